@@ -1,0 +1,103 @@
+import { checkMethods, invalid } from "../util/check.ts";
+import type { DataInput } from "./data_input.ts";
+import type { DataOutput } from "./data_output.ts";
+
+/**
+ * Turns a payload into bytes and back. Both methods are synchronous. If either throws, or `decode`
+ * leaves bytes unread, that message alone fails.
+ *
+ * ```ts
+ * import type { Codec } from "@internode/messaging";
+ *
+ * const vote: Codec<{ term: number; granted: boolean }> = {
+ *   encode({ term, granted }, out) {
+ *     out.writeUnsignedVInt(term);
+ *     out.writeBoolean(granted);
+ *   },
+ *   decode: (input) => ({ term: input.readUnsignedVInt(), granted: input.readBoolean() }),
+ * };
+ * ```
+ */
+export interface Codec<T> {
+  /** Writes `value`. */
+  encode(value: T, out: DataOutput): void;
+  /** Reads one value from an input that holds exactly one payload. */
+  decode(input: DataInput): T;
+}
+
+/** What a Standard Schema's `validate` returns. */
+export interface StandardSchemaResult<T> {
+  /** The valid value. */
+  readonly value?: T;
+  /** What is wrong, if anything. */
+  readonly issues?: ReadonlyArray<{
+    readonly message: string;
+    readonly path?: ReadonlyArray<PropertyKey | { readonly key: PropertyKey }>;
+  }>;
+}
+
+/** The part of the Standard Schema interface that {@link json} uses. Zod and Valibot have it. */
+export interface StandardSchema<T> {
+  /** The schema's standard properties. */
+  readonly "~standard": {
+    readonly validate: (
+      value: unknown,
+    ) => StandardSchemaResult<T> | Promise<StandardSchemaResult<T>>;
+  };
+}
+
+/** Bytes as they are. */
+export const bytes: Codec<Uint8Array> = {
+  encode: (value: Uint8Array, out: DataOutput): void => out.writeBytes(value),
+  decode: (input: DataInput): Uint8Array => input.readBytes(),
+};
+
+/** A string, as UTF-8. */
+export const text: Codec<string> = {
+  encode: (value: string, out: DataOutput): void => out.writeText(value),
+  decode: (input: DataInput): string => input.readText(),
+};
+
+/** No payload. */
+export const none: Codec<void> = { encode(): void {}, decode(): void {} };
+
+/**
+ * JSON, as UTF-8; `undefined` is an empty payload. Without a schema, `T` is taken on trust. With
+ * one, each payload is validated as it is received.
+ */
+export function json<T>(schema?: StandardSchema<T>): Codec<T> {
+  if (schema !== undefined) {
+    checkMethods('schema["~standard"]', schema?.["~standard"], ["validate"]);
+  }
+  return {
+    encode(value: T, out: DataOutput): void {
+      if (value === undefined) return;
+      out.writeText(JSON.stringify(value) ?? invalid("The payload", "a JSON value", value));
+    },
+    decode(input: DataInput): T {
+      const value: unknown = input.remaining === 0 ? undefined : JSON.parse(input.readText());
+      return schema === undefined ? value as T : validate(schema, value);
+    },
+  };
+}
+
+function validate<T>(schema: StandardSchema<T>, value: unknown): T {
+  const result = schema["~standard"].validate(value);
+  if (result instanceof Promise) {
+    result.catch(() => {});
+    throw new TypeError("The schema is asynchronous, and a codec must be synchronous");
+  }
+  if (result.issues === undefined) return result.value as T;
+  const issues = result.issues.slice(0, 3).map(({ message, path = [] }) => {
+    const keys = path.map((step) => String(typeof step === "object" ? step.key : step));
+    return keys.length === 0 ? message : `${keys.join(".")}: ${message}`;
+  });
+  throw new TypeError(`The payload does not match its schema: ${issues.join("; ")}`);
+}
+
+/** Decodes all that is left of `input`. */
+export function decodeWhole<T>(codec: Codec<T>, input: DataInput): T {
+  const value = codec.decode(input);
+  if (input.remaining > 0) throw new RangeError(`The codec left ${input.remaining} bytes unread`);
+  return value;
+}

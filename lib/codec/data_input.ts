@@ -1,0 +1,199 @@
+import { EMPTY, viewOf } from "../util/bytes.ts";
+import { MessagingVersion } from "../wire/versions.ts";
+import { type Int64, readVint, vintSizeFromFirstByte } from "../wire/vint.ts";
+import type { Slab } from "./slab.ts";
+
+const decoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
+const EMPTY_VIEW = viewOf(EMPTY);
+
+/** A read went past the end of the input. */
+export class EndOfInputError extends RangeError {}
+
+/**
+ * What a codec reads from: the mirror of `DataOutput`. Reading past the end throws. The service
+ * reuses it, so a codec must not keep it; all that its methods return may be kept.
+ */
+export class DataInput {
+  /** The storage. */
+  protected bytes: Uint8Array;
+  /** A view of the storage. */
+  protected view: DataView;
+  /** Where the next read starts. */
+  protected position = 0;
+  /** Where the input ends. */
+  protected end: number;
+  /** The messaging version that the bytes were written for. */
+  readonly version: number;
+
+  /** Makes an input over `bytes`. */
+  constructor(bytes: Uint8Array, version: number = MessagingVersion.VERSION_50) {
+    this.bytes = bytes;
+    this.view = viewOf(bytes);
+    this.end = bytes.length;
+    this.version = version;
+  }
+
+  /** How many bytes are left. */
+  get remaining(): number {
+    return this.end - this.position;
+  }
+
+  /** Passes over `count` bytes. */
+  skip(count: number): void {
+    this.advance(count);
+  }
+
+  /** Reads one byte: true unless it is 0. */
+  readBoolean(): boolean {
+    return this.readUnsignedByte() !== 0;
+  }
+
+  /** Reads 8 bits, signed. */
+  readByte(): number {
+    return this.view.getInt8(this.advance(1));
+  }
+
+  /** Reads 8 bits, unsigned. */
+  readUnsignedByte(): number {
+    return this.bytes[this.advance(1)];
+  }
+
+  /** Reads 16 bits, signed. */
+  readShort(): number {
+    return this.view.getInt16(this.advance(2));
+  }
+
+  /** Reads 16 bits, unsigned. */
+  readUnsignedShort(): number {
+    return this.view.getUint16(this.advance(2));
+  }
+
+  /** Reads 32 bits, signed. */
+  readInt(): number {
+    return this.view.getInt32(this.advance(4));
+  }
+
+  /** Reads 32 bits, unsigned. */
+  readUnsignedInt(): number {
+    return this.view.getUint32(this.advance(4));
+  }
+
+  /** Reads 64 bits, signed. */
+  readLong(): bigint {
+    return this.view.getBigInt64(this.advance(8));
+  }
+
+  /** Reads a 32-bit float. */
+  readFloat(): number {
+    return this.view.getFloat32(this.advance(4));
+  }
+
+  /** Reads a 64-bit float. */
+  readDouble(): number {
+    return this.view.getFloat64(this.advance(8));
+  }
+
+  /** Reads an unsigned vint. It throws if a number cannot hold the value exactly. */
+  readUnsignedVInt(): number {
+    const value = this.readInt64Vint();
+    if (typeof value === "number" && value >= 0) return value;
+    throw new RangeError(`The vint ${BigInt.asUintN(64, BigInt(value))} is too large for a number`);
+  }
+
+  /** Reads an unsigned vint of up to 64 bits. */
+  readUnsignedVInt64(): bigint {
+    return BigInt.asUintN(64, BigInt(this.readInt64Vint()));
+  }
+
+  /** Reads a signed vint. */
+  readVInt(): number {
+    const value = this.readUnsignedVInt();
+    return value % 2 === 0 ? value / 2 : -(value + 1) / 2;
+  }
+
+  /** Reads `length` bytes; by default, all that are left. */
+  readBytes(length: number = this.remaining): Uint8Array {
+    const at = this.advance(length);
+    return new Uint8Array(this.bytes.subarray(at, at + length));
+  }
+
+  /** Reads `length` bytes as UTF-8; by default, all that are left. Malformed text throws. */
+  readText(length: number = this.remaining): string {
+    const at = this.advance(length);
+    return decoder.decode(this.bytes.subarray(at, at + length));
+  }
+
+  /** Reads what Java's `writeUTF` wrote. */
+  readUTF(): string {
+    const end = this.readUnsignedShort() + this.position;
+    let text = "";
+    while (this.position < end) {
+      let code = this.readUnsignedByte();
+      const extra = code < 0x80 ? 0 : code >> 5 === 6 ? 1 : code >> 4 === 14 ? 2 : -1;
+      let valid = extra >= 0 && this.position + extra <= end;
+      if (extra > 0) code &= 0x3f >> extra;
+      for (let i = 0; valid && i < extra; i++) {
+        const next = this.readUnsignedByte();
+        valid = next >> 6 === 2;
+        code = code << 6 | next & 0x3f;
+      }
+      if (!valid) throw new TypeError("The text is not valid modified UTF-8");
+      text += String.fromCharCode(code);
+    }
+    return text;
+  }
+
+  /** Reads a vint as a signed 64-bit value. */
+  protected readInt64Vint(): number | bigint {
+    const at = this.advance(1);
+    const first = this.bytes[at];
+    if (first < 0x80) return first;
+    const size = vintSizeFromFirstByte(first);
+    this.advance(size - 1);
+    return readVint(this.bytes, at, size);
+  }
+
+  /** Consumes `count` bytes and returns their offset. */
+  protected advance(count: number): number {
+    const at = this.position;
+    if (count >>> 0 !== count || count > this.end - at) this.#refuse(count);
+    this.position = at + count;
+    return at;
+  }
+
+  #refuse(count: number): never {
+    if (!Number.isInteger(count) || count < 0) throw new RangeError(`${count} is not a length`);
+    throw new EndOfInputError(`Cannot read ${count} bytes: ${this.remaining} are left`);
+  }
+}
+
+/** A {@link DataInput} that the library points at one frame after another. */
+export class ByteReader extends DataInput {
+  declare public bytes: Uint8Array;
+  declare public view: DataView;
+  declare public position: number;
+  declare public end: number;
+  readonly #slab: Slab | undefined;
+
+  /** Without a slab, `readBytes` returns views, so the bytes must never be reused. */
+  constructor(bytes: Uint8Array, version?: number, slab?: Slab) {
+    super(bytes, version);
+    this.#slab = slab;
+  }
+
+  open(bytes: Uint8Array): void {
+    this.bytes = bytes;
+    this.view = bytes === EMPTY ? EMPTY_VIEW : viewOf(bytes);
+    this.position = 0;
+    this.end = bytes.length;
+  }
+
+  override readInt64Vint(): Int64 {
+    return super.readInt64Vint();
+  }
+
+  override readBytes(length: number = this.remaining): Uint8Array {
+    const at = this.advance(length);
+    return this.#slab?.copyOf(this, at, length) ?? this.bytes.subarray(at, at + length);
+  }
+}

@@ -1,0 +1,86 @@
+import type { Endpoint } from "./endpoint.ts";
+
+/** Why a request failed. The first eight are Cassandra's; the rest are this library's. */
+export enum RequestFailureReason {
+  /** The handler threw. */
+  UNKNOWN = "UNKNOWN",
+  /** Cassandra: a read met too many tombstones. */
+  READ_TOO_MANY_TOMBSTONES = "READ_TOO_MANY_TOMBSTONES",
+  /** The deadline passed. The handler may or may not have run. */
+  TIMEOUT = "TIMEOUT",
+  /** Cassandra: the peers' schemas differ. */
+  INCOMPATIBLE_SCHEMA = "INCOMPATIBLE_SCHEMA",
+  /** Cassandra: a read was too large. */
+  READ_SIZE = "READ_SIZE",
+  /** Cassandra: a replica is down. */
+  NODE_DOWN = "NODE_DOWN",
+  /** Cassandra: an index cannot be used. */
+  INDEX_NOT_AVAILABLE = "INDEX_NOT_AVAILABLE",
+  /** Cassandra: a read used too many indexes. */
+  READ_TOO_MANY_INDEXES = "READ_TOO_MANY_INDEXES",
+  /** A limit left no room for the message. */
+  OVERLOADED = "OVERLOADED",
+  /** A service or a connection closed first. */
+  CLOSED = "CLOSED",
+  /** The message or its headers pass a size limit. */
+  TOO_LARGE = "TOO_LARGE",
+  /** The peer has no handler for the verb. */
+  UNKNOWN_VERB = "UNKNOWN_VERB",
+  /** A codec threw, or the message was damaged on its way. */
+  SERIALIZATION = "SERIALIZATION",
+}
+
+/** The details of a {@link RequestFailure}. */
+export interface RequestFailureOptions {
+  /** The peer that the request was for. */
+  peer?: Endpoint;
+  /** The error behind the failure. */
+  cause?: unknown;
+  /** Whether the peer reported the failure. Default: false. */
+  remote?: boolean;
+}
+
+/**
+ * How a request or a stream fails. A handler may throw one to give the caller a reason and a
+ * message; any other exception stays private.
+ */
+export class RequestFailure extends Error {
+  /** Always `"RequestFailure"`. */
+  override readonly name: string = "RequestFailure";
+  /** Why it failed. */
+  readonly reason: RequestFailureReason;
+  /** The peer that the request was for. */
+  readonly peer: Endpoint | undefined;
+  /** True if the peer reported the failure, false if this node found it. */
+  readonly remote: boolean;
+
+  /** Makes a failure. The message defaults to the reason. */
+  constructor(
+    reason: RequestFailureReason,
+    message: string = reason,
+    options: RequestFailureOptions = {},
+  ) {
+    super(message, options.cause === undefined ? undefined : { cause: options.cause });
+    this.reason = reason;
+    this.peer = options.peer;
+    this.remote = options.remote ?? false;
+  }
+}
+
+/** Bytes that break the protocol. */
+export class ProtocolError extends Error {
+  override readonly name: string = "ProtocolError";
+}
+
+/** Bytes whose checksum is wrong, at a place where the stream cannot be picked up again. */
+export class CorruptionError extends ProtocolError {}
+
+/** Something past a stated size limit. */
+export class TooLargeError extends RangeError {}
+
+/** The reason that stands for an error from encoding or decoding. */
+export function codecFailureReason(error: unknown): RequestFailureReason {
+  return error instanceof TooLargeError
+    ? RequestFailureReason.TOO_LARGE
+    : RequestFailureReason.SERIALIZATION;
+}

@@ -1,0 +1,42 @@
+import { Buffer } from "node:buffer";
+
+/** Bytes with a ready-made view, since making a view costs more than copying a small message. */
+export interface Region {
+  readonly bytes: Uint8Array;
+  readonly view: DataView;
+}
+
+/** No bytes. */
+export const EMPTY: Uint8Array = new Uint8Array(0);
+
+/** A `DataView` of exactly these bytes. */
+export function viewOf(bytes: Uint8Array): DataView {
+  return new DataView(bytes.buffer, bytes.byteOffset, bytes.byteLength);
+}
+
+/** A new, zeroed region. */
+export function allocate(size: number): Region {
+  const bytes = new Uint8Array(size);
+  return { bytes, view: viewOf(bytes) };
+}
+
+/** Copies `length` bytes. Short runs go word by word, which avoids allocating a subarray. */
+export function copy(
+  source: Region,
+  from: number,
+  target: Region,
+  to: number,
+  length: number,
+): void {
+  if (length > 256) return target.bytes.set(source.bytes.subarray(from, from + length), to);
+  const input = source.view;
+  const output = target.view;
+  let i = 0;
+  for (; i + 4 <= length; i += 4) output.setInt32(to + i, input.getInt32(from + i, true), true);
+  for (; i < length; i++) output.setUint8(to + i, input.getUint8(from + i));
+}
+
+/** Whether two arrays hold the same bytes. */
+export function sameBytes(a: Uint8Array, b: Uint8Array): boolean {
+  return a.length === b.length && Buffer.compare(a, b) === 0;
+}

@@ -1,0 +1,64 @@
+// Drives the frame streams over a connection. Piping would cost several promises and a buffer for
+// each chunk, so each frame is written to its stream and read back at once.
+
+import { type Frame, type FramePayload, type Framing, headerSize } from "./frame.ts";
+import { FrameDecoder, frameSize } from "./frame_decoder.ts";
+import type { ByteSink, ReadBuffer } from "./read_buffer.ts";
+
+/** The frames of a connection. */
+export interface FrameSource {
+  /** The next frame, which is valid until the next call; `undefined` at a clean end. */
+  next(): Promise<Frame | undefined>;
+}
+
+/** A stream's error also reaches its reader, which is where it is handled. */
+function ignore(): void {}
+
+/** Reads frames through a {@link FrameDecoder}. It passes whole frames, which need no copy. */
+export class FrameReader implements FrameSource {
+  readonly #buffer: ReadBuffer;
+  readonly #framing: Framing;
+  readonly #input: WritableStreamDefaultWriter<Uint8Array>;
+  readonly #output: ReadableStreamDefaultReader<Frame>;
+
+  constructor(buffer: ReadBuffer, framing: Framing) {
+    const decoder = new FrameDecoder(framing);
+    this.#buffer = buffer;
+    this.#framing = framing;
+    this.#input = decoder.writable.getWriter();
+    this.#output = decoder.readable.getReader();
+  }
+
+  async next(): Promise<Frame | undefined> {
+    const buffer = this.#buffer;
+    const header = headerSize(this.#framing);
+    if (buffer.available < header && !await buffer.fill(header)) return undefined;
+    const size = frameSize(this.#framing, buffer.bytes, buffer.start);
+    if (buffer.available < size) await buffer.fill(size);
+    const frame = this.#output.read();
+    this.#input.write(buffer.take(size)).catch(ignore);
+    return (await frame).value;
+  }
+}
+
+/** Writes frames through an encoder that puts out one chunk for each. */
+export class FrameWriter {
+  readonly #sink: ByteSink;
+  readonly #input: WritableStreamDefaultWriter<FramePayload>;
+  readonly #output: ReadableStreamDefaultReader<Uint8Array>;
+
+  constructor(sink: ByteSink, encoder: TransformStream<FramePayload, Uint8Array>) {
+    this.#sink = sink;
+    this.#input = encoder.writable.getWriter();
+    this.#output = encoder.readable.getReader();
+  }
+
+  /** Resolves when the sink has the whole frame. Writes must not overlap. */
+  async write(frame: FramePayload): Promise<void> {
+    const encoded = this.#output.read();
+    this.#input.write(frame).catch(ignore);
+    const bytes = (await encoded).value!;
+    let at = await this.#sink.write(bytes);
+    while (at < bytes.length) at += await this.#sink.write(bytes.subarray(at));
+  }
+}

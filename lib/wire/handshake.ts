@@ -1,0 +1,97 @@
+// Version negotiation, for each side of a connection.
+
+import type { Endpoint } from "../endpoint.ts";
+import type { Framing } from "./frame.ts";
+import {
+  encodeAccept,
+  encodeInitiate,
+  type Purpose,
+  readAccept,
+  readInitiate,
+} from "./handshake_messages.ts";
+import { acceptLegacy, confirmLegacy } from "./legacy/handshake.ts";
+import { type ByteSink, type ReadBuffer, writeAll } from "./read_buffer.ts";
+import { IncompatibleVersionError, MessagingVersion, type VersionRange } from "./versions.ts";
+
+/** Both directions of a connection. */
+export interface Channel {
+  readonly input: ReadBuffer;
+  readonly output: ByteSink;
+}
+
+/** What the dialling side asks for. */
+export interface Offer {
+  readonly purpose: Purpose;
+  readonly framing: Framing;
+  readonly versions: VersionRange;
+  readonly from: Endpoint;
+}
+
+/** How a handshake ended for the dialling side. */
+export interface Outcome {
+  /** `undefined` means: dial again, now that `peerMax` is known. */
+  readonly version: number | undefined;
+  readonly peerMax: number;
+}
+
+/** What the accepting side learns. */
+export interface Agreement {
+  readonly purpose: Purpose;
+  readonly framing: Framing;
+  readonly from: Endpoint;
+  readonly version: number;
+  readonly peerMax: number;
+}
+
+/** Runs the dialling side. `knownMax` is the peer's newest version, if it was ever learned. */
+export async function initiate(
+  channel: Channel,
+  offer: Offer,
+  knownMax: number | undefined,
+): Promise<Outcome> {
+  const { min, max } = offer.versions;
+  // From 12 on the range does the negotiating, so ask for less only of a peer known to need it.
+  const requestVersion = Math.max(min, Math.min(max, knownMax ?? max, MessagingVersion.VERSION_40));
+  await writeAll(channel.output, encodeInitiate({ ...offer, requestVersion }));
+  const { maxVersion: peerMax, useVersion } = await readAccept(channel.input, requestVersion);
+  if (useVersion === undefined) return confirmLegacy(channel, offer, requestVersion, peerMax);
+  if (useVersion < min || useVersion > max) {
+    const peerMin = useVersion > max ? useVersion : undefined;
+    throw new IncompatibleVersionError(offer.versions, { min: peerMin, max: peerMax });
+  }
+  if (peerMax < min) throw new IncompatibleVersionError(offer.versions, { max: peerMax });
+  return { version: useVersion, peerMax };
+}
+
+/**
+ * Runs the accepting side. `admit` may throw to refuse the peer, which then gets no Accept.
+ * Resolves to `undefined` if the peer left in order to dial again at another version.
+ */
+export async function accept(
+  channel: Channel,
+  ours: VersionRange,
+  defaultPort: number,
+  admit: (agreement: Agreement) => Promise<void>,
+): Promise<Agreement | undefined> {
+  const request = await readInitiate(channel.input, defaultPort);
+  const { purpose, framing, versions: theirs, from } = request;
+  if (theirs === undefined || from === undefined) {
+    const agreement = await acceptLegacy(channel, request, ours, defaultPort);
+    if (agreement !== undefined) await admit(agreement);
+    return agreement;
+  }
+  const version = Math.max(ours.min, Math.min(ours.max, theirs.max));
+  const answer = encodeAccept({ maxVersion: ours.max, useVersion: version });
+  if (theirs.min > ours.max || theirs.max < ours.min) {
+    await writeAll(channel.output, answer);
+    throw new IncompatibleVersionError(ours, theirs);
+  }
+  if (version < MessagingVersion.VERSION_40) {
+    await writeAll(channel.output, encodeAccept({ maxVersion: ours.max }));
+    return undefined;
+  }
+  const agreement = { purpose, framing, from, version, peerMax: theirs.max };
+  await admit(agreement);
+  await writeAll(channel.output, answer);
+  return agreement;
+}

@@ -1,0 +1,134 @@
+import { checkAddressLength, readAddress, writeAddress } from "../codec/address.ts";
+import { DataInput } from "../codec/data_input.ts";
+import { DataOutput } from "../codec/data_output.ts";
+import { ConnectionType } from "../connection_type.ts";
+import type { Endpoint } from "../endpoint.ts";
+import { ProtocolError } from "../errors.ts";
+import { viewOf } from "../util/bytes.ts";
+import { crc32 } from "./crc.ts";
+import { type Framing, FRAMINGS } from "./frame.ts";
+import type { ReadBuffer } from "./read_buffer.ts";
+import { isLegacy, type VersionRange } from "./versions.ts";
+
+/** The first four bytes of every connection. */
+export const PROTOCOL_MAGIC = 0xca552dfa;
+
+const STREAMING_BIT = 8;
+
+/** What a connection is for. */
+export type Purpose = ConnectionType | "stream";
+
+/** The first message of a connection. */
+export interface Initiate {
+  readonly purpose: Purpose;
+  readonly framing: Framing;
+  /** Below 12, the message ends after the flags and has neither `versions` nor `from`. */
+  readonly requestVersion: number;
+  readonly versions?: VersionRange;
+  readonly from?: Endpoint;
+}
+
+/** The answer to an {@link Initiate}. Before version 12 it has only `maxVersion`. */
+export interface Accept {
+  readonly maxVersion: number;
+  readonly useVersion?: number;
+}
+
+function withChecksum(out: DataOutput): Uint8Array {
+  out.writeInt(crc32(out.toBytes()));
+  return out.toBytes();
+}
+
+function checked(bytes: Uint8Array): DataInput {
+  const body = bytes.subarray(0, -4);
+  if (crc32(body) !== viewOf(bytes).getUint32(body.length)) {
+    throw new ProtocolError("the handshake has a wrong checksum");
+  }
+  return new DataInput(body);
+}
+
+/** Whether bytes begin as a TLS handshake or alert does. */
+export function looksLikeTls(bytes: Uint8Array): boolean {
+  return bytes[0] === 0x15 || bytes[0] === 0x16;
+}
+
+/** The bytes of an Initiate. */
+export function encodeInitiate(initiate: Required<Initiate>): Uint8Array {
+  const { purpose, requestVersion, versions, from } = initiate;
+  const framing = FRAMINGS.indexOf(initiate.framing);
+  const flags = (purpose === "stream" ? STREAMING_BIT : purpose) |
+    (framing & 1) << 2 | (framing & 2) << 3 | requestVersion << 8;
+  const out = new DataOutput();
+  out.writeInt(PROTOCOL_MAGIC);
+  if (isLegacy(requestVersion)) {
+    out.writeInt(flags);
+    return out.toBytes();
+  }
+  out.writeInt(flags | versions.min << 16 | versions.max << 24);
+  writeAddress(out, from, true);
+  return withChecksum(out);
+}
+
+/** Reads an Initiate. An address without a port gets `defaultPort`. */
+export async function readInitiate(buffer: ReadBuffer, defaultPort: number): Promise<Initiate> {
+  const start = await buffer.peek(4);
+  if (viewOf(start).getUint32(0) !== PROTOCOL_MAGIC) {
+    throw new ProtocolError(
+      looksLikeTls(start)
+        ? "the peer speaks TLS, and this node has no tls option"
+        : `the peer does not speak this protocol: it began with the bytes ${start.toHex()}`,
+    );
+  }
+  const flags = viewOf(await buffer.peek(8)).getUint32(4);
+  const requestVersion = flags >> 8 & 0xff;
+  const versions = { min: flags >> 16 & 0xff, max: flags >>> 24 };
+  const framing = FRAMINGS[flags >> 2 & 1 | flags >> 3 & 2];
+  if (framing === undefined) throw new ProtocolError("the handshake names an unknown framing");
+  // Cassandra 3 does not say which of its connections this is.
+  const purpose = flags & STREAMING_BIT ? "stream" : flags & 3 || ConnectionType.SMALL;
+  if (isLegacy(requestVersion) || isLegacy(versions.max)) {
+    buffer.take(8);
+    return { purpose, framing, requestVersion };
+  }
+  const addressLength = (await buffer.peek(9))[8];
+  checkAddressLength(addressLength);
+  await buffer.peek(13 + addressLength);
+  const input = checked(buffer.take(13 + addressLength));
+  input.skip(8);
+  return { purpose, framing, requestVersion, versions, from: readAddress(input, defaultPort) };
+}
+
+/** The bytes of an Accept. */
+export function encodeAccept({ maxVersion, useVersion }: Accept): Uint8Array {
+  const out = new DataOutput();
+  out.writeInt(maxVersion);
+  if (useVersion === undefined) return out.toBytes();
+  out.writeInt(useVersion);
+  return withChecksum(out);
+}
+
+/** Reads the Accept that answers an Initiate for `requestVersion`. */
+export async function readAccept(buffer: ReadBuffer, requestVersion: number): Promise<Accept> {
+  if (!await buffer.fill(4)) {
+    throw new ProtocolError(
+      "the peer closed the connection during the handshake; it may require TLS, or have refused " +
+        "this node",
+    );
+  }
+  const start = await buffer.peek(4);
+  const maxVersion = viewOf(start).getUint32(0);
+  if (maxVersion > 0xff) {
+    throw new ProtocolError(
+      looksLikeTls(start)
+        ? "the peer requires TLS, and this node did not use it"
+        : `the peer does not speak this protocol: it answered with the bytes ${start.toHex()}`,
+    );
+  }
+  if (isLegacy(maxVersion) || isLegacy(requestVersion)) {
+    buffer.take(4);
+    return { maxVersion };
+  }
+  await buffer.peek(12);
+  const input = checked(buffer.take(12));
+  return { maxVersion: input.readInt(), useVersion: input.readInt() };
+}

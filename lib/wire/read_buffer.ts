@@ -1,0 +1,101 @@
+import { ProtocolError } from "../errors.ts";
+import type { Pool } from "../util/pool.ts";
+import type { FrameBuffer } from "./frame.ts";
+
+/** Where bytes come from. */
+export interface ByteSource {
+  /** Fills the start of `buffer` and returns the count, which may be 0; `null` at the end. */
+  read(buffer: Uint8Array): Promise<number | null>;
+}
+
+/** Where bytes go. */
+export interface ByteSink {
+  /** Takes the start of `bytes` and returns the count. `bytes` is not used after that. */
+  write(bytes: Uint8Array): Promise<number>;
+}
+
+/** What a connection holds while it waits for bytes. */
+export const IDLE_BUFFER_BYTES = 20 * 1024;
+
+/** Writes all of `bytes`. */
+export async function writeAll(sink: ByteSink, bytes: Uint8Array): Promise<void> {
+  for (let at = 0; at < bytes.length;) {
+    at += await sink.write(at === 0 ? bytes : bytes.subarray(at));
+  }
+}
+
+/**
+ * Buffers a source so that a parser sees its input in one piece, at `start` to `end` of `bytes`.
+ * It borrows a large buffer only while a large piece is arriving.
+ */
+export class ReadBuffer {
+  bytes: Uint8Array;
+  start = 0;
+  end = 0;
+  /** How many reads have returned, as a sign of life. */
+  reads = 0;
+  readonly #source: ByteSource;
+  readonly #pool: Pool<FrameBuffer>;
+  readonly #own = new Uint8Array(IDLE_BUFFER_BYTES);
+  #borrowed: FrameBuffer | undefined;
+
+  constructor(source: ByteSource, pool: Pool<FrameBuffer>) {
+    this.#source = source;
+    this.#pool = pool;
+    this.bytes = this.#own;
+  }
+
+  get available(): number {
+    return this.end - this.start;
+  }
+
+  /**
+   * Reads until `count` bytes are available, at most a `FrameBuffer`'s worth. Views of consumed
+   * bytes are void after this. Returns false if the source ended with none, and throws if it ended
+   * with too few.
+   */
+  async fill(count: number): Promise<boolean> {
+    if (this.available >= count) return true;
+    this.#makeRoom(count);
+    while (this.end < count) {
+      const read = await this.#source.read(
+        this.end === 0 ? this.bytes : this.bytes.subarray(this.end),
+      );
+      if (read === null) {
+        if (this.end === 0) return false;
+        throw new ProtocolError("the connection ended in the middle of a frame or a handshake");
+      }
+      this.end += read;
+      this.reads++;
+    }
+    return true;
+  }
+
+  /** Like `fill`, where the end of the source is an error. Returns the bytes, still unconsumed. */
+  async peek(count: number): Promise<Uint8Array> {
+    if (!await this.fill(count)) throw new ProtocolError("the peer closed the connection");
+    return this.bytes.subarray(this.start, this.start + count);
+  }
+
+  /** Consumes `count` available bytes. */
+  take(count: number): Uint8Array {
+    return this.bytes.subarray(this.start, this.start += count);
+  }
+
+  /** Moves the unconsumed bytes to the front of a buffer that can hold `count`. */
+  #makeRoom(count: number): void {
+    const { bytes, start, end } = this;
+    this.start = 0;
+    this.end = end - start;
+    if (count > this.#own.length) this.bytes = (this.#borrowed ??= this.#pool.take()).out.bytes;
+    else this.bytes = this.#own;
+    if (this.end > 0) {
+      if (this.bytes === bytes) bytes.copyWithin(0, start, end);
+      else this.bytes.set(bytes.subarray(start, end));
+    }
+    if (this.bytes === this.#own && this.#borrowed !== undefined) {
+      this.#pool.give(this.#borrowed);
+      this.#borrowed = undefined;
+    }
+  }
+}

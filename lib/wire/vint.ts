@@ -1,0 +1,59 @@
+// Cassandra's unsigned variable-length integer: the leading 1 bits of the first byte count the
+// bytes that follow, and the other bits hold the value, most significant first.
+
+/** The most bytes that a vint takes. */
+export const MAX_VINT_SIZE = 9;
+
+/** 64 bits, read as signed. A `bigint` only where a number would be inexact. */
+export type Int64 = number | bigint;
+
+const TWO_32 = 2 ** 32;
+
+/** The size of the shortest vint for `value`. Negative values are sign-extended to 64 bits. */
+export function vintSize(value: Int64): number {
+  if (typeof value === "bigint") {
+    return value < 0n ? 9 : Math.min(9, Math.ceil(value.toString(2).length / 7));
+  }
+  if (value < 0) return 9;
+  if (value < TWO_32) return ((31 - Math.clz32(value | 1)) / 7 | 0) + 1;
+  return value < 2 ** 35 ? 5 : value < 2 ** 42 ? 6 : value < 2 ** 49 ? 7 : 8;
+}
+
+/** The size of the vint that starts with `firstByte`. */
+export function vintSizeFromFirstByte(firstByte: number): number {
+  return Math.clz32(~(firstByte << 24)) + 1;
+}
+
+/** Writes the shortest vint for `value` and returns the offset after it. */
+export function writeVint(bytes: Uint8Array, offset: number, value: Int64): number {
+  const size = vintSize(value);
+  let low: number;
+  let high: number;
+  if (typeof value === "bigint") {
+    low = Number(BigInt.asIntN(32, value));
+    high = Number(BigInt.asIntN(32, value >> 32n));
+  } else {
+    low = value | 0;
+    high = low === value ? low >> 31 : Math.floor(value / TWO_32) | 0;
+  }
+  for (let i = offset + size - 1; i > offset; i--) {
+    bytes[i] = low;
+    low = low >>> 8 | high << 24;
+    high >>>= 8;
+  }
+  bytes[offset] = low | 0xff00 >> (size - 1);
+  return offset + size;
+}
+
+/** Reads the vint of `size` bytes at `offset`. */
+export function readVint(bytes: Uint8Array, offset: number, size: number): Int64 {
+  let low = bytes[offset] & 0xff >> size;
+  let high = 0;
+  for (let i = 1; i < size; i++) {
+    high = high << 8 | low >>> 24;
+    low = low << 8 | bytes[offset + i];
+  }
+  if (high === low >> 31) return low;
+  const value = high * TWO_32 + (low >>> 0);
+  return Number.isSafeInteger(value) ? value : BigInt(high) << 32n | BigInt(low >>> 0);
+}
