@@ -1,0 +1,84 @@
+import { createHistogram } from "node:perf_hooks";
+import { ConnectionType } from "../connection_type.ts";
+import { RequestFailure } from "../errors.ts";
+import { Verb } from "../verb.ts";
+import type { Arguments } from "./arguments.ts";
+import type { Client } from "./client.ts";
+import { readCall } from "./input.ts";
+import { type Report, rounded, table } from "./output.ts";
+
+const PERCENTILES = [50, 90, 99, 99.9, 100];
+
+/** Keeps a number of requests in flight for a time, showing progress on standard error. */
+export async function load({ service, peer, options }: Client, args: Arguments): Promise<Report> {
+  const concurrency = args.number("concurrency", 64, 1, 100_000);
+  const durationMs = 1000 * args.number("duration", 5, 0.01, 86_400);
+  const call = args.operands.length > 0 || args.has("file") ? await readCall(args) : undefined;
+  const request = (): Promise<unknown> =>
+    call === undefined
+      ? service.request(Verb.PING_REQ, ConnectionType.SMALL, peer, options)
+      : service.request(call.verb, call.payload, peer, options);
+  // One request first, so that a wrong verb or address is one clear error.
+  await request();
+
+  const microseconds = createHistogram();
+  const failures: Record<string, number> = {};
+  let replies = 0;
+  const start = performance.now();
+  const worker = async (): Promise<void> => {
+    for (let sentAt = performance.now(); sentAt < start + durationMs; sentAt = performance.now()) {
+      try {
+        await request();
+        microseconds.record(Math.ceil(1000 * (performance.now() - sentAt)) || 1);
+        replies++;
+      } catch (error) {
+        if (!(error instanceof RequestFailure)) throw error;
+        failures[error.reason] = (failures[error.reason] ?? 0) + 1;
+        // A refusal is immediate, and retrying at once would starve the sockets.
+        if (!error.remote) await new Promise((resolve) => setTimeout(resolve, 1));
+      }
+    }
+  };
+  const stopProgress = showProgress(start, () => replies);
+  await Promise.all(Array.from({ length: concurrency }, worker)).finally(stopProgress);
+
+  const seconds = (performance.now() - start) / 1000;
+  const rate = Math.round(replies / seconds);
+  const latencies = PERCENTILES.map((p) =>
+    [p === 100 ? "max" : `p${p}`, rounded(microseconds.percentile(p) / 1000)] as const
+  );
+  const lines = [
+    `${replies} replies in ${seconds.toFixed(2)} s: ${rate} a second`,
+    table([latencies.map(([name]) => name), latencies.map(([, ms]) => `${ms.toFixed(3)} ms`)]),
+    ...Object.entries(failures).map(([reason, count]) => `${count} failed with ${reason}`),
+  ];
+  return {
+    json: {
+      peer,
+      seconds: rounded(seconds),
+      replies,
+      rate,
+      failures,
+      latencyMs: Object.fromEntries(latencies),
+    },
+    text: lines.join("\n"),
+    failed: Object.keys(failures).length > 0,
+  };
+}
+
+/** One line that is rewritten on a terminal, and a line a second elsewhere. */
+function showProgress(start: number, replies: () => number): () => void {
+  const terminal = Deno.stderr.isTerminal();
+  const write = (text: string): number => Deno.stderr.writeSync(new TextEncoder().encode(text));
+  const timer = setInterval(() => {
+    const seconds = (performance.now() - start) / 1000;
+    const line = `${seconds.toFixed(1)} s: ${replies()} replies, ${
+      Math.round(replies() / seconds)
+    } a second`;
+    write(terminal ? `\r${line}\x1b[K` : `${line}\n`);
+  }, terminal ? 200 : 1000);
+  return () => {
+    clearInterval(timer);
+    if (terminal) write("\r\x1b[K");
+  };
+}

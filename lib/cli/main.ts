@@ -1,0 +1,40 @@
+import { messageOf } from "../util/text.ts";
+import { Arguments, CliError, type CommandName, Exit, HELP } from "./arguments.ts";
+import { call } from "./call.ts";
+import { Client } from "./client.ts";
+import { inspect } from "./inspect.ts";
+import { load } from "./load.ts";
+import { type Report, safeJson } from "./output.ts";
+import { ping } from "./ping.ts";
+
+const COMMANDS: Record<CommandName, (client: Client, args: Arguments) => Promise<Report>> = {
+  ping,
+  call,
+  inspect,
+  load,
+};
+
+/** Runs the command line and returns its exit code. */
+export async function main(argv: readonly string[]): Promise<Exit> {
+  if (argv.length === 0 || argv[0] === "help" || argv.includes("--help") || argv.includes("-h")) {
+    console.log(HELP.trimEnd());
+    return argv.length === 0 ? Exit.USAGE : Exit.OK;
+  }
+  const json = argv.includes("--json");
+  let client: Client | undefined;
+  try {
+    const args = new Arguments(argv);
+    client = await Client.start(args);
+    const report = await COMMANDS[args.command](client, args);
+    console.log(json ? safeJson(report.json) : report.text);
+    return report.failed ? Exit.FAILED : Exit.OK;
+  } catch (thrown) {
+    const error = client?.explain(thrown) ?? thrown;
+    const exitCode = error instanceof CliError ? error.code : Exit.FAILED;
+    if (json) console.log(safeJson({ error: messageOf(error), exitCode }));
+    else console.error("%s", `error: ${messageOf(error)}`);
+    return exitCode;
+  } finally {
+    await client?.service.shutdown({ graceful: false });
+  }
+}

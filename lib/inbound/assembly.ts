@@ -1,0 +1,77 @@
+import type { Core } from "../core.ts";
+import { ProtocolError, RequestFailureReason } from "../errors.ts";
+import type { Timer } from "../timers.ts";
+import type { Delivery } from "./delivery.ts";
+import type { Dispatcher } from "./dispatcher.ts";
+
+/** A message that spans frames. Once it is dropped, the rest of its bytes are only counted. */
+export class Assembly {
+  readonly #core: Core;
+  readonly #dispatcher: Dispatcher;
+  readonly #delivery: Delivery;
+  readonly #size: number;
+  readonly #overdue: Timer;
+  #payload: Uint8Array | undefined;
+  #received = 0;
+
+  /** `onOverdue` is called if the message takes longer than any may. */
+  constructor(
+    core: Core,
+    dispatcher: Dispatcher,
+    delivery: Delivery,
+    size: number,
+    onOverdue: () => void,
+  ) {
+    this.#core = core;
+    this.#dispatcher = dispatcher;
+    this.#delivery = delivery;
+    this.#size = size;
+    this.#overdue = core.timers.after(core.settings.timeouts.transferMs, onOverdue);
+    if (delivery.ended) return;
+    delivery.timer = core.timers.at(
+      delivery.deadline,
+      () => this.#drop(RequestFailureReason.TIMEOUT, ""),
+    );
+  }
+
+  /** Adds the next piece. Returns true if it was the last. */
+  add(piece: Uint8Array, now: number): boolean {
+    const at = this.#received;
+    const done = this.#count(piece.length);
+    if (this.#delivery.ended) return done;
+    (this.#payload ??= new Uint8Array(this.#size)).set(piece, at);
+    if (done) {
+      this.#core.timers.cancel(this.#delivery.timer);
+      this.#dispatcher.deliverLarge(this.#delivery, this.#payload, now);
+    }
+    return done;
+  }
+
+  /** Notes a piece that was damaged. Returns true if it was the last. */
+  lose(size: number): boolean {
+    this.#drop(RequestFailureReason.SERIALIZATION, "it was corrupted on the way");
+    return this.#count(size);
+  }
+
+  /** The connection has ended first. */
+  abandon(): void {
+    if (this.#received === this.#size) return;
+    this.#core.timers.cancel(this.#overdue);
+    this.#drop(RequestFailureReason.CLOSED, "the connection closed before all of it had arrived");
+  }
+
+  #count(size: number): boolean {
+    if (this.#received + size > this.#size) {
+      throw new ProtocolError("a message is longer than its envelope says");
+    }
+    this.#received += size;
+    if (this.#received < this.#size) return false;
+    this.#core.timers.cancel(this.#overdue);
+    return true;
+  }
+
+  #drop(reason: RequestFailureReason, detail: string): void {
+    this.#payload = undefined;
+    this.#dispatcher.drop(this.#delivery, reason, detail);
+  }
+}

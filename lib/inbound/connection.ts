@@ -1,0 +1,275 @@
+import { ByteReader } from "../codec/data_input.ts";
+import type { Slab } from "../codec/slab.ts";
+import {
+  connectionName,
+  type ConnectionType,
+  LARGE_MESSAGE_THRESHOLD,
+} from "../connection_type.ts";
+import type { Core } from "../core.ts";
+import type { Endpoint } from "../endpoint.ts";
+import { CorruptionError, ProtocolError, RequestFailureReason } from "../errors.ts";
+import type { ConnectionPermits } from "../permits.ts";
+import type { Socket } from "../transport/transport.ts";
+import { EMPTY } from "../util/bytes.ts";
+import { Envelope } from "../wire/envelope.ts";
+import { formatOf, type WireFormat } from "../wire/format.ts";
+import type { CorruptFrame } from "../wire/frame.ts";
+import type { FrameSource } from "../wire/frame_io.ts";
+import type { ReadBuffer } from "../wire/read_buffer.ts";
+import { Assembly } from "./assembly.ts";
+import type { Delivery, Origin } from "./delivery.ts";
+import type { Dispatcher } from "./dispatcher.ts";
+import type { Accepted } from "./listener.ts";
+import { MessageAge } from "./message_age.ts";
+import type { InboundPeer, PeerConnection } from "./peer.ts";
+import type { Router } from "./router.ts";
+
+/** After this many bytes that were read without a wait, other connections get a turn. */
+const BYTES_PER_TURN = 120 * 1024;
+
+/** What all the inbound connections of a service share. */
+export interface InboundParts {
+  readonly core: Core;
+  readonly router: Router;
+  readonly dispatcher: Dispatcher;
+  readonly slab: Slab;
+}
+
+/** One accepted socket's read loop. When there are no permits it stops reading. */
+export class InboundConnection implements Origin, PeerConnection {
+  readonly peer: InboundPeer;
+  readonly type: ConnectionType;
+  readonly permits: ConnectionPermits;
+  readonly version: number;
+  readonly alias: Endpoint | undefined;
+  readonly #core: Core;
+  readonly #router: Router;
+  readonly #dispatcher: Dispatcher;
+  readonly #socket: Socket;
+  readonly #buffer: ReadBuffer;
+  readonly #format: WireFormat;
+  readonly #frames: FrameSource;
+  readonly #input: ByteReader;
+  readonly #envelope = new Envelope();
+  readonly #age: MessageAge;
+  #assembly: Assembly | undefined;
+  /** Set while the connection waits for permits. It ends the wait. */
+  #stopWaiting: ((reason: RequestFailureReason) => void) | undefined;
+  /** The time of the last thing that the loop did, and the buffer's count of reads then. */
+  #now: number;
+  #reads = 0;
+  #closed = false;
+
+  constructor(parts: InboundParts, peer: InboundPeer, type: ConnectionType, accepted: Accepted) {
+    const { core } = parts;
+    const { socket, input, agreement: { version, framing } } = accepted;
+    this.peer = peer;
+    this.type = type;
+    this.permits = peer.permits[type - 1];
+    this.version = version;
+    this.alias = core.node.aliasOn(socket);
+    this.#core = core;
+    this.#router = parts.router;
+    this.#dispatcher = parts.dispatcher;
+    this.#socket = socket;
+    this.#buffer = input;
+    this.#format = formatOf(version);
+    this.#frames = this.#format.frames(input, framing, core.frames);
+    this.#input = new ByteReader(EMPTY, version, parts.slab);
+    this.#age = new MessageAge(core.clock, core.settings.trustClocks);
+    this.#now = core.clock.now();
+  }
+
+  quietMs(now: number): number {
+    if (this.#stopWaiting !== undefined) return 0;
+    // Bytes of a frame that is not yet whole are a sign of life too.
+    if (this.#reads !== this.#buffer.reads) this.#touch(now);
+    return Math.max(0, now - this.#now);
+  }
+
+  close(error?: Error): void {
+    if (this.#closed) return;
+    this.#closed = true;
+    this.#socket.close();
+    this.peer.connections.delete(this);
+    this.peer.lastUsedAt = this.#core.clock.now();
+    this.#stopWaiting?.(RequestFailureReason.CLOSED);
+    this.#assembly?.abandon();
+    if (error instanceof CorruptionError) this.#countCorruption(false);
+    const connection = connectionName(this.type);
+    this.#core.events.emit("disconnect", {
+      peer: this.peer.address,
+      direction: "inbound",
+      connection,
+      error,
+    });
+  }
+
+  /** Reads until the connection ends. It never rejects. */
+  async run(): Promise<void> {
+    const { clock } = this.#core;
+    try {
+      for (let read = 0; !this.#closed;) {
+        const frame = await this.#frames.next();
+        if (frame === undefined || this.#closed) break;
+        const now = clock.now();
+        this.#age.onFrame(now, now - this.#now);
+        this.#touch(now);
+        if (frame.selfContained && this.#assembly !== undefined) {
+          throw new ProtocolError("a message was cut short by another");
+        }
+        if (frame.kind === "corrupt") this.#onCorrupt(frame);
+        else if (this.#assembly !== undefined) this.#addPiece(frame.payload);
+        else {
+          this.#input.open(frame.payload);
+          const waiting = frame.selfContained ? this.#readMessages() : this.#readFirstPiece();
+          if (waiting !== undefined) await waiting;
+        }
+        if (frame.kind === "intact" && (read += frame.payload.length) >= BYTES_PER_TURN) {
+          read = 0;
+          await clock.nextTurn();
+        }
+      }
+      this.close();
+    } catch (error) {
+      this.close(error as Error);
+    }
+  }
+
+  #touch(now: number): void {
+    this.#now = now;
+    this.#reads = this.#buffer.reads;
+  }
+
+  /** Delivers the messages of a frame. It returns a promise only if it has to wait for permits. */
+  #readMessages(): Promise<void> | undefined {
+    const input = this.#input;
+    while (input.position < input.end && !this.#closed) {
+      const delivery = this.#readEnvelope(true);
+      if (!this.#admit(delivery)) return this.#readMessagesSlowly(delivery);
+      this.#deliver(delivery);
+    }
+  }
+
+  async #readMessagesSlowly(delivery: Delivery): Promise<void> {
+    while (true) {
+      if (!this.#admit(delivery)) await this.#waitForPermits(delivery);
+      this.#deliver(delivery);
+      if (this.#input.remaining === 0 || this.#closed) return;
+      delivery = this.#readEnvelope(true);
+    }
+  }
+
+  async #readFirstPiece(): Promise<void> {
+    const delivery = this.#readEnvelope(false);
+    if (!delivery.ended && !delivery.tryAcquire()) await this.#waitForPermits(delivery);
+    if (this.#closed) {
+      return this.#dispatcher.drop(delivery, RequestFailureReason.CLOSED, "the connection closed");
+    }
+    const { transferMs } = this.#core.settings.timeouts;
+    const onOverdue = (): void =>
+      this.close(
+        new ProtocolError(
+          `a message took longer to arrive than timeouts.transferMs, ${transferMs} ms`,
+        ),
+      );
+    const { bytes, position, end } = this.#input;
+    this.#assembly = new Assembly(
+      this.#core,
+      this.#dispatcher,
+      delivery,
+      this.#envelope.payloadSize,
+      onOverdue,
+    );
+    this.#addPiece(bytes.subarray(position, end));
+  }
+
+  #readEnvelope(selfContained: boolean): Delivery {
+    const input = this.#input;
+    const envelope = this.#envelope;
+    const start = input.position;
+    this.#format.readEnvelope(input, envelope, this.#core.rules);
+    if (selfContained && envelope.payloadSize > input.remaining) {
+      throw new ProtocolError("a message is longer than its frame");
+    }
+    const size = input.position - start + envelope.payloadSize;
+    return this.#router.route(
+      envelope,
+      this,
+      size,
+      this.#age.bornAt(envelope.createdAt, this.#now),
+      this.#now,
+    );
+  }
+
+  /** A reply in one frame is settled on the spot, so it holds no memory and needs no permits. */
+  #admit(delivery: Delivery): boolean {
+    return delivery.ended || delivery.request !== undefined || delivery.tryAcquire();
+  }
+
+  /** Delivers or skips the payload that comes next in the frame. */
+  #deliver(delivery: Delivery): void {
+    const input = this.#input;
+    const frameEnd = input.end;
+    const payloadEnd = input.end = input.position + this.#envelope.payloadSize;
+    if (this.#closed) {
+      this.#dispatcher.drop(delivery, RequestFailureReason.CLOSED, "the connection closed");
+    }
+    if (!delivery.ended) {
+      if (delivery.size <= LARGE_MESSAGE_THRESHOLD) {
+        this.#dispatcher.deliver(delivery, input, this.#now);
+      } else this.#dispatcher.deliverLarge(delivery, input.readBytes(), this.#now);
+      // A handler may have taken long enough for the next message to expire.
+      if (delivery.request === undefined && payloadEnd < frameEnd) {
+        this.#now = this.#core.clock.now();
+      }
+    }
+    input.position = payloadEnd;
+    input.end = frameEnd;
+  }
+
+  #addPiece(piece: Uint8Array): void {
+    if (this.#assembly!.add(piece, this.#now)) this.#assembly = undefined;
+  }
+
+  /** Resolves when the delivery has its permits, or has been dropped. */
+  async #waitForPermits(delivery: Delivery): Promise<void> {
+    const { clock, timers } = this.#core;
+    const { promise, resolve } = Promise.withResolvers<void>();
+    const since = clock.now();
+    this.peer.throttledCount++;
+    const leaveQueue = this.permits.acquire(delivery.charge, () => {
+      delivery.holdsPermits = true;
+      resolve();
+    });
+    const stop = this.#stopWaiting = (reason): void => {
+      leaveQueue();
+      this.#dispatcher.drop(delivery, reason, "the connection closed");
+      resolve();
+    };
+    const expiry = timers.at(delivery.deadline, () => stop(RequestFailureReason.TIMEOUT));
+    await promise;
+    timers.cancel(expiry);
+    this.#stopWaiting = undefined;
+    this.#touch(clock.now());
+    this.#age.onThrottled();
+    this.peer.throttledMs += this.#now - since;
+  }
+
+  #onCorrupt(frame: CorruptFrame): void {
+    if (!frame.selfContained && this.#assembly === undefined) {
+      throw new CorruptionError(
+        "the first frame of a large message is damaged, so its size is unknown",
+      );
+    }
+    this.#countCorruption(true);
+    if (this.#assembly?.lose(frame.size)) this.#assembly = undefined;
+  }
+
+  #countCorruption(recovered: boolean): void {
+    if (recovered) this.peer.corruptFramesRecovered++;
+    else this.peer.corruptFramesUnrecovered++;
+    const connection = connectionName(this.type);
+    this.#core.events.emit("corruption", { peer: this.peer.address, connection, recovered });
+  }
+}

@@ -1,0 +1,139 @@
+import type { Core } from "../core.ts";
+import type { Endpoint } from "../endpoint.ts";
+import { RequestFailure, RequestFailureReason } from "../errors.ts";
+import type { HandlerContext } from "../handler.ts";
+import { createMessage, headerText, type Message, type MessageId } from "../message.ts";
+import type { PendingRequest } from "../pending.ts";
+import { type ConnectionPermits, MESSAGE_OVERHEAD_BYTES } from "../permits.ts";
+import type { Timer } from "../timers.ts";
+import type { Linked } from "../util/list.ts";
+import type { VerbDefinition } from "../verb.ts";
+import type { Envelope } from "../wire/envelope.ts";
+import type { Extras } from "../wire/params.ts";
+import type { InboundPeer } from "./peer.ts";
+import type { Stage } from "./stage.ts";
+
+/** The connection that a message came in on. */
+export interface Origin {
+  readonly peer: InboundPeer;
+  readonly permits: ConnectionPermits;
+  readonly version: number;
+  /** On a node with many addresses, the one that the peer dialled. */
+  readonly alias: Endpoint | undefined;
+}
+
+/** A verb's handler. */
+export interface Registration {
+  readonly verb: VerbDefinition;
+  readonly handler: (payload: unknown, context: HandlerContext) => unknown;
+  readonly stage: Stage | undefined;
+}
+
+/** One message, from the arrival of its envelope until it has been handled or dropped. */
+export class Delivery implements Linked<Delivery> {
+  readonly origin: Origin;
+  readonly id: MessageId;
+  readonly flags: number;
+  readonly extras: Extras | undefined;
+  readonly failureCode: number;
+  readonly size: number;
+  /** Unset for a verb that this node does not know. */
+  verb: VerbDefinition | undefined = undefined;
+  /** A request has a registration, and a reply has the request that it answers. */
+  registration: Registration | undefined = undefined;
+  request: PendingRequest | undefined = undefined;
+  deadline = Infinity;
+  payload: unknown = undefined;
+  /** The payload of a large message, which is decoded just before it runs. */
+  encoded: Uint8Array | undefined = undefined;
+  holdsPermits = false;
+  ended = false;
+  /** What happens at the deadline, which depends on what the message is waiting for. */
+  timer: Timer | undefined = undefined;
+  controller: AbortController | undefined = undefined;
+  previous: Delivery | undefined = undefined;
+  next: Delivery | undefined = undefined;
+
+  constructor(origin: Origin, envelope: Envelope, size: number) {
+    this.origin = origin;
+    this.id = envelope.id;
+    this.flags = envelope.flags;
+    this.extras = envelope.extras;
+    this.failureCode = envelope.failureCode;
+    this.size = size;
+  }
+
+  get from(): Endpoint {
+    return this.origin.peer.address;
+  }
+
+  get charge(): number {
+    return this.size + MESSAGE_OVERHEAD_BYTES;
+  }
+
+  tryAcquire(): boolean {
+    return this.holdsPermits = this.origin.permits.tryAcquire(this.charge);
+  }
+
+  toMessage(): Message {
+    const { id, flags, payload, from, deadline: expiresAt, origin } = this;
+    const { headers, ...params } = this.extras ?? {};
+    const verb = this.verb!;
+    return createMessage({
+      verb,
+      id,
+      flags,
+      payload,
+      params,
+      headers,
+      from,
+      expiresAt,
+      localAddress: origin.alias,
+    });
+  }
+
+  /** Aborts the handler's signal, and remembers that for a handler that reads it later. */
+  abort(reason: RequestFailureReason, message: string): void {
+    (this.controller ??= new AbortController()).abort(new RequestFailure(reason, message));
+  }
+}
+
+/** The view of a delivery that a handler gets. All that is costly is made only when it is read. */
+export class Context implements HandlerContext {
+  readonly #core: Core;
+  readonly #delivery: Delivery;
+  #message: Message | undefined = undefined;
+
+  constructor(core: Core, delivery: Delivery) {
+    this.#core = core;
+    this.#delivery = delivery;
+  }
+
+  get from(): Endpoint {
+    return this.#delivery.from;
+  }
+
+  get message(): Message {
+    return this.#message ??= this.#delivery.toMessage();
+  }
+
+  get timeLeftMs(): number {
+    return Math.max(0, this.#delivery.deadline - this.#core.clock.now());
+  }
+
+  get signal(): AbortSignal {
+    const delivery = this.#delivery;
+    if (delivery.controller === undefined) {
+      delivery.controller = new AbortController();
+      const expire = (): void =>
+        delivery.abort(RequestFailureReason.TIMEOUT, "The message has expired");
+      if (this.timeLeftMs === 0) expire();
+      else if (!delivery.ended) delivery.timer = this.#core.timers.at(delivery.deadline, expire);
+    }
+    return delivery.controller.signal;
+  }
+
+  header(name: string): string | undefined {
+    return headerText(this.#delivery.extras?.headers, name);
+  }
+}

@@ -1,0 +1,228 @@
+import { decodeWhole } from "../codec/codecs.ts";
+import { ByteReader } from "../codec/data_input.ts";
+import type { Core } from "../core.ts";
+import { RequestFailure, RequestFailureReason } from "../errors.ts";
+import { noReply } from "../handler.ts";
+import { runChain } from "../interceptors.ts";
+import type { DropReason } from "../observe/counters.ts";
+import { failure } from "../pending.ts";
+import { List } from "../util/list.ts";
+import { messageOf } from "../util/text.ts";
+import { NO_FAILURE } from "../wire/envelope.ts";
+import { readFailure } from "../wire/failure.ts";
+import { Context, type Delivery } from "./delivery.ts";
+import type { Responder } from "./responder.ts";
+import { Stage } from "./stage.ts";
+
+const { CLOSED, SERIALIZATION, TIMEOUT, UNKNOWN } = RequestFailureReason;
+
+/** Takes messages that have arrived to their handlers and callbacks, and ends each exactly once. */
+export class Dispatcher {
+  readonly stages: ReadonlyMap<string, Stage>;
+  /** How many deliveries have begun and not ended. */
+  active = 0;
+  readonly #core: Core;
+  readonly #responder: Responder;
+  /** The deliveries whose handlers have returned a promise. */
+  readonly #running = new List<Delivery>();
+
+  constructor(core: Core, responder: Responder) {
+    const run = (delivery: Delivery): void => {
+      core.timers.cancel(delivery.timer);
+      this.#run(delivery, core.clock.now());
+    };
+    this.#core = core;
+    this.#responder = responder;
+    this.stages = new Map(
+      Array.from(core.settings.stages, ([name, limit]) => [name, new Stage(name, limit, run)]),
+    );
+  }
+
+  /** Counts a message as received. It must then end in `drop`, `deliver` or `deliverLarge`. */
+  begin(delivery: Delivery): void {
+    this.active++;
+    delivery.origin.peer.received.add(delivery.size);
+  }
+
+  /** Delivers a small message, whose payload is what is left of `input`. */
+  deliver(delivery: Delivery, input: ByteReader, now: number): void {
+    if (this.#decode(delivery, input)) this.#schedule(delivery, now);
+  }
+
+  /** Delivers a large message, which owns `payload`. */
+  deliverLarge(delivery: Delivery, payload: Uint8Array, now: number): void {
+    delivery.encoded = payload;
+    this.#schedule(delivery, now);
+  }
+
+  /** Ends a message that will not run, and tells whoever waits for it. */
+  drop(delivery: Delivery, reason: DropReason, detail: string = "", cause?: unknown): void {
+    if (!this.#end(delivery)) return;
+    delivery.origin.peer.outcomes.drop(reason, delivery.size);
+    this.#core.totals.drop("inbound", delivery.verb?.name ?? "UNKNOWN", reason);
+    if (reason === TIMEOUT || reason === "FILTERED") return;
+    if (delivery.request !== undefined) {
+      this.#core.requests.fail(
+        delivery.request,
+        reason as RequestFailureReason,
+        `its reply was lost: ${detail}`,
+        cause,
+      );
+    } else if (!delivery.verb?.isResponse) {
+      this.#responder.fail(delivery, reason as RequestFailureReason, detail);
+    }
+  }
+
+  /** Ends a message that was handled. */
+  complete(delivery: Delivery): void {
+    if (!this.#end(delivery)) return;
+    delivery.origin.peer.outcomes.completed.add(delivery.size);
+    this.#core.totals.processed++;
+  }
+
+  /** Drops what waits in stages, and lets go of handlers that are still running. */
+  close(): void {
+    for (const stage of this.stages.values()) {
+      for (let delivery; (delivery = stage.first) !== undefined;) {
+        stage.withdraw(delivery);
+        this.drop(delivery, CLOSED, "the node is shutting down");
+      }
+    }
+    for (let delivery; (delivery = this.#running.first) !== undefined;) {
+      this.#running.remove(delivery);
+      this.#responder.fail(delivery, CLOSED, "the node shut down while the handler was running");
+      this.#finish(delivery);
+      delivery.abort(CLOSED, "The service is shut down");
+    }
+  }
+
+  #end(delivery: Delivery): boolean {
+    if (delivery.ended) return false;
+    delivery.ended = true;
+    this.active--;
+    this.#core.timers.cancel(delivery.timer);
+    if (delivery.holdsPermits) delivery.origin.permits.release(delivery.charge);
+    return true;
+  }
+
+  #decode(delivery: Delivery, input: ByteReader): boolean {
+    if (delivery.failureCode !== NO_FAILURE) return true;
+    const verb = delivery.verb!;
+    try {
+      delivery.payload = decodeWhole(verb.codec, input);
+      return true;
+    } catch (error) {
+      this.#core.events.report("codec", error, delivery.from, verb.name);
+      // What a codec throws stays on this node, like any other exception.
+      const detail = verb.isResponse ? messageOf(error) : "the peer could not decode the payload";
+      this.drop(delivery, SERIALIZATION, detail, error);
+      return false;
+    }
+  }
+
+  #schedule(delivery: Delivery, now: number): void {
+    const stage = delivery.registration?.stage;
+    if (stage === undefined || stage.tryEnter()) return this.#run(delivery, now);
+    stage.wait(delivery);
+    delivery.timer = this.#core.timers.at(delivery.deadline, () => {
+      stage.withdraw(delivery);
+      this.drop(delivery, TIMEOUT);
+    });
+  }
+
+  #run(delivery: Delivery, now: number): void {
+    if (!this.#prepare(delivery, now)) delivery.registration?.stage?.leave();
+    else if (delivery.request === undefined) this.#handle(delivery, now);
+    else this.#settle(delivery, now);
+  }
+
+  /** The last checks before a message runs. Returns false if they dropped it. */
+  #prepare(delivery: Delivery, now: number): boolean {
+    const { inboundSink, events } = this.#core;
+    const encoded = delivery.encoded;
+    if (delivery.deadline <= now) {
+      this.drop(delivery, TIMEOUT);
+      return false;
+    }
+    if (encoded !== undefined) {
+      delivery.encoded = undefined;
+      if (!this.#decode(delivery, new ByteReader(encoded, delivery.origin.version))) return false;
+    }
+    if (inboundSink.size === 0 || delivery.request?.kind === "probe") return true;
+    if (inboundSink.allows(delivery.toMessage(), delivery.from, events)) return true;
+    this.drop(delivery, "FILTERED");
+    return false;
+  }
+
+  #settle(delivery: Delivery, now: number): void {
+    const { requests, latencySubscribers, events } = this.#core;
+    const request = delivery.request!;
+    this.complete(delivery);
+    if (latencySubscribers.size > 0 && request.kind !== "probe") {
+      for (const subscriber of latencySubscribers.items) {
+        events.guard("listener", () => subscriber(request.entry.peer, now - request.sentAt));
+      }
+    }
+    if (delivery.failureCode === NO_FAILURE) {
+      return requests.resolve(
+        request,
+        request.kind === "payload" ? delivery.payload : delivery.toMessage(),
+      );
+    }
+    const { reason, description } = readFailure(delivery.failureCode, delivery.extras?.headers);
+    requests.reject(request, failure(request, reason, description, undefined, true));
+  }
+
+  #handle(delivery: Delivery, now: number): void {
+    const core = this.#core;
+    const { verb, handler } = delivery.registration!;
+    const { payload } = delivery;
+    const context = new Context(core, delivery);
+    if (delivery.extras?.forwardTo !== undefined) this.#responder.forward(delivery);
+    let result: unknown;
+    try {
+      result = core.interceptors.handle.length === 0 ? handler(payload, context) : runChain(
+        core.interceptors.handle,
+        { verb, peer: delivery.from, payload, context },
+        () => handler(payload, context),
+      );
+      if (typeof (result as PromiseLike<unknown> | undefined)?.then === "function") {
+        return this.#await(delivery, Promise.resolve(result));
+      }
+    } catch (error) {
+      return this.#onThrow(delivery, error);
+    }
+    this.#onResult(delivery, result, now);
+  }
+
+  #await(delivery: Delivery, result: Promise<unknown>): void {
+    this.#running.push(delivery);
+    // After a shutdown the delivery has ended, and its handler's outcome goes nowhere.
+    const resume = (): boolean => {
+      if (!delivery.ended) this.#running.remove(delivery);
+      return !delivery.ended;
+    };
+    result.then(
+      (value) => resume() && this.#onResult(delivery, value, this.#core.clock.now()),
+      (error) => resume() && this.#onThrow(delivery, error),
+    );
+  }
+
+  #onResult(delivery: Delivery, value: unknown, now: number): void {
+    if (value !== noReply) this.#responder.reply(delivery, value, now);
+    this.#finish(delivery);
+  }
+
+  #onThrow(delivery: Delivery, error: unknown): void {
+    this.#core.events.report("handler", error, delivery.from, delivery.verb!.name);
+    if (error instanceof RequestFailure) {
+      this.#responder.fail(delivery, error.reason, error.message);
+    } else this.#responder.fail(delivery, UNKNOWN);
+    this.#finish(delivery);
+  }
+
+  #finish(delivery: Delivery): void {
+    this.complete(delivery);
+    delivery.registration!.stage?.leave();
+  }
+}

@@ -1,0 +1,52 @@
+import type { Clock } from "../clock.ts";
+
+/** A sender's clock that is further off than this is not believed, even with `trustClocks`. */
+const MAX_TRUSTED_SKEW_MS = 15 * 60_000;
+
+/** A connection whose messages are at most this old has caught up. */
+const CAUGHT_UP_MS = 20;
+
+/**
+ * Works out, for one connection, when each message's life began on this node's clock.
+ *
+ * That is its arrival. But while a connection is not being read, messages arrive unseen in the
+ * kernel's buffers, and counting from the read would give a whole stale backlog a fresh life. So
+ * their arrivals are reckoned from the gaps between their timestamps, which needs no agreement
+ * between the two clocks.
+ */
+export class MessageAge {
+  readonly #clock: Clock;
+  readonly #trustClocks: boolean;
+  #frameAt = 0;
+  #behind = false;
+  #lastArrival = 0;
+  #lastCreatedAt = 0;
+
+  constructor(clock: Clock, trustClocks: boolean) {
+    this.#clock = clock;
+    this.#trustClocks = trustClocks;
+  }
+
+  /** A frame has come, after a wait of `waitedMs` for it. */
+  onFrame(now: number, waitedMs: number): void {
+    this.#frameAt = now;
+    if (waitedMs > CAUGHT_UP_MS || now - this.#lastArrival < CAUGHT_UP_MS) this.#behind = false;
+  }
+
+  /** Reading has been held up. */
+  onThrottled(): void {
+    this.#behind = true;
+  }
+
+  /** `createdAt` is the low 32 bits of the sender's wall clock. */
+  bornAt(createdAt: number, now: number): number {
+    const gap = Math.max(0, createdAt - this.#lastCreatedAt | 0);
+    this.#lastCreatedAt = createdAt;
+    this.#lastArrival = this.#behind
+      ? Math.min(this.#frameAt, this.#lastArrival + gap)
+      : this.#frameAt;
+    if (!this.#trustClocks) return this.#lastArrival;
+    const age = this.#clock.wallTime() - createdAt | 0;
+    return age < 0 || age > MAX_TRUSTED_SKEW_MS ? this.#lastArrival : now - age;
+  }
+}

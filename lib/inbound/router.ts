@@ -1,0 +1,133 @@
+import type { Core } from "../core.ts";
+import { codecFailureReason, RequestFailureReason } from "../errors.ts";
+import type { PendingRequest } from "../pending.ts";
+import { invalid } from "../util/check.ts";
+import { messageOf } from "../util/text.ts";
+import { builtInVerb, Verb, type VerbDefinition } from "../verb.ts";
+import { type Envelope, NO_FAILURE, VERB_TIMEOUT } from "../wire/envelope.ts";
+import { readFailure } from "../wire/failure.ts";
+import { isProbe } from "../wire/probe.ts";
+import { Delivery, type Origin, type Registration } from "./delivery.ts";
+import type { Dispatcher } from "./dispatcher.ts";
+import type { Responder } from "./responder.ts";
+
+const { CLOSED, TIMEOUT, TOO_LARGE, UNKNOWN_VERB } = RequestFailureReason;
+
+/** The life of a message of an unknown verb, in a format that does not say. */
+const UNKNOWN_VERB_TIMEOUT_MS = 10_000;
+
+function answerEmpty(): void {}
+
+/** Decides from its envelope alone whom a message is for, and whether it is worth reading. */
+export class Router {
+  readonly #core: Core;
+  readonly #dispatcher: Dispatcher;
+  readonly #responder: Responder;
+  readonly #handlers = new Map<number, Registration>();
+
+  constructor(core: Core, dispatcher: Dispatcher, responder: Responder) {
+    this.#core = core;
+    this.#dispatcher = dispatcher;
+    this.#responder = responder;
+    for (const id of [Verb.ECHO_REQ, Verb.PING_REQ]) this.register(builtInVerb(id)!, answerEmpty);
+  }
+
+  /** Returns a function that removes the handler. */
+  register(verb: VerbDefinition, handler: Registration["handler"]): () => void {
+    if (typeof handler !== "function") {
+      invalid(`The handler of ${verb.name}`, "a function", handler);
+    }
+    if (verb.isResponse) {
+      throw new TypeError(`${verb.name} is a reply, so it goes to a callback, not a handler`);
+    }
+    const before = this.#handlers.get(verb.id);
+    if (before !== undefined && before.handler !== answerEmpty) {
+      throw new Error(
+        `The verb id ${verb.id} has a handler already, for ${before.verb.name}; remove that one ` +
+          "with the function that handle() returned, or use another id",
+      );
+    }
+    const stage = verb.stage === undefined ? undefined : this.#dispatcher.stages.get(verb.stage);
+    const registration = { verb, handler, stage };
+    this.#handlers.set(verb.id, registration);
+    return () => {
+      if (this.#handlers.get(verb.id) !== registration) return;
+      if (before === undefined) this.#handlers.delete(verb.id);
+      else this.#handlers.set(verb.id, before);
+    };
+  }
+
+  /**
+   * Begins the delivery of a message whose life started at `bornAt`. If the result has `ended`, the
+   * payload is to be skipped.
+   */
+  route(envelope: Envelope, origin: Origin, size: number, bornAt: number, now: number): Delivery {
+    const delivery = new Delivery(origin, envelope, size);
+    const { verbId, expiresIn } = envelope;
+    const registration = this.#handlers.get(verbId);
+    this.#dispatcher.begin(delivery);
+    if (registration === undefined) this.#match(delivery, verbId);
+    if (delivery.request === undefined) {
+      const verbTimeoutMs = registration?.verb.timeoutMs ?? UNKNOWN_VERB_TIMEOUT_MS;
+      delivery.deadline = bornAt + (expiresIn === VERB_TIMEOUT ? verbTimeoutMs : expiresIn);
+      delivery.registration = registration;
+      delivery.verb = registration?.verb;
+    }
+    if (delivery.verb === undefined) this.#dropUnclaimed(delivery, verbId);
+    else this.#screen(delivery, envelope.paramError, now);
+    return delivery;
+  }
+
+  /** Finds the request that a reply answers. */
+  #match(delivery: Delivery, verbId: number): void {
+    const entry = this.#core.requests.callbacks.get(delivery.id, delivery.from);
+    if (entry === undefined || !this.#answers(entry.callback, verbId)) return;
+    delivery.request = entry.callback;
+    delivery.deadline = entry.deadline;
+    if (delivery.failureCode === NO_FAILURE) delivery.verb = entry.callback.verb.reply;
+    else {
+      delivery.verb = builtInVerb(Verb.FAILURE_RSP);
+      delivery.payload = readFailure(delivery.failureCode, delivery.extras?.headers).reason;
+    }
+  }
+
+  /** As in Cassandra, any of its reply verbs will do; versions before 12 have only generic ones. */
+  #answers(request: PendingRequest, verbId: number): boolean {
+    return verbId === request.verb.reply!.id || (builtInVerb(verbId)?.isResponse ?? false);
+  }
+
+  #dropUnclaimed(delivery: Delivery, verbId: number): void {
+    delivery.verb = this.#core.verbs.reply(verbId);
+    // A reply that nobody waits for has come too late.
+    if (delivery.verb !== undefined) return this.#dispatcher.drop(delivery, TIMEOUT);
+    delivery.verb = builtInVerb(verbId);
+    this.#dispatcher.drop(
+      delivery,
+      UNKNOWN_VERB,
+      `the peer has no handler for the verb id ${verbId}`,
+    );
+  }
+
+  /** Drops a message that must not run, and answers a probe. */
+  #screen(delivery: Delivery, paramError: unknown, now: number): void {
+    const dispatcher = this.#dispatcher;
+    const { phase, settings: { limits: { maxMessageBytes } } } = this.#core;
+    if (delivery.deadline <= now) dispatcher.drop(delivery, TIMEOUT);
+    else if (paramError !== undefined) {
+      dispatcher.drop(
+        delivery,
+        codecFailureReason(paramError),
+        `its headers were refused: ${messageOf(paramError)}`,
+      );
+    } else if (delivery.size > maxMessageBytes) {
+      const detail =
+        `it takes ${delivery.size} bytes, and the receiver's limits.maxMessageBytes is ${maxMessageBytes}`;
+      dispatcher.drop(delivery, TOO_LARGE, detail);
+    } else if (delivery.verb!.id === Verb.ECHO_REQ && isProbe(delivery.extras)) {
+      this.#responder.answerProbe(delivery, now);
+      dispatcher.complete(delivery);
+    } else if (phase !== "listening" && delivery.request === undefined) {
+      dispatcher.drop(delivery, CLOSED, "the peer is shutting down");
+    }
+  }
+}

@@ -1,0 +1,161 @@
+import {
+  type Attributes,
+  type BatchObservableResult,
+  type Context,
+  context,
+  type Meter,
+  metrics,
+  propagation,
+  ROOT_CONTEXT,
+  type Span,
+  SpanKind,
+  SpanStatusCode,
+  type TextMapGetter,
+  type TextMapSetter,
+  trace,
+} from "@opentelemetry/api";
+import { splitEndpoint } from "../endpoint.ts";
+import { RequestFailure } from "../errors.ts";
+import type { HandlerContext } from "../handler.ts";
+import type { InboundCall, OutboundCall } from "../interceptors.ts";
+import type { MessagingService } from "../messaging_service.ts";
+import { checkKeys, checkOptional } from "../util/check.ts";
+import { messageOf } from "../util/text.ts";
+import { SERIES } from "./series.ts";
+
+/** What {@link instrument} takes besides the service. */
+export interface InstrumentOptions {
+  /** Whether to make spans and carry their context in headers. Default: true. */
+  traces?: boolean;
+  /** Whether to report the service's metrics and the latency of replies. Default: true. */
+  metrics?: boolean;
+}
+
+const SCOPE = "@internode/messaging";
+
+/** In seconds. The default buckets begin at 5, and a round trip takes well under a millisecond. */
+const LATENCY_BUCKETS = [
+  50e-6,
+  100e-6,
+  250e-6,
+  500e-6,
+  1e-3,
+  2.5e-3,
+  5e-3,
+  0.01,
+  0.025,
+  0.05,
+  0.1,
+  0.25,
+  0.5,
+  1,
+  2.5,
+  5,
+  10,
+];
+
+const setter: TextMapSetter<OutboundCall> = {
+  set: (call: OutboundCall, name: string, value: string): void =>
+    void call.headers.set(name, value),
+};
+
+const getter: TextMapGetter<HandlerContext> = {
+  keys: (handler: HandlerContext): string[] => [...handler.message.headers.keys()],
+  get: (handler: HandlerContext, name: string): string | undefined => handler.header(name),
+};
+
+/**
+ * Reports a service's spans and metrics to the global OpenTelemetry providers, and carries trace
+ * context with the global propagator. Register those first. Returns a function that stops it.
+ */
+export function instrument(service: MessagingService, options: InstrumentOptions = {}): () => void {
+  checkKeys("The options object", options, ["traces", "metrics"]);
+  checkOptional("traces", options.traces, "boolean");
+  checkOptional("metrics", options.metrics, "boolean");
+  const stops = [
+    options.traces === false ? undefined : traceCalls(service),
+    options.metrics === false ? undefined : observe(service, metrics.getMeter(SCOPE)),
+  ];
+  return () => stops.forEach((stop) => stop?.());
+}
+
+function traceCalls(service: MessagingService): () => void {
+  const tracer = trace.getTracer(SCOPE);
+  const start = (
+    { verb, peer }: OutboundCall | InboundCall,
+    kind: SpanKind,
+    parent: Context,
+  ): [Span, Context] => {
+    const { hostname, port } = splitEndpoint(peer);
+    const attributes: Attributes = {
+      "rpc.system": "internode",
+      "rpc.method": verb.name,
+      "network.peer.address": hostname,
+      "network.peer.port": port,
+    };
+    const span = tracer.startSpan(verb.name, { kind, attributes }, parent);
+    return [span, trace.setSpan(parent, span)];
+  };
+  return service.intercept({
+    request(call: OutboundCall, next: () => Promise<unknown>): Promise<unknown> {
+      const [span, inside] = start(call, SpanKind.CLIENT, context.active());
+      propagation.inject(inside, call, setter);
+      return within(span, inside, next);
+    },
+    send(call: OutboundCall): void {
+      const [span, inside] = start(call, SpanKind.PRODUCER, context.active());
+      propagation.inject(inside, call, setter);
+      span.end();
+    },
+    handle(call: InboundCall, next: () => Promise<unknown>): Promise<unknown> {
+      // The active context here is the read loop's, which has nothing to do with this message.
+      const parent = propagation.extract(ROOT_CONTEXT, call.context, getter);
+      const kind = call.verb.reply === undefined ? SpanKind.CONSUMER : SpanKind.SERVER;
+      return within(...start(call, kind, parent), next);
+    },
+  });
+}
+
+async function within(span: Span, inside: Context, next: () => Promise<unknown>): Promise<unknown> {
+  try {
+    return await context.with(inside, next);
+  } catch (error) {
+    span.setAttribute("error.type", error instanceof RequestFailure ? error.reason : "_OTHER");
+    span.setStatus({ code: SpanStatusCode.ERROR, message: messageOf(error) });
+    throw error;
+  } finally {
+    span.end();
+  }
+}
+
+function observe(service: MessagingService, meter: Meter): () => void {
+  const instruments = SERIES.map(({ name, kind, help: description }) =>
+    kind === "counter"
+      ? meter.createObservableCounter(name, { description })
+      : meter.createObservableGauge(name, { description })
+  );
+  const collect = (result: BatchObservableResult): void => {
+    const snapshot = service.metrics();
+    // Several services may share a meter. One that does not listen yet has nothing to report.
+    const node = snapshot.address;
+    if (node === undefined) return;
+    SERIES.forEach((series, index) => {
+      for (const [value, labels] of series.samples(snapshot)) {
+        result.observe(instruments[index], value, { ...labels, node });
+      }
+    });
+  };
+  meter.addBatchObservableCallback(collect, instruments);
+  const latency = meter.createHistogram("internode_request_duration", {
+    description: "The time from a request to its reply.",
+    unit: "s",
+    advice: { explicitBucketBoundaries: LATENCY_BUCKETS },
+  });
+  const unsubscribe = service.latencySubscribers.add((peer, latencyMs) =>
+    latency.record(latencyMs / 1000, { peer, node: service.address })
+  );
+  return () => {
+    meter.removeBatchObservableCallback(collect, instruments);
+    unsubscribe();
+  };
+}

@@ -1,0 +1,67 @@
+import type { Core } from "../core.ts";
+import type { Endpoint } from "../endpoint.ts";
+import type { DropReason } from "../observe/counters.ts";
+import { type Lane, reportDrop } from "./lane.ts";
+import type { MessageHolder, OutboundMessage } from "./outbound_message.ts";
+import type { Payload } from "./payload.ts";
+import { MessageQueue } from "./queue.ts";
+
+/**
+ * A connection's queue with its bookkeeping. A message that is added holds permits until it ends,
+ * once, in `sent` or in `lose`.
+ */
+export class Backlog {
+  readonly queue: MessageQueue;
+  readonly #core: Core;
+  readonly #peer: Endpoint;
+  readonly #lane: Lane;
+
+  constructor(core: Core, peer: Endpoint, lane: Lane) {
+    this.queue = new MessageQueue(core.blocks);
+    this.#core = core;
+    this.#peer = peer;
+    this.#lane = lane;
+  }
+
+  /** Returns false if there are no permits for it. */
+  add(message: OutboundMessage, payload: Payload, holder: MessageHolder): boolean {
+    if (!this.#lane.acquire(message)) return false;
+    this.queue.push(message, payload);
+    this.#core.timers.add(message);
+    message.holder = holder;
+    if (message.request !== undefined) message.request.queued = message;
+    return true;
+  }
+
+  /** Takes a message out of the queue. It keeps its permits. */
+  take(message: OutboundMessage): void {
+    this.queue.remove(message);
+    this.#core.timers.cancel(message);
+    message.holder = undefined;
+    if (message.request !== undefined) message.request.queued = undefined;
+  }
+
+  /** Ends messages that were taken and written. */
+  sent(messages: readonly OutboundMessage[]): void {
+    let charge = 0;
+    for (const message of messages) {
+      charge += message.charge;
+      this.#lane.outcomes.completed.add(message.size);
+    }
+    this.#core.totals.sent += messages.length;
+    this.#lane.release(messages.length, charge);
+  }
+
+  /** Ends a message that was taken and not written. It may run the application's callback. */
+  lose(message: OutboundMessage, reason: DropReason, detail: string, cause?: unknown): void {
+    this.#lane.release(1, message.charge);
+    this.#lane.outcomes.drop(reason, message.size);
+    reportDrop(this.#core, this.#peer, message, reason, detail, cause);
+  }
+
+  /** Ends a message that is still queued. */
+  drop(message: OutboundMessage, reason: DropReason, detail: string, cause?: unknown): void {
+    this.take(message);
+    this.lose(message, reason, detail, cause);
+  }
+}

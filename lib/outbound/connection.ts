@@ -1,0 +1,196 @@
+import { type ConnectionName, connectionName, type ConnectionType } from "../connection_type.ts";
+import type { Core } from "../core.ts";
+import type { Endpoint } from "../endpoint.ts";
+import { RequestFailureReason } from "../errors.ts";
+import type { Timer } from "../timers.ts";
+import type { Socket } from "../transport/transport.ts";
+import { messageOf } from "../util/text.ts";
+import { Backlog } from "./backlog.ts";
+import { dial } from "./dial.ts";
+import type { Lane } from "./lane.ts";
+import { Link, type LinkOwner } from "./link.ts";
+import type { MessageHolder, OutboundMessage } from "./outbound_message.ts";
+import type { Payload } from "./payload.ts";
+
+/** A link that closes sooner than this counts as a failed dial, since a peer may accept and hang up. */
+const STABLE_AFTER_MS = 1000;
+
+/** What a connection needs of its pool. */
+export interface ConnectionOwner {
+  readonly address: Endpoint;
+  claim(socket: Socket): Endpoint;
+  onDialled(error: Error | undefined): void;
+  onUnconfirmedWrite(): void;
+}
+
+/** One of the three connections to a peer: a backlog, and a link that is dialled when needed. */
+export class OutboundConnection implements LinkOwner, MessageHolder {
+  link: Link | undefined = undefined;
+  readonly type: ConnectionType;
+  readonly #core: Core;
+  readonly #owner: ConnectionOwner;
+  readonly #lane: Lane;
+  readonly #backlog: Backlog;
+  readonly #name: ConnectionName;
+  #dialling: AbortController | undefined;
+  #backoff: Timer | undefined;
+  #failures = 0;
+  /** Whether to dial when the backoff ends, even with nothing queued. */
+  #wanted = false;
+  #state: "open" | "flushing" | "closed" = "open";
+
+  constructor(core: Core, owner: ConnectionOwner, type: ConnectionType, lane: Lane) {
+    this.type = type;
+    this.#core = core;
+    this.#owner = owner;
+    this.#lane = lane;
+    this.#backlog = new Backlog(core, owner.address, lane);
+    this.#name = connectionName(type);
+  }
+
+  /** Whether nothing is queued or being written. */
+  get idle(): boolean {
+    return this.#backlog.queue.first === undefined && !this.link?.busy;
+  }
+
+  /** Returns false if there are no permits for the message. */
+  enqueue(message: OutboundMessage, payload: Payload): boolean {
+    if (!this.#backlog.add(message, payload, this)) return false;
+    if (this.link === undefined) this.connect();
+    else this.link.wake();
+    return true;
+  }
+
+  /** Dials, now or when the backoff ends, unless there is a link or a dial already. */
+  connect(): void {
+    if (this.link !== undefined || this.#dialling !== undefined || this.#state === "closed") return;
+    if (this.#backoff === undefined) this.#dial();
+    else this.#wanted = true;
+  }
+
+  /** Ends the backoff early, since there is reason to think that a dial will work. */
+  hurry(): void {
+    this.#core.timers.cancel(this.#backoff);
+    this.#backoff = undefined;
+    this.#resume();
+  }
+
+  /** Replaces the socket, or the dial under way. Queued messages stay. */
+  interrupt(): void {
+    this.#stopDialling();
+    this.#failures = 0;
+    this.link?.retire();
+    this.hurry();
+  }
+
+  /** From now on a failed dial discards the queue, so that closing does not wait for a dead peer. */
+  beginFlush(): void {
+    if (this.#state === "open") this.#state = "flushing";
+    this.hurry();
+  }
+
+  close(detail: string): void {
+    this.#state = "closed";
+    this.#stopDialling();
+    this.#core.timers.cancel(this.#backoff);
+    this.link?.close();
+    this.#discard(detail);
+  }
+
+  /** Drops the newest messages until the rest fit the connection's own budget. */
+  giveUpReserve(): void {
+    const { queue } = this.#backlog;
+    while (this.link === undefined && queue.last && this.#lane.permits.usingReserveBytes > 0) {
+      const detail = "the peer is down, and other peers need the reserve";
+      this.#backlog.drop(queue.last, RequestFailureReason.OVERLOADED, detail);
+    }
+  }
+
+  withdraw(message: OutboundMessage, reason: "TIMEOUT" | "ABORTED"): void {
+    if (message !== this.link?.largeMessage) this.#backlog.drop(message, reason, "");
+    // Only closing the socket can stop a message in the middle. One that has merely expired is
+    // finished, since the receiver skips it and a peer that pushes back must keep its link.
+    else if (reason === "ABORTED") this.link.close();
+  }
+
+  onUnconfirmedWrite(): void {
+    this.#owner.onUnconfirmedWrite();
+  }
+
+  onLinkClosed(link: Link, error: Error | undefined): void {
+    this.link = undefined;
+    const peer = this.#owner.address;
+    this.#core.events.emit("disconnect", {
+      peer,
+      direction: "outbound",
+      connection: this.#name,
+      error,
+    });
+    if (this.#core.clock.now() - link.openedAt >= STABLE_AFTER_MS) this.#failures = 0;
+    if (error === undefined) this.#resume();
+    else this.#backOff();
+  }
+
+  #resume(): void {
+    if (this.#wanted || this.#backlog.queue.first !== undefined) this.connect();
+  }
+
+  async #dial(): Promise<void> {
+    const core = this.#core;
+    const owner = this.#owner;
+    const peer = owner.address;
+    const connection = this.#name;
+    const { signal } = this.#dialling = new AbortController();
+    this.#wanted = false;
+    this.#lane.connectionAttempts++;
+    try {
+      // The application's framing function must not run in the middle of a send.
+      await undefined;
+      const framing = core.settings.framing(peer);
+      const claim = (socket: Socket): Endpoint => owner.claim(socket);
+      const dialled = await dial(core, { peer, purpose: this.type, framing, claim }, signal);
+      if (signal.aborted) return dialled.socket.close();
+      this.#dialling = undefined;
+      this.#lane.successfulConnectionAttempts++;
+      owner.onDialled(undefined);
+      const { version, socket: { encrypted = false } } = dialled;
+      core.events.emit("connect", {
+        peer,
+        direction: "outbound",
+        connection,
+        version,
+        framing,
+        encrypted,
+      });
+      const link = this.link = new Link(core, this, this.#backlog, dialled, framing);
+      link.start();
+    } catch (cause) {
+      if (signal.aborted) return;
+      const error = cause instanceof Error ? cause : new Error(messageOf(cause));
+      this.#dialling = undefined;
+      owner.onDialled(error);
+      core.events.emit("connectError", { peer, connection, error });
+      this.#backOff();
+      if (this.#state === "flushing") {
+        this.#discard(`the peer could not be reached: ${messageOf(error)}`);
+      }
+    }
+  }
+
+  #stopDialling(): void {
+    this.#dialling?.abort();
+    this.#dialling = undefined;
+  }
+
+  #backOff(): void {
+    if (this.#state === "closed") return;
+    const { timeouts: { backoffMinMs, backoffMaxMs }, random } = this.#core.settings;
+    const ceiling = Math.min(backoffMaxMs, backoffMinMs * 2 ** this.#failures++);
+    this.#backoff = this.#core.timers.after(ceiling * (1 + random()) / 2, () => this.hurry());
+  }
+
+  #discard(detail: string): void {
+    const { queue } = this.#backlog;
+    while (queue.first) this.#backlog.drop(queue.first, RequestFailureReason.CLOSED, detail);
+  }
+}

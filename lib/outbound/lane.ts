@@ -1,0 +1,89 @@
+import type { Core } from "../core.ts";
+import type { Endpoint } from "../endpoint.ts";
+import { RequestFailureReason } from "../errors.ts";
+import { type DropReason, Outcomes } from "../observe/counters.ts";
+import type { ConnectionPermits } from "../permits.ts";
+import type { OutboundMessage } from "./outbound_message.ts";
+
+/** How full a connection's queue is. All sizes count each message's overhead. */
+export interface Writability {
+  /** False from when `pendingBytes` passes the high water mark until it falls to the low one. */
+  isWritable: boolean;
+  /** The bytes that are queued or being written. */
+  pendingBytes: number;
+  /** How much more can be queued before the connection is unwritable; 0 if it is. */
+  bytesBeforeUnwritable: number;
+  /** How much must drain before the connection is writable; 0 if it is. */
+  bytesBeforeWritable: number;
+}
+
+/** The writability of a queue whose own budget is `budget`. The marks are a half and a quarter. */
+export function writabilityOf(
+  budget: number,
+  pendingBytes: number,
+  isWritable: boolean,
+): Writability {
+  return {
+    isWritable,
+    pendingBytes,
+    bytesBeforeUnwritable: isWritable ? highMark(budget) - pendingBytes + 1 : 0,
+    bytesBeforeWritable: isWritable ? 0 : pendingBytes - lowMark(budget),
+  };
+}
+
+const highMark = (budget: number): number => Math.floor(budget / 2);
+const lowMark = (budget: number): number => Math.floor(budget / 4);
+
+/** Counts a message that will not be sent, and fails its request. */
+export function reportDrop(
+  core: Core,
+  peer: Endpoint,
+  message: OutboundMessage,
+  reason: DropReason,
+  detail: string,
+  cause?: unknown,
+): void {
+  core.totals.drop("outbound", message.verb.name, reason);
+  if (reason === RequestFailureReason.OVERLOADED) {
+    core.events.emit("overload", { peer, verb: message.verb.name, bytes: message.size });
+  }
+  // A filter stands in for a lossy network, so its request is left to time out.
+  if (message.request === undefined || reason === "FILTERED" || reason === "ABORTED") return;
+  core.requests.fail(message.request, reason as RequestFailureReason, detail, cause);
+}
+
+/** The permits and counters of one connection type to one peer. They outlive its sockets. */
+export class Lane {
+  readonly permits: ConnectionPermits;
+  readonly outcomes: Outcomes = new Outcomes();
+  pendingCount = 0;
+  connectionAttempts = 0;
+  successfulConnectionAttempts = 0;
+  isWritable = true;
+  /** Called when the lane becomes writable. */
+  readonly waiters: Set<() => void> = new Set();
+  readonly #high: number;
+  readonly #low: number;
+
+  constructor(permits: ConnectionPermits, budget: number) {
+    this.permits = permits;
+    this.#high = highMark(budget);
+    this.#low = lowMark(budget);
+  }
+
+  acquire(message: OutboundMessage): boolean {
+    if (!this.permits.tryAcquire(message.charge)) return false;
+    this.pendingCount++;
+    if (this.permits.usingBytes > this.#high) this.isWritable = false;
+    return true;
+  }
+
+  release(count: number, charge: number): void {
+    this.permits.release(charge);
+    this.pendingCount -= count;
+    if (this.isWritable || this.permits.usingBytes > this.#low) return;
+    this.isWritable = true;
+    for (const wake of this.waiters) wake();
+    this.waiters.clear();
+  }
+}

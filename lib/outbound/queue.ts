@@ -1,0 +1,109 @@
+import { QUEUE_BLOCK_BYTES as BLOCK } from "../core.ts";
+import { copy, type Region } from "../util/bytes.ts";
+import { List } from "../util/list.ts";
+import type { Pool } from "../util/pool.ts";
+import type { OutboundMessage } from "./outbound_message.ts";
+import type { Payload } from "./payload.ts";
+
+/**
+ * The messages that wait for one connection. Their payloads lie end to end in pooled blocks, so a
+ * message allocates no buffer, and an empty queue holds none.
+ */
+export class MessageQueue {
+  readonly #pool: Pool<Region>;
+  readonly #messages = new List<OutboundMessage>();
+  #blocks: Region[] = [];
+  /** The positions of the first block's start, and of the next payload. */
+  #base = 0;
+  #end = 0;
+  /** The payload bytes of the messages that are still here. */
+  #live = 0;
+
+  constructor(pool: Pool<Region>) {
+    this.#pool = pool;
+  }
+
+  get first(): OutboundMessage | undefined {
+    return this.#messages.first;
+  }
+
+  get last(): OutboundMessage | undefined {
+    return this.#messages.last;
+  }
+
+  /** The memory that payloads take up. */
+  get heldBytes(): number {
+    return this.#blocks.length * BLOCK;
+  }
+
+  push(message: OutboundMessage, { borrowed, out, length }: Payload): void {
+    message.position = this.#end;
+    for (let done = 0; done < length;) {
+      const at = this.#end % BLOCK;
+      const count = Math.min(length - done, BLOCK - at);
+      const block = this.#tail();
+      if (borrowed === undefined) copy(out, done, block, at, count);
+      else block.bytes.set(count === length ? borrowed : borrowed.subarray(done, done + count), at);
+      done += count;
+      this.#end += count;
+    }
+    this.#live += length;
+    this.#messages.push(message);
+  }
+
+  /** Copies `length` queued bytes from `position` on. */
+  copyTo(position: number, length: number, target: Region, to: number): void {
+    for (let offset = position - this.#base; length > 0;) {
+      const at = offset % BLOCK;
+      const count = Math.min(length, BLOCK - at);
+      copy(this.#blocks[(offset - at) / BLOCK], at, target, to, count);
+      offset += count;
+      to += count;
+      length -= count;
+    }
+  }
+
+  /** It may move the payloads of the other messages. */
+  remove(message: OutboundMessage): void {
+    this.#messages.remove(message);
+    this.#live -= message.length;
+    const first = this.#messages.first;
+    if (first === undefined) {
+      while (this.#blocks.length > 0) this.#pool.give(this.#blocks.pop()!);
+      this.#base = this.#end = 0;
+      return;
+    }
+    for (; first.position - this.#base >= BLOCK; this.#base += BLOCK) {
+      this.#pool.give(this.#blocks.shift()!);
+    }
+    // Messages that expire out of order leave holes, which no permit pays for.
+    if (this.#end - first.position - this.#live > this.#live / 8 + BLOCK) this.#compact();
+  }
+
+  /** The block that the next byte goes into. */
+  #tail(): Region {
+    if (this.#end - this.#base === this.heldBytes) this.#blocks.push(this.#pool.take());
+    return this.#blocks[this.#blocks.length - 1];
+  }
+
+  /** Slides every payload down over the holes before it. */
+  #compact(): void {
+    const blocks = this.#blocks;
+    let to = 0;
+    for (let message = this.first; message !== undefined; message = message.next) {
+      let from = message.position - this.#base;
+      message.position = to;
+      for (let left = message.length; left > 0;) {
+        const count = Math.min(left, BLOCK - from % BLOCK, BLOCK - to % BLOCK);
+        const [source, target] = [blocks[Math.floor(from / BLOCK)], blocks[Math.floor(to / BLOCK)]];
+        if (from !== to) copy(source, from % BLOCK, target, to % BLOCK, count);
+        from += count;
+        to += count;
+        left -= count;
+      }
+    }
+    this.#base = 0;
+    this.#end = to;
+    while (blocks.length > Math.ceil(to / BLOCK)) this.#pool.give(blocks.pop()!);
+  }
+}

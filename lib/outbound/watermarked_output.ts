@@ -1,0 +1,146 @@
+import type { Clock } from "../clock.ts";
+import type { ByteWriter } from "../codec/data_output.ts";
+import type { Pool } from "../util/pool.ts";
+import { type FrameBuffer, MAX_FRAME_PAYLOAD } from "../wire/frame.ts";
+
+/** Where frames go. A write is not started before the last one has ended. */
+export interface FrameSink {
+  write(frame: FrameBuffer): Promise<void>;
+}
+
+/** A writer waits when a flush would put more than `high` bytes in flight, until `low` are. */
+export interface WaterMarks {
+  readonly high: number;
+  readonly low: number;
+}
+
+const DEFAULT_MARKS: WaterMarks = { high: 2 * MAX_FRAME_PAYLOAD, low: MAX_FRAME_PAYLOAD };
+
+/** Each frame takes a whole buffer however little it holds, so their count is bounded too. */
+const MAX_FRAMES_IN_FLIGHT = 3;
+
+/**
+ * Cuts a long run of bytes into frames, with bounded memory: Cassandra's `AsyncChannelOutputPlus`.
+ * It has one writer, which awaits each call. The sink's error fails the calls after it.
+ */
+export class WatermarkedOutput {
+  /** The bytes that were handed on for writing. */
+  flushed = 0;
+  /** The bytes that the sink has taken. */
+  flushedToNetwork = 0;
+  readonly #sink: FrameSink;
+  readonly #pool: Pool<FrameBuffer>;
+  readonly #clock: Clock;
+  readonly #marks: WaterMarks;
+  readonly #inFlight: FrameBuffer[] = [];
+  #current: FrameBuffer | undefined;
+  #pumping = false;
+  #failure: { error: unknown } | undefined;
+  #wake: (() => void) | undefined;
+
+  constructor(
+    sink: FrameSink,
+    pool: Pool<FrameBuffer>,
+    clock: Clock,
+    marks: WaterMarks = DEFAULT_MARKS,
+  ) {
+    this.#sink = sink;
+    this.#pool = pool;
+    this.#clock = clock;
+    this.#marks = marks;
+  }
+
+  /** The bytes that were written, flushed or not. */
+  get position(): number {
+    return this.flushed + (this.#current?.length ?? 0);
+  }
+
+  /** The frame that is being filled, for a short header to be written straight into. */
+  get out(): ByteWriter {
+    return (this.#current ??= this.#pool.take().begin(false)).out;
+  }
+
+  write(bytes: Uint8Array): Promise<void> {
+    return this.writeFrom(
+      bytes.length,
+      (out, offset, count) => out.bytes.set(bytes.subarray(offset, offset + count), out.position),
+    );
+  }
+
+  /** Writes `length` bytes, which `copy` puts at `out.position` piece by piece. */
+  async writeFrom(
+    length: number,
+    copy: (out: ByteWriter, offset: number, count: number) => void,
+  ): Promise<void> {
+    for (let offset = 0; offset < length;) {
+      if (this.#current?.length === MAX_FRAME_PAYLOAD) await this.flush();
+      this.#check();
+      const out = this.out;
+      const count = Math.min(length - offset, MAX_FRAME_PAYLOAD - this.#current!.length);
+      copy(out, offset, count);
+      out.position += count;
+      offset += count;
+    }
+  }
+
+  /** Hands on what was written, as soon as the marks allow. It does not wait for the network. */
+  async flush(): Promise<void> {
+    this.#check();
+    const frame = this.#current;
+    if (frame === undefined) return;
+    const { high, low } = this.#marks;
+    if (this.flushed - this.flushedToNetwork > Math.max(low, high - frame.length)) {
+      while (this.flushed - this.flushedToNetwork > low) await this.#progress();
+    }
+    while (this.#inFlight.length >= MAX_FRAMES_IN_FLIGHT) await this.#progress();
+    this.#current = undefined;
+    this.flushed += frame.length;
+    this.#inFlight.push(frame);
+    if (!this.#pumping) this.#pump();
+  }
+
+  /** Flushes, and resolves once the sink has everything. A lone frame is self-contained. */
+  async close(): Promise<void> {
+    if (this.flushed === 0 && this.#current !== undefined) this.#current.selfContained = true;
+    await this.flush();
+    while (this.#inFlight.length > 0) await this.#progress();
+    this.discard(CLOSED);
+  }
+
+  /** Drops what the sink has not been given. Calls that wait, and later ones, throw `error`. */
+  discard(error: unknown = CLOSED): void {
+    this.#failure ??= { error };
+    if (this.#current !== undefined) this.#pool.give(this.#current);
+    this.#current = undefined;
+    this.#wake?.();
+  }
+
+  #check(): void {
+    if (this.#failure !== undefined) throw this.#failure.error;
+  }
+
+  async #progress(): Promise<void> {
+    await new Promise<void>((resolve) => this.#wake = resolve);
+    this.#check();
+  }
+
+  async #pump(): Promise<void> {
+    this.#pumping = true;
+    try {
+      for (let frame; this.#failure === undefined && (frame = this.#inFlight[0]) !== undefined;) {
+        const length = frame.length;
+        await this.#sink.write(frame);
+        this.flushedToNetwork += length;
+        this.#pool.give(this.#inFlight.shift()!);
+        this.#wake?.();
+        // A write that the kernel takes at once is no turn of the event loop.
+        await this.#clock.nextTurn();
+      }
+    } catch (error) {
+      this.discard(error);
+    }
+    this.#pumping = false;
+  }
+}
+
+const CLOSED = new Error("the output is closed");

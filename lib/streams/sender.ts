@@ -1,0 +1,133 @@
+import type { Core } from "../core.ts";
+import { ProtocolError } from "../errors.ts";
+import { type FrameSink, WatermarkedOutput } from "../outbound/watermarked_output.ts";
+import { invalid } from "../util/check.ts";
+import type { FrameBuffer } from "../wire/frame.ts";
+import { Control, FRAME_CREDIT } from "./control.ts";
+import type { SessionPort } from "./receiver.ts";
+
+/** How much unused time a rate limit saves up, so that late timers do not lower the rate. */
+const BURST_MS = 50;
+
+/** What the outgoing direction needs of the session. */
+export interface SenderPort extends SessionPort, FrameSink {
+  abort(reason: unknown): void;
+}
+
+/** The outgoing direction of a stream. Closing it resolves when the peer has every byte. */
+export class StreamSender {
+  readonly writable: WritableStream<Uint8Array>;
+  /** Whether the peer has confirmed the end, or wants no more. */
+  done = false;
+  /** Whether the application has begun to close it. */
+  closing = false;
+  readonly #core: Core;
+  readonly #session: SenderPort;
+  readonly #output: WatermarkedOutput;
+  readonly #bytesPerMs: number;
+  #controller!: WritableStreamDefaultController;
+  #credit = 0;
+  #paidUntil: number;
+  #endSent = false;
+  #failure: Error | undefined;
+  #wakers: (() => void)[] = [];
+
+  constructor(core: Core, session: SenderPort, bytesPerSecond: number = Infinity) {
+    this.#core = core;
+    this.#session = session;
+    this.#bytesPerMs = bytesPerSecond / 1000;
+    this.#paidUntil = core.clock.now();
+    this.#output = new WatermarkedOutput(
+      { write: (frame) => this.#send(frame) },
+      core.frames,
+      core.clock,
+    );
+    this.writable = new WritableStream({
+      start: (controller) => {
+        this.#controller = controller;
+        // The sink's own abort would wait for a write that may be blocked.
+        controller.signal.addEventListener(
+          "abort",
+          () => this.done || session.abort(controller.signal.reason),
+        );
+      },
+      write: (chunk) => this.#write(chunk),
+      close: () => this.#close(),
+    });
+  }
+
+  onCredit(count: number): void {
+    this.#credit += count;
+    this.#wake();
+  }
+
+  onAck(): void {
+    if (!this.#endSent) throw new ProtocolError("the peer confirmed an end that was not sent");
+    this.#finish();
+  }
+
+  /** A stream that has written nothing has lost nothing, and can still be closed. */
+  onCancel(error: Error): void {
+    if (this.#output.position > 0) this.fail(error);
+    else this.#output.discard(error);
+    this.#finish();
+  }
+
+  fail(error: Error): void {
+    if (this.done) return;
+    this.#failure ??= error;
+    this.#output.discard(error);
+    // Erroring the stream from inside its own abort would replace the caller's reason.
+    if (!this.#controller.signal.aborted) this.#controller.error(error);
+    this.#wake();
+  }
+
+  #finish(): void {
+    this.done = true;
+    this.#wake();
+    this.#session.onDirectionDone();
+  }
+
+  async #write(chunk: Uint8Array): Promise<void> {
+    try {
+      if (!(chunk instanceof Uint8Array)) invalid("A stream's chunk", "a Uint8Array", chunk);
+      await this.#output.write(chunk);
+      await this.#output.flush();
+    } catch (error) {
+      if (!this.done) this.#session.abort(error);
+      throw error;
+    }
+  }
+
+  async #close(): Promise<void> {
+    this.closing = true;
+    if (this.done) return;
+    await this.#output.close();
+    this.#endSent = true;
+    this.#session.control(Control.END, this.#output.position);
+    while (!this.done) await this.#change();
+  }
+
+  async #send(frame: FrameBuffer): Promise<void> {
+    const { clock, timers } = this.#core;
+    while (this.#credit < frame.length + FRAME_CREDIT) await this.#change();
+    this.#credit -= frame.length + FRAME_CREDIT;
+    if (this.#bytesPerMs < Infinity) {
+      this.#paidUntil = Math.max(this.#paidUntil, clock.now() - BURST_MS) +
+        frame.length / this.#bytesPerMs;
+      if (this.#paidUntil > clock.now()) await timers.sleep(this.#paidUntil - clock.now());
+    }
+    await this.#session.write(frame);
+  }
+
+  async #change(): Promise<void> {
+    if (this.#failure === undefined) {
+      await new Promise<void>((resolve) => this.#wakers.push(resolve));
+    }
+    if (this.#failure !== undefined) throw this.#failure;
+  }
+
+  #wake(): void {
+    for (const wake of this.#wakers.splice(0)) wake();
+  }
+}

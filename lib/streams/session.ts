@@ -1,0 +1,200 @@
+import type { Core } from "../core.ts";
+import type { Endpoint } from "../endpoint.ts";
+import { CorruptionError, ProtocolError, RequestFailure, RequestFailureReason } from "../errors.ts";
+import type { Timer } from "../timers.ts";
+import type { Socket } from "../transport/transport.ts";
+import { messageOf, printable } from "../util/text.ts";
+import type { FramePayload } from "../wire/frame.ts";
+import { FrameEncoder } from "../wire/frame_encoder.ts";
+import { FrameReader, FrameWriter } from "../wire/frame_io.ts";
+import type { ReadBuffer } from "../wire/read_buffer.ts";
+import { Control, type ControlMessage, decodeControl, encodeControl } from "./control.ts";
+import { StreamReceiver, WINDOW_BYTES } from "./receiver.ts";
+import { type SenderPort, StreamSender } from "./sender.ts";
+
+const { CLOSED, SERIALIZATION, TIMEOUT, UNKNOWN } = RequestFailureReason;
+
+/** A stream fails after this many heartbeats with nothing from the peer. */
+const MAX_SILENT_BEATS = 3;
+
+/**
+ * One end of a stream. Credit bounds the data in flight, so the socket can always be read, and
+ * control messages get through however slow the application is.
+ */
+export class StreamSession implements SenderPort {
+  /** The first control message. It rejects if the stream fails before that. */
+  readonly greeting: Promise<ControlMessage>;
+  /** Resolves when the socket is closed. */
+  readonly closed: Promise<void>;
+  readonly #core: Core;
+  readonly #peer: Endpoint;
+  readonly #socket: Socket;
+  readonly #input: ReadBuffer;
+  readonly #writer: FrameWriter;
+  readonly #greeting = Promise.withResolvers<ControlMessage>();
+  readonly #closed = Promise.withResolvers<void>();
+  #directions: { receiver: StreamReceiver; sender: StreamSender } | undefined;
+  #writes: Promise<void> = Promise.resolve();
+  #heartbeat: Timer | undefined;
+  /** While "ending", the last frame is on its way and the peer is expected to hang up. */
+  #state: "open" | "ending" | "closed" = "open";
+  #failure: RequestFailure | undefined;
+
+  constructor(core: Core, peer: Endpoint, socket: Socket, input: ReadBuffer) {
+    this.greeting = this.#greeting.promise;
+    this.closed = this.#closed.promise;
+    this.#core = core;
+    this.#peer = peer;
+    this.#socket = socket;
+    this.#input = input;
+    this.#writer = new FrameWriter(socket, new FrameEncoder("crc"));
+    this.#read();
+    this.#beat(input.reads, 0);
+  }
+
+  /** Makes both directions, and gives the peer its first credit. */
+  start(bytesPerSecond: number | undefined): { receiver: StreamReceiver; sender: StreamSender } {
+    if (this.#failure !== undefined) throw this.#failure;
+    this.#directions = {
+      receiver: new StreamReceiver(this),
+      sender: new StreamSender(this.#core, this, bytesPerSecond),
+    };
+    this.control(Control.CREDIT, WINDOW_BYTES);
+    return this.#directions;
+  }
+
+  /** It never rejects: a failed write fails the stream instead. */
+  write(frame: FramePayload): Promise<void> {
+    if (this.#state !== "open") return this.#writes;
+    return this.#writes = this.#writes.then(() => this.#writer.write(frame)).catch((error) => {
+      // The read loop may yet find the peer's own account of what went wrong.
+      if (this.#state === "open") this.#core.clock.nextTurn().then(() => this.#cut(error));
+      else this.#cut(error);
+    });
+  }
+
+  control(kind: Control, count: number = 0, text: string = ""): void {
+    this.write({ payload: encodeControl(kind, count, text), selfContained: true });
+  }
+
+  onDirectionDone(): void {
+    if (this.#directions!.receiver.done && this.#directions!.sender.done) {
+      this.#end(Control.BYE, "");
+    }
+  }
+
+  /** Fails both ends. As with a handler, only a `RequestFailure` tells the peer its message. */
+  abort(cause: unknown): void {
+    const told = cause instanceof RequestFailure;
+    const reason = told ? cause.reason : UNKNOWN;
+    this.#end(
+      Control.ABORT,
+      `${reason} ${told ? cause.message.slice(0, 1024) : "the peer aborted it"}`,
+    );
+    this.#fail(reason, messageOf(cause), cause);
+  }
+
+  /** Closes the socket now. Whatever was not finished fails. */
+  close(
+    reason: RequestFailureReason,
+    detail: string,
+    cause?: unknown,
+    remote: boolean = false,
+  ): void {
+    if (this.#state === "closed") return;
+    this.#state = "closed";
+    this.#fail(reason, detail, cause, remote);
+    this.#core.timers.cancel(this.#heartbeat);
+    this.#socket.close();
+    this.#closed.resolve();
+  }
+
+  #cut(cause?: unknown): void {
+    this.close(CLOSED, `the connection was cut${cause ? ` (${messageOf(cause)})` : ""}`, cause);
+  }
+
+  #fail(
+    reason: RequestFailureReason,
+    detail: string,
+    cause?: unknown,
+    remote: boolean = false,
+  ): void {
+    const message = `The stream with ${this.#peer} failed with ${reason}: ${detail}`;
+    const failure = this.#failure ??= new RequestFailure(reason, message, {
+      peer: this.#peer,
+      cause,
+      remote,
+    });
+    this.#greeting.reject(failure);
+    this.#directions?.receiver.fail(failure);
+    this.#directions?.sender.fail(failure);
+  }
+
+  /** Sends the last frame. Closing at once could reset the connection and lose it. */
+  #end(kind: Control, text: string): void {
+    if (this.#state !== "open") return;
+    this.control(kind, 0, text);
+    this.#state = "ending";
+    this.#core.timers.cancel(this.#heartbeat);
+    this.#heartbeat = this.#core.timers.after(
+      this.#core.settings.timeouts.probeMs,
+      () => this.#cut(),
+    );
+  }
+
+  #beat(lastReads: number, silentBeats: number): void {
+    this.#heartbeat = this.#core.timers.after(this.#core.settings.timeouts.probeAfterMs, () => {
+      const silent = this.#input.reads === lastReads ? silentBeats + 1 : 0;
+      if (silent >= MAX_SILENT_BEATS) return this.close(TIMEOUT, "the peer has gone silent");
+      if (this.#directions !== undefined) this.control(Control.PING);
+      this.#beat(this.#input.reads, silent);
+    });
+  }
+
+  async #read(): Promise<void> {
+    const frames = new FrameReader(this.#input, "crc");
+    try {
+      for (let frame; this.#state !== "closed" && (frame = await frames.next()) !== undefined;) {
+        if (frame.kind === "corrupt") throw new CorruptionError("a frame has a wrong checksum");
+        if (frame.selfContained) await this.#onControl(decodeControl(frame.payload));
+        else if (this.#directions === undefined) {
+          throw new ProtocolError("data came before the stream was open");
+        } else {
+          this.#directions.receiver.onData(frame.payload);
+          await this.#core.clock.nextTurn();
+        }
+      }
+      this.#cut();
+    } catch (error) {
+      if (error instanceof CorruptionError) this.close(SERIALIZATION, messageOf(error), error);
+      else this.#cut(error);
+    }
+  }
+
+  async #onControl(message: ControlMessage): Promise<void> {
+    const { kind, count, text } = message;
+    if (kind === Control.ABORT) {
+      const [name] = text.split(" ", 1);
+      const reason = Object.values(RequestFailureReason).find((known) => known === name) ?? UNKNOWN;
+      return this.close(reason, printable(text.slice(name.length + 1)), undefined, true);
+    }
+    if (kind === Control.BYE) {
+      await this.#writes;
+      return this.#cut();
+    }
+    this.#greeting.resolve(message);
+    // Whoever awaits the greeting starts the stream.
+    if (this.#directions === undefined) await this.#core.clock.nextTurn();
+    if (this.#directions === undefined) return;
+    const { receiver, sender } = this.#directions;
+    if (kind === Control.CREDIT) sender.onCredit(count);
+    else if (kind === Control.END) receiver.onEnd(count);
+    else if (kind === Control.ACK) sender.onAck();
+    else if (kind === Control.CANCEL) {
+      const options = { peer: this.#peer, remote: true };
+      sender.onCancel(
+        new RequestFailure(CLOSED, `${this.#peer} has stopped reading the stream`, options),
+      );
+    }
+  }
+}

@@ -1,0 +1,247 @@
+import { canonicalHost, type Endpoint, type HostAndPort, joinEndpoint } from "../endpoint.ts";
+import type { MessagingOptions } from "../options.ts";
+import type { Listener, Socket, Transport } from "../transport/transport.ts";
+import { checkKeys } from "../util/check.ts";
+import { Pipe } from "./pipe.ts";
+import { seededRandom } from "./random.ts";
+import { VirtualClock } from "./virtual_clock.ts";
+
+/** How a network misbehaves. Each rate is a chance, from 0 to 1, for every write. */
+export interface Faults {
+  /** The least time that bytes travel. Default: 1. */
+  delayMs: number;
+  /** The most that is added to it at random. Default: 0. */
+  jitterMs: number;
+  /** The chance that one bit is flipped. Default: 0. */
+  flipRate: number;
+  /** The chance that the connection is reset. Default: 0. */
+  resetRate: number;
+  /** The chance that the connection stalls until `heal`. Default: 0. */
+  stallRate: number;
+  /** The most bytes that a read or a write moves; each moves a random count. Default: no limit. */
+  maxChunkBytes: number;
+  /** The bytes that a connection holds before its writes block. Default: 256 KiB. */
+  bufferBytes: number;
+}
+
+/** What `new MemoryNetwork` takes. */
+export interface MemoryNetworkOptions extends Partial<Faults> {
+  /** Decides every random choice, those of the nodes included. Default: 1. */
+  seed?: number;
+  /** Default: a new one. */
+  clock?: VirtualClock;
+}
+
+/** A connection that at least one end still has open. */
+export interface MemoryConnection {
+  /** The host that dialled. */
+  readonly from: string;
+  /** The host that accepted. */
+  readonly to: string;
+  /** While true, nothing passes and neither end is told: the connection is half-open. */
+  stalled: boolean;
+  /** Sees each write of the dialling end, and may change its bytes. */
+  tap: ((bytes: Uint8Array) => void) | undefined;
+  /** Fails both ends, and loses what is on its way. */
+  reset(): void;
+}
+
+const DEFAULT_FAULTS: Faults = {
+  delayMs: 1,
+  jitterMs: 0,
+  flipRate: 0,
+  resetRate: 0,
+  stallRate: 0,
+  maxChunkBytes: Infinity,
+  bufferBytes: 256 * 1024,
+};
+
+/**
+ * A network in memory, on virtual time. Messages still pass through the real codecs, frames and
+ * checksums. It needs no permissions.
+ */
+export class MemoryNetwork {
+  /** The clock of the network and of its nodes. */
+  readonly clock: VirtualClock;
+  /** The present faults, which may be changed at any time. */
+  readonly faults: Faults;
+  /** The seeded source of every random choice. */
+  readonly random: () => number;
+  readonly #listeners = new Map<Endpoint, (socket: Socket) => void>();
+  readonly #wires = new Set<MemoryConnection>();
+  readonly #partitions = new Set<string>();
+  readonly #names = new Map<string, string[]>();
+  #nextPort = 32768;
+
+  /** Makes an empty network. */
+  constructor(options: MemoryNetworkOptions = {}) {
+    checkKeys("The options object", options, ["seed", "clock", ...Object.keys(DEFAULT_FAULTS)]);
+    const { seed = 1, clock = new VirtualClock(), ...faults } = options;
+    this.clock = clock;
+    this.random = seededRandom(seed);
+    this.faults = { ...DEFAULT_FAULTS, ...faults };
+  }
+
+  /** The open connections, oldest first. */
+  get connections(): MemoryConnection[] {
+    return [...this.#wires];
+  }
+
+  /** The options that put a service on this network, at an IP address of your choice. */
+  host(
+    ip: string,
+  ): Required<Pick<MessagingOptions, "hostname" | "transport" | "clock" | "random">> {
+    const hostname = canonicalHost(ip);
+    const transport: Transport = {
+      resolve: (name: string): Promise<string[]> => Promise.resolve(this.#names.get(name) ?? []),
+      listen: ({ port }: HostAndPort): Promise<Listener> =>
+        Promise.try(() => this.#listen(hostname, port)),
+      connect: (to: HostAndPort, signal: AbortSignal): Promise<Socket> =>
+        this.#connect(hostname, to, signal),
+    };
+    return { hostname, transport, clock: this.clock, random: this.random };
+  }
+
+  /** Makes a host name resolve to these IP addresses. */
+  setName(name: string, ...ips: string[]): void {
+    this.#names.set(canonicalHost(name), ips);
+  }
+
+  /** Holds all traffic between two hosts, silently, until `heal`. Dials between them hang. */
+  partition(a: string, b: string): void {
+    this.#partitions.add(pair(canonicalHost(a), canonicalHost(b)));
+  }
+
+  /** Ends every partition and every stall. What was held arrives. */
+  heal(): void {
+    this.#partitions.clear();
+    for (const wire of this.#wires) wire.stalled = false;
+  }
+
+  #listen(hostname: string, wanted: number): Listener {
+    const port = wanted || this.#port();
+    const address = joinEndpoint(hostname, port);
+    if (this.#listeners.has(address)) {
+      throw new Error(`Cannot listen on ${address}: the port is in use`);
+    }
+    const backlog: Socket[] = [];
+    let wake: (() => void) | undefined;
+    let closed = false;
+    this.#listeners.set(address, (socket) => {
+      backlog.push(socket);
+      wake?.();
+    });
+    return {
+      port,
+      async accept(): Promise<Socket> {
+        while (backlog.length === 0 && !closed) {
+          await new Promise<void>((resolve) => wake = resolve);
+        }
+        if (closed) throw new Error("the listener is closed");
+        return backlog.shift()!;
+      },
+      close: (): void => {
+        if (!closed) this.#listeners.delete(address);
+        closed = true;
+        for (const socket of backlog.splice(0)) socket.close();
+        wake?.();
+      },
+    };
+  }
+
+  async #connect(from: string, to: HostAndPort, signal: AbortSignal): Promise<Socket> {
+    await this.clock.sleep(2 * this.#delay());
+    // As TCP does, try again now and then.
+    while (this.#partitions.has(pair(from, to.hostname)) && !signal.aborted) {
+      await this.clock.sleep(200);
+    }
+    signal.throwIfAborted();
+    const remote = joinEndpoint(to.hostname, to.port);
+    const accept = this.#listeners.get(remote);
+    if (accept === undefined) throw new Error(`Cannot connect to ${remote}: connection refused`);
+
+    const local = joinEndpoint(from, this.#port());
+    const [wire, out, back] = this.#wire(from, to.hostname);
+    let open = 2;
+    const end = (
+      localAddress: Endpoint,
+      remoteAddress: Endpoint,
+      input: Pipe,
+      output: Pipe,
+    ): Socket => {
+      let closed = false;
+      return {
+        localAddress,
+        remoteAddress,
+        read: (buffer: Uint8Array): Promise<number | null> => input.read(buffer),
+        write: (bytes: Uint8Array): Promise<number> => output.write(bytes),
+        close: (): void => {
+          if (closed) return;
+          closed = true;
+          output.end(new Error("the socket is closed"));
+          input.stopReading(new Error("the socket is closed"));
+          if (--open === 0) this.#wires.delete(wire);
+        },
+      };
+    };
+    accept(end(remote, local, out, back));
+    return end(local, remote, back, out);
+  }
+
+  #wire(from: string, to: string): [MemoryConnection, Pipe, Pipe] {
+    const { clock, faults, random } = this;
+    const chance = (rate: number): boolean => rate > 0 && random() < rate;
+    let stalled = false;
+    const pipes = [true, false].map((outward) =>
+      new Pipe({
+        clock,
+        passes: (): boolean => !stalled && !this.#partitions.has(pair(from, to)),
+        capacity: (): number => faults.bufferBytes,
+        portion: (available: number): number =>
+          faults.maxChunkBytes === Infinity
+            ? available
+            : Math.min(available, 1 + Math.floor(random() * faults.maxChunkBytes)),
+        transmit: (segment: Uint8Array): number => {
+          if (segment.length > 0) {
+            if (outward) wire.tap?.(segment);
+            if (chance(faults.flipRate)) {
+              segment[Math.floor(random() * segment.length)] ^= 1 << random() * 8;
+            }
+            if (chance(faults.stallRate)) stalled = true;
+            if (chance(faults.resetRate)) clock.schedule(this.#delay(), wire.reset);
+          }
+          return this.#delay();
+        },
+      })
+    );
+    const wire: MemoryConnection = {
+      from,
+      to,
+      tap: undefined,
+      get stalled(): boolean {
+        return stalled;
+      },
+      set stalled(value: boolean) {
+        stalled = value;
+        for (const pipe of pipes) pipe.deliver();
+      },
+      reset(): void {
+        for (const pipe of pipes) pipe.reset(new Error("connection reset by peer"));
+      },
+    };
+    this.#wires.add(wire);
+    return [wire, pipes[0], pipes[1]];
+  }
+
+  #delay(): number {
+    return this.faults.delayMs + this.random() * this.faults.jitterMs;
+  }
+
+  #port(): number {
+    return 32768 + this.#nextPort++ % 32768;
+  }
+}
+
+function pair(a: string, b: string): string {
+  return a < b ? `${a} ${b}` : `${b} ${a}`;
+}

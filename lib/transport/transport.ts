@@ -1,0 +1,57 @@
+import type { Endpoint, HostAndPort } from "../endpoint.ts";
+
+/** A peer's verified certificate. */
+export interface PeerCertificate {
+  /** The subject's common name. */
+  readonly commonName: string | undefined;
+  /** The DNS names among the subject's alternative names. */
+  readonly dnsNames: readonly string[];
+  /** The IP addresses among them, in canonical form. */
+  readonly ipAddresses: readonly string[];
+  /** The URIs among them, such as SPIFFE ids. */
+  readonly uris: readonly string[];
+  /** The SHA-256 fingerprint, as colon-separated hex. */
+  readonly fingerprint256: string;
+  /** The certificate in DER form. */
+  readonly raw: Uint8Array;
+}
+
+/** One connection. The service runs at most one read and one write on it at a time. */
+export interface Socket {
+  /** This end's IP address and port. */
+  readonly localAddress: Endpoint;
+  /** The other end's IP address and port. */
+  readonly remoteAddress: Endpoint;
+  /** Whether the connection uses TLS. */
+  readonly encrypted?: boolean;
+  /** The other end's certificate, if it showed one. */
+  readonly certificate?: PeerCertificate;
+  /** Finishes setting up an accepted socket. It runs under the handshake's deadline. */
+  open?(): Promise<void>;
+  /** Fills the start of `buffer` and returns the count, which may be 0; `null` at the end. */
+  read(buffer: Uint8Array): Promise<number | null>;
+  /** Takes the start of `bytes` and returns the count. It must not use `bytes` after that. */
+  write(bytes: Uint8Array): Promise<number>;
+  /** Closes the connection. It never throws, and may be called again. */
+  close(): void;
+}
+
+/** A bound port. */
+export interface Listener {
+  /** The port, which the transport picks if 0 was asked for. */
+  readonly port: number;
+  /** The next connection. It rejects once the listener is closed. */
+  accept(): Promise<Socket>;
+  /** Frees the port. */
+  close(): void;
+}
+
+/** How a service reaches the network. `./testing` has one that lives in memory. */
+export interface Transport {
+  /** The IP addresses of a host name, best first. */
+  resolve(hostname: string): Promise<string[]>;
+  /** Binds an IP address and a port. */
+  listen(address: HostAndPort): Promise<Listener>;
+  /** Dials an IP address. `peerName` is the host that the caller asked for, for TLS to verify. */
+  connect(address: HostAndPort, signal: AbortSignal, peerName: string): Promise<Socket>;
+}

@@ -1,0 +1,113 @@
+/**
+ * Node-to-node messaging for clustered Deno programs: typed verbs, requests with deadlines, three
+ * connections to each peer, checksummed frames and bounded memory, in Apache Cassandra's wire format.
+ *
+ * ```ts
+ * import { defineVerb, MessagingService, text } from "@internode/messaging";
+ *
+ * const Greet = defineVerb({ id: 1000, name: "GREET", request: text, response: text });
+ *
+ * await using node = new MessagingService({ port: 0 });
+ * node.handle(Greet, (name) => `Hello, ${name}`);
+ * await node.listen();
+ * console.log(await node.request(Greet, "world", node.address));
+ * ```
+ *
+ * @module
+ */
+
+export { type CallbackEntry, RequestCallbacks } from "./lib/callbacks.ts";
+export type { RequestCallback, RequestOptions } from "./lib/caller.ts";
+export type { Clock } from "./lib/clock.ts";
+export type {
+  EndpointState,
+  GossipDigest,
+  GossipDigestAck,
+  GossipDigestAck2,
+  GossipDigestSyn,
+} from "./lib/codec/cassandra.ts";
+export {
+  bytes,
+  type Codec,
+  json,
+  none,
+  type StandardSchema,
+  type StandardSchemaResult,
+  text,
+} from "./lib/codec/codecs.ts";
+export { DataInput } from "./lib/codec/data_input.ts";
+export { DataOutput } from "./lib/codec/data_output.ts";
+export { type ConnectionName, ConnectionType } from "./lib/connection_type.ts";
+export {
+  type Endpoint,
+  type EndpointLike,
+  type HostAndPort,
+  splitEndpoint,
+  toEndpoint,
+} from "./lib/endpoint.ts";
+export { RequestFailure, type RequestFailureOptions, RequestFailureReason } from "./lib/errors.ts";
+export { type FanOutOptions, type PeerReply, QuorumFailure } from "./lib/fan_out.ts";
+export { type Handler, type HandlerContext, noReply } from "./lib/handler.ts";
+export type { LatencySubscriber, MessageFilter, PeerVersions, Subscribers } from "./lib/hooks.ts";
+export type { InboundCall, Interceptor, OutboundCall } from "./lib/interceptors.ts";
+export type { CloseOptions } from "./lib/lifecycle.ts";
+export {
+  type HeadersLike,
+  Message,
+  MessageFlag,
+  type MessageId,
+  type MessageOptions,
+} from "./lib/message.ts";
+export { MessagingService } from "./lib/messaging_service.ts";
+export type { DropMetrics, DropReason } from "./lib/observe/counters.ts";
+export type { Direction, RefusalReason, ServiceEvents } from "./lib/observe/events.ts";
+export type {
+  ConnectionMetrics,
+  InboundMetrics,
+  Metrics,
+  OutboundMetrics,
+  PeerColumns,
+  StageMetrics,
+} from "./lib/observe/metrics.ts";
+export { prometheusHandler, prometheusText } from "./lib/observe/prometheus.ts";
+export type {
+  HintHook,
+  Limits,
+  MessagingOptions,
+  PeerIdentity,
+  StageOptions,
+  Timeouts,
+} from "./lib/options.ts";
+export type { ReadyOptions } from "./lib/outbound/flow.ts";
+export type { Writability } from "./lib/outbound/lane.ts";
+export {
+  type ConnectionPermits,
+  type EndpointPermits,
+  PermitLimiter,
+  type PermitLimits,
+} from "./lib/permits.ts";
+export type {
+  OpenStreamOptions,
+  PeerStream,
+  StreamHandler,
+  StreamOptions,
+} from "./lib/streams/streams.ts";
+export type { TlsCredentials } from "./lib/transport/credentials.ts";
+export type { TlsOptions } from "./lib/transport/tls.ts";
+export type { Listener, PeerCertificate, Socket, Transport } from "./lib/transport/transport.ts";
+export {
+  defineVerb,
+  type RequestOf,
+  type ResponseOf,
+  type TwoWay,
+  type TypedVerbs,
+  Verb,
+  type VerbDefinition,
+  type VerbLike,
+  type VerbSpec,
+} from "./lib/verb.ts";
+export type { CorruptFrame, Frame, FramePayload, Framing, IntactFrame } from "./lib/wire/frame.ts";
+export { FrameDecoder } from "./lib/wire/frame_decoder.ts";
+export { FrameEncoder } from "./lib/wire/frame_encoder.ts";
+export type { ForwardTarget, MessageParams } from "./lib/wire/params.ts";
+export { MessagingVersion, type VersionRange } from "./lib/wire/versions.ts";

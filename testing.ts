@@ -1,0 +1,28 @@
+/**
+ * An in-memory network and a virtual clock, for testing a whole cluster in one process with no
+ * permissions. A seed decides every delay and fault, so a run can be replayed exactly.
+ *
+ * ```ts
+ * import { MessagingService, Verb } from "@internode/messaging";
+ * import { MemoryNetwork } from "@internode/messaging/testing";
+ *
+ * const network = new MemoryNetwork({ seed: 7, delayMs: 40 });
+ * await network.clock.run(async () => {
+ *   await using a = new MessagingService(network.host("10.0.0.1"));
+ *   await using b = new MessagingService(network.host("10.0.0.2"));
+ *   await Promise.all([a.listen(), b.listen()]);
+ *   await a.request(Verb.ECHO_REQ, undefined, b.address);
+ * });
+ * ```
+ *
+ * @module
+ */
+
+export {
+  type Faults,
+  type MemoryConnection,
+  MemoryNetwork,
+  type MemoryNetworkOptions,
+} from "./lib/testing/memory_network.ts";
+export { seededRandom } from "./lib/testing/random.ts";
+export { VirtualClock } from "./lib/testing/virtual_clock.ts";
