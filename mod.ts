@@ -47,7 +47,7 @@ export {
 } from "./lib/endpoint.ts";
 export { RequestFailure, type RequestFailureOptions, RequestFailureReason } from "./lib/errors.ts";
 export { type FanOutOptions, type PeerReply, QuorumFailure } from "./lib/fan_out.ts";
-export { type Handler, type HandlerContext, noReply } from "./lib/handler.ts";
+export { type Handler, type HandlerContext, type NoReply, noReply } from "./lib/handler.ts";
 export type { LatencySubscriber, MessageFilter, PeerVersions, Subscribers } from "./lib/hooks.ts";
 export type { InboundCall, Interceptor, OutboundCall } from "./lib/interceptors.ts";
 export type { CloseOptions } from "./lib/lifecycle.ts";

@@ -1,8 +1,14 @@
 import type { Endpoint } from "./endpoint.ts";
 import type { Message } from "./message.ts";
 
+/** The type of {@link noReply}. A symbol's type would be lost in an async function's result. */
+export interface NoReply {
+  /** Tells it from any payload. */
+  readonly [Symbol.toStringTag]: "noReply";
+}
+
 /** What a handler returns when it sends its reply by other means, or none at all. */
-export const noReply: unique symbol = Symbol("noReply");
+export const noReply: NoReply = Object.freeze({ [Symbol.toStringTag]: "noReply" as const });
 
 /** What a handler is told besides the payload. */
 export interface HandlerContext<Request = unknown, Response = unknown> {
@@ -23,4 +29,4 @@ export type Handler<Request, Response> = (
   payload: Request,
   context: HandlerContext<Request, Response>,
 ) => [Response] extends [never] ? unknown
-  : Response | typeof noReply | PromiseLike<Response | typeof noReply>;
+  : Response | NoReply | PromiseLike<Response | NoReply>;

@@ -11,6 +11,9 @@ import { checkDuration, checkKeys, checkOptional } from "./util/check.ts";
 import { messageOf } from "./util/text.ts";
 import type { Agreement } from "./wire/handshake.ts";
 
+/** How long a shutdown waits for a transport whose accept outlives its close. */
+const PORT_RELEASE_MS = 1_000;
+
 /** How to close. */
 export interface CloseOptions {
   /** Whether to finish what is under way first. Default: true. */
@@ -129,6 +132,10 @@ export class Lifecycle implements AcceptTarget {
     }
     this.#close();
     await this.#starting?.catch(() => {});
+    await new Promise<void>((resolve) => {
+      const cancel = core.clock.schedule(PORT_RELEASE_MS, resolve);
+      Promise.resolve(this.#listener?.stopped).then(cancel).then(resolve);
+    });
     // The sockets' pending operations end in the next turn.
     await core.clock.nextTurn();
   }

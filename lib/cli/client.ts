@@ -4,6 +4,7 @@ import { MessagingService } from "../messaging_service.ts";
 import type { TlsOptions } from "../transport/tls.ts";
 import { messageOf } from "../util/text.ts";
 import type { Framing } from "../wire/frame.ts";
+import { Verb } from "../verb.ts";
 import { type Arguments, CliError, Exit, usageError } from "./arguments.ts";
 import { readText } from "./input.ts";
 
@@ -55,7 +56,7 @@ export class Client {
   }
 
   /** The error to show for whatever a command threw. */
-  explain(error: unknown): CliError {
+  async explain(error: unknown): Promise<CliError> {
     if (error instanceof CliError) return error;
     if (
       !(error instanceof RequestFailure) || error.reason !== RequestFailureReason.TIMEOUT ||
@@ -69,6 +70,11 @@ export class Client {
         Exit.UNREACHABLE,
         `${peer} is unreachable: no connection in ${timeoutMs} ms`,
       );
+    }
+    // A slow handler and a peer that cannot dial back look the same, until an ECHO is tried.
+    if (this.#heardFrom === undefined) {
+      const options = { timeoutMs: Math.min(timeoutMs, 1000) };
+      await this.service.request(Verb.ECHO_REQ, undefined, peer, options).catch(() => {});
     }
     if (this.#heardFrom !== undefined) {
       const alias = this.#heardFrom === peer

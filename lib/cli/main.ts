@@ -29,7 +29,7 @@ export async function main(argv: readonly string[]): Promise<Exit> {
     console.log(json ? safeJson(report.json) : report.text);
     return report.failed ? Exit.FAILED : Exit.OK;
   } catch (thrown) {
-    const error = client?.explain(thrown) ?? thrown;
+    const error = await client?.explain(thrown) ?? thrown;
     const exitCode = error instanceof CliError ? error.code : Exit.FAILED;
     if (json) console.log(safeJson({ error: messageOf(error), exitCode }));
     else console.error("%s", `error: ${messageOf(error)}`);

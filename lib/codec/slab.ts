@@ -1,3 +1,4 @@
+import { markAsUntransferable } from "node:worker_threads";
 import { allocate, copy, type Region } from "../util/bytes.ts";
 
 const SLAB_BYTES = 8192;
@@ -18,10 +19,11 @@ export class Slab {
       own.set(source.bytes.subarray(from, from + length));
       return own;
     }
-    // The length is 0, too, once a handler has transferred the buffer away.
     if (this.#used + length >= this.#region.bytes.length) {
       this.#region = allocate(SLAB_BYTES);
       this.#buffer = this.#region.bytes.buffer;
+      // Transferring one payload would empty the others.
+      markAsUntransferable(this.#buffer);
       this.#used = 0;
     }
     const at = this.#used;

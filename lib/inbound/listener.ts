@@ -33,6 +33,8 @@ class Refused extends Error {
 
 /** Accepts sockets and shakes hands with each, side by side, so that no client holds up another. */
 export class InboundListener {
+  /** Resolves when the last accept has ended. The port is not free before that. */
+  readonly stopped: Promise<void>;
   readonly #core: Core;
   readonly #listener: Listener;
   readonly #target: AcceptTarget;
@@ -45,7 +47,7 @@ export class InboundListener {
     this.#core = core;
     this.#listener = listener;
     this.#target = target;
-    this.#acceptAll();
+    this.stopped = this.#acceptAll();
   }
 
   close(): void {

@@ -56,6 +56,11 @@ function dateProblem({ subject, validFrom, validTo }: X509Certificate): string |
   if (Date.parse(validFrom) > Date.now()) return `${name} is not valid before ${validFrom}`;
 }
 
+/** What is wrong with the dates of loaded credentials, which may expire while they are in use. */
+export function ownDateProblem({ cert }: TlsCredentials): string | undefined {
+  return dateProblem(new X509Certificate(cert));
+}
+
 /** Checks credentials, and returns them as plain PEM with this node's certificate first. */
 export function loadCredentials(credentials: TlsCredentials): TlsCredentials {
   const chain = certificates("tls.cert", credentials.cert);

@@ -8,7 +8,7 @@ import { canonicalHost, type HostAndPort, isIp } from "../endpoint.ts";
 import { checkKeys, checkOptional } from "../util/check.ts";
 import { messageOf } from "../util/text.ts";
 import { looksLikeTls } from "../wire/handshake_messages.ts";
-import { loadCredentials, type TlsCredentials } from "./credentials.ts";
+import { loadCredentials, ownDateProblem, type TlsCredentials } from "./credentials.ts";
 import { NodeSocket } from "./node_socket.ts";
 import { endpointOf, explain, resolve } from "./system.ts";
 import type { Listener, PeerCertificate, Socket, Transport } from "./transport.ts";
@@ -28,6 +28,11 @@ export interface TlsOptions extends TlsCredentials {
 
 /** The errors of a TLS handshake with a peer that hangs up on it or answers in plaintext. */
 const NOT_TLS = /ECONNRESET|EPIPE|closed the connection/;
+
+/** Deno gives an expired certificate the same code as one from an unknown authority. */
+const UNTRUSTED = /^(UNABLE_TO_|SELF_SIGNED|DEPTH_ZERO|CERT_)/;
+
+type NodeError = Error & { code?: string };
 
 /** A TLS alert record: fatal, handshake failure. It tells a plaintext peer what it is missing. */
 const TLS_ALERT = Uint8Array.of(0x15, 3, 3, 0, 2, 2, 40);
@@ -161,7 +166,11 @@ export class TlsTransport implements Transport {
     } catch (error) {
       abandon();
       if (socket === undefined) throw explain(`connect to ${endpointOf(address)}`, error);
-      throw handshakeError(error);
+      const { code, message } = error as NodeError;
+      if (!NOT_TLS.test(`${code} ${message}`)) throw handshakeError(error, this.#credentials);
+      throw new NotTlsError("the peer hung up on the TLS handshake; it may not have TLS on", {
+        cause: error,
+      });
     } finally {
       signal.removeEventListener("abort", abandon);
     }
@@ -192,14 +201,20 @@ export class TlsTransport implements Transport {
       rejectUnauthorized: mutual,
     });
     const session = await new Promise<tls.TLSSocket>((resolve, reject) => {
-      server.on("secureConnection", resolve).on("tlsClientError", reject);
+      server.on("secureConnection", resolve).on(
+        "tlsClientError",
+        (error, { authorizationError }) => {
+          // The error for a refused certificate says only that the socket was closed.
+          reject(authorizationError ? Object.assign(error, { code: authorizationError }) : error);
+        },
+      );
       raw.once(
         "close",
         () => setImmediate(() => reject(new Error("the peer closed the connection"))),
       );
       server.emit("connection", raw);
     }).catch((error) => {
-      throw new Error(`the TLS handshake failed: ${messageOf(error)}`, { cause: error });
+      throw handshakeError(error, this.#credentials);
     });
     secured(socket, session);
     if (mutual && !(session.authorized && socket.certificate)) {
@@ -210,12 +225,12 @@ export class TlsTransport implements Transport {
 
 class NotTlsError extends Error {}
 
-function handshakeError(cause: unknown): Error {
-  const { code = "", message } = cause as Error & { code?: string };
-  if (NOT_TLS.test(`${code} ${message}`)) {
-    return new NotTlsError("the peer hung up on the TLS handshake; it may not have TLS on", {
-      cause,
-    });
-  }
-  return new Error(`the TLS handshake failed: ${messageOf(cause)} (${code})`, { cause });
+function handshakeError(cause: unknown, own: TlsCredentials): Error {
+  const { code = "" } = cause as NodeError;
+  const detail = UNTRUSTED.test(code)
+    ? `the peer's certificate has expired, or no authority in tls.ca signed it (${code})`
+    : messageOf(cause);
+  const problem = ownDateProblem(own);
+  const note = problem === undefined ? "" : `; on this node, ${problem}`;
+  return new Error(`the TLS handshake failed: ${detail}${note}`, { cause });
 }

@@ -1,0 +1,104 @@
+import assert from "node:assert/strict";
+import { context, metrics, propagation, SpanKind, SpanStatusCode, trace } from "@opentelemetry/api";
+import { AsyncLocalStorageContextManager } from "@opentelemetry/context-async-hooks";
+import { W3CTraceContextPropagator } from "@opentelemetry/core";
+import { type Histogram, MeterProvider, MetricReader } from "@opentelemetry/sdk-metrics";
+import {
+  InMemorySpanExporter,
+  SimpleSpanProcessor,
+  TracerProvider,
+} from "@opentelemetry/sdk-trace";
+import { Message } from "../../mod.ts";
+import { instrument } from "../../otel.ts";
+import { type Cluster, Echo, failure, live, Note, times, Work } from "../support/cluster.ts";
+
+const ONE = Uint8Array.of(1);
+
+class Reader extends MetricReader {
+  protected onShutdown = () => Promise.resolve();
+  protected onForceFlush = () => Promise.resolve();
+}
+
+async function traced(cluster: Cluster) {
+  const exporter = new InMemorySpanExporter();
+  const provider = new TracerProvider({ spanProcessors: [new SimpleSpanProcessor({ exporter })] });
+  trace.setGlobalTracerProvider(provider);
+  context.setGlobalContextManager(new AsyncLocalStorageContextManager().enable());
+  propagation.setGlobalPropagator(new W3CTraceContextPropagator());
+  cluster.defer(() => [trace, context, propagation].forEach((api) => api.disable()));
+  const nodes = await Promise.all(times(3, () => cluster.node()));
+  for (const node of nodes) instrument(node);
+  return { nodes, spans: () => provider.forceFlush().then(() => exporter.getFinishedSpans()) };
+}
+
+live(
+  "one trace spans three nodes, and concurrent requests keep their own parents",
+  async (cluster) => {
+    const { nodes: [a, b, c], spans } = await traced(cluster);
+    b.handle(Work, (payload) => b.request(Echo, payload, c.address));
+    await Promise.all(
+      ["first", "second"].map((name) =>
+        trace.getTracer("test").startActiveSpan(
+          name,
+          (span) => a.request(Work, ONE, b.address).finally(() => span.end()),
+        )
+      ),
+    );
+    const all = await spans();
+    for (const name of ["first", "second"]) {
+      const chain = all.filter((span) => span.name === name);
+      for (const parent of chain) {
+        chain.push(
+          ...all.filter((span) => span.parentSpanContext?.spanId === parent.spanContext().spanId),
+        );
+      }
+      assert.deepEqual(chain.map((span) => `${span.name} ${SpanKind[span.kind]}`), [
+        `${name} INTERNAL`,
+        "WORK CLIENT",
+        "WORK SERVER",
+        "ECHO_BYTES CLIENT",
+        "ECHO_BYTES SERVER",
+      ]);
+      assert.equal(new Set(chain.map((span) => span.spanContext().traceId)).size, 1);
+    }
+  },
+);
+
+live("a failure marks both spans, and a one-way message is traced too", async (cluster) => {
+  const { nodes: [a, b], spans } = await traced(cluster);
+  b.handle(Note, () => {});
+  b.handle(Work, () => assert.fail());
+  a.send(Message.out(Note, ONE), b.address);
+  await failure(a.request(Work, ONE, b.address), "UNKNOWN");
+  const byKind = new Map((await spans()).map((span) => [span.kind, span]));
+  for (const kind of [SpanKind.CLIENT, SpanKind.SERVER]) {
+    assert.equal(byKind.get(kind)!.status.code, SpanStatusCode.ERROR);
+  }
+  assert.equal(
+    byKind.get(SpanKind.CONSUMER)!.parentSpanContext!.spanId,
+    byKind.get(SpanKind.PRODUCER)!.spanContext().spanId,
+  );
+});
+
+live("the metrics reach the SDK, with buckets below a millisecond", async (cluster) => {
+  const reader = new Reader();
+  metrics.setGlobalMeterProvider(new MeterProvider({ readers: [reader] }));
+  cluster.defer(() => metrics.disable());
+  const [a, b] = await cluster.pair();
+  instrument(a);
+  for (let i = 0; i < 3; i++) await a.request(Echo, ONE, b.address);
+  const [{ metrics: all }] = (await reader.collect()).resourceMetrics.scopeMetrics;
+  const point = (name: string) =>
+    all.find(({ descriptor }) => descriptor.name === name)!.dataPoints[0];
+  const sent = point("internode_outbound_sent_messages");
+  assert.deepEqual([sent.value, sent.attributes], [3, { peer: b.address, node: a.address }]);
+  const latency = point("internode_request_duration").value as Histogram;
+  assert(latency.count === 3 && latency.buckets.boundaries[0] < 0.001);
+});
+
+live("with no SDK an instrumented node works as before", async (cluster) => {
+  const [a, b] = await cluster.pair();
+  for (const node of [a, b]) instrument(node);
+  b.handle(Work, (_, { message }) => Uint8Array.of(message.headers.size));
+  assert.deepEqual([...await a.request(Work, ONE, b.address)], [0]);
+});
