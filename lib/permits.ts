@@ -39,6 +39,11 @@ export interface EndpointPermits {
   connection(): ConnectionPermits;
 }
 
+/** The most that one connection can ever hold. */
+export function mostPermits(limits: PermitLimits): number {
+  return limits.connectionBytes + Math.min(limits.endpointBytes, limits.globalBytes);
+}
+
 /** Fills in the defaults and checks the values. `name` is the option's name in errors. */
 export function resolvePermitLimits(name: string, limits: Partial<PermitLimits>): PermitLimits {
   checkKeys(name, limits, ["connectionBytes", "endpointBytes", "globalBytes"]);

@@ -1,7 +1,12 @@
 import { type Clock, systemClock } from "./clock.ts";
 import { canonicalHost, type Endpoint, type EndpointLike, toDialable } from "./endpoint.ts";
 import type { Limits, MessagingOptions, Timeouts } from "./options.ts";
-import { MESSAGE_OVERHEAD_BYTES, type PermitLimits, resolvePermitLimits } from "./permits.ts";
+import {
+  MESSAGE_OVERHEAD_BYTES,
+  mostPermits,
+  type PermitLimits,
+  resolvePermitLimits,
+} from "./permits.ts";
 import { tcpTransport } from "./transport/tcp.ts";
 import { TlsTransport } from "./transport/tls.ts";
 import type { Transport } from "./transport/transport.ts";
@@ -163,9 +168,8 @@ function resolveLimits(limits: Limits): ResolvedLimits {
   });
   const reserve = (budgets: PermitLimits): number =>
     Math.min(budgets.endpointBytes, budgets.globalBytes);
-  const room = (budgets: PermitLimits): number =>
-    budgets.connectionBytes + reserve(budgets) - MESSAGE_OVERHEAD_BYTES;
-  const admissible = Math.min(room(outbound), room(inbound), MAX_MESSAGE_BYTES);
+  const room = Math.min(mostPermits(outbound), mostPermits(inbound)) - MESSAGE_OVERHEAD_BYTES;
+  const admissible = Math.min(room, MAX_MESSAGE_BYTES);
   const byDefault = Math.min(
     reserve(outbound) || Infinity,
     reserve(inbound) || Infinity,

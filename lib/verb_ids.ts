@@ -34,7 +34,7 @@ export enum Verb {
   SCHEMA_VERSION_REQ = 20,
   /** Answered by `REPLICATION_DONE_RSP`. */
   REPLICATION_DONE_REQ = 22,
-  /** The reply to urgent verbs before version 12. */
+  /** The reply to urgent verbs, unless they fail, before version 12. */
   INTERNAL_RSP = 23,
   /** Answered by `COUNTER_MUTATION_RSP`. */
   COUNTER_MUTATION_REQ = 24,

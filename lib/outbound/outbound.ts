@@ -5,7 +5,7 @@ import { codecFailureReason, RequestFailureReason, TooLargeError } from "../erro
 import { createMessage } from "../message.ts";
 import type { DropReason } from "../observe/counters.ts";
 import { PeerTable } from "../peer_table.ts";
-import { PermitLimiter } from "../permits.ts";
+import { mostPermits, PermitLimiter } from "../permits.ts";
 import { messageOf } from "../util/text.ts";
 import { Verb } from "../verb.ts";
 import { failureCode } from "../wire/failure.ts";
@@ -172,6 +172,11 @@ export class Outbound {
     if (message.size > maxMessageBytes) {
       throw new TooLargeError(
         `it takes ${message.size} bytes, and limits.maxMessageBytes is ${maxMessageBytes}`,
+      );
+    }
+    if (message.variants !== undefined && message.charge > mostPermits(this.limiter.limits)) {
+      throw new TooLargeError(
+        "its encodings for all accepted versions do not fit limits.outbound together",
       );
     }
   }

@@ -156,6 +156,23 @@ simulated("a message past the size limit is refused by the sender", async (clust
   await failure(a.request(Big, "", b.address), "TOO_LARGE", /the reply was not sent/);
 });
 
+simulated(
+  "a payload whose versions can never fit together is too large, not overloaded",
+  async (cluster) => {
+    const [a, b] = await cluster.pair({ limits: { outbound: budgets(KiB, 100 * KiB) } });
+    const request: Codec<Uint8Array> = {
+      ...bytes,
+      encode: (value, out) => out.writeBytes(value.with(0, out.version)),
+    };
+    const Versioned = defineVerb({ id: 2000, name: "VERSIONED", request, response: bytes });
+    await failure(
+      a.request(Versioned, new Uint8Array(60 * KiB), b.address),
+      "TOO_LARGE",
+      /all accepted versions/,
+    );
+  },
+);
+
 simulated("writability follows the high and low water marks", async (cluster) => {
   const a = await cluster.node({ limits: { outbound: budgets(40_000, MiB) } });
   const to = "127.0.1.2:7000";

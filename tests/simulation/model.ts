@@ -169,13 +169,13 @@ export class Model {
       encode(parcel, out) {
         out.writeInt(parcel.serial);
         // Some payloads differ by version, as Cassandra's do.
-        if (parcel.serial % 5 === 0) out.writeByte(out.version);
+        out.writeByte(parcel.serial % 5 === 0 && parcel.size < 70_000 ? out.version : 0);
         out.writeBytes(fillerOf(parcel));
         if (faultOf(parcel.serial) === "encode") throw new Error("planned");
       },
       decode(input) {
         const serial = input.readInt();
-        const wrongVersion = serial % 5 === 0 && input.readByte() !== input.version;
+        const wrongVersion = ![0, input.version].includes(input.readByte());
         if (faultOf(serial) === "decode") throw new Error("planned");
         const size = input.remaining;
         const body = input.readBytes(faultOf(serial) === "short" ? size - 1 : size);

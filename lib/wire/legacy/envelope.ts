@@ -117,7 +117,9 @@ export function writeLegacyEnvelope(
   writeId(out, message.id);
   out.writeInt(createdAt | 0);
   writeAddress(out, from, false);
-  const genericReply = verb.priority === "urgent" ? Verb.INTERNAL_RSP : Verb.REQUEST_RSP;
+  const genericReply = verb.priority === "urgent" && failureCode === NO_FAILURE
+    ? Verb.INTERNAL_RSP
+    : Verb.REQUEST_RSP;
   out.writeInt(verb.isResponse ? genericReply : verb.id);
 
   const extras: LegacyExtras = params ? readParams(new ByteReader(params), TRUSTED) : {};
