@@ -13,14 +13,36 @@ export interface Clock {
   nextTurn(): Promise<void>;
 }
 
+// While anything is ready to run, Deno looks for sockets that have become ready only once in 61
+// turns of its event loop. A turn with no work takes about a microsecond, so a busy connection
+// passes up enough of them to keep the others from waiting more than a few milliseconds.
+const TURNS_PER_POLL = 61;
+const MS_PER_POLL = 4;
+
 /** The platform's clock. */
-export const systemClock: Clock = {
-  now: (): number => performance.now(),
-  wallTime: (): number => Date.now(),
+export class SystemClock implements Clock {
+  #lastTurnAt = 0;
+
+  now(): number {
+    return performance.now();
+  }
+
+  wallTime(): number {
+    return Date.now();
+  }
+
   schedule(delayMs: number, callback: () => void): () => void {
     // A longer delay would fire at once. Callers check the time, so waking early is harmless.
     const timer = setTimeout(callback, Math.min(Math.ceil(delayMs), MAX_TIMEOUT_MS));
     return () => clearTimeout(timer);
-  },
-  nextTurn: (): Promise<void> => new Promise((resolve) => setImmediate(resolve)),
-};
+  }
+
+  nextTurn(): Promise<void> {
+    let turns = TURNS_PER_POLL * Math.min(1, (this.now() - this.#lastTurnAt) / MS_PER_POLL);
+    this.#lastTurnAt = this.now();
+    return new Promise((resolve) => {
+      const onTurn = (): void => void (--turns > 0 ? setImmediate(onTurn) : resolve());
+      setImmediate(onTurn);
+    });
+  }
+}

@@ -11,7 +11,7 @@ import { Timers } from "./timers.ts";
 import { allocate, type Region } from "./util/bytes.ts";
 import { Pool } from "./util/pool.ts";
 import { VerbRegistry } from "./verb_registry.ts";
-import { FrameBuffer } from "./wire/frame.ts";
+import { Buffers } from "./wire/buffers.ts";
 import type { ParamRules } from "./wire/params.ts";
 
 /** The size of the blocks that hold queued payloads. */
@@ -36,7 +36,7 @@ export class Core {
   readonly outboundSink: Sink = new Sink();
   readonly latencySubscribers: SubscriberList<LatencySubscriber> = new SubscriberList();
   readonly interceptors: Interceptors = new Interceptors();
-  readonly frames: Pool<FrameBuffer> = new Pool(() => new FrameBuffer(), 64);
+  readonly buffers: Buffers = new Buffers();
   readonly blocks: Pool<Region> = new Pool(() => allocate(QUEUE_BLOCK_BYTES), 1024);
   phase: Phase = "new";
   /** Set once the service listens. No connection exists before that. */
@@ -72,7 +72,7 @@ export class Core {
   }
 
   freeBuffers(): void {
-    this.frames.clear();
+    this.buffers.clear();
     this.blocks.clear();
   }
 }

@@ -1,4 +1,4 @@
-import { type Clock, systemClock } from "./clock.ts";
+import { type Clock, SystemClock } from "./clock.ts";
 import { canonicalHost, type Endpoint, type EndpointLike, toDialable } from "./endpoint.ts";
 import type { Limits, MessagingOptions, Timeouts } from "./options.ts";
 import {
@@ -93,7 +93,8 @@ const MAX_MESSAGE_BYTES = 2 ** 31 - 1;
 /** Checks options and fills in the defaults. */
 export function resolveSettings(options: MessagingOptions): Settings {
   checkKeys("The options object", options, OPTIONS);
-  const { hostname = "127.0.0.1", port = 7000, broadcastAddress, clock = systemClock } = options;
+  const { hostname = "127.0.0.1", port = 7000, broadcastAddress, clock = new SystemClock() } =
+    options;
   checkOptional("hostname", hostname, "string");
   for (const key of ["authenticate", "onHint", "random"] as const) {
     checkOptional(key, options[key], "function");

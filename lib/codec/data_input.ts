@@ -145,12 +145,15 @@ export class DataInput {
 
   /** Reads a vint as a signed 64-bit value. */
   protected readInt64Vint(): number | bigint {
-    const at = this.advance(1);
-    const first = this.bytes[at];
-    if (first < 0x80) return first;
-    const size = vintSizeFromFirstByte(first);
-    this.advance(size - 1);
-    return readVint(this.bytes, at, size);
+    const at = this.position;
+    const first = at < this.end ? this.bytes[at] : this.#refuse(1);
+    if (first >= 0x80) return this.#readLongerVint(vintSizeFromFirstByte(first));
+    this.position = at + 1;
+    return first;
+  }
+
+  #readLongerVint(size: number): number | bigint {
+    return readVint(this.bytes, this.advance(size), size);
   }
 
   /** Consumes `count` bytes and returns their offset. */

@@ -25,7 +25,8 @@ import type { InboundPeer, PeerConnection } from "./peer.ts";
 import type { Router } from "./router.ts";
 
 /** After this many bytes that were read without a wait, other connections get a turn. */
-const BYTES_PER_TURN = 120 * 1024;
+const SMALL_BYTES_PER_TURN = 120 * 1024;
+const LARGE_BYTES_PER_TURN = 500 * 1024;
 
 /** What all the inbound connections of a service share. */
 export interface InboundParts {
@@ -56,8 +57,9 @@ export class InboundConnection implements Origin, PeerConnection {
   /** Set while the connection waits for permits. It ends the wait. */
   #stopWaiting: ((reason: RequestFailureReason) => void) | undefined;
   /** The time of the last thing that the loop did, and the buffer's count of reads then. */
-  #now: number;
+  #now = 0;
   #reads = 0;
+  #date = 0;
   #closed = false;
 
   constructor(parts: InboundParts, peer: InboundPeer, type: ConnectionType, accepted: Accepted) {
@@ -74,7 +76,7 @@ export class InboundConnection implements Origin, PeerConnection {
     this.#socket = socket;
     this.#buffer = input;
     this.#format = formatOf(version);
-    this.#frames = this.#format.frames(input, framing, core.frames);
+    this.#frames = this.#format.frames(input, framing, core.buffers);
     this.#input = new ByteReader(EMPTY, version, parts.slab);
     this.#age = new MessageAge(core.clock, core.settings.trustClocks);
     this.#now = core.clock.now();
@@ -109,7 +111,8 @@ export class InboundConnection implements Origin, PeerConnection {
   async run(): Promise<void> {
     const { clock } = this.#core;
     try {
-      for (let read = 0; !this.#closed;) {
+      for (let work = 0; !this.#closed;) {
+        this.#buffer.bulky = this.#assembly !== undefined;
         const frame = await this.#frames.next();
         if (frame === undefined || this.#closed) break;
         const now = clock.now();
@@ -125,8 +128,12 @@ export class InboundConnection implements Origin, PeerConnection {
           const waiting = frame.selfContained ? this.#readMessages() : this.#readFirstPiece();
           if (waiting !== undefined) await waiting;
         }
-        if (frame.kind === "intact" && (read += frame.payload.length) >= BYTES_PER_TURN) {
-          read = 0;
+        if (frame.kind === "intact") {
+          work += frame.payload.length /
+            (frame.selfContained ? SMALL_BYTES_PER_TURN : LARGE_BYTES_PER_TURN);
+        }
+        if (work >= 1) {
+          work = 0;
           await clock.nextTurn();
         }
       }
@@ -134,11 +141,20 @@ export class InboundConnection implements Origin, PeerConnection {
     } catch (error) {
       this.close(error as Error);
     }
+    this.#buffer.release();
   }
 
   #touch(now: number): void {
     this.#now = now;
     this.#reads = this.#buffer.reads;
+  }
+
+  /** Brings `#now` to within a millisecond. The date is much cheaper to read than the time. */
+  #tick(): void {
+    const { clock } = this.#core;
+    const date = clock.wallTime();
+    if (date !== this.#date) this.#now = clock.now();
+    this.#date = date;
   }
 
   /** Delivers the messages of a frame. It returns a promise only if it has to wait for permits. */
@@ -220,9 +236,7 @@ export class InboundConnection implements Origin, PeerConnection {
         this.#dispatcher.deliver(delivery, input, this.#now);
       } else this.#dispatcher.deliverLarge(delivery, input.readBytes(), this.#now);
       // A handler may have taken long enough for the next message to expire.
-      if (delivery.request === undefined && payloadEnd < frameEnd) {
-        this.#now = this.#core.clock.now();
-      }
+      if (delivery.request === undefined && payloadEnd < frameEnd) this.#tick();
     }
     input.position = payloadEnd;
     input.end = frameEnd;

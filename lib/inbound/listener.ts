@@ -104,14 +104,14 @@ export class InboundListener {
   }
 
   async #shakeHands(socket: Socket): Promise<Accepted | undefined> {
-    const { settings, frames, node } = this.#core;
+    const { settings, buffers, node } = this.#core;
     this.#checkRoom(undefined);
     try {
       await socket.open?.();
     } catch (error) {
       throw new Refused("tls", messageOf(error), error);
     }
-    const input = new ReadBuffer(socket, frames);
+    const input = new ReadBuffer(socket, buffers);
     const admit = (agreement: Agreement): Promise<void> => this.#admit(socket, agreement);
     const agreement = await accept({ input, output: socket }, settings.versions, node.port, admit);
     return agreement && { socket, input, agreement };

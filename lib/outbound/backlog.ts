@@ -6,6 +6,9 @@ import type { MessageHolder, OutboundMessage } from "./outbound_message.ts";
 import type { Payload } from "./payload.ts";
 import { MessageQueue } from "./queue.ts";
 
+import type { Timer } from "../timers.ts";
+import { UNQUEUED } from "../util/deadline_queue.ts";
+
 /**
  * A connection's queue with its bookkeeping. A message that is added holds permits until it ends,
  * once, in `sent` or in `lose`.
@@ -15,6 +18,9 @@ export class Backlog {
   readonly #core: Core;
   readonly #peer: Endpoint;
   readonly #lane: Lane;
+  /** Most messages leave at once, so each gets a timer only if it is still here at this time. */
+  #checkAt = Infinity;
+  #check: Timer | undefined;
 
   constructor(core: Core, peer: Endpoint, lane: Lane) {
     this.queue = new MessageQueue(core.blocks);
@@ -27,7 +33,7 @@ export class Backlog {
   add(message: OutboundMessage, payload: Payload, holder: MessageHolder): boolean {
     if (!this.#lane.acquire(message)) return false;
     this.queue.push(message, payload);
-    this.#core.timers.add(message);
+    if (message.deadline < this.#checkAt) this.#checkLater(message.deadline);
     message.holder = holder;
     if (message.request !== undefined) message.request.queued = message;
     return true;
@@ -63,5 +69,22 @@ export class Backlog {
   drop(message: OutboundMessage, reason: DropReason, detail: string, cause?: unknown): void {
     this.take(message);
     this.lose(message, reason, detail, cause);
+  }
+
+  /** Lets go of the timer, once the queue is empty for good. */
+  close(): void {
+    this.#core.timers.cancel(this.#check);
+  }
+
+  #checkLater(deadline: number): void {
+    const { timers } = this.#core;
+    timers.cancel(this.#check);
+    this.#checkAt = deadline;
+    this.#check = timers.at(deadline, () => {
+      this.#checkAt = Infinity;
+      for (let message = this.queue.last; message?.slot === UNQUEUED; message = message.previous) {
+        timers.add(message);
+      }
+    });
   }
 }

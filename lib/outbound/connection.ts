@@ -95,6 +95,7 @@ export class OutboundConnection implements LinkOwner, MessageHolder {
     this.#core.timers.cancel(this.#backoff);
     this.link?.close();
     this.#discard(detail);
+    this.#backlog.close();
   }
 
   /** Drops the newest messages until the rest fit the connection's own budget. */

@@ -34,7 +34,7 @@ export async function dial(core: Core, target: DialTarget, signal: AbortSignal):
     const socket = await connect(core, core.redirects.get(peer) ?? peer, signal);
     try {
       const from = target.claim(socket);
-      const input = new ReadBuffer(socket, core.frames);
+      const input = new ReadBuffer(socket, core.buffers);
       const offer = { purpose, framing, versions, from };
       const handshake = initiate({ input, output: socket }, offer, core.versions.get(peer));
       const outcome = await core.timers.limit(

@@ -9,7 +9,7 @@ import { Verb } from "../verb.ts";
 import { formatOf, type WireFormat } from "../wire/format.ts";
 import type { FrameBuffer, Framing } from "../wire/frame.ts";
 import { FrameWriter } from "../wire/frame_io.ts";
-import { IDLE_BUFFER_BYTES } from "../wire/read_buffer.ts";
+
 import type { Backlog } from "./backlog.ts";
 import type { Dialled } from "./dial.ts";
 import type { OutboundMessage } from "./outbound_message.ts";
@@ -19,7 +19,7 @@ import { WatermarkedOutput } from "./watermarked_output.ts";
  * A batch stops short of this. It fits the receiver's idle buffer, and a long burst in several
  * frames lets the peer work on the first while this node writes the next.
  */
-const BATCH_BYTES = IDLE_BUFFER_BYTES - 64;
+const BATCH_BYTES = 12 * 1024;
 
 /** After this many bytes with more to come, other connections get a turn. */
 const BYTES_PER_TURN = 128 * 1024;
@@ -66,7 +66,7 @@ export class Link {
     this.from = dialled.from;
     this.remoteAddress = dialled.socket.remoteAddress;
     this.#format = formatOf(dialled.version);
-    this.#writer = new FrameWriter(dialled.socket, this.#format.encoder(framing));
+    this.#writer = new FrameWriter(dialled.socket, this.#format.encoder(framing), core.buffers);
     this.openedAt = core.clock.now();
   }
 
@@ -130,7 +130,7 @@ export class Link {
 
   async #drain(): Promise<void> {
     this.busy = true;
-    const { clock, frames } = this.#core;
+    const { clock, buffers: { frames } } = this.#core;
     const queue = this.#backlog.queue;
     try {
       // The sends of one turn go out in one write.
@@ -163,7 +163,7 @@ export class Link {
     const queue = backlog.queue;
     const out = frame.out;
     const now = this.#core.clock.now();
-    const wallTime = this.#core.clock.wallTime();
+    const wallTime = this.#core.clock.wallTime() | 0;
     for (let message; this.#state === "open" && (message = queue.first) !== undefined;) {
       const limit = frame.length === 0 ? LARGE_MESSAGE_THRESHOLD : BATCH_BYTES - frame.length;
       if (message.size > limit) break;
@@ -177,10 +177,10 @@ export class Link {
   }
 
   async #writeLarge(message: OutboundMessage): Promise<void> {
-    const { clock, frames } = this.#core;
+    const { clock, buffers: { frames } } = this.#core;
     const backlog = this.#backlog;
     const output = new WatermarkedOutput(this.#writer, frames, clock);
-    const length = this.#begin(message, output.out, clock.now(), clock.wallTime());
+    const length = this.#begin(message, output.out, clock.now(), clock.wallTime() | 0);
     if (length < 0) return output.discard();
     this.#large = { message, output };
     await output.writeFrom(length, (out, offset, count) => {

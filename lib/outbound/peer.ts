@@ -15,7 +15,7 @@ export class OutboundPeer implements PoolOwner {
   /** Why the last dial failed, until one succeeds. */
   lastError: Error | undefined = undefined;
   timeouts = 0;
-  lastUsedAt: number;
+  lastUsedAt = 0;
   /**
    * Usually one. There is another while a closed pool is flushing, and on a node with many
    * addresses there is one for each that the peer uses, since a reply must come from the address

@@ -1,11 +1,12 @@
 import type { Clock } from "../clock.ts";
 import type { ByteWriter } from "../codec/data_output.ts";
 import type { Pool } from "../util/pool.ts";
+import { FRAMES_PER_CALL } from "../wire/buffers.ts";
 import { type FrameBuffer, MAX_FRAME_PAYLOAD } from "../wire/frame.ts";
 
 /** Where frames go. A write is not started before the last one has ended. */
 export interface FrameSink {
-  write(frame: FrameBuffer): Promise<void>;
+  writeMany(frames: readonly FrameBuffer[]): Promise<void>;
 }
 
 /** A writer waits when a flush would put more than `high` bytes in flight, until `low` are. */
@@ -14,10 +15,10 @@ export interface WaterMarks {
   readonly low: number;
 }
 
-const DEFAULT_MARKS: WaterMarks = { high: 2 * MAX_FRAME_PAYLOAD, low: MAX_FRAME_PAYLOAD };
-
-/** Each frame takes a whole buffer however little it holds, so their count is bounded too. */
-const MAX_FRAMES_IN_FLIGHT = 3;
+const DEFAULT_MARKS: WaterMarks = {
+  high: FRAMES_PER_CALL * MAX_FRAME_PAYLOAD,
+  low: MAX_FRAME_PAYLOAD,
+};
 
 /**
  * Cuts a long run of bytes into frames, with bounded memory: Cassandra's `AsyncChannelOutputPlus`.
@@ -92,7 +93,8 @@ export class WatermarkedOutput {
     if (this.flushed - this.flushedToNetwork > Math.max(low, high - frame.length)) {
       while (this.flushed - this.flushedToNetwork > low) await this.#progress();
     }
-    while (this.#inFlight.length >= MAX_FRAMES_IN_FLIGHT) await this.#progress();
+    // Each frame takes a whole buffer however little it holds, so their count is bounded too.
+    while (this.#inFlight.length >= FRAMES_PER_CALL) await this.#progress();
     this.#current = undefined;
     this.flushed += frame.length;
     this.#inFlight.push(frame);
@@ -127,15 +129,16 @@ export class WatermarkedOutput {
   async #pump(): Promise<void> {
     this.#pumping = true;
     try {
-      for (let frame; this.#failure === undefined && (frame = this.#inFlight[0]) !== undefined;) {
-        const length = frame.length;
-        await this.#sink.write(frame);
-        this.flushedToNetwork += length;
-        this.#pool.give(this.#inFlight.shift()!);
-        this.#wake?.();
-        // A write that the kernel takes at once is no turn of the event loop.
+      do {
+        // Other connections get a turn between writes, and meanwhile the writer fills more frames.
         await this.#clock.nextTurn();
-      }
+        if (this.#failure !== undefined) break;
+        const [frames, flushed] = [[...this.#inFlight], this.flushed];
+        await this.#sink.writeMany(frames);
+        this.flushedToNetwork = flushed;
+        for (const frame of this.#inFlight.splice(0, frames.length)) this.#pool.give(frame);
+        this.#wake?.();
+      } while (this.#inFlight.length > 0);
     } catch (error) {
       this.discard(error);
     }

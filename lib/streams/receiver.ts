@@ -1,4 +1,6 @@
 import { ProtocolError } from "../errors.ts";
+import type { Pool } from "../util/pool.ts";
+import { type FrameBuffer, MAX_FRAME_PAYLOAD } from "../wire/frame.ts";
 import { Control, FRAME_CREDIT } from "./control.ts";
 
 /** How much a stream's sender may be ahead of its reader. */
@@ -11,6 +13,12 @@ export interface SessionPort {
   onDirectionDone(): void;
 }
 
+/** Data that awaits the reader, and the pooled buffer that it lies in, if any. */
+interface Chunk {
+  bytes: Uint8Array;
+  readonly frame: FrameBuffer | undefined;
+}
+
 /** The incoming direction of a stream. Credit goes back as the application reads. */
 export class StreamReceiver {
   readonly readable: ReadableStream<Uint8Array>;
@@ -19,19 +27,25 @@ export class StreamReceiver {
   /** Whether the application has read to the end, or cancelled. */
   consumed = false;
   readonly #session: SessionPort;
-  #controller!: ReadableStreamDefaultController<Uint8Array>;
-  #chunks: Uint8Array[] = [];
+  readonly #pool: Pool<FrameBuffer>;
+  #controller!: ReadableByteStreamController;
+  #chunks: Chunk[] = [];
+  /** Whether the reader brings its own buffer, so that the data can wait in pooled ones. */
+  #byob = false;
   #wanted = false;
   #received = 0;
   #credit = WINDOW_BYTES;
   #owed = 0;
 
-  constructor(session: SessionPort) {
+  constructor(session: SessionPort, pool: Pool<FrameBuffer>) {
+    this.#pool = pool;
     this.#session = session;
     this.readable = new ReadableStream({
+      type: "bytes",
       start: (controller) => void (this.#controller = controller),
       pull: () => {
         this.#wanted = true;
+        this.#byob = this.#controller.byobRequest !== null;
         this.#feed();
       },
       cancel: () => this.#cancel(),
@@ -46,7 +60,15 @@ export class StreamReceiver {
       throw new ProtocolError("the peer sent more than it was given room for");
     }
     this.#received += payload.length;
-    this.#chunks.push(new Uint8Array(payload));
+    if (payload.length === 0) return this.#repay(FRAME_CREDIT);
+    const frame = this.#byob && payload.length > MAX_FRAME_PAYLOAD / 2
+      ? this.#pool.take()
+      : undefined;
+    frame?.out.bytes.set(payload);
+    this.#chunks.push({
+      bytes: frame?.out.bytes.subarray(0, payload.length) ?? new Uint8Array(payload),
+      frame,
+    });
     this.#feed();
   }
 
@@ -70,21 +92,53 @@ export class StreamReceiver {
   }
 
   #feed(): void {
-    if (!this.#wanted || this.consumed) return;
-    const chunk = this.#chunks.shift();
-    if (chunk === undefined) {
-      if (!this.done) return;
-      this.consumed = true;
-      return this.#controller.close();
-    }
+    if (!this.#wanted || this.consumed || this.#chunks.length === 0 && !this.done) return;
+    const request = this.#controller.byobRequest;
     this.#wanted = false;
-    this.#owed += chunk.length + FRAME_CREDIT;
-    if (this.#owed >= WINDOW_BYTES / 4 && !this.done) {
-      this.#session.control(Control.CREDIT, this.#owed);
-      this.#credit += this.#owed;
-      this.#owed = 0;
+    if (this.#chunks.length === 0) {
+      this.consumed = true;
+      try {
+        this.#controller.close();
+        request?.respond(0);
+      } catch {
+        // The data ended inside an element of the reader's typed array, which errors its read.
+      }
+    } else if (request === null) {
+      const { bytes, frame } = this.#chunks[0];
+      const own = frame === undefined ? bytes : bytes.slice();
+      this.#consume(own.length);
+      this.#controller.enqueue(own as Uint8Array<ArrayBuffer>);
+    } else request.respond(this.#copyTo(request.view as Uint8Array));
+  }
+
+  #copyTo(target: Uint8Array): number {
+    let filled = 0;
+    while (filled < target.length && this.#chunks.length > 0) {
+      const part = this.#chunks[0].bytes.subarray(0, target.length - filled);
+      target.set(part, filled);
+      filled += part.length;
+      this.#consume(part.length);
     }
-    this.#controller.enqueue(chunk);
+    return filled;
+  }
+
+  /** Drops bytes from the front of the first chunk. */
+  #consume(count: number): void {
+    const chunk = this.#chunks[0];
+    if (count < chunk.bytes.length) {
+      chunk.bytes = chunk.bytes.subarray(count);
+      return this.#repay(count);
+    }
+    this.#chunks.shift();
+    if (chunk.frame !== undefined) this.#pool.give(chunk.frame);
+    this.#repay(count + FRAME_CREDIT);
+  }
+
+  #repay(credit: number): void {
+    if ((this.#owed += credit) < WINDOW_BYTES / 4 || this.done) return;
+    this.#session.control(Control.CREDIT, this.#owed);
+    this.#credit += this.#owed;
+    this.#owed = 0;
   }
 
   #cancel(): void {

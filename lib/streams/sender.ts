@@ -38,8 +38,8 @@ export class StreamSender {
     this.#bytesPerMs = bytesPerSecond / 1000;
     this.#paidUntil = core.clock.now();
     this.#output = new WatermarkedOutput(
-      { write: (frame) => this.#send(frame) },
-      core.frames,
+      { writeMany: (frames) => this.#send(frames) },
+      core.buffers.frames,
       core.clock,
     );
     this.writable = new WritableStream({
@@ -108,16 +108,22 @@ export class StreamSender {
     while (!this.done) await this.#change();
   }
 
-  async #send(frame: FrameBuffer): Promise<void> {
+  async #send(frames: readonly FrameBuffer[]): Promise<void> {
+    if (this.#bytesPerMs === Infinity) return await this.#sendOnCredit(frames);
     const { clock, timers } = this.#core;
-    while (this.#credit < frame.length + FRAME_CREDIT) await this.#change();
-    this.#credit -= frame.length + FRAME_CREDIT;
-    if (this.#bytesPerMs < Infinity) {
+    for (const frame of frames) {
       this.#paidUntil = Math.max(this.#paidUntil, clock.now() - BURST_MS) +
         frame.length / this.#bytesPerMs;
       if (this.#paidUntil > clock.now()) await timers.sleep(this.#paidUntil - clock.now());
+      await this.#sendOnCredit([frame]);
     }
-    await this.#session.write(frame);
+  }
+
+  async #sendOnCredit(frames: readonly FrameBuffer[]): Promise<void> {
+    const cost = frames.reduce((sum, frame) => sum + frame.length + FRAME_CREDIT, 0);
+    while (this.#credit < cost) await this.#change();
+    this.#credit -= cost;
+    await this.#session.writeMany(frames);
   }
 
   async #change(): Promise<void> {

@@ -4,6 +4,7 @@ import { CorruptionError, ProtocolError, RequestFailure, RequestFailureReason } 
 import type { Timer } from "../timers.ts";
 import type { Socket } from "../transport/transport.ts";
 import { messageOf, printable } from "../util/text.ts";
+import { FRAMES_PER_CALL } from "../wire/buffers.ts";
 import type { FramePayload } from "../wire/frame.ts";
 import { FrameEncoder } from "../wire/frame_encoder.ts";
 import { FrameReader, FrameWriter } from "../wire/frame_io.ts";
@@ -47,7 +48,7 @@ export class StreamSession implements SenderPort {
     this.#peer = peer;
     this.#socket = socket;
     this.#input = input;
-    this.#writer = new FrameWriter(socket, new FrameEncoder("crc"));
+    this.#writer = new FrameWriter(socket, new FrameEncoder("crc"), core.buffers);
     this.#read();
     this.#beat(input.reads, 0);
   }
@@ -56,7 +57,7 @@ export class StreamSession implements SenderPort {
   start(bytesPerSecond: number | undefined): { receiver: StreamReceiver; sender: StreamSender } {
     if (this.#failure !== undefined) throw this.#failure;
     this.#directions = {
-      receiver: new StreamReceiver(this),
+      receiver: new StreamReceiver(this, this.#core.buffers.frames),
       sender: new StreamSender(this.#core, this, bytesPerSecond),
     };
     this.control(Control.CREDIT, WINDOW_BYTES);
@@ -64,9 +65,9 @@ export class StreamSession implements SenderPort {
   }
 
   /** It never rejects: a failed write fails the stream instead. */
-  write(frame: FramePayload): Promise<void> {
+  writeMany(frames: readonly FramePayload[]): Promise<void> {
     if (this.#state !== "open") return this.#writes;
-    return this.#writes = this.#writes.then(() => this.#writer.write(frame)).catch((error) => {
+    return this.#writes = this.#writes.then(() => this.#writer.writeMany(frames)).catch((error) => {
       // The read loop may yet find the peer's own account of what went wrong.
       if (this.#state === "open") this.#core.clock.nextTurn().then(() => this.#cut(error));
       else this.#cut(error);
@@ -74,7 +75,7 @@ export class StreamSession implements SenderPort {
   }
 
   control(kind: Control, count: number = 0, text: string = ""): void {
-    this.write({ payload: encodeControl(kind, count, text), selfContained: true });
+    this.writeMany([{ payload: encodeControl(kind, count, text), selfContained: true }]);
   }
 
   onDirectionDone(): void {
@@ -154,21 +155,24 @@ export class StreamSession implements SenderPort {
   async #read(): Promise<void> {
     const frames = new FrameReader(this.#input, "crc");
     try {
-      for (let frame; this.#state !== "closed" && (frame = await frames.next()) !== undefined;) {
+      for (
+        let frame, count = 0;
+        this.#state !== "closed" && (frame = await frames.next()) !== undefined;
+      ) {
         if (frame.kind === "corrupt") throw new CorruptionError("a frame has a wrong checksum");
+        this.#input.bulky = !frame.selfContained;
         if (frame.selfContained) await this.#onControl(decodeControl(frame.payload));
         else if (this.#directions === undefined) {
           throw new ProtocolError("data came before the stream was open");
-        } else {
-          this.#directions.receiver.onData(frame.payload);
-          await this.#core.clock.nextTurn();
-        }
+        } else this.#directions.receiver.onData(frame.payload);
+        if (++count % FRAMES_PER_CALL === 0) await this.#core.clock.nextTurn();
       }
       this.#cut();
     } catch (error) {
       if (error instanceof CorruptionError) this.close(SERIALIZATION, messageOf(error), error);
       else this.#cut(error);
     }
+    this.#input.release();
   }
 
   async #onControl(message: ControlMessage): Promise<void> {

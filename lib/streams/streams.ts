@@ -14,7 +14,7 @@ import { StreamSession } from "./session.ts";
 export interface PeerStream {
   /** The other end. */
   readonly peer: Endpoint;
-  /** What the other end writes. It errors unless all of that arrives. */
+  /** What the other end writes, as a byte stream. It errors unless all of that arrives. */
   readonly readable: ReadableStream<Uint8Array>;
   /** Closing it resolves once the other end has every byte. Aborting it errors both ends. */
   readonly writable: WritableStream<Uint8Array>;

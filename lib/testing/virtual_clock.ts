@@ -1,9 +1,14 @@
-import { type Clock, systemClock } from "../clock.ts";
+import { setImmediate } from "node:timers";
+import type { Clock } from "../clock.ts";
 import { DeadlineQueue, type Timed, UNQUEUED } from "../util/deadline_queue.ts";
 
 /** The callbacks of one instant, in the order in which they were scheduled. */
 interface Instant extends Timed {
   readonly callbacks: Set<() => void>;
+}
+
+function realTurn(): Promise<void> {
+  return new Promise((resolve) => setImmediate(resolve));
 }
 
 const EPOCH = Date.UTC(2025, 0, 1);
@@ -81,7 +86,7 @@ export class VirtualClock implements Clock {
     this.#running = true;
     try {
       // A real turn of the event loop lets every promise that can settle do so.
-      for (await systemClock.nextTurn(); !settled; await systemClock.nextTurn()) this.#step(limit);
+      for (await realTurn(); !settled; await realTurn()) this.#step(limit);
     } finally {
       this.#running = false;
     }

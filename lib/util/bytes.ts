@@ -32,6 +32,11 @@ export function copy(
   const input = source.view;
   const output = target.view;
   let i = 0;
+  // Optimised code moves these in a register, and makes no BigInt.
+  for (; i + 16 <= length; i += 16) {
+    output.setBigInt64(to + i, input.getBigInt64(from + i, true), true);
+    output.setBigInt64(to + i + 8, input.getBigInt64(from + i + 8, true), true);
+  }
   for (; i + 4 <= length; i += 4) output.setInt32(to + i, input.getInt32(from + i, true), true);
   for (; i < length; i++) output.setUint8(to + i, input.getUint8(from + i));
 }

@@ -3,9 +3,9 @@
 import type { ByteReader } from "../codec/data_input.ts";
 import type { ByteWriter } from "../codec/data_output.ts";
 import type { Endpoint } from "../endpoint.ts";
-import type { Pool } from "../util/pool.ts";
+import type { Buffers } from "./buffers.ts";
 import { type Envelope, type OutgoingEnvelope, readEnvelope, writeEnvelope } from "./envelope.ts";
-import type { FrameBuffer, FramePayload, Framing } from "./frame.ts";
+import type { FramePayload, Framing } from "./frame.ts";
 import { FrameEncoder } from "./frame_encoder.ts";
 import { FrameReader, type FrameSource } from "./frame_io.ts";
 import { legacyFormat } from "./legacy/format.ts";
@@ -29,7 +29,7 @@ export interface WireFormat {
   /** A stream that puts out one chunk for each frame. */
   encoder(framing: Framing): TransformStream<FramePayload, Uint8Array>;
   /** The frames in a connection's bytes. */
-  frames(buffer: ReadBuffer, framing: Framing, pool: Pool<FrameBuffer>): FrameSource;
+  frames(buffer: ReadBuffer, framing: Framing, buffers: Buffers): FrameSource;
 }
 
 const currentFormat: WireFormat = {

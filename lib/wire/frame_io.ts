@@ -1,9 +1,10 @@
 // Drives the frame streams over a connection. Piping would cost several promises and a buffer for
 // each chunk, so each frame is written to its stream and read back at once.
 
+import type { Buffers } from "./buffers.ts";
 import { type Frame, type FramePayload, type Framing, headerSize } from "./frame.ts";
 import { FrameDecoder, frameSize } from "./frame_decoder.ts";
-import type { ByteSink, ReadBuffer } from "./read_buffer.ts";
+import { type ByteSink, type ReadBuffer, writeAll } from "./read_buffer.ts";
 
 /** The frames of a connection. */
 export interface FrameSource {
@@ -44,21 +45,53 @@ export class FrameReader implements FrameSource {
 /** Writes frames through an encoder that puts out one chunk for each. */
 export class FrameWriter {
   readonly #sink: ByteSink;
+  readonly #buffers: Buffers;
   readonly #input: WritableStreamDefaultWriter<FramePayload>;
   readonly #output: ReadableStreamDefaultReader<Uint8Array>;
 
-  constructor(sink: ByteSink, encoder: TransformStream<FramePayload, Uint8Array>) {
+  constructor(
+    sink: ByteSink,
+    encoder: TransformStream<FramePayload, Uint8Array>,
+    buffers: Buffers,
+  ) {
     this.#sink = sink;
+    this.#buffers = buffers;
     this.#input = encoder.writable.getWriter();
     this.#output = encoder.readable.getReader();
   }
 
   /** Resolves when the sink has the whole frame. Writes must not overlap. */
   async write(frame: FramePayload): Promise<void> {
+    const bytes = (await this.#encode(frame)).value!;
+    const written = await this.#sink.write(bytes);
+    if (written < bytes.length) await writeAll(this.#sink, bytes.subarray(written));
+  }
+
+  /** Like `write`, for up to `FRAMES_PER_CALL` frames. Joining them costs less than a write each. */
+  async writeMany(frames: readonly FramePayload[]): Promise<void> {
+    const joined = frames.length > 1 ? this.#buffers.takeBulk() : undefined;
+    if (joined === undefined) {
+      for (const frame of frames) await this.write(frame);
+      return;
+    }
+    let written = false;
+    try {
+      let length = 0;
+      for (const frame of frames) {
+        const bytes = (await this.#encode(frame)).value!;
+        joined.set(bytes, length);
+        length += bytes.length;
+      }
+      await writeAll(this.#sink, joined.subarray(0, length));
+      written = true;
+    } finally {
+      this.#buffers.giveBulk(written ? joined : undefined);
+    }
+  }
+
+  #encode(frame: FramePayload): Promise<ReadableStreamReadResult<Uint8Array>> {
     const encoded = this.#output.read();
     this.#input.write(frame).catch(ignore);
-    const bytes = (await encoded).value!;
-    let at = await this.#sink.write(bytes);
-    while (at < bytes.length) at += await this.#sink.write(bytes.subarray(at));
+    return encoded;
   }
 }

@@ -1,5 +1,5 @@
 import { ProtocolError } from "../errors.ts";
-import type { Pool } from "../util/pool.ts";
+import type { Buffers } from "./buffers.ts";
 import type { FrameBuffer } from "./frame.ts";
 
 /** Where bytes come from. */
@@ -34,14 +34,17 @@ export class ReadBuffer {
   end = 0;
   /** How many reads have returned, as a sign of life. */
   reads = 0;
+  /** Whether a long run of frames is arriving. Whoever sets this must call `release` at the end. */
+  bulky = false;
   readonly #source: ByteSource;
-  readonly #pool: Pool<FrameBuffer>;
+  readonly #buffers: Buffers;
   readonly #own = new Uint8Array(IDLE_BUFFER_BYTES);
   #borrowed: FrameBuffer | undefined;
+  #bulk: Uint8Array | undefined;
 
-  constructor(source: ByteSource, pool: Pool<FrameBuffer>) {
+  constructor(source: ByteSource, buffers: Buffers) {
     this.#source = source;
-    this.#pool = pool;
+    this.#buffers = buffers;
     this.bytes = this.#own;
   }
 
@@ -82,20 +85,35 @@ export class ReadBuffer {
     return this.bytes.subarray(this.start, this.start += count);
   }
 
+  /** Gives up what was borrowed. Nothing may be read after this. */
+  release(): void {
+    if (this.#bulk !== undefined) this.#buffers.giveBulk();
+    this.#bulk = undefined;
+  }
+
   /** Moves the unconsumed bytes to the front of a buffer that can hold `count`. */
   #makeRoom(count: number): void {
     const { bytes, start, end } = this;
     this.start = 0;
     this.end = end - start;
-    if (count > this.#own.length) this.bytes = (this.#borrowed ??= this.#pool.take()).out.bytes;
-    else this.bytes = this.#own;
-    if (this.end > 0) {
-      if (this.bytes === bytes) bytes.copyWithin(0, start, end);
-      else this.bytes.set(bytes.subarray(start, end));
+    this.bytes = this.#storageFor(count);
+    if (this.bytes === bytes) {
+      if (this.end > 0) bytes.copyWithin(0, start, end);
+      return;
     }
-    if (this.bytes === this.#own && this.#borrowed !== undefined) {
-      this.#pool.give(this.#borrowed);
+    this.bytes.set(bytes.subarray(start, end));
+    if (bytes === this.#bulk) {
+      this.#buffers.giveBulk(bytes);
+      this.#bulk = undefined;
+    } else if (bytes !== this.#own) {
+      this.#buffers.frames.give(this.#borrowed!);
       this.#borrowed = undefined;
     }
+  }
+
+  #storageFor(count: number): Uint8Array {
+    if (this.bulky && (this.#bulk ??= this.#buffers.takeBulk()) !== undefined) return this.#bulk!;
+    if (count <= this.#own.length) return this.#own;
+    return (this.#borrowed ??= this.#buffers.frames.take()).out.bytes;
   }
 }

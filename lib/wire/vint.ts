@@ -8,14 +8,27 @@ export const MAX_VINT_SIZE = 9;
 export type Int64 = number | bigint;
 
 const TWO_32 = 2 ** 32;
+const SIZE_BY_LEADING_ZEROS = Uint8Array.from(
+  { length: 33 },
+  (_, zeros) => Math.ceil((32 - zeros) / 7) || 1,
+);
+
+/** Nearly every value fits 31 bits, and those take short paths that the compiler can inline. */
+function isSmall(value: Int64): value is number {
+  return typeof value === "number" && (value & 0x7fffffff) === value;
+}
 
 /** The size of the shortest vint for `value`. Negative values are sign-extended to 64 bits. */
 export function vintSize(value: Int64): number {
+  return isSmall(value) ? SIZE_BY_LEADING_ZEROS[Math.clz32(value)] : wideVintSize(value);
+}
+
+function wideVintSize(value: Int64): number {
   if (typeof value === "bigint") {
     return value < 0n ? 9 : Math.min(9, Math.ceil(value.toString(2).length / 7));
   }
   if (value < 0) return 9;
-  if (value < TWO_32) return ((31 - Math.clz32(value | 1)) / 7 | 0) + 1;
+
   return value < 2 ** 35 ? 5 : value < 2 ** 42 ? 6 : value < 2 ** 49 ? 7 : 8;
 }
 
@@ -26,6 +39,14 @@ export function vintSizeFromFirstByte(firstByte: number): number {
 
 /** Writes the shortest vint for `value` and returns the offset after it. */
 export function writeVint(bytes: Uint8Array, offset: number, value: Int64): number {
+  if (!isSmall(value)) return writeWideVint(bytes, offset, value);
+  const last = offset + SIZE_BY_LEADING_ZEROS[Math.clz32(value)] - 1;
+  for (let i = last; i > offset; i--, value >>= 8) bytes[i] = value;
+  bytes[offset] = value | 0xff00 >> (last - offset);
+  return last + 1;
+}
+
+function writeWideVint(bytes: Uint8Array, offset: number, value: Int64): number {
   const size = vintSize(value);
   let low: number;
   let high: number;

@@ -21,7 +21,7 @@ import { Compressor, expand } from "../../lib/wire/lz4.ts";
 import { encodeParams, type Extras, readParams } from "../../lib/wire/params.ts";
 import { IncompatibleVersionError } from "../../lib/wire/versions.ts";
 import { randomBytes, textBytes } from "../support/cluster.ts";
-import { bufferOf, concat, cut, encodeFrames, pool, RULES } from "../support/wire.ts";
+import { bufferOf, buffers, concat, cut, encodeFrames, RULES } from "../support/wire.ts";
 
 export interface Target {
   samples: Uint8Array[];
@@ -116,7 +116,7 @@ function legacyStream(framing: Framing): Target {
   return {
     samples: [framing === "lz4" ? encodeBlocks(plain, new Compressor()) : plain],
     async parse(input, choice) {
-      const source = formatOf(10).frames(bufferOf(input, 50 + choice % 2000), framing, pool);
+      const source = formatOf(10).frames(bufferOf(input, 50 + choice % 2000), framing, buffers);
       for (let frame, at = 0; (frame = await source.next()) !== undefined;) {
         assert(frame.kind === "intact" && frame.payload.length > 0);
         // Only the compressed stream has a checksum. A block may have been repeated.

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { Message, type Socket, type Transport } from "../../mod.ts";
-import { systemClock } from "../../lib/clock.ts";
+import { SystemClock } from "../../lib/clock.ts";
 import { tcpTransport } from "../../lib/transport/tcp.ts";
 import { Identity } from "../support/certificates.ts";
 import { failure, MiB, randomBytes, times } from "../support/cluster.ts";
@@ -89,7 +89,7 @@ Deno.test("Cassandra 5.0.9's MessagingService", async (t) => {
 
   await t.step("a message that has expired is skipped, both ways", async () => {
     let skewMs = -60_000;
-    const clock = { ...systemClock, wallTime: () => Date.now() + skewMs };
+    const clock = Object.assign(new SystemClock(), { wallTime: () => Date.now() + skewMs });
     await using node = await peerOf(jvm, { hostname: "127.0.0.3", clock, trustClocks: true });
     await failure(node.request(Range, ONE, jvm.address, { timeoutMs: 1000 }), "TIMEOUT");
     skewMs = 60_000;

@@ -259,6 +259,18 @@ live("an urgent request overtakes a large message that was sent before it", asyn
   assertBytes(await large, payload);
 });
 
+simulated(
+  "40 large messages at once, more than there are bulk buffers for, all arrive whole",
+  async (cluster) => {
+    const node = await cluster.node();
+    const peers = await Promise.all(times(40, () => cluster.node()));
+    await Promise.all(peers.map(async ({ address }, i) => {
+      const payload = randomBytes(MiB, i);
+      assert.deepEqual(await node.request(Echo, payload, address), payload);
+    }));
+  },
+);
+
 simulated("limits.maxPendingRequests and limits.maxPeers refuse at once", async (cluster) => {
   const a = await cluster.node({ limits: { maxPendingRequests: 3, maxPeers: 2 } });
   const ask = (host: number) => outcome(a.request(Urgent, "", `127.0.1.${host}:7000`));

@@ -2,9 +2,9 @@ import assert from "node:assert/strict";
 import { VirtualClock } from "../../testing.ts";
 import { WatermarkedOutput } from "../../lib/outbound/watermarked_output.ts";
 import { assertBytes, randomBytes } from "../support/cluster.ts";
-import { concat, pool } from "../support/wire.ts";
+import { buffers, concat } from "../support/wire.ts";
 
-/** A test of an output whose sink takes 10 ms for a frame, and fails at frame `failAt`. */
+/** A test of an output whose sink takes 10 ms for a write, and fails at write `failAt`. */
 function withOutput(
   name: string,
   failAt: number,
@@ -13,15 +13,16 @@ function withOutput(
   Deno.test(name, () => {
     const clock = new VirtualClock();
     const frames: Uint8Array[] = [];
+    let writes = 0;
     const output = new WatermarkedOutput(
       {
-        async write({ payload }) {
+        async writeMany(batch) {
           await clock.sleep(10);
-          if (frames.length === failAt) throw new Error("broken pipe");
-          frames.push(payload.slice());
+          if (writes++ === failAt) throw new Error("broken pipe");
+          frames.push(...batch.map(({ payload }) => payload.slice()));
         },
       },
-      pool,
+      buffers.frames,
       clock,
       { high: 250, low: 100 },
     );
@@ -33,13 +34,13 @@ withOutput("a flush waits past the high mark, until the low one", -1, async (out
   const state = () => [clock.now(), output.position, output.flushed, output.flushedToNetwork];
   await output.write(new Uint8Array(100));
   assert.deepEqual(state(), [0, 100, 0, 0]);
-  for (const expected of [[0, 200, 100, 0], [0, 300, 200, 0], [10, 400, 300, 100]]) {
+  for (const expected of [[0, 200, 100, 0], [0, 300, 200, 0], [10, 400, 300, 200]]) {
     await output.flush();
     await output.write(new Uint8Array(100));
     assert.deepEqual(state(), expected);
   }
   await output.close();
-  assert.deepEqual(state(), [40, 400, 400, 400]);
+  assert.deepEqual(state(), [20, 400, 400, 400]);
 });
 
 withOutput("a long write is cut into full frames", -1, async (output, frames) => {

@@ -72,6 +72,34 @@ simulated(
   },
 );
 
+simulated(
+  "a reader may bring its own buffer, of any size, and change its mind",
+  async (cluster) => {
+    const { near, far } = await ends(cluster);
+    const data = randomBytes(12 * MiB);
+    const writing = Promise.all([
+      pour(data, near.writable, [MiB, 100, 70_000]),
+      far.writable.close(),
+    ]);
+    const parts: Uint8Array[] = [];
+    for (let done = false; !done;) {
+      const reader = far.readable.getReader({ mode: "byob" });
+      for (const size of [1, 100_000, MiB]) {
+        const result = await reader.read(new Uint8Array(size));
+        parts.push(result.value!);
+        done = result.done;
+      }
+      reader.releaseLock();
+      await cluster.sleep(20);
+      const plain = far.readable.getReader();
+      parts.push((await plain.read()).value ?? new Uint8Array(0));
+      plain.releaseLock();
+    }
+    await writing;
+    assertBytes(concat(parts), data);
+  },
+);
+
 simulated("a rate limit paces the writer", async (cluster) => {
   const { near, far } = await ends(cluster, { bytesPerSecond: MiB });
   await Promise.all([

@@ -10,7 +10,7 @@ import {
 import { accept, initiate } from "../../lib/wire/handshake.ts";
 import { ReadBuffer, writeAll } from "../../lib/wire/read_buffer.ts";
 import type { Cluster } from "./cluster.ts";
-import { concat, encodeFrames, pool, type RawMessage, rawMessage } from "./wire.ts";
+import { buffers, concat, encodeFrames, type RawMessage, rawMessage } from "./wire.ts";
 
 const versions = { min: 12, max: 13 };
 
@@ -23,7 +23,7 @@ export class MockSocket {
   }
 
   get channel() {
-    return { input: new ReadBuffer(this.socket, pool), output: this.socket };
+    return { input: new ReadBuffer(this.socket, buffers), output: this.socket };
   }
 
   /** Answers the dialler's handshake. */

@@ -10,12 +10,11 @@ import {
   type Framing,
 } from "../../mod.ts";
 import { crc24, crc32 } from "../../lib/wire/crc.ts";
-import { FrameBuffer } from "../../lib/wire/frame.ts";
+import { Buffers } from "../../lib/wire/buffers.ts";
 import { type ByteSource, ReadBuffer } from "../../lib/wire/read_buffer.ts";
-import { Pool } from "../../lib/util/pool.ts";
 
 export const RULES = { maxParams: 64, maxHeaderBytes: 16384, defaultPort: 7000 };
-export const pool = new Pool(() => new FrameBuffer(), 8);
+export const buffers = new Buffers();
 
 export function hex(text: string): Uint8Array {
   return Uint8Array.fromHex(text.replaceAll(" ", ""));
@@ -90,5 +89,5 @@ export function bufferOf(bytes: Uint8Array, step = Infinity): ReadBuffer {
       return Promise.resolve(part.length || null);
     },
   };
-  return new ReadBuffer(source, pool);
+  return new ReadBuffer(source, buffers);
 }

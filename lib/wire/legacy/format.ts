@@ -1,15 +1,9 @@
 import { ByteReader, EndOfInputError } from "../../codec/data_input.ts";
 import { ProtocolError } from "../../errors.ts";
-import type { Pool } from "../../util/pool.ts";
+import type { Buffers } from "../buffers.ts";
 import { Envelope } from "../envelope.ts";
 import type { WireFormat } from "../format.ts";
-import {
-  type Frame,
-  type FrameBuffer,
-  type FramePayload,
-  type Framing,
-  MAX_FRAME_PAYLOAD,
-} from "../frame.ts";
+import { type Frame, type FramePayload, type Framing, MAX_FRAME_PAYLOAD } from "../frame.ts";
 import type { FrameSource } from "../frame_io.ts";
 import { Compressor } from "../lz4.ts";
 import { IDLE_BUFFER_BYTES, ReadBuffer } from "../read_buffer.ts";
@@ -70,6 +64,8 @@ export const legacyFormat: WireFormat = {
         output.enqueue(compressor ? encodeBlocks(payload, compressor) : payload),
     });
   },
-  frames: (buffer: ReadBuffer, framing: Framing, pool: Pool<FrameBuffer>): FrameSource =>
-    new MessageSplitter(framing === "lz4" ? new ReadBuffer(new BlockSource(buffer), pool) : buffer),
+  frames: (buffer: ReadBuffer, framing: Framing, buffers: Buffers): FrameSource =>
+    new MessageSplitter(
+      framing === "lz4" ? new ReadBuffer(new BlockSource(buffer), buffers) : buffer,
+    ),
 };
