@@ -16,8 +16,8 @@ import type { OutboundMessage } from "./outbound_message.ts";
 import { WatermarkedOutput } from "./watermarked_output.ts";
 
 /**
- * A batch stops short of this. It fits the receiver's idle buffer, and a long burst in several
- * frames lets the peer work on the first while this node writes the next.
+ * A burst goes out in frames of about this size, so that the peer works on the first while this
+ * node writes the next. Half as much again still fits the receiver's idle buffer.
  */
 const BATCH_BYTES = 12 * 1024;
 
@@ -164,8 +164,10 @@ export class Link {
     const out = frame.out;
     const now = this.#core.clock.now();
     const wallTime = this.#core.clock.wallTime() | 0;
+    // A few messages left over would cost a write of their own, on the way back too.
+    const batchBytes = queue.wireBytes < 1.5 * BATCH_BYTES ? queue.wireBytes : BATCH_BYTES;
     for (let message; this.#state === "open" && (message = queue.first) !== undefined;) {
-      const limit = frame.length === 0 ? LARGE_MESSAGE_THRESHOLD : BATCH_BYTES - frame.length;
+      const limit = frame.length === 0 ? LARGE_MESSAGE_THRESHOLD : batchBytes - frame.length;
       if (message.size > limit) break;
       const length = this.#begin(message, out, now, wallTime);
       if (length < 0) continue;

@@ -10,6 +10,8 @@ import type { Payload } from "./payload.ts";
  * message allocates no buffer, and an empty queue holds none.
  */
 export class MessageQueue {
+  /** The sum of the sizes of the messages. */
+  wireBytes = 0;
   readonly #pool: Pool<Region>;
   readonly #messages = new List<OutboundMessage>();
   #blocks: Region[] = [];
@@ -48,6 +50,7 @@ export class MessageQueue {
       this.#end += count;
     }
     this.#live += length;
+    this.wireBytes += message.size;
     this.#messages.push(message);
   }
 
@@ -67,6 +70,7 @@ export class MessageQueue {
   remove(message: OutboundMessage): void {
     this.#messages.remove(message);
     this.#live -= message.length;
+    this.wireBytes -= message.size;
     const first = this.#messages.first;
     if (first === undefined) {
       while (this.#blocks.length > 0) this.#pool.give(this.#blocks.pop()!);

@@ -36,6 +36,7 @@ export class WatermarkedOutput {
   readonly #inFlight: FrameBuffer[] = [];
   #current: FrameBuffer | undefined;
   #pumping = false;
+  #flushWanted = false;
   #failure: { error: unknown } | undefined;
   #wake: (() => void) | undefined;
 
@@ -95,9 +96,13 @@ export class WatermarkedOutput {
     }
     // Each frame takes a whole buffer however little it holds, so their count is bounded too.
     while (this.#inFlight.length >= FRAMES_PER_CALL) await this.#progress();
-    this.#current = undefined;
-    this.flushed += frame.length;
-    this.#inFlight.push(frame);
+    this.#handOn();
+    if (!this.#pumping) this.#pump();
+  }
+
+  /** Flushes when the sink is next free, so that the small writes before then share a frame. */
+  flushSoon(): void {
+    this.#flushWanted = true;
     if (!this.#pumping) this.#pump();
   }
 
@@ -117,6 +122,15 @@ export class WatermarkedOutput {
     this.#wake?.();
   }
 
+  #handOn(): void {
+    const frame = this.#current;
+    if (frame === undefined) return;
+    this.#current = undefined;
+    this.#flushWanted = false;
+    this.flushed += frame.length;
+    this.#inFlight.push(frame);
+  }
+
   #check(): void {
     if (this.#failure !== undefined) throw this.#failure.error;
   }
@@ -132,13 +146,14 @@ export class WatermarkedOutput {
       do {
         // Other connections get a turn between writes, and meanwhile the writer fills more frames.
         await this.#clock.nextTurn();
-        if (this.#failure !== undefined) break;
+        if (this.#flushWanted && this.#inFlight.length === 0) this.#handOn();
+        if (this.#failure !== undefined || this.#inFlight.length === 0) break;
         const [frames, flushed] = [[...this.#inFlight], this.flushed];
         await this.#sink.writeMany(frames);
         this.flushedToNetwork = flushed;
         for (const frame of this.#inFlight.splice(0, frames.length)) this.#pool.give(frame);
         this.#wake?.();
-      } while (this.#inFlight.length > 0);
+      } while (this.#inFlight.length > 0 || this.#flushWanted);
     } catch (error) {
       this.discard(error);
     }

@@ -92,7 +92,7 @@ export class StreamSender {
     try {
       if (!(chunk instanceof Uint8Array)) invalid("A stream's chunk", "a Uint8Array", chunk);
       await this.#output.write(chunk);
-      await this.#output.flush();
+      this.#output.flushSoon();
     } catch (error) {
       if (!this.done) this.#session.abort(error);
       throw error;
@@ -102,6 +102,8 @@ export class StreamSender {
   async #close(): Promise<void> {
     this.closing = true;
     if (this.done) return;
+    // On a stream a self-contained frame is a control message, which close would make of a lone one.
+    await this.#output.flush();
     await this.#output.close();
     this.#endSent = true;
     this.#session.control(Control.END, this.#output.position);

@@ -9,7 +9,6 @@ import {
   outcome,
   simulated,
   sum,
-  times,
   Urgent,
   Work,
 } from "../support/cluster.ts";

@@ -100,6 +100,16 @@ simulated(
   },
 );
 
+simulated("small chunks share frames, and a lone one leaves by itself", async (cluster) => {
+  const { near, far } = await ends(cluster);
+  const [writer, reader] = [near.writable.getWriter(), far.readable.getReader()];
+  for (const count of [1, 1000, 1]) {
+    for (let i = 0; i < count; i++) await writer.write(new Uint8Array(10));
+    assert.equal((await reader.read()).value!.length, 10 * count);
+  }
+  await Promise.all([writer.close(), far.writable.close()]);
+});
+
 simulated("a rate limit paces the writer", async (cluster) => {
   const { near, far } = await ends(cluster, { bytesPerSecond: MiB });
   await Promise.all([

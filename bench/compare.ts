@@ -1,0 +1,79 @@
+// deno task bench:compare [--rounds <n>] [--only <scenario>]... [--save]
+//
+// Request and reply between two processes on loopback, for this library and its peers. Every round
+// measures every row, so that a slow moment of the machine falls on all alike. `--save` writes the
+// tables and the chart into docs/.
+
+import { cpus, totalmem } from "node:os";
+import { parseArgs } from "node:util";
+import { pathOf, run } from "../tests/support/process.ts";
+import type { Measure } from "./support/contenders.ts";
+import { CONTENDERS, type Scenario, SCENARIOS } from "./support/plan.ts";
+import { chart, markdown, type Samples } from "./support/report.ts";
+
+const WARM_UP_MS = 2000;
+
+const { values: { rounds, only = Object.keys(SCENARIOS), save } } = parseArgs({
+  args: Deno.args,
+  options: {
+    rounds: { type: "string", default: "11" },
+    only: { type: "string", multiple: true },
+    save: { type: "boolean" },
+  },
+});
+if (!(Number(rounds) >= 1)) throw new Error("--rounds takes a number of 1 or more");
+const scenarios: Scenario[] = only.map((name) => {
+  if (name in SCENARIOS) return SCENARIOS[name as keyof typeof SCENARIOS];
+  throw new Error(`--only takes one of ${Object.keys(SCENARIOS).join(", ")}`);
+});
+
+await using stack = new AsyncDisposableStack();
+const running = new Map<string, Measure>();
+const skipped: string[] = [];
+for (
+  const name of new Set(scenarios.flatMap(({ rows }) => Object.values(rows).map(([name]) => name)))
+) {
+  console.error(`starting ${name}`);
+  try {
+    running.set(name, await CONTENDERS[name](stack));
+  } catch (error) {
+    skipped.push(`${name} was skipped: ${(error as Error).message}.`);
+  }
+}
+
+const samples: Samples = new Map();
+for (const scenario of scenarios) {
+  const rows = Object.entries(scenario.rows).filter(([, [name]]) => running.has(name));
+  const figures = new Map(rows.map(([row]) => [row, [] as number[]]));
+  samples.set(scenario, figures);
+  for (let round = 0; round <= Number(rounds); round++) {
+    console.error(`${scenario.title}: ${round === 0 ? "warm-up" : `round ${round}`}`);
+    for (const [row, [name, load]] of rows) {
+      const result = await running.get(name)!({
+        ...load,
+        durationMs: round === 0 ? WARM_UP_MS : scenario.durationMs,
+      });
+      if (round > 0) figures.get(row)!.push(scenario.figure(result));
+    }
+  }
+}
+
+const machine = `${cpus().length} cores of ${cpus()[0].model}, ${
+  Math.round(totalmem() / 2 ** 30)
+} GiB, ${Deno.build.os}`;
+const report = [
+  `Medians of ${rounds} rounds on ${machine}, Deno ${Deno.version.deno}.`,
+  ...skipped,
+  markdown(samples),
+].join("\n\n");
+console.log(report);
+if (save) {
+  const [page, image] = [pathOf("docs/performance.md"), pathOf("docs/performance.svg")];
+  const text = await Deno.readTextFile(page);
+  await Deno.writeTextFile(
+    page,
+    text.replace(/(?<=<!-- results -->\n)[^]*(?=<!-- end of results -->)/, () => `\n${report}\n\n`),
+  );
+  await Deno.writeTextFile(image, chart(samples));
+  await run(Deno.execPath(), ["fmt", page, image]);
+}

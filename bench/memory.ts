@@ -1,0 +1,87 @@
+// deno task bench:memory
+//
+// Resident memory under overload, along a long stream, and at rest. Each node is a process of its
+// own, with the default limits. It exits 1 if a bound is passed.
+
+import { Child } from "../tests/support/process.ts";
+
+const MiB = 2 ** 20;
+/** What one peer's small and large connections may hold in one direction. */
+const LIMITS_MiB = 4 + 4 + 128;
+
+class Node implements AsyncDisposable {
+  readonly #child = Child.deno("bench/support/memory_node.ts", [], [
+    "-A",
+    "--v8-flags=--expose-gc",
+  ]);
+
+  async do(action: string, ...args: unknown[]) {
+    return JSON.parse(await this.#child.ask(JSON.stringify([action, ...args])));
+  }
+
+  [Symbol.asyncDispose]() {
+    return this.#child[Symbol.asyncDispose]();
+  }
+}
+
+function report(what: string, value: number, bound: number, unit: string) {
+  console.log(
+    `${what}: ${value.toFixed(1)} ${unit} (bound ${bound})${value > bound ? " FAILED" : ""}`,
+  );
+  if (!(value <= bound)) Deno.exitCode = 1;
+}
+
+for (const size of [128, 16 * 1024, MiB]) {
+  await using sender = new Node();
+  await using stuck = new Node();
+  const to = await stuck.do("address");
+  for (const factor of [10, 100]) {
+    const { failed, answered } = await sender.do("flood", to, size, factor * LIMITS_MiB * MiB);
+    for (const [name, node] of Object.entries({ sender, "stuck peer": stuck })) {
+      report(
+        `${size} B messages, ${factor} times the limits, peak of the ${name}`,
+        await node.do("peak") / MiB,
+        1.5 * LIMITS_MiB + 100,
+        "MiB",
+      );
+    }
+    report(
+      `  urgent requests that failed, beside ${answered} answered`,
+      answered > 0 ? failed : Infinity,
+      0,
+      "",
+    );
+  }
+}
+
+{
+  await using writer = new Node();
+  await using reader = new Node();
+  const ends = Object.entries({ writer, reader });
+  const before = await Promise.all(ends.map(([, node]) => node.do("peak")));
+  await writer.do("upload", await reader.do("address"), 4096 * MiB);
+  for (const [i, [name, node]] of ends.entries()) {
+    report(
+      `a 4 GiB stream to a slow reader, growth of the ${name}`,
+      (await node.do("peak") - before[i]) / MiB,
+      100,
+      "MiB",
+    );
+  }
+}
+
+{
+  await using node = new Node();
+  await using visitors = new Node();
+  const to = await node.do("address");
+  // The first peers fill the shared pools, which belong to no connection.
+  await visitors.do("visit", to, 5);
+  const before = await node.do("buffers");
+  await visitors.do("visit", to, 50);
+  report(
+    "the buffers of one idle connection in and one out",
+    (await node.do("buffers") - before) / (50 * 3) / 1024,
+    32,
+    "KiB",
+  );
+}

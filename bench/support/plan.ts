@@ -1,0 +1,127 @@
+// What the comparison measures, and the targets that it holds the results to.
+
+import { cassandra, type Contender, nats, onDeno, zeromq } from "./contenders.ts";
+import type { Load, Result } from "./load.ts";
+
+const MiB = 2 ** 20;
+
+export const OURS = "internode";
+const SOCKET = "bare socket";
+const JAVA = "Cassandra (Java)";
+const JS_PEERS = ["WebSocket", "fetch", "grpc-js", "nats.js", "zeromq (Node)"];
+
+export const CONTENDERS: Record<string, Contender> = {
+  [OURS]: onDeno("internode"),
+  [SOCKET]: onDeno("socket"),
+  "two bare sockets": onDeno("socket", "two"),
+  "WebSocket": onDeno("websocket"),
+  "fetch": onDeno("fetch"),
+  "grpc-js": onDeno("grpc"),
+  "nats.js": nats,
+  "zeromq (Node)": zeromq,
+  [JAVA]: cassandra,
+  ...Object.fromEntries(
+    ["stream", "byob stream", "tls", "lz4", "json", "10 peers", "100 peers"].map((
+      variant,
+    ) => [`${OURS}, ${variant}`, onDeno("internode", variant)]),
+  ),
+};
+
+export interface Scenario {
+  title: string;
+  unit: string;
+  lowerIsBetter?: boolean;
+  figure(result: Result): number;
+  durationMs: number;
+  /** A row's contender, and its load. */
+  rows: Record<string, readonly [string, Omit<Load, "durationMs">]>;
+}
+
+function rows(load: Omit<Load, "durationMs">, ...names: string[]): Scenario["rows"] {
+  return Object.fromEntries(names.map((name) => [name, [name, load]]));
+}
+
+const ours = (...variants: string[]) => variants.map((variant) => `${OURS}, ${variant}`);
+const small = (inFlight: number) => ({ size: 128, inFlight });
+const LARGE = { size: MiB, inFlight: 4 };
+
+export const SCENARIOS = {
+  small: {
+    title: "128 B, 256 in flight",
+    unit: "requests/s",
+    figure: ({ rate }) => rate,
+    durationMs: 500,
+    rows: {
+      ...rows(small(256), OURS, ...ours("tls", "json"), ...JS_PEERS, JAVA),
+      ...rows({ ...small(256), text: true }, ...ours("lz4")),
+    },
+  },
+  latency: {
+    title: "128 B, one in flight",
+    unit: "µs, median round trip",
+    lowerIsBetter: true,
+    figure: ({ p50 }) => p50,
+    durationMs: 500,
+    rows: rows(
+      small(1),
+      OURS,
+      ...ours("tls", "lz4"),
+      SOCKET,
+      "two bare sockets",
+      ...JS_PEERS,
+      JAVA,
+    ),
+  },
+  large: {
+    title: "1 MiB, 4 in flight",
+    unit: "MiB/s each way",
+    figure: ({ rate }) => rate,
+    durationMs: 700,
+    rows: {
+      ...rows(LARGE, OURS, ...ours("stream", "byob stream", "tls"), SOCKET, ...JS_PEERS, JAVA),
+      [`${OURS}, lz4, random bytes`]: [`${OURS}, lz4`, LARGE],
+      [`${OURS}, lz4, text`]: [`${OURS}, lz4`, { ...LARGE, text: true }],
+    },
+  },
+  urgent: {
+    title: "Urgent requests beside 16 MiB messages",
+    unit: "ms, 99th percentile",
+    lowerIsBetter: true,
+    figure: ({ p99 }) => p99 / 1000,
+    durationMs: 2000,
+    rows: rows({ size: 16 * MiB, inFlight: 4, urgentEveryMs: 5 }, OURS, "WebSocket"),
+  },
+  scale: {
+    title: "The cost of a 128 B request at scale",
+    unit: "ns",
+    lowerIsBetter: true,
+    figure: ({ rate }) => 1e9 / rate,
+    durationMs: 700,
+    rows: {
+      "10 peers, 16 in flight each": [`${OURS}, 10 peers`, small(160)],
+      "100 peers, 16 in flight each": [`${OURS}, 100 peers`, small(1600)],
+      "1,000 pending": [OURS, small(1000)],
+      "10,000 pending": [OURS, small(10_000)],
+    },
+  },
+} satisfies Record<string, Scenario>;
+
+/** A row's median over the best median of some others, which must be at least or at most `bound`. */
+export type Target = readonly [
+  scenario: keyof typeof SCENARIOS,
+  row: string,
+  against: string[],
+  bound: number,
+];
+
+export const TARGETS: Target[] = [
+  ["small", OURS, JS_PEERS, 5],
+  ["small", OURS, [JAVA], 1],
+  ["latency", OURS, [SOCKET], 1.25],
+  ...[OURS, ...ours("stream", "byob stream")].flatMap((
+    row,
+  ): Target[] => [["large", row, JS_PEERS, 1], ["large", row, [SOCKET], 0.5]]),
+  ["urgent", OURS, ["WebSocket"], 0.2],
+  ["scale", "100 peers, 16 in flight each", ["10 peers, 16 in flight each"], 1.5],
+  ["scale", "10,000 pending", ["1,000 pending"], 1.5],
+];
