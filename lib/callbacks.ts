@@ -15,9 +15,23 @@ export interface CallbackEntry<T> {
   alias: Endpoint | undefined;
 }
 
-interface Node<T> extends CallbackEntry<T> {
-  slot: number;
-  next: Node<T> | undefined;
+// A class, because V8 learns to put a literal that often survives straight into its old space. There
+// each dead entry would keep its request and its reply alive until the next full collection.
+class Node<T> implements CallbackEntry<T> {
+  readonly id: number | bigint;
+  readonly peer: Endpoint;
+  readonly deadline: number;
+  readonly callback: T;
+  alias: Endpoint | undefined = undefined;
+  slot = UNQUEUED;
+  next: Node<T> | undefined = undefined;
+
+  constructor(id: number | bigint, peer: Endpoint, deadline: number, callback: T) {
+    this.id = id;
+    this.peer = peer;
+    this.deadline = deadline;
+    this.callback = callback;
+  }
 }
 
 const MIN_BUCKETS = 256;
@@ -58,16 +72,8 @@ export class RequestCallbacks<T = unknown> {
       }
     }
     if (this.size >= this.#buckets.length) this.#resize(this.#buckets.length * 4);
-    const node = {
-      id,
-      peer,
-      deadline,
-      callback,
-      alias: undefined,
-      slot: UNQUEUED,
-      next: undefined,
-    };
-    this.#link(node);
+    const node = new Node(id, peer, deadline, callback);
+this.#link(node);
     this.#deadlines.add(node);
     return node;
   }

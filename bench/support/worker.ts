@@ -11,7 +11,6 @@ const peer: Peer = await import(new URL(`../peers/${name}.ts`, import.meta.url).
 const call = server === undefined ? undefined : await peer.connect(server, variant);
 console.log(call === undefined ? await peer.serve(variant) : "ready");
 for await (const line of linesOf(Deno.stdin.readable)) {
-  if (line === "null") break;
   console.log(JSON.stringify(await measure(call!, JSON.parse(line))));
 }
 Deno.exit();

@@ -146,8 +146,7 @@ export class Link {
           written += frame.length;
           if (this.#batch.length > 0) await this.#writer.write(frame);
           frames.give(frame);
-          this.#backlog.sent(this.#batch);
-          this.#batch = [];
+          this.#backlog.sent(this.#batch); this.#batch.length = 0;
         }
       }
     } catch (error) {
