@@ -73,7 +73,7 @@ export class RequestCallbacks<T = unknown> {
     }
     if (this.size >= this.#buckets.length) this.#resize(this.#buckets.length * 4);
     const node = new Node(id, peer, deadline, callback);
-this.#link(node);
+    this.#link(node);
     this.#deadlines.add(node);
     return node;
   }

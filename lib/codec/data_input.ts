@@ -3,7 +3,8 @@ import { MessagingVersion } from "../wire/versions.ts";
 import { type Int64, readVint, vintSizeFromFirstByte } from "../wire/vint.ts";
 import type { Slab } from "./slab.ts";
 
-const decoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
+const decoder = new TextDecoder("utf-8", { ignoreBOM: true });
+const strictDecoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
 const EMPTY_VIEW = viewOf(EMPTY);
 
 /** A read went past the end of the input. */
@@ -120,7 +121,10 @@ export class DataInput {
   /** Reads `length` bytes as UTF-8; by default, all that are left. Malformed text throws. */
   readText(length: number = this.remaining): string {
     const at = this.advance(length);
-    return decoder.decode(this.bytes.subarray(at, at + length));
+    const bytes = this.bytes.subarray(at, at + length);
+    const text = decoder.decode(bytes);
+    // The strict decoder takes three times as long, so it only judges text that may be malformed.
+    return text.includes("\ufffd") ? strictDecoder.decode(bytes) : text;
   }
 
   /** Reads what Java's `writeUTF` wrote. */

@@ -146,7 +146,8 @@ export class Link {
           written += frame.length;
           if (this.#batch.length > 0) await this.#writer.write(frame);
           frames.give(frame);
-          this.#backlog.sent(this.#batch); this.#batch.length = 0;
+          this.#backlog.sent(this.#batch);
+          this.#batch.length = 0;
         }
       }
     } catch (error) {

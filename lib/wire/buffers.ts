@@ -10,7 +10,7 @@ const MAX_BULK_BUFFERS = 16;
 
 /** The reusable buffers that the connections of one service share. */
 export class Buffers {
-  readonly frames: Pool<FrameBuffer> = new Pool(() => new FrameBuffer(), 64);
+  readonly frames: Pool<FrameBuffer> = new Pool(() => new FrameBuffer(), 128);
   readonly #bulk = new Pool(() => new Uint8Array(BULK_BYTES), MAX_BULK_BUFFERS);
   #lent = 0;
 

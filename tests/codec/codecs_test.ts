@@ -61,6 +61,7 @@ Deno.test("a value that does not fit its field throws, and so does reading past 
 Deno.test("the built-in codecs keep their values", () => {
   assert.deepEqual(cycle(bytes, hex("00FF")), hex("00FF"));
   assert.equal(cycle(text, "\ufeffhé😀"), "\ufeffhé😀");
+  assert.equal(cycle(text, "\ufffd"), "\ufffd");
   assert.equal(cycle(none, undefined), undefined);
   for (const value of [null, undefined, 0, "", { a: [1, "é"] }]) {
     assert.deepEqual(cycle(json(), value), value);
