@@ -25,33 +25,40 @@ Deno.test("a whole Cassandra 5.0.9 node", async (t) => {
   let schemaVersion = "";
   let hostId = "";
 
-  await t.step("answers ECHO, PING on each connection, and SCHEMA_VERSION", async () => {
-    await node.request(Verb.ECHO_REQ, undefined, address);
-    for (const connection of [ConnectionType.URGENT, ConnectionType.SMALL, ConnectionType.LARGE]) {
-      await node.request(Verb.PING_REQ, connection, address, { connection });
-    }
-    assert.match(
-      schemaVersion = await node.request(Verb.SCHEMA_VERSION_REQ, undefined, address),
-      UUID,
-    );
-    const replies = node.seen.connect.filter(({ direction }) => direction === "inbound");
-    assert.deepEqual(
-      replies.map(({ connection, version, framing }) => `${connection} ${version} ${framing}`),
-      ["urgent 12 lz4", "small 12 lz4", "large 12 lz4"],
-    );
-  });
+  const talks = await t.step(
+    "answers ECHO, PING on each connection, and SCHEMA_VERSION",
+    async () => {
+      await node.request(Verb.ECHO_REQ, undefined, address);
+      for (
+        const connection of [ConnectionType.URGENT, ConnectionType.SMALL, ConnectionType.LARGE]
+      ) {
+        await node.request(Verb.PING_REQ, connection, address, { connection });
+      }
+      assert.match(
+        schemaVersion = await node.request(Verb.SCHEMA_VERSION_REQ, undefined, address),
+        UUID,
+      );
+      const replies = node.seen.connect.filter(({ direction }) => direction === "inbound");
+      assert.deepEqual(
+        replies.map(({ connection, version, framing }) => `${connection} ${version} ${framing}`),
+        ["urgent 12 lz4", "small 12 lz4", "large 12 lz4"],
+      );
+    },
+  );
+
+  if (!talks) return;
 
   await t.step("tells its gossip state in the shadow round", async () => {
-    const ack = new Promise<GossipDigestAck>((resolve) =>
-      node.handle(Verb.GOSSIP_DIGEST_ACK, resolve)
-    );
+    const ack = Promise.withResolvers<GossipDigestAck>();
+    node.handle(Verb.GOSSIP_DIGEST_ACK, ack.resolve);
+    AbortSignal.timeout(30_000).onabort = () => ack.reject(new Error("No answer to the SYN"));
     const syn = {
       clusterName: "Test Cluster",
       partitioner: "org.apache.cassandra.dht.Murmur3Partitioner",
       digests: [],
     };
     node.send(Message.out(Verb.GOSSIP_DIGEST_SYN, syn), address);
-    const { values } = (await ack).states.get(address)!;
+    const { values } = (await ack.promise).states.get(address)!;
     assert.deepEqual(
       ["STATUS_WITH_PORT", "DC", "RACK", "RELEASE_VERSION"].map((key) =>
         values[key].value.split(",")[0]
