@@ -16,7 +16,7 @@ const WARM_UP_MS = 2000;
 const { values: { rounds, only = Object.keys(SCENARIOS), save } } = parseArgs({
   args: Deno.args,
   options: {
-    rounds: { type: "string", default: "11" },
+    rounds: { type: "string", default: "15" },
     only: { type: "string", multiple: true },
     save: { type: "boolean" },
   },

@@ -49,13 +49,14 @@ export const zeromq: Contender = async (stack) => {
   return await pair(stack, (args) => new Child("node", [script, ...args]));
 };
 
-export const cassandra: Contender = async (stack) => {
+/** With `inline`, handlers and callbacks run on the network threads, and not on their stages. */
+export const cassandra = (inline: boolean): Contender => async (stack) => {
   if (!await hasJava()) throw new Error("a JDK and Maven are not installed");
   const client = stack.use(await Jvm.harness({ tuned: true }));
   const server = stack.use(await Jvm.harness({ tuned: true }));
   for (const [from, to] of [[client, server], [server, client]]) {
     await from.do("route", { peer: to.address, framing: "crc" });
-    await from.do("inline");
+    if (inline) await from.do("inline");
   }
   const measure: Measure = (load) => client.do("load", { peer: server.address, ...load });
   // The JVM's compiler needs longer than the warm-up that all contenders get.

@@ -8,6 +8,7 @@ const MiB = 2 ** 20;
 export const OURS = "internode";
 const SOCKET = "bare socket";
 const JAVA = "Cassandra (Java)";
+const JAVA_INLINE = "Cassandra (Java), no stages";
 const JS_PEERS = ["WebSocket", "fetch", "grpc-js", "nats.js", "zeromq (Node)"];
 
 export const CONTENDERS: Record<string, Contender> = {
@@ -19,7 +20,8 @@ export const CONTENDERS: Record<string, Contender> = {
   "grpc-js": onDeno("grpc"),
   "nats.js": nats,
   "zeromq (Node)": zeromq,
-  [JAVA]: cassandra,
+  [JAVA]: cassandra(false),
+  [JAVA_INLINE]: cassandra(true),
   ...Object.fromEntries(
     ["stream", "byob stream", "tls", "lz4", "json", "10 peers", "100 peers"].map((
       variant,
@@ -50,9 +52,9 @@ export const SCENARIOS = {
     title: "128 B, 256 in flight",
     unit: "requests/s",
     figure: ({ rate }) => rate,
-    durationMs: 500,
+    durationMs: 300,
     rows: {
-      ...rows(small(256), OURS, ...ours("tls", "json"), ...JS_PEERS, JAVA),
+      ...rows(small(256), OURS, ...ours("tls", "json"), ...JS_PEERS, JAVA, JAVA_INLINE),
       ...rows({ ...small(256), text: true }, ...ours("lz4")),
     },
   },
@@ -61,7 +63,7 @@ export const SCENARIOS = {
     unit: "µs, median round trip",
     lowerIsBetter: true,
     figure: ({ p50 }) => p50,
-    durationMs: 500,
+    durationMs: 300,
     rows: rows(
       small(1),
       OURS,
@@ -70,15 +72,24 @@ export const SCENARIOS = {
       "two bare sockets",
       ...JS_PEERS,
       JAVA,
+      JAVA_INLINE,
     ),
   },
   large: {
     title: "1 MiB, 4 in flight",
     unit: "MiB/s each way",
     figure: ({ rate }) => rate,
-    durationMs: 700,
+    durationMs: 500,
     rows: {
-      ...rows(LARGE, OURS, ...ours("stream", "byob stream", "tls"), SOCKET, ...JS_PEERS, JAVA),
+      ...rows(
+        LARGE,
+        OURS,
+        ...ours("stream", "byob stream", "tls"),
+        SOCKET,
+        ...JS_PEERS,
+        JAVA,
+        JAVA_INLINE,
+      ),
       [`${OURS}, lz4, random bytes`]: [`${OURS}, lz4`, LARGE],
       [`${OURS}, lz4, text`]: [`${OURS}, lz4`, { ...LARGE, text: true }],
     },
@@ -96,7 +107,7 @@ export const SCENARIOS = {
     unit: "ns",
     lowerIsBetter: true,
     figure: ({ rate }) => 1e9 / rate,
-    durationMs: 700,
+    durationMs: 500,
     rows: {
       "10 peers, 16 in flight each": [`${OURS}, 10 peers`, small(160)],
       "100 peers, 16 in flight each": [`${OURS}, 100 peers`, small(1600)],
@@ -117,6 +128,7 @@ export type Target = readonly [
 export const TARGETS: Target[] = [
   ["small", OURS, JS_PEERS, 5],
   ["small", OURS, [JAVA], 1],
+  ["small", OURS, [JAVA_INLINE], 1],
   ["latency", OURS, [SOCKET], 1.25],
   ...[OURS, ...ours("stream", "byob stream")].flatMap((
     row,

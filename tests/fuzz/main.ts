@@ -4,6 +4,8 @@ import { parseArgs } from "node:util";
 import { fuzz } from "./fuzz.ts";
 import { TARGETS } from "./targets.ts";
 
+declare const gc: () => void;
+
 const { values } = parseArgs({
   args: Deno.args,
   options: {
@@ -16,8 +18,19 @@ if (!(inputs >= 1) || !Number.isInteger(seed)) {
   throw new Error("--inputs and --seed take whole numbers");
 }
 
+function liveMiB() {
+  gc();
+  gc();
+  const { heapUsed, external } = Deno.memoryUsage();
+  return (heapUsed + external) / 2 ** 20;
+}
+
 for (const name of Object.keys(TARGETS)) {
+  const before = liveMiB();
   const { taken, refused } = await fuzz(name, inputs, seed);
-  const heapMiB = Math.round(Deno.memoryUsage().heapUsed / 2 ** 20);
-  console.log(`${name}: ${taken} taken, ${refused} refused, heap ${heapMiB} MiB`);
+  // The engine lets go of some objects only between turns.
+  await new Promise((resolve) => setTimeout(resolve));
+  const grown = liveMiB() - before;
+  console.log(`${name}: ${taken} taken, ${refused} refused, ${grown.toFixed(1)} MiB kept`);
+  if (grown > 8) throw new Error(`${name} leaks`);
 }
