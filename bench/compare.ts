@@ -12,11 +12,13 @@ import { CONTENDERS, type Scenario, SCENARIOS } from "./support/plan.ts";
 import { chart, markdown, type Samples } from "./support/report.ts";
 
 const WARM_UP_MS = 2000;
+/** A process has been idle for seconds when its turn comes, and takes a moment to get up to speed. */
+const LEAD_IN_MS = 150;
 
 const { values: { rounds, only = Object.keys(SCENARIOS), save } } = parseArgs({
   args: Deno.args,
   options: {
-    rounds: { type: "string", default: "15" },
+    rounds: { type: "string", default: "11" },
     only: { type: "string", multiple: true },
     save: { type: "boolean" },
   },
@@ -49,6 +51,7 @@ for (const scenario of scenarios) {
   for (let round = 0; round <= Number(rounds); round++) {
     console.error(`${scenario.title}: ${round === 0 ? "warm-up" : `round ${round}`}`);
     for (const [row, [name, load]] of rows) {
+      await running.get(name)!({ ...load, durationMs: LEAD_IN_MS });
       const result = await running.get(name)!({
         ...load,
         durationMs: round === 0 ? WARM_UP_MS : scenario.durationMs,

@@ -15,7 +15,7 @@ import type { Outbound, Refusal, Route } from "./outbound/outbound.ts";
 import { OutboundMessage } from "./outbound/outbound_message.ts";
 import type { Payload } from "./outbound/payload.ts";
 import { PendingRequest } from "./pending.ts";
-import { checkChoice, checkDuration, checkKeys, checkMethods, invalid } from "./util/check.ts";
+import { checkDuration, checkKeys, checkMethods, invalid } from "./util/check.ts";
 import type { VerbDefinition, VerbLike } from "./verb.ts";
 
 /** What `request` takes besides the message. */
@@ -282,7 +282,8 @@ export class Caller {
 
 /** Returns `connection` if it is a connection type. */
 export function checkConnection(connection: ConnectionType): ConnectionType {
-  return checkChoice("connection, a ConnectionType,", connection, CONNECTION_TYPES);
+  if (CONNECTION_TYPES.includes(connection)) return connection;
+  return invalid("connection", "ConnectionType.URGENT, SMALL or LARGE", connection);
 }
 
 function verbOf(message: Message): VerbDefinition {

@@ -40,7 +40,7 @@ export class QuorumFailure extends Error {
     failures: ReadonlyMap<Endpoint, RequestFailure>,
   ) {
     const reasons = Array.from(failures, ([peer, { reason }]) => `${peer} ${reason}`).join(", ");
-    super(`${required} ${required === 1 ? "reply" : "replies"} cannot be reached: ${reasons}`);
+    super(`Too many peers failed for the required count of replies, ${required}: ${reasons}`);
     this.required = required;
     this.replies = replies;
     this.failures = failures;

@@ -169,7 +169,7 @@ export class Lifecycle implements AcceptTarget {
     return {
       hint: heard
         ? ""
-        : "; nothing has ever come from that address: check that the peer can dial " +
+        : "; nothing has come from that address yet: unless its handler is slow or one-way, check that it can dial " +
           `${links[0].from}, and that it knows itself by the address that was asked`,
     };
   }

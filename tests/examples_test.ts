@@ -50,5 +50,5 @@ Deno.test("the key-value store serves with a node killed, and that node catches 
 
   for (const node of [a, b]) node.kill();
   await Promise.all([a.process.status, b.process.status]);
-  assert.match(await rejoined.ask("put colour red"), /^failed: 2 replies cannot be reached/);
+  assert.match(await rejoined.ask("put colour red"), /^failed: Too many peers failed/);
 });

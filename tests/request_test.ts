@@ -459,6 +459,19 @@ simulated("a nested request inherits its handler's deadline", async (cluster) =>
   assert.equal(await Promise.race([nested.promise, cluster.sleep(10)]), "TIMEOUT");
 });
 
+simulated(
+  "a nested request's failure does not claim that the outer handler never ran",
+  async (cluster) => {
+    const [a, b] = await cluster.pair();
+    b.handle(Work, (payload, parent) => b.request(Work, payload, a.address, { parent }));
+    await failure(
+      a.request(Work, ONE, b.address),
+      "UNKNOWN",
+      /failed with UNKNOWN: WORK to .* UNKNOWN_VERB/,
+    );
+  },
+);
+
 simulated("a handler's signal aborts at shutdown", async (cluster) => {
   const [a, b] = await cluster.pair();
   const signal = new Promise<AbortSignal>((resolve) =>

@@ -216,7 +216,12 @@ export class Dispatcher {
   #onThrow(delivery: Delivery, error: unknown): void {
     this.#core.events.report("handler", error, delivery.from, delivery.verb!.name);
     if (error instanceof RequestFailure) {
-      this.#responder.fail(delivery, error.reason, error.message);
+      // A nested request's reason would tell the caller, falsely, that this handler never ran.
+      this.#responder.fail(
+        delivery,
+        error.peer === undefined ? error.reason : UNKNOWN,
+        error.message,
+      );
     } else this.#responder.fail(delivery, UNKNOWN);
     this.#finish(delivery);
   }

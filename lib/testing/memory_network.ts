@@ -1,4 +1,4 @@
-import { canonicalHost, type Endpoint, type HostAndPort, joinEndpoint } from "../endpoint.ts";
+import { canonicalHost, type Endpoint, type HostAndPort, isIp, joinEndpoint } from "../endpoint.ts";
 import type { MessagingOptions } from "../options.ts";
 import type { Listener, Socket, Transport } from "../transport/transport.ts";
 import { checkKeys } from "../util/check.ts";
@@ -109,7 +109,11 @@ export class MemoryNetwork {
 
   /** Holds all traffic between two hosts, silently, until `heal`. Dials between them hang. */
   partition(a: string, b: string): void {
-    this.#partitions.add(pair(canonicalHost(a), canonicalHost(b)));
+    const [first, second] = [a, b].map(canonicalHost);
+    for (const host of [first, second]) {
+      if (!isIp(host)) throw new TypeError(`partition takes IP addresses, and ${host} is a name`);
+    }
+    this.#partitions.add(pair(first, second));
   }
 
   /** Ends every partition and every stall. What was held arrives. */

@@ -102,7 +102,9 @@ export class VirtualClock implements Clock {
       }
       this.#queue.add(instant);
       if (instant.deadline > limit) {
-        throw new Error("The work did not finish within its virtual time limit");
+        throw new Error(
+          "The work passed its virtual time limit; wait with clock.sleep, not with real timers or I/O",
+        );
       }
       this.#now = instant.deadline;
       instant.callbacks.delete(call);

@@ -112,7 +112,7 @@ export async function readAccept(buffer: ReadBuffer, requestVersion: number): Pr
   if (!await buffer.fill(4)) {
     throw new ProtocolError(
       "the peer closed the connection during the handshake; it may require TLS, or have refused " +
-        "this node",
+        "this node or its certificate",
     );
   }
   const start = await buffer.peek(4);

@@ -16,6 +16,7 @@ Deno.test("the virtual clock runs timers in order, and reports work that is stuc
 simulated("a partition holds traffic until it heals", async (cluster) => {
   const [a, b] = await cluster.pair();
   await a.request(Urgent, "", b.address);
+  assert.throws(() => cluster.network.partition("db", "127.0.1.1"), /takes IP addresses/);
   cluster.network.partition("127.0.1.2", "127.0.1.1");
   const held = a.request(Urgent, "held", b.address);
   await failure(a.request(Urgent, "", b.address, { timeoutMs: 1000 }), "TIMEOUT");
