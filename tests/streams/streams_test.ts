@@ -110,6 +110,18 @@ simulated("small chunks share frames, and a lone one leaves by itself", async (c
   await Promise.all([writer.close(), far.writable.close()]);
 });
 
+simulated("after an upload, the readable tells whether the handler succeeded", async (cluster) => {
+  const [a, b] = await cluster.pair();
+  b.handleStream("put", async ({ readable }) => assert.equal((await collect(readable)).length, 1));
+  const upload = async (size: number) => {
+    const { readable, writable } = await a.openStream("put", b.address);
+    await pour(randomBytes(size), writable);
+    await collect(readable);
+  };
+  await upload(1);
+  await failure(upload(2), "UNKNOWN");
+});
+
 simulated("a rate limit paces the writer", async (cluster) => {
   const { near, far } = await ends(cluster, { bytesPerSecond: MiB });
   await Promise.all([
