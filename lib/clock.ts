@@ -38,8 +38,9 @@ export class SystemClock implements Clock {
   }
 
   nextTurn(): Promise<void> {
-    let turns = TURNS_PER_POLL * Math.min(1, (this.now() - this.#lastTurnAt) / MS_PER_POLL);
-    this.#lastTurnAt = this.now();
+    const now = this.now();
+    let turns = TURNS_PER_POLL * Math.min(1, (now - this.#lastTurnAt) / MS_PER_POLL);
+    this.#lastTurnAt = now;
     return new Promise((resolve) => {
       const onTurn = (): void => void (--turns > 0 ? setImmediate(onTurn) : resolve());
       setImmediate(onTurn);

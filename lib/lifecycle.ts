@@ -169,8 +169,9 @@ export class Lifecycle implements AcceptTarget {
     return {
       hint: heard
         ? ""
-        : "; nothing has come from that address yet: unless its handler is slow or one-way, check that it can dial " +
-          `${links[0].from}, and that it knows itself by the address that was asked`,
+        : "; nothing has come from that address yet: unless its handler is slow or one-way, " +
+          `check that it can dial ${links[0].from}, and that it knows itself by the address ` +
+          "that was asked",
     };
   }
 }

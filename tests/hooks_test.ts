@@ -7,9 +7,8 @@ import {
   RequestFailureReason,
   text,
 } from "../mod.ts";
-import { Echo, failure, Note, simulated, Urgent, Work } from "./support/cluster.ts";
+import { Echo, failure, Note, ONE, simulated, Urgent, Work } from "./support/cluster.ts";
 
-const ONE = Uint8Array.of(1);
 const DOWN = "127.0.1.99:7000";
 
 simulated("the sinks see each message, and drop silently", async (cluster) => {

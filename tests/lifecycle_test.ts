@@ -1,11 +1,9 @@
 import assert from "node:assert/strict";
 import { Message } from "../mod.ts";
 import { Identity } from "./support/certificates.ts";
-import { Echo, failure, live, MiB, never, Note, simulated, Work } from "./support/cluster.ts";
+import { Echo, failure, live, MiB, never, Note, ONE, simulated, Work } from "./support/cluster.ts";
 import { Mock } from "./support/mock.ts";
 import { freePort, pathOf, run } from "./support/process.ts";
-
-const ONE = Uint8Array.of(1);
 
 simulated(
   "a graceful shutdown finishes requests, handlers and queues, and refuses new work",

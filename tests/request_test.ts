@@ -21,6 +21,7 @@ import {
   MiB,
   never,
   Note,
+  ONE,
   outcome,
   randomBytes,
   simulated,
@@ -31,8 +32,6 @@ import {
 } from "./support/cluster.ts";
 import { Mock } from "./support/mock.ts";
 import { concat } from "./support/wire.ts";
-
-const ONE = Uint8Array.of(1);
 
 for (const framing of ["crc", "lz4", "unprotected"] as const) {
   live(`payloads of every size and kind round-trip with ${framing} framing`, async (cluster) => {

@@ -44,7 +44,8 @@ export interface ServiceEvents {
 type EventName = keyof ServiceEvents;
 type Source = ServiceEvents["handlerError"]["source"];
 
-const EVENT_NAMES: readonly EventName[] = [
+/** The name of every event. */
+export const EVENT_NAMES: readonly EventName[] = [
   "connect",
   "disconnect",
   "connectError",

@@ -1,13 +1,12 @@
 import type { Core } from "../core.ts";
 import type { Endpoint } from "../endpoint.ts";
 import type { DropReason } from "../observe/counters.ts";
+import type { Timer } from "../timers.ts";
+import { UNQUEUED } from "../util/deadline_queue.ts";
 import { type Lane, reportDrop } from "./lane.ts";
 import type { MessageHolder, OutboundMessage } from "./outbound_message.ts";
 import type { Payload } from "./payload.ts";
 import { MessageQueue } from "./queue.ts";
-
-import type { Timer } from "../timers.ts";
-import { UNQUEUED } from "../util/deadline_queue.ts";
 
 /**
  * A connection's queue with its bookkeeping. A message that is added holds permits until it ends,
@@ -18,8 +17,7 @@ export class Backlog {
   readonly #core: Core;
   readonly #peer: Endpoint;
   readonly #lane: Lane;
-  /** Most messages leave at once, so each gets a timer only if it is still here at this time. */
-  #checkAt = Infinity;
+  /** Most messages leave at once, so each gets a timer only if it is still here when this fires. */
   #check: Timer | undefined;
 
   constructor(core: Core, peer: Endpoint, lane: Lane) {
@@ -33,7 +31,7 @@ export class Backlog {
   add(message: OutboundMessage, payload: Payload, holder: MessageHolder): boolean {
     if (!this.#lane.acquire(message)) return false;
     this.queue.push(message, payload);
-    if (message.deadline < this.#checkAt) this.#checkLater(message.deadline);
+    if (message.deadline < (this.#check?.deadline ?? Infinity)) this.#checkLater(message.deadline);
     message.holder = holder;
     if (message.request !== undefined) message.request.queued = message;
     return true;
@@ -79,9 +77,8 @@ export class Backlog {
   #checkLater(deadline: number): void {
     const { timers } = this.#core;
     timers.cancel(this.#check);
-    this.#checkAt = deadline;
     this.#check = timers.at(deadline, () => {
-      this.#checkAt = Infinity;
+      this.#check = undefined;
       for (let message = this.queue.last; message?.slot === UNQUEUED; message = message.previous) {
         timers.add(message);
       }

@@ -9,7 +9,6 @@ import { Verb } from "../verb.ts";
 import { formatOf, type WireFormat } from "../wire/format.ts";
 import type { FrameBuffer, Framing } from "../wire/frame.ts";
 import { FrameWriter } from "../wire/frame_io.ts";
-
 import type { Backlog } from "./backlog.ts";
 import type { Dialled } from "./dial.ts";
 import type { OutboundMessage } from "./outbound_message.ts";
@@ -188,6 +187,7 @@ export class Link {
     await output.writeFrom(length, (out, offset, count) => {
       backlog.queue.copyTo(this.#payloadPosition(message) + offset, count, out, out.position);
     });
+    output.endMessage();
     await output.close();
     if (this.#state === "closed") return;
     this.#large = undefined;

@@ -106,9 +106,13 @@ export class WatermarkedOutput {
     if (!this.#pumping) this.#pump();
   }
 
-  /** Flushes, and resolves once the sink has everything. A lone frame is self-contained. */
-  async close(): Promise<void> {
+  /** Says that what was written is one whole message, so that a lone frame is self-contained. */
+  endMessage(): void {
     if (this.flushed === 0 && this.#current !== undefined) this.#current.selfContained = true;
+  }
+
+  /** Flushes, and resolves once the sink has everything. */
+  async close(): Promise<void> {
     await this.flush();
     while (this.#inFlight.length > 0) await this.#progress();
     this.discard(CLOSED);

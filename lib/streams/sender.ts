@@ -102,8 +102,6 @@ export class StreamSender {
   async #close(): Promise<void> {
     this.closing = true;
     if (this.done) return;
-    // On a stream a self-contained frame is a control message, which close would make of a lone one.
-    await this.#output.flush();
     await this.#output.close();
     this.#endSent = true;
     this.#session.control(Control.END, this.#output.position);

@@ -8,6 +8,7 @@ import {
   KiB,
   MiB,
   Note,
+  ONE,
   outcome,
   randomBytes,
   simulated,
@@ -19,7 +20,6 @@ import {
 import { Mock } from "../support/mock.ts";
 import { rawMessage } from "../support/wire.ts";
 
-const ONE = Uint8Array.of(1);
 const TINY = { limits: { inbound: budgets(16 * KiB, 64 * KiB, 96 * KiB) } };
 
 simulated(

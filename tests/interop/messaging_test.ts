@@ -3,11 +3,10 @@ import { Message, type Socket, type Transport } from "../../mod.ts";
 import { SystemClock } from "../../lib/clock.ts";
 import { tcpTransport } from "../../lib/transport/tcp.ts";
 import { Identity } from "../support/certificates.ts";
-import { failure, MiB, randomBytes, times } from "../support/cluster.ts";
+import { failure, MiB, ONE, randomBytes, times } from "../support/cluster.ts";
 import { Jvm } from "./jvm.ts";
 import { assertConnections, exchange, peerOf, Range } from "./peer.ts";
 
-const ONE = Uint8Array.of(1);
 /** With the envelope, these straddle the large-message threshold and one frame, byte by byte. */
 const SIZES = [0, ...times(24, (i) => 65_490 + i), ...times(24, (i) => 131_045 + i), 20 * MiB];
 

@@ -10,9 +10,7 @@ import {
 } from "@opentelemetry/sdk-trace";
 import { Message } from "../../mod.ts";
 import { instrument } from "../../otel.ts";
-import { type Cluster, Echo, failure, live, Note, times, Work } from "../support/cluster.ts";
-
-const ONE = Uint8Array.of(1);
+import { type Cluster, Echo, failure, live, Note, ONE, times, Work } from "../support/cluster.ts";
 
 class Reader extends MetricReader {
   protected onShutdown = () => Promise.resolve();

@@ -9,6 +9,7 @@ import {
   live,
   MiB,
   Note,
+  ONE,
   outcome,
   randomBytes,
   simulated,
@@ -18,7 +19,6 @@ import {
 } from "../support/cluster.ts";
 import { Mock } from "../support/mock.ts";
 
-const ONE = Uint8Array.of(1);
 const SECOND = "127.0.1.2:7000";
 
 simulated(

@@ -12,10 +12,13 @@ import {
   type Transport,
 } from "../../mod.ts";
 import { MemoryNetwork, type MemoryNetworkOptions, seededRandom } from "../../testing.ts";
+import { EVENT_NAMES } from "../../lib/observe/events.ts";
 import { tcpTransport } from "../../lib/transport/tcp.ts";
 
 export const KiB = 1024;
 export const MiB = 1024 * KiB;
+/** A payload for when any will do. */
+export const ONE = Uint8Array.of(1);
 
 export const Echo = defineVerb({ id: 1000, name: "ECHO_BYTES", request: bytes, response: bytes });
 export const Urgent = defineVerb({
@@ -29,27 +32,17 @@ export const Urgent = defineVerb({
 export const Work = defineVerb({ id: 1002, name: "WORK", request: bytes, response: bytes });
 export const Note = defineVerb({ id: 1003, name: "NOTE", request: bytes });
 
-const EVENTS = [
-  "connect",
-  "disconnect",
-  "connectError",
-  "refused",
-  "acceptError",
-  "overload",
-  "corruption",
-  "handlerError",
-] as const;
 type EventName = keyof ServiceEvents;
 
 /** A service that answers `Echo` and `Urgent`, and keeps its events. */
 export class TestNode extends MessagingService {
-  readonly seen = Object.fromEntries(EVENTS.map((name) => [name, []])) as unknown as {
+  readonly seen = Object.fromEntries(EVENT_NAMES.map((name) => [name, []])) as unknown as {
     [K in EventName]: ServiceEvents[K][];
   };
 
   constructor(options: MessagingOptions) {
     super(options);
-    for (const name of EVENTS) this.on(name, (event) => this.seen[name].push(event as never));
+    for (const name of EVENT_NAMES) this.on(name, (event) => this.seen[name].push(event as never));
     this.handle(Echo, (payload) => payload);
     this.handle(Urgent, (payload) => payload);
   }

@@ -89,17 +89,14 @@ export class Mock {
     );
   }
 
-  async dial(
-    to: string,
-    {
-      purpose = ConnectionType.SMALL as ConnectionType | "stream",
-      framing = "crc" as Framing,
-      from = this.address,
-    } = {},
-  ) {
+  async dial(to: string, { framing = "crc" as Framing, from = this.address } = {}) {
     const socket = await this.connect(to);
     socket.framing = framing;
-    await initiate(socket.channel, { purpose, framing, versions, from }, undefined);
+    await initiate(
+      socket.channel,
+      { purpose: ConnectionType.SMALL, framing, versions, from },
+      undefined,
+    );
     return socket;
   }
 

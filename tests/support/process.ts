@@ -95,8 +95,8 @@ export async function run(
   };
 }
 
-export async function isInstalled(command: string, versionFlag = "--version"): Promise<boolean> {
-  return await run(command, [versionFlag]).then(() => true, () => false);
+export async function isInstalled(command: string): Promise<boolean> {
+  return await run(command, ["--version"]).then(() => true, () => false);
 }
 
 /** A port that was free on loopback a moment ago. */

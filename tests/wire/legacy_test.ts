@@ -15,6 +15,7 @@ import {
   KiB,
   MiB,
   Note,
+  ONE,
   randomBytes,
   simulated,
   textBytes,
@@ -25,7 +26,6 @@ import {
 
 const ANY = { acceptVersions: { min: 10, max: 13 } };
 const upTo = (max: number) => ({ acceptVersions: { min: 10, max } });
-const ONE = Uint8Array.of(1);
 
 /** Writes the version that it is told, and a byte more for each version. */
 const versioned: Codec<number> = {
