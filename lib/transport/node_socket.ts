@@ -6,6 +6,16 @@ import type { PeerCertificate, Socket } from "./transport.ts";
 /** Reading from the network stops while this much waits to be read from here. */
 const MAX_BUFFERED_BYTES = 128 * 1024;
 
+/** A smaller chunk is not worth freeing, and may lie in a pool. */
+const MIN_FREED_BYTES = 32 * 1024;
+
+/** TLS makes a buffer for each chunk. Left to the collector, they double its work on bulk data. */
+function free({ buffer, length }: Uint8Array): void {
+  if (length >= MIN_FREED_BYTES && length === buffer.byteLength) {
+    (buffer as ArrayBuffer).transfer(0);
+  }
+}
+
 /** A {@link Socket} over one of `node:net` or `node:tls`. */
 export class NodeSocket implements Socket {
   readonly localAddress: Endpoint;
@@ -16,6 +26,8 @@ export class NodeSocket implements Socket {
   readonly #raw: net.Socket;
   #stream: net.Socket;
   readonly #chunks: Uint8Array[] = [];
+  /** How much of the first chunk has been read. */
+  #offset = 0;
   #buffered = 0;
   /** Why no more will arrive: `null` for a clean end. */
   #end: Error | null | undefined;
@@ -58,13 +70,14 @@ export class NodeSocket implements Socket {
     const chunks = this.#chunks;
     let count = 0;
     while (chunks.length > 0 && count < buffer.length) {
-      let chunk = chunks.shift()!;
-      if (chunk.length > buffer.length - count) {
-        chunks.unshift(chunk.subarray(buffer.length - count));
-        chunk = chunk.subarray(0, buffer.length - count);
-      }
-      buffer.set(chunk, count);
-      count += chunk.length;
+      const chunk = chunks[0];
+      const part = chunk.subarray(this.#offset, this.#offset + buffer.length - count);
+      buffer.set(part, count);
+      count += part.length;
+      if ((this.#offset += part.length) < chunk.length) break;
+      this.#offset = 0;
+      chunks.shift();
+      if (this.encrypted) free(chunk);
     }
     if ((this.#buffered -= count) < MAX_BUFFERED_BYTES && this.#stream.isPaused()) {
       this.#stream.resume();
