@@ -149,14 +149,19 @@ export class DataInput {
 
   /** Reads a vint as a signed 64-bit value. */
   protected readInt64Vint(): number | bigint {
-    const at = this.position;
-    const first = at < this.end ? this.bytes[at] : this.#refuse(1);
-    if (first >= 0x80) return this.#readLongerVint(vintSizeFromFirstByte(first));
-    this.position = at + 1;
-    return first;
+    const { bytes, position: at, end } = this;
+    const first = at < end ? bytes[at] : 0xff;
+    if (first < 0x80) {
+      this.position = at + 1;
+      return first;
+    }
+    if (first >= 0xc0 || at + 2 > end) return this.#readLongVint();
+    this.position = at + 2;
+    return (first & 0x3f) << 8 | bytes[at + 1];
   }
 
-  #readLongerVint(size: number): number | bigint {
+  #readLongVint(): number | bigint {
+    const size = this.remaining > 0 ? vintSizeFromFirstByte(this.bytes[this.position]) : 1;
     return readVint(this.bytes, this.advance(size), size);
   }
 
@@ -180,6 +185,7 @@ export class ByteReader extends DataInput {
   declare public view: DataView;
   declare public position: number;
   declare public end: number;
+  declare public readInt64Vint: () => Int64;
   readonly #slab: Slab | undefined;
 
   /** Without a slab, `readBytes` returns views, so the bytes must never be reused. */
@@ -193,10 +199,6 @@ export class ByteReader extends DataInput {
     this.view = bytes === EMPTY ? EMPTY_VIEW : viewOf(bytes);
     this.position = 0;
     this.end = bytes.length;
-  }
-
-  override readInt64Vint(): Int64 {
-    return super.readInt64Vint();
   }
 
   override readBytes(length: number = this.remaining): Uint8Array {

@@ -119,7 +119,7 @@ export class DataOutput {
     const start = this.advance(value.length);
     let read = 0;
     // For short ASCII text a loop beats the call into the encoder.
-    if (value.length <= 256) {
+    if (value.length <= 64) {
       const bytes = this.bytes;
       for (let code; read < value.length && (code = value.charCodeAt(read)) < 0x80; read++) {
         bytes[start + read] = code;

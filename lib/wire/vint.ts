@@ -39,6 +39,15 @@ export function vintSizeFromFirstByte(firstByte: number): number {
 
 /** Writes the shortest vint for `value` and returns the offset after it. */
 export function writeVint(bytes: Uint8Array, offset: number, value: Int64): number {
+  if (typeof value !== "number" || (value & 0x3fff) !== value) {
+    return writeLongVint(bytes, offset, value);
+  }
+  if (value >= 0x80) bytes[offset++] = value >> 8 | 0x80;
+  bytes[offset] = value;
+  return offset + 1;
+}
+
+function writeLongVint(bytes: Uint8Array, offset: number, value: Int64): number {
   if (!isSmall(value)) return writeWideVint(bytes, offset, value);
   const last = offset + SIZE_BY_LEADING_ZEROS[Math.clz32(value)] - 1;
   for (let i = last; i > offset; i--, value >>= 8) bytes[i] = value;
