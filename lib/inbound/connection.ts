@@ -8,25 +8,22 @@ import {
 import type { Core } from "../core.ts";
 import type { Endpoint } from "../endpoint.ts";
 import { CorruptionError, ProtocolError, RequestFailureReason } from "../errors.ts";
+import type { PendingRequest } from "../pending.ts";
 import type { ConnectionPermits } from "../permits.ts";
 import type { Socket } from "../transport/transport.ts";
 import { EMPTY } from "../util/bytes.ts";
-import { Envelope } from "../wire/envelope.ts";
 import { formatOf, type WireFormat } from "../wire/format.ts";
 import type { CorruptFrame } from "../wire/frame.ts";
 import type { FrameSource } from "../wire/frame_io.ts";
 import type { ReadBuffer } from "../wire/read_buffer.ts";
 import { Assembly } from "./assembly.ts";
-import type { Delivery, Origin } from "./delivery.ts";
+import { Arrival, type Delivery, type Origin } from "./delivery.ts";
 import type { Dispatcher } from "./dispatcher.ts";
+import { FairShare } from "./fair_share.ts";
 import type { Accepted } from "./listener.ts";
 import { MessageAge } from "./message_age.ts";
 import type { InboundPeer, PeerConnection } from "./peer.ts";
 import type { Router } from "./router.ts";
-
-/** After this many bytes that were read without a wait, other connections get a turn. */
-const SMALL_BYTES_PER_TURN = 120 * 1024;
-const LARGE_BYTES_PER_TURN = 500 * 1024;
 
 /** What all the inbound connections of a service share. */
 export interface InboundParts {
@@ -51,7 +48,7 @@ export class InboundConnection implements Origin, PeerConnection {
   readonly #format: WireFormat;
   readonly #frames: FrameSource;
   readonly #input: ByteReader;
-  readonly #envelope = new Envelope();
+  readonly #envelope = new Arrival();
   readonly #age: MessageAge;
   #assembly: Assembly | undefined;
   /** Set while the connection waits for permits. It ends the wait. */
@@ -111,7 +108,7 @@ export class InboundConnection implements Origin, PeerConnection {
   async run(): Promise<void> {
     const { clock } = this.#core;
     try {
-      for (let work = 0; !this.#closed;) {
+      for (const share = new FairShare(); !this.#closed;) {
         this.#buffer.bulky = this.#assembly !== undefined;
         const frame = await this.#frames.next();
         if (frame === undefined || this.#closed) break;
@@ -128,14 +125,8 @@ export class InboundConnection implements Origin, PeerConnection {
           const waiting = frame.selfContained ? this.#readMessages() : this.#readFirstPiece();
           if (waiting !== undefined) await waiting;
         }
-        if (frame.kind === "intact") {
-          work += frame.payload.length /
-            (frame.selfContained ? SMALL_BYTES_PER_TURN : LARGE_BYTES_PER_TURN);
-        }
-        if (work >= 1) {
-          work = 0;
-          await clock.nextTurn();
-        }
+        const size = frame.kind === "intact" ? frame.payload.length : frame.size;
+        if (share.spend(size, frame.selfContained, this.#buffer.drained)) await clock.nextTurn();
       }
       this.close();
     } catch (error) {
@@ -161,7 +152,13 @@ export class InboundConnection implements Origin, PeerConnection {
   #readMessages(): Promise<void> | undefined {
     const input = this.#input;
     while (input.position < input.end && !this.#closed) {
-      const delivery = this.#readEnvelope(true);
+      this.#readEnvelope(true);
+      const request = this.#router.plainReplyTo(this.#envelope, this, this.#now);
+      if (request !== undefined) {
+        this.#settle(request);
+        continue;
+      }
+      const delivery = this.#route();
       if (!this.#admit(delivery)) return this.#readMessagesSlowly(delivery);
       this.#deliver(delivery);
     }
@@ -172,12 +169,14 @@ export class InboundConnection implements Origin, PeerConnection {
       if (!this.#admit(delivery)) await this.#waitForPermits(delivery);
       this.#deliver(delivery);
       if (this.#input.remaining === 0 || this.#closed) return;
-      delivery = this.#readEnvelope(true);
+      this.#readEnvelope(true);
+      delivery = this.#route();
     }
   }
 
   async #readFirstPiece(): Promise<void> {
-    const delivery = this.#readEnvelope(false);
+    this.#readEnvelope(false);
+    const delivery = this.#route();
     if (!delivery.ended && !delivery.tryAcquire()) await this.#waitForPermits(delivery);
     if (this.#closed) {
       return this.#dispatcher.drop(delivery, RequestFailureReason.CLOSED, "the connection closed");
@@ -200,7 +199,7 @@ export class InboundConnection implements Origin, PeerConnection {
     this.#addPiece(bytes.subarray(position, end));
   }
 
-  #readEnvelope(selfContained: boolean): Delivery {
+  #readEnvelope(selfContained: boolean): void {
     const input = this.#input;
     const envelope = this.#envelope;
     const start = input.position;
@@ -208,14 +207,22 @@ export class InboundConnection implements Origin, PeerConnection {
     if (selfContained && envelope.payloadSize > input.remaining) {
       throw new ProtocolError("a message is longer than its frame");
     }
-    const size = input.position - start + envelope.payloadSize;
-    return this.#router.route(
-      envelope,
-      this,
-      size,
-      this.#age.bornAt(envelope.createdAt, this.#now),
-      this.#now,
-    );
+    envelope.size = input.position - start + envelope.payloadSize;
+    envelope.bornAt = this.#age.bornAt(envelope.createdAt, this.#now);
+  }
+
+  #route(): Delivery {
+    return this.#router.route(this.#envelope, this, this.#now);
+  }
+
+  /** Answers a request with the payload that comes next in the frame. */
+  #settle(request: PendingRequest): void {
+    const input = this.#input;
+    const frameEnd = input.end;
+    const payloadEnd = input.end = input.position + this.#envelope.payloadSize;
+    this.#dispatcher.deliverPlainReply(request, this.#envelope, this, input);
+    input.position = payloadEnd;
+    input.end = frameEnd;
   }
 
   /** A reply in one frame is settled on the spot, so it holds no memory and needs no permits. */

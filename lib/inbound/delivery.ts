@@ -8,7 +8,7 @@ import { type ConnectionPermits, MESSAGE_OVERHEAD_BYTES } from "../permits.ts";
 import type { Timer } from "../timers.ts";
 import type { Linked } from "../util/list.ts";
 import type { VerbDefinition } from "../verb.ts";
-import type { Envelope } from "../wire/envelope.ts";
+import { Envelope } from "../wire/envelope.ts";
 import type { Extras } from "../wire/params.ts";
 import type { InboundPeer } from "./peer.ts";
 import type { Stage } from "./stage.ts";
@@ -20,6 +20,14 @@ export interface Origin {
   readonly version: number;
   /** On a node with many addresses, the one that the peer dialled. */
   readonly alias: Endpoint | undefined;
+}
+
+/** An envelope, with what its connection has worked out about the message. */
+export class Arrival extends Envelope {
+  /** Its bytes, envelope included. */
+  size = 0;
+  /** When its life began, on this node's clock. */
+  bornAt = 0;
 }
 
 /** A verb's handler. */
@@ -54,13 +62,13 @@ export class Delivery implements Linked<Delivery> {
   previous: Delivery | undefined = undefined;
   next: Delivery | undefined = undefined;
 
-  constructor(origin: Origin, envelope: Envelope, size: number) {
+  constructor(origin: Origin, envelope: Arrival) {
     this.origin = origin;
     this.id = envelope.id;
     this.flags = envelope.flags;
     this.extras = envelope.extras;
     this.failureCode = envelope.failureCode;
-    this.size = size;
+    this.size = envelope.size;
   }
 
   get from(): Endpoint {

@@ -5,12 +5,12 @@ import { RequestFailure, RequestFailureReason } from "../errors.ts";
 import { noReply } from "../handler.ts";
 import { runChain } from "../interceptors.ts";
 import type { DropReason } from "../observe/counters.ts";
-import { failure } from "../pending.ts";
+import { failure, type PendingRequest } from "../pending.ts";
 import { List } from "../util/list.ts";
 import { messageOf } from "../util/text.ts";
 import { NO_FAILURE } from "../wire/envelope.ts";
 import { readFailure } from "../wire/failure.ts";
-import { Context, type Delivery } from "./delivery.ts";
+import { type Arrival, Context, Delivery, type Origin } from "./delivery.ts";
 import type { Responder } from "./responder.ts";
 import { Stage } from "./stage.ts";
 
@@ -49,6 +49,28 @@ export class Dispatcher {
     if (this.#decode(delivery, input)) this.#schedule(delivery, now);
   }
 
+  /** Receives, decodes and ends a plain reply in one step, which saves making a delivery for it. */
+  deliverPlainReply(
+    request: PendingRequest,
+    envelope: Arrival,
+    origin: Origin,
+    input: ByteReader,
+  ): void {
+    let payload: unknown;
+    try {
+      payload = decodeWhole(request.verb.reply!.codec, input);
+    } catch (error) {
+      const delivery = new Delivery(origin, envelope);
+      delivery.request = request;
+      delivery.verb = request.verb.reply;
+      this.begin(delivery);
+      return this.#dropUndecodable(delivery, error);
+    }
+    origin.peer.received.add(envelope.size);
+    this.#countCompleted(origin, envelope.size);
+    this.#core.requests.resolve(request, payload);
+  }
+
   /** Delivers a large message, which owns `payload`. */
   deliverLarge(delivery: Delivery, payload: Uint8Array, now: number): void {
     delivery.encoded = payload;
@@ -75,9 +97,7 @@ export class Dispatcher {
 
   /** Ends a message that was handled. */
   complete(delivery: Delivery): void {
-    if (!this.#end(delivery)) return;
-    delivery.origin.peer.outcomes.completed.add(delivery.size);
-    this.#core.totals.processed++;
+    if (this.#end(delivery)) this.#countCompleted(delivery.origin, delivery.size);
   }
 
   /** Drops what waits in stages, and lets go of handlers that are still running. */
@@ -96,6 +116,11 @@ export class Dispatcher {
     }
   }
 
+  #countCompleted(origin: Origin, size: number): void {
+    origin.peer.outcomes.completed.add(size);
+    this.#core.totals.processed++;
+  }
+
   #end(delivery: Delivery): boolean {
     if (delivery.ended) return false;
     delivery.ended = true;
@@ -107,17 +132,21 @@ export class Dispatcher {
 
   #decode(delivery: Delivery, input: ByteReader): boolean {
     if (delivery.failureCode !== NO_FAILURE) return true;
-    const verb = delivery.verb!;
     try {
-      delivery.payload = decodeWhole(verb.codec, input);
+      delivery.payload = decodeWhole(delivery.verb!.codec, input);
       return true;
     } catch (error) {
-      this.#core.events.report("codec", error, delivery.from, verb.name);
-      // What a codec throws stays on this node, like any other exception.
-      const detail = verb.isResponse ? messageOf(error) : "the peer could not decode the payload";
-      this.drop(delivery, SERIALIZATION, detail, error);
+      this.#dropUndecodable(delivery, error);
       return false;
     }
+  }
+
+  #dropUndecodable(delivery: Delivery, error: unknown): void {
+    const verb = delivery.verb!;
+    this.#core.events.report("codec", error, delivery.from, verb.name);
+    // What a codec throws stays on this node, like any other exception.
+    const detail = verb.isResponse ? messageOf(error) : "the peer could not decode the payload";
+    this.drop(delivery, SERIALIZATION, detail, error);
   }
 
   #schedule(delivery: Delivery, now: number): void {

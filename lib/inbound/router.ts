@@ -4,10 +4,10 @@ import type { PendingRequest } from "../pending.ts";
 import { invalid } from "../util/check.ts";
 import { messageOf } from "../util/text.ts";
 import { builtInVerb, Verb, type VerbDefinition } from "../verb.ts";
-import { type Envelope, NO_FAILURE, VERB_TIMEOUT } from "../wire/envelope.ts";
+import { NO_FAILURE, VERB_TIMEOUT } from "../wire/envelope.ts";
 import { readFailure } from "../wire/failure.ts";
 import { isProbe } from "../wire/probe.ts";
-import { Delivery, type Origin, type Registration } from "./delivery.ts";
+import { type Arrival, Delivery, type Origin, type Registration } from "./delivery.ts";
 import type { Dispatcher } from "./dispatcher.ts";
 import type { Responder } from "./responder.ts";
 
@@ -58,12 +58,25 @@ export class Router {
   }
 
   /**
-   * Begins the delivery of a message whose life started at `bornAt`. If the result has `ended`, the
-   * payload is to be skipped.
+   * The request that a message answers, if it is a reply that needs nothing but decoding: it is in
+   * time and within the limits, and nobody else wants to see it. Most replies are.
    */
-  route(envelope: Envelope, origin: Origin, size: number, bornAt: number, now: number): Delivery {
-    const delivery = new Delivery(origin, envelope, size);
-    const { verbId, expiresIn } = envelope;
+  plainReplyTo(envelope: Arrival, origin: Origin, now: number): PendingRequest | undefined {
+    const { requests, inboundSink, latencySubscribers, settings } = this.#core;
+    const entry = requests.callbacks.get(envelope.id, origin.peer.address);
+    if (entry === undefined) return undefined;
+    const request = entry.callback;
+    const plain = request.kind === "payload" && envelope.verbId === request.verb.reply!.id &&
+      entry.deadline > now && envelope.size <= settings.limits.maxMessageBytes &&
+      envelope.paramError === undefined &&
+      inboundSink.size === 0 && latencySubscribers.size === 0;
+    return plain ? request : undefined;
+  }
+
+  /** Begins the delivery of a message. If the result has `ended`, the payload is to be skipped. */
+  route(envelope: Arrival, origin: Origin, now: number): Delivery {
+    const delivery = new Delivery(origin, envelope);
+    const { verbId, bornAt, expiresIn } = envelope;
     const registration = this.#handlers.get(verbId);
     this.#dispatcher.begin(delivery);
     if (registration === undefined) this.#match(delivery, verbId);

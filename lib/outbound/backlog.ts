@@ -9,7 +9,7 @@ import type { Payload } from "./payload.ts";
 import { MessageQueue } from "./queue.ts";
 
 /**
- * A connection's queue with its bookkeeping. A message that is added holds permits until it ends,
+ * A connection's queue with its bookkeeping. A message that is admitted holds permits until it ends,
  * once, in `sent` or in `lose`.
  */
 export class Backlog {
@@ -17,24 +17,29 @@ export class Backlog {
   readonly #core: Core;
   readonly #peer: Endpoint;
   readonly #lane: Lane;
+  readonly #holder: MessageHolder;
   /** Most messages leave at once, so each gets a timer only if it is still here when this fires. */
   #check: Timer | undefined;
 
-  constructor(core: Core, peer: Endpoint, lane: Lane) {
+  constructor(core: Core, peer: Endpoint, lane: Lane, holder: MessageHolder) {
     this.queue = new MessageQueue(core.blocks);
     this.#core = core;
     this.#peer = peer;
     this.#lane = lane;
+    this.#holder = holder;
   }
 
-  /** Returns false if there are no permits for it. */
-  add(message: OutboundMessage, payload: Payload, holder: MessageHolder): boolean {
-    if (!this.#lane.acquire(message)) return false;
+  /** Takes a message's permits, or returns false if there are none. */
+  admit(message: OutboundMessage): boolean {
+    return this.#lane.acquire(message);
+  }
+
+  /** Queues a message that was admitted. */
+  push(message: OutboundMessage, payload: Payload): void {
     this.queue.push(message, payload);
     if (message.deadline < (this.#check?.deadline ?? Infinity)) this.#checkLater(message.deadline);
-    message.holder = holder;
+    message.holder = this.#holder;
     if (message.request !== undefined) message.request.queued = message;
-    return true;
   }
 
   /** Takes a message out of the queue. It keeps its permits. */
@@ -45,7 +50,7 @@ export class Backlog {
     if (message.request !== undefined) message.request.queued = undefined;
   }
 
-  /** Ends messages that were taken and written. */
+  /** Ends messages that were written. */
   sent(messages: readonly OutboundMessage[]): void {
     let charge = 0;
     for (const message of messages) {
@@ -56,7 +61,7 @@ export class Backlog {
     this.#lane.release(messages.length, charge);
   }
 
-  /** Ends a message that was taken and not written. It may run the application's callback. */
+  /** Ends a message that is in no queue and was not written. It may run the application's callback. */
   lose(message: OutboundMessage, reason: DropReason, detail: string, cause?: unknown): void {
     this.#lane.release(1, message.charge);
     this.#lane.outcomes.drop(reason, message.size);

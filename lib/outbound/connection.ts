@@ -44,7 +44,7 @@ export class OutboundConnection implements LinkOwner, MessageHolder {
     this.#core = core;
     this.#owner = owner;
     this.#lane = lane;
-    this.#backlog = new Backlog(core, owner.address, lane);
+    this.#backlog = new Backlog(core, owner.address, lane, this);
     this.#name = connectionName(type);
   }
 
@@ -54,10 +54,17 @@ export class OutboundConnection implements LinkOwner, MessageHolder {
   }
 
   /** Returns false if there are no permits for the message. */
-  enqueue(message: OutboundMessage, payload: Payload): boolean {
-    if (!this.#backlog.add(message, payload, this)) return false;
-    if (this.link === undefined) this.connect();
-    else this.link.wake();
+  enqueue(message: OutboundMessage, payload: Payload, now: number): boolean {
+    if (!this.#backlog.admit(message)) {
+      // Only in the queue can expired messages be found, and make room.
+      this.link?.spill();
+      return false;
+    }
+    if (this.link !== undefined) this.link.send(message, payload, now);
+    else {
+      this.#backlog.push(message, payload);
+      this.connect();
+    }
     return true;
   }
 

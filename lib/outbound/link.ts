@@ -1,4 +1,3 @@
-import type { ByteWriter } from "../codec/data_output.ts";
 import { LARGE_MESSAGE_THRESHOLD } from "../connection_type.ts";
 import type { Core } from "../core.ts";
 import type { Endpoint } from "../endpoint.ts";
@@ -6,19 +5,16 @@ import { RequestFailureReason } from "../errors.ts";
 import type { Socket } from "../transport/transport.ts";
 import { messageOf } from "../util/text.ts";
 import { Verb } from "../verb.ts";
-import { formatOf, type WireFormat } from "../wire/format.ts";
-import type { FrameBuffer, Framing } from "../wire/frame.ts";
+import { formatOf } from "../wire/format.ts";
+import type { Framing } from "../wire/frame.ts";
 import { FrameWriter } from "../wire/frame_io.ts";
+import { FrameSupply } from "../wire/frame_supply.ts";
 import type { Backlog } from "./backlog.ts";
 import type { Dialled } from "./dial.ts";
 import type { OutboundMessage } from "./outbound_message.ts";
+import { Packer } from "./packer.ts";
+import type { Payload } from "./payload.ts";
 import { WatermarkedOutput } from "./watermarked_output.ts";
-
-/**
- * A burst goes out in frames of about this size, so that the peer works on the first while this
- * node writes the next. Half as much again still fits the receiver's idle buffer.
- */
-const BATCH_BYTES = 12 * 1024;
 
 /** After this many bytes with more to come, other connections get a turn. */
 const BYTES_PER_TURN = 128 * 1024;
@@ -47,25 +43,24 @@ export class Link {
   readonly #owner: LinkOwner;
   readonly #backlog: Backlog;
   readonly #socket: Socket;
-  readonly #version: number;
-  readonly #format: WireFormat;
+  readonly #packer: Packer;
   readonly #writer: FrameWriter;
-  /** The small messages in the frame that is being written. */
-  #batch: OutboundMessage[] = [];
+  readonly #gap: number;
   /** The large message that is being written. It stays in the queue, which holds its payload. */
   #large: { message: OutboundMessage; output: WatermarkedOutput } | undefined;
   #state: "open" | "retiring" | "closed" = "open";
 
   constructor(core: Core, owner: LinkOwner, backlog: Backlog, dialled: Dialled, framing: Framing) {
+    const format = formatOf(dialled.version);
     this.#core = core;
     this.#owner = owner;
     this.#backlog = backlog;
     this.#socket = dialled.socket;
-    this.#version = dialled.version;
     this.from = dialled.from;
     this.remoteAddress = dialled.socket.remoteAddress;
-    this.#format = formatOf(dialled.version);
-    this.#writer = new FrameWriter(dialled.socket, this.#format.encoder(framing), core.buffers);
+    this.#packer = new Packer(core, backlog, dialled.version, dialled.from);
+    this.#writer = new FrameWriter(dialled.socket, format.encoder(framing));
+    this.#gap = format.gap(framing);
     this.openedAt = core.clock.now();
   }
 
@@ -75,12 +70,18 @@ export class Link {
 
   start(): void {
     this.#watch();
-    this.wake();
+    this.#drain();
   }
 
-  /** Starts the write loop if it is not running. */
-  wake(): void {
+  /** Takes a message that the backlog has admitted. */
+  send(message: OutboundMessage, payload: Payload, now: number): void {
+    this.#packer.add(message, payload, now);
     if (!this.busy) this.#drain();
+  }
+
+  /** Puts every message that is not being written into the queue. */
+  spill(): void {
+    this.#packer.spill();
   }
 
   /** Closes once the write in progress has ended, or has had as long as a dial may take. */
@@ -88,6 +89,7 @@ export class Link {
     if (!this.busy) return this.close();
     if (this.#state !== "open") return;
     this.#state = "retiring";
+    this.#packer.stop();
     this.#core.timers.after(this.#core.settings.timeouts.connectMs, () => this.close());
   }
 
@@ -96,8 +98,8 @@ export class Link {
     if (this.#state === "closed") return;
     this.#state = "closed";
     this.#socket.close();
-    const lost = this.#batch;
-    this.#batch = [];
+    this.#packer.stop();
+    const lost = this.#packer.current?.messages.splice(0) ?? [];
     if (this.#large !== undefined) {
       this.#large.output.discard();
       this.#backlog.take(this.#large.message);
@@ -131,22 +133,25 @@ export class Link {
     this.busy = true;
     const { clock, buffers: { frames } } = this.#core;
     const queue = this.#backlog.queue;
+    const packer = this.#packer;
     try {
       // The sends of one turn go out in one write.
       await undefined;
-      for (let written = 0; this.#state === "open" && queue.first !== undefined;) {
+      for (let written = 0; this.#state === "open" && packer.hasMore;) {
         if (written >= BYTES_PER_TURN) {
           written = 0;
           await clock.nextTurn();
-        } else if (queue.first.size > LARGE_MESSAGE_THRESHOLD) await this.#writeLarge(queue.first);
-        else {
-          const frame = frames.take().begin(true);
-          this.#fill(frame);
+        } else if (queue.first !== undefined && queue.first.size > LARGE_MESSAGE_THRESHOLD) {
+          await this.#writeLarge(queue.first);
+        } else {
+          const now = clock.now();
+          const { frame, messages } = packer.next(now);
+          for (const message of messages) this.#onWrite(message, now);
           written += frame.length;
-          if (this.#batch.length > 0) await this.#writer.write(frame);
+          if (messages.length > 0) await this.#writer.write(frame);
+          packer.current = undefined;
           frames.give(frame);
-          this.#backlog.sent(this.#batch);
-          this.#batch.length = 0;
+          this.#backlog.sent(messages);
         }
       }
     } catch (error) {
@@ -156,36 +161,17 @@ export class Link {
     if (this.#state === "retiring") this.close();
   }
 
-  /** Moves small messages from the queue into one frame. */
-  #fill(frame: FrameBuffer): void {
-    const backlog = this.#backlog;
-    const queue = backlog.queue;
-    const out = frame.out;
-    const now = this.#core.clock.now();
-    const wallTime = this.#core.clock.wallTime() | 0;
-    // A few messages left over would cost a write of their own, on the way back too.
-    const batchBytes = queue.wireBytes < 1.5 * BATCH_BYTES ? queue.wireBytes : BATCH_BYTES;
-    for (let message; this.#state === "open" && (message = queue.first) !== undefined;) {
-      const limit = frame.length === 0 ? LARGE_MESSAGE_THRESHOLD : batchBytes - frame.length;
-      if (message.size > limit) break;
-      const length = this.#begin(message, out, now, wallTime);
-      if (length < 0) continue;
-      queue.copyTo(this.#payloadPosition(message), length, out, out.position);
-      out.position += length;
-      backlog.take(message);
-      this.#batch.push(message);
-    }
-  }
-
   async #writeLarge(message: OutboundMessage): Promise<void> {
-    const { clock, buffers: { frames } } = this.#core;
+    const { clock, buffers } = this.#core;
     const backlog = this.#backlog;
-    const output = new WatermarkedOutput(this.#writer, frames, clock);
-    const length = this.#begin(message, output.out, clock.now(), clock.wallTime() | 0);
+    const output = new WatermarkedOutput(this.#writer, new FrameSupply(buffers, this.#gap), clock);
+    const now = clock.now();
+    const length = this.#packer.begin(message, output.out, now, clock.wallTime() | 0);
     if (length < 0) return output.discard();
+    this.#onWrite(message, now);
     this.#large = { message, output };
     await output.writeFrom(length, (out, offset, count) => {
-      backlog.queue.copyTo(this.#payloadPosition(message) + offset, count, out, out.position);
+      this.#packer.copyPayload(message, offset, count, out);
     });
     output.endMessage();
     await output.close();
@@ -196,24 +182,7 @@ export class Link {
     backlog.sent([message]);
   }
 
-  /** Writes the envelope and returns the payload's length, or drops the message and returns -1. */
-  #begin(message: OutboundMessage, out: ByteWriter, now: number, wallTime: number): number {
-    if (message.deadline <= now) {
-      this.#backlog.drop(message, RequestFailureReason.TIMEOUT, "");
-      return -1;
-    }
-    const start = out.position;
-    let length = message.length;
-    try {
-      if (message.variants !== undefined) length = this.#variant(message).length;
-      // Stamped now, so that the time spent in the queue is not given to the receiver again.
-      const expiresIn = Math.ceil(message.deadline - now);
-      this.#format.writeEnvelope(out, message, wallTime, expiresIn, length, this.from);
-    } catch (error) {
-      out.position = start;
-      this.#backlog.drop(message, RequestFailureReason.SERIALIZATION, messageOf(error), error);
-      return -1;
-    }
+  #onWrite(message: OutboundMessage, now: number): void {
     // A reply comes from an IP address, even if the request went to a name.
     if (message.request !== undefined) message.request.entry.alias = this.remoteAddress;
     // Probes and their answers must not call for more probes.
@@ -224,18 +193,5 @@ export class Link {
         this.#owner.onUnconfirmedWrite();
       }
     }
-    return length;
-  }
-
-  #variant({ variants }: OutboundMessage): { offset: number; length: number } {
-    const variant = variants!.find(({ version }) => version === this.#version);
-    if (variant === undefined) {
-      throw new Error(`its codec threw for messaging version ${this.#version}`);
-    }
-    return variant;
-  }
-
-  #payloadPosition(message: OutboundMessage): number {
-    return message.position + (message.variants === undefined ? 0 : this.#variant(message).offset);
   }
 }

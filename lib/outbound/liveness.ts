@@ -74,7 +74,7 @@ export class Liveness {
     );
     requests.add(message.request, message.id, this.#peer, message.deadline);
     // If the urgent queue is full, the probe times out, which is the right result.
-    this.#connections[ConnectionType.URGENT - 1].enqueue(message, NO_PAYLOAD);
+    this.#connections[ConnectionType.URGENT - 1].enqueue(message, NO_PAYLOAD, now);
   }
 
   #onAnswer(links: readonly (Link | undefined)[], reply: Message, askedAt: number): void {

@@ -222,7 +222,7 @@ export class Outbound {
       connection.connect();
       return PEER_DOWN;
     }
-    return connection.enqueue(message, payload) ? undefined : NO_ROOM;
+    return connection.enqueue(message, payload, now) ? undefined : NO_ROOM;
   }
 
   /** Takes the reserve back from peers that are down. */

@@ -13,7 +13,7 @@ export interface MessageHolder {
   withdraw(message: OutboundMessage, reason: "TIMEOUT" | "ABORTED"): void;
 }
 
-/** One message from its `send` until the socket has it. Its payload lies in the queue's blocks. */
+/** One message from its `send` until the socket has it. Its payload lies in the queue or a frame. */
 export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<OutboundMessage> {
   readonly verb: VerbDefinition;
   readonly id: MessageId;
@@ -26,7 +26,7 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
   size = 0;
   /** The permits that it needs. */
   charge = 0;
-  /** Where its payload lies in the queue, and how long it is. */
+  /** Where its payload lies, and how long it is. */
   position = 0;
   length = 0;
   variants: readonly Variant[] | undefined = undefined;

@@ -1,6 +1,6 @@
 import { bytes as bytesCodec, type Codec } from "../codec/codecs.ts";
 import { ByteWriter } from "../codec/data_output.ts";
-import { sameBytes } from "../util/bytes.ts";
+import { copy, sameBytes } from "../util/bytes.ts";
 import type { VersionRange } from "../wire/versions.ts";
 
 /** An encoding buffer that grew past this is not kept for the next message. */
@@ -22,6 +22,13 @@ export class Payload {
   length = 0;
   /** Present only if the codec writes different bytes for different versions. */
   variants: readonly Variant[] | undefined = undefined;
+
+  /** Appends it to `target`, which must have the room. */
+  copyTo(target: ByteWriter): void {
+    if (this.borrowed === undefined) copy(this.out, 0, target, target.position, this.length);
+    else target.bytes.set(this.borrowed, target.position);
+    target.position += this.length;
+  }
 
   /** The length of the largest variant. */
   get wireLength(): number {

@@ -1,8 +1,8 @@
 import type { Clock } from "../clock.ts";
 import type { ByteWriter } from "../codec/data_output.ts";
-import type { Pool } from "../util/pool.ts";
 import { FRAMES_PER_CALL } from "../wire/buffers.ts";
 import { type FrameBuffer, MAX_FRAME_PAYLOAD } from "../wire/frame.ts";
+import type { FrameSupply } from "../wire/frame_supply.ts";
 
 /** Where frames go. A write is not started before the last one has ended. */
 export interface FrameSink {
@@ -30,7 +30,7 @@ export class WatermarkedOutput {
   /** The bytes that the sink has taken. */
   flushedToNetwork = 0;
   readonly #sink: FrameSink;
-  readonly #pool: Pool<FrameBuffer>;
+  readonly #supply: FrameSupply;
   readonly #clock: Clock;
   readonly #marks: WaterMarks;
   readonly #inFlight: FrameBuffer[] = [];
@@ -42,12 +42,12 @@ export class WatermarkedOutput {
 
   constructor(
     sink: FrameSink,
-    pool: Pool<FrameBuffer>,
+    supply: FrameSupply,
     clock: Clock,
     marks: WaterMarks = DEFAULT_MARKS,
   ) {
     this.#sink = sink;
-    this.#pool = pool;
+    this.#supply = supply;
     this.#clock = clock;
     this.#marks = marks;
   }
@@ -59,7 +59,7 @@ export class WatermarkedOutput {
 
   /** The frame that is being filled, for a short header to be written straight into. */
   get out(): ByteWriter {
-    return (this.#current ??= this.#pool.take().begin(false)).out;
+    return (this.#current ??= this.#supply.take().begin(false)).out;
   }
 
   write(bytes: Uint8Array): Promise<void> {
@@ -121,7 +121,7 @@ export class WatermarkedOutput {
   /** Drops what the sink has not been given. Calls that wait, and later ones, throw `error`. */
   discard(error: unknown = CLOSED): void {
     this.#failure ??= { error };
-    if (this.#current !== undefined) this.#pool.give(this.#current);
+    if (this.#current !== undefined) this.#supply.give(this.#current);
     this.#current = undefined;
     this.#wake?.();
   }
@@ -155,12 +155,13 @@ export class WatermarkedOutput {
         const [frames, flushed] = [[...this.#inFlight], this.flushed];
         await this.#sink.writeMany(frames);
         this.flushedToNetwork = flushed;
-        for (const frame of this.#inFlight.splice(0, frames.length)) this.#pool.give(frame);
+        for (const frame of this.#inFlight.splice(0, frames.length)) this.#supply.give(frame);
         this.#wake?.();
       } while (this.#inFlight.length > 0 || this.#flushWanted);
     } catch (error) {
       this.discard(error);
     }
+    if (this.#failure !== undefined) this.#supply.abandon();
     this.#pumping = false;
   }
 }

@@ -61,15 +61,19 @@ export class StreamReceiver {
     }
     this.#received += payload.length;
     if (payload.length === 0) return this.#repay(FRAME_CREDIT);
-    const frame = this.#byob && payload.length > MAX_FRAME_PAYLOAD / 2
-      ? this.#pool.take()
-      : undefined;
-    frame?.out.bytes.set(payload);
-    this.#chunks.push({
-      bytes: frame?.out.bytes.subarray(0, payload.length) ?? new Uint8Array(payload),
-      frame,
-    });
-    this.#feed();
+    const request = this.#wanted ? this.#controller.byobRequest : null;
+    if (request === null) {
+      this.#keep(payload);
+      return this.#feed();
+    }
+    // The reader waits with a buffer of its own, so nothing is queued and no copy need come between.
+    const target = request.view as Uint8Array;
+    const count = Math.min(payload.length, target.length);
+    target.set(payload.subarray(0, count));
+    if (count < payload.length) this.#keep(payload.subarray(count));
+    this.#repay(count < payload.length ? count : count + FRAME_CREDIT);
+    this.#wanted = false;
+    request.respond(count);
   }
 
   onEnd(total: number): void {
@@ -89,6 +93,17 @@ export class StreamReceiver {
     this.done = this.consumed = true;
     this.#chunks = [];
     this.#controller.error(error);
+  }
+
+  /** Queues a copy of `bytes`. */
+  #keep(bytes: Uint8Array): void {
+    const pooled = this.#byob && bytes.length > MAX_FRAME_PAYLOAD / 2;
+    const frame = pooled ? this.#pool.take() : undefined;
+    frame?.out.bytes.set(bytes);
+    this.#chunks.push({
+      bytes: frame?.out.bytes.subarray(0, bytes.length) ?? new Uint8Array(bytes),
+      frame,
+    });
   }
 
   #feed(): void {

@@ -2,7 +2,8 @@ import type { Core } from "../core.ts";
 import { ProtocolError } from "../errors.ts";
 import { type FrameSink, WatermarkedOutput } from "../outbound/watermarked_output.ts";
 import { invalid } from "../util/check.ts";
-import type { FrameBuffer } from "../wire/frame.ts";
+import { type FrameBuffer, frameOverhead } from "../wire/frame.ts";
+import { FrameSupply } from "../wire/frame_supply.ts";
 import { Control, FRAME_CREDIT } from "./control.ts";
 import type { SessionPort } from "./receiver.ts";
 
@@ -39,7 +40,7 @@ export class StreamSender {
     this.#paidUntil = core.clock.now();
     this.#output = new WatermarkedOutput(
       { writeMany: (frames) => this.#send(frames) },
-      core.buffers.frames,
+      new FrameSupply(core.buffers, frameOverhead("crc")),
       core.clock,
     );
     this.writable = new WritableStream({

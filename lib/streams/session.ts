@@ -48,7 +48,7 @@ export class StreamSession implements SenderPort {
     this.#peer = peer;
     this.#socket = socket;
     this.#input = input;
-    this.#writer = new FrameWriter(socket, new FrameEncoder("crc"), core.buffers);
+    this.#writer = new FrameWriter(socket, new FrameEncoder("crc"));
     this.#read();
     this.#beat(input.reads, 0);
   }

@@ -20,6 +20,18 @@ export function allocate(size: number): Region {
   return { bytes, view: viewOf(bytes) };
 }
 
+/**
+ * Where each kind of frame buffer starts within its allocation. Large allocations all start at
+ * the same place in a page, and AMD's processors copy 20 times slower when the target lies 1 to 31
+ * bytes further into its page than the source: just where a frame's header would put it.
+ */
+export const Skew = { BULK: 1024, FRAME: 2048 } as const;
+
+/** New bytes that start `skew` bytes into their buffer. */
+export function skewed(size: number, skew: number): Uint8Array {
+  return new Uint8Array(skew + size).subarray(skew);
+}
+
 /** Copies `length` bytes. Short runs go word by word, which avoids allocating a subarray. */
 export function copy(
   source: Region,

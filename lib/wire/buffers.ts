@@ -1,17 +1,17 @@
+import { Skew, skewed } from "../util/bytes.ts";
 import { Pool } from "../util/pool.ts";
 import { FRAME_BUFFER_BYTES, FrameBuffer } from "./frame.ts";
 
 /** How many frames of a long run go through one read or write. */
 export const FRAMES_PER_CALL = 5;
 
-/** The slack is for the headers of legacy LZ4 blocks. */
-const BULK_BYTES = FRAMES_PER_CALL * (FRAME_BUFFER_BYTES + 128);
+const BULK_BYTES = FRAMES_PER_CALL * FRAME_BUFFER_BYTES;
 const MAX_BULK_BUFFERS = 16;
 
 /** The reusable buffers that the connections of one service share. */
 export class Buffers {
   readonly frames: Pool<FrameBuffer> = new Pool(() => new FrameBuffer(), 128);
-  readonly #bulk = new Pool(() => new Uint8Array(BULK_BYTES), MAX_BULK_BUFFERS);
+  readonly #bulk = new Pool(() => skewed(BULK_BYTES, Skew.BULK), MAX_BULK_BUFFERS);
   #lent = 0;
 
   /** Room for several frames. Only a few exist, so the caller must be able to do without. */
@@ -24,7 +24,7 @@ export class Buffers {
   /** Ends a loan. A buffer that a failed read or write may still be using is not passed. */
   giveBulk(bytes?: Uint8Array): void {
     this.#lent--;
-    if (bytes !== undefined) this.#bulk.give(bytes as Uint8Array<ArrayBuffer>);
+    if (bytes !== undefined) this.#bulk.give(bytes);
   }
 
   clear(): void {

@@ -5,7 +5,7 @@ import type { ByteWriter } from "../codec/data_output.ts";
 import type { Endpoint } from "../endpoint.ts";
 import type { Buffers } from "./buffers.ts";
 import { type Envelope, type OutgoingEnvelope, readEnvelope, writeEnvelope } from "./envelope.ts";
-import type { FramePayload, Framing } from "./frame.ts";
+import { frameOverhead, type FramePayload, type Framing } from "./frame.ts";
 import { FrameEncoder } from "./frame_encoder.ts";
 import { FrameReader, type FrameSource } from "./frame_io.ts";
 import { legacyFormat } from "./legacy/format.ts";
@@ -28,6 +28,8 @@ export interface WireFormat {
   readEnvelope(input: ByteReader, envelope: Envelope, rules: ParamRules): void;
   /** A stream that puts out one chunk for each frame. */
   encoder(framing: Framing): TransformStream<FramePayload, Uint8Array>;
+  /** The bytes that the encoder puts between two payloads that it does not compress. */
+  gap(framing: Framing): number;
   /** The frames in a connection's bytes. */
   frames(buffer: ReadBuffer, framing: Framing, buffers: Buffers): FrameSource;
 }
@@ -36,6 +38,7 @@ const currentFormat: WireFormat = {
   writeEnvelope,
   readEnvelope,
   encoder: (framing: Framing): FrameEncoder => new FrameEncoder(framing),
+  gap: frameOverhead,
   frames: (buffer: ReadBuffer, framing: Framing): FrameSource => new FrameReader(buffer, framing),
 };
 

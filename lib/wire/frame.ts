@@ -1,4 +1,5 @@
 import { ByteWriter } from "../codec/data_output.ts";
+import { Skew, skewed, viewOf } from "../util/bytes.ts";
 
 /** How frames are protected: by a checksum, by a checksum with LZ4 compression, or not at all. */
 export type Framing = "crc" | "lz4" | "unprotected";
@@ -50,10 +51,20 @@ export function headerSize(framing: Framing): number {
   return framing === "lz4" ? 8 : 6;
 }
 
+/** What a frame adds to its body: the header, and any trailer. */
+export function frameOverhead(framing: Framing): number {
+  return headerSize(framing) + (framing === "unprotected" ? 0 : TRAILER_SIZE);
+}
+
 /** A reusable payload with room around it, so that it can be framed where it lies. */
 export class FrameBuffer implements FramePayload {
-  readonly out: ByteWriter = new ByteWriter(undefined, FRAME_BUFFER_BYTES);
+  readonly out: ByteWriter = new ByteWriter(undefined, 0);
   selfContained = true;
+
+  constructor(storage: Uint8Array = skewed(FRAME_BUFFER_BYTES, Skew.FRAME)) {
+    this.out.bytes = storage;
+    this.out.view = viewOf(storage);
+  }
 
   /** Empties the buffer. */
   begin(selfContained: boolean): this {

@@ -1,7 +1,14 @@
 import { CorruptionError, ProtocolError } from "../errors.ts";
 import { checkChoice, invalid } from "../util/check.ts";
 import { crc24, crc32 } from "./crc.ts";
-import { type Frame, type Framing, FRAMINGS, headerSize, TRAILER_SIZE } from "./frame.ts";
+import {
+  type Frame,
+  frameOverhead,
+  type Framing,
+  FRAMINGS,
+  headerSize,
+  TRAILER_SIZE,
+} from "./frame.ts";
 import { expand } from "./lz4.ts";
 
 /**
@@ -26,8 +33,7 @@ export function frameSize(framing: Framing, bytes: Uint8Array, at: number): numb
   if (crc24(bytes, at, checksumAt) !== read24(bytes, checksumAt)) {
     throw new CorruptionError("a frame header has a wrong checksum");
   }
-  const trailer = framing === "unprotected" ? 0 : TRAILER_SIZE;
-  return headerSize(framing) + (read24(bytes, at) & 0x1ffff) + trailer;
+  return (read24(bytes, at) & 0x1ffff) + frameOverhead(framing);
 }
 
 type Output = TransformStreamDefaultController<Frame>;

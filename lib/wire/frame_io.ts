@@ -1,7 +1,7 @@
 // Drives the frame streams over a connection. Piping would cost several promises and a buffer for
 // each chunk, so each frame is written to its stream and read back at once.
 
-import type { Buffers } from "./buffers.ts";
+import { EMPTY } from "../util/bytes.ts";
 import { type Frame, type FramePayload, type Framing, headerSize } from "./frame.ts";
 import { FrameDecoder, frameSize } from "./frame_decoder.ts";
 import { type ByteSink, type ReadBuffer, writeAll } from "./read_buffer.ts";
@@ -45,17 +45,11 @@ export class FrameReader implements FrameSource {
 /** Writes frames through an encoder that puts out one chunk for each. */
 export class FrameWriter {
   readonly #sink: ByteSink;
-  readonly #buffers: Buffers;
   readonly #input: WritableStreamDefaultWriter<FramePayload>;
   readonly #output: ReadableStreamDefaultReader<Uint8Array>;
 
-  constructor(
-    sink: ByteSink,
-    encoder: TransformStream<FramePayload, Uint8Array>,
-    buffers: Buffers,
-  ) {
+  constructor(sink: ByteSink, encoder: TransformStream<FramePayload, Uint8Array>) {
     this.#sink = sink;
-    this.#buffers = buffers;
     this.#input = encoder.writable.getWriter();
     this.#output = encoder.readable.getReader();
   }
@@ -67,26 +61,19 @@ export class FrameWriter {
     if (written < bytes.length) await writeAll(this.#sink, bytes.subarray(written));
   }
 
-  /** Like `write`, for up to `FRAMES_PER_CALL` frames. Joining them costs less than a write each. */
+  /** Like `write`. Frames that lie end to end in memory share a call to the sink. */
   async writeMany(frames: readonly FramePayload[]): Promise<void> {
-    const joined = frames.length > 1 ? this.#buffers.takeBulk() : undefined;
-    if (joined === undefined) {
-      for (const frame of frames) await this.write(frame);
-      return;
-    }
-    let written = false;
-    try {
-      let length = 0;
-      for (const frame of frames) {
-        const bytes = (await this.#encode(frame)).value!;
-        joined.set(bytes, length);
-        length += bytes.length;
+    let span = EMPTY;
+    for (const frame of frames) {
+      const bytes = (await this.#encode(frame)).value!;
+      if (bytes.buffer === span.buffer && bytes.byteOffset === span.byteOffset + span.length) {
+        span = new Uint8Array(span.buffer, span.byteOffset, span.length + bytes.length);
+      } else {
+        await writeAll(this.#sink, span);
+        span = bytes;
       }
-      await writeAll(this.#sink, joined.subarray(0, length));
-      written = true;
-    } finally {
-      this.#buffers.giveBulk(written ? joined : undefined);
     }
+    await writeAll(this.#sink, span);
   }
 
   #encode(frame: FramePayload): Promise<ReadableStreamReadResult<Uint8Array>> {

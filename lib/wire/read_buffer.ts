@@ -52,6 +52,11 @@ export class ReadBuffer {
     return this.end - this.start;
   }
 
+  /** Whether all is consumed, and the source had no more at the last read. */
+  get drained(): boolean {
+    return this.start === this.end && this.end < this.bytes.length;
+  }
+
   /**
    * Reads until `count` bytes are available, at most a `FrameBuffer`'s worth. Views of consumed
    * bytes are void after this. Returns false if the source ended with none, and throws if it ended

@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { VirtualClock } from "../../testing.ts";
 import { WatermarkedOutput } from "../../lib/outbound/watermarked_output.ts";
+import { FrameSupply } from "../../lib/wire/frame_supply.ts";
 import { assertBytes, randomBytes } from "../support/cluster.ts";
 import { buffers, concat } from "../support/wire.ts";
 
@@ -22,7 +23,7 @@ function withOutput(
           frames.push(...batch.map(({ payload }) => payload.slice()));
         },
       },
-      buffers.frames,
+      new FrameSupply(buffers, 10),
       clock,
       { high: 250, low: 100 },
     );

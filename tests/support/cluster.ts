@@ -153,6 +153,17 @@ export class VirtualCluster extends Cluster {
     return { ...this.network.host(`127.0.1.${number}`), port: 7000 };
   }
 
+  /** A node that can spend time within one turn, as a long computation does. */
+  async blockingNode(options: MessagingOptions = {}) {
+    let blockedMs = 0;
+    const clock = {
+      ...this.network.clock.skewed(() => blockedMs),
+      now: () => this.now + blockedMs,
+    };
+    const node = await this.node({ clock, ...options });
+    return Object.assign(node, { block: (ms: number) => void (blockedMs += ms) });
+  }
+
   override place() {
     return this.host(++this.#hosts);
   }

@@ -64,6 +64,7 @@ export const legacyFormat: WireFormat = {
         output.enqueue(compressor ? encodeBlocks(payload, compressor) : payload),
     });
   },
+  gap: (): number => 0,
   frames: (buffer: ReadBuffer, framing: Framing, buffers: Buffers): FrameSource =>
     new MessageSplitter(
       framing === "lz4" ? new ReadBuffer(new BlockSource(buffer), buffers) : buffer,

@@ -1,0 +1,177 @@
+import type { ByteWriter } from "../codec/data_output.ts";
+import { LARGE_MESSAGE_THRESHOLD } from "../connection_type.ts";
+import type { Core } from "../core.ts";
+import type { Endpoint } from "../endpoint.ts";
+import { RequestFailureReason } from "../errors.ts";
+import { messageOf } from "../util/text.ts";
+import { writeEnvelope } from "../wire/envelope.ts";
+import { formatOf, type WireFormat } from "../wire/format.ts";
+import type { FrameBuffer } from "../wire/frame.ts";
+import { isLegacy } from "../wire/versions.ts";
+import type { Backlog } from "./backlog.ts";
+import type { OutboundMessage } from "./outbound_message.ts";
+import { Payload, type Variant } from "./payload.ts";
+
+/**
+ * A burst goes out in frames of about this size, so that the peer works on the first while this
+ * node writes the next. The larger size still fits the receiver's idle buffer.
+ */
+const BATCH_BYTES = 12 * 1024;
+const MAX_BATCH_BYTES = 18 * 1024;
+
+/** A time to live on the wire is no finer than this, so a younger stamp is still true. */
+const STALE_AFTER_MS = 1;
+
+/** The small messages that share one frame. They hold permits, and are in no queue. */
+export class Batch {
+  readonly frame: FrameBuffer;
+  readonly messages: OutboundMessage[] = [];
+  /** The timestamp in their envelopes. */
+  readonly wallTime: number;
+  /** The earliest time that a time to live was counted from. */
+  stampedAt: number;
+
+  constructor(core: Core, now: number) {
+    this.frame = core.buffers.frames.take().begin(true);
+    this.wallTime = core.clock.wallTime() | 0;
+    this.stampedAt = now;
+  }
+}
+
+/**
+ * Puts the messages of one link into frames, in order.
+ *
+ * Most have nothing ahead of them, and are gathered straight into the next frame. As soon as one
+ * has to wait, those are spilled into the queue before it: while any are gathered, it is empty.
+ */
+export class Packer {
+  /** The batch that is being written. Whoever writes it clears this. */
+  current: Batch | undefined = undefined;
+  readonly #core: Core;
+  readonly #backlog: Backlog;
+  readonly #version: number;
+  readonly #format: WireFormat;
+  readonly #from: Endpoint;
+  #gathered: Batch | undefined = undefined;
+  #stopped = false;
+
+  /** `from` is the address that this node claimed. */
+  constructor(core: Core, backlog: Backlog, version: number, from: Endpoint) {
+    this.#core = core;
+    this.#backlog = backlog;
+    this.#version = version;
+    this.#format = formatOf(version);
+    this.#from = from;
+  }
+
+  get hasMore(): boolean {
+    return this.#gathered !== undefined || this.#backlog.queue.first !== undefined;
+  }
+
+  /** Takes a message that the backlog has admitted. */
+  add(message: OutboundMessage, payload: Payload, now: number): void {
+    if (!this.#canGather(message, now)) {
+      this.spill();
+      return this.#backlog.push(message, payload);
+    }
+    const batch = this.#gathered ??= new Batch(this.#core, now);
+    const out = batch.frame.out;
+    if (now < batch.stampedAt) batch.stampedAt = now;
+    writeEnvelope(out, message, batch.wallTime, Math.ceil(message.deadline - now), message.length);
+    message.position = out.position;
+    payload.copyTo(out);
+    batch.messages.push(message);
+  }
+
+  /** Moves what was gathered into the queue, where it can expire, or wait for another link. */
+  spill(): void {
+    const batch = this.#gathered;
+    if (batch === undefined) return;
+    this.#gathered = undefined;
+    const payload = new Payload();
+    for (const message of batch.messages) {
+      const { position, length } = message;
+      payload.borrowed = batch.frame.out.bytes.subarray(position, position + length);
+      payload.length = length;
+      this.#backlog.push(message, payload);
+    }
+    this.#core.buffers.frames.give(batch.frame);
+  }
+
+  /** Leaves all but the current batch to the queue, from now on. */
+  stop(): void {
+    this.#stopped = true;
+    this.spill();
+  }
+
+  /** Makes the next batch the current one. It may be empty, if its messages have expired. */
+  next(now: number): Batch {
+    if (now - (this.#gathered?.stampedAt ?? now) >= STALE_AFTER_MS) this.spill();
+    const gathered = this.#gathered;
+    const batch = this.current = gathered ?? new Batch(this.#core, now);
+    this.#gathered = undefined;
+    if (gathered === undefined) this.#fill(batch);
+    return batch;
+  }
+
+  /** Writes a queued message's envelope and returns its payload's length, or drops it: -1. */
+  begin(message: OutboundMessage, out: ByteWriter, now: number, wallTime: number): number {
+    if (message.deadline <= now) {
+      this.#backlog.drop(message, RequestFailureReason.TIMEOUT, "");
+      return -1;
+    }
+    const start = out.position;
+    try {
+      const { length } = message.variants === undefined ? message : this.#variant(message);
+      // Stamped now, so that the time spent in the queue is not given to the receiver again.
+      const expiresIn = Math.ceil(message.deadline - now);
+      this.#format.writeEnvelope(out, message, wallTime, expiresIn, length, this.#from);
+      return length;
+    } catch (error) {
+      out.position = start;
+      this.#backlog.drop(message, RequestFailureReason.SERIALIZATION, messageOf(error), error);
+      return -1;
+    }
+  }
+
+  /** Copies part of a queued message's payload to `out.position`, which stays where it is. */
+  copyPayload(message: OutboundMessage, offset: number, count: number, out: ByteWriter): void {
+    if (message.variants !== undefined) offset += this.#variant(message).offset;
+    this.#backlog.queue.copyTo(message.position + offset, count, out, out.position);
+  }
+
+  /** Whether a message can leave in the next write, and nothing could stop it before then. */
+  #canGather(message: OutboundMessage, now: number): boolean {
+    return this.current === undefined && this.#backlog.queue.first === undefined &&
+      !this.#stopped && !isLegacy(this.#version) && message.variants === undefined &&
+      message.request?.signal === undefined && message.deadline - now > STALE_AFTER_MS &&
+      message.size + (this.#gathered?.frame.length ?? 0) <= MAX_BATCH_BYTES;
+  }
+
+  /** Moves small messages from the queue into a batch. */
+  #fill({ frame, messages, stampedAt, wallTime }: Batch): void {
+    const backlog = this.#backlog;
+    const queue = backlog.queue;
+    const out = frame.out;
+    // A few messages left over would cost a write of their own, on the way back too.
+    const batchBytes = queue.wireBytes <= MAX_BATCH_BYTES ? queue.wireBytes : BATCH_BYTES;
+    for (let message; !this.#stopped && (message = queue.first) !== undefined;) {
+      const limit = frame.length === 0 ? LARGE_MESSAGE_THRESHOLD : batchBytes - frame.length;
+      if (message.size > limit) break;
+      const length = this.begin(message, out, stampedAt, wallTime);
+      if (length < 0) continue;
+      this.copyPayload(message, 0, length, out);
+      out.position += length;
+      backlog.take(message);
+      messages.push(message);
+    }
+  }
+
+  #variant({ variants }: OutboundMessage): Variant {
+    const variant = variants!.find(({ version }) => version === this.#version);
+    if (variant === undefined) {
+      throw new Error(`its codec threw for messaging version ${this.#version}`);
+    }
+    return variant;
+  }
+}
