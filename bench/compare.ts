@@ -11,9 +11,10 @@ import type { Measure } from "./support/contenders.ts";
 import { CONTENDERS, type Scenario, SCENARIOS } from "./support/plan.ts";
 import { chart, markdown, type Samples } from "./support/report.ts";
 
-const WARM_UP_MS = 2000;
+/** V8 compiles on the cores that the load is using, so it takes seconds to finish. */
+const WARM_UP_MS = 6000;
 /** A process has been idle for seconds when its turn comes, and takes a moment to get up to speed. */
-const LEAD_IN_MS = 150;
+const LEAD_IN_MS = 400;
 
 const { values: { rounds, only = Object.keys(SCENARIOS), save } } = parseArgs({
   args: Deno.args,
@@ -28,6 +29,18 @@ const scenarios: Scenario[] = only.map((name) => {
   if (name in SCENARIOS) return SCENARIOS[name as keyof typeof SCENARIOS];
   throw new Error(`--only takes one of ${Object.keys(SCENARIOS).join(", ")}`);
 });
+
+/** On a virtual machine, the time that the host gave to others shows how far to trust a run. */
+function watchSteal(): () => string[] {
+  if (Deno.build.os !== "linux") return () => [];
+  const read = () => Deno.readTextFileSync("/proc/stat").split(/\s+/, 9).slice(1).map(Number);
+  const before = read();
+  return () => {
+    const ticks = read().map((count, column) => count - before[column]);
+    const share = ticks[7] / ticks.reduce((sum, count) => sum + count);
+    return [`The host withheld ${Math.round(100 * share)}% of the processors' time.`];
+  };
+}
 
 await using stack = new AsyncDisposableStack();
 const running = new Map<string, Measure>();
@@ -44,6 +57,7 @@ for (
 }
 
 const samples: Samples = new Map();
+const stolen = watchSteal();
 for (const scenario of scenarios) {
   const rows = Object.entries(scenario.rows).filter(([, [name]]) => running.has(name));
   const figures = new Map(rows.map(([row]) => [row, [] as number[]]));
@@ -66,6 +80,7 @@ const machine = `${cpus().length} cores of ${cpus()[0].model}, ${
 } GiB, ${Deno.build.os}`;
 const report = [
   `Medians of ${rounds} rounds on ${machine}, Deno ${Deno.version.deno}.`,
+  ...stolen(),
   ...skipped,
   markdown(samples),
 ].join("\n\n");

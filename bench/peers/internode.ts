@@ -1,5 +1,6 @@
 // This library, with its defaults unless the variant names a change.
 
+import { setImmediate } from "node:timers";
 import { bytes, defineVerb, json, type MessagingOptions, MessagingService } from "../../mod.ts";
 
 import { type Call, InOrder } from "./peer.ts";
@@ -15,13 +16,19 @@ const Urgent = defineVerb({
 const Row = json<{ tag: number; key: string; value: string; tags: string[] }>();
 const EchoJson = defineVerb({ id: 1002, name: "ECHO_JSON", request: Row, response: Row });
 
+/** Frees a payload once this turn is done with it, so that the collector need not find it. */
+function freeLater(payload: Uint8Array): Uint8Array {
+  setImmediate(() => (payload.buffer as ArrayBuffer).transfer(0));
+  return payload;
+}
+
 async function start(variant: string, tls: MessagingOptions["tls"]): Promise<MessagingService> {
   const service = new MessagingService({
     port: 0,
     tls,
     framing: variant === "lz4" ? "lz4" : "crc",
   });
-  service.handle(Echo, (payload) => payload);
+  service.handle(Echo, variant === "freed" ? freeLater : (payload) => payload);
   service.handle(Urgent, (payload) => payload);
   service.handle(EchoJson, (row) => row);
   service.handleStream("echo", ({ readable, writable }) => {
@@ -46,6 +53,7 @@ export async function connect(server: string, variant: string): Promise<Call> {
   const service = await start(variant, tls);
   const [to] = addresses;
   if (variant.endsWith("stream")) return await overStream(service, to, variant);
+  if (variant === "freed") return (payload) => service.request(Echo, payload, to).then(freeLater);
   if (variant === "json") {
     let tag = 0;
     return async (payload) => {

@@ -23,7 +23,7 @@ export const CONTENDERS: Record<string, Contender> = {
   [JAVA]: cassandra(false),
   [JAVA_INLINE]: cassandra(true),
   ...Object.fromEntries(
-    ["stream", "byob stream", "tls", "lz4", "json", "10 peers", "100 peers"].map((
+    ["stream", "byob stream", "freed", "tls", "lz4", "json", "10 peers", "100 peers"].map((
       variant,
     ) => [`${OURS}, ${variant}`, onDeno("internode", variant)]),
   ),
@@ -52,7 +52,7 @@ export const SCENARIOS = {
     title: "128 B, 256 in flight",
     unit: "requests/s",
     figure: ({ rate }) => rate,
-    durationMs: 300,
+    durationMs: 500,
     rows: {
       ...rows(small(256), OURS, ...ours("tls", "json"), ...JS_PEERS, JAVA, JAVA_INLINE),
       ...rows({ ...small(256), text: true }, ...ours("lz4")),
@@ -84,7 +84,7 @@ export const SCENARIOS = {
       ...rows(
         LARGE,
         OURS,
-        ...ours("stream", "byob stream", "tls"),
+        ...ours("stream", "byob stream", "freed", "tls"),
         SOCKET,
         ...JS_PEERS,
         JAVA,
