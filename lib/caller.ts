@@ -60,6 +60,9 @@ const TOO_MANY: Refusal = {
 };
 const NO_OPTIONS: RequestOptions = {};
 
+/** A timeout this long can do without its last millisecond. */
+const COARSE_FROM_MS = 1000;
+
 /** Turns the application's calls into outbound messages and pending requests. */
 export class Caller {
   onHint: HintHook | undefined;
@@ -109,9 +112,10 @@ export class Caller {
     options = NO_OPTIONS,
     captured?: Captured,
   ): Promise<unknown> {
-    const { clock, interceptors } = this.#core;
+    const { clock, interceptors, latencySubscribers } = this.#core;
     const timeoutMs = options === NO_OPTIONS ? verb.timeoutMs : timeoutOf(verb, options);
-    const now = clock.now();
+    const precise = timeoutMs < COARSE_FROM_MS || latencySubscribers.size > 0;
+    const now = precise ? clock.now() : this.#core.recentTime();
     const deadline = now + timeoutMs;
     if (interceptors.request.length === 0) {
       return this.#attempt(verb, value, peer, now, deadline, options, captured);

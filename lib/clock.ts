@@ -19,12 +19,25 @@ export interface Clock {
 const TURNS_PER_POLL = 61;
 const MS_PER_POLL = 4;
 
+/** Kept from the start, since an application's tests may freeze `Date`. */
+const realDate: () => number = Date.now;
+
 /** The platform's clock. */
 export class SystemClock implements Clock {
   #lastTurnAt = 0;
+  #latest = 0;
+  #date = 0;
 
   now(): number {
-    return performance.now();
+    return this.#latest = performance.now();
+  }
+
+  /** Up to a millisecond behind `now`, at half its cost: the date is cheaper to read. */
+  recent(): number {
+    const date = realDate();
+    if (date === this.#date) return this.#latest;
+    this.#date = date;
+    return this.now();
   }
 
   wallTime(): number {

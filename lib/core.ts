@@ -1,4 +1,4 @@
-import type { Clock } from "./clock.ts";
+import { type Clock, SystemClock } from "./clock.ts";
 import type { Endpoint } from "./endpoint.ts";
 import { type LatencySubscriber, Sink, SubscriberList, VersionTable } from "./hooks.ts";
 import { Interceptors } from "./interceptors.ts";
@@ -61,6 +61,11 @@ export class Core {
     this.node = node;
     this.rules = { ...this.rules, defaultPort: node.port };
     this.phase = "listening";
+  }
+
+  /** The time to within a millisecond, never ahead, for where it is read for every message. */
+  recentTime(): number {
+    return this.clock instanceof SystemClock ? this.clock.recent() : this.clock.now();
   }
 
   /** Throws before `listen`, which is a mistake in the program rather than a failure. */

@@ -56,7 +56,6 @@ export class InboundConnection implements Origin, PeerConnection {
   /** The time of the last thing that the loop did, and the buffer's count of reads then. */
   #now = 0;
   #reads = 0;
-  #date = 0;
   #closed = false;
 
   constructor(parts: InboundParts, peer: InboundPeer, type: ConnectionType, accepted: Accepted) {
@@ -138,14 +137,6 @@ export class InboundConnection implements Origin, PeerConnection {
   #touch(now: number): void {
     this.#now = now;
     this.#reads = this.#buffer.reads;
-  }
-
-  /** Brings `#now` to within a millisecond. The date is much cheaper to read than the time. */
-  #tick(): void {
-    const { clock } = this.#core;
-    const date = clock.wallTime();
-    if (date !== this.#date) this.#now = clock.now();
-    this.#date = date;
   }
 
   /** Delivers the messages of a frame. It returns a promise only if it has to wait for permits. */
@@ -243,7 +234,9 @@ export class InboundConnection implements Origin, PeerConnection {
         this.#dispatcher.deliver(delivery, input, this.#now);
       } else this.#dispatcher.deliverLarge(delivery, input.readBytes(), this.#now);
       // A handler may have taken long enough for the next message to expire.
-      if (delivery.request === undefined && payloadEnd < frameEnd) this.#tick();
+      if (delivery.request === undefined && payloadEnd < frameEnd) {
+        this.#now = this.#core.recentTime();
+      }
     }
     input.position = payloadEnd;
     input.end = frameEnd;
