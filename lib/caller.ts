@@ -60,7 +60,7 @@ const TOO_MANY: Refusal = {
 };
 const NO_OPTIONS: RequestOptions = {};
 
-/** A timeout this long can do without its last millisecond. */
+/** A message that lives this long can do without its last millisecond. */
 const COARSE_FROM_MS = 1000;
 
 /** Turns the application's calls into outbound messages and pending requests. */

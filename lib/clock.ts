@@ -19,6 +19,9 @@ export interface Clock {
 const TURNS_PER_POLL = 61;
 const MS_PER_POLL = 4;
 
+/** How far `SystemClock.recent` may be behind. */
+export const RECENT_LAG_MS = 1;
+
 /** Kept from the start, since an application's tests may freeze `Date`. */
 const realDate: () => number = Date.now;
 

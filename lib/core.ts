@@ -1,4 +1,4 @@
-import { type Clock, SystemClock } from "./clock.ts";
+import { type Clock, RECENT_LAG_MS, SystemClock } from "./clock.ts";
 import type { Endpoint } from "./endpoint.ts";
 import { type LatencySubscriber, Sink, SubscriberList, VersionTable } from "./hooks.ts";
 import { Interceptors } from "./interceptors.ts";
@@ -48,7 +48,8 @@ export class Core {
     this.settings = settings;
     this.clock = clock;
     this.timers = new Timers(clock);
-    this.requests = new PendingRequests(this.timers, () => clock.now(), settings.random());
+    const lagMs = clock instanceof SystemClock ? RECENT_LAG_MS : 0;
+    this.requests = new PendingRequests(this.timers, () => clock.now(), lagMs, settings.random());
     this.versions = new VersionTable(2 * limits.maxPeers);
     this.rules = {
       maxParams: limits.maxParams,

@@ -53,6 +53,8 @@ export class PendingRequests {
   onTimeout: TimeoutObserver = () => ({ hint: "" });
   readonly #timers: Timers;
   readonly #now: () => number;
+  /** How stale the time that a request started from may be. Alarms ring this much later. */
+  readonly #lagMs: number;
   /** One listener for each signal, however many requests share it. */
   readonly #signals = new Map<AbortSignal, SignalGroup>();
   #alarm: Timer | undefined;
@@ -61,9 +63,10 @@ export class PendingRequests {
   #probes = 0;
 
   /** Ids start at random, so that a reply meant for an earlier process matches nothing. */
-  constructor(timers: Timers, now: () => number, random: number) {
+  constructor(timers: Timers, now: () => number, lagMs: number, random: number) {
     this.#timers = timers;
     this.#now = now;
+    this.#lagMs = lagMs;
     this.#lastId = Math.floor(random * MAX_ID) | 0;
   }
 
@@ -145,8 +148,8 @@ export class PendingRequests {
   #setAlarm(deadline: number): void {
     this.#timers.cancel(this.#alarm);
     this.#alarmAt = deadline;
-    this.#alarm = this.#timers.at(deadline, () => {
-      this.callbacks.expire(this.#now(), ({ callback }) => this.#timeOut(callback));
+    this.#alarm = this.#timers.at(deadline + this.#lagMs, () => {
+      this.callbacks.expire(this.#now() - this.#lagMs, ({ callback }) => this.#timeOut(callback));
       this.#alarmAt = Infinity;
       if (this.callbacks.size > 0) this.#setAlarm(this.callbacks.nextDeadline);
     });
