@@ -19,8 +19,12 @@ import { Payload, type Variant } from "./payload.ts";
 const BATCH_BYTES = 12 * 1024;
 const MAX_BATCH_BYTES = 18 * 1024;
 
-/** A time to live on the wire is no finer than this, so a younger stamp is still true. */
-const STALE_AFTER_MS = 1;
+/**
+ * A stamped time to live is good for a thousandth of itself, within these bounds. The wire is no
+ * finer than the first. The second covers a turn that serves a hundred peers.
+ */
+const MIN_FRESH_MS = 1;
+const MAX_FRESH_MS = 10;
 
 /** The small messages that share one frame. They hold permits, and are in no queue. */
 export class Batch {
@@ -28,13 +32,12 @@ export class Batch {
   readonly messages: OutboundMessage[] = [];
   /** The timestamp in their envelopes. */
   readonly wallTime: number;
-  /** The earliest time that a time to live was counted from. */
-  stampedAt: number;
+  /** When the first of the stamps that were gathered in it is too old to send. */
+  staleAt = Infinity;
 
-  constructor(core: Core, now: number) {
+  constructor(core: Core) {
     this.frame = core.buffers.frames.take().begin(true);
     this.wallTime = core.clock.wallTime() | 0;
-    this.stampedAt = now;
   }
 }
 
@@ -74,10 +77,12 @@ export class Packer {
       this.spill();
       return this.#backlog.push(message, payload);
     }
-    const batch = this.#gathered ??= new Batch(this.#core, now);
+    const batch = this.#gathered ??= new Batch(this.#core);
     const out = batch.frame.out;
-    if (now < batch.stampedAt) batch.stampedAt = now;
-    writeEnvelope(out, message, batch.wallTime, Math.ceil(message.deadline - now), message.length);
+    const expiresIn = Math.ceil(message.deadline - now);
+    const staleAt = now + Math.max(MIN_FRESH_MS, Math.min(MAX_FRESH_MS, expiresIn / 1000));
+    if (staleAt < batch.staleAt) batch.staleAt = staleAt;
+    writeEnvelope(out, message, batch.wallTime, expiresIn, message.length);
     message.position = out.position;
     payload.copyTo(out);
     batch.messages.push(message);
@@ -106,11 +111,11 @@ export class Packer {
 
   /** Makes the next batch the current one. It may be empty, if its messages have expired. */
   next(now: number): Batch {
-    if (now - (this.#gathered?.stampedAt ?? now) >= STALE_AFTER_MS) this.spill();
+    if (this.#gathered !== undefined && now >= this.#gathered.staleAt) this.spill();
     const gathered = this.#gathered;
-    const batch = this.current = gathered ?? new Batch(this.#core, now);
+    const batch = this.current = gathered ?? new Batch(this.#core);
     this.#gathered = undefined;
-    if (gathered === undefined) this.#fill(batch);
+    if (gathered === undefined) this.#fill(batch, now);
     return batch;
   }
 
@@ -144,12 +149,12 @@ export class Packer {
   #canGather(message: OutboundMessage, now: number): boolean {
     return this.current === undefined && this.#backlog.queue.first === undefined &&
       !this.#stopped && !isLegacy(this.#version) && message.variants === undefined &&
-      message.request?.signal === undefined && message.deadline - now > STALE_AFTER_MS &&
+      message.request?.signal === undefined && message.deadline - now > MIN_FRESH_MS &&
       message.size + (this.#gathered?.frame.length ?? 0) <= MAX_BATCH_BYTES;
   }
 
   /** Moves small messages from the queue into a batch. */
-  #fill({ frame, messages, stampedAt, wallTime }: Batch): void {
+  #fill({ frame, messages, wallTime }: Batch, now: number): void {
     const backlog = this.#backlog;
     const queue = backlog.queue;
     const out = frame.out;
@@ -158,7 +163,7 @@ export class Packer {
     for (let message; !this.#stopped && (message = queue.first) !== undefined;) {
       const limit = frame.length === 0 ? LARGE_MESSAGE_THRESHOLD : batchBytes - frame.length;
       if (message.size > limit) break;
-      const length = this.begin(message, out, stampedAt, wallTime);
+      const length = this.begin(message, out, now, wallTime);
       if (length < 0) continue;
       this.copyPayload(message, 0, length, out);
       out.position += length;

@@ -55,6 +55,20 @@ simulated("a long turn counts against what was sent at its start", async (cluste
   assert.equal(a.out.expiredCount, 1);
 });
 
+simulated("a turn adds at most a thousandth, or 10 ms, to a message's life", async (cluster) => {
+  const a = await cluster.blockingNode();
+  const { b, notes } = await receiver(cluster, a);
+  for (const [timeoutMs, turnMs] of [[100, 2], [4000, 5], [60_000, 11]]) {
+    // Its neighbours could have waited for longer.
+    for (const life of [90_000, timeoutMs, 90_000]) {
+      a.send(Message.out(Note, ONE, { timeoutMs: life }), b.address);
+    }
+    a.block(turnMs);
+    await cluster.sleep(50);
+    assert.equal(Math.round(notes.splice(0)[1].timeLeftMs), timeoutMs - turnMs);
+  }
+});
+
 simulated("a slow handler's expired reply stays, even behind a fresh message", async (cluster) => {
   const a = await cluster.blockingNode();
   const { b, notes } = await receiver(cluster, a);
