@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { SystemClock } from "../lib/clock.ts";
-import { live, never, ONE, times, Work } from "./support/cluster.ts";
+import { failure, live, never, ONE, times, Work } from "./support/cluster.ts";
 
 Deno.test("the recent time is never ahead or a millisecond behind, even with a frozen Date", () => {
   const clock = new SystemClock();
@@ -24,7 +24,7 @@ live("a request that read the recent time still waits for its whole timeout", as
     // Spreads the calls over every part of a millisecond.
     for (const end = performance.now() + 0.3; performance.now() < end;);
     const start = performance.now();
-    await a.request(Work, ONE, b.address, { timeoutMs: 1000 }).catch(() => {});
+    await failure(a.request(Work, ONE, b.address, { timeoutMs: 1000 }), "TIMEOUT");
     return performance.now() - start;
   }));
   assert(Math.min(...waits) >= 1000, `one waited for ${Math.min(...waits)} ms`);
