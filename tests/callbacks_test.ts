@@ -4,8 +4,9 @@ import { RequestCallbacks } from "../mod.ts";
 import { seededRandom } from "../testing.ts";
 import { DeadlineQueue, UNQUEUED } from "../lib/util/deadline_queue.ts";
 import { check } from "./support/property.ts";
+import { test } from "./support/test.ts";
 
-Deno.test("a callback is keyed by id and peer, and comes out once", () => {
+test("a callback is keyed by id and peer, and comes out once", () => {
   const callbacks = new RequestCallbacks<string>();
   callbacks.add(1, "a:1", 10, "first");
   callbacks.add(2n ** 60n + 1n, "a:1", 10, "wide");
@@ -16,7 +17,7 @@ Deno.test("a callback is keyed by id and peer, and comes out once", () => {
   assert.equal(callbacks.remove(2n ** 60n + 1n, "a:1")?.callback, "wide");
 });
 
-Deno.test("callbacks expire in order and on time, whatever is added and removed", async () => {
+test("callbacks expire in order and on time, whatever is added and removed", async () => {
   const step = fc.tuple(fc.constantFrom("add", "add", "add", "remove", "tick"), fc.nat(2000));
   await check(
     fc.property(fc.array(step, { maxLength: 900, size: "max" }), (steps) => {
@@ -48,7 +49,7 @@ Deno.test("callbacks expire in order and on time, whatever is added and removed"
   );
 });
 
-Deno.test("the steps that expiry takes grow about linearly with the queue", () => {
+test("the steps that expiry takes grow about linearly with the queue", () => {
   const stepsFor = (count: number) => {
     const random = seededRandom(count);
     const queue = new DeadlineQueue();

@@ -1,8 +1,9 @@
 import assert from "node:assert/strict";
 import { SystemClock } from "../lib/clock.ts";
 import { failure, live, never, ONE, times, Work } from "./support/cluster.ts";
+import { test } from "./support/test.ts";
 
-Deno.test("the recent time is never ahead or a millisecond behind, even with a frozen Date", () => {
+test("the recent time is never ahead or a millisecond behind, even with a frozen Date", () => {
   const clock = new SystemClock();
   const { now } = Date;
   Date.now = () => 1;

@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
 import { codeBlocks } from "./support/markdown.ts";
 import { pathOf, ROOT, run } from "./support/process.ts";
+import { test } from "./support/test.ts";
 
 const PAGES = [
   "README.md",
@@ -12,7 +13,7 @@ const PAGES = [
 const deno = (args: string[], input?: string) =>
   run(Deno.execPath(), args, { cwd: pathOf("."), input: new TextEncoder().encode(input) });
 
-Deno.test("every code block of the manual and of the JSDoc type-checks", async () => {
+test("every code block of the manual and of the JSDoc type-checks", async () => {
   for (
     const args of [["--doc-only", ...PAGES], ["--doc", "mod.ts", "testing.ts", "otel.ts", "lib"]]
   ) {
@@ -21,7 +22,7 @@ Deno.test("every code block of the manual and of the JSDoc type-checks", async (
   }
 });
 
-Deno.test("the README's example runs with --allow-net alone", async () => {
+test("the README's example runs with --allow-net alone", async () => {
   assert.deepEqual(await deno(["run", "-q", "--allow-net", "-"], codeBlocks("README.md")[0]), {
     code: 0,
     stdout: "blue\n",
@@ -29,7 +30,7 @@ Deno.test("the README's example runs with --allow-net alone", async () => {
   });
 });
 
-Deno.test("the example of a simulated cluster runs with no permissions", async () => {
+test("the example of a simulated cluster runs with no permissions", async () => {
   assert.deepEqual(await deno(["run", "-q", "-"], codeBlocks("docs/testing.md")[0]), {
     code: 0,
     stdout: "TIMEOUT\n",
@@ -37,7 +38,7 @@ Deno.test("the example of a simulated cluster runs with no permissions", async (
   });
 });
 
-Deno.test("every link in the manual leads to a file", () => {
+test("every link in the manual leads to a file", () => {
   for (const page of PAGES) {
     for (
       const [, target] of Deno.readTextFileSync(pathOf(page)).matchAll(/\]\((?!https?:|#)([^)#]+)/g)

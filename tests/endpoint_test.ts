@@ -2,8 +2,9 @@ import assert from "node:assert/strict";
 import { MessagingService, toEndpoint, Verb } from "../mod.ts";
 import { isDialable } from "../lib/endpoint.ts";
 import { live, simulated, Urgent } from "./support/cluster.ts";
+import { test } from "./support/test.ts";
 
-Deno.test("addresses are read as people type them", () => {
+test("addresses are read as people type them", () => {
   const cases = [
     [" 127.0.0.1:7000\n", "127.0.0.1:7000"],
     ["LocalHost:07000", "localhost:7000"],
@@ -20,7 +21,7 @@ Deno.test("addresses are read as people type them", () => {
   for (const [typed, canonical] of cases) assert.equal(toEndpoint(typed), canonical);
 });
 
-Deno.test("a wrong address gets an error that says what to do", () => {
+test("a wrong address gets an error that says what to do", () => {
   const cases = [
     ["db1", /has no port; write it as in "db1:7000"/],
     ["::1:7000", /has no port; write it as in "\[::1\]:7000"/],
@@ -36,7 +37,7 @@ Deno.test("a wrong address gets an error that says what to do", () => {
   for (const [typed, message] of cases) assert.throws(() => toEndpoint(typed as string), message);
 });
 
-Deno.test("unspecified, multicast and broadcast addresses are not dialable", () => {
+test("unspecified, multicast and broadcast addresses are not dialable", () => {
   for (const host of ["0.0.0.0", "0.1.2.3", "224.0.0.1", "255.255.255.255", "[::]", "[ff02::1]"]) {
     assert(!isDialable(`${host}:7000`), host);
   }
@@ -80,7 +81,7 @@ function hasIpv6() {
   }
 }
 
-Deno.test(
+test(
   "nodes talk over IPv6, and one on :: also over IPv4",
   { ignore: !hasIpv6() },
   async () => {

@@ -1,8 +1,9 @@
 import assert from "node:assert/strict";
 import { times } from "./support/cluster.ts";
 import { Child, freePort, pathOf, run } from "./support/process.ts";
+import { test } from "./support/test.ts";
 
-Deno.test("the demo shows each kind of request, and exits by itself", async () => {
+test("the demo shows each kind of request, and exits by itself", async () => {
   const { code, stdout, stderr } = await run(Deno.execPath(), ["task", "demo"], {
     cwd: pathOf("."),
   });
@@ -21,7 +22,7 @@ async function until(node: Child, command: string, expected: string) {
   }
 }
 
-Deno.test("the key-value store serves with a node killed, and that node catches up when it rejoins", async () => {
+test("the key-value store serves with a node killed, and that node catches up when it rejoins", async () => {
   await using stack = new AsyncDisposableStack();
   const ports = times(3, freePort).map(String);
   const start = (i: number) =>

@@ -4,6 +4,7 @@ import { Identity } from "./support/certificates.ts";
 import { Echo, failure, live, MiB, never, Note, ONE, simulated, Work } from "./support/cluster.ts";
 import { Mock } from "./support/mock.ts";
 import { freePort, pathOf, run } from "./support/process.ts";
+import { test } from "./support/test.ts";
 
 simulated(
   "a graceful shutdown finishes requests, handlers and queues, and refuses new work",
@@ -99,7 +100,7 @@ live(
   },
 );
 
-Deno.test("a process stays alive for a request that waits out a backoff", async () => {
+test("a process stays alive for a request that waits out a backoff", async () => {
   const result = await runProgram(`
     node.request(Verb.ECHO_REQ, undefined, "127.0.0.1:${freePort()}", { timeoutMs: 400 })
       .catch((error) => console.log(error.reason)).then(() => node.shutdown());`);

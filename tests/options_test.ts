@@ -2,8 +2,9 @@ import assert from "node:assert/strict";
 import { bytes, defineVerb, Message, MessagingService, text, Verb } from "../mod.ts";
 import { budgets, Echo, live, Urgent } from "./support/cluster.ts";
 import { pathOf, run } from "./support/process.ts";
+import { test } from "./support/test.ts";
 
-Deno.test("a wrong or unknown option throws at once, with the rule and the value", () => {
+test("a wrong or unknown option throws at once, with the rule and the value", () => {
   const cases = [
     [{ prot: 1 }, /no key "prot"; its keys are hostname, port/],
     [{ port: "7000" }, /port must be an integer from 0 to 65535, but it is "7000"/],
@@ -27,7 +28,7 @@ Deno.test("a wrong or unknown option throws at once, with the rule and the value
   }
 });
 
-Deno.test("defineVerb refuses what cannot work", () => {
+test("defineVerb refuses what cannot work", () => {
   const spec = { id: 2000, name: "V", request: text };
   assert.throws(() => defineVerb({ ...spec, id: 999 }), /1000 to 15000/);
   assert.throws(() => defineVerb({ ...spec, id: Verb.READ_RSP }), /a request's/);
@@ -46,7 +47,7 @@ live("a verb id that is used twice names both verbs", async (cluster) => {
   assert.throws(() => node.handle(Echo, (payload) => payload), /has a handler already/);
 });
 
-Deno.test("sending before listen says to listen", async () => {
+test("sending before listen says to listen", async () => {
   await using node = new MessagingService();
   await assert.rejects(node.request(Urgent, "", "127.0.0.1:1"), /await service.listen\(\)/);
   assert.throws(
@@ -82,7 +83,7 @@ live("a port in use says so, and listen can be tried again", async (cluster) => 
   assert.equal(second.address, first.address);
 });
 
-Deno.test("a missing permission names the flag", async () => {
+test("a missing permission names the flag", async () => {
   const input = new TextEncoder().encode(
     `import { MessagingService } from "@internode/messaging"; await new MessagingService({ port: 0 }).listen();`,
   );

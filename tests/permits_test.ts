@@ -3,8 +3,9 @@ import * as fc from "fast-check";
 import { PermitLimiter } from "../mod.ts";
 import { budgets, sum, times } from "./support/cluster.ts";
 import { check } from "./support/property.ts";
+import { test } from "./support/test.ts";
 
-Deno.test("a connection spends its own budget, then both reserves", () => {
+test("a connection spends its own budget, then both reserves", () => {
   const limiter = new PermitLimiter(budgets(10, 20, 30));
   const [first, second] = times(2, () => limiter.endpoint().connection());
   assert.deepEqual([first.tryAcquire(30), first.tryAcquire(1)], [true, false]);
@@ -19,7 +20,7 @@ Deno.test("a connection spends its own budget, then both reserves", () => {
   assert.throws(() => first.release(6), /5 are held/);
 });
 
-Deno.test("waiters are served in order, and small ones do not starve a big one", () => {
+test("waiters are served in order, and small ones do not starve a big one", () => {
   const peer = new PermitLimiter(budgets(0, 100)).endpoint();
   const [holder, big, small] = times(3, () => peer.connection());
   const served: string[] = [];
@@ -33,7 +34,7 @@ Deno.test("waiters are served in order, and small ones do not starve a big one",
   assert.deepEqual(served, ["big", "small"]);
 });
 
-Deno.test("a waiter that gives up lets the next one in, and one that can never fit is refused", () => {
+test("a waiter that gives up lets the next one in, and one that can never fit is refused", () => {
   const peer = new PermitLimiter(budgets(0, 100)).endpoint();
   const [holder, big, small] = times(3, () => peer.connection());
   holder.tryAcquire(90);
@@ -44,7 +45,7 @@ Deno.test("a waiter that gives up lets the next one in, and one that can never f
   assert.throws(() => big.acquire(101, () => {}), /0 to 100/);
 });
 
-Deno.test("under any mix of calls no budget is passed, every waiter is served and nothing leaks", async () => {
+test("under any mix of calls no budget is passed, every waiter is served and nothing leaks", async () => {
   const step = fc.tuple(fc.constantFrom("try", "wait", "release", "cancel"), fc.nat(5), fc.nat(30));
   await check(
     fc.property(fc.array(step, { maxLength: 200, size: "max" }), (steps) => {

@@ -4,6 +4,7 @@ import { defineVerb, noReply, RequestFailure, RequestFailureReason, text } from 
 import { Identity } from "../support/certificates.ts";
 import { type Cluster, live } from "../support/cluster.ts";
 import { cli, freePort } from "../support/process.ts";
+import { test } from "../support/test.ts";
 
 const Text = defineVerb({ id: 2000, name: "TEXT", request: text, response: text });
 
@@ -25,7 +26,7 @@ async function fileWith(cluster: Cluster, content: Uint8Array | string) {
   return path;
 }
 
-Deno.test("--help exits 0, and wrong usage exits 2 with the cause", async () => {
+test("--help exits 0, and wrong usage exits 2 with the cause", async () => {
   const help = await cli(["--help"]);
   assert(help.code === 0 && help.stdout.includes("Exit codes"));
   const cases = [

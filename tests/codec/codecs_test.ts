@@ -5,6 +5,7 @@ import { bytes, type Codec, DataInput, DataOutput, json, none, text } from "../.
 import { decodeWhole } from "../../lib/codec/codecs.ts";
 import { check } from "../support/property.ts";
 import { hex } from "../support/wire.ts";
+import { test } from "../support/test.ts";
 
 function written(write: (out: DataOutput) => void) {
   const out = new DataOutput(13, 1);
@@ -16,7 +17,7 @@ function cycle<T>(codec: Codec<T>, value: T) {
   return decodeWhole(codec, new DataInput(written((out) => codec.encode(value, out))));
 }
 
-Deno.test("each kind of field round-trips", async () => {
+test("each kind of field round-trips", async () => {
   const fields = {
     Boolean: fc.boolean(),
     Byte: fc.integer({ min: -128, max: 127 }),
@@ -41,7 +42,7 @@ Deno.test("each kind of field round-trips", async () => {
   }
 });
 
-Deno.test("writeUTF is Java's modified UTF-8", () => {
+test("writeUTF is Java's modified UTF-8", () => {
   assert.deepEqual(
     written((out) => out.writeUTF("a\0é😀")),
     hex("000B 61 C080 C3A9 EDA0BD EDB880"),
@@ -50,7 +51,7 @@ Deno.test("writeUTF is Java's modified UTF-8", () => {
   assert.throws(() => new DataInput(hex("0001 C3 A9")).readUTF(), /not valid/);
 });
 
-Deno.test("a value that does not fit its field throws, and so does reading past the end", () => {
+test("a value that does not fit its field throws, and so does reading past the end", () => {
   assert.throws(() => written((out) => out.writeByte(256)), /-128 to 255, but it is 256/);
   assert.throws(() => written((out) => out.writeInt(1.5)), /but it is 1.5/);
   assert.throws(() => written((out) => out.writeUnsignedVInt(-1)), /but it is -1/);
@@ -58,7 +59,7 @@ Deno.test("a value that does not fit its field throws, and so does reading past 
   assert.throws(() => new DataInput(hex("0102")).readBytes(-1), /not a length/);
 });
 
-Deno.test("the built-in codecs keep their values", () => {
+test("the built-in codecs keep their values", () => {
   assert.deepEqual(cycle(bytes, hex("00FF")), hex("00FF"));
   assert.equal(cycle(text, "\ufeffhé😀"), "\ufeffhé😀");
   assert.equal(cycle(text, "\ufffd"), "\ufffd");
@@ -71,7 +72,7 @@ Deno.test("the built-in codecs keep their values", () => {
   assert.throws(() => decodeWhole(none, new DataInput(hex("00"))), /1 bytes unread/);
 });
 
-Deno.test("json validates with a Standard Schema, and names the field that is wrong", () => {
+test("json validates with a Standard Schema, and names the field that is wrong", () => {
   const codec = json(z.object({ user: z.object({ age: z.number() }) }));
   assert.equal(cycle(codec, { user: { age: 3 } }).user.age, 3);
   assert.throws(

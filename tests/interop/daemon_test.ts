@@ -3,10 +3,11 @@ import { ConnectionType, type GossipDigestAck, Message, Verb } from "../../mod.t
 import { TestNode } from "../support/cluster.ts";
 import { cli, pathOf, run } from "../support/process.ts";
 import { Jvm } from "./jvm.ts";
+import { test } from "../support/test.ts";
 
 const UUID = /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/;
 
-Deno.test("a whole Cassandra 5.0.9 node", async (t) => {
+test("a whole Cassandra 5.0.9 node", { timeout: 900_000 }, async (t) => {
   // As Cassandra ships: version 12, and LZ4 to peers in another data centre, as unknown ones are.
   await using cassandra = await Jvm.daemon({
     config(folder) {

@@ -1,11 +1,14 @@
 import { MiB } from "../support/cluster.ts";
 import { Jvm } from "./jvm.ts";
 import { assertConnections, exchange, peerOf } from "./peer.ts";
+import { test } from "../support/test.ts";
 
 const SIZES = [0, 32_768, 65_500, 131_072, 5 * MiB];
 
 for (const cassandraMax of [12, 11, 10]) {
-  Deno.test(`Cassandra 4.1.10's MessagingService, speaking up to version ${cassandraMax}`, async (t) => {
+  test(`Cassandra 4.1.10's MessagingService, speaking up to version ${cassandraMax}`, {
+    timeout: 900_000,
+  }, async (t) => {
     await using jvm = await Jvm.harness({ release: "4.1.10", maxVersion: cassandraMax });
     for (const max of cassandraMax === 12 ? [10, 11, 13] : [13]) {
       for (const framing of ["crc", "lz4"] as const) {

@@ -6,6 +6,7 @@ import { Identity } from "../support/certificates.ts";
 import { failure, MiB, ONE, randomBytes, times } from "../support/cluster.ts";
 import { Jvm } from "./jvm.ts";
 import { assertConnections, exchange, peerOf, Range } from "./peer.ts";
+import { test } from "../support/test.ts";
 
 /** With the envelope, these straddle the large-message threshold and one frame, byte by byte. */
 const SIZES = [0, ...times(24, (i) => 65_490 + i), ...times(24, (i) => 131_045 + i), 20 * MiB];
@@ -41,7 +42,7 @@ function damagingTransport() {
   return { transport, offsets };
 }
 
-Deno.test("Cassandra 5.0.9's MessagingService", async (t) => {
+test("Cassandra 5.0.9's MessagingService", { timeout: 900_000 }, async (t) => {
   await using jvm = await Jvm.harness();
   const counters = (peer: string) => jvm.do("counters", { peer });
 
@@ -163,7 +164,7 @@ Deno.test("Cassandra 5.0.9's MessagingService", async (t) => {
   }
 });
 
-Deno.test("either side restarts, and the other reconnects by itself", async () => {
+test("either side restarts, and the other reconnects by itself", { timeout: 900_000 }, async () => {
   await using stack = new AsyncDisposableStack();
   const first = await Jvm.harness();
   const node = stack.use(await peerOf(first));
@@ -180,7 +181,7 @@ Deno.test("either side restarts, and the other reconnects by itself", async () =
   await exchange(second, stack.use(await peerOf(second, {}, false)), [MiB]);
 });
 
-Deno.test("mutual TLS with Cassandra's classes", async () => {
+test("mutual TLS with Cassandra's classes", { timeout: 900_000 }, async () => {
   const ca = new Identity("cluster CA");
   const theirs = ca.issue("cassandra", { rsa: true });
   await using jvm = await Jvm.harness({

@@ -4,14 +4,15 @@ import { WatermarkedOutput } from "../../lib/outbound/watermarked_output.ts";
 import { FrameSupply } from "../../lib/wire/frame_supply.ts";
 import { assertBytes, randomBytes } from "../support/cluster.ts";
 import { buffers, concat } from "../support/wire.ts";
+import { test } from "../support/test.ts";
 
 /** A test of an output whose sink takes 10 ms for a write, and fails at write `failAt`. */
 function withOutput(
   name: string,
   failAt: number,
-  test: (output: WatermarkedOutput, frames: Uint8Array[], clock: VirtualClock) => Promise<void>,
+  body: (output: WatermarkedOutput, frames: Uint8Array[], clock: VirtualClock) => Promise<void>,
 ) {
-  Deno.test(name, () => {
+  test(name, () => {
     const clock = new VirtualClock();
     const frames: Uint8Array[] = [];
     let writes = 0;
@@ -27,7 +28,7 @@ function withOutput(
       clock,
       { high: 250, low: 100 },
     );
-    return clock.run(() => test(output, frames, clock));
+    return clock.run(() => body(output, frames, clock));
   });
 }
 

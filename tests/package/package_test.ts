@@ -3,6 +3,7 @@
 import assert from "node:assert/strict";
 import { codeBlocks } from "../support/markdown.ts";
 import { pathOf, ROOT, run } from "../support/process.ts";
+import { test } from "../support/test.ts";
 
 async function must(cwd: string, command: string, ...args: string[]): Promise<string> {
   const { code, stdout, stderr } = await run(command === "deno" ? Deno.execPath() : command, args, {
@@ -14,26 +15,30 @@ async function must(cwd: string, command: string, ...args: string[]): Promise<st
 
 /** Runs the README's example with LZ4 framing, and with a value that is long enough to compress. */
 function installed(how: string, install: (folder: string, app: string) => Promise<unknown>) {
-  Deno.test(`the README's example runs from ${how}, with --allow-net alone`, async () => {
-    const folder = await Deno.makeTempDir();
-    const app = `${folder}/app`;
-    try {
-      await Deno.mkdir(app);
-      await install(folder, app);
-      const example = codeBlocks("README.md")[0].replaceAll(
-        "new MessagingService({",
-        'new MessagingService({ framing: "lz4",',
-      ).replace('"blue"', '"blue".repeat(1000)');
-      assert(example.includes("lz4"));
-      await Deno.writeTextFile(`${app}/main.ts`, example);
-      assert.equal(
-        await must(app, "deno", "run", "--check", "--no-prompt", "--allow-net", "main.ts"),
-        `${"blue".repeat(1000)}\n`,
-      );
-    } finally {
-      await Deno.remove(folder, { recursive: true });
-    }
-  });
+  test(
+    `the README's example runs from ${how}, with --allow-net alone`,
+    { timeout: 900_000 },
+    async () => {
+      const folder = await Deno.makeTempDir();
+      const app = `${folder}/app`;
+      try {
+        await Deno.mkdir(app);
+        await install(folder, app);
+        const example = codeBlocks("README.md")[0].replaceAll(
+          "new MessagingService({",
+          'new MessagingService({ framing: "lz4",',
+        ).replace('"blue"', '"blue".repeat(1000)');
+        assert(example.includes("lz4"));
+        await Deno.writeTextFile(`${app}/main.ts`, example);
+        assert.equal(
+          await must(app, "deno", "run", "--check", "--no-prompt", "--allow-net", "main.ts"),
+          `${"blue".repeat(1000)}\n`,
+        );
+      } finally {
+        await Deno.remove(folder, { recursive: true });
+      }
+    },
+  );
 }
 
 installed("the tarball of deno pack", async (folder, app) => {

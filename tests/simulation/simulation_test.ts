@@ -1,7 +1,8 @@
 import assert from "node:assert/strict";
 import { simulate } from "./simulation.ts";
+import { test } from "../support/test.ts";
 
-Deno.test("40 seeds of the cluster simulation keep every promise, and meet every outcome", {
+test("40 seeds of the cluster simulation keep every promise, and meet every outcome", {
   permissions: "none",
 }, async () => {
   const outcomes = new Set();
@@ -23,7 +24,7 @@ Deno.test("40 seeds of the cluster simulation keep every promise, and meet every
   );
 });
 
-Deno.test("a seed replays exactly", { permissions: "none" }, async () => {
+test("a seed replays exactly", { permissions: "none" }, async () => {
   const { log } = await simulate(7);
   assert.notDeepEqual((await simulate(8)).log, log);
   assert.deepEqual((await simulate(7)).log, log);

@@ -14,6 +14,7 @@ import {
 import { MemoryNetwork, type MemoryNetworkOptions, seededRandom } from "../../testing.ts";
 import { EVENT_NAMES } from "../../lib/observe/events.ts";
 import { tcpTransport } from "../../lib/transport/tcp.ts";
+import { test } from "./test.ts";
 
 export const KiB = 1024;
 export const MiB = 1024 * KiB;
@@ -114,9 +115,9 @@ export class Cluster {
     this.#cleanUps.push(cleanUp);
   }
 
-  async run(test: (cluster: this) => Promise<unknown>) {
+  async run(body: (cluster: this) => Promise<unknown>) {
     try {
-      await test(this);
+      await body(this);
       await this.settle();
     } finally {
       await Promise.all(this.nodes.map((node) => node.shutdown({ graceful: false })));
@@ -178,14 +179,14 @@ export class VirtualCluster extends Cluster {
 /** A test on virtual time and the network in memory. */
 export function simulated(
   name: string,
-  test: (cluster: VirtualCluster) => Promise<unknown>,
+  body: (cluster: VirtualCluster) => Promise<unknown>,
   options: MemoryNetworkOptions = {},
 ) {
-  Deno.test(name, { permissions: "none" }, async () => {
+  test(name, { permissions: "none" }, async () => {
     const cluster = new VirtualCluster(options);
     const { network } = cluster;
     await network.clock.run(async () => {
-      await cluster.run(test);
+      await cluster.run(body);
       await cluster.sleep(1000);
     });
     assert.equal(network.connections.length, 0, "a socket is left open");
@@ -194,8 +195,8 @@ export function simulated(
 }
 
 /** A test on real sockets. */
-export function live(name: string, test: (cluster: Cluster) => Promise<unknown>) {
-  Deno.test(name, { sanitizeResources: true }, () => new Cluster().run(test));
+export function live(name: string, body: (cluster: Cluster) => Promise<unknown>) {
+  test(name, { sanitizeResources: true }, () => new Cluster().run(body));
 }
 
 /** The failure of a request that must fail for this reason. */

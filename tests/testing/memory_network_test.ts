@@ -1,8 +1,9 @@
 import assert from "node:assert/strict";
 import { VirtualClock } from "../../testing.ts";
 import { failure, never, simulated, Urgent } from "../support/cluster.ts";
+import { test } from "../support/test.ts";
 
-Deno.test("the virtual clock runs timers in order, and reports work that is stuck or endless", async () => {
+test("the virtual clock runs timers in order, and reports work that is stuck or endless", async () => {
   const clock = new VirtualClock();
   const order: number[] = [];
   await clock.run(() =>

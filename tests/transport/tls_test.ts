@@ -18,6 +18,7 @@ import { Mock } from "../support/mock.ts";
 import { Child, pathOf, run } from "../support/process.ts";
 import { concat } from "../support/wire.ts";
 import { dialTls } from "./tls_client.ts";
+import { test } from "../support/test.ts";
 
 const ca = new Identity("cluster CA");
 const otherCa = new Identity("another CA");
@@ -312,7 +313,7 @@ live("PEM works as people have it", async (cluster) => {
   }
 });
 
-Deno.test("unusable credentials get an error that names the cause, and never shows the key", () => {
+test("unusable credentials get an error that names the cause, and never shows the key", () => {
   const cases = [
     [{ key: ca.issue().key }, /tls.key does not match/],
     [ca.issue("old", { daysLeft: -1 }), /certificate for CN=old expired on/],

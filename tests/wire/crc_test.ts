@@ -2,6 +2,7 @@ import assert from "node:assert/strict";
 import { crc24, crc32 } from "../../lib/wire/crc.ts";
 import { MiB, randomBytes } from "../support/cluster.ts";
 import { hex } from "../support/wire.ts";
+import { test } from "../support/test.ts";
 
 const TABLE = Int32Array.from({ length: 256 }, (_, crc) => {
   for (let bit = 0; bit < 8; bit++) crc = crc & 1 ? crc >>> 1 ^ 0xedb88320 : crc >>> 1;
@@ -16,7 +17,7 @@ function tableCrc32(bytes: Uint8Array) {
   return ~crc >>> 0;
 }
 
-Deno.test("the CRC-32 agrees with a table implementation over 256 MiB", () => {
+test("the CRC-32 agrees with a table implementation over 256 MiB", () => {
   const data = randomBytes(MiB);
   let high = 0;
   for (let i = 0, total = 0; total < 256 * MiB; i++) {
@@ -30,7 +31,7 @@ Deno.test("the CRC-32 agrees with a table implementation over 256 MiB", () => {
   assert.equal(crc32(new Uint8Array(0)), tableCrc32(new Uint8Array(0)));
 });
 
-Deno.test("the CRC-24 agrees with its bit-by-bit definition", () => {
+test("the CRC-24 agrees with its bit-by-bit definition", () => {
   for (let seed = 0; seed < 1000; seed++) {
     const header = randomBytes(seed % 2 ? 3 : 5, seed);
     let crc = 0x875060;

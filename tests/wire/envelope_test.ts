@@ -22,6 +22,7 @@ import {
   rawMessage,
   RULES,
 } from "../support/wire.ts";
+import { test } from "../support/test.ts";
 
 const verb = builtInVerb(Verb.ECHO_REQ)!;
 
@@ -32,7 +33,7 @@ function read(bytes: Uint8Array) {
   return { ...envelope, payload: input.readBytes() };
 }
 
-Deno.test("an envelope has Cassandra's bytes", () => {
+test("an envelope has Cassandra's bytes", () => {
   const out = new ByteWriter();
   writeEnvelope(
     out,
@@ -44,7 +45,7 @@ Deno.test("an envelope has Cassandra's bytes", () => {
   assert.deepEqual(out.toBytes(), hex("01 01020304 A710 1F 00 00 00"));
 });
 
-Deno.test("envelopes round-trip through frames that are cut at any byte, at the size that was reckoned", async () => {
+test("envelopes round-trip through frames that are cut at any byte, at the size that was reckoned", async () => {
   const id = fc.oneof(
     fc.integer(),
     fc.maxSafeInteger(),
@@ -91,7 +92,7 @@ Deno.test("envelopes round-trip through frames that are cut at any byte, at the 
   }));
 });
 
-Deno.test("unknown params are skipped, and a bad one costs only its message", () => {
+test("unknown params are skipped, and a bad one costs only its message", () => {
   const payload = hex("010203");
   const skipped = read(
     rawMessage({ verb: 31, params: [[6, hex("01")], [999, hex("FFFFFF")]], payload }),

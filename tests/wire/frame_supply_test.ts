@@ -8,6 +8,7 @@ import { FrameWriter } from "../../lib/wire/frame_io.ts";
 import { FrameSupply } from "../../lib/wire/frame_supply.ts";
 import { assertBytes, MiB, randomBytes, textBytes } from "../support/cluster.ts";
 import { concat, decodeFrames } from "../support/wire.ts";
+import { test } from "../support/test.ts";
 
 /** Frames `data` into a sink that fails at write `failAt`. It resolves to the writes. */
 function frame(buffers: Buffers, framing: Framing, data: Uint8Array, failAt = -1) {
@@ -42,21 +43,21 @@ function exhaust(buffers: Buffers): number {
 }
 
 for (const framing of FRAMINGS) {
-  Deno.test(`the nine ${framing} frames of a MiB leave in two writes`, async () => {
+  test(`the nine ${framing} frames of a MiB leave in two writes`, async () => {
     const writes = await frame(new Buffers(), framing, randomBytes(MiB));
     assert.equal(writes.length, 2);
     await assertCarries(framing, writes, randomBytes(MiB));
   });
 }
 
-Deno.test("frames that shrink may lie between frames that do not", async () => {
+test("frames that shrink may lie between frames that do not", async () => {
   const data = concat([textBytes(200_000), randomBytes(300_000), textBytes(MiB)]);
   const writes = await frame(new Buffers(), "lz4", data);
   assert(concat(writes).length < data.length * 0.9);
   await assertCarries("lz4", writes, data);
 });
 
-Deno.test("with no bulk buffer free, frames leave one by one", async () => {
+test("with no bulk buffer free, frames leave one by one", async () => {
   const buffers = new Buffers();
   exhaust(buffers);
   const writes = await frame(buffers, "crc", randomBytes(MiB));
@@ -64,7 +65,7 @@ Deno.test("with no bulk buffer free, frames leave one by one", async () => {
   await assertCarries("crc", writes, randomBytes(MiB));
 });
 
-Deno.test("an output returns its bulk buffers, whether it ends well or not", async () => {
+test("an output returns its bulk buffers, whether it ends well or not", async () => {
   const buffers = new Buffers();
   await frame(buffers, "crc", randomBytes(3 * MiB));
   for (const failAt of [0, 1, 4]) {

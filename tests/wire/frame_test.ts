@@ -5,6 +5,7 @@ import { FrameDecoder, FrameEncoder, type Framing } from "../../mod.ts";
 import { assertBytes, randomBytes, textBytes, times } from "../support/cluster.ts";
 import { check } from "../support/property.ts";
 import { concat, cut, decodeFrames, encodeFrames, hex, lz4Frame } from "../support/wire.ts";
+import { test } from "../support/test.ts";
 
 const FRAMINGS: Framing[] = ["crc", "lz4", "unprotected"];
 const whole = (payload: Uint8Array) => ({ payload, selfContained: true });
@@ -15,21 +16,21 @@ const KINDS = [
   (size: number) => concat([randomBytes(size >> 1), textBytes(size - (size >> 1))]),
 ];
 
-Deno.test("a CRC frame has Cassandra's bytes", async () => {
+test("a CRC frame has Cassandra's bytes", async () => {
   const payload = hex("01 01020304 A710 1F 00 00 00");
   const frame = hex("0B0002 940811 01 01020304 A710 1F 00 00 00 E3A6563A");
   assert.deepEqual(await encodeFrames("crc", [whole(payload)]), [frame]);
   assert.deepEqual(await decodeFrames("crc", [frame]), [{ kind: "intact", ...whole(payload) }]);
 });
 
-Deno.test("the frame codecs are TransformStreams", () => {
+test("the frame codecs are TransformStreams", () => {
   assert(new FrameEncoder("crc") instanceof TransformStream);
   assert(new FrameDecoder("crc") instanceof TransformStream);
   assert.throws(() => new FrameEncoder("zip" as Framing), /"crc", but it is "zip"/);
 });
 
 for (const framing of FRAMINGS) {
-  Deno.test(`${framing} frames round-trip with the stream cut at any byte`, async () => {
+  test(`${framing} frames round-trip with the stream cut at any byte`, async () => {
     const frame = fc.record({
       payload: fc.tuple(fc.constantFrom(...KINDS), fc.nat(3000)).map(([make, size]) => make(size)),
       selfContained: fc.boolean(),
@@ -54,7 +55,7 @@ for (const framing of FRAMINGS) {
     }
   });
 
-  Deno.test(`any flipped bit in a ${framing} header errors the stream`, async () => {
+  test(`any flipped bit in a ${framing} header errors the stream`, async () => {
     const [frame] = await encodeFrames(framing, [whole(textBytes(1000))]);
     for (let bit = 0; bit < 8 * (framing === "lz4" ? 8 : 6); bit++) {
       const damaged = frame.with(bit >> 3, frame[bit >> 3] ^ 1 << bit % 8);
@@ -62,7 +63,7 @@ for (const framing of FRAMINGS) {
     }
   });
 
-  Deno.test(`${framing} refuses a payload that is too long, and a stream that ends in mid-frame`, async () => {
+  test(`${framing} refuses a payload that is too long, and a stream that ends in mid-frame`, async () => {
     await assert.rejects(encodeFrames(framing, [whole(new Uint8Array(131072))]), /to 131071/);
     const [frame] = await encodeFrames(framing, [whole(randomBytes(131071))]);
     assert.equal((await decodeFrames(framing, [frame]))[0].kind, "intact");
@@ -71,7 +72,7 @@ for (const framing of FRAMINGS) {
 }
 
 for (const framing of ["crc", "lz4"] as const) {
-  Deno.test(`a damaged ${framing} body costs that frame alone, and its size is known`, async () => {
+  test(`a damaged ${framing} body costs that frame alone, and its size is known`, async () => {
     for (const payload of [textBytes(2000), randomBytes(2000)]) {
       const chunks = await encodeFrames(framing, times(3, () => whole(payload)));
       chunks[1][20] ^= 1;
@@ -85,7 +86,7 @@ for (const framing of ["crc", "lz4"] as const) {
   });
 }
 
-Deno.test("an independent LZ4 decoder reads our blocks, and we read its", async () => {
+test("an independent LZ4 decoder reads our blocks, and we read its", async () => {
   for (const make of KINDS.toSpliced(1, 1)) {
     for (const size of [600, 65535, 65536, 65537, 131070, 131071]) {
       const payload = make(size);
@@ -104,7 +105,7 @@ Deno.test("an independent LZ4 decoder reads our blocks, and we read its", async 
   }
 });
 
-Deno.test("a bad LZ4 block behind good checksums is a corrupt frame, and yields no bytes", async () => {
+test("a bad LZ4 block behind good checksums is a corrupt frame, and yields no bytes", async () => {
   const [good] = await encodeFrames("lz4", [whole(textBytes(4000))]);
   const block = good.subarray(8, -4);
   const bad = [
@@ -121,7 +122,7 @@ Deno.test("a bad LZ4 block behind good checksums is a corrupt frame, and yields 
   assert.deepEqual(kinds, [...bad.map(() => "corrupt"), "intact"]);
 });
 
-Deno.test("LZ4 skips tiny frames, backs off on data that does not shrink, and comes back", async () => {
+test("LZ4 skips tiny frames, backs off on data that does not shrink, and comes back", async () => {
   const stored = async (payloads: Uint8Array[]) =>
     (await encodeFrames("lz4", payloads.map(whole))).map((frame, i) =>
       frame.length === payloads[i].length + 12

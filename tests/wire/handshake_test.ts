@@ -8,6 +8,7 @@ import {
 } from "../../lib/wire/handshake_messages.ts";
 import { failure, simulated } from "../support/cluster.ts";
 import { bufferOf, hex } from "../support/wire.ts";
+import { test } from "../support/test.ts";
 
 const initiate = {
   purpose: ConnectionType.URGENT,
@@ -17,7 +18,7 @@ const initiate = {
   from: "127.0.0.1:7000",
 } as const;
 
-Deno.test("Initiate and Accept have Cassandra's bytes", async () => {
+test("Initiate and Accept have Cassandra's bytes", async () => {
   const first = hex("CA552DFA 0D0C0C11 06 7F000001 1B58 1AF88E32");
   assert.deepEqual(encodeInitiate(initiate), first);
   assert.deepEqual(await readInitiate(bufferOf(first, 1), 1), initiate);
@@ -26,7 +27,7 @@ Deno.test("Initiate and Accept have Cassandra's bytes", async () => {
   assert.deepEqual(await readAccept(bufferOf(second, 1), 12), { maxVersion: 12, useVersion: 12 });
 });
 
-Deno.test("an Initiate round-trips for each purpose, framing and address family", async () => {
+test("an Initiate round-trips for each purpose, framing and address family", async () => {
   for (const purpose of [1, 2, 3, "stream"] as const) {
     for (const framing of ["crc", "lz4", "unprotected"] as const) {
       for (const from of ["127.0.0.9:1", "[2001:db8::1]:65535"]) {
@@ -37,7 +38,7 @@ Deno.test("an Initiate round-trips for each purpose, framing and address family"
   }
 });
 
-Deno.test("a damaged handshake is an error", async () => {
+test("a damaged handshake is an error", async () => {
   await assert.rejects(readInitiate(bufferOf(encodeInitiate(initiate).with(10, 9)), 1), /checksum/);
   await assert.rejects(readAccept(bufferOf(hex("0000000C 0000000D 26F5673A")), 12), /checksum/);
 });

@@ -22,6 +22,7 @@ import { encodeParams, type Extras } from "../../lib/wire/params.ts";
 import { bufferOf, concat, decodeFrames, encodeFrames, hex, RULES } from "../support/wire.ts";
 import cassandra41 from "./vectors/cassandra-4.1.10.json" with { type: "json" };
 import cassandra50 from "./vectors/cassandra-5.0.9.json" with { type: "json" };
+import { test } from "../support/test.ts";
 
 const current = (name: string) => hex((cassandra50 as Record<string, string>)[name]);
 const legacy = (name: string) => hex((cassandra41 as Record<string, string>)[name]);
@@ -67,7 +68,7 @@ const MESSAGES: Record<
 };
 
 for (const version of [10, 11, 12, 13]) {
-  Deno.test(`envelopes of version ${version} are Cassandra's, read and written`, () => {
+  test(`envelopes of version ${version} are Cassandra's, read and written`, () => {
     for (
       const [name, { id = 300, flags = 0, failureCode = NO_FAILURE, value, extras, ...verbs }]
         of Object.entries(MESSAGES)
@@ -116,7 +117,7 @@ for (const version of [10, 11, 12, 13]) {
   });
 }
 
-Deno.test("handshakes are Cassandra's, read and written", async () => {
+test("handshakes are Cassandra's, read and written", async () => {
   const cases = [["urgent", ConnectionType.URGENT, "crc", V4], [
     "large",
     ConnectionType.LARGE,
@@ -135,7 +136,7 @@ Deno.test("handshakes are Cassandra's, read and written", async () => {
   });
 });
 
-Deno.test("the three-step handshake is Cassandra's, read and written", async () => {
+test("the three-step handshake is Cassandra's, read and written", async () => {
   const offer = { purpose: ConnectionType.SMALL, framing: "lz4", from: V4 } as const;
   const versions = { min: 10, max: 12 };
   assert.deepEqual([
@@ -157,7 +158,7 @@ Deno.test("the three-step handshake is Cassandra's, read and written", async () 
 });
 
 // Two LZ4 compressors need not choose the same matches, so only stored frames are compared as written.
-Deno.test("frames are Cassandra's, read and written", async () => {
+test("frames are Cassandra's, read and written", async () => {
   for (const framing of ["crc", "lz4", "unprotected"] satisfies Framing[]) {
     for (const size of [1, 20, 600]) {
       const [golden, frame] = [current(`frame ${framing} ${size}`), {
@@ -172,7 +173,7 @@ Deno.test("frames are Cassandra's, read and written", async () => {
   }
 });
 
-Deno.test("legacy LZ4 blocks are Cassandra's, read and written", async () => {
+test("legacy LZ4 blocks are Cassandra's, read and written", async () => {
   for (const size of [1, 20, 600]) {
     const [golden, plain] = [legacy(`frame lz4 ${size}`), new Uint8Array(size)];
     assert.equal(await new BlockSource(bufferOf(golden)).read(plain), size);
@@ -183,7 +184,7 @@ Deno.test("legacy LZ4 blocks are Cassandra's, read and written", async () => {
   }
 });
 
-Deno.test("the verbs have Cassandra's ids, priorities, stages, timeouts and response verbs", () => {
+test("the verbs have Cassandra's ids, priorities, stages, timeouts and response verbs", () => {
   const ours = Object.fromEntries([...REQUEST_VERBS, ...RESPONSE_VERBS].map(([id, priority]) => {
     const verb = builtInVerb(id)!;
     assert.equal(verb.priority === "urgent", priority === 0);

@@ -4,6 +4,7 @@ import { DataInput, DataOutput } from "../../mod.ts";
 import { vintSize } from "../../lib/wire/vint.ts";
 import { check } from "../support/property.ts";
 import { hex } from "../support/wire.ts";
+import { test } from "../support/test.ts";
 
 function encoded(value: number | bigint) {
   const out = new DataOutput();
@@ -11,7 +12,7 @@ function encoded(value: number | bigint) {
   return out.toBytes();
 }
 
-Deno.test("vints have Cassandra's bytes", () => {
+test("vints have Cassandra's bytes", () => {
   const examples = [[0, "00"], [127, "7F"], [128, "80 80"], [10000, "A7 10"], [16384, "C0 40 00"], [
     2n ** 64n - 1n,
     "FF FFFFFFFF FFFFFFFF",
@@ -19,7 +20,7 @@ Deno.test("vints have Cassandra's bytes", () => {
   for (const [value, bytes] of examples) assert.deepEqual(encoded(value), hex(bytes));
 });
 
-Deno.test("a vint takes the shortest form on each side of every size boundary", () => {
+test("a vint takes the shortest form on each side of every size boundary", () => {
   for (let size = 1; size <= 8; size++) {
     const first = 1n << BigInt(7 * size);
     for (const [value, expected] of [[first - 1n, size], [first, size + 1]] as const) {
@@ -31,7 +32,7 @@ Deno.test("a vint takes the shortest form on each side of every size boundary", 
   }
 });
 
-Deno.test("any 64 bits round-trip as a vint", async () => {
+test("any 64 bits round-trip as a vint", async () => {
   await check(
     fc.property(fc.bigInt(0n, 2n ** 64n - 1n), fc.nat(63), (bits, shift) => {
       const value = bits >> BigInt(shift);
@@ -46,7 +47,7 @@ Deno.test("any 64 bits round-trip as a vint", async () => {
   );
 });
 
-Deno.test("a vint that is cut short throws", () => {
+test("a vint that is cut short throws", () => {
   for (const bytes of ["", "80", "C0 40", "F0 00 00 00", "FF 00"]) {
     assert.throws(() => new DataInput(hex(bytes)).readUnsignedVInt64(), /Cannot read/);
   }

@@ -1,0 +1,49 @@
+// Past releases, taken from git history.
+
+import assert from "node:assert/strict";
+import { pathToFileURL } from "node:url";
+import { pathOf, run } from "../support/process.ts";
+
+/** The commit of each release. */
+const COMMITS = [
+  "56b3107",
+];
+
+export interface Release {
+  commit: string;
+  folder: string;
+  /** The files of its entry points, by their names in an import. */
+  entries: Record<string, string>;
+  /** Its main entry. Only what it had can be used. */
+  library: typeof import("../../mod.ts");
+}
+
+async function checkOut(commit: string): Promise<Release> {
+  const folder = await Deno.makeTempDir();
+  addEventListener("unload", () => Deno.removeSync(folder, { recursive: true }));
+  const script = 'git archive --output "$2/all.tar" "$1" && tar -xf "$2/all.tar" -C "$2"';
+  const { code, stderr } = await run("sh", ["-c", script, "sh", commit, folder], {
+    cwd: pathOf("."),
+  });
+  assert.equal(code, 0, `${commit} is not in this clone; fetch the whole history\n${stderr}`);
+  const { name, exports } = JSON.parse(await Deno.readTextFile(`${folder}/deno.json`));
+  // Without its own configuration, its examples import today's library.
+  await Deno.remove(`${folder}/deno.json`);
+  const entries = Object.fromEntries(
+    Object.entries(exports).map(([key, file]) => [name + key.slice(1), `${folder}/${file}`]),
+  );
+  return { commit, folder, entries, library: await import(pathToFileURL(entries[name]).href) };
+}
+
+export const RELEASES = await Promise.all(COMMITS.map(checkOut));
+
+/** Runs Deno in a release's folder, with today's entry points behind the package's name. */
+export async function deno({ folder }: Release, command: string, ...args: string[]) {
+  const { code, stdout, stderr } = await run(
+    Deno.execPath(),
+    [command, "-q", "--config", pathOf("deno.json"), ...args],
+    { cwd: folder },
+  );
+  assert.equal(code, 0, `deno ${command} ${args.join(" ")}\n${stderr}`);
+  return stdout;
+}

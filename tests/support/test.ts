@@ -1,0 +1,11 @@
+/** Far more than any test takes, so that only one that hangs meets it. */
+const TIMEOUT_MS = 120_000;
+
+type Body = (context: Deno.TestContext) => void | Promise<void>;
+type Options = Omit<Deno.TestDefinition, "name" | "fn">;
+
+/** `Deno.test` with a bound on its time. */
+export function test(name: string, ...rest: [Body] | [Options, Body]) {
+  const [options, fn] = rest.length === 1 ? [{}, rest[0]] : rest;
+  Deno.test({ name, timeout: TIMEOUT_MS, ...options, fn });
+}
