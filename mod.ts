@@ -16,9 +16,9 @@
  * @module
  */
 
-export { type CallbackEntry, RequestCallbacks } from "./lib/callbacks.ts";
-export type { RequestCallback, RequestOptions } from "./lib/caller.ts";
-export type { Clock } from "./lib/clock.ts";
+export { type CallbackEntry, RequestCallbacks } from "./lib/base/callbacks.ts";
+export type { RequestCallback, RequestOptions } from "./lib/service/caller.ts";
+export type { Clock } from "./lib/base/clock.ts";
 export type {
   EndpointState,
   GossipDigest,
@@ -37,30 +37,39 @@ export {
 } from "./lib/codec/codecs.ts";
 export { DataInput } from "./lib/codec/data_input.ts";
 export { DataOutput } from "./lib/codec/data_output.ts";
-export { type ConnectionName, ConnectionType } from "./lib/connection_type.ts";
+export { type ConnectionName, ConnectionType } from "./lib/base/connection_type.ts";
 export {
   type Endpoint,
   type EndpointLike,
   type HostAndPort,
   splitEndpoint,
   toEndpoint,
-} from "./lib/endpoint.ts";
-export { RequestFailure, type RequestFailureOptions, RequestFailureReason } from "./lib/errors.ts";
-export { type FanOutOptions, type PeerReply, QuorumFailure } from "./lib/fan_out.ts";
-export { type Handler, type HandlerContext, type NoReply, noReply } from "./lib/handler.ts";
-export type { LatencySubscriber, MessageFilter, PeerVersions, Subscribers } from "./lib/hooks.ts";
-export type { InboundCall, Interceptor, OutboundCall } from "./lib/interceptors.ts";
-export type { CloseOptions } from "./lib/lifecycle.ts";
+} from "./lib/base/endpoint.ts";
+export {
+  RequestFailure,
+  type RequestFailureOptions,
+  RequestFailureReason,
+} from "./lib/base/errors.ts";
+export { type FanOutOptions, type PeerReply, QuorumFailure } from "./lib/service/fan_out.ts";
+export { type Handler, type HandlerContext, type NoReply, noReply } from "./lib/message/handler.ts";
+export type {
+  LatencySubscriber,
+  MessageFilter,
+  PeerVersions,
+  Subscribers,
+} from "./lib/node/hooks.ts";
+export type { InboundCall, Interceptor, OutboundCall } from "./lib/node/interceptors.ts";
+export type { CloseOptions } from "./lib/service/lifecycle.ts";
 export {
   type HeadersLike,
   Message,
   MessageFlag,
   type MessageId,
   type MessageOptions,
-} from "./lib/message.ts";
-export { MessagingService } from "./lib/messaging_service.ts";
-export type { DropMetrics, DropReason } from "./lib/observe/counters.ts";
-export type { Direction, RefusalReason, ServiceEvents } from "./lib/observe/events.ts";
+} from "./lib/message/message.ts";
+export { MessagingService } from "./lib/service/messaging_service.ts";
+export type { DropMetrics, DropReason } from "./lib/node/counters.ts";
+export type { Direction, RefusalReason, ServiceEvents } from "./lib/node/events.ts";
 export type {
   ConnectionMetrics,
   InboundMetrics,
@@ -68,7 +77,7 @@ export type {
   OutboundMetrics,
   PeerColumns,
   StageMetrics,
-} from "./lib/observe/metrics.ts";
+} from "./lib/node/metrics.ts";
 export { prometheusHandler, prometheusText } from "./lib/observe/prometheus.ts";
 export type {
   HintHook,
@@ -77,7 +86,7 @@ export type {
   PeerIdentity,
   StageOptions,
   Timeouts,
-} from "./lib/options.ts";
+} from "./lib/node/options.ts";
 export type { ReadyOptions } from "./lib/outbound/flow.ts";
 export type { Writability } from "./lib/outbound/lane.ts";
 export {
@@ -85,7 +94,7 @@ export {
   type EndpointPermits,
   PermitLimiter,
   type PermitLimits,
-} from "./lib/permits.ts";
+} from "./lib/base/permits.ts";
 export type {
   OpenStreamOptions,
   PeerStream,
@@ -105,9 +114,9 @@ export {
   type VerbDefinition,
   type VerbLike,
   type VerbSpec,
-} from "./lib/verb.ts";
+} from "./lib/message/verb.ts";
 export type { CorruptFrame, Frame, FramePayload, Framing, IntactFrame } from "./lib/wire/frame.ts";
 export { FrameDecoder } from "./lib/wire/frame_decoder.ts";
 export { FrameEncoder } from "./lib/wire/frame_encoder.ts";
-export type { ForwardTarget, MessageParams } from "./lib/wire/params.ts";
-export { MessagingVersion, type VersionRange } from "./lib/wire/versions.ts";
+export type { ForwardTarget, MessageParams } from "./lib/message/params.ts";
+export { MessagingVersion, type VersionRange } from "./lib/codec/versions.ts";

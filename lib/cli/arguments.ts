@@ -1,5 +1,5 @@
 import { parseArgs } from "node:util";
-import { messageOf, show } from "../util/text.ts";
+import { messageOf, show } from "../base/text.ts";
 
 /** The exit codes. */
 export enum Exit {

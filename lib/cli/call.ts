@@ -1,5 +1,5 @@
-import { Message } from "../message.ts";
-import { printable } from "../util/text.ts";
+import { printable } from "../base/text.ts";
+import { Message } from "../message/message.ts";
 import { type Arguments, CliError, Exit } from "./arguments.ts";
 import type { Client } from "./client.ts";
 import { readCall } from "./input.ts";

@@ -1,10 +1,10 @@
-import { type Endpoint, splitEndpoint, toDialable } from "../endpoint.ts";
-import { RequestFailure, RequestFailureReason } from "../errors.ts";
-import { MessagingService } from "../messaging_service.ts";
+import { type Endpoint, splitEndpoint, toDialable } from "../base/endpoint.ts";
+import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import { messageOf } from "../base/text.ts";
+import { Verb } from "../message/verb_ids.ts";
+import { MessagingService } from "../service/messaging_service.ts";
 import type { TlsOptions } from "../transport/tls.ts";
-import { messageOf } from "../util/text.ts";
 import type { Framing } from "../wire/frame.ts";
-import { Verb } from "../verb.ts";
 import { type Arguments, CliError, Exit, usageError } from "./arguments.ts";
 import { readText } from "./input.ts";
 

@@ -1,6 +1,6 @@
+import { messageOf, show } from "../base/text.ts";
 import { bytes, text } from "../codec/codecs.ts";
-import { messageOf, show } from "../util/text.ts";
-import { defineVerb, type VerbDefinition } from "../verb.ts";
+import { defineVerb, type VerbDefinition } from "../message/verb.ts";
 import { type Arguments, usageError } from "./arguments.ts";
 
 /** The default limit on a message. Reading stops here, so a wrong file fails quickly. */

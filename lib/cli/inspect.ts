@@ -1,8 +1,8 @@
+import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import { show } from "../base/text.ts";
 import type { EndpointState, GossipDigestAck } from "../codec/cassandra.ts";
-import { RequestFailure, RequestFailureReason } from "../errors.ts";
-import { Message } from "../message.ts";
-import { show } from "../util/text.ts";
-import { Verb } from "../verb.ts";
+import { Message } from "../message/message.ts";
+import { Verb } from "../message/verb_ids.ts";
 import { type Arguments, CliError, Exit } from "./arguments.ts";
 import type { Client } from "./client.ts";
 import { type Report, table } from "./output.ts";

@@ -1,7 +1,7 @@
 import { createHistogram } from "node:perf_hooks";
-import { ConnectionType } from "../connection_type.ts";
-import { RequestFailure } from "../errors.ts";
-import { Verb } from "../verb.ts";
+import { ConnectionType } from "../base/connection_type.ts";
+import { RequestFailure } from "../base/errors.ts";
+import { Verb } from "../message/verb_ids.ts";
 import type { Arguments } from "./arguments.ts";
 import type { Client } from "./client.ts";
 import { readCall } from "./input.ts";

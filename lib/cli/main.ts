@@ -1,4 +1,4 @@
-import { messageOf } from "../util/text.ts";
+import { messageOf } from "../base/text.ts";
 import { Arguments, CliError, type CommandName, Exit, HELP } from "./arguments.ts";
 import { call } from "./call.ts";
 import { Client } from "./client.ts";

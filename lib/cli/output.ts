@@ -1,4 +1,4 @@
-import { printable } from "../util/text.ts";
+import { printable } from "../base/text.ts";
 
 /** What a command found, for a program and for a person. */
 export interface Report {

@@ -1,5 +1,5 @@
-import { CONNECTION_TYPES, connectionName } from "../connection_type.ts";
-import { Verb } from "../verb.ts";
+import { CONNECTION_TYPES, connectionName } from "../base/connection_type.ts";
+import { Verb } from "../message/verb_ids.ts";
 import type { Arguments } from "./arguments.ts";
 import type { Client } from "./client.ts";
 import { type Report, rounded, table } from "./output.ts";

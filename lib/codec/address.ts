@@ -1,5 +1,11 @@
-import { type Endpoint, ipFromBytes, ipToBytes, joinEndpoint, splitEndpoint } from "../endpoint.ts";
-import { ProtocolError } from "../errors.ts";
+import {
+  type Endpoint,
+  ipFromBytes,
+  ipToBytes,
+  joinEndpoint,
+  splitEndpoint,
+} from "../base/endpoint.ts";
+import { ProtocolError } from "../base/errors.ts";
 import type { DataInput } from "./data_input.ts";
 import type { DataOutput } from "./data_output.ts";
 

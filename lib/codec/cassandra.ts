@@ -1,13 +1,13 @@
 // The payloads with which any node can question a Cassandra node.
 
-import { CONNECTION_TYPES, type ConnectionType } from "../connection_type.ts";
-import { type Endpoint, toEndpoint } from "../endpoint.ts";
-import { checkChoice, invalid } from "../util/check.ts";
-import { isLegacy } from "../wire/versions.ts";
+import { checkChoice, invalid } from "../base/check.ts";
+import { CONNECTION_TYPES, type ConnectionType } from "../base/connection_type.ts";
+import { type Endpoint, toEndpoint } from "../base/endpoint.ts";
 import { readAddress, writeAddress } from "./address.ts";
 import type { Codec } from "./codecs.ts";
 import type { DataInput } from "./data_input.ts";
 import type { DataOutput } from "./data_output.ts";
+import { isLegacy } from "./versions.ts";
 
 /** How much of one node's state a gossiper has seen. */
 export interface GossipDigest {

@@ -1,4 +1,4 @@
-import { checkMethods, invalid } from "../util/check.ts";
+import { checkMethods, invalid } from "../base/check.ts";
 import type { DataInput } from "./data_input.ts";
 import type { DataOutput } from "./data_output.ts";
 

@@ -1,7 +1,7 @@
-import { EMPTY, viewOf } from "../util/bytes.ts";
-import { MessagingVersion } from "../wire/versions.ts";
-import { type Int64, readVint, vintSizeFromFirstByte } from "../wire/vint.ts";
+import { EMPTY, viewOf } from "../base/bytes.ts";
 import type { Slab } from "./slab.ts";
+import { MessagingVersion } from "./versions.ts";
+import { type Int64, readVint, vintSizeFromFirstByte } from "./vint.ts";
 
 const decoder = new TextDecoder("utf-8", { ignoreBOM: true });
 const strictDecoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });

@@ -1,8 +1,8 @@
-import { TooLargeError } from "../errors.ts";
-import { viewOf } from "../util/bytes.ts";
-import { checkInteger, invalid } from "../util/check.ts";
-import { MessagingVersion } from "../wire/versions.ts";
-import { MAX_VINT_SIZE, writeVint } from "../wire/vint.ts";
+import { viewOf } from "../base/bytes.ts";
+import { checkInteger, invalid } from "../base/check.ts";
+import { TooLargeError } from "../base/errors.ts";
+import { MessagingVersion } from "./versions.ts";
+import { MAX_VINT_SIZE, writeVint } from "./vint.ts";
 
 const encoder = new TextEncoder();
 

@@ -1,5 +1,5 @@
 import { markAsUntransferable } from "node:worker_threads";
-import { allocate, copy, type Region } from "../util/bytes.ts";
+import { allocate, copy, type Region } from "../base/bytes.ts";
 
 const SLAB_BYTES = 8192;
 const MAX_SHARED_BYTES = 2048;

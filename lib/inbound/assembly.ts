@@ -1,6 +1,6 @@
-import type { Core } from "../core.ts";
-import { ProtocolError, RequestFailureReason } from "../errors.ts";
-import type { Timer } from "../timers.ts";
+import { ProtocolError, RequestFailureReason } from "../base/errors.ts";
+import type { Timer } from "../base/timers.ts";
+import type { Core } from "../node/core.ts";
 import type { Delivery } from "./delivery.ts";
 import type { Dispatcher } from "./dispatcher.ts";
 

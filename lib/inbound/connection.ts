@@ -1,17 +1,18 @@
-import { ByteReader } from "../codec/data_input.ts";
-import type { Slab } from "../codec/slab.ts";
+import { EMPTY } from "../base/bytes.ts";
 import {
   connectionName,
   type ConnectionType,
   LARGE_MESSAGE_THRESHOLD,
-} from "../connection_type.ts";
-import type { Core } from "../core.ts";
-import type { Endpoint } from "../endpoint.ts";
-import { CorruptionError, ProtocolError, RequestFailureReason } from "../errors.ts";
-import type { PendingRequest } from "../pending.ts";
-import type { ConnectionPermits } from "../permits.ts";
+} from "../base/connection_type.ts";
+import type { Endpoint } from "../base/endpoint.ts";
+import { CorruptionError, ProtocolError, RequestFailureReason } from "../base/errors.ts";
+import type { ConnectionPermits } from "../base/permits.ts";
+import { ByteReader } from "../codec/data_input.ts";
+import type { Slab } from "../codec/slab.ts";
+import type { Accepted } from "../connect/listener.ts";
+import type { Core } from "../node/core.ts";
+import type { PendingRequest } from "../node/pending.ts";
 import type { Socket } from "../transport/transport.ts";
-import { EMPTY } from "../util/bytes.ts";
 import { formatOf, type WireFormat } from "../wire/format.ts";
 import type { CorruptFrame } from "../wire/frame.ts";
 import type { FrameSource } from "../wire/frame_io.ts";
@@ -20,7 +21,6 @@ import { Assembly } from "./assembly.ts";
 import { Arrival, type Delivery, type Origin } from "./delivery.ts";
 import type { Dispatcher } from "./dispatcher.ts";
 import { FairShare } from "./fair_share.ts";
-import type { Accepted } from "./listener.ts";
 import { MessageAge } from "./message_age.ts";
 import type { InboundPeer, PeerConnection } from "./peer.ts";
 import type { Router } from "./router.ts";

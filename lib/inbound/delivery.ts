@@ -1,15 +1,15 @@
-import type { Core } from "../core.ts";
-import type { Endpoint } from "../endpoint.ts";
-import { RequestFailure, RequestFailureReason } from "../errors.ts";
-import type { HandlerContext } from "../handler.ts";
-import { createMessage, headerText, type Message, type MessageId } from "../message.ts";
-import type { PendingRequest } from "../pending.ts";
-import { type ConnectionPermits, MESSAGE_OVERHEAD_BYTES } from "../permits.ts";
-import type { Timer } from "../timers.ts";
-import type { Linked } from "../util/list.ts";
-import type { VerbDefinition } from "../verb.ts";
+import type { Endpoint } from "../base/endpoint.ts";
+import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import type { Linked } from "../base/list.ts";
+import { type ConnectionPermits, MESSAGE_OVERHEAD_BYTES } from "../base/permits.ts";
+import type { Timer } from "../base/timers.ts";
+import type { HandlerContext } from "../message/handler.ts";
+import { createMessage, headerText, type Message, type MessageId } from "../message/message.ts";
+import type { Extras } from "../message/params.ts";
+import type { VerbDefinition } from "../message/verb.ts";
+import type { Core } from "../node/core.ts";
+import type { PendingRequest } from "../node/pending.ts";
 import { Envelope } from "../wire/envelope.ts";
-import type { Extras } from "../wire/params.ts";
 import type { InboundPeer } from "./peer.ts";
 import type { Stage } from "./stage.ts";
 

@@ -1,4 +1,4 @@
-import type { Clock } from "../clock.ts";
+import type { Clock } from "../base/clock.ts";
 
 /** A sender's clock that is further off than this is not believed, even with `trustClocks`. */
 const MAX_TRUSTED_SKEW_MS = 15 * 60_000;

@@ -1,7 +1,7 @@
-import { CONNECTION_TYPES, type ConnectionType } from "../connection_type.ts";
-import type { Endpoint } from "../endpoint.ts";
-import { Outcomes, Tally } from "../observe/counters.ts";
-import type { ConnectionPermits, EndpointPermits } from "../permits.ts";
+import { CONNECTION_TYPES, type ConnectionType } from "../base/connection_type.ts";
+import type { Endpoint } from "../base/endpoint.ts";
+import type { ConnectionPermits, EndpointPermits } from "../base/permits.ts";
+import { Outcomes, Tally } from "../node/counters.ts";
 
 /** What a peer's record needs of its connections. */
 export interface PeerConnection {

@@ -1,13 +1,14 @@
+import type { ConnectionType } from "../base/connection_type.ts";
+import type { Endpoint } from "../base/endpoint.ts";
+import { RequestFailureReason } from "../base/errors.ts";
 import { pingRequest } from "../codec/cassandra.ts";
-import type { ConnectionType } from "../connection_type.ts";
-import type { Core } from "../core.ts";
-import type { Endpoint } from "../endpoint.ts";
-import { RequestFailureReason } from "../errors.ts";
-import { MessageFlag } from "../message.ts";
+import { failureHeaders } from "../message/failure.ts";
+import { MessageFlag } from "../message/message.ts";
+import { builtInVerb, type VerbDefinition } from "../message/verb.ts";
+import { Verb } from "../message/verb_ids.ts";
+import type { Core } from "../node/core.ts";
 import type { Outbound, Route } from "../outbound/outbound.ts";
 import { OutboundMessage } from "../outbound/outbound_message.ts";
-import { builtInVerb, Verb, type VerbDefinition } from "../verb.ts";
-import { failureHeaders } from "../wire/failure.ts";
 import { probeReport } from "../wire/probe.ts";
 import type { Delivery } from "./delivery.ts";
 

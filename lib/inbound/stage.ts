@@ -1,4 +1,4 @@
-import { List } from "../util/list.ts";
+import { List } from "../base/list.ts";
 import type { Delivery } from "./delivery.ts";
 
 /** A named queue of handlers, of which a limited number run at once. Unlimited stages have none. */

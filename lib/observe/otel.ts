@@ -14,13 +14,13 @@ import {
   type TextMapSetter,
   trace,
 } from "@opentelemetry/api";
-import { splitEndpoint } from "../endpoint.ts";
-import { RequestFailure } from "../errors.ts";
-import type { HandlerContext } from "../handler.ts";
-import type { InboundCall, OutboundCall } from "../interceptors.ts";
-import type { MessagingService } from "../messaging_service.ts";
-import { checkKeys, checkOptional } from "../util/check.ts";
-import { messageOf } from "../util/text.ts";
+import { checkKeys, checkOptional } from "../base/check.ts";
+import { splitEndpoint } from "../base/endpoint.ts";
+import { RequestFailure } from "../base/errors.ts";
+import { messageOf } from "../base/text.ts";
+import type { HandlerContext } from "../message/handler.ts";
+import type { InboundCall, OutboundCall } from "../node/interceptors.ts";
+import type { MessagingService } from "../service/messaging_service.ts";
 import { SERIES } from "./series.ts";
 
 /** What {@link instrument} takes besides the service. */

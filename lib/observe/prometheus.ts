@@ -1,4 +1,4 @@
-import type { Metrics } from "./metrics.ts";
+import type { Metrics } from "../node/metrics.ts";
 import { SERIES } from "./series.ts";
 
 function quote(value: string): string {

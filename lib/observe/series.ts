@@ -1,6 +1,11 @@
 // The metrics as named series, which both the Prometheus text and OpenTelemetry are made from.
 
-import type { ConnectionMetrics, InboundMetrics, Metrics, OutboundMetrics } from "./metrics.ts";
+import type {
+  ConnectionMetrics,
+  InboundMetrics,
+  Metrics,
+  OutboundMetrics,
+} from "../node/metrics.ts";
 
 /** One value with its labels. */
 export type Sample = readonly [value: number, labels: Record<string, string>];

@@ -1,8 +1,8 @@
-import type { Core } from "../core.ts";
-import type { Endpoint } from "../endpoint.ts";
-import type { DropReason } from "../observe/counters.ts";
-import type { Timer } from "../timers.ts";
-import { UNQUEUED } from "../util/deadline_queue.ts";
+import { UNQUEUED } from "../base/deadline_queue.ts";
+import type { Endpoint } from "../base/endpoint.ts";
+import type { Timer } from "../base/timers.ts";
+import type { Core } from "../node/core.ts";
+import type { DropReason } from "../node/counters.ts";
 import { type Lane, reportDrop } from "./lane.ts";
 import type { MessageHolder, OutboundMessage } from "./outbound_message.ts";
 import type { Payload } from "./payload.ts";

@@ -1,12 +1,16 @@
-import { type ConnectionName, connectionName, type ConnectionType } from "../connection_type.ts";
-import type { Core } from "../core.ts";
-import type { Endpoint } from "../endpoint.ts";
-import { RequestFailureReason } from "../errors.ts";
-import type { Timer } from "../timers.ts";
+import {
+  type ConnectionName,
+  connectionName,
+  type ConnectionType,
+} from "../base/connection_type.ts";
+import type { Endpoint } from "../base/endpoint.ts";
+import { RequestFailureReason } from "../base/errors.ts";
+import { messageOf } from "../base/text.ts";
+import type { Timer } from "../base/timers.ts";
+import { dial } from "../connect/dial.ts";
+import type { Core } from "../node/core.ts";
 import type { Socket } from "../transport/transport.ts";
-import { messageOf } from "../util/text.ts";
 import { Backlog } from "./backlog.ts";
-import { dial } from "./dial.ts";
 import type { Lane } from "./lane.ts";
 import { Link, type LinkOwner } from "./link.ts";
 import type { MessageHolder, OutboundMessage } from "./outbound_message.ts";

@@ -1,9 +1,9 @@
 // What a producer asks in order to pace itself.
 
-import type { ConnectionType } from "../connection_type.ts";
-import type { Core } from "../core.ts";
-import type { Endpoint } from "../endpoint.ts";
-import { RequestFailure, RequestFailureReason } from "../errors.ts";
+import type { ConnectionType } from "../base/connection_type.ts";
+import type { Endpoint } from "../base/endpoint.ts";
+import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import type { Core } from "../node/core.ts";
 import { type Lane, type Writability, writabilityOf } from "./lane.ts";
 import type { Outbound } from "./outbound.ts";
 

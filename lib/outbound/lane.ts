@@ -1,8 +1,8 @@
-import type { Core } from "../core.ts";
-import type { Endpoint } from "../endpoint.ts";
-import { RequestFailureReason } from "../errors.ts";
-import { type DropReason, Outcomes } from "../observe/counters.ts";
-import type { ConnectionPermits } from "../permits.ts";
+import type { Endpoint } from "../base/endpoint.ts";
+import { RequestFailureReason } from "../base/errors.ts";
+import type { ConnectionPermits } from "../base/permits.ts";
+import type { Core } from "../node/core.ts";
+import { type DropReason, Outcomes } from "../node/counters.ts";
 import type { OutboundMessage } from "./outbound_message.ts";
 
 /** How full a connection's queue is. All sizes count each message's overhead. */

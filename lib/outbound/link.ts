@@ -1,20 +1,20 @@
-import { LARGE_MESSAGE_THRESHOLD } from "../connection_type.ts";
-import type { Core } from "../core.ts";
-import type { Endpoint } from "../endpoint.ts";
-import { RequestFailureReason } from "../errors.ts";
+import { LARGE_MESSAGE_THRESHOLD } from "../base/connection_type.ts";
+import type { Endpoint } from "../base/endpoint.ts";
+import { RequestFailureReason } from "../base/errors.ts";
+import { messageOf } from "../base/text.ts";
+import type { Dialled } from "../connect/dial.ts";
+import { Verb } from "../message/verb_ids.ts";
+import type { Core } from "../node/core.ts";
 import type { Socket } from "../transport/transport.ts";
-import { messageOf } from "../util/text.ts";
-import { Verb } from "../verb.ts";
 import { formatOf } from "../wire/format.ts";
 import type { Framing } from "../wire/frame.ts";
 import { FrameWriter } from "../wire/frame_io.ts";
 import { FrameSupply } from "../wire/frame_supply.ts";
+import { WatermarkedOutput } from "../wire/watermarked_output.ts";
 import type { Backlog } from "./backlog.ts";
-import type { Dialled } from "./dial.ts";
 import type { OutboundMessage } from "./outbound_message.ts";
 import { Packer } from "./packer.ts";
 import type { Payload } from "./payload.ts";
-import { WatermarkedOutput } from "./watermarked_output.ts";
 
 /** After this many bytes with more to come, other connections get a turn. */
 const BYTES_PER_TURN = 128 * 1024;

@@ -1,10 +1,10 @@
-import type { MessageId } from "../message.ts";
-import type { PendingRequest } from "../pending.ts";
-import { MESSAGE_OVERHEAD_BYTES } from "../permits.ts";
-import type { Timer } from "../timers.ts";
-import { UNQUEUED } from "../util/deadline_queue.ts";
-import type { Linked } from "../util/list.ts";
-import type { VerbDefinition } from "../verb.ts";
+import { UNQUEUED } from "../base/deadline_queue.ts";
+import type { Linked } from "../base/list.ts";
+import { MESSAGE_OVERHEAD_BYTES } from "../base/permits.ts";
+import type { Timer } from "../base/timers.ts";
+import type { MessageId } from "../message/message.ts";
+import type { VerbDefinition } from "../message/verb.ts";
+import type { PendingRequest } from "../node/pending.ts";
 import { messageSize, NO_FAILURE, type OutgoingEnvelope } from "../wire/envelope.ts";
 import type { Payload, Variant } from "./payload.ts";
 

@@ -1,7 +1,7 @@
 import { bytes as bytesCodec, type Codec } from "../codec/codecs.ts";
+import { copy, sameBytes } from "../base/bytes.ts";
 import { ByteWriter } from "../codec/data_output.ts";
-import { copy, sameBytes } from "../util/bytes.ts";
-import type { VersionRange } from "../wire/versions.ts";
+import type { VersionRange } from "../codec/versions.ts";
 
 /** An encoding buffer that grew past this is not kept for the next message. */
 const MAX_KEPT_BYTES = 4 << 20;

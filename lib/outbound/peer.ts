@@ -1,7 +1,7 @@
-import { CONNECTION_TYPES } from "../connection_type.ts";
-import type { Core } from "../core.ts";
-import type { Endpoint } from "../endpoint.ts";
-import type { EndpointPermits } from "../permits.ts";
+import { CONNECTION_TYPES } from "../base/connection_type.ts";
+import type { Endpoint } from "../base/endpoint.ts";
+import type { EndpointPermits } from "../base/permits.ts";
+import type { Core } from "../node/core.ts";
 import type { OutboundConnection } from "./connection.ts";
 import { Lane } from "./lane.ts";
 import { ConnectionPool, type PoolOwner } from "./pool.ts";

@@ -1,6 +1,6 @@
-import { CONNECTION_TYPES } from "../connection_type.ts";
-import type { Core } from "../core.ts";
-import type { Endpoint } from "../endpoint.ts";
+import { CONNECTION_TYPES } from "../base/connection_type.ts";
+import type { Endpoint } from "../base/endpoint.ts";
+import type { Core } from "../node/core.ts";
 import type { Socket } from "../transport/transport.ts";
 import { type ConnectionOwner, OutboundConnection } from "./connection.ts";
 import type { Lane } from "./lane.ts";

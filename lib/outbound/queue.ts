@@ -1,7 +1,7 @@
-import { QUEUE_BLOCK_BYTES as BLOCK } from "../core.ts";
-import { copy, type Region } from "../util/bytes.ts";
-import { List } from "../util/list.ts";
-import type { Pool } from "../util/pool.ts";
+import { QUEUE_BLOCK_BYTES as BLOCK } from "../node/core.ts";
+import { copy, type Region } from "../base/bytes.ts";
+import { List } from "../base/list.ts";
+import type { Pool } from "../base/pool.ts";
 import type { OutboundMessage } from "./outbound_message.ts";
 import type { Payload } from "./payload.ts";
 

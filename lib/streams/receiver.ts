@@ -1,5 +1,5 @@
-import { ProtocolError } from "../errors.ts";
-import type { Pool } from "../util/pool.ts";
+import { ProtocolError } from "../base/errors.ts";
+import type { Pool } from "../base/pool.ts";
 import { type FrameBuffer, MAX_FRAME_PAYLOAD } from "../wire/frame.ts";
 import { Control, FRAME_CREDIT } from "./control.ts";
 

@@ -1,9 +1,9 @@
-import type { Core } from "../core.ts";
-import { ProtocolError } from "../errors.ts";
-import { type FrameSink, WatermarkedOutput } from "../outbound/watermarked_output.ts";
-import { invalid } from "../util/check.ts";
+import { invalid } from "../base/check.ts";
+import { ProtocolError } from "../base/errors.ts";
+import type { Core } from "../node/core.ts";
 import { type FrameBuffer, frameOverhead } from "../wire/frame.ts";
 import { FrameSupply } from "../wire/frame_supply.ts";
+import { type FrameSink, WatermarkedOutput } from "../wire/watermarked_output.ts";
 import { Control, FRAME_CREDIT } from "./control.ts";
 import type { SessionPort } from "./receiver.ts";
 

@@ -1,9 +1,14 @@
-import type { Core } from "../core.ts";
-import type { Endpoint } from "../endpoint.ts";
-import { CorruptionError, ProtocolError, RequestFailure, RequestFailureReason } from "../errors.ts";
-import type { Timer } from "../timers.ts";
+import type { Endpoint } from "../base/endpoint.ts";
+import {
+  CorruptionError,
+  ProtocolError,
+  RequestFailure,
+  RequestFailureReason,
+} from "../base/errors.ts";
+import { messageOf, printable } from "../base/text.ts";
+import type { Timer } from "../base/timers.ts";
+import type { Core } from "../node/core.ts";
 import type { Socket } from "../transport/transport.ts";
-import { messageOf, printable } from "../util/text.ts";
 import { FRAMES_PER_CALL } from "../wire/buffers.ts";
 import type { FramePayload } from "../wire/frame.ts";
 import { FrameEncoder } from "../wire/frame_encoder.ts";

@@ -1,12 +1,12 @@
-import type { Core } from "../core.ts";
-import type { Endpoint } from "../endpoint.ts";
-import { RequestFailure, RequestFailureReason } from "../errors.ts";
-import type { Accepted } from "../inbound/listener.ts";
-import { dial } from "../outbound/dial.ts";
+import { checkInteger, checkKeys, invalid } from "../base/check.ts";
+import type { Endpoint } from "../base/endpoint.ts";
+import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import { messageOf, show } from "../base/text.ts";
+import { isLegacy } from "../codec/versions.ts";
+import { dial } from "../connect/dial.ts";
+import type { Accepted } from "../connect/listener.ts";
+import type { Core } from "../node/core.ts";
 import type { Socket } from "../transport/transport.ts";
-import { checkInteger, checkKeys, invalid } from "../util/check.ts";
-import { messageOf, show } from "../util/text.ts";
-import { isLegacy } from "../wire/versions.ts";
 import { Control } from "./control.ts";
 import { StreamSession } from "./session.ts";
 

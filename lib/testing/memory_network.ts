@@ -1,7 +1,13 @@
-import { canonicalHost, type Endpoint, type HostAndPort, isIp, joinEndpoint } from "../endpoint.ts";
-import type { MessagingOptions } from "../options.ts";
+import { checkKeys } from "../base/check.ts";
+import {
+  canonicalHost,
+  type Endpoint,
+  type HostAndPort,
+  isIp,
+  joinEndpoint,
+} from "../base/endpoint.ts";
+import type { MessagingOptions } from "../node/options.ts";
 import type { Listener, Socket, Transport } from "../transport/transport.ts";
-import { checkKeys } from "../util/check.ts";
 import { Pipe } from "./pipe.ts";
 import { seededRandom } from "./random.ts";
 import { VirtualClock } from "./virtual_clock.ts";

@@ -1,6 +1,6 @@
 import { setImmediate } from "node:timers";
-import type { Clock } from "../clock.ts";
-import { DeadlineQueue, type Timed, UNQUEUED } from "../util/deadline_queue.ts";
+import type { Clock } from "../base/clock.ts";
+import { DeadlineQueue, type Timed, UNQUEUED } from "../base/deadline_queue.ts";
 
 /** The callbacks of one instant, in the order in which they were scheduled. */
 interface Instant extends Timed {

@@ -1,6 +1,6 @@
 import { createPrivateKey, type KeyObject, X509Certificate } from "node:crypto";
-import { invalid } from "../util/check.ts";
-import { messageOf, printable } from "../util/text.ts";
+import { invalid } from "../base/check.ts";
+import { messageOf, printable } from "../base/text.ts";
 
 /** A node's certificate, its key, and the authorities that it trusts, each as PEM text. */
 export interface TlsCredentials {

@@ -1,5 +1,5 @@
 import type net from "node:net";
-import type { Endpoint } from "../endpoint.ts";
+import type { Endpoint } from "../base/endpoint.ts";
 import { endpointOf } from "./system.ts";
 import type { PeerCertificate, Socket } from "./transport.ts";
 

@@ -1,8 +1,8 @@
 // What the TCP and TLS transports share: name lookup, and errors that say what to do.
 
 import { lookup } from "node:dns/promises";
-import { canonicalHost, type Endpoint, type HostAndPort, joinEndpoint } from "../endpoint.ts";
-import { messageOf } from "../util/text.ts";
+import { canonicalHost, type Endpoint, type HostAndPort, joinEndpoint } from "../base/endpoint.ts";
+import { messageOf } from "../base/text.ts";
 
 const ADVICE: readonly (readonly [RegExp, string])[] = [
   [/NotCapable|Requires net access/, "Deno has no permission for it; run with --allow-net"],

@@ -1,4 +1,4 @@
-import type { Endpoint, HostAndPort } from "../endpoint.ts";
+import type { Endpoint, HostAndPort } from "../base/endpoint.ts";
 import { endpointOf, explain, resolve } from "./system.ts";
 import type { Listener, Socket, Transport } from "./transport.ts";
 

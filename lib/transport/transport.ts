@@ -1,4 +1,4 @@
-import type { Endpoint, HostAndPort } from "../endpoint.ts";
+import type { Endpoint, HostAndPort } from "../base/endpoint.ts";
 
 /** A peer's verified certificate. */
 export interface PeerCertificate {

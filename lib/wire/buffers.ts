@@ -1,5 +1,5 @@
-import { Skew, skewed } from "../util/bytes.ts";
-import { Pool } from "../util/pool.ts";
+import { Skew, skewed } from "../base/bytes.ts";
+import { Pool } from "../base/pool.ts";
 import { FRAME_BUFFER_BYTES, FrameBuffer } from "./frame.ts";
 
 /** How many frames of a long run go through one read or write. */

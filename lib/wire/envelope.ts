@@ -1,9 +1,15 @@
 import type { ByteReader } from "../codec/data_input.ts";
 import type { ByteWriter } from "../codec/data_output.ts";
-import type { VerbDefinition } from "../verb.ts";
-import { Verb } from "../verb_ids.ts";
-import { checkParamBytes, type Extras, type ParamRules, readParams, skipParams } from "./params.ts";
-import { type Int64, vintSize, writeVint } from "./vint.ts";
+import { type Int64, vintSize, writeVint } from "../codec/vint.ts";
+import {
+  checkParamBytes,
+  type Extras,
+  type ParamRules,
+  readParams,
+  skipParams,
+} from "../message/params.ts";
+import type { VerbDefinition } from "../message/verb.ts";
+import { Verb } from "../message/verb_ids.ts";
 
 /** The `failureCode` of a message that is not a failure. */
 export const NO_FAILURE = -1;

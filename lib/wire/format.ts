@@ -1,17 +1,17 @@
 // The seam between connections and bytes: all that differs between messaging versions.
 
+import type { Endpoint } from "../base/endpoint.ts";
 import type { ByteReader } from "../codec/data_input.ts";
 import type { ByteWriter } from "../codec/data_output.ts";
-import type { Endpoint } from "../endpoint.ts";
+import { isLegacy } from "../codec/versions.ts";
+import type { ParamRules } from "../message/params.ts";
 import type { Buffers } from "./buffers.ts";
 import { type Envelope, type OutgoingEnvelope, readEnvelope, writeEnvelope } from "./envelope.ts";
 import { frameOverhead, type FramePayload, type Framing } from "./frame.ts";
 import { FrameEncoder } from "./frame_encoder.ts";
 import { FrameReader, type FrameSource } from "./frame_io.ts";
 import { legacyFormat } from "./legacy/format.ts";
-import type { ParamRules } from "./params.ts";
 import type { ReadBuffer } from "./read_buffer.ts";
-import { isLegacy } from "./versions.ts";
 
 /** How one family of messaging versions lays out messages. */
 export interface WireFormat {

@@ -1,5 +1,5 @@
+import { Skew, skewed, viewOf } from "../base/bytes.ts";
 import { ByteWriter } from "../codec/data_output.ts";
-import { Skew, skewed, viewOf } from "../util/bytes.ts";
 
 /** How frames are protected: by a checksum, by a checksum with LZ4 compression, or not at all. */
 export type Framing = "crc" | "lz4" | "unprotected";

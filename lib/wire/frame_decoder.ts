@@ -1,5 +1,5 @@
-import { CorruptionError, ProtocolError } from "../errors.ts";
-import { checkChoice, invalid } from "../util/check.ts";
+import { checkChoice, invalid } from "../base/check.ts";
+import { CorruptionError, ProtocolError } from "../base/errors.ts";
 import { crc24, crc32 } from "./crc.ts";
 import {
   type Frame,

@@ -1,4 +1,4 @@
-import { checkChoice, checkInteger, invalid } from "../util/check.ts";
+import { checkChoice, checkInteger, invalid } from "../base/check.ts";
 import { crc24, crc32 } from "./crc.ts";
 import {
   FrameBuffer,

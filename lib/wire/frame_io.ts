@@ -1,7 +1,7 @@
 // Drives the frame streams over a connection. Piping would cost several promises and a buffer for
 // each chunk, so each frame is written to its stream and read back at once.
 
-import { EMPTY } from "../util/bytes.ts";
+import { EMPTY } from "../base/bytes.ts";
 import { type Frame, type FramePayload, type Framing, headerSize } from "./frame.ts";
 import { FrameDecoder, frameSize } from "./frame_decoder.ts";
 import { type ByteSink, type ReadBuffer, writeAll } from "./read_buffer.ts";

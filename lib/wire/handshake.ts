@@ -1,6 +1,11 @@
 // Version negotiation, for each side of a connection.
 
-import type { Endpoint } from "../endpoint.ts";
+import type { Endpoint } from "../base/endpoint.ts";
+import {
+  IncompatibleVersionError,
+  MessagingVersion,
+  type VersionRange,
+} from "../codec/versions.ts";
 import type { Framing } from "./frame.ts";
 import {
   encodeAccept,
@@ -11,7 +16,6 @@ import {
 } from "./handshake_messages.ts";
 import { acceptLegacy, confirmLegacy } from "./legacy/handshake.ts";
 import { type ByteSink, type ReadBuffer, writeAll } from "./read_buffer.ts";
-import { IncompatibleVersionError, MessagingVersion, type VersionRange } from "./versions.ts";
 
 /** Both directions of a connection. */
 export interface Channel {

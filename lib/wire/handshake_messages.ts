@@ -1,14 +1,14 @@
+import { viewOf } from "../base/bytes.ts";
+import { ConnectionType } from "../base/connection_type.ts";
+import type { Endpoint } from "../base/endpoint.ts";
+import { ProtocolError } from "../base/errors.ts";
 import { checkAddressLength, readAddress, writeAddress } from "../codec/address.ts";
 import { DataInput } from "../codec/data_input.ts";
 import { DataOutput } from "../codec/data_output.ts";
-import { ConnectionType } from "../connection_type.ts";
-import type { Endpoint } from "../endpoint.ts";
-import { ProtocolError } from "../errors.ts";
-import { viewOf } from "../util/bytes.ts";
+import { isLegacy, type VersionRange } from "../codec/versions.ts";
 import { crc32 } from "./crc.ts";
 import { type Framing, FRAMINGS } from "./frame.ts";
 import type { ReadBuffer } from "./read_buffer.ts";
-import { isLegacy, type VersionRange } from "./versions.ts";
 
 /** The first four bytes of every connection. */
 export const PROTOCOL_MAGIC = 0xca552dfa;

@@ -1,9 +1,9 @@
 // A probe is an ECHO with a header. Another node of this library answers it with how long each of
 // the asker's connections has been quiet. Cassandra ignores the header and answers as usual.
 
-import { CONNECTION_TYPES, type ConnectionType } from "../connection_type.ts";
-import { viewOf } from "../util/bytes.ts";
-import type { Extras } from "./params.ts";
+import { viewOf } from "../base/bytes.ts";
+import { CONNECTION_TYPES, type ConnectionType } from "../base/connection_type.ts";
+import type { Extras } from "../message/params.ts";
 
 const HEADER = "internode-probe";
 const NO_CONNECTION = 0xffffffff;

@@ -1,4 +1,4 @@
-import { ProtocolError } from "../errors.ts";
+import { ProtocolError } from "../base/errors.ts";
 import type { Buffers } from "./buffers.ts";
 import type { FrameBuffer } from "./frame.ts";
 

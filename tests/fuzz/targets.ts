@@ -7,9 +7,9 @@ import { type Codec, DataInput, DataOutput, FrameDecoder, type Framing, Verb } f
 import { gossipDigestAck, gossipDigestSyn } from "../../lib/codec/cassandra.ts";
 import { ByteReader } from "../../lib/codec/data_input.ts";
 import { ByteWriter } from "../../lib/codec/data_output.ts";
-import { ProtocolError } from "../../lib/errors.ts";
+import { ProtocolError } from "../../lib/base/errors.ts";
 import { Control, decodeControl, encodeControl } from "../../lib/streams/control.ts";
-import { builtInVerb } from "../../lib/verb.ts";
+import { builtInVerb } from "../../lib/message/verb.ts";
 import { crc32 } from "../../lib/wire/crc.ts";
 import { Envelope, NO_FAILURE } from "../../lib/wire/envelope.ts";
 import { formatOf } from "../../lib/wire/format.ts";
@@ -18,8 +18,8 @@ import { encodeAccept, encodeInitiate } from "../../lib/wire/handshake_messages.
 import { encodeConfirm } from "../../lib/wire/legacy/handshake.ts";
 import { encodeBlocks } from "../../lib/wire/legacy/lz4_blocks.ts";
 import { Compressor, expand } from "../../lib/wire/lz4.ts";
-import { encodeParams, type Extras, readParams } from "../../lib/wire/params.ts";
-import { IncompatibleVersionError } from "../../lib/wire/versions.ts";
+import { encodeParams, type Extras, readParams } from "../../lib/message/params.ts";
+import { IncompatibleVersionError } from "../../lib/codec/versions.ts";
 import { randomBytes, textBytes } from "../support/cluster.ts";
 import { bufferOf, buffers, concat, cut, encodeFrames, RULES } from "../support/wire.ts";
 

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { Message, type Socket, type Transport } from "../../mod.ts";
-import { SystemClock } from "../../lib/clock.ts";
+import { SystemClock } from "../../lib/base/clock.ts";
 import { tcpTransport } from "../../lib/transport/tcp.ts";
 import { Identity } from "../support/certificates.ts";
 import { failure, MiB, ONE, randomBytes, times } from "../support/cluster.ts";

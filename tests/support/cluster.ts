@@ -12,7 +12,7 @@ import {
   type Transport,
 } from "../../mod.ts";
 import { MemoryNetwork, type MemoryNetworkOptions, seededRandom } from "../../testing.ts";
-import { EVENT_NAMES } from "../../lib/observe/events.ts";
+import { EVENT_NAMES } from "../../lib/node/events.ts";
 import { tcpTransport } from "../../lib/transport/tcp.ts";
 import { test } from "./test.ts";
 

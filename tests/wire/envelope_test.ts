@@ -3,7 +3,7 @@ import * as fc from "fast-check";
 import { Verb } from "../../mod.ts";
 import { ByteReader } from "../../lib/codec/data_input.ts";
 import { ByteWriter } from "../../lib/codec/data_output.ts";
-import { builtInVerb } from "../../lib/verb.ts";
+import { builtInVerb } from "../../lib/message/verb.ts";
 import {
   Envelope,
   messageSize,
@@ -11,7 +11,7 @@ import {
   readEnvelope,
   writeEnvelope,
 } from "../../lib/wire/envelope.ts";
-import { encodeParams } from "../../lib/wire/params.ts";
+import { encodeParams } from "../../lib/message/params.ts";
 import { check } from "../support/property.ts";
 import {
   concat,

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { FrameEncoder, type Framing } from "../../mod.ts";
 import { VirtualClock } from "../../testing.ts";
-import { WatermarkedOutput } from "../../lib/outbound/watermarked_output.ts";
+import { WatermarkedOutput } from "../../lib/wire/watermarked_output.ts";
 import { Buffers } from "../../lib/wire/buffers.ts";
 import { frameOverhead, FRAMINGS } from "../../lib/wire/frame.ts";
 import { FrameWriter } from "../../lib/wire/frame_io.ts";

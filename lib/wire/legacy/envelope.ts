@@ -1,12 +1,10 @@
+import { type Endpoint, ipToBytes, splitEndpoint } from "../../base/endpoint.ts";
+import { ProtocolError } from "../../base/errors.ts";
 import { checkAddressLength, writeAddress } from "../../codec/address.ts";
 import { ByteReader } from "../../codec/data_input.ts";
 import type { ByteWriter } from "../../codec/data_output.ts";
-import { type Endpoint, ipToBytes, splitEndpoint } from "../../endpoint.ts";
-import { ProtocolError } from "../../errors.ts";
-import { MessageFlag } from "../../message.ts";
-import { Verb } from "../../verb_ids.ts";
-import { type Envelope, NO_FAILURE, type OutgoingEnvelope, VERB_TIMEOUT } from "../envelope.ts";
-import { PROTOCOL_MAGIC } from "../handshake_messages.ts";
+import type { Int64 } from "../../codec/vint.ts";
+import { MessageFlag } from "../../message/message.ts";
 import {
   checkCount,
   checkParamBytes,
@@ -20,8 +18,10 @@ import {
   readDialable,
   readParams,
   readParamValue,
-} from "../params.ts";
-import type { Int64 } from "../vint.ts";
+} from "../../message/params.ts";
+import { Verb } from "../../message/verb_ids.ts";
+import { type Envelope, NO_FAILURE, type OutgoingEnvelope, VERB_TIMEOUT } from "../envelope.ts";
+import { PROTOCOL_MAGIC } from "../handshake_messages.ts";
 
 /** Flags and failures have no fields of their own here: they are parameters. */
 interface LegacyExtras extends Extras {

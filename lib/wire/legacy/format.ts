@@ -1,5 +1,5 @@
+import { ProtocolError } from "../../base/errors.ts";
 import { ByteReader, EndOfInputError } from "../../codec/data_input.ts";
-import { ProtocolError } from "../../errors.ts";
 import type { Buffers } from "../buffers.ts";
 import { Envelope } from "../envelope.ts";
 import type { WireFormat } from "../format.ts";

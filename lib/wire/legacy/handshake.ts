@@ -1,15 +1,15 @@
 // Before version 12 the handshake has three steps: the acceptor answers with its newest version,
 // and the dialler either confirms or leaves to dial again at that version.
 
+import type { Endpoint } from "../../base/endpoint.ts";
+import { ProtocolError } from "../../base/errors.ts";
 import { checkAddressLength, readAddress, writeAddress } from "../../codec/address.ts";
 import { DataInput } from "../../codec/data_input.ts";
 import { DataOutput } from "../../codec/data_output.ts";
-import type { Endpoint } from "../../endpoint.ts";
-import { ProtocolError } from "../../errors.ts";
+import { IncompatibleVersionError, isLegacy, type VersionRange } from "../../codec/versions.ts";
 import type { Agreement, Channel, Offer, Outcome } from "../handshake.ts";
 import { encodeAccept, type Initiate } from "../handshake_messages.ts";
 import { writeAll } from "../read_buffer.ts";
-import { IncompatibleVersionError, isLegacy, type VersionRange } from "../versions.ts";
 
 /** The bytes of the third step. */
 export function encodeConfirm(maxVersion: number, from: Endpoint): Uint8Array {

@@ -2,8 +2,8 @@
 
 import { Buffer } from "node:buffer";
 import { xxHash32 } from "js-xxhash";
-import { CorruptionError } from "../../errors.ts";
-import { EMPTY, sameBytes, viewOf } from "../../util/bytes.ts";
+import { EMPTY, sameBytes, viewOf } from "../../base/bytes.ts";
+import { CorruptionError } from "../../base/errors.ts";
 import { MAX_FRAME_PAYLOAD } from "../frame.ts";
 import { type Compressor, expand } from "../lz4.ts";
 import type { ByteSource, ReadBuffer } from "../read_buffer.ts";

@@ -1,0 +1,65 @@
+import { setImmediate } from "node:timers";
+import { MAX_TIMEOUT_MS } from "./check.ts";
+
+/** A service's source of time. Replace it to run a cluster on virtual time. */
+export interface Clock {
+  /** Milliseconds on a clock that never goes back. All deadlines use it. */
+  now(): number;
+  /** Milliseconds since the epoch, for the timestamps on the wire. */
+  wallTime(): number;
+  /** Calls `callback` once, after about `delayMs`. Returns a function that cancels the call. */
+  schedule(delayMs: number, callback: () => void): () => void;
+  /** Resolves once timers and other sockets have had a turn. */
+  nextTurn(): Promise<void>;
+}
+
+// While anything is ready to run, Deno looks for sockets that have become ready only once in 61
+// turns of its event loop. A turn with no work takes about a microsecond, so a busy connection
+// passes up enough of them to keep the others from waiting more than a few milliseconds.
+const TURNS_PER_POLL = 61;
+const MS_PER_POLL = 4;
+
+/** How far `SystemClock.recent` may be behind. */
+export const RECENT_LAG_MS = 1;
+
+/** Kept from the start, since an application's tests may freeze `Date`. */
+const realDate: () => number = Date.now;
+
+/** The platform's clock. */
+export class SystemClock implements Clock {
+  #lastTurnAt = 0;
+  #latest = 0;
+  #date = 0;
+
+  now(): number {
+    return this.#latest = performance.now();
+  }
+
+  /** Up to a millisecond behind `now`, at half its cost: the date is cheaper to read. */
+  recent(): number {
+    const date = realDate();
+    if (date === this.#date) return this.#latest;
+    this.#date = date;
+    return this.now();
+  }
+
+  wallTime(): number {
+    return Date.now();
+  }
+
+  schedule(delayMs: number, callback: () => void): () => void {
+    // A longer delay would fire at once. Callers check the time, so waking early is harmless.
+    const timer = setTimeout(callback, Math.min(Math.ceil(delayMs), MAX_TIMEOUT_MS));
+    return () => clearTimeout(timer);
+  }
+
+  nextTurn(): Promise<void> {
+    const now = this.now();
+    let turns = TURNS_PER_POLL * Math.min(1, (now - this.#lastTurnAt) / MS_PER_POLL);
+    this.#lastTurnAt = now;
+    return new Promise((resolve) => {
+      const onTurn = (): void => void (--turns > 0 ? setImmediate(onTurn) : resolve());
+      setImmediate(onTurn);
+    });
+  }
+}

@@ -1,0 +1,97 @@
+import type { Clock } from "./clock.ts";
+import { DeadlineQueue, type Timed, UNQUEUED } from "./deadline_queue.ts";
+
+/** Work to do at a deadline. `expire` must not throw. */
+export interface Timer extends Timed {
+  expire(): void;
+}
+
+/** All the deadlines of one service, behind one platform timer. */
+export class Timers {
+  readonly #clock: Clock;
+  readonly #queue = new DeadlineQueue<Timer>();
+  #armedFor = Infinity;
+  #disarm: (() => void) | undefined;
+  #running = false;
+  #stopped = false;
+
+  constructor(clock: Clock) {
+    this.#clock = clock;
+  }
+
+  add(timer: Timer): void {
+    this.#queue.add(timer);
+    if (timer.deadline < this.#armedFor) this.#arm(timer.deadline);
+  }
+
+  /** Leaves the platform timer armed: one idle wake-up is cheaper than re-arming per message. */
+  cancel(timer: Timer | undefined): void {
+    if (timer !== undefined) this.#queue.remove(timer);
+  }
+
+  at(deadline: number, expire: () => void): Timer {
+    const timer = { deadline, slot: UNQUEUED, expire };
+    this.add(timer);
+    return timer;
+  }
+
+  after(delayMs: number, expire: () => void): Timer {
+    return this.at(this.#clock.now() + delayMs, expire);
+  }
+
+  sleep(delayMs: number): Promise<void> {
+    return new Promise((resolve) => this.after(delayMs, resolve));
+  }
+
+  /** Settles as `work` does, unless `timeoutMs` passes or `signal` aborts first. */
+  limit<T>(work: Promise<T>, timeoutMs: number, what: string, signal: AbortSignal): Promise<T> {
+    const { promise, resolve, reject } = Promise.withResolvers<T>();
+    const timer = this.after(timeoutMs, () => {
+      reject(new DOMException(`${what} took more than ${timeoutMs} ms`, "TimeoutError"));
+    });
+    const onAbort = (): void => reject(signal.reason);
+    if (signal.aborted) onAbort();
+    signal.addEventListener("abort", onAbort);
+    work.then(resolve, reject);
+    return promise.finally(() => {
+      this.cancel(timer);
+      signal.removeEventListener("abort", onAbort);
+    });
+  }
+
+  /** Resolves once `done` holds or `timeoutMs` has passed. For the rare waits of closing down. */
+  async until(done: () => boolean, timeoutMs: number): Promise<void> {
+    const deadline = this.#clock.now() + timeoutMs;
+    while (!done() && !this.#stopped && this.#clock.now() < deadline) await this.sleep(2);
+  }
+
+  /** Runs every timer that is due. */
+  runDue(now: number): void {
+    // A timer's callback may send, and a send that finds no room comes here.
+    if (this.#running) return;
+    this.#running = true;
+    for (let timer; (timer = this.#queue.takeDue(now)) !== undefined;) timer.expire();
+    this.#running = false;
+  }
+
+  /** Runs the timers that are left, so that nothing waits for ever, and arms no more. */
+  stop(): void {
+    this.#stopped = true;
+    this.#disarm?.();
+    const left: Timer[] = [];
+    for (let timer; (timer = this.#queue.takeDue(Infinity)) !== undefined;) left.push(timer);
+    for (const timer of left) timer.expire();
+  }
+
+  #arm(deadline: number): void {
+    if (this.#stopped) return;
+    this.#disarm?.();
+    this.#armedFor = deadline;
+    this.#disarm = this.#clock.schedule(Math.max(0, deadline - this.#clock.now()), () => {
+      this.#disarm = undefined;
+      this.runDue(this.#clock.now());
+      this.#armedFor = Infinity;
+      if (this.#queue.bound < Infinity) this.#arm(this.#queue.bound);
+    });
+  }
+}

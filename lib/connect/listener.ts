@@ -1,0 +1,161 @@
+import { isDialable } from "../base/endpoint.ts";
+import { messageOf } from "../base/text.ts";
+import { IncompatibleVersionError } from "../codec/versions.ts";
+import type { Core } from "../node/core.ts";
+import type { RefusalReason } from "../node/events.ts";
+import type { Listener, Socket } from "../transport/transport.ts";
+import { accept, type Agreement } from "../wire/handshake.ts";
+import { ReadBuffer } from "../wire/read_buffer.ts";
+
+/** A socket that has finished its handshake and was admitted. */
+export interface Accepted {
+  readonly socket: Socket;
+  readonly input: ReadBuffer;
+  readonly agreement: Agreement;
+}
+
+/** Who takes over admitted sockets. */
+export interface AcceptTarget {
+  /** Names the limit that leaves no room for this connection, if there is one. */
+  limitReached(agreement: Agreement): string | undefined;
+  /** Resolves when the connection has ended. */
+  serve(accepted: Accepted): Promise<void>;
+}
+
+class Refused extends Error {
+  readonly reason: RefusalReason;
+
+  constructor(reason: RefusalReason, message: string, cause?: unknown) {
+    super(message, cause === undefined ? undefined : { cause });
+    this.reason = reason;
+  }
+}
+
+/** Accepts sockets and shakes hands with each, side by side, so that no client holds up another. */
+export class InboundListener {
+  /** Resolves when the last accept has ended. The port is not free before that. */
+  readonly stopped: Promise<void>;
+  readonly #core: Core;
+  readonly #listener: Listener;
+  readonly #target: AcceptTarget;
+  /** Oldest first. */
+  readonly #handshakes = new Set<AbortController>();
+  #connections = 0;
+  #closed = false;
+
+  constructor(core: Core, listener: Listener, target: AcceptTarget) {
+    this.#core = core;
+    this.#listener = listener;
+    this.#target = target;
+    this.stopped = this.#acceptAll();
+  }
+
+  close(): void {
+    this.#closed = true;
+    this.#listener.close();
+    for (const handshake of this.#handshakes) handshake.abort();
+  }
+
+  async #acceptAll(): Promise<void> {
+    for (let failures = 0; !this.#closed;) {
+      try {
+        const socket = await this.#listener.accept();
+        if (this.#closed) return socket.close();
+        this.#serve(socket);
+        failures = 0;
+      } catch (error) {
+        if (this.#closed) return;
+        // Usually the process is out of descriptors, which passes.
+        this.#core.events.emit("acceptError", { error: error as Error });
+        await this.#core.timers.sleep(Math.min(1000, 5 * 2 ** failures++));
+      }
+    }
+  }
+
+  async #serve(socket: Socket): Promise<void> {
+    const { timers, settings: { limits, timeouts } } = this.#core;
+    // Refusing the newcomer instead would let silent sockets shut real peers out.
+    if (this.#handshakes.size >= limits.maxPendingHandshakes) {
+      const [oldest] = this.#handshakes;
+      this.#handshakes.delete(oldest);
+      oldest.abort(new Refused("limit", "limits.maxPendingHandshakes newer sockets are waiting"));
+    }
+    const handshake = new AbortController();
+    this.#handshakes.add(handshake);
+    let accepted: Accepted | undefined;
+    try {
+      accepted = await timers.limit(
+        this.#shakeHands(socket),
+        timeouts.handshakeMs,
+        "the handshake",
+        handshake.signal,
+      );
+      // Others may have taken the last place while the Accept was being written.
+      if (accepted !== undefined) this.#checkRoom(accepted.agreement);
+    } catch (error) {
+      accepted = undefined;
+      if (!this.#closed) this.#refuse(socket, error as Error);
+    }
+    this.#handshakes.delete(handshake);
+    if (accepted === undefined || this.#closed) return socket.close();
+    this.#connections++;
+    await this.#target.serve(accepted);
+    this.#connections--;
+  }
+
+  async #shakeHands(socket: Socket): Promise<Accepted | undefined> {
+    const { settings, buffers, node } = this.#core;
+    this.#checkRoom(undefined);
+    try {
+      await socket.open?.();
+    } catch (error) {
+      throw new Refused("tls", messageOf(error), error);
+    }
+    const input = new ReadBuffer(socket, buffers);
+    const admit = (agreement: Agreement): Promise<void> => this.#admit(socket, agreement);
+    const agreement = await accept({ input, output: socket }, settings.versions, node.port, admit);
+    return agreement && { socket, input, agreement };
+  }
+
+  async #admit(socket: Socket, agreement: Agreement): Promise<void> {
+    const { authenticate } = this.#core.settings;
+    const address = agreement.from;
+    if (!isDialable(address)) {
+      throw new Refused(
+        "handshake",
+        `the peer claims the address ${address}, which cannot be a node's`,
+      );
+    }
+    if (authenticate !== undefined) {
+      const { remoteAddress, certificate, encrypted = false } = socket;
+      let verdict: unknown;
+      try {
+        verdict = await authenticate({ address, remoteAddress, certificate, encrypted });
+      } catch (error) {
+        throw new Refused(
+          "authentication",
+          `authenticate threw for ${address}: ${messageOf(error)}`,
+          error,
+        );
+      }
+      if (verdict !== true) {
+        throw new Refused("authentication", `authenticate did not return true for ${address}`);
+      }
+    }
+    this.#checkRoom(agreement);
+  }
+
+  #checkRoom(agreement: Agreement | undefined): void {
+    const limit = this.#connections >= this.#core.settings.limits.maxConnections
+      ? "maxConnections"
+      : agreement && this.#target.limitReached(agreement);
+    if (limit !== undefined) throw new Refused("limit", `limits.${limit} has been reached`);
+  }
+
+  #refuse({ remoteAddress }: Socket, error: Error): void {
+    const otherwise = error instanceof IncompatibleVersionError ? "version" : "handshake";
+    const reason = error instanceof Refused ? error.reason : otherwise;
+    this.#core.totals.refused[reason]++;
+    this.#core.events.emit("refused", { remoteAddress, reason, error });
+  }
+}

@@ -1,0 +1,32 @@
+import type { Endpoint } from "../base/endpoint.ts";
+import type { Message } from "./message.ts";
+
+/** The type of {@link noReply}. A symbol's type would be lost in an async function's result. */
+export interface NoReply {
+  /** Tells it from any payload. */
+  readonly [Symbol.toStringTag]: "noReply";
+}
+
+/** What a handler returns when it sends its reply by other means, or none at all. */
+export const noReply: NoReply = Object.freeze({ [Symbol.toStringTag]: "noReply" as const });
+
+/** What a handler is told besides the payload. */
+export interface HandlerContext<Request = unknown, Response = unknown> {
+  /** The sender. */
+  readonly from: Endpoint;
+  /** The whole message. */
+  readonly message: Message<Request, Response>;
+  /** Aborts at the message's deadline or at shutdown, if the handler is still running. */
+  readonly signal: AbortSignal;
+  /** The milliseconds until the deadline; never less than 0. */
+  readonly timeLeftMs: number;
+  /** A header's value as text. */
+  header(name: string): string | undefined;
+}
+
+/** Answers one verb. The result of a one-way verb's handler is awaited and then ignored. */
+export type Handler<Request, Response> = (
+  payload: Request,
+  context: HandlerContext<Request, Response>,
+) => [Response] extends [never] ? unknown
+  : Response | NoReply | PromiseLike<Response | NoReply>;

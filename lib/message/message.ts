@@ -1,0 +1,210 @@
+import { checkDuration, checkInteger, checkKeys, invalid } from "../base/check.ts";
+import { type Endpoint, toDialable } from "../base/endpoint.ts";
+import type { RequestFailureReason } from "../base/errors.ts";
+import { failureHeaders } from "./failure.ts";
+import { type MessageParams, PARAM_NAMES } from "./params.ts";
+import {
+  builtInVerb,
+  definitionOf,
+  type RequestOf,
+  type ResponseOf,
+  type VerbDefinition,
+  type VerbLike,
+} from "./verb.ts";
+import { Verb } from "./verb_ids.ts";
+
+/** A message's id: 64 bits, read as signed. A `bigint` only where a number would be inexact. */
+export type MessageId = number | bigint;
+
+/** The bits of a message's `flags`. */
+export enum MessageFlag {
+  /** The sender wants to hear of a failure. Every request has it. */
+  CALL_BACK_ON_FAILURE = 1,
+  /** Cassandra: track repaired data on this read. */
+  TRACK_REPAIRED_DATA = 2,
+  /** Cassandra: report warnings on this read. */
+  TRACK_WARNINGS = 4,
+}
+
+/** Headers as a caller gives them. Strings are sent as UTF-8. */
+export type HeadersLike =
+  | Readonly<Record<string, string | Uint8Array>>
+  | ReadonlyMap<string, string | Uint8Array>;
+
+/** What {@link Message.out} takes. */
+export interface MessageOptions {
+  /** Default: a new id each time that the message is sent. */
+  id?: MessageId;
+  /** How long the message lives, from when it is sent. Default: the verb's timeout. */
+  timeoutMs?: number;
+  /** Bits of {@link MessageFlag}. */
+  flags?: number;
+  /** Cassandra's own parameters. */
+  params?: MessageParams;
+  /** The application's parameters. */
+  headers?: HeadersLike;
+}
+
+type Fields = Partial<Message> & Pick<Message, "verb" | "payload">;
+
+const NO_PARAMS: MessageParams = Object.freeze({});
+const encoder = new TextEncoder();
+const decoder = new TextDecoder("utf-8", { ignoreBOM: true });
+
+let construct: (fields: Fields) => Message;
+
+/** A payload with its verb and envelope. It is immutable, and can be sent any number of times. */
+export class Message<Payload = unknown, Response = unknown> {
+  /** The kind of message. */
+  readonly verb: VerbDefinition<Payload, Response>;
+  /** The payload. */
+  readonly payload: Payload;
+  /** The id. On a message made by `Message.out`, 0 stands for one that the service picks. */
+  readonly id: MessageId;
+  /** Bits of {@link MessageFlag}. */
+  readonly flags: number;
+  /** Cassandra's own parameters. */
+  readonly params: MessageParams;
+  /** The application's parameters. */
+  readonly headers: ReadonlyMap<string, Uint8Array>;
+  /** How long the message lives, from when it is sent, unless it has `expiresAt`. */
+  readonly timeoutMs: number;
+  /** The deadline, on the service's clock, of a received message and of replies to it. */
+  readonly expiresAt: number | undefined;
+  /** The sender of a received message. */
+  readonly from: Endpoint | undefined;
+  /** Which of this node's addresses a received message, or the request behind a reply, came to. */
+  readonly localAddress: Endpoint | undefined;
+
+  static {
+    construct = (fields: Fields): Message => new Message(fields);
+  }
+
+  private constructor(fields: Fields) {
+    this.verb = fields.verb as VerbDefinition<Payload, Response>;
+    this.payload = fields.payload as Payload;
+    this.id = fields.id ?? 0;
+    this.flags = fields.flags ?? 0;
+    this.params = fields.params ?? NO_PARAMS;
+    this.headers = fields.headers ?? new Map();
+    this.timeoutMs = fields.timeoutMs ?? fields.verb.timeoutMs;
+    this.expiresAt = fields.expiresAt;
+    this.from = fields.from;
+    this.localAddress = fields.localAddress;
+  }
+
+  /** Makes a message to send. */
+  static out<V extends VerbLike>(
+    verb: V,
+    payload: RequestOf<V>,
+    options?: MessageOptions,
+  ): Message<RequestOf<V>, ResponseOf<V>> {
+    const fields = { verb: definitionOf(verb), payload, ...options && checkOptions(options) };
+    return new Message(fields);
+  }
+
+  /** Where the reply to a received message goes: its `respondTo` parameter, or else its sender. */
+  get respondTo(): Endpoint | undefined {
+    return this.params.respondTo ?? this.from;
+  }
+
+  /** Whether the message has a flag. */
+  hasFlag(flag: MessageFlag): boolean {
+    return (this.flags & flag) !== 0;
+  }
+
+  /** A header's value as text. */
+  header(name: string): string | undefined {
+    return headerText(this.headers, name);
+  }
+
+  /** Makes the reply to this message, with the same id and deadline. */
+  responseWith(payload: Response, headers?: HeadersLike): Message<Response, never> {
+    const verb = this.verb.reply;
+    if (verb === undefined) throw new TypeError(`${this.verb.name} is one-way, so it has no reply`);
+    return this.#answer(verb, payload, headers && toHeaders(headers));
+  }
+
+  /** Makes the reply that fails this request. `description` goes into the caller's error. */
+  failureResponse(
+    reason: RequestFailureReason,
+    description?: string,
+  ): Message<RequestFailureReason, never> {
+    return this.#answer(
+      builtInVerb(Verb.FAILURE_RSP)!,
+      reason,
+      failureHeaders(reason, description),
+    );
+  }
+
+  #answer<T>(verb: VerbDefinition, payload: T, headers?: Message["headers"]): Message<T, never> {
+    const { id, expiresAt, localAddress, timeoutMs } = this;
+    return new Message({ verb, payload, headers, id, expiresAt, localAddress, timeoutMs });
+  }
+}
+
+/** Makes a message from fields that are known to be valid. */
+export function createMessage(fields: Fields): Message {
+  return construct(fields);
+}
+
+/** A header's value as text. */
+export function headerText(
+  headers: ReadonlyMap<string, Uint8Array> | undefined,
+  name: string,
+): string | undefined {
+  const value = headers?.get(name);
+  return value && decoder.decode(value);
+}
+
+/** The entries of headers in either of the forms that a caller may give. */
+export function headerEntries(headers: HeadersLike): Iterable<[string, string | Uint8Array]> {
+  if (typeof headers !== "object" || headers === null) {
+    invalid("headers", "an object or a Map", headers);
+  }
+  return Symbol.iterator in headers ? headers : Object.entries(headers);
+}
+
+/** A copy of a caller's headers, as bytes. */
+export function toHeaders(headers: HeadersLike): Map<string, Uint8Array> {
+  const result = new Map<string, Uint8Array>();
+  for (const [name, value] of headerEntries(headers)) {
+    if (typeof value === "string") result.set(name, encoder.encode(value));
+    else if (value instanceof Uint8Array) result.set(name, new Uint8Array(value));
+    else invalid(`The header ${name}`, "a string or a Uint8Array", value);
+  }
+  return result;
+}
+
+function checkOptions(options: MessageOptions): Partial<Message> {
+  checkKeys("A message's options", options, ["id", "timeoutMs", "flags", "params", "headers"]);
+  const { id = 0, timeoutMs, flags = 0, params, headers } = options;
+  return {
+    id: checkId(id),
+    timeoutMs: timeoutMs === undefined ? undefined : checkDuration("timeoutMs", timeoutMs),
+    flags: checkInteger("flags", flags, 0, 2 ** 31 - 1),
+    params: params && checkParams(params),
+    headers: headers && toHeaders(headers),
+  };
+}
+
+function checkId(id: MessageId): MessageId {
+  if (typeof id !== "bigint") {
+    return Number.isSafeInteger(id) ? id : invalid("id", "an integer", id);
+  }
+  if (id < -(2n ** 63n) || id >= 2n ** 64n) invalid("id", "within 64 bits", id);
+  const signed = BigInt.asIntN(64, id);
+  return Number.isSafeInteger(Number(signed)) ? Number(signed) : signed;
+}
+
+function checkParams(params: MessageParams): MessageParams {
+  checkKeys("params", params, PARAM_NAMES);
+  const { respondTo, forwardTo } = params;
+  return {
+    ...params,
+    ...respondTo !== undefined && { respondTo: toDialable(respondTo) },
+    ...forwardTo !== undefined && {
+      forwardTo: forwardTo.map(({ address, id }) => ({ address: toDialable(address), id })),
+    },
+  };
+}

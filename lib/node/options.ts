@@ -1,0 +1,110 @@
+import type { Clock } from "../base/clock.ts";
+import type { Endpoint, EndpointLike } from "../base/endpoint.ts";
+import type { RequestFailureReason } from "../base/errors.ts";
+import type { PermitLimits } from "../base/permits.ts";
+import type { VersionRange } from "../codec/versions.ts";
+import type { Message } from "../message/message.ts";
+import type { TlsOptions } from "../transport/tls.ts";
+import type { PeerCertificate, Transport } from "../transport/transport.ts";
+import type { Framing } from "../wire/frame.ts";
+
+/** The limits on memory and on what peers may ask of a node. Any may be left out. */
+export interface Limits {
+  /** The budgets of messages that wait to be sent. */
+  outbound?: Partial<PermitLimits>;
+  /** The budgets of messages that wait for their handlers, or are being handled. */
+  inbound?: Partial<PermitLimits>;
+  /** The largest message either way, envelope included. Default: the smallest reserve. */
+  maxMessageBytes?: number;
+  /** Peers in each direction. Idle ones make way for new ones. Default: 2,048. */
+  maxPeers?: number;
+  /** Accepted connections. Default: 8,192. */
+  maxConnections?: number;
+  /** Accepted connections from one peer, streams apart. The oldest makes way. Default: 16. */
+  maxConnectionsPerPeer?: number;
+  /** Accepted sockets that have not finished a handshake. The oldest makes way. Default: 512. */
+  maxPendingHandshakes?: number;
+  /** Requests that await a reply. Default: 1,000,000. */
+  maxPendingRequests?: number;
+  /** Open streams, both ways together. Default: 64. */
+  maxStreams?: number;
+  /** Params in a message; also its headers, and its forwarding targets. Default: 64. */
+  maxParams?: number;
+  /** The bytes of a message's params and headers. Default: 16 KiB. */
+  maxHeaderBytes?: number;
+}
+
+/** The timing of connections, in milliseconds. Any may be left out. */
+export interface Timeouts {
+  /** For a name lookup, and for each dial with its TLS handshake. Default: 5,000. */
+  connectMs?: number;
+  /** For the handshake, `authenticate` included. Default: 5,000. */
+  handshakeMs?: number;
+  /** The first wait before dialling again. It doubles with each failure. Default: 20. */
+  backoffMinMs?: number;
+  /** The longest wait before dialling again. Default: 2,000. */
+  backoffMaxMs?: number;
+  /** How long after a write the peer is asked whether it arrived. Default: 5,000. */
+  probeAfterMs?: number;
+  /** How long the peer has to answer that. Default: 5,000. */
+  probeMs?: number;
+  /** For one large message to arrive, whatever expiry it claims. Default: 120,000. */
+  transferMs?: number;
+  /** How long a peer is idle before its connections and state are freed. Default: 600,000. */
+  idleMs?: number;
+}
+
+/** A stage's settings. */
+export interface StageOptions {
+  /** How many of its handlers may run at once. */
+  concurrency: number;
+}
+
+/** What `authenticate` is told about a peer that has dialled this node. */
+export interface PeerIdentity {
+  /** The address that the peer claims, which is where replies go. */
+  readonly address: Endpoint;
+  /** The address that the socket comes from. */
+  readonly remoteAddress: Endpoint;
+  /** The peer's verified certificate, under mutual TLS. */
+  readonly certificate: PeerCertificate | undefined;
+  /** Whether the connection uses TLS. */
+  readonly encrypted: boolean;
+}
+
+/** Told of a replicated write that did not reach `to`, or was not answered in time. */
+export type HintHook = (message: Message, to: Endpoint, reason: RequestFailureReason) => unknown;
+
+/** What `new MessagingService` takes. A wrong or unknown option throws. */
+export interface MessagingOptions {
+  /** The address to listen on. Default: `"127.0.0.1"`. */
+  hostname?: string;
+  /** The port to listen on; 0 picks a free one. Default: 7000. */
+  port?: number;
+  /** The address at which peers reach this node, if it differs. The port may be left out. */
+  broadcastAddress?: EndpointLike;
+  /** The framing of outgoing connections. All three are accepted. Default: `"crc"`. */
+  framing?: Framing | ((peer: Endpoint) => Framing);
+  /** Limits on memory and on peers. */
+  limits?: Limits;
+  /** The timing of connections. */
+  timeouts?: Timeouts;
+  /** Stages by name, each with its settings or just its concurrency. */
+  stages?: Readonly<Record<string, StageOptions | number>>;
+  /** The messaging versions to speak, within 10 to 13. Default: 12 to 13. */
+  acceptVersions?: Partial<VersionRange>;
+  /** Turns TLS on. */
+  tls?: TlsOptions;
+  /** Decides whether a peer that has dialled this node may talk to it. Only `true` admits it. */
+  authenticate?: (peer: PeerIdentity) => boolean | Promise<boolean>;
+  /** Told of lost writes that were sent with `allowHints`. */
+  onHint?: HintHook;
+  /** Count a message's life from its sender's clock, not from its arrival. Default: false. */
+  trustClocks?: boolean;
+  /** Replaces TCP. It cannot be combined with `tls`. */
+  transport?: Transport;
+  /** Replaces the platform's clock. */
+  clock?: Clock;
+  /** Replaces `Math.random`, which picks the first message id and the jitter. */
+  random?: () => number;
+}

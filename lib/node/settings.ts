@@ -1,0 +1,221 @@
+import {
+  checkChoice,
+  checkInteger,
+  checkKeys,
+  checkMethods,
+  checkOptional,
+  invalid,
+  MAX_TIMEOUT_MS,
+} from "../base/check.ts";
+import { type Clock, SystemClock } from "../base/clock.ts";
+import { canonicalHost, type Endpoint, type EndpointLike, toDialable } from "../base/endpoint.ts";
+import {
+  MESSAGE_OVERHEAD_BYTES,
+  mostPermits,
+  type PermitLimits,
+  resolvePermitLimits,
+} from "../base/permits.ts";
+import { MessagingVersion, type VersionRange } from "../codec/versions.ts";
+import { MAX_PARAMS } from "../message/params.ts";
+import { tcpTransport } from "../transport/tcp.ts";
+import { TlsTransport } from "../transport/tls.ts";
+import type { Transport } from "../transport/transport.ts";
+import { type Framing, FRAMINGS } from "../wire/frame.ts";
+import type { Limits, MessagingOptions, Timeouts } from "./options.ts";
+
+/** Limits with their defaults filled in. */
+export interface ResolvedLimits extends Readonly<Required<Limits>> {
+  readonly outbound: PermitLimits;
+  readonly inbound: PermitLimits;
+}
+
+/** Options that have been checked, with their defaults filled in. */
+export interface Settings {
+  readonly hostname: string;
+  readonly port: number;
+  readonly broadcastAddress: EndpointLike | undefined;
+  readonly framing: (peer: Endpoint) => Framing;
+  readonly limits: ResolvedLimits;
+  readonly timeouts: Readonly<Required<Timeouts>>;
+  /** The concurrency of each limited stage. */
+  readonly stages: ReadonlyMap<string, number>;
+  readonly versions: VersionRange;
+  readonly authenticate: MessagingOptions["authenticate"];
+  readonly trustClocks: boolean;
+  readonly transport: Transport;
+  readonly clock: Clock;
+  readonly random: () => number;
+}
+
+const OPTIONS: readonly (keyof MessagingOptions)[] = [
+  "hostname",
+  "port",
+  "broadcastAddress",
+  "framing",
+  "limits",
+  "timeouts",
+  "stages",
+  "acceptVersions",
+  "tls",
+  "authenticate",
+  "onHint",
+  "trustClocks",
+  "transport",
+  "clock",
+  "random",
+];
+
+const DEFAULT_TIMEOUTS: Required<Timeouts> = {
+  connectMs: 5_000,
+  handshakeMs: 5_000,
+  backoffMinMs: 20,
+  backoffMaxMs: 2_000,
+  probeAfterMs: 5_000,
+  probeMs: 5_000,
+  transferMs: 120_000,
+  idleMs: 600_000,
+};
+
+const DEFAULT_COUNTS = {
+  maxPeers: 2_048,
+  maxConnections: 8_192,
+  maxConnectionsPerPeer: 16,
+  maxPendingHandshakes: 512,
+  maxPendingRequests: 1_000_000,
+  maxStreams: 64,
+  maxParams: 64,
+  maxHeaderBytes: 16 * 1024,
+};
+
+/** Sizes on the wire are 32-bit signed integers. */
+const MAX_MESSAGE_BYTES = 2 ** 31 - 1;
+
+/** Checks options and fills in the defaults. */
+export function resolveSettings(options: MessagingOptions): Settings {
+  checkKeys("The options object", options, OPTIONS);
+  const { hostname = "127.0.0.1", port = 7000, broadcastAddress, clock = new SystemClock() } =
+    options;
+  checkOptional("hostname", hostname, "string");
+  for (const key of ["authenticate", "onHint", "random"] as const) {
+    checkOptional(key, options[key], "function");
+  }
+  checkOptional("trustClocks", options.trustClocks, "boolean");
+  checkMethods("clock", clock, ["now", "wallTime", "schedule", "nextTurn"]);
+  if (broadcastAddress !== undefined) {
+    named("broadcastAddress", () => toDialable(broadcastAddress, 1));
+  }
+  return {
+    hostname: named("hostname", () => canonicalHost(hostname)),
+    port: checkInteger("port", port, 0, 65535),
+    broadcastAddress,
+    framing: resolveFraming(options.framing ?? "crc"),
+    limits: resolveLimits(options.limits ?? {}),
+    timeouts: resolveTimeouts(options.timeouts ?? {}),
+    stages: resolveStages(options.stages ?? {}),
+    versions: resolveVersions(options.acceptVersions ?? {}),
+    authenticate: options.authenticate,
+    trustClocks: options.trustClocks ?? false,
+    transport: resolveTransport(options),
+    clock,
+    random: options.random ?? Math.random,
+  };
+}
+
+function named<T>(option: string, read: () => T): T {
+  try {
+    return read();
+  } catch (cause) {
+    throw new TypeError(`${option}: ${(cause as Error).message}`, { cause });
+  }
+}
+
+/** Each key of `defaults`, from `given` if it is there, as a positive integer. */
+function integers<T extends object>(name: string, given: Partial<T>, defaults: T): T {
+  return Object.fromEntries(
+    Object.entries(defaults).map(([key, value]) => [
+      key,
+      checkInteger(`${name}.${key}`, given[key as keyof T] ?? value, 1, MAX_TIMEOUT_MS),
+    ]),
+  ) as T;
+}
+
+function resolveFraming(framing: NonNullable<MessagingOptions["framing"]>): Settings["framing"] {
+  if (typeof framing === "function") {
+    return (peer) => checkChoice("The result of the framing function", framing(peer), FRAMINGS);
+  }
+  checkChoice("framing", framing, FRAMINGS);
+  return () => framing;
+}
+
+function resolveLimits(limits: Limits): ResolvedLimits {
+  checkKeys("limits", limits, [
+    "outbound",
+    "inbound",
+    "maxMessageBytes",
+    ...Object.keys(DEFAULT_COUNTS),
+  ]);
+  const counts = integers("limits", limits, DEFAULT_COUNTS);
+  checkInteger("limits.maxParams", counts.maxParams, 2, MAX_PARAMS);
+  // A failure's description must fit, and so must any envelope in a small message's frame.
+  checkInteger("limits.maxHeaderBytes", counts.maxHeaderBytes, 64, 60 * 1024);
+  const [outbound, inbound] = (["outbound", "inbound"] as const).map((direction) => {
+    const budgets = resolvePermitLimits(`limits.${direction}`, limits[direction] ?? {});
+    checkInteger(
+      `limits.${direction}.connectionBytes`,
+      budgets.connectionBytes,
+      2 * MESSAGE_OVERHEAD_BYTES,
+    );
+    return budgets;
+  });
+  const reserve = (budgets: PermitLimits): number =>
+    Math.min(budgets.endpointBytes, budgets.globalBytes);
+  const room = Math.min(mostPermits(outbound), mostPermits(inbound)) - MESSAGE_OVERHEAD_BYTES;
+  const admissible = Math.min(room, MAX_MESSAGE_BYTES);
+  const byDefault = Math.min(
+    reserve(outbound) || Infinity,
+    reserve(inbound) || Infinity,
+    admissible,
+  );
+  const maxMessageBytes = checkInteger(
+    "limits.maxMessageBytes",
+    limits.maxMessageBytes ?? byDefault,
+    1,
+  );
+  if (maxMessageBytes > admissible) {
+    invalid("limits.maxMessageBytes", `at most ${admissible}, to fit the budgets`, maxMessageBytes);
+  }
+  return { ...counts, outbound, inbound, maxMessageBytes };
+}
+
+function resolveTimeouts(given: Timeouts): Required<Timeouts> {
+  checkKeys("timeouts", given, Object.keys(DEFAULT_TIMEOUTS));
+  return integers("timeouts", given, DEFAULT_TIMEOUTS);
+}
+
+function resolveStages(stages: NonNullable<MessagingOptions["stages"]>): Map<string, number> {
+  checkKeys("stages", stages, Object.keys(stages));
+  const limited = new Map<string, number>();
+  for (const [name, stage] of Object.entries(stages)) {
+    if (typeof stage !== "number") checkKeys(`stages.${name}`, stage, ["concurrency"]);
+    const concurrency = typeof stage === "number" ? stage : stage.concurrency;
+    if (concurrency === Infinity) continue;
+    limited.set(name, checkInteger(`stages.${name}.concurrency`, concurrency, 1));
+  }
+  return limited;
+}
+
+function resolveVersions(given: Partial<VersionRange>): VersionRange {
+  const { VERSION_30, VERSION_40, VERSION_50 } = MessagingVersion;
+  checkKeys("acceptVersions", given, ["min", "max"]);
+  const min = checkInteger("acceptVersions.min", given.min ?? VERSION_40, VERSION_30, VERSION_50);
+  return { min, max: checkInteger("acceptVersions.max", given.max ?? VERSION_50, min, VERSION_50) };
+}
+
+function resolveTransport({ tls, transport }: MessagingOptions): Transport {
+  if (transport === undefined) return tls === undefined ? tcpTransport : new TlsTransport(tls);
+  if (tls !== undefined) {
+    throw new TypeError("tls runs over TCP, so it cannot be combined with transport");
+  }
+  checkMethods("transport", transport, ["resolve", "listen", "connect"]);
+  return transport;
+}

@@ -1,0 +1,280 @@
+import type { RequestCallbacks } from "../base/callbacks.ts";
+import { checkKeys, checkOptional } from "../base/check.ts";
+import { ConnectionType } from "../base/connection_type.ts";
+import { type Endpoint, type EndpointLike, splitEndpoint, toDialable } from "../base/endpoint.ts";
+import type { Registration } from "../inbound/delivery.ts";
+import { Inbound } from "../inbound/inbound.ts";
+import type { Handler } from "../message/handler.ts";
+import type { Message } from "../message/message.ts";
+import type { RequestOf, ResponseOf, TwoWay, VerbLike } from "../message/verb.ts";
+import { Core } from "../node/core.ts";
+import type { ServiceEvents } from "../node/events.ts";
+import type { LatencySubscriber, MessageFilter, PeerVersions, Subscribers } from "../node/hooks.ts";
+import type { Interceptor } from "../node/interceptors.ts";
+import type { Metrics } from "../node/metrics.ts";
+import type { HintHook, MessagingOptions } from "../node/options.ts";
+import { resolveSettings } from "../node/settings.ts";
+import { ready, type ReadyOptions, writability } from "../outbound/flow.ts";
+import type { Writability } from "../outbound/lane.ts";
+import { Outbound } from "../outbound/outbound.ts";
+import {
+  type OpenStreamOptions,
+  type PeerStream,
+  type StreamHandler,
+  type StreamOptions,
+  Streams,
+} from "../streams/streams.ts";
+import type { TlsCredentials } from "../transport/credentials.ts";
+import { TlsTransport } from "../transport/tls.ts";
+import { Caller, checkConnection, type RequestCallback, type RequestOptions } from "./caller.ts";
+import { fanOut, type FanOutOptions, type PeerReply } from "./fan_out.ts";
+import { type CloseOptions, graceOf, Lifecycle } from "./lifecycle.ts";
+import { snapshot } from "./snapshot.ts";
+
+/**
+ * One node. It listens for its peers, and keeps up to three connections to each.
+ *
+ * ```ts
+ * import { MessagingService, Verb } from "@internode/messaging";
+ *
+ * await using node = new MessagingService({ port: 0 });
+ * await node.listen();
+ * await node.request(Verb.ECHO_REQ, undefined, node.address);
+ * ```
+ */
+export class MessagingService implements AsyncDisposable {
+  /** The registry of requests that await replies, to look at. */
+  readonly callbacks: Pick<RequestCallbacks, "size" | "get">;
+  /** Filters of received messages, replies included. They run just before the handler. */
+  readonly inboundSink: Subscribers<MessageFilter>;
+  /** Filters of messages to send, replies included. A dropped request times out. */
+  readonly outboundSink: Subscribers<MessageFilter>;
+  /** Functions that are told how long each reply took. */
+  readonly latencySubscribers: Subscribers<LatencySubscriber>;
+  /** The newest messaging version of each peer. */
+  readonly versions: PeerVersions;
+  readonly #core: Core;
+  readonly #outbound: Outbound;
+  readonly #inbound: Inbound;
+  readonly #streams: Streams;
+  readonly #caller: Caller;
+  readonly #lifecycle: Lifecycle;
+
+  /** Checks the options. Nothing is opened until `listen`. */
+  constructor(options: MessagingOptions = {}) {
+    const core = this.#core = new Core(resolveSettings(options));
+    this.#outbound = new Outbound(core);
+    this.#inbound = new Inbound(core, this.#outbound);
+    this.#streams = new Streams(core);
+    this.#caller = new Caller(core, this.#outbound, options.onHint);
+    this.#lifecycle = new Lifecycle(core, this.#inbound, this.#outbound, this.#streams);
+    this.callbacks = core.requests.callbacks;
+    this.inboundSink = core.inboundSink;
+    this.outboundSink = core.outboundSink;
+    this.latencySubscribers = core.latencySubscribers;
+    this.versions = core.versions;
+  }
+
+  /**
+   * This node's endpoint. It throws before `listen`. For a node on every interface with no
+   * `broadcastAddress` it is the loopback address, and each peer is told the one that faces it.
+   */
+  get address(): Endpoint {
+    if (this.#core.node === undefined) {
+      throw new Error('There is no address before "await service.listen()"');
+    }
+    return this.#core.node.address;
+  }
+
+  /** The hook that is told of lost writes. It starts as the option of the same name. */
+  get onHint(): HintHook | undefined {
+    return this.#caller.onHint;
+  }
+
+  set onHint(hook: HintHook | undefined) {
+    checkOptional("onHint", hook, "function");
+    this.#caller.onHint = hook;
+  }
+
+  /** Binds the port. Even a node that only asks must listen, since peers dial it to reply. */
+  listen(): Promise<void> {
+    return this.#lifecycle.listen();
+  }
+
+  /** Resolves once `listen` has succeeded, whoever calls it. */
+  waitUntilListening(): Promise<void> {
+    return this.#lifecycle.waitUntilListening();
+  }
+
+  /** Sets the handler of a verb. Returns a function that removes it. */
+  handle<V extends VerbLike>(
+    verb: V,
+    handler: NoInfer<Handler<RequestOf<V>, ResponseOf<V>>>,
+  ): () => void {
+    return this.#inbound.router.register(
+      this.#core.verbs.use(verb),
+      handler as Registration["handler"],
+    );
+  }
+
+  /** Sends a request and resolves to its reply. It rejects with a `RequestFailure`, or the signal's reason. */
+  request<V extends VerbLike>(
+    verb: V & TwoWay<V>,
+    payload: RequestOf<V>,
+    to: EndpointLike,
+    options?: RequestOptions,
+  ): Promise<ResponseOf<V>> {
+    const caller = this.#caller;
+    try {
+      const reply = caller.request(
+        caller.twoWay(verb, "request"),
+        payload,
+        caller.endpoint(to),
+        options,
+      );
+      return reply as Promise<ResponseOf<V>>;
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  }
+
+  /**
+   * Sends one request to many peers, encoding it once. It resolves to the replies as soon as enough
+   * have come, and rejects with a `QuorumFailure` as soon as enough cannot. The other requests go on.
+   */
+  fanOut<V extends VerbLike>(
+    verb: V & TwoWay<V>,
+    payload: RequestOf<V>,
+    to: Iterable<EndpointLike>,
+    options: FanOutOptions = {},
+  ): Promise<PeerReply<ResponseOf<V>>[]> {
+    return fanOut(this.#caller, verb, payload, to, options) as Promise<PeerReply<ResponseOf<V>>[]>;
+  }
+
+  /** Queues a message, and never waits. Returns false if it was refused; `metrics` says why. */
+  send(message: Message, to: EndpointLike, connection?: ConnectionType): boolean {
+    return this.#caller.send(message, to, connection);
+  }
+
+  /** Sends a request. If it is refused, `onFailure` is called before this returns. */
+  sendWithCallback<Response>(
+    message: Message<unknown, Response>,
+    to: EndpointLike,
+    callback: NoInfer<RequestCallback<Response>>,
+    connection?: ConnectionType,
+  ): void {
+    this.#caller.sendWithCallback(message, to, callback, connection);
+  }
+
+  /**
+   * Sends a write to one replica; call it for each, with one handler for all. The handler also
+   * hears from the message's forwarding targets. With `allowHints`, a lost copy goes to `onHint`.
+   */
+  sendWriteWithCallback<Response>(
+    message: Message<unknown, Response>,
+    to: EndpointLike,
+    handler: NoInfer<RequestCallback<Response>>,
+    allowHints: boolean,
+  ): void {
+    this.#caller.sendWithCallback(message, to, handler, undefined, { allowHints });
+  }
+
+  /** Resolves when the connections to a peer are writable. Await it before each `send`. */
+  ready(to: EndpointLike, options?: ReadyOptions): Promise<void> {
+    try {
+      if (options !== undefined) checkKeys("The options object", options, ["connection", "signal"]);
+      if (options?.connection !== undefined) checkConnection(options.connection);
+      return ready(this.#core, this.#outbound, this.#caller.endpoint(to), options ?? {});
+    } catch (error) {
+      return Promise.reject(error);
+    }
+  }
+
+  /** How full a connection to a peer is; by default, the small one. */
+  writability(to: EndpointLike, connection: ConnectionType = ConnectionType.SMALL): Writability {
+    return writability(this.#outbound, this.#caller.endpoint(to), checkConnection(connection));
+  }
+
+  /** Opens a stream, on a connection of its own, to the peer's handler of that name. */
+  async openStream(
+    name: string,
+    to: EndpointLike,
+    options: OpenStreamOptions = {},
+  ): Promise<PeerStream> {
+    return await this.#streams.open(name, this.#caller.endpoint(to), options);
+  }
+
+  /** Sets the handler of the streams with a name. Returns a function that removes it. */
+  handleStream(name: string, handler: StreamHandler, options: StreamOptions = {}): () => void {
+    return this.#streams.handle(name, handler, options);
+  }
+
+  /** Adds an interceptor. Returns a function that removes it. */
+  intercept(interceptor: Interceptor): () => void {
+    return this.#core.interceptors.add(interceptor);
+  }
+
+  /** Listens for an event. Returns a function that stops listening. */
+  on<Name extends keyof ServiceEvents>(
+    name: Name,
+    listener: (event: ServiceEvents[Name]) => unknown,
+  ): () => void {
+    return this.#core.events.on(name, listener);
+  }
+
+  /** A snapshot of the counters. */
+  metrics(): Metrics {
+    return snapshot(this.#core, this.#inbound, this.#outbound, this.#streams.size);
+  }
+
+  /** Replaces the sockets to a peer, once their writes have ended. Queued messages stay. */
+  interruptOutbound(to: EndpointLike): void {
+    const peer = this.#outbound.peers.get(this.#caller.endpoint(to));
+    for (const connection of peer?.connections ?? []) connection.interrupt();
+  }
+
+  /** From now on, reaches the peer at another address; by default on the same port. Queued messages stay. */
+  maybeReconnectWithNewIp(peer: EndpointLike, preferredAddress: EndpointLike): void {
+    const address = this.#caller.endpoint(peer);
+    const preferred = toDialable(preferredAddress, splitEndpoint(address).port);
+    const { redirects } = this.#core;
+    if (preferred === (redirects.get(address) ?? address)) return;
+    redirects.set(address, preferred);
+    this.interruptOutbound(address);
+  }
+
+  /** Closes the connections to a peer and forgets it. A later send starts afresh. */
+  async closeOutbound(to: EndpointLike, options: CloseOptions = {}): Promise<void> {
+    await this.#outbound.remove(this.#caller.endpoint(to), graceOf(options));
+  }
+
+  /** Closes the connections from a peer and forgets it. The peer may dial again. */
+  removeInbound(from: EndpointLike): void {
+    this.#inbound.remove(this.#caller.endpoint(from));
+  }
+
+  /**
+   * Swaps any of the certificate, the key and the authorities. Open connections stay as they are.
+   * If it throws, the old ones stay in force.
+   */
+  reloadSslCertificates(credentials: Partial<TlsCredentials>): void {
+    const { transport } = this.#core.settings;
+    if (!(transport instanceof TlsTransport)) {
+      throw new Error("The service was made without the tls option");
+    }
+    transport.reload(credentials);
+  }
+
+  /**
+   * Stops the node. A graceful shutdown refuses new work, and lets requests, handlers, queues and
+   * streams finish. Whatever is left then fails as `CLOSED`.
+   */
+  async shutdown(options: CloseOptions = {}): Promise<void> {
+    await this.#lifecycle.shutdown(graceOf(options));
+  }
+
+  /** Shuts down gracefully. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.shutdown();
+  }
+}

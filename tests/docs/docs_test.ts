@@ -1,0 +1,49 @@
+import assert from "node:assert/strict";
+import { existsSync } from "node:fs";
+import { codeBlocks } from "../support/markdown.ts";
+import { pathOf, ROOT, run } from "../support/process.ts";
+import { test } from "../support/test.ts";
+
+const PAGES = [
+  "README.md",
+  ...[...Deno.readDirSync(pathOf("docs"))].filter(({ name }) => name.endsWith(".md")).map((
+    { name },
+  ) => `docs/${name}`),
+];
+const deno = (args: string[], input?: string) =>
+  run(Deno.execPath(), args, { cwd: pathOf("."), input: new TextEncoder().encode(input) });
+
+test("every code block of the manual and of the JSDoc type-checks", async () => {
+  for (
+    const args of [["--doc-only", ...PAGES], ["--doc", "mod.ts", "testing.ts", "otel.ts", "lib"]]
+  ) {
+    const { code, stderr } = await deno(["check", ...args]);
+    assert.equal(code, 0, stderr);
+  }
+});
+
+test("the README's example runs with --allow-net alone", async () => {
+  assert.deepEqual(await deno(["run", "-q", "--allow-net", "-"], codeBlocks("README.md")[0]), {
+    code: 0,
+    stdout: "blue\n",
+    stderr: "",
+  });
+});
+
+test("the example of a simulated cluster runs with no permissions", async () => {
+  assert.deepEqual(await deno(["run", "-q", "-"], codeBlocks("docs/testing.md")[0]), {
+    code: 0,
+    stdout: "TIMEOUT\n",
+    stderr: "",
+  });
+});
+
+test("every link in the manual leads to a file", () => {
+  for (const page of PAGES) {
+    for (
+      const [, target] of Deno.readTextFileSync(pathOf(page)).matchAll(/\]\((?!https?:|#)([^)#]+)/g)
+    ) {
+      assert(existsSync(new URL(target, new URL(page, ROOT))), `${page} links to ${target}`);
+    }
+  }
+});
