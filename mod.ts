@@ -88,7 +88,7 @@ export type {
   Timeouts,
 } from "./lib/node/options.ts";
 export type { ReadyOptions } from "./lib/outbound/flow.ts";
-export type { Writability } from "./lib/outbound/lane.ts";
+export type { Writability } from "./lib/outbound/ledger.ts";
 export {
   type ConnectionPermits,
   type EndpointPermits,

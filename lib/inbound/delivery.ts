@@ -10,12 +10,12 @@ import type { VerbDefinition } from "../message/verb.ts";
 import type { Core } from "../node/core.ts";
 import type { PendingRequest } from "../node/pending.ts";
 import { Envelope } from "../wire/envelope.ts";
-import type { InboundPeer } from "./peer.ts";
+import type { Source } from "./source.ts";
 import type { Stage } from "./stage.ts";
 
 /** The connection that a message came in on. */
 export interface Origin {
-  readonly peer: InboundPeer;
+  readonly peer: Source;
   readonly permits: ConnectionPermits;
   readonly version: number;
   /** On a node with many addresses, the one that the peer dialled. */

@@ -6,11 +6,11 @@ import type { Accepted } from "../connect/listener.ts";
 import type { Core } from "../node/core.ts";
 import { PeerTable } from "../node/peer_table.ts";
 import type { Outbound } from "../outbound/outbound.ts";
-import { InboundConnection, type InboundParts } from "./connection.ts";
 import { Dispatcher } from "./dispatcher.ts";
-import { InboundPeer } from "./peer.ts";
+import { type InboundParts, ReadLoop } from "./read_loop.ts";
 import { Responder } from "./responder.ts";
 import { Router } from "./router.ts";
+import { Source } from "./source.ts";
 
 /** The receiving half of a service. */
 export class Inbound implements InboundParts {
@@ -19,7 +19,7 @@ export class Inbound implements InboundParts {
   readonly dispatcher: Dispatcher;
   readonly slab: Slab = new Slab();
   readonly limiter: PermitLimiter;
-  readonly peers: PeerTable<InboundPeer>;
+  readonly peers: PeerTable<Source>;
 
   constructor(core: Core, outbound: Pick<Outbound, "send">) {
     const { limits } = core.settings;
@@ -30,7 +30,7 @@ export class Inbound implements InboundParts {
     this.limiter = new PermitLimiter(limits.inbound);
     this.peers = new PeerTable(
       limits.maxPeers,
-      (address) => new InboundPeer(address, this.limiter.endpoint(), core.clock.now()),
+      (address) => new Source(address, this.limiter.endpoint(), core.clock.now()),
     );
   }
 
@@ -40,7 +40,7 @@ export class Inbound implements InboundParts {
     const { socket: { encrypted = false }, agreement: { from, version, framing, peerMax } } =
       accepted;
     const peer = this.peers.get(from)!;
-    const connection = new InboundConnection(this, peer, type, accepted);
+    const connection = new ReadLoop(this, peer, type, accepted);
     peer.connections.add(connection);
     // The sockets of a peer that lost power stay open here, as nothing is ever written to them.
     if (peer.connections.size > settings.limits.maxConnectionsPerPeer) {

@@ -3,7 +3,7 @@ import type { Endpoint } from "../base/endpoint.ts";
 import type { Timer } from "../base/timers.ts";
 import type { Core } from "../node/core.ts";
 import type { DropReason } from "../node/counters.ts";
-import { type Lane, reportDrop } from "./lane.ts";
+import { type Ledger, reportDrop } from "./ledger.ts";
 import type { MessageHolder, OutboundMessage } from "./outbound_message.ts";
 import type { Payload } from "./payload.ts";
 import { MessageQueue } from "./queue.ts";
@@ -16,22 +16,22 @@ export class Backlog {
   readonly queue: MessageQueue;
   readonly #core: Core;
   readonly #peer: Endpoint;
-  readonly #lane: Lane;
+  readonly #ledger: Ledger;
   readonly #holder: MessageHolder;
   /** Most messages leave at once, so each gets a timer only if it is still here when this fires. */
   #check: Timer | undefined;
 
-  constructor(core: Core, peer: Endpoint, lane: Lane, holder: MessageHolder) {
+  constructor(core: Core, peer: Endpoint, ledger: Ledger, holder: MessageHolder) {
     this.queue = new MessageQueue(core.blocks);
     this.#core = core;
     this.#peer = peer;
-    this.#lane = lane;
+    this.#ledger = ledger;
     this.#holder = holder;
   }
 
   /** Takes a message's permits, or returns false if there are none. */
   admit(message: OutboundMessage): boolean {
-    return this.#lane.acquire(message);
+    return this.#ledger.acquire(message);
   }
 
   /** Queues a message that was admitted. */
@@ -55,16 +55,16 @@ export class Backlog {
     let charge = 0;
     for (const message of messages) {
       charge += message.charge;
-      this.#lane.outcomes.completed.add(message.size);
+      this.#ledger.outcomes.completed.add(message.size);
     }
     this.#core.totals.sent += messages.length;
-    this.#lane.release(messages.length, charge);
+    this.#ledger.release(messages.length, charge);
   }
 
   /** Ends a message that is in no queue and was not written. It may run the application's callback. */
   lose(message: OutboundMessage, reason: DropReason, detail: string, cause?: unknown): void {
-    this.#lane.release(1, message.charge);
-    this.#lane.outcomes.drop(reason, message.size);
+    this.#ledger.release(1, message.charge);
+    this.#ledger.outcomes.drop(reason, message.size);
     reportDrop(this.#core, this.#peer, message, reason, detail, cause);
   }
 

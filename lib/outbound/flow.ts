@@ -4,7 +4,7 @@ import type { ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import type { Core } from "../node/core.ts";
-import { type Lane, type Writability, writabilityOf } from "./lane.ts";
+import { type Ledger, type Writability, writabilityOf } from "./ledger.ts";
 import type { Outbound } from "./outbound.ts";
 
 /** What `ready` takes besides the peer. */
@@ -21,9 +21,9 @@ export function writability(
   to: Endpoint,
   connection: ConnectionType,
 ): Writability {
-  const lane = outbound.peers.get(to)?.lanes[connection - 1];
+  const ledger = outbound.peers.get(to)?.ledgers[connection - 1];
   const budget = outbound.limiter.limits.connectionBytes;
-  return writabilityOf(budget, lane?.permits.usingBytes ?? 0, lane?.isWritable ?? true);
+  return writabilityOf(budget, ledger?.permits.usingBytes ?? 0, ledger?.isWritable ?? true);
 }
 
 /** Resolves when the connections to a peer are writable. */
@@ -34,8 +34,8 @@ export async function ready(
   options: ReadyOptions,
 ): Promise<void> {
   const { connection, signal } = options;
-  const isFull = (lane: Lane, index: number): boolean =>
-    !lane.isWritable && index === (connection ?? index + 1) - 1;
+  const isFull = (ledger: Ledger, index: number): boolean =>
+    !ledger.isWritable && index === (connection ?? index + 1) - 1;
   while (true) {
     signal?.throwIfAborted();
     if (core.phase === "draining" || core.phase === "closed") {
@@ -43,7 +43,7 @@ export async function ready(
         peer: to,
       });
     }
-    const full = outbound.peers.get(to)?.lanes.find(isFull);
+    const full = outbound.peers.get(to)?.ledgers.find(isFull);
     if (full === undefined) return;
     const { promise, resolve } = Promise.withResolvers<void>();
     const wake = (): void => resolve();

@@ -10,10 +10,10 @@ import { Verb } from "../message/verb_ids.ts";
 import type { Core } from "../node/core.ts";
 import type { DropReason } from "../node/counters.ts";
 import { PeerTable } from "../node/peer_table.ts";
-import { reportDrop } from "./lane.ts";
+import { Destination } from "./destination.ts";
+import { reportDrop } from "./ledger.ts";
 import type { OutboundMessage } from "./outbound_message.ts";
 import { type Payload, PayloadEncoder } from "./payload.ts";
-import { OutboundPeer } from "./peer.ts";
 
 /** What is unusual about a send. */
 export interface Route {
@@ -53,16 +53,16 @@ const TOO_MANY_PEERS: Refusal = {
 
 /** The sending half of a service: filter, encode, pick a connection, take permits, queue. */
 export class Outbound {
-  readonly peers: PeerTable<OutboundPeer>;
+  readonly peers: PeerTable<Destination>;
   readonly encoder: PayloadEncoder;
   readonly limiter: PermitLimiter;
   readonly #core: Core;
   /** Peers that went down while holding reserve. */
-  readonly #hoarders = new Set<OutboundPeer>();
+  readonly #hoarders = new Set<Destination>();
 
   constructor(core: Core) {
     const { limits, versions } = core.settings;
-    const onDown = (peer: OutboundPeer): void => {
+    const onDown = (peer: Destination): void => {
       if (peer.reserve.usingReserveBytes > 0) this.#hoarders.add(peer);
     };
     this.#core = core;
@@ -70,7 +70,7 @@ export class Outbound {
     this.limiter = new PermitLimiter(limits.outbound);
     this.peers = new PeerTable(
       limits.maxPeers,
-      (address) => new OutboundPeer(core, address, this.limiter.endpoint(), onDown),
+      (address) => new Destination(core, address, this.limiter.endpoint(), onDown),
       (peer) => {
         this.#hoarders.delete(peer);
         peer.close(0, "the peer was idle");
@@ -119,8 +119,8 @@ export class Outbound {
     refusal: Refusal,
     connection?: ConnectionType,
   ): Refusal {
-    const lane = this.peers.obtain(to)?.lanes[(connection ?? connectionFor(message)) - 1];
-    lane?.outcomes.drop(refusal.reason, message.size);
+    const ledger = this.peers.obtain(to)?.ledgers[(connection ?? connectionFor(message)) - 1];
+    ledger?.outcomes.drop(refusal.reason, message.size);
     reportDrop(this.#core, to, message, refusal.reason, refusal.detail, refusal.cause);
     return refusal;
   }
@@ -213,10 +213,10 @@ export class Outbound {
     if (peer === undefined) return TOO_MANY_PEERS;
     peer.lastUsedAt = now;
     const index = (route.connection ?? connectionFor(message)) - 1;
-    const connection = peer.pool(route.alias).connections[index];
+    const connection = peer.setFor(route.alias).connections[index];
     if (
       peer.isDown(now) && connection.link === undefined &&
-      peer.lanes[index].permits.usingBytes + message.charge > this.limiter.limits.connectionBytes
+      peer.ledgers[index].permits.usingBytes + message.charge > this.limiter.limits.connectionBytes
     ) {
       // Without a dial, a peer that is sent only such messages would stay down for ever.
       connection.connect();

@@ -15,7 +15,7 @@ import type { Metrics } from "../node/metrics.ts";
 import type { HintHook, MessagingOptions } from "../node/options.ts";
 import { resolveSettings } from "../node/settings.ts";
 import { ready, type ReadyOptions, writability } from "../outbound/flow.ts";
-import type { Writability } from "../outbound/lane.ts";
+import type { Writability } from "../outbound/ledger.ts";
 import { Outbound } from "../outbound/outbound.ts";
 import {
   type OpenStreamOptions,

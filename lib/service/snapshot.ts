@@ -1,6 +1,6 @@
 import { type Endpoint, splitEndpoint } from "../base/endpoint.ts";
 import type { Inbound } from "../inbound/inbound.ts";
-import type { InboundPeer } from "../inbound/peer.ts";
+import type { Source } from "../inbound/source.ts";
 import type { Core } from "../node/core.ts";
 import type {
   ConnectionMetrics,
@@ -9,9 +9,9 @@ import type {
   OutboundMetrics,
   PeerColumns,
 } from "../node/metrics.ts";
-import type { Lane } from "../outbound/lane.ts";
+import type { Destination } from "../outbound/destination.ts";
+import type { Ledger } from "../outbound/ledger.ts";
 import type { Outbound } from "../outbound/outbound.ts";
-import type { OutboundPeer } from "../outbound/peer.ts";
 
 /** Reads a service's counters. */
 export function snapshot(
@@ -49,7 +49,7 @@ function peerColumns(peer: Endpoint): PeerColumns {
   return { peer, address, port };
 }
 
-function inboundRow(peer: InboundPeer): InboundMetrics {
+function inboundRow(peer: Source): InboundMetrics {
   const { received, outcomes: { completed, expired, failed } } = peer;
   return {
     ...peerColumns(peer.address),
@@ -72,7 +72,7 @@ function inboundRow(peer: InboundPeer): InboundMetrics {
   };
 }
 
-function connectionRow({ pendingCount, outcomes }: Lane): ConnectionMetrics {
+function connectionRow({ pendingCount, outcomes }: Ledger): ConnectionMetrics {
   const { completed, expired, overloaded, failed } = outcomes;
   return {
     pending: pendingCount,
@@ -81,28 +81,28 @@ function connectionRow({ pendingCount, outcomes }: Lane): ConnectionMetrics {
   };
 }
 
-function outboundRow(peer: OutboundPeer): OutboundMetrics {
-  const sum = (read: (lane: Lane) => number): number =>
-    peer.lanes.reduce((total, lane) => total + read(lane), 0);
-  const [urgent, small, large] = peer.lanes.map(connectionRow);
-  const usingBytes = sum((lane) => lane.permits.usingBytes);
+function outboundRow(peer: Destination): OutboundMetrics {
+  const sum = (read: (ledger: Ledger) => number): number =>
+    peer.ledgers.reduce((total, ledger) => total + read(ledger), 0);
+  const [urgent, small, large] = peer.ledgers.map(connectionRow);
+  const usingBytes = sum((ledger) => ledger.permits.usingBytes);
   return {
     ...peerColumns(peer.address),
     usingBytes,
     usingReserveBytes: peer.reserve.usingReserveBytes,
-    pendingCount: sum((lane) => lane.pendingCount),
+    pendingCount: sum((ledger) => ledger.pendingCount),
     pendingBytes: usingBytes,
-    sentCount: sum((lane) => lane.outcomes.completed.count),
-    sentBytes: sum((lane) => lane.outcomes.completed.bytes),
-    expiredCount: sum((lane) => lane.outcomes.expired.count),
-    expiredBytes: sum((lane) => lane.outcomes.expired.bytes),
-    errorCount: sum((lane) => lane.outcomes.failed.count),
-    errorBytes: sum((lane) => lane.outcomes.failed.bytes),
-    overloadCount: sum((lane) => lane.outcomes.overloaded.count),
-    overloadBytes: sum((lane) => lane.outcomes.overloaded.bytes),
+    sentCount: sum((ledger) => ledger.outcomes.completed.count),
+    sentBytes: sum((ledger) => ledger.outcomes.completed.bytes),
+    expiredCount: sum((ledger) => ledger.outcomes.expired.count),
+    expiredBytes: sum((ledger) => ledger.outcomes.expired.bytes),
+    errorCount: sum((ledger) => ledger.outcomes.failed.count),
+    errorBytes: sum((ledger) => ledger.outcomes.failed.bytes),
+    overloadCount: sum((ledger) => ledger.outcomes.overloaded.count),
+    overloadBytes: sum((ledger) => ledger.outcomes.overloaded.bytes),
     activeConnections: peer.connections.filter(({ link }) => link !== undefined).length,
-    connectionAttempts: sum((lane) => lane.connectionAttempts),
-    successfulConnectionAttempts: sum((lane) => lane.successfulConnectionAttempts),
+    connectionAttempts: sum((ledger) => ledger.connectionAttempts),
+    successfulConnectionAttempts: sum((ledger) => ledger.successfulConnectionAttempts),
     timeouts: peer.timeouts,
     connections: { urgent, small, large },
   };

@@ -53,14 +53,14 @@ export function reportDrop(
 }
 
 /** The permits and counters of one connection type to one peer. They outlive its sockets. */
-export class Lane {
+export class Ledger {
   readonly permits: ConnectionPermits;
   readonly outcomes: Outcomes = new Outcomes();
   pendingCount = 0;
   connectionAttempts = 0;
   successfulConnectionAttempts = 0;
   isWritable = true;
-  /** Called when the lane becomes writable. */
+  /** Called when the ledger becomes writable. */
   readonly waiters: Set<() => void> = new Set();
   readonly #high: number;
   readonly #low: number;

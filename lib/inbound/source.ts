@@ -12,7 +12,7 @@ export interface PeerConnection {
 }
 
 /** All that a node keeps about one peer that sends to it. */
-export class InboundPeer {
+export class Source {
   readonly address: Endpoint;
   readonly reserve: EndpointPermits;
   /** One budget for each connection type, not each socket, so that redialling gains no memory. */

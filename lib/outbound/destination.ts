@@ -2,51 +2,51 @@ import { CONNECTION_TYPES } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import type { EndpointPermits } from "../base/permits.ts";
 import type { Core } from "../node/core.ts";
-import type { OutboundConnection } from "./connection.ts";
-import { Lane } from "./lane.ts";
-import { ConnectionPool, type PoolOwner } from "./pool.ts";
+import { ConnectionSet, type SetOwner } from "./connection_set.ts";
+import type { Dialler } from "./dialler.ts";
+import { Ledger } from "./ledger.ts";
 
 /** All that a node keeps in order to send to one peer. */
-export class OutboundPeer implements PoolOwner {
+export class Destination implements SetOwner {
   readonly address: Endpoint;
   readonly reserve: EndpointPermits;
   /** In the order of the connection types. */
-  readonly lanes: readonly Lane[];
+  readonly ledgers: readonly Ledger[];
   /** Why the last dial failed, until one succeeds. */
   lastError: Error | undefined = undefined;
   timeouts = 0;
   lastUsedAt = 0;
   /**
-   * Usually one. There is another while a closed pool is flushing, and on a node with many
+   * Usually one. There is another while a closed set is flushing, and on a node with many
    * addresses there is one for each that the peer uses, since a reply must come from the address
    * that was asked.
    */
-  #pools: ConnectionPool[] = [];
+  #sets: ConnectionSet[] = [];
   readonly #core: Core;
-  readonly #onDown: (peer: OutboundPeer) => void;
+  readonly #onDown: (peer: Destination) => void;
   #downUntil = -Infinity;
 
   constructor(
     core: Core,
     address: Endpoint,
     reserve: EndpointPermits,
-    onDown: (peer: OutboundPeer) => void,
+    onDown: (peer: Destination) => void,
   ) {
     const budget = core.settings.limits.outbound.connectionBytes;
     this.address = address;
     this.reserve = reserve;
-    this.lanes = CONNECTION_TYPES.map(() => new Lane(reserve.connection(), budget));
+    this.ledgers = CONNECTION_TYPES.map(() => new Ledger(reserve.connection(), budget));
     this.lastUsedAt = core.clock.now();
     this.#core = core;
     this.#onDown = onDown;
   }
 
-  get connections(): OutboundConnection[] {
-    return this.#pools.flatMap((pool) => pool.connections);
+  get connections(): Dialler[] {
+    return this.#sets.flatMap((set) => set.connections);
   }
 
   get idle(): boolean {
-    return this.lanes.every((lane) => lane.pendingCount === 0);
+    return this.ledgers.every((ledger) => ledger.pendingCount === 0);
   }
 
   /** Whether dials are failing. It lapses, since nothing is dialled while nothing is sent. */
@@ -54,14 +54,14 @@ export class OutboundPeer implements PoolOwner {
     return now < this.#downUntil;
   }
 
-  /** The pool for messages that must come from `alias`; any pool will do without one. */
-  pool(alias: Endpoint | undefined): ConnectionPool {
-    for (const pool of this.#pools) {
-      if (!pool.closing && (alias === undefined || (pool.alias ??= alias) === alias)) return pool;
+  /** The set for messages that must come from `alias`; any set will do without one. */
+  setFor(alias: Endpoint | undefined): ConnectionSet {
+    for (const set of this.#sets) {
+      if (!set.closing && (alias === undefined || (set.alias ??= alias) === alias)) return set;
     }
-    const pool = new ConnectionPool(this.#core, this, alias);
-    this.#pools = [...this.#pools, pool];
-    return pool;
+    const set = new ConnectionSet(this.#core, this, alias);
+    this.#sets = [...this.#sets, set];
+    return set;
   }
 
   onDialled(error: Error | undefined): void {
@@ -73,18 +73,18 @@ export class OutboundPeer implements PoolOwner {
   }
 
   onSeen(): void {
-    for (const pool of this.#pools) pool.onPeerSeen();
+    for (const set of this.#sets) set.onPeerSeen();
   }
 
-  /** Closes the present pools, after up to `flushMs` for their queues. Later sends get a new one. */
+  /** Closes the present sets, after up to `flushMs` for their queues. Later sends get a new one. */
   async close(flushMs: number, detail: string): Promise<void> {
-    const pools = this.#pools;
-    for (const pool of pools) pool.closing = true;
+    const sets = this.#sets;
+    for (const set of sets) set.closing = true;
     if (flushMs > 0) {
       for (const connection of this.connections) connection.beginFlush();
-      await this.#core.timers.until(() => pools.every((pool) => pool.idle), flushMs);
+      await this.#core.timers.until(() => sets.every((set) => set.idle), flushMs);
     }
-    for (const pool of pools) pool.close(detail);
-    this.#pools = this.#pools.filter((pool) => !pools.includes(pool));
+    for (const set of sets) set.close(detail);
+    this.#sets = this.#sets.filter((set) => !sets.includes(set));
   }
 }

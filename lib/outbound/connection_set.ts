@@ -2,39 +2,39 @@ import { CONNECTION_TYPES } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import type { Core } from "../node/core.ts";
 import type { Socket } from "../transport/transport.ts";
-import { type ConnectionOwner, OutboundConnection } from "./connection.ts";
-import type { Lane } from "./lane.ts";
-import { Liveness } from "./liveness.ts";
+import { type ConnectionOwner, Dialler } from "./dialler.ts";
+import type { Ledger } from "./ledger.ts";
+import { Prober } from "./prober.ts";
 
-/** What a pool needs of its peer. */
-export interface PoolOwner {
+/** What a set needs of its peer. */
+export interface SetOwner {
   readonly address: Endpoint;
-  readonly lanes: readonly Lane[];
+  readonly ledgers: readonly Ledger[];
   onDialled(error: Error | undefined): void;
 }
 
 /** The three connections to a peer. */
-export class ConnectionPool implements ConnectionOwner {
+export class ConnectionSet implements ConnectionOwner {
   readonly address: Endpoint;
   /** In the order of the connection types. */
-  readonly connections: readonly OutboundConnection[];
+  readonly connections: readonly Dialler[];
   /** On a node with many addresses, the one that these connections claim, once that is settled. */
   alias: Endpoint | undefined;
-  /** Whether the pool takes no more messages. */
+  /** Whether the set takes no more messages. */
   closing = false;
   readonly #core: Core;
-  readonly #peer: PoolOwner;
-  readonly #liveness: Liveness;
+  readonly #peer: SetOwner;
+  readonly #prober: Prober;
 
-  constructor(core: Core, peer: PoolOwner, alias: Endpoint | undefined) {
+  constructor(core: Core, peer: SetOwner, alias: Endpoint | undefined) {
     this.address = peer.address;
     this.alias = alias;
     this.#core = core;
     this.#peer = peer;
     this.connections = CONNECTION_TYPES.map((type) =>
-      new OutboundConnection(core, this, type, peer.lanes[type - 1])
+      new Dialler(core, this, type, peer.ledgers[type - 1])
     );
-    this.#liveness = new Liveness(core, peer.address, this.connections);
+    this.#prober = new Prober(core, peer.address, this.connections);
   }
 
   get idle(): boolean {
@@ -50,18 +50,18 @@ export class ConnectionPool implements ConnectionOwner {
   }
 
   onUnconfirmedWrite(): void {
-    this.#liveness.schedule();
+    this.#prober.schedule();
   }
 
   /** The peer has dialled this node: it is up, and if it restarted, the links to it are dead. */
   onPeerSeen(): void {
     for (const connection of this.connections) connection.hurry();
-    if (this.connections.some(({ link }) => link !== undefined)) this.#liveness.schedule();
+    if (this.connections.some(({ link }) => link !== undefined)) this.#prober.schedule();
   }
 
   close(detail: string): void {
     this.closing = true;
-    this.#liveness.stop();
+    this.#prober.stop();
     for (const connection of this.connections) connection.close(detail);
   }
 }

@@ -23,11 +23,11 @@ const BYTES_PER_TURN = 128 * 1024;
 export interface LinkOwner {
   /** A write has started that the peer has not confirmed. */
   onUnconfirmedWrite(): void;
-  onLinkClosed(link: Link, error: Error | undefined): void;
+  onLinkClosed(link: WriteLoop, error: Error | undefined): void;
 }
 
 /** One socket's write loop. It takes messages from the backlog until it is closed. */
-export class Link {
+export class WriteLoop {
   readonly openedAt: number;
   readonly remoteAddress: Endpoint;
   /** The address that this node claimed. */

@@ -11,15 +11,15 @@ import { dial } from "../connect/dial.ts";
 import type { Core } from "../node/core.ts";
 import type { Socket } from "../transport/transport.ts";
 import { Backlog } from "./backlog.ts";
-import type { Lane } from "./lane.ts";
-import { Link, type LinkOwner } from "./link.ts";
+import type { Ledger } from "./ledger.ts";
 import type { MessageHolder, OutboundMessage } from "./outbound_message.ts";
 import type { Payload } from "./payload.ts";
+import { type LinkOwner, WriteLoop } from "./write_loop.ts";
 
 /** A link that closes sooner than this counts as a failed dial, since a peer may accept and hang up. */
 const STABLE_AFTER_MS = 1000;
 
-/** What a connection needs of its pool. */
+/** What a connection needs of its set. */
 export interface ConnectionOwner {
   readonly address: Endpoint;
   claim(socket: Socket): Endpoint;
@@ -28,12 +28,12 @@ export interface ConnectionOwner {
 }
 
 /** One of the three connections to a peer: a backlog, and a link that is dialled when needed. */
-export class OutboundConnection implements LinkOwner, MessageHolder {
-  link: Link | undefined = undefined;
+export class Dialler implements LinkOwner, MessageHolder {
+  link: WriteLoop | undefined = undefined;
   readonly type: ConnectionType;
   readonly #core: Core;
   readonly #owner: ConnectionOwner;
-  readonly #lane: Lane;
+  readonly #ledger: Ledger;
   readonly #backlog: Backlog;
   readonly #name: ConnectionName;
   #dialling: AbortController | undefined;
@@ -43,12 +43,12 @@ export class OutboundConnection implements LinkOwner, MessageHolder {
   #wanted = false;
   #state: "open" | "flushing" | "closed" = "open";
 
-  constructor(core: Core, owner: ConnectionOwner, type: ConnectionType, lane: Lane) {
+  constructor(core: Core, owner: ConnectionOwner, type: ConnectionType, ledger: Ledger) {
     this.type = type;
     this.#core = core;
     this.#owner = owner;
-    this.#lane = lane;
-    this.#backlog = new Backlog(core, owner.address, lane, this);
+    this.#ledger = ledger;
+    this.#backlog = new Backlog(core, owner.address, ledger, this);
     this.#name = connectionName(type);
   }
 
@@ -112,7 +112,7 @@ export class OutboundConnection implements LinkOwner, MessageHolder {
   /** Drops the newest messages until the rest fit the connection's own budget. */
   giveUpReserve(): void {
     const { queue } = this.#backlog;
-    while (this.link === undefined && queue.last && this.#lane.permits.usingReserveBytes > 0) {
+    while (this.link === undefined && queue.last && this.#ledger.permits.usingReserveBytes > 0) {
       const detail = "the peer is down, and other peers need the reserve";
       this.#backlog.drop(queue.last, RequestFailureReason.OVERLOADED, detail);
     }
@@ -129,7 +129,7 @@ export class OutboundConnection implements LinkOwner, MessageHolder {
     this.#owner.onUnconfirmedWrite();
   }
 
-  onLinkClosed(link: Link, error: Error | undefined): void {
+  onLinkClosed(link: WriteLoop, error: Error | undefined): void {
     this.link = undefined;
     const peer = this.#owner.address;
     this.#core.events.emit("disconnect", {
@@ -154,7 +154,7 @@ export class OutboundConnection implements LinkOwner, MessageHolder {
     const connection = this.#name;
     const { signal } = this.#dialling = new AbortController();
     this.#wanted = false;
-    this.#lane.connectionAttempts++;
+    this.#ledger.connectionAttempts++;
     try {
       // The application's framing function must not run in the middle of a send.
       await undefined;
@@ -163,7 +163,7 @@ export class OutboundConnection implements LinkOwner, MessageHolder {
       const dialled = await dial(core, { peer, purpose: this.type, framing, claim }, signal);
       if (signal.aborted) return dialled.socket.close();
       this.#dialling = undefined;
-      this.#lane.successfulConnectionAttempts++;
+      this.#ledger.successfulConnectionAttempts++;
       owner.onDialled(undefined);
       const { version, socket: { encrypted = false } } = dialled;
       core.events.emit("connect", {
@@ -174,7 +174,7 @@ export class OutboundConnection implements LinkOwner, MessageHolder {
         framing,
         encrypted,
       });
-      const link = this.link = new Link(core, this, this.#backlog, dialled, framing);
+      const link = this.link = new WriteLoop(core, this, this.#backlog, dialled, framing);
       link.start();
     } catch (cause) {
       if (signal.aborted) return;

@@ -22,8 +22,8 @@ import { Arrival, type Delivery, type Origin } from "./delivery.ts";
 import type { Dispatcher } from "./dispatcher.ts";
 import { FairShare } from "./fair_share.ts";
 import { MessageAge } from "./message_age.ts";
-import type { InboundPeer, PeerConnection } from "./peer.ts";
 import type { Router } from "./router.ts";
+import type { PeerConnection, Source } from "./source.ts";
 
 /** What all the inbound connections of a service share. */
 export interface InboundParts {
@@ -34,8 +34,8 @@ export interface InboundParts {
 }
 
 /** One accepted socket's read loop. When there are no permits it stops reading. */
-export class InboundConnection implements Origin, PeerConnection {
-  readonly peer: InboundPeer;
+export class ReadLoop implements Origin, PeerConnection {
+  readonly peer: Source;
   readonly type: ConnectionType;
   readonly permits: ConnectionPermits;
   readonly version: number;
@@ -58,7 +58,7 @@ export class InboundConnection implements Origin, PeerConnection {
   #reads = 0;
   #closed = false;
 
-  constructor(parts: InboundParts, peer: InboundPeer, type: ConnectionType, accepted: Accepted) {
+  constructor(parts: InboundParts, peer: Source, type: ConnectionType, accepted: Accepted) {
     const { core } = parts;
     const { socket, input, agreement: { version, framing } } = accepted;
     this.peer = peer;

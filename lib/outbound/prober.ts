@@ -8,10 +8,10 @@ import { Verb } from "../message/verb_ids.ts";
 import type { Core } from "../node/core.ts";
 import { PendingRequest } from "../node/pending.ts";
 import { PROBE, reportedQuietMs } from "../wire/probe.ts";
-import type { OutboundConnection } from "./connection.ts";
-import type { Link } from "./link.ts";
+import type { Dialler } from "./dialler.ts";
 import { OutboundMessage } from "./outbound_message.ts";
 import { Payload } from "./payload.ts";
+import type { WriteLoop } from "./write_loop.ts";
 
 const ECHO = builtInVerb(Verb.ECHO_REQ)!;
 const NO_PAYLOAD = new Payload();
@@ -23,14 +23,14 @@ const NO_PAYLOAD = new Payload();
  * Some time after a write, the peer is sent a probe. It takes two bad results in a row to condemn a
  * link, since one may be due to a pause on either side.
  */
-export class Liveness {
+export class Prober {
   readonly #core: Core;
   readonly #peer: Endpoint;
-  readonly #connections: readonly OutboundConnection[];
+  readonly #connections: readonly Dialler[];
   #timer: Timer | undefined;
   #state: "idle" | "waiting" | "probing" | "stopped" = "idle";
 
-  constructor(core: Core, peer: Endpoint, connections: readonly OutboundConnection[]) {
+  constructor(core: Core, peer: Endpoint, connections: readonly Dialler[]) {
     this.#core = core;
     this.#peer = peer;
     this.#connections = connections;
@@ -78,7 +78,7 @@ export class Liveness {
     this.#connections[ConnectionType.URGENT - 1].enqueue(message, NO_PAYLOAD, now);
   }
 
-  #onAnswer(links: readonly (Link | undefined)[], reply: Message, askedAt: number): void {
+  #onAnswer(links: readonly (WriteLoop | undefined)[], reply: Message, askedAt: number): void {
     const now = this.#core.clock.now();
     for (const [index, link] of links.entries()) {
       if (link?.unconfirmedSince === undefined || link.unconfirmedSince >= askedAt) continue;
@@ -98,7 +98,7 @@ export class Liveness {
     this.#rest();
   }
 
-  #onSilence(links: readonly (Link | undefined)[], isRetry: boolean): void {
+  #onSilence(links: readonly (WriteLoop | undefined)[], isRetry: boolean): void {
     if (this.#state === "stopped") return;
     const error = new Error("the peer does not answer");
     // The first time, the fault may lie with the urgent link alone.
