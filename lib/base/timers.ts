@@ -1,4 +1,4 @@
-import type { Clock } from "./clock.ts";
+import { type Clock, RECENT_LAG_MS, SystemClock } from "./clock.ts";
 import { DeadlineQueue, type Timed, UNQUEUED } from "./deadline_queue.ts";
 
 /** Work to do at a deadline. `expire` must not throw. */
@@ -12,11 +12,20 @@ export class Timers {
   readonly #queue = new DeadlineQueue<Timer>();
   #armedFor = Infinity;
   #disarm: (() => void) | undefined;
-  #running = false;
   #stopped = false;
 
   constructor(clock: Clock) {
     this.#clock = clock;
+  }
+
+  /** How far `recent` may be behind. */
+  get lagMs(): number {
+    return this.#clock instanceof SystemClock ? RECENT_LAG_MS : 0;
+  }
+
+  /** The time to within a millisecond, never ahead, for where it is read for every message. */
+  recent(): number {
+    return this.#clock instanceof SystemClock ? this.#clock.recent() : this.#clock.now();
   }
 
   add(timer: Timer): void {
@@ -67,11 +76,7 @@ export class Timers {
 
   /** Runs every timer that is due. */
   runDue(now: number): void {
-    // A timer's callback may send, and a send that finds no room comes here.
-    if (this.#running) return;
-    this.#running = true;
     for (let timer; (timer = this.#queue.takeDue(now)) !== undefined;) timer.expire();
-    this.#running = false;
   }
 
   /** Runs the timers that are left, so that nothing waits for ever, and arms no more. */

@@ -1,11 +1,13 @@
 import { type Endpoint, isDialable, joinEndpoint, splitEndpoint } from "../base/endpoint.ts";
-import type { Core } from "../node/core.ts";
 import { addressesOf } from "../node/local_node.ts";
+import type { Uses } from "../node/parts.ts";
 import type { Socket } from "../transport/transport.ts";
 import type { Framing } from "../wire/frame.ts";
 import { initiate } from "../wire/handshake.ts";
 import type { Purpose } from "../wire/handshake_messages.ts";
 import { ReadBuffer } from "../wire/read_buffer.ts";
+
+type Needs = Uses<"settings" | "timers" | "peers" | "buffers">;
 
 /** Whom to dial, and as what. */
 export interface DialTarget {
@@ -26,28 +28,27 @@ export interface Dialled {
 }
 
 /** Resolves, connects and shakes hands, each under a deadline. It leaves no socket open on failure. */
-export async function dial(core: Core, target: DialTarget, signal: AbortSignal): Promise<Dialled> {
-  const { versions, timeouts } = core.settings;
+export async function dial(
+  parts: Needs,
+  target: DialTarget,
+  signal: AbortSignal,
+): Promise<Dialled> {
+  const { timers, settings: { versions, timeouts } } = parts;
   const { peer, purpose, framing } = target;
   // A second round is for a peer that turns out to need another kind of handshake.
   for (let round = 0; round < 2; round++) {
-    const socket = await connect(core, core.redirects.get(peer) ?? peer, signal);
+    const socket = await connect(parts, parts.peers.get(peer)?.redirect ?? peer, signal);
     try {
       const from = target.claim(socket);
-      const input = new ReadBuffer(socket, core.buffers);
+      const input = new ReadBuffer(socket, parts.buffers);
       const offer = { purpose, framing, versions, from };
-      const handshake = initiate({ input, output: socket }, offer, core.versions.get(peer));
-      const outcome = await core.timers.limit(
-        handshake,
-        timeouts.handshakeMs,
-        "the handshake",
-        signal,
-      );
-      core.versions.set(peer, outcome.peerMax);
+      const handshake = initiate({ input, output: socket }, offer, parts.peers.get(peer)?.version);
+      const outcome = await timers.limit(handshake, timeouts.handshakeMs, "the handshake", signal);
+      parts.peers.update(peer, (record) => record.version = outcome.peerMax);
       if (outcome.version !== undefined) return { socket, input, version: outcome.version, from };
     } catch (error) {
       // The peer may have restarted at a version that refuses the one remembered for it.
-      if (!signal.aborted) core.versions.reset(peer);
+      if (!signal.aborted) parts.peers.update(peer, (record) => record.version = undefined);
       socket.close();
       throw error;
     }
@@ -57,18 +58,18 @@ export async function dial(core: Core, target: DialTarget, signal: AbortSignal):
 }
 
 /** Tries each address of the host in turn. A name is looked up again every time. */
-async function connect(core: Core, to: Endpoint, signal: AbortSignal): Promise<Socket> {
-  const { transport, timeouts: { connectMs } } = core.settings;
+async function connect(parts: Needs, to: Endpoint, signal: AbortSignal): Promise<Socket> {
+  const { transport, timeouts: { connectMs } } = parts.settings;
   const { hostname, port } = splitEndpoint(to);
   const lookup = addressesOf(transport, hostname);
   const errors: unknown[] = [];
-  for (const ip of await core.timers.limit(lookup, connectMs, `resolving ${hostname}`, signal)) {
+  for (const ip of await parts.timers.limit(lookup, connectMs, `resolving ${hostname}`, signal)) {
     if (!isDialable(joinEndpoint(ip, port))) continue;
     signal.throwIfAborted();
     const attempt = new AbortController();
     const connecting = transport.connect({ hostname: ip, port }, attempt.signal, hostname);
     try {
-      return await core.timers.limit(connecting, connectMs, `connecting to ${to}`, signal);
+      return await parts.timers.limit(connecting, connectMs, `connecting to ${to}`, signal);
     } catch (error) {
       attempt.abort(error);
       connecting.then((late) => late.close(), () => {});

@@ -1,11 +1,15 @@
 import { isDialable } from "../base/endpoint.ts";
+import { ProtocolError } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";
 import { IncompatibleVersionError } from "../codec/versions.ts";
-import type { Core } from "../node/core.ts";
 import type { RefusalReason } from "../node/events.ts";
+import type { Uses } from "../node/parts.ts";
 import type { Listener, Socket } from "../transport/transport.ts";
-import { accept, type Agreement } from "../wire/handshake.ts";
+import { accept } from "../wire/handshake.ts";
+import type { Agreement } from "../wire/handshake_messages.ts";
 import { ReadBuffer } from "../wire/read_buffer.ts";
+
+type Needs = Uses<"settings" | "timers" | "local" | "events" | "totals" | "buffers">;
 
 /** A socket that has finished its handshake and was admitted. */
 export interface Accepted {
@@ -35,7 +39,7 @@ class Refused extends Error {
 export class InboundListener {
   /** Resolves when the last accept has ended. The port is not free before that. */
   readonly stopped: Promise<void>;
-  readonly #core: Core;
+  readonly #parts: Needs;
   readonly #listener: Listener;
   readonly #target: AcceptTarget;
   /** Oldest first. */
@@ -43,8 +47,8 @@ export class InboundListener {
   #connections = 0;
   #closed = false;
 
-  constructor(core: Core, listener: Listener, target: AcceptTarget) {
-    this.#core = core;
+  constructor(parts: Needs, listener: Listener, target: AcceptTarget) {
+    this.#parts = parts;
     this.#listener = listener;
     this.#target = target;
     this.stopped = this.#acceptAll();
@@ -66,14 +70,14 @@ export class InboundListener {
       } catch (error) {
         if (this.#closed) return;
         // Usually the process is out of descriptors, which passes.
-        this.#core.events.emit("acceptError", { error: error as Error });
-        await this.#core.timers.sleep(Math.min(1000, 5 * 2 ** failures++));
+        this.#parts.events.emit("acceptError", { error: error as Error });
+        await this.#parts.timers.sleep(Math.min(1000, 5 * 2 ** failures++));
       }
     }
   }
 
   async #serve(socket: Socket): Promise<void> {
-    const { timers, settings: { limits, timeouts } } = this.#core;
+    const { timers, settings: { limits, timeouts } } = this.#parts;
     // Refusing the newcomer instead would let silent sockets shut real peers out.
     if (this.#handshakes.size >= limits.maxPendingHandshakes) {
       const [oldest] = this.#handshakes;
@@ -84,12 +88,8 @@ export class InboundListener {
     this.#handshakes.add(handshake);
     let accepted: Accepted | undefined;
     try {
-      accepted = await timers.limit(
-        this.#shakeHands(socket),
-        timeouts.handshakeMs,
-        "the handshake",
-        handshake.signal,
-      );
+      const work = this.#shakeHands(socket);
+      accepted = await timers.limit(work, timeouts.handshakeMs, "the handshake", handshake.signal);
       // Others may have taken the last place while the Accept was being written.
       if (accepted !== undefined) this.#checkRoom(accepted.agreement);
     } catch (error) {
@@ -104,7 +104,7 @@ export class InboundListener {
   }
 
   async #shakeHands(socket: Socket): Promise<Accepted | undefined> {
-    const { settings, buffers, node } = this.#core;
+    const { settings, buffers, local } = this.#parts;
     this.#checkRoom(undefined);
     try {
       await socket.open?.();
@@ -113,40 +113,38 @@ export class InboundListener {
     }
     const input = new ReadBuffer(socket, buffers);
     const admit = (agreement: Agreement): Promise<void> => this.#admit(socket, agreement);
-    const agreement = await accept({ input, output: socket }, settings.versions, node.port, admit);
+    const agreement = await accept(
+      { input, output: socket },
+      settings.versions,
+      local.rules.defaultPort,
+      admit,
+    );
     return agreement && { socket, input, agreement };
   }
 
   async #admit(socket: Socket, agreement: Agreement): Promise<void> {
-    const { authenticate } = this.#core.settings;
+    const { authenticate } = this.#parts.settings;
     const address = agreement.from;
     if (!isDialable(address)) {
-      throw new Refused(
-        "handshake",
-        `the peer claims the address ${address}, which cannot be a node's`,
-      );
+      throw new ProtocolError(`the peer claims the address ${address}, which cannot be a node's`);
     }
-    if (authenticate !== undefined) {
-      const { remoteAddress, certificate, encrypted = false } = socket;
-      let verdict: unknown;
-      try {
-        verdict = await authenticate({ address, remoteAddress, certificate, encrypted });
-      } catch (error) {
-        throw new Refused(
-          "authentication",
-          `authenticate threw for ${address}: ${messageOf(error)}`,
-          error,
-        );
-      }
-      if (verdict !== true) {
-        throw new Refused("authentication", `authenticate did not return true for ${address}`);
-      }
+    const { remoteAddress, certificate, encrypted = false } = socket;
+    let verdict: unknown;
+    try {
+      verdict = !authenticate ||
+        await authenticate({ address, remoteAddress, certificate, encrypted });
+    } catch (error) {
+      const detail = `authenticate threw for ${address}: ${messageOf(error)}`;
+      throw new Refused("authentication", detail, error);
+    }
+    if (verdict !== true) {
+      throw new Refused("authentication", `authenticate did not return true for ${address}`);
     }
     this.#checkRoom(agreement);
   }
 
   #checkRoom(agreement: Agreement | undefined): void {
-    const limit = this.#connections >= this.#core.settings.limits.maxConnections
+    const limit = this.#connections >= this.#parts.settings.limits.maxConnections
       ? "maxConnections"
       : agreement && this.#target.limitReached(agreement);
     if (limit !== undefined) throw new Refused("limit", `limits.${limit} has been reached`);
@@ -155,7 +153,7 @@ export class InboundListener {
   #refuse({ remoteAddress }: Socket, error: Error): void {
     const otherwise = error instanceof IncompatibleVersionError ? "version" : "handshake";
     const reason = error instanceof Refused ? error.reason : otherwise;
-    this.#core.totals.refused[reason]++;
-    this.#core.events.emit("refused", { remoteAddress, reason, error });
+    this.#parts.totals.refused[reason]++;
+    this.#parts.events.emit("refused", { remoteAddress, reason, error });
   }
 }

@@ -1,12 +1,11 @@
 import { ProtocolError, RequestFailureReason } from "../base/errors.ts";
-import type { Timer } from "../base/timers.ts";
-import type { Core } from "../node/core.ts";
+import type { Timer, Timers } from "../base/timers.ts";
 import type { Delivery } from "./delivery.ts";
 import type { Dispatcher } from "./dispatcher.ts";
 
 /** A message that spans frames. Once it is dropped, the rest of its bytes are only counted. */
 export class Assembly {
-  readonly #core: Core;
+  readonly #timers: Timers;
   readonly #dispatcher: Dispatcher;
   readonly #delivery: Delivery;
   readonly #size: number;
@@ -14,21 +13,21 @@ export class Assembly {
   #payload: Uint8Array | undefined;
   #received = 0;
 
-  /** `onOverdue` is called if the message takes longer than any may. */
+  /** `overdue` is cancelled when the message has ended. */
   constructor(
-    core: Core,
+    timers: Timers,
     dispatcher: Dispatcher,
     delivery: Delivery,
     size: number,
-    onOverdue: () => void,
+    overdue: Timer,
   ) {
-    this.#core = core;
+    this.#timers = timers;
     this.#dispatcher = dispatcher;
     this.#delivery = delivery;
     this.#size = size;
-    this.#overdue = core.timers.after(core.settings.timeouts.transferMs, onOverdue);
+    this.#overdue = overdue;
     if (delivery.ended) return;
-    delivery.timer = core.timers.at(
+    delivery.timer = timers.at(
       delivery.deadline,
       () => this.#drop(RequestFailureReason.TIMEOUT, ""),
     );
@@ -41,7 +40,7 @@ export class Assembly {
     if (this.#delivery.ended) return done;
     (this.#payload ??= new Uint8Array(this.#size)).set(piece, at);
     if (done) {
-      this.#core.timers.cancel(this.#delivery.timer);
+      this.#timers.cancel(this.#delivery.timer);
       this.#dispatcher.deliverLarge(this.#delivery, this.#payload, now);
     }
     return done;
@@ -56,7 +55,7 @@ export class Assembly {
   /** The connection has ended first. */
   abandon(): void {
     if (this.#received === this.#size) return;
-    this.#core.timers.cancel(this.#overdue);
+    this.#timers.cancel(this.#overdue);
     this.#drop(RequestFailureReason.CLOSED, "the connection closed before all of it had arrived");
   }
 
@@ -66,7 +65,7 @@ export class Assembly {
     }
     this.#received += size;
     if (this.#received < this.#size) return false;
-    this.#core.timers.cancel(this.#overdue);
+    this.#timers.cancel(this.#overdue);
     return true;
   }
 

@@ -7,11 +7,13 @@ import type { HandlerContext } from "../message/handler.ts";
 import { createMessage, headerText, type Message, type MessageId } from "../message/message.ts";
 import type { Extras } from "../message/params.ts";
 import type { VerbDefinition } from "../message/verb.ts";
-import type { Core } from "../node/core.ts";
+import type { Uses } from "../node/parts.ts";
 import type { PendingRequest } from "../node/pending.ts";
 import { Envelope } from "../wire/envelope.ts";
 import type { Source } from "./source.ts";
 import type { Stage } from "./stage.ts";
+
+type Needs = Uses<"clock" | "timers">;
 
 /** The connection that a message came in on. */
 export interface Origin {
@@ -34,7 +36,7 @@ export class Arrival extends Envelope {
 export interface Registration {
   readonly verb: VerbDefinition;
   readonly handler: (payload: unknown, context: HandlerContext) => unknown;
-  readonly stage: Stage | undefined;
+  readonly stage: Stage<Delivery> | undefined;
 }
 
 /** One message, from the arrival of its envelope until it has been handled or dropped. */
@@ -86,18 +88,8 @@ export class Delivery implements Linked<Delivery> {
   toMessage(): Message {
     const { id, flags, payload, from, deadline: expiresAt, origin } = this;
     const { headers, ...params } = this.extras ?? {};
-    const verb = this.verb!;
-    return createMessage({
-      verb,
-      id,
-      flags,
-      payload,
-      params,
-      headers,
-      from,
-      expiresAt,
-      localAddress: origin.alias,
-    });
+    const envelope = { id, flags, params, headers, from, expiresAt, localAddress: origin.alias };
+    return createMessage({ verb: this.verb!, payload, ...envelope });
   }
 
   /** Aborts the handler's signal, and remembers that for a handler that reads it later. */
@@ -108,12 +100,12 @@ export class Delivery implements Linked<Delivery> {
 
 /** The view of a delivery that a handler gets. All that is costly is made only when it is read. */
 export class Context implements HandlerContext {
-  readonly #core: Core;
+  readonly #parts: Needs;
   readonly #delivery: Delivery;
   #message: Message | undefined = undefined;
 
-  constructor(core: Core, delivery: Delivery) {
-    this.#core = core;
+  constructor(parts: Needs, delivery: Delivery) {
+    this.#parts = parts;
     this.#delivery = delivery;
   }
 
@@ -126,7 +118,7 @@ export class Context implements HandlerContext {
   }
 
   get timeLeftMs(): number {
-    return Math.max(0, this.#delivery.deadline - this.#core.clock.now());
+    return Math.max(0, this.#delivery.deadline - this.#parts.clock.now());
   }
 
   get signal(): AbortSignal {
@@ -136,7 +128,7 @@ export class Context implements HandlerContext {
       const expire = (): void =>
         delivery.abort(RequestFailureReason.TIMEOUT, "The message has expired");
       if (this.timeLeftMs === 0) expire();
-      else if (!delivery.ended) delivery.timer = this.#core.timers.at(delivery.deadline, expire);
+      else if (!delivery.ended) delivery.timer = this.#parts.timers.at(delivery.deadline, expire);
     }
     return delivery.controller.signal;
   }

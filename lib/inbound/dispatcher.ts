@@ -5,36 +5,38 @@ import { decodeWhole } from "../codec/codecs.ts";
 import { ByteReader } from "../codec/data_input.ts";
 import { readFailure } from "../message/failure.ts";
 import { noReply } from "../message/handler.ts";
-import type { Core } from "../node/core.ts";
 import type { DropReason } from "../node/counters.ts";
 import { runChain } from "../node/interceptors.ts";
+import type { Uses } from "../node/parts.ts";
 import { failure, type PendingRequest } from "../node/pending.ts";
 import { NO_FAILURE } from "../wire/envelope.ts";
 import { type Arrival, Context, Delivery, type Origin } from "./delivery.ts";
 import type { Responder } from "./responder.ts";
 import { Stage } from "./stage.ts";
 
+type Needs = Uses<"settings" | "clock" | "timers" | "requests" | "hooks" | "events" | "totals">;
+
 const { CLOSED, SERIALIZATION, TIMEOUT, UNKNOWN } = RequestFailureReason;
 
 /** Takes messages that have arrived to their handlers and callbacks, and ends each exactly once. */
 export class Dispatcher {
-  readonly stages: ReadonlyMap<string, Stage>;
+  readonly stages: ReadonlyMap<string, Stage<Delivery>>;
   /** How many deliveries have begun and not ended. */
   active = 0;
-  readonly #core: Core;
+  readonly #parts: Needs;
   readonly #responder: Responder;
   /** The deliveries whose handlers have returned a promise. */
   readonly #running = new List<Delivery>();
 
-  constructor(core: Core, responder: Responder) {
+  constructor(parts: Needs, responder: Responder) {
     const run = (delivery: Delivery): void => {
-      core.timers.cancel(delivery.timer);
-      this.#run(delivery, core.clock.now());
+      parts.timers.cancel(delivery.timer);
+      this.#run(delivery, parts.clock.now());
     };
-    this.#core = core;
+    this.#parts = parts;
     this.#responder = responder;
     this.stages = new Map(
-      Array.from(core.settings.stages, ([name, limit]) => [name, new Stage(name, limit, run)]),
+      Array.from(parts.settings.stages, ([name, limit]) => [name, new Stage(name, limit, run)]),
     );
   }
 
@@ -68,7 +70,7 @@ export class Dispatcher {
     }
     origin.peer.received.add(envelope.size);
     this.#countCompleted(origin, envelope.size);
-    this.#core.requests.resolve(request, payload);
+    this.#parts.requests.resolve(request, payload);
   }
 
   /** Delivers a large message, which owns `payload`. */
@@ -81,18 +83,12 @@ export class Dispatcher {
   drop(delivery: Delivery, reason: DropReason, detail: string = "", cause?: unknown): void {
     if (!this.#end(delivery)) return;
     delivery.origin.peer.outcomes.drop(reason, delivery.size);
-    this.#core.totals.drop("inbound", delivery.verb?.name ?? "UNKNOWN", reason);
+    this.#parts.totals.drop("inbound", delivery.verb?.name ?? "UNKNOWN", reason);
     if (reason === TIMEOUT || reason === "FILTERED") return;
-    if (delivery.request !== undefined) {
-      this.#core.requests.fail(
-        delivery.request,
-        reason as RequestFailureReason,
-        `its reply was lost: ${detail}`,
-        cause,
-      );
-    } else if (!delivery.verb?.isResponse) {
-      this.#responder.fail(delivery, reason as RequestFailureReason, detail);
-    }
+    const { request, verb } = delivery;
+    const why = reason as RequestFailureReason;
+    if (request) this.#parts.requests.fail(request, why, `its reply was lost: ${detail}`, cause);
+    else if (!verb?.isResponse) this.#responder.fail(delivery, why, detail);
   }
 
   /** Ends a message that was handled. */
@@ -118,14 +114,14 @@ export class Dispatcher {
 
   #countCompleted(origin: Origin, size: number): void {
     origin.peer.outcomes.completed.add(size);
-    this.#core.totals.processed++;
+    this.#parts.totals.processed++;
   }
 
   #end(delivery: Delivery): boolean {
     if (delivery.ended) return false;
     delivery.ended = true;
     this.active--;
-    this.#core.timers.cancel(delivery.timer);
+    this.#parts.timers.cancel(delivery.timer);
     if (delivery.holdsPermits) delivery.origin.permits.release(delivery.charge);
     return true;
   }
@@ -143,7 +139,7 @@ export class Dispatcher {
 
   #dropUndecodable(delivery: Delivery, error: unknown): void {
     const verb = delivery.verb!;
-    this.#core.events.report("codec", error, delivery.from, verb.name);
+    this.#parts.events.report("codec", error, delivery.from, verb.name);
     // What a codec throws stays on this node, like any other exception.
     const detail = verb.isResponse ? messageOf(error) : "the peer could not decode the payload";
     this.drop(delivery, SERIALIZATION, detail, error);
@@ -153,7 +149,7 @@ export class Dispatcher {
     const stage = delivery.registration?.stage;
     if (stage === undefined || stage.tryEnter()) return this.#run(delivery, now);
     stage.wait(delivery);
-    delivery.timer = this.#core.timers.at(delivery.deadline, () => {
+    delivery.timer = this.#parts.timers.at(delivery.deadline, () => {
       stage.withdraw(delivery);
       this.drop(delivery, TIMEOUT);
     });
@@ -167,7 +163,7 @@ export class Dispatcher {
 
   /** The last checks before a message runs. Returns false if they dropped it. */
   #prepare(delivery: Delivery, now: number): boolean {
-    const { inboundSink, events } = this.#core;
+    const { events, hooks: { inboundSink } } = this.#parts;
     const encoded = delivery.encoded;
     if (delivery.deadline <= now) {
       this.drop(delivery, TIMEOUT);
@@ -184,7 +180,7 @@ export class Dispatcher {
   }
 
   #settle(delivery: Delivery, now: number): void {
-    const { requests, latencySubscribers, events } = this.#core;
+    const { requests, events, hooks: { latencySubscribers } } = this.#parts;
     const request = delivery.request!;
     this.complete(delivery);
     if (latencySubscribers.size > 0 && request.kind !== "probe") {
@@ -193,25 +189,23 @@ export class Dispatcher {
       }
     }
     if (delivery.failureCode === NO_FAILURE) {
-      return requests.resolve(
-        request,
-        request.kind === "payload" ? delivery.payload : delivery.toMessage(),
-      );
+      const reply = request.kind === "payload" ? delivery.payload : delivery.toMessage();
+      return requests.resolve(request, reply);
     }
     const { reason, description } = readFailure(delivery.failureCode, delivery.extras?.headers);
     requests.reject(request, failure(request, reason, description, undefined, true));
   }
 
   #handle(delivery: Delivery, now: number): void {
-    const core = this.#core;
+    const parts = this.#parts;
     const { verb, handler } = delivery.registration!;
     const { payload } = delivery;
-    const context = new Context(core, delivery);
+    const context = new Context(parts, delivery);
     if (delivery.extras?.forwardTo !== undefined) this.#responder.forward(delivery);
     let result: unknown;
     try {
-      result = core.interceptors.handle.length === 0 ? handler(payload, context) : runChain(
-        core.interceptors.handle,
+      result = parts.hooks.interceptors.handle.length === 0 ? handler(payload, context) : runChain(
+        parts.hooks.interceptors.handle,
         { verb, peer: delivery.from, payload, context },
         () => handler(payload, context),
       );
@@ -232,7 +226,7 @@ export class Dispatcher {
       return !delivery.ended;
     };
     result.then(
-      (value) => resume() && this.#onResult(delivery, value, this.#core.clock.now()),
+      (value) => resume() && this.#onResult(delivery, value, this.#parts.clock.now()),
       (error) => resume() && this.#onThrow(delivery, error),
     );
   }
@@ -243,14 +237,11 @@ export class Dispatcher {
   }
 
   #onThrow(delivery: Delivery, error: unknown): void {
-    this.#core.events.report("handler", error, delivery.from, delivery.verb!.name);
+    this.#parts.events.report("handler", error, delivery.from, delivery.verb!.name);
     if (error instanceof RequestFailure) {
       // A nested request's reason would tell the caller, falsely, that this handler never ran.
-      this.#responder.fail(
-        delivery,
-        error.peer === undefined ? error.reason : UNKNOWN,
-        error.message,
-      );
+      const reason = error.peer === undefined ? error.reason : UNKNOWN;
+      this.#responder.fail(delivery, reason, error.message);
     } else this.#responder.fail(delivery, UNKNOWN);
     this.#finish(delivery);
   }

@@ -10,13 +10,14 @@ import type { ConnectionPermits } from "../base/permits.ts";
 import { ByteReader } from "../codec/data_input.ts";
 import type { Slab } from "../codec/slab.ts";
 import type { Accepted } from "../connect/listener.ts";
-import type { Core } from "../node/core.ts";
-import type { PendingRequest } from "../node/pending.ts";
+import type { Uses } from "../node/parts.ts";
+import { PendingRequest } from "../node/pending.ts";
 import type { Socket } from "../transport/transport.ts";
-import { formatOf, type WireFormat } from "../wire/format.ts";
+import { formatOf } from "../wire/format.ts";
 import type { CorruptFrame } from "../wire/frame.ts";
 import type { FrameSource } from "../wire/frame_io.ts";
 import type { ReadBuffer } from "../wire/read_buffer.ts";
+import type { WireFormat } from "../wire/wire_format.ts";
 import { Assembly } from "./assembly.ts";
 import { Arrival, type Delivery, type Origin } from "./delivery.ts";
 import type { Dispatcher } from "./dispatcher.ts";
@@ -25,9 +26,10 @@ import { MessageAge } from "./message_age.ts";
 import type { Router } from "./router.ts";
 import type { PeerConnection, Source } from "./source.ts";
 
+type Needs = Uses<"settings" | "clock" | "timers" | "local" | "events" | "buffers">;
+
 /** What all the inbound connections of a service share. */
 export interface InboundParts {
-  readonly core: Core;
   readonly router: Router;
   readonly dispatcher: Dispatcher;
   readonly slab: Slab;
@@ -40,7 +42,7 @@ export class ReadLoop implements Origin, PeerConnection {
   readonly permits: ConnectionPermits;
   readonly version: number;
   readonly alias: Endpoint | undefined;
-  readonly #core: Core;
+  readonly #parts: Needs;
   readonly #router: Router;
   readonly #dispatcher: Dispatcher;
   readonly #socket: Socket;
@@ -58,24 +60,29 @@ export class ReadLoop implements Origin, PeerConnection {
   #reads = 0;
   #closed = false;
 
-  constructor(parts: InboundParts, peer: Source, type: ConnectionType, accepted: Accepted) {
-    const { core } = parts;
+  constructor(
+    parts: Needs,
+    shared: InboundParts,
+    peer: Source,
+    type: ConnectionType,
+    accepted: Accepted,
+  ) {
     const { socket, input, agreement: { version, framing } } = accepted;
     this.peer = peer;
     this.type = type;
     this.permits = peer.permits[type - 1];
     this.version = version;
-    this.alias = core.node.aliasOn(socket);
-    this.#core = core;
-    this.#router = parts.router;
-    this.#dispatcher = parts.dispatcher;
+    this.alias = parts.local.aliasOn(socket);
+    this.#parts = parts;
+    this.#router = shared.router;
+    this.#dispatcher = shared.dispatcher;
     this.#socket = socket;
     this.#buffer = input;
     this.#format = formatOf(version);
-    this.#frames = this.#format.frames(input, framing, core.buffers);
-    this.#input = new ByteReader(EMPTY, version, parts.slab);
-    this.#age = new MessageAge(core.clock, core.settings.trustClocks);
-    this.#now = core.clock.now();
+    this.#frames = this.#format.frames(input, framing, parts.buffers);
+    this.#input = new ByteReader(EMPTY, version, shared.slab);
+    this.#age = new MessageAge(parts.clock, parts.settings.trustClocks);
+    this.#now = parts.clock.now();
   }
 
   quietMs(now: number): number {
@@ -90,22 +97,17 @@ export class ReadLoop implements Origin, PeerConnection {
     this.#closed = true;
     this.#socket.close();
     this.peer.connections.delete(this);
-    this.peer.lastUsedAt = this.#core.clock.now();
+    this.peer.lastUsedAt = this.#parts.clock.now();
     this.#stopWaiting?.(RequestFailureReason.CLOSED);
     this.#assembly?.abandon();
     if (error instanceof CorruptionError) this.#countCorruption(false);
-    const connection = connectionName(this.type);
-    this.#core.events.emit("disconnect", {
-      peer: this.peer.address,
-      direction: "inbound",
-      connection,
-      error,
-    });
+    const event = { peer: this.peer.address, connection: connectionName(this.type), error };
+    this.#parts.events.emit("disconnect", { ...event, direction: "inbound" });
   }
 
   /** Reads until the connection ends. It never rejects. */
   async run(): Promise<void> {
-    const { clock } = this.#core;
+    const { clock } = this.#parts;
     try {
       for (const share = new FairShare(); !this.#closed;) {
         this.#buffer.bulky = this.#assembly !== undefined;
@@ -121,8 +123,11 @@ export class ReadLoop implements Origin, PeerConnection {
         else if (this.#assembly !== undefined) this.#addPiece(frame.payload);
         else {
           this.#input.open(frame.payload);
-          const waiting = frame.selfContained ? this.#readMessages() : this.#readFirstPiece();
-          if (waiting !== undefined) await waiting;
+          if (!frame.selfContained) await this.#readFirstPiece();
+          for (let waiting; frame.selfContained && (waiting = this.#readMessages());) {
+            await this.#waitForPermits(waiting);
+            this.#takePayload(waiting);
+          }
         }
         const size = frame.kind === "intact" ? frame.payload.length : frame.size;
         if (share.spend(size, frame.selfContained, this.#buffer.drained)) await clock.nextTurn();
@@ -139,29 +144,19 @@ export class ReadLoop implements Origin, PeerConnection {
     this.#reads = this.#buffer.reads;
   }
 
-  /** Delivers the messages of a frame. It returns a promise only if it has to wait for permits. */
-  #readMessages(): Promise<void> | undefined {
+  /** Delivers the messages of a frame, until one has to wait for permits. It returns that one. */
+  #readMessages(): Delivery | undefined {
     const input = this.#input;
     while (input.position < input.end && !this.#closed) {
       this.#readEnvelope(true);
       const request = this.#router.plainReplyTo(this.#envelope, this, this.#now);
-      if (request !== undefined) {
-        this.#settle(request);
-        continue;
+      if (request !== undefined) this.#takePayload(request);
+      else {
+        const delivery = this.#route();
+        // A reply in one frame is settled on the spot, so it holds no memory and needs no permits.
+        if (!delivery.ended && !delivery.request && !delivery.tryAcquire()) return delivery;
+        this.#takePayload(delivery);
       }
-      const delivery = this.#route();
-      if (!this.#admit(delivery)) return this.#readMessagesSlowly(delivery);
-      this.#deliver(delivery);
-    }
-  }
-
-  async #readMessagesSlowly(delivery: Delivery): Promise<void> {
-    while (true) {
-      if (!this.#admit(delivery)) await this.#waitForPermits(delivery);
-      this.#deliver(delivery);
-      if (this.#input.remaining === 0 || this.#closed) return;
-      this.#readEnvelope(true);
-      delivery = this.#route();
     }
   }
 
@@ -172,21 +167,15 @@ export class ReadLoop implements Origin, PeerConnection {
     if (this.#closed) {
       return this.#dispatcher.drop(delivery, RequestFailureReason.CLOSED, "the connection closed");
     }
-    const { transferMs } = this.#core.settings.timeouts;
-    const onOverdue = (): void =>
-      this.close(
-        new ProtocolError(
-          `a message took longer to arrive than timeouts.transferMs, ${transferMs} ms`,
-        ),
-      );
-    const { bytes, position, end } = this.#input;
-    this.#assembly = new Assembly(
-      this.#core,
-      this.#dispatcher,
-      delivery,
-      this.#envelope.payloadSize,
-      onOverdue,
+    const { transferMs } = this.#parts.settings.timeouts;
+    const overdue = `a message took longer to arrive than timeouts.transferMs, ${transferMs} ms`;
+    const timer = this.#parts.timers.after(
+      transferMs,
+      () => this.close(new ProtocolError(overdue)),
     );
+    const { bytes, position, end } = this.#input;
+    const size = this.#envelope.payloadSize;
+    this.#assembly = new Assembly(this.#parts.timers, this.#dispatcher, delivery, size, timer);
     this.#addPiece(bytes.subarray(position, end));
   }
 
@@ -194,7 +183,7 @@ export class ReadLoop implements Origin, PeerConnection {
     const input = this.#input;
     const envelope = this.#envelope;
     const start = input.position;
-    this.#format.readEnvelope(input, envelope, this.#core.rules);
+    this.#format.readEnvelope(input, envelope, this.#parts.local.rules);
     if (selfContained && envelope.payloadSize > input.remaining) {
       throw new ProtocolError("a message is longer than its frame");
     }
@@ -206,37 +195,21 @@ export class ReadLoop implements Origin, PeerConnection {
     return this.#router.route(this.#envelope, this, this.#now);
   }
 
-  /** Answers a request with the payload that comes next in the frame. */
-  #settle(request: PendingRequest): void {
+  /** Passes on, or skips, the payload that comes next in the frame. */
+  #takePayload(target: PendingRequest | Delivery): void {
     const input = this.#input;
     const frameEnd = input.end;
     const payloadEnd = input.end = input.position + this.#envelope.payloadSize;
-    this.#dispatcher.deliverPlainReply(request, this.#envelope, this, input);
-    input.position = payloadEnd;
-    input.end = frameEnd;
-  }
-
-  /** A reply in one frame is settled on the spot, so it holds no memory and needs no permits. */
-  #admit(delivery: Delivery): boolean {
-    return delivery.ended || delivery.request !== undefined || delivery.tryAcquire();
-  }
-
-  /** Delivers or skips the payload that comes next in the frame. */
-  #deliver(delivery: Delivery): void {
-    const input = this.#input;
-    const frameEnd = input.end;
-    const payloadEnd = input.end = input.position + this.#envelope.payloadSize;
-    if (this.#closed) {
-      this.#dispatcher.drop(delivery, RequestFailureReason.CLOSED, "the connection closed");
-    }
-    if (!delivery.ended) {
-      if (delivery.size <= LARGE_MESSAGE_THRESHOLD) {
-        this.#dispatcher.deliver(delivery, input, this.#now);
-      } else this.#dispatcher.deliverLarge(delivery, input.readBytes(), this.#now);
+    if (target instanceof PendingRequest) {
+      this.#dispatcher.deliverPlainReply(target, this.#envelope, this, input);
+    } else if (this.#closed) {
+      this.#dispatcher.drop(target, RequestFailureReason.CLOSED, "the connection closed");
+    } else if (!target.ended) {
+      if (target.size <= LARGE_MESSAGE_THRESHOLD) {
+        this.#dispatcher.deliver(target, input, this.#now);
+      } else this.#dispatcher.deliverLarge(target, input.readBytes(), this.#now);
       // A handler may have taken long enough for the next message to expire.
-      if (delivery.request === undefined && payloadEnd < frameEnd) {
-        this.#now = this.#core.recentTime();
-      }
+      if (!target.request && payloadEnd < frameEnd) this.#now = this.#parts.timers.recent();
     }
     input.position = payloadEnd;
     input.end = frameEnd;
@@ -248,7 +221,7 @@ export class ReadLoop implements Origin, PeerConnection {
 
   /** Resolves when the delivery has its permits, or has been dropped. */
   async #waitForPermits(delivery: Delivery): Promise<void> {
-    const { clock, timers } = this.#core;
+    const { clock, timers } = this.#parts;
     const { promise, resolve } = Promise.withResolvers<void>();
     const since = clock.now();
     this.peer.throttledCount++;
@@ -284,6 +257,6 @@ export class ReadLoop implements Origin, PeerConnection {
     if (recovered) this.peer.corruptFramesRecovered++;
     else this.peer.corruptFramesUnrecovered++;
     const connection = connectionName(this.type);
-    this.#core.events.emit("corruption", { peer: this.peer.address, connection, recovered });
+    this.#parts.events.emit("corruption", { peer: this.peer.address, connection, recovered });
   }
 }

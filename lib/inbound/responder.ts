@@ -6,12 +6,15 @@ import { failureHeaders } from "../message/failure.ts";
 import { MessageFlag } from "../message/message.ts";
 import { builtInVerb, type VerbDefinition } from "../message/verb.ts";
 import { Verb } from "../message/verb_ids.ts";
-import type { Core } from "../node/core.ts";
-import type { Outbound, Route } from "../outbound/outbound.ts";
-import { OutboundMessage } from "../outbound/outbound_message.ts";
+import type { Uses } from "../node/parts.ts";
+import type { Outbound } from "../outbound/outbound.ts";
+import { OutboundMessage, type Route } from "../outbound/outbound_message.ts";
 import { probeReport } from "../wire/probe.ts";
 import type { Delivery } from "./delivery.ts";
 
+type Needs = Uses<"settings" | "clock">;
+
+const { SERIALIZATION, TOO_LARGE } = RequestFailureReason;
 const FAILURE = builtInVerb(Verb.FAILURE_RSP)!;
 const ECHO_REPLY = builtInVerb(Verb.ECHO_RSP)!;
 
@@ -20,11 +23,11 @@ const FAILURE_OVERHEAD_BYTES = 128;
 
 /** Sends what a received message calls for: its reply, its failure, or its forwarded copies. */
 export class Responder {
-  readonly #core: Core;
+  readonly #parts: Needs;
   readonly #outbound: Pick<Outbound, "send">;
 
-  constructor(core: Core, outbound: Pick<Outbound, "send">) {
-    this.#core = core;
+  constructor(parts: Needs, outbound: Pick<Outbound, "send">) {
+    this.#parts = parts;
     this.#outbound = outbound;
   }
 
@@ -36,64 +39,46 @@ export class Responder {
     const route = alias === undefined && connection === undefined
       ? undefined
       : { alias, connection };
-    const refusal = this.#outbound.send(
-      answer(verb.reply, delivery),
-      value,
-      respondTo(delivery),
-      now,
-      route,
-    );
-    if (refusal?.reason === RequestFailureReason.TOO_LARGE) {
-      this.fail(
-        delivery,
-        RequestFailureReason.TOO_LARGE,
-        `the reply was not sent: ${refusal.detail}`,
-      );
-    } else if (refusal?.reason === RequestFailureReason.SERIALIZATION) {
-      this.fail(delivery, RequestFailureReason.SERIALIZATION, "the reply could not be encoded");
+    const refusal = this.#outbound.send(answer(verb.reply, delivery, route), value, now);
+    if (refusal?.reason === TOO_LARGE) {
+      this.fail(delivery, TOO_LARGE, `the reply was not sent: ${refusal.detail}`);
+    } else if (refusal?.reason === SERIALIZATION) {
+      this.fail(delivery, SERIALIZATION, "the reply could not be encoded");
     }
   }
 
   /** Sends a failure, if the sender asked to hear of one. */
   fail(delivery: Delivery, reason: RequestFailureReason, description?: string): void {
     if (!(delivery.flags & MessageFlag.CALL_BACK_ON_FAILURE)) return;
-    const { maxHeaderBytes, maxMessageBytes } = this.#core.settings.limits;
+    const { maxHeaderBytes, maxMessageBytes } = this.#parts.settings.limits;
     // A character takes up to three bytes.
     const room = Math.max(0, Math.min(maxHeaderBytes, maxMessageBytes) - FAILURE_OVERHEAD_BYTES) /
       3;
     const extras = { headers: failureHeaders(reason, description?.slice(0, room) || undefined) };
-    this.#send(answer(FAILURE, delivery), reason, respondTo(delivery), {
-      extras,
-      alias: delivery.origin.alias,
-    });
+    this.#send(answer(FAILURE, delivery, { extras, alias: delivery.origin.alias }), reason);
   }
 
-  answerProbe(delivery: Delivery, now: number): void {
-    const { peer, alias } = delivery.origin;
-    const extras = probeReport((type) => peer.quietMs(type, now));
-    this.#send(answer(ECHO_REPLY, delivery), undefined, peer.address, {
-      extras,
-      alias,
-      internal: true,
-    });
+  answerProbe({ id, deadline, origin: { peer, alias } }: Delivery, now: number): void {
+    const route = { extras: probeReport((type) => peer.quietMs(type, now)), alias, internal: true };
+    this.#send(new OutboundMessage(ECHO_REPLY, id, 0, deadline, peer.address, route), undefined);
   }
 
   /** Passes the message on to each of its forwarding targets, which reply to the first sender. */
   forward(delivery: Delivery): void {
     const extras = { ...delivery.extras, forwardTo: undefined, respondTo: respondTo(delivery) };
+    const { verb, flags, deadline, payload } = delivery;
     for (const { address, id = delivery.id } of delivery.extras!.forwardTo!) {
-      const copy = new OutboundMessage(delivery.verb!, id, delivery.flags, delivery.deadline);
-      this.#send(copy, delivery.payload, address, { extras });
+      this.#send(new OutboundMessage(verb!, id, flags, deadline, address, { extras }), payload);
     }
   }
 
-  #send(message: OutboundMessage, value: unknown, to: Endpoint, route: Route): void {
-    this.#outbound.send(message, value, to, this.#core.clock.now(), route);
+  #send(message: OutboundMessage, value: unknown): void {
+    this.#outbound.send(message, value, this.#parts.clock.now());
   }
 }
 
-function answer(verb: VerbDefinition, { id, deadline }: Delivery): OutboundMessage {
-  return new OutboundMessage(verb, id, 0, deadline);
+function answer(verb: VerbDefinition, delivery: Delivery, route?: Route): OutboundMessage {
+  return new OutboundMessage(verb, delivery.id, 0, delivery.deadline, respondTo(delivery), route);
 }
 
 function respondTo(delivery: Delivery): Endpoint {

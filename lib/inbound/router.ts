@@ -4,13 +4,15 @@ import { messageOf } from "../base/text.ts";
 import { readFailure } from "../message/failure.ts";
 import { builtInVerb, type VerbDefinition } from "../message/verb.ts";
 import { Verb } from "../message/verb_ids.ts";
-import type { Core } from "../node/core.ts";
+import type { Uses } from "../node/parts.ts";
 import type { PendingRequest } from "../node/pending.ts";
 import { NO_FAILURE, VERB_TIMEOUT } from "../wire/envelope.ts";
 import { isProbe } from "../wire/probe.ts";
 import { type Arrival, Delivery, type Origin, type Registration } from "./delivery.ts";
 import type { Dispatcher } from "./dispatcher.ts";
 import type { Responder } from "./responder.ts";
+
+type Needs = Uses<"settings" | "local" | "requests" | "verbs" | "hooks">;
 
 const { CLOSED, TIMEOUT, TOO_LARGE, UNKNOWN_VERB } = RequestFailureReason;
 
@@ -21,13 +23,13 @@ function answerEmpty(): void {}
 
 /** Decides from its envelope alone whom a message is for, and whether it is worth reading. */
 export class Router {
-  readonly #core: Core;
+  readonly #parts: Needs;
   readonly #dispatcher: Dispatcher;
   readonly #responder: Responder;
   readonly #handlers = new Map<number, Registration>();
 
-  constructor(core: Core, dispatcher: Dispatcher, responder: Responder) {
-    this.#core = core;
+  constructor(parts: Needs, dispatcher: Dispatcher, responder: Responder) {
+    this.#parts = parts;
     this.#dispatcher = dispatcher;
     this.#responder = responder;
     for (const id of [Verb.ECHO_REQ, Verb.PING_REQ]) this.register(builtInVerb(id)!, answerEmpty);
@@ -63,7 +65,7 @@ export class Router {
    * time and within the limits, and nobody else wants to see it. Most replies are.
    */
   plainReplyTo(envelope: Arrival, origin: Origin, now: number): PendingRequest | undefined {
-    const { requests, inboundSink, latencySubscribers, settings } = this.#core;
+    const { requests, settings, hooks: { inboundSink, latencySubscribers } } = this.#parts;
     const entry = requests.callbacks.get(envelope.id, origin.peer.address);
     if (entry === undefined) return undefined;
     const request = entry.callback;
@@ -94,7 +96,7 @@ export class Router {
 
   /** Finds the request that a reply answers. */
   #match(delivery: Delivery, verbId: number): void {
-    const entry = this.#core.requests.callbacks.get(delivery.id, delivery.from);
+    const entry = this.#parts.requests.callbacks.get(delivery.id, delivery.from);
     if (entry === undefined || !this.#answers(entry.callback, verbId)) return;
     delivery.request = entry.callback;
     delivery.deadline = entry.deadline;
@@ -111,28 +113,22 @@ export class Router {
   }
 
   #dropUnclaimed(delivery: Delivery, verbId: number): void {
-    delivery.verb = this.#core.verbs.reply(verbId);
+    delivery.verb = this.#parts.verbs.reply(verbId);
     // A reply that nobody waits for has come too late.
     if (delivery.verb !== undefined) return this.#dispatcher.drop(delivery, TIMEOUT);
     delivery.verb = builtInVerb(verbId);
-    this.#dispatcher.drop(
-      delivery,
-      UNKNOWN_VERB,
-      `the peer has no handler for the verb id ${verbId}`,
-    );
+    const detail = `the peer has no handler for the verb id ${verbId}`;
+    this.#dispatcher.drop(delivery, UNKNOWN_VERB, detail);
   }
 
   /** Drops a message that must not run, and answers a probe. */
   #screen(delivery: Delivery, paramError: unknown, now: number): void {
     const dispatcher = this.#dispatcher;
-    const { phase, settings: { limits: { maxMessageBytes } } } = this.#core;
+    const { settings: { limits: { maxMessageBytes } }, local: { phase } } = this.#parts;
     if (delivery.deadline <= now) dispatcher.drop(delivery, TIMEOUT);
     else if (paramError !== undefined) {
-      dispatcher.drop(
-        delivery,
-        codecFailureReason(paramError),
-        `its headers were refused: ${messageOf(paramError)}`,
-      );
+      const detail = `its headers were refused: ${messageOf(paramError)}`;
+      dispatcher.drop(delivery, codecFailureReason(paramError), detail);
     } else if (delivery.size > maxMessageBytes) {
       const detail =
         `it takes ${delivery.size} bytes, and the receiver's limits.maxMessageBytes is ${maxMessageBytes}`;

@@ -2,6 +2,7 @@ import { CONNECTION_TYPES, type ConnectionType } from "../base/connection_type.t
 import type { Endpoint } from "../base/endpoint.ts";
 import type { ConnectionPermits, EndpointPermits } from "../base/permits.ts";
 import { Outcomes, Tally } from "../node/counters.ts";
+import type { Side } from "../node/peers.ts";
 
 /** What a peer's record needs of its connections. */
 export interface PeerConnection {
@@ -12,7 +13,7 @@ export interface PeerConnection {
 }
 
 /** All that a node keeps about one peer that sends to it. */
-export class Source {
+export class Source implements Side {
   readonly address: Endpoint;
   readonly reserve: EndpointPermits;
   /** One budget for each connection type, not each socket, so that redialling gains no memory. */

@@ -1,25 +1,24 @@
-import { List } from "../base/list.ts";
-import type { Delivery } from "./delivery.ts";
+import { type Linked, List } from "../base/list.ts";
 
 /** A named queue of handlers, of which a limited number run at once. Unlimited stages have none. */
-export class Stage {
+export class Stage<Task extends Linked<Task>> {
   readonly name: string;
   readonly concurrency: number;
   running = 0;
   queued = 0;
-  readonly #waiting = new List<Delivery>();
-  readonly #run: (delivery: Delivery) => void;
+  readonly #waiting = new List<Task>();
+  readonly #run: (task: Task) => void;
   #pumping = false;
 
   /** Whatever `run` starts must end in one call of `leave`. */
-  constructor(name: string, concurrency: number, run: (delivery: Delivery) => void) {
+  constructor(name: string, concurrency: number, run: (task: Task) => void) {
     this.name = name;
     this.concurrency = concurrency;
     this.#run = run;
   }
 
-  /** The delivery that has waited longest. */
-  get first(): Delivery | undefined {
+  /** The task that has waited longest. */
+  get first(): Task | undefined {
     return this.#waiting.first;
   }
 
@@ -30,13 +29,13 @@ export class Stage {
     return true;
   }
 
-  wait(delivery: Delivery): void {
-    this.#waiting.push(delivery);
+  wait(task: Task): void {
+    this.#waiting.push(task);
     this.queued++;
   }
 
-  withdraw(delivery: Delivery): void {
-    this.#waiting.remove(delivery);
+  withdraw(task: Task): void {
+    this.#waiting.remove(task);
     this.queued--;
   }
 

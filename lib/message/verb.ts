@@ -165,17 +165,8 @@ function checkId(name: string, id: number): void {
 export function defineVerb<Request, Response = never>(
   spec: VerbSpec<Request, Response>,
 ): VerbDefinition<Request, Response> {
-  const keys = [
-    "id",
-    "name",
-    "request",
-    "response",
-    "responseId",
-    "timeoutMs",
-    "priority",
-    "stage",
-  ];
-  checkKeys("A verb", spec, keys);
+  const keys = ["id", "name", "request", "response", "responseId"];
+  checkKeys("A verb", spec, [...keys, "timeoutMs", "priority", "stage"]);
   const { id, name, request, response } = spec;
   if (typeof name !== "string" || name === "") invalid("A verb's name", "a non-empty string", name);
   checkId(`The id of ${name}`, id);

@@ -4,6 +4,8 @@ import { checkInteger, invalid } from "../base/check.ts";
 import { type Endpoint, type EndpointLike, toEndpoint } from "../base/endpoint.ts";
 import type { Message } from "../message/message.ts";
 import type { Events } from "./events.ts";
+import { Interceptors } from "./interceptors.ts";
+import type { Peers } from "./peers.ts";
 
 /** A list of functions that a service calls. */
 export interface Subscribers<F> {
@@ -71,31 +73,24 @@ export class Sink extends SubscriberList<MessageFilter> {
   }
 }
 
-/** Versions of at most `capacity` peers; the one that was set longest ago makes way. */
-export class VersionTable implements PeerVersions {
-  readonly #versions = new Map<Endpoint, number>();
-  readonly #capacity: number;
+/** The versions in the peers' records, as the application sees them. */
+export function peerVersions(peers: Peers): PeerVersions {
+  const get = (peer: EndpointLike): number | undefined => peers.get(toEndpoint(peer))?.version;
+  return {
+    get,
+    knows: (peer) => get(peer) !== undefined,
+    set(peer: EndpointLike, version: number): void {
+      checkInteger("A messaging version", version, 0, 255);
+      peers.update(toEndpoint(peer), (record) => record.version = version);
+    },
+    reset: (peer) => peers.update(toEndpoint(peer), (record) => record.version = undefined),
+  };
+}
 
-  constructor(capacity: number) {
-    this.#capacity = capacity;
-  }
-
-  get(peer: EndpointLike): number | undefined {
-    return this.#versions.get(toEndpoint(peer));
-  }
-
-  knows(peer: EndpointLike): boolean {
-    return this.get(peer) !== undefined;
-  }
-
-  set(peer: EndpointLike, version: number): void {
-    checkInteger("A messaging version", version, 0, 255);
-    this.reset(peer);
-    this.#versions.set(toEndpoint(peer), version);
-    if (this.#versions.size > this.#capacity) this.reset(this.#versions.keys().next().value!);
-  }
-
-  reset(peer: EndpointLike): void {
-    this.#versions.delete(toEndpoint(peer));
-  }
+/** The application's code on the message paths. */
+export class Hooks {
+  readonly inboundSink: Sink = new Sink();
+  readonly outboundSink: Sink = new Sink();
+  readonly latencySubscribers: SubscriberList<LatencySubscriber> = new SubscriberList();
+  readonly interceptors: Interceptors = new Interceptors();
 }

@@ -7,6 +7,7 @@ import {
   splitEndpoint,
   toDialable,
 } from "../base/endpoint.ts";
+import type { ParamRules } from "../message/params.ts";
 import type { Listener, Socket, Transport } from "../transport/transport.ts";
 import type { Settings } from "./settings.ts";
 
@@ -18,41 +19,56 @@ export async function addressesOf(transport: Transport, host: string): Promise<s
   return found.map(canonicalHost);
 }
 
-/** The addresses by which peers know this node. */
-export class LocalNode {
-  /** The address to show. For a node on every interface, that is the loopback one. */
-  readonly address: Endpoint;
-  /** The port that peers dial. */
-  readonly port: number;
-  /** The wildcard address, if the node has no one address that all peers can use. */
-  readonly #wildcard: string | undefined;
+/** A service's life. While it drains, it finishes its work and takes no more. */
+export type Phase = "new" | "listening" | "draining" | "closed";
 
-  constructor(address: Endpoint, wildcard?: string) {
-    this.address = address;
-    this.port = splitEndpoint(address).port;
-    this.#wildcard = wildcard;
+/** This node: how far its life has come, and the addresses by which peers know it. */
+export class LocalNode {
+  /** Only the lifecycle changes it. */
+  phase: Phase = "new";
+  /** Set once it listens. For a node on every interface, it is the loopback address. */
+  address: Endpoint | undefined;
+  /** The limits on parameters. Their `defaultPort` is the port that peers dial. */
+  readonly rules: { -readonly [Key in keyof ParamRules]: ParamRules[Key] };
+  readonly #settings: Settings;
+  /** The wildcard address, if the node has no one address that all peers can use. */
+  #wildcard: string | undefined;
+
+  constructor(settings: Settings) {
+    const { maxParams, maxHeaderBytes } = settings.limits;
+    this.#settings = settings;
+    this.rules = { maxParams, maxHeaderBytes, defaultPort: 0 };
   }
 
   /** Binds the port. */
-  static async bind(settings: Settings): Promise<[LocalNode, Listener]> {
-    const { transport, broadcastAddress } = settings;
-    const [hostname] = await addressesOf(transport, settings.hostname);
-    const listener = await transport.listen({ hostname, port: settings.port });
+  async bind(): Promise<Listener> {
+    const { transport, broadcastAddress } = this.#settings;
+    const [hostname] = await addressesOf(transport, this.#settings.hostname);
+    const listener = await transport.listen({ hostname, port: this.#settings.port });
     try {
+      let ip = hostname;
+      let port = listener.port;
       if (broadcastAddress !== undefined) {
-        const broadcast = splitEndpoint(toDialable(broadcastAddress, listener.port));
-        const [ip] = await addressesOf(transport, broadcast.hostname);
-        return [new LocalNode(joinEndpoint(ip, broadcast.port)), listener];
+        ({ hostname: ip, port } = splitEndpoint(toDialable(broadcastAddress, port)));
+        [ip] = await addressesOf(transport, ip);
+      } else if (isWildcard(hostname)) {
+        this.#wildcard = hostname;
+        ip = hostname === "::" ? "::1" : "127.0.0.1";
       }
+      this.address = joinEndpoint(ip, this.rules.defaultPort = port);
+      return listener;
     } catch (error) {
       listener.close();
       throw error;
     }
-    if (!isWildcard(hostname)) {
-      return [new LocalNode(joinEndpoint(hostname, listener.port)), listener];
-    }
-    const loopback = hostname === "::" ? "::1" : "127.0.0.1";
-    return [new LocalNode(joinEndpoint(loopback, listener.port), hostname), listener];
+  }
+
+  /** Throws before `listen`, which is a mistake in the program rather than a failure. */
+  checkStarted(action: string): void {
+    if (this.phase !== "new") return;
+    throw new Error(
+      `Call "await service.listen()" before ${action}: peers answer by dialling this node`,
+    );
   }
 
   /** On a node with many addresses, the one that this socket uses; otherwise `undefined`. */
@@ -64,6 +80,6 @@ export class LocalNode {
         'an IPv6 peer cannot reach a node on 0.0.0.0; listen on "::" or set broadcastAddress',
       );
     }
-    return joinEndpoint(hostname, this.port);
+    return joinEndpoint(hostname, this.rules.defaultPort);
   }
 }

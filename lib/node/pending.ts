@@ -1,4 +1,5 @@
 import { type CallbackEntry, RequestCallbacks } from "../base/callbacks.ts";
+import type { Clock } from "../base/clock.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import type { Timer, Timers } from "../base/timers.ts";
@@ -52,7 +53,7 @@ export class PendingRequests {
   readonly callbacks: RequestCallbacks<PendingRequest> = new RequestCallbacks();
   onTimeout: TimeoutObserver = () => ({ hint: "" });
   readonly #timers: Timers;
-  readonly #now: () => number;
+  readonly #clock: Clock;
   /** How stale the time that a request started from may be. Alarms ring this much later. */
   readonly #lagMs: number;
   /** One listener for each signal, however many requests share it. */
@@ -63,10 +64,10 @@ export class PendingRequests {
   #probes = 0;
 
   /** Ids start at random, so that a reply meant for an earlier process matches nothing. */
-  constructor(timers: Timers, now: () => number, lagMs: number, random: number) {
+  constructor(timers: Timers, clock: Clock, random: number) {
     this.#timers = timers;
-    this.#now = now;
-    this.#lagMs = lagMs;
+    this.#clock = clock;
+    this.#lagMs = timers.lagMs;
     this.#lastId = Math.floor(random * MAX_ID) | 0;
   }
 
@@ -116,15 +117,9 @@ export class PendingRequests {
   }
 
   /** Rejects with a failure that this node found. Timeouts are left to the request's deadline. */
-  fail(
-    request: PendingRequest,
-    reason: RequestFailureReason,
-    detail: string,
-    cause?: unknown,
-  ): void {
-    if (reason !== RequestFailureReason.TIMEOUT) {
-      this.reject(request, failure(request, reason, detail, cause));
-    }
+  fail(request: PendingRequest, reason: RequestFailureReason, why: string, cause?: unknown): void {
+    if (reason === RequestFailureReason.TIMEOUT) return;
+    this.reject(request, failure(request, reason, why, cause));
   }
 
   failAll(reason: RequestFailureReason, detail: string): void {
@@ -149,7 +144,10 @@ export class PendingRequests {
     this.#timers.cancel(this.#alarm);
     this.#alarmAt = deadline;
     this.#alarm = this.#timers.at(deadline + this.#lagMs, () => {
-      this.callbacks.expire(this.#now() - this.#lagMs, ({ callback }) => this.#timeOut(callback));
+      this.callbacks.expire(
+        this.#clock.now() - this.#lagMs,
+        ({ callback }) => this.#timeOut(callback),
+      );
       this.#alarmAt = Infinity;
       if (this.callbacks.size > 0) this.#setAlarm(this.callbacks.nextDeadline);
     });

@@ -159,28 +159,18 @@ function resolveLimits(limits: Limits): ResolvedLimits {
   // A failure's description must fit, and so must any envelope in a small message's frame.
   checkInteger("limits.maxHeaderBytes", counts.maxHeaderBytes, 64, 60 * 1024);
   const [outbound, inbound] = (["outbound", "inbound"] as const).map((direction) => {
-    const budgets = resolvePermitLimits(`limits.${direction}`, limits[direction] ?? {});
-    checkInteger(
-      `limits.${direction}.connectionBytes`,
-      budgets.connectionBytes,
-      2 * MESSAGE_OVERHEAD_BYTES,
-    );
+    const name = `limits.${direction}`;
+    const budgets = resolvePermitLimits(name, limits[direction] ?? {});
+    checkInteger(`${name}.connectionBytes`, budgets.connectionBytes, 2 * MESSAGE_OVERHEAD_BYTES);
     return budgets;
   });
   const reserve = (budgets: PermitLimits): number =>
-    Math.min(budgets.endpointBytes, budgets.globalBytes);
+    Math.min(budgets.endpointBytes, budgets.globalBytes) || Infinity;
   const room = Math.min(mostPermits(outbound), mostPermits(inbound)) - MESSAGE_OVERHEAD_BYTES;
   const admissible = Math.min(room, MAX_MESSAGE_BYTES);
-  const byDefault = Math.min(
-    reserve(outbound) || Infinity,
-    reserve(inbound) || Infinity,
-    admissible,
-  );
-  const maxMessageBytes = checkInteger(
-    "limits.maxMessageBytes",
-    limits.maxMessageBytes ?? byDefault,
-    1,
-  );
+  const maxMessageBytes = limits.maxMessageBytes ??
+    Math.min(reserve(outbound), reserve(inbound), admissible);
+  checkInteger("limits.maxMessageBytes", maxMessageBytes, 1);
   if (maxMessageBytes > admissible) {
     invalid("limits.maxMessageBytes", `at most ${admissible}, to fit the budgets`, maxMessageBytes);
   }

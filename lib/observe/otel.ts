@@ -34,25 +34,10 @@ export interface InstrumentOptions {
 const SCOPE = "@internode/messaging";
 
 /** In seconds. The default buckets begin at 5, and a round trip takes well under a millisecond. */
-const LATENCY_BUCKETS = [
-  50e-6,
-  100e-6,
-  250e-6,
-  500e-6,
-  1e-3,
-  2.5e-3,
-  5e-3,
-  0.01,
-  0.025,
-  0.05,
-  0.1,
-  0.25,
-  0.5,
-  1,
-  2.5,
-  5,
-  10,
-];
+const LATENCY_BUCKETS = [100, 1e3, 1e4, 1e5, 1e6, 1e7]
+  .flatMap((micros) => [micros / 2, micros, micros * 2.5]).slice(0, -1).map((micros) =>
+    micros / 1e6
+  );
 
 const setter: TextMapSetter<OutboundCall> = {
   set: (call: OutboundCall, name: string, value: string): void =>

@@ -18,79 +18,74 @@ export interface Series {
   samples(metrics: Metrics): Sample[];
 }
 
+/** A field, the series' name and its help. The name says how a value in nanoseconds is scaled. */
 type Column<Row> = readonly [
   key: { [K in keyof Row]: Row[K] extends number ? K : never }[keyof Row],
   name: string,
-  kind: Series["kind"],
   help: string,
-  scale?: number,
 ];
 
+/** The fields that can fall. All others are counters. */
+const GAUGES = /^(using|scheduled|pending|active|open|running|queued)/;
+
 const INBOUND: readonly Column<InboundMetrics>[] = [
-  ["usingBytes", "using_bytes", "gauge", "Permits held by received messages."],
-  ["usingReserveBytes", "using_reserve_bytes", "gauge", "Permits held from the reserves."],
-  [
-    "corruptFramesRecovered",
-    "corrupt_frames_recovered",
-    "counter",
-    "Damaged frames that were skipped.",
-  ],
+  ["usingBytes", "using_bytes", "Permits held by received messages."],
+  ["usingReserveBytes", "using_reserve_bytes", "Permits held from the reserves."],
+  ["corruptFramesRecovered", "corrupt_frames_recovered", "Damaged frames that were skipped."],
   [
     "corruptFramesUnrecovered",
     "corrupt_frames_unrecovered",
-    "counter",
     "Damaged frames that closed a connection.",
   ],
-  ["errorCount", "error_messages", "counter", "Messages dropped other than by expiry."],
-  ["errorBytes", "error_bytes", "counter", "Bytes dropped other than by expiry."],
-  ["expiredCount", "expired_messages", "counter", "Messages that expired before they ran."],
-  ["expiredBytes", "expired_bytes", "counter", "Bytes that expired before they ran."],
-  ["scheduledCount", "scheduled_messages", "gauge", "Messages arriving, waiting or running."],
-  ["scheduledBytes", "scheduled_bytes", "gauge", "Bytes arriving, waiting or running."],
-  ["processedCount", "processed_messages", "counter", "Messages that have run."],
-  ["processedBytes", "processed_bytes", "counter", "Bytes that have run."],
-  ["receivedCount", "received_messages", "counter", "Messages received."],
-  ["receivedBytes", "received_bytes", "counter", "Bytes received."],
-  ["throttledCount", "throttles", "counter", "Times that reading stopped for lack of permits."],
-  ["throttledNanos", "throttled_seconds", "counter", "Time that reading was stopped.", 1e-9],
+  ["errorCount", "error_messages", "Messages dropped other than by expiry."],
+  ["errorBytes", "error_bytes", "Bytes dropped other than by expiry."],
+  ["expiredCount", "expired_messages", "Messages that expired before they ran."],
+  ["expiredBytes", "expired_bytes", "Bytes that expired before they ran."],
+  ["scheduledCount", "scheduled_messages", "Messages arriving, waiting or running."],
+  ["scheduledBytes", "scheduled_bytes", "Bytes arriving, waiting or running."],
+  ["processedCount", "processed_messages", "Messages that have run."],
+  ["processedBytes", "processed_bytes", "Bytes that have run."],
+  ["receivedCount", "received_messages", "Messages received."],
+  ["receivedBytes", "received_bytes", "Bytes received."],
+  ["throttledCount", "throttles", "Times that reading stopped for lack of permits."],
+  ["throttledNanos", "throttled_seconds", "Time that reading was stopped."],
 ];
 
 const OUTBOUND: readonly Column<OutboundMetrics>[] = [
-  ["usingBytes", "using_bytes", "gauge", "Permits held by queued messages."],
-  ["usingReserveBytes", "using_reserve_bytes", "gauge", "Permits held from the reserves."],
-  ["pendingCount", "pending_messages", "gauge", "Messages queued or being written."],
-  ["sentCount", "sent_messages", "counter", "Messages sent."],
-  ["sentBytes", "sent_bytes", "counter", "Bytes sent."],
-  ["expiredCount", "expired_messages", "counter", "Messages that expired in the queue."],
-  ["expiredBytes", "expired_bytes", "counter", "Bytes that expired in the queue."],
-  ["errorCount", "error_messages", "counter", "Messages dropped other than by expiry or overload."],
-  ["errorBytes", "error_bytes", "counter", "Bytes dropped other than by expiry or overload."],
-  ["overloadCount", "overload_messages", "counter", "Messages that found no room."],
-  ["overloadBytes", "overload_bytes", "counter", "Bytes that found no room."],
-  ["activeConnections", "active_connections", "gauge", "Open sockets."],
-  ["connectionAttempts", "connection_attempts", "counter", "Dials."],
+  ["usingBytes", "using_bytes", "Permits held by queued messages."],
+  ["usingReserveBytes", "using_reserve_bytes", "Permits held from the reserves."],
+  ["pendingCount", "pending_messages", "Messages queued or being written."],
+  ["sentCount", "sent_messages", "Messages sent."],
+  ["sentBytes", "sent_bytes", "Bytes sent."],
+  ["expiredCount", "expired_messages", "Messages that expired in the queue."],
+  ["expiredBytes", "expired_bytes", "Bytes that expired in the queue."],
+  ["errorCount", "error_messages", "Messages dropped other than by expiry or overload."],
+  ["errorBytes", "error_bytes", "Bytes dropped other than by expiry or overload."],
+  ["overloadCount", "overload_messages", "Messages that found no room."],
+  ["overloadBytes", "overload_bytes", "Bytes that found no room."],
+  ["activeConnections", "active_connections", "Open sockets."],
+  ["connectionAttempts", "connection_attempts", "Dials."],
   [
     "successfulConnectionAttempts",
     "successful_connection_attempts",
-    "counter",
     "Dials that ended in a handshake.",
   ],
-  ["timeouts", "timeouts", "counter", "Requests to the peer that timed out."],
+  ["timeouts", "timeouts", "Requests to the peer that timed out."],
 ];
 
 const CONNECTION: readonly Column<ConnectionMetrics>[] = [
-  ["pending", "pending_messages", "gauge", "Messages queued or being written."],
-  ["completed", "completed_messages", "counter", "Messages written."],
-  ["dropped", "dropped_messages", "counter", "Messages not written."],
+  ["pending", "pending_messages", "Messages queued or being written."],
+  ["completed", "completed_messages", "Messages written."],
+  ["dropped", "dropped_messages", "Messages not written."],
 ];
 
 const TOTALS: readonly Column<Metrics>[] = [
-  ["pendingCallbacks", "pending_callbacks", "gauge", "Requests that await a reply."],
-  ["sent", "sent_messages", "counter", "Messages sent to all peers."],
-  ["processed", "processed_messages", "counter", "Messages from all peers that have run."],
-  ["timeouts", "timeouts", "counter", "Requests that timed out."],
-  ["handlerErrors", "handler_errors", "counter", "Exceptions from the application's code."],
-  ["openStreams", "open_streams", "gauge", "Open streams."],
+  ["pendingCallbacks", "pending_callbacks", "Requests that await a reply."],
+  ["sent", "sent_messages", "Messages sent to all peers."],
+  ["processed", "processed_messages", "Messages from all peers that have run."],
+  ["timeouts", "timeouts", "Requests that timed out."],
+  ["handlerErrors", "handler_errors", "Exceptions from the application's code."],
+  ["openStreams", "open_streams", "Open streams."],
 ];
 
 function table<Row>(
@@ -98,12 +93,14 @@ function table<Row>(
   columns: readonly Column<Row>[],
   rows: (metrics: Metrics) => (readonly [Row, Sample[1]])[],
 ): Series[] {
-  return columns.map(([key, name, kind, help, scale = 1]) => ({
+  return columns.map(([key, name, help]) => ({
     name: `internode_${prefix}${name}`,
-    kind,
+    kind: GAUGES.test(String(key)) ? "gauge" : "counter",
     help,
     samples: (metrics: Metrics): Sample[] =>
-      rows(metrics).map(([row, labels]) => [row[key] as number * scale, labels]),
+      rows(metrics).map((
+        [row, labels],
+      ) => [row[key] as number * (name.endsWith("_seconds") ? 1e-9 : 1), labels]),
   }));
 }
 
@@ -126,16 +123,16 @@ export const SERIES: readonly Series[] = [
   ),
   ...table(
     "",
-    [["count", "dropped_messages", "counter", "Messages not delivered."]],
+    [["count", "dropped_messages", "Messages not delivered."]],
     ({ dropped }) => dropped.map(({ count, ...labels }) => [{ count }, labels]),
   ),
   ...table(
     "",
-    [["count", "refused_connections", "counter", "Sockets turned away."]],
+    [["count", "refused_connections", "Sockets turned away."]],
     ({ refused }) => Object.entries(refused).map(([reason, count]) => [{ count }, { reason }]),
   ),
   ...table("stage_", [
-    ["running", "running_handlers", "gauge", "Handlers running in the stage."],
-    ["queued", "queued_messages", "gauge", "Messages waiting for the stage."],
+    ["running", "running_handlers", "Handlers running in the stage."],
+    ["queued", "queued_messages", "Messages waiting for the stage."],
   ], ({ stages }) => stages.map((row) => [row, { stage: row.name }])),
 ];

@@ -1,12 +1,13 @@
 import { UNQUEUED } from "../base/deadline_queue.ts";
-import type { Endpoint } from "../base/endpoint.ts";
 import type { Timer } from "../base/timers.ts";
-import type { Core } from "../node/core.ts";
 import type { DropReason } from "../node/counters.ts";
+import type { Uses } from "../node/parts.ts";
 import { type Ledger, reportDrop } from "./ledger.ts";
 import type { MessageHolder, OutboundMessage } from "./outbound_message.ts";
-import type { Payload } from "./payload.ts";
+import type { BorrowedPayload } from "./payload.ts";
 import { MessageQueue } from "./queue.ts";
+
+type Needs = Uses<"expiries" | "requests" | "events" | "totals" | "buffers">;
 
 /**
  * A connection's queue with its bookkeeping. A message that is admitted holds permits until it ends,
@@ -14,17 +15,15 @@ import { MessageQueue } from "./queue.ts";
  */
 export class Backlog {
   readonly queue: MessageQueue;
-  readonly #core: Core;
-  readonly #peer: Endpoint;
+  readonly #parts: Needs;
   readonly #ledger: Ledger;
   readonly #holder: MessageHolder;
   /** Most messages leave at once, so each gets a timer only if it is still here when this fires. */
   #check: Timer | undefined;
 
-  constructor(core: Core, peer: Endpoint, ledger: Ledger, holder: MessageHolder) {
-    this.queue = new MessageQueue(core.blocks);
-    this.#core = core;
-    this.#peer = peer;
+  constructor(parts: Needs, ledger: Ledger, holder: MessageHolder) {
+    this.queue = new MessageQueue(parts.buffers.blocks);
+    this.#parts = parts;
     this.#ledger = ledger;
     this.#holder = holder;
   }
@@ -35,7 +34,7 @@ export class Backlog {
   }
 
   /** Queues a message that was admitted. */
-  push(message: OutboundMessage, payload: Payload): void {
+  push(message: OutboundMessage, payload: BorrowedPayload): void {
     this.queue.push(message, payload);
     if (message.deadline < (this.#check?.deadline ?? Infinity)) this.#checkLater(message.deadline);
     message.holder = this.#holder;
@@ -45,7 +44,7 @@ export class Backlog {
   /** Takes a message out of the queue. It keeps its permits. */
   take(message: OutboundMessage): void {
     this.queue.remove(message);
-    this.#core.timers.cancel(message);
+    this.#parts.expiries.cancel(message);
     message.holder = undefined;
     if (message.request !== undefined) message.request.queued = undefined;
   }
@@ -57,15 +56,14 @@ export class Backlog {
       charge += message.charge;
       this.#ledger.outcomes.completed.add(message.size);
     }
-    this.#core.totals.sent += messages.length;
+    this.#parts.totals.sent += messages.length;
     this.#ledger.release(messages.length, charge);
   }
 
-  /** Ends a message that is in no queue and was not written. It may run the application's callback. */
+  /** Ends a message that is in no queue and was not written. */
   lose(message: OutboundMessage, reason: DropReason, detail: string, cause?: unknown): void {
     this.#ledger.release(1, message.charge);
-    this.#ledger.outcomes.drop(reason, message.size);
-    reportDrop(this.#core, this.#peer, message, reason, detail, cause);
+    reportDrop(this.#parts, this.#ledger, message, { reason, detail, cause });
   }
 
   /** Ends a message that is still queued. */
@@ -76,16 +74,16 @@ export class Backlog {
 
   /** Lets go of the timer, once the queue is empty for good. */
   close(): void {
-    this.#core.timers.cancel(this.#check);
+    this.#parts.expiries.cancel(this.#check);
   }
 
   #checkLater(deadline: number): void {
-    const { timers } = this.#core;
-    timers.cancel(this.#check);
-    this.#check = timers.at(deadline, () => {
+    const { expiries } = this.#parts;
+    expiries.cancel(this.#check);
+    this.#check = expiries.at(deadline, () => {
       this.#check = undefined;
       for (let message = this.queue.last; message?.slot === UNQUEUED; message = message.previous) {
-        timers.add(message);
+        expiries.add(message);
       }
     });
   }

@@ -1,13 +1,27 @@
 import { CONNECTION_TYPES } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import type { EndpointPermits } from "../base/permits.ts";
-import type { Core } from "../node/core.ts";
-import { ConnectionSet, type SetOwner } from "./connection_set.ts";
+import type { Uses } from "../node/parts.ts";
+import type { Side } from "../node/peers.ts";
+import { ConnectionSet } from "./connection_set.ts";
 import type { Dialler } from "./dialler.ts";
 import { Ledger } from "./ledger.ts";
 
+type Needs = Uses<
+  | "settings"
+  | "clock"
+  | "timers"
+  | "expiries"
+  | "local"
+  | "peers"
+  | "requests"
+  | "events"
+  | "totals"
+  | "buffers"
+>;
+
 /** All that a node keeps in order to send to one peer. */
-export class Destination implements SetOwner {
+export class Destination implements Side {
   readonly address: Endpoint;
   readonly reserve: EndpointPermits;
   /** In the order of the connection types. */
@@ -22,23 +36,16 @@ export class Destination implements SetOwner {
    * that was asked.
    */
   #sets: ConnectionSet[] = [];
-  readonly #core: Core;
-  readonly #onDown: (peer: Destination) => void;
+  readonly #parts: Needs;
   #downUntil = -Infinity;
 
-  constructor(
-    core: Core,
-    address: Endpoint,
-    reserve: EndpointPermits,
-    onDown: (peer: Destination) => void,
-  ) {
-    const budget = core.settings.limits.outbound.connectionBytes;
+  constructor(parts: Needs, address: Endpoint, reserve: EndpointPermits) {
+    const budget = parts.settings.limits.outbound.connectionBytes;
     this.address = address;
     this.reserve = reserve;
     this.ledgers = CONNECTION_TYPES.map(() => new Ledger(reserve.connection(), budget));
-    this.lastUsedAt = core.clock.now();
-    this.#core = core;
-    this.#onDown = onDown;
+    this.lastUsedAt = parts.clock.now();
+    this.#parts = parts;
   }
 
   get connections(): Dialler[] {
@@ -59,17 +66,20 @@ export class Destination implements SetOwner {
     for (const set of this.#sets) {
       if (!set.closing && (alias === undefined || (set.alias ??= alias) === alias)) return set;
     }
-    const set = new ConnectionSet(this.#core, this, alias);
+    const set = new ConnectionSet(this.#parts, this, alias);
     this.#sets = [...this.#sets, set];
     return set;
   }
 
-  onDialled(error: Error | undefined): void {
-    const { clock, settings: { timeouts } } = this.#core;
+  readonly onDialled = (error: Error | undefined): void => {
+    const { clock, settings: { timeouts } } = this.#parts;
     this.lastError = error;
     const untilNextResult = timeouts.backoffMaxMs + timeouts.connectMs + timeouts.handshakeMs;
     this.#downUntil = error === undefined ? -Infinity : clock.now() + untilNextResult;
-    if (error !== undefined) this.#onDown(this);
+  };
+
+  onFreed(): void {
+    this.close(0, "the peer was idle");
   }
 
   onSeen(): void {
@@ -82,7 +92,7 @@ export class Destination implements SetOwner {
     for (const set of sets) set.closing = true;
     if (flushMs > 0) {
       for (const connection of this.connections) connection.beginFlush();
-      await this.#core.timers.until(() => sets.every((set) => set.idle), flushMs);
+      await this.#parts.timers.until(() => sets.every((set) => set.idle), flushMs);
     }
     for (const set of sets) set.close(detail);
     this.#sets = this.#sets.filter((set) => !sets.includes(set));

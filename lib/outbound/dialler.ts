@@ -8,20 +8,33 @@ import { RequestFailureReason } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";
 import type { Timer } from "../base/timers.ts";
 import { dial } from "../connect/dial.ts";
-import type { Core } from "../node/core.ts";
+import type { Uses } from "../node/parts.ts";
 import type { Socket } from "../transport/transport.ts";
 import { Backlog } from "./backlog.ts";
 import type { Ledger } from "./ledger.ts";
 import type { MessageHolder, OutboundMessage } from "./outbound_message.ts";
-import type { Payload } from "./payload.ts";
+import type { BorrowedPayload } from "./payload.ts";
 import { type LinkOwner, WriteLoop } from "./write_loop.ts";
+
+type Needs = Uses<
+  | "settings"
+  | "clock"
+  | "timers"
+  | "expiries"
+  | "peers"
+  | "requests"
+  | "events"
+  | "totals"
+  | "buffers"
+>;
 
 /** A link that closes sooner than this counts as a failed dial, since a peer may accept and hang up. */
 const STABLE_AFTER_MS = 1000;
 
 /** What a connection needs of its set. */
-export interface ConnectionOwner {
+export interface DiallerOwner {
   readonly address: Endpoint;
+  readonly ledgers: readonly Ledger[];
   claim(socket: Socket): Endpoint;
   onDialled(error: Error | undefined): void;
   onUnconfirmedWrite(): void;
@@ -31,8 +44,8 @@ export interface ConnectionOwner {
 export class Dialler implements LinkOwner, MessageHolder {
   link: WriteLoop | undefined = undefined;
   readonly type: ConnectionType;
-  readonly #core: Core;
-  readonly #owner: ConnectionOwner;
+  readonly #parts: Needs;
+  readonly #owner: DiallerOwner;
   readonly #ledger: Ledger;
   readonly #backlog: Backlog;
   readonly #name: ConnectionName;
@@ -43,12 +56,12 @@ export class Dialler implements LinkOwner, MessageHolder {
   #wanted = false;
   #state: "open" | "flushing" | "closed" = "open";
 
-  constructor(core: Core, owner: ConnectionOwner, type: ConnectionType, ledger: Ledger) {
+  constructor(parts: Needs, owner: DiallerOwner, type: ConnectionType) {
     this.type = type;
-    this.#core = core;
+    this.#parts = parts;
     this.#owner = owner;
-    this.#ledger = ledger;
-    this.#backlog = new Backlog(core, owner.address, ledger, this);
+    this.#ledger = owner.ledgers[type - 1];
+    this.#backlog = new Backlog(parts, this.#ledger, this);
     this.#name = connectionName(type);
   }
 
@@ -58,7 +71,7 @@ export class Dialler implements LinkOwner, MessageHolder {
   }
 
   /** Returns false if there are no permits for the message. */
-  enqueue(message: OutboundMessage, payload: Payload, now: number): boolean {
+  enqueue(message: OutboundMessage, payload: BorrowedPayload, now: number): boolean {
     if (!this.#backlog.admit(message)) {
       // Only in the queue can expired messages be found, and make room.
       this.link?.spill();
@@ -81,7 +94,7 @@ export class Dialler implements LinkOwner, MessageHolder {
 
   /** Ends the backoff early, since there is reason to think that a dial will work. */
   hurry(): void {
-    this.#core.timers.cancel(this.#backoff);
+    this.#parts.timers.cancel(this.#backoff);
     this.#backoff = undefined;
     this.#resume();
   }
@@ -103,7 +116,7 @@ export class Dialler implements LinkOwner, MessageHolder {
   close(detail: string): void {
     this.#state = "closed";
     this.#stopDialling();
-    this.#core.timers.cancel(this.#backoff);
+    this.#parts.timers.cancel(this.#backoff);
     this.link?.close();
     this.#discard(detail);
     this.#backlog.close();
@@ -131,14 +144,9 @@ export class Dialler implements LinkOwner, MessageHolder {
 
   onLinkClosed(link: WriteLoop, error: Error | undefined): void {
     this.link = undefined;
-    const peer = this.#owner.address;
-    this.#core.events.emit("disconnect", {
-      peer,
-      direction: "outbound",
-      connection: this.#name,
-      error,
-    });
-    if (this.#core.clock.now() - link.openedAt >= STABLE_AFTER_MS) this.#failures = 0;
+    const event = { peer: this.#owner.address, connection: this.#name, error };
+    this.#parts.events.emit("disconnect", { ...event, direction: "outbound" });
+    if (this.#parts.clock.now() - link.openedAt >= STABLE_AFTER_MS) this.#failures = 0;
     if (error === undefined) this.#resume();
     else this.#backOff();
   }
@@ -148,7 +156,7 @@ export class Dialler implements LinkOwner, MessageHolder {
   }
 
   async #dial(): Promise<void> {
-    const core = this.#core;
+    const parts = this.#parts;
     const owner = this.#owner;
     const peer = owner.address;
     const connection = this.#name;
@@ -158,30 +166,24 @@ export class Dialler implements LinkOwner, MessageHolder {
     try {
       // The application's framing function must not run in the middle of a send.
       await undefined;
-      const framing = core.settings.framing(peer);
-      const claim = (socket: Socket): Endpoint => owner.claim(socket);
-      const dialled = await dial(core, { peer, purpose: this.type, framing, claim }, signal);
+      const framing = parts.settings.framing(peer);
+      const { claim } = owner;
+      const dialled = await dial(parts, { peer, purpose: this.type, framing, claim }, signal);
       if (signal.aborted) return dialled.socket.close();
       this.#dialling = undefined;
       this.#ledger.successfulConnectionAttempts++;
       owner.onDialled(undefined);
       const { version, socket: { encrypted = false } } = dialled;
-      core.events.emit("connect", {
-        peer,
-        direction: "outbound",
-        connection,
-        version,
-        framing,
-        encrypted,
-      });
-      const link = this.link = new WriteLoop(core, this, this.#backlog, dialled, framing);
+      const event = { peer, connection, version, framing, encrypted };
+      parts.events.emit("connect", { ...event, direction: "outbound" });
+      const link = this.link = new WriteLoop(parts, this, this.#backlog, dialled, framing);
       link.start();
     } catch (cause) {
       if (signal.aborted) return;
       const error = cause instanceof Error ? cause : new Error(messageOf(cause));
       this.#dialling = undefined;
       owner.onDialled(error);
-      core.events.emit("connectError", { peer, connection, error });
+      parts.events.emit("connectError", { peer, connection, error });
       this.#backOff();
       if (this.#state === "flushing") {
         this.#discard(`the peer could not be reached: ${messageOf(error)}`);
@@ -196,9 +198,9 @@ export class Dialler implements LinkOwner, MessageHolder {
 
   #backOff(): void {
     if (this.#state === "closed") return;
-    const { timeouts: { backoffMinMs, backoffMaxMs }, random } = this.#core.settings;
+    const { timeouts: { backoffMinMs, backoffMaxMs }, random } = this.#parts.settings;
     const ceiling = Math.min(backoffMaxMs, backoffMinMs * 2 ** this.#failures++);
-    this.#backoff = this.#core.timers.after(ceiling * (1 + random()) / 2, () => this.hurry());
+    this.#backoff = this.#parts.timers.after(ceiling * (1 + random()) / 2, () => this.hurry());
   }
 
   #discard(detail: string): void {

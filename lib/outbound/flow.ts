@@ -3,9 +3,11 @@
 import type { ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
-import type { Core } from "../node/core.ts";
-import { type Ledger, type Writability, writabilityOf } from "./ledger.ts";
+import type { Uses } from "../node/parts.ts";
+import type { Ledger } from "./ledger.ts";
 import type { Outbound } from "./outbound.ts";
+
+type Needs = Uses<"local">;
 
 /** What `ready` takes besides the peer. */
 export interface ReadyOptions {
@@ -15,20 +17,9 @@ export interface ReadyOptions {
   signal?: AbortSignal;
 }
 
-/** How full one connection to a peer is. */
-export function writability(
-  outbound: Outbound,
-  to: Endpoint,
-  connection: ConnectionType,
-): Writability {
-  const ledger = outbound.peers.get(to)?.ledgers[connection - 1];
-  const budget = outbound.limiter.limits.connectionBytes;
-  return writabilityOf(budget, ledger?.permits.usingBytes ?? 0, ledger?.isWritable ?? true);
-}
-
 /** Resolves when the connections to a peer are writable. */
 export async function ready(
-  core: Core,
+  parts: Needs,
   outbound: Outbound,
   to: Endpoint,
   options: ReadyOptions,
@@ -38,7 +29,7 @@ export async function ready(
     !ledger.isWritable && index === (connection ?? index + 1) - 1;
   while (true) {
     signal?.throwIfAborted();
-    if (core.phase === "draining" || core.phase === "closed") {
+    if (parts.local.phase === "draining" || parts.local.phase === "closed") {
       throw new RequestFailure(RequestFailureReason.CLOSED, "The service is shutting down", {
         peer: to,
       });

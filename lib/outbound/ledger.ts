@@ -1,9 +1,10 @@
-import type { Endpoint } from "../base/endpoint.ts";
-import { RequestFailureReason } from "../base/errors.ts";
+import type { RequestFailureReason } from "../base/errors.ts";
 import type { ConnectionPermits } from "../base/permits.ts";
-import type { Core } from "../node/core.ts";
 import { type DropReason, Outcomes } from "../node/counters.ts";
+import type { Uses } from "../node/parts.ts";
 import type { OutboundMessage } from "./outbound_message.ts";
+
+type Needs = Uses<"requests" | "events" | "totals">;
 
 /** How full a connection's queue is. All sizes count each message's overhead. */
 export interface Writability {
@@ -18,11 +19,9 @@ export interface Writability {
 }
 
 /** The writability of a queue whose own budget is `budget`. The marks are a half and a quarter. */
-export function writabilityOf(
-  budget: number,
-  pendingBytes: number,
-  isWritable: boolean,
-): Writability {
+export function writabilityOf(budget: number, ledger: Ledger | undefined): Writability {
+  const isWritable = ledger?.isWritable ?? true;
+  const pendingBytes = ledger?.permits.usingBytes ?? 0;
   return {
     isWritable,
     pendingBytes,
@@ -34,22 +33,27 @@ export function writabilityOf(
 const highMark = (budget: number): number => Math.floor(budget / 2);
 const lowMark = (budget: number): number => Math.floor(budget / 4);
 
+/** Why a message will not be sent. */
+export interface Refusal {
+  readonly reason: DropReason;
+  readonly detail: string;
+  readonly cause?: unknown;
+}
+
 /** Counts a message that will not be sent, and fails its request. */
 export function reportDrop(
-  core: Core,
-  peer: Endpoint,
+  parts: Needs,
+  ledger: Ledger | undefined,
   message: OutboundMessage,
-  reason: DropReason,
-  detail: string,
-  cause?: unknown,
+  { reason, detail, cause }: Refusal,
 ): void {
-  core.totals.drop("outbound", message.verb.name, reason);
-  if (reason === RequestFailureReason.OVERLOADED) {
-    core.events.emit("overload", { peer, verb: message.verb.name, bytes: message.size });
-  }
+  const { verb: { name: verb }, to: peer, size: bytes, request } = message;
+  ledger?.outcomes.drop(reason, bytes);
+  parts.totals.drop("outbound", verb, reason);
+  if (reason === "OVERLOADED") parts.events.emit("overload", { peer, verb, bytes });
   // A filter stands in for a lossy network, so its request is left to time out.
-  if (message.request === undefined || reason === "FILTERED" || reason === "ABORTED") return;
-  core.requests.fail(message.request, reason as RequestFailureReason, detail, cause);
+  if (request === undefined || reason === "FILTERED" || reason === "ABORTED") return;
+  parts.requests.fail(request, reason as RequestFailureReason, detail, cause);
 }
 
 /** The permits and counters of one connection type to one peer. They outlive its sockets. */
@@ -62,26 +66,24 @@ export class Ledger {
   isWritable = true;
   /** Called when the ledger becomes writable. */
   readonly waiters: Set<() => void> = new Set();
-  readonly #high: number;
-  readonly #low: number;
+  readonly #budget: number;
 
   constructor(permits: ConnectionPermits, budget: number) {
     this.permits = permits;
-    this.#high = highMark(budget);
-    this.#low = lowMark(budget);
+    this.#budget = budget;
   }
 
   acquire(message: OutboundMessage): boolean {
     if (!this.permits.tryAcquire(message.charge)) return false;
     this.pendingCount++;
-    if (this.permits.usingBytes > this.#high) this.isWritable = false;
+    if (this.permits.usingBytes > highMark(this.#budget)) this.isWritable = false;
     return true;
   }
 
   release(count: number, charge: number): void {
     this.permits.release(charge);
     this.pendingCount -= count;
-    if (this.isWritable || this.permits.usingBytes > this.#low) return;
+    if (this.isWritable || this.permits.usingBytes > lowMark(this.#budget)) return;
     this.isWritable = true;
     for (const wake of this.waiters) wake();
     this.waiters.clear();

@@ -1,40 +1,32 @@
-import { ConnectionType, LARGE_MESSAGE_THRESHOLD } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { codecFailureReason, RequestFailureReason, TooLargeError } from "../base/errors.ts";
 import { mostPermits, PermitLimiter } from "../base/permits.ts";
 import { messageOf } from "../base/text.ts";
 import { failureCode } from "../message/failure.ts";
 import { createMessage } from "../message/message.ts";
-import { encodeParams, type Extras } from "../message/params.ts";
+import { encodeParams } from "../message/params.ts";
 import { Verb } from "../message/verb_ids.ts";
-import type { Core } from "../node/core.ts";
-import type { DropReason } from "../node/counters.ts";
-import { PeerTable } from "../node/peer_table.ts";
+import type { Uses } from "../node/parts.ts";
+import type { PeerTable } from "../node/peers.ts";
 import { Destination } from "./destination.ts";
-import { reportDrop } from "./ledger.ts";
+import { type Refusal, reportDrop } from "./ledger.ts";
 import type { OutboundMessage } from "./outbound_message.ts";
-import { type Payload, PayloadEncoder } from "./payload.ts";
+import { type BorrowedPayload, PayloadEncoder } from "./payload.ts";
 
-/** What is unusual about a send. */
-export interface Route {
-  readonly connection?: ConnectionType;
-  readonly extras?: Extras;
-  /** The payload, if it is encoded already. */
-  readonly encoded?: Payload;
-  /** The address of this node that the message must come from. */
-  readonly alias?: Endpoint;
-  /** Whether the message is the library's own, which filters do not see. */
-  readonly internal?: boolean;
-}
+type Needs = Uses<
+  | "settings"
+  | "clock"
+  | "timers"
+  | "expiries"
+  | "local"
+  | "peers"
+  | "requests"
+  | "hooks"
+  | "events"
+  | "totals"
+  | "buffers"
+>;
 
-/** Why a message was not queued. */
-export interface Refusal {
-  readonly reason: DropReason;
-  readonly detail: string;
-  readonly cause?: unknown;
-}
-
-const PLAIN: Route = {};
 const { CLOSED, OVERLOADED, SERIALIZATION } = RequestFailureReason;
 const SHUT_DOWN: Refusal = { reason: CLOSED, detail: "the service is shut down" };
 const FILTERED: Refusal = { reason: "FILTERED", detail: "" };
@@ -56,72 +48,55 @@ export class Outbound {
   readonly peers: PeerTable<Destination>;
   readonly encoder: PayloadEncoder;
   readonly limiter: PermitLimiter;
-  readonly #core: Core;
-  /** Peers that went down while holding reserve. */
-  readonly #hoarders = new Set<Destination>();
+  readonly #parts: Needs;
 
-  constructor(core: Core) {
-    const { limits, versions } = core.settings;
-    const onDown = (peer: Destination): void => {
-      if (peer.reserve.usingReserveBytes > 0) this.#hoarders.add(peer);
-    };
-    this.#core = core;
+  constructor(parts: Needs) {
+    const { limits, versions } = parts.settings;
+    this.#parts = parts;
     this.encoder = new PayloadEncoder(versions, limits.maxMessageBytes);
     this.limiter = new PermitLimiter(limits.outbound);
-    this.peers = new PeerTable(
-      limits.maxPeers,
-      (address) => new Destination(core, address, this.limiter.endpoint(), onDown),
-      (peer) => {
-        this.#hoarders.delete(peer);
-        peer.close(0, "the peer was idle");
-      },
+    this.peers = parts.peers.table(
+      "outbound",
+      (address) => new Destination(parts, address, this.limiter.endpoint()),
     );
   }
 
   /** Queues a message. If it cannot, it counts the loss, fails the request and says why. */
-  send(
-    message: OutboundMessage,
-    value: unknown,
-    to: Endpoint,
-    now: number,
-    route: Route = PLAIN,
-  ): Refusal | undefined {
+  send(message: OutboundMessage, value: unknown, now: number): Refusal | undefined {
+    const { verb, to, route: { encoded, internal } } = message;
     if (
-      this.#core.outboundSink.size > 0 && !route.internal &&
-      !this.#allows(message, value, to, now, route)
+      this.#parts.hooks.outboundSink.size > 0 && !internal && !this.#allows(message, value, now)
     ) {
-      return this.refuse(message, to, FILTERED, route.connection);
+      return this.refuse(message, FILTERED);
     }
-    let payload = route.encoded;
+    let payload: BorrowedPayload | undefined;
     let refusal: Refusal | undefined;
     try {
-      payload ??= this.encoder.encode(message.verb.codec, value);
-      this.#describe(message, value, payload, now, route.extras);
+      payload = encoded ? this.encoder.borrow(encoded) : this.encoder.encode(verb.codec, value);
+      this.#describe(message, value, payload, now);
     } catch (error) {
-      refusal = this.encodingRefusal(error, to, message.verb.name);
+      refusal = this.encodingRefusal(error, to, verb.name);
     }
-    refusal ??= this.#enqueue(message, payload!, to, now, route);
-    if (payload !== undefined && route.encoded === undefined) this.encoder.recycle(payload);
-    return refusal && this.refuse(message, to, refusal, route.connection);
+    refusal ??= this.#enqueue(message, payload!, now);
+    if (payload !== undefined) this.encoder.recycle(payload);
+    return refusal && this.refuse(message, refusal);
   }
 
   /** The refusal for an error from encoding. */
   encodingRefusal(error: unknown, to: Endpoint, verb: string): Refusal {
     const reason = codecFailureReason(error);
-    if (reason === SERIALIZATION) this.#core.events.report("codec", error, to, verb);
+    if (reason === SERIALIZATION) this.#parts.events.report("codec", error, to, verb);
     return { reason, detail: messageOf(error), cause: error };
   }
 
   /** Counts a message that was never queued, and fails its request. */
-  refuse(
-    message: OutboundMessage,
-    to: Endpoint,
-    refusal: Refusal,
-    connection?: ConnectionType,
-  ): Refusal {
-    const ledger = this.peers.obtain(to)?.ledgers[(connection ?? connectionFor(message)) - 1];
-    ledger?.outcomes.drop(refusal.reason, message.size);
-    reportDrop(this.#core, to, message, refusal.reason, refusal.detail, refusal.cause);
+  refuse(message: OutboundMessage, refusal: Refusal): Refusal {
+    reportDrop(
+      this.#parts,
+      this.peers.obtain(message.to)?.ledgers[message.connection - 1],
+      message,
+      refusal,
+    );
     return refusal;
   }
 
@@ -129,41 +104,20 @@ export class Outbound {
   async remove(address: Endpoint, flushMs: number): Promise<void> {
     const peer = this.peers.get(address);
     await peer?.close(flushMs, "closeOutbound was called");
-    if (peer?.connections.length) return;
-    if (peer !== undefined) this.peers.free(peer);
-    this.#core.redirects.delete(address);
-    this.#core.versions.reset(address);
+    if (!peer?.connections.length) this.#parts.peers.forget(address, "outbound");
   }
 
-  #allows(
-    message: OutboundMessage,
-    payload: unknown,
-    to: Endpoint,
-    now: number,
-    route: Route,
-  ): boolean {
-    const { verb, id, flags, deadline } = message;
+  #allows(message: OutboundMessage, payload: unknown, now: number): boolean {
+    const { verb, id, flags, deadline, to, route } = message;
     const { headers, ...params } = route.extras ?? {};
-    const view = createMessage({
-      verb,
-      id,
-      flags,
-      payload,
-      params,
-      headers,
-      timeoutMs: deadline - now,
-    });
-    return this.#core.outboundSink.allows(view, to, this.#core.events);
+    const timeoutMs = deadline - now;
+    const view = createMessage({ verb, id, flags, payload, params, headers, timeoutMs });
+    return this.#parts.hooks.outboundSink.allows(view, to, this.#parts.events);
   }
 
-  #describe(
-    message: OutboundMessage,
-    value: unknown,
-    payload: Payload,
-    now: number,
-    extras?: Extras,
-  ): void {
-    const { rules, settings: { limits: { maxMessageBytes } } } = this.#core;
+  #describe(message: OutboundMessage, value: unknown, payload: BorrowedPayload, now: number): void {
+    const { extras } = message.route;
+    const { settings: { limits: { maxMessageBytes } }, local: { rules } } = this.#parts;
     if (extras !== undefined) message.params = encodeParams(extras, message.id, rules);
     if (message.verb.id === Verb.FAILURE_RSP) {
       message.failureCode = failureCode(value as RequestFailureReason);
@@ -181,39 +135,31 @@ export class Outbound {
     }
   }
 
-  #enqueue(
-    message: OutboundMessage,
-    payload: Payload,
-    to: Endpoint,
-    now: number,
-    route: Route,
-  ): Refusal | undefined {
-    const refusal = this.#tryEnqueue(message, payload, to, now, route);
+  #enqueue(message: OutboundMessage, payload: BorrowedPayload, now: number): Refusal | undefined {
+    const refusal = this.#tryEnqueue(message, payload, now);
     if (refusal !== NO_ROOM && refusal !== PEER_DOWN) return refusal;
     // A loop that never yields keeps the timer from pruning expired messages.
-    this.#core.timers.runDue(now);
+    this.#parts.expiries.runDue(now);
     if (
       refusal === NO_ROOM &&
       this.limiter.usingReserveBytes + message.charge > this.limiter.limits.globalBytes
     ) {
       this.#reclaim(now);
     }
-    return this.#tryEnqueue(message, payload, to, now, route);
+    return this.#tryEnqueue(message, payload, now);
   }
 
   #tryEnqueue(
     message: OutboundMessage,
-    payload: Payload,
-    to: Endpoint,
+    payload: BorrowedPayload,
     now: number,
-    route: Route,
   ): Refusal | undefined {
-    if (this.#core.phase === "closed") return SHUT_DOWN;
-    const peer = this.peers.obtain(to);
+    if (this.#parts.local.phase === "closed") return SHUT_DOWN;
+    const peer = this.peers.obtain(message.to);
     if (peer === undefined) return TOO_MANY_PEERS;
     peer.lastUsedAt = now;
-    const index = (route.connection ?? connectionFor(message)) - 1;
-    const connection = peer.setFor(route.alias).connections[index];
+    const index = message.connection - 1;
+    const connection = peer.setFor(message.route.alias).connections[index];
     if (
       peer.isDown(now) && connection.link === undefined &&
       peer.ledgers[index].permits.usingBytes + message.charge > this.limiter.limits.connectionBytes
@@ -227,16 +173,9 @@ export class Outbound {
 
   /** Takes the reserve back from peers that are down. */
   #reclaim(now: number): void {
-    for (const peer of this.#hoarders) {
-      this.#hoarders.delete(peer);
-      if (peer.isDown(now)) {
-        for (const connection of peer.connections) connection.giveUpReserve();
-      }
+    for (const peer of this.peers.all()) {
+      if (peer.reserve.usingReserveBytes === 0 || !peer.isDown(now)) continue;
+      for (const connection of peer.connections) connection.giveUpReserve();
     }
   }
-}
-
-function connectionFor({ size, verb }: OutboundMessage): ConnectionType {
-  if (size > LARGE_MESSAGE_THRESHOLD) return ConnectionType.LARGE;
-  return verb.priority === "urgent" ? ConnectionType.URGENT : ConnectionType.SMALL;
 }

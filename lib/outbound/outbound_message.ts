@@ -1,12 +1,29 @@
+import { ConnectionType, LARGE_MESSAGE_THRESHOLD } from "../base/connection_type.ts";
 import { UNQUEUED } from "../base/deadline_queue.ts";
+import type { Endpoint } from "../base/endpoint.ts";
 import type { Linked } from "../base/list.ts";
 import { MESSAGE_OVERHEAD_BYTES } from "../base/permits.ts";
 import type { Timer } from "../base/timers.ts";
 import type { MessageId } from "../message/message.ts";
+import type { Extras } from "../message/params.ts";
 import type { VerbDefinition } from "../message/verb.ts";
 import type { PendingRequest } from "../node/pending.ts";
 import { messageSize, NO_FAILURE, type OutgoingEnvelope } from "../wire/envelope.ts";
-import type { Payload, Variant } from "./payload.ts";
+import type { BorrowedPayload, OwnedPayload, Variant } from "./payload.ts";
+
+/** What is unusual about a send. */
+export interface Route {
+  readonly connection?: ConnectionType;
+  readonly extras?: Extras;
+  /** The payload, if it is encoded already. */
+  readonly encoded?: OwnedPayload;
+  /** The address of this node that the message must come from. */
+  readonly alias?: Endpoint;
+  /** Whether the message is the library's own, which filters do not see. */
+  readonly internal?: boolean;
+}
+
+const PLAIN: Route = {};
 
 /** Who holds a queued message. */
 export interface MessageHolder {
@@ -16,8 +33,10 @@ export interface MessageHolder {
 /** One message from its `send` until the socket has it. Its payload lies in the queue or a frame. */
 export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<OutboundMessage> {
   readonly verb: VerbDefinition;
+  readonly to: Endpoint;
+  readonly route: Route;
   readonly id: MessageId;
-  readonly flags: number;
+  flags: number;
   readonly deadline: number;
   params: Uint8Array | undefined = undefined;
   failureCode = NO_FAILURE;
@@ -35,7 +54,16 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
   previous: OutboundMessage | undefined = undefined;
   next: OutboundMessage | undefined = undefined;
 
-  constructor(verb: VerbDefinition, id: MessageId, flags: number, deadline: number) {
+  constructor(
+    verb: VerbDefinition,
+    id: MessageId,
+    flags: number,
+    deadline: number,
+    to: Endpoint,
+    route: Route = PLAIN,
+  ) {
+    this.to = to;
+    this.route = route;
     this.verb = verb;
     this.id = id;
     this.flags = flags;
@@ -43,12 +71,18 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
   }
 
   /** The time to live only shrinks in the queue, so the size can only shrink with it. */
-  measure(payload: Payload, now: number): void {
+  measure(payload: BorrowedPayload, now: number): void {
     const wireLength = payload.wireLength;
     this.length = payload.length;
     this.variants = payload.variants;
     this.size = messageSize(this, Math.max(0, Math.ceil(this.deadline - now)), wireLength);
     this.charge = this.size + this.length - wireLength + MESSAGE_OVERHEAD_BYTES;
+  }
+
+  get connection(): ConnectionType {
+    if (this.route.connection !== undefined) return this.route.connection;
+    if (this.size > LARGE_MESSAGE_THRESHOLD) return ConnectionType.LARGE;
+    return this.verb.priority === "urgent" ? ConnectionType.URGENT : ConnectionType.SMALL;
   }
 
   expire(): void {

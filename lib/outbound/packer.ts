@@ -4,13 +4,16 @@ import { RequestFailureReason } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";
 import type { ByteWriter } from "../codec/data_output.ts";
 import { isLegacy } from "../codec/versions.ts";
-import type { Core } from "../node/core.ts";
+import type { Uses } from "../node/parts.ts";
 import { writeEnvelope } from "../wire/envelope.ts";
-import { formatOf, type WireFormat } from "../wire/format.ts";
+import { formatOf } from "../wire/format.ts";
 import type { FrameBuffer } from "../wire/frame.ts";
+import type { WireFormat } from "../wire/wire_format.ts";
 import type { Backlog } from "./backlog.ts";
 import type { OutboundMessage } from "./outbound_message.ts";
-import { Payload, type Variant } from "./payload.ts";
+import { BorrowedPayload, type Variant } from "./payload.ts";
+
+type Needs = Uses<"clock" | "buffers">;
 
 /**
  * A burst goes out in frames of about this size, so that the peer works on the first while this
@@ -35,9 +38,9 @@ export class Batch {
   /** When the first of the stamps that were gathered in it is too old to send. */
   staleAt = Infinity;
 
-  constructor(core: Core) {
-    this.frame = core.buffers.frames.take().begin(true);
-    this.wallTime = core.clock.wallTime() | 0;
+  constructor(parts: Needs) {
+    this.frame = parts.buffers.frames.take().begin(true);
+    this.wallTime = parts.clock.wallTime() | 0;
   }
 }
 
@@ -50,7 +53,7 @@ export class Batch {
 export class Packer {
   /** The batch that is being written. Whoever writes it clears this. */
   current: Batch | undefined = undefined;
-  readonly #core: Core;
+  readonly #parts: Needs;
   readonly #backlog: Backlog;
   readonly #version: number;
   readonly #format: WireFormat;
@@ -59,8 +62,8 @@ export class Packer {
   #stopped = false;
 
   /** `from` is the address that this node claimed. */
-  constructor(core: Core, backlog: Backlog, version: number, from: Endpoint) {
-    this.#core = core;
+  constructor(parts: Needs, backlog: Backlog, version: number, from: Endpoint) {
+    this.#parts = parts;
     this.#backlog = backlog;
     this.#version = version;
     this.#format = formatOf(version);
@@ -72,12 +75,12 @@ export class Packer {
   }
 
   /** Takes a message that the backlog has admitted. */
-  add(message: OutboundMessage, payload: Payload, now: number): void {
+  add(message: OutboundMessage, payload: BorrowedPayload, now: number): void {
     if (!this.#canGather(message, now)) {
       this.spill();
       return this.#backlog.push(message, payload);
     }
-    const batch = this.#gathered ??= new Batch(this.#core);
+    const batch = this.#gathered ??= new Batch(this.#parts);
     const out = batch.frame.out;
     const expiresIn = Math.ceil(message.deadline - now);
     const staleAt = now + Math.max(MIN_FRESH_MS, Math.min(MAX_FRESH_MS, expiresIn / 1000));
@@ -93,14 +96,14 @@ export class Packer {
     const batch = this.#gathered;
     if (batch === undefined) return;
     this.#gathered = undefined;
-    const payload = new Payload();
+    const payload = new BorrowedPayload();
     for (const message of batch.messages) {
       const { position, length } = message;
-      payload.borrowed = batch.frame.out.bytes.subarray(position, position + length);
+      payload.array = batch.frame.out.bytes.subarray(position, position + length);
       payload.length = length;
       this.#backlog.push(message, payload);
     }
-    this.#core.buffers.frames.give(batch.frame);
+    this.#parts.buffers.frames.give(batch.frame);
   }
 
   /** Leaves all but the current batch to the queue, from now on. */
@@ -113,7 +116,7 @@ export class Packer {
   next(now: number): Batch {
     if (this.#gathered !== undefined && now >= this.#gathered.staleAt) this.spill();
     const gathered = this.#gathered;
-    const batch = this.current = gathered ?? new Batch(this.#core);
+    const batch = this.current = gathered ?? new Batch(this.#parts);
     this.#gathered = undefined;
     if (gathered === undefined) this.#fill(batch, now);
     return batch;

@@ -13,11 +13,17 @@ export interface Variant {
   readonly length: number;
 }
 
-/** A payload in bytes, on its way into a queue. */
-export class Payload {
+/** A payload in bytes of its own, which may be kept and sent any number of times. */
+export interface OwnedPayload {
+  readonly bytes: Uint8Array;
+  readonly variants: readonly Variant[] | undefined;
+}
+
+/** A payload in the encoder's buffer or another's array. It is good only until the send returns. */
+export class BorrowedPayload {
   readonly out: ByteWriter = new ByteWriter(undefined, 1024);
-  /** The caller's own array, which is the encoding already, in place of `out`. */
-  borrowed: Uint8Array | undefined = undefined;
+  /** An array that is the encoding already, in place of `out`. */
+  array: Uint8Array | undefined = undefined;
   /** The bytes of all variants together. */
   length = 0;
   /** Present only if the codec writes different bytes for different versions. */
@@ -25,8 +31,8 @@ export class Payload {
 
   /** Appends it to `target`, which must have the room. */
   copyTo(target: ByteWriter): void {
-    if (this.borrowed === undefined) copy(this.out, 0, target, target.position, this.length);
-    else target.bytes.set(this.borrowed, target.position);
+    if (this.array === undefined) copy(this.out, 0, target, target.position, this.length);
+    else target.bytes.set(this.array, target.position);
     target.position += this.length;
   }
 
@@ -42,23 +48,27 @@ export class Payload {
 export class PayloadEncoder {
   readonly #versions: VersionRange;
   readonly #maxBytes: number;
-  #spare: Payload | undefined;
+  #spare: BorrowedPayload | undefined;
 
   constructor(versions: VersionRange, maxBytes: number) {
     this.#versions = versions;
     this.#maxBytes = maxBytes;
   }
 
-  /** Unless `own` is set, the result may refer to `value`, and must be used before it can change. */
-  encode(codec: Codec<unknown>, value: unknown, own: boolean = false): Payload {
-    const payload = this.#spare ?? new Payload();
-    this.#spare = undefined;
-    payload.variants = undefined;
-    if (codec === bytesCodec && !own && value instanceof Uint8Array) {
-      payload.borrowed = value;
-      payload.length = value.length;
-      return payload;
-    }
+  own(codec: Codec<unknown>, value: unknown): OwnedPayload {
+    const payload = this.encode(codec, value);
+    const { array, out, length, variants } = payload;
+    this.recycle(payload);
+    return { bytes: new Uint8Array(array ?? out.bytes.subarray(0, length)), variants };
+  }
+
+  borrow({ bytes, variants }: OwnedPayload): BorrowedPayload {
+    return this.#take(bytes, variants);
+  }
+
+  encode(codec: Codec<unknown>, value: unknown): BorrowedPayload {
+    if (codec === bytesCodec && value instanceof Uint8Array) return this.#take(value, undefined);
+    const payload = this.#take(undefined, undefined);
     const out = payload.out;
     out.position = 0;
     out.versionRead = false;
@@ -73,9 +83,18 @@ export class PayloadEncoder {
     return payload;
   }
 
-  recycle(payload: Payload): void {
-    payload.borrowed = undefined;
+  recycle(payload: BorrowedPayload): void {
+    payload.array = undefined;
     if (payload.out.bytes.length <= MAX_KEPT_BYTES) this.#spare = payload;
+  }
+
+  #take(array: Uint8Array | undefined, variants: OwnedPayload["variants"]): BorrowedPayload {
+    const payload = this.#spare ?? new BorrowedPayload();
+    this.#spare = undefined;
+    payload.array = array;
+    payload.length = array?.length ?? 0;
+    payload.variants = variants;
+    return payload;
   }
 
   #run(codec: Codec<unknown>, value: unknown, out: ByteWriter, version: number): void {

@@ -5,16 +5,18 @@ import type { Message } from "../message/message.ts";
 import { encodeParams } from "../message/params.ts";
 import { builtInVerb } from "../message/verb.ts";
 import { Verb } from "../message/verb_ids.ts";
-import type { Core } from "../node/core.ts";
+import type { Uses } from "../node/parts.ts";
 import { PendingRequest } from "../node/pending.ts";
 import { PROBE, reportedQuietMs } from "../wire/probe.ts";
 import type { Dialler } from "./dialler.ts";
 import { OutboundMessage } from "./outbound_message.ts";
-import { Payload } from "./payload.ts";
+import { BorrowedPayload } from "./payload.ts";
 import type { WriteLoop } from "./write_loop.ts";
 
+type Needs = Uses<"settings" | "clock" | "timers" | "local" | "requests">;
+
 const ECHO = builtInVerb(Verb.ECHO_REQ)!;
-const NO_PAYLOAD = new Payload();
+const NO_PAYLOAD = new BorrowedPayload();
 
 /**
  * Finds the links to a peer that swallow what is written to them. TCP cannot: it takes minutes to
@@ -24,14 +26,14 @@ const NO_PAYLOAD = new Payload();
  * link, since one may be due to a pause on either side.
  */
 export class Prober {
-  readonly #core: Core;
+  readonly #parts: Needs;
   readonly #peer: Endpoint;
   readonly #connections: readonly Dialler[];
   #timer: Timer | undefined;
   #state: "idle" | "waiting" | "probing" | "stopped" = "idle";
 
-  constructor(core: Core, peer: Endpoint, connections: readonly Dialler[]) {
-    this.#core = core;
+  constructor(parts: Needs, peer: Endpoint, connections: readonly Dialler[]) {
+    this.#parts = parts;
     this.#peer = peer;
     this.#connections = connections;
   }
@@ -40,30 +42,24 @@ export class Prober {
   schedule(): void {
     if (this.#state !== "idle") return;
     this.#state = "waiting";
-    this.#timer = this.#core.timers.after(
-      this.#core.settings.timeouts.probeAfterMs,
-      () => this.#probe(false),
-    );
+    const { timers, settings } = this.#parts;
+    this.#timer = timers.after(settings.timeouts.probeAfterMs, () => this.#probe(false));
   }
 
   stop(): void {
     this.#state = "stopped";
-    this.#core.timers.cancel(this.#timer);
+    this.#parts.timers.cancel(this.#timer);
   }
 
   #probe(isRetry: boolean): void {
-    const { clock, requests, rules, settings, phase } = this.#core;
+    const { clock, requests, settings, local: { rules, phase } } = this.#parts;
     // Only links that exist now are judged by the result.
     const links = this.#connections.map(({ link }) => link);
     if (phase !== "listening" || !links.some(Boolean)) return this.#rest();
     this.#state = "probing";
     const now = clock.now();
-    const message = new OutboundMessage(
-      ECHO,
-      requests.nextId(),
-      0,
-      now + settings.timeouts.probeMs,
-    );
+    const deadline = now + settings.timeouts.probeMs;
+    const message = new OutboundMessage(ECHO, requests.nextId(), 0, deadline, this.#peer);
     message.params = encodeParams(PROBE, message.id, rules);
     message.measure(NO_PAYLOAD, now);
     message.request = new PendingRequest(
@@ -79,7 +75,7 @@ export class Prober {
   }
 
   #onAnswer(links: readonly (WriteLoop | undefined)[], reply: Message, askedAt: number): void {
-    const now = this.#core.clock.now();
+    const now = this.#parts.clock.now();
     for (const [index, link] of links.entries()) {
       if (link?.unconfirmedSince === undefined || link.unconfirmedSince >= askedAt) continue;
       const heardAt = now - reportedQuietMs(reply.headers, index + 1);

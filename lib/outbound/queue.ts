@@ -1,9 +1,9 @@
-import { QUEUE_BLOCK_BYTES as BLOCK } from "../node/core.ts";
+import { QUEUE_BLOCK_BYTES as BLOCK } from "../wire/buffers.ts";
 import { copy, type Region } from "../base/bytes.ts";
 import { List } from "../base/list.ts";
 import type { Pool } from "../base/pool.ts";
 import type { OutboundMessage } from "./outbound_message.ts";
-import type { Payload } from "./payload.ts";
+import type { BorrowedPayload } from "./payload.ts";
 
 /**
  * The messages that wait for one connection. Their payloads lie end to end in pooled blocks, so a
@@ -38,14 +38,14 @@ export class MessageQueue {
     return this.#blocks.length * BLOCK;
   }
 
-  push(message: OutboundMessage, { borrowed, out, length }: Payload): void {
+  push(message: OutboundMessage, { array, out, length }: BorrowedPayload): void {
     message.position = this.#end;
     for (let done = 0; done < length;) {
       const at = this.#end % BLOCK;
       const count = Math.min(length - done, BLOCK - at);
       const block = this.#tail();
-      if (borrowed === undefined) copy(out, done, block, at, count);
-      else block.bytes.set(count === length ? borrowed : borrowed.subarray(done, done + count), at);
+      if (array === undefined) copy(out, done, block, at, count);
+      else block.bytes.set(count === length ? array : array.subarray(done, done + count), at);
       done += count;
       this.#end += count;
     }

@@ -4,7 +4,7 @@ import { RequestFailureReason } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";
 import type { Dialled } from "../connect/dial.ts";
 import { Verb } from "../message/verb_ids.ts";
-import type { Core } from "../node/core.ts";
+import type { Uses } from "../node/parts.ts";
 import type { Socket } from "../transport/transport.ts";
 import { formatOf } from "../wire/format.ts";
 import type { Framing } from "../wire/frame.ts";
@@ -14,7 +14,9 @@ import { WatermarkedOutput } from "../wire/watermarked_output.ts";
 import type { Backlog } from "./backlog.ts";
 import type { OutboundMessage } from "./outbound_message.ts";
 import { Packer } from "./packer.ts";
-import type { Payload } from "./payload.ts";
+import type { BorrowedPayload } from "./payload.ts";
+
+type Needs = Uses<"settings" | "clock" | "timers" | "buffers">;
 
 /** After this many bytes with more to come, other connections get a turn. */
 const BYTES_PER_TURN = 128 * 1024;
@@ -39,7 +41,7 @@ export class WriteLoop {
   strikes = 0;
   /** Whether the write loop is running. */
   busy = false;
-  readonly #core: Core;
+  readonly #parts: Needs;
   readonly #owner: LinkOwner;
   readonly #backlog: Backlog;
   readonly #socket: Socket;
@@ -50,18 +52,24 @@ export class WriteLoop {
   #large: { message: OutboundMessage; output: WatermarkedOutput } | undefined;
   #state: "open" | "retiring" | "closed" = "open";
 
-  constructor(core: Core, owner: LinkOwner, backlog: Backlog, dialled: Dialled, framing: Framing) {
+  constructor(
+    parts: Needs,
+    owner: LinkOwner,
+    backlog: Backlog,
+    dialled: Dialled,
+    framing: Framing,
+  ) {
     const format = formatOf(dialled.version);
-    this.#core = core;
+    this.#parts = parts;
     this.#owner = owner;
     this.#backlog = backlog;
     this.#socket = dialled.socket;
     this.from = dialled.from;
     this.remoteAddress = dialled.socket.remoteAddress;
-    this.#packer = new Packer(core, backlog, dialled.version, dialled.from);
+    this.#packer = new Packer(parts, backlog, dialled.version, dialled.from);
     this.#writer = new FrameWriter(dialled.socket, format.encoder(framing));
     this.#gap = format.gap(framing);
-    this.openedAt = core.clock.now();
+    this.openedAt = parts.clock.now();
   }
 
   get largeMessage(): OutboundMessage | undefined {
@@ -74,7 +82,7 @@ export class WriteLoop {
   }
 
   /** Takes a message that the backlog has admitted. */
-  send(message: OutboundMessage, payload: Payload, now: number): void {
+  send(message: OutboundMessage, payload: BorrowedPayload, now: number): void {
     this.#packer.add(message, payload, now);
     if (!this.busy) this.#drain();
   }
@@ -90,7 +98,7 @@ export class WriteLoop {
     if (this.#state !== "open") return;
     this.#state = "retiring";
     this.#packer.stop();
-    this.#core.timers.after(this.#core.settings.timeouts.connectMs, () => this.close());
+    this.#parts.timers.after(this.#parts.settings.timeouts.connectMs, () => this.close());
   }
 
   /** Closes at once. What was being written is lost; the rest of the backlog is untouched. */
@@ -131,7 +139,7 @@ export class WriteLoop {
 
   async #drain(): Promise<void> {
     this.busy = true;
-    const { clock, buffers: { frames } } = this.#core;
+    const { clock, buffers: { frames } } = this.#parts;
     const queue = this.#backlog.queue;
     const packer = this.#packer;
     try {
@@ -162,7 +170,7 @@ export class WriteLoop {
   }
 
   async #writeLarge(message: OutboundMessage): Promise<void> {
-    const { clock, buffers } = this.#core;
+    const { clock, buffers } = this.#parts;
     const backlog = this.#backlog;
     const output = new WatermarkedOutput(this.#writer, new FrameSupply(buffers, this.#gap), clock);
     const now = clock.now();

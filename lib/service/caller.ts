@@ -10,13 +10,18 @@ import {
   toHeaders,
 } from "../message/message.ts";
 import type { VerbDefinition, VerbLike } from "../message/verb.ts";
-import type { Core } from "../node/core.ts";
 import { type OutboundCall, runChain } from "../node/interceptors.ts";
 import type { HintHook } from "../node/options.ts";
+import type { Uses } from "../node/parts.ts";
 import { PendingRequest } from "../node/pending.ts";
-import type { Outbound, Refusal, Route } from "../outbound/outbound.ts";
-import { OutboundMessage } from "../outbound/outbound_message.ts";
-import type { Payload } from "../outbound/payload.ts";
+import type { Refusal } from "../outbound/ledger.ts";
+import type { Outbound } from "../outbound/outbound.ts";
+import { OutboundMessage, type Route } from "../outbound/outbound_message.ts";
+import type { OwnedPayload } from "../outbound/payload.ts";
+
+type Needs = Uses<
+  "settings" | "clock" | "timers" | "local" | "requests" | "verbs" | "hooks" | "events"
+>;
 
 /** What `request` takes besides the message. */
 export interface RequestOptions {
@@ -50,9 +55,10 @@ export const REQUEST_OPTIONS: readonly string[] = [
 ];
 
 /** A payload that was encoded ahead of its sends, or the reason why it could not be. */
-export type Captured = { readonly encoded: Payload } | { readonly refusal: Refusal };
+export type Captured = { readonly encoded: OwnedPayload } | { readonly refusal: Refusal };
 
 const { CLOSED, OVERLOADED, TIMEOUT } = RequestFailureReason;
+const { CALL_BACK_ON_FAILURE } = MessageFlag;
 const SHUTTING_DOWN: Refusal = { reason: CLOSED, detail: "the service is shutting down" };
 const TOO_MANY: Refusal = {
   reason: OVERLOADED,
@@ -66,13 +72,13 @@ const COARSE_FROM_MS = 1000;
 /** Turns the application's calls into outbound messages and pending requests. */
 export class Caller {
   onHint: HintHook | undefined;
-  readonly #core: Core;
+  readonly #parts: Needs;
   readonly #outbound: Outbound;
   /** Parsing an address costs more than sending to it. */
   readonly #parsed = new Map<string, Endpoint>();
 
-  constructor(core: Core, outbound: Outbound, onHint: HintHook | undefined) {
-    this.#core = core;
+  constructor(parts: Needs, outbound: Outbound, onHint: HintHook | undefined) {
+    this.#parts = parts;
     this.#outbound = outbound;
     this.onHint = onHint;
   }
@@ -81,7 +87,7 @@ export class Caller {
     if (typeof to !== "string") return toDialable(to);
     let endpoint = this.#parsed.get(to);
     if (endpoint === undefined) {
-      if (this.#parsed.size >= 2 * this.#core.settings.limits.maxPeers) this.#parsed.clear();
+      if (this.#parsed.size >= 2 * this.#parts.settings.limits.maxPeers) this.#parsed.clear();
       this.#parsed.set(to, endpoint = toDialable(to));
     }
     return endpoint;
@@ -89,8 +95,8 @@ export class Caller {
 
   /** The definition of a verb that has a reply. */
   twoWay(verbLike: VerbLike, action: string): VerbDefinition {
-    this.#core.checkStarted(action);
-    const verb = this.#core.verbs.use(verbLike);
+    this.#parts.local.checkStarted(action);
+    const verb = this.#parts.verbs.use(verbLike);
     if (verb.reply !== undefined) return verb;
     throw new TypeError(`${verb.name} is one-way; use send, or give the verb a response codec`);
   }
@@ -98,7 +104,7 @@ export class Caller {
   /** Encodes a payload that will be sent later, or more than once. */
   capture(verb: VerbDefinition, value: unknown, to: Endpoint): Captured {
     try {
-      return { encoded: this.#outbound.encoder.encode(verb.codec, value, true) };
+      return { encoded: this.#outbound.encoder.own(verb.codec, value) };
     } catch (error) {
       return { refusal: this.#outbound.encodingRefusal(error, to, verb.name) };
     }
@@ -112,10 +118,10 @@ export class Caller {
     options = NO_OPTIONS,
     captured?: Captured,
   ): Promise<unknown> {
-    const { clock, interceptors, latencySubscribers } = this.#core;
+    const { clock, hooks: { interceptors, latencySubscribers } } = this.#parts;
     const timeoutMs = options === NO_OPTIONS ? verb.timeoutMs : timeoutOf(verb, options);
     const precise = timeoutMs < COARSE_FROM_MS || latencySubscribers.size > 0;
-    const now = precise ? clock.now() : this.#core.recentTime();
+    const now = precise ? clock.now() : this.#parts.timers.recent();
     const deadline = now + timeoutMs;
     if (interceptors.request.length === 0) {
       return this.#attempt(verb, value, peer, now, deadline, options, captured);
@@ -123,28 +129,22 @@ export class Caller {
     // An interceptor may wait before it sends, and the caller may change the payload meanwhile.
     captured ??= this.capture(verb, value, peer);
     const call = outboundCall(verb, value, peer, options.headers);
-    const { signal, connection, parent } = options;
-    const next = (): Promise<unknown> =>
-      this.#attempt(verb, value, peer, clock.now(), deadline, {
-        signal,
-        connection,
-        parent,
-        headers: call.headers,
-      }, captured);
+    const next = (): Promise<unknown> => {
+      const changed = { ...options, headers: call.headers };
+      return this.#attempt(verb, value, peer, clock.now(), deadline, changed, captured);
+    };
     return runChain(interceptors.request, call, next);
   }
 
   send(message: Message, to: EndpointLike, connection: ConnectionType | undefined): boolean {
-    this.#core.checkStarted("send");
-    const verb = this.#core.verbs.use(verbOf(message));
-    const peer = this.endpoint(to);
-    const route = this.#routeOf(message, peer, connection);
-    const now = this.#core.clock.now();
-    const outgoing = this.#outgoing(message, message.flags, now);
-    if (this.#core.phase === "listening" || verb.isResponse) {
-      return this.#outbound.send(outgoing, message.payload, peer, now, route) === undefined;
+    this.#parts.local.checkStarted("send");
+    const verb = this.#parts.verbs.use(verbOf(message));
+    const now = this.#parts.clock.now();
+    const outgoing = this.#outgoing(message, this.endpoint(to), now, connection);
+    if (this.#parts.local.phase === "listening" || verb.isResponse) {
+      return this.#outbound.send(outgoing, message.payload, now) === undefined;
     }
-    this.#outbound.refuse(outgoing, peer, SHUTTING_DOWN, connection);
+    this.#outbound.refuse(outgoing, SHUTTING_DOWN);
     return false;
   }
 
@@ -156,28 +156,30 @@ export class Caller {
     connection: ConnectionType | undefined,
     write?: { allowHints: boolean },
   ): void {
-    const { clock, events, requests } = this.#core;
+    const { clock, events, requests } = this.#parts;
     const verb = this.twoWay(verbOf(message), "sendWithCallback");
     checkMethods("The callback", callback, ["onResponse", "onFailure"]);
     const peer = this.endpoint(to);
-    const route = this.#routeOf(message, peer, connection);
     const now = clock.now();
-    const outgoing = this.#outgoing(message, message.flags | MessageFlag.CALL_BACK_ON_FAILURE, now);
+    const outgoing = this.#outgoing(message, peer, now, connection);
+    outgoing.flags |= CALL_BACK_ON_FAILURE;
+    // A failure can be found in the middle of another send, so its callback waits until that is over.
+    let due: (() => void)[] | undefined = [];
     const expect = (
       from: Endpoint,
       id: Message["id"],
       afterFailure?: (failure: RequestFailure) => void,
     ): PendingRequest => {
+      const guard = (work: () => unknown): void => events.guard("callback", work, from, verb.name);
       const onReply = (reply: Message<unknown, never>): void =>
-        events.guard("callback", () => callback.onResponse(reply), from, verb.name);
+        guard(() => callback.onResponse(reply));
       const request = new PendingRequest(verb, "message", now, onReply, (failure) => {
-        if (write?.allowHints) this.hint(() => message, from, failure);
-        events.guard(
-          "callback",
-          () => callback.onFailure(from, failure.reason, failure),
-          from,
-          verb.name,
-        );
+        const tell = (): void => {
+          if (write?.allowHints) this.hint(() => message, from, failure);
+          guard(() => callback.onFailure(from, failure.reason, failure));
+        };
+        if (due === undefined) Promise.resolve().then(tell);
+        else due.push(tell);
         afterFailure?.(failure);
       });
       requests.add(request, id, from, outgoing.deadline);
@@ -195,7 +197,10 @@ export class Caller {
     for (const { address, id = outgoing.id } of write && message.params.forwardTo || []) {
       if (requests.callbacks.get(id, address) === undefined) forwarded.push(expect(address, id));
     }
-    this.#submit(outgoing, message.payload, peer, now, route, false);
+    this.#submit(outgoing, message.payload, now, false);
+    const refused = due;
+    due = undefined;
+    for (const tell of refused) tell();
   }
 
   /** Calls the hint hook if the failure means that a write was lost, rather than rejected. */
@@ -203,7 +208,7 @@ export class Caller {
     const onHint = this.onHint;
     const lost = reason === CLOSED || !remote && (reason === TIMEOUT || reason === OVERLOADED);
     if (lost && onHint !== undefined) {
-      this.#core.events.guard("callback", () => onHint(message(), to, reason), to);
+      this.#parts.events.guard("callback", () => onHint(message(), to, reason), to);
     }
   }
 
@@ -216,58 +221,44 @@ export class Caller {
     options: RequestOptions,
     captured: Captured | undefined,
   ): Promise<unknown> {
-    const { requests } = this.#core;
+    const { requests } = this.#parts;
     const { signal, connection, headers, parent } = options;
     signal?.throwIfAborted();
     const route: Route | undefined = options === NO_OPTIONS && captured === undefined
       ? undefined
       : { connection, extras: headers && { headers: toHeaders(headers) }, ...captured };
-    const outgoing = new OutboundMessage(
-      verb,
-      requests.nextId(),
-      MessageFlag.CALL_BACK_ON_FAILURE,
-      deadline,
-    );
+    const id = requests.nextId();
+    const outgoing = new OutboundMessage(verb, id, CALL_BACK_ON_FAILURE, deadline, peer, route);
     const reply = new Promise((resolve, reject) => {
       outgoing.request = new PendingRequest(verb, "payload", now, resolve, reject);
     });
     requests.add(outgoing.request!, outgoing.id, peer, deadline);
     if (signal !== undefined) requests.watch(outgoing.request!, signal);
     if (captured !== undefined && "refusal" in captured) {
-      this.#outbound.refuse(outgoing, peer, captured.refusal, connection);
-    } else this.#submit(outgoing, value, peer, now, route, parent !== undefined);
+      this.#outbound.refuse(outgoing, captured.refusal);
+    } else this.#submit(outgoing, value, now, parent !== undefined);
     return reply;
   }
 
   /** A nested request is part of work that a graceful shutdown lets finish. */
-  #submit(
-    outgoing: OutboundMessage,
-    value: unknown,
-    peer: Endpoint,
-    now: number,
-    route: Route | undefined,
-    nested: boolean,
-  ): void {
-    const { phase, requests, settings } = this.#core;
-    if (phase !== "listening" && !nested) {
-      this.#outbound.refuse(outgoing, peer, SHUTTING_DOWN, route?.connection);
-    } else if (requests.size > settings.limits.maxPendingRequests) {
-      this.#outbound.refuse(outgoing, peer, TOO_MANY, route?.connection);
-    } else this.#outbound.send(outgoing, value, peer, now, route);
+  #submit(outgoing: OutboundMessage, value: unknown, now: number, nested: boolean): void {
+    const { requests, settings, local: { phase } } = this.#parts;
+    if (phase !== "listening" && !nested) this.#outbound.refuse(outgoing, SHUTTING_DOWN);
+    else if (requests.size > settings.limits.maxPendingRequests) {
+      this.#outbound.refuse(outgoing, TOO_MANY);
+    } else this.#outbound.send(outgoing, value, now);
   }
 
-  #outgoing(
-    { verb, id, expiresAt, timeoutMs }: Message,
-    flags: number,
-    now: number,
-  ): OutboundMessage {
-    if (id === 0 && !verb.isResponse) id = this.#core.requests.nextId();
-    return new OutboundMessage(verb, id, flags, expiresAt ?? now + timeoutMs);
+  #outgoing(message: Message, to: Endpoint, now: number, type?: ConnectionType): OutboundMessage {
+    const route = this.#routeOf(message, to, type);
+    const { verb, flags, expiresAt = now + message.timeoutMs } = message;
+    const id = message.id === 0 && !verb.isResponse ? this.#parts.requests.nextId() : message.id;
+    return new OutboundMessage(verb, id, flags, expiresAt, to, route);
   }
 
   #routeOf(message: Message, peer: Endpoint, connection: ConnectionType | undefined): Route {
     const { verb, payload, params, localAddress } = message;
-    const hooks = this.#core.interceptors.send;
+    const hooks = this.#parts.hooks.interceptors.send;
     let headers = message.headers;
     if (connection !== undefined) checkConnection(connection);
     if (hooks.length > 0 && !verb.isResponse) {

@@ -47,16 +47,15 @@ export class QuorumFailure extends Error {
   }
 }
 
+const { UNKNOWN } = RequestFailureReason;
+
 function countOf(required: FanOutOptions["required"], peers: number): number {
   if (required === "one") return 1;
   if (required === "quorum") return Math.floor(peers / 2) + 1;
   if (required === "all" || required === undefined) return peers;
   if (Number.isInteger(required) && required >= 0 && required <= peers) return required;
-  return invalid(
-    "required",
-    `"one", "quorum", "all" or a count of at most the ${peers} peers`,
-    required,
-  );
+  const rule = `"one", "quorum", "all" or a count of at most the ${peers} peers`;
+  return invalid("required", rule, required);
 }
 
 /** Sends one payload to many peers, and settles as soon as the outcome is sure. */
@@ -90,10 +89,7 @@ export function fanOut(
       if (options.signal?.aborted && error === options.signal.reason) return reject(error);
       const failure = error instanceof RequestFailure
         ? error
-        : new RequestFailure(RequestFailureReason.UNKNOWN, messageOf(error), {
-          peer,
-          cause: error,
-        });
+        : new RequestFailure(UNKNOWN, messageOf(error), { peer, cause: error });
       if (allowHints) {
         caller.hint(() => Message.out(verb, value, { headers: options.headers }), peer, failure);
       }

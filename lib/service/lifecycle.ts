@@ -4,12 +4,24 @@ import { RequestFailureReason } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";
 import { type Accepted, type AcceptTarget, InboundListener } from "../connect/listener.ts";
 import type { Inbound } from "../inbound/inbound.ts";
-import type { Core } from "../node/core.ts";
-import { LocalNode } from "../node/local_node.ts";
+import type { Uses } from "../node/parts.ts";
 import type { TimeoutObserver } from "../node/pending.ts";
 import type { Outbound } from "../outbound/outbound.ts";
 import type { Streams } from "../streams/streams.ts";
-import type { Agreement } from "../wire/handshake.ts";
+import type { Agreement } from "../wire/handshake_messages.ts";
+
+type Needs = Uses<
+  | "settings"
+  | "clock"
+  | "timers"
+  | "expiries"
+  | "local"
+  | "peers"
+  | "requests"
+  | "events"
+  | "totals"
+  | "buffers"
+>;
 
 /** How long a shutdown waits for a transport whose accept outlives its close. */
 const PORT_RELEASE_MS = 1_000;
@@ -32,7 +44,7 @@ export function graceOf(options: CloseOptions): number {
 
 /** Starts a service, joins its two halves, keeps it tidy, and stops it. */
 export class Lifecycle implements AcceptTarget {
-  readonly #core: Core;
+  readonly #parts: Needs;
   readonly #inbound: Inbound;
   readonly #outbound: Outbound;
   readonly #streams: Streams;
@@ -41,12 +53,12 @@ export class Lifecycle implements AcceptTarget {
   #waiters: PromiseWithResolvers<void> | undefined;
   #stopping: Promise<void> | undefined;
 
-  constructor(core: Core, inbound: Inbound, outbound: Outbound, streams: Streams) {
-    this.#core = core;
+  constructor(parts: Needs, inbound: Inbound, outbound: Outbound, streams: Streams) {
+    this.#parts = parts;
     this.#inbound = inbound;
     this.#outbound = outbound;
     this.#streams = streams;
-    core.requests.onTimeout = (peer) => this.#onTimeout(peer);
+    parts.requests.onTimeout = (peer) => this.#onTimeout(peer);
   }
 
   listen(): Promise<void> {
@@ -56,7 +68,7 @@ export class Lifecycle implements AcceptTarget {
 
   waitUntilListening(): Promise<void> {
     if (this.#stopping !== undefined) return Promise.reject(shutDownError());
-    if (this.#core.phase === "listening") return Promise.resolve();
+    if (this.#parts.local.phase === "listening") return Promise.resolve();
     return (this.#waiters ??= Promise.withResolvers()).promise;
   }
 
@@ -64,7 +76,7 @@ export class Lifecycle implements AcceptTarget {
   shutdown(graceMs: number): Promise<void> {
     if (this.#stopping === undefined) this.#stopping = this.#stop(graceMs);
     else if (graceMs === 0) Promise.resolve().then(() => this.#close());
-    else this.#core.timers.after(graceMs, () => this.#close());
+    else this.#parts.timers.after(graceMs, () => this.#close());
     return this.#stopping;
   }
 
@@ -82,13 +94,13 @@ export class Lifecycle implements AcceptTarget {
 
   async #start(): Promise<void> {
     try {
-      const [node, listener] = await LocalNode.bind(this.#core.settings);
-      if (this.#core.phase !== "new") {
+      const listener = await this.#parts.local.bind();
+      if (this.#stopping !== undefined) {
         listener.close();
         throw shutDownError();
       }
-      this.#core.startListening(node);
-      this.#listener = new InboundListener(this.#core, listener, this);
+      this.#parts.local.phase = "listening";
+      this.#listener = new InboundListener(this.#parts, listener, this);
       this.#sweepLater();
       this.#waiters?.resolve();
     } catch (error) {
@@ -100,63 +112,63 @@ export class Lifecycle implements AcceptTarget {
   }
 
   #sweepLater(): void {
-    const core = this.#core;
-    const { idleMs } = core.settings.timeouts;
-    core.timers.after(idleMs / 4, () => {
-      if (core.phase === "closed") return;
-      this.#outbound.peers.sweep(core.clock.now() - idleMs);
-      this.#inbound.peers.sweep(core.clock.now() - idleMs);
-      core.freeBuffers();
+    const parts = this.#parts;
+    const { idleMs } = parts.settings.timeouts;
+    parts.timers.after(idleMs / 4, () => {
+      if (parts.local.phase === "closed") return;
+      parts.peers.sweep(parts.clock.now() - idleMs);
+      parts.buffers.clear();
       this.#sweepLater();
     });
   }
 
   async #stop(graceMs: number): Promise<void> {
-    const core = this.#core;
-    core.phase = "draining";
+    const parts = this.#parts;
+    parts.local.phase = "draining";
     this.#waiters?.reject(shutDownError());
     // A handler or a callback may be the caller, in the middle of a delivery.
     await undefined;
     if (graceMs > 0) {
       const flushing = new WeakSet<object>();
       // The listener stays open meanwhile, since replies come on connections that peers dial.
-      await core.timers.until(() => {
+      await parts.timers.until(() => {
         const peers = this.#outbound.peers.all();
         for (const connection of peers.flatMap((peer) => peer.connections)) {
           if (!flushing.has(connection)) connection.beginFlush();
           flushing.add(connection);
         }
-        return core.requests.size + this.#inbound.dispatcher.active + this.#streams.size === 0 &&
+        return parts.requests.size + this.#inbound.dispatcher.active + this.#streams.size === 0 &&
           peers.every((peer) => peer.idle);
       }, graceMs);
     }
     this.#close();
     await this.#starting?.catch(() => {});
     await new Promise<void>((resolve) => {
-      const cancel = core.clock.schedule(PORT_RELEASE_MS, resolve);
+      const cancel = parts.clock.schedule(PORT_RELEASE_MS, resolve);
       Promise.resolve(this.#listener?.stopped).then(cancel).then(resolve);
     });
     // The sockets' pending operations end in the next turn.
-    await core.clock.nextTurn();
+    await parts.clock.nextTurn();
   }
 
   #close(): void {
-    const core = this.#core;
-    if (core.phase === "closed") return;
+    const parts = this.#parts;
+    if (parts.local.phase === "closed") return;
     const detail = "the service was shut down";
-    core.phase = "closed";
+    parts.local.phase = "closed";
     this.#listener?.close();
     this.#streams.close();
     for (const peer of this.#outbound.peers.all()) peer.close(0, detail);
-    core.requests.failAll(RequestFailureReason.CLOSED, detail);
+    parts.requests.failAll(RequestFailureReason.CLOSED, detail);
     this.#inbound.close();
-    core.timers.stop();
-    core.freeBuffers();
+    parts.timers.stop();
+    parts.expiries.stop();
+    parts.buffers.clear();
   }
 
   #onTimeout(address: Endpoint): ReturnType<TimeoutObserver> {
     const peer = this.#outbound.peers.get(address);
-    this.#core.totals.timeouts++;
+    this.#parts.totals.timeouts++;
     if (peer === undefined) return { hint: "" };
     peer.timeouts++;
     const cause = peer.lastError;

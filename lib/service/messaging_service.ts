@@ -7,15 +7,21 @@ import { Inbound } from "../inbound/inbound.ts";
 import type { Handler } from "../message/handler.ts";
 import type { Message } from "../message/message.ts";
 import type { RequestOf, ResponseOf, TwoWay, VerbLike } from "../message/verb.ts";
-import { Core } from "../node/core.ts";
 import type { ServiceEvents } from "../node/events.ts";
-import type { LatencySubscriber, MessageFilter, PeerVersions, Subscribers } from "../node/hooks.ts";
+import {
+  type LatencySubscriber,
+  type MessageFilter,
+  type PeerVersions,
+  peerVersions,
+  type Subscribers,
+} from "../node/hooks.ts";
 import type { Interceptor } from "../node/interceptors.ts";
 import type { Metrics } from "../node/metrics.ts";
 import type { HintHook, MessagingOptions } from "../node/options.ts";
+import { createParts, type Parts, type Uses } from "../node/parts.ts";
 import { resolveSettings } from "../node/settings.ts";
-import { ready, type ReadyOptions, writability } from "../outbound/flow.ts";
-import type { Writability } from "../outbound/ledger.ts";
+import { ready, type ReadyOptions } from "../outbound/flow.ts";
+import { type Writability, writabilityOf } from "../outbound/ledger.ts";
 import { Outbound } from "../outbound/outbound.ts";
 import {
   type OpenStreamOptions,
@@ -30,6 +36,21 @@ import { Caller, checkConnection, type RequestCallback, type RequestOptions } fr
 import { fanOut, type FanOutOptions, type PeerReply } from "./fan_out.ts";
 import { type CloseOptions, graceOf, Lifecycle } from "./lifecycle.ts";
 import { snapshot } from "./snapshot.ts";
+
+type Needs = Uses<
+  | "settings"
+  | "clock"
+  | "timers"
+  | "expiries"
+  | "local"
+  | "peers"
+  | "requests"
+  | "verbs"
+  | "hooks"
+  | "events"
+  | "totals"
+  | "buffers"
+>;
 
 /**
  * One node. It listens for its peers, and keeps up to three connections to each.
@@ -53,7 +74,7 @@ export class MessagingService implements AsyncDisposable {
   readonly latencySubscribers: Subscribers<LatencySubscriber>;
   /** The newest messaging version of each peer. */
   readonly versions: PeerVersions;
-  readonly #core: Core;
+  readonly #parts: Parts;
   readonly #outbound: Outbound;
   readonly #inbound: Inbound;
   readonly #streams: Streams;
@@ -62,17 +83,17 @@ export class MessagingService implements AsyncDisposable {
 
   /** Checks the options. Nothing is opened until `listen`. */
   constructor(options: MessagingOptions = {}) {
-    const core = this.#core = new Core(resolveSettings(options));
-    this.#outbound = new Outbound(core);
-    this.#inbound = new Inbound(core, this.#outbound);
-    this.#streams = new Streams(core);
-    this.#caller = new Caller(core, this.#outbound, options.onHint);
-    this.#lifecycle = new Lifecycle(core, this.#inbound, this.#outbound, this.#streams);
-    this.callbacks = core.requests.callbacks;
-    this.inboundSink = core.inboundSink;
-    this.outboundSink = core.outboundSink;
-    this.latencySubscribers = core.latencySubscribers;
-    this.versions = core.versions;
+    const parts = this.#parts = createParts(resolveSettings(options));
+    this.#outbound = new Outbound(parts);
+    this.#inbound = new Inbound(parts, this.#outbound);
+    this.#streams = new Streams(parts);
+    this.#caller = new Caller(parts, this.#outbound, options.onHint);
+    this.#lifecycle = new Lifecycle(parts, this.#inbound, this.#outbound, this.#streams);
+    this.callbacks = parts.requests.callbacks;
+    this.inboundSink = parts.hooks.inboundSink;
+    this.outboundSink = parts.hooks.outboundSink;
+    this.latencySubscribers = parts.hooks.latencySubscribers;
+    this.versions = peerVersions(parts.peers);
   }
 
   /**
@@ -80,10 +101,9 @@ export class MessagingService implements AsyncDisposable {
    * `broadcastAddress` it is the loopback address, and each peer is told the one that faces it.
    */
   get address(): Endpoint {
-    if (this.#core.node === undefined) {
-      throw new Error('There is no address before "await service.listen()"');
-    }
-    return this.#core.node.address;
+    const { address } = this.#parts.local;
+    if (address !== undefined) return address;
+    throw new Error('There is no address before "await service.listen()"');
   }
 
   /** The hook that is told of lost writes. It starts as the option of the same name. */
@@ -111,10 +131,8 @@ export class MessagingService implements AsyncDisposable {
     verb: V,
     handler: NoInfer<Handler<RequestOf<V>, ResponseOf<V>>>,
   ): () => void {
-    return this.#inbound.router.register(
-      this.#core.verbs.use(verb),
-      handler as Registration["handler"],
-    );
+    const definition = this.#parts.verbs.use(verb);
+    return this.#inbound.router.register(definition, handler as Registration["handler"]);
   }
 
   /** Sends a request and resolves to its reply. It rejects with a `RequestFailure`, or the signal's reason. */
@@ -126,12 +144,8 @@ export class MessagingService implements AsyncDisposable {
   ): Promise<ResponseOf<V>> {
     const caller = this.#caller;
     try {
-      const reply = caller.request(
-        caller.twoWay(verb, "request"),
-        payload,
-        caller.endpoint(to),
-        options,
-      );
+      const definition = caller.twoWay(verb, "request");
+      const reply = caller.request(definition, payload, caller.endpoint(to), options);
       return reply as Promise<ResponseOf<V>>;
     } catch (error) {
       return Promise.reject(error);
@@ -184,7 +198,7 @@ export class MessagingService implements AsyncDisposable {
     try {
       if (options !== undefined) checkKeys("The options object", options, ["connection", "signal"]);
       if (options?.connection !== undefined) checkConnection(options.connection);
-      return ready(this.#core, this.#outbound, this.#caller.endpoint(to), options ?? {});
+      return ready(this.#parts, this.#outbound, this.#caller.endpoint(to), options ?? {});
     } catch (error) {
       return Promise.reject(error);
     }
@@ -192,7 +206,9 @@ export class MessagingService implements AsyncDisposable {
 
   /** How full a connection to a peer is; by default, the small one. */
   writability(to: EndpointLike, connection: ConnectionType = ConnectionType.SMALL): Writability {
-    return writability(this.#outbound, this.#caller.endpoint(to), checkConnection(connection));
+    const ledger = this.#outbound.peers.get(this.#caller.endpoint(to))
+      ?.ledgers[checkConnection(connection) - 1];
+    return writabilityOf(this.#outbound.limiter.limits.connectionBytes, ledger);
   }
 
   /** Opens a stream, on a connection of its own, to the peer's handler of that name. */
@@ -211,7 +227,7 @@ export class MessagingService implements AsyncDisposable {
 
   /** Adds an interceptor. Returns a function that removes it. */
   intercept(interceptor: Interceptor): () => void {
-    return this.#core.interceptors.add(interceptor);
+    return this.#parts.hooks.interceptors.add(interceptor);
   }
 
   /** Listens for an event. Returns a function that stops listening. */
@@ -219,12 +235,12 @@ export class MessagingService implements AsyncDisposable {
     name: Name,
     listener: (event: ServiceEvents[Name]) => unknown,
   ): () => void {
-    return this.#core.events.on(name, listener);
+    return this.#parts.events.on(name, listener);
   }
 
   /** A snapshot of the counters. */
   metrics(): Metrics {
-    return snapshot(this.#core, this.#inbound, this.#outbound, this.#streams.size);
+    return snapshot(this.#parts, this.#inbound, this.#outbound, this.#streams.size);
   }
 
   /** Replaces the sockets to a peer, once their writes have ended. Queued messages stay. */
@@ -237,9 +253,9 @@ export class MessagingService implements AsyncDisposable {
   maybeReconnectWithNewIp(peer: EndpointLike, preferredAddress: EndpointLike): void {
     const address = this.#caller.endpoint(peer);
     const preferred = toDialable(preferredAddress, splitEndpoint(address).port);
-    const { redirects } = this.#core;
-    if (preferred === (redirects.get(address) ?? address)) return;
-    redirects.set(address, preferred);
+    const { peers } = this.#parts;
+    if (preferred === (peers.get(address)?.redirect ?? address)) return;
+    peers.update(address, (record) => record.redirect = preferred);
     this.interruptOutbound(address);
   }
 
@@ -258,7 +274,7 @@ export class MessagingService implements AsyncDisposable {
    * If it throws, the old ones stay in force.
    */
   reloadSslCertificates(credentials: Partial<TlsCredentials>): void {
-    const { transport } = this.#core.settings;
+    const { transport } = this.#parts.settings;
     if (!(transport instanceof TlsTransport)) {
       throw new Error("The service was made without the tls option");
     }

@@ -1,7 +1,6 @@
 import { type Endpoint, splitEndpoint } from "../base/endpoint.ts";
 import type { Inbound } from "../inbound/inbound.ts";
 import type { Source } from "../inbound/source.ts";
-import type { Core } from "../node/core.ts";
 import type {
   ConnectionMetrics,
   InboundMetrics,
@@ -9,30 +8,33 @@ import type {
   OutboundMetrics,
   PeerColumns,
 } from "../node/metrics.ts";
+import type { Uses } from "../node/parts.ts";
 import type { Destination } from "../outbound/destination.ts";
 import type { Ledger } from "../outbound/ledger.ts";
 import type { Outbound } from "../outbound/outbound.ts";
 
+type Needs = Uses<"local" | "requests" | "events" | "totals">;
+
 /** Reads a service's counters. */
 export function snapshot(
-  core: Core,
+  parts: Needs,
   inbound: Inbound,
   outbound: Outbound,
   openStreams: number,
 ): Metrics {
-  const { totals } = core;
+  const { totals } = parts;
   const dropped = totals.drops();
   const byVerb = new Map<string, number>();
   for (const { verb, count } of dropped) byVerb.set(verb, (byVerb.get(verb) ?? 0) + count);
   return {
-    address: core.node?.address,
+    address: parts.local.address,
     inbound: inbound.peers.all().map(inboundRow),
     outbound: outbound.peers.all().map(outboundRow),
-    pendingCallbacks: core.requests.size,
+    pendingCallbacks: parts.requests.size,
     sent: totals.sent,
     processed: totals.processed,
     timeouts: totals.timeouts,
-    handlerErrors: core.events.handlerErrors,
+    handlerErrors: parts.events.handlerErrors,
     dropped,
     droppedByVerb: Object.fromEntries(byVerb),
     refused: { ...totals.refused },

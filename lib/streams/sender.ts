@@ -1,11 +1,13 @@
 import { invalid } from "../base/check.ts";
 import { ProtocolError } from "../base/errors.ts";
-import type { Core } from "../node/core.ts";
+import type { Uses } from "../node/parts.ts";
 import { type FrameBuffer, frameOverhead } from "../wire/frame.ts";
 import { FrameSupply } from "../wire/frame_supply.ts";
 import { type FrameSink, WatermarkedOutput } from "../wire/watermarked_output.ts";
 import { Control, FRAME_CREDIT } from "./control.ts";
 import type { SessionPort } from "./receiver.ts";
+
+type Needs = Uses<"clock" | "timers" | "buffers">;
 
 /** How much unused time a rate limit saves up, so that late timers do not lower the rate. */
 const BURST_MS = 50;
@@ -22,7 +24,7 @@ export class StreamSender {
   done = false;
   /** Whether the application has begun to close it. */
   closing = false;
-  readonly #core: Core;
+  readonly #parts: Needs;
   readonly #session: SenderPort;
   readonly #output: WatermarkedOutput;
   readonly #bytesPerMs: number;
@@ -33,15 +35,15 @@ export class StreamSender {
   #failure: Error | undefined;
   #wakers: (() => void)[] = [];
 
-  constructor(core: Core, session: SenderPort, bytesPerSecond: number = Infinity) {
-    this.#core = core;
+  constructor(parts: Needs, session: SenderPort, bytesPerSecond: number = Infinity) {
+    this.#parts = parts;
     this.#session = session;
     this.#bytesPerMs = bytesPerSecond / 1000;
-    this.#paidUntil = core.clock.now();
+    this.#paidUntil = parts.clock.now();
     this.#output = new WatermarkedOutput(
       { writeMany: (frames) => this.#send(frames) },
-      new FrameSupply(core.buffers, frameOverhead("crc")),
-      core.clock,
+      new FrameSupply(parts.buffers, frameOverhead("crc")),
+      parts.clock,
     );
     this.writable = new WritableStream({
       start: (controller) => {
@@ -111,7 +113,7 @@ export class StreamSender {
 
   async #send(frames: readonly FrameBuffer[]): Promise<void> {
     if (this.#bytesPerMs === Infinity) return await this.#sendOnCredit(frames);
-    const { clock, timers } = this.#core;
+    const { clock, timers } = this.#parts;
     for (const frame of frames) {
       this.#paidUntil = Math.max(this.#paidUntil, clock.now() - BURST_MS) +
         frame.length / this.#bytesPerMs;

@@ -3,11 +3,12 @@ import {
   CorruptionError,
   ProtocolError,
   RequestFailure,
+  type RequestFailureOptions,
   RequestFailureReason,
 } from "../base/errors.ts";
 import { messageOf, printable } from "../base/text.ts";
 import type { Timer } from "../base/timers.ts";
-import type { Core } from "../node/core.ts";
+import type { Uses } from "../node/parts.ts";
 import type { Socket } from "../transport/transport.ts";
 import { FRAMES_PER_CALL } from "../wire/buffers.ts";
 import type { FramePayload } from "../wire/frame.ts";
@@ -17,6 +18,8 @@ import type { ReadBuffer } from "../wire/read_buffer.ts";
 import { Control, type ControlMessage, decodeControl, encodeControl } from "./control.ts";
 import { StreamReceiver, WINDOW_BYTES } from "./receiver.ts";
 import { type SenderPort, StreamSender } from "./sender.ts";
+
+type Needs = Uses<"settings" | "clock" | "timers" | "buffers">;
 
 const { CLOSED, SERIALIZATION, TIMEOUT, UNKNOWN } = RequestFailureReason;
 
@@ -32,7 +35,7 @@ export class StreamSession implements SenderPort {
   readonly greeting: Promise<ControlMessage>;
   /** Resolves when the socket is closed. */
   readonly closed: Promise<void>;
-  readonly #core: Core;
+  readonly #parts: Needs;
   readonly #peer: Endpoint;
   readonly #socket: Socket;
   readonly #input: ReadBuffer;
@@ -46,10 +49,10 @@ export class StreamSession implements SenderPort {
   #state: "open" | "ending" | "closed" = "open";
   #failure: RequestFailure | undefined;
 
-  constructor(core: Core, peer: Endpoint, socket: Socket, input: ReadBuffer) {
+  constructor(parts: Needs, peer: Endpoint, socket: Socket, input: ReadBuffer) {
     this.greeting = this.#greeting.promise;
     this.closed = this.#closed.promise;
-    this.#core = core;
+    this.#parts = parts;
     this.#peer = peer;
     this.#socket = socket;
     this.#input = input;
@@ -62,8 +65,8 @@ export class StreamSession implements SenderPort {
   start(bytesPerSecond: number | undefined): { receiver: StreamReceiver; sender: StreamSender } {
     if (this.#failure !== undefined) throw this.#failure;
     this.#directions = {
-      receiver: new StreamReceiver(this, this.#core.buffers.frames),
-      sender: new StreamSender(this.#core, this, bytesPerSecond),
+      receiver: new StreamReceiver(this, this.#parts.buffers.frames),
+      sender: new StreamSender(this.#parts, this, bytesPerSecond),
     };
     this.control(Control.CREDIT, WINDOW_BYTES);
     return this.#directions;
@@ -74,8 +77,8 @@ export class StreamSession implements SenderPort {
     if (this.#state !== "open") return this.#writes;
     return this.#writes = this.#writes.then(() => this.#writer.writeMany(frames)).catch((error) => {
       // The read loop may yet find the peer's own account of what went wrong.
-      if (this.#state === "open") this.#core.clock.nextTurn().then(() => this.#cut(error));
-      else this.#cut(error);
+      if (this.#state === "open") this.#parts.clock.nextTurn().then(() => this.#lose(error));
+      else this.#lose(error);
     });
   }
 
@@ -93,47 +96,31 @@ export class StreamSession implements SenderPort {
   abort(cause: unknown): void {
     const told = cause instanceof RequestFailure;
     const reason = told ? cause.reason : UNKNOWN;
-    this.#end(
-      Control.ABORT,
-      `${reason} ${told ? cause.message.slice(0, 1024) : "the peer aborted it"}`,
-    );
-    this.#fail(reason, messageOf(cause), cause);
+    const description = told ? cause.message.slice(0, 1024) : "the peer aborted it";
+    this.#end(Control.ABORT, `${reason} ${description}`);
+    this.#fail(reason, messageOf(cause), { cause });
   }
 
   /** Closes the socket now. Whatever was not finished fails. */
-  close(
-    reason: RequestFailureReason,
-    detail: string,
-    cause?: unknown,
-    remote: boolean = false,
-  ): void {
+  close(reason: RequestFailureReason, detail: string, options?: RequestFailureOptions): void {
     if (this.#state === "closed") return;
     this.#state = "closed";
-    this.#fail(reason, detail, cause, remote);
-    this.#core.timers.cancel(this.#heartbeat);
+    this.#fail(reason, detail, options);
+    this.#parts.timers.cancel(this.#heartbeat);
     this.#socket.close();
     this.#closed.resolve();
   }
 
-  #cut(cause?: unknown): void {
-    this.close(CLOSED, `the connection was cut${cause ? ` (${messageOf(cause)})` : ""}`, cause);
+  #lose(cause?: unknown): void {
+    this.close(CLOSED, `the connection was cut${cause ? ` (${messageOf(cause)})` : ""}`, { cause });
   }
 
-  #fail(
-    reason: RequestFailureReason,
-    detail: string,
-    cause?: unknown,
-    remote: boolean = false,
-  ): void {
+  #fail(reason: RequestFailureReason, detail: string, options?: RequestFailureOptions): void {
     const message = `The stream with ${this.#peer} failed with ${reason}: ${detail}`;
-    const failure = this.#failure ??= new RequestFailure(reason, message, {
-      peer: this.#peer,
-      cause,
-      remote,
-    });
-    this.#greeting.reject(failure);
-    this.#directions?.receiver.fail(failure);
-    this.#directions?.sender.fail(failure);
+    this.#failure ??= new RequestFailure(reason, message, { ...options, peer: this.#peer });
+    this.#greeting.reject(this.#failure);
+    this.#directions?.receiver.fail(this.#failure);
+    this.#directions?.sender.fail(this.#failure);
   }
 
   /** Sends the last frame. Closing at once could reset the connection and lose it. */
@@ -141,15 +128,13 @@ export class StreamSession implements SenderPort {
     if (this.#state !== "open") return;
     this.control(kind, 0, text);
     this.#state = "ending";
-    this.#core.timers.cancel(this.#heartbeat);
-    this.#heartbeat = this.#core.timers.after(
-      this.#core.settings.timeouts.probeMs,
-      () => this.#cut(),
-    );
+    this.#parts.timers.cancel(this.#heartbeat);
+    const { timers, settings } = this.#parts;
+    this.#heartbeat = timers.after(settings.timeouts.probeMs, () => this.#lose());
   }
 
   #beat(lastReads: number, silentBeats: number): void {
-    this.#heartbeat = this.#core.timers.after(this.#core.settings.timeouts.probeAfterMs, () => {
+    this.#heartbeat = this.#parts.timers.after(this.#parts.settings.timeouts.probeAfterMs, () => {
       const silent = this.#input.reads === lastReads ? silentBeats + 1 : 0;
       if (silent >= MAX_SILENT_BEATS) return this.close(TIMEOUT, "the peer has gone silent");
       if (this.#directions !== undefined) this.control(Control.PING);
@@ -170,12 +155,13 @@ export class StreamSession implements SenderPort {
         else if (this.#directions === undefined) {
           throw new ProtocolError("data came before the stream was open");
         } else this.#directions.receiver.onData(frame.payload);
-        if (++count % FRAMES_PER_CALL === 0) await this.#core.clock.nextTurn();
+        if (++count % FRAMES_PER_CALL === 0) await this.#parts.clock.nextTurn();
       }
-      this.#cut();
+      this.#lose();
     } catch (error) {
-      if (error instanceof CorruptionError) this.close(SERIALIZATION, messageOf(error), error);
-      else this.#cut(error);
+      if (error instanceof CorruptionError) {
+        this.close(SERIALIZATION, messageOf(error), { cause: error });
+      } else this.#lose(error);
     }
     this.#input.release();
   }
@@ -185,15 +171,15 @@ export class StreamSession implements SenderPort {
     if (kind === Control.ABORT) {
       const [name] = text.split(" ", 1);
       const reason = Object.values(RequestFailureReason).find((known) => known === name) ?? UNKNOWN;
-      return this.close(reason, printable(text.slice(name.length + 1)), undefined, true);
+      return this.close(reason, printable(text.slice(name.length + 1)), { remote: true });
     }
     if (kind === Control.BYE) {
       await this.#writes;
-      return this.#cut();
+      return this.#lose();
     }
     this.#greeting.resolve(message);
     // Whoever awaits the greeting starts the stream.
-    if (this.#directions === undefined) await this.#core.clock.nextTurn();
+    if (this.#directions === undefined) await this.#parts.clock.nextTurn();
     if (this.#directions === undefined) return;
     const { receiver, sender } = this.#directions;
     if (kind === Control.CREDIT) sender.onCredit(count);

@@ -5,10 +5,14 @@ import { messageOf, show } from "../base/text.ts";
 import { isLegacy } from "../codec/versions.ts";
 import { dial } from "../connect/dial.ts";
 import type { Accepted } from "../connect/listener.ts";
-import type { Core } from "../node/core.ts";
+import type { Direction } from "../node/events.ts";
+import type { Uses } from "../node/parts.ts";
 import type { Socket } from "../transport/transport.ts";
+import type { ReadBuffer } from "../wire/read_buffer.ts";
 import { Control } from "./control.ts";
 import { StreamSession } from "./session.ts";
+
+type Needs = Uses<"settings" | "clock" | "timers" | "local" | "peers" | "events" | "buffers">;
 
 /** One end of a stream. It holds its connection until both directions have ended. */
 export interface PeerStream {
@@ -52,13 +56,13 @@ function checkArguments(name: string, options: StreamOptions, keys: readonly str
 
 /** The streams of a service. */
 export class Streams {
-  readonly #core: Core;
+  readonly #parts: Needs;
   readonly #handlers = new Map<string, StreamOptions & { handler: StreamHandler }>();
   readonly #sessions = new Set<StreamSession>();
   readonly #dials = new Set<AbortController>();
 
-  constructor(core: Core) {
-    this.#core = core;
+  constructor(parts: Needs) {
+    this.#parts = parts;
   }
 
   get size(): number {
@@ -66,7 +70,7 @@ export class Streams {
   }
 
   get full(): boolean {
-    return this.size >= this.#core.settings.limits.maxStreams;
+    return this.size >= this.#parts.settings.limits.maxStreams;
   }
 
   handle(name: string, handler: StreamHandler, options: StreamOptions): () => void {
@@ -79,21 +83,17 @@ export class Streams {
   }
 
   async open(name: string, peer: Endpoint, options: OpenStreamOptions): Promise<PeerStream> {
-    const { timers, settings } = this.#core;
+    const { timers, settings } = this.#parts;
     const { signal, bytesPerSecond } = options;
-    this.#core.checkStarted("openStream");
+    this.#parts.local.checkStarted("openStream");
     checkArguments(name, options, ["bytesPerSecond", "signal"]);
     signal?.throwIfAborted();
-    const failure = (
-      reason: RequestFailureReason,
-      detail: string,
-      cause?: unknown,
-    ): RequestFailure =>
-      new RequestFailure(reason, `Cannot open the stream ${show(name)} to ${peer}: ${detail}`, {
-        peer,
-        cause,
-      });
-    if (this.#core.phase !== "listening") throw failure(CLOSED, "the service is shutting down");
+    const prefix = `Cannot open the stream ${show(name)} to ${peer}`;
+    const failure = (reason: RequestFailureReason, detail: string, cause?: unknown): Error =>
+      new RequestFailure(reason, `${prefix}: ${detail}`, { peer, cause });
+    if (this.#parts.local.phase !== "listening") {
+      throw failure(CLOSED, "the service is shutting down");
+    }
     if (this.full) throw failure(OVERLOADED, "limits.maxStreams streams are open");
 
     const opening = new AbortController();
@@ -107,12 +107,8 @@ export class Streams {
       session = await this.#dial(peer, opening);
       session.closed.then(() => signal?.removeEventListener("abort", onAbort));
       session.control(Control.OPEN, 0, name);
-      await timers.limit(
-        session.greeting,
-        settings.timeouts.handshakeMs,
-        "opening it",
-        opening.signal,
-      );
+      const { handshakeMs } = settings.timeouts;
+      await timers.limit(session.greeting, handshakeMs, "opening it", opening.signal);
       const { receiver, sender } = session.start(bytesPerSecond);
       return { peer, readable: receiver.readable, writable: sender.writable };
     } catch (error) {
@@ -120,17 +116,14 @@ export class Streams {
       session?.close(CLOSED, "it could not be opened");
       signal?.throwIfAborted();
       if (error instanceof RequestFailure) throw error;
-      throw failure(
-        (error as Error)?.name === "TimeoutError" ? TIMEOUT : CLOSED,
-        messageOf(error),
-        error,
-      );
+      const reason = (error as Error)?.name === "TimeoutError" ? TIMEOUT : CLOSED;
+      throw failure(reason, messageOf(error), error);
     }
   }
 
   /** Serves an accepted stream until its connection has ended. */
   serve({ socket, input, agreement: { from } }: Accepted): Promise<void> {
-    const session = this.#add(new StreamSession(this.#core, from, socket, input));
+    const session = this.#add(from, "inbound", socket, input);
     this.#run(session, from).catch((error) => session.abort(error));
     return session.closed;
   }
@@ -142,14 +135,14 @@ export class Streams {
   }
 
   async #dial(peer: Endpoint, opening: AbortController): Promise<StreamSession> {
-    const { node } = this.#core;
-    const claim = (socket: Socket): Endpoint => node.aliasOn(socket) ?? node.address;
+    const { local } = this.#parts;
+    const claim = (socket: Socket): Endpoint => local.aliasOn(socket) ?? local.address!;
     this.#dials.add(opening);
     try {
       const target = { peer, purpose: "stream", framing: "unprotected", claim } as const;
-      const { socket, input, version } = await dial(this.#core, target, opening.signal);
+      const { socket, input, version } = await dial(this.#parts, target, opening.signal);
       if (!isLegacy(version) && !opening.signal.aborted) {
-        return this.#add(new StreamSession(this.#core, peer, socket, input));
+        return this.#add(peer, "outbound", socket, input);
       }
       socket.close();
       opening.signal.throwIfAborted();
@@ -159,9 +152,15 @@ export class Streams {
     }
   }
 
-  #add(session: StreamSession): StreamSession {
+  #add(peer: Endpoint, direction: Direction, socket: Socket, input: ReadBuffer): StreamSession {
+    const { peers } = this.#parts;
+    const session = new StreamSession(this.#parts, peer, socket, input);
     this.#sessions.add(session);
-    session.closed.then(() => this.#sessions.delete(session));
+    peers.update(peer, ({ streams }) => streams.set(session, direction));
+    session.closed.then(() => {
+      this.#sessions.delete(session);
+      peers.update(peer, ({ streams }) => streams.delete(session));
+    });
     return session;
   }
 
@@ -171,7 +170,7 @@ export class Streams {
     if (entry === undefined) {
       throw new RequestFailure(UNKNOWN_VERB, `the peer has no stream named ${show(name)}`);
     }
-    if (this.#core.phase !== "listening") {
+    if (this.#parts.local.phase !== "listening") {
       throw new RequestFailure(CLOSED, "the peer is shutting down");
     }
     const { receiver, sender } = session.start(entry.bytesPerSecond);
@@ -179,7 +178,7 @@ export class Streams {
     try {
       await entry.handler({ peer, readable, writable });
     } catch (error) {
-      this.#core.events.report("handler", error, peer, name);
+      this.#parts.events.report("handler", error, peer, name);
       throw error;
     }
     if (sender.closing && !readable.locked) await readable.cancel();

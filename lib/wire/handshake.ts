@@ -1,51 +1,22 @@
 // Version negotiation, for each side of a connection.
 
-import type { Endpoint } from "../base/endpoint.ts";
 import {
   IncompatibleVersionError,
   MessagingVersion,
   type VersionRange,
 } from "../codec/versions.ts";
-import type { Framing } from "./frame.ts";
 import {
+  type Agreement,
+  type Channel,
   encodeAccept,
   encodeInitiate,
-  type Purpose,
+  type Offer,
+  type Outcome,
   readAccept,
   readInitiate,
 } from "./handshake_messages.ts";
 import { acceptLegacy, confirmLegacy } from "./legacy/handshake.ts";
-import { type ByteSink, type ReadBuffer, writeAll } from "./read_buffer.ts";
-
-/** Both directions of a connection. */
-export interface Channel {
-  readonly input: ReadBuffer;
-  readonly output: ByteSink;
-}
-
-/** What the dialling side asks for. */
-export interface Offer {
-  readonly purpose: Purpose;
-  readonly framing: Framing;
-  readonly versions: VersionRange;
-  readonly from: Endpoint;
-}
-
-/** How a handshake ended for the dialling side. */
-export interface Outcome {
-  /** `undefined` means: dial again, now that `peerMax` is known. */
-  readonly version: number | undefined;
-  readonly peerMax: number;
-}
-
-/** What the accepting side learns. */
-export interface Agreement {
-  readonly purpose: Purpose;
-  readonly framing: Framing;
-  readonly from: Endpoint;
-  readonly version: number;
-  readonly peerMax: number;
-}
+import { writeAll } from "./read_buffer.ts";
 
 /** Runs the dialling side. `knownMax` is the peer's newest version, if it was ever learned. */
 export async function initiate(

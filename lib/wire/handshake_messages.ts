@@ -8,7 +8,7 @@ import { DataOutput } from "../codec/data_output.ts";
 import { isLegacy, type VersionRange } from "../codec/versions.ts";
 import { crc32 } from "./crc.ts";
 import { type Framing, FRAMINGS } from "./frame.ts";
-import type { ReadBuffer } from "./read_buffer.ts";
+import type { ByteSink, ReadBuffer } from "./read_buffer.ts";
 
 /** The first four bytes of every connection. */
 export const PROTOCOL_MAGIC = 0xca552dfa;
@@ -32,6 +32,36 @@ export interface Initiate {
 export interface Accept {
   readonly maxVersion: number;
   readonly useVersion?: number;
+}
+
+/** Both directions of a connection. */
+export interface Channel {
+  readonly input: ReadBuffer;
+  readonly output: ByteSink;
+}
+
+/** What the dialling side asks for. */
+export interface Offer {
+  readonly purpose: Purpose;
+  readonly framing: Framing;
+  readonly versions: VersionRange;
+  readonly from: Endpoint;
+}
+
+/** How a handshake ended for the dialling side. */
+export interface Outcome {
+  /** `undefined` means: dial again, now that `peerMax` is known. */
+  readonly version: number | undefined;
+  readonly peerMax: number;
+}
+
+/** What the accepting side learns. */
+export interface Agreement {
+  readonly purpose: Purpose;
+  readonly framing: Framing;
+  readonly from: Endpoint;
+  readonly version: number;
+  readonly peerMax: number;
 }
 
 function withChecksum(out: DataOutput): Uint8Array {

@@ -231,3 +231,21 @@ simulated(
     assert.match(node.seen.disconnect[0].error!.message, /timeouts.transferMs/);
   },
 );
+
+simulated(
+  "a large message that has arrived no longer counts toward transferMs",
+  async (cluster) => {
+    const [a, b] = await cluster.pair({ timeouts: { transferMs: 1000 } });
+    await a.request(Echo, randomBytes(MiB), b.address);
+    await cluster.sleep(2000);
+    assert.deepEqual([...a.seen.disconnect, ...b.seen.disconnect], []);
+  },
+);
+
+simulated("a received message holds permits for its size and 512 bytes", async (cluster) => {
+  const [a, b] = await cluster.pair();
+  b.handle(Note, () => cluster.sleep(100));
+  times(3, () => a.send(Message.out(Note, ONE), b.address));
+  await cluster.sleep(50);
+  assert.equal(b.in.usingBytes, b.in.receivedBytes + 3 * 512);
+});

@@ -7,7 +7,7 @@ import {
   RequestFailureReason,
   text,
 } from "../../mod.ts";
-import { Echo, failure, Note, ONE, simulated, Urgent, Work } from "../support/cluster.ts";
+import { Echo, failure, Note, ONE, simulated, times, Urgent, Work } from "../support/cluster.ts";
 
 const DOWN = "127.0.1.99:7000";
 
@@ -149,3 +149,32 @@ simulated(
     assert.equal(cluster.now - start, 100);
   },
 );
+
+simulated(
+  "a handler that answers TIMEOUT or OVERLOADED has rejected the write",
+  async (cluster) => {
+    const hints: unknown[] = [];
+    const [a, b] = await cluster.pair({ onHint: (_, to) => hints.push(to) });
+    const reasons = [RequestFailureReason.TIMEOUT, RequestFailureReason.OVERLOADED];
+    b.handle(Work, ([i]) => Promise.reject(new RequestFailure(reasons[i])));
+    for (const [i, reason] of reasons.entries()) {
+      await assert.rejects(
+        a.fanOut(Work, Uint8Array.of(i), [b.address], { allowHints: true }),
+        new RegExp(reason),
+      );
+    }
+    assert.deepEqual(hints, []);
+  },
+);
+
+simulated("a failure's callback never runs in the middle of another call", async (cluster) => {
+  const a = await cluster.node();
+  const log: string[] = [];
+  const callback = {
+    onResponse() {},
+    onFailure: () => log.push(`${a.out?.pendingCount ?? 0} queued`),
+  };
+  times(2, () => a.sendWithCallback(Message.out(Echo, ONE), DOWN, callback));
+  await a.closeOutbound(DOWN, { graceful: false });
+  assert.deepEqual(log, ["0 queued", "0 queued"]);
+});

@@ -310,3 +310,14 @@ live("a peer that half-closes while we write gives one disconnect", async (clust
   await failure(request, "CLOSED", /the peer closed the connection/);
   assert.equal(a.seen.disconnect.length, 1);
 });
+
+simulated("the backoff starts afresh once a link has lasted", async (cluster) => {
+  const a = await cluster.node();
+  a.send(Message.out(Note, ONE, { timeoutMs: 20_000 }), SECOND);
+  await cluster.sleep(10_000);
+  await cluster.node();
+  await cluster.sleep(4000);
+  cluster.network.connections[0].reset();
+  await a.next("disconnect");
+  await a.request(Echo, ONE, SECOND, { timeoutMs: 100 });
+});

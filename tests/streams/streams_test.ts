@@ -223,3 +223,15 @@ simulated("streams obey authenticate and limits.maxStreams", async (cluster) => 
   assert.deepEqual([opened, b.metrics().refused.limit], [2, 1]);
   await a.shutdown({ graceful: false });
 });
+
+simulated("a graceful shutdown lets a stream finish, and turns a new one away", async (cluster) => {
+  const [a, b] = await cluster.pair();
+  b.handleStream("get", ({ writable }) => pour(randomBytes(MiB), writable), {
+    bytesPerSecond: MiB,
+  });
+  const { readable } = await a.openStream("get", b.address);
+  const stopping = b.shutdown();
+  await failure(a.openStream("get", b.address), "CLOSED", /the peer is shutting down/);
+  assertBytes(await collect(readable), randomBytes(MiB));
+  await stopping;
+});

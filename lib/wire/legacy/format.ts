@@ -2,11 +2,11 @@ import { ProtocolError } from "../../base/errors.ts";
 import { ByteReader, EndOfInputError } from "../../codec/data_input.ts";
 import type { Buffers } from "../buffers.ts";
 import { Envelope } from "../envelope.ts";
-import type { WireFormat } from "../format.ts";
 import { type Frame, type FramePayload, type Framing, MAX_FRAME_PAYLOAD } from "../frame.ts";
 import type { FrameSource } from "../frame_io.ts";
 import { Compressor } from "../lz4.ts";
 import { IDLE_BUFFER_BYTES, ReadBuffer } from "../read_buffer.ts";
+import type { WireFormat } from "../wire_format.ts";
 import { readLegacyEnvelope, scanLegacyEnvelope, writeLegacyEnvelope } from "./envelope.ts";
 import { BlockSource, encodeBlocks } from "./lz4_blocks.ts";
 

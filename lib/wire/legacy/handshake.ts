@@ -7,8 +7,14 @@ import { checkAddressLength, readAddress, writeAddress } from "../../codec/addre
 import { DataInput } from "../../codec/data_input.ts";
 import { DataOutput } from "../../codec/data_output.ts";
 import { IncompatibleVersionError, isLegacy, type VersionRange } from "../../codec/versions.ts";
-import type { Agreement, Channel, Offer, Outcome } from "../handshake.ts";
-import { encodeAccept, type Initiate } from "../handshake_messages.ts";
+import {
+  type Agreement,
+  type Channel,
+  encodeAccept,
+  type Initiate,
+  type Offer,
+  type Outcome,
+} from "../handshake_messages.ts";
 import { writeAll } from "../read_buffer.ts";
 
 /** The bytes of the third step. */

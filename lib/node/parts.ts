@@ -1,0 +1,51 @@
+import type { Clock } from "../base/clock.ts";
+import { Timers } from "../base/timers.ts";
+import { VerbRegistry } from "../message/verb_registry.ts";
+import { Buffers } from "../wire/buffers.ts";
+import { Totals } from "./counters.ts";
+import { Events } from "./events.ts";
+import { Hooks } from "./hooks.ts";
+import { LocalNode } from "./local_node.ts";
+import { Peers } from "./peers.ts";
+import { PendingRequests } from "./pending.ts";
+import type { Settings } from "./settings.ts";
+
+/** What the message paths of one service share. */
+export interface Parts {
+  readonly settings: Settings;
+  readonly clock: Clock;
+  readonly timers: Timers;
+  /** The deadlines of queued messages. They call no code of the application, so a send may run them. */
+  readonly expiries: Timers;
+  readonly local: LocalNode;
+  readonly peers: Peers;
+  readonly requests: PendingRequests;
+  readonly verbs: VerbRegistry;
+  readonly hooks: Hooks;
+  readonly events: Events;
+  readonly totals: Totals;
+  readonly buffers: Buffers;
+}
+
+/** The parts that a module may reach. Each names its own, and the compiler holds it to them. */
+export type Uses<Name extends keyof Parts> = Pick<Parts, Name>;
+
+/** Makes the parts of a new service. */
+export function createParts(settings: Settings): Parts {
+  const { clock } = settings;
+  const timers = new Timers(clock);
+  return {
+    settings,
+    clock,
+    timers,
+    expiries: new Timers(clock),
+    local: new LocalNode(settings),
+    peers: new Peers(settings.limits.maxPeers),
+    requests: new PendingRequests(timers, clock, settings.random()),
+    verbs: new VerbRegistry(),
+    hooks: new Hooks(),
+    events: new Events(),
+    totals: new Totals(),
+    buffers: new Buffers(),
+  };
+}
