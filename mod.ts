@@ -17,7 +17,8 @@
  */
 
 export { type CallbackEntry, RequestCallbacks } from "./lib/base/callbacks.ts";
-export type { RequestCallback, RequestOptions } from "./lib/service/caller.ts";
+export type { RequestOptions } from "./lib/service/call.ts";
+export type { RequestCallback } from "./lib/service/callback_calls.ts";
 export type { Clock } from "./lib/base/clock.ts";
 export type {
   EndpointState,
@@ -87,7 +88,7 @@ export type {
   StageOptions,
   Timeouts,
 } from "./lib/node/options.ts";
-export type { ReadyOptions } from "./lib/outbound/flow.ts";
+export type { ReadyOptions } from "./lib/outbound/ready.ts";
 export type { Writability } from "./lib/outbound/ledger.ts";
 export {
   type ConnectionPermits,

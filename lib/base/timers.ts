@@ -1,5 +1,6 @@
 import { type Clock, RECENT_LAG_MS, SystemClock } from "./clock.ts";
 import { DeadlineQueue, type Timed, UNQUEUED } from "./deadline_queue.ts";
+import type { Scope } from "./scope.ts";
 
 /** Work to do at a deadline. `expire` must not throw. */
 export interface Timer extends Timed {
@@ -9,12 +10,14 @@ export interface Timer extends Timed {
 /** All the deadlines of one service, behind one platform timer. */
 export class Timers {
   readonly #clock: Clock;
+  readonly #scope: Scope;
   readonly #queue = new DeadlineQueue<Timer>();
   #armedFor = Infinity;
   #disarm: (() => void) | undefined;
   #stopped = false;
 
-  constructor(clock: Clock) {
+  constructor(clock: Clock, scope: Scope) {
+    this.#scope = scope;
     this.#clock = clock;
   }
 
@@ -94,7 +97,7 @@ export class Timers {
     this.#armedFor = deadline;
     this.#disarm = this.#clock.schedule(Math.max(0, deadline - this.#clock.now()), () => {
       this.#disarm = undefined;
-      this.runDue(this.#clock.now());
+      this.#scope.run(() => this.runDue(this.#clock.now()));
       this.#armedFor = Infinity;
       if (this.#queue.bound < Infinity) this.#arm(this.#queue.bound);
     });

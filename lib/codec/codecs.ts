@@ -98,6 +98,8 @@ function validate<T>(schema: StandardSchema<T>, value: unknown): T {
 /** Decodes all that is left of `input`. */
 export function decodeWhole<T>(codec: Codec<T>, input: DataInput): T {
   const value = codec.decode(input);
+  // A payload may be a promise, and its message may be dropped before anyone has awaited it.
+  if (value instanceof Promise) value.catch(() => {});
   if (input.remaining > 0) throw new RangeError(`The codec left ${input.remaining} bytes unread`);
   return value;
 }

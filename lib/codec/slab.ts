@@ -9,12 +9,14 @@ const MAX_SHARED_BYTES = 2048;
  * message, so small copies share one, as Node's `Buffer`s do. A slab is never written twice.
  */
 export class Slab {
+  /** While this is false, each copy gets a buffer of its own. */
+  sharing = true;
   #region: Region = allocate(0);
   #buffer: ArrayBufferLike = this.#region.bytes.buffer;
   #used = 0;
 
   copyOf(source: Region, from: number, length: number): Uint8Array {
-    if (length > MAX_SHARED_BYTES) {
+    if (length > MAX_SHARED_BYTES || !this.sharing) {
       const own = new Uint8Array(length);
       own.set(source.bytes.subarray(from, from + length));
       return own;

@@ -19,6 +19,8 @@ type Needs = Uses<"clock" | "timers">;
 export interface Origin {
   readonly peer: Source;
   readonly permits: ConnectionPermits;
+  /** The most that they can ever hold. */
+  readonly mostPermits: number;
   readonly version: number;
   /** On a node with many addresses, the one that the peer dialled. */
   readonly alias: Endpoint | undefined;
@@ -39,6 +41,13 @@ export interface Registration {
   readonly stage: Stage<Delivery> | undefined;
 }
 
+/** What the objects of one header or forwarding target take, however short it is. */
+const PARAM_OVERHEAD_BYTES = 320;
+
+function overheadOf({ headers, forwardTo }: Extras): number {
+  return PARAM_OVERHEAD_BYTES * (1 + (headers?.size ?? 0) + (forwardTo?.length ?? 0));
+}
+
 /** One message, from the arrival of its envelope until it has been handled or dropped. */
 export class Delivery implements Linked<Delivery> {
   readonly origin: Origin;
@@ -46,7 +55,10 @@ export class Delivery implements Linked<Delivery> {
   readonly flags: number;
   readonly extras: Extras | undefined;
   readonly failureCode: number;
+  readonly verbId: number;
   readonly size: number;
+  /** The permits that it needs. */
+  readonly charge: number;
   /** Unset for a verb that this node does not know. */
   verb: VerbDefinition | undefined = undefined;
   /** A request has a registration, and a reply has the request that it answers. */
@@ -70,15 +82,16 @@ export class Delivery implements Linked<Delivery> {
     this.flags = envelope.flags;
     this.extras = envelope.extras;
     this.failureCode = envelope.failureCode;
+    this.verbId = envelope.verbId;
     this.size = envelope.size;
+    this.charge = envelope.size + MESSAGE_OVERHEAD_BYTES;
+    if (envelope.extras !== undefined) {
+      this.charge = Math.min(this.charge + overheadOf(envelope.extras), origin.mostPermits);
+    }
   }
 
   get from(): Endpoint {
     return this.origin.peer.address;
-  }
-
-  get charge(): number {
-    return this.size + MESSAGE_OVERHEAD_BYTES;
   }
 
   tryAcquire(): boolean {
@@ -87,9 +100,10 @@ export class Delivery implements Linked<Delivery> {
 
   toMessage(): Message {
     const { id, flags, payload, from, deadline: expiresAt, origin } = this;
+    const asker = { verbId: this.verbId, from };
     const { headers, ...params } = this.extras ?? {};
     const envelope = { id, flags, params, headers, from, expiresAt, localAddress: origin.alias };
-    return createMessage({ verb: this.verb!, payload, ...envelope });
+    return createMessage({ verb: this.verb!, payload, ...envelope, asker });
   }
 
   /** Aborts the handler's signal, and remembers that for a handler that reads it later. */

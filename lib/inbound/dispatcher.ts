@@ -3,6 +3,7 @@ import { List } from "../base/list.ts";
 import { messageOf } from "../base/text.ts";
 import { decodeWhole } from "../codec/codecs.ts";
 import { ByteReader } from "../codec/data_input.ts";
+import { Slab } from "../codec/slab.ts";
 import { readFailure } from "../message/failure.ts";
 import { noReply } from "../message/handler.ts";
 import type { DropReason } from "../node/counters.ts";
@@ -14,13 +15,19 @@ import { type Arrival, Context, Delivery, type Origin } from "./delivery.ts";
 import type { Responder } from "./responder.ts";
 import { Stage } from "./stage.ts";
 
-type Needs = Uses<"settings" | "clock" | "timers" | "requests" | "hooks" | "events" | "totals">;
+type Needs = Uses<
+  "settings" | "clock" | "scope" | "timers" | "requests" | "hooks" | "events" | "totals"
+>;
 
 const { CLOSED, SERIALIZATION, TIMEOUT, UNKNOWN } = RequestFailureReason;
+
+/** A message that waits keeps its whole slab alive, which no permit pays for. So only this many may. */
+const MAX_SLAB_USERS = 320;
 
 /** Takes messages that have arrived to their handlers and callbacks, and ends each exactly once. */
 export class Dispatcher {
   readonly stages: ReadonlyMap<string, Stage<Delivery>>;
+  readonly slab: Slab = new Slab();
   /** How many deliveries have begun and not ended. */
   active = 0;
   readonly #parts: Needs;
@@ -42,7 +49,7 @@ export class Dispatcher {
 
   /** Counts a message as received. It must then end in `drop`, `deliver` or `deliverLarge`. */
   begin(delivery: Delivery): void {
-    this.active++;
+    this.slab.sharing = ++this.active < MAX_SLAB_USERS;
     delivery.origin.peer.received.add(delivery.size);
   }
 
@@ -120,7 +127,7 @@ export class Dispatcher {
   #end(delivery: Delivery): boolean {
     if (delivery.ended) return false;
     delivery.ended = true;
-    this.active--;
+    this.slab.sharing = --this.active < MAX_SLAB_USERS;
     this.#parts.timers.cancel(delivery.timer);
     if (delivery.holdsPermits) delivery.origin.permits.release(delivery.charge);
     return true;
@@ -198,17 +205,14 @@ export class Dispatcher {
 
   #handle(delivery: Delivery, now: number): void {
     const parts = this.#parts;
-    const { verb, handler } = delivery.registration!;
-    const { payload } = delivery;
+    const { handler } = delivery.registration!;
     const context = new Context(parts, delivery);
-    if (delivery.extras?.forwardTo !== undefined) this.#responder.forward(delivery);
     let result: unknown;
     try {
-      result = parts.hooks.interceptors.handle.length === 0 ? handler(payload, context) : runChain(
-        parts.hooks.interceptors.handle,
-        { verb, peer: delivery.from, payload, context },
-        () => handler(payload, context),
-      );
+      result =
+        parts.hooks.interceptors.handle.length === 0 && delivery.extras?.forwardTo === undefined
+          ? parts.scope.run(handler, delivery.payload, context)
+          : parts.scope.run(() => this.#intercept(delivery, context));
       if (typeof (result as PromiseLike<unknown> | undefined)?.then === "function") {
         return this.#await(delivery, Promise.resolve(result));
       }
@@ -216,6 +220,20 @@ export class Dispatcher {
       return this.#onThrow(delivery, error);
     }
     this.#onResult(delivery, result, now);
+  }
+
+  /** A message is forwarded only once every interceptor has let it through. */
+  #intercept(delivery: Delivery, context: Context): unknown {
+    const { handle } = this.#parts.hooks.interceptors;
+    const { verb, handler } = delivery.registration!;
+    const { payload, from: peer } = delivery;
+    let forwards = delivery.extras?.forwardTo !== undefined;
+    const last = (): unknown => {
+      if (forwards) this.#responder.forward(delivery);
+      forwards = false;
+      return handler(payload, context);
+    };
+    return handle.length === 0 ? last() : runChain(handle, { verb, peer, payload, context }, last);
   }
 
   #await(delivery: Delivery, result: Promise<unknown>): void {

@@ -1,7 +1,6 @@
 import { connectionName, type ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { PermitLimiter } from "../base/permits.ts";
-import { Slab } from "../codec/slab.ts";
 import type { Accepted } from "../connect/listener.ts";
 import type { Uses } from "../node/parts.ts";
 import type { PeerTable } from "../node/peers.ts";
@@ -15,6 +14,7 @@ import { Source } from "./source.ts";
 type Needs = Uses<
   | "settings"
   | "clock"
+  | "scope"
   | "timers"
   | "local"
   | "peers"
@@ -31,7 +31,6 @@ export class Inbound {
   readonly #parts: Needs;
   readonly router: Router;
   readonly dispatcher: Dispatcher;
-  readonly slab: Slab = new Slab();
   readonly limiter: PermitLimiter;
   readonly peers: PeerTable<Source>;
 
@@ -73,6 +72,7 @@ export class Inbound {
   /** Closes a peer's connections, and forgets it unless its handlers still hold permits. */
   remove(address: Endpoint): void {
     for (const connection of this.peers.get(address)?.connections ?? []) connection.close();
+    this.#parts.peers.cutStreams(address, "inbound", "removeInbound was called");
     this.#parts.peers.forget(address, "inbound");
   }
 

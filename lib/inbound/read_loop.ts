@@ -6,9 +6,8 @@ import {
 } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { CorruptionError, ProtocolError, RequestFailureReason } from "../base/errors.ts";
-import type { ConnectionPermits } from "../base/permits.ts";
+import { type ConnectionPermits, mostPermits } from "../base/permits.ts";
 import { ByteReader } from "../codec/data_input.ts";
-import type { Slab } from "../codec/slab.ts";
 import type { Accepted } from "../connect/listener.ts";
 import type { Uses } from "../node/parts.ts";
 import { PendingRequest } from "../node/pending.ts";
@@ -32,7 +31,6 @@ type Needs = Uses<"settings" | "clock" | "timers" | "local" | "events" | "buffer
 export interface InboundParts {
   readonly router: Router;
   readonly dispatcher: Dispatcher;
-  readonly slab: Slab;
 }
 
 /** One accepted socket's read loop. When there are no permits it stops reading. */
@@ -40,6 +38,7 @@ export class ReadLoop implements Origin, PeerConnection {
   readonly peer: Source;
   readonly type: ConnectionType;
   readonly permits: ConnectionPermits;
+  readonly mostPermits: number;
   readonly version: number;
   readonly alias: Endpoint | undefined;
   readonly #parts: Needs;
@@ -71,6 +70,7 @@ export class ReadLoop implements Origin, PeerConnection {
     this.peer = peer;
     this.type = type;
     this.permits = peer.permits[type - 1];
+    this.mostPermits = mostPermits(parts.settings.limits.inbound);
     this.version = version;
     this.alias = parts.local.aliasOn(socket);
     this.#parts = parts;
@@ -80,7 +80,7 @@ export class ReadLoop implements Origin, PeerConnection {
     this.#buffer = input;
     this.#format = formatOf(version);
     this.#frames = this.#format.frames(input, framing, parts.buffers);
-    this.#input = new ByteReader(EMPTY, version, shared.slab);
+    this.#input = new ByteReader(EMPTY, version, shared.dispatcher.slab);
     this.#age = new MessageAge(parts.clock, parts.settings.trustClocks);
     this.#now = parts.clock.now();
   }

@@ -6,6 +6,7 @@ import { failureHeaders } from "../message/failure.ts";
 import { MessageFlag } from "../message/message.ts";
 import { builtInVerb, type VerbDefinition } from "../message/verb.ts";
 import { Verb } from "../message/verb_ids.ts";
+import { withVia } from "../message/via.ts";
 import type { Uses } from "../node/parts.ts";
 import type { Outbound } from "../outbound/outbound.ts";
 import { OutboundMessage, type Route } from "../outbound/outbound_message.ts";
@@ -67,8 +68,10 @@ export class Responder {
   forward(delivery: Delivery): void {
     const extras = { ...delivery.extras, forwardTo: undefined, respondTo: respondTo(delivery) };
     const { verb, flags, deadline, payload } = delivery;
+    // The first sender knows this node by the address that it dialled.
+    const route = { extras, alias: delivery.origin.alias, relayed: true };
     for (const { address, id = delivery.id } of delivery.extras!.forwardTo!) {
-      this.#send(new OutboundMessage(verb!, id, flags, deadline, address, { extras }), payload);
+      this.#send(new OutboundMessage(verb!, id, flags, deadline, address, route), payload);
     }
   }
 
@@ -78,7 +81,11 @@ export class Responder {
 }
 
 function answer(verb: VerbDefinition, delivery: Delivery, route?: Route): OutboundMessage {
-  return new OutboundMessage(verb, delivery.id, 0, delivery.deadline, respondTo(delivery), route);
+  const to = respondTo(delivery);
+  if (to !== delivery.from) {
+    route = { ...route, extras: { headers: withVia(route?.extras?.headers, delivery, to) } };
+  }
+  return new OutboundMessage(verb, delivery.id, 0, delivery.deadline, to, route);
 }
 
 function respondTo(delivery: Delivery): Endpoint {

@@ -4,6 +4,7 @@ import { messageOf } from "../base/text.ts";
 import { readFailure } from "../message/failure.ts";
 import { builtInVerb, type VerbDefinition } from "../message/verb.ts";
 import { Verb } from "../message/verb_ids.ts";
+import { type Via, viaOf } from "../message/via.ts";
 import type { Uses } from "../node/parts.ts";
 import type { PendingRequest } from "../node/pending.ts";
 import { NO_FAILURE, VERB_TIMEOUT } from "../wire/envelope.ts";
@@ -71,7 +72,7 @@ export class Router {
     const request = entry.callback;
     const plain = request.kind === "payload" && envelope.verbId === request.verb.reply!.id &&
       entry.deadline > now && envelope.size <= settings.limits.maxMessageBytes &&
-      envelope.paramError === undefined &&
+      envelope.paramError === undefined && envelope.extras === undefined &&
       inboundSink.size === 0 && latencySubscribers.size === 0;
     return plain ? request : undefined;
   }
@@ -96,19 +97,28 @@ export class Router {
 
   /** Finds the request that a reply answers. */
   #match(delivery: Delivery, verbId: number): void {
-    const entry = this.#parts.requests.callbacks.get(delivery.id, delivery.from);
-    if (entry === undefined || !this.#answers(entry.callback, verbId)) return;
-    delivery.request = entry.callback;
-    delivery.deadline = entry.deadline;
-    if (delivery.failureCode === NO_FAILURE) delivery.verb = entry.callback.verb.reply;
+    const request = this.#parts.requests.find(delivery.id, delivery.from);
+    if (request === undefined || !this.#answers(request, verbId, viaOf(delivery.extras?.headers))) {
+      return;
+    }
+    delivery.request = request;
+    delivery.deadline = request.entry.deadline;
+    if (delivery.failureCode === NO_FAILURE) delivery.verb = request.verb.reply;
     else {
       delivery.verb = builtInVerb(Verb.FAILURE_RSP);
       delivery.payload = readFailure(delivery.failureCode, delivery.extras?.headers).reason;
     }
   }
 
-  /** As in Cassandra, any of its reply verbs will do; versions before 12 have only generic ones. */
-  #answers(request: PendingRequest, verbId: number): boolean {
+  #answers(request: PendingRequest, verbId: number, via: Via | undefined): boolean {
+    if (via !== undefined) {
+      const { carrier } = request;
+      if (carrier === undefined || via.verbId !== request.verb.id) return false;
+      if (carrier !== request && ![carrier.entry.peer, carrier.entry.alias].includes(via.from)) {
+        return false;
+      }
+    }
+    // As in Cassandra, any of its reply verbs will do; versions before 12 have only generic ones.
     return verbId === request.verb.reply!.id || (builtInVerb(verbId)?.isResponse ?? false);
   }
 

@@ -12,6 +12,7 @@ import {
   type VerbLike,
 } from "./verb.ts";
 import { Verb } from "./verb_ids.ts";
+import type { Via } from "./via.ts";
 
 /** A message's id: 64 bits, read as signed. A `bigint` only where a number would be inexact. */
 export type MessageId = number | bigint;
@@ -45,13 +46,17 @@ export interface MessageOptions {
   headers?: HeadersLike;
 }
 
-type Fields = Partial<Message> & Pick<Message, "verb" | "payload">;
+/** What a reply needs to know of the message that it answers. */
+export type Asker = Via;
+
+type Fields = Partial<Message> & Pick<Message, "verb" | "payload"> & { asker?: Asker };
 
 const NO_PARAMS: MessageParams = Object.freeze({});
 const encoder = new TextEncoder();
 const decoder = new TextDecoder("utf-8", { ignoreBOM: true });
 
 let construct: (fields: Fields) => Message;
+let readAsker: (message: Message) => Asker | undefined;
 
 /** A payload with its verb and envelope. It is immutable, and can be sent any number of times. */
 export class Message<Payload = unknown, Response = unknown> {
@@ -75,12 +80,16 @@ export class Message<Payload = unknown, Response = unknown> {
   readonly from: Endpoint | undefined;
   /** Which of this node's addresses a received message, or the request behind a reply, came to. */
   readonly localAddress: Endpoint | undefined;
+  readonly #asker: Asker | undefined;
 
   static {
     construct = (fields: Fields): Message => new Message(fields);
+    readAsker = (message: Message): Asker | undefined =>
+      #asker in message ? message.#asker : undefined;
   }
 
   private constructor(fields: Fields) {
+    this.#asker = fields.asker;
     this.verb = fields.verb as VerbDefinition<Payload, Response>;
     this.payload = fields.payload as Payload;
     this.id = fields.id ?? 0;
@@ -139,13 +148,19 @@ export class Message<Payload = unknown, Response = unknown> {
 
   #answer<T>(verb: VerbDefinition, payload: T, headers?: Message["headers"]): Message<T, never> {
     const { id, expiresAt, localAddress, timeoutMs } = this;
-    return new Message({ verb, payload, headers, id, expiresAt, localAddress, timeoutMs });
+    const asker = this.#asker;
+    return new Message({ verb, payload, headers, id, expiresAt, localAddress, timeoutMs, asker });
   }
 }
 
 /** Makes a message from fields that are known to be valid. */
 export function createMessage(fields: Fields): Message {
   return construct(fields);
+}
+
+/** Who sent a received message, or the message that a reply was made from. */
+export function askerOf(message: Message): Asker | undefined {
+  return readAsker(message);
 }
 
 /** A header's value as text. */

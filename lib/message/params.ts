@@ -1,4 +1,4 @@
-import { checkChoice } from "../base/check.ts";
+import { checkChoice, checkInteger, invalid } from "../base/check.ts";
 import { type Endpoint, toDialable } from "../base/endpoint.ts";
 import { TooLargeError } from "../base/errors.ts";
 import { readAddress, writeAddress } from "../codec/address.ts";
@@ -146,6 +146,21 @@ const customMap: ParamCodec<ReadonlyMap<string, Uint8Array>> = {
     return headers;
   },
 };
+
+/** Throws for the values that make Cassandra close the connection, and lose other messages. */
+export function checkForCassandra(
+  { traceSession, forwardTo = [] }: Extras,
+  messageId: Int64,
+): void {
+  if (traceSession !== undefined && traceSession[14] !== "1") {
+    invalid("traceSession", "a version 1 UUID", traceSession);
+  }
+  if (forwardTo.length === 0) return;
+  // Cassandra 5.0 forwards under the message's own id.
+  for (const { id = messageId } of [...forwardTo, { id: messageId }]) {
+    checkInteger("An id that forwardTo passes on", Number(id), -(2 ** 31), 2 ** 31 - 1);
+  }
+}
 
 /** The known parameters, in the order in which they are written. */
 export const PARAMS: readonly Param[] = [

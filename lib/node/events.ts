@@ -1,6 +1,8 @@
 import { checkChoice, invalid } from "../base/check.ts";
+import type { Clock } from "../base/clock.ts";
 import type { ConnectionName } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
+import type { Scope } from "../base/scope.ts";
 import type { Framing } from "../wire/frame.ts";
 
 /** Which way messages flow, seen from this node. */
@@ -56,21 +58,30 @@ export const EVENT_NAMES: readonly EventName[] = [
   "handlerError",
 ];
 
-/** Calls `work`, and passes whatever it throws or rejects with to `onError`. */
-function attempt(work: () => unknown, onError: (error: unknown) => void): void {
-  try {
-    const result = work();
-    if (result instanceof Promise) result.catch(onError);
-  } catch (error) {
-    onError(error);
-  }
+/** Passes the rejection of whatever the application's code returned to `onError`. */
+export function onRejection(result: unknown, onError: (error: unknown) => void): void {
+  if (typeof (result as PromiseLike<unknown> | undefined)?.then !== "function") return;
+  Promise.resolve(result).catch(onError);
 }
+
+/** Callbacks that keep causing more of themselves wait for a timer after this many rounds. */
+const MAX_ROUNDS = 64;
 
 /** Tells listeners what happens, and keeps the application's exceptions out of the library. */
 export class Events {
   /** How often the application's code has thrown. */
   handlerErrors = 0;
   readonly #listeners = new Map<EventName, readonly ((event: never) => unknown)[]>();
+  readonly #clock: Clock;
+  readonly #scope: Scope;
+  readonly #deferred: (() => void)[] = [];
+  #rounds = 0;
+  #telling = false;
+
+  constructor(clock: Clock, scope: Scope) {
+    this.#clock = clock;
+    this.#scope = scope;
+  }
 
   on<K extends EventName>(name: K, listener: (event: ServiceEvents[K]) => unknown): () => void {
     checkChoice("The event", name, EVENT_NAMES);
@@ -89,8 +100,8 @@ export class Events {
       if (name === "handlerError") this.handlerErrors++;
       else this.report("listener", error);
     };
-    Promise.resolve().then(() => {
-      for (const listener of listeners) attempt(() => listener(event as never), onError);
+    this.defer(() => {
+      for (const listener of listeners) this.#attempt(() => listener(event as never), onError);
     });
   }
 
@@ -101,6 +112,37 @@ export class Events {
 
   /** Runs the application's code, and reports its failure instead of passing it on. */
   guard(source: Source, work: () => unknown, peer?: Endpoint, verb?: string): void {
-    attempt(work, (error) => this.report(source, error, peer, verb));
+    this.#attempt(work, (error) => this.report(source, error, peer, verb));
+  }
+
+  /** Runs `work`, which must not throw, once the present change is over. */
+  defer(work: () => void): void {
+    if (this.#deferred.push(work) > 1 || this.#rounds >= MAX_ROUNDS) return;
+    Promise.resolve().then(() => this.#flush());
+    if (++this.#rounds !== MAX_ROUNDS / 2) return;
+    this.#clock.schedule(1, () => {
+      this.#rounds = 0;
+      this.#flush();
+    });
+  }
+
+  /** Runs `work` now, unless a callback has caused it: one that retries would recurse for ever. */
+  tell(work: () => void): void {
+    if (this.#telling) return this.defer(work);
+    this.#telling = true;
+    work();
+    this.#telling = false;
+  }
+
+  #flush(): void {
+    for (const work of this.#deferred.splice(0)) this.tell(work);
+  }
+
+  #attempt(work: () => unknown, onError: (error: unknown) => void): void {
+    try {
+      onRejection(this.#scope.run(work), onError);
+    } catch (error) {
+      onError(error);
+    }
   }
 }

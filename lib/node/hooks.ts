@@ -64,12 +64,20 @@ export class SubscriberList<F> implements Subscribers<F> {
 export class Sink extends SubscriberList<MessageFilter> {
   /** A filter that throws drops the message. */
   allows(message: Message, peer: Endpoint, events: Events): boolean {
-    try {
-      return this.items.every((filter) => filter(message, peer) !== false);
-    } catch (error) {
-      events.report("filter", error, peer, message.verb.name);
-      return false;
-    }
+    return this.items.every((filter) => {
+      let allowed = false;
+      events.guard(
+        "filter",
+        () => {
+          const verdict = filter(message, peer);
+          allowed = verdict !== false;
+          return verdict;
+        },
+        peer,
+        message.verb.name,
+      );
+      return allowed;
+    });
   }
 }
 

@@ -9,7 +9,7 @@ export interface OutboundCall {
   readonly verb: VerbDefinition;
   /** Its receiver. */
   readonly peer: Endpoint;
-  /** Its payload, to look at only. */
+  /** Its payload, to look at only. It may be gone once the request has been sent. */
   readonly payload: unknown;
   /** Its headers, which an interceptor may change. */
   readonly headers: Map<string, string | Uint8Array>;
@@ -45,15 +45,23 @@ export function runChain<Call>(
   call: Call,
   last: () => unknown,
 ): Promise<unknown> {
-  const step = async (index: number): Promise<unknown> =>
+  const run = async (index: number): Promise<unknown> =>
     await (index === wrappers.length ? last() : wrappers[index](call, () => step(index + 1)));
-  return step(0);
+  const step = (index: number): Promise<unknown> => {
+    const result = run(index);
+    // An interceptor may call `next` and ignore its result.
+    result.catch(ignore);
+    return result;
+  };
+  return run(0);
 }
+
+function ignore(): void {}
 
 /** The interceptors of a service, sorted by kind so that a kind that is unused costs nothing. */
 export class Interceptors {
   request: readonly Wrapper<OutboundCall>[] = [];
-  send: readonly ((call: OutboundCall) => void)[] = [];
+  send: readonly ((call: OutboundCall) => unknown)[] = [];
   handle: readonly Wrapper<InboundCall>[] = [];
 
   add(interceptor: Interceptor): () => void {

@@ -40,6 +40,10 @@ export class LocalNode {
     this.rules = { maxParams, maxHeaderBytes, defaultPort: 0 };
   }
 
+  get stopping(): boolean {
+    return this.phase === "draining" || this.phase === "closed";
+  }
+
   /** Binds the port. */
   async bind(): Promise<Listener> {
     const { transport, broadcastAddress } = this.#settings;

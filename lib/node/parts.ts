@@ -1,4 +1,5 @@
 import type { Clock } from "../base/clock.ts";
+import { Scope } from "../base/scope.ts";
 import { Timers } from "../base/timers.ts";
 import { VerbRegistry } from "../message/verb_registry.ts";
 import { Buffers } from "../wire/buffers.ts";
@@ -14,6 +15,8 @@ import type { Settings } from "./settings.ts";
 export interface Parts {
   readonly settings: Settings;
   readonly clock: Clock;
+  /** The context in which the service was made. Its loops run there, whichever call starts them. */
+  readonly scope: Scope;
   readonly timers: Timers;
   /** The deadlines of queued messages. They call no code of the application, so a send may run them. */
   readonly expiries: Timers;
@@ -33,18 +36,20 @@ export type Uses<Name extends keyof Parts> = Pick<Parts, Name>;
 /** Makes the parts of a new service. */
 export function createParts(settings: Settings): Parts {
   const { clock } = settings;
-  const timers = new Timers(clock);
+  const scope = new Scope();
+  const timers = new Timers(clock, scope);
   return {
     settings,
     clock,
+    scope,
     timers,
-    expiries: new Timers(clock),
+    expiries: new Timers(clock, scope),
     local: new LocalNode(settings),
     peers: new Peers(settings.limits.maxPeers),
     requests: new PendingRequests(timers, clock, settings.random()),
     verbs: new VerbRegistry(),
     hooks: new Hooks(),
-    events: new Events(),
+    events: new Events(clock, scope),
     totals: new Totals(),
     buffers: new Buffers(),
   };

@@ -1,5 +1,5 @@
 import type { Endpoint } from "../base/endpoint.ts";
-import type { RequestFailureReason } from "../base/errors.ts";
+import { RequestFailureReason } from "../base/errors.ts";
 import type { Direction } from "./events.ts";
 
 /** What one message path keeps for a peer. */
@@ -15,12 +15,17 @@ export interface Side {
 /** The paths that keep something for a peer. */
 export type SideName = Direction;
 
+/** A stream, or one that is being opened. */
+export interface OpenStream {
+  close(reason: RequestFailureReason, detail: string): void;
+}
+
 /** All that a node knows of one peer. */
 export interface Peer {
   readonly address: Endpoint;
   readonly sides: { [Name in SideName]?: Side };
   /** Its open streams, each with the direction in which it was dialled. */
-  readonly streams: Map<{ close(reason: RequestFailureReason, detail: string): void }, Direction>;
+  readonly streams: Map<OpenStream, Direction>;
   /** Where it is dialled, if not at its own address. */
   redirect?: Endpoint;
   /** Its newest messaging version. */
@@ -63,6 +68,19 @@ export class Peers {
     this.#free(direction, this.get(address)?.sides[direction]);
     if (direction === "inbound") return;
     this.update(address, (peer) => peer.redirect = peer.version = undefined);
+  }
+
+  /** The streams with a peer that were dialled in one direction. */
+  streams(address: Endpoint, direction: Direction): OpenStream[] {
+    return [...this.get(address)?.streams ?? []].filter(([, way]) => way === direction).map((
+      [stream],
+    ) => stream);
+  }
+
+  cutStreams(address: Endpoint, direction: Direction, detail: string): void {
+    for (const stream of this.streams(address, direction)) {
+      stream.close(RequestFailureReason.CLOSED, detail);
+    }
   }
 
   /** Frees the idle sides that were last used before `time`. */

@@ -2,6 +2,7 @@ import { type CallbackEntry, RequestCallbacks } from "../base/callbacks.ts";
 import type { Clock } from "../base/clock.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import { type Abortable, SignalWatch } from "../base/signals.ts";
 import type { Timer, Timers } from "../base/timers.ts";
 import type { MessageId } from "../message/message.ts";
 import type { VerbDefinition } from "../message/verb.ts";
@@ -11,6 +12,21 @@ const MAX_ID = 2 ** 31 - 1;
 
 /** What a caller wants of a reply. A probe is the library's own, and is left out of the counts. */
 export type ReplyKind = "payload" | "message" | "probe";
+
+/** What ends a request early. `parent` is the signal of the handler that made it. */
+export interface Signals {
+  readonly signal?: AbortSignal;
+  readonly parent?: AbortSignal;
+}
+
+/** Whether a signal has ended a request. A parent's timeout is left to the request's own deadline. */
+export function endedBy(
+  { parent }: Signals,
+  signal: AbortSignal | undefined,
+): signal is AbortSignal {
+  if (!signal?.aborted) return false;
+  return signal !== parent || signal.reason?.reason !== RequestFailureReason.TIMEOUT;
+}
 
 /** A request that awaits its reply. Exactly one of its two functions is called, once. */
 export class PendingRequest {
@@ -22,7 +38,15 @@ export class PendingRequest {
   entry!: CallbackEntry<PendingRequest>;
   /** The request's message, while it is queued. */
   queued: { abort(): void } | undefined = undefined;
-  signal: AbortSignal | undefined = undefined;
+  /** Stops watching its signals, if it has any. */
+  unwatch: (() => void) | undefined = undefined;
+  /** Set if the reply is due by way of `respondTo`: the request that carries this one, or itself. */
+  carrier: PendingRequest | undefined = undefined;
+
+  /** Tells the node that was asked from any other, whatever name it was asked by. */
+  get answerer(): string {
+    return this.entry.alias ?? this.entry.peer;
+  }
 
   /** Neither function may throw. */
   constructor(
@@ -43,11 +67,6 @@ export class PendingRequest {
 /** Counts a timeout against a peer, and returns what is known of its cause. */
 export type TimeoutObserver = (peer: Endpoint) => { hint: string; cause?: Error };
 
-interface SignalGroup {
-  readonly members: Set<PendingRequest>;
-  readonly onAbort: () => void;
-}
-
 /** Settles each request of a service once: by a reply, a failure, its deadline or its signal. */
 export class PendingRequests {
   readonly callbacks: RequestCallbacks<PendingRequest> = new RequestCallbacks();
@@ -56,8 +75,9 @@ export class PendingRequests {
   readonly #clock: Clock;
   /** How stale the time that a request started from may be. Alarms ring this much later. */
   readonly #lagMs: number;
-  /** One listener for each signal, however many requests share it. */
-  readonly #signals = new Map<AbortSignal, SignalGroup>();
+  readonly #signals = new SignalWatch();
+  /** Forwarded requests by the id of their carrier, which Cassandra 5.0 uses in place of theirs. */
+  readonly #byCarrier = new Map<string, PendingRequest>();
   #alarm: Timer | undefined;
   #alarmAt = Infinity;
   #lastId: number;
@@ -86,22 +106,38 @@ export class PendingRequests {
     if (deadline < this.#alarmAt) this.#setAlarm(deadline);
   }
 
-  /** Rejects the request with the signal's reason when it aborts. */
-  watch(request: PendingRequest, signal: AbortSignal): void {
-    let group = this.#signals.get(signal);
-    if (group === undefined) {
-      const members = new Set<PendingRequest>();
-      const onAbort = (): void => {
-        for (const member of members) {
-          this.reject(member, signal.reason);
-          member.queued?.abort();
-        }
-      };
-      signal.addEventListener("abort", onAbort);
-      this.#signals.set(signal, group = { members, onAbort });
-    }
-    group.members.add(request);
-    request.signal = signal;
+  /** Awaits the reply of a node that `carrier` is to be forwarded to. */
+  addForwarded(
+    request: PendingRequest,
+    id: MessageId,
+    peer: Endpoint,
+    carrier: PendingRequest,
+  ): void {
+    request.carrier = carrier;
+    this.add(request, id, peer, carrier.entry.deadline);
+    this.#byCarrier.set(`${carrier.entry.id} ${peer}`, request);
+  }
+
+  /** The request that a reply with this id from this peer is for. */
+  find(id: MessageId, from: Endpoint): PendingRequest | undefined {
+    return this.callbacks.get(id, from)?.callback ??
+      (this.#byCarrier.size > 0 ? this.#byCarrier.get(`${id} ${from}`) : undefined);
+  }
+
+  /** Calls `onAbort` with the reason of a signal that aborts. Returns a function that stops that. */
+  watch(signals: Signals, onAbort: (reason: unknown) => void): () => void {
+    const all = [signals.signal, signals.parent].filter((signal) => signal !== undefined);
+    const member: Abortable = {
+      onAbort: (signal) => endedBy(signals, signal) && onAbort(signal.reason),
+    };
+    for (const signal of all) this.#signals.add(signal, member);
+    return () => all.forEach((signal) => this.#signals.delete(signal, member));
+  }
+
+  /** Rejects a request, and withdraws its message if that is still queued. */
+  abort(request: PendingRequest, reason: unknown): void {
+    this.reject(request, reason);
+    request.queued?.abort();
   }
 
   resolve(request: PendingRequest, reply: unknown): void {
@@ -131,13 +167,10 @@ export class PendingRequests {
 
   #forget(request: PendingRequest): void {
     if (request.kind === "probe") this.#probes--;
-    const signal = request.signal;
-    if (signal === undefined) return;
-    const { members, onAbort } = this.#signals.get(signal)!;
-    members.delete(request);
-    if (members.size > 0) return;
-    signal.removeEventListener("abort", onAbort);
-    this.#signals.delete(signal);
+    request.unwatch?.();
+    if (request.carrier) {
+      this.#byCarrier.delete(`${request.carrier.entry.id} ${request.entry.peer}`);
+    }
   }
 
   #setAlarm(deadline: number): void {
@@ -164,7 +197,7 @@ export class PendingRequests {
 
 /** The error for a request, worded the same wherever it failed. */
 export function failure(
-  { verb, entry: { peer } }: PendingRequest,
+  { verb, entry: { peer } }: { verb: VerbDefinition; entry: { peer: Endpoint } },
   reason: RequestFailureReason,
   detail: string,
   cause?: unknown,

@@ -21,6 +21,7 @@ import { tcpTransport } from "../transport/tcp.ts";
 import { TlsTransport } from "../transport/tls.ts";
 import type { Transport } from "../transport/transport.ts";
 import { type Framing, FRAMINGS } from "../wire/frame.ts";
+import { onRejection } from "./events.ts";
 import type { Limits, MessagingOptions, Timeouts } from "./options.ts";
 
 /** Limits with their defaults filled in. */
@@ -141,7 +142,11 @@ function integers<T extends object>(name: string, given: Partial<T>, defaults: T
 
 function resolveFraming(framing: NonNullable<MessagingOptions["framing"]>): Settings["framing"] {
   if (typeof framing === "function") {
-    return (peer) => checkChoice("The result of the framing function", framing(peer), FRAMINGS);
+    return (peer) => {
+      const result = framing(peer);
+      onRejection(result, () => {});
+      return checkChoice("The result of the framing function", result, FRAMINGS);
+    };
   }
   checkChoice("framing", framing, FRAMINGS);
   return () => framing;

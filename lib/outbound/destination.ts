@@ -6,6 +6,7 @@ import type { Side } from "../node/peers.ts";
 import { ConnectionSet } from "./connection_set.ts";
 import type { Dialler } from "./dialler.ts";
 import { Ledger } from "./ledger.ts";
+import { Turnstile } from "./ready.ts";
 
 type Needs = Uses<
   | "settings"
@@ -28,6 +29,7 @@ export class Destination implements Side {
   readonly ledgers: readonly Ledger[];
   /** Why the last dial failed, until one succeeds. */
   lastError: Error | undefined = undefined;
+  readonly turnstile: Turnstile = new Turnstile();
   timeouts = 0;
   lastUsedAt = 0;
   /**
@@ -80,6 +82,10 @@ export class Destination implements Side {
 
   onFreed(): void {
     this.close(0, "the peer was idle");
+  }
+
+  interrupt(): void {
+    for (const connection of this.connections) connection.interrupt();
   }
 
   onSeen(): void {

@@ -1,8 +1,8 @@
 import type { RequestFailureReason } from "../base/errors.ts";
 import type { ConnectionPermits } from "../base/permits.ts";
-import { type DropReason, Outcomes } from "../node/counters.ts";
+import { Outcomes } from "../node/counters.ts";
 import type { Uses } from "../node/parts.ts";
-import type { OutboundMessage } from "./outbound_message.ts";
+import type { OutboundMessage, Refusal } from "./outbound_message.ts";
 
 type Needs = Uses<"requests" | "events" | "totals">;
 
@@ -32,13 +32,6 @@ export function writabilityOf(budget: number, ledger: Ledger | undefined): Writa
 
 const highMark = (budget: number): number => Math.floor(budget / 2);
 const lowMark = (budget: number): number => Math.floor(budget / 4);
-
-/** Why a message will not be sent. */
-export interface Refusal {
-  readonly reason: DropReason;
-  readonly detail: string;
-  readonly cause?: unknown;
-}
 
 /** Counts a message that will not be sent, and fails its request. */
 export function reportDrop(
@@ -86,6 +79,5 @@ export class Ledger {
     if (this.isWritable || this.permits.usingBytes > lowMark(this.#budget)) return;
     this.isWritable = true;
     for (const wake of this.waiters) wake();
-    this.waiters.clear();
   }
 }

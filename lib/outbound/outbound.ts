@@ -4,14 +4,15 @@ import { mostPermits, PermitLimiter } from "../base/permits.ts";
 import { messageOf } from "../base/text.ts";
 import { failureCode } from "../message/failure.ts";
 import { createMessage } from "../message/message.ts";
-import { encodeParams } from "../message/params.ts";
+import { checkForCassandra, encodeParams } from "../message/params.ts";
 import { Verb } from "../message/verb_ids.ts";
 import type { Uses } from "../node/parts.ts";
 import type { PeerTable } from "../node/peers.ts";
 import { Destination } from "./destination.ts";
-import { type Refusal, reportDrop } from "./ledger.ts";
-import type { OutboundMessage } from "./outbound_message.ts";
+import { reportDrop } from "./ledger.ts";
+import type { OutboundMessage, Refusal } from "./outbound_message.ts";
 import { type BorrowedPayload, PayloadEncoder } from "./payload.ts";
+import { type ReadyOptions, Turnstile } from "./ready.ts";
 
 type Needs = Uses<
   | "settings"
@@ -79,7 +80,8 @@ export class Outbound {
     }
     refusal ??= this.#enqueue(message, payload!, now);
     if (payload !== undefined) this.encoder.recycle(payload);
-    return refusal && this.refuse(message, refusal);
+    if (refusal !== undefined) return this.refuse(message, refusal);
+    message.trim();
   }
 
   /** The refusal for an error from encoding. */
@@ -100,11 +102,26 @@ export class Outbound {
     return refusal;
   }
 
+  /** Resolves when a message to the peer is sure of room. */
+  ready(to: Endpoint, { connection, signal }: ReadyOptions): Promise<void> {
+    // With no room for the peer, a send is refused however long it waits.
+    const { turnstile = new Turnstile(), ledgers = [] } = this.peers.obtain(to) ?? {};
+    const asked = connection === undefined ? ledgers : ledgers.slice(connection - 1, connection);
+    return turnstile.enter(this.#parts, to, asked, signal);
+  }
+
   /** Closes the connections to a peer, and forgets it unless it has been sent to meanwhile. */
   async remove(address: Endpoint, flushMs: number): Promise<void> {
+    const { peers, timers } = this.#parts;
     const peer = this.peers.get(address);
-    await peer?.close(flushMs, "closeOutbound was called");
-    if (!peer?.connections.length) this.#parts.peers.forget(address, "outbound");
+    const streams = peers.streams(address, "outbound");
+    const detail = "closeOutbound was called";
+    const ended = (): boolean => !streams.some((stream) => peers.get(address)?.streams.has(stream));
+    const closing = peer?.close(flushMs, detail);
+    if (flushMs > 0) await timers.until(ended, flushMs);
+    for (const stream of streams) stream.close(CLOSED, detail);
+    await closing;
+    if (!peer?.connections.length) peers.forget(address, "outbound");
   }
 
   #allows(message: OutboundMessage, payload: unknown, now: number): boolean {
@@ -118,7 +135,10 @@ export class Outbound {
   #describe(message: OutboundMessage, value: unknown, payload: BorrowedPayload, now: number): void {
     const { extras } = message.route;
     const { settings: { limits: { maxMessageBytes } }, local: { rules } } = this.#parts;
-    if (extras !== undefined) message.params = encodeParams(extras, message.id, rules);
+    if (extras !== undefined) {
+      checkForCassandra(extras, message.id);
+      message.params = encodeParams(extras, message.id, rules);
+    }
     if (message.verb.id === Verb.FAILURE_RSP) {
       message.failureCode = failureCode(value as RequestFailureReason);
     }
@@ -158,6 +178,7 @@ export class Outbound {
     const peer = this.peers.obtain(message.to);
     if (peer === undefined) return TOO_MANY_PEERS;
     peer.lastUsedAt = now;
+    peer.turnstile.onSend();
     const index = message.connection - 1;
     const connection = peer.setFor(message.route.alias).connections[index];
     if (

@@ -7,9 +7,17 @@ import type { Timer } from "../base/timers.ts";
 import type { MessageId } from "../message/message.ts";
 import type { Extras } from "../message/params.ts";
 import type { VerbDefinition } from "../message/verb.ts";
+import type { DropReason } from "../node/counters.ts";
 import type { PendingRequest } from "../node/pending.ts";
 import { messageSize, NO_FAILURE, type OutgoingEnvelope } from "../wire/envelope.ts";
 import type { BorrowedPayload, OwnedPayload, Variant } from "./payload.ts";
+
+/** Why a message will not be sent. */
+export interface Refusal {
+  readonly reason: DropReason;
+  readonly detail: string;
+  readonly cause?: unknown;
+}
 
 /** What is unusual about a send. */
 export interface Route {
@@ -17,8 +25,12 @@ export interface Route {
   readonly extras?: Extras;
   /** The payload, if it is encoded already. */
   readonly encoded?: OwnedPayload;
+  /** Why there is no payload to send. */
+  readonly refusal?: Refusal;
   /** The address of this node that the message must come from. */
   readonly alias?: Endpoint;
+  /** Whether it is a copy that is forwarded for a peer. */
+  readonly relayed?: boolean;
   /** Whether the message is the library's own, which filters do not see. */
   readonly internal?: boolean;
 }
@@ -34,7 +46,7 @@ export interface MessageHolder {
 export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<OutboundMessage> {
   readonly verb: VerbDefinition;
   readonly to: Endpoint;
-  readonly route: Route;
+  route: Route;
   readonly id: MessageId;
   flags: number;
   readonly deadline: number;
@@ -83,6 +95,11 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
     if (this.route.connection !== undefined) return this.route.connection;
     if (this.size > LARGE_MESSAGE_THRESHOLD) return ConnectionType.LARGE;
     return this.verb.priority === "urgent" ? ConnectionType.URGENT : ConnectionType.SMALL;
+  }
+
+  /** Lets go of what no permit pays for, once the message has been queued. */
+  trim(): void {
+    if (this.route !== PLAIN) this.route = PLAIN;
   }
 
   expire(): void {

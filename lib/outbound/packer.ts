@@ -152,7 +152,7 @@ export class Packer {
   #canGather(message: OutboundMessage, now: number): boolean {
     return this.current === undefined && this.#backlog.queue.first === undefined &&
       !this.#stopped && !isLegacy(this.#version) && message.variants === undefined &&
-      message.request?.signal === undefined && message.deadline - now > MIN_FRESH_MS &&
+      message.request?.unwatch === undefined && message.deadline - now > MIN_FRESH_MS &&
       message.size + (this.#gathered?.frame.length ?? 0) <= MAX_BATCH_BYTES;
   }
 

@@ -16,6 +16,8 @@ export interface Variant {
 /** A payload in bytes of its own, which may be kept and sent any number of times. */
 export interface OwnedPayload {
   readonly bytes: Uint8Array;
+  /** The messaging version of the first variant, or of the only one. */
+  readonly version: number;
   readonly variants: readonly Variant[] | undefined;
 }
 
@@ -59,7 +61,8 @@ export class PayloadEncoder {
     const payload = this.encode(codec, value);
     const { array, out, length, variants } = payload;
     this.recycle(payload);
-    return { bytes: new Uint8Array(array ?? out.bytes.subarray(0, length)), variants };
+    const bytes = new Uint8Array(array ?? out.bytes.subarray(0, length));
+    return { bytes, variants, version: this.#versions.max };
   }
 
   borrow({ bytes, variants }: OwnedPayload): BorrowedPayload {

@@ -2,16 +2,28 @@ import { checkKeys, checkOptional, invalid } from "../base/check.ts";
 import type { Endpoint, EndpointLike } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";
-import { Message } from "../message/message.ts";
+import { createMessage } from "../message/message.ts";
 import type { VerbLike } from "../message/verb.ts";
-import { type Caller, REQUEST_OPTIONS, type RequestOptions } from "./caller.ts";
+import { endedBy, type PendingRequest } from "../node/pending.ts";
+import {
+  type Call,
+  type Captured,
+  checkCall,
+  REQUEST_OPTIONS,
+  type RequestOptions,
+  throwIfEnded,
+} from "./call.ts";
+import type { Caller } from "./caller.ts";
+import type { WriteOutcome } from "./hints.ts";
 
 /** What `fanOut` takes besides the message. */
-export interface FanOutOptions extends RequestOptions {
+export interface FanOutOptions<Response = unknown> extends RequestOptions {
   /** How many replies are enough. A quorum is more than half of the peers. Default: `"all"`. */
   required?: "one" | "quorum" | "all" | number;
   /** Tell the `onHint` hook of each copy that is lost, even after the call has settled. */
   allowHints?: boolean;
+  /** Only the replies for which this returns true count, and are resolved to. Default: all. */
+  accept?(value: Response, peer: Endpoint): boolean;
 }
 
 /** One peer's reply to a fan-out. */
@@ -28,22 +40,30 @@ export class QuorumFailure extends Error {
   override readonly name: string = "QuorumFailure";
   /** How many replies were required. */
   readonly required: number;
-  /** The replies that had come. */
+  /** The replies that had come, and counted. */
   readonly replies: readonly PeerReply<unknown>[];
   /** Why each of the failed peers failed. */
   readonly failures: ReadonlyMap<Endpoint, RequestFailure>;
+
+  /** The replies that `accept` turned down. */
+  readonly rejected: readonly PeerReply<unknown>[];
 
   /** Makes the error from the state of a fan-out. */
   constructor(
     required: number,
     replies: readonly PeerReply<unknown>[],
     failures: ReadonlyMap<Endpoint, RequestFailure>,
+    rejected: readonly PeerReply<unknown>[] = [],
   ) {
-    const reasons = Array.from(failures, ([peer, { reason }]) => `${peer} ${reason}`).join(", ");
+    const reasons = [
+      ...Array.from(failures, ([peer, { reason }]) => `${peer} ${reason}`),
+      ...rejected.map(({ peer }) => `${peer} not accepted`),
+    ].join(", ");
     super(`Too many peers failed for the required count of replies, ${required}: ${reasons}`);
     this.required = required;
     this.replies = replies;
     this.failures = failures;
+    this.rejected = rejected;
   }
 }
 
@@ -58,7 +78,92 @@ function countOf(required: FanOutOptions["required"], peers: number): number {
   return invalid("required", rule, required);
 }
 
-/** Sends one payload to many peers, and settles as soon as the outcome is sure. */
+/** Counts the outcomes of a fan-out, and settles as soon as the result is sure. */
+class Poll {
+  readonly outcome = Promise.withResolvers<PeerReply<unknown>[]>();
+  readonly #options: FanOutOptions;
+  readonly #replies: PeerReply<unknown>[] = [];
+  readonly #rejected: PeerReply<unknown>[] = [];
+  readonly #failures = new Map<Endpoint, RequestFailure>();
+  /** The nodes that have answered, whatever they were called. */
+  readonly #answered = new Set<string>();
+  #voters: number;
+  #settled = false;
+
+  constructor(options: FanOutOptions, voters: number) {
+    this.#options = options;
+    this.#voters = voters;
+    if (countOf(options.required, voters) > voters) {
+      throw new RangeError("There are no peers, so no reply can come");
+    }
+    this.#judge();
+  }
+
+  /** Sends one of the requests. It keeps no payload, since it lasts until the reply. */
+  ask(caller: Caller, call: Call, value: unknown, captured: Captured, hint?: WriteOutcome): void {
+    const { peer } = call;
+    let attempt: PendingRequest | undefined;
+    caller.call({ ...call, onAttempt: (request) => attempt = request }, value, captured).then(
+      (reply) => {
+        hint?.();
+        this.#onReply(peer, reply, attempt?.answerer ?? peer);
+      },
+      (error) => {
+        if ([call.signal, call.parent].some((s) => endedBy(call, s) && error === s.reason)) {
+          hint?.();
+          return this.outcome.reject(error);
+        }
+        const failure = toFailure(error, peer);
+        hint?.(failure);
+        this.#failures.set(peer, failure);
+        this.#judge();
+      },
+    );
+  }
+
+  #onReply(peer: Endpoint, value: unknown, node: string): void {
+    if (this.#settled) return;
+    if (this.#answered.has(node)) this.#voters--;
+    else {
+      this.#answered.add(node);
+      try {
+        (this.#accepts(value, peer) ? this.#replies : this.#rejected).push({ peer, value });
+      } catch (error) {
+        this.#failures.set(peer, toFailure(error, peer));
+      }
+    }
+    this.#judge();
+  }
+
+  #accepts(value: unknown, peer: Endpoint): boolean {
+    if (this.#options.accept === undefined) return true;
+    const verdict: unknown = this.#options.accept(value, peer);
+    if (!(verdict instanceof Promise)) return Boolean(verdict);
+    verdict.catch(() => {});
+    throw new TypeError("accept must be synchronous");
+  }
+
+  #judge(): void {
+    if (this.#settled) return;
+    const { required } = this.#options;
+    const needed = typeof required === "number" ? required : countOf(required, this.#voters);
+    const possible = this.#voters - this.#failures.size - this.#rejected.length;
+    this.#settled = this.#replies.length >= needed || possible < needed;
+    if (this.#replies.length >= needed) this.outcome.resolve(this.#replies);
+    else if (this.#settled) {
+      this.outcome.reject(
+        new QuorumFailure(needed, this.#replies, new Map(this.#failures), this.#rejected),
+      );
+    }
+  }
+}
+
+function toFailure(error: unknown, peer: Endpoint): RequestFailure {
+  if (error instanceof RequestFailure) return error;
+  return new RequestFailure(UNKNOWN, messageOf(error), { peer, cause: error });
+}
+
+/** Sends one payload to many peers. It throws at once for wrong arguments. */
 export function fanOut(
   caller: Caller,
   verbLike: VerbLike,
@@ -66,42 +171,35 @@ export function fanOut(
   to: Iterable<EndpointLike>,
   options: FanOutOptions,
 ): Promise<PeerReply<unknown>[]> {
-  return new Promise((resolve, reject) => {
-    const verb = caller.twoWay(verbLike, "fanOut");
-    checkKeys("The options object", options, [...REQUEST_OPTIONS, "required", "allowHints"]);
-    const { required, allowHints, ...requestOptions } = options;
-    checkOptional("allowHints", allowHints, "boolean");
-    if (typeof to === "string") invalid("The peers", "a list of addresses", to);
-    const peers = Array.from(to, (peer) => caller.endpoint(peer));
-    const twice = peers.find((peer, index) => peers.indexOf(peer) !== index);
-    if (twice !== undefined) {
-      throw new TypeError(`${twice} is listed twice, so it would count twice`);
-    }
-    const needed = countOf(required, peers.length);
-    if (needed > peers.length) throw new RangeError("There are no peers, so no reply can come");
+  const verb = caller.twoWay(verbLike, "fanOut");
+  checkKeys("The options object", options, [
+    ...REQUEST_OPTIONS,
+    "required",
+    "allowHints",
+    "accept",
+  ]);
+  const { required, allowHints, accept, ...requestOptions } = options;
+  checkOptional("allowHints", allowHints, "boolean");
+  checkOptional("accept", accept, "function");
+  if (typeof to === "string") invalid("The peers", "a list of addresses", to);
+  const peers = Array.from(to, (peer) => caller.endpoint(peer));
+  const twice = peers.find((peer, index) => peers.indexOf(peer) !== index);
+  if (twice !== undefined) throw new TypeError(`${twice} is listed twice, so it would count twice`);
+  const poll = new Poll({ required, accept }, peers.length);
+  if (peers.length === 0) return poll.outcome.promise;
 
-    const replies: PeerReply<unknown>[] = [];
-    const failures = new Map<Endpoint, RequestFailure>();
-    const onReply = (peer: Endpoint, value: unknown): void => {
-      if (replies.push({ peer, value }) === needed) resolve([...replies]);
-    };
-    const onFailure = (peer: Endpoint, error: unknown): void => {
-      if (options.signal?.aborted && error === options.signal.reason) return reject(error);
-      const failure = error instanceof RequestFailure
-        ? error
-        : new RequestFailure(UNKNOWN, messageOf(error), { peer, cause: error });
-      if (allowHints) {
-        caller.hint(() => Message.out(verb, value, { headers: options.headers }), peer, failure);
-      }
-      if (peers.length - failures.set(peer, failure).size === needed - 1) {
-        reject(new QuorumFailure(needed, [...replies], new Map(failures)));
-      }
-    };
-    const captured = peers.length === 0 ? undefined : caller.capture(verb, value, peers[0]);
-    for (const peer of peers) {
-      caller.request(verb, value, peer, requestOptions, captured)
-        .then((reply) => onReply(peer, reply), (error) => onFailure(peer, error));
-    }
-    if (needed === 0) resolve([]);
-  });
+  const call = checkCall(verb, peers[0], requestOptions);
+  throwIfEnded(call);
+  const captured = caller.capture(verb, value, peers[0]);
+  for (const peer of peers) {
+    const hint = allowHints && "encoded" in captured
+      ? caller.hints.keep(
+        createMessage({ verb, payload: value, headers: call.headers }),
+        captured.encoded,
+        peer,
+      )
+      : undefined;
+    poll.ask(caller, { ...call, peer }, value, captured, hint);
+  }
+  return poll.outcome.promise;
 }

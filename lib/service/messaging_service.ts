@@ -20,9 +20,9 @@ import type { Metrics } from "../node/metrics.ts";
 import type { HintHook, MessagingOptions } from "../node/options.ts";
 import { createParts, type Parts, type Uses } from "../node/parts.ts";
 import { resolveSettings } from "../node/settings.ts";
-import { ready, type ReadyOptions } from "../outbound/flow.ts";
 import { type Writability, writabilityOf } from "../outbound/ledger.ts";
 import { Outbound } from "../outbound/outbound.ts";
+import type { ReadyOptions } from "../outbound/ready.ts";
 import {
   type OpenStreamOptions,
   type PeerStream,
@@ -32,7 +32,9 @@ import {
 } from "../streams/streams.ts";
 import type { TlsCredentials } from "../transport/credentials.ts";
 import { TlsTransport } from "../transport/tls.ts";
-import { Caller, checkConnection, type RequestCallback, type RequestOptions } from "./caller.ts";
+import { checkConnection, type RequestOptions } from "./call.ts";
+import { type RequestCallback, sendWithCallback } from "./callback_calls.ts";
+import { Caller } from "./caller.ts";
 import { fanOut, type FanOutOptions, type PeerReply } from "./fan_out.ts";
 import { type CloseOptions, graceOf, Lifecycle } from "./lifecycle.ts";
 import { snapshot } from "./snapshot.ts";
@@ -40,6 +42,7 @@ import { snapshot } from "./snapshot.ts";
 type Needs = Uses<
   | "settings"
   | "clock"
+  | "scope"
   | "timers"
   | "expiries"
   | "local"
@@ -87,7 +90,8 @@ export class MessagingService implements AsyncDisposable {
     this.#outbound = new Outbound(parts);
     this.#inbound = new Inbound(parts, this.#outbound);
     this.#streams = new Streams(parts);
-    this.#caller = new Caller(parts, this.#outbound, options.onHint);
+    this.#caller = new Caller(parts, this.#outbound);
+    this.#caller.hints.onHint = options.onHint;
     this.#lifecycle = new Lifecycle(parts, this.#inbound, this.#outbound, this.#streams);
     this.callbacks = parts.requests.callbacks;
     this.inboundSink = parts.hooks.inboundSink;
@@ -108,12 +112,12 @@ export class MessagingService implements AsyncDisposable {
 
   /** The hook that is told of lost writes. It starts as the option of the same name. */
   get onHint(): HintHook | undefined {
-    return this.#caller.onHint;
+    return this.#caller.hints.onHint;
   }
 
   set onHint(hook: HintHook | undefined) {
     checkOptional("onHint", hook, "function");
-    this.#caller.onHint = hook;
+    this.#caller.hints.onHint = hook;
   }
 
   /** Binds the port. Even a node that only asks must listen, since peers dial it to reply. */
@@ -160,9 +164,14 @@ export class MessagingService implements AsyncDisposable {
     verb: V & TwoWay<V>,
     payload: RequestOf<V>,
     to: Iterable<EndpointLike>,
-    options: FanOutOptions = {},
+    options: FanOutOptions<ResponseOf<V>> = {},
   ): Promise<PeerReply<ResponseOf<V>>[]> {
-    return fanOut(this.#caller, verb, payload, to, options) as Promise<PeerReply<ResponseOf<V>>[]>;
+    try {
+      const replies = fanOut(this.#caller, verb, payload, to, options);
+      return replies as Promise<PeerReply<ResponseOf<V>>[]>;
+    } catch (error) {
+      return Promise.reject(error);
+    }
   }
 
   /** Queues a message, and never waits. Returns false if it was refused; `metrics` says why. */
@@ -177,7 +186,7 @@ export class MessagingService implements AsyncDisposable {
     callback: NoInfer<RequestCallback<Response>>,
     connection?: ConnectionType,
   ): void {
-    this.#caller.sendWithCallback(message, to, callback, connection);
+    sendWithCallback(this.#parts, this.#caller, message, to, callback, { connection });
   }
 
   /**
@@ -190,7 +199,7 @@ export class MessagingService implements AsyncDisposable {
     handler: NoInfer<RequestCallback<Response>>,
     allowHints: boolean,
   ): void {
-    this.#caller.sendWithCallback(message, to, handler, undefined, { allowHints });
+    sendWithCallback(this.#parts, this.#caller, message, to, handler, { write: true, allowHints });
   }
 
   /** Resolves when the connections to a peer are writable. Await it before each `send`. */
@@ -198,7 +207,7 @@ export class MessagingService implements AsyncDisposable {
     try {
       if (options !== undefined) checkKeys("The options object", options, ["connection", "signal"]);
       if (options?.connection !== undefined) checkConnection(options.connection);
-      return ready(this.#parts, this.#outbound, this.#caller.endpoint(to), options ?? {});
+      return this.#outbound.ready(this.#caller.endpoint(to), options ?? {});
     } catch (error) {
       return Promise.reject(error);
     }
@@ -243,10 +252,11 @@ export class MessagingService implements AsyncDisposable {
     return snapshot(this.#parts, this.#inbound, this.#outbound, this.#streams.size);
   }
 
-  /** Replaces the sockets to a peer, once their writes have ended. Queued messages stay. */
+  /** Replaces the sockets to a peer, once their writes have ended. Queued messages stay. Streams to it are cut. */
   interruptOutbound(to: EndpointLike): void {
-    const peer = this.#outbound.peers.get(this.#caller.endpoint(to));
-    for (const connection of peer?.connections ?? []) connection.interrupt();
+    const peer = this.#caller.endpoint(to);
+    this.#outbound.peers.get(peer)?.interrupt();
+    this.#parts.peers.cutStreams(peer, "outbound", "interruptOutbound was called");
   }
 
   /** From now on, reaches the peer at another address; by default on the same port. Queued messages stay. */
@@ -256,15 +266,15 @@ export class MessagingService implements AsyncDisposable {
     const { peers } = this.#parts;
     if (preferred === (peers.get(address)?.redirect ?? address)) return;
     peers.update(address, (record) => record.redirect = preferred);
-    this.interruptOutbound(address);
+    this.#outbound.peers.get(address)?.interrupt();
   }
 
-  /** Closes the connections to a peer and forgets it. A later send starts afresh. */
+  /** Closes the connections and streams to a peer and forgets it. A later send starts afresh. */
   async closeOutbound(to: EndpointLike, options: CloseOptions = {}): Promise<void> {
     await this.#outbound.remove(this.#caller.endpoint(to), graceOf(options));
   }
 
-  /** Closes the connections from a peer and forgets it. The peer may dial again. */
+  /** Closes the connections and streams from a peer and forgets it. The peer may dial again. */
   removeInbound(from: EndpointLike): void {
     this.#inbound.remove(this.#caller.endpoint(from));
   }

@@ -1,0 +1,28 @@
+// With `respondTo`, one node can make a second send a reply to a third, under any id. So such a
+// reply says what it answers, and the third node takes it only if that is what it had asked.
+
+import type { Endpoint } from "../base/endpoint.ts";
+
+const HEADER = "internode-via";
+
+/** What a reply answers: the verb of the message, and the node that it came from. */
+export interface Via {
+  readonly verbId: number;
+  readonly from: Endpoint;
+}
+
+type Headers = ReadonlyMap<string, Uint8Array>;
+
+/** The headers of a reply that goes to `to`. */
+export function withVia(headers: Headers | undefined, via: Via, to: Endpoint): Headers | undefined {
+  if (to === via.from) return headers;
+  return new Map(headers).set(HEADER, new TextEncoder().encode(`${via.verbId} ${via.from}`));
+}
+
+/** What a reply says that it answers, if it was not sent to the sender of that. */
+export function viaOf(headers: Headers | undefined): Via | undefined {
+  const value = headers?.get(HEADER);
+  if (value === undefined) return undefined;
+  const [verbId, from] = new TextDecoder().decode(value).split(" ");
+  return { verbId: Number(verbId), from };
+}

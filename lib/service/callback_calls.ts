@@ -1,0 +1,118 @@
+import { checkMethods } from "../base/check.ts";
+import type { ConnectionType } from "../base/connection_type.ts";
+import type { Endpoint, EndpointLike } from "../base/endpoint.ts";
+import type { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import { Scope } from "../base/scope.ts";
+import { type Message, MessageFlag } from "../message/message.ts";
+import type { VerbDefinition } from "../message/verb.ts";
+import type { Uses } from "../node/parts.ts";
+import { PendingRequest } from "../node/pending.ts";
+import { type Caller, verbOf } from "./caller.ts";
+import type { WriteOutcome } from "./hints.ts";
+
+/** What is told the outcome of a request. Exactly one method is called, once for each peer. */
+export interface RequestCallback<Response = unknown> {
+  /** The reply has come. */
+  onResponse(message: Message<Response, never>): unknown;
+  /** The request has failed. `failure` has the details. */
+  onFailure(from: Endpoint, reason: RequestFailureReason, failure: RequestFailure): unknown;
+}
+
+type Needs = Uses<"clock" | "requests" | "events">;
+
+/** Sends a request whose outcome goes to a callback. With `write`, its forwarding targets answer too. */
+export function sendWithCallback(
+  parts: Needs,
+  caller: Caller,
+  message: Message,
+  to: EndpointLike,
+  callback: RequestCallback,
+  options: { connection?: ConnectionType; write?: boolean; allowHints?: boolean },
+): void {
+  const { clock, requests } = parts;
+  const verb = caller.twoWay(verbOf(message), "sendWithCallback");
+  checkMethods("The callback", callback, ["onResponse", "onFailure"]);
+  const peer = caller.endpoint(to);
+  const now = clock.now();
+  const captured = options.allowHints ? caller.capture(verb, message.payload, peer) : undefined;
+  const outgoing = caller.outgoing(message, peer, now, {
+    connection: options.connection,
+    ...captured,
+  });
+  const { encoded } = outgoing.route;
+  const { forwardTo = [], respondTo } = message.params;
+  const teller = new Teller(parts, verb, callback, now);
+  const carrier = outgoing.request = teller.expect(peer);
+  outgoing.flags |= MessageFlag.CALL_BACK_ON_FAILURE;
+  requests.add(carrier, outgoing.id, peer, outgoing.deadline);
+  if (respondTo !== undefined) carrier.carrier = carrier;
+  for (const { address, id = outgoing.id } of options.write ? forwardTo : []) {
+    if (requests.find(id, address) !== undefined) continue;
+    requests.addForwarded(teller.expect(address), id, address, carrier);
+  }
+  if (encoded !== undefined) {
+    for (const [request] of teller.hints) {
+      teller.hints.set(request, caller.hints.keep(message, encoded, request.entry.peer));
+    }
+  }
+  caller.submit(outgoing, message.payload, now, false);
+  teller.onSubmitted();
+}
+
+/** Tells a callback of each outcome. It holds no payload, since it lasts until the last reply. */
+class Teller {
+  /** The requests, the carrier first, each with its hint if it may have one. */
+  readonly hints = new Map<PendingRequest, WriteOutcome | undefined>();
+  readonly #parts: Needs;
+  readonly #verb: VerbDefinition;
+  readonly #callback: RequestCallback;
+  readonly #sentAt: number;
+  /** The callback runs in the context of its own call. */
+  readonly #scope = new Scope();
+  /** The failures that are found during the call itself. */
+  #refusals: (() => void)[] | undefined = [];
+
+  constructor(parts: Needs, verb: VerbDefinition, callback: RequestCallback, sentAt: number) {
+    this.#parts = parts;
+    this.#verb = verb;
+    this.#callback = callback;
+    this.#sentAt = sentAt;
+  }
+
+  expect(from: Endpoint): PendingRequest {
+    const onReply = (reply: Message<unknown, never>): void => {
+      this.hints.get(request)?.();
+      this.#call(from, () => this.#callback.onResponse(reply));
+    };
+    const onFailure = (failure: RequestFailure): void => this.#fail(request, from, failure);
+    const request = new PendingRequest(this.#verb, "message", this.#sentAt, onReply, onFailure);
+    this.hints.set(request, undefined);
+    return request;
+  }
+
+  onSubmitted(): void {
+    const refusals = this.#refusals!;
+    this.#refusals = undefined;
+    for (const tell of refusals) this.#parts.events.tell(tell);
+  }
+
+  #fail(request: PendingRequest, from: Endpoint, failure: RequestFailure): void {
+    const { events, requests } = this.#parts;
+    const tell = (): void =>
+      this.#call(from, () => this.#callback.onFailure(from, failure.reason, failure));
+    this.hints.get(request)?.(failure);
+    if (this.#refusals === undefined) events.defer(tell);
+    else this.#refusals.push(tell);
+    if (failure.remote) return;
+    // If the first copy never got there, the others were never made.
+    for (const other of this.hints.keys()) {
+      if (other.carrier === request) {
+        requests.fail(other, failure.reason, `it was to go by way of ${from}`);
+      }
+    }
+  }
+
+  #call(from: Endpoint, work: () => unknown): void {
+    this.#parts.events.guard("callback", () => this.#scope.run(work), from, this.#verb.name);
+  }
+}
