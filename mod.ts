@@ -17,7 +17,7 @@
  */
 
 export { type CallbackEntry, RequestCallbacks } from "./lib/base/callbacks.ts";
-export type { RequestOptions } from "./lib/service/call.ts";
+export type { NotifyOptions, RequestOptions } from "./lib/service/call.ts";
 export type { RequestCallback } from "./lib/service/callback_calls.ts";
 export type { Clock } from "./lib/base/clock.ts";
 export type {
@@ -60,7 +60,7 @@ export type {
   Subscribers,
 } from "./lib/node/hooks.ts";
 export type { InboundCall, Interceptor, OutboundCall } from "./lib/node/interceptors.ts";
-export type { CloseOptions } from "./lib/service/lifecycle.ts";
+export type { CloseOptions } from "./lib/service/shutdown.ts";
 export {
   type HeadersLike,
   Message,
@@ -97,6 +97,7 @@ export {
   type PermitLimits,
 } from "./lib/base/permits.ts";
 export type {
+  AcceptedStream,
   OpenStreamOptions,
   PeerStream,
   StreamHandler,
@@ -107,6 +108,7 @@ export type { TlsOptions } from "./lib/transport/tls.ts";
 export type { Listener, PeerCertificate, Socket, Transport } from "./lib/transport/transport.ts";
 export {
   defineVerb,
+  type OneWay,
   type RequestOf,
   type ResponseOf,
   type TwoWay,

@@ -34,6 +34,11 @@ class Node<T> implements CallbackEntry<T> {
   }
 }
 
+/** Whether an entry is still in its registry. */
+export function isPending(entry: CallbackEntry<unknown>): boolean {
+  return (entry as Node<unknown>).slot !== UNQUEUED;
+}
+
 const MIN_BUCKETS = 256;
 
 /**

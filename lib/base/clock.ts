@@ -1,4 +1,4 @@
-import { setImmediate } from "node:timers";
+import { clearTimeout, setImmediate, setTimeout } from "node:timers";
 import { MAX_TIMEOUT_MS } from "./check.ts";
 
 /** A service's source of time. Replace it to run a cluster on virtual time. */
@@ -47,9 +47,11 @@ export class SystemClock implements Clock {
     return Date.now();
   }
 
-  schedule(delayMs: number, callback: () => void): () => void {
+  /** With `background`, the timer does not hold the process open. */
+  schedule(delayMs: number, callback: () => void, background: boolean = false): () => void {
     // A longer delay would fire at once. Callers check the time, so waking early is harmless.
     const timer = setTimeout(callback, Math.min(Math.ceil(delayMs), MAX_TIMEOUT_MS));
+    if (background) timer.unref();
     return () => clearTimeout(timer);
   }
 

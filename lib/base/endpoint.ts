@@ -84,6 +84,16 @@ export function isIp(host: string): boolean {
   return host.includes(":") || IPV4.test(host);
 }
 
+/** The name of a service that does not listen. No such host can exist. */
+export function clientEndpoint(incarnation: string): Endpoint {
+  return `client-${incarnation}.invalid:1`;
+}
+
+/** Whether an endpoint is from {@link clientEndpoint}. */
+export function isClient(endpoint: Endpoint): boolean {
+  return endpoint.endsWith(".invalid:1") && endpoint.startsWith("client-");
+}
+
 /** Whether a canonical host stands for every interface. */
 export function isWildcard(host: string): boolean {
   return host === "0.0.0.0" || host === "::";

@@ -12,7 +12,7 @@ export enum RequestFailureReason {
   INCOMPATIBLE_SCHEMA = "INCOMPATIBLE_SCHEMA",
   /** Cassandra: a read was too large. */
   READ_SIZE = "READ_SIZE",
-  /** Cassandra: a replica is down. */
+  /** The peer cannot be reached, and `failFast` is set. To Cassandra: a replica is down. */
   NODE_DOWN = "NODE_DOWN",
   /** Cassandra: an index cannot be used. */
   INDEX_NOT_AVAILABLE = "INDEX_NOT_AVAILABLE",
@@ -38,6 +38,12 @@ export interface RequestFailureOptions {
   cause?: unknown;
   /** Whether the peer reported the failure. Default: false. */
   remote?: boolean;
+  /** Whether the handler may have run. Default: true. A handler's own is not passed to its caller. */
+  mayHaveRun?: boolean;
+  /** The application's own name for the failure, of up to 128 characters. It reaches the caller. */
+  code?: string;
+  /** A JSON value of up to 4 KiB that reaches the caller. */
+  details?: unknown;
 }
 
 /**
@@ -53,6 +59,12 @@ export class RequestFailure extends Error {
   readonly peer: Endpoint | undefined;
   /** True if the peer reported the failure, false if this node found it. */
   readonly remote: boolean;
+  /** False only if the handler surely did not run and never will, so that a retry is safe. */
+  readonly mayHaveRun: boolean;
+  /** The code that the handler gave, if any. */
+  readonly code: string | undefined;
+  /** The details that the handler gave, if any. */
+  readonly details: unknown;
 
   /** Makes a failure. The message defaults to the reason. */
   constructor(
@@ -64,6 +76,9 @@ export class RequestFailure extends Error {
     this.reason = reason;
     this.peer = options.peer;
     this.remote = options.remote ?? false;
+    this.mayHaveRun = options.mayHaveRun ?? true;
+    this.code = options.code;
+    this.details = options.details;
   }
 }
 

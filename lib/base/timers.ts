@@ -7,8 +7,16 @@ export interface Timer extends Timed {
   expire(): void;
 }
 
-/** All the deadlines of one service, behind one platform timer. */
+/** A timer that rings later than this shows that the process was held up. */
+const LATE_MS = 5;
+/** After a hold-up, sockets are read in steps of this long, for at most the second time. */
+const CATCH_UP_STEP_MS = 2;
+const MAX_CATCH_UP_MS = 500;
+
+/** All the deadlines of one service, behind one platform timer. It does not hold the process open. */
 export class Timers {
+  /** Set by whoever reads from a socket. */
+  heard = false;
   readonly #clock: Clock;
   readonly #scope: Scope;
   readonly #queue = new DeadlineQueue<Timer>();
@@ -95,11 +103,39 @@ export class Timers {
     if (this.#stopped) return;
     this.#disarm?.();
     this.#armedFor = deadline;
-    this.#disarm = this.#clock.schedule(Math.max(0, deadline - this.#clock.now()), () => {
-      this.#disarm = undefined;
-      this.#scope.run(() => this.runDue(this.#clock.now()));
-      this.#armedFor = Infinity;
-      if (this.#queue.bound < Infinity) this.#arm(this.#queue.bound);
+    const armedAt = this.#clock.now();
+    this.#schedule(Math.max(0, deadline - armedAt), () => {
+      const now = this.#clock.now();
+      const lateMs = now - Math.max(deadline, armedAt);
+      if (lateMs > LATE_MS) this.#catchUp(now + Math.min(lateMs, MAX_CATCH_UP_MS));
+      else this.#ring();
     });
+  }
+
+  /** What arrived while the process was held up came in time, so it is read before any deadline is missed. */
+  #catchUp(until: number): void {
+    this.heard = false;
+    this.#armedFor = -Infinity;
+    this.#schedule(CATCH_UP_STEP_MS, async () => {
+      await this.#clock.nextTurn();
+      if (this.#stopped) return;
+      if (this.heard && this.#clock.now() < until) this.#catchUp(until);
+      else this.#ring();
+    });
+  }
+
+  #ring(): void {
+    this.#disarm = undefined;
+    this.#armedFor = -Infinity;
+    this.#scope.run(() => this.runDue(this.#clock.now()));
+    this.#armedFor = Infinity;
+    if (this.#queue.bound < Infinity) this.#arm(this.#queue.bound);
+  }
+
+  #schedule(delayMs: number, callback: () => void): void {
+    const clock = this.#clock;
+    this.#disarm = clock instanceof SystemClock
+      ? clock.schedule(delayMs, callback, true)
+      : clock.schedule(delayMs, callback);
   }
 }

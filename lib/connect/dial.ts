@@ -1,54 +1,157 @@
-import { type Endpoint, isDialable, joinEndpoint, splitEndpoint } from "../base/endpoint.ts";
+import { type Endpoint, isDialable, isIp, joinEndpoint, splitEndpoint } from "../base/endpoint.ts";
+import { stagger } from "../base/stagger.ts";
+import { messageOf } from "../base/text.ts";
 import { addressesOf } from "../node/local_node.ts";
 import type { Uses } from "../node/parts.ts";
+import { idleBeatMs } from "../node/settings.ts";
 import type { Socket } from "../transport/transport.ts";
 import type { Framing } from "../wire/frame.ts";
 import { initiate } from "../wire/handshake.ts";
-import type { Purpose } from "../wire/handshake_messages.ts";
-import { ReadBuffer } from "../wire/read_buffer.ts";
+import { closedInHandshake, type Purpose } from "../wire/handshake_messages.ts";
+import { encodeHello, type Hello, readHello } from "../wire/hello.ts";
+import { ReadBuffer, writeAll } from "../wire/read_buffer.ts";
+import { authenticate, clusterMismatch, type Established, ownHello } from "./admission.ts";
 
-type Needs = Uses<"settings" | "timers" | "peers" | "buffers">;
+type Needs = Uses<
+  "settings" | "clock" | "scope" | "timers" | "local" | "peers" | "events" | "totals" | "buffers"
+>;
+
+/** How long one address of a name has, before the next is dialled beside it. */
+const NEXT_ADDRESS_MS = 250;
+
+/** TCP waits ever longer to repeat an unanswered dial, so a new one starts this often, this many times. */
+const REDIAL_MS = 1000;
+const MAX_REDIALS = 5;
 
 /** Whom to dial, and as what. */
 export interface DialTarget {
   readonly peer: Endpoint;
   readonly purpose: Purpose;
-  readonly framing: Framing;
-  /** The address to claim on this socket. */
-  claim(socket: Socket): Endpoint;
+  /** Whether the connection is for control messages alone. */
+  readonly side?: boolean;
+  /** The address to claim on this socket; none if this node does not listen. */
+  claim(socket: Socket): Endpoint | undefined;
+  /** Told of an address where nothing listens. */
+  onRefused?(address: Endpoint): void;
 }
 
-/** A socket that has finished its handshake. */
-export interface Dialled {
-  readonly socket: Socket;
-  readonly input: ReadBuffer;
-  readonly version: number;
+/** A socket that this node has dialled. */
+export interface Dialled extends Established {
   /** The address that this node claimed. */
-  readonly from: Endpoint;
+  readonly from: Endpoint | undefined;
+  /** The IP address and port that led to it, and all that its name had. */
+  readonly address: Endpoint;
+  readonly resolved: readonly Endpoint[];
+  /** About how long a round trip takes. */
+  readonly rttMs: number;
 }
 
-/** Resolves, connects and shakes hands, each under a deadline. It leaves no socket open on failure. */
+/** A peer can only answer by dialling back, and this node does not listen. */
+export class MustListenError extends Error {
+  constructor() {
+    super(
+      'the peer has no duplex connections, so it answers by dialling back; call "await service.listen()" first',
+    );
+  }
+}
+
+/** The IP addresses and ports that a peer is dialled at. A name is looked up again every time. */
+export async function resolvePeer(
+  parts: Needs,
+  peer: Endpoint,
+  signal: AbortSignal,
+): Promise<Endpoint[]> {
+  const { timers, peers, settings: { transport, timeouts } } = parts;
+  const { hostname, port } = splitEndpoint(peers.get(peer)?.redirect ?? peer);
+  const ips = await timers.limit(
+    addressesOf(transport, hostname),
+    timeouts.connectMs,
+    `resolving ${hostname}`,
+    signal,
+  );
+  const usable = [...new Set(ips)].map((ip) => joinEndpoint(ip, port)).filter(isDialable);
+  if (usable.length > 0) {
+    return alternateFamilies(usable).flatMap((address) => parts.local.routesTo(address));
+  }
+  throw new Error(`${hostname} resolves only to unspecified or multicast addresses`);
+}
+
+/** If one family of addresses is broken, the other then gets its turn soon. */
+function alternateFamilies(addresses: readonly Endpoint[]): Endpoint[] {
+  const isFirst = (address: Endpoint): boolean =>
+    address.startsWith("[") === addresses[0].startsWith("[");
+  const [first, second] = [
+    addresses.filter(isFirst),
+    addresses.filter((address) => !isFirst(address)),
+  ];
+  return addresses.flatMap((_, index) => [first[index] ?? [], second[index] ?? []].flat());
+}
+
+/** Keeps the first address that leads to a usable peer. It leaves no other socket open. */
 export async function dial(
   parts: Needs,
   target: DialTarget,
   signal: AbortSignal,
 ): Promise<Dialled> {
-  const { timers, settings: { versions, timeouts } } = parts;
-  const { peer, purpose, framing } = target;
+  const { timers, local, settings, scope, peers } = parts;
+  // The application's framing function must not run in the middle of a send.
+  await local.binding;
+  const framing = target.purpose === "stream"
+    ? "unprotected"
+    : scope.run(settings.framing, target.peer);
+  const resolved = await resolvePeer(parts, target.peer, signal);
+  // The certificate must hold the host that the caller gave, or the name that the peer goes by.
+  const hosts = [peers.get(target.peer)?.name ?? [], splitEndpoint(target.peer).hostname].flat();
+  let leaving: Dialled | undefined;
+  const attempts = resolved.map((address) => async (signal: AbortSignal): Promise<Dialled> => {
+    const dialled = {
+      ...await reach(parts, target, { address, hosts, framing }, signal),
+      address,
+      resolved,
+    };
+    if (!dialled.hello?.leaving || resolved.length === 1 || signal.aborted) return dialled;
+    // It will do only if no other address does.
+    leaving?.socket.close();
+    leaving = dialled;
+    throw new Error("the peer is shutting down");
+  });
+  try {
+    const discard = ({ socket }: Dialled): void => socket.close();
+    const dialled = await stagger(timers, attempts, { delayMs: NEXT_ADDRESS_MS, discard }, signal);
+    leaving?.socket.close();
+    return dialled;
+  } catch (error) {
+    if (leaving === undefined) throw error;
+    return leaving;
+  }
+}
+
+/** One address of a peer, and how to talk to it. */
+interface Way {
+  readonly address: Endpoint;
+  readonly hosts: readonly string[];
+  readonly framing: Framing;
+}
+
+type Reached = Omit<Dialled, "address" | "resolved">;
+
+async function reach(
+  parts: Needs,
+  target: DialTarget,
+  way: Way,
+  signal: AbortSignal,
+): Promise<Reached> {
+  const { timers, peers, settings: { timeouts } } = parts;
   // A second round is for a peer that turns out to need another kind of handshake.
   for (let round = 0; round < 2; round++) {
-    const socket = await connect(parts, parts.peers.get(peer)?.redirect ?? peer, signal);
+    const socket = await connect(parts, target, way, signal);
     try {
-      const from = target.claim(socket);
-      const input = new ReadBuffer(socket, parts.buffers);
-      const offer = { purpose, framing, versions, from };
-      const handshake = initiate({ input, output: socket }, offer, parts.peers.get(peer)?.version);
-      const outcome = await timers.limit(handshake, timeouts.handshakeMs, "the handshake", signal);
-      parts.peers.update(peer, (record) => record.version = outcome.peerMax);
-      if (outcome.version !== undefined) return { socket, input, version: outcome.version, from };
+      const work = shakeHands(parts, target, socket, way.framing);
+      const reached = await timers.limit(work, timeouts.handshakeMs, "the handshake", signal);
+      if (reached !== undefined) return reached;
     } catch (error) {
       // The peer may have restarted at a version that refuses the one remembered for it.
-      if (!signal.aborted) parts.peers.update(peer, (record) => record.version = undefined);
+      if (!signal.aborted) peers.update(target.peer, (record) => record.version = undefined);
       socket.close();
       throw error;
     }
@@ -57,24 +160,94 @@ export async function dial(
   throw new Error("the peer named a different messaging version in each handshake");
 }
 
-/** Tries each address of the host in turn. A name is looked up again every time. */
-async function connect(parts: Needs, to: Endpoint, signal: AbortSignal): Promise<Socket> {
-  const { transport, timeouts: { connectMs } } = parts.settings;
-  const { hostname, port } = splitEndpoint(to);
-  const lookup = addressesOf(transport, hostname);
-  const errors: unknown[] = [];
-  for (const ip of await parts.timers.limit(lookup, connectMs, `resolving ${hostname}`, signal)) {
-    if (!isDialable(joinEndpoint(ip, port))) continue;
-    signal.throwIfAborted();
-    const attempt = new AbortController();
-    const connecting = transport.connect({ hostname: ip, port }, attempt.signal, hostname);
+async function connect(
+  parts: Needs,
+  target: DialTarget,
+  { address, hosts }: Way,
+  signal: AbortSignal,
+): Promise<Socket> {
+  const { timers, settings: { transport, timeouts: { connectMs } } } = parts;
+  const attempt = async (signal: AbortSignal, [host, ...others] = hosts): Promise<Socket> => {
     try {
-      return await parts.timers.limit(connecting, connectMs, `connecting to ${to}`, signal);
+      return await transport.connect(splitEndpoint(address), signal, host);
     } catch (error) {
-      attempt.abort(error);
-      connecting.then((late) => late.close(), () => {});
-      errors.push(error);
+      if (/^(?!.*TLS).*refused/is.test(messageOf(error))) target.onRefused?.(address);
+      else if (others.length > 0 && !signal.aborted) return await attempt(signal, others);
+      throw error;
     }
+  };
+  const all = new AbortController();
+  const options = {
+    delayMs: REDIAL_MS,
+    failTogether: true,
+    discard: (late: Socket): void => late.close(),
+  };
+  const connecting = stagger(timers, Array(MAX_REDIALS).fill(attempt), options, all.signal);
+  try {
+    return await timers.limit(connecting, connectMs, `connecting to ${address}`, signal);
+  } catch (error) {
+    all.abort(error);
+    connecting.then(options.discard, () => {});
+    throw error;
   }
-  throw errors[0] ?? new Error(`${hostname} resolves only to unspecified or multicast addresses`);
+}
+
+/** Resolves to `undefined` if the peer must be dialled again, at another version. */
+async function shakeHands(
+  parts: Needs,
+  target: DialTarget,
+  socket: Socket,
+  framing: Framing,
+): Promise<Reached | undefined> {
+  const { clock, peers, buffers, settings: { versions, duplex, timeouts } } = parts;
+  const { peer, purpose, side = false } = target;
+  const input = new ReadBuffer(socket, buffers);
+  const from = target.claim(socket);
+  // The Initiate must hold an address. Cassandra remembers each that it sees, so it is always the same.
+  const claimed = from ?? joinEndpoint(splitEndpoint(socket.localAddress).hostname, 1);
+  const began = clock.now();
+  const offer = { purpose, framing, versions, duplex, from: claimed };
+  const outcome = await initiate({ input, output: socket }, offer, peers.get(peer)?.version);
+  const { version, peerMax } = outcome;
+  const rttMs = clock.now() - began;
+  peers.update(peer, (record) => record.version = peerMax);
+  if (version === undefined) return undefined;
+  let hello: Hello | undefined;
+  if (outcome.duplex) {
+    const beatMs = idleBeatMs(timeouts);
+    await writeAll(
+      socket,
+      encodeHello({ ...ownHello(parts, framing, from), to: peer, beatMs, side }),
+    );
+    if (!await input.fill(1)) throw closedInHandshake();
+    hello = await readHello(input);
+    const mismatch = clusterMismatch(parts, hello);
+    if (mismatch !== undefined) throw mismatch;
+  } else if (from === undefined) throw new MustListenError();
+  if (socket.encrypted) await authenticateDialled(parts, socket, peer, hello);
+  const framings = { writeFraming: framing, readFraming: hello?.framing ?? framing };
+  return {
+    socket,
+    input,
+    direction: "outbound",
+    peer,
+    purpose,
+    version,
+    hello,
+    side,
+    from,
+    rttMs,
+    ...framings,
+  };
+}
+
+/** Asks `authenticate` about a peer that was dialled. Like any other, it is known by an IP address. */
+export function authenticateDialled(
+  parts: Needs,
+  socket: Socket,
+  peer: Endpoint,
+  hello: Hello | undefined,
+): Promise<void> {
+  const address = isIp(splitEndpoint(peer).hostname) ? peer : socket.remoteAddress;
+  return authenticate(parts, socket, "outbound", address, hello);
 }

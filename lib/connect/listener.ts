@@ -1,38 +1,35 @@
-import { isDialable } from "../base/endpoint.ts";
+import { clientEndpoint, isClient, isDialable, splitEndpoint } from "../base/endpoint.ts";
 import { ProtocolError } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";
-import { IncompatibleVersionError } from "../codec/versions.ts";
-import type { RefusalReason } from "../node/events.ts";
 import type { Uses } from "../node/parts.ts";
 import type { Listener, Socket } from "../transport/transport.ts";
+import type { Framing } from "../wire/frame.ts";
 import { accept } from "../wire/handshake.ts";
 import type { Agreement } from "../wire/handshake_messages.ts";
-import { ReadBuffer } from "../wire/read_buffer.ts";
+import { encodeHello, type Hello, readHello } from "../wire/hello.ts";
+import { ReadBuffer, writeAll } from "../wire/read_buffer.ts";
+import {
+  authenticate,
+  clusterMismatch,
+  type Established,
+  ownHello,
+  Refused,
+  reportRefusal,
+} from "./admission.ts";
 
-type Needs = Uses<"settings" | "timers" | "local" | "events" | "totals" | "buffers">;
+type Needs = Uses<
+  "settings" | "scope" | "timers" | "local" | "peers" | "events" | "totals" | "buffers"
+>;
 
-/** A socket that has finished its handshake and was admitted. */
-export interface Accepted {
-  readonly socket: Socket;
-  readonly input: ReadBuffer;
-  readonly agreement: Agreement;
-}
+/** Who has dialled, and for what. */
+export type Claim = Pick<Established, "peer" | "purpose">;
 
 /** Who takes over admitted sockets. */
 export interface AcceptTarget {
   /** Names the limit that leaves no room for this connection, if there is one. */
-  limitReached(agreement: Agreement): string | undefined;
+  limitReached(claim: Claim): string | undefined;
   /** Resolves when the connection has ended. */
-  serve(accepted: Accepted): Promise<void>;
-}
-
-class Refused extends Error {
-  readonly reason: RefusalReason;
-
-  constructor(reason: RefusalReason, message: string, cause?: unknown) {
-    super(message, cause === undefined ? undefined : { cause });
-    this.reason = reason;
-  }
+  serve(accepted: Established): Promise<void>;
 }
 
 /** Accepts sockets and shakes hands with each, side by side, so that no client holds up another. */
@@ -86,15 +83,15 @@ export class InboundListener {
     }
     const handshake = new AbortController();
     this.#handshakes.add(handshake);
-    let accepted: Accepted | undefined;
+    let accepted: Established | undefined;
     try {
       const work = this.#shakeHands(socket);
       accepted = await timers.limit(work, timeouts.handshakeMs, "the handshake", handshake.signal);
       // Others may have taken the last place while the Accept was being written.
-      if (accepted !== undefined) this.#checkRoom(accepted.agreement);
+      if (accepted !== undefined) this.#checkRoom(accepted);
     } catch (error) {
       accepted = undefined;
-      if (!this.#closed) this.#refuse(socket, error as Error);
+      if (!this.#closed) reportRefusal(this.#parts, socket, error as Error);
     }
     this.#handshakes.delete(handshake);
     if (accepted === undefined || this.#closed) return socket.close();
@@ -103,8 +100,8 @@ export class InboundListener {
     this.#connections--;
   }
 
-  async #shakeHands(socket: Socket): Promise<Accepted | undefined> {
-    const { settings, buffers, local } = this.#parts;
+  async #shakeHands(socket: Socket): Promise<Established | undefined> {
+    const { settings, buffers, local, peers } = this.#parts;
     this.#checkRoom(undefined);
     try {
       await socket.open?.();
@@ -112,48 +109,95 @@ export class InboundListener {
       throw new Refused("tls", messageOf(error), error);
     }
     const input = new ReadBuffer(socket, buffers);
-    const admit = (agreement: Agreement): Promise<void> => this.#admit(socket, agreement);
+    // A load balancer's check connects and leaves without a word.
+    if (!await input.fill(1).catch(() => false)) return undefined;
+    const admit = ({ from, purpose }: Agreement): Promise<void> =>
+      this.#admit(socket, { peer: from, purpose });
+    const channel = { input, output: socket };
     const agreement = await accept(
-      { input, output: socket },
+      channel,
       settings.versions,
       local.rules.defaultPort,
       admit,
+      settings.duplex,
     );
-    return agreement && { socket, input, agreement };
+    // So does a dial that has lost the race to another address.
+    if (agreement === undefined || agreement.duplex && !await input.fill(1)) return undefined;
+    const { purpose, version, peerMax, framing, from } = agreement;
+    const hello = agreement.duplex ? await readHello(input) : undefined;
+    const peer = hello === undefined ? from : hello.address ?? clientEndpoint(hello.incarnation);
+    const writeFraming = hello === undefined
+      ? framing
+      : await this.#greet(socket, { peer, purpose }, hello);
+    if (!isClient(peer)) {
+      peers.update(peer, (record) => {
+        if (peerMax >= version && peerMax <= 0xff) record.version = peerMax;
+        record.name = certifiedName(socket, hello);
+      });
+    }
+    const framings = { writeFraming, readFraming: hello?.framing ?? framing };
+    return {
+      socket,
+      input,
+      direction: "inbound",
+      peer,
+      purpose,
+      version,
+      hello,
+      side: hello?.side ?? false,
+      ...framings,
+    };
   }
 
-  async #admit(socket: Socket, agreement: Agreement): Promise<void> {
-    const { authenticate } = this.#parts.settings;
-    const address = agreement.from;
-    if (!isDialable(address)) {
-      throw new ProtocolError(`the peer claims the address ${address}, which cannot be a node's`);
+  /** Answers a hello, and returns the framing of this direction. */
+  async #greet(socket: Socket, claim: Claim, hello: Hello): Promise<Framing> {
+    const { settings, local, scope } = this.#parts;
+    const mismatch = clusterMismatch(this.#parts, hello);
+    if (mismatch !== undefined) {
+      // The peer learns why, and nothing else.
+      await writeAll(socket, encodeHello(ownHello(this.#parts, "crc", undefined)));
+      throw mismatch;
     }
-    const { remoteAddress, certificate, encrypted = false } = socket;
-    let verdict: unknown;
-    try {
-      verdict = !authenticate ||
-        await authenticate({ address, remoteAddress, certificate, encrypted });
-    } catch (error) {
-      const detail = `authenticate threw for ${address}: ${messageOf(error)}`;
-      throw new Refused("authentication", detail, error);
-    }
-    if (verdict !== true) {
-      throw new Refused("authentication", `authenticate did not return true for ${address}`);
-    }
-    this.#checkRoom(agreement);
+    await this.#admit(socket, claim, hello);
+    const framing = claim.purpose === "stream" ? "crc" : scope.run(settings.framing, claim.peer);
+    const own = ownHello(this.#parts, framing, local.aliasOn(socket) ?? local.address);
+    await writeAll(
+      socket,
+      encodeHello({ ...own, leaving: local.stopping && hello.incarnation !== local.incarnation }),
+    );
+    return framing;
   }
 
-  #checkRoom(agreement: Agreement | undefined): void {
+  async #admit(socket: Socket, claim: Claim, hello?: Hello): Promise<void> {
+    const { peer } = claim;
+    if (!isDialable(peer)) {
+      throw new ProtocolError(`the peer claims the address ${peer}, which cannot be a node's`);
+    }
+    await authenticate(
+      this.#parts,
+      socket,
+      "inbound",
+      isClient(peer) ? socket.remoteAddress : peer,
+      hello,
+    );
+    this.#checkRoom(claim);
+  }
+
+  #checkRoom(claim: Claim | undefined): void {
     const limit = this.#connections >= this.#parts.settings.limits.maxConnections
       ? "maxConnections"
-      : agreement && this.#target.limitReached(agreement);
+      : claim && this.#target.limitReached(claim);
     if (limit !== undefined) throw new Refused("limit", `limits.${limit} has been reached`);
   }
+}
 
-  #refuse({ remoteAddress }: Socket, error: Error): void {
-    const otherwise = error instanceof IncompatibleVersionError ? "version" : "handshake";
-    const reason = error instanceof Refused ? error.reason : otherwise;
-    this.#parts.totals.refused[reason]++;
-    this.#parts.events.emit("refused", { remoteAddress, reason, error });
-  }
+/** The name to check a peer's certificate against when it is called back, if its address will not do. */
+function certifiedName(
+  { encrypted, certificate }: Socket,
+  hello: Hello | undefined,
+): string | undefined {
+  if (!encrypted || hello?.address === undefined) return undefined;
+  return certificate?.ipAddresses.includes(splitEndpoint(hello.address).hostname)
+    ? undefined
+    : hello.name;
 }

@@ -1,5 +1,6 @@
 import { ProtocolError, RequestFailureReason } from "../base/errors.ts";
 import type { Timer, Timers } from "../base/timers.ts";
+import type { DropReason } from "../node/counters.ts";
 import type { Delivery } from "./delivery.ts";
 import type { Dispatcher } from "./dispatcher.ts";
 
@@ -27,6 +28,7 @@ export class Assembly {
     this.#size = size;
     this.#overdue = overdue;
     if (delivery.ended) return;
+    delivery.whenCancelled(() => this.#drop("ABORTED", ""));
     delivery.timer = timers.at(
       delivery.deadline,
       () => this.#drop(RequestFailureReason.TIMEOUT, ""),
@@ -69,7 +71,7 @@ export class Assembly {
     return true;
   }
 
-  #drop(reason: RequestFailureReason, detail: string): void {
+  #drop(reason: DropReason, detail: string): void {
     this.#payload = undefined;
     this.#dispatcher.drop(this.#delivery, reason, detail);
   }

@@ -4,13 +4,20 @@ import type { Linked } from "../base/list.ts";
 import { type ConnectionPermits, MESSAGE_OVERHEAD_BYTES } from "../base/permits.ts";
 import type { Timer } from "../base/timers.ts";
 import type { HandlerContext } from "../message/handler.ts";
-import { createMessage, headerText, type Message, type MessageId } from "../message/message.ts";
+import {
+  createMessage,
+  headerText,
+  type Message,
+  type MessageId,
+  type ReturnAddress,
+} from "../message/message.ts";
 import type { Extras } from "../message/params.ts";
 import type { VerbDefinition } from "../message/verb.ts";
 import type { Uses } from "../node/parts.ts";
 import type { PendingRequest } from "../node/pending.ts";
+import type { Route } from "../outbound/outbound_message.ts";
 import { Envelope } from "../wire/envelope.ts";
-import type { Source } from "./source.ts";
+import type { Cancellable, Source } from "./source.ts";
 import type { Stage } from "./stage.ts";
 
 type Needs = Uses<"clock" | "timers">;
@@ -18,12 +25,20 @@ type Needs = Uses<"clock" | "timers">;
 /** The connection that a message came in on. */
 export interface Origin {
   readonly peer: Source;
+  /** The sender's, if the connection is duplex. */
+  readonly incarnation: string | undefined;
+  /** Set if replies go back on the sender's own connections. */
+  readonly returnAddress: ReturnAddress | undefined;
+  /** Whether this node has dialled it, so that it can carry only replies. */
+  readonly dialled: boolean;
   readonly permits: ConnectionPermits;
   /** The most that they can ever hold. */
   readonly mostPermits: number;
   readonly version: number;
   /** On a node with many addresses, the one that the peer dialled. */
   readonly alias: Endpoint | undefined;
+  /** The way of a plain reply. */
+  readonly route: Route;
 }
 
 /** An envelope, with what its connection has worked out about the message. */
@@ -49,7 +64,7 @@ function overheadOf({ headers, forwardTo }: Extras): number {
 }
 
 /** One message, from the arrival of its envelope until it has been handled or dropped. */
-export class Delivery implements Linked<Delivery> {
+export class Delivery implements Linked<Delivery>, Cancellable {
   readonly origin: Origin;
   readonly id: MessageId;
   readonly flags: number;
@@ -70,6 +85,9 @@ export class Delivery implements Linked<Delivery> {
   encoded: Uint8Array | undefined = undefined;
   holdsPermits = false;
   ended = false;
+  /** What an abort by the caller does, which depends on what the message is waiting for. */
+  onCancel: ((delivery: Delivery) => void) | undefined = undefined;
+  cancelled = false;
   /** What happens at the deadline, which depends on what the message is waiting for. */
   timer: Timer | undefined = undefined;
   controller: AbortController | undefined = undefined;
@@ -94,13 +112,34 @@ export class Delivery implements Linked<Delivery> {
     return this.origin.peer.address;
   }
 
+  get incarnation(): string | undefined {
+    return this.origin.incarnation;
+  }
+
+  get permits(): ConnectionPermits {
+    return this.request === undefined ? this.origin.permits : this.origin.peer.replyPermits;
+  }
+
   tryAcquire(): boolean {
-    return this.holdsPermits = this.origin.permits.tryAcquire(this.charge);
+    return this.holdsPermits = this.permits.tryAcquire(this.charge);
+  }
+
+  /** Lets the caller's cancel find it, from now until it ends. */
+  whenCancelled(onCancel: (delivery: Delivery) => void): void {
+    if (this.origin.returnAddress === undefined || this.request !== undefined || this.ended) return;
+    if (this.onCancel === undefined) this.origin.peer.cancellable.set(this.id, this);
+    this.onCancel = onCancel;
+  }
+
+  cancel(): void {
+    if (this.cancelled) return;
+    this.cancelled = true;
+    this.onCancel!(this);
   }
 
   toMessage(): Message {
     const { id, flags, payload, from, deadline: expiresAt, origin } = this;
-    const asker = { verbId: this.verbId, from };
+    const asker = { verbId: this.verbId, from, returnAddress: origin.returnAddress };
     const { headers, ...params } = this.extras ?? {};
     const envelope = { id, flags, params, headers, from, expiresAt, localAddress: origin.alias };
     return createMessage({ verb: this.verb!, payload, ...envelope, asker });

@@ -1,10 +1,10 @@
-import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import { RequestFailureReason } from "../base/errors.ts";
 import { List } from "../base/list.ts";
 import { messageOf } from "../base/text.ts";
 import { decodeWhole } from "../codec/codecs.ts";
 import { ByteReader } from "../codec/data_input.ts";
 import { Slab } from "../codec/slab.ts";
-import { readFailure } from "../message/failure.ts";
+import { readFailure, reportOf } from "../message/failure.ts";
 import { noReply } from "../message/handler.ts";
 import type { DropReason } from "../node/counters.ts";
 import { runChain } from "../node/interceptors.ts";
@@ -34,6 +34,8 @@ export class Dispatcher {
   readonly #responder: Responder;
   /** The deliveries whose handlers have returned a promise. */
   readonly #running = new List<Delivery>();
+
+  #closed = false;
 
   constructor(parts: Needs, responder: Responder) {
     const run = (delivery: Delivery): void => {
@@ -91,11 +93,13 @@ export class Dispatcher {
     if (!this.#end(delivery)) return;
     delivery.origin.peer.outcomes.drop(reason, delivery.size);
     this.#parts.totals.drop("inbound", delivery.verb?.name ?? "UNKNOWN", reason);
-    if (reason === TIMEOUT || reason === "FILTERED") return;
+    if (reason === TIMEOUT || reason === "FILTERED" || reason === "ABORTED") return;
     const { request, verb } = delivery;
     const why = reason as RequestFailureReason;
     if (request) this.#parts.requests.fail(request, why, `its reply was lost: ${detail}`, cause);
-    else if (!verb?.isResponse) this.#responder.fail(delivery, why, detail);
+    else if (!verb?.isResponse) {
+      this.#responder.fail(delivery, { reason: why, description: detail, mayHaveRun: false });
+    }
   }
 
   /** Ends a message that was handled. */
@@ -105,6 +109,7 @@ export class Dispatcher {
 
   /** Drops what waits in stages, and lets go of handlers that are still running. */
   close(): void {
+    this.#closed = true;
     for (const stage of this.stages.values()) {
       for (let delivery; (delivery = stage.first) !== undefined;) {
         stage.withdraw(delivery);
@@ -113,7 +118,10 @@ export class Dispatcher {
     }
     for (let delivery; (delivery = this.#running.first) !== undefined;) {
       this.#running.remove(delivery);
-      this.#responder.fail(delivery, CLOSED, "the node shut down while the handler was running");
+      this.#responder.fail(delivery, {
+        reason: CLOSED,
+        description: "the node shut down while the handler was running",
+      });
       this.#finish(delivery);
       delivery.abort(CLOSED, "The service is shut down");
     }
@@ -129,7 +137,11 @@ export class Dispatcher {
     delivery.ended = true;
     this.slab.sharing = --this.active < MAX_SLAB_USERS;
     this.#parts.timers.cancel(delivery.timer);
-    if (delivery.holdsPermits) delivery.origin.permits.release(delivery.charge);
+    if (delivery.holdsPermits) delivery.permits.release(delivery.charge);
+    const { cancellable } = delivery.origin.peer;
+    if (delivery.onCancel !== undefined && cancellable.get(delivery.id) === delivery) {
+      cancellable.delete(delivery.id);
+    }
     return true;
   }
 
@@ -155,12 +167,16 @@ export class Dispatcher {
   #schedule(delivery: Delivery, now: number): void {
     const stage = delivery.registration?.stage;
     if (stage === undefined || stage.tryEnter()) return this.#run(delivery, now);
+    const { timers } = this.#parts;
     stage.wait(delivery);
-    delivery.timer = this.#parts.timers.at(delivery.deadline, () => {
-      stage.withdraw(delivery);
-      this.drop(delivery, TIMEOUT);
-    });
+    delivery.timer = timers.at(delivery.deadline, () => this.#withdraw(delivery));
+    delivery.whenCancelled(this.#withdraw);
   }
+
+  readonly #withdraw = (delivery: Delivery): void => {
+    delivery.registration!.stage!.withdraw(delivery);
+    this.drop(delivery, delivery.cancelled ? "ABORTED" : TIMEOUT);
+  };
 
   #run(delivery: Delivery, now: number): void {
     if (!this.#prepare(delivery, now)) delivery.registration?.stage?.leave();
@@ -172,8 +188,9 @@ export class Dispatcher {
   #prepare(delivery: Delivery, now: number): boolean {
     const { events, hooks: { inboundSink } } = this.#parts;
     const encoded = delivery.encoded;
-    if (delivery.deadline <= now) {
-      this.drop(delivery, TIMEOUT);
+    // A reply is in time for as long as its request is pending.
+    if (delivery.request === undefined && (delivery.deadline <= now || this.#closed)) {
+      this.drop(delivery, this.#closed ? CLOSED : TIMEOUT, "the node is shutting down");
       return false;
     }
     if (encoded !== undefined) {
@@ -199,8 +216,12 @@ export class Dispatcher {
       const reply = request.kind === "payload" ? delivery.payload : delivery.toMessage();
       return requests.resolve(request, reply);
     }
-    const { reason, description } = readFailure(delivery.failureCode, delivery.extras?.headers);
-    requests.reject(request, failure(request, reason, description, undefined, true));
+    const { reason, description, ...options } = readFailure(
+      delivery.failureCode,
+      delivery.extras?.headers,
+    );
+    request.turnedAway = !options.mayHaveRun;
+    requests.reject(request, failure(request, reason, description, { ...options, remote: true }));
   }
 
   #handle(delivery: Delivery, now: number): void {
@@ -238,6 +259,7 @@ export class Dispatcher {
 
   #await(delivery: Delivery, result: Promise<unknown>): void {
     this.#running.push(delivery);
+    delivery.whenCancelled(abortHandler);
     // After a shutdown the delivery has ended, and its handler's outcome goes nowhere.
     const resume = (): boolean => {
       if (!delivery.ended) this.#running.remove(delivery);
@@ -250,17 +272,16 @@ export class Dispatcher {
   }
 
   #onResult(delivery: Delivery, value: unknown, now: number): void {
-    if (value !== noReply) this.#responder.reply(delivery, value, now);
+    if (value !== noReply && !delivery.cancelled) this.#responder.reply(delivery, value, now);
     this.#finish(delivery);
   }
 
   #onThrow(delivery: Delivery, error: unknown): void {
-    this.#parts.events.report("handler", error, delivery.from, delivery.verb!.name);
-    if (error instanceof RequestFailure) {
-      // A nested request's reason would tell the caller, falsely, that this handler never ran.
-      const reason = error.peer === undefined ? error.reason : UNKNOWN;
-      this.#responder.fail(delivery, reason, error.message);
-    } else this.#responder.fail(delivery, UNKNOWN);
+    // Giving up is what a cancelled handler is meant to do.
+    if (!delivery.cancelled || !isAbortOf(delivery.controller!.signal, error)) {
+      this.#parts.events.report("handler", error, delivery.from, delivery.verb!.name);
+    }
+    if (!delivery.cancelled) this.#responder.fail(delivery, reportOf(error));
     this.#finish(delivery);
   }
 
@@ -268,4 +289,12 @@ export class Dispatcher {
     this.complete(delivery);
     delivery.registration!.stage?.leave();
   }
+}
+
+function abortHandler(delivery: Delivery): void {
+  delivery.abort(CLOSED, "The caller has aborted the request");
+}
+
+function isAbortOf({ reason }: AbortSignal, error: unknown): boolean {
+  return error === reason || error instanceof Error && error.cause === reason;
 }

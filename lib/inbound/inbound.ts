@@ -1,11 +1,14 @@
-import { connectionName, type ConnectionType } from "../base/connection_type.ts";
-import type { Endpoint } from "../base/endpoint.ts";
+import type { ConnectionType } from "../base/connection_type.ts";
+import { type Endpoint, isClient } from "../base/endpoint.ts";
 import { PermitLimiter } from "../base/permits.ts";
-import type { Accepted } from "../connect/listener.ts";
+import type { Established } from "../connect/admission.ts";
+import { Link } from "../connect/link.ts";
+import type { ReturnAddress } from "../message/message.ts";
 import type { Uses } from "../node/parts.ts";
 import type { PeerTable } from "../node/peers.ts";
 import type { Outbound } from "../outbound/outbound.ts";
 import { Dispatcher } from "./dispatcher.ts";
+import { Pauses } from "./pauses.ts";
 import { ReadLoop } from "./read_loop.ts";
 import { Responder } from "./responder.ts";
 import { Router } from "./router.ts";
@@ -18,6 +21,7 @@ type Needs = Uses<
   | "timers"
   | "local"
   | "peers"
+  | "presence"
   | "requests"
   | "verbs"
   | "hooks"
@@ -28,58 +32,83 @@ type Needs = Uses<
 
 /** The receiving half of a service. */
 export class Inbound {
-  readonly #parts: Needs;
   readonly router: Router;
   readonly dispatcher: Dispatcher;
-  readonly limiter: PermitLimiter;
+  readonly pauses: Pauses;
   readonly peers: PeerTable<Source>;
+  readonly #parts: Needs;
+  readonly #outbound: Pick<Outbound, "send" | "attach">;
 
-  constructor(parts: Needs, outbound: Pick<Outbound, "send">) {
-    const { limits } = parts.settings;
+  constructor(parts: Needs, outbound: Pick<Outbound, "send" | "attach">) {
+    const { inbound } = parts.settings.limits;
     const responder = new Responder(parts, outbound);
+    const [limiter, replyLimiter] = [new PermitLimiter(inbound), new PermitLimiter(inbound)];
     this.#parts = parts;
+    this.#outbound = outbound;
     this.dispatcher = new Dispatcher(parts, responder);
     this.router = new Router(parts, this.dispatcher, responder);
-    this.limiter = new PermitLimiter(limits.inbound);
+    this.pauses = new Pauses(parts);
     this.peers = parts.peers.table(
       "inbound",
-      (address) => new Source(address, this.limiter.endpoint(), parts.clock.now()),
+      (address) => new Source(parts, address, limiter, replyLimiter),
     );
   }
 
-  /** Reads a connection until it ends. The peer must have a place in the table. */
-  serve(accepted: Accepted, type: ConnectionType): Promise<void> {
-    const { events, peers, settings } = this.#parts;
-    const { socket: { encrypted = false }, agreement: { from, version, framing, peerMax } } =
-      accepted;
-    const peer = this.peers.get(from)!;
-    const connection = new ReadLoop(this.#parts, this, peer, type, accepted);
-    peer.connections.add(connection);
-    // The sockets of a peer that lost power stay open here, as nothing is ever written to them.
-    if (peer.connections.size > settings.limits.maxConnectionsPerPeer) {
-      const [oldest] = peer.connections;
-      this.#parts.totals.refused.limit++;
-      oldest.close(new Error("the peer has opened limits.maxConnectionsPerPeer newer connections"));
-    }
-    if (peerMax >= version && peerMax <= 0xff) {
-      peers.update(from, (record) => record.version = peerMax);
-    }
-    const event = { peer: from, connection: connectionName(type), version, framing, encrypted };
-    events.emit("connect", { ...event, direction: "inbound" });
-    return connection.run();
+  /** Every connection that is being read. */
+  get links(): Link[] {
+    return this.peers.all().flatMap((peer) => [...peer.links]);
   }
 
-  /** Closes a peer's connections, and forgets it unless its handlers still hold permits. */
+  /** Reads an accepted connection until it ends. */
+  serve(accepted: Established): Promise<void> {
+    const { totals, settings } = this.#parts;
+    const link = new Link(this.#parts, accepted);
+    const returnAddress = returnAddressOf(accepted);
+    if (returnAddress !== undefined) this.#outbound.attach(link, returnAddress);
+    this.pauses.watch(link);
+    const reading = this.read(link, returnAddress);
+    const { accepted: links = [] } = this.peers.get(link.peer) ?? {};
+    const alike = links.filter(({ ends }) => ends.side === accepted.side);
+    if (alike.length > settings.limits.maxConnectionsPerPeer) {
+      totals.refused.limit++;
+      alike[0].close(
+        new Error("the peer has opened limits.maxConnectionsPerPeer newer connections"),
+      );
+    }
+    return reading;
+  }
+
+  /** Reads a link, whichever end has dialled it, until it ends. */
+  read(link: Link, returnAddress?: ReturnAddress): Promise<void> {
+    const peer = this.peers.insist(link.peer);
+    peer.links.add(link);
+    link.observe({
+      onClose: () => {
+        peer.onClose(link);
+        // A client never comes back under its name once it has ended, so its rows would only pile up.
+        if (isClient(link.peer)) this.#parts.peers.forget(link.peer, "inbound");
+      },
+    });
+    return new ReadLoop(this.#parts, this, peer, link, returnAddress).run();
+  }
+
+  /** Closes what a peer has dialled, and forgets it unless its handlers still hold permits. */
   remove(address: Endpoint): void {
-    for (const connection of this.peers.get(address)?.connections ?? []) connection.close();
+    for (const link of this.peers.get(address)?.accepted ?? []) link.close();
     this.#parts.peers.cutStreams(address, "inbound", "removeInbound was called");
     this.#parts.peers.forget(address, "inbound");
   }
+}
 
-  close(): void {
-    for (const peer of this.peers.all()) {
-      for (const connection of peer.connections) connection.close();
-    }
-    this.dispatcher.close();
-  }
+function returnAddressOf({ peer, hello, purpose, socket }: Established): ReturnAddress | undefined {
+  if (hello === undefined) return undefined;
+  // No address of a client's can be checked, and any node that it has dialled knows its incarnation.
+  const proof = hello.address === undefined ? socket.certificate?.fingerprint256 : undefined;
+  const { incarnation, to } = hello;
+  return {
+    peer,
+    incarnation,
+    key: [incarnation, proof, to].join(" "),
+    type: purpose as ConnectionType,
+  };
 }

@@ -9,7 +9,7 @@ const CAUGHT_UP_MS = 20;
 /**
  * Works out, for one connection, when each message's life began on this node's clock.
  *
- * That is its arrival. But while a connection is not being read, messages arrive unseen in the
+ * That is its arrival. But while a connection is not being read, or the process is paused, messages arrive unseen in the
  * kernel's buffers, and counting from the read would give a whole stale backlog a fresh life. So
  * their arrivals are reckoned from the gaps between their timestamps, which needs no agreement
  * between the two clocks.
@@ -19,18 +19,26 @@ export class MessageAge {
   readonly #trustClocks: boolean;
   #frameAt = 0;
   #behind = false;
+  /** While it is behind because of a pause, no message arrived before this. */
+  #floor = -Infinity;
   #lastArrival = 0;
-  #lastCreatedAt = 0;
+  #lastCreatedAt: number | undefined;
 
   constructor(clock: Clock, trustClocks: boolean) {
     this.#clock = clock;
     this.#trustClocks = trustClocks;
   }
 
-  /** A frame has come, after a wait of `waitedMs` for it. */
-  onFrame(now: number, waitedMs: number): void {
+  /** A frame has come, after a wait of `waitedMs` for it. `pausedAt` is set just after a pause. */
+  onFrame(now: number, waitedMs: number, pausedAt: number | undefined): void {
     this.#frameAt = now;
-    if (waitedMs > CAUGHT_UP_MS || now - this.#lastArrival < CAUGHT_UP_MS) this.#behind = false;
+    if (pausedAt !== undefined) {
+      if (!this.#behind) this.#floor = pausedAt;
+      this.#behind = true;
+    } else if (waitedMs > CAUGHT_UP_MS || now - this.#lastArrival < CAUGHT_UP_MS) {
+      this.#behind = false;
+      this.#floor = -Infinity;
+    }
   }
 
   /** Reading has been held up. */
@@ -40,10 +48,13 @@ export class MessageAge {
 
   /** `createdAt` is the low 32 bits of the sender's wall clock. */
   bornAt(createdAt: number, now: number): number {
-    const gap = Math.max(0, createdAt - this.#lastCreatedAt | 0);
+    const last = this.#lastCreatedAt;
     this.#lastCreatedAt = createdAt;
-    this.#lastArrival = this.#behind
-      ? Math.min(this.#frameAt, this.#lastArrival + gap)
+    this.#lastArrival = this.#behind && last !== undefined
+      ? Math.min(
+        this.#frameAt,
+        Math.max(this.#floor, this.#lastArrival + Math.max(0, createdAt - last | 0)),
+      )
       : this.#frameAt;
     if (!this.#trustClocks) return this.#lastArrival;
     const age = this.#clock.wallTime() - createdAt | 0;

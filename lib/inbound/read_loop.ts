@@ -1,20 +1,19 @@
 import { EMPTY } from "../base/bytes.ts";
-import {
-  connectionName,
-  type ConnectionType,
-  LARGE_MESSAGE_THRESHOLD,
-} from "../base/connection_type.ts";
+import { connectionName, LARGE_MESSAGE_THRESHOLD } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { CorruptionError, ProtocolError, RequestFailureReason } from "../base/errors.ts";
 import { type ConnectionPermits, mostPermits } from "../base/permits.ts";
-import { ByteReader } from "../codec/data_input.ts";
-import type { Accepted } from "../connect/listener.ts";
+import { ByteReader, DataInput } from "../codec/data_input.ts";
+import type { Link } from "../connect/link.ts";
+import type { ReturnAddress } from "../message/message.ts";
+import type { DropReason } from "../node/counters.ts";
 import type { Uses } from "../node/parts.ts";
 import { PendingRequest } from "../node/pending.ts";
-import type { Socket } from "../transport/transport.ts";
+import type { Route } from "../outbound/outbound_message.ts";
 import { formatOf } from "../wire/format.ts";
 import type { CorruptFrame } from "../wire/frame.ts";
 import type { FrameSource } from "../wire/frame_io.ts";
+import { NOTICE_VERB_ID, NoticeKind, readNotice } from "../wire/notice.ts";
 import type { ReadBuffer } from "../wire/read_buffer.ts";
 import type { WireFormat } from "../wire/wire_format.ts";
 import { Assembly } from "./assembly.ts";
@@ -22,8 +21,9 @@ import { Arrival, type Delivery, type Origin } from "./delivery.ts";
 import type { Dispatcher } from "./dispatcher.ts";
 import { FairShare } from "./fair_share.ts";
 import { MessageAge } from "./message_age.ts";
+import type { Pauses } from "./pauses.ts";
 import type { Router } from "./router.ts";
-import type { PeerConnection, Source } from "./source.ts";
+import type { Source } from "./source.ts";
 
 type Needs = Uses<"settings" | "clock" | "timers" | "local" | "events" | "buffers">;
 
@@ -31,20 +31,25 @@ type Needs = Uses<"settings" | "clock" | "timers" | "local" | "events" | "buffer
 export interface InboundParts {
   readonly router: Router;
   readonly dispatcher: Dispatcher;
+  readonly pauses: Pauses;
 }
 
-/** One accepted socket's read loop. When there are no permits it stops reading. */
-export class ReadLoop implements Origin, PeerConnection {
+/** One socket's read loop, at either end. When there are no permits it stops reading. */
+export class ReadLoop implements Origin {
   readonly peer: Source;
-  readonly type: ConnectionType;
+  readonly incarnation: string | undefined;
+  readonly returnAddress: ReturnAddress | undefined;
+  readonly dialled: boolean;
   readonly permits: ConnectionPermits;
   readonly mostPermits: number;
   readonly version: number;
   readonly alias: Endpoint | undefined;
+  readonly route: Route;
   readonly #parts: Needs;
+  readonly #link: Link;
   readonly #router: Router;
   readonly #dispatcher: Dispatcher;
-  readonly #socket: Socket;
+  readonly #pauses: Pauses;
   readonly #buffer: ReadBuffer;
   readonly #format: WireFormat;
   readonly #frames: FrameSource;
@@ -53,69 +58,64 @@ export class ReadLoop implements Origin, PeerConnection {
   readonly #age: MessageAge;
   #assembly: Assembly | undefined;
   /** Set while the connection waits for permits. It ends the wait. */
-  #stopWaiting: ((reason: RequestFailureReason) => void) | undefined;
-  /** The time of the last thing that the loop did, and the buffer's count of reads then. */
-  #now = 0;
-  #reads = 0;
-  #closed = false;
+  #stopWaiting: ((reason: DropReason) => void) | undefined;
+  /** The time of the last thing that the loop did. */
+  #now: number;
 
   constructor(
     parts: Needs,
     shared: InboundParts,
     peer: Source,
-    type: ConnectionType,
-    accepted: Accepted,
+    link: Link,
+    returnAddress?: ReturnAddress,
   ) {
-    const { socket, input, agreement: { version, framing } } = accepted;
+    const { socket, input, version, readFraming } = link.ends;
     this.peer = peer;
-    this.type = type;
-    this.permits = peer.permits[type - 1];
+    this.incarnation = link.incarnation;
+    this.returnAddress = returnAddress;
+    this.dialled = link.dialled;
+    this.permits = peer.permits[link.type - 1];
     this.mostPermits = mostPermits(parts.settings.limits.inbound);
     this.version = version;
-    this.alias = parts.local.aliasOn(socket);
+    this.alias = link.dialled ? undefined : parts.local.aliasOn(socket);
+    this.route = { alias: this.alias, returnAddress };
     this.#parts = parts;
+    this.#link = link;
     this.#router = shared.router;
     this.#dispatcher = shared.dispatcher;
-    this.#socket = socket;
+    this.#pauses = shared.pauses;
     this.#buffer = input;
     this.#format = formatOf(version);
-    this.#frames = this.#format.frames(input, framing, parts.buffers);
+    this.#frames = this.#format.frames(input, readFraming, parts.buffers);
     this.#input = new ByteReader(EMPTY, version, shared.dispatcher.slab);
     this.#age = new MessageAge(parts.clock, parts.settings.trustClocks);
     this.#now = parts.clock.now();
-  }
-
-  quietMs(now: number): number {
-    if (this.#stopWaiting !== undefined) return 0;
-    // Bytes of a frame that is not yet whole are a sign of life too.
-    if (this.#reads !== this.#buffer.reads) this.#touch(now);
-    return Math.max(0, now - this.#now);
-  }
-
-  close(error?: Error): void {
-    if (this.#closed) return;
-    this.#closed = true;
-    this.#socket.close();
-    this.peer.connections.delete(this);
-    this.peer.lastUsedAt = this.#parts.clock.now();
-    this.#stopWaiting?.(RequestFailureReason.CLOSED);
-    this.#assembly?.abandon();
-    if (error instanceof CorruptionError) this.#countCorruption(false);
-    const event = { peer: this.peer.address, connection: connectionName(this.type), error };
-    this.#parts.events.emit("disconnect", { ...event, direction: "inbound" });
+    link.observe({
+      onClose: (error) => {
+        this.#stopWaiting?.(RequestFailureReason.CLOSED);
+        this.#assembly?.abandon();
+        if (error instanceof CorruptionError) this.#countCorruption(false);
+      },
+    });
   }
 
   /** Reads until the connection ends. It never rejects. */
   async run(): Promise<void> {
     const { clock } = this.#parts;
+    const link = this.#link;
     try {
-      for (const share = new FairShare(); !this.#closed;) {
+      if (link.trusted !== true) await link.trusted;
+      for (const share = new FairShare(); !this.#link.closed;) {
         this.#buffer.bulky = this.#assembly !== undefined;
         const frame = await this.#frames.next();
-        if (frame === undefined || this.#closed) break;
+        if (frame === undefined || this.#link.closed) break;
         const now = clock.now();
-        this.#age.onFrame(now, now - this.#now);
-        this.#touch(now);
+        if (!this.dialled) this.#age.onFrame(now, now - this.#now, this.#pauses.since(now));
+        this.#now = now;
+        if (this.#assembly === undefined) {
+          link.frame++;
+          link.taken = 0;
+        }
         if (frame.selfContained && this.#assembly !== undefined) {
           throw new ProtocolError("a message was cut short by another");
         }
@@ -132,24 +132,22 @@ export class ReadLoop implements Origin, PeerConnection {
         const size = frame.kind === "intact" ? frame.payload.length : frame.size;
         if (share.spend(size, frame.selfContained, this.#buffer.drained)) await clock.nextTurn();
       }
-      this.close();
+      link.onEndOfInput();
     } catch (error) {
-      this.close(error as Error);
+      link.close(error as Error);
     }
     this.#buffer.release();
-  }
-
-  #touch(now: number): void {
-    this.#now = now;
-    this.#reads = this.#buffer.reads;
   }
 
   /** Delivers the messages of a frame, until one has to wait for permits. It returns that one. */
   #readMessages(): Delivery | undefined {
     const input = this.#input;
-    while (input.position < input.end && !this.#closed) {
-      this.#readEnvelope(true);
-      const request = this.#router.plainReplyTo(this.#envelope, this, this.#now);
+    while (input.position < input.end && !this.#link.closed) {
+      if (!this.#readEnvelope(true)) {
+        this.#readNotice();
+        continue;
+      }
+      const request = this.#router.plainReplyTo(this.#envelope, this);
       if (request !== undefined) this.#takePayload(request);
       else {
         const delivery = this.#route();
@@ -161,17 +159,17 @@ export class ReadLoop implements Origin, PeerConnection {
   }
 
   async #readFirstPiece(): Promise<void> {
-    this.#readEnvelope(false);
+    if (!this.#readEnvelope(false)) throw new ProtocolError("a control message spans frames");
     const delivery = this.#route();
     if (!delivery.ended && !delivery.tryAcquire()) await this.#waitForPermits(delivery);
-    if (this.#closed) {
+    if (this.#link.closed) {
       return this.#dispatcher.drop(delivery, RequestFailureReason.CLOSED, "the connection closed");
     }
     const { transferMs } = this.#parts.settings.timeouts;
     const overdue = `a message took longer to arrive than timeouts.transferMs, ${transferMs} ms`;
     const timer = this.#parts.timers.after(
       transferMs,
-      () => this.close(new ProtocolError(overdue)),
+      () => this.#link.close(new ProtocolError(overdue)),
     );
     const { bytes, position, end } = this.#input;
     const size = this.#envelope.payloadSize;
@@ -179,7 +177,8 @@ export class ReadLoop implements Origin, PeerConnection {
     this.#addPiece(bytes.subarray(position, end));
   }
 
-  #readEnvelope(selfContained: boolean): void {
+  /** Returns false for a control message. */
+  #readEnvelope(selfContained: boolean): boolean {
     const input = this.#input;
     const envelope = this.#envelope;
     const start = input.position;
@@ -187,8 +186,30 @@ export class ReadLoop implements Origin, PeerConnection {
     if (selfContained && envelope.payloadSize > input.remaining) {
       throw new ProtocolError("a message is longer than its frame");
     }
+    const link = this.#link;
+    if (envelope.verbId === NOTICE_VERB_ID && this.incarnation !== undefined) return false;
+    if (link.ends.side) {
+      throw new ProtocolError("a message came on a connection for control messages");
+    }
+    if (link.trusted !== true) {
+      throw new Error("authenticate has refused the peer, so its reply is not taken");
+    }
+    link.taken++;
     envelope.size = input.position - start + envelope.payloadSize;
     envelope.bornAt = this.#age.bornAt(envelope.createdAt, this.#now);
+    return true;
+  }
+
+  #readNotice(): void {
+    const input = this.#input;
+    const start = input.position;
+    input.skip(this.#envelope.payloadSize);
+    const notice = readNotice(new DataInput(input.bytes.subarray(start, input.position)));
+    if (notice === undefined) return;
+    if (notice.kind !== NoticeKind.CANCEL || this.dialled) return this.#link.hear(notice);
+    const [serial, ...values] = notice.values;
+    this.#link.say(NoticeKind.CANCELLED, serial);
+    this.#router.cancels.apply(this.peer, this.incarnation!, values, this.#now);
   }
 
   #route(): Delivery {
@@ -202,7 +223,7 @@ export class ReadLoop implements Origin, PeerConnection {
     const payloadEnd = input.end = input.position + this.#envelope.payloadSize;
     if (target instanceof PendingRequest) {
       this.#dispatcher.deliverPlainReply(target, this.#envelope, this, input);
-    } else if (this.#closed) {
+    } else if (this.#link.closed) {
       this.#dispatcher.drop(target, RequestFailureReason.CLOSED, "the connection closed");
     } else if (!target.ended) {
       if (target.size <= LARGE_MESSAGE_THRESHOLD) {
@@ -225,7 +246,8 @@ export class ReadLoop implements Origin, PeerConnection {
     const { promise, resolve } = Promise.withResolvers<void>();
     const since = clock.now();
     this.peer.throttledCount++;
-    const leaveQueue = this.permits.acquire(delivery.charge, () => {
+    this.#link.hold(true);
+    const leaveQueue = delivery.permits.acquire(delivery.charge, () => {
       delivery.holdsPermits = true;
       resolve();
     });
@@ -235,10 +257,12 @@ export class ReadLoop implements Origin, PeerConnection {
       resolve();
     };
     const expiry = timers.at(delivery.deadline, () => stop(RequestFailureReason.TIMEOUT));
+    delivery.whenCancelled(() => stop("ABORTED"));
     await promise;
     timers.cancel(expiry);
     this.#stopWaiting = undefined;
-    this.#touch(clock.now());
+    this.#link.hold(false);
+    this.#now = clock.now();
     this.#age.onThrottled();
     this.peer.throttledMs += this.#now - since;
   }
@@ -256,7 +280,7 @@ export class ReadLoop implements Origin, PeerConnection {
   #countCorruption(recovered: boolean): void {
     if (recovered) this.peer.corruptFramesRecovered++;
     else this.peer.corruptFramesUnrecovered++;
-    const connection = connectionName(this.type);
+    const connection = connectionName(this.#link.type);
     this.#parts.events.emit("corruption", { peer: this.peer.address, connection, recovered });
   }
 }

@@ -2,7 +2,7 @@ import type { ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailureReason } from "../base/errors.ts";
 import { pingRequest } from "../codec/cassandra.ts";
-import { failureHeaders } from "../message/failure.ts";
+import { failureHeaders, type FailureReport } from "../message/failure.ts";
 import { MessageFlag } from "../message/message.ts";
 import { builtInVerb, type VerbDefinition } from "../message/verb.ts";
 import { Verb } from "../message/verb_ids.ts";
@@ -13,14 +13,11 @@ import { OutboundMessage, type Route } from "../outbound/outbound_message.ts";
 import { probeReport } from "../wire/probe.ts";
 import type { Delivery } from "./delivery.ts";
 
-type Needs = Uses<"settings" | "clock">;
+type Needs = Uses<"settings" | "clock" | "events">;
 
 const { SERIALIZATION, TOO_LARGE } = RequestFailureReason;
 const FAILURE = builtInVerb(Verb.FAILURE_RSP)!;
 const ECHO_REPLY = builtInVerb(Verb.ECHO_RSP)!;
-
-/** What a failure's envelope and reason take, besides its description. */
-const FAILURE_OVERHEAD_BYTES = 128;
 
 /** Sends what a received message calls for: its reply, its failure, or its forwarded copies. */
 export class Responder {
@@ -35,32 +32,42 @@ export class Responder {
   reply(delivery: Delivery, value: unknown, now: number): void {
     const verb = delivery.verb!;
     if (verb.reply === undefined) return;
-    const { alias } = delivery.origin;
     const connection = verb.codec === pingRequest ? delivery.payload as ConnectionType : undefined;
-    const route = alias === undefined && connection === undefined
-      ? undefined
-      : { alias, connection };
-    const refusal = this.#outbound.send(answer(verb.reply, delivery, route), value, now);
+    const refusal = this.#outbound.send(
+      answer(verb.reply, delivery, connection && { connection }),
+      value,
+      now,
+    );
     if (refusal?.reason === TOO_LARGE) {
-      this.fail(delivery, TOO_LARGE, `the reply was not sent: ${refusal.detail}`);
+      this.fail(delivery, {
+        reason: TOO_LARGE,
+        description: `the reply was not sent: ${refusal.detail}`,
+      });
     } else if (refusal?.reason === SERIALIZATION) {
-      this.fail(delivery, SERIALIZATION, "the reply could not be encoded");
+      this.fail(delivery, { reason: SERIALIZATION, description: "the reply could not be encoded" });
     }
   }
 
   /** Sends a failure, if the sender asked to hear of one. */
-  fail(delivery: Delivery, reason: RequestFailureReason, description?: string): void {
+  fail(delivery: Delivery, report: FailureReport): void {
     if (!(delivery.flags & MessageFlag.CALL_BACK_ON_FAILURE)) return;
-    const { maxHeaderBytes, maxMessageBytes } = this.#parts.settings.limits;
-    // A character takes up to three bytes.
-    const room = Math.max(0, Math.min(maxHeaderBytes, maxMessageBytes) - FAILURE_OVERHEAD_BYTES) /
-      3;
-    const extras = { headers: failureHeaders(reason, description?.slice(0, room) || undefined) };
-    this.#send(answer(FAILURE, delivery, { extras, alias: delivery.origin.alias }), reason);
+    const { events, settings: { limits } } = this.#parts;
+    const count = limits.maxParams - (respondTo(delivery) === delivery.from ? 0 : 1);
+    const room = { count, bytes: Math.min(limits.maxHeaderBytes, limits.maxMessageBytes) };
+    const onError = (error: unknown): void =>
+      events.report("handler", error, delivery.from, delivery.verb?.name);
+    const extras = { headers: failureHeaders(report, onError, room) };
+    this.#send(answer(FAILURE, delivery, { extras }), report.reason);
   }
 
-  answerProbe({ id, deadline, origin: { peer, alias } }: Delivery, now: number): void {
-    const route = { extras: probeReport((type) => peer.quietMs(type, now)), alias, internal: true };
+  answerProbe({ id, deadline, origin }: Delivery, now: number): void {
+    const { peer, alias, returnAddress } = origin;
+    const route = {
+      extras: probeReport((type) => peer.quietMs(type, now)),
+      alias,
+      returnAddress,
+      internal: true,
+    };
     this.#send(new OutboundMessage(ECHO_REPLY, id, 0, deadline, peer.address, route), undefined);
   }
 
@@ -80,12 +87,18 @@ export class Responder {
   }
 }
 
-function answer(verb: VerbDefinition, delivery: Delivery, route?: Route): OutboundMessage {
+function answer(verb: VerbDefinition, delivery: Delivery, extra?: Route): OutboundMessage {
+  const { id, deadline, origin } = delivery;
   const to = respondTo(delivery);
+  let route = extra === undefined ? origin.route : { ...origin.route, ...extra };
   if (to !== delivery.from) {
-    route = { ...route, extras: { headers: withVia(route?.extras?.headers, delivery, to) } };
+    route = {
+      ...route,
+      returnAddress: undefined,
+      extras: { headers: withVia(route.extras?.headers, delivery, to) },
+    };
   }
-  return new OutboundMessage(verb, delivery.id, 0, delivery.deadline, to, route);
+  return new OutboundMessage(verb, id, 0, deadline, to, route);
 }
 
 function respondTo(delivery: Delivery): Endpoint {

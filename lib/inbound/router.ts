@@ -1,5 +1,5 @@
 import { invalid } from "../base/check.ts";
-import { codecFailureReason, RequestFailureReason } from "../base/errors.ts";
+import { codecFailureReason, ProtocolError, RequestFailureReason } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";
 import { readFailure } from "../message/failure.ts";
 import { builtInVerb, type VerbDefinition } from "../message/verb.ts";
@@ -9,6 +9,7 @@ import type { Uses } from "../node/parts.ts";
 import type { PendingRequest } from "../node/pending.ts";
 import { NO_FAILURE, VERB_TIMEOUT } from "../wire/envelope.ts";
 import { isProbe } from "../wire/probe.ts";
+import { Cancels } from "./cancels.ts";
 import { type Arrival, Delivery, type Origin, type Registration } from "./delivery.ts";
 import type { Dispatcher } from "./dispatcher.ts";
 import type { Responder } from "./responder.ts";
@@ -27,6 +28,7 @@ export class Router {
   readonly #parts: Needs;
   readonly #dispatcher: Dispatcher;
   readonly #responder: Responder;
+  readonly cancels: Cancels = new Cancels();
   readonly #handlers = new Map<number, Registration>();
 
   constructor(parts: Needs, dispatcher: Dispatcher, responder: Responder) {
@@ -62,16 +64,16 @@ export class Router {
   }
 
   /**
-   * The request that a message answers, if it is a reply that needs nothing but decoding: it is in
-   * time and within the limits, and nobody else wants to see it. Most replies are.
+   * The request that a message answers, if it is a reply that needs nothing but decoding: it is
+   * within the limits, and nobody else wants to see it. Most replies are.
    */
-  plainReplyTo(envelope: Arrival, origin: Origin, now: number): PendingRequest | undefined {
+  plainReplyTo(envelope: Arrival, origin: Origin): PendingRequest | undefined {
     const { requests, settings, hooks: { inboundSink, latencySubscribers } } = this.#parts;
     const entry = requests.callbacks.get(envelope.id, origin.peer.address);
     if (entry === undefined) return undefined;
     const request = entry.callback;
     const plain = request.kind === "payload" && envelope.verbId === request.verb.reply!.id &&
-      entry.deadline > now && envelope.size <= settings.limits.maxMessageBytes &&
+      request.wentTo(origin.incarnation) && envelope.size <= settings.limits.maxMessageBytes &&
       envelope.paramError === undefined && envelope.extras === undefined &&
       inboundSink.size === 0 && latencySubscribers.size === 0;
     return plain ? request : undefined;
@@ -81,7 +83,12 @@ export class Router {
   route(envelope: Arrival, origin: Origin, now: number): Delivery {
     const delivery = new Delivery(origin, envelope);
     const { verbId, bornAt, expiresIn } = envelope;
-    const registration = this.#handlers.get(verbId);
+    const registration = origin.dialled ? undefined : this.#handlers.get(verbId);
+    if (origin.dialled && this.#isRequest(verbId)) {
+      throw new ProtocolError(
+        `the peer sent the verb id ${verbId} on a connection that can carry only replies`,
+      );
+    }
     this.#dispatcher.begin(delivery);
     if (registration === undefined) this.#match(delivery, verbId);
     if (delivery.request === undefined) {
@@ -95,10 +102,18 @@ export class Router {
     return delivery;
   }
 
+  #isRequest(verbId: number): boolean {
+    return !this.#parts.verbs.reply(verbId) &&
+      (this.#handlers.has(verbId) || builtInVerb(verbId) !== undefined);
+  }
+
   /** Finds the request that a reply answers. */
   #match(delivery: Delivery, verbId: number): void {
     const request = this.#parts.requests.find(delivery.id, delivery.from);
-    if (request === undefined || !this.#answers(request, verbId, viaOf(delivery.extras?.headers))) {
+    if (
+      !request?.wentTo(delivery.incarnation) ||
+      !this.#answers(request, verbId, viaOf(delivery.extras?.headers))
+    ) {
       return;
     }
     delivery.request = request;
@@ -125,7 +140,9 @@ export class Router {
   #dropUnclaimed(delivery: Delivery, verbId: number): void {
     delivery.verb = this.#parts.verbs.reply(verbId);
     // A reply that nobody waits for has come too late.
-    if (delivery.verb !== undefined) return this.#dispatcher.drop(delivery, TIMEOUT);
+    if (delivery.verb !== undefined || delivery.origin.dialled) {
+      return this.#dispatcher.drop(delivery, TIMEOUT);
+    }
     delivery.verb = builtInVerb(verbId);
     const detail = `the peer has no handler for the verb id ${verbId}`;
     this.#dispatcher.drop(delivery, UNKNOWN_VERB, detail);
@@ -135,8 +152,13 @@ export class Router {
   #screen(delivery: Delivery, paramError: unknown, now: number): void {
     const dispatcher = this.#dispatcher;
     const { settings: { limits: { maxMessageBytes } }, local: { phase } } = this.#parts;
-    if (delivery.deadline <= now) dispatcher.drop(delivery, TIMEOUT);
-    else if (paramError !== undefined) {
+    const { request, origin, id } = delivery;
+    if (request === undefined && delivery.deadline <= now) dispatcher.drop(delivery, TIMEOUT);
+    else if (
+      request === undefined && this.cancels.overtook(origin.peer, origin.incarnation, id, now)
+    ) {
+      dispatcher.drop(delivery, "ABORTED");
+    } else if (paramError !== undefined) {
       const detail = `its headers were refused: ${messageOf(paramError)}`;
       dispatcher.drop(delivery, codecFailureReason(paramError), detail);
     } else if (delivery.size > maxMessageBytes) {
@@ -146,7 +168,7 @@ export class Router {
     } else if (delivery.verb!.id === Verb.ECHO_REQ && isProbe(delivery.extras)) {
       this.#responder.answerProbe(delivery, now);
       dispatcher.complete(delivery);
-    } else if (phase !== "listening" && delivery.request === undefined) {
+    } else if (phase !== "listening" && request === undefined) {
       dispatcher.drop(delivery, CLOSED, "the peer is shutting down");
     }
   }

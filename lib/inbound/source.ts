@@ -1,50 +1,95 @@
 import { CONNECTION_TYPES, type ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
-import type { ConnectionPermits, EndpointPermits } from "../base/permits.ts";
+import type { ConnectionPermits, EndpointPermits, PermitLimiter } from "../base/permits.ts";
+import type { Link } from "../connect/link.ts";
+import type { MessageId } from "../message/message.ts";
 import { Outcomes, Tally } from "../node/counters.ts";
+import type { Uses } from "../node/parts.ts";
 import type { Side } from "../node/peers.ts";
 
-/** What a peer's record needs of its connections. */
-export interface PeerConnection {
-  readonly type: ConnectionType;
-  /** How long nothing has arrived, though the connection was being read. */
-  quietMs(now: number): number;
-  close(error?: Error): void;
+type Needs = Uses<"settings" | "clock">;
+
+/** A request that its caller may abort. */
+export interface Cancellable {
+  readonly incarnation: string | undefined;
+  cancel(): void;
 }
 
 /** All that a node keeps about one peer that sends to it. */
 export class Source implements Side {
   readonly address: Endpoint;
-  readonly reserve: EndpointPermits;
+  /** The reserves of its messages, and of its replies. */
+  readonly reserves: readonly EndpointPermits[];
   /** One budget for each connection type, not each socket, so that redialling gains no memory. */
   readonly permits: readonly ConnectionPermits[];
-  readonly connections: Set<PeerConnection> = new Set();
+  /** For replies that span frames, which requests must not be able to starve. */
+  readonly replyPermits: ConnectionPermits;
+  /** The connections that are being read, oldest first. */
+  readonly links: Set<Link> = new Set();
+  /** Its requests that have outlived the turn in which they came, by id. */
+  readonly cancellable: Map<MessageId, Cancellable> = new Map();
+  /** Until when a cancel of its may be waiting for a request that it overtook. */
+  cancelsUntil = -Infinity;
   readonly received: Tally = new Tally();
   readonly outcomes: Outcomes = new Outcomes();
   corruptFramesRecovered = 0;
   corruptFramesUnrecovered = 0;
   throttledCount = 0;
   throttledMs = 0;
-  lastUsedAt: number;
+  readonly #parts: Needs;
+  #leftAt: number;
 
-  constructor(address: Endpoint, reserve: EndpointPermits, now: number) {
+  constructor(
+    parts: Needs,
+    address: Endpoint,
+    limiter: PermitLimiter,
+    replyLimiter: PermitLimiter,
+  ) {
+    const [reserve, replyReserve] = this.reserves = [limiter.endpoint(), replyLimiter.endpoint()];
     this.address = address;
-    this.reserve = reserve;
     this.permits = CONNECTION_TYPES.map(() => reserve.connection());
-    this.lastUsedAt = now;
+    this.replyPermits = replyReserve.connection();
+    this.#parts = parts;
+    this.#leftAt = parts.clock.now();
   }
 
   get usingBytes(): number {
-    return this.permits.reduce((sum, permits) => sum + permits.usingBytes, 0);
+    return this.permits.reduce(
+      (sum, permits) => sum + permits.usingBytes,
+      this.replyPermits.usingBytes,
+    );
   }
 
+  /** The connections that the peer has dialled. */
+  get accepted(): Link[] {
+    return [...this.links].filter((link) => !link.dialled);
+  }
+
+  get lastUsedAt(): number {
+    return Math.max(this.#leftAt, ...Array.from(this.links, (link) => link.heardAt));
+  }
+
+  /** Without a heartbeat, the sockets of a peer that lost power stay open, and only their silence tells. */
   get idle(): boolean {
-    return this.connections.size === 0 && this.usingBytes === 0;
+    const { clock, settings } = this.#parts;
+    const since = clock.now() - settings.timeouts.idleMs;
+    return this.usingBytes === 0 &&
+      [...this.links].every((link) => !link.heartbeat && !link.held && link.heardAt <= since);
   }
 
+  onFreed(): void {
+    for (const link of this.links) link.close();
+  }
+
+  onClose(link: Link): void {
+    this.links.delete(link);
+    this.#leftAt = this.#parts.clock.now();
+  }
+
+  /** How long nothing has arrived on its connections of a type, though they were being read. */
   quietMs(type: ConnectionType, now: number): number {
     return Math.min(
-      ...[...this.connections].filter((c) => c.type === type).map((c) => c.quietMs(now)),
+      ...this.accepted.filter((link) => link.type === type).map((link) => link.quietMs(now)),
     );
   }
 }

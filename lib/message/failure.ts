@@ -1,12 +1,33 @@
 // A failure is a code on the wire. Reasons that Cassandra lacks, and descriptions, go in headers,
 // which Cassandra passes over.
 
-import { RequestFailureReason } from "../base/errors.ts";
+import { invalid } from "../base/check.ts";
+import {
+  RequestFailure,
+  type RequestFailureOptions,
+  RequestFailureReason,
+  TooLargeError,
+} from "../base/errors.ts";
 import { printable } from "../base/text.ts";
 
 const REASON_HEADER = "internode-reason";
 const DESCRIPTION_HEADER = "internode-message";
+const UNRUN_HEADER = "internode-unrun";
+const CODE_HEADER = "internode-code";
+const DETAILS_HEADER = "internode-details";
 const MAX_DESCRIPTION_LENGTH = 1024;
+const MAX_CODE_LENGTH = 128;
+const MAX_DETAILS_BYTES = 4096;
+
+/** What a failure's envelope takes at most, with the header of a reply that goes by `respondTo`. */
+const ENVELOPE_BYTES = 100;
+
+/** All that a failure tells its caller. */
+export interface FailureReport
+  extends Pick<RequestFailureOptions, "mayHaveRun" | "code" | "details"> {
+  readonly reason: RequestFailureReason;
+  readonly description?: string;
+}
 
 const REASONS = Object.values(RequestFailureReason);
 /** Cassandra's reasons come first in the enum, in the order of their codes. */
@@ -15,32 +36,110 @@ const CODED = REASONS.slice(0, REASONS.indexOf(RequestFailureReason.OVERLOADED))
 const encoder = new TextEncoder();
 const decoder = new TextDecoder();
 
+/** What a handler's exception tells its caller. Anything but a `RequestFailure` stays private. */
+export function reportOf(error: unknown): FailureReport {
+  if (!(error instanceof RequestFailure)) {
+    return {
+      reason: RequestFailureReason.UNKNOWN,
+      description: "the handler threw; see the peer's handlerError event",
+    };
+  }
+  const { reason, code, details, message, peer } = error;
+  // A nested request's reason and code would tell the caller falsehoods about its own request.
+  const description = typeof message === "string" ? message : undefined;
+  if (peer !== undefined || !REASONS.includes(reason)) {
+    return { reason: RequestFailureReason.UNKNOWN, description };
+  }
+  return { reason, description, code, details };
+}
+
 /** The wire code of a reason. */
 export function failureCode(reason: RequestFailureReason): number {
   return Math.max(0, CODED.indexOf(reason));
 }
 
-/** The headers that carry what the code cannot. */
+/**
+ * The headers that carry what the code cannot, as many as `room` allows, the most needed first.
+ * A code or details that cannot be sent are left out, and `onError` is told why.
+ */
 export function failureHeaders(
-  reason: RequestFailureReason,
-  description: string | undefined,
+  { reason, description, mayHaveRun, code, details }: FailureReport,
+  onError: (error: unknown) => void,
+  room: { count: number; bytes: number } = { count: Infinity, bytes: Infinity },
 ): Map<string, Uint8Array> {
   const headers = new Map<string, Uint8Array>();
-  if (!CODED.includes(reason)) headers.set(REASON_HEADER, encoder.encode(reason));
-  if (description !== undefined) {
-    headers.set(DESCRIPTION_HEADER, encoder.encode(description.slice(0, MAX_DESCRIPTION_LENGTH)));
+  let left = room.bytes - ENVELOPE_BYTES;
+  const add = (name: string, value: string, most: number = Infinity): boolean => {
+    const bytes = encoder.encode(value);
+    const size = name.length + 4 + bytes.length;
+    if (
+      name !== REASON_HEADER && (headers.size >= room.count || size > left || bytes.length > most)
+    ) return false;
+    left -= size;
+    headers.set(name, bytes);
+    return true;
+  };
+  if (!CODED.includes(reason)) add(REASON_HEADER, reason);
+  if (mayHaveRun === false) add(UNRUN_HEADER, "");
+  if (
+    code !== undefined &&
+    !(typeof code === "string" && code.length <= MAX_CODE_LENGTH && add(CODE_HEADER, code))
+  ) {
+    onError(
+      new TooLargeError(
+        `A failure's code must be a string of at most ${MAX_CODE_LENGTH} characters that fits limits.maxHeaderBytes`,
+      ),
+    );
   }
+  try {
+    if (
+      details !== undefined &&
+      !add(
+        DETAILS_HEADER,
+        JSON.stringify(details) ?? invalid("A failure's details", "a JSON value", details),
+        MAX_DETAILS_BYTES,
+      )
+    ) {
+      throw new TooLargeError(
+        `A failure's details must take at most ${MAX_DETAILS_BYTES} bytes, and fit limits.maxHeaderBytes`,
+      );
+    }
+  } catch (error) {
+    onError(error);
+  }
+  // A character takes up to three bytes.
+  const length = Math.min(
+    MAX_DESCRIPTION_LENGTH,
+    Math.max(0, left - DESCRIPTION_HEADER.length - 4) / 3,
+  );
+  if (description && length >= 1) add(DESCRIPTION_HEADER, description.slice(0, length));
   return headers;
 }
 
-/** The reason and the description of a failure that a peer sent. */
+/** What a failure that a peer sent says. A code or details past their limits are left out. */
 export function readFailure(
-  code: number,
+  wireCode: number,
   headers: ReadonlyMap<string, Uint8Array> | undefined,
-): { reason: RequestFailureReason; description: string } {
-  const named = decoder.decode(headers?.get(REASON_HEADER)) as RequestFailureReason;
+): FailureReport & { description: string } {
+  const read = (name: string): string | undefined =>
+    headers?.has(name) ? decoder.decode(headers.get(name)) : undefined;
+  const named = read(REASON_HEADER) as RequestFailureReason;
+  const code = read(CODE_HEADER);
   return {
-    reason: REASONS.includes(named) ? named : CODED[code] ?? RequestFailureReason.UNKNOWN,
-    description: printable(decoder.decode(headers?.get(DESCRIPTION_HEADER))),
+    reason: REASONS.includes(named) ? named : CODED[wireCode] ?? RequestFailureReason.UNKNOWN,
+    description: printable(read(DESCRIPTION_HEADER) ?? ""),
+    mayHaveRun: !headers?.has(UNRUN_HEADER),
+    code: code !== undefined && code.length <= MAX_CODE_LENGTH ? printable(code) : undefined,
+    details: parseDetails(headers?.get(DETAILS_HEADER)),
   };
+}
+
+function parseDetails(bytes: Uint8Array | undefined): unknown {
+  try {
+    return bytes && bytes.length <= MAX_DETAILS_BYTES
+      ? JSON.parse(decoder.decode(bytes))
+      : undefined;
+  } catch {
+    return undefined;
+  }
 }

@@ -1,6 +1,7 @@
 import { checkDuration, checkInteger, checkKeys, invalid } from "../base/check.ts";
+import type { ConnectionType } from "../base/connection_type.ts";
 import { type Endpoint, toDialable } from "../base/endpoint.ts";
-import type { RequestFailureReason } from "../base/errors.ts";
+import type { RequestFailureOptions, RequestFailureReason } from "../base/errors.ts";
 import { failureHeaders } from "./failure.ts";
 import { type MessageParams, PARAM_NAMES } from "./params.ts";
 import {
@@ -47,7 +48,20 @@ export interface MessageOptions {
 }
 
 /** What a reply needs to know of the message that it answers. */
-export type Asker = Via;
+export interface Asker extends Via {
+  /** Set if the message came on a duplex connection. */
+  readonly returnAddress: ReturnAddress | undefined;
+}
+
+/** The service that a reply belongs to, whichever socket takes it there. */
+export interface ReturnAddress {
+  readonly peer: Endpoint;
+  readonly incarnation: string;
+  /** The same for all connections that can take the reply. */
+  readonly key: string;
+  /** The connection that the request came on. */
+  readonly type: ConnectionType;
+}
 
 type Fields = Partial<Message> & Pick<Message, "verb" | "payload"> & { asker?: Asker };
 
@@ -134,15 +148,21 @@ export class Message<Payload = unknown, Response = unknown> {
     return this.#answer(verb, payload, headers && toHeaders(headers));
   }
 
-  /** Makes the reply that fails this request. `description` goes into the caller's error. */
+  /** Makes the reply that fails this request. The rest goes into the caller's error. */
   failureResponse(
     reason: RequestFailureReason,
     description?: string,
+    options?: Pick<RequestFailureOptions, "code" | "details">,
   ): Message<RequestFailureReason, never> {
     return this.#answer(
       builtInVerb(Verb.FAILURE_RSP)!,
       reason,
-      failureHeaders(reason, description),
+      failureHeaders(
+        { reason, description, code: options?.code, details: options?.details },
+        (error) => {
+          throw error;
+        },
+      ),
     );
   }
 

@@ -89,6 +89,10 @@ export type TwoWay<V extends VerbLike> = [ResponseOf<V>] extends [never]
   ? V & { error: "this verb is one-way; use send" }
   : V;
 
+/** `V` if it is one-way. Otherwise a type that makes the compiler say why `V` will not do. */
+export type OneWay<V extends VerbLike> = [ResponseOf<V>] extends [never] ? V
+  : V & { error: "this verb has a reply; use request" };
+
 const CODECS = new Map<Verb, Codec<unknown>>([
   [Verb.ECHO_REQ, none],
   [Verb.ECHO_RSP, none],

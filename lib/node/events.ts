@@ -5,7 +5,7 @@ import type { Endpoint } from "../base/endpoint.ts";
 import type { Scope } from "../base/scope.ts";
 import type { Framing } from "../wire/frame.ts";
 
-/** Which way messages flow, seen from this node. */
+/** Which end has dialled, or which way a message goes, seen from this node. */
 export type Direction = "inbound" | "outbound";
 
 /** Why an accepted socket was turned away. */
@@ -24,6 +24,10 @@ export interface ServiceEvents {
   };
   /** A connection ended. There is no `error` if it was closed on purpose. */
   disconnect: { peer: Endpoint; direction: Direction; connection: ConnectionName; error?: Error };
+  /** A peer has been reached, or has dialled this node. It alternates with `peerDown`. */
+  peerUp: { peer: Endpoint };
+  /** A peer has said goodbye, cannot be reached, or has turned out to be a new process. */
+  peerDown: { peer: Endpoint; reason: "left" | "lost" | "restarted" };
   /** A dial or its handshake failed. */
   connectError: { peer: Endpoint; connection: ConnectionName; error: Error };
   /** A socket was turned away before any of its messages ran. */
@@ -50,6 +54,8 @@ type Source = ServiceEvents["handlerError"]["source"];
 export const EVENT_NAMES: readonly EventName[] = [
   "connect",
   "disconnect",
+  "peerUp",
+  "peerDown",
   "connectError",
   "refused",
   "acceptError",
@@ -90,6 +96,10 @@ export class Events {
     return () => {
       this.#listeners.set(name, this.#listeners.get(name)!.filter((other) => other !== listener));
     };
+  }
+
+  has(name: EventName): boolean {
+    return Boolean(this.#listeners.get(name)?.length);
   }
 
   /** Listeners run on a microtask, so that they never find the service halfway through a change. */

@@ -91,7 +91,7 @@ export interface OutboundMetrics extends PeerColumns {
   overloadCount: number;
   /** The bytes of `overloadCount`. */
   overloadBytes: number;
-  /** Sockets that are open now. */
+  /** Sockets that this node has dialled and that are open now. */
   activeConnections: number;
   /** Dials. */
   connectionAttempts: number;

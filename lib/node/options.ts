@@ -7,6 +7,7 @@ import type { Message } from "../message/message.ts";
 import type { TlsOptions } from "../transport/tls.ts";
 import type { PeerCertificate, Transport } from "../transport/transport.ts";
 import type { Framing } from "../wire/frame.ts";
+import type { Direction } from "./events.ts";
 
 /** The limits on memory and on what peers may ask of a node. Any may be left out. */
 export interface Limits {
@@ -44,9 +45,9 @@ export interface Timeouts {
   backoffMinMs?: number;
   /** The longest wait before dialling again. Default: 2,000. */
   backoffMaxMs?: number;
-  /** How long after a write the peer is asked whether it arrived. Default: 5,000. */
+  /** With `probeMs`, how long a silent connection is kept. Half the idle heartbeat's period. Default: 5,000. */
   probeAfterMs?: number;
-  /** How long the peer has to answer that. Default: 5,000. */
+  /** A connection is dead after `probeAfterMs` and twice this with no answer. Default: 5,000. */
   probeMs?: number;
   /** For one large message to arrive, whatever expiry it claims. Default: 120,000. */
   transferMs?: number;
@@ -60,13 +61,20 @@ export interface StageOptions {
   concurrency: number;
 }
 
-/** What `authenticate` is told about a peer that has dialled this node. */
+/** What `authenticate` is told about a peer. */
 export interface PeerIdentity {
-  /** The address that the peer claims, which is where replies go. */
+  /** `"inbound"` if the peer has dialled this node, and `"outbound"` if this node has dialled it. */
+  readonly direction: Direction;
+  /** The peer's cluster, if it gave one. */
+  readonly cluster: string | undefined;
+  /**
+   * The IP address and port that the peer claims, or that was dialled. For a peer that does not
+   * listen it is `remoteAddress`.
+   */
   readonly address: Endpoint;
-  /** The address that the socket comes from. */
+  /** The socket's other end. */
   readonly remoteAddress: Endpoint;
-  /** The peer's verified certificate, under mutual TLS. */
+  /** The peer's verified certificate, if it showed one. */
   readonly certificate: PeerCertificate | undefined;
   /** Whether the connection uses TLS. */
   readonly encrypted: boolean;
@@ -85,6 +93,14 @@ export interface MessagingOptions {
   broadcastAddress?: EndpointLike;
   /** The framing of outgoing connections. All three are accepted. Default: `"crc"`. */
   framing?: Framing | ((peer: Endpoint) => Framing);
+  /** Whether replies take the request's own connection, with peers that can. Default: true. */
+  duplex?: boolean;
+  /** Nodes whose clusters have different names refuse each other. One that gives none is admitted. */
+  cluster?: string;
+  /** Whether requests reject with `NODE_DOWN` while their peer cannot be reached. Default: false. */
+  failFast?: boolean;
+  /** Whether to answer the command line's `inspect`. Default: true. */
+  inspect?: boolean;
   /** Limits on memory and on peers. */
   limits?: Limits;
   /** The timing of connections. */
@@ -95,7 +111,7 @@ export interface MessagingOptions {
   acceptVersions?: Partial<VersionRange>;
   /** Turns TLS on. */
   tls?: TlsOptions;
-  /** Decides whether a peer that has dialled this node may talk to it. Only `true` admits it. */
+  /** Decides whether this node may talk with a peer. Only `true` admits it. */
   authenticate?: (peer: PeerIdentity) => boolean | Promise<boolean>;
   /** Told of lost writes that were sent with `allowHints`. */
   onHint?: HintHook;

@@ -9,6 +9,7 @@ import { Hooks } from "./hooks.ts";
 import { LocalNode } from "./local_node.ts";
 import { Peers } from "./peers.ts";
 import { PendingRequests } from "./pending.ts";
+import { Presence } from "./presence.ts";
 import type { Settings } from "./settings.ts";
 
 /** What the message paths of one service share. */
@@ -22,6 +23,7 @@ export interface Parts {
   readonly expiries: Timers;
   readonly local: LocalNode;
   readonly peers: Peers;
+  readonly presence: Presence;
   readonly requests: PendingRequests;
   readonly verbs: VerbRegistry;
   readonly hooks: Hooks;
@@ -38,7 +40,7 @@ export function createParts(settings: Settings): Parts {
   const { clock } = settings;
   const scope = new Scope();
   const timers = new Timers(clock, scope);
-  return {
+  const parts = {
     settings,
     clock,
     scope,
@@ -53,4 +55,5 @@ export function createParts(settings: Settings): Parts {
     totals: new Totals(),
     buffers: new Buffers(),
   };
+  return { ...parts, presence: new Presence(parts) };
 }

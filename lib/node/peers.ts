@@ -5,7 +5,7 @@ import type { Direction } from "./events.ts";
 /** What one message path keeps for a peer. */
 export interface Side {
   readonly address: Endpoint;
-  /** Whether freeing it would lose nothing but its counters. */
+  /** Whether freeing it would lose only its counters, or what is left of a peer that has gone. */
   readonly idle: boolean;
   readonly lastUsedAt: number;
   /** Lets go of its connections, once it has been freed. */
@@ -13,7 +13,7 @@ export interface Side {
 }
 
 /** The paths that keep something for a peer. */
-export type SideName = Direction;
+export type SideName = Direction | "replies";
 
 /** A stream, or one that is being opened. */
 export interface OpenStream {
@@ -30,14 +30,26 @@ export interface Peer {
   redirect?: Endpoint;
   /** Its newest messaging version. */
   version?: number;
+  /** The host name that it gave, which its certificate may hold in place of its address. */
+  name?: string;
+  /** Its open connections, in either direction. */
+  readonly links: Set<{ readonly heardAt: number; readonly held: boolean }>;
+  /** Set from its `peerUp` until its `peerDown`. */
+  up?: { readonly incarnation: string | undefined };
 }
 
 /** The peers of a node. A record lasts while it is in use, and for as long as there is room. */
 export class Peers {
+  /** Told of a peer that was up when its record had to make way. */
+  onEvicted: (address: Endpoint) => void = () => {};
   readonly #records = new Map<Endpoint, Peer>();
   /** Records that only hold what was learned of a peer, oldest first. */
   readonly #dormant = new Set<Peer>();
-  readonly #sides: Record<SideName, Set<Side>> = { inbound: new Set(), outbound: new Set() };
+  readonly #sides: Record<SideName, Set<Side>> = {
+    inbound: new Set(),
+    outbound: new Set(),
+    replies: new Set(),
+  };
   readonly #capacity: number;
 
   /** `capacity` bounds each side. */
@@ -51,22 +63,28 @@ export class Peers {
 
   /** Changes a record, which is made if there is none, and dropped if that leaves it empty. */
   update(address: Endpoint, change: (peer: Peer) => unknown): void {
-    const peer: Peer = this.get(address) ?? { address, sides: {}, streams: new Map() };
+    const peer: Peer = this.get(address) ??
+      { address, sides: {}, streams: new Map(), links: new Set() };
     this.#records.set(address, peer);
     this.#dormant.delete(peer);
     change(peer);
-    const { sides, streams, redirect, version } = peer;
-    if (Object.values(sides).some(Boolean) || streams.size > 0 || redirect !== undefined) return;
-    if (version === undefined) this.#records.delete(address);
+    const { sides, streams, links, redirect, version, name, up } = peer;
+    if (
+      Object.values(sides).some(Boolean) || streams.size + links.size > 0 || redirect !== undefined
+    ) return;
+    if ((version ?? name ?? up) === undefined) this.#records.delete(address);
     else if (this.#dormant.add(peer).size > 2 * this.#capacity) {
-      this.update(this.#dormant.values().next().value!.address, (old) => old.version = undefined);
+      const [oldest] = this.#dormant;
+      this.#dormant.delete(oldest);
+      this.#records.delete(oldest.address);
+      if (oldest.up) this.onEvicted(oldest.address);
     }
   }
 
-  /** Forgets one direction of a peer, as the application asks. What is still busy stays. */
-  forget(address: Endpoint, direction: Direction): void {
-    this.#free(direction, this.get(address)?.sides[direction]);
-    if (direction === "inbound") return;
+  /** Forgets one side of a peer now. What is still busy stays. */
+  forget(address: Endpoint, side: SideName): void {
+    this.#free(side, this.get(address)?.sides[side]);
+    if (side !== "outbound") return;
     this.update(address, (peer) => peer.redirect = peer.version = undefined);
   }
 
@@ -93,14 +111,17 @@ export class Peers {
   /** One path's view of the records. */
   table<S extends Side>(name: SideName, create: (address: Endpoint) => S): PeerTable<S> {
     const get = (address: Endpoint): S | undefined => this.get(address)?.sides[name] as S;
-    const add = (address: Endpoint): S | undefined => {
-      if (this.#sides[name].size >= this.#capacity && !this.#freeOldest(name)) return undefined;
+    const add = (address: Endpoint, always: boolean): S | undefined => {
+      if (this.#sides[name].size >= this.#capacity && !this.#freeOldest(name) && !always) {
+        return undefined;
+      }
       this.update(address, ({ sides }) => this.#sides[name].add(sides[name] = create(address)));
       return get(address);
     };
     return {
       get,
-      obtain: (address) => get(address) ?? add(address),
+      obtain: (address) => get(address) ?? add(address, false),
+      insist: (address) => get(address) ?? add(address, true)!,
       all: () => [...this.#sides[name]] as S[],
     };
   }
@@ -127,5 +148,7 @@ export interface PeerTable<S> {
   get(address: Endpoint): S | undefined;
   /** Gets or adds one. An idle one makes way; `undefined` if all are busy. */
   obtain(address: Endpoint): S | undefined;
+  /** The same, past the limit if need be. It is for a connection that another side has room for. */
+  insist(address: Endpoint): S;
   all(): S[];
 }

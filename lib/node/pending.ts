@@ -1,7 +1,12 @@
-import { type CallbackEntry, RequestCallbacks } from "../base/callbacks.ts";
+import { type CallbackEntry, isPending, RequestCallbacks } from "../base/callbacks.ts";
 import type { Clock } from "../base/clock.ts";
 import type { Endpoint } from "../base/endpoint.ts";
-import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import {
+  RequestFailure,
+  type RequestFailureOptions,
+  RequestFailureReason,
+} from "../base/errors.ts";
+import type { Linked, List } from "../base/list.ts";
 import { type Abortable, SignalWatch } from "../base/signals.ts";
 import type { Timer, Timers } from "../base/timers.ts";
 import type { MessageId } from "../message/message.ts";
@@ -28,8 +33,21 @@ export function endedBy(
   return signal !== parent || signal.reason?.reason !== RequestFailureReason.TIMEOUT;
 }
 
+/** The requests that have left on one socket and await replies. It outlives the socket. */
+export interface Passage {
+  readonly requests: List<PendingRequest>;
+  /** The service that they went to, if the connection is duplex. */
+  readonly incarnation: string | undefined;
+  /** Tells that node from any other, whatever name it was dialled by. */
+  readonly node: string;
+  /** The address that a reply comes from if it is dialled back. */
+  readonly replyAddress: Endpoint;
+  /** Tells the peer that a request has been aborted. */
+  cancel(request: PendingRequest): void;
+}
+
 /** A request that awaits its reply. Exactly one of its two functions is called, once. */
-export class PendingRequest {
+export class PendingRequest implements Linked<PendingRequest> {
   readonly verb: VerbDefinition;
   readonly kind: ReplyKind;
   readonly sentAt: number;
@@ -43,9 +61,36 @@ export class PendingRequest {
   /** Set if the reply is due by way of `respondTo`: the request that carries this one, or itself. */
   carrier: PendingRequest | undefined = undefined;
 
-  /** Tells the node that was asked from any other, whatever name it was asked by. */
-  get answerer(): string {
-    return this.entry.alias ?? this.entry.peer;
+  failFast = false;
+  /** Set once it has left: how, in which of the socket's frames, and as which message of that. */
+  passage: Passage | undefined = undefined;
+  frame = 0;
+  index = 0;
+  previous: PendingRequest | undefined = undefined;
+  next: PendingRequest | undefined = undefined;
+  /** Whether its peer has said that it will never run. */
+  turnedAway = false;
+
+  get mayHaveRun(): boolean {
+    const { passage, turnedAway } = this.carrier ?? this;
+    return passage !== undefined && !turnedAway;
+  }
+
+  /** Notes that it is being written. */
+  depart(passage: Passage, frame: number, index: number): void {
+    if (!isPending(this.entry)) return;
+    this.passage = passage;
+    this.frame = frame;
+    this.index = index;
+    // A reply that is dialled back comes from an IP address, even if the request went to a name.
+    this.entry.alias = passage.replyAddress;
+    passage.requests.push(this);
+  }
+
+  /** Whether a reply from this service can be its own. Two may claim one address. */
+  wentTo(incarnation: string | undefined): boolean {
+    const asked = this.passage?.incarnation;
+    return asked === undefined || asked === incarnation;
   }
 
   /** Neither function may throw. */
@@ -134,10 +179,11 @@ export class PendingRequests {
     return () => all.forEach((signal) => this.#signals.delete(signal, member));
   }
 
-  /** Rejects a request, and withdraws its message if that is still queued. */
+  /** Rejects a request, and withdraws its message or tells its peer. */
   abort(request: PendingRequest, reason: unknown): void {
     this.reject(request, reason);
     request.queued?.abort();
+    request.passage?.cancel(request);
   }
 
   resolve(request: PendingRequest, reply: unknown): void {
@@ -155,7 +201,7 @@ export class PendingRequests {
   /** Rejects with a failure that this node found. Timeouts are left to the request's deadline. */
   fail(request: PendingRequest, reason: RequestFailureReason, why: string, cause?: unknown): void {
     if (reason === RequestFailureReason.TIMEOUT) return;
-    this.reject(request, failure(request, reason, why, cause));
+    this.reject(request, failure(request, reason, why, { cause }));
   }
 
   failAll(reason: RequestFailureReason, detail: string): void {
@@ -167,6 +213,7 @@ export class PendingRequests {
 
   #forget(request: PendingRequest): void {
     if (request.kind === "probe") this.#probes--;
+    request.passage?.requests.remove(request);
     request.unwatch?.();
     if (request.carrier) {
       this.#byCarrier.delete(`${request.carrier.entry.id} ${request.entry.peer}`);
@@ -191,18 +238,19 @@ export class PendingRequests {
     const { hint, cause } = request.kind === "probe" ? { hint: "" } : this.onTimeout(peer);
     const detail = `no reply in ${Math.round(deadline - request.sentAt)} ms${hint}`;
     this.#forget(request);
-    request.onFailure(failure(request, RequestFailureReason.TIMEOUT, detail, cause) as never);
+    request.onFailure(failure(request, RequestFailureReason.TIMEOUT, detail, { cause }) as never);
   }
 }
 
 /** The error for a request, worded the same wherever it failed. */
 export function failure(
-  { verb, entry: { peer } }: { verb: VerbDefinition; entry: { peer: Endpoint } },
+  { verb, entry: { peer }, mayHaveRun }: Pick<PendingRequest, "verb" | "mayHaveRun"> & {
+    entry: { peer: Endpoint };
+  },
   reason: RequestFailureReason,
   detail: string,
-  cause?: unknown,
-  remote: boolean = false,
+  options?: RequestFailureOptions,
 ): RequestFailure {
   const message = `${verb.name} to ${peer} failed with ${reason}${detail && `: ${detail}`}`;
-  return new RequestFailure(reason, message, { peer, cause, remote });
+  return new RequestFailure(reason, message, { mayHaveRun, ...options, peer });
 }

@@ -36,6 +36,10 @@ export interface Settings {
   readonly port: number;
   readonly broadcastAddress: EndpointLike | undefined;
   readonly framing: (peer: Endpoint) => Framing;
+  readonly duplex: boolean;
+  readonly cluster: string | undefined;
+  readonly failFast: boolean;
+  readonly inspect: boolean;
   readonly limits: ResolvedLimits;
   readonly timeouts: Readonly<Required<Timeouts>>;
   /** The concurrency of each limited stage. */
@@ -53,6 +57,10 @@ const OPTIONS: readonly (keyof MessagingOptions)[] = [
   "port",
   "broadcastAddress",
   "framing",
+  "duplex",
+  "cluster",
+  "failFast",
+  "inspect",
   "limits",
   "timeouts",
   "stages",
@@ -100,7 +108,16 @@ export function resolveSettings(options: MessagingOptions): Settings {
   for (const key of ["authenticate", "onHint", "random"] as const) {
     checkOptional(key, options[key], "function");
   }
-  checkOptional("trustClocks", options.trustClocks, "boolean");
+  for (const key of ["trustClocks", "duplex", "failFast", "inspect"] as const) {
+    checkOptional(key, options[key], "boolean");
+  }
+  const { cluster } = options;
+  if (
+    cluster !== undefined &&
+    !(typeof cluster === "string" && /^.{1,128}$/su.test(cluster) && cluster.isWellFormed())
+  ) {
+    invalid("cluster", "a name of 1 to 128 characters", cluster);
+  }
   checkMethods("clock", clock, ["now", "wallTime", "schedule", "nextTurn"]);
   if (broadcastAddress !== undefined) {
     named("broadcastAddress", () => toDialable(broadcastAddress, 1));
@@ -110,6 +127,10 @@ export function resolveSettings(options: MessagingOptions): Settings {
     port: checkInteger("port", port, 0, 65535),
     broadcastAddress,
     framing: resolveFraming(options.framing ?? "crc"),
+    duplex: options.duplex ?? true,
+    cluster,
+    failFast: options.failFast ?? false,
+    inspect: options.inspect ?? true,
     limits: resolveLimits(options.limits ?? {}),
     timeouts: resolveTimeouts(options.timeouts ?? {}),
     stages: resolveStages(options.stages ?? {}),
@@ -120,6 +141,11 @@ export function resolveSettings(options: MessagingOptions): Settings {
     clock,
     random: options.random ?? Math.random,
   };
+}
+
+/** How often an idle duplex connection carries a heartbeat. */
+export function idleBeatMs({ probeAfterMs }: Settings["timeouts"]): number {
+  return 2 * probeAfterMs;
 }
 
 function named<T>(option: string, read: () => T): T {

@@ -3,41 +3,86 @@ import type { Timer } from "../base/timers.ts";
 import type { DropReason } from "../node/counters.ts";
 import type { Uses } from "../node/parts.ts";
 import { type Ledger, reportDrop } from "./ledger.ts";
-import type { MessageHolder, OutboundMessage } from "./outbound_message.ts";
+import type { MessageHolder, OutboundMessage, Refusal } from "./outbound_message.ts";
 import type { BorrowedPayload } from "./payload.ts";
 import { MessageQueue } from "./queue.ts";
 
 type Needs = Uses<"expiries" | "requests" | "events" | "totals" | "buffers">;
 
+/** What takes a backlog's messages to a socket. */
+export interface Drain {
+  /** Takes a message that has been admitted. */
+  send(message: OutboundMessage, payload: BorrowedPayload, now: number): void;
+  /** Puts every message that is not being written into the queue. */
+  spill(): void;
+}
+
 /**
- * A connection's queue with its bookkeeping. A message that is admitted holds permits until it ends,
- * once, in `sent` or in `lose`.
+ * A connection's queue with its bookkeeping. It outlives its sockets. A message that is admitted
+ * holds permits until it ends, once, in `sent` or in `lose`.
  */
-export class Backlog {
+export class Backlog implements MessageHolder {
   readonly queue: MessageQueue;
+  readonly ledger: Ledger;
+  /** Unset while there is no socket to take messages. */
+  drain: Drain | undefined = undefined;
+  /** How many messages have been admitted and have not ended. */
+  size = 0;
+  /** How many of the queued ones are replies, and how many are the application's own. */
+  replies = 0;
+  own = 0;
   readonly #parts: Needs;
-  readonly #ledger: Ledger;
-  readonly #holder: MessageHolder;
   /** Most messages leave at once, so each gets a timer only if it is still here when this fires. */
   #check: Timer | undefined;
 
-  constructor(parts: Needs, ledger: Ledger, holder: MessageHolder) {
+  constructor(parts: Needs, ledger: Ledger) {
     this.queue = new MessageQueue(parts.buffers.blocks);
+    this.ledger = ledger;
     this.#parts = parts;
-    this.#ledger = ledger;
-    this.#holder = holder;
   }
 
-  /** Takes a message's permits, or returns false if there are none. */
-  admit(message: OutboundMessage): boolean {
-    return this.#ledger.acquire(message);
+  /** Returns false if there are no permits for the message. */
+  add(message: OutboundMessage, payload: BorrowedPayload, now: number): boolean {
+    if (!this.ledger.acquire(message)) {
+      // Only in the queue can expired messages be found, and make room.
+      this.drain?.spill();
+      return false;
+    }
+    this.size++;
+    if (this.drain === undefined) this.push(message, payload);
+    else this.drain.send(message, payload, now);
+    return true;
+  }
+
+  /** The first queued message that no socket is in the middle of. */
+  next(repliesOnly: boolean = false): OutboundMessage | undefined {
+    let message = repliesOnly && this.replies === 0 ? undefined : this.queue.first;
+    while (
+      message !== undefined && (message.holder !== this || repliesOnly && !message.verb.isResponse)
+    ) message = message.next;
+    return message;
+  }
+
+  withdraw(message: OutboundMessage, reason: "TIMEOUT" | "ABORTED"): void {
+    this.drop(message, reason, "");
+  }
+
+  /** Drops the queued messages that `which` picks, or all of them. */
+  discard(refusal: Refusal, which?: (message: OutboundMessage) => boolean): void {
+    for (let message = this.queue.first, next; message !== undefined; message = next) {
+      next = message.next;
+      if (message.holder === this && (which?.(message) ?? true)) {
+        this.drop(message, refusal.reason, refusal.detail, refusal.cause);
+      }
+    }
   }
 
   /** Queues a message that was admitted. */
   push(message: OutboundMessage, payload: BorrowedPayload): void {
     this.queue.push(message, payload);
     if (message.deadline < (this.#check?.deadline ?? Infinity)) this.#checkLater(message.deadline);
-    message.holder = this.#holder;
+    message.holder = this;
+    this.#count(message, 1);
     if (message.request !== undefined) message.request.queued = message;
   }
 
@@ -46,6 +91,7 @@ export class Backlog {
     this.queue.remove(message);
     this.#parts.expiries.cancel(message);
     message.holder = undefined;
+    this.#count(message, -1);
     if (message.request !== undefined) message.request.queued = undefined;
   }
 
@@ -54,16 +100,18 @@ export class Backlog {
     let charge = 0;
     for (const message of messages) {
       charge += message.charge;
-      this.#ledger.outcomes.completed.add(message.size);
+      this.ledger.outcomes.completed.add(message.size);
     }
     this.#parts.totals.sent += messages.length;
-    this.#ledger.release(messages.length, charge);
+    this.size -= messages.length;
+    this.ledger.release(messages.length, charge);
   }
 
   /** Ends a message that is in no queue and was not written. */
   lose(message: OutboundMessage, reason: DropReason, detail: string, cause?: unknown): void {
-    this.#ledger.release(1, message.charge);
-    reportDrop(this.#parts, this.#ledger, message, { reason, detail, cause });
+    this.size--;
+    this.ledger.release(1, message.charge);
+    reportDrop(this.#parts, this.ledger, message, { reason, detail, cause });
   }
 
   /** Ends a message that is still queued. */
@@ -75,6 +123,11 @@ export class Backlog {
   /** Lets go of the timer, once the queue is empty for good. */
   close(): void {
     this.#parts.expiries.cancel(this.#check);
+  }
+
+  #count({ verb, forPeer }: OutboundMessage, change: number): void {
+    if (verb.isResponse) this.replies += change;
+    else if (!forPeer) this.own += change;
   }
 
   #checkLater(deadline: number): void {

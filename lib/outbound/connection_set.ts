@@ -1,59 +1,186 @@
-import { CONNECTION_TYPES } from "../base/connection_type.ts";
-import type { Endpoint } from "../base/endpoint.ts";
+import { CONNECTION_TYPES, ConnectionType } from "../base/connection_type.ts";
+import { type Endpoint, isIp, splitEndpoint } from "../base/endpoint.ts";
+import type { Timer } from "../base/timers.ts";
+import { dial, type Dialled, resolvePeer } from "../connect/dial.ts";
+import type { Link } from "../connect/link.ts";
 import type { Uses } from "../node/parts.ts";
+import type { Socket } from "../transport/transport.ts";
+import { NoticeKind } from "../wire/notice.ts";
+import type { Backlog } from "./backlog.ts";
+import { Canceller } from "./canceller.ts";
 import { Dialler, type DiallerOwner } from "./dialler.ts";
+import { InFlight } from "./in_flight.ts";
+import type { Ledger } from "./ledger.ts";
+import { type Line, noBacklog, openLine, type ReadReplies } from "./lines.ts";
 import { Prober } from "./prober.ts";
 
 type Needs = Uses<
   | "settings"
   | "clock"
+  | "scope"
   | "timers"
   | "expiries"
   | "local"
   | "peers"
+  | "presence"
   | "requests"
   | "events"
   | "totals"
   | "buffers"
 >;
 
-/** The three connections to a peer. */
-export class ConnectionSet {
+/** How often the name of a peer that is in use is looked up again. */
+const NAME_CHECK_MS = 10_000;
+
+/** What a set needs of its peer. */
+export interface SetOwner {
+  readonly address: Endpoint;
+  readonly ledgers: readonly Ledger[];
+  readonly lastUsedAt: number;
+  readonly read: ReadReplies;
+  onDialled(error: Error | undefined): void;
+}
+
+/** The three connections to a peer, and what they share: who this node claims to be, and what is in flight. */
+export class ConnectionSet implements DiallerOwner {
+  readonly address: Endpoint;
   /** In the order of the connection types. */
   readonly connections: readonly Dialler[];
+  /** Every open socket: those of the diallers, those that are ending, and side connections. */
+  readonly lines: Set<Line> = new Set();
+  readonly inFlight: InFlight;
   /** On a node with many addresses, the one that these connections claim, once that is settled. */
   alias: Endpoint | undefined;
+  /** Whether these connections claim no address. It is settled by the first, since replies follow it. */
+  anonymous: boolean | undefined;
   /** Whether the set takes no more messages. */
   closing = false;
+  readonly #parts: Needs;
+  readonly #peer: SetOwner;
   readonly #prober: Prober;
+  readonly #canceller: Canceller;
+  readonly #lifetime = new AbortController();
+  #nameCheck: Timer | undefined;
 
-  constructor(
-    parts: Needs,
-    peer: Omit<DiallerOwner, "claim" | "onUnconfirmedWrite">,
-    alias?: Endpoint,
-  ) {
-    const owner: DiallerOwner = {
-      ...peer,
-      claim: (socket) => (this.alias ??= parts.local.aliasOn(socket)) ?? parts.local.address!,
-      onUnconfirmedWrite: () => this.#prober.schedule(),
-    };
+  constructor(parts: Needs, peer: SetOwner, alias: Endpoint | undefined) {
+    this.address = peer.address;
     this.alias = alias;
-    this.connections = CONNECTION_TYPES.map((type) => new Dialler(parts, owner, type));
-    this.#prober = new Prober(parts, peer.address, this.connections);
+    this.#parts = parts;
+    this.#peer = peer;
+    this.connections = CONNECTION_TYPES.map((type) =>
+      new Dialler(parts, this, type, peer.ledgers[type - 1])
+    );
+    this.#prober = new Prober(parts, this);
+    this.#canceller = new Canceller(parts, this);
+    this.inFlight = new InFlight(parts, this.#canceller.cancel);
   }
 
+  /** Whether nothing is queued or being written. */
   get idle(): boolean {
-    return this.connections.every((connection) => connection.idle);
+    return this.#canceller.idle && this.connections.every(({ backlog }) => backlog.size === 0);
+  }
+
+  links(): Link<Dialled>[] {
+    return Array.from(this.lines, ({ link }) => link);
+  }
+
+  needs(type: ConnectionType): boolean {
+    return this.inFlight.awaits(type);
+  }
+
+  onDialled(error: Error | undefined): void {
+    this.#peer.onDialled(error);
+  }
+
+  dial(
+    purpose: ConnectionType,
+    signal: AbortSignal = this.#lifetime.signal,
+    side?: boolean,
+  ): Promise<Dialled> {
+    const claim = (socket: Socket): Endpoint | undefined => {
+      const { local } = this.#parts;
+      if (this.anonymous ??= local.address === undefined) return undefined;
+      return (this.alias ??= local.aliasOn(socket)) ?? local.address;
+    };
+    const onRefused = (address: Endpoint): void => this.inFlight.onRefused(address);
+    return dial(this.#parts, { peer: this.address, purpose, side, claim, onRefused }, signal);
+  }
+
+  /** A connection outside the three, which no event or metric shows. */
+  async openSide(type: ConnectionType, backlog: Backlog): Promise<Line> {
+    const dialled = await this.dial(type, undefined, true);
+    if (this.#lifetime.signal.aborted) {
+      dialled.socket.close();
+      throw new Error("the peer has been closed");
+    }
+    return this.open(dialled, backlog);
+  }
+
+  async dialSide(): Promise<Link<Dialled>> {
+    return (await this.openSide(ConnectionType.URGENT, noBacklog(this.#parts))).link;
+  }
+
+  open(dialled: Dialled, backlog: Backlog): Line {
+    const line = openLine(this.#parts, this.#peer.read, dialled, backlog, (link) => ({
+      from: dialled.from,
+      passage: this.inFlight.add(link),
+      onWrite: dialled.hello || dialled.side ? undefined : this.#prober.watch(link),
+    }));
+    this.lines.add(line);
+    line.link.observe({
+      onNotice: (notice) => {
+        this.#canceller.onNotice(notice);
+        if (notice.kind === NoticeKind.OPEN) this.connections[notice.values[0] - 1].connect();
+      },
+      onClose: () => this.lines.delete(line),
+    });
+    if (this.#parts.local.stopping) line.link.sayGoodbye();
+    this.#nameCheck ??= this.#checkNameLater();
+    return line;
   }
 
   /** The peer has dialled this node: it is up, and if it restarted, the links to it are dead. */
-  onPeerSeen(): void {
-    for (const connection of this.connections) connection.hurry();
-    if (this.connections.some(({ link }) => link !== undefined)) this.#prober.schedule();
+  onPeerSeen(incarnation: string | undefined): void {
+    for (const connection of this.connections) connection.onPeerSeen();
+    for (const link of this.links()) if (link.incarnation !== incarnation) link.beat();
+    this.#prober.schedule();
   }
 
+  /** Drops what is queued. A link that is in the middle of a message is cut, and the others end in order. */
   close(detail: string): void {
+    this.closing = true;
+    this.#lifetime.abort(new Error(detail));
     this.#prober.stop();
+    this.#parts.timers.cancel(this.#nameCheck);
     for (const connection of this.connections) connection.close(detail);
+    for (const line of this.lines) {
+      if (line.inMessage) line.link.close();
+      else line.retire();
+    }
+    if (this.anonymous) this.inFlight.abandon(detail);
+  }
+
+  #checkNameLater(): Timer | undefined {
+    const { timers, peers, clock } = this.#parts;
+    if (isIp(splitEndpoint(peers.get(this.address)?.redirect ?? this.address).hostname)) {
+      return undefined;
+    }
+    const since = clock.now();
+    return timers.after(NAME_CHECK_MS, () => {
+      if (this.closing) return;
+      this.#nameCheck = this.lines.size > 0 ? this.#checkNameLater() : undefined;
+      if (this.#peer.lastUsedAt >= since) this.#followName();
+    });
+  }
+
+  async #followName(): Promise<void> {
+    // A name that cannot be looked up has not moved.
+    const found = await resolvePeer(this.#parts, this.address, this.#lifetime.signal).catch(() =>
+      undefined
+    );
+    for (const connection of this.connections) {
+      const address = connection.line?.link.ends.address;
+      if (address !== undefined && found?.includes(address) === false) connection.interrupt();
+    }
   }
 }

@@ -1,61 +1,60 @@
-import { CONNECTION_TYPES } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
-import type { EndpointPermits } from "../base/permits.ts";
+import type { PermitLimiter } from "../base/permits.ts";
 import type { Uses } from "../node/parts.ts";
 import type { Side } from "../node/peers.ts";
-import { ConnectionSet } from "./connection_set.ts";
+import { ConnectionSet, type SetOwner } from "./connection_set.ts";
 import type { Dialler } from "./dialler.ts";
-import { Ledger } from "./ledger.ts";
+import { Account } from "./ledger.ts";
+import type { ReadReplies } from "./lines.ts";
 import { Turnstile } from "./ready.ts";
 
 type Needs = Uses<
   | "settings"
   | "clock"
+  | "scope"
   | "timers"
   | "expiries"
   | "local"
   | "peers"
+  | "presence"
   | "requests"
   | "events"
   | "totals"
   | "buffers"
 >;
 
-/** All that a node keeps in order to send to one peer. */
-export class Destination implements Side {
-  readonly address: Endpoint;
-  readonly reserve: EndpointPermits;
-  /** In the order of the connection types. */
-  readonly ledgers: readonly Ledger[];
+/** All that a node keeps in order to send to one peer, on connections that it dials. */
+export class Destination extends Account implements Side, SetOwner {
+  readonly turnstile: Turnstile = new Turnstile();
+  readonly read: ReadReplies;
   /** Why the last dial failed, until one succeeds. */
   lastError: Error | undefined = undefined;
-  readonly turnstile: Turnstile = new Turnstile();
   timeouts = 0;
-  lastUsedAt = 0;
   /**
    * Usually one. There is another while a closed set is flushing, and on a node with many
    * addresses there is one for each that the peer uses, since a reply must come from the address
    * that was asked.
    */
-  #sets: ConnectionSet[] = [];
+  sets: readonly ConnectionSet[] = [];
   readonly #parts: Needs;
   #downUntil = -Infinity;
 
-  constructor(parts: Needs, address: Endpoint, reserve: EndpointPermits) {
-    const budget = parts.settings.limits.outbound.connectionBytes;
-    this.address = address;
-    this.reserve = reserve;
-    this.ledgers = CONNECTION_TYPES.map(() => new Ledger(reserve.connection(), budget));
-    this.lastUsedAt = parts.clock.now();
+  constructor(parts: Needs, address: Endpoint, limiter: PermitLimiter, read: ReadReplies) {
+    super(address, limiter, parts.clock.now());
+    this.read = read;
     this.#parts = parts;
   }
 
   get connections(): Dialler[] {
-    return this.#sets.flatMap((set) => set.connections);
+    return this.sets.flatMap((set) => set.connections);
   }
 
+  /** Replies and forwarded copies for an address that is down keep nothing, however long they claim to live. */
   get idle(): boolean {
-    return this.ledgers.every((ledger) => ledger.pendingCount === 0);
+    if (this.sets.some((set) => set.inFlight.awaits())) return false;
+    return this.flushed ||
+      this.isDown(this.#parts.clock.now()) &&
+        this.connections.every(({ backlog }) => backlog.own === 0);
   }
 
   /** Whether dials are failing. It lapses, since nothing is dialled while nothing is sent. */
@@ -65,42 +64,44 @@ export class Destination implements Side {
 
   /** The set for messages that must come from `alias`; any set will do without one. */
   setFor(alias: Endpoint | undefined): ConnectionSet {
-    for (const set of this.#sets) {
+    for (const set of this.sets) {
       if (!set.closing && (alias === undefined || (set.alias ??= alias) === alias)) return set;
     }
     const set = new ConnectionSet(this.#parts, this, alias);
-    this.#sets = [...this.#sets, set];
+    this.sets = [...this.sets, set];
     return set;
   }
 
-  readonly onDialled = (error: Error | undefined): void => {
+  onDialled(error: Error | undefined): void {
     const { clock, settings: { timeouts } } = this.#parts;
     this.lastError = error;
     const untilNextResult = timeouts.backoffMaxMs + timeouts.connectMs + timeouts.handshakeMs;
     this.#downUntil = error === undefined ? -Infinity : clock.now() + untilNextResult;
-  };
+  }
 
   onFreed(): void {
-    this.close(0, "the peer was idle");
+    this.close(0, "the peer was idle, or could not be reached");
   }
 
   interrupt(): void {
     for (const connection of this.connections) connection.interrupt();
   }
 
-  onSeen(): void {
-    for (const set of this.#sets) set.onPeerSeen();
-  }
-
-  /** Closes the present sets, after up to `flushMs` for their queues. Later sends get a new one. */
-  async close(flushMs: number, detail: string): Promise<void> {
-    const sets = this.#sets;
+  /** Closes sets, after up to `flushMs` for their queues. Later sends get a new one. */
+  async close(
+    flushMs: number,
+    detail: string,
+    sets: readonly ConnectionSet[] = this.sets,
+  ): Promise<void> {
     for (const set of sets) set.closing = true;
     if (flushMs > 0) {
-      for (const connection of this.connections) connection.beginFlush();
-      await this.#parts.timers.until(() => sets.every((set) => set.idle), flushMs);
+      for (const connection of sets.flatMap((set) => set.connections)) connection.beginFlush();
+      // A node that does not listen can get its replies in no other way.
+      const done = (set: ConnectionSet): boolean =>
+        set.idle && !(set.anonymous && set.inFlight.awaits());
+      await this.#parts.timers.until(() => sets.every(done), flushMs);
     }
     for (const set of sets) set.close(detail);
-    this.#sets = this.#sets.filter((set) => !sets.includes(set));
+    this.sets = this.sets.filter((set) => !sets.includes(set));
   }
 }

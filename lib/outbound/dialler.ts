@@ -1,27 +1,25 @@
-import {
-  type ConnectionName,
-  connectionName,
-  type ConnectionType,
-} from "../base/connection_type.ts";
+import { connectionName, type ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailureReason } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";
 import type { Timer } from "../base/timers.ts";
-import { dial } from "../connect/dial.ts";
+import { type Dialled, MustListenError } from "../connect/dial.ts";
+import type { Link } from "../connect/link.ts";
 import type { Uses } from "../node/parts.ts";
-import type { Socket } from "../transport/transport.ts";
+import { NoticeKind } from "../wire/notice.ts";
 import { Backlog } from "./backlog.ts";
 import type { Ledger } from "./ledger.ts";
-import type { MessageHolder, OutboundMessage } from "./outbound_message.ts";
+import { backoffMs, type Line } from "./lines.ts";
+import type { OutboundMessage } from "./outbound_message.ts";
 import type { BorrowedPayload } from "./payload.ts";
-import { type LinkOwner, WriteLoop } from "./write_loop.ts";
 
 type Needs = Uses<
   | "settings"
   | "clock"
+  | "scope"
   | "timers"
   | "expiries"
-  | "peers"
+  | "presence"
   | "requests"
   | "events"
   | "totals"
@@ -31,64 +29,68 @@ type Needs = Uses<
 /** A link that closes sooner than this counts as a failed dial, since a peer may accept and hang up. */
 const STABLE_AFTER_MS = 1000;
 
-/** What a connection needs of its set. */
+/** Once a side connection has reached the peer, an overdue link has this long to show that it works. */
+const RECOVERY_MS = 250;
+
+const { CLOSED, NODE_DOWN, OVERLOADED } = RequestFailureReason;
+
+/** What a dialler needs of its set. */
 export interface DiallerOwner {
   readonly address: Endpoint;
-  readonly ledgers: readonly Ledger[];
-  claim(socket: Socket): Endpoint;
+  dial(type: ConnectionType, signal: AbortSignal): Promise<Dialled>;
+  dialSide(): Promise<Link<Dialled>>;
+  open(dialled: Dialled, backlog: Backlog): Line;
+  /** Whether there is reason to dial, though nothing is queued. */
+  needs(type: ConnectionType): boolean;
   onDialled(error: Error | undefined): void;
-  onUnconfirmedWrite(): void;
 }
 
-/** One of the three connections to a peer: a backlog, and a link that is dialled when needed. */
-export class Dialler implements LinkOwner, MessageHolder {
-  link: WriteLoop | undefined = undefined;
+/** Keeps a socket under one backlog: it dials when one is needed, backs off, and replaces a bad one. */
+export class Dialler {
+  line: Line | undefined = undefined;
   readonly type: ConnectionType;
+  readonly backlog: Backlog;
   readonly #parts: Needs;
   readonly #owner: DiallerOwner;
-  readonly #ledger: Ledger;
-  readonly #backlog: Backlog;
-  readonly #name: ConnectionName;
   #dialling: AbortController | undefined;
   #backoff: Timer | undefined;
   #failures = 0;
   /** Whether to dial when the backoff ends, even with nothing queued. */
   #wanted = false;
+  /** Whether the last link broke, and no dial has worked since. */
+  #lost = false;
+  /** Whether the peer on the present link has said goodbye. */
+  #left = false;
+  /** Why the peer cannot be reached. With `silent`, a dial takes long to find that out again. */
+  #trouble: { readonly error: Error; readonly silent: boolean } | undefined;
+  #failing: Timer | undefined;
+  #checking = false;
   #state: "open" | "flushing" | "closed" = "open";
 
-  constructor(parts: Needs, owner: DiallerOwner, type: ConnectionType) {
+  constructor(parts: Needs, owner: DiallerOwner, type: ConnectionType, ledger: Ledger) {
     this.type = type;
+    this.backlog = new Backlog(parts, ledger);
     this.#parts = parts;
     this.#owner = owner;
-    this.#ledger = owner.ledgers[type - 1];
-    this.#backlog = new Backlog(parts, this.#ledger, this);
-    this.#name = connectionName(type);
-  }
-
-  /** Whether nothing is queued or being written. */
-  get idle(): boolean {
-    return this.#backlog.queue.first === undefined && !this.link?.busy;
   }
 
   /** Returns false if there are no permits for the message. */
   enqueue(message: OutboundMessage, payload: BorrowedPayload, now: number): boolean {
-    if (!this.#backlog.admit(message)) {
-      // Only in the queue can expired messages be found, and make room.
-      this.link?.spill();
-      return false;
+    if (!this.backlog.add(message, payload, now)) return false;
+    if (this.backlog.drain !== undefined && !this.#left) return true;
+    const hopeless = this.#trouble && (this.#trouble.silent || this.#backoff !== undefined);
+    if (hopeless && message.request?.failFast || this.#left && this.#state === "flushing") {
+      this.#failSoon();
     }
-    if (this.link !== undefined) this.link.send(message, payload, now);
-    else {
-      this.#backlog.push(message, payload);
-      this.connect();
-    }
+    this.connect();
     return true;
   }
 
   /** Dials, now or when the backoff ends, unless there is a link or a dial already. */
   connect(): void {
-    if (this.link !== undefined || this.#dialling !== undefined || this.#state === "closed") return;
-    if (this.#backoff === undefined) this.#dial();
+    if (this.line !== undefined) this.#wanted ||= this.line.retired;
+    else if (this.#dialling !== undefined || this.#state === "closed") return;
+    else if (this.#backoff === undefined) this.#parts.scope.run(() => this.#dial());
     else this.#wanted = true;
   }
 
@@ -96,99 +98,216 @@ export class Dialler implements LinkOwner, MessageHolder {
   hurry(): void {
     this.#parts.timers.cancel(this.#backoff);
     this.#backoff = undefined;
-    this.#resume();
+    const watched = this.#lost && this.#state === "open" && this.#parts.presence.watched;
+    if (this.#wanted || watched || this.backlog.next() || this.#owner.needs(this.type)) {
+      this.connect();
+    }
+  }
+
+  /** The peer has dialled this node, so it is up. */
+  onPeerSeen(): void {
+    if (this.line === undefined) this.#trouble = undefined;
+    this.hurry();
   }
 
   /** Replaces the socket, or the dial under way. Queued messages stay. */
   interrupt(): void {
+    const { timers, settings: { timeouts } } = this.#parts;
+    const { line } = this;
     this.#stopDialling();
     this.#failures = 0;
-    this.link?.retire();
+    this.#trouble = undefined;
+    if (line !== undefined && !line.retired) {
+      // The write in progress has as long as a dial may take. Replies may still come after it.
+      this.#limit(
+        line,
+        timers.after(timeouts.connectMs, () => line.link.ended || line.link.close()),
+      );
+      this.#retire(line);
+    }
     this.hurry();
   }
 
   /** From now on a failed dial discards the queue, so that closing does not wait for a dead peer. */
   beginFlush(): void {
-    if (this.#state === "open") this.#state = "flushing";
+    if (this.#state !== "open") return;
+    this.#state = "flushing";
+    if (this.#left) this.#failSoon();
     this.hurry();
   }
 
+  /** Drops what is queued, and ends the link in order. */
   close(detail: string): void {
+    const { timers } = this.#parts;
     this.#state = "closed";
     this.#stopDialling();
-    this.#parts.timers.cancel(this.#backoff);
-    this.link?.close();
-    this.#discard(detail);
-    this.#backlog.close();
+    timers.cancel(this.#backoff);
+    timers.cancel(this.#failing);
+    if (this.line !== undefined) this.#retire(this.line);
+    this.backlog.discard({ reason: CLOSED, detail });
+    this.backlog.close();
   }
 
   /** Drops the newest messages until the rest fit the connection's own budget. */
   giveUpReserve(): void {
-    const { queue } = this.#backlog;
-    while (this.link === undefined && queue.last && this.#ledger.permits.usingReserveBytes > 0) {
-      const detail = "the peer is down, and other peers need the reserve";
-      this.#backlog.drop(queue.last, RequestFailureReason.OVERLOADED, detail);
+    const { queue, ledger } = this.backlog;
+    while (
+      !this.backlog.drain && queue.last?.holder === this.backlog &&
+      ledger.permits.usingReserveBytes > 0
+    ) {
+      this.backlog.drop(
+        queue.last,
+        OVERLOADED,
+        "the peer is down, and other peers need the reserve",
+      );
     }
-  }
-
-  withdraw(message: OutboundMessage, reason: "TIMEOUT" | "ABORTED"): void {
-    if (message !== this.link?.largeMessage) this.#backlog.drop(message, reason, "");
-    // Only closing the socket can stop a message in the middle. One that has merely expired is
-    // finished, since the receiver skips it and a peer that pushes back must keep its link.
-    else if (reason === "ABORTED") this.link.close();
-  }
-
-  onUnconfirmedWrite(): void {
-    this.#owner.onUnconfirmedWrite();
-  }
-
-  onLinkClosed(link: WriteLoop, error: Error | undefined): void {
-    this.link = undefined;
-    const event = { peer: this.#owner.address, connection: this.#name, error };
-    this.#parts.events.emit("disconnect", { ...event, direction: "outbound" });
-    if (this.#parts.clock.now() - link.openedAt >= STABLE_AFTER_MS) this.#failures = 0;
-    if (error === undefined) this.#resume();
-    else this.#backOff();
-  }
-
-  #resume(): void {
-    if (this.#wanted || this.#backlog.queue.first !== undefined) this.connect();
   }
 
   async #dial(): Promise<void> {
-    const parts = this.#parts;
-    const owner = this.#owner;
-    const peer = owner.address;
-    const connection = this.#name;
+    const { clock, events, presence } = this.#parts;
+    const { ledger } = this.backlog;
     const { signal } = this.#dialling = new AbortController();
+    const began = clock.now();
     this.#wanted = false;
-    this.#ledger.connectionAttempts++;
+    ledger.connectionAttempts++;
     try {
-      // The application's framing function must not run in the middle of a send.
-      await undefined;
-      const framing = parts.settings.framing(peer);
-      const { claim } = owner;
-      const dialled = await dial(parts, { peer, purpose: this.type, framing, claim }, signal);
+      const dialled = await this.#owner.dial(this.type, signal);
       if (signal.aborted) return dialled.socket.close();
-      this.#dialling = undefined;
-      this.#ledger.successfulConnectionAttempts++;
-      owner.onDialled(undefined);
-      const { version, socket: { encrypted = false } } = dialled;
-      const event = { peer, connection, version, framing, encrypted };
-      parts.events.emit("connect", { ...event, direction: "outbound" });
-      const link = this.link = new WriteLoop(parts, this, this.#backlog, dialled, framing);
-      link.start();
+      this.#dialling = this.#trouble = undefined;
+      this.#wanted = this.#lost = this.#left = false;
+      ledger.successfulConnectionAttempts++;
+      this.#owner.onDialled(undefined);
+      this.#adopt(this.#owner.open(dialled, this.backlog));
     } catch (cause) {
       if (signal.aborted) return;
       const error = cause instanceof Error ? cause : new Error(messageOf(cause));
+      const peer = this.#owner.address;
+      const mustListen = error instanceof MustListenError;
       this.#dialling = undefined;
-      owner.onDialled(error);
-      parts.events.emit("connectError", { peer, connection, error });
-      this.#backOff();
-      if (this.#state === "flushing") {
-        this.#discard(`the peer could not be reached: ${messageOf(error)}`);
+      this.#lost = !mustListen;
+      this.#trouble = { error, silent: error.name === "TimeoutError" };
+      this.#owner.onDialled(error);
+      events.emit("connectError", { peer, connection: connectionName(this.type), error });
+      presence.onUnreachable(peer);
+      this.#backOff(clock.now() - began);
+      if (mustListen) this.backlog.discard({ reason: CLOSED, detail: error.message, cause: error });
+      this.#fail();
+    }
+  }
+
+  #adopt(line: Line): void {
+    const { link } = this.line = line;
+    link.observe({
+      onNotice: ({ kind }) =>
+        kind === NoticeKind.GOODBYE && this.line === line && this.#onGoodbye(line),
+      onOverdue: (overdue) => this.line === line && this.#onOverdue(line, overdue),
+      onClose: (error) => this.#onClose(line, error),
+    });
+    if (link.ends.hello?.leaving) this.#onGoodbye(line);
+    else line.take("all");
+  }
+
+  /** The peer may still await replies. All else waits for its next incarnation. */
+  #onGoodbye(line: Line): void {
+    this.#left = true;
+    this.#trouble = { error: new Error("the peer is shutting down"), silent: true };
+    line.take("replies");
+    this.#fail();
+  }
+
+  /** Messages wait in the queue meanwhile, where they can still take another socket. */
+  #onOverdue(line: Line, overdue: boolean): void {
+    line.take(overdue ? "none" : this.#left ? "replies" : "all");
+    if (!overdue && !this.#left) this.#trouble = undefined;
+    if (overdue && !this.#checking) this.#check();
+  }
+
+  /**
+   * The peer may be paused, and then the link must stay. Or the network was cut, and TCP will take
+   * long to notice when it heals. A side connection that works while the link does not tells which.
+   */
+  async #check(): Promise<void> {
+    const { timers, clock } = this.#parts;
+    this.#checking = true;
+    for (let line; (line = this.line)?.link.heartbeat?.overdue && this.#state !== "closed";) {
+      const { link } = line;
+      const began = clock.now();
+      try {
+        const side = await this.#owner.dialSide();
+        side.end();
+        const same = side.incarnation === link.incarnation;
+        if (!same && side.ends.address === link.ends.address) {
+          link.close(new Error("the peer has restarted"));
+        } else if (same) await timers.sleep(RECOVERY_MS + side.ends.rttMs);
+        if (this.line !== line || !link.heartbeat!.overdue) continue;
+        this.#retire(line);
+        this.#release(line);
+      } catch (error) {
+        if (this.line !== line || !link.heartbeat!.overdue) continue;
+        this.#trouble = { error: error as Error, silent: true };
+        this.#fail();
+        await timers.sleep(began + 2 * RECOVERY_MS - clock.now());
       }
     }
+    this.#checking = false;
+  }
+
+  /** The link lives on until the peer has read all of it, and has written its last reply. */
+  #retire(line: Line): void {
+    const { timers, settings } = this.#parts;
+    if (line.retired) return;
+    this.#limit(line, timers.after(settings.timeouts.transferMs, () => line.link.close()));
+    line.retire(() => this.#release(line));
+  }
+
+  #limit({ link }: Line, timer: Timer): void {
+    link.observe({ onClose: () => this.#parts.timers.cancel(timer) });
+  }
+
+  #release(line: Line): void {
+    if (this.line !== line) return;
+    this.line = this.#trouble = undefined;
+    this.#left = false;
+    this.hurry();
+  }
+
+  #onClose(line: Line, error: Error | undefined): void {
+    const { link } = line;
+    if (this.line !== line) return void (this.#backoff ?? this.hurry());
+    if (this.#parts.clock.now() - link.openedAt >= STABLE_AFTER_MS) this.#failures = 0;
+    if (error === undefined && !this.#left && (line.retired || !link.heartbeat)) {
+      return this.#release(line);
+    }
+    this.line = undefined;
+    this.#lost = link.heartbeat !== undefined;
+    if (this.#left) this.#trouble = undefined;
+    this.#left = false;
+    this.#backOff(0);
+  }
+
+  /** A turn later, so that a caller who retries at once cannot keep the next dial from happening. */
+  #failSoon(): void {
+    this.#wanted ||= this.#backoff !== undefined;
+    this.#failing ??= this.#parts.timers.after(1, () => {
+      this.#failing = undefined;
+      this.#fail();
+    });
+  }
+
+  /** Fails the queued messages that are not to wait for the peer. */
+  #fail(): void {
+    if (this.#trouble === undefined) return;
+    const cause = this.#trouble.error;
+    const detail = `the peer could not be reached: ${messageOf(cause)}`;
+    this.backlog.discard(
+      { reason: NODE_DOWN, detail, cause },
+      ({ request }) => request?.failFast === true,
+    );
+    if (this.#state !== "flushing") return;
+    this.backlog.discard(
+      { reason: CLOSED, detail, cause },
+      ({ verb }) => !(this.#left && verb.isResponse),
+    );
   }
 
   #stopDialling(): void {
@@ -196,15 +315,15 @@ export class Dialler implements LinkOwner, MessageHolder {
     this.#dialling = undefined;
   }
 
-  #backOff(): void {
+  /** The time that the dial took counts toward the wait. */
+  #backOff(spentMs: number): void {
+    const { timers, settings } = this.#parts;
     if (this.#state === "closed") return;
-    const { timeouts: { backoffMinMs, backoffMaxMs }, random } = this.#parts.settings;
-    const ceiling = Math.min(backoffMaxMs, backoffMinMs * 2 ** this.#failures++);
-    this.#backoff = this.#parts.timers.after(ceiling * (1 + random()) / 2, () => this.hurry());
-  }
-
-  #discard(detail: string): void {
-    const { queue } = this.#backlog;
-    while (queue.first) this.#backlog.drop(queue.first, RequestFailureReason.CLOSED, detail);
+    timers.cancel(this.#backoff);
+    const waitMs = Math.max(
+      settings.timeouts.backoffMinMs / 2,
+      backoffMs(settings, this.#failures++) - spentMs,
+    );
+    this.#backoff = timers.after(waitMs, () => this.hurry());
   }
 }

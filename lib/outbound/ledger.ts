@@ -1,5 +1,7 @@
+import { CONNECTION_TYPES } from "../base/connection_type.ts";
+import type { Endpoint } from "../base/endpoint.ts";
 import type { RequestFailureReason } from "../base/errors.ts";
-import type { ConnectionPermits } from "../base/permits.ts";
+import type { ConnectionPermits, EndpointPermits, PermitLimiter } from "../base/permits.ts";
 import { Outcomes } from "../node/counters.ts";
 import type { Uses } from "../node/parts.ts";
 import type { OutboundMessage, Refusal } from "./outbound_message.ts";
@@ -79,5 +81,28 @@ export class Ledger {
     if (this.isWritable || this.permits.usingBytes > lowMark(this.#budget)) return;
     this.isWritable = true;
     for (const wake of this.waiters) wake();
+  }
+}
+
+/** The budgets and counters of the three connection types, for one peer. */
+export class Account {
+  readonly address: Endpoint;
+  readonly reserve: EndpointPermits;
+  /** In the order of the connection types. */
+  readonly ledgers: readonly Ledger[];
+  lastUsedAt: number;
+
+  constructor(address: Endpoint, limiter: PermitLimiter, now: number) {
+    this.address = address;
+    this.reserve = limiter.endpoint();
+    this.ledgers = CONNECTION_TYPES.map(() =>
+      new Ledger(this.reserve.connection(), limiter.limits.connectionBytes)
+    );
+    this.lastUsedAt = now;
+  }
+
+  /** Whether no message is queued or being written. */
+  get flushed(): boolean {
+    return this.ledgers.every((ledger) => ledger.pendingCount === 0);
   }
 }

@@ -1,26 +1,31 @@
-import type { Endpoint } from "../base/endpoint.ts";
+import { type Endpoint, isClient } from "../base/endpoint.ts";
 import { codecFailureReason, RequestFailureReason, TooLargeError } from "../base/errors.ts";
 import { mostPermits, PermitLimiter } from "../base/permits.ts";
 import { messageOf } from "../base/text.ts";
+import type { Link } from "../connect/link.ts";
 import { failureCode } from "../message/failure.ts";
-import { createMessage } from "../message/message.ts";
+import { createMessage, type ReturnAddress } from "../message/message.ts";
 import { checkForCassandra, encodeParams } from "../message/params.ts";
 import { Verb } from "../message/verb_ids.ts";
 import type { Uses } from "../node/parts.ts";
 import type { PeerTable } from "../node/peers.ts";
 import { Destination } from "./destination.ts";
 import { reportDrop } from "./ledger.ts";
+import type { ReadReplies } from "./lines.ts";
 import type { OutboundMessage, Refusal } from "./outbound_message.ts";
 import { type BorrowedPayload, PayloadEncoder } from "./payload.ts";
 import { type ReadyOptions, Turnstile } from "./ready.ts";
+import { Answers } from "./reply_path.ts";
 
 type Needs = Uses<
   | "settings"
   | "clock"
+  | "scope"
   | "timers"
   | "expiries"
   | "local"
   | "peers"
+  | "presence"
   | "requests"
   | "hooks"
   | "events"
@@ -28,8 +33,9 @@ type Needs = Uses<
   | "buffers"
 >;
 
-const { CLOSED, OVERLOADED, SERIALIZATION } = RequestFailureReason;
-const SHUT_DOWN: Refusal = { reason: CLOSED, detail: "the service is shut down" };
+const { CLOSED, NODE_DOWN, OVERLOADED, SERIALIZATION } = RequestFailureReason;
+/** Why nothing can be sent after a shutdown. */
+export const SHUT_DOWN: Refusal = { reason: CLOSED, detail: "the service is shut down" };
 const FILTERED: Refusal = { reason: "FILTERED", detail: "" };
 const NO_ROOM: Refusal = {
   reason: OVERLOADED,
@@ -39,6 +45,10 @@ const PEER_DOWN: Refusal = {
   reason: OVERLOADED,
   detail: "the peer is down, and its connection's budget is full",
 };
+const NOT_LISTENING: Refusal = {
+  reason: NODE_DOWN,
+  detail: "the peer does not listen, so nothing but replies can be sent to it",
+};
 const TOO_MANY_PEERS: Refusal = {
   reason: OVERLOADED,
   detail: "limits.maxPeers other peers are in use",
@@ -47,18 +57,25 @@ const TOO_MANY_PEERS: Refusal = {
 /** The sending half of a service: filter, encode, pick a connection, take permits, queue. */
 export class Outbound {
   readonly peers: PeerTable<Destination>;
+  readonly answers: PeerTable<Answers>;
   readonly encoder: PayloadEncoder;
   readonly limiter: PermitLimiter;
   readonly #parts: Needs;
 
-  constructor(parts: Needs) {
+  constructor(parts: Needs, read: ReadReplies) {
     const { limits, versions } = parts.settings;
     this.#parts = parts;
     this.encoder = new PayloadEncoder(versions, limits.maxMessageBytes);
     this.limiter = new PermitLimiter(limits.outbound);
     this.peers = parts.peers.table(
       "outbound",
-      (address) => new Destination(parts, address, this.limiter.endpoint()),
+      (address) => new Destination(parts, address, this.limiter, read),
+    );
+    // Replies have budgets of their own, so that requests cannot use up their room.
+    const replyLimiter = new PermitLimiter(limits.outbound);
+    this.answers = parts.peers.table(
+      "replies",
+      (address) => new Answers(parts, address, replyLimiter, read),
     );
   }
 
@@ -93,19 +110,22 @@ export class Outbound {
 
   /** Counts a message that was never queued, and fails its request. */
   refuse(message: OutboundMessage, refusal: Refusal): Refusal {
-    reportDrop(
-      this.#parts,
-      this.peers.obtain(message.to)?.ledgers[message.connection - 1],
-      message,
-      refusal,
-    );
+    const { to, connection, route: { returnAddress } } = message;
+    const account = returnAddress || isClient(to) ? this.answers.get(to) : this.peers.obtain(to);
+    reportDrop(this.#parts, account?.ledgers[connection - 1], message, refusal);
     return refusal;
+  }
+
+  /** Takes the writing side of a duplex connection that a caller has dialled. */
+  attach(link: Link, caller: ReturnAddress): void {
+    this.answers.insist(caller.peer).pathTo(caller).attach(link);
   }
 
   /** Resolves when a message to the peer is sure of room. */
   ready(to: Endpoint, { connection, signal }: ReadyOptions): Promise<void> {
     // With no room for the peer, a send is refused however long it waits.
-    const { turnstile = new Turnstile(), ledgers = [] } = this.peers.obtain(to) ?? {};
+    const { turnstile = new Turnstile(), ledgers = [] } =
+      (isClient(to) ? undefined : this.peers.obtain(to)) ?? {};
     const asked = connection === undefined ? ledgers : ledgers.slice(connection - 1, connection);
     return turnstile.enter(this.#parts, to, asked, signal);
   }
@@ -175,19 +195,28 @@ export class Outbound {
     now: number,
   ): Refusal | undefined {
     if (this.#parts.local.phase === "closed") return SHUT_DOWN;
-    const peer = this.peers.obtain(message.to);
-    if (peer === undefined) return TOO_MANY_PEERS;
-    peer.lastUsedAt = now;
+    const { to, route: { returnAddress, alias } } = message;
+    if (returnAddress !== undefined) {
+      const answers = this.answers.insist(to);
+      const path = answers.pathTo(returnAddress);
+      answers.lastUsedAt = now;
+      return path.enqueue(message, path.typeFor(message, returnAddress.type), payload, now)
+        ? undefined
+        : NO_ROOM;
+    }
+    const peer = this.peers.get(to) ?? (isClient(to) ? undefined : this.peers.obtain(to));
+    if (peer === undefined) return isClient(to) ? NOT_LISTENING : TOO_MANY_PEERS;
+    if (!message.route.internal) peer.lastUsedAt = now;
     peer.turnstile.onSend();
-    const index = message.connection - 1;
-    const connection = peer.setFor(message.route.alias).connections[index];
+    const connection = peer.setFor(alias).connections[message.connection - 1];
     if (
-      peer.isDown(now) && connection.link === undefined &&
-      peer.ledgers[index].permits.usingBytes + message.charge > this.limiter.limits.connectionBytes
+      connection.line === undefined && peer.isDown(now) &&
+      connection.backlog.ledger.permits.usingBytes + message.charge >
+        this.limiter.limits.connectionBytes
     ) {
       // Without a dial, a peer that is sent only such messages would stay down for ever.
       connection.connect();
-      return PEER_DOWN;
+      return message.request?.failFast ? { ...PEER_DOWN, reason: NODE_DOWN } : PEER_DOWN;
     }
     return connection.enqueue(message, payload, now) ? undefined : NO_ROOM;
   }

@@ -4,7 +4,7 @@ import type { Endpoint } from "../base/endpoint.ts";
 import type { Linked } from "../base/list.ts";
 import { MESSAGE_OVERHEAD_BYTES } from "../base/permits.ts";
 import type { Timer } from "../base/timers.ts";
-import type { MessageId } from "../message/message.ts";
+import type { MessageId, ReturnAddress } from "../message/message.ts";
 import type { Extras } from "../message/params.ts";
 import type { VerbDefinition } from "../message/verb.ts";
 import type { DropReason } from "../node/counters.ts";
@@ -31,6 +31,8 @@ export interface Route {
   readonly alias?: Endpoint;
   /** Whether it is a copy that is forwarded for a peer. */
   readonly relayed?: boolean;
+  /** For a reply to a message that came on a duplex connection. */
+  readonly returnAddress?: ReturnAddress;
   /** Whether the message is the library's own, which filters do not see. */
   readonly internal?: boolean;
 }
@@ -47,6 +49,8 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
   readonly verb: VerbDefinition;
   readonly to: Endpoint;
   route: Route;
+  /** Whether a peer has caused it, rather than the application: a reply, or a forwarded copy. */
+  readonly forPeer: boolean;
   readonly id: MessageId;
   flags: number;
   readonly deadline: number;
@@ -61,6 +65,7 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
   position = 0;
   length = 0;
   variants: readonly Variant[] | undefined = undefined;
+  /** The backlog while it is queued, or the write loop while that is in the middle of it. */
   holder: MessageHolder | undefined = undefined;
   slot = UNQUEUED;
   previous: OutboundMessage | undefined = undefined;
@@ -76,6 +81,7 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
   ) {
     this.to = to;
     this.route = route;
+    this.forPeer = verb.isResponse || route.relayed === true;
     this.verb = verb;
     this.id = id;
     this.flags = flags;

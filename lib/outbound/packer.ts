@@ -29,6 +29,9 @@ const MAX_BATCH_BYTES = 18 * 1024;
 const MIN_FRESH_MS = 1;
 const MAX_FRESH_MS = 10;
 
+/** Which of a backlog's messages a socket takes. */
+export type Taking = "all" | "replies" | "none";
+
 /** The small messages that share one frame. They hold permits, and are in no queue. */
 export class Batch {
   readonly frame: FrameBuffer;
@@ -57,12 +60,13 @@ export class Packer {
   readonly #backlog: Backlog;
   readonly #version: number;
   readonly #format: WireFormat;
-  readonly #from: Endpoint;
+  readonly #from: Endpoint | undefined;
   #gathered: Batch | undefined = undefined;
-  #stopped = false;
+  /** Which messages it may take. It is changed through `restrict`. */
+  #taking: Taking = "all";
 
-  /** `from` is the address that this node claimed. */
-  constructor(parts: Needs, backlog: Backlog, version: number, from: Endpoint) {
+  /** `from` is the address that this node claimed, which only versions before 12 write. */
+  constructor(parts: Needs, backlog: Backlog, version: number, from: Endpoint | undefined) {
     this.#parts = parts;
     this.#backlog = backlog;
     this.#version = version;
@@ -70,8 +74,13 @@ export class Packer {
     this.#from = from;
   }
 
+  /** The queued message that is next to leave. */
+  get first(): OutboundMessage | undefined {
+    return this.#taking === "none" ? undefined : this.#backlog.next(this.#taking === "replies");
+  }
+
   get hasMore(): boolean {
-    return this.#gathered !== undefined || this.#backlog.queue.first !== undefined;
+    return this.#gathered !== undefined || this.first !== undefined;
   }
 
   /** Takes a message that the backlog has admitted. */
@@ -106,10 +115,10 @@ export class Packer {
     this.#parts.buffers.frames.give(batch.frame);
   }
 
-  /** Leaves all but the current batch to the queue, from now on. */
-  stop(): void {
-    this.#stopped = true;
-    this.spill();
+  /** Leaves the other messages to the queue, from the next batch on. */
+  restrict(taking: Taking): void {
+    this.#taking = taking;
+    if (taking !== "all") this.spill();
   }
 
   /** Makes the next batch the current one. It may be empty, if its messages have expired. */
@@ -133,7 +142,7 @@ export class Packer {
       const { length } = message.variants === undefined ? message : this.#variant(message);
       // Stamped now, so that the time spent in the queue is not given to the receiver again.
       const expiresIn = Math.ceil(message.deadline - now);
-      this.#format.writeEnvelope(out, message, wallTime, expiresIn, length, this.#from);
+      this.#format.writeEnvelope(out, message, wallTime, expiresIn, length, this.#from!);
       return length;
     } catch (error) {
       out.position = start;
@@ -151,7 +160,7 @@ export class Packer {
   /** Whether a message can leave in the next write, and nothing could stop it before then. */
   #canGather(message: OutboundMessage, now: number): boolean {
     return this.current === undefined && this.#backlog.queue.first === undefined &&
-      !this.#stopped && !isLegacy(this.#version) && message.variants === undefined &&
+      this.#taking === "all" && !isLegacy(this.#version) && message.variants === undefined &&
       message.request?.unwatch === undefined && message.deadline - now > MIN_FRESH_MS &&
       message.size + (this.#gathered?.frame.length ?? 0) <= MAX_BATCH_BYTES;
   }
@@ -163,7 +172,7 @@ export class Packer {
     const out = frame.out;
     // A few messages left over would cost a write of their own, on the way back too.
     const batchBytes = queue.wireBytes <= MAX_BATCH_BYTES ? queue.wireBytes : BATCH_BYTES;
-    for (let message; !this.#stopped && (message = queue.first) !== undefined;) {
+    for (let message; (message = this.first) !== undefined;) {
       const limit = frame.length === 0 ? LARGE_MESSAGE_THRESHOLD : batchBytes - frame.length;
       if (message.size > limit) break;
       const length = this.begin(message, out, now, wallTime);

@@ -1,6 +1,7 @@
 import { ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import type { Timer } from "../base/timers.ts";
+import type { Link } from "../connect/link.ts";
 import type { Message } from "../message/message.ts";
 import { encodeParams } from "../message/params.ts";
 import { builtInVerb } from "../message/verb.ts";
@@ -8,42 +9,106 @@ import { Verb } from "../message/verb_ids.ts";
 import type { Uses } from "../node/parts.ts";
 import { PendingRequest } from "../node/pending.ts";
 import { PROBE, reportedQuietMs } from "../wire/probe.ts";
+import type { Backlog } from "./backlog.ts";
 import type { Dialler } from "./dialler.ts";
+import { type Line, noBacklog } from "./lines.ts";
 import { OutboundMessage } from "./outbound_message.ts";
 import { BorrowedPayload } from "./payload.ts";
-import type { WriteLoop } from "./write_loop.ts";
+import type { Sender } from "./write_loop.ts";
 
-type Needs = Uses<"settings" | "clock" | "timers" | "local" | "requests">;
+type Needs = Uses<
+  | "settings"
+  | "clock"
+  | "scope"
+  | "timers"
+  | "expiries"
+  | "local"
+  | "peers"
+  | "presence"
+  | "requests"
+  | "events"
+  | "totals"
+  | "buffers"
+>;
 
 const ECHO = builtInVerb(Verb.ECHO_REQ)!;
 const NO_PAYLOAD = new BorrowedPayload();
 
+/** An idle link carries a probe once in this many `probeAfterMs`, so that no firewall forgets it. */
+const KEEP_ALIVE_PERIODS = 6;
+
+/** What a prober needs of its set. */
+export interface ProbeRoutes {
+  readonly address: Endpoint;
+  readonly connections: readonly Dialler[];
+  openSide(type: ConnectionType, backlog: Backlog): Promise<Line>;
+}
+
+/** What is known of the writes on one link. */
+interface Watched {
+  /** When the first write that the peer has not confirmed began. */
+  unconfirmedSince: number | undefined;
+  lastWriteAt: number;
+  /** How many probes in a row found that nothing had arrived. */
+  strikes: number;
+}
+
+type Suspects = readonly (readonly [Line, Watched])[];
+
 /**
- * Finds the links to a peer that swallow what is written to them. TCP cannot: it takes minutes to
- * give up, and a blocked write looks the same whether the peer is gone or only pushing back.
+ * Finds the links without duplex that swallow what is written to them. They have no heartbeat, and
+ * TCP takes minutes to give up.
  *
  * Some time after a write, the peer is sent a probe. It takes two bad results in a row to condemn a
- * link, since one may be due to a pause on either side.
+ * link, since one may be due to a pause on either side. A probe that gets no answer may only be
+ * waiting behind other messages, so the second takes a socket of its own.
  */
 export class Prober {
   readonly #parts: Needs;
-  readonly #peer: Endpoint;
-  readonly #connections: readonly Dialler[];
+  readonly #routes: ProbeRoutes;
+  readonly #watched = new Map<Link, Watched>();
   #timer: Timer | undefined;
   #state: "idle" | "waiting" | "probing" | "stopped" = "idle";
+  #sideType = ConnectionType.SMALL;
 
-  constructor(parts: Needs, peer: Endpoint, connections: readonly Dialler[]) {
+  constructor(parts: Needs, routes: ProbeRoutes) {
     this.#parts = parts;
-    this.#peer = peer;
-    this.#connections = connections;
+    this.#routes = routes;
+  }
+
+  /** Returns what the link's write loop is to call. */
+  watch(link: Link): NonNullable<Sender["onWrite"]> {
+    const { timers, settings } = this.#parts;
+    const periodMs = KEEP_ALIVE_PERIODS * settings.timeouts.probeAfterMs;
+    const state: Watched = { unconfirmedSince: undefined, lastWriteAt: link.openedAt, strikes: 0 };
+    let used = false;
+    const keepAlive = (): void => {
+      const { line, backlog } = this.#routes.connections[link.type - 1];
+      if (!used && line?.link === link && backlog.size === 0) {
+        this.#send(backlog, () => {}, () => {});
+      }
+      used = false;
+      timer = timers.after(periodMs / 2, keepAlive);
+    };
+    let timer = timers.after(periodMs / 2, keepAlive);
+    this.#watched.set(link, state);
+    link.observe({ onClose: () => (timers.cancel(timer), this.#watched.delete(link)) });
+    return (message, now) => {
+      used = true;
+      // Probes and their answers must not call for more probes.
+      if (message.verb.id === Verb.ECHO_RSP || message.request?.kind === "probe") return;
+      state.lastWriteAt = now;
+      state.unconfirmedSince ??= now;
+      this.schedule();
+    };
   }
 
   /** Makes sure that a probe follows. */
   schedule(): void {
-    if (this.#state !== "idle") return;
-    this.#state = "waiting";
+    if (this.#state !== "idle" || this.#watched.size === 0) return;
     const { timers, settings } = this.#parts;
-    this.#timer = timers.after(settings.timeouts.probeAfterMs, () => this.#probe(false));
+    this.#state = "waiting";
+    this.#timer = timers.after(settings.timeouts.probeAfterMs, () => this.#probe());
   }
 
   stop(): void {
@@ -51,61 +116,104 @@ export class Prober {
     this.#parts.timers.cancel(this.#timer);
   }
 
-  #probe(isRetry: boolean): void {
-    const { clock, requests, settings, local: { rules, phase } } = this.#parts;
+  #probe(): void {
+    const { clock, local } = this.#parts;
+    const { connections } = this.#routes;
     // Only links that exist now are judged by the result.
-    const links = this.#connections.map(({ link }) => link);
-    if (phase !== "listening" || !links.some(Boolean)) return this.#rest();
+    const suspects: Suspects = connections.flatMap(({ line }) => {
+      const state = line && this.#watched.get(line.link);
+      return state ? [[line, state] as const] : [];
+    });
+    if (local.stopping || suspects.length === 0) return this.#rest();
     this.#state = "probing";
-    const now = clock.now();
-    const deadline = now + settings.timeouts.probeMs;
-    const message = new OutboundMessage(ECHO, requests.nextId(), 0, deadline, this.#peer);
-    message.params = encodeParams(PROBE, message.id, rules);
-    message.measure(NO_PAYLOAD, now);
-    message.request = new PendingRequest(
-      ECHO,
-      "probe",
-      now,
-      (reply: Message) => this.#onAnswer(links, reply, now),
-      () => this.#onSilence(links, isRetry),
-    );
-    requests.add(message.request, message.id, this.#peer, message.deadline);
-    // If the urgent queue is full, the probe times out, which is the right result.
-    this.#connections[ConnectionType.URGENT - 1].enqueue(message, NO_PAYLOAD, now);
+    const askedAt = clock.now();
+    const [urgent] = connections;
+    const onAnswer = (reply: Message): void => this.#judge(suspects, reply, askedAt);
+    this.#send(urgent.backlog, onAnswer, () => this.#probeAside(suspects, askedAt));
+    urgent.connect();
   }
 
-  #onAnswer(links: readonly (WriteLoop | undefined)[], reply: Message, askedAt: number): void {
+  #probeAside(suspects: Suspects, firstAskedAt: number): void {
+    if (this.#state === "stopped" || this.#parts.local.stopping) return;
+    // The peer's report vouches for the type of this socket, so the two that will do take turns.
+    const type = this.#sideType = this.#sideType === ConnectionType.SMALL
+      ? ConnectionType.LARGE
+      : ConnectionType.SMALL;
+    const backlog = noBacklog(this.#parts);
+    const opening = this.#routes.openSide(type, backlog);
+    const end = (): void => {
+      backlog.discard({ reason: "CLOSED", detail: "" });
+      backlog.close();
+      opening.then(({ link }) => link.close(), () => {});
+    };
+    opening.then((line) => line.take("all"), () => {});
+    this.#send(backlog, (reply) => {
+      end();
+      // Cassandra's answer does not say whether it is reading the urgent link, which lost a probe.
+      const urgent = suspects.find(([{ link }]) => link.type === ConnectionType.URGENT)?.[0].link;
+      const quietMs = reportedQuietMs(reply.headers, ConnectionType.URGENT) ?? Infinity;
+      if (this.#parts.clock.now() - quietMs < firstAskedAt) urgent?.close(deafError());
+      this.#judge(suspects.filter(([{ link }]) => link.type !== type), reply, firstAskedAt);
+    }, () => {
+      end();
+      if (!this.#isDeaf(suspects)) { for (const [{ link }] of suspects) link.onSilence(); }
+      this.#rest();
+    });
+  }
+
+  /** Whether the answer may be waiting behind messages that this node is not reading. */
+  #isDeaf([[{ link }]]: Suspects): boolean {
+    const names = [link.peer, link.ends.socket.remoteAddress];
+    return names.some((name) =>
+      [...this.#parts.peers.get(name)?.links ?? []].some(({ held }) => held)
+    );
+  }
+
+  #send(backlog: Backlog, onAnswer: (reply: Message) => void, onSilence: () => void): void {
+    const { clock, requests, settings, local } = this.#parts;
+    const { address } = this.#routes;
+    const now = clock.now();
+    const message = new OutboundMessage(
+      ECHO,
+      requests.nextId(),
+      0,
+      now + settings.timeouts.probeMs,
+      address,
+      { relayed: true },
+    );
+    message.params = encodeParams(PROBE, message.id, local.rules);
+    message.measure(NO_PAYLOAD, now);
+    message.request = new PendingRequest(ECHO, "probe", now, onAnswer, onSilence);
+    requests.add(message.request, message.id, address, message.deadline);
+    // If the queue is full, the probe times out, which is the right result.
+    backlog.add(message, NO_PAYLOAD, now);
+  }
+
+  #judge(suspects: Suspects, reply: Message, askedAt: number): void {
     const now = this.#parts.clock.now();
-    for (const [index, link] of links.entries()) {
-      if (link?.unconfirmedSince === undefined || link.unconfirmedSince >= askedAt) continue;
-      const heardAt = now - reportedQuietMs(reply.headers, index + 1);
-      if (heardAt < link.unconfirmedSince) {
-        if (++link.strikes >= 2) {
-          link.close(new Error("the peer is up, but gets nothing on this connection"));
-        }
+    for (const [{ link, busy }, state] of suspects) {
+      if (state.unconfirmedSince === undefined || state.unconfirmedSince >= askedAt) continue;
+      const heardAt = now - (reportedQuietMs(reply.headers, link.type) ?? 0);
+      if (heardAt < state.unconfirmedSince) {
+        if (++state.strikes >= 2) link.close(deafError());
         continue;
       }
-      link.strikes = 0;
-      if (link.busy) link.unconfirmedSince = now;
-      else {link.unconfirmedSince = link.lastWriteAt > Math.min(heardAt, askedAt)
-          ? link.lastWriteAt
-          : undefined;}
+      state.strikes = 0;
+      const more = state.lastWriteAt > Math.min(heardAt, askedAt);
+      state.unconfirmedSince = busy ? now : more ? state.lastWriteAt : undefined;
     }
     this.#rest();
-  }
-
-  #onSilence(links: readonly (WriteLoop | undefined)[], isRetry: boolean): void {
-    if (this.#state === "stopped") return;
-    const error = new Error("the peer does not answer");
-    // The first time, the fault may lie with the urgent link alone.
-    for (const link of isRetry ? links : links.slice(0, 1)) link?.close(error);
-    if (isRetry) this.#rest();
-    else this.#probe(true);
   }
 
   #rest(): void {
     if (this.#state === "stopped") return;
     this.#state = "idle";
-    if (this.#connections.some(({ link }) => link?.unconfirmedSince !== undefined)) this.schedule();
+    if ([...this.#watched.values()].some((state) => state.unconfirmedSince !== undefined)) {
+      this.schedule();
+    }
   }
+}
+
+function deafError(): Error {
+  return new Error("the peer is up, but gets nothing on this connection");
 }

@@ -2,111 +2,120 @@ import { LARGE_MESSAGE_THRESHOLD } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailureReason } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";
-import type { Dialled } from "../connect/dial.ts";
-import { Verb } from "../message/verb_ids.ts";
+import type { Link } from "../connect/link.ts";
 import type { Uses } from "../node/parts.ts";
-import type { Socket } from "../transport/transport.ts";
+import type { Passage } from "../node/pending.ts";
 import { formatOf } from "../wire/format.ts";
-import type { Framing } from "../wire/frame.ts";
 import { FrameWriter } from "../wire/frame_io.ts";
 import { FrameSupply } from "../wire/frame_supply.ts";
+import { NoticeKind, writeNotice } from "../wire/notice.ts";
 import { WatermarkedOutput } from "../wire/watermarked_output.ts";
-import type { Backlog } from "./backlog.ts";
-import type { OutboundMessage } from "./outbound_message.ts";
-import { Packer } from "./packer.ts";
+import type { Backlog, Drain } from "./backlog.ts";
+import type { MessageHolder, OutboundMessage } from "./outbound_message.ts";
+import { Packer, type Taking } from "./packer.ts";
 import type { BorrowedPayload } from "./payload.ts";
 
-type Needs = Uses<"settings" | "clock" | "timers" | "buffers">;
+type Needs = Uses<"clock" | "scope" | "buffers">;
 
 /** After this many bytes with more to come, other connections get a turn. */
 const BYTES_PER_TURN = 128 * 1024;
 
-/** What a link tells the connection that owns it. */
-export interface LinkOwner {
-  /** A write has started that the peer has not confirmed. */
-  onUnconfirmedWrite(): void;
-  onLinkClosed(link: WriteLoop, error: Error | undefined): void;
+/** The most control messages in a frame, which holds that many of the largest. */
+const NOTICES_PER_FRAME = 16;
+
+/** What a write loop needs of the end that dialled. */
+export interface Sender {
+  /** The address that this node claimed. */
+  readonly from: Endpoint | undefined;
+  readonly passage: Passage;
+  /** Told of each message as it is written, on a connection that has no heartbeat. */
+  readonly onWrite?: (message: OutboundMessage, now: number) => void;
 }
 
-/** One socket's write loop. It takes messages from the backlog until it is closed. */
-export class WriteLoop {
-  readonly openedAt: number;
-  readonly remoteAddress: Endpoint;
-  /** The address that this node claimed. */
-  readonly from: Endpoint;
-  /** When the first write that the peer has not confirmed began. */
-  unconfirmedSince: number | undefined = undefined;
-  lastWriteAt = 0;
-  /** How many probes in a row found that nothing had arrived. */
-  strikes = 0;
-  /** Whether the write loop is running. */
+/** One socket's write loop, at either end: control messages first, and then its backlog's. */
+export class WriteLoop<L extends Link = Link> implements Drain, MessageHolder {
+  readonly link: L;
+  /** Whether the loop is running. */
   busy = false;
+  retired = false;
   readonly #parts: Needs;
-  readonly #owner: LinkOwner;
   readonly #backlog: Backlog;
-  readonly #socket: Socket;
+  readonly #sender: Sender | undefined;
   readonly #packer: Packer;
   readonly #writer: FrameWriter;
   readonly #gap: number;
   /** The large message that is being written. It stays in the queue, which holds its payload. */
   #large: { message: OutboundMessage; output: WatermarkedOutput } | undefined;
-  #state: "open" | "retiring" | "closed" = "open";
+  /** Counts self-contained frames and large messages, as the peer does for its goodbye. */
+  #frame = 0;
+  #broken = false;
+  #onQuiet: (() => void) | undefined;
 
-  constructor(
-    parts: Needs,
-    owner: LinkOwner,
-    backlog: Backlog,
-    dialled: Dialled,
-    framing: Framing,
-  ) {
-    const format = formatOf(dialled.version);
+  /** It takes no messages until `take` says so. */
+  constructor(parts: Needs, link: L, backlog: Backlog, sender?: Sender) {
+    const { socket, version, writeFraming } = link.ends;
+    const format = formatOf(version);
+    this.link = link;
     this.#parts = parts;
-    this.#owner = owner;
     this.#backlog = backlog;
-    this.#socket = dialled.socket;
-    this.from = dialled.from;
-    this.remoteAddress = dialled.socket.remoteAddress;
-    this.#packer = new Packer(parts, backlog, dialled.version, dialled.from);
-    this.#writer = new FrameWriter(dialled.socket, format.encoder(framing));
-    this.#gap = format.gap(framing);
-    this.openedAt = parts.clock.now();
+    this.#sender = sender;
+    this.#packer = new Packer(parts, backlog, version, sender?.from);
+    this.#packer.restrict("none");
+    this.#writer = new FrameWriter(socket, format.encoder(writeFraming));
+    this.#gap = format.gap(writeFraming);
+    link.onNotices = (): void => this.#wake();
+    link.observe({ onClose: (error) => this.#onClose(error) });
   }
 
-  get largeMessage(): OutboundMessage | undefined {
-    return this.#large?.message;
+  /** Whether it is in the middle of writing messages. */
+  get inMessage(): boolean {
+    return this.#large !== undefined || this.#packer.current !== undefined;
   }
 
-  start(): void {
-    this.#watch();
-    this.#drain();
+  /** Sets which of the backlog's messages it takes from now on. */
+  take(taking: Taking): void {
+    const backlog = this.#backlog;
+    if (this.retired || this.#broken || this.link.closed) taking = "none";
+    this.#packer.restrict(taking);
+    if (taking !== "none") {
+      if (backlog.drain !== this) backlog.drain?.spill();
+      backlog.drain = this;
+      if (this.#packer.hasMore) this.#wake();
+    } else if (backlog.drain === this) backlog.drain = undefined;
   }
 
-  /** Takes a message that the backlog has admitted. */
   send(message: OutboundMessage, payload: BorrowedPayload, now: number): void {
     this.#packer.add(message, payload, now);
-    if (!this.busy) this.#drain();
+    this.#wake();
   }
 
-  /** Puts every message that is not being written into the queue. */
   spill(): void {
     this.#packer.spill();
   }
 
-  /** Closes once the write in progress has ended, or has had as long as a dial may take. */
-  retire(): void {
-    if (!this.busy) return this.close();
-    if (this.#state !== "open") return;
-    this.#state = "retiring";
-    this.#packer.stop();
-    this.#parts.timers.after(this.#parts.settings.timeouts.connectMs, () => this.close());
+  /** Takes no more messages, and ends the link once the write in progress has ended. */
+  retire(onQuiet?: () => void): void {
+    if (this.retired) return;
+    this.retired = true;
+    this.take("none");
+    this.#onQuiet = (): void => {
+      this.#onQuiet = undefined;
+      this.link.end();
+      onQuiet?.();
+    };
+    if (!this.busy) this.#onQuiet();
   }
 
-  /** Closes at once. What was being written is lost; the rest of the backlog is untouched. */
-  close(error?: Error): void {
-    if (this.#state === "closed") return;
-    this.#state = "closed";
-    this.#socket.close();
-    this.#packer.stop();
+  withdraw(_: OutboundMessage, reason: "TIMEOUT" | "ABORTED"): void {
+    // Only closing the socket can stop a message in the middle. One that has expired is finished,
+    // since the receiver skips it, and so is one that the receiver can be told to cancel.
+    if (reason === "ABORTED" && this.link.heartbeat === undefined) this.link.close();
+  }
+
+  /** What was being written is lost; the rest of the backlog is untouched. */
+  #onClose(error: Error | undefined): void {
+    this.take("none");
+    this.#onQuiet = undefined;
     const lost = this.#packer.current?.messages.splice(0) ?? [];
     if (this.#large !== undefined) {
       this.#large.output.discard();
@@ -114,7 +123,6 @@ export class WriteLoop {
       lost.push(this.#large.message);
       this.#large = undefined;
     }
-    this.#owner.onLinkClosed(this, error);
     const detail = `the connection closed while it was being sent${
       error ? ` (${messageOf(error)})` : ""
     }`;
@@ -123,50 +131,59 @@ export class WriteLoop {
     }
   }
 
-  /** The peer never sends on this socket, so a read ends only when the connection does. */
-  async #watch(): Promise<void> {
-    try {
-      const scratch = new Uint8Array(1);
-      let read;
-      do read = await this.#socket.read(scratch); while (read === 0);
-      this.close(
-        new Error(read === null ? "the peer closed the connection" : "the peer sent stray bytes"),
-      );
-    } catch (error) {
-      this.close(error as Error);
-    }
+  #wake(): void {
+    if (this.busy || this.#broken) return;
+    this.busy = true;
+    this.#parts.scope.run(this.#drain);
   }
 
-  async #drain(): Promise<void> {
-    this.busy = true;
+  readonly #drain = async (): Promise<void> => {
     const { clock, buffers: { frames } } = this.#parts;
-    const queue = this.#backlog.queue;
+    const { link } = this;
     const packer = this.#packer;
     try {
       // The sends of one turn go out in one write.
       await undefined;
-      for (let written = 0; this.#state === "open" && packer.hasMore;) {
-        if (written >= BYTES_PER_TURN) {
+      for (let written = 0; !link.closed;) {
+        if (link.notices.length > 0) await this.#writeNotices();
+        else if (!packer.hasMore) break;
+        else if (written >= BYTES_PER_TURN) {
           written = 0;
           await clock.nextTurn();
-        } else if (queue.first !== undefined && queue.first.size > LARGE_MESSAGE_THRESHOLD) {
-          await this.#writeLarge(queue.first);
+        } else if ((packer.first?.size ?? 0) > LARGE_MESSAGE_THRESHOLD) {
+          await this.#writeLarge(packer.first!);
         } else {
           const now = clock.now();
           const { frame, messages } = packer.next(now);
-          for (const message of messages) this.#onWrite(message, now);
           written += frame.length;
-          if (messages.length > 0) await this.#writer.write(frame);
+          if (messages.length > 0) {
+            this.#depart(messages, now);
+            await this.#writer.write(frame);
+          }
           packer.current = undefined;
           frames.give(frame);
           this.#backlog.sent(messages);
         }
       }
     } catch (error) {
-      this.close(error as Error);
+      this.#broken = true;
+      this.take("none");
+      link.onWriteError(error as Error);
     }
     this.busy = false;
-    if (this.#state === "retiring") this.close();
+    this.#onQuiet?.();
+  };
+
+  async #writeNotices(): Promise<void> {
+    const { frames } = this.#parts.buffers;
+    const frame = frames.take().begin(true);
+    const notices = this.link.notices.splice(0, NOTICES_PER_FRAME);
+    for (const notice of notices) writeNotice(frame.out, notice);
+    this.#frame++;
+    this.link.heartbeat!.onWrite(false);
+    await this.#writer.write(frame);
+    frames.give(frame);
+    if (notices.at(-1)!.kind === NoticeKind.END) this.link.onEndWritten();
   }
 
   async #writeLarge(message: OutboundMessage): Promise<void> {
@@ -176,30 +193,29 @@ export class WriteLoop {
     const now = clock.now();
     const length = this.#packer.begin(message, output.out, now, clock.wallTime() | 0);
     if (length < 0) return output.discard();
-    this.#onWrite(message, now);
+    this.#depart([message], now);
+    message.holder = this;
     this.#large = { message, output };
     await output.writeFrom(length, (out, offset, count) => {
       this.#packer.copyPayload(message, offset, count, out);
     });
     output.endMessage();
     await output.close();
-    if (this.#state === "closed") return;
+    if (this.link.closed) return;
     this.#large = undefined;
-    this.lastWriteAt = clock.now();
+    this.#sender?.onWrite?.(message, clock.now());
     backlog.take(message);
     backlog.sent([message]);
   }
 
-  #onWrite(message: OutboundMessage, now: number): void {
-    // A reply comes from an IP address, even if the request went to a name.
-    if (message.request !== undefined) message.request.entry.alias = this.remoteAddress;
-    // Probes and their answers must not call for more probes.
-    if (message.verb.id !== Verb.ECHO_RSP && message.request?.kind !== "probe") {
-      this.lastWriteAt = now;
-      if (this.unconfirmedSince === undefined) {
-        this.unconfirmedSince = now;
-        this.#owner.onUnconfirmedWrite();
-      }
+  #depart(messages: readonly OutboundMessage[], now: number): void {
+    const frame = ++this.#frame;
+    this.link.heartbeat?.onWrite(true);
+    if (this.#sender === undefined) return;
+    const { passage, onWrite } = this.#sender;
+    for (let index = 0; index < messages.length; index++) {
+      messages[index].request?.depart(passage, frame, index);
+      onWrite?.(messages[index], now);
     }
   }
 }

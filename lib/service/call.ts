@@ -1,4 +1,4 @@
-import { checkDuration, checkKeys, invalid } from "../base/check.ts";
+import { checkDuration, checkKeys, checkOptional, invalid } from "../base/check.ts";
 import { CONNECTION_TYPES, type ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import type { HandlerContext } from "../message/handler.ts";
@@ -12,14 +12,22 @@ import type { OwnedPayload } from "../outbound/payload.ts";
 export interface RequestOptions {
   /** How long to wait for the reply. Default: the verb's timeout. */
   timeoutMs?: number;
-  /** Rejects the request with the signal's reason, and withdraws the message if it is still queued. */
+  /** Rejects the request with the signal's reason, and withdraws the message or aborts its handler. */
   signal?: AbortSignal;
   /** The connection to use. Default: by the message's size and its verb's priority. */
   connection?: ConnectionType;
   /** Headers for the handler and for interceptors. */
   headers?: HeadersLike;
+  /** Reject with `NODE_DOWN` while the peer cannot be reached. Default: the service's option. */
+  failFast?: boolean;
   /** The context of the handler that makes this request. The request ends when its signal would abort. */
   parent?: { readonly timeLeftMs: number };
+}
+
+/** What `notify` takes besides the message. */
+export interface NotifyOptions extends Pick<RequestOptions, "connection" | "headers"> {
+  /** How long the message lives. Default: the verb's timeout. */
+  timeoutMs?: number;
 }
 
 /** The keys of {@link RequestOptions}. */
@@ -29,6 +37,7 @@ export const REQUEST_OPTIONS: readonly string[] = [
   "connection",
   "headers",
   "parent",
+  "failFast",
 ];
 
 /** A payload that was encoded ahead of its sends, or the reason why it could not be. */
@@ -45,6 +54,7 @@ export interface Call extends Signals {
   readonly givenHeaders?: HeadersLike;
   /** Whether a handler makes it, as part of work that a graceful shutdown lets finish. */
   readonly nested: boolean;
+  readonly failFast?: boolean;
   /** Told of each time that it is sent. */
   readonly onAttempt?: (request: PendingRequest) => void;
 }
@@ -52,7 +62,8 @@ export interface Call extends Signals {
 /** Checks the options of a request. */
 export function checkCall(verb: VerbDefinition, peer: Endpoint, options: RequestOptions): Call {
   checkKeys("The options object", options, REQUEST_OPTIONS);
-  const { timeoutMs = verb.timeoutMs, signal, connection, headers, parent } = options;
+  const { timeoutMs = verb.timeoutMs, signal, connection, headers, parent, failFast } = options;
+  checkOptional("failFast", failFast, "boolean");
   if (signal !== undefined && !(signal instanceof AbortSignal)) {
     invalid("signal", "an AbortSignal", signal);
   }
@@ -69,6 +80,7 @@ export function checkCall(verb: VerbDefinition, peer: Endpoint, options: Request
     givenHeaders: headers,
     signal,
     parent: parentSignal instanceof AbortSignal ? parentSignal : undefined,
+    failFast,
     nested: parent !== undefined,
   };
 }

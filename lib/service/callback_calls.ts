@@ -18,7 +18,7 @@ export interface RequestCallback<Response = unknown> {
   onFailure(from: Endpoint, reason: RequestFailureReason, failure: RequestFailure): unknown;
 }
 
-type Needs = Uses<"clock" | "requests" | "events">;
+type Needs = Uses<"settings" | "clock" | "requests" | "events">;
 
 /** Sends a request whose outcome goes to a callback. With `write`, its forwarding targets answer too. */
 export function sendWithCallback(
@@ -29,7 +29,7 @@ export function sendWithCallback(
   callback: RequestCallback,
   options: { connection?: ConnectionType; write?: boolean; allowHints?: boolean },
 ): void {
-  const { clock, requests } = parts;
+  const { clock, requests, settings } = parts;
   const verb = caller.twoWay(verbOf(message), "sendWithCallback");
   checkMethods("The callback", callback, ["onResponse", "onFailure"]);
   const peer = caller.endpoint(to);
@@ -43,6 +43,7 @@ export function sendWithCallback(
   const { forwardTo = [], respondTo } = message.params;
   const teller = new Teller(parts, verb, callback, now);
   const carrier = outgoing.request = teller.expect(peer);
+  carrier.failFast = settings.failFast;
   outgoing.flags |= MessageFlag.CALL_BACK_ON_FAILURE;
   requests.add(carrier, outgoing.id, peer, outgoing.deadline);
   if (respondTo !== undefined) carrier.carrier = carrier;
@@ -103,8 +104,8 @@ class Teller {
     this.hints.get(request)?.(failure);
     if (this.#refusals === undefined) events.defer(tell);
     else this.#refusals.push(tell);
-    if (failure.remote) return;
-    // If the first copy never got there, the others were never made.
+    if (failure.mayHaveRun) return;
+    // If the first copy never ran, the others were never made.
     for (const other of this.hints.keys()) {
       if (other.carrier === request) {
         requests.fail(other, failure.reason, `it was to go by way of ${from}`);

@@ -41,6 +41,8 @@ const COARSE_FROM_MS = 1000;
 /** Turns the application's calls into outbound messages and pending requests. */
 export class Caller {
   readonly hints: Hints;
+  /** How many requests are inside interceptors. */
+  intercepted = 0;
   readonly #leases: Leases;
   readonly #parts: Needs;
   readonly #outbound: Outbound;
@@ -66,7 +68,7 @@ export class Caller {
 
   /** The definition of a verb that has a reply. */
   twoWay(verbLike: VerbLike, action: string): VerbDefinition {
-    this.#parts.local.checkStarted(action);
+    this.#parts.local.use(action);
     const verb = this.#parts.verbs.use(verbLike);
     if (verb.reply !== undefined) return verb;
     throw new TypeError(`${verb.name} is one-way; use send, or give the verb a response codec`);
@@ -113,18 +115,18 @@ export class Caller {
     }
     throwIfEnded(call);
     captured ??= this.capture(call.verb, value, call.peer);
-    return new InterceptedRequest(this.#parts, this.#leases, call, value, captured).run(
-      this.#attempt,
-    );
+    this.intercepted++;
+    const request = new InterceptedRequest(this.#parts, this.#leases, call, value, captured);
+    return request.run(this.#attempt).finally(this.#onIntercepted);
   }
 
   send(message: Message, to: EndpointLike, connection: ConnectionType | undefined): boolean {
-    this.#parts.local.checkStarted("send");
+    this.#parts.local.use("send");
     const verb = this.#parts.verbs.use(verbOf(message));
     const peer = this.endpoint(to);
     const now = this.#parts.clock.now();
     const outgoing = this.outgoing(message, peer, now, { connection });
-    if (this.#parts.local.phase === "listening" || verb.isResponse) {
+    if (!this.#parts.local.stopping || verb.isResponse) {
       return this.#outbound.send(outgoing, message.payload, now) === undefined;
     }
     this.#outbound.refuse(outgoing, SHUTTING_DOWN);
@@ -150,19 +152,22 @@ export class Caller {
     return new OutboundMessage(verb, id, flags, expiresAt, peer, {
       ...route,
       extras: bare ? undefined : { ...params, headers },
+      returnAddress: asker?.from === peer ? asker.returnAddress : undefined,
       alias: verb.isResponse ? localAddress : undefined,
     });
   }
 
   /** Sends a message whose request is pending, or fails that. */
   submit(outgoing: OutboundMessage, value: unknown, now: number, nested: boolean): void {
-    const { requests, settings, local: { phase } } = this.#parts;
+    const { requests, settings, local } = this.#parts;
     let { refusal } = outgoing.route;
-    if (phase !== "listening" && !nested) refusal ??= SHUTTING_DOWN;
+    if (local.stopping && !nested) refusal ??= SHUTTING_DOWN;
     else if (requests.size > settings.limits.maxPendingRequests) refusal ??= TOO_MANY;
     if (refusal === undefined) this.#outbound.send(outgoing, value, now);
     else this.#outbound.refuse(outgoing, refusal);
   }
+
+  readonly #onIntercepted = (): void => void this.intercepted--;
 
   #startOf(timeoutMs: number): number {
     const { clock, timers, hooks } = this.#parts;
@@ -191,6 +196,7 @@ export class Caller {
     );
     const reply = this.#expect(outgoing, now);
     const request = outgoing.request!;
+    request.failFast = call.failFast ?? request.failFast;
     if (call.signal !== undefined || call.parent !== undefined) {
       request.unwatch = requests.watch(call, (reason) => requests.abort(request, reason));
     }
@@ -204,6 +210,7 @@ export class Caller {
     const reply = new Promise((resolve, reject) => {
       outgoing.request = new PendingRequest(verb, "payload", now, resolve, reject);
     });
+    outgoing.request!.failFast = this.#parts.settings.failFast;
     this.#parts.requests.add(outgoing.request!, id, to, deadline);
     return reply;
   }

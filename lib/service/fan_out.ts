@@ -106,7 +106,7 @@ class Poll {
     caller.call({ ...call, onAttempt: (request) => attempt = request }, value, captured).then(
       (reply) => {
         hint?.();
-        this.#onReply(peer, reply, attempt?.answerer ?? peer);
+        this.#onReply(peer, reply, attempt?.passage?.node ?? peer);
       },
       (error) => {
         if ([call.signal, call.parent].some((s) => endedBy(call, s) && error === s.reason)) {

@@ -1,9 +1,10 @@
-import { RequestFailureReason } from "../base/errors.ts";
+import { isPending } from "../base/callbacks.ts";
+import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import type { Timer } from "../base/timers.ts";
 import { headerEntries, toHeaders } from "../message/message.ts";
 import { type OutboundCall, runChain } from "../node/interceptors.ts";
 import type { Uses } from "../node/parts.ts";
-import { failure } from "../node/pending.ts";
+import { failure, type PendingRequest } from "../node/pending.ts";
 import type { Call, Captured } from "./call.ts";
 import type { Lease, Leases } from "./leases.ts";
 
@@ -42,6 +43,8 @@ export class InterceptedRequest {
   readonly #outcome = Promise.withResolvers<unknown>();
   readonly #lease: Lease | undefined;
   #captured: Captured;
+  /** The attempts that may have run, or may yet. */
+  #attempts: PendingRequest[] = [];
   #ended = false;
 
   constructor(parts: Needs, leases: Leases, call: Call, payload: unknown, captured: Captured) {
@@ -75,7 +78,11 @@ export class InterceptedRequest {
   }
 
   #next(attempt: Attempt): Promise<unknown> {
-    const call = { ...this.#call, headers: toHeaders(this.#view.headers) };
+    const onAttempt = (request: PendingRequest): void => {
+      this.#attempts = [...this.#attempts.filter(isLive), request];
+      this.#call.onAttempt?.(request);
+    };
+    const call = { ...this.#call, onAttempt, headers: toHeaders(this.#view.headers) };
     const reply = attempt(call, this.#view.payload, this.#captured, this.#deadline);
     this.#leases.spare(this.#lease);
     return reply;
@@ -89,7 +96,10 @@ export class InterceptedRequest {
     const [reason, detail] = local.phase === "closed"
       ? [CLOSED, "the service was shut down"]
       : [TIMEOUT, `an interceptor was still waiting after ${Math.round(timeoutMs)} ms`];
-    this.#end(this.#outcome.reject, failure({ verb, entry: { peer } }, reason, detail));
+    this.#end(
+      this.#outcome.reject,
+      failure({ verb, entry: { peer }, mayHaveRun: false }, reason, detail),
+    );
   }
 
   #end(settle: (outcome: unknown) => void, outcome: unknown): void {
@@ -101,6 +111,10 @@ export class InterceptedRequest {
     // One that has answered by itself may still send, as a cache does to refresh. One that was
     // overtaken by the deadline or a signal may not.
     if (settle === this.#outcome.reject) this.#letGo(ENDED);
+    // The last attempt's failure does not know of the others.
+    if (outcome instanceof RequestFailure && this.#attempts.some(isLive)) {
+      Object.assign(outcome, { mayHaveRun: true });
+    }
     settle(outcome);
   }
 
@@ -108,4 +122,8 @@ export class InterceptedRequest {
     this.#captured = instead;
     this.#view.payload = undefined;
   }
+}
+
+function isLive(attempt: PendingRequest): boolean {
+  return attempt.mayHaveRun || isPending(attempt.entry);
 }

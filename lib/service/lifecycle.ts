@@ -1,18 +1,16 @@
-import { checkDuration, checkKeys, checkOptional } from "../base/check.ts";
+import { SystemClock } from "../base/clock.ts";
 import type { Endpoint } from "../base/endpoint.ts";
-import { RequestFailureReason } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";
-import { type Accepted, type AcceptTarget, InboundListener } from "../connect/listener.ts";
-import type { Inbound } from "../inbound/inbound.ts";
+import type { Established } from "../connect/admission.ts";
+import { type AcceptTarget, type Claim, InboundListener } from "../connect/listener.ts";
 import type { Uses } from "../node/parts.ts";
 import type { TimeoutObserver } from "../node/pending.ts";
-import type { Outbound } from "../outbound/outbound.ts";
-import type { Streams } from "../streams/streams.ts";
-import type { Agreement } from "../wire/handshake_messages.ts";
+import { isBusy, type Paths, Shutdown } from "./shutdown.ts";
 
 type Needs = Uses<
   | "settings"
   | "clock"
+  | "scope"
   | "timers"
   | "expiries"
   | "local"
@@ -23,85 +21,93 @@ type Needs = Uses<
   | "buffers"
 >;
 
-/** How long a shutdown waits for a transport whose accept outlives its close. */
-const PORT_RELEASE_MS = 1_000;
+/** How often a node's own name is looked up again. */
+const OWN_NAME_MS = 10_000;
 
-/** How to close. */
-export interface CloseOptions {
-  /** Whether to finish what is under way first. Default: true. */
-  graceful?: boolean;
-  /** How long that may take. Default: 5,000. */
-  timeoutMs?: number;
-}
-
-/** How long a close may wait for work to finish. */
-export function graceOf(options: CloseOptions): number {
-  checkKeys("The options object", options, ["graceful", "timeoutMs"]);
-  checkOptional("graceful", options.graceful, "boolean");
-  const timeoutMs = checkDuration("timeoutMs", options.timeoutMs ?? 5_000);
-  return options.graceful === false ? 0 : timeoutMs;
-}
+/** How often a service that holds its process open checks whether it still must. */
+const HOLD_MS = 10;
 
 /** Starts a service, joins its two halves, keeps it tidy, and stops it. */
 export class Lifecycle implements AcceptTarget {
   readonly #parts: Needs;
-  readonly #inbound: Inbound;
-  readonly #outbound: Outbound;
-  readonly #streams: Streams;
+  readonly #paths: Paths;
+  readonly #caller: { readonly intercepted: number };
   #listener: InboundListener | undefined;
   #starting: Promise<void> | undefined;
   #waiters: PromiseWithResolvers<void> | undefined;
-  #stopping: Promise<void> | undefined;
+  #shutdown: { readonly steps: Shutdown; readonly done: Promise<void>; ended: boolean } | undefined;
+  #sweeping = false;
+  #letGo: (() => void) | undefined;
 
-  constructor(parts: Needs, inbound: Inbound, outbound: Outbound, streams: Streams) {
+  constructor(parts: Needs, paths: Paths, caller: { readonly intercepted: number }) {
     this.#parts = parts;
-    this.#inbound = inbound;
-    this.#outbound = outbound;
-    this.#streams = streams;
+    this.#paths = paths;
+    this.#caller = caller;
     parts.requests.onTimeout = (peer) => this.#onTimeout(peer);
+    parts.local.onEarlyUse = () => {
+      this.#sweepLater();
+      this.#hold();
+    };
   }
 
   listen(): Promise<void> {
-    if (this.#stopping !== undefined) return Promise.reject(shutDownError());
-    return this.#starting ??= this.#start();
+    if (this.#shutdown !== undefined) return Promise.reject(shutDownError());
+    this.#starting ??= this.#parts.scope.run(() => this.#start());
+    this.#parts.local.binding = this.#starting.catch(() => {});
+    return this.#starting.then();
   }
 
   waitUntilListening(): Promise<void> {
-    if (this.#stopping !== undefined) return Promise.reject(shutDownError());
+    if (this.#shutdown !== undefined) return Promise.reject(shutDownError());
     if (this.#parts.local.phase === "listening") return Promise.resolve();
     return (this.#waiters ??= Promise.withResolvers()).promise;
   }
 
-  /** A second call can cut the first one's wait short, but not lengthen it. */
   shutdown(graceMs: number): Promise<void> {
-    if (this.#stopping === undefined) this.#stopping = this.#stop(graceMs);
-    else if (graceMs === 0) Promise.resolve().then(() => this.#close());
-    else this.#parts.timers.after(graceMs, () => this.#close());
-    return this.#stopping;
+    if (this.#shutdown === undefined) {
+      const steps = new Shutdown(this.#parts, this.#paths, graceMs);
+      this.#shutdown = { steps, done: this.#stop(steps), ended: false };
+      this.#hold();
+    } else this.#shutdown.steps.hurry(graceMs);
+    return this.#shutdown.done;
   }
 
-  limitReached({ purpose, from }: Agreement): string | undefined {
-    if (purpose === "stream") return this.#streams.full ? "maxStreams" : undefined;
-    return this.#inbound.peers.obtain(from) === undefined ? "maxPeers" : undefined;
+  limitReached({ purpose, peer }: Claim): string | undefined {
+    const { streams, inbound } = this.#paths;
+    if (purpose === "stream") return streams.full ? "maxStreams" : undefined;
+    return inbound.peers.obtain(peer) === undefined ? "maxPeers" : undefined;
   }
 
-  serve(accepted: Accepted): Promise<void> {
-    const { purpose, from } = accepted.agreement;
-    if (purpose === "stream") return this.#streams.serve(accepted);
-    this.#outbound.peers.get(from)?.onSeen();
-    return this.#inbound.serve(accepted, purpose);
+  serve(accepted: Established): Promise<void> {
+    const { streams, inbound, outbound } = this.#paths;
+    const { purpose, peer, hello, side } = accepted;
+    if (purpose === "stream") return streams.serve(accepted);
+    if (!side) {
+      for (const set of outbound.peers.get(peer)?.sets ?? []) set.onPeerSeen(hello?.incarnation);
+    }
+    return inbound.serve(accepted);
   }
 
   async #start(): Promise<void> {
+    const { local, settings } = this.#parts;
     try {
-      const listener = await this.#parts.local.bind();
-      if (this.#stopping !== undefined) {
+      const listener = await local.bind();
+      if (local.stopping) {
         listener.close();
         throw shutDownError();
       }
-      this.#parts.local.phase = "listening";
+      local.phase = "listening";
       this.#listener = new InboundListener(this.#parts, listener, this);
       this.#sweepLater();
+      if (local.followsName) this.#followOwnName();
+      // Connections that gave no address end once their replies have come.
+      for (const peer of this.#paths.outbound.peers.all()) {
+        peer.close(
+          settings.timeouts.transferMs,
+          "the service began to listen",
+          peer.sets.filter((set) => set.anonymous),
+        );
+      }
       this.#waiters?.resolve();
     } catch (error) {
       this.#starting = undefined;
@@ -111,63 +117,66 @@ export class Lifecycle implements AcceptTarget {
     }
   }
 
+  async #stop(steps: Shutdown): Promise<void> {
+    this.#waiters?.reject(shutDownError());
+    await steps.run(async () => {
+      this.#listener?.close();
+      await this.#parts.local.binding;
+      await this.#listener?.stopped;
+    });
+    this.#shutdown!.ended = true;
+    this.#letGo?.();
+  }
+
+  /** Timers and dialled sockets do not hold the process open. A listener does, and so does work. */
+  #hold(): void {
+    const { clock } = this.#parts;
+    if (this.#letGo !== undefined || !(clock instanceof SystemClock)) return;
+    this.#letGo = clock.schedule(HOLD_MS, () => {
+      this.#letGo = undefined;
+      if (this.#shutdown ? !this.#shutdown.ended : !this.#listener && this.#hasWork()) this.#hold();
+    });
+  }
+
+  #hasWork(): boolean {
+    // Ending with a message unconfirmed could reset the connection, and lose it.
+    return this.#caller.intercepted > 0 || isBusy(this.#parts, this.#paths) ||
+      this.#paths.inbound.links.some(({ heartbeat }) =>
+        heartbeat!.unanswered && !heartbeat!.overdue
+      );
+  }
+
   #sweepLater(): void {
-    const parts = this.#parts;
-    const { idleMs } = parts.settings.timeouts;
-    parts.timers.after(idleMs / 4, () => {
-      if (parts.local.phase === "closed") return;
-      parts.peers.sweep(parts.clock.now() - idleMs);
-      parts.buffers.clear();
+    const { timers, clock, peers, buffers, local, settings: { timeouts: { idleMs } } } =
+      this.#parts;
+    if (this.#sweeping) return;
+    this.#sweeping = true;
+    timers.after(idleMs / 4, () => {
+      if (local.stopping) return;
+      peers.sweep(clock.now() - idleMs);
+      buffers.clear();
+      this.#sweeping = false;
       this.#sweepLater();
     });
   }
 
-  async #stop(graceMs: number): Promise<void> {
-    const parts = this.#parts;
-    parts.local.phase = "draining";
-    this.#waiters?.reject(shutDownError());
-    // A handler or a callback may be the caller, in the middle of a delivery.
-    await undefined;
-    if (graceMs > 0) {
-      const flushing = new WeakSet<object>();
-      // The listener stays open meanwhile, since replies come on connections that peers dial.
-      await parts.timers.until(() => {
-        const peers = this.#outbound.peers.all();
-        for (const connection of peers.flatMap((peer) => peer.connections)) {
-          if (!flushing.has(connection)) connection.beginFlush();
-          flushing.add(connection);
+  #followOwnName(): void {
+    const { timers, local } = this.#parts;
+    timers.after(OWN_NAME_MS, async () => {
+      if (local.stopping) return;
+      this.#followOwnName();
+      // Peers learn the new address from new connections.
+      if (await local.refresh().catch(() => false)) {
+        for (const peer of this.#paths.outbound.peers.all()) {
+          peer.interrupt();
         }
-        return parts.requests.size + this.#inbound.dispatcher.active + this.#streams.size === 0 &&
-          peers.every((peer) => peer.idle);
-      }, graceMs);
-    }
-    this.#close();
-    await this.#starting?.catch(() => {});
-    await new Promise<void>((resolve) => {
-      const cancel = parts.clock.schedule(PORT_RELEASE_MS, resolve);
-      Promise.resolve(this.#listener?.stopped).then(cancel).then(resolve);
+      }
     });
-    // The sockets' pending operations end in the next turn.
-    await parts.clock.nextTurn();
-  }
-
-  #close(): void {
-    const parts = this.#parts;
-    if (parts.local.phase === "closed") return;
-    const detail = "the service was shut down";
-    parts.local.phase = "closed";
-    this.#listener?.close();
-    this.#streams.close();
-    for (const peer of this.#outbound.peers.all()) peer.close(0, detail);
-    parts.requests.failAll(RequestFailureReason.CLOSED, detail);
-    this.#inbound.close();
-    parts.timers.stop();
-    parts.expiries.stop();
-    parts.buffers.clear();
   }
 
   #onTimeout(address: Endpoint): ReturnType<TimeoutObserver> {
-    const peer = this.#outbound.peers.get(address);
+    const { inbound, outbound } = this.#paths;
+    const peer = outbound.peers.get(address);
     this.#parts.totals.timeouts++;
     if (peer === undefined) return { hint: "" };
     peer.timeouts++;
@@ -175,14 +184,16 @@ export class Lifecycle implements AcceptTarget {
     if (cause !== undefined) {
       return { hint: `; the last connection error was: ${messageOf(cause)}`, cause };
     }
-    const links = peer.connections.flatMap(({ link }) => link ?? []);
-    if (links.length === 0) return { hint: "; no connection to the peer is open" };
-    const heard = [address, links[0].remoteAddress].some((from) => this.#inbound.peers.get(from));
+    const [link] = peer.connections.flatMap(({ line }) => line?.link ?? []);
+    if (link === undefined) return { hint: "; no connection to the peer is open" };
+    if (link.trusted === false) return { hint: "; authenticate has refused the peer" };
+    if (link.heartbeat?.overdue) return { hint: "; the peer has gone silent" };
+    const heard = [address, link.ends.socket.remoteAddress].some((from) => inbound.peers.get(from));
     return {
       hint: heard
         ? ""
         : "; nothing has come from that address yet: unless its handler is slow or one-way, " +
-          `check that it can dial ${links[0].from}, and that it knows itself by the address ` +
+          `check that it can dial ${link.ends.from}, and that it knows itself by the address ` +
           "that was asked",
     };
   }

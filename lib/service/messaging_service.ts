@@ -1,12 +1,13 @@
 import type { RequestCallbacks } from "../base/callbacks.ts";
 import { checkKeys, checkOptional } from "../base/check.ts";
+import type { Clock } from "../base/clock.ts";
 import { ConnectionType } from "../base/connection_type.ts";
 import { type Endpoint, type EndpointLike, splitEndpoint, toDialable } from "../base/endpoint.ts";
 import type { Registration } from "../inbound/delivery.ts";
 import { Inbound } from "../inbound/inbound.ts";
 import type { Handler } from "../message/handler.ts";
-import type { Message } from "../message/message.ts";
-import type { RequestOf, ResponseOf, TwoWay, VerbLike } from "../message/verb.ts";
+import { Message } from "../message/message.ts";
+import type { OneWay, RequestOf, ResponseOf, TwoWay, VerbLike } from "../message/verb.ts";
 import type { ServiceEvents } from "../node/events.ts";
 import {
   type LatencySubscriber,
@@ -32,11 +33,12 @@ import {
 } from "../streams/streams.ts";
 import type { TlsCredentials } from "../transport/credentials.ts";
 import { TlsTransport } from "../transport/tls.ts";
-import { checkConnection, type RequestOptions } from "./call.ts";
+import { checkConnection, type NotifyOptions, type RequestOptions } from "./call.ts";
 import { type RequestCallback, sendWithCallback } from "./callback_calls.ts";
 import { Caller } from "./caller.ts";
 import { fanOut, type FanOutOptions, type PeerReply } from "./fan_out.ts";
-import { type CloseOptions, graceOf, Lifecycle } from "./lifecycle.ts";
+import { Lifecycle } from "./lifecycle.ts";
+import { type CloseOptions, graceOf } from "./shutdown.ts";
 import { snapshot } from "./snapshot.ts";
 
 type Needs = Uses<
@@ -47,6 +49,7 @@ type Needs = Uses<
   | "expiries"
   | "local"
   | "peers"
+  | "presence"
   | "requests"
   | "verbs"
   | "hooks"
@@ -56,7 +59,7 @@ type Needs = Uses<
 >;
 
 /**
- * One node. It listens for its peers, and keeps up to three connections to each.
+ * One node. It keeps up to three connections to each peer, and may listen for them.
  *
  * ```ts
  * import { MessagingService, Verb } from "@internode/messaging";
@@ -77,6 +80,8 @@ export class MessagingService implements AsyncDisposable {
   readonly latencySubscribers: Subscribers<LatencySubscriber>;
   /** The newest messaging version of each peer. */
   readonly versions: PeerVersions;
+  /** The service's clock, real or virtual. Code that times itself by it runs unchanged in tests. */
+  readonly clock: Clock;
   readonly #parts: Parts;
   readonly #outbound: Outbound;
   readonly #inbound: Inbound;
@@ -84,15 +89,17 @@ export class MessagingService implements AsyncDisposable {
   readonly #caller: Caller;
   readonly #lifecycle: Lifecycle;
 
-  /** Checks the options. Nothing is opened until `listen`. */
+  /** Checks the options. Nothing is opened until `listen` or the first call. */
   constructor(options: MessagingOptions = {}) {
     const parts = this.#parts = createParts(resolveSettings(options));
-    this.#outbound = new Outbound(parts);
+    this.#outbound = new Outbound(parts, (link) => void this.#inbound.read(link));
     this.#inbound = new Inbound(parts, this.#outbound);
     this.#streams = new Streams(parts);
     this.#caller = new Caller(parts, this.#outbound);
     this.#caller.hints.onHint = options.onHint;
-    this.#lifecycle = new Lifecycle(parts, this.#inbound, this.#outbound, this.#streams);
+    const paths = { inbound: this.#inbound, outbound: this.#outbound, streams: this.#streams };
+    this.#lifecycle = new Lifecycle(parts, paths, this.#caller);
+    this.clock = parts.clock;
     this.callbacks = parts.requests.callbacks;
     this.inboundSink = parts.hooks.inboundSink;
     this.outboundSink = parts.hooks.outboundSink;
@@ -120,7 +127,7 @@ export class MessagingService implements AsyncDisposable {
     this.#caller.hints.onHint = hook;
   }
 
-  /** Binds the port. Even a node that only asks must listen, since peers dial it to reply. */
+  /** Binds the port. A service that only asks need not, unless its peers have no duplex connections. */
   listen(): Promise<void> {
     return this.#lifecycle.listen();
   }
@@ -179,6 +186,22 @@ export class MessagingService implements AsyncDisposable {
     return this.#caller.send(message, to, connection);
   }
 
+  /** `send` for a one-way verb, with no `Message` to build. */
+  notify<V extends VerbLike>(
+    verb: V & OneWay<V>,
+    payload: RequestOf<V>,
+    to: EndpointLike,
+    options: NotifyOptions = {},
+  ): boolean {
+    checkKeys("The options object", options, ["timeoutMs", "headers", "connection"]);
+    const { connection, ...rest } = options;
+    const message = Message.out<V>(verb, payload, rest);
+    if (message.verb.reply !== undefined || message.verb.isResponse) {
+      throw new TypeError(`${message.verb.name} is not one-way; use request`);
+    }
+    return this.#caller.send(message, to, connection);
+  }
+
   /** Sends a request. If it is refused, `onFailure` is called before this returns. */
   sendWithCallback<Response>(
     message: Message<unknown, Response>,
@@ -226,7 +249,7 @@ export class MessagingService implements AsyncDisposable {
     to: EndpointLike,
     options: OpenStreamOptions = {},
   ): Promise<PeerStream> {
-    return await this.#streams.open(name, this.#caller.endpoint(to), options);
+    return await this.#streams.dial(name, this.#caller.endpoint(to), options);
   }
 
   /** Sets the handler of the streams with a name. Returns a function that removes it. */
@@ -249,7 +272,7 @@ export class MessagingService implements AsyncDisposable {
 
   /** A snapshot of the counters. */
   metrics(): Metrics {
-    return snapshot(this.#parts, this.#inbound, this.#outbound, this.#streams.size);
+    return snapshot(this.#parts, this.#inbound, this.#outbound, this.#streams.open);
   }
 
   /** Replaces the sockets to a peer, once their writes have ended. Queued messages stay. Streams to it are cut. */

@@ -1,3 +1,4 @@
+import { CONNECTION_TYPES } from "../base/connection_type.ts";
 import { type Endpoint, splitEndpoint } from "../base/endpoint.ts";
 import type { Inbound } from "../inbound/inbound.ts";
 import type { Source } from "../inbound/source.ts";
@@ -12,6 +13,7 @@ import type { Uses } from "../node/parts.ts";
 import type { Destination } from "../outbound/destination.ts";
 import type { Ledger } from "../outbound/ledger.ts";
 import type { Outbound } from "../outbound/outbound.ts";
+import type { Answers } from "../outbound/reply_path.ts";
 
 type Needs = Uses<"local" | "requests" | "events" | "totals">;
 
@@ -28,8 +30,8 @@ export function snapshot(
   for (const { verb, count } of dropped) byVerb.set(verb, (byVerb.get(verb) ?? 0) + count);
   return {
     address: parts.local.address,
-    inbound: inbound.peers.all().map(inboundRow),
-    outbound: outbound.peers.all().map(outboundRow),
+    inbound: inbound.peers.all().filter(hasSent).map(inboundRow),
+    outbound: outboundRows(outbound),
     pendingCallbacks: parts.requests.size,
     sent: totals.sent,
     processed: totals.processed,
@@ -51,12 +53,22 @@ function peerColumns(peer: Endpoint): PeerColumns {
   return { peer, address, port };
 }
 
+function total<T>(items: readonly T[], read: (item: T) => number): number {
+  return items.reduce((sum, item) => sum + read(item), 0);
+}
+
+/** A connection that was dialled is read too, which alone does not make a row. */
+function hasSent(peer: Source): boolean {
+  return peer.accepted.length + peer.received.count + peer.corruptFramesRecovered +
+      peer.corruptFramesUnrecovered > 0;
+}
+
 function inboundRow(peer: Source): InboundMetrics {
   const { received, outcomes: { completed, expired, failed } } = peer;
   return {
     ...peerColumns(peer.address),
     usingBytes: peer.usingBytes,
-    usingReserveBytes: peer.reserve.usingReserveBytes,
+    usingReserveBytes: total(peer.reserves, (reserve) => reserve.usingReserveBytes),
     corruptFramesRecovered: peer.corruptFramesRecovered,
     corruptFramesUnrecovered: peer.corruptFramesUnrecovered,
     errorBytes: failed.bytes,
@@ -74,24 +86,41 @@ function inboundRow(peer: Source): InboundMetrics {
   };
 }
 
-function connectionRow({ pendingCount, outcomes }: Ledger): ConnectionMetrics {
-  const { completed, expired, overloaded, failed } = outcomes;
+function connectionRow(ledgers: readonly Ledger[]): ConnectionMetrics {
   return {
-    pending: pendingCount,
-    completed: completed.count,
-    dropped: expired.count + overloaded.count + failed.count,
+    pending: total(ledgers, (ledger) => ledger.pendingCount),
+    completed: total(ledgers, ({ outcomes }) => outcomes.completed.count),
+    dropped: total(
+      ledgers,
+      ({ outcomes }) => outcomes.expired.count + outcomes.overloaded.count + outcomes.failed.count,
+    ),
   };
 }
 
-function outboundRow(peer: Destination): OutboundMetrics {
+/** A peer's row has what was sent on connections to it, and the replies on those from it. */
+function outboundRows({ peers, answers }: Outbound): OutboundMetrics[] {
+  const answered = answers.all().filter(({ ledgers }) =>
+    Object.values(connectionRow(ledgers)).some(Boolean)
+  );
+  const addresses = new Set([...peers.all(), ...answered].map(({ address }) => address));
+  return Array.from(
+    addresses,
+    (address) => outboundRow(address, peers.get(address), answers.get(address)),
+  );
+}
+
+function outboundRow(address: Endpoint, peer?: Destination, answers?: Answers): OutboundMetrics {
+  const accounts = [peer ?? [], answers ?? []].flat();
   const sum = (read: (ledger: Ledger) => number): number =>
-    peer.ledgers.reduce((total, ledger) => total + read(ledger), 0);
-  const [urgent, small, large] = peer.ledgers.map(connectionRow);
+    total(accounts, ({ ledgers }) => total(ledgers, read));
+  const [urgent, small, large] = CONNECTION_TYPES.map((type) =>
+    connectionRow(accounts.map(({ ledgers }) => ledgers[type - 1]))
+  );
   const usingBytes = sum((ledger) => ledger.permits.usingBytes);
   return {
-    ...peerColumns(peer.address),
+    ...peerColumns(address),
     usingBytes,
-    usingReserveBytes: peer.reserve.usingReserveBytes,
+    usingReserveBytes: total(accounts, ({ reserve }) => reserve.usingReserveBytes),
     pendingCount: sum((ledger) => ledger.pendingCount),
     pendingBytes: usingBytes,
     sentCount: sum((ledger) => ledger.outcomes.completed.count),
@@ -102,10 +131,10 @@ function outboundRow(peer: Destination): OutboundMetrics {
     errorBytes: sum((ledger) => ledger.outcomes.failed.bytes),
     overloadCount: sum((ledger) => ledger.outcomes.overloaded.count),
     overloadBytes: sum((ledger) => ledger.outcomes.overloaded.bytes),
-    activeConnections: peer.connections.filter(({ link }) => link !== undefined).length,
+    activeConnections: peer?.connections.filter(({ line }) => line !== undefined).length ?? 0,
     connectionAttempts: sum((ledger) => ledger.connectionAttempts),
     successfulConnectionAttempts: sum((ledger) => ledger.successfulConnectionAttempts),
-    timeouts: peer.timeouts,
+    timeouts: peer?.timeouts ?? 0,
     connections: { urgent, small, large },
   };
 }

@@ -1,8 +1,10 @@
 // The format of a stream, which is this library's own. After the handshake, CRC frames go both
 // ways. Self-contained frames are control messages, and the others are data.
 
-import { DataInput } from "../codec/data_input.ts";
+import { EMPTY } from "../base/bytes.ts";
+import { ByteReader, DataInput } from "../codec/data_input.ts";
 import { DataOutput } from "../codec/data_output.ts";
+import { checkParamBytes, type Extras, type ParamRules, readParams } from "../message/params.ts";
 
 /** The first byte of a control message. A receiver passes over kinds that it does not know. */
 export enum Control {
@@ -24,27 +26,49 @@ export enum Control {
   BYE = 8,
 }
 
-/** A control message. Every kind has both fields. */
+/** A control message. Every kind has a count and a text. */
 export interface ControlMessage {
   readonly kind: Control;
   readonly count: number;
   readonly text: string;
+  /** Of an OPEN or an ABORT: its parameters, as a message has them, if there are any. */
+  readonly rest: Uint8Array;
 }
 
 /** What a data frame costs in credit besides its bytes, so that tiny frames are bounded too. */
 export const FRAME_CREDIT = 512;
 
 /** The bytes of a control message. */
-export function encodeControl(kind: Control, count: number, text: string): Uint8Array {
+export function encodeControl(
+  kind: Control,
+  count: number,
+  text: string,
+  rest: Uint8Array = EMPTY,
+): Uint8Array {
   const out = new DataOutput();
   out.writeByte(kind);
   out.writeUnsignedVInt(count);
   out.writeUTF(text);
+  out.writeBytes(rest);
   return out.toBytes();
 }
 
-/** Reads a control message. Bytes after its fields are left for later versions. */
+/** Reads a control message. */
 export function decodeControl(bytes: Uint8Array): ControlMessage {
   const input = new DataInput(bytes);
-  return { kind: input.readUnsignedByte(), count: input.readUnsignedVInt(), text: input.readUTF() };
+  return {
+    kind: input.readUnsignedByte(),
+    count: input.readUnsignedVInt(),
+    text: input.readUTF(),
+    rest: input.readBytes(),
+  };
+}
+
+/** The headers of a control message. Bytes after them are left for later versions. */
+export function headersOf({ rest }: ControlMessage, rules: ParamRules): Extras["headers"] {
+  if (rest.length === 0) return undefined;
+  const input = new ByteReader(rest);
+  const { headers } = readParams(input, rules);
+  checkParamBytes(input.position, rules);
+  return headers;
 }

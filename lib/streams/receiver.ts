@@ -52,6 +52,11 @@ export class StreamReceiver {
     }, { highWaterMark: 0 });
   }
 
+  /** Whether data waits to be read. */
+  get holdsData(): boolean {
+    return this.#chunks.length > 0;
+  }
+
   /** `payload` is copied. */
   onData(payload: Uint8Array): void {
     if (this.consumed) return;

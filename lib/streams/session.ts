@@ -8,6 +8,8 @@ import {
 } from "../base/errors.ts";
 import { messageOf, printable } from "../base/text.ts";
 import type { Timer } from "../base/timers.ts";
+import { failureHeaders, readFailure, reportOf } from "../message/failure.ts";
+import { encodeParams } from "../message/params.ts";
 import type { Uses } from "../node/parts.ts";
 import type { Socket } from "../transport/transport.ts";
 import { FRAMES_PER_CALL } from "../wire/buffers.ts";
@@ -15,11 +17,17 @@ import type { FramePayload } from "../wire/frame.ts";
 import { FrameEncoder } from "../wire/frame_encoder.ts";
 import { FrameReader, FrameWriter } from "../wire/frame_io.ts";
 import type { ReadBuffer } from "../wire/read_buffer.ts";
-import { Control, type ControlMessage, decodeControl, encodeControl } from "./control.ts";
+import {
+  Control,
+  type ControlMessage,
+  decodeControl,
+  encodeControl,
+  headersOf,
+} from "./control.ts";
 import { StreamReceiver, WINDOW_BYTES } from "./receiver.ts";
 import { type SenderPort, StreamSender } from "./sender.ts";
 
-type Needs = Uses<"settings" | "clock" | "timers" | "buffers">;
+type Needs = Uses<"settings" | "clock" | "timers" | "local" | "events" | "buffers">;
 
 const { CLOSED, SERIALIZATION, TIMEOUT, UNKNOWN } = RequestFailureReason;
 
@@ -35,6 +43,8 @@ export class StreamSession implements SenderPort {
   readonly greeting: Promise<ControlMessage>;
   /** Resolves when the socket is closed. */
   readonly closed: Promise<void>;
+  /** What writes fail with, once the peer has stopped reading. */
+  cancellation: RequestFailure | undefined;
   readonly #parts: Needs;
   readonly #peer: Endpoint;
   readonly #socket: Socket;
@@ -57,6 +67,7 @@ export class StreamSession implements SenderPort {
     this.#socket = socket;
     this.#input = input;
     this.#writer = new FrameWriter(socket, new FrameEncoder("crc"));
+    input.onRead = (): void => void (parts.timers.heard = true);
     this.#read();
     this.#beat(input.reads, 0);
   }
@@ -82,8 +93,8 @@ export class StreamSession implements SenderPort {
     });
   }
 
-  control(kind: Control, count: number = 0, text: string = ""): void {
-    this.writeMany([{ payload: encodeControl(kind, count, text), selfContained: true }]);
+  control(kind: Control, count: number = 0, text: string = "", rest?: Uint8Array): void {
+    this.writeMany([{ payload: encodeControl(kind, count, text, rest), selfContained: true }]);
   }
 
   onDirectionDone(): void {
@@ -97,7 +108,14 @@ export class StreamSession implements SenderPort {
     const told = cause instanceof RequestFailure;
     const reason = told ? cause.reason : UNKNOWN;
     const description = told ? cause.message.slice(0, 1024) : "the peer aborted it";
-    this.#end(Control.ABORT, `${reason} ${description}`);
+    const { events, local: { rules } } = this.#parts;
+    const { code, details } = reportOf(cause);
+    const onError = (error: unknown): void => events.report("handler", error, this.#peer);
+    const headers = failureHeaders({ reason: UNKNOWN, code, details }, onError, {
+      count: rules.maxParams,
+      bytes: rules.maxHeaderBytes,
+    });
+    this.#end(Control.ABORT, `${reason} ${description}`, encodeParams({ headers }, 0, rules));
     this.#fail(reason, messageOf(cause), { cause });
   }
 
@@ -124,9 +142,9 @@ export class StreamSession implements SenderPort {
   }
 
   /** Sends the last frame. Closing at once could reset the connection and lose it. */
-  #end(kind: Control, text: string): void {
+  #end(kind: Control, text: string, rest?: Uint8Array): void {
     if (this.#state !== "open") return;
-    this.control(kind, 0, text);
+    this.control(kind, 0, text, rest);
     this.#state = "ending";
     this.#parts.timers.cancel(this.#heartbeat);
     const { timers, settings } = this.#parts;
@@ -171,7 +189,12 @@ export class StreamSession implements SenderPort {
     if (kind === Control.ABORT) {
       const [name] = text.split(" ", 1);
       const reason = Object.values(RequestFailureReason).find((known) => known === name) ?? UNKNOWN;
-      return this.close(reason, printable(text.slice(name.length + 1)), { remote: true });
+      const { code, details } = readFailure(0, headersOf(message, this.#parts.local.rules));
+      return this.close(reason, printable(text.slice(name.length + 1)), {
+        remote: true,
+        code,
+        details,
+      });
     }
     if (kind === Control.BYE) {
       await this.#writes;
@@ -188,7 +211,11 @@ export class StreamSession implements SenderPort {
     else if (kind === Control.CANCEL) {
       const options = { peer: this.#peer, remote: true };
       sender.onCancel(
-        new RequestFailure(CLOSED, `${this.#peer} has stopped reading the stream`, options),
+        this.cancellation = new RequestFailure(
+          CLOSED,
+          `${this.#peer} has stopped reading the stream`,
+          options,
+        ),
       );
     }
   }

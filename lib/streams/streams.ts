@@ -1,18 +1,28 @@
-import { checkInteger, checkKeys, invalid } from "../base/check.ts";
-import type { Endpoint } from "../base/endpoint.ts";
-import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import { checkDuration, checkInteger, checkKeys, invalid } from "../base/check.ts";
+import { type Endpoint, isClient } from "../base/endpoint.ts";
+import {
+  codecFailureReason,
+  RequestFailure,
+  RequestFailureReason,
+  TooLargeError,
+} from "../base/errors.ts";
 import { messageOf, show } from "../base/text.ts";
 import { isLegacy } from "../codec/versions.ts";
+import type { Established } from "../connect/admission.ts";
 import { dial } from "../connect/dial.ts";
-import type { Accepted } from "../connect/listener.ts";
+import { type HeadersLike, headerText, toHeaders } from "../message/message.ts";
+import { encodeParams, type Extras } from "../message/params.ts";
 import type { Direction } from "../node/events.ts";
 import type { Uses } from "../node/parts.ts";
+import type { OpenStream } from "../node/peers.ts";
 import type { Socket } from "../transport/transport.ts";
-import type { ReadBuffer } from "../wire/read_buffer.ts";
-import { Control } from "./control.ts";
+import { Control, headersOf } from "./control.ts";
+import type { StreamReceiver } from "./receiver.ts";
 import { StreamSession } from "./session.ts";
 
-type Needs = Uses<"settings" | "clock" | "timers" | "local" | "peers" | "events" | "buffers">;
+type Needs = Uses<
+  "settings" | "clock" | "scope" | "timers" | "local" | "peers" | "events" | "totals" | "buffers"
+>;
 
 /** One end of a stream. It holds its connection until both directions have ended. */
 export interface PeerStream {
@@ -24,11 +34,17 @@ export interface PeerStream {
   readonly writable: WritableStream<Uint8Array>;
 }
 
+/** The end of a stream that its handler gets. */
+export interface AcceptedStream extends PeerStream {
+  /** One of the headers that it was opened with, as text. */
+  header(name: string): string | undefined;
+}
+
 /**
  * Serves one stream. If it throws, both ends fail. If it returns with one direction finished and
  * the other not locked, the other is ended for it.
  */
-export type StreamHandler = (stream: PeerStream) => unknown;
+export type StreamHandler = (stream: AcceptedStream) => unknown;
 
 /** The settings of one end of a stream. */
 export interface StreamOptions {
@@ -40,9 +56,13 @@ export interface StreamOptions {
 export interface OpenStreamOptions extends StreamOptions {
   /** Aborts the opening, or the open stream. */
   signal?: AbortSignal;
+  /** Headers for the handler. */
+  headers?: HeadersLike;
+  /** How long the opening may take. It has no effect on the open stream. Default: that of a dial. */
+  timeoutMs?: number;
 }
 
-const { CLOSED, OVERLOADED, TIMEOUT, UNKNOWN_VERB } = RequestFailureReason;
+const { CLOSED, NODE_DOWN, OVERLOADED, TIMEOUT, TOO_LARGE, UNKNOWN_VERB } = RequestFailureReason;
 
 function checkArguments(name: string, options: StreamOptions, keys: readonly string[]): void {
   if (typeof name !== "string" || name === "" || name.length > 256) {
@@ -54,19 +74,37 @@ function checkArguments(name: string, options: StreamOptions, keys: readonly str
   }
 }
 
+/** One of `limits.maxStreams`, from the dial until the connection and the handler have both ended. */
+class Slot implements OpenStream {
+  readonly opening = new AbortController();
+  session: StreamSession | undefined;
+  receiver: StreamReceiver | undefined;
+  connected = true;
+
+  close(reason: RequestFailureReason, detail: string): void {
+    this.opening.abort(new Error(detail));
+    this.session?.close(reason, detail);
+  }
+}
+
 /** The streams of a service. */
 export class Streams {
   readonly #parts: Needs;
   readonly #handlers = new Map<string, StreamOptions & { handler: StreamHandler }>();
-  readonly #sessions = new Set<StreamSession>();
-  readonly #dials = new Set<AbortController>();
+  readonly #slots = new Set<Slot>();
 
   constructor(parts: Needs) {
     this.#parts = parts;
   }
 
   get size(): number {
-    return this.#sessions.size + this.#dials.size;
+    return this.#slots.size;
+  }
+
+  /** How many are connected, or hold data that has not been read. */
+  get open(): number {
+    return [...this.#slots].filter(({ connected, receiver }) => connected || receiver?.holdsData)
+      .length;
   }
 
   get full(): boolean {
@@ -82,106 +120,144 @@ export class Streams {
     return () => void (this.#handlers.get(name) === entry && this.#handlers.delete(name));
   }
 
-  async open(name: string, peer: Endpoint, options: OpenStreamOptions): Promise<PeerStream> {
-    const { timers, settings } = this.#parts;
-    const { signal, bytesPerSecond } = options;
-    this.#parts.local.checkStarted("openStream");
-    checkArguments(name, options, ["bytesPerSecond", "signal"]);
+  async dial(name: string, peer: Endpoint, options: OpenStreamOptions): Promise<PeerStream> {
+    const { timers, local, scope } = this.#parts;
+    local.use("openStream");
+    checkArguments(name, options, ["bytesPerSecond", "signal", "headers", "timeoutMs"]);
+    const { signal, bytesPerSecond, timeoutMs } = options;
+    const headers = options.headers && toHeaders(options.headers);
+    if (timeoutMs !== undefined) checkDuration("timeoutMs", timeoutMs);
     signal?.throwIfAborted();
-    const prefix = `Cannot open the stream ${show(name)} to ${peer}`;
+    const slot = new Slot();
     const failure = (reason: RequestFailureReason, detail: string, cause?: unknown): Error =>
-      new RequestFailure(reason, `${prefix}: ${detail}`, { peer, cause });
-    if (this.#parts.local.phase !== "listening") {
-      throw failure(CLOSED, "the service is shutting down");
-    }
+      new RequestFailure(reason, `Cannot open the stream ${show(name)} to ${peer}: ${detail}`, {
+        peer,
+        cause,
+        mayHaveRun: slot.session !== undefined,
+      });
+    if (local.stopping) throw failure(CLOSED, "the service is shutting down");
+    if (isClient(peer)) throw failure(NODE_DOWN, "the peer does not listen");
     if (this.full) throw failure(OVERLOADED, "limits.maxStreams streams are open");
 
-    const opening = new AbortController();
-    let session: StreamSession | undefined;
     const onAbort = (): void => {
-      opening.abort(signal!.reason);
-      session?.abort(signal!.reason);
+      slot.opening.abort(signal!.reason);
+      slot.session?.abort(signal!.reason);
+    };
+    const release = this.#occupy(slot, peer, "outbound");
+    const end = (): void => {
+      signal?.removeEventListener("abort", onAbort);
+      release();
     };
     signal?.addEventListener("abort", onAbort);
     try {
-      session = await this.#dial(peer, opening);
-      session.closed.then(() => signal?.removeEventListener("abort", onAbort));
-      session.control(Control.OPEN, 0, name);
-      const { handshakeMs } = settings.timeouts;
-      await timers.limit(session.greeting, handshakeMs, "opening it", opening.signal);
+      const params = encodeParams({ headers }, 0, local.rules);
+      const work = scope.run(() => this.#open(slot, peer, name, params));
+      const session = await (timeoutMs === undefined
+        ? work
+        : timers.limit(work, timeoutMs, "opening it", slot.opening.signal));
       const { receiver, sender } = session.start(bytesPerSecond);
+      session.closed.then(end);
       return { peer, readable: receiver.readable, writable: sender.writable };
     } catch (error) {
-      signal?.removeEventListener("abort", onAbort);
-      session?.close(CLOSED, "it could not be opened");
+      slot.close(CLOSED, "it could not be opened");
+      end();
       signal?.throwIfAborted();
       if (error instanceof RequestFailure) throw error;
-      const reason = (error as Error)?.name === "TimeoutError" ? TIMEOUT : CLOSED;
-      throw failure(reason, messageOf(error), error);
+      const otherwise = (error as Error)?.name === "TimeoutError" ? TIMEOUT : CLOSED;
+      throw failure(
+        error instanceof TooLargeError ? TOO_LARGE : otherwise,
+        messageOf(error),
+        error,
+      );
     }
   }
 
-  /** Serves an accepted stream until its connection has ended. */
-  serve({ socket, input, agreement: { from } }: Accepted): Promise<void> {
-    const session = this.#add(from, "inbound", socket, input);
-    this.#run(session, from).catch((error) => session.abort(error));
+  /** Serves an accepted stream. It resolves when the connection has ended. */
+  serve({ socket, input, peer }: Established): Promise<void> {
+    const slot = new Slot();
+    const release = this.#occupy(slot, peer, "inbound");
+    const session = slot.session = new StreamSession(this.#parts, peer, socket, input);
+    const handled = this.#run(slot, session, peer).catch((error) => session.abort(error));
+    Promise.all([handled, session.closed.then(() => slot.connected = false)]).then(release);
     return session.closed;
   }
 
   close(): void {
-    for (const opening of this.#dials) opening.abort(new Error("the service is shut down"));
-    for (const session of this.#sessions) session.close(CLOSED, "the service is shut down");
-    this.#sessions.clear();
+    for (const slot of this.#slots) slot.close(CLOSED, "the service is shut down");
+    this.#slots.clear();
   }
 
-  async #dial(peer: Endpoint, opening: AbortController): Promise<StreamSession> {
-    const { local } = this.#parts;
-    const claim = (socket: Socket): Endpoint => local.aliasOn(socket) ?? local.address!;
-    this.#dials.add(opening);
-    try {
-      const target = { peer, purpose: "stream", framing: "unprotected", claim } as const;
-      const { socket, input, version } = await dial(this.#parts, target, opening.signal);
-      if (!isLegacy(version) && !opening.signal.aborted) {
-        return this.#add(peer, "outbound", socket, input);
-      }
-      socket.close();
-      opening.signal.throwIfAborted();
-      throw new Error("streams need messaging version 12 or later");
-    } finally {
-      this.#dials.delete(opening);
-    }
-  }
-
-  #add(peer: Endpoint, direction: Direction, socket: Socket, input: ReadBuffer): StreamSession {
+  /** Returns a function that frees the slot. */
+  #occupy(slot: Slot, peer: Endpoint, direction: Direction): () => void {
     const { peers } = this.#parts;
-    const session = new StreamSession(this.#parts, peer, socket, input);
-    this.#sessions.add(session);
-    peers.update(peer, ({ streams }) => streams.set(session, direction));
-    session.closed.then(() => {
-      this.#sessions.delete(session);
-      peers.update(peer, ({ streams }) => streams.delete(session));
-    });
+    this.#slots.add(slot);
+    peers.update(peer, ({ streams }) => streams.set(slot, direction));
+    return () => {
+      this.#slots.delete(slot);
+      peers.update(peer, ({ streams }) => streams.delete(slot));
+    };
+  }
+
+  async #open(
+    slot: Slot,
+    peer: Endpoint,
+    name: string,
+    params?: Uint8Array,
+  ): Promise<StreamSession> {
+    const { local, timers, settings } = this.#parts;
+    const { signal } = slot.opening;
+    const claim = (socket: Socket): Endpoint | undefined => local.aliasOn(socket) ?? local.address;
+    const { socket, input, version } = await dial(
+      this.#parts,
+      { peer, purpose: "stream", claim },
+      signal,
+    );
+    if (isLegacy(version) || signal.aborted) {
+      socket.close();
+      signal.throwIfAborted();
+      throw new Error("streams need messaging version 12 or later");
+    }
+    const session = slot.session = new StreamSession(this.#parts, peer, socket, input);
+    session.control(Control.OPEN, 0, name, params);
+    await timers.limit(session.greeting, settings.timeouts.handshakeMs, "opening it", signal);
     return session;
   }
 
-  async #run(session: StreamSession, peer: Endpoint): Promise<void> {
-    const { kind, text: name } = await session.greeting;
-    const entry = kind === Control.OPEN ? this.#handlers.get(name) : undefined;
+  async #run(slot: Slot, session: StreamSession, peer: Endpoint): Promise<void> {
+    const { local, events, scope } = this.#parts;
+    const greeting = await session.greeting;
+    const name = greeting.text;
+    const entry = greeting.kind === Control.OPEN ? this.#handlers.get(name) : undefined;
     if (entry === undefined) {
       throw new RequestFailure(UNKNOWN_VERB, `the peer has no stream named ${show(name)}`);
     }
-    if (this.#parts.local.phase !== "listening") {
-      throw new RequestFailure(CLOSED, "the peer is shutting down");
+    if (local.stopping) throw new RequestFailure(CLOSED, "the peer is shutting down");
+    let headers: Extras["headers"];
+    try {
+      headers = headersOf(greeting, local.rules);
+    } catch (error) {
+      throw new RequestFailure(
+        codecFailureReason(error),
+        `its headers were refused: ${messageOf(error)}`,
+      );
     }
     const { receiver, sender } = session.start(entry.bytesPerSecond);
-    const [{ readable }, { writable }] = [receiver, sender];
+    const [{ readable }, { writable }] = [slot.receiver = receiver, sender];
     try {
-      await entry.handler({ peer, readable, writable });
+      await scope.run(entry.handler, {
+        peer,
+        readable,
+        writable,
+        header: (name) => headerText(headers, name),
+      });
     } catch (error) {
-      this.#parts.events.report("handler", error, peer, name);
+      // A reader that has had enough is how a watch ends.
+      if (error === undefined || error !== session.cancellation) {
+        events.report("handler", error, peer, name);
+      }
       throw error;
     }
-    if (sender.closing && !readable.locked) await readable.cancel();
+    if ((sender.closing || session.cancellation) && !readable.locked) await readable.cancel();
     else if (receiver.consumed && !sender.closing && !writable.locked) await writable.close();
   }
 }

@@ -32,6 +32,8 @@ export interface Socket {
   read(buffer: Uint8Array): Promise<number | null>;
   /** Takes the start of `bytes` and returns the count. It must not use `bytes` after that. */
   write(bytes: Uint8Array): Promise<number>;
+  /** From now on, a pending read does not hold the process open. */
+  unref?(): void;
   /** Closes the connection. It never throws, and may be called again. */
   close(): void;
 }

@@ -1,7 +1,9 @@
 // Version negotiation, for each side of a connection.
 
+import { ProtocolError } from "../base/errors.ts";
 import {
   IncompatibleVersionError,
+  isLegacy,
   MessagingVersion,
   type VersionRange,
 } from "../codec/versions.ts";
@@ -28,14 +30,19 @@ export async function initiate(
   // From 12 on the range does the negotiating, so ask for less only of a peer known to need it.
   const requestVersion = Math.max(min, Math.min(max, knownMax ?? max, MessagingVersion.VERSION_40));
   await writeAll(channel.output, encodeInitiate({ ...offer, requestVersion }));
-  const { maxVersion: peerMax, useVersion } = await readAccept(channel.input, requestVersion);
+  const { maxVersion: peerMax, useVersion, duplex } = await readAccept(
+    channel.input,
+    requestVersion,
+  );
   if (useVersion === undefined) return confirmLegacy(channel, offer, requestVersion, peerMax);
   if (useVersion < min || useVersion > max) {
     const peerMin = useVersion > max ? useVersion : undefined;
     throw new IncompatibleVersionError(offer.versions, { min: peerMin, max: peerMax });
   }
   if (peerMax < min) throw new IncompatibleVersionError(offer.versions, { max: peerMax });
-  return { version: useVersion, peerMax };
+  if (!duplex) return { version: useVersion, peerMax };
+  if (offer.duplex && !isLegacy(useVersion)) return { version: useVersion, peerMax, duplex };
+  throw new ProtocolError("the peer agreed to duplex, which was not asked for");
 }
 
 /**
@@ -47,6 +54,7 @@ export async function accept(
   ours: VersionRange,
   defaultPort: number,
   admit: (agreement: Agreement) => Promise<void>,
+  duplex: boolean = false,
 ): Promise<Agreement | undefined> {
   const request = await readInitiate(channel.input, defaultPort);
   const { purpose, framing, versions: theirs, from } = request;
@@ -66,6 +74,13 @@ export async function accept(
     return undefined;
   }
   const agreement = { purpose, framing, from, version, peerMax: theirs.max };
+  if (duplex && request.duplex) {
+    await writeAll(
+      channel.output,
+      encodeAccept({ maxVersion: ours.max, useVersion: version, duplex }),
+    );
+    return { ...agreement, duplex };
+  }
   await admit(agreement);
   await writeAll(channel.output, answer);
   return agreement;

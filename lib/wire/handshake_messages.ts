@@ -14,6 +14,10 @@ import type { ByteSink, ReadBuffer } from "./read_buffer.ts";
 export const PROTOCOL_MAGIC = 0xca552dfa;
 
 const STREAMING_BIT = 8;
+const DUPLEX_BIT = 32;
+
+/** In the high half of the version to use, it says that the acceptor agrees to duplex. */
+const DUPLEX_MARK = 0x4458;
 
 /** What a connection is for. */
 export type Purpose = ConnectionType | "stream";
@@ -26,12 +30,15 @@ export interface Initiate {
   readonly requestVersion: number;
   readonly versions?: VersionRange;
   readonly from?: Endpoint;
+  /** Whether the dialler asks for a duplex connection. */
+  readonly duplex?: boolean;
 }
 
 /** The answer to an {@link Initiate}. Before version 12 it has only `maxVersion`. */
 export interface Accept {
   readonly maxVersion: number;
   readonly useVersion?: number;
+  readonly duplex?: boolean;
 }
 
 /** Both directions of a connection. */
@@ -46,12 +53,15 @@ export interface Offer {
   readonly framing: Framing;
   readonly versions: VersionRange;
   readonly from: Endpoint;
+  readonly duplex?: boolean;
 }
 
 /** How a handshake ended for the dialling side. */
 export interface Outcome {
   /** `undefined` means: dial again, now that `peerMax` is known. */
   readonly version: number | undefined;
+  /** Whether both ends have agreed to duplex, so that their hellos come next. */
+  readonly duplex?: boolean;
   readonly peerMax: number;
 }
 
@@ -61,15 +71,19 @@ export interface Agreement {
   readonly framing: Framing;
   readonly from: Endpoint;
   readonly version: number;
+  /** Whether the hellos come next. The peer is admitted only after its own. */
+  readonly duplex?: boolean;
   readonly peerMax: number;
 }
 
-function withChecksum(out: DataOutput): Uint8Array {
+/** All that was written, and its checksum. */
+export function withChecksum(out: DataOutput): Uint8Array {
   out.writeInt(crc32(out.toBytes()));
   return out.toBytes();
 }
 
-function checked(bytes: Uint8Array): DataInput {
+/** The bytes before the checksum. It throws if that is wrong. */
+export function checked(bytes: Uint8Array): DataInput {
   const body = bytes.subarray(0, -4);
   if (crc32(body) !== viewOf(bytes).getUint32(body.length)) {
     throw new ProtocolError("the handshake has a wrong checksum");
@@ -83,7 +97,7 @@ export function looksLikeTls(bytes: Uint8Array): boolean {
 }
 
 /** The bytes of an Initiate. */
-export function encodeInitiate(initiate: Required<Initiate>): Uint8Array {
+export function encodeInitiate(initiate: Offer & { requestVersion: number }): Uint8Array {
   const { purpose, requestVersion, versions, from } = initiate;
   const framing = FRAMINGS.indexOf(initiate.framing);
   const flags = (purpose === "stream" ? STREAMING_BIT : purpose) |
@@ -94,7 +108,9 @@ export function encodeInitiate(initiate: Required<Initiate>): Uint8Array {
     out.writeInt(flags);
     return out.toBytes();
   }
-  out.writeInt(flags | versions.min << 16 | versions.max << 24);
+  out.writeInt(
+    flags | (initiate.duplex ? DUPLEX_BIT : 0) | versions.min << 16 | versions.max << 24,
+  );
   writeAddress(out, from, true);
   return withChecksum(out);
 }
@@ -125,26 +141,28 @@ export async function readInitiate(buffer: ReadBuffer, defaultPort: number): Pro
   await buffer.peek(13 + addressLength);
   const input = checked(buffer.take(13 + addressLength));
   input.skip(8);
-  return { purpose, framing, requestVersion, versions, from: readAddress(input, defaultPort) };
+  const initiate = {
+    purpose,
+    framing,
+    requestVersion,
+    versions,
+    from: readAddress(input, defaultPort),
+  } as const;
+  return flags & DUPLEX_BIT ? { ...initiate, duplex: true } : initiate;
 }
 
 /** The bytes of an Accept. */
-export function encodeAccept({ maxVersion, useVersion }: Accept): Uint8Array {
+export function encodeAccept({ maxVersion, useVersion, duplex }: Accept): Uint8Array {
   const out = new DataOutput();
   out.writeInt(maxVersion);
   if (useVersion === undefined) return out.toBytes();
-  out.writeInt(useVersion);
+  out.writeInt(duplex ? DUPLEX_MARK << 16 | useVersion : useVersion);
   return withChecksum(out);
 }
 
 /** Reads the Accept that answers an Initiate for `requestVersion`. */
 export async function readAccept(buffer: ReadBuffer, requestVersion: number): Promise<Accept> {
-  if (!await buffer.fill(4)) {
-    throw new ProtocolError(
-      "the peer closed the connection during the handshake; it may require TLS, or have refused " +
-        "this node or its certificate",
-    );
-  }
+  if (!await buffer.fill(4)) throw closedInHandshake();
   const start = await buffer.peek(4);
   const maxVersion = viewOf(start).getUint32(0);
   if (maxVersion > 0xff) {
@@ -160,5 +178,16 @@ export async function readAccept(buffer: ReadBuffer, requestVersion: number): Pr
   }
   await buffer.peek(12);
   const input = checked(buffer.take(12));
-  return { maxVersion: input.readInt(), useVersion: input.readInt() };
+  input.skip(4);
+  const useVersion = input.readInt();
+  if (useVersion >>> 16 !== DUPLEX_MARK) return { maxVersion, useVersion };
+  return { maxVersion, useVersion: useVersion & 0xffff, duplex: true };
+}
+
+/** The error for a peer that hangs up instead of answering. */
+export function closedInHandshake(): ProtocolError {
+  return new ProtocolError(
+    "the peer closed the connection during the handshake; it may require TLS, or have refused " +
+      "this node or its certificate",
+  );
 }

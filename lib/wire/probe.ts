@@ -25,13 +25,13 @@ export function probeReport(quietMs: (type: ConnectionType) => number): Extras {
   return { headers: new Map([[HEADER, report]]) };
 }
 
-/** How long a connection has been quiet. An answer without a report vouches for all of them. */
+/** How long a connection has been quiet, if the answer has a report. */
 export function reportedQuietMs(
   headers: ReadonlyMap<string, Uint8Array>,
   type: ConnectionType,
-): number {
+): number | undefined {
   const report = headers.get(HEADER);
-  if (report === undefined || report.length < 4 * type) return 0;
+  if (report === undefined || report.length < 4 * type) return undefined;
   const quietMs = viewOf(report).getUint32(4 * (type - 1));
   return quietMs === NO_CONNECTION ? Infinity : quietMs;
 }

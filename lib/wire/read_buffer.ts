@@ -34,6 +34,8 @@ export class ReadBuffer {
   end = 0;
   /** How many reads have returned, as a sign of life. */
   reads = 0;
+  /** Told of each of them. */
+  onRead: (() => void) | undefined = undefined;
   /** Whether a long run of frames is arriving. Whoever sets this must call `release` at the end. */
   bulky = false;
   readonly #source: ByteSource;
@@ -75,6 +77,7 @@ export class ReadBuffer {
       }
       this.end += read;
       this.reads++;
+      this.onRead?.();
     }
     return true;
   }

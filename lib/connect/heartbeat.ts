@@ -1,0 +1,132 @@
+import type { Timer } from "../base/timers.ts";
+import type { Uses } from "../node/parts.ts";
+
+type Needs = Uses<"settings" | "timers">;
+
+/** How often a connection that is in use is looked at, unless the timeouts ask for more. */
+const TICK_MS = 250;
+const MIN_TICK_MS = 5;
+
+/** An answer is overdue after this many ticks, and a waiting dialler asks this often. */
+const PATIENT_TICKS = 4;
+
+/** What a heartbeat needs of its connection. */
+export interface Pulse {
+  readonly dialled: boolean;
+  /** Whether this end has stopped reading, so that silence means nothing. */
+  readonly held: boolean;
+  /** Whether this end writes no more. */
+  readonly ended: boolean;
+  /** Whether replies are due. */
+  readonly awaited: boolean;
+  beat(): void;
+  onOverdue(overdue: boolean): void;
+  onSilence(): void;
+}
+
+/**
+ * Finds out whether a duplex connection still works. The acceptor writes something soon after
+ * whatever it reads, and all the time while it pushes back. So a dialler that has written and hears
+ * nothing knows that something is wrong. It counts ticks rather than time, so that its own pauses
+ * are not held against the peer. An idle connection sleeps between beats.
+ */
+export class Heartbeat {
+  /** Whether the dialler has written, or the acceptor has read, with nothing the other way since. */
+  unanswered = false;
+  overdue = false;
+  readonly #parts: Needs;
+  readonly #link: Pulse;
+  readonly #tickMs: number;
+  readonly #idleMs: number;
+  readonly #overdueTicks: number;
+  readonly #deadTicks: number;
+  #timer: Timer | undefined;
+  #asleep = false;
+  #silentTicks = 0;
+  #quietTicks = 0;
+  /** Whether the dialler has written messages since its last beat. */
+  #dirty = false;
+
+  /** `diallerBeatMs` is how often the dialler beats when it is idle. */
+  constructor(parts: Needs, link: Pulse, diallerBeatMs: number, rttMs: number) {
+    const { probeAfterMs, probeMs, idleMs } = parts.settings.timeouts;
+    this.#parts = parts;
+    this.#link = link;
+    this.#idleMs = link.dialled
+      ? diallerBeatMs
+      : Math.min(diallerBeatMs, Math.max(idleMs, 2 * probeAfterMs));
+    this.#tickMs = Math.max(MIN_TICK_MS, Math.min(TICK_MS, diallerBeatMs / 8));
+    this.#overdueTicks = PATIENT_TICKS + Math.ceil(Math.min(2 * rttMs, probeMs) / this.#tickMs);
+    this.#deadTicks = Math.max(PATIENT_TICKS, (probeAfterMs + 2 * probeMs) / this.#tickMs);
+    this.#sleep();
+  }
+
+  onRead(): void {
+    this.#silentTicks = 0;
+    this.unanswered = !this.#link.dialled;
+    if (!this.#link.dialled) this.wake();
+    else if (this.overdue) this.#link.onOverdue(this.overdue = false);
+  }
+
+  onWrite(hasMessages: boolean): void {
+    this.#quietTicks = 0;
+    this.unanswered = this.#link.dialled;
+    this.#dirty ||= hasMessages;
+    if (this.#link.dialled) this.wake();
+  }
+
+  wake(): void {
+    if (!this.#asleep) return;
+    this.#asleep = false;
+    this.#set(this.#tickMs, this.#tick);
+  }
+
+  stop(): void {
+    this.#asleep = false;
+    this.#parts.timers.cancel(this.#timer);
+  }
+
+  readonly #tick = (): void => {
+    const link = this.#link;
+    this.#set(this.#tickMs, this.#tick);
+    if (link.held) this.#silentTicks = 0;
+    if (link.dialled) this.#tickDialled();
+    else if (link.held || this.unanswered) this.#beat();
+    else if (this.#silentTicks === 0) this.#sleep();
+    else if (++this.#silentTicks > this.#deadTicks) link.onSilence();
+  };
+
+  #tickDialled(): void {
+    const link = this.#link;
+    const waits = this.unanswered || link.ended;
+    if (waits && ++this.#silentTicks > this.#deadTicks) return link.onSilence();
+    if (this.#silentTicks > this.#overdueTicks && !this.overdue) {
+      link.onOverdue(this.overdue = true);
+    }
+    if (!waits && !this.#dirty && !link.awaited && !link.held) this.#sleep();
+    else if (++this.#quietTicks >= PATIENT_TICKS && (!waits || link.held)) this.#beat();
+  }
+
+  #beat(): void {
+    this.#dirty = false;
+    this.#quietTicks = 0;
+    // The beat may wait behind a write that is blocked, which must not stop the count.
+    this.unanswered = this.#link.dialled;
+    this.#link.beat();
+  }
+
+  #sleep(): void {
+    this.#asleep = true;
+    this.#set(this.#idleMs, () => {
+      if (this.#link.dialled) this.#beat();
+      else this.#silentTicks = 1;
+      this.wake();
+    });
+  }
+
+  #set(delayMs: number, work: () => void): void {
+    const { timers } = this.#parts;
+    timers.cancel(this.#timer);
+    this.#timer = timers.after(delayMs, work);
+  }
+}

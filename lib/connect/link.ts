@@ -1,0 +1,225 @@
+import { connectionName, type ConnectionType } from "../base/connection_type.ts";
+import type { Endpoint } from "../base/endpoint.ts";
+import { List } from "../base/list.ts";
+import type { Uses } from "../node/parts.ts";
+import type { PendingRequest } from "../node/pending.ts";
+import type { Contact } from "../node/presence.ts";
+import { idleBeatMs } from "../node/settings.ts";
+import { type Notice, NoticeKind } from "../wire/notice.ts";
+import { type Established, reportRefusal } from "./admission.ts";
+import { authenticateDialled } from "./dial.ts";
+import { Heartbeat, type Pulse } from "./heartbeat.ts";
+
+type Needs = Uses<
+  | "settings"
+  | "clock"
+  | "scope"
+  | "timers"
+  | "local"
+  | "peers"
+  | "presence"
+  | "events"
+  | "totals"
+  | "buffers"
+>;
+
+/** A peer that never reads gets no more control messages than this queued for it. */
+const MAX_NOTICES = 256;
+
+/** After a write has failed, the reader has this long to find what the peer said last. */
+const LAST_WORDS_MS = 20;
+
+const { BEAT, END, GOODBYE } = NoticeKind;
+
+/** What a link tells whoever sends on it. */
+export interface LinkObserver {
+  onNotice?(notice: Notice): void;
+  /** An answer has become overdue, or has come after all. */
+  onOverdue?(overdue: boolean): void;
+  onClose?(error: Error | undefined): void;
+}
+
+/**
+ * A live message connection, at either end. Its read loop and its write loop belong to the message
+ * paths; this is what they share: control messages, the heartbeat, and the end.
+ */
+export class Link<Ends extends Established = Established> implements Contact, Pulse {
+  readonly ends: Ends;
+  readonly peer: Endpoint;
+  readonly type: ConnectionType;
+  readonly dialled: boolean;
+  readonly incarnation: string | undefined;
+  readonly openedAt: number;
+  /** The requests that have left on it and await replies. */
+  readonly requests: List<PendingRequest> = new List();
+  /** Control messages to write, ahead of any other. */
+  readonly notices: Notice[] = [];
+  readonly heartbeat: Heartbeat | undefined;
+  /** Whether the peer may be listened to. It is a promise while `authenticate` is deciding. */
+  trusted: boolean | Promise<void> = true;
+  /** Wakes the write loop. */
+  onNotices: () => void = () => {};
+  heardAt: number;
+  /** Whether the read loop waits for permits. */
+  held = false;
+  /** The frame that is being read, and how many of its messages have been taken. */
+  frame = 0;
+  taken = 0;
+  ended = false;
+  closed = false;
+  readonly #parts: Needs;
+  readonly #observers: LinkObserver[] = [];
+  #peerEnded = false;
+  #endWritten = false;
+
+  constructor(parts: Needs, ends: Ends, rttMs: number = 0) {
+    const { clock, timers, settings: { timeouts } } = parts;
+    const { hello, input, socket } = ends;
+    this.#parts = parts;
+    this.ends = ends;
+    this.peer = ends.peer;
+    this.type = ends.purpose as ConnectionType;
+    this.dialled = ends.direction === "outbound";
+    this.incarnation = hello?.incarnation;
+    this.openedAt = this.heardAt = clock.now();
+    const beatMs = (this.dialled ? undefined : hello?.beatMs) ?? idleBeatMs(timeouts);
+    this.heartbeat = hello && new Heartbeat(parts, this, beatMs, rttMs);
+    input.onRead = (): void => {
+      timers.heard = true;
+      this.heardAt = timers.recent();
+      this.heartbeat?.onRead();
+    };
+    if (this.dialled) socket.unref?.();
+    if (!ends.side) this.#announce();
+  }
+
+  get awaited(): boolean {
+    return this.requests.first !== undefined;
+  }
+
+  /** How long nothing has arrived, though the connection was being read. */
+  quietMs(now: number): number {
+    return this.held ? 0 : Math.max(0, now - this.heardAt);
+  }
+
+  /** Stops or resumes the judging of silence, as the read loop stops and resumes. */
+  hold(held: boolean): void {
+    this.held = held;
+    this.heardAt = this.#parts.clock.now();
+    this.heartbeat?.wake();
+  }
+
+  observe(observer: LinkObserver): void {
+    this.#observers.push(observer);
+  }
+
+  /** Sends a control message, if the connection can carry one. */
+  say(kind: NoticeKind, ...values: number[]): void {
+    if (this.heartbeat === undefined || this.ended || this.closed) return;
+    if (this.notices.length >= MAX_NOTICES && kind !== END && kind !== GOODBYE) return;
+    this.notices.push({ kind, values });
+    this.onNotices();
+  }
+
+  beat(): void {
+    if (this.notices.length === 0) this.say(BEAT);
+  }
+
+  /** Says that this node is shutting down, and what it has taken. */
+  sayGoodbye(): void {
+    if (this.ends.side || this.incarnation === this.#parts.local.incarnation) return;
+    if (this.dialled) this.say(GOODBYE);
+    else this.say(GOODBYE, this.frame, this.taken);
+  }
+
+  hear(notice: Notice): void {
+    const { kind } = notice;
+    if (kind === BEAT && !this.dialled) this.beat();
+    if (kind === END) this.#peerEnded = true;
+    if (kind === END && (this.dialled || this.#endWritten)) return this.close();
+    if (this.trusted !== true) return;
+    if (kind === GOODBYE) this.#parts.presence.onGoodbye(this);
+    for (const observer of this.#observers) observer.onNotice?.(notice);
+  }
+
+  /**
+   * Closes in order, once this end has nothing more to write. A socket that is closed with bytes
+   * unread is reset, which may lose what it was still sending. So each end waits for the other's END.
+   */
+  end(): void {
+    if (this.heartbeat === undefined) return this.close();
+    this.say(END);
+    this.ended = true;
+  }
+
+  onEndWritten(): void {
+    this.#endWritten = true;
+    if (this.#peerEnded) this.close();
+  }
+
+  onOverdue(overdue: boolean): void {
+    for (const observer of this.#observers) observer.onOverdue?.(overdue);
+  }
+
+  onSilence(): void {
+    this.close(new Error("the peer does not answer"));
+    if (!this.ends.side) this.#parts.presence.onUnreachable(this.peer);
+  }
+
+  onWriteError(error: Error): void {
+    if (this.heartbeat === undefined) this.close(error);
+    else if (!this.closed) this.#parts.timers.after(LAST_WORDS_MS, () => this.close(error));
+  }
+
+  /** The peer has closed its socket. That is how a dialler without duplex ends a connection. */
+  onEndOfInput(): void {
+    if (this.dialled && !this.ended) this.close(new Error("the peer closed the connection"));
+    else this.close(undefined, !this.ended);
+  }
+
+  close(error?: Error, cut: boolean = error !== undefined): void {
+    if (this.closed) return;
+    this.closed = true;
+    const { direction, side, socket } = this.ends;
+    socket.close();
+    this.heartbeat?.stop();
+    if (!side) {
+      this.#parts.events.emit("disconnect", {
+        peer: this.peer,
+        direction,
+        connection: connectionName(this.type),
+        error,
+      });
+      this.#parts.presence.onClose(this, cut);
+    }
+    for (const observer of this.#observers) observer.onClose?.(error);
+  }
+
+  #announce(): void {
+    const { events, presence, timers, settings } = this.#parts;
+    const { peer, direction, version, hello, socket, readFraming, writeFraming } = this.ends;
+    const { encrypted = false } = socket;
+    const framing = this.dialled ? writeFraming : readFraming;
+    events.emit("connect", {
+      peer,
+      direction,
+      connection: connectionName(this.type),
+      version,
+      framing,
+      encrypted,
+    });
+    const admit = (): void => {
+      this.trusted = true;
+      if (!this.closed && !hello?.leaving) presence.onOpen(this);
+    };
+    if (!this.dialled || encrypted || !hello || !settings.authenticate) return admit();
+    // Without TLS a verdict proves little, so messages do not wait for it. Replies do.
+    const verdict = authenticateDialled(this.#parts, socket, peer, hello);
+    const { signal } = new AbortController();
+    this.trusted = timers.limit(verdict, settings.timeouts.handshakeMs, "authenticate", signal)
+      .then(admit, (error) => {
+        this.trusted = false;
+        reportRefusal(this.#parts, socket, error);
+      });
+  }
+}

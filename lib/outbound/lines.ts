@@ -1,0 +1,70 @@
+// What every socket that this node dials for messages gets: a link, a write loop and a reader.
+
+import { PermitLimiter } from "../base/permits.ts";
+import type { Dialled } from "../connect/dial.ts";
+import { Link } from "../connect/link.ts";
+import type { Uses } from "../node/parts.ts";
+import type { Settings } from "../node/settings.ts";
+import { Backlog } from "./backlog.ts";
+import { Ledger } from "./ledger.ts";
+import { type Sender, WriteLoop } from "./write_loop.ts";
+
+type Needs = Uses<
+  | "settings"
+  | "clock"
+  | "scope"
+  | "timers"
+  | "expiries"
+  | "local"
+  | "peers"
+  | "presence"
+  | "requests"
+  | "events"
+  | "totals"
+  | "buffers"
+>;
+
+/** A write loop on a socket that this node has dialled. */
+export type Line = WriteLoop<Link<Dialled>>;
+
+/** Starts the read loop of a link that was dialled. */
+export type ReadReplies = (link: Link) => void;
+
+/** Makes a socket live. Its write loop takes no messages yet. */
+export function openLine(
+  parts: Needs,
+  read: ReadReplies,
+  dialled: Dialled,
+  backlog: Backlog,
+  senderOf?: (link: Link<Dialled>) => Sender,
+): Line {
+  const link = new Link(parts, dialled, dialled.rttMs);
+  const line = new WriteLoop(parts, link, backlog, senderOf?.(link));
+  if (dialled.hello === undefined) watch(link);
+  else read(link);
+  return line;
+}
+
+/** Without duplex the peer never sends on this socket, so a read ends only when the connection does. */
+async function watch(link: Link): Promise<void> {
+  try {
+    const scratch = new Uint8Array(1);
+    let read;
+    do read = await link.ends.socket.read(scratch); while (read === 0);
+    if (read === null) link.onEndOfInput();
+    else link.close(new Error("the peer sent stray bytes"));
+  } catch (error) {
+    link.close(error as Error);
+  }
+}
+
+/** A backlog that stays empty, for a socket that carries only control messages. */
+export function noBacklog(parts: Needs): Backlog {
+  return new Backlog(parts, new Ledger(new PermitLimiter().endpoint().connection(), 0));
+}
+
+/** How long to wait after this many failed dials in a row, with jitter. */
+export function backoffMs({ timeouts, random }: Settings, failures: number): number {
+  return Math.min(timeouts.backoffMaxMs, timeouts.backoffMinMs * 2 ** failures) * (1 + random()) /
+    2;
+}
