@@ -23,6 +23,7 @@ export {
   type MemoryConnection,
   MemoryNetwork,
   type MemoryNetworkOptions,
+  type PartitionOptions,
 } from "./lib/testing/memory_network.ts";
 export { seededRandom } from "./lib/testing/random.ts";
 export { VirtualClock } from "./lib/testing/virtual_clock.ts";

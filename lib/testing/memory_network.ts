@@ -1,10 +1,13 @@
-import { checkKeys } from "../base/check.ts";
+import { checkKeys, checkOptional } from "../base/check.ts";
 import {
   canonicalHost,
   type Endpoint,
+  type EndpointLike,
   type HostAndPort,
   isIp,
   joinEndpoint,
+  splitEndpoint,
+  toEndpoint,
 } from "../base/endpoint.ts";
 import type { MessagingOptions } from "../node/options.ts";
 import type { Listener, Socket, Transport } from "../transport/transport.ts";
@@ -36,6 +39,12 @@ export interface MemoryNetworkOptions extends Partial<Faults> {
   seed?: number;
   /** Default: a new one. */
   clock?: VirtualClock;
+}
+
+/** What `partition` takes besides the two hosts. */
+export interface PartitionOptions {
+  /** Holds only what the first host sends to the second. Default: false. */
+  oneWay?: boolean;
 }
 
 /** A connection that at least one end still has open. */
@@ -75,6 +84,7 @@ export class MemoryNetwork {
   readonly random: () => number;
   readonly #listeners = new Map<Endpoint, (socket: Socket) => void>();
   readonly #wires = new Set<MemoryConnection>();
+  /** The directions that are cut. */
   readonly #partitions = new Set<string>();
   readonly #names = new Map<string, string[]>();
   #nextPort = 32768;
@@ -113,19 +123,33 @@ export class MemoryNetwork {
     this.#names.set(canonicalHost(name), ips);
   }
 
-  /** Holds all traffic between two hosts, silently, until `heal`. Dials between them hang. */
-  partition(a: string, b: string): void {
-    const [first, second] = [a, b].map(canonicalHost);
-    for (const host of [first, second]) {
-      if (!isIp(host)) throw new TypeError(`partition takes IP addresses, and ${host} is a name`);
-    }
-    this.#partitions.add(pair(first, second));
+  /**
+   * Holds traffic between two hosts, silently, until `heal`. An endpoint stands for its whole host.
+   * Dials between them hang even if one direction is open, since a handshake needs both.
+   */
+  partition(a: EndpointLike, b: EndpointLike, options: PartitionOptions = {}): void {
+    checkOptional("oneWay", options.oneWay, "boolean");
+    if (typeof options === "object") checkKeys("The options object", options, ["oneWay"]);
+    const [from, to] = [ipOf("partition", a), ipOf("partition", b)];
+    this.#partitions.add(route(from, to));
+    if (!options.oneWay) this.#partitions.add(route(to, from));
   }
 
+  /** Ends the partitions and stalls between two hosts, both ways. What was held arrives. */
+  heal(a: EndpointLike, b: EndpointLike): void;
   /** Ends every partition and every stall. What was held arrives. */
-  heal(): void {
-    this.#partitions.clear();
-    for (const wire of this.#wires) wire.stalled = false;
+  heal(): void;
+  heal(...hosts: unknown[]): void {
+    let routes: string[] | undefined;
+    // As a callback it is given other arguments, which must not narrow it.
+    if (hosts.length === 2 && hosts.every(isAddress)) {
+      const [a, b] = hosts.map((host) => ipOf("heal", host));
+      routes = [route(a, b), route(b, a)];
+    }
+    for (const way of routes ?? [...this.#partitions]) this.#partitions.delete(way);
+    for (const wire of this.#wires) {
+      if (routes?.includes(route(wire.from, wire.to)) ?? true) wire.stalled = false;
+    }
   }
 
   #listen(hostname: string, wanted: number): Listener {
@@ -162,7 +186,8 @@ export class MemoryNetwork {
   async #connect(from: string, to: HostAndPort, signal: AbortSignal): Promise<Socket> {
     await this.clock.sleep(2 * this.#delay());
     // As TCP does, try again now and then.
-    while (this.#partitions.has(pair(from, to.hostname)) && !signal.aborted) {
+    const routes = [route(from, to.hostname), route(to.hostname, from)];
+    while (routes.some((way) => this.#partitions.has(way)) && !signal.aborted) {
       await this.clock.sleep(200);
     }
     signal.throwIfAborted();
@@ -201,11 +226,12 @@ export class MemoryNetwork {
   #wire(from: string, to: string): [MemoryConnection, Pipe, Pipe] {
     const { clock, faults, random } = this;
     const chance = (rate: number): boolean => rate > 0 && random() < rate;
+    const [out, back] = [route(from, to), route(to, from)];
     let stalled = false;
     const pipes = [true, false].map((outward) =>
       new Pipe({
         clock,
-        passes: (): boolean => !stalled && !this.#partitions.has(pair(from, to)),
+        passes: (): boolean => !stalled && !this.#partitions.has(outward ? out : back),
         capacity: (): number => faults.bufferBytes,
         portion: (available: number): number =>
           faults.maxChunkBytes === Infinity
@@ -252,6 +278,16 @@ export class MemoryNetwork {
   }
 }
 
-function pair(a: string, b: string): string {
-  return a < b ? `${a} ${b}` : `${b} ${a}`;
+function route(from: string, to: string): string {
+  return `${from} ${to}`;
+}
+
+function isAddress(value: unknown): value is EndpointLike {
+  return typeof value === "string" || typeof (value as HostAndPort | null)?.hostname === "string";
+}
+
+function ipOf(method: string, address: EndpointLike): string {
+  const { hostname } = splitEndpoint(toEndpoint(address, 1));
+  if (isIp(hostname)) return hostname;
+  throw new TypeError(`${method} takes IP addresses, and ${hostname} is a name`);
 }

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { VirtualClock } from "../../testing.ts";
-import { failure, never, simulated, Urgent } from "../support/cluster.ts";
+import { failure, never, ONE, simulated, Urgent, Work } from "../support/cluster.ts";
 import { test } from "../support/test.ts";
 
 test("the virtual clock runs timers in order, and reports work that is stuck or endless", async () => {
@@ -23,6 +23,42 @@ simulated("a partition holds traffic until it heals", async (cluster) => {
   await failure(a.request(Urgent, "", b.address, { timeoutMs: 1000 }), "TIMEOUT");
   cluster.network.heal();
   assert.equal(await held, "held");
+});
+
+simulated("a one-way partition holds one direction", async (cluster) => {
+  const [a, b] = await cluster.pair();
+  const ran: string[] = [];
+  for (const node of [a, b]) node.handle(Work, () => (ran.push(node.address), ONE));
+  const both = () =>
+    Promise.all([a.request(Work, ONE, b.address), b.request(Work, ONE, a.address)]);
+  await both();
+  ran.length = 0;
+  cluster.network.partition(a.address, { hostname: "127.0.1.2", port: 7000 }, { oneWay: true });
+  const held = both();
+  await cluster.sleep(500);
+  assert.deepEqual(ran, [a.address]);
+  cluster.network.heal(b.address, a.address);
+  await held;
+  assert.throws(
+    () => cluster.network.partition("::1", "[::2]:1", { oneway: 1 } as never),
+    /no key/,
+  );
+});
+
+simulated("heal takes one pair, and as a callback heals all", async (cluster) => {
+  const { network } = cluster;
+  const [a, b, c] = [...await cluster.pair(), await cluster.node()];
+  for (const { address } of [b, c]) network.partition(a.address, address);
+  network.heal(a.address, "127.0.1.2");
+  await a.request(Urgent, "", b.address);
+  await failure(a.request(Urgent, "", c.address, { timeoutMs: 500 }), "TIMEOUT");
+  const heal = network.heal.bind(network);
+  const asCallback = [() => Promise.resolve("x").then(heal), () => [b.address].forEach(heal)];
+  for (const call of asCallback) {
+    network.partition(a.address, c.address);
+    await call();
+    await a.request(Urgent, "", c.address);
+  }
 });
 
 for (const fault of ["flipRate", "resetRate", "stallRate"] as const) {
