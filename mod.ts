@@ -19,6 +19,7 @@
 export { type CallbackEntry, RequestCallbacks } from "./lib/base/callbacks.ts";
 export type { NotifyOptions, RequestOptions } from "./lib/service/call.ts";
 export type { RequestCallback } from "./lib/service/callback_calls.ts";
+export type { Bytes } from "./lib/base/bytes.ts";
 export type { Clock } from "./lib/base/clock.ts";
 export type {
   EndpointState,

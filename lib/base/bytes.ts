@@ -6,6 +6,13 @@ export interface Region {
   readonly view: DataView;
 }
 
+/**
+ * Received bytes, which always lie in an `ArrayBuffer`. The type passes wherever a
+ * `Uint8Array<ArrayBuffer>` is wanted, and any `Uint8Array` can stand for it.
+ */
+// deno-lint-ignore no-explicit-any -- only `any` is assignable in both directions
+export type Bytes = Uint8Array<any>;
+
 /** No bytes. */
 export const EMPTY: Uint8Array = new Uint8Array(0);
 

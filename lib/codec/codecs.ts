@@ -1,3 +1,4 @@
+import type { Bytes } from "../base/bytes.ts";
 import { checkMethods, invalid } from "../base/check.ts";
 import type { DataInput } from "./data_input.ts";
 import type { DataOutput } from "./data_output.ts";
@@ -47,9 +48,9 @@ export interface StandardSchema<T> {
 }
 
 /** Bytes as they are. */
-export const bytes: Codec<Uint8Array> = {
+export const bytes: Codec<Bytes> = {
   encode: (value: Uint8Array, out: DataOutput): void => out.writeBytes(value),
-  decode: (input: DataInput): Uint8Array => input.readBytes(),
+  decode: (input: DataInput): Bytes => input.readBytes(),
 };
 
 /** A string, as UTF-8. */

@@ -1,4 +1,4 @@
-import { EMPTY, viewOf } from "../base/bytes.ts";
+import { type Bytes, EMPTY, viewOf } from "../base/bytes.ts";
 import type { Slab } from "./slab.ts";
 import { MessagingVersion } from "./versions.ts";
 import { type Int64, readVint, vintSizeFromFirstByte } from "./vint.ts";
@@ -113,7 +113,7 @@ export class DataInput {
   }
 
   /** Reads `length` bytes; by default, all that are left. */
-  readBytes(length: number = this.remaining): Uint8Array {
+  readBytes(length: number = this.remaining): Bytes {
     const at = this.advance(length);
     return new Uint8Array(this.bytes.subarray(at, at + length));
   }
@@ -201,7 +201,7 @@ export class ByteReader extends DataInput {
     this.end = bytes.length;
   }
 
-  override readBytes(length: number = this.remaining): Uint8Array {
+  override readBytes(length: number = this.remaining): Bytes {
     const at = this.advance(length);
     return this.#slab?.copyOf(this, at, length) ?? this.bytes.subarray(at, at + length);
   }

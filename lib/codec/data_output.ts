@@ -1,4 +1,4 @@
-import { viewOf } from "../base/bytes.ts";
+import { type Bytes, viewOf } from "../base/bytes.ts";
 import { checkInteger, invalid } from "../base/check.ts";
 import { TooLargeError } from "../base/errors.ts";
 import { MessagingVersion } from "./versions.ts";
@@ -41,7 +41,7 @@ export class DataOutput {
   }
 
   /** A copy of all that was written. */
-  toBytes(): Uint8Array {
+  toBytes(): Bytes {
     return this.bytes.slice(0, this.position);
   }
 

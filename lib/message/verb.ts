@@ -1,4 +1,5 @@
 import * as cassandra from "../codec/cassandra.ts";
+import type { Bytes } from "../base/bytes.ts";
 import {
   checkChoice,
   checkDuration,
@@ -66,23 +67,23 @@ export type TypedVerbs =
   | [Verb.GOSSIP_DIGEST_SYN, GossipDigestSyn, never]
   | [Verb.GOSSIP_DIGEST_ACK, GossipDigestAck, never]
   | [Verb.GOSSIP_DIGEST_ACK2, GossipDigestAck2, never]
-  | [Verb.GOSSIP_SHUTDOWN, Uint8Array, never]
-  | [Verb.PAXOS2_CLEANUP_RSP2, Uint8Array, never]
-  | [Verb._TRACE, Uint8Array, never]
-  | [Verb._SAMPLE, Uint8Array, never]
-  | [Verb._TEST_1, Uint8Array, never]
-  | [Verb._TEST_2, Uint8Array, never]
-  | [Verb.UNUSED_CUSTOM_VERB, Uint8Array, never];
+  | [Verb.GOSSIP_SHUTDOWN, Bytes, never]
+  | [Verb.PAXOS2_CLEANUP_RSP2, Bytes, never]
+  | [Verb._TRACE, Bytes, never]
+  | [Verb._SAMPLE, Bytes, never]
+  | [Verb._TEST_1, Bytes, never]
+  | [Verb._TEST_2, Bytes, never]
+  | [Verb.UNUSED_CUSTOM_VERB, Bytes, never];
 
 /** The payload type of a verb. */
 export type RequestOf<V extends VerbLike> = V extends VerbDefinition<infer T, unknown> ? T
   : V extends TypedVerbs[0] ? Extract<TypedVerbs, [V, unknown, unknown]>[1]
-  : Uint8Array;
+  : Bytes;
 
 /** The reply type of a verb: `never` if it is one-way. */
 export type ResponseOf<V extends VerbLike> = V extends VerbDefinition<unknown, infer T> ? T
   : V extends TypedVerbs[0] ? Extract<TypedVerbs, [V, unknown, unknown]>[2]
-  : Uint8Array;
+  : Bytes;
 
 /** `V` if it has a reply. Otherwise a type that makes the compiler say why `V` will not do. */
 export type TwoWay<V extends VerbLike> = [ResponseOf<V>] extends [never]

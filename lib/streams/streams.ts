@@ -1,3 +1,4 @@
+import type { Bytes } from "../base/bytes.ts";
 import { checkDuration, checkInteger, checkKeys, invalid } from "../base/check.ts";
 import { type Endpoint, isClient } from "../base/endpoint.ts";
 import {
@@ -29,7 +30,7 @@ export interface PeerStream {
   /** The other end. */
   readonly peer: Endpoint;
   /** What the other end writes, as a byte stream. It errors unless all of that arrives. */
-  readonly readable: ReadableStream<Uint8Array>;
+  readonly readable: ReadableStream<Bytes>;
   /** Closing it resolves once the other end has every byte. Aborting it errors both ends. */
   readonly writable: WritableStream<Uint8Array>;
 }
