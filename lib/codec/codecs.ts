@@ -47,6 +47,9 @@ export interface StandardSchema<T> {
   };
 }
 
+/** A schema refused a payload. The message names the fields, and is meant for the sender. */
+export class SchemaError extends TypeError {}
+
 /** Bytes as they are. */
 export const bytes: Codec<Bytes> = {
   encode: (value: Uint8Array, out: DataOutput): void => out.writeBytes(value),
@@ -67,9 +70,7 @@ export const none: Codec<void> = { encode(): void {}, decode(): void {} };
  * one, each payload is validated as it is received.
  */
 export function json<T>(schema?: StandardSchema<T>): Codec<T> {
-  if (schema !== undefined) {
-    checkMethods('schema["~standard"]', schema?.["~standard"], ["validate"]);
-  }
+  checkSchema(schema);
   return {
     encode(value: T, out: DataOutput): void {
       if (value === undefined) return;
@@ -77,12 +78,20 @@ export function json<T>(schema?: StandardSchema<T>): Codec<T> {
     },
     decode(input: DataInput): T {
       const value: unknown = input.remaining === 0 ? undefined : JSON.parse(input.readText());
-      return schema === undefined ? value as T : validate(schema, value);
+      return validate(schema, value);
     },
   };
 }
 
-function validate<T>(schema: StandardSchema<T>, value: unknown): T {
+/** Throws unless `schema` is left out or is a Standard Schema. */
+export function checkSchema(schema: StandardSchema<unknown> | undefined): void {
+  if (schema === undefined) return;
+  checkMethods('schema["~standard"]', schema?.["~standard"], ["validate"]);
+}
+
+/** What `schema` makes of `value`. Without a schema, it is taken on trust. */
+export function validate<T>(schema: StandardSchema<T> | undefined, value: unknown): T {
+  if (schema === undefined) return value as T;
   const result = schema["~standard"].validate(value);
   if (result instanceof Promise) {
     result.catch(() => {});
@@ -93,7 +102,7 @@ function validate<T>(schema: StandardSchema<T>, value: unknown): T {
     const keys = path.map((step) => String(typeof step === "object" ? step.key : step));
     return keys.length === 0 ? message : `${keys.join(".")}: ${message}`;
   });
-  throw new TypeError(`The payload does not match its schema: ${issues.join("; ")}`);
+  throw new SchemaError(`The payload does not match its schema: ${issues.join("; ")}`);
 }
 
 /** Decodes all that is left of `input`. */
