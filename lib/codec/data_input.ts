@@ -127,6 +127,16 @@ export class DataInput {
     return text.includes("\ufffd") ? strictDecoder.decode(bytes) : text;
   }
 
+  /** Reads what `writeSizedBytes` wrote. */
+  readSizedBytes(): Bytes {
+    return this.readBytes(this.readUnsignedVInt());
+  }
+
+  /** Reads what `writeSizedText` wrote. */
+  readSizedText(): string {
+    return this.readText(this.readUnsignedVInt());
+  }
+
   /** Reads what Java's `writeUTF` wrote. */
   readUTF(): string {
     const end = this.readUnsignedShort() + this.position;
@@ -185,6 +195,7 @@ export class ByteReader extends DataInput {
   declare public view: DataView;
   declare public position: number;
   declare public end: number;
+  declare public advance: (count: number) => number;
   declare public readInt64Vint: () => Int64;
   readonly #slab: Slab | undefined;
 

@@ -2,7 +2,7 @@ import { type Bytes, viewOf } from "../base/bytes.ts";
 import { checkInteger, invalid } from "../base/check.ts";
 import { TooLargeError } from "../base/errors.ts";
 import { MessagingVersion } from "./versions.ts";
-import { MAX_VINT_SIZE, writeVint } from "./vint.ts";
+import { MAX_VINT_SIZE, vintSize, writeVint } from "./vint.ts";
 
 const encoder = new TextEncoder();
 
@@ -134,6 +134,30 @@ export class DataOutput {
     }
   }
 
+  /** Writes bytes of any size, after their count as an unsigned vint. */
+  writeSizedBytes(value: Uint8Array): void {
+    if (!(value instanceof Uint8Array)) invalid("The value", "a Uint8Array", value);
+    const at = this.advance(vintSize(value.length));
+    writeVint(this.bytes, at, value.length);
+    this.writeBytes(value);
+  }
+
+  /** Writes text of any size as UTF-8, after its count of bytes as an unsigned vint. */
+  writeSizedText(value: string): void {
+    if (typeof value !== "string") invalid("The value", "a string", value);
+    // The guess is right for ASCII, and never too large.
+    const guess = vintSize(value.length);
+    const start = this.advance(guess) + guess;
+    this.writeText(value);
+    const length = this.position - start;
+    const extra = vintSize(length) - guess;
+    if (extra > 0) {
+      this.advance(extra);
+      this.bytes.copyWithin(start + extra, start, start + length);
+    }
+    writeVint(this.bytes, start - guess, length);
+  }
+
   /** Writes text as Java's `writeUTF` does: a 16-bit length, then modified UTF-8. */
   writeUTF(value: string): void {
     if (typeof value !== "string") invalid("The value", "a string", value);
@@ -180,6 +204,7 @@ export class ByteWriter extends DataOutput {
   declare public limit: number;
   declare public wireVersion: number;
   declare public versionRead: boolean;
+  declare public advance: (count: number) => number;
 
   /** Writes any 64 bits as a vint, without checks. */
   writeInt64Vint(value: number | bigint): void {
