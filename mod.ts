@@ -39,6 +39,7 @@ export {
 } from "./lib/codec/codecs.ts";
 export { DataInput } from "./lib/codec/data_input.ts";
 export { DataOutput } from "./lib/codec/data_output.ts";
+export { ValueDecoder, ValueEncoder, type ValueOptions } from "./lib/codec/values.ts";
 export { type ConnectionName, ConnectionType } from "./lib/base/connection_type.ts";
 export {
   type Endpoint,
