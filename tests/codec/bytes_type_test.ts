@@ -19,7 +19,7 @@ export async function compiles(node: MessagingService, any: Uint8Array, stream: 
   const _verb: VerbDefinition<Uint8Array, Uint8Array> = Echo;
   const handler: Handler<Uint8Array, Uint8Array> = () => any;
   node.handle(Echo, handler);
-  node.handle(Echo, (payload) => payload = any);
+  node.handle(Echo, (payload) => payload.length > 0 ? payload : payload = any);
   let reply = await node.request(Echo, any, "a:1");
   new Blob([reply, await node.request(Verb.READ_REQ, any, "a:1")]);
   reply = any;

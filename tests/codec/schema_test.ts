@@ -1,10 +1,11 @@
 import assert from "node:assert/strict";
 import { z } from "zod";
+import { cbor } from "../../cbor.ts";
 import { DataInput, DataOutput, json } from "../../mod.ts";
 import { SchemaError } from "../../lib/codec/codecs.ts";
 import { test } from "../support/test.ts";
 
-for (const make of [json]) {
+for (const make of [json, cbor]) {
   test(`a schema's refusal in ${make.name} names the fields`, () => {
     const codec = make(z.object({ term: z.number(), log: z.array(z.string().trim()) }));
     const pass = (value: unknown) => {

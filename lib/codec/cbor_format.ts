@@ -1,0 +1,56 @@
+// The part of CBOR that the reader and the writer agree on.
+
+/** The kind of an item: the top three bits of its first byte. */
+export const Major = {
+  UNSIGNED: 0x00,
+  NEGATIVE: 0x20,
+  BYTES: 0x40,
+  TEXT: 0x60,
+  ARRAY: 0x80,
+  MAP: 0xa0,
+  TAG: 0xc0,
+  SIMPLE: 0xe0,
+} as const;
+
+/** The first bytes of the simple items. */
+export const Simple = {
+  FALSE: 0xf4,
+  TRUE: 0xf5,
+  NULL: 0xf6,
+  UNDEFINED: 0xf7,
+  FLOAT16: 0xf9,
+  FLOAT32: 0xfa,
+  FLOAT64: 0xfb,
+  BREAK: 0xff,
+} as const;
+
+/** Tags, as IANA has registered them. */
+export const Tag = {
+  DATE_TEXT: 0,
+  DATE: 1,
+  BIGNUM: 2,
+  NEGATIVE_BIGNUM: 3,
+  UINT8_ARRAY: 64,
+  SET: 258,
+  MAP: 259,
+  SELF_DESCRIBED: 55799,
+} as const;
+
+const MAX_DEPTH = 512;
+/** One byte can ask for an object of a hundred, so a payload's size alone is a poor bound. */
+const MAX_ENTRIES = 2 ** 22;
+
+/** Throws if a value is past a limit: `entries` counts those of all its collections so far. */
+export function checkLimits(depth: number, entries: number): void {
+  if (depth > MAX_DEPTH) {
+    throw new RangeError(`The CBOR value is circular, or nests more than ${MAX_DEPTH} deep`);
+  }
+  if (entries > MAX_ENTRIES) {
+    throw new RangeError(`The CBOR value has more than ${MAX_ENTRIES} entries`);
+  }
+}
+
+/** Throws for the key that would replace the prototype of whatever it is assigned to. */
+export function checkKey(key: string): void {
+  if (key === "__proto__") throw new TypeError('The CBOR value has the key "__proto__"');
+}

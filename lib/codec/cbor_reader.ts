@@ -1,0 +1,225 @@
+import { Buffer } from "node:buffer";
+import { checkKey, checkLimits, Major, Simple, Tag } from "./cbor_format.ts";
+import { decodeLeaf, ELEMENT_BYTES } from "./cbor_leaves.ts";
+import type { ByteReader } from "./data_input.ts";
+
+/** The low bits of a first byte, when 64 bits follow and when a break ends the collection. */
+const WIDE = 27;
+const INDEFINITE = 31;
+
+/** Up to this length, a loop makes a string faster than a call into the runtime. */
+const SHORT_TEXT = 24;
+const CODES: number[][] = Array.from(
+  { length: SHORT_TEXT + 1 },
+  (_, length) => Array.from({ length }, () => 0),
+);
+/** Unlike `TextDecoder`, it needs no view, which costs as much as the decoding. */
+const utf8Slice: (this: Uint8Array, start: number, end: number) => string = Reflect.get(
+  Buffer.prototype,
+  "utf8Slice",
+);
+
+function refuse(what: string): never {
+  throw new TypeError(`The CBOR value has ${what}`);
+}
+
+/** Reads one CBOR value that is not trusted, checking as it goes. All that it returns is a copy. */
+export class CborReader {
+  readonly #input: ByteReader;
+  readonly #keys: string[];
+  #entries = 0;
+
+  /** `keys` is 256 recent keys. A string that has been a key before is much faster to assign by. */
+  constructor(input: ByteReader, keys: string[]) {
+    this.#input = input;
+    this.#keys = keys;
+  }
+
+  read(depth: number): unknown {
+    const input = this.#input;
+    const first = input.readUnsignedByte();
+    const wide = (first & 31) === WIDE;
+    switch (first & 0xe0) {
+      case Major.TEXT:
+        return this.#text(this.#argument(first));
+      case Major.UNSIGNED:
+        return wide ? BigInt.asUintN(64, input.readLong()) : this.#argument(first);
+      case Major.NEGATIVE:
+        return wide ? -1n - BigInt.asUintN(64, input.readLong()) : -1 - this.#argument(first);
+      case Major.BYTES:
+        // `readBytes` may return a view that would keep the whole message alive.
+        return new Uint8Array(this.#view(first));
+      case Major.ARRAY:
+        return this.#array(first, depth + 1);
+      case Major.MAP:
+        return this.#record(first, depth + 1);
+      case Major.TAG:
+        return this.#tagged(first, depth);
+      default:
+        return this.#simple(first);
+    }
+  }
+
+  #simple(first: number): unknown {
+    switch (first) {
+      case Simple.FALSE:
+        return false;
+      case Simple.TRUE:
+        return true;
+      case Simple.NULL:
+        return null;
+      case Simple.UNDEFINED:
+        return undefined;
+      case Simple.FLOAT16:
+        return this.#leaf(this.#input.advance(2) - 1);
+      case Simple.FLOAT32:
+        return this.#input.readFloat();
+      case Simple.FLOAT64:
+        return this.#input.readDouble();
+      default:
+        return refuse(`the unknown item 0x${first.toString(16)}`);
+    }
+  }
+
+  #tagged(first: number, depth: number): unknown {
+    const input = this.#input;
+    const start = input.position - 1;
+    const tag = this.#argument(first);
+    switch (tag) {
+      case Tag.SET:
+        return new Set(this.#array(this.#expect(Major.ARRAY), depth + 1));
+      case Tag.MAP:
+        return this.#map(this.#expect(Major.MAP), depth + 1);
+      case Tag.UINT8_ARRAY:
+        return new Uint8Array(this.#view(this.#expect(Major.BYTES)));
+      case Tag.BIGNUM:
+      case Tag.NEGATIVE_BIGNUM: {
+        // By way of text it takes linear time. In cbor-x it takes quadratic.
+        const hex = Buffer.from(this.#view(this.#expect(Major.BYTES))).toString("hex");
+        return tag === Tag.BIGNUM ? BigInt(`0x0${hex}`) : -1n - BigInt(`0x0${hex}`);
+      }
+      case Tag.DATE_TEXT:
+        return new Date(this.#text(this.#argument(this.#expect(Major.TEXT))));
+      case Tag.DATE:
+      case Tag.SELF_DESCRIBED: {
+        // A date is no level of nesting for the writer, so it may lie one deeper.
+        checkLimits(depth, 0);
+        const value = this.read(depth + 1);
+        if (tag === Tag.SELF_DESCRIBED) return value;
+        const numeric = typeof value === "number" || typeof value === "bigint";
+        return numeric ? new Date(Math.round(Number(value) * 1000)) : refuse("a date with no time");
+      }
+    }
+    const elementBytes = ELEMENT_BYTES.get(tag) ?? refuse(`the unknown tag ${tag}`);
+    const { length } = this.#view(this.#expect(Major.BYTES));
+    return length % elementBytes === 0 ? this.#leaf(start) : refuse("part of an array's element");
+  }
+
+  #array(first: number, depth: number): unknown[] {
+    const count = this.#open(first, depth);
+    // Room is made only for a few, since the count is a claim.
+    const items: unknown[] = count > 0 && count <= 16 ? new Array(count) : [];
+    for (let i = 0; this.#more(i, count); i++) items[i] = this.read(depth);
+    return items;
+  }
+
+  #record(first: number, depth: number): Record<string, unknown> {
+    const count = this.#open(first, depth);
+    const record: Record<string, unknown> = {};
+    for (let i = 0; this.#more(i, count); i++) record[this.#key()] = this.read(depth);
+    return record;
+  }
+
+  #map(first: number, depth: number): Map<unknown, unknown> {
+    const count = this.#open(first, depth);
+    const map = new Map<unknown, unknown>();
+    for (let i = 0; this.#more(i, count); i++) map.set(this.read(depth), this.read(depth));
+    return map;
+  }
+
+  /** The count of a collection, or -1 if a break ends it. */
+  #open(first: number, depth: number): number {
+    const count = (first & 31) === INDEFINITE ? -1 : this.#argument(first);
+    if (count > this.#input.remaining) refuse(`a count of ${count}, past its end`);
+    checkLimits(depth, this.#entries += Math.max(0, count));
+    return count;
+  }
+
+  #more(index: number, count: number): boolean {
+    if (count >= 0) return index < count;
+    if (this.#input.readUnsignedByte() === Simple.BREAK) return false;
+    this.#input.position--;
+    checkLimits(0, ++this.#entries);
+    return true;
+  }
+
+  #key(): string {
+    const input = this.#input;
+    const first = input.readUnsignedByte();
+    if (first < Major.NEGATIVE) return String(this.#argument(first));
+    if (first < Major.BYTES) return String(-1 - this.#argument(first));
+    if ((first & 0xe0) !== Major.TEXT) refuse("a key that is neither text nor an integer");
+    const length = this.#argument(first);
+    const { bytes } = input;
+    const at = input.advance(length);
+    const slot = (length * 97 + bytes[at] * 31 + bytes[at + length - 1]) & 255;
+    const known = this.#keys[slot];
+    if (known.length === length) {
+      let same = 0;
+      while (same < length && known.charCodeAt(same) === bytes[at + same]) same++;
+      if (same === length) return known;
+    }
+    input.position = at;
+    const key = this.#text(length);
+    checkKey(key);
+    // Only in ASCII is each character its byte.
+    if (length <= SHORT_TEXT && key.length === length) this.#keys[slot] = key;
+    return key;
+  }
+
+  #text(length: number): string {
+    const input = this.#input;
+    const { bytes } = input;
+    const at = input.advance(length);
+    if (length <= SHORT_TEXT) {
+      const codes = CODES[length];
+      let bits = 0;
+      for (let i = 0; i < length; i++) bits |= codes[i] = bytes[at + i];
+      if (bits < 0x80) {
+        return length === 1 ? String.fromCharCode(bits) : String.fromCharCode.apply(null, codes);
+      }
+    }
+    const text = utf8Slice.call(bytes, at, at + length);
+    if (!text.includes("\ufffd")) return text;
+    // It may be malformed, which the strict way refuses.
+    input.position = at;
+    return input.readText(length);
+  }
+
+  #view(first: number): Uint8Array {
+    const input = this.#input;
+    return input.bytes.subarray(input.advance(this.#argument(first)), input.position);
+  }
+
+  /** Converts the item that began at `start`, and has been passed over. */
+  #leaf(start: number): unknown {
+    return decodeLeaf(this.#input.bytes.subarray(start, this.#input.position));
+  }
+
+  #expect(major: number): number {
+    const first = this.#input.readUnsignedByte();
+    return (first & 0xe0) === major ? first : refuse("a tag on the wrong kind of item");
+  }
+
+  #argument(first: number): number {
+    const low = first & 31;
+    if (low < 24) return low;
+    const input = this.#input;
+    if (low === 24) return input.readUnsignedByte();
+    if (low === 25) return input.readUnsignedShort();
+    if (low === 26) return input.readUnsignedInt();
+    if (low !== WIDE) refuse(`the unknown item 0x${first.toString(16)}`);
+    const value = input.readUnsignedInt() * 2 ** 32 + input.readUnsignedInt();
+    return Number.isSafeInteger(value) ? value : refuse("a length, tag or key past 53 bits");
+  }
+}

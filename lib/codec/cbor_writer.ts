@@ -1,0 +1,171 @@
+import { Buffer } from "node:buffer";
+import { checkKey, checkLimits, Major, Simple, Tag } from "./cbor_format.ts";
+import { encodeLeaf, isLeaf } from "./cbor_leaves.ts";
+import type { ByteWriter } from "./data_output.ts";
+
+/** Up to this length, a loop copies text faster than a call into the runtime. */
+const SHORT_TEXT = 64;
+
+function headSize(argument: number): number {
+  return argument < 24 ? 1 : argument < 0x100 ? 2 : argument < 0x10000 ? 3 : 5;
+}
+
+/** Writes one value as CBOR, straight into a message's buffer. */
+export class CborWriter {
+  readonly #out: ByteWriter;
+  #entries = 0;
+
+  constructor(out: ByteWriter) {
+    this.#out = out;
+  }
+
+  write(value: unknown, depth: number): void {
+    if (typeof value === "string") this.#text(value);
+    else if (typeof value === "number") this.#number(value);
+    else if (typeof value === "boolean") this.#byte(value ? Simple.TRUE : Simple.FALSE);
+    else if (value === null) this.#byte(Simple.NULL);
+    else if (value === undefined) this.#byte(Simple.UNDEFINED);
+    else if (typeof value === "bigint") this.#bigint(value);
+    else if (typeof value !== "object") throw new TypeError(`CBOR cannot carry a ${typeof value}`);
+    else if (Array.isArray(value)) this.#array(value, depth + 1);
+    else if (value.constructor === Object) this.#record(value, depth + 1);
+    else this.#instance(value, depth + 1);
+  }
+
+  #instance(value: object, depth: number): void {
+    if (value instanceof Uint8Array) return this.#bytes(value);
+    if (value instanceof ArrayBuffer) return this.#bytes(new Uint8Array(value));
+    if (value instanceof Set) {
+      this.#head(Major.TAG, Tag.SET);
+      return this.#array([...value], depth);
+    }
+    if (value instanceof Map) {
+      const entries = [...value];
+      this.#head(Major.TAG, Tag.MAP);
+      this.#open(Major.MAP, entries.length, depth);
+      for (const [key, item] of entries) {
+        this.write(key, depth);
+        this.write(item, depth);
+      }
+      return;
+    }
+    const kind = Object.prototype.toString.call(value);
+    if (kind === "[object Object]") this.#record(value, depth);
+    else if (isLeaf(kind)) this.#out.writeBytes(encodeLeaf(value));
+    else throw new TypeError(`CBOR cannot carry an instance of ${kind.slice(8, -1)}`);
+  }
+
+  #array(items: unknown[], depth: number): void {
+    const { length } = items;
+    this.#open(Major.ARRAY, length, depth);
+    for (let i = 0; i < length; i++) this.write(items[i], depth);
+  }
+
+  #record(record: object, depth: number): void {
+    checkLimits(depth, this.#entries);
+    const head = this.#out.advance(1);
+    let count = 0;
+    // The engine reads fields much faster in this form of loop than by `Object.keys`.
+    for (const key in record) {
+      if (!Object.prototype.hasOwnProperty.call(record, key)) continue;
+      checkKey(key);
+      this.#text(key);
+      this.write((record as Record<string, unknown>)[key], depth);
+      count++;
+    }
+    checkLimits(depth, this.#entries += count);
+    if (count < 24) this.#out.bytes[head] = Major.MAP | count;
+    else this.#rewriteHead(head, 1, Major.MAP, count);
+  }
+
+  #open(major: number, count: number, depth: number): void {
+    checkLimits(depth, this.#entries += count);
+    this.#head(major, count);
+  }
+
+  #bytes(value: Uint8Array): void {
+    this.#head(Major.BYTES, value.length);
+    this.#out.writeBytes(value);
+  }
+
+  #text(value: string): void {
+    const out = this.#out;
+    const { length } = value;
+    const head = out.position;
+    if (length <= SHORT_TEXT && this.#ascii(value, length)) return;
+    out.position = head;
+    const guess = headSize(length);
+    out.advance(guess);
+    out.writeText(value);
+    this.#rewriteHead(head, guess, Major.TEXT, out.position - head - guess);
+  }
+
+  /** Writes short text as if it were ASCII, and returns whether it was. */
+  #ascii(value: string, length: number): boolean {
+    const out = this.#out;
+    let at = out.advance(length + (length < 24 ? 1 : 2));
+    const { bytes, view } = out;
+    if (length >= 24) bytes[at++] = Major.TEXT | 24;
+    bytes[at++] = length < 24 ? Major.TEXT | length : length;
+    let bits = 0;
+    let i = 0;
+    for (; i + 4 <= length; i += 4) {
+      const a = value.charCodeAt(i), b = value.charCodeAt(i + 1);
+      const c = value.charCodeAt(i + 2), d = value.charCodeAt(i + 3);
+      bits |= a | b | c | d;
+      view.setInt32(at + i, a | b << 8 | c << 16 | d << 24, true);
+    }
+    for (; i < length; i++) bits |= bytes[at + i] = value.charCodeAt(i);
+    return bits < 0x80;
+  }
+
+  /** Fills in a head for which `room` bytes were left, and moves what follows if it needs more. */
+  #rewriteHead(at: number, room: number, major: number, argument: number): void {
+    const out = this.#out;
+    const extra = headSize(argument) - room;
+    const end = out.advance(extra);
+    if (extra > 0) out.bytes.copyWithin(at + room + extra, at + room, end);
+    out.position = at;
+    this.#head(major, argument);
+    out.position = end + extra;
+  }
+
+  /** Integers past 32 bits go as floats, so that 64 bits always mean a `bigint`. */
+  #number(value: number): void {
+    if (value >>> 0 === value && !Object.is(value, -0)) this.#head(Major.UNSIGNED, value);
+    else if (value < 0 && value >= -(2 ** 32) && Number.isInteger(value)) {
+      this.#head(Major.NEGATIVE, -1 - value);
+    } else {
+      this.#byte(Simple.FLOAT64);
+      this.#out.writeDouble(value);
+    }
+  }
+
+  #bigint(value: bigint): void {
+    const negative = value < 0n;
+    const magnitude = negative ? -1n - value : value;
+    if (magnitude < 2n ** 64n) {
+      this.#byte((negative ? Major.NEGATIVE : Major.UNSIGNED) | 27);
+      return this.#out.writeLong(magnitude);
+    }
+    const hex = magnitude.toString(16);
+    this.#head(Major.TAG, negative ? Tag.NEGATIVE_BIGNUM : Tag.BIGNUM);
+    this.#bytes(Buffer.from(hex.length % 2 === 0 ? hex : `0${hex}`, "hex"));
+  }
+
+  #head(major: number, argument: number): void {
+    if (argument < 24) return this.#byte(major | argument);
+    const out = this.#out;
+    const size = headSize(argument);
+    const at = out.advance(size);
+    out.bytes[at] = major | (size === 5 ? 26 : 22 + size);
+    if (size === 2) out.bytes[at + 1] = argument;
+    else if (size === 3) out.view.setUint16(at + 1, argument);
+    else out.view.setUint32(at + 1, argument);
+  }
+
+  #byte(byte: number): void {
+    const at = this.#out.advance(1);
+    this.#out.bytes[at] = byte;
+  }
+}
