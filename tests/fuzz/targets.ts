@@ -3,7 +3,18 @@
 
 import assert from "node:assert/strict";
 import lz4js from "lz4js";
-import { type Codec, DataInput, DataOutput, FrameDecoder, type Framing, Verb } from "../../mod.ts";
+import { cbor } from "../../cbor.ts";
+import {
+  bytes,
+  type Codec,
+  DataInput,
+  DataOutput,
+  FrameDecoder,
+  type Framing,
+  ValueDecoder,
+  ValueEncoder,
+  Verb,
+} from "../../mod.ts";
 import { gossipDigestAck, gossipDigestSyn } from "../../lib/codec/cassandra.ts";
 import { ByteReader } from "../../lib/codec/data_input.ts";
 import { ByteWriter } from "../../lib/codec/data_output.ts";
@@ -32,7 +43,7 @@ export interface Target {
 /** Whether an error is a parser's own refusal, rather than the engine's complaint about a bug. */
 export function isRefusal(error: unknown): boolean {
   return error instanceof ProtocolError || error instanceof IncompatibleVersionError ||
-    /^(Cannot read \d+ bytes|The vint \d+ is too large|\d+ is not a length|A list of|The text is not valid|it has \d+|its headers take|The port of)|is unspecified or multicast/
+    /^(Cannot read \d+ bytes|The vint \d+ is too large|\d+ is not a length|A list of|The text is not valid|it has \d+|its headers take|The port of|The CBOR value |A value is larger)|is unspecified or multicast/
       .test((error as Error).message);
 }
 
@@ -148,6 +159,49 @@ function payload<T>(codec: Codec<T>, value: T): Target {
   };
 }
 
+function cborTarget(): Target {
+  const value = {
+    text: ["", "é😀", "x".repeat(30)],
+    numbers: [1, -300, 1.5, 5n, -(2n ** 70n), null, undefined, true],
+    map: new Map([[{ a: 1 }, new Set([new Date(1500)])]]),
+    bytes: [randomBytes(3), Int16Array.of(1, 2)],
+    __proto_: {},
+  };
+  const { samples, parse } = payload(cbor(), value);
+  // Forms that only other libraries write.
+  const foreign = Uint8Array.fromHex("d9d9f79fbf01f93c00fffa3fc00000c06431393730d8404101ff");
+  return {
+    samples: [samples[0], foreign],
+    parse(input, choice) {
+      try {
+        parse(input, choice);
+      } catch (error) {
+        if ((error as Error).message !== "The encoded data is not valid") throw error;
+        throw new ProtocolError("malformed text");
+      }
+    },
+  };
+}
+
+async function valueStream(): Promise<Target> {
+  const sent = [0, 5, 200, 0, 1].map((size) => randomBytes(size));
+  const encoded = await Array.fromAsync(
+    ReadableStream.from(sent).pipeThrough(new ValueEncoder(bytes)),
+  );
+  return {
+    samples: [concat(encoded)],
+    async parse(input, choice) {
+      const values = await Array.fromAsync(
+        ReadableStream.from(cut(input, [1 + choice % 50, 90]))
+          .pipeThrough(new ValueDecoder(bytes, { maxValueBytes: 300 })),
+      );
+      const whole = new DataInput(input);
+      for (const value of values) assert.deepEqual(value, whole.readSizedBytes());
+      assert.equal(whole.remaining, 0);
+    },
+  };
+}
+
 const digests = [{ endpoint: from, generation: 1, maxVersion: 2 }, {
   endpoint: "[::1]:1",
   generation: -1,
@@ -211,6 +265,8 @@ export const TARGETS: Record<string, Target> = {
   },
   "gossip SYN": payload(gossipDigestSyn, { clusterName: "c", partitioner: "p", digests }),
   "gossip ACK": payload(gossipDigestAck, { digests, states: new Map([[from, state]]) }),
+  "CBOR": cborTarget(),
+  "values": await valueStream(),
   "stream control": {
     samples: [encodeControl(Control.OPEN, 1 << 30, "snapshot é")],
     parse: decodeControl,
