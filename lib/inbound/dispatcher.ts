@@ -1,7 +1,7 @@
 import { RequestFailureReason } from "../base/errors.ts";
 import { List } from "../base/list.ts";
 import { messageOf } from "../base/text.ts";
-import { decodeWhole } from "../codec/codecs.ts";
+import { decodeWhole, SchemaError } from "../codec/codecs.ts";
 import { ByteReader } from "../codec/data_input.ts";
 import { Slab } from "../codec/slab.ts";
 import { readFailure, reportOf } from "../message/failure.ts";
@@ -159,8 +159,10 @@ export class Dispatcher {
   #dropUndecodable(delivery: Delivery, error: unknown): void {
     const verb = delivery.verb!;
     this.#parts.events.report("codec", error, delivery.from, verb.name);
-    // What a codec throws stays on this node, like any other exception.
-    const detail = verb.isResponse ? messageOf(error) : "the peer could not decode the payload";
+    // What a codec throws stays on this node, like any other exception. A schema's verdict does not.
+    const detail = verb.isResponse || error instanceof SchemaError
+      ? messageOf(error)
+      : "the peer could not decode the payload; see its handlerError event";
     this.drop(delivery, SERIALIZATION, detail, error);
   }
 

@@ -11,7 +11,7 @@ import { Canceller } from "./canceller.ts";
 import { Dialler, type DiallerOwner } from "./dialler.ts";
 import { InFlight } from "./in_flight.ts";
 import type { Ledger } from "./ledger.ts";
-import { type Line, noBacklog, openLine, type ReadReplies } from "./lines.ts";
+import { type Line, openLine, type ReadReplies, sideBacklog } from "./lines.ts";
 import { Prober } from "./prober.ts";
 
 type Needs = Uses<
@@ -117,7 +117,7 @@ export class ConnectionSet implements DiallerOwner {
   }
 
   async dialSide(): Promise<Link<Dialled>> {
-    return (await this.openSide(ConnectionType.URGENT, noBacklog(this.#parts))).link;
+    return (await this.openSide(ConnectionType.URGENT, sideBacklog(this.#parts))).link;
   }
 
   open(dialled: Dialled, backlog: Backlog): Line {

@@ -199,16 +199,17 @@ export class Dialler {
     const { link } = this.line = line;
     link.observe({
       onNotice: ({ kind }) =>
-        kind === NoticeKind.GOODBYE && this.line === line && this.#onGoodbye(line),
+        kind === NoticeKind.GOODBYE && this.line === line && this.#onGoodbye(line, true),
       onOverdue: (overdue) => this.line === line && this.#onOverdue(line, overdue),
       onClose: (error) => this.#onClose(line, error),
     });
-    if (link.ends.hello?.leaving) this.#onGoodbye(line);
+    if (link.ends.hello?.leaving) this.#onGoodbye(line, false);
     else line.take("all");
   }
 
   /** The peer may still await replies. All else waits for its next incarnation. */
-  #onGoodbye(line: Line): void {
+  #onGoodbye(line: Line, hasServed: boolean): void {
+    if (hasServed) this.#failures = 0;
     this.#left = true;
     this.#trouble = { error: new Error("the peer is shutting down"), silent: true };
     line.take("replies");

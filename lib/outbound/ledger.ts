@@ -54,7 +54,7 @@ export function reportDrop(
 /** The permits and counters of one connection type to one peer. They outlive its sockets. */
 export class Ledger {
   readonly permits: ConnectionPermits;
-  readonly outcomes: Outcomes = new Outcomes();
+  readonly outcomes: Outcomes;
   pendingCount = 0;
   connectionAttempts = 0;
   successfulConnectionAttempts = 0;
@@ -63,7 +63,8 @@ export class Ledger {
   readonly waiters: Set<() => void> = new Set();
   readonly #budget: number;
 
-  constructor(permits: ConnectionPermits, budget: number) {
+  constructor(permits: ConnectionPermits, budget: number, outcomes: Outcomes = new Outcomes()) {
+    this.outcomes = outcomes;
     this.permits = permits;
     this.#budget = budget;
   }

@@ -3,6 +3,7 @@
 import { PermitLimiter } from "../base/permits.ts";
 import type { Dialled } from "../connect/dial.ts";
 import { Link } from "../connect/link.ts";
+import type { Outcomes } from "../node/counters.ts";
 import type { Uses } from "../node/parts.ts";
 import type { Settings } from "../node/settings.ts";
 import { Backlog } from "./backlog.ts";
@@ -58,9 +59,9 @@ async function watch(link: Link): Promise<void> {
   }
 }
 
-/** A backlog that stays empty, for a socket that carries only control messages. */
-export function noBacklog(parts: Needs): Backlog {
-  return new Backlog(parts, new Ledger(new PermitLimiter().endpoint().connection(), 0));
+/** The backlog of a side connection, which no other message can fill. */
+export function sideBacklog(parts: Needs, outcomes?: Outcomes): Backlog {
+  return new Backlog(parts, new Ledger(new PermitLimiter().endpoint().connection(), 0, outcomes));
 }
 
 /** How long to wait after this many failed dials in a row, with jitter. */

@@ -11,7 +11,7 @@ import { PendingRequest } from "../node/pending.ts";
 import { PROBE, reportedQuietMs } from "../wire/probe.ts";
 import type { Backlog } from "./backlog.ts";
 import type { Dialler } from "./dialler.ts";
-import { type Line, noBacklog } from "./lines.ts";
+import { type Line, sideBacklog } from "./lines.ts";
 import { OutboundMessage } from "./outbound_message.ts";
 import { BorrowedPayload } from "./payload.ts";
 import type { Sender } from "./write_loop.ts";
@@ -82,21 +82,27 @@ export class Prober {
     const periodMs = KEEP_ALIVE_PERIODS * settings.timeouts.probeAfterMs;
     const state: Watched = { unconfirmedSince: undefined, lastWriteAt: link.openedAt, strikes: 0 };
     let used = false;
+    let needed = false;
     const keepAlive = (): void => {
-      const { line, backlog } = this.#routes.connections[link.type - 1];
+      const dialler = this.#routes.connections[link.type - 1];
+      const { line, backlog } = dialler;
+      timer = timers.after(periodMs, keepAlive);
       if (!used && line?.link === link && backlog.size === 0) {
-        this.#send(backlog, () => {}, () => {});
+        // One that has carried only probes is closed, or two nodes would keep each other's for ever.
+        if (needed) this.#send(backlog, () => {}, () => {});
+        else dialler.interrupt();
       }
       used = false;
-      timer = timers.after(periodMs / 2, keepAlive);
     };
-    let timer = timers.after(periodMs / 2, keepAlive);
+    let timer = timers.after(periodMs, keepAlive);
     this.#watched.set(link, state);
     link.observe({ onClose: () => (timers.cancel(timer), this.#watched.delete(link)) });
     return (message, now) => {
-      used = true;
       // Probes and their answers must not call for more probes.
-      if (message.verb.id === Verb.ECHO_RSP || message.request?.kind === "probe") return;
+      const isProbe = message.verb.id === Verb.ECHO_RSP || message.request?.kind === "probe";
+      if (!isProbe || !needed) used = true;
+      if (isProbe) return;
+      needed = true;
       state.lastWriteAt = now;
       state.unconfirmedSince ??= now;
       this.schedule();
@@ -139,7 +145,11 @@ export class Prober {
     const type = this.#sideType = this.#sideType === ConnectionType.SMALL
       ? ConnectionType.LARGE
       : ConnectionType.SMALL;
-    const backlog = noBacklog(this.#parts);
+    const backlog = sideBacklog(
+      this.#parts,
+      this.#routes.connections[type - 1].backlog.ledger.outcomes,
+    );
+    const askedAt = this.#parts.clock.now();
     const opening = this.#routes.openSide(type, backlog);
     const end = (): void => {
       backlog.discard({ reason: "CLOSED", detail: "" });
@@ -153,7 +163,7 @@ export class Prober {
       const urgent = suspects.find(([{ link }]) => link.type === ConnectionType.URGENT)?.[0].link;
       const quietMs = reportedQuietMs(reply.headers, ConnectionType.URGENT) ?? Infinity;
       if (this.#parts.clock.now() - quietMs < firstAskedAt) urgent?.close(deafError());
-      this.#judge(suspects.filter(([{ link }]) => link.type !== type), reply, firstAskedAt);
+      this.#judge(suspects.filter(([{ link }]) => link.type !== type), reply, askedAt);
     }, () => {
       end();
       if (!this.#isDeaf(suspects)) { for (const [{ link }] of suspects) link.onSilence(); }

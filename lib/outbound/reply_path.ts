@@ -15,7 +15,7 @@ import type { Socket } from "../transport/transport.ts";
 import { NoticeKind } from "../wire/notice.ts";
 import { Backlog } from "./backlog.ts";
 import { Account } from "./ledger.ts";
-import { backoffMs, noBacklog, openLine, type ReadReplies } from "./lines.ts";
+import { backoffMs, openLine, type ReadReplies, sideBacklog } from "./lines.ts";
 import type { OutboundMessage } from "./outbound_message.ts";
 import type { BorrowedPayload } from "./payload.ts";
 import { WriteLoop } from "./write_loop.ts";
@@ -80,7 +80,7 @@ export class ReplyPath {
     const writer = new WriteLoop(
       this.#parts,
       link,
-      side ? noBacklog(this.#parts) : this.backlogs[link.type - 1],
+      side ? sideBacklog(this.#parts) : this.backlogs[link.type - 1],
     );
     link.observe({
       onNotice: ({ kind }) => {

@@ -2,13 +2,32 @@
 
 import assert from "node:assert/strict";
 import { noReply } from "../../mod.ts";
-import { Echo, failure, KiB, ONE, randomBytes, simulated, Work } from "../support/cluster.ts";
+import {
+  Echo,
+  failure,
+  KiB,
+  ONE,
+  outcome,
+  randomBytes,
+  simulated,
+  Work,
+} from "../support/cluster.ts";
 
-simulated("a reply that is read after its deadline does not beat the timer", async (cluster) => {
-  const [a, b] = [await cluster.blockingNode(), await cluster.node()];
-  b.handle(Work, () => (a.block(300), ONE));
-  await failure(a.request(Work, ONE, b.address, { timeoutMs: 100 }), "TIMEOUT");
-  assert.equal(a.in.expiredCount, 1);
+simulated("replies that came while the caller was held up beat its timers", async (cluster) => {
+  const [a, b] = [await cluster.mortal(), await cluster.node()];
+  b.handle(
+    Work,
+    ([kiB]) => cluster.sleep(50).then(() => kiB === 255 ? noReply : randomBytes(kiB * KiB)),
+  );
+  await Promise.all(
+    [ONE, randomBytes(100 * KiB)].map((payload) => a.request(Echo, payload, b.address)),
+  );
+  const outcomes = [1, 1, 30, 200, 255].map((kiB) =>
+    outcome(a.request(Work, Uint8Array.of(kiB), b.address, { timeoutMs: 100 }))
+  );
+  await cluster.sleep(10);
+  a.freeze(300);
+  assert.deepEqual(await Promise.all(outcomes), ["OK", "OK", "OK", "OK", "TIMEOUT"]);
 });
 
 simulated("a reply of one frame is held to the asker's size limit", async (cluster) => {

@@ -42,7 +42,7 @@ simulated(
     a.latencySubscribers.add((...args) => heard.push(args));
     await a.request(Echo, ONE, b.address);
     assert.deepEqual(heard, [[b.address, 20]]);
-    assert.equal(a.seen.handlerError.length, 3);
+    assert.equal(a.seen.handlerError.length, a.seen.connect.length + 1);
   },
   { delayMs: 10 },
 );

@@ -21,6 +21,8 @@ test("a wrong or unknown option throws at once, with the rule and the value", ()
     [{ stages: { disk: 0 } }, /stages.disk.concurrency must be/],
     [{ acceptVersions: { min: 9 } }, /from 10 to 13, but it is 9/],
     [{ acceptVersions: { min: 13, max: 12 } }, /acceptVersions.max/],
+    [{ cluster: "" }, /cluster must be a name of 1 to 128/],
+    [{ failFast: 1 }, /failFast must be a boolean/],
     [{ authenticate: true }, /authenticate must be a function/],
   ] as const;
   for (const [options, message] of cases) {
@@ -47,8 +49,8 @@ live("a verb id that is used twice names both verbs", async (cluster) => {
   assert.throws(() => node.handle(Echo, (payload) => payload), /has a handler already/);
 });
 
-test("sending before listen says to listen", async () => {
-  await using node = new MessagingService();
+test("without duplex, sending before listen says to listen", async () => {
+  await using node = new MessagingService({ duplex: false });
   await assert.rejects(node.request(Urgent, "", "127.0.0.1:1"), /await service.listen\(\)/);
   assert.throws(
     () => node.send(Message.out(Urgent, ""), "127.0.0.1:1"),

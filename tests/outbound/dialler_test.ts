@@ -70,9 +70,10 @@ simulated(
   async (cluster) => {
     const host = cluster.place();
     let delayMs = 1000;
+    let made = 0;
     const connect: Transport["connect"] = async (to, _, name) => {
       await cluster.sleep(delayMs);
-      return host.transport.connect(to, new AbortController().signal, name);
+      return host.transport.connect(to, new AbortController().signal, name).finally(() => made++);
     };
     const a = await cluster.node({
       ...host,
@@ -85,8 +86,8 @@ simulated(
     delayMs = 0;
     await reply;
     await cluster.sleep(2000);
-    assert.equal(b.seen.refused.length, 1, "the late socket never arrived");
-    assert.equal(cluster.network.connections.length, 2);
+    assert.equal(made, 2, "the late socket never arrived");
+    assert.equal(cluster.network.connections.length, cluster.duplex ? 1 : 2);
   },
 );
 
@@ -105,7 +106,10 @@ for (
       await a.request(Echo, ONE, b.address);
       await a.request(Urgent, "", b.address);
       await cluster.sleep(60_000);
-      for (const index of stalled) cluster.network.connections[index].stalled = true;
+      // With duplex there are half as many, and each is its own way back.
+      for (const index of stalled) {
+        cluster.network.connections[cluster.duplex ? index >> 1 : index].stalled = true;
+      }
       const start = cluster.now;
       let lost = 0;
       while (await outcome(a.request(Echo, ONE, b.address, { timeoutMs: 1000 })) === "TIMEOUT") {
@@ -126,7 +130,11 @@ simulated("a link that stalls in the middle of a large message is replaced", asy
     2,
     () => a.request(Echo, randomBytes(MiB), b.address, { timeoutMs: 30_000 }),
   );
-  await failure(first, "CLOSED", /gets nothing on this connection/);
+  await failure(
+    first,
+    "CLOSED",
+    cluster.duplex ? /does not answer/ : /gets nothing on this connection/,
+  );
   assertBytes(await second, randomBytes(MiB));
   cluster.network.heal();
 });

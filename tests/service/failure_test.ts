@@ -12,7 +12,7 @@ simulated("a handler's exception stays private, unless it is a RequestFailure", 
   for (const kind of [0, 1]) {
     const error = await failure(a.request(Work, Uint8Array.of(kind), b.address), "UNKNOWN");
     assert.deepEqual([error.message, error.peer, error.remote], [
-      `WORK to ${b.address} failed with UNKNOWN`,
+      `WORK to ${b.address} failed with UNKNOWN: the handler threw; see the peer's handlerError event`,
       b.address,
       true,
     ]);

@@ -96,6 +96,6 @@ simulated(
     await cluster.sleep(50);
     b.send(asked[1].responseWith(Uint8Array.of(9)), again.address);
     assert.deepEqual([...await second], [9]);
-    assert.equal(again.metrics().droppedByVerb.REQUEST_RSP, 2);
+    assert.equal(again.metrics().droppedByVerb.REQUEST_RSP, cluster.duplex ? 1 : 2);
   },
 );

@@ -1,7 +1,7 @@
 // What must hold in any run. The nodes report to it, and it throws nothing: it keeps the violations.
 
 import { Buffer } from "node:buffer";
-import { type Codec, defineVerb, type MessagingService } from "../../mod.ts";
+import { type Codec, defineVerb, type MessagingService, type RequestFailure } from "../../mod.ts";
 import { sum } from "../support/cluster.ts";
 
 /** How a message is meant to go wrong. */
@@ -28,6 +28,10 @@ export interface Sent {
   oneWay: boolean;
   runs: number;
   outcomes: string[];
+  /** Whether its failure said that it never runs. */
+  unrun?: boolean;
+  /** Set if it allows hints: how many it has had. */
+  hints?: number;
 }
 
 const FILLER = Uint8Array.from(
@@ -102,7 +106,9 @@ export class Model {
     this.onOutcome(serial, "OK", now);
   }
 
-  onOutcome(serial: number, outcome: string, now: number, remote = false) {
+  onOutcome(serial: number, outcome: string, now: number, failure?: RequestFailure) {
+    const remote = failure?.remote;
+    this.sent[serial].unrun = failure?.mayHaveRun === false;
     const { outcomes, sentAt, timeoutMs, fault, runs } = this.sent[serial];
     const late = now - sentAt - timeoutMs;
     this.log.push(`${now} ${serial} ${outcome}`);
@@ -120,21 +126,51 @@ export class Model {
     this.expect(outcome !== "UNKNOWN_VERB", `request ${serial} found no handler`);
   }
 
-  /** At any moment. */
+  onHint(parcel: Parcel, to: string) {
+    const sent = this.sent[parcel.serial];
+    if (
+      parcel.damaged || sent?.size !== parcel.size || sent.to !== to || sent.hints === undefined
+    ) {
+      return this.expect(false, `a hint for ${to} is not a write that was sent to it`);
+    }
+    this.expect(++sent.hints === 1, `write ${parcel.serial} was hinted twice`);
+  }
+
+  /** Once nothing more can run. */
+  checkEndings() {
+    for (const [serial, { oneWay, outcomes, unrun, runs, hints }] of this.sent.entries()) {
+      this.expect(oneWay || outcomes.length === 1, `request ${serial} never settled`);
+      this.expect(!unrun || runs === 0, `request ${serial} ran, though mayHaveRun was false`);
+      const lost = ["TIMEOUT", "CLOSED", "OVERLOADED", "NODE_DOWN"].includes(outcomes[0]);
+      this.expect(!lost || hints !== 0, `write ${serial} was lost, and not hinted`);
+    }
+  }
+
+  /** At any moment. Replies have reserves of their own, and budgets where they are not dialled back. */
   checkBudgets(
     node: MessagingService,
     limits: { connectionBytes: number; endpointBytes: number; globalBytes: number },
+    duplex: boolean,
   ) {
     const { inbound, outbound } = node.metrics();
-    for (const rows of [inbound, outbound]) {
+    for (
+      const [rows, reserves, budgets] of [[inbound, 2, 4], [
+        outbound,
+        duplex ? 2 : 1,
+        duplex ? 6 : 3,
+      ]] as const
+    ) {
       this.expect(
-        sum(rows.map((row) => row.usingReserveBytes)) <= limits.globalBytes,
+        sum(rows.map((row) => row.usingReserveBytes)) <= reserves * limits.globalBytes,
         "the global reserve is overdrawn",
       );
       for (const { usingBytes, usingReserveBytes } of rows) {
-        this.expect(usingReserveBytes <= limits.endpointBytes, "a peer's reserve is overdrawn");
         this.expect(
-          usingBytes - usingReserveBytes <= 3 * limits.connectionBytes,
+          usingReserveBytes <= reserves * limits.endpointBytes,
+          "a peer's reserve is overdrawn",
+        );
+        this.expect(
+          usingBytes - usingReserveBytes <= budgets * limits.connectionBytes,
           "a connection's budget is overdrawn",
         );
       }
@@ -154,12 +190,12 @@ export class Model {
     );
     this.expect(
       forgetful || inRows === sent + drops,
-      `${node.address} counts ${inRows} by connection and ${sent + drops} in all`,
+      `${node.metrics().address} counts ${inRows} by connection and ${sent + drops} in all`,
     );
     // Probes and failure replies come on top.
     this.expect(
       sent + drops >= expected,
-      `${node.address} lost count of ${expected - sent - drops} messages`,
+      `${node.metrics().address} lost count of ${expected - sent - drops} messages`,
     );
   }
 

@@ -1,7 +1,14 @@
 // One seeded run: a cluster under random traffic and faults, then a calm in which all must work.
 
 import { Buffer } from "node:buffer";
-import { ConnectionType, Message, MessagingService, noReply, RequestFailure } from "../../mod.ts";
+import {
+  ConnectionType,
+  Message,
+  MessagingService,
+  noReply,
+  type RequestCallback,
+  RequestFailure,
+} from "../../mod.ts";
 import { MemoryNetwork } from "../../testing.ts";
 import { assertIdle, budgets, times } from "../support/cluster.ts";
 import { FAULTS, fillerOf, Model, type Parcel } from "./model.ts";
@@ -19,6 +26,10 @@ const STEPS = 120;
 interface Process {
   service: MessagingService;
   name: string;
+  ip: string;
+  kind: "duplex" | "one-way" | "client";
+  /** Whether a client can talk to it. */
+  takesClients: boolean;
   calls: number;
   answers: number;
   /** Whether it has closed a peer, whose row of counters goes with it. */
@@ -29,11 +40,13 @@ class Simulation {
   readonly model = new Model();
   readonly network: MemoryNetwork;
   readonly #processes: Process[] = [];
+  readonly #clients: Process[] = [];
   readonly #work: Promise<unknown>[] = [];
   readonly #limits;
   readonly #flips: boolean;
   readonly #mixedVersions: boolean;
   #starts = 0;
+  #stormy = true;
 
   constructor(seed: number) {
     this.network = new MemoryNetwork({ seed });
@@ -59,6 +72,9 @@ class Simulation {
     for (let index = 0, count = 3 + this.#below(5); index < count; index++) {
       await this.#start(index);
     }
+    for (let index = 0, count = this.#below(3); index < count; index++) {
+      await this.#start(index, true);
+    }
     Object.assign(network.faults, {
       flipRate: this.#flips ? this.#pick([0.01, 0.05]) : 0,
       resetRate: this.#pick([0, 0.01]),
@@ -68,65 +84,80 @@ class Simulation {
       if (this.#chance(0.12)) await this.#disturb();
       else if (this.#chance(0.03)) this.#work.push(this.#stream());
       else {
-        const [from, to] = [this.#pick(this.#processes), this.#pick(this.#processes)];
+        const [from, to] = [this.#pick(this.#all), this.#pick(this.#processes)];
         times(
           this.#pick([1, 1, 3, 12]),
           () => this.#work.push(this.#send(from, to.service.address, true)),
         );
-        model.checkBudgets(to.service, this.#limits);
-        model.checkBudgets(from.service, this.#limits);
+        for (const { service, kind } of [from, to]) {
+          model.checkBudgets(service, this.#limits, kind === "duplex");
+        }
       }
       await clock.sleep(this.#pick([0, 1, 5, 40]));
     }
 
     Object.assign(network.faults, { flipRate: 0, resetRate: 0, stallRate: 0 });
     network.heal();
+    this.#stormy = false;
     await Promise.all(this.#work);
     await clock.sleep(20_000);
-    for (const from of this.#processes) {
+    for (const from of this.#all) {
       for (const to of this.#processes) {
         await this.#send(from, to.service.address, false);
         model.expect(
-          model.sent.at(-1)!.outcomes[0] === "OK",
+          model.sent.at(-1)!.outcomes[0] ===
+            (from.kind === "client" && !to.takesClients ? "CLOSED" : "OK"),
           `in the calm, ${from.name} to ${to.name} gave ${model.sent.at(-1)!.outcomes}`,
         );
       }
     }
     await clock.sleep(20_000);
-    for (const { service, calls, answers, forgetful } of this.#processes) {
+    for (const { service, calls, answers, forgetful } of this.#all) {
       assertIdle(service);
-      model.checkCounters(service, calls + answers, forgetful);
+      model.checkCounters(service, calls + answers, forgetful || this.#clients.length > 0);
     }
-    model.sent.forEach((sent, serial) =>
-      model.expect(sent.oneWay || sent.outcomes.length === 1, `request ${serial} never settled`)
-    );
-    await Promise.all(this.#processes.map(({ service }) => service.shutdown()));
+    model.checkEndings();
+    await Promise.all(this.#all.map(({ service }) => service.shutdown()));
     await clock.sleep(1000);
     model.expect(network.connections.length === 0, "a socket is left open");
     model.expect(clock.pendingTimers === 0, "a timer is left");
   }
 
-  async #start(index: number) {
+  get #all() {
+    return [...this.#processes, ...this.#clients];
+  }
+
+  async #start(index: number, isClient = false) {
     const { model, network } = this;
     const skewMs = this.#pick([0, 0, 60_000, -60_000]);
+    const ip = `127.0.${isClient ? 2 : 1}.${index + 1}`;
+    const kind = isClient
+      ? "client"
+      : this.#pick(["duplex", "duplex", "duplex", "one-way"] as const);
+    const max = this.#mixedVersions && !isClient ? 10 + this.#below(4) : 12 + this.#below(2);
     const service = new MessagingService({
-      ...network.host(`127.0.1.${index + 1}`),
+      ...network.host(ip),
       clock: network.clock.skewed(() => skewMs),
       framing: this.#pick(this.#flips ? ["crc", "lz4"] : ["crc", "lz4", "unprotected"] as const),
-      acceptVersions: this.#mixedVersions
-        ? { min: 10, max: 10 + this.#below(4) }
-        : { max: 12 + this.#below(2) },
+      acceptVersions: { min: this.#mixedVersions ? 10 : 12, max },
+      duplex: kind !== "one-way",
       limits: { inbound: this.#limits, outbound: this.#limits },
       stages: { narrow: 1 + this.#below(3) },
       timeouts: TIMEOUTS,
+      onHint: ({ payload }, to) => model.onHint(payload as Parcel, to),
     });
-    const process = this.#processes[index] = {
+    const process: Process = (isClient ? this.#clients : this.#processes)[index] = {
       service,
-      name: `${index + 1}#${this.#starts++}`,
+      name: `${ip}#${this.#starts++}`,
+      ip,
+      kind,
+      takesClients: kind === "duplex" && max >= 12,
       calls: 0,
       answers: 0,
       forgetful: false,
     };
+    if (this.#chance(0.6)) this.#watchPresence(process);
+    if (this.#chance(0.4)) this.#addHooks(process);
 
     // Order is promised within one socket, so it is checked while a peer has only one of a kind.
     const open = new Map<string, number>();
@@ -140,14 +171,15 @@ class Simulation {
       });
     }
     for (const verb of Object.values(model.verbs)) {
-      service.handle(verb as typeof model.verbs.plain, (parcel, { from, timeLeftMs }) => {
+      service.handle(verb as typeof model.verbs.plain, (parcel, context) => {
+        const { from, timeLeftMs } = context;
         const single = [...open].every(([key, count]) => !key.startsWith(from) || count <= 1);
         model.onRun(parcel, service.address, single ? `${process.name} ${epoch}` : "", timeLeftMs);
         const { fault, handlerMs = 0, oneWay } = model.sent[parcel.serial] ?? {};
         const answer = () => {
           if (fault === "handler") throw new Error("planned");
           if (fault === "silence") return noReply;
-          if (!oneWay) process.answers++;
+          if (!oneWay && !context.signal.aborted) process.answers++;
           return parcel;
         };
         return handlerMs === 0 ? answer() : network.clock.sleep(handlerMs).then(answer);
@@ -159,7 +191,47 @@ class Simulation {
         /planned|1 bytes unread/.test(String(error));
       model.expect(expected, `${source} threw ${error}`);
     });
-    await service.listen();
+    if (!isClient) await service.listen();
+  }
+
+  #watchPresence({ service, name }: Process) {
+    const up = new Set<string>();
+    service.on("peerUp", ({ peer }) => {
+      this.model.expect(!up.has(peer), `${name} heard peerUp twice for ${peer}`);
+      up.add(peer);
+    });
+    service.on(
+      "peerDown",
+      ({ peer }) =>
+        this.model.expect(up.delete(peer), `${name} heard peerDown for ${peer}, which was not up`),
+    );
+  }
+
+  /** Interceptors that wait or retry, and hooks that call back into their service. */
+  #addHooks(process: Process) {
+    const { service } = process;
+    const { model, network: { clock } } = this;
+    service.intercept({
+      async request({ headers }, next) {
+        if (headers.has("wait")) await clock.sleep(Number(headers.get("wait")));
+        return await next().catch((error) =>
+          error.mayHaveRun === false && headers.has("wait") ? next() : Promise.reject(error)
+        );
+      },
+    });
+    let left = 10;
+    const send = () => {
+      if (left-- > 0 && this.#stormy) {
+        this.#work.push(this.#send(process, this.#pick(this.#processes).service.address, true));
+      }
+      return true;
+    };
+    for (const event of ["overload", "disconnect", "handlerError"] as const) {
+      service.on(event, send);
+    }
+    service.latencySubscribers.add(() => this.#chance(0.2) && send());
+    service.inboundSink.add(() => !this.#chance(0.1) || send());
+    service.onHint = ({ payload }, to) => (model.onHint(payload as Parcel, to), send());
   }
 
   #send(from: Process, to: string, stormy: boolean): Promise<unknown> {
@@ -178,60 +250,94 @@ class Simulation {
     const timeoutMs = stormy ? this.#pick([1, 30, 300, 3000, 3000]) : 10_000;
     const parcel: Parcel = { serial: model.sent.length, size };
     const { serial } = parcel;
+    const waitMs = stormy && this.#chance(0.1) ? this.#pick([0, 20, 500]) : undefined;
     model.sent.push({
       lane: `${from.name} ${to} ${connection}`,
       to,
       size,
       sentAt: clock.now(),
       timeoutMs,
-      handlerMs: this.#pick([0, 0, 0, 5, 400]),
+      handlerMs: this.#pick([0, 0, 0, 5, 400, kind === "urgent" && stormy ? 2500 : 0]),
       fault: stormy && this.#chance(0.1) ? this.#pick(FAULTS) : undefined,
-      ordered: kind !== "staged",
+      ordered: kind !== "staged" && waitMs === undefined,
       oneWay: kind === "oneWay",
       runs: 0,
       outcomes: [],
     });
-    from.calls++;
-    const headers = this.#chance(0.1) ? { serial: `${serial}` } : undefined;
-    const onReply = (reply: Parcel) => model.onReply(serial, reply, clock.now());
-    const onFailure = (error: RequestFailure) =>
-      model.onOutcome(serial, error.reason ?? error.name, clock.now(), error.remote);
-    if (kind === "oneWay") {
-      return Promise.resolve(
-        from.service.send(
-          Message.out(model.verbs.oneWay, parcel, { timeoutMs, headers }),
-          to,
-          connection,
-        ),
-      );
-    }
-    if (stormy && this.#chance(0.3)) {
-      from.service.sendWithCallback(
-        Message.out(model.verbs[kind], parcel, { timeoutMs, headers }),
-        to,
-        {
-          onResponse: ({ payload }) => onReply(payload),
-          onFailure: (_from, _reason, error) => onFailure(error),
-        },
-        connection,
-      );
-      return Promise.resolve();
-    }
-    const controller = stormy && this.#chance(0.1) ? new AbortController() : undefined;
-    if (controller) clock.sleep(this.#below(30)).then(() => controller.abort());
-    return from.service.request(model.verbs[kind], parcel, to, {
+    // A request that an interceptor holds past its deadline is never a message.
+    if (waitMs === undefined) from.calls++;
+    const headers: Record<string, string> | undefined = waitMs === undefined
+      ? this.#chance(0.1) ? { serial: `${serial}` } : undefined
+      : { wait: `${waitMs}` };
+    const sending = this.#call(from.service, kind, parcel, to, stormy, {
       timeoutMs,
       connection,
       headers,
-      signal: controller?.signal,
-    }).then(onReply, onFailure);
+    });
+    // The caller reuses its value at once.
+    Object.assign(parcel, { serial: -1, size: 0 });
+    return sending;
+  }
+
+  #call(
+    service: MessagingService,
+    kind: keyof Model["verbs"],
+    parcel: Parcel,
+    to: string,
+    stormy: boolean,
+    { connection, ...options }: {
+      timeoutMs: number;
+      connection: ConnectionType;
+      headers?: Record<string, string>;
+    },
+  ): Promise<unknown> {
+    const { model, network: { clock } } = this;
+    const { serial } = parcel;
+    const sent = model.sent[serial];
+    if (kind === "oneWay") {
+      return Promise.resolve(
+        service.notify(model.verbs.oneWay, parcel, to, { connection, ...options }),
+      );
+    }
+    const verb = model.verbs[kind];
+    const onReply = (reply: Parcel) => model.onReply(serial, reply, clock.now());
+    const onFailure = (error: RequestFailure) =>
+      model.onOutcome(serial, error.reason ?? error.name, clock.now(), error);
+    const callback: RequestCallback<Parcel> = {
+      onResponse: ({ payload }) => onReply(payload),
+      onFailure: (_from, _reason, error) => onFailure(error),
+    };
+    const how = stormy
+      ? this.#pick(["callback", "callback", "write", "fanOut", ...times(5, () => "request")])
+      : "request";
+    if (how === "callback") {
+      service.sendWithCallback(Message.out(verb, parcel, options), to, callback, connection);
+    } else if (how === "write" && !sent.fault) {
+      Object.assign(sent, { hints: 0, ordered: false });
+      service.sendWriteWithCallback(Message.out(verb, parcel, options), to, callback, true);
+    } else if (how === "fanOut" && !sent.fault) {
+      sent.hints = 0;
+      return service.fanOut(verb, parcel, [to], { ...options, connection, allowHints: true })
+        .then(([{ value }]) => onReply(value), (error) => onFailure(error.failures.get(to)));
+    } else {
+      const controller = stormy && this.#chance(0.15) ? new AbortController() : undefined;
+      if (controller) clock.sleep(this.#pick([0, 10, 30, 200])).then(() => controller.abort());
+      const failFast = stormy && this.#chance(0.2);
+      return service.request(verb, parcel, to, {
+        ...options,
+        connection,
+        failFast,
+        signal: controller?.signal,
+      }).then(onReply, onFailure);
+    }
+    return Promise.resolve();
   }
 
   /** A stream may fail, but one that ends must be whole. */
   async #stream() {
     const data = fillerOf({ serial: this.#below(1000), size: this.#below(300_000) });
     try {
-      const { readable, writable } = await this.#pick(this.#processes).service.openStream(
+      const { readable, writable } = await this.#pick(this.#all).service.openStream(
         "echo",
         this.#pick(this.#processes).service.address,
       );
@@ -245,12 +351,13 @@ class Simulation {
 
   async #disturb() {
     const { network } = this;
-    const index = this.#below(this.#processes.length);
-    const { service } = this.#processes[index];
+    const process = this.#pick(this.#all);
+    const { service, ip, kind } = process;
+    const index = (kind === "client" ? this.#clients : this.#processes).indexOf(process);
     const peer = this.#pick(this.#processes).service.address;
     const wire = this.#pick(network.connections);
     await this.#pick([
-      () => network.partition(service.address.split(":")[0], peer.split(":")[0]),
+      () => network.partition(ip, peer, { oneWay: this.#chance(0.3) }),
       () => network.heal(),
       () => network.heal(),
       () => wire?.reset(),
@@ -260,11 +367,11 @@ class Simulation {
       () =>
         this.#work.push(
           service.closeOutbound(peer, { graceful: this.#chance(0.5), timeoutMs: 200 }),
-        ) && (this.#processes[index].forgetful = true),
+        ) && (process.forgetful = true),
       async () => {
         await service.shutdown({ graceful: this.#chance(0.5), timeoutMs: 100 });
         assertIdle(service);
-        await this.#start(index);
+        await this.#start(index, kind === "client");
       },
     ])();
   }

@@ -16,6 +16,7 @@ test("40 seeds of the cluster simulation keep every promise, and meet every outc
       "OK",
       "TIMEOUT",
       "CLOSED",
+      "NODE_DOWN",
       "OVERLOADED",
       "SERIALIZATION",
       "UNKNOWN",

@@ -8,6 +8,7 @@ import {
   MessagingService,
   RequestFailure,
   type ServiceEvents,
+  type Socket,
   text,
   type Transport,
 } from "../../mod.ts";
@@ -44,6 +45,8 @@ export class TestNode extends MessagingService {
   constructor(options: MessagingOptions) {
     super(options);
     for (const name of EVENT_NAMES) this.on(name, (event) => this.seen[name].push(event as never));
+    this.on("peerUp", ({ peer }) => this.presence.push(`${peer} up`));
+    this.on("peerDown", ({ peer, reason }) => this.presence.push(`${peer} ${reason}`));
     this.handle(Echo, (payload) => payload);
     this.handle(Urgent, (payload) => payload);
   }
@@ -61,6 +64,9 @@ export class TestNode extends MessagingService {
   get out() {
     return this.metrics().outbound[0];
   }
+
+  /** Its `peerUp` and `peerDown` events so far. */
+  readonly presence: string[] = [];
 
   /** How many messages were dropped for a reason. */
   dropped(reason: string): number {
@@ -88,6 +94,8 @@ export function assertIdle(service: MessagingService) {
 
 export class Cluster {
   readonly nodes: TestNode[] = [];
+  /** Whether its nodes have duplex connections, unless they say otherwise. */
+  duplex = true;
   readonly #cleanUps: (() => unknown)[] = [];
 
   /** Where the next node or mock goes. */
@@ -101,10 +109,15 @@ export class Cluster {
   }
 
   async node(options: MessagingOptions = {}): Promise<TestNode> {
-    const node = new TestNode({ ...this.place(), ...options });
-    this.nodes.push(node);
+    const node = this.client(options);
     await node.listen();
     return node;
+  }
+
+  /** A service that does not listen. */
+  client(options: MessagingOptions = {}): TestNode {
+    this.nodes.push(new TestNode({ duplex: this.duplex, ...this.place(), ...options }));
+    return this.nodes.at(-1)!;
   }
 
   async pair(options: MessagingOptions = {}): Promise<[TestNode, TestNode]> {
@@ -154,6 +167,50 @@ export class VirtualCluster extends Cluster {
     return { ...this.network.host(`127.0.1.${number}`), port: 7000 };
   }
 
+  /** A node whose sockets can be killed or frozen with no goodbye, as its process could be. */
+  async mortal(options: MessagingOptions = {}, host = this.place()) {
+    const open: { close(): void }[] = [];
+    let thawed: Promise<unknown> | undefined;
+    let dead = false;
+    const pass = async <T>(work: Promise<T>) => {
+      await Promise.allSettled([work]);
+      await thawed;
+      return work;
+    };
+    const keep = (socket: Socket): Socket => {
+      if (dead) socket.close();
+      open.push(socket);
+      return { ...socket, read: (buffer) => pass(socket.read(buffer)) };
+    };
+    const transport: Transport = {
+      ...host.transport,
+      connect: (...args) => host.transport.connect(...args).then(keep),
+      async listen(address) {
+        const listener = await host.transport.listen(address);
+        open.push(listener);
+        return { ...listener, accept: () => pass(listener.accept().then(keep)) };
+      },
+    };
+    const schedule = (delayMs: number, work: () => void) => {
+      let cancelled = false;
+      const cancel = host.clock.schedule(
+        delayMs,
+        () => Promise.resolve(thawed).then(() => cancelled || work()),
+      );
+      return () => (cancelled = true, cancel());
+    };
+    const clock = { ...this.network.clock.skewed(() => 0), schedule };
+    const node = await this.node({ ...host, transport, clock, ...options });
+    return Object.assign(node, {
+      freeze: (ms: number) => thawed = this.sleep(ms),
+      kill: () => {
+        dead = true;
+        for (const resource of open) resource.close();
+        return node.shutdown({ graceful: false });
+      },
+    });
+  }
+
   /** A node that can spend time within one turn, as a long computation does. */
   async blockingNode(options: MessagingOptions = {}) {
     let blockedMs = 0;
@@ -176,27 +233,42 @@ export class VirtualCluster extends Cluster {
   }
 }
 
+/** Says that a test is for one kind of connection. Otherwise it runs with each. */
+type Mode = { duplex?: boolean };
+
+function inModes(name: string, { duplex }: Mode): [name: string, duplex: boolean][] {
+  return duplex === undefined
+    ? [[name, true], [`${name}, without duplex`, false]]
+    : [[name, duplex]];
+}
+
 /** A test on virtual time and the network in memory. */
 export function simulated(
   name: string,
   body: (cluster: VirtualCluster) => Promise<unknown>,
-  options: MemoryNetworkOptions = {},
+  { duplex: only, ...options }: MemoryNetworkOptions & Mode = {},
 ) {
-  test(name, { permissions: "none" }, async () => {
-    const cluster = new VirtualCluster(options);
-    const { network } = cluster;
-    await network.clock.run(async () => {
-      await cluster.run(body);
-      await cluster.sleep(1000);
+  for (const [title, duplex] of inModes(name, { duplex: only })) {
+    test(title, { permissions: "none" }, async () => {
+      const cluster = Object.assign(new VirtualCluster(options), { duplex });
+      const { network } = cluster;
+      await network.clock.run(async () => {
+        await cluster.run(body);
+        await cluster.sleep(1000);
+      });
+      assert.equal(network.connections.length, 0, "a socket is left open");
+      assert.equal(network.clock.pendingTimers, 0, "a timer is left");
     });
-    assert.equal(network.connections.length, 0, "a socket is left open");
-    assert.equal(network.clock.pendingTimers, 0, "a timer is left");
-  });
+  }
 }
 
 /** A test on real sockets. */
-export function live(name: string, body: (cluster: Cluster) => Promise<unknown>) {
-  test(name, { sanitizeResources: true }, () => new Cluster().run(body));
+export function live(
+  name: string,
+  body: (cluster: Cluster) => Promise<unknown>,
+  { duplex = true }: Mode = {},
+) {
+  test(name, { sanitizeResources: true }, () => Object.assign(new Cluster(), { duplex }).run(body));
 }
 
 /** The failure of a request that must fail for this reason. */

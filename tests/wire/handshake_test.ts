@@ -64,12 +64,10 @@ simulated(
           continue;
         }
         await echo;
-        assert.deepEqual([...a.seen.connect, ...b.seen.connect].map(({ version }) => version), [
-          common,
-          common,
-          common,
-          common,
-        ]);
+        assert.deepEqual(
+          [...a.seen.connect, ...b.seen.connect].map(({ version }) => version),
+          Array(cluster.duplex && common >= 12 ? 2 : 4).fill(common),
+        );
         assert.deepEqual([a.versions.get(b.address), b.versions.get(a.address)], [
           theirs.max,
           ours.max,
