@@ -19,7 +19,7 @@ type Needs = Uses<
   "settings" | "clock" | "scope" | "timers" | "requests" | "hooks" | "events" | "totals"
 >;
 
-const { CLOSED, SERIALIZATION, TIMEOUT, UNKNOWN } = RequestFailureReason;
+const { CLOSED, SERIALIZATION, TIMEOUT } = RequestFailureReason;
 
 /** A message that waits keeps its whole slab alive, which no permit pays for. So only this many may. */
 const MAX_SLAB_USERS = 320;

@@ -99,7 +99,8 @@ export class ConnectionSet implements DiallerOwner {
   ): Promise<Dialled> {
     const claim = (socket: Socket): Endpoint | undefined => {
       const { local } = this.#parts;
-      if (this.anonymous ??= local.address === undefined) return undefined;
+      this.anonymous ??= local.address === undefined;
+      if (this.anonymous) return undefined;
       return (this.alias ??= local.aliasOn(socket)) ?? local.address;
     };
     const onRefused = (address: Endpoint): void => this.inFlight.onRefused(address);
