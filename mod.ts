@@ -33,9 +33,12 @@ export {
   type Codec,
   json,
   none,
+  type PooledBytes,
+  pooledBytes,
   type StandardSchema,
   type StandardSchemaResult,
   text,
+  type Unpooled,
 } from "./lib/codec/codecs.ts";
 export { DataInput } from "./lib/codec/data_input.ts";
 export { DataOutput } from "./lib/codec/data_output.ts";

@@ -64,3 +64,8 @@ export function copy(
 export function sameBytes(a: Uint8Array, b: Uint8Array): boolean {
   return a.length === b.length && Buffer.compare(a, b) === 0;
 }
+
+/** Gives the memory of a whole buffer back at once, which spares the collector. Its views become empty. */
+export function free({ buffer }: Bytes): void {
+  if (!buffer.detached) buffer.transfer(0);
+}

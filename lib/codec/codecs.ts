@@ -1,4 +1,4 @@
-import type { Bytes } from "../base/bytes.ts";
+import { type Bytes, free } from "../base/bytes.ts";
 import { checkMethods, invalid } from "../base/check.ts";
 import type { DataInput } from "./data_input.ts";
 import type { DataOutput } from "./data_output.ts";
@@ -56,11 +56,52 @@ export const bytes: Codec<Bytes> = {
   decode: (input: DataInput): Bytes => input.readBytes(),
 };
 
+/** Received bytes that can be released. After that they are empty, and releasing again does nothing. */
+export type PooledBytes = Bytes & Disposable;
+
+/** What can be sent in place of a `T`: any `Uint8Array` for {@link PooledBytes}, and otherwise nothing. */
+export type Unpooled<T> = T extends PooledBytes ? Uint8Array : never;
+
+/**
+ * Like {@link bytes}, but a large payload arrives in a buffer from a pool, which is much faster. A
+ * request's is released when its handler has ended, so copy what you keep. Release a reply's with
+ * `using`.
+ */
+export const pooledBytes: Codec<PooledBytes> = {
+  encode: bytes.encode,
+  decode(input: DataInput): PooledBytes {
+    const value = input.readBytes();
+    // Releasing detaches the whole buffer, so it may hold nothing else.
+    return disposable(value.length === value.buffer.byteLength ? value : value.slice(), free);
+  },
+};
+
+/** Makes bytes disposable. They stay a plain `Uint8Array`, so their slices are plain too. */
+export function disposable(value: Bytes, release: (value: Bytes) => void): PooledBytes {
+  return Object.defineProperty(value, Symbol.dispose, {
+    value: () => release(value),
+  }) as PooledBytes;
+}
+
+/** The codecs whose values share no memory with their input, so that it can be used again. */
+const COPYING = new WeakSet<Codec<unknown>>();
+
+/** Marks one of the library's own codecs as keeping nothing of its input. */
+export function copying<T>(codec: Codec<T>): Codec<T> {
+  COPYING.add(codec);
+  return codec;
+}
+
+/** Whether a large payload of this codec may arrive in a buffer from a pool. */
+export function takesPooled(codec: Codec<unknown>): boolean {
+  return codec === pooledBytes || COPYING.has(codec);
+}
+
 /** A string, as UTF-8. */
-export const text: Codec<string> = {
+export const text: Codec<string> = copying({
   encode: (value: string, out: DataOutput): void => out.writeText(value),
   decode: (input: DataInput): string => input.readText(),
-};
+});
 
 /** No payload. */
 export const none: Codec<void> = { encode(): void {}, decode(): void {} };
@@ -71,7 +112,7 @@ export const none: Codec<void> = { encode(): void {}, decode(): void {} };
  */
 export function json<T>(schema?: StandardSchema<T>): Codec<T> {
   checkSchema(schema);
-  return {
+  return copying({
     encode(value: T, out: DataOutput): void {
       if (value === undefined) return;
       out.writeText(JSON.stringify(value) ?? invalid("The payload", "a JSON value", value));
@@ -80,7 +121,7 @@ export function json<T>(schema?: StandardSchema<T>): Codec<T> {
       const value: unknown = input.remaining === 0 ? undefined : JSON.parse(input.readText());
       return validate(schema, value);
     },
-  };
+  });
 }
 
 /** Throws unless `schema` is left out or is a Standard Schema. */

@@ -1,6 +1,5 @@
 import { ProtocolError, RequestFailureReason } from "../base/errors.ts";
 import type { Timer, Timers } from "../base/timers.ts";
-import type { DropReason } from "../node/counters.ts";
 import type { Delivery } from "./delivery.ts";
 import type { Dispatcher } from "./dispatcher.ts";
 
@@ -11,7 +10,6 @@ export class Assembly {
   readonly #delivery: Delivery;
   readonly #size: number;
   readonly #overdue: Timer;
-  #payload: Uint8Array | undefined;
   #received = 0;
 
   /** `overdue` is cancelled when the message has ended. */
@@ -28,10 +26,10 @@ export class Assembly {
     this.#size = size;
     this.#overdue = overdue;
     if (delivery.ended) return;
-    delivery.whenCancelled(() => this.#drop("ABORTED", ""));
+    delivery.whenCancelled(() => this.#dispatcher.drop(this.#delivery, "ABORTED", ""));
     delivery.timer = timers.at(
       delivery.deadline,
-      () => this.#drop(RequestFailureReason.TIMEOUT, ""),
+      () => this.#dispatcher.drop(this.#delivery, RequestFailureReason.TIMEOUT, ""),
     );
   }
 
@@ -40,17 +38,24 @@ export class Assembly {
     const at = this.#received;
     const done = this.#count(piece.length);
     if (this.#delivery.ended) return done;
-    (this.#payload ??= new Uint8Array(this.#size)).set(piece, at);
+    (this.#delivery.encoded ?? this.#dispatcher.allocate(this.#delivery, this.#size)).set(
+      piece,
+      at,
+    );
     if (done) {
       this.#timers.cancel(this.#delivery.timer);
-      this.#dispatcher.deliverLarge(this.#delivery, this.#payload, now);
+      this.#dispatcher.deliverLarge(this.#delivery, now);
     }
     return done;
   }
 
   /** Notes a piece that was damaged. Returns true if it was the last. */
   lose(size: number): boolean {
-    this.#drop(RequestFailureReason.SERIALIZATION, "it was corrupted on the way");
+    this.#dispatcher.drop(
+      this.#delivery,
+      RequestFailureReason.SERIALIZATION,
+      "it was corrupted on the way",
+    );
     return this.#count(size);
   }
 
@@ -58,7 +63,11 @@ export class Assembly {
   abandon(): void {
     if (this.#received === this.#size) return;
     this.#timers.cancel(this.#overdue);
-    this.#drop(RequestFailureReason.CLOSED, "the connection closed before all of it had arrived");
+    this.#dispatcher.drop(
+      this.#delivery,
+      RequestFailureReason.CLOSED,
+      "the connection closed before all of it had arrived",
+    );
   }
 
   #count(size: number): boolean {
@@ -69,10 +78,5 @@ export class Assembly {
     if (this.#received < this.#size) return false;
     this.#timers.cancel(this.#overdue);
     return true;
-  }
-
-  #drop(reason: DropReason, detail: string): void {
-    this.#payload = undefined;
-    this.#dispatcher.drop(this.#delivery, reason, detail);
   }
 }

@@ -83,6 +83,8 @@ export class Delivery implements Linked<Delivery>, Cancellable {
   payload: unknown = undefined;
   /** The payload of a large message, which is decoded just before it runs. */
   encoded: Uint8Array | undefined = undefined;
+  /** Whether that came from the pool. */
+  pooled = false;
   holdsPermits = false;
   ended = false;
   /** What an abort by the caller does, which depends on what the message is waiting for. */

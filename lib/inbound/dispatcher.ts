@@ -1,7 +1,14 @@
 import { RequestFailureReason } from "../base/errors.ts";
 import { List } from "../base/list.ts";
 import { messageOf } from "../base/text.ts";
-import { decodeWhole, SchemaError } from "../codec/codecs.ts";
+import {
+  decodeWhole,
+  disposable,
+  type PooledBytes,
+  pooledBytes,
+  SchemaError,
+  takesPooled,
+} from "../codec/codecs.ts";
 import { ByteReader } from "../codec/data_input.ts";
 import { Slab } from "../codec/slab.ts";
 import { readFailure, reportOf } from "../message/failure.ts";
@@ -16,7 +23,7 @@ import type { Responder } from "./responder.ts";
 import { Stage } from "./stage.ts";
 
 type Needs = Uses<
-  "settings" | "clock" | "scope" | "timers" | "requests" | "hooks" | "events" | "totals"
+  "settings" | "clock" | "scope" | "timers" | "requests" | "hooks" | "events" | "totals" | "pool"
 >;
 
 const { CLOSED, SERIALIZATION, TIMEOUT } = RequestFailureReason;
@@ -82,9 +89,14 @@ export class Dispatcher {
     this.#parts.requests.resolve(request, payload);
   }
 
-  /** Delivers a large message, which owns `payload`. */
-  deliverLarge(delivery: Delivery, payload: Uint8Array, now: number): void {
-    delivery.encoded = payload;
+  /** Makes the buffer for a large message's payload, which the caller must fill. */
+  allocate(delivery: Delivery, size: number): Uint8Array {
+    delivery.pooled = takesPooled(delivery.verb!.codec);
+    return delivery.encoded = delivery.pooled ? this.#parts.pool.take(size) : new Uint8Array(size);
+  }
+
+  /** Delivers a large message, whose buffer is full. */
+  deliverLarge(delivery: Delivery, now: number): void {
     this.#schedule(delivery, now);
   }
 
@@ -138,6 +150,12 @@ export class Dispatcher {
     this.slab.sharing = --this.active < MAX_SLAB_USERS;
     this.#parts.timers.cancel(delivery.timer);
     if (delivery.holdsPermits) delivery.permits.release(delivery.charge);
+    if (delivery.encoded !== undefined && delivery.pooled) this.#parts.pool.give(delivery.encoded);
+    delivery.encoded = undefined;
+    // A handler that outlives the shutdown keeps its payload.
+    if (delivery.registration?.verb.codec === pooledBytes && !this.#closed) {
+      (delivery.payload as PooledBytes | undefined)?.[Symbol.dispose]();
+    }
     const { cancellable } = delivery.origin.peer;
     if (delivery.onCancel !== undefined && cancellable.get(delivery.id) === delivery) {
       cancellable.delete(delivery.id);
@@ -155,6 +173,23 @@ export class Dispatcher {
       return false;
     }
   }
+
+  #decodeLarge(delivery: Delivery): boolean {
+    const { pool } = this.#parts;
+    const encoded = delivery.encoded!;
+    delivery.encoded = undefined;
+    if (delivery.verb!.codec === pooledBytes) {
+      delivery.payload = disposable(encoded, this.#giveBack);
+      return true;
+    }
+    // Any other payload in a pooled buffer is copied out of it.
+    const slab = delivery.pooled ? this.slab : undefined;
+    const decoded = this.#decode(delivery, new ByteReader(encoded, delivery.origin.version, slab));
+    if (delivery.pooled) pool.give(encoded);
+    return decoded;
+  }
+
+  readonly #giveBack = (bytes: Uint8Array): void => this.#parts.pool.give(bytes);
 
   #dropUndecodable(delivery: Delivery, error: unknown): void {
     const verb = delivery.verb!;
@@ -189,16 +224,12 @@ export class Dispatcher {
   /** The last checks before a message runs. Returns false if they dropped it. */
   #prepare(delivery: Delivery, now: number): boolean {
     const { events, hooks: { inboundSink } } = this.#parts;
-    const encoded = delivery.encoded;
     // A reply is in time for as long as its request is pending.
     if (delivery.request === undefined && (delivery.deadline <= now || this.#closed)) {
       this.drop(delivery, this.#closed ? CLOSED : TIMEOUT, "the node is shutting down");
       return false;
     }
-    if (encoded !== undefined) {
-      delivery.encoded = undefined;
-      if (!this.#decode(delivery, new ByteReader(encoded, delivery.origin.version))) return false;
-    }
+    if (delivery.encoded !== undefined && !this.#decodeLarge(delivery)) return false;
     if (inboundSink.size === 0 || delivery.request?.kind === "probe") return true;
     if (inboundSink.allows(delivery.toMessage(), delivery.from, events)) return true;
     this.drop(delivery, "FILTERED");

@@ -28,6 +28,7 @@ type Needs = Uses<
   | "events"
   | "totals"
   | "buffers"
+  | "pool"
 >;
 
 /** The receiving half of a service. */

@@ -228,7 +228,12 @@ export class ReadLoop implements Origin {
     } else if (!target.ended) {
       if (target.size <= LARGE_MESSAGE_THRESHOLD) {
         this.#dispatcher.deliver(target, input, this.#now);
-      } else this.#dispatcher.deliverLarge(target, input.readBytes(), this.#now);
+      } else {
+        this.#dispatcher.allocate(target, input.remaining).set(
+          input.bytes.subarray(input.position, input.end),
+        );
+        this.#dispatcher.deliverLarge(target, this.#now);
+      }
       // A handler may have taken long enough for the next message to expire.
       if (!target.request && payloadEnd < frameEnd) this.#now = this.#parts.timers.recent();
     }

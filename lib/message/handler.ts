@@ -1,4 +1,5 @@
 import type { Endpoint } from "../base/endpoint.ts";
+import type { Unpooled } from "../codec/codecs.ts";
 import type { Message } from "./message.ts";
 
 /** The type of {@link noReply}. A symbol's type would be lost in an async function's result. */
@@ -29,4 +30,4 @@ export type Handler<Request, Response> = (
   payload: Request,
   context: HandlerContext<Request, Response>,
 ) => [Response] extends [never] ? unknown
-  : Response | NoReply | PromiseLike<Response | NoReply>;
+  : Response | Unpooled<Response> | NoReply | PromiseLike<Response | Unpooled<Response> | NoReply>;

@@ -2,6 +2,7 @@ import { checkDuration, checkInteger, checkKeys, invalid } from "../base/check.t
 import type { ConnectionType } from "../base/connection_type.ts";
 import { type Endpoint, toDialable } from "../base/endpoint.ts";
 import type { RequestFailureOptions, RequestFailureReason } from "../base/errors.ts";
+import type { Unpooled } from "../codec/codecs.ts";
 import { failureHeaders } from "./failure.ts";
 import { type MessageParams, PARAM_NAMES } from "./params.ts";
 import {
@@ -119,7 +120,7 @@ export class Message<Payload = unknown, Response = unknown> {
   /** Makes a message to send. */
   static out<V extends VerbLike>(
     verb: V,
-    payload: RequestOf<V>,
+    payload: RequestOf<V> | Unpooled<RequestOf<V>>,
     options?: MessageOptions,
   ): Message<RequestOf<V>, ResponseOf<V>> {
     const fields = { verb: definitionOf(verb), payload, ...options && checkOptions(options) };
@@ -142,10 +143,13 @@ export class Message<Payload = unknown, Response = unknown> {
   }
 
   /** Makes the reply to this message, with the same id and deadline. */
-  responseWith(payload: Response, headers?: HeadersLike): Message<Response, never> {
+  responseWith(
+    payload: Response | Unpooled<Response>,
+    headers?: HeadersLike,
+  ): Message<Response, never> {
     const verb = this.verb.reply;
     if (verb === undefined) throw new TypeError(`${this.verb.name} is one-way, so it has no reply`);
-    return this.#answer(verb, payload, headers && toHeaders(headers));
+    return this.#answer(verb, payload as Response, headers && toHeaders(headers));
   }
 
   /** Makes the reply that fails this request. The rest goes into the caller's error. */

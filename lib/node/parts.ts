@@ -1,3 +1,4 @@
+import { BufferPool } from "../base/buffer_pool.ts";
 import type { Clock } from "../base/clock.ts";
 import { Scope } from "../base/scope.ts";
 import { Timers } from "../base/timers.ts";
@@ -30,6 +31,7 @@ export interface Parts {
   readonly events: Events;
   readonly totals: Totals;
   readonly buffers: Buffers;
+  readonly pool: BufferPool;
 }
 
 /** The parts that a module may reach. Each names its own, and the compiler holds it to them. */
@@ -54,6 +56,7 @@ export function createParts(settings: Settings): Parts {
     events: new Events(clock, scope),
     totals: new Totals(),
     buffers: new Buffers(),
+    pool: new BufferPool(timers),
   };
   return { ...parts, presence: new Presence(parts) };
 }

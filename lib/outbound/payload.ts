@@ -1,4 +1,4 @@
-import { bytes as bytesCodec, type Codec } from "../codec/codecs.ts";
+import { bytes as bytesCodec, type Codec, pooledBytes } from "../codec/codecs.ts";
 import { copy, sameBytes } from "../base/bytes.ts";
 import { ByteWriter } from "../codec/data_output.ts";
 import type { VersionRange } from "../codec/versions.ts";
@@ -70,7 +70,9 @@ export class PayloadEncoder {
   }
 
   encode(codec: Codec<unknown>, value: unknown): BorrowedPayload {
-    if (codec === bytesCodec && value instanceof Uint8Array) return this.#take(value, undefined);
+    if ((codec === bytesCodec || codec === pooledBytes) && value instanceof Uint8Array) {
+      return this.#take(value, undefined);
+    }
     const payload = this.#take(undefined, undefined);
     const out = payload.out;
     out.position = 0;

@@ -19,6 +19,7 @@ type Needs = Uses<
   | "events"
   | "totals"
   | "buffers"
+  | "pool"
 >;
 
 /** How often a node's own name is looked up again. */

@@ -3,6 +3,7 @@ import { checkKeys, checkOptional } from "../base/check.ts";
 import type { Clock } from "../base/clock.ts";
 import { ConnectionType } from "../base/connection_type.ts";
 import { type Endpoint, type EndpointLike, splitEndpoint, toDialable } from "../base/endpoint.ts";
+import type { Unpooled } from "../codec/codecs.ts";
 import type { Registration } from "../inbound/delivery.ts";
 import { Inbound } from "../inbound/inbound.ts";
 import type { Handler } from "../message/handler.ts";
@@ -56,6 +57,7 @@ type Needs = Uses<
   | "events"
   | "totals"
   | "buffers"
+  | "pool"
 >;
 
 /**
@@ -149,7 +151,7 @@ export class MessagingService implements AsyncDisposable {
   /** Sends a request and resolves to its reply. It rejects with a `RequestFailure`, or the signal's reason. */
   request<V extends VerbLike>(
     verb: V & TwoWay<V>,
-    payload: RequestOf<V>,
+    payload: RequestOf<V> | Unpooled<RequestOf<V>>,
     to: EndpointLike,
     options?: RequestOptions,
   ): Promise<ResponseOf<V>> {
@@ -169,7 +171,7 @@ export class MessagingService implements AsyncDisposable {
    */
   fanOut<V extends VerbLike>(
     verb: V & TwoWay<V>,
-    payload: RequestOf<V>,
+    payload: RequestOf<V> | Unpooled<RequestOf<V>>,
     to: Iterable<EndpointLike>,
     options: FanOutOptions<ResponseOf<V>> = {},
   ): Promise<PeerReply<ResponseOf<V>>[]> {
@@ -189,7 +191,7 @@ export class MessagingService implements AsyncDisposable {
   /** `send` for a one-way verb, with no `Message` to build. */
   notify<V extends VerbLike>(
     verb: V & OneWay<V>,
-    payload: RequestOf<V>,
+    payload: RequestOf<V> | Unpooled<RequestOf<V>>,
     to: EndpointLike,
     options: NotifyOptions = {},
   ): boolean {

@@ -6,7 +6,7 @@ import type { Backlog } from "../outbound/backlog.ts";
 import { type Outbound, SHUT_DOWN } from "../outbound/outbound.ts";
 import type { Streams } from "../streams/streams.ts";
 
-type Needs = Uses<"clock" | "timers" | "expiries" | "local" | "requests" | "buffers">;
+type Needs = Uses<"clock" | "timers" | "expiries" | "local" | "requests" | "buffers" | "pool">;
 
 /** How long a shutdown waits for a transport whose accept outlives its close. */
 const PORT_RELEASE_MS = 1_000;
@@ -70,7 +70,7 @@ export class Shutdown {
 
   /** `closeListener` resolves when the port is free. */
   async run(closeListener: () => Promise<unknown>): Promise<void> {
-    const { clock, timers, expiries, buffers } = this.#parts;
+    const { clock, timers, expiries, buffers, pool } = this.#parts;
     const { inbound, outbound } = this.#paths;
     // A handler or a callback may be the caller, in the middle of a delivery.
     await undefined;
@@ -89,6 +89,7 @@ export class Shutdown {
     timers.stop();
     expiries.stop();
     buffers.clear();
+    pool.clear();
     await new Promise<void>((resolve) => {
       const cancel = clock.schedule(PORT_RELEASE_MS, resolve);
       released.then(cancel).then(resolve);

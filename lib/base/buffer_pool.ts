@@ -1,0 +1,66 @@
+import { type Bytes, free } from "./bytes.ts";
+import type { Timer, Timers } from "./timers.ts";
+
+/** The most that free buffers may hold together. */
+const MAX_FREE_BYTES = 64 << 20;
+
+/** Free buffers are let go once none has been taken for this long. */
+const IDLE_MS = 10_000;
+
+/** Rounds a size up by at most an eighth, so that buffers for similar sizes are alike. */
+function classOf(size: number): number {
+  const step = 2 ** Math.max(0, 28 - Math.clz32(size));
+  return Math.ceil(size / step) * step;
+}
+
+/**
+ * Buffers for large messages. A new one costs more than the rest of its message's way: the system
+ * has to find and clear its pages, and the collector runs the more often for it.
+ */
+export class BufferPool {
+  readonly #timers: Timers;
+  /** By size. */
+  readonly #free = new Map<number, Bytes[]>();
+  #freeBytes = 0;
+  #used = false;
+  #timer: Timer | undefined;
+
+  constructor(timers: Timers) {
+    this.#timers = timers;
+  }
+
+  /** The caller must overwrite all of it before anyone sees it. The rest of its buffer is zeros. */
+  take(size: number): Bytes {
+    const capacity = classOf(size);
+    const old = this.#free.get(capacity)?.pop();
+    this.#used = true;
+    if (old === undefined) return new Uint8Array(new ArrayBuffer(capacity), 0, size);
+    this.#freeBytes -= capacity;
+    old.fill(0, size);
+    return new Uint8Array(old.buffer, 0, size);
+  }
+
+  /** Detaches the buffer, which empties every view of it, and keeps its memory if there is room. */
+  give(bytes: Bytes): void {
+    const { buffer } = bytes;
+    const capacity: number = buffer.byteLength;
+    if (buffer.detached) return;
+    if (this.#freeBytes + capacity > MAX_FREE_BYTES) return free(bytes);
+    const view = new Uint8Array(buffer.transfer());
+    if (!this.#free.get(capacity)?.push(view)) this.#free.set(capacity, [view]);
+    this.#freeBytes += capacity;
+    this.#timer ??= this.#timers.after(IDLE_MS, () => this.#trim());
+  }
+
+  clear(): void {
+    for (const views of this.#free.values()) views.forEach(free);
+    this.#free.clear();
+    this.#freeBytes = 0;
+  }
+
+  #trim(): void {
+    this.#timer = this.#used ? this.#timers.after(IDLE_MS, () => this.#trim()) : undefined;
+    if (!this.#used) this.clear();
+    this.#used = false;
+  }
+}
