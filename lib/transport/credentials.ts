@@ -1,39 +1,32 @@
-import { createPrivateKey, type KeyObject, X509Certificate } from "node:crypto";
-import { invalid } from "../base/check.ts";
-import { messageOf, printable } from "../base/text.ts";
+import { createPrivateKey, type KeyObject } from "node:crypto";
+import { createSecureContext } from "node:tls";
+import { messageOf } from "../base/text.ts";
+import { type Certificate, parseCertificate } from "./certificate.ts";
+import { isEncrypted, type Pem, pemBlocks } from "./pem.ts";
+import { dateProblem } from "./trust.ts";
 
-/** A node's certificate, its key, and the authorities that it trusts, each as PEM text. */
+/** A node's certificate, its key, and the authorities that it trusts, as PEM text or bytes. */
 export interface TlsCredentials {
-  /** This node's certificate, with any intermediate certificates. */
-  readonly cert: string;
-  /** Its private key, unencrypted: PKCS#1, SEC1 or PKCS#8. */
-  readonly key: string;
-  /** The certificates of the cluster's authorities. No others are trusted. */
-  readonly ca: string;
+  /**
+   * This node's certificate, with any intermediate certificates. Without it and `key`, a service
+   * cannot listen, and can dial only peers that have `mutual: false`.
+   */
+  readonly cert?: string | Uint8Array | ArrayBuffer;
+  /** Its private key: PKCS#1, SEC1 or PKCS#8. */
+  readonly key?: string | Uint8Array | ArrayBuffer;
+  /** The passphrase of an encrypted `key`. */
+  readonly passphrase?: string;
+  /** The certificates of the cluster's authorities, together or as a list. No others are trusted. */
+  readonly ca: string | Uint8Array | ArrayBuffer | readonly (string | Uint8Array | ArrayBuffer)[];
 }
 
-const PEM_BLOCK = /-----BEGIN ([A-Z0-9 ]+)-----([^]*?)-----END \1-----/g;
-
-/** The blocks whose label ends in `kind`, rewritten without the text and line ends around them. */
-function pemBlocks(name: string, text: unknown, kind: string): string[] {
-  if (typeof text !== "string") invalid(name, "PEM text", text);
-  const blocks = [...text.matchAll(PEM_BLOCK)].filter(([, label]) => label.endsWith(kind));
-  if (blocks.length === 0) {
-    // The value may be a secret, so it is never shown.
-    const hint = text.includes("\0")
-      ? "it looks like UTF-16 or DER, so save it as UTF-8 PEM"
-      : text.includes("-----")
-      ? "check that the right file was read, whole"
-      : "pass the file's text, not its path";
-    throw new TypeError(`${name} holds no ${kind} block; ${hint}`);
-  }
-  return blocks.map(([whole, label, body]) => {
-    if (/ENCRYPTED( PRIVATE|\s*DEK-Info)/.test(whole)) {
-      throw new TypeError(`${name} is encrypted; decrypt it first, as with "openssl pkey"`);
-    }
-    const lines = body.replace(/\\[rn]|\s/g, "").replace(/.{1,64}/g, "$&\n");
-    return `-----BEGIN ${label}-----\n${lines}-----END ${label}-----\n`;
-  });
+/** Credentials that have been checked. */
+export interface Loaded {
+  /** Plain PEM for `node:tls`, with this node's certificate first and its key decrypted. */
+  readonly pem: { readonly cert?: string; readonly key?: string; readonly ca: string };
+  /** This node's certificates, its own first. Empty if it has none. */
+  readonly chain: readonly Certificate[];
+  readonly authorities: readonly Certificate[];
 }
 
 function parse<T>(name: string, read: () => T): T {
@@ -44,40 +37,61 @@ function parse<T>(name: string, read: () => T): T {
   }
 }
 
-function certificates(name: string, text: unknown): { pem: string; x509: X509Certificate }[] {
-  return pemBlocks(name, text, "CERTIFICATE")
-    .map((pem) => ({ pem, x509: parse(name, () => new X509Certificate(pem)) }));
+function certificates(name: string, value: unknown): (Certificate & { pem: string })[] {
+  return pemBlocks(name, value, "CERTIFICATE")
+    .map((pem) => ({ pem, ...parse(name, () => parseCertificate(pem)) }));
 }
 
-/** What is wrong with a certificate's dates, if anything. */
-function dateProblem({ subject, validFrom, validTo }: X509Certificate): string | undefined {
-  const name = `the certificate for ${printable(subject ?? "")}`;
-  if (Date.parse(validTo) < Date.now()) return `${name} expired on ${validTo}`;
-  if (Date.parse(validFrom) > Date.now()) return `${name} is not valid before ${validFrom}`;
-}
-
-/** What is wrong with the dates of loaded credentials, which may expire while they are in use. */
-export function ownDateProblem({ cert }: TlsCredentials): string | undefined {
-  return dateProblem(new X509Certificate(cert));
-}
-
-/** Checks credentials, and returns them as plain PEM with this node's certificate first. */
-export function loadCredentials(credentials: TlsCredentials): TlsCredentials {
-  const chain = certificates("tls.cert", credentials.cert);
-  const authorities = certificates("tls.ca", credentials.ca);
-  const [keyPem] = pemBlocks("tls.key", credentials.key, "PRIVATE KEY");
-  const key: KeyObject = parse("tls.key", () => createPrivateKey(keyPem));
-
-  const leaf = chain.find(({ x509 }) => x509.checkPrivateKey(key));
-  if (leaf === undefined) throw new TypeError("tls.key does not match any certificate in tls.cert");
-  const problem = dateProblem(leaf.x509);
-  if (problem !== undefined) throw new TypeError(`tls.cert cannot be used: ${problem}`);
-  if (authorities.every(({ x509 }) => dateProblem(x509))) {
-    throw new TypeError(`tls.ca cannot be used: ${dateProblem(authorities[0].x509)}`);
+function privateKey(value: Pem | undefined, passphrase: string | undefined): KeyObject {
+  const [key] = pemBlocks("tls.key", value, "PRIVATE KEY");
+  if (!isEncrypted(key)) return parse("tls.key", () => createPrivateKey(key));
+  if (passphrase === undefined) throw new TypeError("tls.key is encrypted; give tls.passphrase");
+  try {
+    return createPrivateKey({ key, passphrase });
+  } catch (cause) {
+    const hint = /[\r\n]$/.test(passphrase)
+      ? "it ends in a line break, so trim it"
+      : 'if it is right, convert the key with "openssl pkey -aes256"';
+    throw new TypeError(`tls.passphrase does not decrypt tls.key; ${hint}`, { cause });
   }
-  return {
-    cert: [leaf, ...chain.filter((other) => other !== leaf)].map(({ pem }) => pem).join(""),
-    key: key.export({ type: "pkcs8", format: "pem" }) as string,
-    ca: authorities.map(({ pem }) => pem).join(""),
+}
+
+function joined(list: readonly { pem: string }[]): string {
+  return list.map(({ pem }) => pem).join("");
+}
+
+/** Checks credentials. It throws only for those that no peer could work with. */
+export function loadCredentials({ cert, key, passphrase, ca }: TlsCredentials): Loaded {
+  if (passphrase !== undefined && typeof passphrase !== "string") {
+    throw new TypeError("tls.passphrase must be a string");
+  }
+  const authorities = Array.isArray(ca)
+    ? ca.flatMap((item, index) => certificates(`tls.ca[${index}]`, item))
+    : certificates("tls.ca", ca);
+  if (authorities.length === 0) throw new TypeError("tls.ca is an empty list, so it trusts no one");
+  if (authorities.every(dateProblem)) {
+    throw new TypeError(`tls.ca cannot be used: ${dateProblem(authorities[0])}`);
+  }
+  if (cert === undefined && key === undefined) {
+    return { pem: { ca: joined(authorities) }, chain: [], authorities };
+  }
+
+  const given = certificates("tls.cert", cert);
+  const secret = privateKey(key, passphrase);
+  const leaf = given.find(({ x509 }) => x509.checkPrivateKey(secret));
+  if (leaf === undefined) throw new TypeError("tls.key does not match any certificate in tls.cert");
+  const problem = dateProblem(leaf);
+  if (problem !== undefined) throw new TypeError(`tls.cert cannot be used: ${problem}`);
+  const chain = [leaf, ...given.filter((other) => other !== leaf)];
+  const pem = {
+    cert: joined(chain),
+    key: secret.export({ type: "pkcs8", format: "pem" }) as string,
+    ca: joined(authorities),
   };
+  try {
+    createSecureContext(pem);
+  } catch (cause) {
+    throw new TypeError(`tls.cert cannot be used on this runtime: ${messageOf(cause)}`, { cause });
+  }
+  return { pem, chain, authorities };
 }

@@ -1,6 +1,7 @@
-import type net from "node:net";
+import type { Duplex } from "node:stream";
 import type { Endpoint } from "../base/endpoint.ts";
-import { endpointOf } from "./system.ts";
+import { RUNTIME } from "../base/runtime.ts";
+import type { Link } from "./link.ts";
 import type { PeerCertificate, Socket } from "./transport.ts";
 
 /** Reading from the network stops while this much waits to be read from here. */
@@ -9,98 +10,148 @@ const MAX_BUFFERED_BYTES = 128 * 1024;
 /** A smaller chunk is not worth freeing, and may lie in a pool. */
 const MIN_FREED_BYTES = 32 * 1024;
 
-/** TLS makes a buffer for each chunk. Left to the collector, they double its work on bulk data. */
+/** Deno's TLS makes a buffer for each chunk. Left to the collector, they double its work. */
 function free({ buffer, length }: Uint8Array): void {
   if (length >= MIN_FREED_BYTES && length === buffer.byteLength) {
     (buffer as ArrayBuffer).transfer(0);
   }
 }
 
-/** A {@link Socket} over one of `node:net` or `node:tls`. */
+interface WaitingRead {
+  readonly buffer: Uint8Array;
+  resolve(count: number | null): void;
+  reject(error: Error): void;
+}
+
+/** A {@link Socket} over a stream of `node:net` or `node:tls`. */
 export class NodeSocket implements Socket {
   readonly localAddress: Endpoint;
   readonly remoteAddress: Endpoint;
   encrypted = false;
   certificate: PeerCertificate | undefined;
   open: (() => Promise<void>) | undefined;
-  readonly #raw: net.Socket;
-  #stream: net.Socket;
+  /** A better error, if there is one, for a peer that leaves before it has sent anything. */
+  explainSilence: ((cause: Error | null) => Error | undefined) | undefined;
+  readonly #link: Link;
+  #stream: Duplex;
   readonly #chunks: Uint8Array[] = [];
   /** How much of the first chunk has been read. */
   #offset = 0;
   #buffered = 0;
+  #maxBuffered = MAX_BUFFERED_BYTES;
+  #paused = false;
   /** Why no more will arrive: `null` for a clean end. */
   #end: Error | null | undefined;
-  #wake: (() => void) | undefined;
+  #waiting: WaitingRead | undefined;
   #failWrite: ((error: Error) => void) | undefined;
 
-  /** `raw` must be connected. Nothing is read until `attach`. */
-  constructor(raw: net.Socket) {
-    this.#raw = this.#stream = raw;
-    this.localAddress = endpointOf({ hostname: raw.localAddress!, port: raw.localPort! });
-    this.remoteAddress = endpointOf({ hostname: raw.remoteAddress!, port: raw.remotePort! });
-    raw.setNoDelay(true);
-    raw.setKeepAlive(true, 60_000);
+  /** Nothing is read until `attach`. */
+  constructor(link: Link) {
+    this.#link = link;
+    this.#stream = link.stream;
+    this.localAddress = link.localAddress;
+    this.remoteAddress = link.remoteAddress;
   }
 
-  /** Starts reading from `stream`: the raw socket, or the TLS session on it. */
-  attach(stream: net.Socket): this {
+  /**
+   * Starts reading from `stream`: the link's own, or the TLS session on it. With `lent`, its bytes
+   * come through {@link lend} and not as events. With `borrowed`, each event's bytes are copied.
+   */
+  attach(stream: Duplex, { lent, borrowed }: { lent?: boolean; borrowed?: boolean } = {}): this {
     this.#stream = stream;
-    stream.on("data", (chunk: Uint8Array) => {
-      this.#chunks.push(chunk);
-      if ((this.#buffered += chunk.length) >= MAX_BUFFERED_BYTES) stream.pause();
-      this.#wake?.();
-    });
+    if (lent) this.#maxBuffered = 1;
+    else {stream.on("data", (chunk: Uint8Array) =>
+        this.#receive(borrowed ? new Uint8Array(chunk) : chunk));}
     stream.on("error", (error: Error) => this.#finish(error));
     stream.on("end", () => this.#finish(null));
     stream.on("close", () => this.#finish(null));
+    if (stream.destroyed || stream.readableEnded) this.#finish(stream.errored ?? null);
     stream.resume();
     return this;
   }
 
-  async read(buffer: Uint8Array): Promise<number | null> {
-    if (this.#buffered === 0 && this.#end === undefined) {
-      await new Promise<void>((resolve) => this.#wake = resolve);
-      this.#wake = undefined;
-    }
-    if (this.#buffered === 0 && this.#end !== undefined) {
-      if (this.#end === null) return null;
-      throw this.#end;
-    }
-    const chunks = this.#chunks;
-    let count = 0;
-    while (chunks.length > 0 && count < buffer.length) {
-      const chunk = chunks[0];
-      const part = chunk.subarray(this.#offset, this.#offset + buffer.length - count);
-      buffer.set(part, count);
-      count += part.length;
-      if ((this.#offset += part.length) < chunk.length) break;
-      this.#offset = 0;
-      chunks.shift();
-      if (this.encrypted) free(chunk);
-    }
-    if ((this.#buffered -= count) < MAX_BUFFERED_BYTES && this.#stream.isPaused()) {
-      this.#stream.resume();
-    }
-    return count;
+  /** Takes bytes whose buffer is used again, so the stream is paused until all have been read. */
+  lend(chunk: Uint8Array): boolean {
+    this.#receive(chunk);
+    return !this.#paused;
+  }
+
+  read(buffer: Uint8Array): Promise<number | null> {
+    if (this.#buffered > 0) return Promise.resolve(this.#take(buffer));
+    if (this.#end === null) return Promise.resolve(null);
+    if (this.#end !== undefined) return Promise.reject(this.#end);
+    return new Promise((resolve, reject) => this.#waiting = { buffer, resolve, reject });
   }
 
   write(bytes: Uint8Array): Promise<number> {
     return new Promise((resolve, reject) => {
       this.#failWrite = reject;
-      this.#stream.write(bytes, (error) => error ? reject(error) : resolve(bytes.length));
+      this.#stream.write(bytes, (error) => {
+        if (error) reject(this.explainSilence?.(error) ?? error);
+        else if (this.#link.flushed === undefined) resolve(bytes.length);
+        // The session hands its output to the link in a microtask.
+        else {Promise.resolve().then(() => this.#link.flushed!()).then(() =>
+            resolve(bytes.length), reject);}
+      });
     });
   }
 
+  unref(): void {
+    this.#link.unref();
+    // On Bun a TLS session has a handle of its own.
+    (this.#stream as { unref?(): void }).unref?.();
+  }
+
   close(): void {
+    this.explainSilence = undefined;
     this.#stream.destroy();
-    this.#raw.destroy();
+    this.#link.stream.destroy();
     this.#finish(null);
     this.#failWrite?.(new Error("the connection was closed"));
   }
 
-  #finish(end: Error | null): void {
-    if (this.#end === undefined) this.#end = end;
-    this.#wake?.();
+  #receive(chunk: Uint8Array): void {
+    this.explainSilence = undefined;
+    this.#chunks.push(chunk);
+    this.#buffered += chunk.length;
+    const waiting = this.#waiting;
+    this.#waiting = undefined;
+    waiting?.resolve(this.#take(waiting.buffer));
+    if (this.#buffered >= this.#maxBuffered) {
+      this.#paused = true;
+      this.#stream.pause();
+      this.#link.hold?.(true);
+    }
+  }
+
+  #take(buffer: Uint8Array): number {
+    const chunks = this.#chunks;
+    let count = 0;
+    while (chunks.length > 0 && count < buffer.length) {
+      const chunk = chunks[0];
+      const room = buffer.length - count;
+      const whole = this.#offset === 0 && chunk.length <= room;
+      const part = whole ? chunk : chunk.subarray(this.#offset, this.#offset + room);
+      buffer.set(part, count);
+      count += part.length;
+      if ((this.#offset += part.length) < chunk.length) break;
+      this.#offset = 0;
+      chunks.shift();
+      if (RUNTIME === "deno" && this.encrypted) free(chunk);
+    }
+    if ((this.#buffered -= count) < this.#maxBuffered && this.#paused) {
+      this.#paused = false;
+      this.#stream.resume();
+      this.#link.hold?.(false);
+    }
+    return count;
+  }
+
+  #finish(cause: Error | null): void {
+    if (this.#end !== undefined) return;
+    const end = this.#end = this.explainSilence?.(cause) ?? cause;
+    if (end === null) this.#waiting?.resolve(null);
+    else this.#waiting?.reject(end);
+    this.#waiting = undefined;
   }
 }

@@ -14,7 +14,9 @@ const ADVICE: readonly (readonly [RegExp, string])[] = [
     /AddrNotAvailable|EADDRNOTAVAIL/,
     "this machine has no such address; set hostname to one that it has",
   ],
+  [/ECONNREFUSED/, "Connection refused (ECONNREFUSED)"],
   [/PermissionDenied|EACCES/, "the system forbids it; ports below 1024 need privileges"],
+  [/EMFILE|ENFILE|Too many open files/, "too many open files; raise the limit, as with ulimit -n"],
 ];
 
 /** Wraps a system error in one that names the action and, where it can, the fix. */

@@ -1,63 +1,7 @@
-import type { Endpoint, HostAndPort } from "../base/endpoint.ts";
-import { endpointOf, explain, resolve } from "./system.ts";
-import type { Listener, Socket, Transport } from "./transport.ts";
+import { RUNTIME } from "../base/runtime.ts";
+import { denoTcp } from "./deno_tcp.ts";
+import { nodeTcp } from "./node_tcp.ts";
+import type { Transport } from "./transport.ts";
 
-class TcpSocket implements Socket {
-  readonly localAddress: Endpoint;
-  readonly remoteAddress: Endpoint;
-  readonly #conn: Deno.TcpConn;
-
-  constructor(conn: Deno.TcpConn) {
-    this.#conn = conn;
-    this.localAddress = endpointOf(conn.localAddr);
-    this.remoteAddress = endpointOf(conn.remoteAddr);
-    try {
-      conn.setNoDelay(true);
-      conn.setKeepAlive(true);
-    } catch {
-      // The peer has reset the connection already, which the first read reports.
-    }
-  }
-
-  read(buffer: Uint8Array): Promise<number | null> {
-    return this.#conn.read(buffer);
-  }
-
-  write(bytes: Uint8Array): Promise<number> {
-    return this.#conn.write(bytes);
-  }
-
-  close(): void {
-    try {
-      this.#conn.close();
-    } catch {
-      // It was closed before.
-    }
-  }
-}
-
-/** Plain TCP, through `Deno.listen` and `Deno.connect`. */
-export const tcpTransport: Transport = {
-  resolve,
-
-  listen(address: HostAndPort): Promise<Listener> {
-    try {
-      const listener = Deno.listen({ ...address, tcpBacklog: 4096 });
-      return Promise.resolve({
-        port: listener.addr.port,
-        accept: async (): Promise<Socket> => new TcpSocket(await listener.accept()),
-        close: (): void => listener.close(),
-      });
-    } catch (error) {
-      return Promise.reject(explain(`listen on ${endpointOf(address)}`, error));
-    }
-  },
-
-  async connect(address: HostAndPort, signal: AbortSignal): Promise<Socket> {
-    try {
-      return new TcpSocket(await Deno.connect({ ...address, signal }));
-    } catch (error) {
-      throw explain(`connect to ${endpointOf(address)}`, error);
-    }
-  },
-};
+/** Plain TCP, through the runtime's own sockets. */
+export const tcpTransport: Transport = RUNTIME === "deno" ? denoTcp : nodeTcp;

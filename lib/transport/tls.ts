@@ -1,17 +1,26 @@
 // `Deno.listenTls` can neither ask for a client certificate nor swap its own, so this uses node:tls.
 
-import { once } from "node:events";
+import { Buffer } from "node:buffer";
 import net from "node:net";
+import type { Duplex } from "node:stream";
 import { setImmediate } from "node:timers";
 import tls from "node:tls";
 import { checkKeys, checkOptional } from "../base/check.ts";
-import { canonicalHost, type HostAndPort, isIp } from "../base/endpoint.ts";
+import { type HostAndPort, isIp } from "../base/endpoint.ts";
+import { RUNTIME } from "../base/runtime.ts";
 import { messageOf } from "../base/text.ts";
-import { looksLikeTls } from "../wire/handshake_messages.ts";
-import { loadCredentials, ownDateProblem, type TlsCredentials } from "./credentials.ts";
+import { looksLikeTls, proxyProblem, TELLING_BYTES } from "../wire/foreign.ts";
+import type { Usage } from "./certificate.ts";
+import { loadCredentials, type Loaded, type TlsCredentials } from "./credentials.ts";
+import { eventOn, type Link, netConnect, netLink, netListen } from "./link.ts";
 import { NodeSocket } from "./node_socket.ts";
-import { endpointOf, explain, resolve } from "./system.ts";
-import type { Listener, PeerCertificate, Socket, Transport } from "./transport.ts";
+import { SocketLink } from "./socket_link.ts";
+import { resolve } from "./system.ts";
+import { tcpTransport } from "./tcp.ts";
+import { verifyPeer } from "./tls_peer.ts";
+import { checkTlsRuntime } from "./tls_runtime.ts";
+import type { Listener, Socket, Transport } from "./transport.ts";
+import { chainProblem, inherentProblem } from "./trust.ts";
 
 /** The `tls` option. */
 export interface TlsOptions extends TlsCredentials {
@@ -26,211 +35,220 @@ export interface TlsOptions extends TlsCredentials {
   readonly optional?: boolean;
 }
 
+const CREDENTIALS = ["cert", "key", "passphrase", "ca"] as const;
+const SWITCHES = ["mutual", "verifyHostname", "optional"] as const;
+
+/** For both ends of a session. Each is explicit, so that no flag or variable can change it. */
+const SESSION = {
+  minVersion: "TLSv1.2",
+  // An intermediate authority in `ca` is trusted without its root.
+  allowPartialTrustChain: true,
+  // `verifyPeer` refuses instead, before any byte passes. The runtime would discard the
+  // certificates, and the cause with them.
+  rejectUnauthorized: false,
+} as const;
+
 /** The errors of a TLS handshake with a peer that hangs up on it or answers in plaintext. */
 const NOT_TLS = /ECONNRESET|EPIPE|closed the connection/;
-
-/** Deno gives an expired certificate the same code as one from an unknown authority. */
-const UNTRUSTED = /^(UNABLE_TO_|SELF_SIGNED|DEPTH_ZERO|CERT_)/;
-
-type NodeError = Error & { code?: string };
 
 /** A TLS alert record: fatal, handshake failure. It tells a plaintext peer what it is missing. */
 const TLS_ALERT = Uint8Array.of(0x15, 3, 3, 0, 2, 2, 40);
 
-function ignore(): void {}
-
-/** Waits for an event, and fails if the socket closes first. */
-function eventOn(socket: net.Socket, event: string): Promise<void> {
-  return new Promise((resolve, reject) => {
-    socket.once(event, resolve);
-    socket.on("error", reject);
-    socket.once("close", () => reject(new Error("the peer closed the connection")));
-  });
-}
-
-function certificateOf(session: tls.TLSSocket): PeerCertificate | undefined {
-  const found = session.getPeerCertificate();
-  if (found?.raw === undefined) return undefined;
-  // A name that holds a comma or a quote is written as a JSON string.
-  const entries = [
-    ...(found.subjectaltname ?? "").matchAll(/(?:^|, )([^:]+):("(?:[^"\\]|\\.)*"|[^,]*)/g),
-  ];
-  const names = (kind: string): string[] =>
-    entries.filter((entry) => entry[1] === kind)
-      .map(([, , name]) => name.startsWith('"') ? JSON.parse(name) : name);
-  return {
-    commonName: [found.subject?.CN].flat()[0],
-    dnsNames: names("DNS"),
-    ipAddresses: names("IP Address").map(canonicalHost),
-    uris: names("URI"),
-    fingerprint256: found.fingerprint256,
-    raw: new Uint8Array(found.raw),
-  };
-}
-
-function secured(socket: NodeSocket, session: tls.TLSSocket): NodeSocket {
-  socket.encrypted = true;
-  socket.certificate = certificateOf(session);
-  return socket.attach(session);
-}
+class NotTlsError extends Error {}
 
 /** TLS over TCP, trusting the given authorities alone. */
 export class TlsTransport implements Transport {
-  readonly resolve = resolve;
-  readonly #options: TlsOptions;
-  #credentials: TlsCredentials;
+  readonly resolve: Transport["resolve"] = resolve;
+  readonly #mutual: boolean;
+  readonly #verifyHostname: boolean;
+  readonly #optional: boolean;
+  #passphrase: string | undefined;
+  #credentials: Loaded;
 
   constructor(options: TlsOptions) {
-    const switches = ["mutual", "verifyHostname", "optional"] as const;
-    checkKeys("tls", options, ["cert", "key", "ca", ...switches]);
-    for (const key of switches) checkOptional(`tls.${key}`, options[key], "boolean");
-    this.#options = { ...options };
+    checkKeys("tls", options, [...CREDENTIALS, ...SWITCHES]);
+    for (const key of SWITCHES) checkOptional(`tls.${key}`, options[key], "boolean");
+    checkTlsRuntime();
+    this.#mutual = options.mutual ?? true;
+    this.#verifyHostname = options.verifyHostname ?? true;
+    this.#optional = options.optional ?? false;
+    this.#passphrase = options.passphrase;
     this.#credentials = loadCredentials(options);
   }
 
   /** Swaps the credentials of new connections. If it throws, the old ones stay in force. */
   reload(changes: Partial<TlsCredentials>): void {
-    checkKeys("The credentials", changes, ["cert", "key", "ca"]);
-    const { cert = this.#credentials.cert, key = this.#credentials.key } = changes;
-    this.#credentials = loadCredentials({ cert, key, ca: changes.ca ?? this.#credentials.ca });
+    checkKeys("The credentials", changes, CREDENTIALS);
+    const { pem } = this.#credentials;
+    const { cert = pem.cert, key = pem.key, passphrase = this.#passphrase } = changes;
+    this.#credentials = loadCredentials({ cert, key, passphrase, ca: changes.ca ?? pem.ca });
+    this.#passphrase = passphrase;
   }
 
   async listen(address: HostAndPort): Promise<Listener> {
-    const server = net.createServer({ pauseOnConnect: true });
-    const arrivals: (net.Socket | Error)[] = [];
-    let wake = ignore;
-    const arrive = (arrival: net.Socket | Error): void => {
-      arrivals.push(arrival);
-      wake();
-    };
-    try {
-      server.listen({ host: address.hostname, port: address.port, backlog: 4096 });
-      await once(server, "listening");
-    } catch (error) {
-      throw explain(`listen on ${endpointOf(address)}`, error);
+    if (this.#credentials.chain.length === 0) {
+      throw new TypeError(
+        "Cannot listen without tls.cert and tls.key; with tls.ca alone a service can only dial",
+      );
     }
-    server.on("connection", (raw) => arrive(raw.on("error", ignore))).on("error", arrive);
-    return {
-      port: (server.address() as net.AddressInfo).port,
-      accept: async (): Promise<Socket> => {
-        while (true) {
-          if (arrivals.length === 0) await new Promise<void>((resolve) => wake = resolve);
-          const raw = arrivals.shift()!;
-          if (raw instanceof Error) throw raw;
-          if (raw.remoteAddress !== undefined) return this.#accepted(raw);
-          raw.destroy();
-        }
-      },
-      close(): void {
-        server.close();
-        for (const raw of arrivals.splice(0)) if (!(raw instanceof Error)) raw.destroy();
-        arrive(new Error("the listener is closed"));
-      },
-    };
+    // Deno's `node:net` server never accepts again once it has run out of descriptors.
+    if (RUNTIME === "deno") {
+      const listener = await tcpTransport.listen(address);
+      return {
+        ...listener,
+        accept: async () => this.#accepted(new SocketLink(await listener.accept())),
+      };
+    }
+    const listener = await netListen(address);
+    return { ...listener, accept: async () => this.#accepted(netLink(await listener.accept())) };
   }
 
   async connect(address: HostAndPort, signal: AbortSignal, peerName: string): Promise<Socket> {
-    try {
-      return await this.#dial(address, signal, peerName);
-    } catch (error) {
-      if (!(error instanceof NotTlsError && this.#options.optional)) throw error;
-      return await this.#dial(address, signal, undefined);
-    }
-  }
-
-  /** Dials in plaintext if there is no `peerName`. */
-  async #dial(address: HostAndPort, signal: AbortSignal, peerName?: string): Promise<Socket> {
-    signal.throwIfAborted();
-    const raw = new net.Socket();
-    const abandon = (): void => void raw.destroy();
+    const link = await netConnect(new net.Socket(), address, signal);
+    const socket = new NodeSocket(link);
+    const abandon = (): void => socket.close();
     signal.addEventListener("abort", abandon);
-    let socket: NodeSocket | undefined;
     try {
-      await eventOn(raw.connect(address.port, address.hostname), "connect");
-      socket = new NodeSocket(raw);
-      if (peerName === undefined) return socket.attach(raw);
-      const session = tls.connect({
-        ...this.#credentials,
-        socket: raw,
-        host: peerName,
-        servername: isIp(peerName) ? undefined : peerName,
-        // Explicit, so that no environment variable can turn it off.
-        rejectUnauthorized: true,
-        checkServerIdentity: (_, certificate) =>
-          this.#options.verifyHostname === false
-            ? undefined
-            : tls.checkServerIdentity(peerName, certificate),
-      });
-      await eventOn(session, "secureConnect");
-      return secured(socket, session);
+      signal.throwIfAborted();
+      await this.#dial(socket, link.stream, peerName);
+      return socket;
     } catch (error) {
       abandon();
-      if (socket === undefined) throw explain(`connect to ${endpointOf(address)}`, error);
-      const { code, message } = error as NodeError;
-      if (!NOT_TLS.test(`${code} ${message}`)) throw handshakeError(error, this.#credentials);
-      throw new NotTlsError("the peer hung up on the TLS handshake; it may not have TLS on", {
-        cause: error,
-      });
+      signal.throwIfAborted();
+      if (!(error instanceof NotTlsError && this.#optional)) throw error;
+      return await tcpTransport.connect(address, signal, peerName);
     } finally {
       signal.removeEventListener("abort", abandon);
     }
   }
 
-  #accepted(raw: net.Socket): Socket {
-    const socket = new NodeSocket(raw);
+  async #dial(socket: NodeSocket, raw: Duplex, peerName: string): Promise<void> {
+    const own = this.#credentials;
+    let session: tls.TLSSocket | undefined;
+    try {
+      session = tls.connect({
+        ...own.pem,
+        ...SESSION,
+        socket: raw,
+        host: peerName,
+        servername: isIp(peerName) ? undefined : peerName,
+        checkServerIdentity: () => undefined,
+      });
+      await eventOn(session, "secureConnect");
+    } catch (cause) {
+      session?.destroy();
+      const { code, message } = cause as Error & { code?: string };
+      if (!NOT_TLS.test(`${code} ${message}`)) throw handshakeError(cause, own, "clientAuth");
+      throw new NotTlsError(
+        `the peer hung up on the TLS handshake; it may not have TLS on${note(own, "clientAuth")}`,
+        { cause },
+      );
+    }
+    secure(socket, session, own, "clientAuth", () => {
+      const hostname = this.#verifyHostname ? peerName : undefined;
+      socket.certificate = verifyPeer(session, own.authorities, "serverAuth", hostname);
+    });
+  }
+
+  #accepted(link: Link): Socket {
+    const socket = new NodeSocket(link);
     socket.open = async (): Promise<void> => {
-      await eventOn(raw, "readable");
-      const first: Uint8Array | null = raw.read();
-      if (first === null) throw new Error("the peer closed the connection");
-      raw.unshift(first);
-      if (looksLikeTls(first)) return await this.#serve(socket, raw);
-      socket.attach(raw);
-      if (this.#options.optional) return;
-      await socket.write(TLS_ALERT);
+      const start = await peek(link.stream);
+      if (start.length === 0) return socket.close();
+      if (looksLikeTls(start)) return await this.#serve(socket, link.stream);
+      const proxied = proxyProblem(start);
+      if (proxied !== undefined) throw new Error(proxied);
+      socket.attach(link.stream, { borrowed: RUNTIME === "deno" });
+      if (this.#optional) return;
+      await socket.write(TLS_ALERT).catch(() => {});
       throw new Error("the peer did not use TLS, which this node requires");
     };
     return socket;
   }
 
-  async #serve(socket: NodeSocket, raw: net.Socket): Promise<void> {
-    const mutual = this.#options.mutual ?? true;
-    // A server for each connection: it always has today's authorities, and resumes no old session.
-    const server = tls.createServer({
-      ...this.#credentials,
-      requestCert: mutual,
-      rejectUnauthorized: mutual,
-    });
+  async #serve(socket: NodeSocket, raw: Duplex): Promise<void> {
+    const own = this.#credentials;
     const session = await new Promise<tls.TLSSocket>((resolve, reject) => {
-      server.on("secureConnection", resolve).on(
-        "tlsClientError",
-        (error, { authorizationError }) => {
-          // The error for a refused certificate says only that the socket was closed.
-          reject(authorizationError ? Object.assign(error, { code: authorizationError }) : error);
-        },
-      );
-      raw.once(
-        "close",
-        () => setImmediate(() => reject(new Error("the peer closed the connection"))),
-      );
-      server.emit("connection", raw);
-    }).catch((error) => {
-      throw handshakeError(error, this.#credentials);
+      // A server for each connection: it always has today's authorities, and resumes no old session.
+      const server = tls.createServer({ ...own.pem, ...SESSION, requestCert: this.#mutual });
+      server.on("secureConnection", resolve).on("tlsClientError", reject);
+      // The session's own error comes first, if it has one.
+      const onClose = (): unknown =>
+        setImmediate(() => reject(new Error("the peer closed the connection")));
+      if (raw.destroyed) return onClose();
+      server.emit("connection", raw.once("close", onClose));
+    }).catch((cause) => {
+      throw handshakeError(cause, own, "serverAuth");
     });
-    secured(socket, session);
-    if (mutual && !(session.authorized && socket.certificate)) {
-      throw new Error("the peer showed no certificate from an authority in tls.ca");
-    }
+    secure(socket, session, own, "serverAuth", () => {
+      if (this.#mutual) socket.certificate = verifyPeer(session, own.authorities, "clientAuth");
+    });
   }
 }
 
-class NotTlsError extends Error {}
+/** Enough of a connection's first bytes to tell its protocol, left unread. None if it has ended. */
+function peek(stream: Duplex): Promise<Uint8Array> {
+  return new Promise((resolve) => {
+    let start = Buffer.alloc(0);
+    const finish = (): void => {
+      stream.off("readable", onReadable).off("end", finish).off("close", finish);
+      if (start.length > 0 && stream.readable) stream.unshift(start);
+      resolve(start);
+    };
+    const onReadable = (): void => {
+      for (let chunk; (chunk = stream.read()) !== null;) start = Buffer.concat([start, chunk]);
+      if (start.length >= TELLING_BYTES) finish();
+    };
+    if (!stream.readable) return finish();
+    stream.on("readable", onReadable).on("end", finish).on("close", finish);
+  });
+}
 
-function handshakeError(cause: unknown, own: TlsCredentials): Error {
-  const { code = "" } = cause as NodeError;
-  const detail = UNTRUSTED.test(code)
-    ? `the peer's certificate has expired, or no authority in tls.ca signed it (${code})`
-    : messageOf(cause);
-  const problem = ownDateProblem(own);
-  const note = problem === undefined ? "" : `; on this node, ${problem}`;
-  return new Error(`the TLS handshake failed: ${detail}${note}`, { cause });
+/** Lets `socket` use the session if `verify` returns. `usage` is that of this node's certificate. */
+function secure(
+  socket: NodeSocket,
+  session: tls.TLSSocket,
+  own: Loaded,
+  usage: Usage,
+  verify: () => void,
+): void {
+  try {
+    verify();
+  } catch (cause) {
+    session.on("error", () => {}).destroy();
+    throw handshakeError(cause, own, usage);
+  }
+  socket.encrypted = true;
+  // A peer judges our certificate after our side of the handshake has ended, and then just leaves.
+  socket.explainSilence = (cause): Error | undefined => {
+    const problem = usage === "serverAuth" ? ownProblem(own, usage) : diallerProblem(own);
+    if (problem === undefined) return undefined;
+    return new Error(
+      "the peer closed the connection after the TLS handshake, as it does when it refuses a " +
+        `certificate; on this node, ${problem}`,
+      cause === null ? undefined : { cause },
+    );
+  };
+  socket.attach(session);
+}
+
+function ownProblem({ chain, authorities }: Loaded, usage: Usage): string | undefined {
+  return chain.length === 0 ? undefined : inherentProblem(chain, authorities, usage);
+}
+
+/** The likely reason for a refusal, since a peer usually trusts the authorities that we do. */
+function diallerProblem({ chain, authorities }: Loaded): string | undefined {
+  if (chain.length === 0) {
+    return "there is no tls.cert, which a peer needs unless it has mutual: false";
+  }
+  return chainProblem(chain, authorities, "clientAuth");
+}
+
+function note(own: Loaded, usage: Usage): string {
+  const problem = ownProblem(own, usage);
+  return problem === undefined ? "" : `; on this node, ${problem}`;
+}
+
+function handshakeError(cause: unknown, own: Loaded, usage: Usage): Error {
+  return new Error(`the TLS handshake failed: ${messageOf(cause)}${note(own, usage)}`, { cause });
 }

@@ -26,7 +26,10 @@ export interface Socket {
   readonly encrypted?: boolean;
   /** The other end's certificate, if it showed one. */
   readonly certificate?: PeerCertificate;
-  /** Finishes setting up an accepted socket. It runs under the handshake's deadline. */
+  /**
+   * Finishes setting up an accepted socket. It runs under the handshake's deadline. If the client
+   * leaves without having sent a byte, as a health check does, it resolves and `read` gives `null`.
+   */
   open?(): Promise<void>;
   /** Fills the start of `buffer` and returns the count, which may be 0; `null` at the end. */
   read(buffer: Uint8Array): Promise<number | null>;

@@ -2,11 +2,13 @@ import { viewOf } from "../base/bytes.ts";
 import { ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { ProtocolError } from "../base/errors.ts";
+import { toHex } from "../base/hex.ts";
 import { checkAddressLength, readAddress, writeAddress } from "../codec/address.ts";
 import { DataInput } from "../codec/data_input.ts";
 import { DataOutput } from "../codec/data_output.ts";
 import { isLegacy, type VersionRange } from "../codec/versions.ts";
 import { crc32 } from "./crc.ts";
+import { foreignProblem, looksLikeTls } from "./foreign.ts";
 import { type Framing, FRAMINGS } from "./frame.ts";
 import type { ByteSink, ReadBuffer } from "./read_buffer.ts";
 
@@ -91,11 +93,6 @@ export function checked(bytes: Uint8Array): DataInput {
   return new DataInput(body);
 }
 
-/** Whether bytes begin as a TLS handshake or alert does. */
-export function looksLikeTls(bytes: Uint8Array): boolean {
-  return bytes[0] === 0x15 || bytes[0] === 0x16;
-}
-
 /** The bytes of an Initiate. */
 export function encodeInitiate(initiate: Offer & { requestVersion: number }): Uint8Array {
   const { purpose, requestVersion, versions, from } = initiate;
@@ -119,11 +116,7 @@ export function encodeInitiate(initiate: Offer & { requestVersion: number }): Ui
 export async function readInitiate(buffer: ReadBuffer, defaultPort: number): Promise<Initiate> {
   const start = await buffer.peek(4);
   if (viewOf(start).getUint32(0) !== PROTOCOL_MAGIC) {
-    throw new ProtocolError(
-      looksLikeTls(start)
-        ? "the peer speaks TLS, and this node has no tls option"
-        : `the peer does not speak this protocol: it began with the bytes ${start.toHex()}`,
-    );
+    throw new ProtocolError(foreignProblem(start));
   }
   const flags = viewOf(await buffer.peek(8)).getUint32(4);
   const requestVersion = flags >> 8 & 0xff;
@@ -169,7 +162,7 @@ export async function readAccept(buffer: ReadBuffer, requestVersion: number): Pr
     throw new ProtocolError(
       looksLikeTls(start)
         ? "the peer requires TLS, and this node did not use it"
-        : `the peer does not speak this protocol: it answered with the bytes ${start.toHex()}`,
+        : `the peer does not speak this protocol: it answered with the bytes ${toHex(start)}`,
     );
   }
   if (isLegacy(maxVersion) || isLegacy(requestVersion)) {

@@ -11,9 +11,8 @@ function der(tag: number, ...parts: Uint8Array[]): Buffer {
 }
 
 const sequence = (...parts: Uint8Array[]) => der(0x30, ...parts);
-const oid = (hex: string) => der(6, Uint8Array.fromHex(hex));
+const oid = (hex: string) => der(6, Buffer.from(hex, "hex"));
 const TRUE = der(1, Uint8Array.of(255));
-const ECDSA_SHA256 = sequence(oid("2a8648ce3d040302"));
 const commonName = (name: string) =>
   sequence(der(0x31, sequence(oid("550403"), der(0x0c, Buffer.from(name)))));
 
@@ -27,11 +26,49 @@ function alternativeName(name: string) {
   return der(name.includes("://") ? 0x86 : 0x82, Buffer.from(name));
 }
 
-interface Details {
+const KEYS = {
+  "P-256": () => generateKeyPairSync("ec", { namedCurve: "P-256" }),
+  "P-384": () => generateKeyPairSync("ec", { namedCurve: "P-384" }),
+  "RSA": () => generateKeyPairSync("rsa", { modulusLength: 2048 }),
+  "Ed25519": () => generateKeyPairSync("ed25519"),
+};
+export const KEY_TYPES = Object.keys(KEYS) as (keyof typeof KEYS)[];
+
+const USAGES = { serverAuth: "2b06010505070301", clientAuth: "2b06010505070302" };
+
+function algorithm({ asymmetricKeyType }: KeyObject, hash: "sha1" | "sha256") {
+  if (asymmetricKeyType === "ed25519") return sequence(oid("2b6570"));
+  if (asymmetricKeyType === "ec") {
+    return sequence(oid(hash === "sha1" ? "2a8648ce3d0401" : "2a8648ce3d040302"));
+  }
+  return sequence(oid(hash === "sha1" ? "2a864886f70d010105" : "2a864886f70d01010b"), der(5));
+}
+
+export interface Details {
   names?: string[];
   /** Negative for a certificate that has expired. */
   daysLeft?: number;
   rsa?: boolean;
+  keyType?: keyof typeof KEYS;
+  /** Makes it an authority's. */
+  authority?: boolean;
+  pathLength?: number;
+  /** Its extended key usage. */
+  usages?: (keyof typeof USAGES)[];
+  /** Version 1 has no extensions. */
+  version?: 1 | 3;
+  hash?: "sha1" | "sha256";
+}
+
+function extensions(
+  { names = ["127.0.0.1", "localhost"], authority, pathLength, usages }: Details,
+) {
+  const limit = pathLength === undefined ? [] : [der(2, Uint8Array.of(pathLength))];
+  return [
+    authority && sequence(oid("551d13"), TRUE, der(4, sequence(TRUE, ...limit))),
+    names.length > 0 && sequence(oid("551d11"), der(4, sequence(...names.map(alternativeName)))),
+    usages && sequence(oid("551d25"), der(4, sequence(...usages.map((use) => oid(USAGES[use]))))),
+  ].filter((extension) => !!extension);
 }
 
 export class Identity {
@@ -40,28 +77,24 @@ export class Identity {
   readonly cert: string;
 
   /** Without `details` it is an authority, and without `issuer` it signs itself. */
-  constructor(name: string, issuer?: Identity, details?: Details) {
-    const { privateKey, publicKey } = details?.rsa
-      ? generateKeyPairSync("rsa", { modulusLength: 2048 })
-      : generateKeyPairSync("ec", { namedCurve: "P-256" });
-    const { names = ["127.0.0.1", "localhost"], daysLeft = 30 } = details ?? {};
-    const extension = details === undefined
-      ? sequence(oid("551d13"), TRUE, der(4, sequence(TRUE)))
-      : sequence(oid("551d11"), der(4, sequence(...names.map(alternativeName))));
+  constructor(name: string, issuer?: Identity, details: Details = { authority: true, names: [] }) {
+    const { keyType = details.rsa ? "RSA" : "P-256", daysLeft = 30, hash = "sha256" } = details;
+    const { privateKey, publicKey } = KEYS[keyType]();
+    const signer = issuer?.privateKey ?? privateKey;
+    const unlessVersion1 = (part: Uint8Array) => details.version === 1 ? [] : [part];
     const body = sequence(
-      der(0xa0, der(2, Uint8Array.of(2))),
+      ...unlessVersion1(der(0xa0, der(2, Uint8Array.of(2)))),
       der(2, Uint8Array.of(1), randomBytes(8)),
-      ECDSA_SHA256,
+      algorithm(signer, hash),
       commonName(issuer?.name ?? name),
       sequence(daysFromNow(-60), daysFromNow(daysLeft)),
       commonName(name),
       publicKey.export({ type: "spki", format: "der" }),
-      der(0xa3, sequence(extension)),
+      ...unlessVersion1(der(0xa3, sequence(...extensions(details)))),
     );
-    const signature = sign("sha256", body, issuer?.privateKey ?? privateKey);
-    const base64 = sequence(body, ECDSA_SHA256, der(3, Uint8Array.of(0), signature)).toString(
-      "base64",
-    );
+    const signature = sign(signer.asymmetricKeyType === "ed25519" ? null : hash, body, signer);
+    const base64 = sequence(body, algorithm(signer, hash), der(3, Uint8Array.of(0), signature))
+      .toString("base64");
     this.name = name;
     this.privateKey = privateKey;
     this.cert = `-----BEGIN CERTIFICATE-----\n${

@@ -1,6 +1,7 @@
 // Child processes that are driven by lines of text, for tests and benchmarks.
 
 import { fileURLToPath } from "node:url";
+import { ON_DENO } from "./test.ts";
 
 export const ROOT = new URL("../../", import.meta.url);
 
@@ -33,6 +34,18 @@ export class Child implements AsyncDisposable {
   /** Runs a script of this repository. */
   static deno(script: string, args: string[] = [], flags: string[] = ["-A"]): Child {
     return new Child(Deno.execPath(), ["run", "-q", ...flags, pathOf(script), ...args]);
+  }
+
+  /** Runs a script in a process that may hold only so many descriptors. */
+  static limited(descriptors: number, script: string, args: string[] = []): Child {
+    const command = [Deno.execPath(), ...ON_DENO ? ["run", "-q", "-A"] : [], pathOf(script)];
+    return new Child("sh", [
+      "-c",
+      `ulimit -n ${descriptors} && exec "$@"`,
+      "sh",
+      ...command,
+      ...args,
+    ]);
   }
 
   async line(timeoutMs = 120_000): Promise<string> {

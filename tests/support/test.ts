@@ -1,3 +1,8 @@
+import { RUNTIME } from "../../lib/base/runtime.ts";
+
+/** Tests on real sockets also run on Node and Bun. One that cannot has `{ ignore: !ON_DENO }`. */
+export const ON_DENO = RUNTIME === "deno";
+
 /** Far more than any test takes, so that only one that hangs meets it. */
 const TIMEOUT_MS = 120_000;
 
