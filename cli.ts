@@ -5,5 +5,6 @@
  */
 
 import { main } from "./lib/cli/main.ts";
+import { runIfMain } from "./lib/cli/process.ts";
 
-if (import.meta.main) Deno.exit(await main(Deno.args));
+await runIfMain(import.meta, main);

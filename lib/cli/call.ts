@@ -1,3 +1,4 @@
+import { toHex } from "../base/hex.ts";
 import { printable } from "../base/text.ts";
 import { Message } from "../message/message.ts";
 import { type Arguments, CliError, Exit } from "./arguments.ts";
@@ -34,7 +35,7 @@ function describe(reply: Uint8Array): Report {
     const value: unknown = JSON.parse(text, exactNumbers);
     return { json: { reply: value }, text: safeJson(value) };
   } catch {
-    if (text === undefined) return { json: { hex: reply.toHex() }, text: reply.toHex() };
+    if (text === undefined) return { json: { hex: toHex(reply) }, text: toHex(reply) };
     return { json: { text }, text: printable(text, Infinity) };
   }
 }

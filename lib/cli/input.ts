@@ -2,6 +2,7 @@ import { messageOf, show } from "../base/text.ts";
 import { bytes, text } from "../codec/codecs.ts";
 import { defineVerb, type VerbDefinition } from "../message/verb.ts";
 import { type Arguments, usageError } from "./arguments.ts";
+import { chunksOf } from "./process.ts";
 
 /** The default limit on a message. Reading stops here, so a wrong file fails quickly. */
 const MAX_INPUT_BYTES = 128 << 20;
@@ -28,14 +29,14 @@ export async function readText(path: string): Promise<string> {
   const chunks: Uint8Array<ArrayBuffer>[] = [];
   let size = 0;
   try {
-    for await (const chunk of (path === "-" ? Deno.stdin : await Deno.open(path)).readable) {
+    for await (const chunk of chunksOf(path)) {
       if ((size += chunk.length) > MAX_INPUT_BYTES) throw new Error("it is larger than 128 MiB");
       chunks.push(chunk);
     }
   } catch (error) {
     throw usageError(`${name} cannot be read: ${messageOf(error)}`);
   }
-  return decodeText(await new Blob(chunks).bytes(), name);
+  return decodeText(new Uint8Array(await new Blob(chunks).arrayBuffer()), name);
 }
 
 /** The verb and the payload that the command line names. */

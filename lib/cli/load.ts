@@ -6,6 +6,7 @@ import type { Arguments } from "./arguments.ts";
 import type { Client } from "./client.ts";
 import { readCall } from "./input.ts";
 import { type Report, rounded, table } from "./output.ts";
+import { progress } from "./process.ts";
 
 const PERCENTILES = [50, 90, 99, 99.9, 100];
 
@@ -68,8 +69,8 @@ export async function load({ service, peer, options }: Client, args: Arguments):
 
 /** One line that is rewritten on a terminal, and a line a second elsewhere. */
 function showProgress(start: number, replies: () => number): () => void {
-  const terminal = Deno.stderr.isTerminal();
-  const write = (text: string): number => Deno.stderr.writeSync(new TextEncoder().encode(text));
+  const terminal = progress.isTerminal();
+  const { write } = progress;
   const timer = setInterval(() => {
     const seconds = (performance.now() - start) / 1000;
     const line = `${seconds.toFixed(1)} s: ${replies()} replies, ${

@@ -3,6 +3,7 @@
 import { checkChoice, invalid } from "../base/check.ts";
 import { CONNECTION_TYPES, type ConnectionType } from "../base/connection_type.ts";
 import { type Endpoint, toEndpoint } from "../base/endpoint.ts";
+import { fromHex, toHex } from "../base/hex.ts";
 import { readAddress, writeAddress } from "./address.ts";
 import type { Codec } from "./codecs.ts";
 import type { DataInput } from "./data_input.ts";
@@ -66,10 +67,10 @@ export const uuid: Codec<string> = {
     if (!/^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i.test(value)) {
       invalid("The value", "a UUID", value);
     }
-    out.writeBytes(Uint8Array.fromHex(value.replaceAll("-", "")));
+    out.writeBytes(fromHex(value.replaceAll("-", "")));
   },
   decode: (input: DataInput): string =>
-    input.readBytes(16).toHex().replace(/^(.{8})(.{4})(.{4})(.{4})/, "$1-$2-$3-$4-"),
+    toHex(input.readBytes(16)).replace(/^(.{8})(.{4})(.{4})(.{4})/, "$1-$2-$3-$4-"),
 };
 
 /** The payload of `PING_REQ`: the connection to answer on. */

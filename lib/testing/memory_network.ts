@@ -111,7 +111,7 @@ export class MemoryNetwork {
     const transport: Transport = {
       resolve: (name: string): Promise<string[]> => Promise.resolve(this.#names.get(name) ?? []),
       listen: ({ port }: HostAndPort): Promise<Listener> =>
-        Promise.try(() => this.#listen(hostname, port)),
+        new Promise((resolve) => resolve(this.#listen(hostname, port))),
       connect: (to: HostAndPort, signal: AbortSignal): Promise<Socket> =>
         this.#connect(hostname, to, signal),
     };

@@ -54,6 +54,10 @@ const NOT_TLS = /ECONNRESET|EPIPE|closed the connection/;
 /** A TLS alert record: fatal, handshake failure. It tells a plaintext peer what it is missing. */
 const TLS_ALERT = Uint8Array.of(0x15, 3, 3, 0, 2, 2, 40);
 
+interface NodeServer {
+  _sharedCreds?: { context?: { setAllowPartialTrustChain?(): void } };
+}
+
 class NotTlsError extends Error {}
 
 /** TLS over TCP, trusting the given authorities alone. */
@@ -171,6 +175,8 @@ export class TlsTransport implements Transport {
     const session = await new Promise<tls.TLSSocket>((resolve, reject) => {
       // A server for each connection: it always has today's authorities, and resumes no old session.
       const server = tls.createServer({ ...own.pem, ...SESSION, requestCert: this.#mutual });
+      // Node's server drops `allowPartialTrustChain`. If this is ever gone, it only trusts less.
+      (server as NodeServer)._sharedCreds?.context?.setAllowPartialTrustChain?.();
       server.on("secureConnection", resolve).on("tlsClientError", reject);
       // The session's own error comes first, if it has one.
       const onClose = (): unknown =>

@@ -1,4 +1,10 @@
-import { compress, decompress } from "lz4-wasm/lz4_wasm.js";
+import { RUNTIME } from "../base/runtime.ts";
+
+// Two builds of one library. The first imports its WebAssembly, which needs no permission on Deno,
+// but warns on Node and fails on Bun. The second reads it from a file.
+const { compress, decompress } = RUNTIME === "deno"
+  ? await import("lz4-wasm/lz4_wasm.js")
+  : await import("lz4-wasm-nodejs");
 
 /** The library puts the plain length, 32 bits little-endian, before each raw block. */
 const PREFIX = 4;

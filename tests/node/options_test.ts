@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { bytes, defineVerb, Message, MessagingService, text, Verb } from "../../mod.ts";
 import { budgets, Echo, live, Urgent } from "../support/cluster.ts";
 import { pathOf, run } from "../support/process.ts";
-import { test } from "../support/test.ts";
+import { ON_DENO, test } from "../support/test.ts";
 
 test("a wrong or unknown option throws at once, with the rule and the value", () => {
   const cases = [
@@ -85,7 +85,7 @@ live("a port in use says so, and listen can be tried again", async (cluster) => 
   assert.equal(second.address, first.address);
 });
 
-test("a missing permission names the flag", async () => {
+test("a missing permission names the flag", { ignore: !ON_DENO }, async () => {
   const input = new TextEncoder().encode(
     `import { MessagingService } from "@internode/messaging"; await new MessagingService({ port: 0 }).listen();`,
   );

@@ -1,4 +1,6 @@
 import assert from "node:assert/strict";
+import { once } from "node:events";
+import net from "node:net";
 import { ConnectionType, Message, type Socket, type Transport } from "../../mod.ts";
 import {
   assertBytes,
@@ -307,14 +309,17 @@ simulated("idle and departed peers are freed", async (cluster) => {
 
 live("a peer that half-closes while we write gives one disconnect", async (cluster) => {
   const a = await cluster.node({ timeouts: { backoffMinMs: 60_000, backoffMaxMs: 60_000 } });
-  using listener = Deno.listen({ hostname: "127.0.0.1", port: 0 });
-  const request = a.request(Echo, new Uint8Array(32 * MiB), `127.0.0.1:${listener.addr.port}`, {
+  await using listener = net.createServer({ allowHalfOpen: true }).listen(0, "127.0.0.1");
+  await once(listener, "listening");
+  const { port } = listener.address() as net.AddressInfo;
+  const request = a.request(Echo, new Uint8Array(32 * MiB), `127.0.0.1:${port}`, {
     connection: ConnectionType.LARGE,
   });
-  using conn = await listener.accept();
-  await conn.write(Uint8Array.fromHex("0000000C0000000C26F5673A"));
-  for (let read = 0; read < 1000;) read += (await conn.read(new Uint8Array(1000)))!;
-  await conn.closeWrite();
+  const [conn]: net.Socket[] = await once(listener, "connection");
+  using _ = { [Symbol.dispose]: () => void conn.destroy() };
+  conn.on("error", () => {}).write(Uint8Array.fromHex("0000000C0000000C26F5673A"));
+  for (let read = 0; read < 1000; read += conn.read()?.length ?? 0) await once(conn, "readable");
+  conn.end();
   await failure(request, "CLOSED", /the peer closed the connection/);
   assert.equal(a.seen.disconnect.length, 1);
 });

@@ -125,11 +125,8 @@ for (const [mode, options] of [["TCP", undefined], ["TLS", tls]] as const) {
     await known.request(Urgent, "", address);
     const { port } = splitEndpoint(address);
     const crowd = await Promise.all(times(200, () => connect(tcpTransport, port)));
-    // Deno reports it. Node and Bun may close what they have no room for instead.
-    await Promise.race([
-      child.line(),
-      ...crowd.map((socket) => socket.read(new Uint8Array(1)).catch(() => {})),
-    ]);
+    cluster.defer(() => crowd.forEach((socket) => socket.close()));
+    assert.match(await child.line(), /Too many open files|EMFILE/);
     await known.request(Urgent, "", address);
     for (const socket of crowd) socket.close();
     const newcomer = await cluster.node({ tls: options });

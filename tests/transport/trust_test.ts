@@ -9,7 +9,7 @@ import { TlsTransport } from "../../lib/transport/tls.ts";
 import { checkTlsRuntime } from "../../lib/transport/tls_runtime.ts";
 import { type Details, Identity, KEY_TYPES } from "../support/certificates.ts";
 import { type Cluster, live, Note, ONE, Urgent } from "../support/cluster.ts";
-import { test } from "../support/test.ts";
+import { ON_DENO, test } from "../support/test.ts";
 import { dialTls } from "./tls_client.ts";
 import { connect, socketPair } from "./sockets.ts";
 
@@ -98,7 +98,8 @@ live("an intermediate, an old root, a namesake and a pinned leaf can be in ca", 
   await talk(cluster, new Identity("middle", ca).issue());
   await talk(cluster, new Identity("root", undefined, { version: 1 }).issue());
   await talk(cluster, new Identity("root", undefined, { ...AUTHORITY, hash: "sha1" }).issue());
-  await talk(cluster, { ...tls, ca: [namesake.cert, ca.cert] });
+  // OpenSSL tells namesakes apart by their key identifiers alone, which these do not have.
+  if (ON_DENO) await talk(cluster, { ...tls, ca: [namesake.cert, ca.cert] });
   await talk(cluster, { ...tls, cert: tls.cert + ca.cert });
   const { cert, key } = new Identity("node", undefined, {});
   await talk(cluster, { cert, key, ca: cert });

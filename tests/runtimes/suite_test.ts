@@ -1,0 +1,25 @@
+// The project's own tests on real sockets, against the tarball, on each of the other runtimes.
+
+import assert from "node:assert/strict";
+import { run } from "../support/process.ts";
+import { test } from "../support/test.ts";
+import { portTests, SOCKET_TESTS } from "./port.ts";
+import { ESBUILD, RUNTIMES } from "./tools.ts";
+
+const { library } = await portTests();
+
+for (const [name, path] of Object.entries(RUNTIMES)) {
+  for (const file of SOCKET_TESTS) {
+    test(`${file} passes on ${name}`, { timeout: 330_000 }, async () => {
+      const script = `./tests/${file.replace(/ts$/, "js")}`;
+      const args = name === "Bun" ? ["test", script] : ["--test-reporter=tap", script];
+      const { code, stdout, stderr } = await run(path, args, {
+        cwd: library,
+        env: { ESBUILD },
+        signal: AbortSignal.timeout(300_000),
+      });
+      assert.equal(code, 0, stdout + stderr);
+      assert.match(stdout + stderr, /^# pass [1-9]|^ *[1-9]\d* pass/m, "no test ran");
+    });
+  }
+}

@@ -1,0 +1,80 @@
+// The tarball as a user of Node or Bun gets it, with no shim and no build step.
+
+import assert from "node:assert/strict";
+import { readdirSync } from "node:fs";
+import config from "../../deno.json" with { type: "json" };
+import { live } from "../support/cluster.ts";
+import { codeBlocks } from "../support/markdown.ts";
+import { run } from "../support/process.ts";
+import { test } from "../support/test.ts";
+import { installApp } from "./app.ts";
+import { must, RUNTIMES, TSC } from "./tools.ts";
+
+const { folder, library, packLog } = await installApp("@types/node@22");
+const ENTRIES = Object.keys(config.exports).map((entry) => config.name + entry.slice(1));
+
+for (const [name, path] of Object.entries(RUNTIMES)) {
+  test(`every entry point loads on ${name}, silently, with the names that Deno has`, async () => {
+    for (const entry of ENTRIES) {
+      const source = `console.log(Object.keys(await import("${entry}")).sort().join())`;
+      await Deno.writeTextFile(`${folder}/entry.js`, source);
+      const stdout = `${Object.keys(await import(entry)).sort()}\n`;
+      assert.deepEqual(await must(folder, path, "entry.js"), { stdout, stderr: "" }, entry);
+    }
+  });
+
+  test(`the manual's example and a simulated cluster run on ${name}`, async () => {
+    await Deno.writeTextFile(`${folder}/main.js`, codeBlocks("docs/runtimes.md")[0]);
+    assert.deepEqual(await must(folder, path, "main.js"), { stdout: "HELLO\n", stderr: "" });
+    await Deno.writeTextFile(
+      `${folder}/simulated.js`,
+      `import { MessagingService, Verb } from "${config.name}";
+      import { MemoryNetwork } from "${config.name}/testing";
+      const network = new MemoryNetwork();
+      await network.clock.run(async () => {
+        const nodes = ["127.0.1.1", "127.0.1.2"].map((ip) => new MessagingService(network.host(ip)));
+        for (const node of nodes) await node.listen();
+        await nodes[0].request(Verb.ECHO_REQ, undefined, nodes[1].address);
+        for (const node of nodes) await node.shutdown();
+        console.log("done");
+      });`,
+    );
+    assert.deepEqual(await must(folder, path, "simulated.js"), { stdout: "done\n", stderr: "" });
+  });
+
+  live(`the manual's command line runs on ${name}`, async (cluster) => {
+    const args = [`node_modules/${config.name}/cli.js`, "ping", (await cluster.node()).address];
+    const { code, stdout, stderr } = await run(path, args, { cwd: folder });
+    assert.deepEqual([code, stderr], [0, ""]);
+    assert.match(stdout, /urgent/i);
+  });
+}
+
+test("the types pass tsc --strict, with Node's types or with the DOM's", async () => {
+  const source = ENTRIES.map((entry) => `import "${entry}";\n`).join("");
+  await Deno.writeTextFile(`${folder}/entries.ts`, source);
+  await Deno.writeTextFile(`${folder}/readme.ts`, codeBlocks("README.md")[0]);
+  for (const [lib, types] of [[["esnext"], ["node"]], [["esnext", "dom"], []]]) {
+    const compilerOptions = { strict: true, noEmit: true, module: "nodenext", lib, types };
+    const project = { compilerOptions, files: ["entries.ts", "readme.ts"] };
+    await Deno.writeTextFile(`${folder}/tsconfig.json`, JSON.stringify(project));
+    await must(folder, TSC, "--project", ".");
+  }
+});
+
+test("deno pack warns of nothing but modules that no public type reaches", () => {
+  // tsc fails above if a declaration imports one of those.
+  const expected =
+    /^(Packing|Check|\s+\d+ \w+ collected|✓|Download|Could not generate types for '[^']*\/lib\/|$)/;
+  assert.deepEqual(packLog.split("\n").filter((line) => !expected.test(line)), []);
+});
+
+test("the library uses nothing that Node 22 lacks, even on paths that no test takes", () => {
+  const lacking =
+    /\bDeno\.\w|\bPromise\.try\b|\.(to|from|setFrom)(Hex|Base64)\(|^\s*(await )?using \w|DisposableStack|\bError\.isError|\bRegExp\.escape|\bFloat16|\bURLPattern|\bTemporal\.|\.getOrInsert/m;
+  for (const file of readdirSync(library, { recursive: true, encoding: "utf8" })) {
+    if (!file.endsWith(".js") || /(^|\/)deno_|^docs\//.test(file)) continue;
+    const code = Deno.readTextFileSync(`${library}/${file}`).replace(/\/\*[^]*?\*\/|\/\/.*/g, "");
+    assert.equal(lacking.exec(code)?.[0], undefined, `${file}; see docs/runtimes.md`);
+  }
+});
