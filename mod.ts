@@ -1,5 +1,5 @@
 /**
- * Node-to-node messaging for clustered Deno programs: typed verbs, requests with deadlines, three
+ * Node-to-node messaging for clustered programs: typed verbs, requests with deadlines, three
  * connections to each peer, checksummed frames and bounded memory, in Apache Cassandra's wire format.
  *
  * ```ts

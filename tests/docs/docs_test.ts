@@ -15,7 +15,14 @@ const deno = (args: string[], input?: string) =>
 
 test("every code block of the manual and of the JSDoc type-checks", async () => {
   for (
-    const args of [["--doc-only", ...PAGES], ["--doc", "mod.ts", "testing.ts", "otel.ts", "lib"]]
+    const args of [["--doc-only", ...PAGES], [
+      "--doc",
+      "mod.ts",
+      "testing.ts",
+      "otel.ts",
+      "cbor.ts",
+      "lib",
+    ]]
   ) {
     const { code, stderr } = await deno(["check", ...args]);
     assert.equal(code, 0, stderr);
