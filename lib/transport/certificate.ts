@@ -3,6 +3,7 @@
 import { X509Certificate } from "node:crypto";
 import { toHex } from "../base/hex.ts";
 import { printable } from "../base/text.ts";
+import { type Element, elements, integerOf, members } from "./der.ts";
 
 /** What a certificate is shown for: to accept connections, or to dial them. */
 export type Usage = "serverAuth" | "clientAuth";
@@ -25,12 +26,6 @@ export interface Certificate {
   readonly usages: readonly Usage[];
 }
 
-/** One element of DER. */
-interface Element {
-  readonly tag: number;
-  readonly body: Uint8Array;
-}
-
 const Tag = { BOOLEAN: 1, INTEGER: 2, VERSION: 0xa0, EXTENSIONS: 0xa3 } as const;
 
 // Object identifiers, as the hex of their DER.
@@ -41,7 +36,8 @@ const USAGES: Readonly<Record<Usage, string>> = {
   serverAuth: "2b06010505070301",
   clientAuth: "2b06010505070302",
 };
-const RSA_PSS = "2a864886f70d01010a";
+/** The algorithm of RSA signatures with PSS padding. */
+export const RSA_PSS = "2a864886f70d01010a";
 const SHA_2_FAMILY = "6086480165030402";
 const WEAK_SIGNATURES: Readonly<Record<string, string>> = {
   "2a864886f70d010104": "MD5",
@@ -52,28 +48,6 @@ const WEAK_SIGNATURES: Readonly<Record<string, string>> = {
 };
 
 const KEY_CERT_SIGN = 0x04;
-
-function integerOf(bytes: Uint8Array): number {
-  return bytes.reduce((value, byte) => value * 256 + byte, 0);
-}
-
-/** The elements that follow each other in `bytes`. */
-function elements(bytes: Uint8Array): Element[] {
-  const found: Element[] = [];
-  for (let at = 0; at < bytes.length;) {
-    const [tag, first] = [bytes[at], bytes[at + 1]];
-    const start = at + 2 + (first < 0x80 ? 0 : first - 0x80);
-    at = start + (first < 0x80 ? first : integerOf(bytes.subarray(at + 2, start)));
-    if (first === 0x80 || !(at <= bytes.length)) throw new Error("it is not in DER form");
-    found.push({ tag, body: bytes.subarray(start, at) });
-  }
-  return found;
-}
-
-/** The members of the sequence that `bytes` begin with. */
-function members(bytes: Uint8Array): Element[] {
-  return elements(elements(bytes)[0].body);
-}
 
 function weakHashOf(algorithm: Element): string | undefined {
   const id = toHex(elements(algorithm.body)[0].body);

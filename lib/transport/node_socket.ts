@@ -30,8 +30,8 @@ export class NodeSocket implements Socket {
   encrypted = false;
   certificate: PeerCertificate | undefined;
   open: (() => Promise<void>) | undefined;
-  /** A better error, if there is one, for a peer that leaves before it has sent anything. */
-  explainSilence: ((cause: Error | null) => Error | undefined) | undefined;
+  /** A better error for a peer that leaves before it has sent anything. */
+  explainSilence: ((cause: Error | null) => Error) | undefined;
   readonly #link: Link;
   #stream: Duplex;
   readonly #chunks: Uint8Array[] = [];

@@ -115,6 +115,7 @@ export class TlsTransport implements Transport {
     try {
       signal.throwIfAborted();
       await this.#dial(socket, link.stream, peerName);
+      signal.throwIfAborted();
       return socket;
     } catch (error) {
       abandon();
@@ -148,9 +149,9 @@ export class TlsTransport implements Transport {
         { cause },
       );
     }
-    secure(socket, session, own, "clientAuth", () => {
+    await secure(socket, session, own, "clientAuth", async () => {
       const hostname = this.#verifyHostname ? peerName : undefined;
-      socket.certificate = verifyPeer(session, own.authorities, "serverAuth", hostname);
+      socket.certificate = await verifyPeer(session, own.authorities, "serverAuth", hostname);
     });
   }
 
@@ -186,8 +187,10 @@ export class TlsTransport implements Transport {
     }).catch((cause) => {
       throw handshakeError(cause, own, "serverAuth");
     });
-    secure(socket, session, own, "serverAuth", () => {
-      if (this.#mutual) socket.certificate = verifyPeer(session, own.authorities, "clientAuth");
+    await secure(socket, session, own, "serverAuth", async () => {
+      if (this.#mutual) {
+        socket.certificate = await verifyPeer(session, own.authorities, "clientAuth");
+      }
     });
   }
 }
@@ -211,30 +214,32 @@ function peek(stream: Duplex): Promise<Uint8Array> {
 }
 
 /** Lets `socket` use the session if `verify` returns. `usage` is that of this node's certificate. */
-function secure(
+async function secure(
   socket: NodeSocket,
   session: tls.TLSSocket,
   own: Loaded,
   usage: Usage,
-  verify: () => void,
-): void {
+  verify: () => Promise<void>,
+): Promise<void> {
+  // `attach` finds out if it fails in the meantime.
+  session.on("error", () => {});
   try {
-    verify();
+    await verify();
   } catch (cause) {
-    session.on("error", () => {}).destroy();
+    session.destroy();
     throw handshakeError(cause, own, usage);
   }
   socket.encrypted = true;
   // A peer judges our certificate after our side of the handshake has ended, and then just leaves.
-  socket.explainSilence = (cause): Error | undefined => {
-    const problem = usage === "serverAuth" ? ownProblem(own, usage) : diallerProblem(own);
-    if (problem === undefined) return undefined;
-    return new Error(
-      "the peer closed the connection after the TLS handshake, as it does when it refuses a " +
-        `certificate; on this node, ${problem}`,
-      cause === null ? undefined : { cause },
-    );
-  };
+  const problem = usage === "serverAuth" ? ownProblem(own, usage) : await diallerProblem(own);
+  if (problem !== undefined) {
+    socket.explainSilence = (cause): Error =>
+      new Error(
+        "the peer closed the connection after the TLS handshake, as it does when it refuses a " +
+          `certificate; on this node, ${problem}`,
+        cause === null ? undefined : { cause },
+      );
+  }
   socket.attach(session);
 }
 
@@ -243,11 +248,11 @@ function ownProblem({ chain, authorities }: Loaded, usage: Usage): string | unde
 }
 
 /** The likely reason for a refusal, since a peer usually trusts the authorities that we do. */
-function diallerProblem({ chain, authorities }: Loaded): string | undefined {
+async function diallerProblem({ chain, authorities }: Loaded): Promise<string | undefined> {
   if (chain.length === 0) {
     return "there is no tls.cert, which a peer needs unless it has mutual: false";
   }
-  return chainProblem(chain, authorities, "clientAuth");
+  return await chainProblem(chain, authorities, "clientAuth");
 }
 
 function note(own: Loaded, usage: Usage): string {

@@ -45,15 +45,15 @@ function describe(found: tls.PeerCertificate): PeerCertificate {
  * The peer's certificate. It throws unless both our check and the runtime's trust it for `usage`,
  * and it names `hostname`, if that is given.
  */
-export function verifyPeer(
+export async function verifyPeer(
   session: tls.TLSSocket,
   authorities: readonly Certificate[],
   usage: Usage,
   hostname?: string,
-): PeerCertificate {
+): Promise<PeerCertificate> {
   const leaf = session.getPeerCertificate(true);
   if (!leaf?.raw) throw new Error("the peer showed no certificate, which this node requires");
-  const problem = chainProblem(chainOf(leaf), authorities, usage);
+  const problem = await chainProblem(chainOf(leaf), authorities, usage);
   if (problem !== undefined) throw new Error(`the peer is not trusted: ${problem}`);
   if (session.authorized !== true) {
     throw new Error(

@@ -4,6 +4,7 @@
 import { sameBytes } from "../base/bytes.ts";
 import { printable } from "../base/text.ts";
 import type { Certificate, Usage } from "./certificate.ts";
+import { isSignedBy } from "./signature.ts";
 
 /** The most certificates that a peer may show. It bounds the work that a stranger can cause. */
 export const MAX_CHAIN_LENGTH = 10;
@@ -77,26 +78,18 @@ function issuerProblem(issuer: Certificate, below: number, trusted: boolean): st
   return dateProblem(issuer);
 }
 
-function isSignedBy({ x509 }: Certificate, issuer: Certificate): boolean {
-  try {
-    return x509.issuer === issuer.x509.subject && x509.verify(issuer.x509.publicKey);
-  } catch {
-    return false;
-  }
-}
-
 /** Why no path of sound signatures leads from the leaf to an authority, if none does. */
-function pathProblem(
+async function pathProblem(
   [leaf, ...intermediates]: readonly Certificate[],
   authorities: readonly Certificate[],
   usage: Usage,
-): string | undefined {
+): Promise<string | undefined> {
   let problem: string | undefined;
   // Breadth first, so that each certificate is reached once, and by its shortest path.
   const reached = new Map([[leaf, 0]]);
   for (const [certificate, below] of reached) {
     for (const issuer of [...authorities, ...intermediates]) {
-      if (reached.has(issuer) || !isSignedBy(certificate, issuer)) continue;
+      if (reached.has(issuer) || !await isSignedBy(certificate, issuer)) continue;
       const trusted = authorities.includes(issuer);
       const found = issuerProblem(issuer, below, trusted) ??
         (trusted ? undefined : flaw(issuer, usage));
@@ -116,16 +109,16 @@ function pathProblem(
 }
 
 /** Why a chain, leaf first, cannot be trusted for `usage`, or `undefined` if it can. */
-export function chainProblem(
+export async function chainProblem(
   [leaf, ...rest]: readonly Certificate[],
   authorities: readonly Certificate[],
   usage: Usage,
-): string | undefined {
+): Promise<string | undefined> {
   const trusted = isAmong(leaf, authorities);
   const intermediates = rest.filter((certificate) => !isAmong(certificate, authorities));
   // Even one that no path needs would turn Deno's own check off.
   return leafProblem(leaf, usage, trusted) ?? intermediates.map(versionProblem).find(Boolean) ??
-    (trusted ? undefined : pathProblem([leaf, ...intermediates], authorities, usage));
+    (trusted ? undefined : await pathProblem([leaf, ...intermediates], authorities, usage));
 }
 
 /** Why no peer would trust a chain for `usage`, whatever its authorities. */

@@ -1,7 +1,7 @@
 // Certificates made on the spot, so that no key is committed and none expires.
 
 import { Buffer } from "node:buffer";
-import { generateKeyPairSync, type KeyObject, randomBytes, sign } from "node:crypto";
+import { constants, generateKeyPairSync, type KeyObject, randomBytes, sign } from "node:crypto";
 
 function der(tag: number, ...parts: Uint8Array[]): Buffer {
   const body = Buffer.concat(parts);
@@ -29,6 +29,7 @@ function alternativeName(name: string) {
 const KEYS = {
   "P-256": () => generateKeyPairSync("ec", { namedCurve: "P-256" }),
   "P-384": () => generateKeyPairSync("ec", { namedCurve: "P-384" }),
+  "P-521": () => generateKeyPairSync("ec", { namedCurve: "P-521" }),
   "RSA": () => generateKeyPairSync("rsa", { modulusLength: 2048 }),
   "Ed25519": () => generateKeyPairSync("ed25519"),
 };
@@ -36,10 +37,23 @@ export const KEY_TYPES = Object.keys(KEYS) as (keyof typeof KEYS)[];
 
 const USAGES = { serverAuth: "2b06010505070301", clientAuth: "2b06010505070302" };
 
-function algorithm({ asymmetricKeyType }: KeyObject, hash: "sha1" | "sha256") {
+function algorithm(
+  { asymmetricKeyType }: KeyObject,
+  hash: "sha1" | "sha256" | "sha512",
+  pss = false,
+) {
+  if (pss) {
+    const sha256 = sequence(oid("608648016503040201"), der(5));
+    const mask = sequence(oid("2a864886f70d010108"), sha256);
+    const salt = der(2, Uint8Array.of(32));
+    return sequence(
+      oid("2a864886f70d01010a"),
+      sequence(der(0xa0, sha256), der(0xa1, mask), der(0xa2, salt)),
+    );
+  }
   if (asymmetricKeyType === "ed25519") return sequence(oid("2b6570"));
   if (asymmetricKeyType === "ec") {
-    return sequence(oid(hash === "sha1" ? "2a8648ce3d0401" : "2a8648ce3d040302"));
+    return sequence(oid(`2a8648ce3d04${{ sha1: "01", sha256: "0302", sha512: "0304" }[hash]}`));
   }
   return sequence(oid(hash === "sha1" ? "2a864886f70d010105" : "2a864886f70d01010b"), der(5));
 }
@@ -58,6 +72,8 @@ export interface Details {
   /** Version 1 has no extensions. */
   version?: 1 | 3;
   hash?: "sha1" | "sha256";
+  /** Whether an RSA issuer signs with PSS. */
+  pss?: boolean;
 }
 
 function extensions(
@@ -78,22 +94,32 @@ export class Identity {
 
   /** Without `details` it is an authority, and without `issuer` it signs itself. */
   constructor(name: string, issuer?: Identity, details: Details = { authority: true, names: [] }) {
-    const { keyType = details.rsa ? "RSA" : "P-256", daysLeft = 30, hash = "sha256" } = details;
+    const { keyType = details.rsa ? "RSA" : "P-256", daysLeft = 30 } = details;
     const { privateKey, publicKey } = KEYS[keyType]();
     const signer = issuer?.privateKey ?? privateKey;
+    // Deno cannot sign a hash as short as SHA-256 with P-521.
+    const wide = /521/.test(signer.asymmetricKeyDetails?.namedCurve ?? "");
+    const hash = details.hash ?? (wide ? "sha512" : "sha256");
     const unlessVersion1 = (part: Uint8Array) => details.version === 1 ? [] : [part];
     const body = sequence(
       ...unlessVersion1(der(0xa0, der(2, Uint8Array.of(2)))),
       der(2, Uint8Array.of(1), randomBytes(8)),
-      algorithm(signer, hash),
+      algorithm(signer, hash, details.pss),
       commonName(issuer?.name ?? name),
       sequence(daysFromNow(-60), daysFromNow(daysLeft)),
       commonName(name),
       publicKey.export({ type: "spki", format: "der" }),
       ...unlessVersion1(der(0xa3, sequence(...extensions(details)))),
     );
-    const signature = sign(signer.asymmetricKeyType === "ed25519" ? null : hash, body, signer);
-    const base64 = sequence(body, algorithm(signer, hash), der(3, Uint8Array.of(0), signature))
+    const signature = sign(signer.asymmetricKeyType === "ed25519" ? null : hash, body, {
+      key: signer,
+      ...details.pss && { padding: constants.RSA_PKCS1_PSS_PADDING, saltLength: 32 },
+    });
+    const base64 = sequence(
+      body,
+      algorithm(signer, hash, details.pss),
+      der(3, Uint8Array.of(0), signature),
+    )
       .toString("base64");
     this.name = name;
     this.privateKey = privateKey;

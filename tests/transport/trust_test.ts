@@ -5,8 +5,10 @@ import { once } from "node:events";
 import type { AddressInfo } from "node:net";
 import { createServer } from "node:tls";
 import { Message, type TlsOptions } from "../../mod.ts";
+import { parseCertificate } from "../../lib/transport/certificate.ts";
 import { TlsTransport } from "../../lib/transport/tls.ts";
 import { checkTlsRuntime } from "../../lib/transport/tls_runtime.ts";
+import { chainProblem } from "../../lib/transport/trust.ts";
 import { type Details, Identity, KEY_TYPES } from "../support/certificates.ts";
 import { type Cluster, live, Note, ONE, Urgent } from "../support/cluster.ts";
 import { ON_DENO, test } from "../support/test.ts";
@@ -92,6 +94,8 @@ live("genuine chains pass, with any key under any other", async (cluster) => {
       await talk(cluster, { ...below(middle), ca: root.cert }, root.issue("node", { keyType }));
     }
   }
+  const rsa = new Identity("root", undefined, { ...AUTHORITY, keyType: "RSA" });
+  await talk(cluster, rsa.issue("node", { pss: true }));
 });
 
 live("an intermediate, an old root, a namesake and a pinned leaf can be in ca", async (cluster) => {
@@ -131,6 +135,25 @@ for (const [details, cause, roles] of FLAWS) {
     },
   );
 }
+
+test("our own check refuses a namesake's signature of every kind, whatever the runtime says", async () => {
+  for (
+    const [keyType, pss] of [
+      ...KEY_TYPES.map((type) => [type, false] as const),
+      ["RSA", true] as const,
+    ]
+  ) {
+    const [root, twin] = [0, 1].map(() =>
+      new Identity("root", undefined, { ...AUTHORITY, keyType })
+    );
+    const problem = (issuer: Identity) =>
+      chainProblem([parseCertificate(issuer.issue("node", { pss }).cert)], [
+        parseCertificate(root.cert),
+      ], "serverAuth");
+    assert.equal(await problem(root), undefined);
+    assert.match((await problem(twin))!, /has another key/);
+  }
+});
 
 test("a certificate with one usage serves for that one", async () => {
   const server = new TlsTransport(ca.issue("server", { usages: ["serverAuth"] }));
