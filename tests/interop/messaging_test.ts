@@ -1,9 +1,9 @@
 import assert from "node:assert/strict";
-import { Message, type Socket, type Transport } from "../../mod.ts";
+import { Message, type MessageParams, type Socket, type Transport } from "../../mod.ts";
 import { SystemClock } from "../../lib/base/clock.ts";
 import { tcpTransport } from "../../lib/transport/tcp.ts";
 import { Identity } from "../support/certificates.ts";
-import { failure, MiB, ONE, randomBytes, times } from "../support/cluster.ts";
+import { failure, MiB, ONE, randomBytes, type TestNode, times } from "../support/cluster.ts";
 import { Jvm } from "./jvm.ts";
 import { assertConnections, exchange, peerOf, Range } from "./peer.ts";
 import { test } from "../support/test.ts";
@@ -162,6 +162,56 @@ test("Cassandra 5.0.9's MessagingService", { timeout: 900_000 }, async (t) => {
       },
     );
   }
+});
+
+/** Writes by way of the harness, and resolves to what each node answered. */
+function write(jvm: Jvm, node: TestNode, params: MessageParams): Promise<Record<string, string>> {
+  const heard: Record<string, string> = {};
+  return new Promise((resolve) => {
+    const hear = (from: string, outcome: string) => {
+      heard[from] = outcome;
+      if (Object.keys(heard).length > (params.forwardTo?.length ?? 0)) resolve(heard);
+    };
+    node.sendWriteWithCallback(Message.out(Range, ONE, { params }), jvm.address, {
+      onResponse: ({ from }) => hear(from!, "OK"),
+      onFailure: (from, reason, { message }) => hear(from, `${reason}: ${message}`),
+    }, false);
+  });
+}
+
+test("values that Cassandra cannot take, or ignores", { timeout: 900_000 }, async (t) => {
+  await using jvm = await Jvm.harness();
+  await using node = await peerOf(jvm);
+  await using target = await peerOf(jvm, { hostname: "127.0.0.3" });
+  const amongOthers = async (params: MessageParams) => {
+    const [before, heard, after] = await Promise.all(
+      [{}, params, {}].map((params) => write(jvm, node, params)),
+    );
+    assert.deepEqual([before, after], times(2, () => ({ [jvm.address]: "OK" })));
+    assert.deepEqual(node.seen.disconnect, []);
+    assert.equal((await jvm.do("counters", { peer: node.address })).errors, 0);
+    return heard;
+  };
+
+  await t.step("a traceSession that is not a version 1 UUID fails alone, by name", async () => {
+    const heard = await amongOthers({ traceSession: "8c5f1e0a-7b1d-4c3e-9a2f-0123456789ab" });
+    assert.match(heard[jvm.address], /^SERIALIZATION: .*traceSession.*version 1/);
+  });
+
+  await t.step("a forwarding id past 2³¹ − 1 fails alone, by name", async () => {
+    const heard = await amongOthers({ forwardTo: [{ address: target.address, id: 2 ** 31 }] });
+    assert.match(heard[jvm.address], /^SERIALIZATION: .*forwardTo/);
+    assert.match(heard[target.address], /^SERIALIZATION: /);
+  });
+
+  await t.step("a target is heard, though its copy has the id of the carrier", async () => {
+    const ids: unknown[] = [];
+    target.inboundSink.add(({ id }) => ids.push(id) > 0);
+    const heard = await amongOthers({ forwardTo: [{ address: target.address, id: 2 ** 31 - 1 }] });
+    assert.deepEqual(heard, { [jvm.address]: "OK", [target.address]: "OK" });
+    assert.equal(ids.length, 1);
+    assert.notEqual(ids[0], 2 ** 31 - 1);
+  });
 });
 
 test("either side restarts, and the other reconnects by itself", { timeout: 900_000 }, async () => {

@@ -3,6 +3,7 @@ package org.apache.cassandra.net;
 import java.io.BufferedReader;
 import java.io.InputStreamReader;
 import java.lang.reflect.Field;
+import java.lang.reflect.Method;
 import java.nio.charset.StandardCharsets;
 import java.util.Arrays;
 import java.util.Map;
@@ -15,6 +16,7 @@ import java.util.function.Supplier;
 import com.fasterxml.jackson.databind.JsonNode;
 import com.fasterxml.jackson.databind.ObjectMapper;
 import org.apache.cassandra.config.DatabaseDescriptor;
+import org.apache.cassandra.db.MutationVerbHandler;
 import org.apache.cassandra.exceptions.RequestFailureReason;
 import org.apache.cassandra.locator.InetAddressAndPort;
 import org.apache.cassandra.net.OutboundConnectionSettings.Framing;
@@ -59,6 +61,8 @@ public final class Harness {
 
     /** Echoes the payload and the headers, unless a header asks for something else. */
     private static void answer(Message<Object> message) {
+        if (message.forwardTo() != null)
+            forward(message);
         Map<String, byte[]> headers = message.header.customParams();
         if (headers == null) {
             // Before version 12, Cassandra reads an empty payload as null.
@@ -72,6 +76,17 @@ public final class Harness {
             long lifeMs = TimeUnit.NANOSECONDS.toMillis(message.expiresAtNanos() - message.createdAtNanos());
             echoed.put("life", Long.toString(lifeMs).getBytes(StandardCharsets.UTF_8));
             service.send(message.responseWith(message.payload).withParam(ParamType.CUSTOM_MAP, echoed), message.from());
+        }
+    }
+
+    /** Passes a message on with the code that Cassandra has for mutations. */
+    private static void forward(Message<Object> message) {
+        try {
+            Method forward = MutationVerbHandler.class.getDeclaredMethod("forwardToLocalNodes", Message.class, ForwardingInfo.class);
+            forward.setAccessible(true);
+            forward.invoke(MutationVerbHandler.instance, message, message.forwardTo());
+        } catch (ReflectiveOperationException error) {
+            throw new IllegalStateException(error);
         }
     }
 
