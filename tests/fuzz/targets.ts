@@ -19,13 +19,15 @@ import { gossipDigestAck, gossipDigestSyn } from "../../lib/codec/cassandra.ts";
 import { ByteReader } from "../../lib/codec/data_input.ts";
 import { ByteWriter } from "../../lib/codec/data_output.ts";
 import { ProtocolError } from "../../lib/base/errors.ts";
-import { Control, decodeControl, encodeControl } from "../../lib/streams/control.ts";
+import { Control, decodeControl, encodeControl, headersOf } from "../../lib/streams/control.ts";
 import { builtInVerb } from "../../lib/message/verb.ts";
 import { crc32 } from "../../lib/wire/crc.ts";
 import { Envelope, NO_FAILURE } from "../../lib/wire/envelope.ts";
 import { formatOf } from "../../lib/wire/format.ts";
 import { accept, initiate } from "../../lib/wire/handshake.ts";
 import { encodeAccept, encodeInitiate } from "../../lib/wire/handshake_messages.ts";
+import { encodeHello, type Hello, readHello } from "../../lib/wire/hello.ts";
+import { type Notice, NoticeKind, readNotice, writeNotice } from "../../lib/wire/notice.ts";
 import { encodeConfirm } from "../../lib/wire/legacy/handshake.ts";
 import { encodeBlocks } from "../../lib/wire/legacy/lz4_blocks.ts";
 import { Compressor, expand } from "../../lib/wire/lz4.ts";
@@ -202,6 +204,29 @@ async function valueStream(): Promise<Target> {
   };
 }
 
+const HELLOS: Hello[] = [
+  { incarnation: "0123456789abcdef", framing: "crc" },
+  {
+    incarnation: "f".repeat(16),
+    framing: "lz4",
+    cluster: "é😀",
+    address: from,
+    name: "a.test",
+    to: "b.test:1",
+    beatMs: 10_000,
+    side: true,
+  },
+  { incarnation: "0".repeat(16), framing: "unprotected", address: "[::1]:1", leaving: true },
+];
+
+function noticePayload(notice: Notice): Uint8Array {
+  const out = new ByteWriter(12, 8192);
+  writeNotice(out, notice);
+  const input = new ByteReader(out.toBytes());
+  formatOf(12).readEnvelope(input, new Envelope(), RULES);
+  return input.readBytes();
+}
+
 const digests = [{ endpoint: from, generation: 1, maxVersion: 2 }, {
   endpoint: "[::1]:1",
   generation: -1,
@@ -244,6 +269,29 @@ export const TARGETS: Record<string, Target> = {
       assert(version >= 10 && version <= 13);
     },
   },
+  "hello": {
+    samples: HELLOS.map(encodeHello),
+    async parse(input, choice) {
+      const hello = await readHello(bufferOf(mended(input, choice), 1 + choice % 61));
+      assert.match(hello.incarnation, /^[0-9a-f]{16}$/);
+      assert.deepEqual(await readHello(bufferOf(encodeHello(hello))), hello);
+    },
+  },
+  "control messages": {
+    samples: [
+      { kind: NoticeKind.BEAT, values: [] },
+      { kind: NoticeKind.CANCEL, values: [1, 2 ** 31 - 1, 10_000, 7, 0] },
+      { kind: NoticeKind.CANCELLED, values: [300] },
+      { kind: NoticeKind.GOODBYE, values: [70_000, 3] },
+      { kind: NoticeKind.OPEN, values: [3] },
+    ].map(noticePayload),
+    parse(input) {
+      const notice = readNotice(new DataInput(input));
+      if (notice === undefined) return assert(!(input[0] in NoticeKind));
+      assert(notice.values.every((value) => Number.isSafeInteger(value) && value >= 0));
+      assert.deepEqual(readNotice(new DataInput(noticePayload(notice))), notice);
+    },
+  },
   "CRC frames": await frames("crc"),
   "LZ4 frames": await frames("lz4"),
   "LZ4 blocks": {
@@ -270,6 +318,14 @@ export const TARGETS: Record<string, Target> = {
   "stream control": {
     samples: [encodeControl(Control.OPEN, 1 << 30, "snapshot é")],
     parse: decodeControl,
+  },
+  "stream headers": {
+    samples: EXTRAS.map((extras) =>
+      encodeControl(Control.OPEN, 0, "s", encodeParams(extras, 1, RULES))
+    ),
+    parse(input) {
+      assert((headersOf(decodeControl(input), RULES)?.size ?? 0) <= RULES.maxParams);
+    },
   },
   "legacy envelope": { samples: messages(10), parse: (input) => readMessage(10, input) },
   "legacy stream": legacyStream("crc"),
