@@ -2,33 +2,86 @@
 
 import {
   ConnectionType,
+  DataOutput,
   type Framing,
   type Socket,
   splitEndpoint,
   type Transport,
 } from "../../mod.ts";
+import { ByteReader } from "../../lib/codec/data_input.ts";
+import { Envelope, readEnvelope } from "../../lib/wire/envelope.ts";
+import { FrameReader } from "../../lib/wire/frame_io.ts";
+import { encodeHello, type Hello, readHello } from "../../lib/wire/hello.ts";
+import { NOTICE_VERB_ID } from "../../lib/wire/notice.ts";
 import { accept, initiate } from "../../lib/wire/handshake.ts";
 import { ReadBuffer, writeAll } from "../../lib/wire/read_buffer.ts";
 import type { Cluster } from "./cluster.ts";
-import { buffers, concat, encodeFrames, type RawMessage, rawMessage } from "./wire.ts";
+import { buffers, concat, encodeFrames, type RawMessage, rawMessage, RULES } from "./wire.ts";
 
 const versions = { min: 12, max: 13 };
+
+/** What a mock says of itself, unless a test has more to say. */
+export const HELLO: Hello = { incarnation: "00000000000000aa", framing: "crc" };
+
+/** A control message of any kind. */
+export function notice(kind: number, ...values: number[]): RawMessage {
+  const out = new DataOutput();
+  out.writeByte(kind);
+  for (const value of values) out.writeUnsignedVInt(value);
+  return { verb: NOTICE_VERB_ID, id: 0, flags: 0, expiresIn: 0, payload: out.toBytes() };
+}
 
 export class MockSocket {
   readonly socket: Socket;
   framing: Framing = "crc";
+  readonly #input: ReadBuffer;
+  #frames: FrameReader | undefined;
+  #frame = new ByteReader(new Uint8Array(0));
 
   constructor(socket: Socket) {
     this.socket = socket;
+    this.#input = new ReadBuffer(socket, buffers);
   }
 
   get channel() {
-    return { input: new ReadBuffer(this.socket, buffers), output: this.socket };
+    return { input: this.#input, output: this.socket };
   }
 
   /** Answers the dialler's handshake. */
   accept() {
     return accept(this.channel, versions, 7000, () => Promise.resolve());
+  }
+
+  /** Agrees to duplex, and answers the dialler's hello, which it returns. */
+  async acceptDuplex(hello: Hello | Uint8Array = HELLO): Promise<Hello> {
+    await accept(this.channel, versions, 7000, () => Promise.resolve(), true);
+    const theirs = await this.readHello();
+    await this.sayHello(hello);
+    return theirs;
+  }
+
+  sayHello(hello: Hello | Uint8Array) {
+    return this.write(hello instanceof Uint8Array ? hello : encodeHello(hello));
+  }
+
+  readHello() {
+    return readHello(this.#input);
+  }
+
+  /** The next message that is not a control message. It must fit one frame. */
+  async read() {
+    this.#frames ??= new FrameReader(this.#input, this.framing);
+    for (const envelope = new Envelope();;) {
+      if (this.#frame.remaining === 0) {
+        const frame = await this.#frames.next();
+        if (frame?.kind !== "intact") throw new Error("No more messages come");
+        this.#frame = new ByteReader(frame.payload.slice());
+      }
+      readEnvelope(this.#frame, envelope, RULES);
+      const { id, verbId: verb, payloadSize } = envelope;
+      const payload = this.#frame.readBytes(payloadSize);
+      if (verb !== NOTICE_VERB_ID) return { id, verb, payload };
+    }
   }
 
   write(bytes: Uint8Array) {
@@ -89,14 +142,22 @@ export class Mock {
     );
   }
 
-  async dial(to: string, { framing = "crc" as Framing, from = this.address } = {}) {
+  async dial(to: string, { framing = "crc" as Framing, from = this.address, duplex = false } = {}) {
     const socket = await this.connect(to);
     socket.framing = framing;
     await initiate(
       socket.channel,
-      { purpose: ConnectionType.SMALL, framing, versions, from },
+      { purpose: ConnectionType.SMALL, framing, versions, from, duplex },
       undefined,
     );
+    return socket;
+  }
+
+  /** A duplex connection, with both hellos said. */
+  async dialDuplex(to: string, hello: Hello = HELLO) {
+    const socket = await this.dial(to, { duplex: true });
+    await socket.sayHello(hello);
+    await socket.readHello();
     return socket;
   }
 

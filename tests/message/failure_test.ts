@@ -1,0 +1,137 @@
+import assert from "node:assert/strict";
+import { z } from "zod";
+import {
+  defineVerb,
+  json,
+  RequestFailure,
+  type RequestFailureOptions,
+  RequestFailureReason,
+} from "../../mod.ts";
+import {
+  Echo,
+  failure,
+  never,
+  ONE,
+  simulated,
+  type VirtualCluster,
+  Work,
+} from "../support/cluster.ts";
+
+const { OVERLOADED } = RequestFailureReason;
+
+async function thrown(cluster: VirtualCluster, options: RequestFailureOptions, limits = {}) {
+  const [a, b] = await cluster.pair({ limits });
+  b.handle(Work, () => Promise.reject(new RequestFailure(OVERLOADED, "busy", options)));
+  const { code, details, mayHaveRun } = await failure(
+    a.request(Work, ONE, b.address),
+    "OVERLOADED",
+  );
+  assert.equal(mayHaveRun, true);
+  return [code, details, b.seen.handlerError.length - 1];
+}
+
+simulated("a failure's code and details reach the caller, up to their limits", async (cluster) => {
+  for (
+    const [code, details] of [["NOT_LEADER", { leader: "é", term: [1] }], ["", null], [
+      "é".repeat(128),
+      "x".repeat(4094),
+    ], [undefined, 0]] as const
+  ) {
+    assert.deepEqual(await thrown(cluster, { code, details, mayHaveRun: false }), [
+      code,
+      details,
+      0,
+    ]);
+  }
+});
+
+simulated(
+  "a code or details that cannot be sent are left out, and reported where they were thrown",
+  async (cluster) => {
+    assert.deepEqual(await thrown(cluster, { code: "x".repeat(129), details: 1 }), [
+      undefined,
+      1,
+      1,
+    ]);
+    for (const details of ["x".repeat(4095), 1n, () => {}]) {
+      assert.deepEqual(await thrown(cluster, { code: "C", details }), ["C", undefined, 1]);
+    }
+    assert.deepEqual(
+      await thrown(cluster, { code: "C", details: "x".repeat(500) }, { maxHeaderBytes: 256 }),
+      ["C", undefined, 1],
+    );
+    assert.deepEqual(await thrown(cluster, { code: "C", details: 1 }, { maxParams: 2 }), [
+      "C",
+      undefined,
+      1,
+    ]);
+  },
+);
+
+simulated("a nested request's code is not passed off as the handler's", async (cluster) => {
+  const [a, b] = await cluster.pair();
+  a.handle(Work, () => Promise.reject(new RequestFailure(OVERLOADED, "busy", { code: "C" })));
+  b.handle(Work, (payload) => b.request(Work, payload, a.address));
+  assert.equal((await failure(a.request(Work, ONE, b.address), "UNKNOWN")).code, undefined);
+});
+
+simulated(
+  "a schema's refusal names the field, and a private exception points to the event",
+  async (cluster) => {
+    const [a, b] = await cluster.pair();
+    const shape = { id: 1100, name: "VOTE", response: json() };
+    b.handle(defineVerb({ ...shape, request: json(z.object({ term: z.number() })) }), () => {
+      throw new Error("secret");
+    });
+    const Loose = defineVerb({ ...shape, request: json() });
+    const refused = await failure(
+      a.request(Loose, { term: "1" }, b.address),
+      "SERIALIZATION",
+      /term: /,
+    );
+    const threw = await failure(
+      a.request(Loose, { term: 1 }, b.address),
+      "UNKNOWN",
+      /handlerError/,
+    );
+    assert.doesNotMatch(threw.message, /secret/);
+    assert.deepEqual([refused.mayHaveRun, threw.mayHaveRun], [false, true]);
+  },
+);
+
+simulated(
+  "mayHaveRun is false for what was refused, and true for what timed out in a handler",
+  async (cluster) => {
+    const [a, b] = [
+      await cluster.node(),
+      await cluster.node({ limits: { maxMessageBytes: 1000 } }),
+    ];
+    assert.equal(
+      (await failure(a.request(Work, ONE, b.address), "UNKNOWN_VERB")).mayHaveRun,
+      false,
+    );
+    for (const [from, to] of [[a, b], [b, a]]) {
+      assert.equal(
+        (await failure(from.request(Echo, new Uint8Array(2000), to.address), "TOO_LARGE"))
+          .mayHaveRun,
+        false,
+      );
+    }
+    const stop = b.handle(Work, () => new Uint8Array(2000));
+    assert.equal((await failure(a.request(Work, ONE, b.address), "TOO_LARGE")).mayHaveRun, true);
+    stop();
+    b.handle(Work, () => cluster.sleep(20_000).then(() => ONE));
+    assert.equal((await failure(a.request(Work, ONE, b.address), "TIMEOUT")).mayHaveRun, true);
+  },
+);
+
+simulated(
+  "mayHaveRun stays true when an interceptor's retry is the attempt that did not leave",
+  async (cluster) => {
+    const [a, b] = [await cluster.node({ failFast: true }), await cluster.mortal()];
+    a.intercept({ request: (_, next) => next().catch(() => next()) });
+    b.handle(Work, () => (cluster.sleep(10).then(b.kill), never()));
+    assert.equal((await failure(a.request(Work, ONE, b.address), "NODE_DOWN")).mayHaveRun, true);
+  },
+  { duplex: true },
+);
