@@ -33,6 +33,7 @@ export {
   type Codec,
   json,
   none,
+  type PayloadFormat,
   type PooledBytes,
   pooledBytes,
   type StandardSchema,

@@ -13,6 +13,7 @@ export function cbor<T>(schema?: StandardSchema<T>): Codec<T> {
   const keys = new Array<string>(256).fill("");
   // The casts only open members that every input and output has.
   return copying({
+    payloadFormat: "cbor",
     encode: (value: T, out: DataOutput): void => new CborWriter(out as ByteWriter).write(value, 0),
     decode(input: DataInput): T {
       if (input.remaining === 0) return validate(schema, undefined);

@@ -24,7 +24,12 @@ export interface Codec<T> {
   encode(value: T, out: DataOutput): void;
   /** Reads one value from an input that holds exactly one payload. */
   decode(input: DataInput): T;
+  /** What it writes, so that the command line can write and read the same. */
+  readonly payloadFormat?: PayloadFormat;
 }
+
+/** The kinds of payload that the command line knows. */
+export type PayloadFormat = "json" | "cbor" | "text" | "bytes" | "none";
 
 /** What a Standard Schema's `validate` returns. */
 export interface StandardSchemaResult<T> {
@@ -52,6 +57,7 @@ export class SchemaError extends TypeError {}
 
 /** Bytes as they are. */
 export const bytes: Codec<Bytes> = {
+  payloadFormat: "bytes",
   encode: (value: Uint8Array, out: DataOutput): void => out.writeBytes(value),
   decode: (input: DataInput): Bytes => input.readBytes(),
 };
@@ -68,6 +74,7 @@ export type Unpooled<T> = T extends PooledBytes ? Uint8Array : never;
  * `using`.
  */
 export const pooledBytes: Codec<PooledBytes> = {
+  payloadFormat: "bytes",
   encode: bytes.encode,
   decode(input: DataInput): PooledBytes {
     const value = input.readBytes();
@@ -99,12 +106,13 @@ export function takesPooled(codec: Codec<unknown>): boolean {
 
 /** A string, as UTF-8. */
 export const text: Codec<string> = copying({
+  payloadFormat: "text",
   encode: (value: string, out: DataOutput): void => out.writeText(value),
   decode: (input: DataInput): string => input.readText(),
 });
 
 /** No payload. */
-export const none: Codec<void> = { encode(): void {}, decode(): void {} };
+export const none: Codec<void> = { payloadFormat: "none", encode(): void {}, decode(): void {} };
 
 /**
  * JSON, as UTF-8; `undefined` is an empty payload. Without a schema, `T` is taken on trust. With
@@ -113,6 +121,7 @@ export const none: Codec<void> = { encode(): void {}, decode(): void {} };
 export function json<T>(schema?: StandardSchema<T>): Codec<T> {
   checkSchema(schema);
   return copying({
+    payloadFormat: "json",
     encode(value: T, out: DataOutput): void {
       if (value === undefined) return;
       out.writeText(JSON.stringify(value) ?? invalid("The payload", "a JSON value", value));
