@@ -63,6 +63,12 @@ export class Router {
     };
   }
 
+  /** The verbs that have been given a handler. */
+  get handled(): VerbDefinition[] {
+    return [...this.#handlers.values()].filter(({ handler }) => handler !== answerEmpty)
+      .map(({ verb }) => verb);
+  }
+
   /**
    * The request that a message answers, if it is a reply that needs nothing but decoding: it is
    * within the limits, and nobody else wants to see it. Most replies are.

@@ -38,6 +38,7 @@ import { checkConnection, type NotifyOptions, type RequestOptions } from "./call
 import { type RequestCallback, sendWithCallback } from "./callback_calls.ts";
 import { Caller } from "./caller.ts";
 import { fanOut, type FanOutOptions, type PeerReply } from "./fan_out.ts";
+import { answerInspections } from "./inspection.ts";
 import { Lifecycle } from "./lifecycle.ts";
 import { type CloseOptions, graceOf } from "./shutdown.ts";
 import { snapshot } from "./snapshot.ts";
@@ -107,6 +108,7 @@ export class MessagingService implements AsyncDisposable {
     this.outboundSink = parts.hooks.outboundSink;
     this.latencySubscribers = parts.hooks.latencySubscribers;
     this.versions = peerVersions(parts.peers);
+    answerInspections(parts, this.#inbound.router, () => this.metrics());
   }
 
   /**
