@@ -20,6 +20,9 @@ export class CliError extends Error {
   }
 }
 
+/** Cassandra remembers each port that has dialled it for good, so every run tries the same one. */
+export const PREFERRED_PORT = 17000;
+
 /** What `--help` prints. */
 export const HELP: string = `Talks to a node of @internode/messaging or of Apache Cassandra.
 
@@ -28,28 +31,37 @@ Usage: deno run --allow-net --allow-read jsr:@internode/messaging/cli <command> 
 Commands
   ping <peer>                    Round-trip times on each of the three connections
       --count <n>                Pings on each connection (3)
-  call <peer> <verb-id> [json]   Sends a JSON payload and prints the reply
-      --file <path>              Reads the payload from a file; "-" as the JSON reads standard input
+  call <peer> <verb> [payload]   Sends a payload to a verb, by its name or id, and prints the reply
+      --file <path>              Reads the payload from a file; the payload "-" is standard input
+      --format <name>            json, text, bytes (typed as hex) or cbor (typed as JSON)
+                                 (by name, the verb's codec; by id, json)
       --one-way                  Does not wait for a reply
-  inspect <peer>                 A Cassandra node's schema version and gossip state
+  inspect <peer>                 A node's cluster, version, verbs, stages and peers;
+                                 for Cassandra, its schema version and gossip state
       --cluster-name <name>      The cluster_name in cassandra.yaml ("Test Cluster")
       --partitioner <class>      Its partitioner (Murmur3Partitioner)
-  load <peer> [verb-id] [json]   Rate and latency under load; PING if no verb is given
+  load <peer> [verb] [payload]   Rate and latency under load; PING if no verb is given
       --concurrency <n>          Requests in flight (64)
       --duration <seconds>       How long to run (5)
       --file <path>              As for call
+      --format <name>            As for call
 
 Options
   --json                         Prints the result, or the error, as JSON
   --timeout <ms>                 For each request (5000)
+  --header <name=value>          A header for each request; may be repeated
   --framing <name>               crc, lz4 or unprotected (crc)
   --min-version <n>              The oldest messaging version to speak, from 10 (12)
-  --hostname <ip>                Where to listen for replies (every interface; loopback for a loopback peer)
-  --port <n>                     The port to listen on (any free one)
-  --broadcast-address <address>  The address that the peer dials to reply, behind NAT or in a container
-  --cert, --key, --ca <path>     PEM files for mutual TLS
+  --ca <path>                    Turns TLS on: a PEM file of the authorities to trust
+  --cert, --key <path>           PEM files for mutual TLS
   --no-verify-hostname           Accepts a certificate that does not name the peer
+  --version                      Prints this package's version
   -h, --help                     Prints this
+
+For a peer that replies by dialling back, as Cassandra does
+  --hostname <ip>                Where to listen (every interface; loopback for a loopback peer)
+  --port <n>                     The port to listen on (${PREFERRED_PORT}, or else any free one)
+  --broadcast-address <address>  The address that the peer dials, behind NAT or in a container
 
 Exit codes
   0 success   1 the request failed   2 wrong usage   3 cannot connect   4 no reply in time
@@ -58,6 +70,7 @@ Exit codes
 const COMMON = [
   "json",
   "timeout",
+  "header",
   "framing",
   "min-version",
   "hostname",
@@ -73,9 +86,9 @@ const SWITCHES = ["json", "one-way", "no-verify-hostname"];
 /** Each command's own options, and how many arguments it takes after the peer. */
 const COMMANDS = {
   ping: { options: ["count"], operands: 0 },
-  call: { options: ["file", "one-way"], operands: 2 },
+  call: { options: ["file", "format", "one-way"], operands: 2 },
   inspect: { options: ["cluster-name", "partitioner"], operands: 0 },
-  load: { options: ["concurrency", "duration", "file"], operands: 2 },
+  load: { options: ["concurrency", "duration", "file", "format"], operands: 2 },
 };
 
 /** The name of a command. */
@@ -96,9 +109,10 @@ export class Arguments {
   constructor(args: readonly string[]) {
     const names = [...COMMON, ...Object.values(COMMANDS).flatMap(({ options }) => options)];
     const options = Object.fromEntries(
-      names.map((
-        name,
-      ) => [name, { type: SWITCHES.includes(name) ? "boolean" : "string" } as const]),
+      names.map((name) => {
+        const type = SWITCHES.includes(name) ? "boolean" : "string";
+        return [name, { type, multiple: name === "header" } as const];
+      }),
     );
     let parsed;
     try {
@@ -140,6 +154,19 @@ export class Arguments {
 
   text(name: string): string | undefined {
     return this.#values[name] as string | undefined;
+  }
+
+  /** What `--header` gave, if anything. Each is "name=value", or "name: value" as for curl. */
+  headers(): Record<string, string> | undefined {
+    const entries = (this.#values.header as string[] | undefined)?.map((header) => {
+      const [, name, value] = /^([^=:\s]+)(?:=|: *)(.*)$/s.exec(header) ?? [];
+      if (name === undefined) throw usageError(`--header must be name=value, not ${show(header)}`);
+      return [name, value];
+    });
+    if (entries === undefined) return undefined;
+    const headers = Object.fromEntries(entries);
+    if (Object.keys(headers).length < entries.length) throw usageError("--header has a name twice");
+    return headers;
   }
 
   /** A number from `min` to `max`, which must be whole unless `min` is not. */

@@ -1,63 +1,62 @@
-import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
-import { show } from "../base/text.ts";
-import type { EndpointState, GossipDigestAck } from "../codec/cassandra.ts";
-import { Message } from "../message/message.ts";
-import { Verb } from "../message/verb_ids.ts";
+import { printable } from "../base/text.ts";
+import type { Description } from "../service/inspection.ts";
 import { type Arguments, CliError, Exit } from "./arguments.ts";
 import type { Client } from "./client.ts";
+import { inspectGossip } from "./gossip.ts";
+import { identify, UNDESCRIBED } from "./identify.ts";
 import { type Report, table } from "./output.ts";
 
-/** Reads a Cassandra node's schema version, and its gossip state through the shadow round. */
+/** Reports what a node of this library, or of Cassandra, says of itself. */
 export async function inspect(client: Client, args: Arguments): Promise<Report> {
-  const { service, peer, options } = client;
-  const schemaVersion = await service.request(Verb.SCHEMA_VERSION_REQ, undefined, peer, options)
-    .catch((error) => {
-      const foreign = error instanceof RequestFailure &&
-        error.reason === RequestFailureReason.UNKNOWN_VERB;
-      throw foreign
-        ? new CliError(Exit.FAILED, `${peer} is not a Cassandra node: it has no schema`)
-        : error;
-    });
-  const { states } = await shadowRound(client, args);
-  const nodes = Array.from(states, ([endpoint, state]) => ({ endpoint, ...summary(state) }));
-  const text = table([
-    ["endpoint", "status", "data centre", "rack", "release", "host id"],
-    ...nodes.map((node) => Object.values(node).map((value) => value ?? "-")),
-  ]);
-  return {
-    json: { peer, schemaVersion, nodes },
-    text: `${peer}, schema version ${schemaVersion}\n${text}`,
-  };
-}
-
-async function shadowRound(
-  { service, peer, options }: Client,
-  args: Arguments,
-): Promise<GossipDigestAck> {
-  const clusterName = args.text("cluster-name") ?? "Test Cluster";
-  const name = args.text("partitioner") ?? "Murmur3Partitioner";
-  const partitioner = name.includes(".") ? name : `org.apache.cassandra.dht.${name}`;
-  const { promise, resolve, reject } = Promise.withResolvers<GossipDigestAck>();
-  const silence =
-    `${peer} did not answer gossip. It ignores it unless --cluster-name (now ${
-      show(clusterName)
-    }) ` +
-    `and --partitioner (now ${name}) match its cassandra.yaml.`;
-  const timer = setTimeout(() => reject(new CliError(Exit.NO_REPLY, silence)), options.timeoutMs);
-  service.handle(Verb.GOSSIP_DIGEST_ACK, resolve);
-  service.send(
-    Message.out(Verb.GOSSIP_DIGEST_SYN, { clusterName, partitioner, digests: [] }),
-    peer,
+  const { peer } = client;
+  const { description, schemaVersion } = await identify(client);
+  if (schemaVersion !== undefined) return await inspectGossip(client, args, schemaVersion);
+  if (description !== undefined) {
+    // `peer` comes first, and the node cannot replace it.
+    return {
+      json: Object.assign({ peer }, description, { peer }),
+      text: textOf(peer, description),
+    };
+  }
+  throw new CliError(
+    Exit.FAILED,
+    `${peer} is not a Cassandra node, and does not describe itself: ${UNDESCRIBED}`,
   );
-  return await promise.finally(() => clearTimeout(timer));
 }
 
-function summary({ values }: EndpointState): Record<string, string | undefined> {
-  return {
-    status: (values.STATUS_WITH_PORT ?? values.STATUS)?.value.split(",")[0],
-    dataCenter: values.DC?.value,
-    rack: values.RACK?.value,
-    releaseVersion: values.RELEASE_VERSION?.value,
-    hostId: values.HOST_ID?.value,
+function cell(value: unknown): string {
+  return typeof value === "string" ? value : JSON.stringify(value) ?? "-";
+}
+
+function textOf(peer: string, description: Description): string {
+  const { cluster, version, verbs, stages, peers, omitted } = description;
+  const section = (name: keyof typeof omitted, heads: string[], rows: unknown[][]): string => {
+    const more = omitted[name] ? [`and ${printable(cell(omitted[name]), 20)} more ${name}`] : [];
+    if (rows.length === 0) return more[0] ?? `no ${name}`;
+    return [table([heads, ...rows.map((row) => row.map(cell))]), ...more].join("\n");
   };
+  const name = cluster === undefined ? "no cluster name" : `cluster ${cell(cluster)}`;
+  return [
+    printable(`${peer}, ${name}, @internode/messaging ${cell(version)}`),
+    section(
+      "verbs",
+      ["verb", "id", "request", "reply", "priority", "timeout", "stage"],
+      verbs.map(({ name, id, format = "custom", reply, priority, timeoutMs, stage }) => {
+        const replyFormat = reply ? reply.format ?? "custom" : "one-way";
+        return [name, id, format, replyFormat, priority, `${cell(timeoutMs)} ms`, stage];
+      }),
+    ),
+    section(
+      "stages",
+      ["stage", "concurrency", "running", "queued"],
+      stages.map(({ name, concurrency, running, queued }) => [name, concurrency, running, queued]),
+    ),
+    section(
+      "peers",
+      ["peer", "state", "connections", "sent", "received", "pending", "timeouts"],
+      peers.map(({ peer, up, connections, sent, received, pending, timeouts }) => {
+        return [peer, up ? "up" : "down", connections, sent, received, pending, timeouts];
+      }),
+    ),
+  ].join("\n\n");
 }

@@ -1,26 +1,29 @@
 import { createHistogram } from "node:perf_hooks";
 import { ConnectionType } from "../base/connection_type.ts";
 import { RequestFailure } from "../base/errors.ts";
-import { Verb } from "../message/verb_ids.ts";
-import type { Arguments } from "./arguments.ts";
+import { type Arguments, usageError } from "./arguments.ts";
 import type { Client } from "./client.ts";
-import { readCall } from "./input.ts";
 import { type Report, rounded, table } from "./output.ts";
+import { roundTrip } from "./ping.ts";
 import { progress } from "./process.ts";
+import { readCall } from "./target.ts";
 
 const PERCENTILES = [50, 90, 99, 99.9, 100];
 
 /** Keeps a number of requests in flight for a time, showing progress on standard error. */
-export async function load({ service, peer, options }: Client, args: Arguments): Promise<Report> {
+export async function load(client: Client, args: Arguments): Promise<Report> {
+  const { peer } = client;
   const concurrency = args.number("concurrency", 64, 1, 100_000);
   const durationMs = 1000 * args.number("duration", 5, 0.01, 86_400);
-  const call = args.operands.length > 0 || args.has("file") ? await readCall(args) : undefined;
+  const named = args.operands.length > 0 || args.has("file") || args.has("format");
+  const call = named ? await readCall(client, args) : undefined;
+  if (call?.oneWay) throw usageError(`${call.verb.name} is one-way, so there is no reply to time`);
   const request = (): Promise<unknown> =>
     call === undefined
-      ? service.request(Verb.PING_REQ, ConnectionType.SMALL, peer, options)
-      : service.request(call.verb, call.payload, peer, options);
+      ? roundTrip(client, ConnectionType.SMALL)
+      : client.service.request(call.verb, call.payload, peer, client.options);
   // One request first, so that a wrong verb or address is one clear error.
-  await request();
+  await client.attempt(request);
 
   const microseconds = createHistogram();
   const failures: Record<string, number> = {};

@@ -1,4 +1,5 @@
 import { messageOf } from "../base/text.ts";
+import { VERSION } from "../base/version.ts";
 import { Arguments, CliError, type CommandName, Exit, HELP } from "./arguments.ts";
 import { call } from "./call.ts";
 import { Client } from "./client.ts";
@@ -19,6 +20,10 @@ export async function main(argv: readonly string[]): Promise<Exit> {
   if (argv.length === 0 || argv[0] === "help" || argv.includes("--help") || argv.includes("-h")) {
     console.log(HELP.trimEnd());
     return argv.length === 0 ? Exit.USAGE : Exit.OK;
+  }
+  if (argv.includes("--version")) {
+    console.log(VERSION);
+    return Exit.OK;
   }
   const json = argv.includes("--json");
   let client: Client | undefined;

@@ -1,8 +1,25 @@
-import { CONNECTION_TYPES, connectionName } from "../base/connection_type.ts";
+import { CONNECTION_TYPES, connectionName, type ConnectionType } from "../base/connection_type.ts";
 import { Verb } from "../message/verb_ids.ts";
 import type { Arguments } from "./arguments.ts";
 import type { Client } from "./client.ts";
 import { type Report, rounded, table } from "./output.ts";
+
+/** Cassandra has PING from 4.0, which speaks this messaging version. */
+const FIRST_WITH_PING = 12;
+
+/** A peer that has not said its version yet may have the oldest that is accepted. */
+function hasPing({ service: { versions }, peer, minVersion }: Client): boolean {
+  return (versions.get(peer) ?? minVersion) >= FIRST_WITH_PING;
+}
+
+/** One empty round trip: a PING, or an ECHO if the peer may be too old for that. */
+export function roundTrip(client: Client, connection: ConnectionType): Promise<void> {
+  const { service, peer } = client;
+  const options = { ...client.options, connection };
+  return hasPing(client)
+    ? service.request(Verb.PING_REQ, connection, peer, options)
+    : service.request(Verb.ECHO_REQ, undefined, peer, options);
+}
 
 /** Times round trips on each connection. The first one, which has to dial, is shown apart. */
 export async function ping(client: Client, args: Arguments): Promise<Report> {
@@ -11,12 +28,11 @@ export async function ping(client: Client, args: Arguments): Promise<Report> {
   for (const connection of CONNECTION_TYPES) {
     const times: number[] = [];
     for (let i = 0; i <= count; i++) {
-      const start = performance.now();
-      await client.service.request(Verb.PING_REQ, connection, client.peer, {
-        ...client.options,
-        connection,
+      await client.attempt(async () => {
+        const start = performance.now();
+        await roundTrip(client, connection);
+        times.push(rounded(performance.now() - start));
       });
-      times.push(rounded(performance.now() - start));
     }
     const firstMs = times.shift()!;
     times.sort((a, b) => a - b);
@@ -35,8 +51,10 @@ export async function ping(client: Client, args: Arguments): Promise<Report> {
       { connection, ...times },
     ) => [connection, ...Object.values(times).map((ms) => `${ms.toFixed(3)} ms`)]),
   ]);
+  const verb = hasPing(client) ? "PING" : "ECHO";
+  const note = verb === "ECHO" ? ", which has no PING: these are ECHOs" : "";
   return {
-    json: { peer: client.peer, version, connections: rows },
-    text: `${client.peer}, messaging version ${version}\n${text}`,
+    json: { peer: client.peer, version, verb, connections: rows },
+    text: `${client.peer}, messaging version ${version}${note}\n${text}`,
   };
 }

@@ -3,8 +3,9 @@ import { Buffer } from "node:buffer";
 import { defineVerb, noReply, RequestFailure, RequestFailureReason, text } from "../../mod.ts";
 import { Identity } from "../support/certificates.ts";
 import { type Cluster, live } from "../support/cluster.ts";
-import { cli, freePort } from "../support/process.ts";
+import { cli, freePort, pathOf, run } from "../support/process.ts";
 import { test } from "../support/test.ts";
+import { fileWith } from "./support.ts";
 
 const Text = defineVerb({ id: 2000, name: "TEXT", request: text, response: text });
 
@@ -19,13 +20,6 @@ async function echoNode(cluster: Cluster, options = {}) {
   return node;
 }
 
-async function fileWith(cluster: Cluster, content: Uint8Array | string) {
-  const path = await Deno.makeTempFile();
-  cluster.defer(() => Deno.remove(path));
-  await Deno.writeFile(path, Buffer.from(content));
-  return path;
-}
-
 test("--help exits 0, and wrong usage exits 2 with the cause", async () => {
   const help = await cli(["--help"]);
   assert(help.code === 0 && help.stdout.includes("Exit codes"));
@@ -36,7 +30,14 @@ test("--help exits 0, and wrong usage exits 2 with the cause", async () => {
     [["ping", "localhost:1", "--cont", "1"], /--cont/],
     [["ping", "localhost:1", "--count", "x"], /--count must be a whole number/],
     [["ping", "localhost:1", "--cert", "x"], /all of --cert, --key and --ca/],
-    [["call", "localhost:1", "GET"], /numeric verb id/],
+    [["ping", "localhost:1", "--ca", "x", "--key", "x"], /--ca alone, or all of/],
+    [["ping", "localhost:1", "--header", "x"], /--header must be name=value/],
+    [["ping", "localhost:1", "--header", "a=1", "--header", "a=2"], /a name twice/],
+    [["call", "localhost:1"], /needs a verb/],
+    [["call", "localhost:1", "15001"], /from 1000 to 15000/],
+    [["call", "localhost:1", "2000", "--format", "xml"], /one of json, text, bytes, cbor/],
+    [["call", "localhost:1", "2000", "abc", "--format", "bytes"], /pairs of hex digits/],
+    [["call", "localhost:1", "2000", '{"__proto__":1}', "--format", "cbor"], /__proto__/],
     [["call", "localhost:1", "2000", "{bad"], /not JSON/],
     [["call", "localhost:1", "2000", "--file", "missing.json"], /"missing.json" cannot be read/],
   ] as const;
@@ -44,6 +45,36 @@ test("--help exits 0, and wrong usage exits 2 with the cause", async () => {
     const { code, stderr } = await cli([...args]);
     assert.match(stderr, message);
     assert.equal(code, 2);
+  }
+});
+
+test("--version prints the version in deno.json", async () => {
+  const { version } = JSON.parse(await Deno.readTextFile(pathOf("deno.json")));
+  assert.deepEqual(await cli(["--version"]), { code: 0, stdout: `${version}\n`, stderr: "" });
+});
+
+test("the main entry does not load cbor-x, though the command line does", async () => {
+  const loads = async (entry: string) => {
+    const { stdout } = await run(Deno.execPath(), ["info", pathOf(entry)]);
+    return stdout.includes("cbor-x");
+  };
+  assert.deepEqual([await loads("mod.ts"), await loads("cli.ts")], [false, true]);
+});
+
+live("ping and load send ECHO to a peer that is too old for PING", async (cluster) => {
+  for (const [max, verb] of [[11, "ECHO"], [12, "PING"]] as const) {
+    const node = await cluster.node({ acceptVersions: { min: 10, max } });
+    const seen: string[] = [];
+    node.inboundSink.add(({ verb }) => seen.push(verb.name) > 0);
+    const flags = [node.address, "--min-version", "10", "--hostname", "127.0.0.18", "--json"];
+    const report = JSON.parse((await cli(["ping", ...flags])).stdout);
+    assert.deepEqual([report.version, report.verb, report.connections.length], [max, verb, 3]);
+    assert.equal((await cli(["load", ...flags, "--duration", "0.05"])).code, 0);
+    assert.equal(seen.includes("PING_REQ"), verb === "PING");
+    if (max === 12) continue;
+    assert.match((await cli(["ping", node.address])).stderr, /--min-version 10/);
+    const taken = await cli(["ping", node.address, "--min-version", "10", "--timeout", "500"]);
+    assert.match(taken.stderr, /dials back on its own port/);
   }
 });
 
@@ -58,7 +89,7 @@ live("ping times each of the three connections, over TLS too", async (cluster) =
     ),
   );
   const report = JSON.parse(
-    (await cli(["ping", node.address, "--json", "--count", "2", ...flags])).stdout,
+    (await cli(["ping", node.address, "--json", "--count", "2", "--port", "0", ...flags])).stdout,
   );
   assert.equal(report.connections.length, 3);
   assert.deepEqual(Object.values(node.out.connections).map(({ completed }) => completed), [
@@ -97,7 +128,8 @@ live(
 );
 
 live("each way of failing has its exit code, and a peer's text stays text", async (cluster) => {
-  const { address } = await echoNode(cluster);
+  const { address } = await echoNode(cluster, { inspect: false });
+  const dialsBack = (await echoNode(cluster, { duplex: false })).address;
   const cases = [
     [["call", address, "2000", '"raw"'], 0, /^\\u\{1b\}\[2Jplain/],
     [["call", address, "2000", '"fail"'], 1, /READ_SIZE: \\u\{1b\}\]0;title\\u\{7\}no/],
@@ -105,8 +137,10 @@ live("each way of failing has its exit code, and a peer's text stays text", asyn
     [["inspect", address], 1, /not a Cassandra node/],
     [["ping", `127.0.0.1:${freePort()}`], 3, /unreachable.*refused/i],
     [["call", address, "2000", '"hang"', "--timeout", "500"], 4, /did not reply in 500 ms/],
+    [["call", dialsBack, "2000", '"hang"', "--timeout", "500"], 4, /did not reply in 500 ms/],
+    [["call", address, "2000", '"hang"', "--timeout", "500", "--port", "0"], 4, /did not reply/],
     [
-      ["ping", address, "--timeout", "500", "--broadcast-address", `127.0.0.1:${freePort()}`],
+      ["ping", dialsBack, "--timeout", "500", "--broadcast-address", `127.0.0.1:${freePort()}`],
       4,
       /has not dialled back.*--broadcast-address/,
     ],
@@ -130,7 +164,7 @@ live("load shows progress, then the rate and the percentiles", async (cluster) =
     "--json",
   ]);
   const { replies, latencyMs } = JSON.parse(stdout);
-  assert.deepEqual([code, replies + 1], [0, node.in.processedCount]);
+  assert.deepEqual([code, replies + 1], [0, node.metrics().processed]);
   assert(latencyMs.p50 > 0 && latencyMs.p50 <= latencyMs.p99 && latencyMs.p99 <= latencyMs.max);
   assert.match(stderr, /\d+ replies, \d+ a second/);
 });

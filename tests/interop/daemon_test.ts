@@ -82,6 +82,9 @@ test("a whole Cassandra 5.0.9 node", { timeout: 900_000 }, async (t) => {
         `schema version ${schemaVersion}\n.*\n${address} +NORMAL +north +r7 +5.0.9 +${hostId}\n$`,
       ),
     );
+    // Its log, checked below, would show a verb that it does not know.
+    assert.equal((await cli(["call", address, "ECHO_REQ"])).stdout, "(an empty reply)\n");
+    assert.match((await cli(["call", address, "GET"])).stderr, /not one of Cassandra's verbs/);
     const wrong = await cli(["inspect", address, "--cluster-name", "Other", "--timeout", "1000"]);
     assert.match(wrong.stderr, /--cluster-name \(now "Other"\)/);
   });
