@@ -1,4 +1,4 @@
-// Three node processes on loopback. The first one starts the other two, and asks them things.
+// Three processes on loopback. The first starts two nodes and asks them things, with no port open.
 
 import {
   bytes,
@@ -22,7 +22,6 @@ const Mirror = defineVerb({ id: 1002, name: "MIRROR", request: bytes, response: 
 const Hang = defineVerb({ id: 1003, name: "HANG", request: text, response: text, timeoutMs: 300 });
 
 await using node = new MessagingService({ port: 0 });
-await node.listen();
 if (Deno.args[0] === "serve") await serve();
 else await ask();
 
@@ -37,6 +36,7 @@ async function serve(): Promise<void> {
     Hang,
     (_, { signal }) => new Promise<string>((resolve) => signal.onabort = () => resolve("late")),
   );
+  await node.listen();
   console.log(node.address);
   // This process lives for as long as its parent keeps its input open.
   await Deno.stdin.readable.pipeTo(new WritableStream());
@@ -51,7 +51,7 @@ async function ask(): Promise<void> {
     const { value } = await stdout.getReader().read();
     return new TextDecoder().decode(value).trim();
   }));
-  console.log(`Three processes listen on ${[node.address, ...peers].join(", ")}\n`);
+  console.log(`Two nodes listen on ${peers.join(" and ")}\n`);
 
   await show(
     "urgent",

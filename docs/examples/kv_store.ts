@@ -1,9 +1,11 @@
 // A replicated key-value store: quorum reads and writes, hints for a replica that is down, and a
-// snapshot for one that rejoins. Start three, each with its own port first, and type into any:
+// snapshot for one that rejoins. Start three, each with its own port first. Type into any of them,
+// or into a client, which holds no data and opens no port:
 //
 //   deno run --allow-net docs/examples/kv_store.ts 7001 7002 7003
 //   deno run --allow-net docs/examples/kv_store.ts 7002 7001 7003
 //   deno run --allow-net docs/examples/kv_store.ts 7003 7001 7002
+//   deno run --allow-net docs/examples/kv_store.ts client 7001 7002 7003
 //
 // Commands: "put <key> <value>", "get <key>", "local <key>" (this replica's copy) and "hints".
 // The data lives in memory, and the last write wins by the clock.
@@ -12,38 +14,25 @@ import { createInterface } from "node:readline";
 import process from "node:process";
 import {
   defineVerb,
-  type Endpoint,
-  json,
   MessagingService,
   none,
-  type PeerStream,
+  text,
+  ValueDecoder,
+  ValueEncoder,
 } from "@internode/messaging";
+import { cbor } from "@internode/messaging/cbor";
 
-interface Cell {
-  key: string;
-  value: string;
-  writtenAt: number;
-}
+type Cell = { key: string; value: string; writtenAt: number };
 
-const Write = defineVerb({
-  id: 1000,
-  name: "WRITE",
-  request: json<Cell>(),
-  response: none,
-  timeoutMs: 1000,
-});
-const Read = defineVerb({
-  id: 1001,
-  name: "READ",
-  request: json<string>(),
-  response: json<Cell | null>(),
-  timeoutMs: 1000,
-});
+const cell = cbor<Cell>();
+const Write = defineVerb({ id: 1000, name: "WRITE", request: cell, response: none });
+const Read = defineVerb({ id: 1001, name: "READ", request: text, response: cbor<Cell | null>() });
+const QUORUM = { required: "quorum", timeoutMs: 1000 } as const;
 const MAX_HINTS_PER_PEER = 10_000;
 
 if (Deno.args.length < 2) throw new Error("Give this replica's port, and then the others' ports");
-const replicas = Deno.args.map((port) => `127.0.0.1:${port}`);
-const others = replicas.slice(1);
+const isClient = Deno.args[0] === "client";
+const replicas = Deno.args.slice(isClient ? 1 : 0).map((port) => `127.0.0.1:${port}`);
 const cells = new Map<string, Cell>();
 /** The writes that each peer has missed. */
 const hints = new Map(replicas.map((peer) => [peer, new Set<Cell>()]));
@@ -58,7 +47,7 @@ function apply(cell: Cell): void {
 }
 
 await using node = new MessagingService({
-  port: Number(Deno.args[0]),
+  port: isClient ? undefined : Number(Deno.args[0]),
   onHint({ payload }, to) {
     const missed = hints.get(to)!;
     if (missed.size < MAX_HINTS_PER_PEER) missed.add(payload as Cell);
@@ -66,53 +55,40 @@ await using node = new MessagingService({
 });
 node.handle(Write, apply);
 node.handle(Read, (key) => cells.get(key) ?? null);
-node.handleStream("snapshot", sendSnapshot);
+// The stream pulls, so the store is never encoded all at once.
+node.handleStream("snapshot", ({ writable }) => {
+  return ReadableStream.from(cells.values()).pipeThrough(new ValueEncoder(cell)).pipeTo(writable);
+});
+// A write can be applied twice, so one whose reply was lost is simply sent again.
+node.on("peerUp", async ({ peer }) => {
+  for (const missed of hints.get(peer) ?? []) {
+    await node.request(Write, missed, peer);
+    hints.get(peer)!.delete(missed);
+  }
+});
 
 async function put(key: string, value: string): Promise<string> {
   // Never older than what this replica has, even within one millisecond.
   const writtenAt = Math.max(Date.now(), (cells.get(key)?.writtenAt ?? 0) + 1);
-  await node.fanOut(Write, { key, value, writtenAt }, replicas, {
-    required: "quorum",
-    allowHints: true,
-  });
+  await node.fanOut(Write, { key, value, writtenAt }, replicas, { ...QUORUM, allowHints: true });
   return "ok";
 }
 
 async function get(key: string): Promise<string> {
-  const replies = await node.fanOut(Read, key, replicas, { required: "quorum" });
+  const replies = await node.fanOut(Read, key, replicas, QUORUM);
   const found = replies.flatMap(({ value }) => value ?? []);
   if (found.length === 0) return "(none)";
   const newest = found.reduce(newer);
   // Repair before answering, so that no later quorum can read an older value.
   if (replies.some(({ value }) => value?.writtenAt !== newest.writtenAt)) {
-    await node.fanOut(Write, newest, replicas, { required: "quorum" });
+    await node.fanOut(Write, newest, replicas, QUORUM);
   }
   return newest.value;
 }
 
-/** A write can be applied twice, so one whose reply was lost is simply sent again. */
-async function replayHints(peer: Endpoint): Promise<void> {
-  for (const cell of hints.get(peer)!) {
-    await node.request(Write, cell, peer);
-    hints.get(peer)!.delete(cell);
-  }
-}
-
-/** One cell a line. The stream pulls, so the store is never serialised all at once. */
-function sendSnapshot({ writable }: PeerStream): Promise<void> {
-  const lines = cells.values().map((cell) => `${JSON.stringify(cell)}\n`);
-  return ReadableStream.from(lines).pipeThrough(new TextEncoderStream()).pipeTo(writable);
-}
-
-async function loadSnapshot(peer: Endpoint): Promise<void> {
+async function loadSnapshot(peer: string): Promise<void> {
   const { readable } = await node.openStream("snapshot", peer);
-  const decoder = new TextDecoder();
-  let rest = "";
-  for await (const chunk of readable) {
-    const lines = (rest + decoder.decode(chunk, { stream: true })).split("\n");
-    rest = lines.pop()!;
-    for (const line of lines) apply(JSON.parse(line));
-  }
+  for await (const each of readable.pipeThrough(new ValueDecoder(cell))) apply(each);
 }
 
 function run(line: string): string | Promise<string> {
@@ -126,15 +102,12 @@ function run(line: string): string | Promise<string> {
   return "put <key> <value>, get <key>, local <key> or hints";
 }
 
-await node.listen();
+if (!isClient) await node.listen();
 // An acknowledged write is on two replicas, so between them the other two have them all.
-const snapshots = await Promise.allSettled(others.map(loadSnapshot));
+const snapshots = await Promise.allSettled(isClient ? [] : replicas.slice(1).map(loadSnapshot));
 const loaded = snapshots.filter(({ status }) => status === "fulfilled").length;
 console.log(`ready with ${cells.size} keys from ${loaded} snapshots`);
 
-// A peer that is still down keeps its hints until the next round.
-const replaying = setInterval(() => Promise.allSettled(others.map(replayHints)), 1000);
 for await (const line of createInterface({ input: process.stdin })) {
   console.log(await Promise.try(run, line).catch((error) => `failed: ${error.message}`));
 }
-clearInterval(replaying);

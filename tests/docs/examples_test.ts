@@ -49,6 +49,19 @@ test("the key-value store serves with a node killed, and that node catches up wh
   ]);
   await until(a, "hints", "0 hints");
 
+  // It may dial the replicas, but has no permission to listen.
+  const client = stack.use(
+    Child.deno("docs/examples/kv_store.ts", ["client", ...ports], [
+      `--allow-net=${ports.map((port) => `127.0.0.1:${port}`)}`,
+    ]),
+  );
+  assert.equal(await client.line(), "ready with 0 keys from 0 snapshots");
+  assert.deepEqual([await client.ask("get shape"), await client.ask("put size 9")], [
+    "røund",
+    "ok",
+  ]);
+  assert.deepEqual([await b.ask("get size"), await client.ask("local size")], ["9", "(none)"]);
+
   for (const node of [a, b]) node.kill();
   await Promise.all([a.process.status, b.process.status]);
   assert.match(await rejoined.ask("put colour red"), /^failed: Too many peers failed/);
