@@ -13,6 +13,7 @@ import {
 } from "../message/message.ts";
 import type { Extras } from "../message/params.ts";
 import type { VerbDefinition } from "../message/verb.ts";
+import type { DropReason } from "../node/counters.ts";
 import type { Uses } from "../node/parts.ts";
 import type { PendingRequest } from "../node/pending.ts";
 import type { Route } from "../outbound/outbound_message.ts";
@@ -49,11 +50,31 @@ export class Arrival extends Envelope {
   bornAt = 0;
 }
 
+/** Passes a message on. If it has forwarding targets, `forward` sends them `delivery.payload`. */
+export type HandOff = (
+  delivery: Delivery,
+  context: HandlerContext,
+  forward: (() => void) | undefined,
+) => Promise<unknown>;
+
+/** What a `HandOff` rejects with for a message whose handler never ran. */
+export class NotRun extends Error {
+  readonly reason: DropReason;
+
+  /** With `SERIALIZATION`, the cause is what the codec threw. */
+  constructor(reason: DropReason, detail: string, cause?: unknown) {
+    super(detail, { cause });
+    this.reason = reason;
+  }
+}
+
 /** A verb's handler. */
 export interface Registration {
   readonly verb: VerbDefinition;
   readonly handler: (payload: unknown, context: HandlerContext) => unknown;
   readonly stage: Stage<Delivery> | undefined;
+  /** Takes the handler's place for a verb that is decoded and handled elsewhere. */
+  readonly handOff?: HandOff;
 }
 
 /** What the objects of one header or forwarding target take, however short it is. */

@@ -18,7 +18,7 @@ import { runChain } from "../node/interceptors.ts";
 import type { Uses } from "../node/parts.ts";
 import { failure, type PendingRequest } from "../node/pending.ts";
 import { NO_FAILURE } from "../wire/envelope.ts";
-import { type Arrival, Context, Delivery, type Origin } from "./delivery.ts";
+import { type Arrival, Context, Delivery, NotRun, type Origin } from "./delivery.ts";
 import type { Responder } from "./responder.ts";
 import { Stage } from "./stage.ts";
 
@@ -33,7 +33,9 @@ const MAX_SLAB_USERS = 320;
 
 /** Takes messages that have arrived to their handlers and callbacks, and ends each exactly once. */
 export class Dispatcher {
-  readonly stages: ReadonlyMap<string, Stage<Delivery>>;
+  readonly stages: Map<string, Stage<Delivery>> = new Map();
+  /** Called at the end of `close`. */
+  readonly onClose: Set<() => void> = new Set();
   readonly slab: Slab = new Slab();
   /** How many deliveries have begun and not ended. */
   active = 0;
@@ -45,15 +47,18 @@ export class Dispatcher {
   #closed = false;
 
   constructor(parts: Needs, responder: Responder) {
-    const run = (delivery: Delivery): void => {
-      parts.timers.cancel(delivery.timer);
-      this.#run(delivery, parts.clock.now());
-    };
     this.#parts = parts;
     this.#responder = responder;
-    this.stages = new Map(
-      Array.from(parts.settings.stages, ([name, limit]) => [name, new Stage(name, limit, run)]),
-    );
+    for (const [name, limit] of parts.settings.stages) this.addStage(name, limit);
+  }
+
+  addStage(name: string, limit: number): Stage<Delivery> {
+    const stage = new Stage<Delivery>(name, limit, (delivery) => {
+      this.#parts.timers.cancel(delivery.timer);
+      this.#run(delivery, this.#parts.clock.now());
+    });
+    this.stages.set(name, stage);
+    return stage;
   }
 
   /** Counts a message as received. It must then end in `drop`, `deliver` or `deliverLarge`. */
@@ -137,6 +142,7 @@ export class Dispatcher {
       this.#finish(delivery);
       delivery.abort(CLOSED, "The service is shut down");
     }
+    for (const listener of this.onClose) listener();
   }
 
   #countCompleted(origin: Origin, size: number): void {
@@ -259,12 +265,13 @@ export class Dispatcher {
 
   #handle(delivery: Delivery, now: number): void {
     const parts = this.#parts;
-    const { handler } = delivery.registration!;
+    const { handler, handOff } = delivery.registration!;
     const context = new Context(parts, delivery);
     let result: unknown;
     try {
       result =
-        parts.hooks.interceptors.handle.length === 0 && delivery.extras?.forwardTo === undefined
+        parts.hooks.interceptors.handle.length === 0 && delivery.extras?.forwardTo === undefined &&
+          handOff === undefined
           ? parts.scope.run(handler, delivery.payload, context)
           : parts.scope.run(() => this.#intercept(delivery, context));
       if (typeof (result as PromiseLike<unknown> | undefined)?.then === "function") {
@@ -279,12 +286,14 @@ export class Dispatcher {
   /** A message is forwarded only once every interceptor has let it through. */
   #intercept(delivery: Delivery, context: Context): unknown {
     const { handle } = this.#parts.hooks.interceptors;
-    const { verb, handler } = delivery.registration!;
+    const { verb, handler, handOff } = delivery.registration!;
     const { payload, from: peer } = delivery;
     let forwards = delivery.extras?.forwardTo !== undefined;
     const last = (): unknown => {
-      if (forwards) this.#responder.forward(delivery);
+      const forward = forwards ? () => this.#responder.forward(delivery) : undefined;
       forwards = false;
+      if (handOff !== undefined) return handOff(delivery, context, forward);
+      forward?.();
       return handler(payload, context);
     };
     return handle.length === 0 ? last() : runChain(handle, { verb, peer, payload, context }, last);
@@ -310,6 +319,11 @@ export class Dispatcher {
   }
 
   #onThrow(delivery: Delivery, error: unknown): void {
+    if (error instanceof NotRun) {
+      if (error.reason === SERIALIZATION) this.#dropUndecodable(delivery, error.cause);
+      else this.drop(delivery, error.reason, error.message);
+      return delivery.registration!.stage?.leave();
+    }
     // Giving up is what a cancelled handler is meant to do.
     if (!delivery.cancelled || !isAbortOf(delivery.controller!.signal, error)) {
       this.#parts.events.report("handler", error, delivery.from, delivery.verb!.name);

@@ -10,7 +10,13 @@ import type { PendingRequest } from "../node/pending.ts";
 import { NO_FAILURE, VERB_TIMEOUT } from "../wire/envelope.ts";
 import { isProbe } from "../wire/probe.ts";
 import { Cancels } from "./cancels.ts";
-import { type Arrival, Delivery, type Origin, type Registration } from "./delivery.ts";
+import {
+  type Arrival,
+  Delivery,
+  type HandOff,
+  type Origin,
+  type Registration,
+} from "./delivery.ts";
 import type { Dispatcher } from "./dispatcher.ts";
 import type { Responder } from "./responder.ts";
 
@@ -39,7 +45,7 @@ export class Router {
   }
 
   /** Returns a function that removes the handler. */
-  register(verb: VerbDefinition, handler: Registration["handler"]): () => void {
+  register(verb: VerbDefinition, handler: Registration["handler"], handOff?: HandOff): () => void {
     if (typeof handler !== "function") {
       invalid(`The handler of ${verb.name}`, "a function", handler);
     }
@@ -54,7 +60,7 @@ export class Router {
       );
     }
     const stage = verb.stage === undefined ? undefined : this.#dispatcher.stages.get(verb.stage);
-    const registration = { verb, handler, stage };
+    const registration = { verb, handler, stage, handOff };
     this.#handlers.set(verb.id, registration);
     return () => {
       if (this.#handlers.get(verb.id) !== registration) return;

@@ -6,6 +6,8 @@ export class Stage<Task extends Linked<Task>> {
   readonly concurrency: number;
   running = 0;
   queued = 0;
+  /** While it is set, nothing enters. Whoever clears it calls `pump`. */
+  paused = false;
   readonly #waiting = new List<Task>();
   readonly #run: (task: Task) => void;
   #pumping = false;
@@ -24,7 +26,7 @@ export class Stage<Task extends Linked<Task>> {
 
   /** Takes a place if one is free and nobody waits for it. */
   tryEnter(): boolean {
-    if (this.running >= this.concurrency || this.queued > 0) return false;
+    if (this.#full || this.queued > 0) return false;
     this.running++;
     return true;
   }
@@ -41,10 +43,19 @@ export class Stage<Task extends Linked<Task>> {
 
   leave(): void {
     this.running--;
+    this.pump();
+  }
+
+  get #full(): boolean {
+    return this.running >= this.concurrency || this.paused;
+  }
+
+  /** Runs the waiting tasks that have room. */
+  pump(): void {
     // A loop, since synchronous handlers would otherwise nest as deep as the queue is long.
     if (this.#pumping) return;
     this.#pumping = true;
-    for (let next; this.running < this.concurrency && (next = this.first) !== undefined;) {
+    for (let next; !this.#full && (next = this.first) !== undefined;) {
       this.withdraw(next);
       this.running++;
       this.#run(next);

@@ -39,6 +39,7 @@ import { type RequestCallback, sendWithCallback } from "./callback_calls.ts";
 import { Caller } from "./caller.ts";
 import { fanOut, type FanOutOptions, type PeerReply } from "./fan_out.ts";
 import { answerInspections } from "./inspection.ts";
+import { INTERNALS } from "./internals.ts";
 import { Lifecycle } from "./lifecycle.ts";
 import { type CloseOptions, graceOf } from "./shutdown.ts";
 import { snapshot } from "./snapshot.ts";
@@ -109,6 +110,7 @@ export class MessagingService implements AsyncDisposable {
     this.latencySubscribers = parts.hooks.latencySubscribers;
     this.versions = peerVersions(parts.peers);
     answerInspections(parts, this.#inbound.router, () => this.metrics());
+    Object.defineProperty(this, INTERNALS, { value: { parts, inbound: this.#inbound } });
   }
 
   /**

@@ -1,0 +1,18 @@
+import { invalid } from "../base/check.ts";
+import type { Inbound } from "../inbound/inbound.ts";
+import type { Parts } from "../node/parts.ts";
+
+/** The key under which a service keeps its {@link Internals}. No entry point exports it. */
+export const INTERNALS: unique symbol = Symbol("internals");
+
+/** What the library's other entry points may reach in a service. */
+export interface Internals {
+  readonly parts: Parts;
+  readonly inbound: Inbound;
+}
+
+/** The inside of a service that a caller gave. */
+export function internalsOf(service: unknown): Internals {
+  return (service as { [INTERNALS]?: Internals } | undefined)?.[INTERNALS] ??
+    invalid("The service", "a MessagingService", service);
+}
