@@ -1,0 +1,48 @@
+import type { Endpoint } from "../base/endpoint.ts";
+import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import { headerText } from "../message/message.ts";
+import type { WorkerContext } from "./handler.ts";
+
+type Headers = ReadonlyMap<string, Uint8Array> | undefined;
+
+/** A job as its handler sees it. The signal is made only when it is read or aborted. */
+export class Context implements WorkerContext {
+  readonly from: Endpoint;
+  readonly #deadline: number;
+  readonly #headers: Headers;
+  #controller: AbortController | undefined = undefined;
+
+  constructor(from: Endpoint, deadline: number, headers: Headers) {
+    this.from = from;
+    this.#deadline = deadline;
+    this.#headers = headers;
+  }
+
+  get timeLeftMs(): number {
+    return Math.max(0, this.#deadline - performance.now());
+  }
+
+  get signal(): AbortSignal {
+    const { signal } = this.#controller ??= new AbortController();
+    // The node says so too, but a busy thread does not hear it.
+    if (!signal.aborted && this.timeLeftMs === 0) {
+      this.abort(RequestFailureReason.TIMEOUT, "The message has expired");
+    }
+    return signal;
+  }
+
+  header(name: string): string | undefined {
+    return headerText(this.#headers, name);
+  }
+
+  abort(reason: RequestFailureReason, message: string): void {
+    (this.#controller ??= new AbortController()).abort(new RequestFailure(reason, message));
+  }
+
+  /** Whether a handler that threw `error` only gave up, as its signal told it to. */
+  isAbort(error: unknown): boolean {
+    const signal = this.#controller?.signal;
+    return signal?.aborted === true &&
+      (error === signal.reason || error instanceof Error && error.cause === signal.reason);
+  }
+}

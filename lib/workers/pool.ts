@@ -1,0 +1,102 @@
+import { setTimeout } from "node:timers/promises";
+import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import { type Delivery, type HandOff, NotRun } from "../inbound/delivery.ts";
+import type { Stage } from "../inbound/stage.ts";
+import type { Crew } from "./crew.ts";
+import { Cost, Job } from "./job.ts";
+import type { Thread } from "./thread.ts";
+
+const { CLOSED, TIMEOUT } = RequestFailureReason;
+
+/** How long handlers have to act on their signals before their threads are ended. */
+const FAREWELL_MS = 250;
+
+/** Gives each message to the least busy thread, and pauses the stage while none has room. */
+export class Pool {
+  readonly #crew: Crew;
+  readonly #stage: Stage<Delivery>;
+  /** Jobs that left the stage while there was room, and lost it while an interceptor held them. */
+  readonly #late = new Set<Job>();
+  #closed = false;
+  #closeBy = Infinity;
+
+  constructor(crew: Crew, stage: Stage<Delivery>) {
+    this.#crew = crew;
+    this.#stage = stage;
+    crew.onProgress = () => this.#pump();
+  }
+
+  /** Makes the handler of one verb. */
+  handOff(): HandOff {
+    const cost = new Cost();
+    return (delivery, { signal }, forward) => {
+      const job = new Job(delivery, signal, cost, forward);
+      const thread = this.#leastBusy();
+      if (this.#closed || signal.aborted) this.#drop(job);
+      else if (thread !== undefined) thread.run(job);
+      else {
+        this.#late.add(job);
+        job.onAbort = () => this.#drop(job);
+      }
+      this.#gate();
+      return job.outcome.promise;
+    };
+  }
+
+  /** Has `close` stop waiting within `graceMs`. It never lengthens the wait. */
+  hurry(graceMs: number): void {
+    this.#closeBy = Math.min(this.#closeBy, performance.now() + graceMs);
+  }
+
+  /** Lets work finish for as long as `hurry` allows, fails the rest, and ends the threads. */
+  async close(): Promise<void> {
+    const stage = this.#stage;
+    await until(() => stage.running + stage.queued === 0 || performance.now() >= this.#closeBy);
+    this.#closed = true;
+    for (const job of this.#late) this.#drop(job);
+    this.#pump();
+    const failure = new RequestFailure(CLOSED, "the workers closed while the handler was running");
+    const threads = [...this.#crew.ready.keys()];
+    for (const thread of threads) for (const id of thread.jobs.keys()) thread.abort(id, failure);
+    const endBy = performance.now() + FAREWELL_MS;
+    await until(() => threads.every(({ jobs }) => jobs.size === 0) || performance.now() >= endBy);
+    await this.#crew.end(failure);
+  }
+
+  #leastBusy(): Thread | undefined {
+    const now = performance.now();
+    let best: Thread | undefined;
+    let least = Infinity;
+    for (const thread of this.#crew.ready.keys()) {
+      const load = thread.load(now);
+      if (load < least) [best, least] = [thread, load];
+    }
+    return best;
+  }
+
+  #gate(): void {
+    this.#stage.paused = !this.#closed && this.#leastBusy() === undefined;
+  }
+
+  #pump(): void {
+    for (const job of this.#late) {
+      const thread = this.#leastBusy();
+      if (thread === undefined) break;
+      this.#late.delete(job);
+      thread.run(job);
+    }
+    this.#gate();
+    this.#stage.pump();
+  }
+
+  #drop(job: Job): void {
+    this.#late.delete(job);
+    const reason = job.delivery.cancelled ? "ABORTED" : this.#closed ? CLOSED : TIMEOUT;
+    job.outcome.reject(new NotRun(reason, "no worker began it"));
+  }
+}
+
+/** Polls in real time, which is the threads', and goes on after the service's timers have stopped. */
+async function until(done: () => boolean): Promise<void> {
+  while (!done()) await setTimeout(2);
+}

@@ -1,0 +1,70 @@
+// What a node and its worker say to each other. The frequent items are tuples, which clone faster.
+
+import type { Endpoint } from "../base/endpoint.ts";
+import type { RequestFailureReason } from "../base/errors.ts";
+import type { VersionRange } from "../codec/versions.ts";
+import type { VerbDefinition } from "../message/verb.ts";
+import type { Variant } from "../outbound/payload.ts";
+import type { Thrown } from "./thrown.ts";
+
+/** What a worker is started with. */
+export interface Setup {
+  readonly versions: VersionRange;
+  readonly maxMessageBytes: number;
+  readonly stuckMs: number;
+}
+
+/** A verb without its codecs, which cannot leave their thread. */
+export interface VerbOutline
+  extends Pick<VerbDefinition, "id" | "name" | "timeoutMs" | "priority"> {
+  readonly reply: Pick<VerbDefinition, "id" | "name"> | undefined;
+}
+
+/** A message to handle. */
+export type Run = readonly [
+  kind: "run",
+  id: number,
+  verbId: number,
+  bytes: Uint8Array,
+  version: number,
+  from: Endpoint,
+  timeLeftMs: number,
+  headers: ReadonlyMap<string, Uint8Array> | undefined,
+  forwards: boolean,
+];
+
+/** From the node. */
+export type Order =
+  | Run
+  | readonly [kind: "abort", id: number, reason: RequestFailureReason, message: string];
+
+/** From the worker. `busyMs` is how long the job kept the thread, in the first report after that. */
+export type Report =
+  | readonly [kind: "awaiting" | "silent" | "expired", id: number, busyMs: number | undefined]
+  | readonly [
+    kind: "reply" | "forward",
+    id: number,
+    busyMs: number | undefined,
+    bytes: Uint8Array,
+    variants: readonly Variant[] | undefined,
+  ]
+  | readonly [
+    kind: "threw" | "gaveUp" | "undecodable" | "unencodable" | "unforwardable",
+    id: number,
+    busyMs: number | undefined,
+    error: Thrown,
+  ];
+
+/** All that crosses in one hop. */
+export interface Batch<Item> {
+  readonly items: Item[];
+  /** The buffers that several of the items' arrays lie in. */
+  readonly shared: ArrayBuffer[];
+  /** The date, since the threads' monotonic clocks have different origins. */
+  readonly sentAt: number;
+}
+
+/** A worker's first message. */
+export interface Ready {
+  readonly verbs: readonly VerbOutline[];
+}

@@ -1,0 +1,132 @@
+import { type Codec, decodeWhole } from "../codec/codecs.ts";
+import { ByteReader } from "../codec/data_input.ts";
+import { noReply } from "../message/handler.ts";
+import type { VerbDefinition } from "../message/verb.ts";
+import { PayloadEncoder } from "../outbound/payload.ts";
+import { Context } from "./context.ts";
+import type { WorkerContext } from "./handler.ts";
+import { Outbox, type Port, receive } from "./outbox.ts";
+import type { Batch, Order, Report, Run, Setup } from "./protocol.ts";
+import { packThrown } from "./thrown.ts";
+import { createTimeLimit, type TimeLimit } from "./time_limit.ts";
+
+/** A finished reply waits about this long at most for others to share its hop. */
+const MAX_HOLD_MS = 1;
+
+/** A verb's handler on this thread. */
+export interface Served {
+  readonly verb: VerbDefinition;
+  readonly handler: (payload: unknown, context: WorkerContext) => unknown;
+  /** How long it kept the thread last time. */
+  lastMs: number;
+}
+
+/** The worker's end: decodes each message, runs its handler and encodes the reply. */
+export class Runner {
+  readonly #served: ReadonlyMap<number, Served>;
+  readonly #outbox: Outbox<Report>;
+  readonly #encoder: PayloadEncoder;
+  readonly #stuckMs: number;
+  readonly #limit: TimeLimit = createTimeLimit();
+  readonly #awaiting = new Map<number, Context>();
+
+  constructor(port: Port, setup: Setup, served: ReadonlyMap<number, Served>) {
+    this.#served = served;
+    this.#outbox = new Outbox(port);
+    this.#encoder = new PayloadEncoder(setup.versions, setup.maxMessageBytes);
+    this.#stuckMs = setup.stuckMs;
+  }
+
+  take(batch: Batch<Order>): void {
+    const sentAt = performance.now() - receive(batch);
+    let longestMs = 0;
+    for (const order of batch.items) {
+      if (order[0] === "run") longestMs = Math.max(longestMs, order[6]);
+    }
+    // Twice, so that the node gives up first, and says why.
+    this.#limit(longestMs + 2 * this.#stuckMs, () => this.#obey(batch.items, sentAt));
+  }
+
+  #obey(orders: readonly Order[], sentAt: number): void {
+    let flushedAt = performance.now();
+    for (const order of orders) {
+      if (order[0] === "abort") {
+        this.#awaiting.get(order[1])?.abort(order[2], order[3]);
+        continue;
+      }
+      const served = this.#served.get(order[2])!;
+      const now = performance.now();
+      if (now + served.lastMs - flushedAt > MAX_HOLD_MS) {
+        this.#outbox.flush();
+        flushedAt = now;
+      }
+      this.#outbox.add(this.#run(served, order, sentAt, now));
+    }
+    this.#outbox.flush();
+  }
+
+  #run(served: Served, order: Run, sentAt: number, now: number): Report {
+    const [, id, , bytes, version, from, timeLeftMs, headers, forwards] = order;
+    const { verb, handler } = served;
+    const deadline = sentAt + timeLeftMs;
+    if (deadline <= now) return ["expired", id, undefined];
+    let payload: unknown;
+    try {
+      payload = decodeWhole(verb.codec, new ByteReader(bytes, version));
+    } catch (error) {
+      return ["undecodable", id, undefined, packThrown(error)];
+    }
+    if (forwards) {
+      // The targets may speak other versions than the sender, and only this thread has the codec.
+      this.#outbox.add(this.#encode("forward", id, verb.codec, payload));
+      this.#outbox.flush();
+    }
+    const context = new Context(from, deadline, headers);
+    let report: Report;
+    try {
+      const result = handler(payload, context);
+      report = typeof (result as PromiseLike<unknown> | undefined)?.then === "function"
+        ? this.#await(id, verb, context, result)
+        : this.#reply(id, verb, result);
+    } catch (error) {
+      report = failed(id, context, error);
+    }
+    (report as unknown as unknown[])[2] = served.lastMs = performance.now() - now;
+    return report;
+  }
+
+  #await(id: number, verb: VerbDefinition, context: Context, result: unknown): Report {
+    const end = (report: Report): void => {
+      this.#awaiting.delete(id);
+      this.#outbox.add(report);
+    };
+    this.#awaiting.set(id, context);
+    Promise.resolve(result).then(
+      (value) => end(this.#reply(id, verb, value)),
+      (error) => end(failed(id, context, error)),
+    );
+    return ["awaiting", id, undefined];
+  }
+
+  #reply(id: number, { reply }: VerbDefinition, value: unknown): Report {
+    if (reply === undefined || value === noReply) return ["silent", id, undefined];
+    return this.#encode("reply", id, reply.codec, value);
+  }
+
+  #encode(kind: "reply" | "forward", id: number, codec: Codec<unknown>, value: unknown): Report {
+    try {
+      const payload = this.#encoder.encode(codec, value);
+      // The handler may keep the array that it returned, so that is copied.
+      const bytes = payload.array ?? payload.out.bytes.subarray(0, payload.length);
+      const packed = this.#outbox.pack(bytes, false);
+      this.#encoder.recycle(payload);
+      return [kind, id, undefined, packed, payload.variants];
+    } catch (error) {
+      return [kind === "reply" ? "unencodable" : "unforwardable", id, undefined, packThrown(error)];
+    }
+  }
+}
+
+function failed(id: number, context: Context, error: unknown): Report {
+  return [context.isAbort(error) ? "gaveUp" : "threw", id, undefined, packThrown(error)];
+}

@@ -1,0 +1,52 @@
+import { setImmediate } from "node:timers";
+import { parentPort, workerData } from "node:worker_threads";
+import { invalid } from "../base/check.ts";
+import { definitionOf, type VerbLike } from "../message/verb.ts";
+import type { WorkerStage } from "./handler.ts";
+import type { Batch, Order, Ready, Setup, VerbOutline } from "./protocol.ts";
+import { Runner, type Served } from "./runner.ts";
+
+/**
+ * Registers the verbs of a module that `startWorkers` runs. Call it once. The thread takes work when
+ * `register` has returned, or its promise has resolved.
+ *
+ * ```ts
+ * import { defineVerb, text } from "@internode/messaging";
+ * import { serve } from "@internode/messaging/workers";
+ *
+ * const Shout = defineVerb({ id: 1000, name: "SHOUT", request: text, response: text });
+ * serve((stage) => stage.handle(Shout, (said) => said.toUpperCase()));
+ * ```
+ */
+export function serve(register: (stage: WorkerStage) => unknown): void {
+  const setup: Setup | undefined = workerData?.internode;
+  const port = parentPort;
+  if (setup === undefined || port === null) {
+    throw new Error("serve is called once, by a module that startWorkers runs");
+  }
+  delete workerData.internode;
+  const served = new Map<number, Served>();
+  let ready = false;
+  const handle = (given: VerbLike, handler: unknown): void => {
+    const verb = definitionOf(given);
+    if (ready) throw new Error(`${verb.name} comes too late; register it before serve's end`);
+    if (typeof handler !== "function") {
+      invalid(`The handler of ${verb.name}`, "a function", handler);
+    }
+    if (verb.isResponse) throw new TypeError(`${verb.name} is a reply, so it has no handler`);
+    if (served.has(verb.id)) throw new Error(`The verb id ${verb.id} has a handler already`);
+    served.set(verb.id, { verb, handler: handler as Served["handler"], lastMs: Infinity });
+  };
+  const runner = new Runner(port, setup, served);
+  port.on("message", (batch: Batch<Order>) => runner.take(batch));
+  const announce = (): void => {
+    ready = true;
+    port.postMessage({ verbs: Array.from(served.values(), outlineOf) } satisfies Ready);
+  };
+  // A rejection ends the thread. The extra turn lets the rest of the module fail first, if it will.
+  Promise.resolve(register({ handle })).then(() => setImmediate(announce));
+}
+
+function outlineOf({ verb: { id, name, timeoutMs, priority, reply } }: Served): VerbOutline {
+  return { id, name, timeoutMs, priority, reply: reply && { id: reply.id, name: reply.name } };
+}

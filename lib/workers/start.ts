@@ -1,0 +1,109 @@
+import { availableParallelism } from "node:os";
+import { checkInteger, checkKeys, checkOptional, invalid, MAX_TIMEOUT_MS } from "../base/check.ts";
+import { internalsOf } from "../service/internals.ts";
+import type { MessagingService } from "../service/messaging_service.ts";
+import { type CloseOptions, graceOf } from "../service/shutdown.ts";
+import { Crew } from "./crew.ts";
+import { Pool } from "./pool.ts";
+import { standInFor } from "./stand_in.ts";
+
+/** What {@link startWorkers} takes. */
+export interface WorkersOptions {
+  /** How many threads run the module. Default: one fewer than the cores, and at least 1. */
+  threads?: number;
+  /** How many messages one thread may hold at once, awaiting handlers included. Default: 128. */
+  concurrency?: number;
+  /** The name of their stage in the metrics. Default: `"workers"`, with a number if that is taken. */
+  stage?: string;
+  /** A thread is replaced once a message of its is this long past its deadline. Default: 10,000. */
+  stuckMs?: number;
+  /** How long a thread may take to load and register its verbs. Default: 30,000. */
+  startMs?: number;
+}
+
+/** Threads that handle verbs for a service. They end with it, if they are not closed first. */
+export interface Workers extends AsyncDisposable {
+  /** The name of their stage in the service's metrics. */
+  readonly stage: string;
+  /** How many threads take work now. */
+  readonly threads: number;
+  /** How many threads have been replaced. */
+  readonly restarts: number;
+  /** Removes their handlers, lets work finish as `shutdown` does, and ends the threads. */
+  close(options?: CloseOptions): Promise<void>;
+}
+
+/**
+ * Runs the module at `url` on worker threads, and has them handle the verbs that it gives to `serve`.
+ * It resolves once every thread is ready. If one does not start, it rejects with that as the `cause`.
+ */
+export async function startWorkers(
+  service: MessagingService,
+  url: URL | string,
+  options: WorkersOptions = {},
+): Promise<Workers> {
+  const { parts, inbound: { dispatcher, router } } = internalsOf(service);
+  const { threads, concurrency, stuckMs, startMs } = resolve(options);
+  if (!URL.canParse(url)) {
+    invalid("The module", 'a URL, such as new URL("./worker.ts", import.meta.url)', url);
+  }
+  if (parts.local.stopping) throw new Error("The service is shut down; make a new one");
+  let name = options.stage ?? "workers";
+  for (let n = 2; dispatcher.stages.has(name); n++) {
+    if (options.stage !== undefined) invalid("stage", "a name that no other stage has", name);
+    name = `workers ${n}`;
+  }
+
+  const { versions, limits: { maxMessageBytes } } = parts.settings;
+  const setup = { versions, maxMessageBytes, stuckMs };
+  const crew = new Crew(parts, { url: new URL(url), setup, concurrency, startMs });
+  const pool = new Pool(crew, dispatcher.addStage(name, threads * concurrency));
+  const removers: (() => void)[] = [];
+  let closing: Promise<void> | undefined;
+  const close = async (options: CloseOptions = {}): Promise<void> => {
+    pool.hurry(graceOf(options));
+    for (const remove of removers.splice(0)) remove();
+    await (closing ??= pool.close().then(() => {
+      dispatcher.stages.delete(name);
+      dispatcher.onClose.delete(closeNow);
+    }));
+  };
+  const closeNow = (): Promise<void> => close({ graceful: false });
+  dispatcher.onClose.add(closeNow);
+
+  try {
+    const verbs = await parts.scope.run(() => crew.start(threads));
+    if (closing !== undefined) throw new Error("The service is shut down; make a new one");
+    for (const outline of verbs) {
+      const verb = parts.verbs.use(standInFor(outline, name));
+      removers.push(router.register(verb, () => {}, pool.handOff()));
+    }
+  } catch (error) {
+    await closeNow();
+    throw error;
+  }
+  return {
+    stage: name,
+    get threads(): number {
+      return crew.ready.size;
+    },
+    get restarts(): number {
+      return crew.restarts;
+    },
+    close,
+    [Symbol.asyncDispose]: (): Promise<void> => close(),
+  };
+}
+
+function resolve(options: WorkersOptions): Required<Omit<WorkersOptions, "stage">> {
+  const keys = ["threads", "concurrency", "stage", "stuckMs", "startMs"];
+  checkKeys("The options object", options, keys);
+  checkOptional("stage", options.stage, "string");
+  const { threads = Math.max(1, availableParallelism() - 1), concurrency = 128 } = options;
+  return {
+    threads: checkInteger("threads", threads, 1, 1024),
+    concurrency: checkInteger("concurrency", concurrency, 1),
+    stuckMs: checkInteger("stuckMs", options.stuckMs ?? 10_000, 1, MAX_TIMEOUT_MS),
+    startMs: checkInteger("startMs", options.startMs ?? 30_000, 1, MAX_TIMEOUT_MS),
+  };
+}

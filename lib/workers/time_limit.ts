@@ -1,0 +1,28 @@
+import process from "node:process";
+import { createContext, Script } from "node:vm";
+import { MAX_TIMEOUT_MS } from "../base/check.ts";
+import { RUNTIME } from "../base/runtime.ts";
+
+/** Calls `work`, and ends the thread if it has not returned within `limitMs`. */
+export type TimeLimit = (limitMs: number, work: () => void) => void;
+
+/**
+ * Deno's `terminate` waits for the worker's event loop, so a thread in an endless loop would spin
+ * for good. A script's timeout does interrupt it. Node and Bun need no such help.
+ */
+export function createTimeLimit(): TimeLimit {
+  if (RUNTIME !== "deno") return (_, work) => work();
+  const script = new Script("work()");
+  const sandbox = createContext({});
+  return (limitMs, work) => {
+    sandbox.work = work;
+    try {
+      script.runInContext(sandbox, { timeout: Math.min(Math.ceil(limitMs) + 1, MAX_TIMEOUT_MS) });
+    } catch (error) {
+      if ((error as { code?: string })?.code !== "ERR_SCRIPT_EXECUTION_TIMEOUT") throw error;
+      process.exit(1);
+    } finally {
+      sandbox.work = undefined;
+    }
+  };
+}

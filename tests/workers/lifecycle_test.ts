@@ -1,0 +1,147 @@
+// How workers start, die and end.
+
+import assert from "node:assert/strict";
+import { startWorkers } from "../../workers.ts";
+import { assertIdle, failure, live } from "../support/cluster.ts";
+import { filesOf, rig, until, WORKER } from "./rig.ts";
+import { Do, Double, Stamp } from "./verbs.ts";
+
+live("a worker that dies fails only its own requests, and is replaced", async (cluster) => {
+  const { b, workers, ask, begin, errors } = await rig(cluster, { threads: 2 });
+  const survivor = await begin("block");
+  const victim = await begin("hang");
+  await failure(ask("exit"), "UNKNOWN", /worker has ended/);
+  assert((await failure(victim.reply, "UNKNOWN", /worker has ended/)).mayHaveRun);
+  assert.match(errors()[0].cause.message, /exited with code 3/);
+  const replacement = await ask("id");
+  survivor.release();
+  assert.notEqual(await survivor.reply, replacement);
+  assert.deepEqual([workers.threads, workers.restarts], [2, 1]);
+  assertIdle(b);
+});
+
+live("an idle worker's death is reported, and work waits out the backoff", async (cluster) => {
+  const { b, workers, ask, files, errors, stage } = await rig(cluster);
+  const at: number[] = [];
+  b.on("handlerError", () => at.push(performance.now()));
+  files.write("fault", "throw");
+  await ask("crashLater");
+  await until(() => errors().length === 1);
+  assert.match(errors()[0].cause.message, /a stray exception/);
+  const waiting = ask("id", { timeoutMs: 60_000 });
+  await until(() => errors().length === 4);
+  files.write("fault", "fewer");
+  assert.match(errors()[3].message, /did not start: .*no such model/);
+  await until(() => /other verbs/.test(errors().at(-1)!.message));
+  assert(at[4] - at[3] >= 390, `${at}`);
+  assert.deepEqual([workers.threads, stage().queued], [0, 1]);
+  files.write("fault");
+  await waiting;
+});
+
+for (const act of ["spin", "hang"]) {
+  live(`a worker that is stuck in "${act}" is ended and replaced`, async (cluster) => {
+    const { b, workers, ask, begin, files, errors } = await rig(cluster, { stuckMs: 200 });
+    const first = await ask("id");
+    if (act === "hang") await ask("beat");
+    await failure(
+      (await begin(act, { timeoutMs: 300 }, act === "spin" ? "beat" : act)).reply,
+      "TIMEOUT",
+    );
+    await until(() => workers.restarts === 1);
+    assert.match(errors()[0].cause.message, /stuck: DO is over 200 ms past its deadline/);
+    assert.notEqual(await ask("id"), first);
+    await files.stilled();
+    assertIdle(b);
+  });
+}
+
+live("a slow handler that is within its deadline is not stuck", async (cluster) => {
+  const { workers, ask, begin } = await rig(cluster, { stuckMs: 10 });
+  const { reply, release } = await begin("block");
+  await failure(ask("id", { timeoutMs: 200 }), "TIMEOUT");
+  release();
+  await reply;
+  assert.equal(workers.restarts, 0);
+});
+
+for (const what of ["service", "workers"]) {
+  live(`a graceful close of the ${what} finishes the work, and ends the threads`, async (c) => {
+    const { b, workers, ask, begin, files, stage } = await rig(c, { concurrency: 1 });
+    await ask("beat");
+    await until(() => files.read("beat"));
+    const { reply, release } = await begin("block");
+    const queued = ask("id");
+    await until(() => stage().queued === 1);
+    const closed = what === "service" ? b.shutdown() : workers[Symbol.asyncDispose]();
+    if (what === "workers") await failure(ask("id"), "UNKNOWN_VERB");
+    release();
+    assert.equal(await reply, await queued);
+    await closed;
+    await files.stilled();
+    assert.deepEqual([workers.threads, b.metrics().stages], [0, []]);
+  });
+
+  live(`an abrupt close of the ${what} fails the work, and aborts its signals`, async (c) => {
+    const { b, workers, ask, begin, files, stage } = await rig(c, { concurrency: 2 });
+    await ask("beat");
+    await until(() => files.read("beat"));
+    const running = [await begin("abortable"), await begin("hang")];
+    const queued = failure(ask("id"), "CLOSED");
+    await until(() => stage().queued === 1);
+    await (what === "service" ? b.shutdown({ timeoutMs: 1 }) : workers.close({ graceful: false }));
+    for (const { reply } of running) assert((await failure(reply, "CLOSED")).mayHaveRun);
+    assert.equal((await queued).mayHaveRun, false);
+    await files.stilled();
+    assert.equal(files.read("abortable gate"), "CLOSED");
+    assertIdle(b);
+  });
+}
+
+live("a module that does not start rejects with the cause, and leaves nothing", async (cluster) => {
+  const [node, files] = [await cluster.node(), filesOf(cluster)];
+  const refused = async (url: URL, cause: RegExp, startMs?: number) => {
+    const error = await startWorkers(node, url, { threads: 2, startMs }).catch((error) => error);
+    assert.match(error.message, /did not start/);
+    assert.match(error.cause.message, cause);
+    assert.deepEqual(node.metrics().stages, []);
+  };
+  // Under `deno test`, it is the type check that misses the file.
+  await refused(new URL("./missing.ts", WORKER), /missing|Type checking failed/);
+  const faults = {
+    "throw": /no such model/,
+    "no serve": /before serve/,
+    "no verbs": /no verb/,
+    "twice": /has a handler already/,
+  };
+  for (const [fault, cause] of Object.entries(faults)) {
+    files.write("fault", fault);
+    await refused(WORKER, cause);
+  }
+  files.write("fault", "hang");
+  await refused(WORKER, /after 500 ms/, 500);
+});
+
+live("a verb that has a handler already rejects the start, and frees the others", async (c) => {
+  const node = await c.node();
+  const remove = node.handle(Stamp, (said) => said);
+  await assert.rejects(startWorkers(node, WORKER, { threads: 1 }), /has a handler already/);
+  await failure(node.request(Do, { act: "id" }, node.address), "UNKNOWN_VERB");
+  remove();
+  const workers = await startWorkers(node, WORKER.href, { threads: 1, stage: "maths" });
+  assert.equal(await node.request(Double, 2, node.address), 4);
+  await assert.rejects(startWorkers(node, WORKER, { stage: "maths" }), /no other stage/);
+  await workers.close();
+});
+
+live("startWorkers checks its arguments, and stops with its service", async (cluster) => {
+  const node = await cluster.node();
+  await assert.rejects(startWorkers({} as never, WORKER), /a MessagingService/);
+  await assert.rejects(startWorkers(node, "./worker"), /must be a URL/);
+  await assert.rejects(startWorkers(node, WORKER, { threads: 0 }), /threads must be/);
+  await assert.rejects(startWorkers(node, WORKER, { thread: 1 } as never), /no key "thread"/);
+  const starting = assert.rejects(startWorkers(node, WORKER, { threads: 1 }), /closed|shut down/);
+  await node.shutdown();
+  await starting;
+  await assert.rejects(startWorkers(node, WORKER), /shut down/);
+});

@@ -1,0 +1,78 @@
+// The tests' worker. The file that WORKER_FAULT names, if there is one, says how it fails to load.
+
+import { once } from "node:events";
+import { appendFileSync, existsSync, readFileSync } from "node:fs";
+import process from "node:process";
+import { setInterval, setTimeout } from "node:timers";
+import { setTimeout as sleep } from "node:timers/promises";
+import { threadId } from "node:worker_threads";
+import { noReply, RequestFailure, RequestFailureReason } from "../../mod.ts";
+import { serve, type WorkerContext } from "../../workers.ts";
+import { type Command, Do, Double, Reverse, Stamp, Tell } from "./verbs.ts";
+
+const { OVERLOADED } = RequestFailureReason;
+
+function throwing(error: unknown): never {
+  throw error;
+}
+
+const ACTS: Record<string, (command: Command, context: WorkerContext) => unknown> = {
+  id: () => threadId,
+  context: (_, context) => [context.from, context.header("tenant"), context.timeLeftMs],
+  noReply: () => noReply,
+  block({ gate }) {
+    const cell = new Int32Array(new SharedArrayBuffer(4));
+    for (let i = 0; i < 10_000 && !existsSync(gate!); i++) Atomics.wait(cell, 0, 0, 2);
+    return threadId;
+  },
+  async wait({ gate }) {
+    while (!existsSync(gate!)) await sleep(2);
+    return threadId;
+  },
+  async abortable({ gate }, { signal }) {
+    await once(signal, "abort");
+    appendFileSync(gate!, signal.reason.reason);
+    signal.throwIfAborted();
+  },
+  spin({ mark }) {
+    // Bounded, so that a thread that is never ended does not outlive the tests by much.
+    for (let now = Date.now(), end = now + 60_000; now < end; now = Date.now()) {
+      if (now % 5 === 0) appendFileSync(mark!, ".");
+    }
+  },
+  hang: () => new Promise(() => {}),
+  beat: ({ mark }) => void setInterval(() => appendFileSync(mark!, "."), 2),
+  exit: () => process.exit(3),
+  crashLater: () => void setTimeout(() => throwing(new RangeError("a stray exception")), 20),
+  refuse: () => throwing(new RequestFailure(OVERLOADED, "busy", { code: "Q", details: { n: 1 } })),
+  badDetails: () => throwing(new RequestFailure(OVERLOADED, "busy", { details: () => {} })),
+  nested: () => throwing(new RequestFailure(OVERLOADED, "", { peer: "db:1" as never, code: "Q" })),
+  reject: () =>
+    Promise.reject(
+      Object.assign(new RangeError("secret", { cause: "why" }), { errno: 5, method() {} }),
+    ),
+  bigint: () => 1n,
+  huge: () => "x".repeat(2 << 20),
+};
+
+function act(command: Command, context: WorkerContext): unknown {
+  if (command.mark) appendFileSync(command.mark, "");
+  return ACTS[command.act](command, context);
+}
+
+const file = process.env.WORKER_FAULT;
+const fault = file && existsSync(file) ? readFileSync(file, "utf8") : "";
+if (fault === "throw") throw new RangeError("no such model");
+if (fault !== "no serve") {
+  serve(async (stage) => {
+    if (fault === "hang") await ACTS.hang({ act: "" }, undefined!);
+    if (fault === "no verbs") return;
+    stage.handle(Do, act);
+    if (fault === "twice") stage.handle(Do, act);
+    if (fault === "fewer") return;
+    stage.handle(Tell, act);
+    stage.handle(Reverse, (block) => block.reverse());
+    stage.handle(Double, (n) => 2 * n);
+    stage.handle(Stamp, (said) => said);
+  });
+}
