@@ -27,6 +27,11 @@ export const CONTENDERS: Record<string, Contender> = {
       variant,
     ) => [`${OURS}, ${variant}`, onDeno("internode", variant)]),
   ),
+  ...Object.fromEntries(
+    [0, 5, 200].flatMap((ms) => [`${ms} ms, main thread`, `${ms} ms, 2 threads`]).map((
+      variant,
+    ) => [variant, onDeno("workers", variant)]),
+  ),
 };
 
 export interface Scenario {
@@ -115,6 +120,34 @@ export const SCENARIOS = {
       "10,000 pending": [OURS, small(10_000)],
     },
   },
+  workers: {
+    title: "Handlers that compute for 5 ms, 16 in flight",
+    unit: "requests/s",
+    figure: ({ rate }) => rate,
+    durationMs: 1000,
+    rows: rows(small(16), "5 ms, 2 threads", "5 ms, main thread"),
+  },
+  busy: {
+    title: "Urgent requests beside handlers that compute for 200 ms",
+    unit: "ms, 99th percentile",
+    lowerIsBetter: true,
+    figure: ({ p99 }) => p99 / 1000,
+    durationMs: 2000,
+    rows: rows({ ...small(2), urgentEveryMs: 5 }, "200 ms, 2 threads", "200 ms, main thread"),
+  },
+  hop: {
+    title: "The cost of a 128 B request with an empty handler, on a worker or not",
+    unit: "µs",
+    lowerIsBetter: true,
+    figure: ({ rate }) => 1e6 / rate,
+    durationMs: 500,
+    rows: {
+      "main thread, 256 in flight": ["0 ms, main thread", small(256)],
+      "2 threads, 256 in flight": ["0 ms, 2 threads", small(256)],
+      "main thread, one in flight": ["0 ms, main thread", small(1)],
+      "2 threads, one in flight": ["0 ms, 2 threads", small(1)],
+    },
+  },
 } satisfies Record<string, Scenario>;
 
 /** A row's median over the best median of some others, which must be at least or at most `bound`. */
@@ -136,4 +169,6 @@ export const TARGETS: Target[] = [
   ["urgent", OURS, ["WebSocket"], 0.2],
   ["scale", "100 peers, 16 in flight each", ["10 peers, 16 in flight each"], 1.5],
   ["scale", "10,000 pending", ["1,000 pending"], 1.5],
+  ["workers", "5 ms, 2 threads", ["5 ms, main thread"], 1.6],
+  ["busy", "200 ms, 2 threads", ["200 ms, main thread"], 0.1],
 ];
