@@ -4,6 +4,7 @@ import assert from "node:assert/strict";
 import { codeBlocks } from "../support/markdown.ts";
 import { pathOf, ROOT, run } from "../support/process.ts";
 import { test } from "../support/test.ts";
+import { WORKERS_OUTPUT, writeWorkersExample } from "../workers/example.ts";
 
 async function must(cwd: string, command: string, ...args: string[]): Promise<string> {
   const { code, stdout, stderr } = await run(command === "deno" ? Deno.execPath() : command, args, {
@@ -16,7 +17,7 @@ async function must(cwd: string, command: string, ...args: string[]): Promise<st
 /** Runs the README's example with LZ4 framing, and with a value that is long enough to compress. */
 function installed(how: string, install: (folder: string, app: string) => Promise<unknown>) {
   test(
-    `the README's example runs from ${how}, with --allow-net alone`,
+    `the README's example runs from ${how}, with --allow-net alone, and so do workers`,
     { timeout: 900_000 },
     async () => {
       const folder = await Deno.makeTempDir();
@@ -34,6 +35,9 @@ function installed(how: string, install: (folder: string, app: string) => Promis
           await must(app, "deno", "run", "--check", "--no-prompt", "--allow-net", "main.ts"),
           `${"blue".repeat(1000)}\n`,
         );
+        await writeWorkersExample(app, "ts");
+        const flags = ["--no-prompt", "--allow-net", "--allow-read"];
+        assert.equal(await must(app, "deno", "run", ...flags, "node.ts"), WORKERS_OUTPUT);
       } finally {
         await Deno.remove(folder, { recursive: true });
       }

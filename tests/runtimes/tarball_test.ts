@@ -7,6 +7,7 @@ import { live } from "../support/cluster.ts";
 import { codeBlocks } from "../support/markdown.ts";
 import { run } from "../support/process.ts";
 import { test } from "../support/test.ts";
+import { WORKERS_OUTPUT, writeWorkersExample } from "../workers/example.ts";
 import { installApp } from "./app.ts";
 import { must, RUNTIMES, TSC } from "./tools.ts";
 
@@ -40,6 +41,11 @@ for (const [name, path] of Object.entries(RUNTIMES)) {
       });`,
     );
     assert.deepEqual(await must(folder, path, "simulated.js"), { stdout: "done\n", stderr: "" });
+  });
+
+  test(`the manual's workers run on ${name}, and let the process end`, async () => {
+    await writeWorkersExample(folder, "js");
+    assert.deepEqual(await must(folder, path, "node.js"), { stdout: WORKERS_OUTPUT, stderr: "" });
   });
 
   live(`the manual's command line runs on ${name}`, async (cluster) => {
