@@ -35,7 +35,10 @@ export class Crew implements ThreadOwner {
 
   /** Resolves to the module's verbs once all the threads are ready. */
   async start(count: number): Promise<readonly VerbOutline[]> {
-    return (await Promise.all(Array.from({ length: count }, () => this.#add(MIN_BACKOFF_MS))))[0];
+    const starts = Array.from({ length: count }, () => this.#add(MIN_BACKOFF_MS));
+    // If one fails the others are about to, and ending a thread just then can crash Node 26.
+    await Promise.allSettled(starts);
+    return (await Promise.all(starts))[0];
   }
 
   /** Ends every thread, and fails their jobs with `failure`. */
