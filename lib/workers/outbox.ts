@@ -13,9 +13,10 @@ export interface Port {
 }
 
 /** Gathers the items of one turn, and posts them in one hop with their bytes transferred. */
-export class Outbox<Item> {
+export class Outbox<Item extends readonly unknown[]> {
   readonly #port: Port;
-  #items: Item[] = [];
+  #fields: unknown[] = [];
+  #views: number[] = [];
   #shared: ArrayBuffer[] = [];
   #whole: ArrayBuffer[] = [];
   #used = 0;
@@ -41,24 +42,51 @@ export class Outbox<Item> {
     return view;
   }
 
+  /** Its arrays of bytes must come from `pack`, since the last flush. */
   add(item: Item): void {
-    if (this.#items.push(item) === 1) Promise.resolve().then(() => this.flush());
+    const fields = this.#fields;
+    if (fields.push(item.length) === 1) Promise.resolve().then(() => this.flush());
+    for (const field of item) {
+      if (field instanceof Uint8Array && field.length <= MAX_SHARED_BYTES) {
+        const buffer = this.#shared.lastIndexOf(field.buffer as ArrayBuffer);
+        this.#views.push(fields.push(undefined) - 1, buffer, field.byteOffset, field.length);
+      } else fields.push(field);
+    }
   }
 
   flush(): void {
-    if (this.#items.length === 0) return;
-    const batch: Batch<Item> = { items: this.#items, shared: this.#shared, sentAt: realDate() };
+    if (this.#fields.length === 0) return;
+    const batch: Batch = {
+      fields: this.#fields,
+      views: this.#views,
+      shared: this.#shared,
+      sentAt: realDate(),
+    };
     const transfer = [...this.#shared, ...this.#whole];
-    this.#items = [];
+    this.#fields = [];
+    this.#views = [];
     this.#shared = [];
     this.#whole = [];
     this.#port.postMessage(batch, transfer);
   }
 }
 
-/** Readies a batch for the application's code, and returns the least time that it was under way. */
-export function receive({ shared, sentAt }: Batch<unknown>): number {
+/** The items that were added to the other thread's outbox. */
+export function itemsOf<Item>({ fields, views, shared }: Batch): Item[] {
   // Transferring one payload would empty the others.
   for (const buffer of shared) markAsUntransferable(buffer);
+  for (let at = 0; at < views.length; at += 4) {
+    fields[views[at]] = new Uint8Array(shared[views[at + 1]], views[at + 2], views[at + 3]);
+  }
+  const items: Item[] = [];
+  for (let at = 0; at < fields.length;) {
+    const length = fields[at++] as number;
+    items.push(fields.slice(at, at += length) as Item);
+  }
+  return items;
+}
+
+/** The least time that a batch has been under way. */
+export function ageOf({ sentAt }: Batch): number {
   return Math.max(0, realDate() - sentAt - 1);
 }

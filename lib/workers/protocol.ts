@@ -1,4 +1,4 @@
-// What a node and its worker say to each other. The frequent items are tuples, which clone faster.
+// What a node and its worker say to each other.
 
 import type { Endpoint } from "../base/endpoint.ts";
 import type { RequestFailureReason } from "../base/errors.ts";
@@ -55,10 +55,12 @@ export type Report =
     error: Thrown,
   ];
 
-/** All that crosses in one hop. */
-export interface Batch<Item> {
-  readonly items: Item[];
-  /** The buffers that several of the items' arrays lie in. */
+/** All that crosses in one hop. It is flat, since Deno takes microseconds to post each object. */
+export interface Batch {
+  /** Each item's length, and then its fields. */
+  readonly fields: unknown[];
+  /** For each field that lies in a shared buffer: its index, the buffer's, its offset and length. */
+  readonly views: number[];
   readonly shared: ArrayBuffer[];
   /** The date, since the threads' monotonic clocks have different origins. */
   readonly sentAt: number;

@@ -5,7 +5,7 @@ import type { VerbDefinition } from "../message/verb.ts";
 import { PayloadEncoder } from "../outbound/payload.ts";
 import { Context } from "./context.ts";
 import type { WorkerContext } from "./handler.ts";
-import { Outbox, type Port, receive } from "./outbox.ts";
+import { ageOf, itemsOf, Outbox, type Port } from "./outbox.ts";
 import type { Batch, Order, Report, Run, Setup } from "./protocol.ts";
 import { packThrown } from "./thrown.ts";
 import { createTimeLimit, type TimeLimit } from "./time_limit.ts";
@@ -37,14 +37,15 @@ export class Runner {
     this.#stuckMs = setup.stuckMs;
   }
 
-  take(batch: Batch<Order>): void {
-    const sentAt = performance.now() - receive(batch);
+  take(batch: Batch): void {
+    const sentAt = performance.now() - ageOf(batch);
+    const orders = itemsOf<Order>(batch);
     let longestMs = 0;
-    for (const order of batch.items) {
+    for (const order of orders) {
       if (order[0] === "run") longestMs = Math.max(longestMs, order[6]);
     }
     // Twice, so that the node gives up first, and says why.
-    this.#limit(longestMs + 2 * this.#stuckMs, () => this.#obey(batch.items, sentAt));
+    this.#limit(longestMs + 2 * this.#stuckMs, () => this.#obey(orders, sentAt));
   }
 
   #obey(orders: readonly Order[], sentAt: number): void {

@@ -3,7 +3,7 @@ import { parentPort, workerData } from "node:worker_threads";
 import { invalid } from "../base/check.ts";
 import { definitionOf, type VerbLike } from "../message/verb.ts";
 import type { WorkerStage } from "./handler.ts";
-import type { Batch, Order, Ready, Setup, VerbOutline } from "./protocol.ts";
+import type { Batch, Ready, Setup, VerbOutline } from "./protocol.ts";
 import { Runner, type Served } from "./runner.ts";
 
 /**
@@ -38,7 +38,7 @@ export function serve(register: (stage: WorkerStage) => unknown): void {
     served.set(verb.id, { verb, handler: handler as Served["handler"], lastMs: Infinity });
   };
   const runner = new Runner(port, setup, served);
-  port.on("message", (batch: Batch<Order>) => runner.take(batch));
+  port.on("message", (batch: Batch) => runner.take(batch));
   const announce = (): void => {
     ready = true;
     port.postMessage({ verbs: Array.from(served.values(), outlineOf) } satisfies Ready);

@@ -3,7 +3,7 @@ import { Worker } from "node:worker_threads";
 import type { RequestFailure } from "../base/errors.ts";
 import type { Uses } from "../node/parts.ts";
 import type { Job } from "./job.ts";
-import { Outbox, receive } from "./outbox.ts";
+import { itemsOf, Outbox } from "./outbox.ts";
 import type { Batch, Order, Ready, Report, Setup, VerbOutline } from "./protocol.ts";
 
 type Needs = Uses<"clock" | "hooks" | "scope">;
@@ -113,10 +113,10 @@ export class Thread {
     return this.#ended ??= Promise.resolve().then(() => this.#worker.terminate());
   }
 
-  #hear(message: Partial<Ready & Batch<Report>> | undefined): void {
+  #hear(message: Partial<Ready & Batch> | undefined): void {
     if (this.#ended !== undefined) return;
     // The port is open to the module and to the runtime's tools too.
-    if (message?.sentAt !== undefined) this.#take(message as Batch<Report>);
+    if (message?.sentAt !== undefined) this.#take(message as Batch);
     else if (message?.verbs !== undefined && this.#watch === undefined) {
       clearTimeout(this.#startTimer);
       this.#watch = setInterval(() => this.#checkStuck(), this.#options.setup.stuckMs / 4);
@@ -124,9 +124,8 @@ export class Thread {
     }
   }
 
-  #take(batch: Batch<Report>): void {
-    receive(batch);
-    for (const report of batch.items) {
+  #take(batch: Batch): void {
+    for (const report of itemsOf<Report>(batch)) {
       const [kind, id, busyMs] = report;
       const job = this.jobs.get(id)!;
       if (busyMs !== undefined) job.cost.observe(busyMs);

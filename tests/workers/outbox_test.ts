@@ -1,20 +1,26 @@
 import assert from "node:assert/strict";
-import { Outbox } from "../../lib/workers/outbox.ts";
+import { itemsOf, Outbox } from "../../lib/workers/outbox.ts";
 import type { Batch } from "../../lib/workers/protocol.ts";
 import { test } from "../support/test.ts";
 
 test("a turn's messages cross in one hop, and a large buffer moves only if it is given", async () => {
-  const hops: Batch<Uint8Array>[] = [];
-  const outbox = new Outbox<Uint8Array>({
+  const hops: Batch[] = [];
+  const outbox = new Outbox<[Uint8Array]>({
     postMessage: (batch, transfer) => hops.push(structuredClone(batch, { transfer }) as never),
   });
   const [given, kept, part] = [1, 2, 3].map((n) => new Uint8Array(10_000).fill(n));
-  for (let i = 0; i < 100; i++) outbox.add(outbox.pack(Uint8Array.of(i), true));
-  outbox.add(outbox.pack(given, true));
-  outbox.add(outbox.pack(kept, false));
-  outbox.add(outbox.pack(part.subarray(1), true));
+  for (let i = 0; i < 100; i++) outbox.add([outbox.pack(Uint8Array.of(i), true)]);
+  outbox.add([outbox.pack(given, true)]);
+  outbox.add([outbox.pack(kept, false)]);
+  outbox.add([outbox.pack(part.subarray(1), true)]);
   await undefined;
   assert.deepEqual([hops.length, hops[0].shared.length], [1, 1]);
-  assert.deepEqual(hops[0].items.slice(98).map(([first]) => first), [98, 99, 1, 2, 3]);
+  assert.deepEqual(itemsOf<[Uint8Array]>(hops[0]).slice(98).map(([[first]]) => first), [
+    98,
+    99,
+    1,
+    2,
+    3,
+  ]);
   assert.deepEqual([given.length, kept.length, part.length], [0, 10_000, 10_000]);
 });
