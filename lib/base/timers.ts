@@ -80,9 +80,9 @@ export class Timers {
   }
 
   /** Resolves once `done` holds or `timeoutMs` has passed. For the rare waits of closing down. */
-  async until(done: () => boolean, timeoutMs: number): Promise<void> {
+  async until(done: () => boolean, timeoutMs: number, stepMs: number = 2): Promise<void> {
     const deadline = this.#clock.now() + timeoutMs;
-    while (!done() && !this.#stopped && this.#clock.now() < deadline) await this.sleep(2);
+    while (!done() && !this.#stopped && this.#clock.now() < deadline) await this.sleep(stepMs);
   }
 
   /** Runs every timer that is due. */

@@ -3,7 +3,8 @@
 import { RequestFailure } from "../base/errors.ts";
 import { messageOf, show } from "../base/text.ts";
 import { bytes, type PayloadFormat } from "../codec/codecs.ts";
-import { builtInVerb, defineVerb, Verb, type VerbDefinition } from "../message/verb.ts";
+import { builtInVerb, defineVerb, type VerbDefinition } from "../message/verb.ts";
+import { Verb } from "../message/verb_ids.ts";
 import { type VerbDescription, verbRow } from "../service/inspection.ts";
 import { type Arguments, usageError } from "./arguments.ts";
 import type { Client } from "./client.ts";

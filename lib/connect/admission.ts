@@ -11,7 +11,7 @@ import type { Purpose } from "../wire/handshake_messages.ts";
 import type { Hello } from "../wire/hello.ts";
 import type { ReadBuffer } from "../wire/read_buffer.ts";
 
-type Needs = Uses<"settings" | "scope" | "local" | "events" | "totals">;
+type Needs = Uses<"settings" | "clock" | "scope" | "local" | "events" | "totals">;
 
 /** A socket that has finished its handshake, at either end. */
 export interface Established {
@@ -44,8 +44,10 @@ export class Refused extends Error {
 
 /** This node's hello. Without an address it does not listen. */
 export function ownHello(parts: Needs, framing: Framing, address: Endpoint | undefined): Hello {
-  const { settings: { cluster }, local: { incarnation, name } } = parts;
-  return { incarnation, framing, cluster, address, name: address && name };
+  const { clock, local, settings: { cluster, trustClocks: trustsClocks } } = parts;
+  const { incarnation, name } = local;
+  const stamp = local.steadyStamp(clock.now());
+  return { incarnation, framing, cluster, address, name: address && name, stamp, trustsClocks };
 }
 
 /** The error for a peer that belongs to another cluster, if it does. */

@@ -31,9 +31,16 @@ export interface DialTarget {
   readonly side?: boolean;
   /** The address to claim on this socket; none if this node does not listen. */
   claim(socket: Socket): Endpoint | undefined;
+  /** Orders the addresses of a name: lower ones are dialled first. */
+  rank?(address: Endpoint): number;
+  /** Told of each service that answers, whether or not it will do. */
+  onAnswer?(answer: Answer): void;
   /** Told of an address where nothing listens. */
   onRefused?(address: Endpoint): void;
 }
+
+/** Who has answered where. */
+export type Answer = Pick<Dialled, "address" | "resolved" | "hello">;
 
 /** A socket that this node has dialled. */
 export interface Dialled extends Established {
@@ -93,60 +100,98 @@ export async function dial(
   target: DialTarget,
   signal: AbortSignal,
 ): Promise<Dialled> {
-  const { timers, local, settings, scope, peers } = parts;
+  const { timers, local, settings, scope } = parts;
   // The application's framing function must not run in the middle of a send.
   await local.binding;
   const framing = target.purpose === "stream"
     ? "unprotected"
     : scope.run(settings.framing, target.peer);
-  const resolved = await resolvePeer(parts, target.peer, signal);
-  // The certificate must hold the host that the caller gave, or the name that the peer goes by.
-  const hosts = [peers.get(target.peer)?.name ?? [], splitEndpoint(target.peer).hostname].flat();
-  let leaving: Dialled | undefined;
+  const { rank = (): number => 0 } = target;
+  const resolved = (await resolvePeer(parts, target.peer, signal)).sort((a, b) =>
+    rank(a) - rank(b)
+  );
+  const hosts = await certifiedHosts(parts, target.peer, signal);
+  let lastResort: Dialled | undefined;
   const attempts = resolved.map((address) => async (signal: AbortSignal): Promise<Dialled> => {
-    const dialled = {
-      ...await reach(parts, target, { address, hosts, framing }, signal),
-      address,
-      resolved,
-    };
-    if (!dialled.hello?.leaving || resolved.length === 1 || signal.aborted) return dialled;
-    // It will do only if no other address does.
-    leaving?.socket.close();
-    leaving = dialled;
-    throw new Error("the peer is shutting down");
+    const dialled = await reach(parts, target, { address, resolved, hosts, framing }, signal);
+    if (resolved.length === 1 || await isFullyUsable(parts, dialled, signal) || signal.aborted) {
+      return dialled;
+    }
+    lastResort?.socket.close();
+    lastResort = dialled;
+    throw new Error("the peer is shutting down, or was refused");
   });
   try {
     const discard = ({ socket }: Dialled): void => socket.close();
     const dialled = await stagger(timers, attempts, { delayMs: NEXT_ADDRESS_MS, discard }, signal);
-    leaving?.socket.close();
+    lastResort?.socket.close();
     return dialled;
   } catch (error) {
-    if (leaving === undefined) throw error;
-    return leaving;
+    if (lastResort === undefined) throw error;
+    return lastResort;
   }
+}
+
+/**
+ * The hosts of which a certificate must hold one: the one that the caller gave, and the name that
+ * the peer at that address goes by. Any member can claim a name, so it must lead to that address.
+ */
+async function certifiedHosts(
+  parts: Needs,
+  peer: Endpoint,
+  signal: AbortSignal,
+): Promise<string[]> {
+  const { timers, peers, settings: { transport, timeouts } } = parts;
+  const { hostname } = splitEndpoint(peer);
+  const { name, redirect } = peers.get(peer) ?? {};
+  if (name === undefined || redirect !== undefined) return [hostname];
+  const lookup = timers.limit(
+    addressesOf(transport, name),
+    timeouts.connectMs,
+    "resolving",
+    signal,
+  );
+  return (await lookup.catch((): string[] => [])).includes(hostname)
+    ? [name, hostname]
+    : [hostname];
+}
+
+/** A peer that is leaving, or whose replies would be refused, will do only if no other address does. */
+async function isFullyUsable(
+  parts: Needs,
+  { hello, socket, peer }: Dialled,
+  signal: AbortSignal,
+): Promise<boolean> {
+  if (hello === undefined || hello.leaving || socket.encrypted) return !hello?.leaving;
+  const verdict = authenticateDialled(parts, socket, peer, hello);
+  return await parts.timers.limit(
+    verdict,
+    parts.settings.timeouts.handshakeMs,
+    "authenticate",
+    signal,
+  ).then(() => true, () => false);
 }
 
 /** One address of a peer, and how to talk to it. */
 interface Way {
   readonly address: Endpoint;
+  readonly resolved: readonly Endpoint[];
   readonly hosts: readonly string[];
   readonly framing: Framing;
 }
-
-type Reached = Omit<Dialled, "address" | "resolved">;
 
 async function reach(
   parts: Needs,
   target: DialTarget,
   way: Way,
   signal: AbortSignal,
-): Promise<Reached> {
+): Promise<Dialled> {
   const { timers, peers, settings: { timeouts } } = parts;
   // A second round is for a peer that turns out to need another kind of handshake.
   for (let round = 0; round < 2; round++) {
     const socket = await connect(parts, target, way, signal);
     try {
-      const work = shakeHands(parts, target, socket, way.framing);
+      const work = shakeHands(parts, target, socket, way);
       const reached = await timers.limit(work, timeouts.handshakeMs, "the handshake", signal);
       if (reached !== undefined) return reached;
     } catch (error) {
@@ -197,8 +242,8 @@ async function shakeHands(
   parts: Needs,
   target: DialTarget,
   socket: Socket,
-  framing: Framing,
-): Promise<Reached | undefined> {
+  { framing, address, resolved }: Way,
+): Promise<Dialled | undefined> {
   const { clock, peers, buffers, settings: { versions, duplex, timeouts } } = parts;
   const { peer, purpose, side = false } = target;
   const input = new ReadBuffer(socket, buffers);
@@ -217,13 +262,21 @@ async function shakeHands(
     const beatMs = idleBeatMs(timeouts);
     await writeAll(
       socket,
-      encodeHello({ ...ownHello(parts, framing, from), to: peer, beatMs, side }),
+      encodeHello({
+        ...ownHello(parts, framing, from),
+        to: peer,
+        beatMs,
+        side,
+        leaving: parts.local.stopping,
+      }),
     );
     if (!await input.fill(1)) throw closedInHandshake();
     hello = await readHello(input);
-    const mismatch = clusterMismatch(parts, hello);
-    if (mismatch !== undefined) throw mismatch;
-  } else if (from === undefined) throw new MustListenError();
+  }
+  target.onAnswer?.({ address, resolved, hello });
+  const mismatch = hello && clusterMismatch(parts, hello);
+  if (mismatch !== undefined) throw mismatch;
+  if (hello === undefined && from === undefined) throw new MustListenError();
   if (socket.encrypted) await authenticateDialled(parts, socket, peer, hello);
   const framings = { writeFraming: framing, readFraming: hello?.framing ?? framing };
   return {
@@ -237,6 +290,8 @@ async function shakeHands(
     side,
     from,
     rttMs,
+    address,
+    resolved,
     ...framings,
   };
 }

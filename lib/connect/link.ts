@@ -29,6 +29,9 @@ const MAX_NOTICES = 256;
 /** After a write has failed, the reader has this long to find what the peer said last. */
 const LAST_WORDS_MS = 20;
 
+/** A link that breaks sooner than this counts as a failed dial, since a peer may accept and hang up. */
+const STABLE_AFTER_MS = 1000;
+
 const { BEAT, END, GOODBYE } = NoticeKind;
 
 /** What a link tells whoever sends on it. */
@@ -62,6 +65,10 @@ export class Link<Ends extends Established = Established> implements Contact, Pu
   heardAt: number;
   /** Whether the read loop waits for permits. */
   held = false;
+  /** Whether the acceptor's last beat said that it was pushing back. */
+  peerHeld = false;
+  /** Set when the peer was given up for lost. A sign of life here then brings it back. */
+  doubted = false;
   /** The frame that is being read, and how many of its messages have been taken. */
   frame = 0;
   taken = 0;
@@ -69,6 +76,7 @@ export class Link<Ends extends Established = Established> implements Contact, Pu
   closed = false;
   readonly #parts: Needs;
   readonly #observers: LinkObserver[] = [];
+  #saidHeld = false;
   #peerEnded = false;
   #endWritten = false;
 
@@ -88,9 +96,11 @@ export class Link<Ends extends Established = Established> implements Contact, Pu
       timers.heard = true;
       this.heardAt = timers.recent();
       this.heartbeat?.onRead();
+      if (this.doubted) parts.presence.onOpen(this);
     };
     if (this.dialled) socket.unref?.();
     if (!ends.side) this.#announce();
+    else if (hello?.leaving && !this.dialled) parts.presence.onGoodbye(this);
   }
 
   get awaited(): boolean {
@@ -107,6 +117,11 @@ export class Link<Ends extends Established = Established> implements Contact, Pu
     this.held = held;
     this.heardAt = this.#parts.clock.now();
     this.heartbeat?.wake();
+    if (held && !this.#saidHeld && !this.dialled) this.beat();
+  }
+
+  get young(): boolean {
+    return this.#parts.clock.now() - this.openedAt < STABLE_AFTER_MS;
   }
 
   observe(observer: LinkObserver): void {
@@ -122,7 +137,10 @@ export class Link<Ends extends Established = Established> implements Contact, Pu
   }
 
   beat(): void {
-    if (this.notices.length === 0) this.say(BEAT);
+    if (this.notices.length > 0) return;
+    this.#saidHeld = this.held;
+    if (this.held) this.say(BEAT, 1);
+    else this.say(BEAT);
   }
 
   /** Says that this node is shutting down, and what it has taken. */
@@ -133,10 +151,13 @@ export class Link<Ends extends Established = Established> implements Contact, Pu
   }
 
   hear(notice: Notice): void {
-    const { kind } = notice;
+    const { kind, values } = notice;
+    if (kind === BEAT) this.peerHeld = values[0] === 1;
     if (kind === BEAT && !this.dialled) this.beat();
+    if (kind === END && this.#peerEnded) return;
     if (kind === END) this.#peerEnded = true;
     if (kind === END && (this.dialled || this.#endWritten)) return this.close();
+    if (kind === END) this.#awaitLastReply();
     if (this.trusted !== true) return;
     if (kind === GOODBYE) this.#parts.presence.onGoodbye(this);
     for (const observer of this.#observers) observer.onNotice?.(notice);
@@ -193,6 +214,14 @@ export class Link<Ends extends Established = Established> implements Contact, Pu
       this.#parts.presence.onClose(this, cut);
     }
     for (const observer of this.#observers) observer.onClose?.(error);
+  }
+
+  /** The dialler beats no more, so only the time for a transfer bounds the reply that is being written. */
+  #awaitLastReply(): void {
+    const { timers, settings } = this.#parts;
+    const timer = timers.after(settings.timeouts.transferMs, () => this.close());
+    this.heartbeat!.stop();
+    this.observe({ onClose: () => timers.cancel(timer) });
   }
 
   #announce(): void {

@@ -2,7 +2,7 @@ import { clientEndpoint, isClient, isDialable, splitEndpoint } from "../base/end
 import { ProtocolError } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";
 import type { Uses } from "../node/parts.ts";
-import type { Listener, Socket } from "../transport/transport.ts";
+import { type Listener, OwnCertificateError, type Socket } from "../transport/transport.ts";
 import type { Framing } from "../wire/frame.ts";
 import { accept } from "../wire/handshake.ts";
 import type { Agreement } from "../wire/handshake_messages.ts";
@@ -18,7 +18,7 @@ import {
 } from "./admission.ts";
 
 type Needs = Uses<
-  "settings" | "scope" | "timers" | "local" | "peers" | "events" | "totals" | "buffers"
+  "settings" | "clock" | "scope" | "timers" | "local" | "peers" | "events" | "totals" | "buffers"
 >;
 
 /** Who has dialled, and for what. */
@@ -110,7 +110,10 @@ export class InboundListener {
     }
     const input = new ReadBuffer(socket, buffers);
     // A load balancer's check connects and leaves without a word.
-    if (!await input.fill(1).catch(() => false)) return undefined;
+    const spoke = await input.fill(1).catch((error) => {
+      if (error instanceof OwnCertificateError) throw new Refused("tls", error.message, error);
+    });
+    if (!spoke) return undefined;
     const admit = ({ from, purpose }: Agreement): Promise<void> =>
       this.#admit(socket, { peer: from, purpose });
     const channel = { input, output: socket };
@@ -132,7 +135,7 @@ export class InboundListener {
     if (!isClient(peer)) {
       peers.update(peer, (record) => {
         if (peerMax >= version && peerMax <= 0xff) record.version = peerMax;
-        record.name = certifiedName(socket, hello);
+        if (hello?.name !== undefined) record.name = certifiedName(socket, hello);
       });
     }
     const framings = { writeFraming, readFraming: hello?.framing ?? framing };

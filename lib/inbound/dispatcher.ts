@@ -290,6 +290,11 @@ export class Dispatcher {
     const { payload, from: peer } = delivery;
     let forwards = delivery.extras?.forwardTo !== undefined;
     const last = (): unknown => {
+      // An interceptor may have waited.
+      if (delivery.ended || delivery.cancelled) {
+        throw new NotRun("ABORTED", "the request has ended");
+      }
+      if (context.timeLeftMs === 0) throw new NotRun(TIMEOUT, "the message has expired");
       const forward = forwards ? () => this.#responder.forward(delivery) : undefined;
       forwards = false;
       if (handOff !== undefined) return handOff(delivery, context, forward);

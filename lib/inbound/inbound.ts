@@ -1,5 +1,5 @@
 import type { ConnectionType } from "../base/connection_type.ts";
-import { type Endpoint, isClient } from "../base/endpoint.ts";
+import type { Endpoint } from "../base/endpoint.ts";
 import { PermitLimiter } from "../base/permits.ts";
 import type { Established } from "../connect/admission.ts";
 import { Link } from "../connect/link.ts";
@@ -83,13 +83,7 @@ export class Inbound {
   read(link: Link, returnAddress?: ReturnAddress): Promise<void> {
     const peer = this.peers.insist(link.peer);
     peer.links.add(link);
-    link.observe({
-      onClose: () => {
-        peer.onClose(link);
-        // A client never comes back under its name once it has ended, so its rows would only pile up.
-        if (isClient(link.peer)) this.#parts.peers.forget(link.peer, "inbound");
-      },
-    });
+    link.observe({ onClose: () => peer.onClose(link) });
     return new ReadLoop(this.#parts, this, peer, link, returnAddress).run();
   }
 

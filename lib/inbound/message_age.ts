@@ -24,7 +24,10 @@ export class MessageAge {
   #lastArrival = 0;
   #lastCreatedAt: number | undefined;
 
-  constructor(clock: Clock, trustClocks: boolean) {
+  /** `stamp` is the sender's timestamp now, if its hello has told it. */
+  constructor(clock: Clock, trustClocks: boolean, stamp: number | undefined) {
+    this.#lastArrival = clock.now();
+    this.#lastCreatedAt = trustClocks ? undefined : stamp;
     this.#clock = clock;
     this.#trustClocks = trustClocks;
   }

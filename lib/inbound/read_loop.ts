@@ -88,7 +88,7 @@ export class ReadLoop implements Origin {
     this.#format = formatOf(version);
     this.#frames = this.#format.frames(input, readFraming, parts.buffers);
     this.#input = new ByteReader(EMPTY, version, shared.dispatcher.slab);
-    this.#age = new MessageAge(parts.clock, parts.settings.trustClocks);
+    this.#age = new MessageAge(parts.clock, parts.settings.trustClocks, link.ends.hello?.stamp);
     this.#now = parts.clock.now();
     link.observe({
       onClose: (error) => {

@@ -71,9 +71,12 @@ export class Responder {
     this.#send(new OutboundMessage(ECHO_REPLY, id, 0, deadline, peer.address, route), undefined);
   }
 
-  /** Passes the message on to each of its forwarding targets, which reply to the first sender. */
+  /**
+   * Passes the message on to each of its forwarding targets, which reply to its sender.
+   * Any other address would let the sender speak through this node, in an answer to someone else's write.
+   */
   forward(delivery: Delivery): void {
-    const extras = { ...delivery.extras, forwardTo: undefined, respondTo: respondTo(delivery) };
+    const extras = { ...delivery.extras, forwardTo: undefined, respondTo: delivery.from };
     const { verb, flags, deadline, payload } = delivery;
     // The first sender knows this node by the address that it dialled.
     const route = { extras, alias: delivery.origin.alias, relayed: true };

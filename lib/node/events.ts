@@ -71,7 +71,7 @@ export function onRejection(result: unknown, onError: (error: unknown) => void):
 }
 
 /** Callbacks that keep causing more of themselves wait for a timer after this many rounds. */
-const MAX_ROUNDS = 64;
+const MAX_ROUNDS = 1000;
 
 /** Tells listeners what happens, and keeps the application's exceptions out of the library. */
 export class Events {
@@ -82,6 +82,7 @@ export class Events {
   readonly #scope: Scope;
   readonly #deferred: (() => void)[] = [];
   #rounds = 0;
+  #roundOpen = false;
   #telling = false;
 
   constructor(clock: Clock, scope: Scope) {
@@ -127,25 +128,38 @@ export class Events {
 
   /** Runs `work`, which must not throw, once the present change is over. */
   defer(work: () => void): void {
-    if (this.#deferred.push(work) > 1 || this.#rounds >= MAX_ROUNDS) return;
-    Promise.resolve().then(() => this.#flush());
-    if (++this.#rounds !== MAX_ROUNDS / 2) return;
-    this.#clock.schedule(1, () => {
-      this.#rounds = 0;
-      this.#flush();
-    });
+    this.#deferred.push(work);
+    this.#openRound();
   }
 
-  /** Runs `work` now, unless a callback has caused it: one that retries would recurse for ever. */
+  /** Runs `work` now, unless a callback has caused it: one that retries would never let go. */
   tell(work: () => void): void {
-    if (this.#telling) return this.defer(work);
-    this.#telling = true;
-    work();
-    this.#telling = false;
+    if (this.#telling || !this.#openRound()) return this.defer(work);
+    this.#run(work);
+  }
+
+  /** A round lasts until the next microtask. Returns false if there have been too many. */
+  #openRound(): boolean {
+    if (this.#roundOpen || this.#rounds >= MAX_ROUNDS) return this.#roundOpen;
+    Promise.resolve().then(() => this.#flush());
+    if (++this.#rounds === MAX_ROUNDS / 2) {
+      this.#clock.schedule(1, () => {
+        this.#rounds = 0;
+        this.#flush();
+      });
+    }
+    return this.#roundOpen = true;
   }
 
   #flush(): void {
-    for (const work of this.#deferred.splice(0)) this.tell(work);
+    this.#roundOpen = false;
+    for (const work of this.#deferred.splice(0)) this.#run(work);
+  }
+
+  #run(work: () => void): void {
+    this.#telling = true;
+    work();
+    this.#telling = false;
   }
 
   #attempt(work: () => unknown, onError: (error: unknown) => void): void {

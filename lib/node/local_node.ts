@@ -41,6 +41,7 @@ export class LocalNode {
   /** The limits on parameters. Their `defaultPort` is the port that peers dial. */
   readonly rules: { -readonly [Key in keyof ParamRules]: ParamRules[Key] };
   readonly #settings: Settings;
+  readonly #epoch: number;
   /** The wildcard address, if the node has no one address that all peers can use. */
   #wildcard: string | undefined;
   /** Where the listener can be reached from this machine. */
@@ -54,11 +55,17 @@ export class LocalNode {
       : Uint32Array.of(random() * 2 ** 32, random() * 2 ** 32);
     this.incarnation = Array.from(words, (word) => word.toString(16).padStart(8, "0")).join("");
     this.#settings = settings;
+    this.#epoch = clock.wallTime() - clock.now();
     this.rules = { maxParams, maxHeaderBytes, defaultPort: 0 };
   }
 
   get stopping(): boolean {
     return this.phase === "draining" || this.phase === "closed";
+  }
+
+  /** The date as it would be if it had never been set since the start, in 32 bits. */
+  steadyStamp(now: number): number {
+    return this.#epoch + now | 0;
   }
 
   /** Binds the port. */

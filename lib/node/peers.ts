@@ -33,7 +33,7 @@ export interface Peer {
   /** The host name that it gave, which its certificate may hold in place of its address. */
   name?: string;
   /** Its open connections, in either direction. */
-  readonly links: Set<{ readonly heardAt: number; readonly held: boolean }>;
+  readonly links: Set<{ readonly heardAt: number; readonly held: boolean; doubted: boolean }>;
   /** Set from its `peerUp` until its `peerDown`. */
   up?: { readonly incarnation: string | undefined };
 }

@@ -21,6 +21,7 @@ export interface Contact {
   readonly peer: Endpoint;
   readonly heardAt: number;
   readonly held: boolean;
+  doubted: boolean;
   /** Unset unless the connection is duplex. */
   readonly incarnation: string | undefined;
 }
@@ -42,6 +43,7 @@ export class Presence {
 
   onOpen(link: Contact): void {
     const { peer, incarnation } = link;
+    link.doubted = false;
     const known = this.#parts.peers.get(peer)?.up?.incarnation;
     if (known !== undefined && incarnation !== undefined && known !== incarnation) {
       this.#down(peer, "restarted");
@@ -60,9 +62,15 @@ export class Presence {
     peers.update(peer, ({ links }) => links.delete(link));
     const up = peers.get(peer)?.up;
     // A client that has hung up cannot be dialled to find out.
-    if (!up || local.stopping || link.incarnation === undefined || !cut && !isClient(peer)) return;
+    const client = isClient(peer);
+    if (local.stopping || link.incarnation === undefined || !client && !(up && cut)) return;
     timers.after(settings.timeouts.connectMs, () => {
-      if (peers.get(peer)?.up === up && !local.stopping) this.onUnreachable(peer);
+      if (local.stopping) return;
+      if (up && peers.get(peer)?.up === up) this.onUnreachable(peer);
+      if (!client || peers.get(peer)?.up) return;
+      // It does not come back under its name once it has ended, so its rows would only pile up.
+      peers.forget(peer, "inbound");
+      peers.forget(peer, "replies");
     });
   }
 
@@ -75,6 +83,7 @@ export class Presence {
     const { peers, clock, settings: { timeouts } } = this.#parts;
     const since = clock.now() - idleBeatMs(timeouts) - timeouts.probeMs / 2;
     if ([...peers.get(peer)?.links ?? []].some(({ heardAt }) => heardAt > since)) return;
+    if (peers.get(peer)?.up) { for (const link of peers.get(peer)!.links) link.doubted = true; }
     this.#down(peer, "lost");
   }
 

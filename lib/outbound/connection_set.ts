@@ -1,7 +1,7 @@
 import { CONNECTION_TYPES, ConnectionType } from "../base/connection_type.ts";
 import { type Endpoint, isIp, splitEndpoint } from "../base/endpoint.ts";
 import type { Timer } from "../base/timers.ts";
-import { dial, type Dialled, resolvePeer } from "../connect/dial.ts";
+import { dial, type Dialled, type DialTarget, resolvePeer } from "../connect/dial.ts";
 import type { Link } from "../connect/link.ts";
 import type { Uses } from "../node/parts.ts";
 import type { Socket } from "../transport/transport.ts";
@@ -51,8 +51,8 @@ export class ConnectionSet implements DiallerOwner {
   readonly inFlight: InFlight;
   /** On a node with many addresses, the one that these connections claim, once that is settled. */
   alias: Endpoint | undefined;
-  /** Whether these connections claim no address. It is settled by the first, since replies follow it. */
-  anonymous: boolean | undefined;
+  /** The address, if any, that this node had at the first dial. Replies follow it, so it stays. */
+  claimed: { readonly address: Endpoint | undefined } | undefined;
   /** Whether the set takes no more messages. */
   closing = false;
   readonly #parts: Needs;
@@ -61,6 +61,10 @@ export class ConnectionSet implements DiallerOwner {
   readonly #canceller: Canceller;
   readonly #lifetime = new AbortController();
   #nameCheck: Timer | undefined;
+  /** Of a name's addresses: the one in use, so that all connections reach one node, and one that has let it down. */
+  #preferred: Endpoint | undefined;
+  #shunned: Endpoint | undefined;
+  #leaving = false;
 
   constructor(parts: Needs, peer: SetOwner, alias: Endpoint | undefined) {
     this.address = peer.address;
@@ -77,7 +81,12 @@ export class ConnectionSet implements DiallerOwner {
 
   /** Whether nothing is queued or being written. */
   get idle(): boolean {
-    return this.#canceller.idle && this.connections.every(({ backlog }) => backlog.size === 0);
+    return !this.#leaving && this.#canceller.idle &&
+      this.connections.every(({ backlog }) => backlog.size === 0);
+  }
+
+  get anonymous(): boolean {
+    return this.claimed !== undefined && this.claimed.address === undefined;
   }
 
   links(): Link<Dialled>[] {
@@ -99,12 +108,19 @@ export class ConnectionSet implements DiallerOwner {
   ): Promise<Dialled> {
     const claim = (socket: Socket): Endpoint | undefined => {
       const { local } = this.#parts;
-      this.anonymous ??= local.address === undefined;
-      if (this.anonymous) return undefined;
-      return (this.alias ??= local.aliasOn(socket)) ?? local.address;
+      const { address } = this.claimed ??= { address: local.address };
+      return address && ((this.alias ??= local.aliasOn(socket)) ?? address);
     };
-    const onRefused = (address: Endpoint): void => this.inFlight.onRefused(address);
-    return dial(this.#parts, { peer: this.address, purpose, side, claim, onRefused }, signal);
+    const target: DialTarget = {
+      peer: this.address,
+      purpose,
+      side,
+      claim,
+      rank: (address) => address === this.#shunned ? 1 : address === this.#preferred ? -1 : 0,
+      onAnswer: (answer) => this.inFlight.onAnswer(answer),
+      onRefused: (address) => this.inFlight.onRefused(address),
+    };
+    return dial(this.#parts, target, signal);
   }
 
   /** A connection outside the three, which no event or metric shows. */
@@ -128,12 +144,18 @@ export class ConnectionSet implements DiallerOwner {
       onWrite: dialled.hello || dialled.side ? undefined : this.#prober.watch(link),
     }));
     this.lines.add(line);
+    if (!dialled.side) this.#preferred = dialled.address;
+    if (!dialled.side && this.#shunned === dialled.address) this.#shunned = undefined;
     line.link.observe({
       onNotice: (notice) => {
         this.#canceller.onNotice(notice);
+        if (notice.kind === NoticeKind.GOODBYE) this.#shunned = dialled.address;
         if (notice.kind === NoticeKind.OPEN) this.connections[notice.values[0] - 1].connect();
       },
-      onClose: () => this.lines.delete(line),
+      onClose: (error) => {
+        this.lines.delete(line);
+        if (error !== undefined && line.link.young) this.#shunned = dialled.address;
+      },
     });
     if (this.#parts.local.stopping) line.link.sayGoodbye();
     this.#nameCheck ??= this.#checkNameLater();
@@ -145,6 +167,13 @@ export class ConnectionSet implements DiallerOwner {
     for (const connection of this.connections) connection.onPeerSeen();
     for (const link of this.links()) if (link.incarnation !== incarnation) link.beat();
     this.#prober.schedule();
+  }
+
+  /** A peer that is pushing back has not read this node's goodbye, so a side connection's hello tells it. */
+  repeatGoodbye(): void {
+    if (!this.links().some((link) => link.peerHeld)) return;
+    this.#leaving = true;
+    this.dialSide().then((link) => link.end(), () => {}).finally(() => this.#leaving = false);
   }
 
   /** Drops what is queued. A link that is in the middle of a message is cut, and the others end in order. */

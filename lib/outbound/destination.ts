@@ -51,7 +51,9 @@ export class Destination extends Account implements Side, SetOwner {
 
   /** Replies and forwarded copies for an address that is down keep nothing, however long they claim to live. */
   get idle(): boolean {
-    if (this.sets.some((set) => set.inFlight.awaits())) return false;
+    if (this.turnstile.producers > 0 || this.sets.some((set) => set.inFlight.awaits())) {
+      return false;
+    }
     return this.flushed ||
       this.isDown(this.#parts.clock.now()) &&
         this.connections.every(({ backlog }) => backlog.own === 0);
@@ -87,20 +89,36 @@ export class Destination extends Account implements Side, SetOwner {
     for (const connection of this.connections) connection.interrupt();
   }
 
-  /** Closes sets, after up to `flushMs` for their queues. Later sends get a new one. */
-  async close(
-    flushMs: number,
-    detail: string,
-    sets: readonly ConnectionSet[] = this.sets,
-  ): Promise<void> {
+  /** Makes new connections give this node's present address. Replies follow the old one, so they are waited for. */
+  renew(): void {
+    const { timers, settings } = this.#parts;
+    for (const set of this.sets.filter(({ closing, claimed }) => claimed && !closing)) {
+      set.closing = set.inFlight.awaits();
+      if (set.closing) {
+        timers.until(() => set.idle && !set.inFlight.awaits(), settings.timeouts.transferMs, 50)
+          .then(() => this.#remove([set], "this node's address has changed"));
+      } else {
+        set.claimed = undefined;
+        for (const connection of set.connections) connection.interrupt();
+      }
+    }
+  }
+
+  /** Closes the present sets, after up to `flushMs` for their queues. Later sends get a new one. */
+  async close(flushMs: number, detail: string): Promise<void> {
+    const { sets } = this;
     for (const set of sets) set.closing = true;
     if (flushMs > 0) {
-      for (const connection of sets.flatMap((set) => set.connections)) connection.beginFlush();
+      for (const connection of this.connections) connection.beginFlush();
       // A node that does not listen can get its replies in no other way.
       const done = (set: ConnectionSet): boolean =>
         set.idle && !(set.anonymous && set.inFlight.awaits());
       await this.#parts.timers.until(() => sets.every(done), flushMs);
     }
+    this.#remove(sets, detail);
+  }
+
+  #remove(sets: readonly ConnectionSet[], detail: string): void {
     for (const set of sets) set.close(detail);
     this.sets = this.sets.filter((set) => !sets.includes(set));
   }

@@ -26,9 +26,6 @@ type Needs = Uses<
   | "buffers"
 >;
 
-/** A link that closes sooner than this counts as a failed dial, since a peer may accept and hang up. */
-const STABLE_AFTER_MS = 1000;
-
 /** Once a side connection has reached the peer, an overdue link has this long to show that it works. */
 const RECOVERY_MS = 250;
 
@@ -79,7 +76,8 @@ export class Dialler {
     if (!this.backlog.add(message, payload, now)) return false;
     if (this.backlog.drain !== undefined && !this.#left) return true;
     const hopeless = this.#trouble && (this.#trouble.silent || this.#backoff !== undefined);
-    if (hopeless && message.request?.failFast || this.#left && this.#state === "flushing") {
+    const impatient = message.request?.failFast || this.#trouble?.error instanceof MustListenError;
+    if (hopeless && impatient || this.#left && this.#state === "flushing") {
       this.#failSoon();
     }
     this.connect();
@@ -182,15 +180,14 @@ export class Dialler {
       if (signal.aborted) return;
       const error = cause instanceof Error ? cause : new Error(messageOf(cause));
       const peer = this.#owner.address;
-      const mustListen = error instanceof MustListenError;
       this.#dialling = undefined;
-      this.#lost = !mustListen;
+      this.#lost = !(error instanceof MustListenError);
       this.#trouble = { error, silent: error.name === "TimeoutError" };
       this.#owner.onDialled(error);
       events.emit("connectError", { peer, connection: connectionName(this.type), error });
       presence.onUnreachable(peer);
       this.#backOff(clock.now() - began);
-      if (mustListen) this.backlog.discard({ reason: CLOSED, detail: error.message, cause: error });
+
       this.#fail();
     }
   }
@@ -210,6 +207,11 @@ export class Dialler {
   /** The peer may still await replies. All else waits for its next incarnation. */
   #onGoodbye(line: Line, hasServed: boolean): void {
     if (hasServed) this.#failures = 0;
+    if (hasServed && line.link.ends.resolved.length > 1) {
+      // Another address of the name may do. This link stays open for its replies.
+      line.take("none");
+      return this.#release(line);
+    }
     this.#left = true;
     this.#trouble = { error: new Error("the peer is shutting down"), silent: true };
     line.take("replies");
@@ -275,7 +277,7 @@ export class Dialler {
   #onClose(line: Line, error: Error | undefined): void {
     const { link } = line;
     if (this.line !== line) return void (this.#backoff ?? this.hurry());
-    if (this.#parts.clock.now() - link.openedAt >= STABLE_AFTER_MS) this.#failures = 0;
+    if (!link.young) this.#failures = 0;
     if (error === undefined && !this.#left && (line.retired || !link.heartbeat)) {
       return this.#release(line);
     }
@@ -299,6 +301,9 @@ export class Dialler {
   #fail(): void {
     if (this.#trouble === undefined) return;
     const cause = this.#trouble.error;
+    if (cause instanceof MustListenError) {
+      return this.backlog.discard({ reason: CLOSED, detail: cause.message, cause });
+    }
     const detail = `the peer could not be reached: ${messageOf(cause)}`;
     this.backlog.discard(
       { reason: NODE_DOWN, detail, cause },

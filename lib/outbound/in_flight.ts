@@ -1,13 +1,13 @@
 import type { ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailureReason } from "../base/errors.ts";
-import type { Dialled } from "../connect/dial.ts";
+import type { Answer, Dialled } from "../connect/dial.ts";
 import type { Link } from "../connect/link.ts";
 import type { Uses } from "../node/parts.ts";
 import type { Passage } from "../node/pending.ts";
 import { NoticeKind } from "../wire/notice.ts";
 
-type Needs = Uses<"requests">;
+type Needs = Uses<"local" | "requests">;
 
 /** A link's requests, with what is needed to judge them once it has closed. */
 interface Trip extends Passage {
@@ -46,7 +46,9 @@ export class InFlight {
   /** Starts the passage of a new link. */
   add(link: Link<Dialled>): Passage {
     const { incarnation, requests, type, ends: { address, hello, socket } } = link;
-    const replyAddress = hello?.address ?? socket.remoteAddress;
+    const { local } = this.#parts;
+    const isSelf = local.address !== undefined && local.routesTo(local.address)[0] === address;
+    const replyAddress = hello?.address ?? (isSelf ? local.address! : socket.remoteAddress);
     const node = incarnation ?? replyAddress;
     const trip: Trip = {
       requests,
@@ -69,12 +71,11 @@ export class InFlight {
         this.#reap();
       },
     });
-    this.onAnswer(link.ends);
     return trip;
   }
 
   /** A dial has reached a service. An earlier one is gone if this has its place, or its name. */
-  onAnswer({ hello, address, resolved }: Dialled): void {
+  onAnswer({ hello, address, resolved }: Answer): void {
     for (const trip of this.#trips) {
       if (trip.incarnation === hello?.incarnation) trip.gone = undefined;
       else if (trip.address === address || trip.cut && !resolved.includes(trip.address)) {

@@ -4,6 +4,7 @@ import { RequestFailureReason } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";
 import type { ByteWriter } from "../codec/data_output.ts";
 import { isLegacy } from "../codec/versions.ts";
+import type { Established } from "../connect/admission.ts";
 import type { Uses } from "../node/parts.ts";
 import { writeEnvelope } from "../wire/envelope.ts";
 import { formatOf } from "../wire/format.ts";
@@ -13,7 +14,7 @@ import type { Backlog } from "./backlog.ts";
 import type { OutboundMessage } from "./outbound_message.ts";
 import { BorrowedPayload, type Variant } from "./payload.ts";
 
-type Needs = Uses<"clock" | "buffers">;
+type Needs = Uses<"clock" | "local" | "buffers">;
 
 /**
  * A burst goes out in frames of about this size, so that the peer works on the first while this
@@ -41,9 +42,9 @@ export class Batch {
   /** When the first of the stamps that were gathered in it is too old to send. */
   staleAt = Infinity;
 
-  constructor(parts: Needs) {
-    this.frame = parts.buffers.frames.take().begin(true);
-    this.wallTime = parts.clock.wallTime() | 0;
+  constructor(frame: FrameBuffer, wallTime: number) {
+    this.frame = frame.begin(true);
+    this.wallTime = wallTime;
   }
 }
 
@@ -58,6 +59,7 @@ export class Packer {
   current: Batch | undefined = undefined;
   readonly #parts: Needs;
   readonly #backlog: Backlog;
+  readonly #steady: boolean;
   readonly #version: number;
   readonly #format: WireFormat;
   readonly #from: Endpoint | undefined;
@@ -66,7 +68,13 @@ export class Packer {
   #taking: Taking = "all";
 
   /** `from` is the address that this node claimed, which only versions before 12 write. */
-  constructor(parts: Needs, backlog: Backlog, version: number, from: Endpoint | undefined) {
+  constructor(
+    parts: Needs,
+    backlog: Backlog,
+    { version, hello }: Established,
+    from: Endpoint | undefined,
+  ) {
+    this.#steady = hello !== undefined && !hello.trustsClocks;
     this.#parts = parts;
     this.#backlog = backlog;
     this.#version = version;
@@ -83,13 +91,18 @@ export class Packer {
     return this.#gathered !== undefined || this.first !== undefined;
   }
 
+  /** A receiver that was paused tells messages' ages from these, so they do not step unless it wants dates. */
+  stamp(now: number): number {
+    return this.#steady ? this.#parts.local.steadyStamp(now) : this.#parts.clock.wallTime() | 0;
+  }
+
   /** Takes a message that the backlog has admitted. */
   add(message: OutboundMessage, payload: BorrowedPayload, now: number): void {
     if (!this.#canGather(message, now)) {
       this.spill();
       return this.#backlog.push(message, payload);
     }
-    const batch = this.#gathered ??= new Batch(this.#parts);
+    const batch = this.#gathered ??= new Batch(this.#parts.buffers.frames.take(), this.stamp(now));
     const out = batch.frame.out;
     const expiresIn = Math.ceil(message.deadline - now);
     const staleAt = now + Math.max(MIN_FRESH_MS, Math.min(MAX_FRESH_MS, expiresIn / 1000));
@@ -125,7 +138,8 @@ export class Packer {
   next(now: number): Batch {
     if (this.#gathered !== undefined && now >= this.#gathered.staleAt) this.spill();
     const gathered = this.#gathered;
-    const batch = this.current = gathered ?? new Batch(this.#parts);
+    const batch = this.current = gathered ??
+      new Batch(this.#parts.buffers.frames.take(), this.stamp(now));
     this.#gathered = undefined;
     if (gathered === undefined) this.#fill(batch, now);
     return batch;

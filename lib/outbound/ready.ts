@@ -20,6 +20,8 @@ export interface ReadyOptions {
  * promised. The next one goes when a message has been sent, or else a turn later.
  */
 export class Turnstile {
+  /** How many producers are waiting. */
+  producers = 0;
   readonly #waiters = new Set<() => void>();
   /** Stands for the producer that was let through, until it has sent. */
   #pass: { timed: boolean } | undefined = undefined;
@@ -32,6 +34,7 @@ export class Turnstile {
     signal?: AbortSignal,
   ): Promise<void> {
     let hadTurn = false;
+    this.producers++;
     try {
       while (true) {
         signal?.throwIfAborted();
@@ -56,6 +59,7 @@ export class Turnstile {
         }
       }
     } finally {
+      this.producers--;
       if (this.#pass === undefined) this.#next();
       else this.#limitPass(parts.clock);
     }

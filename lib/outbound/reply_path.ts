@@ -38,6 +38,8 @@ type Needs = Uses<
 /** How long a reply waits for its caller to open a connection, before the caller is dialled back. */
 const CALLER_FIRST_MS = 200;
 
+const LONG_REPLY_BYTES = 2 << 20;
+
 const { URGENT, SMALL, LARGE } = ConnectionType;
 
 /**
@@ -75,8 +77,10 @@ export class ReplyPath {
   /** Takes a connection from the caller. The newest of each type gets the replies. */
   attach(link: Link): void {
     const { side } = link.ends;
-    // The caller is checking on its other connections, so they show that they work.
-    if (side) { for (const { link } of this.writers) link.beat(); }
+    // The caller is checking on its other connections, so those that work in its direction say so.
+    for (const { link } of side ? this.writers : []) {
+      if (link.held || link.heartbeat!.unanswered) link.beat();
+    }
     const writer = new WriteLoop(
       this.#parts,
       link,
@@ -113,6 +117,10 @@ export class ReplyPath {
   ): boolean {
     const backlog = this.backlogs[type - 1];
     const starved = backlog.drain === undefined;
+    // While a long reply is being written, nothing could ask for the connection that a small one needs.
+    if (message.size > LONG_REPLY_BYTES && !this.#isOpen(SMALL) && !this.#isOpen(URGENT)) {
+      this.#ask(SMALL);
+    }
     const added = backlog.add(message, payload, now);
     if (!starved) return added;
     this.#alias = message.route.alias;
@@ -251,13 +259,8 @@ export class Answers extends Account implements Side {
   }
 
   #addPath(caller: ReturnAddress): ReplyPath {
-    const { peers } = this.#parts;
     const path = new ReplyPath(this.#parts, caller, this, this.#read, () => {
       if (this.paths.get(caller.key) === path) this.paths.delete(caller.key);
-      const current = peers.get(this.address)?.sides.replies === this;
-      if (current && this.paths.size === 0 && isClient(this.address)) {
-        peers.forget(this.address, "replies");
-      }
     });
     this.paths.set(caller.key, path);
     return path;

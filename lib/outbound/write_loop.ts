@@ -15,7 +15,7 @@ import type { MessageHolder, OutboundMessage } from "./outbound_message.ts";
 import { Packer, type Taking } from "./packer.ts";
 import type { BorrowedPayload } from "./payload.ts";
 
-type Needs = Uses<"clock" | "scope" | "buffers">;
+type Needs = Uses<"clock" | "scope" | "local" | "buffers">;
 
 /** After this many bytes with more to come, other connections get a turn. */
 const BYTES_PER_TURN = 128 * 1024;
@@ -59,7 +59,7 @@ export class WriteLoop<L extends Link = Link> implements Drain, MessageHolder {
     this.#parts = parts;
     this.#backlog = backlog;
     this.#sender = sender;
-    this.#packer = new Packer(parts, backlog, version, sender?.from);
+    this.#packer = new Packer(parts, backlog, link.ends, sender?.from);
     this.#packer.restrict("none");
     this.#writer = new FrameWriter(socket, format.encoder(writeFraming));
     this.#gap = format.gap(writeFraming);
@@ -191,7 +191,7 @@ export class WriteLoop<L extends Link = Link> implements Drain, MessageHolder {
     const backlog = this.#backlog;
     const output = new WatermarkedOutput(this.#writer, new FrameSupply(buffers, this.#gap), clock);
     const now = clock.now();
-    const length = this.#packer.begin(message, output.out, now, clock.wallTime() | 0);
+    const length = this.#packer.begin(message, output.out, now, this.#packer.stamp(now));
     if (length < 0) return output.discard();
     this.#depart([message], now);
     message.holder = this;

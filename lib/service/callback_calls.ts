@@ -1,7 +1,7 @@
 import { checkMethods } from "../base/check.ts";
 import type { ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint, EndpointLike } from "../base/endpoint.ts";
-import type { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import { type RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { Scope } from "../base/scope.ts";
 import { type Message, MessageFlag } from "../message/message.ts";
 import type { VerbDefinition } from "../message/verb.ts";
@@ -108,7 +108,11 @@ class Teller {
     // If the first copy never ran, the others were never made.
     for (const other of this.hints.keys()) {
       if (other.carrier === request) {
-        requests.fail(other, failure.reason, `it was to go by way of ${from}`);
+        requests.fail(
+          other,
+          failure.remote ? RequestFailureReason.CLOSED : failure.reason,
+          `it was to go by way of ${from}`,
+        );
       }
     }
   }

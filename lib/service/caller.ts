@@ -109,14 +109,17 @@ export class Caller {
 
   /** Like `request`, for one that has options, interceptors or a payload that is encoded already. */
   call(call: Call, value: unknown, captured?: Captured): Promise<unknown> {
-    if (this.#parts.hooks.interceptors.request.length === 0) {
+    const { hooks, local } = this.#parts;
+    if (hooks.interceptors.request.length === 0 || local.phase === "closed") {
       const now = this.#startOf(call.timeoutMs);
       return this.#attempt(call, value, captured, now + call.timeoutMs, now);
     }
     throwIfEnded(call);
     captured ??= this.capture(call.verb, value, call.peer);
+    // A graceful shutdown lets a call finish that began before it.
+    const begun = { ...call, nested: call.nested || !local.stopping };
     this.intercepted++;
-    const request = new InterceptedRequest(this.#parts, this.#leases, call, value, captured);
+    const request = new InterceptedRequest(this.#parts, this.#leases, begun, value, captured);
     return request.run(this.#attempt).finally(this.#onIntercepted);
   }
 

@@ -103,29 +103,37 @@ class Poll {
   ask(caller: Caller, call: Call, value: unknown, captured: Captured, hint?: WriteOutcome): void {
     const { peer } = call;
     let attempt: PendingRequest | undefined;
-    caller.call({ ...call, onAttempt: (request) => attempt = request }, value, captured).then(
+    const onAttempt = (request: PendingRequest): void => void (attempt = request);
+    start(caller, { ...call, onAttempt }, value, captured).then(
       (reply) => {
         hint?.();
         this.#onReply(peer, reply, attempt?.passage?.node ?? peer);
       },
       (error) => {
-        if ([call.signal, call.parent].some((s) => endedBy(call, s) && error === s.reason)) {
-          hint?.();
-          return this.outcome.reject(error);
-        }
         const failure = toFailure(error, peer);
-        hint?.(failure);
-        this.#failures.set(peer, failure);
+        const ended = (signal?: AbortSignal): boolean =>
+          endedBy(call, signal) && error === signal.reason;
+        // A copy that the caller withdraws is not lost, but one that ends with its handler is.
+        hint?.(ended(call.signal) ? undefined : failure);
+        if (ended(call.signal) || ended(call.parent)) return this.outcome.reject(error);
+        const node = failure.remote ? attempt?.passage?.node : undefined;
+        if (node === undefined || this.#isNew(node)) this.#failures.set(peer, failure);
         this.#judge();
       },
     );
   }
 
+  /** A node that has answered under another name is no further voter. */
+  #isNew(node: string): boolean {
+    const isNew = !this.#answered.has(node);
+    if (isNew) this.#answered.add(node);
+    else this.#voters--;
+    return isNew;
+  }
+
   #onReply(peer: Endpoint, value: unknown, node: string): void {
     if (this.#settled) return;
-    if (this.#answered.has(node)) this.#voters--;
-    else {
-      this.#answered.add(node);
+    if (this.#isNew(node)) {
       try {
         (this.#accepts(value, peer) ? this.#replies : this.#rejected).push({ peer, value });
       } catch (error) {
@@ -155,6 +163,15 @@ class Poll {
         new QuorumFailure(needed, this.#replies, new Map(this.#failures), this.#rejected),
       );
     }
+  }
+}
+
+/** An interceptor of one request may have aborted the signal of the next. */
+function start(caller: Caller, call: Call, value: unknown, captured: Captured): Promise<unknown> {
+  try {
+    return caller.call(call, value, captured);
+  } catch (error) {
+    return Promise.reject(error);
   }
 }
 

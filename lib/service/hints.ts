@@ -35,7 +35,7 @@ export class Hints {
       if (write !== undefined && reason !== undefined) events.defer(this.#hint(write, to, reason));
       write = undefined;
     };
-    const lease = this.#leases.take(encoded.bytes.length, () => end(OVERLOADED));
+    const lease = this.#leases.take(encoded, () => end(OVERLOADED));
     if (lease === undefined) end(OVERLOADED);
     this.#leases.spare(lease);
     return (failure) => end(failure && wasLost(failure) ? failure.reason : undefined);

@@ -45,6 +45,7 @@ export class InterceptedRequest {
   #captured: Captured;
   /** The attempts that may have run, or may yet. */
   #attempts: PendingRequest[] = [];
+  #tries = 0;
   #ended = false;
 
   constructor(parts: Needs, leases: Leases, call: Call, payload: unknown, captured: Captured) {
@@ -62,7 +63,7 @@ export class InterceptedRequest {
     };
     this.#captured = captured;
     if ("encoded" in captured) {
-      this.#lease = leases.take(captured.encoded.bytes.length, () => this.#letGo(EVICTED));
+      this.#lease = leases.take(captured.encoded, () => this.#letGo(EVICTED));
       if (this.#lease === undefined) this.#letGo(NO_ROOM);
     }
     this.#deadline = clock.now() + call.timeoutMs;
@@ -83,9 +84,13 @@ export class InterceptedRequest {
       this.#call.onAttempt?.(request);
     };
     const call = { ...this.#call, onAttempt, headers: toHeaders(this.#view.headers) };
-    const reply = attempt(call, this.#view.payload, this.#captured, this.#deadline);
-    this.#leases.spare(this.#lease);
-    return reply;
+    const send = (): Promise<unknown> => {
+      const reply = attempt(call, this.#view.payload, this.#captured, this.#deadline);
+      this.#leases.spare(this.#lease);
+      return reply;
+    };
+    // A refusal comes at once, so a loop of retries would otherwise never let anything else run.
+    return this.#tries++ === 0 ? send() : this.#parts.clock.nextTurn().then(send);
   }
 
   async #onDeadline(): Promise<void> {

@@ -1,19 +1,21 @@
 import { type Linked, List } from "../base/list.ts";
 import { MESSAGE_OVERHEAD_BYTES, mostPermits, type PermitLimits } from "../base/permits.ts";
+import type { OwnedPayload } from "../outbound/payload.ts";
 
-/** Room for one copy of a payload. */
-export class Lease implements Linked<Lease> {
-  previous: Lease | undefined = undefined;
-  next: Lease | undefined = undefined;
-  state: "needed" | "spare" | "ended" = "needed";
-  readonly bytes: number;
+/** The room for one copy of a payload, which the requests of a fan-out share. */
+interface Room extends Linked<Room> {
+  readonly payload: OwnedPayload;
+  readonly leases: Set<Lease>;
+  /** How many of them have yet to send it. While none has, it is in the list of spare ones. */
+  needed: number;
+}
+
+/** One request's claim on a copy. */
+export interface Lease {
+  room: Room | undefined;
+  needed: boolean;
   /** Must let go of the copy, and may not call the application. */
   readonly onEvicted: () => void;
-
-  constructor(bytes: number, onEvicted: () => void) {
-    this.bytes = bytes;
-    this.onEvicted = onEvicted;
-  }
 }
 
 /**
@@ -21,7 +23,8 @@ export class Lease implements Linked<Lease> {
  * send or may send again, and for a hint. Those that were sent make way, oldest first.
  */
 export class Leases {
-  readonly #spare = new List<Lease>();
+  readonly #rooms = new Map<OwnedPayload, Room>();
+  readonly #spare = new List<Room>();
   readonly #spareLimit: number;
   readonly #limit: number;
   #bytes = 0;
@@ -32,28 +35,57 @@ export class Leases {
   }
 
   /** Returns `undefined` if copies that are still needed take all the room. */
-  take(payloadBytes: number, onEvicted: () => void): Lease | undefined {
-    const bytes = payloadBytes + MESSAGE_OVERHEAD_BYTES;
-    for (let oldest; this.#bytes + bytes > this.#spareLimit && (oldest = this.#spare.first);) {
-      this.end(oldest);
-      oldest.onEvicted();
-    }
-    if (this.#bytes + bytes > this.#limit) return undefined;
-    this.#bytes += bytes;
-    return new Lease(bytes, onEvicted);
+  take(payload: OwnedPayload, onEvicted: () => void): Lease | undefined {
+    const room = this.#rooms.get(payload) ?? this.#makeRoom(payload);
+    if (room === undefined) return undefined;
+    const lease = { room, needed: true, onEvicted };
+    if (room.needed++ === 0) this.#spare.remove(room);
+    room.leases.add(lease);
+    return lease;
   }
 
   /** From now on the lease may be evicted. */
   spare(lease: Lease | undefined): void {
-    if (lease?.state !== "needed") return;
-    lease.state = "spare";
-    this.#spare.push(lease);
+    if (lease?.room === undefined || !lease.needed) return;
+    lease.needed = false;
+    if (--lease.room.needed === 0) this.#spare.push(lease.room);
   }
 
   end(lease: Lease | undefined): void {
-    if (lease === undefined || lease.state === "ended") return;
-    if (lease.state === "spare") this.#spare.remove(lease);
-    lease.state = "ended";
-    this.#bytes -= lease.bytes;
+    if (lease?.room === undefined) return;
+    const { room } = lease;
+    this.spare(lease);
+    lease.room = undefined;
+    room.leases.delete(lease);
+    if (room.leases.size > 0) return;
+    this.#spare.remove(room);
+    this.#rooms.delete(room.payload);
+    this.#bytes -= chargeOf(room.payload);
   }
+
+  #makeRoom(payload: OwnedPayload): Room | undefined {
+    const bytes = chargeOf(payload);
+    for (let oldest; this.#bytes + bytes > this.#spareLimit && (oldest = this.#spare.first);) {
+      for (const lease of oldest.leases) {
+        this.end(lease);
+        lease.onEvicted();
+      }
+    }
+    if (this.#bytes + bytes > this.#limit) return undefined;
+    const room: Room = {
+      payload,
+      leases: new Set(),
+      needed: 0,
+      previous: undefined,
+      next: undefined,
+    };
+    this.#bytes += bytes;
+    this.#rooms.set(payload, room);
+    this.#spare.push(room);
+    return room;
+  }
+}
+
+function chargeOf({ bytes }: OwnedPayload): number {
+  return bytes.length + MESSAGE_OVERHEAD_BYTES;
 }

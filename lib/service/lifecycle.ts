@@ -32,7 +32,6 @@ const HOLD_MS = 10;
 export class Lifecycle implements AcceptTarget {
   readonly #parts: Needs;
   readonly #paths: Paths;
-  readonly #caller: { readonly intercepted: number };
   #listener: InboundListener | undefined;
   #starting: Promise<void> | undefined;
   #waiters: PromiseWithResolvers<void> | undefined;
@@ -40,10 +39,9 @@ export class Lifecycle implements AcceptTarget {
   #sweeping = false;
   #letGo: (() => void) | undefined;
 
-  constructor(parts: Needs, paths: Paths, caller: { readonly intercepted: number }) {
+  constructor(parts: Needs, paths: Paths) {
     this.#parts = parts;
     this.#paths = paths;
-    this.#caller = caller;
     parts.requests.onTimeout = (peer) => this.#onTimeout(peer);
     parts.local.onEarlyUse = () => {
       this.#sweepLater();
@@ -90,7 +88,7 @@ export class Lifecycle implements AcceptTarget {
   }
 
   async #start(): Promise<void> {
-    const { local, settings } = this.#parts;
+    const { local } = this.#parts;
     try {
       const listener = await local.bind();
       if (local.stopping) {
@@ -101,14 +99,7 @@ export class Lifecycle implements AcceptTarget {
       this.#listener = new InboundListener(this.#parts, listener, this);
       this.#sweepLater();
       if (local.followsName) this.#followOwnName();
-      // Connections that gave no address end once their replies have come.
-      for (const peer of this.#paths.outbound.peers.all()) {
-        peer.close(
-          settings.timeouts.transferMs,
-          "the service began to listen",
-          peer.sets.filter((set) => set.anonymous),
-        );
-      }
+      this.#renew();
       this.#waiters?.resolve();
     } catch (error) {
       this.#starting = undefined;
@@ -141,7 +132,7 @@ export class Lifecycle implements AcceptTarget {
 
   #hasWork(): boolean {
     // Ending with a message unconfirmed could reset the connection, and lose it.
-    return this.#caller.intercepted > 0 || isBusy(this.#parts, this.#paths) ||
+    return isBusy(this.#parts, this.#paths) ||
       this.#paths.inbound.links.some(({ heartbeat }) =>
         heartbeat!.unanswered && !heartbeat!.overdue
       );
@@ -166,13 +157,13 @@ export class Lifecycle implements AcceptTarget {
     timers.after(OWN_NAME_MS, async () => {
       if (local.stopping) return;
       this.#followOwnName();
-      // Peers learn the new address from new connections.
-      if (await local.refresh().catch(() => false)) {
-        for (const peer of this.#paths.outbound.peers.all()) {
-          peer.interrupt();
-        }
-      }
+      if (await local.refresh().catch(() => false)) this.#renew();
     });
+  }
+
+  /** Peers learn a new address from new connections. */
+  #renew(): void {
+    for (const peer of this.#paths.outbound.peers.all()) peer.renew();
   }
 
   #onTimeout(address: Endpoint): ReturnType<TimeoutObserver> {

@@ -101,8 +101,13 @@ export class MessagingService implements AsyncDisposable {
     this.#streams = new Streams(parts);
     this.#caller = new Caller(parts, this.#outbound);
     this.#caller.hints.onHint = options.onHint;
-    const paths = { inbound: this.#inbound, outbound: this.#outbound, streams: this.#streams };
-    this.#lifecycle = new Lifecycle(parts, paths, this.#caller);
+    const paths = {
+      inbound: this.#inbound,
+      outbound: this.#outbound,
+      streams: this.#streams,
+      caller: this.#caller,
+    };
+    this.#lifecycle = new Lifecycle(parts, paths);
     this.clock = parts.clock;
     this.callbacks = parts.requests.callbacks;
     this.inboundSink = parts.hooks.inboundSink;
@@ -208,7 +213,7 @@ export class MessagingService implements AsyncDisposable {
     return this.#caller.send(message, to, connection);
   }
 
-  /** Sends a request. If it is refused, `onFailure` is called before this returns. */
+  /** Sends a request. If it is refused, `onFailure` is called before this returns, or else soon after if the call comes from a callback. */
   sendWithCallback<Response>(
     message: Message<unknown, Response>,
     to: EndpointLike,

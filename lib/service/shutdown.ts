@@ -17,11 +17,12 @@ const FAREWELL_MS = 250;
 /** A peer that has been silent this long is not waited for to confirm the end. */
 const SILENT_MS = 1000;
 
-/** The halves of a service, and its streams. */
+/** The halves of a service, its streams and its calls. */
 export interface Paths {
   readonly inbound: Inbound;
   readonly outbound: Outbound;
   readonly streams: Streams;
+  readonly caller: { readonly intercepted: number };
 }
 
 /** How to close. */
@@ -41,8 +42,8 @@ export function graceOf(options: CloseOptions): number {
 }
 
 /** Whether work is under way, in either direction. */
-export function isBusy(parts: Needs, { inbound, outbound, streams }: Paths): boolean {
-  return parts.requests.size + inbound.dispatcher.active + streams.size > 0 ||
+export function isBusy(parts: Needs, { inbound, outbound, streams, caller }: Paths): boolean {
+  return parts.requests.size + caller.intercepted + inbound.dispatcher.active + streams.size > 0 ||
     outbound.peers.all().some(({ sets }) => sets.some((set) => !set.idle)) ||
     outbound.answers.all().some(({ flushed }) => !flushed);
 }
@@ -75,6 +76,7 @@ export class Shutdown {
     // A handler or a callback may be the caller, in the middle of a delivery.
     await undefined;
     for (const link of inbound.links) link.sayGoodbye();
+    for (const peer of outbound.peers.all()) for (const set of peer.sets) set.repeatGoodbye();
     // The listener stays open meanwhile, since callers may have to dial for their replies.
     await timers.until(() => {
       if (clock.now() >= this.#deadline) return true;

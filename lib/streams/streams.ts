@@ -10,7 +10,7 @@ import {
 import { messageOf, show } from "../base/text.ts";
 import { isLegacy } from "../codec/versions.ts";
 import type { Established } from "../connect/admission.ts";
-import { dial } from "../connect/dial.ts";
+import { dial, type Dialled } from "../connect/dial.ts";
 import { type HeadersLike, headerText, toHeaders } from "../message/message.ts";
 import { encodeParams, type Extras } from "../message/params.ts";
 import type { Direction } from "../node/events.ts";
@@ -152,7 +152,7 @@ export class Streams {
     signal?.addEventListener("abort", onAbort);
     try {
       const params = encodeParams({ headers }, 0, local.rules);
-      const work = scope.run(() => this.#open(slot, peer, name, params));
+      const work = scope.run(() => this.#open(slot, peer, name, params, timeoutMs !== undefined));
       const session = await (timeoutMs === undefined
         ? work
         : timers.limit(work, timeoutMs, "opening it", slot.opening.signal));
@@ -179,7 +179,16 @@ export class Streams {
     const release = this.#occupy(slot, peer, "inbound");
     const session = slot.session = new StreamSession(this.#parts, peer, socket, input);
     const handled = this.#run(slot, session, peer).catch((error) => session.abort(error));
-    Promise.all([handled, session.closed.then(() => slot.connected = false)]).then(release);
+    session.closed.then(() => {
+      const { timers, settings } = this.#parts;
+      slot.connected = false;
+      // A handler that never ends must not keep the place of a stream that is long gone.
+      const timer = timers.after(
+        settings.timeouts.transferMs,
+        () => slot.receiver?.holdsData || release(),
+      );
+      handled.then(() => (timers.cancel(timer), release()));
+    });
     return session.closed;
   }
 
@@ -203,16 +212,19 @@ export class Streams {
     slot: Slot,
     peer: Endpoint,
     name: string,
-    params?: Uint8Array,
+    params: Uint8Array | undefined,
+    patient: boolean,
   ): Promise<StreamSession> {
     const { local, timers, settings } = this.#parts;
     const { signal } = slot.opening;
     const claim = (socket: Socket): Endpoint | undefined => local.aliasOn(socket) ?? local.address;
-    const { socket, input, version } = await dial(
-      this.#parts,
-      { peer, purpose: "stream", claim },
-      signal,
-    );
+    const connect = (): Promise<Dialled> =>
+      dial(this.#parts, { peer, purpose: "stream", claim }, signal).catch((error) => {
+        // A caller's own timeout may be longer than that of one dial.
+        if (patient && !signal.aborted && error?.name === "TimeoutError") return connect();
+        throw error;
+      });
+    const { socket, input, version } = await connect();
     if (isLegacy(version) || signal.aborted) {
       socket.close();
       signal.throwIfAborted();

@@ -19,7 +19,7 @@ import { resolve } from "./system.ts";
 import { tcpTransport } from "./tcp.ts";
 import { verifyPeer } from "./tls_peer.ts";
 import { checkTlsRuntime } from "./tls_runtime.ts";
-import type { Listener, Socket, Transport } from "./transport.ts";
+import { type Listener, OwnCertificateError, type Socket, type Transport } from "./transport.ts";
 import { chainProblem, inherentProblem } from "./trust.ts";
 
 /** The `tls` option. */
@@ -234,7 +234,7 @@ async function secure(
   const problem = usage === "serverAuth" ? ownProblem(own, usage) : await diallerProblem(own);
   if (problem !== undefined) {
     socket.explainSilence = (cause): Error =>
-      new Error(
+      new OwnCertificateError(
         "the peer closed the connection after the TLS handshake, as it does when it refuses a " +
           `certificate; on this node, ${problem}`,
         cause === null ? undefined : { cause },

@@ -60,3 +60,6 @@ export interface Transport {
   /** Dials an IP address. `peerName` is the host that the caller asked for, for TLS to verify. */
   connect(address: HostAndPort, signal: AbortSignal, peerName: string): Promise<Socket>;
 }
+
+/** A peer left without a word, and this node's own certificate is the likely reason. */
+export class OwnCertificateError extends Error {}

@@ -28,10 +28,14 @@ export interface Hello {
   readonly to?: string;
   /** From the dialler: the longest that it stays silent. */
   readonly beatMs?: number;
-  /** From the acceptor: it is shutting down, and takes nothing but replies. */
+  /** It is shutting down, and takes nothing but replies. */
   readonly leaving?: boolean;
   /** From the dialler: the connection is for control messages alone. */
   readonly side?: boolean;
+  /** Its timestamp now, from a clock that never steps. Its envelopes go on from there. */
+  readonly stamp?: number;
+  /** It wants true dates in envelopes instead. */
+  readonly trustsClocks?: boolean;
 }
 
 /** The most bytes that the fields may take. */
@@ -86,6 +90,8 @@ const FIELDS: readonly (readonly [keyof Hello, Codec<unknown>])[] = [
   ],
   ["leaving", flag],
   ["side", flag],
+  ["stamp", fieldOf<number>((stamp, out) => out.writeInt(stamp), (input) => input.readInt())],
+  ["trustsClocks", flag],
 ];
 
 /** The bytes of a hello. */

@@ -22,5 +22,6 @@ test("the examples of codecs run, with no permission but the network and no eval
     "granted for 30 s\n",
     "a for 60 s\nb for good\n",
     "1\n2\n",
+    "1048576\n",
   ]);
 });

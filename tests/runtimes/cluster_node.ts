@@ -18,12 +18,15 @@ node.on("corruption", () => process.exit(1));
 node.handle(Echo, (payload) => payload);
 node.handleStream("echo", ({ readable, writable }) => readable.pipeTo(writable));
 
-/** The caller of `Hang` waits on this until the handler runs. */
+/** The caller of `Hang` waits on this until the handler runs, and again until its signal has aborted. */
 let started = Promise.withResolvers<void>();
 node.handle(Started, () => (started.resolve(), ""));
-node.handle(Hang, async (caller) => {
+node.handle(Hang, async (caller, { signal }) => {
+  const aborted = new Promise((resolve) => signal.onabort = resolve);
   await node.request(Started, "", caller);
-  return await new Promise<string>(() => {});
+  await aborted;
+  await node.request(Started, "", caller);
+  return "";
 });
 
 /** Half of it compresses, and half does not. */
@@ -54,10 +57,15 @@ const EXCHANGES: Record<string, (peer: string) => Promise<unknown>> = {
   async cancellation(peer) {
     started = Promise.withResolvers();
     const controller = new AbortController();
-    const request = node.request(Hang, node.address, peer, { signal: controller.signal });
+    const request = node.request(Hang, node.address, peer, {
+      signal: controller.signal,
+      timeoutMs: 3_600_000,
+    });
     await Promise.race([started.promise, request]);
+    started = Promise.withResolvers();
     controller.abort(new Error("given up"));
     await assert.rejects(request, /given up/);
+    await started.promise;
   },
 };
 

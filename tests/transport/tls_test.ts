@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { X509Certificate } from "node:crypto";
-import { Message, MessagingService, type PeerIdentity, type TlsOptions } from "../../mod.ts";
+import { Message, MessagingService, type PeerIdentity, type TlsOptions, Verb } from "../../mod.ts";
 import { Identity } from "../support/certificates.ts";
 import {
   assertBytes,
@@ -191,7 +191,9 @@ live("optional TLS lets a cluster turn it on node by node", async (cluster) => {
   for (const [first, second, encrypted] of steps) {
     const [a, b] = [await cluster.node(first), await cluster.node(second)];
     await a.request(Urgent, "", b.address);
-    assert.deepEqual(a.seen.connect.map((event) => event.encrypted), [encrypted, encrypted]);
+    assert.deepEqual(a.seen.connect.map((event) => event.encrypted), [encrypted]);
+    await b.request(Urgent, "", a.address);
+    assert.deepEqual(b.seen.connect.map((event) => event.encrypted), [encrypted, encrypted]);
   }
   const untrusted = await cluster.node({ tls: { ...otherCa.issue(), optional: true } });
   assert.match(
@@ -275,6 +277,7 @@ live("a TLS peer that is killed is an ordinary disconnect", async (cluster) => {
     console.log("ready");`,
   ], { cwd: pathOf(".") });
   await child.line();
+  await node.request(Verb.ECHO_REQ, undefined, node.seen.connect[0].peer);
   child.kill();
   while (node.seen.disconnect.length < 2) await node.next("disconnect");
   assert.deepEqual([node.seen.corruption, node.out.activeConnections], [[], 0]);
