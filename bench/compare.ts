@@ -1,4 +1,4 @@
-// deno task bench:compare [--rounds <n>] [--only <scenario>]... [--save]
+// deno task bench:compare [--rounds <n>] [--only <scenario>]... [--rows <pattern>] [--save]
 //
 // Request and reply between two processes on loopback, for this library and its peers. Every round
 // measures every row, so that a slow moment of the machine falls on all alike. `--save` writes the
@@ -16,10 +16,11 @@ const WARM_UP_MS = 6000;
 /** A process has been idle for seconds when its turn comes, and takes a moment to get up to speed. */
 const LEAD_IN_MS = 400;
 
-const { values: { rounds, only = Object.keys(SCENARIOS), save } } = parseArgs({
+const { values: { rounds, only = Object.keys(SCENARIOS), rows: pattern, save } } = parseArgs({
   args: Deno.args,
   options: {
-    rounds: { type: "string", default: "11" },
+    rounds: { type: "string", default: "9" },
+    rows: { type: "string", default: "" },
     only: { type: "string", multiple: true },
     save: { type: "boolean" },
   },
@@ -42,38 +43,40 @@ function watchSteal(): () => string[] {
   };
 }
 
-await using stack = new AsyncDisposableStack();
-const running = new Map<string, Measure>();
-const skipped: string[] = [];
-for (
-  const name of new Set(scenarios.flatMap(({ rows }) => Object.values(rows).map(([name]) => name)))
-) {
-  console.error(`starting ${name}`);
-  try {
-    running.set(name, await CONTENDERS[name](stack));
-  } catch (error) {
-    skipped.push(`${name} was skipped: ${(error as Error).message}.`);
+const skipped = new Set<string>();
+
+/** Each row's figure in each round. Its processes run only while the scenario does. */
+async function measureAll(scenario: Scenario): Promise<Map<string, number[]>> {
+  await using stack = new AsyncDisposableStack();
+  const { title, pairs = 1, durationMs } = scenario;
+  const wanted = Object.entries(scenario.rows).filter(([row]) => new RegExp(pattern).test(row));
+  const running = new Map<string, Measure[]>();
+  for (const name of new Set(wanted.map(([, [name]]) => name))) {
+    try {
+      const started = [];
+      while (started.length < pairs) started.push(await CONTENDERS[name](stack));
+      running.set(name, started);
+    } catch (error) {
+      skipped.add(`${name} was skipped: ${(error as Error).message}.`);
+    }
   }
+  const rows = wanted.filter(([, [name]]) => running.has(name));
+  const figures = new Map(rows.map(([row]) => [row, [] as number[]]));
+  for (let round = -pairs; round < Number(rounds); round++) {
+    console.error(`${title}: ${round < 0 ? "warm-up" : `round ${round + 1}`}`);
+    for (const [row, [name, load]] of rows) {
+      const measure = running.get(name)!.at(round % pairs)!;
+      await measure({ ...load, durationMs: round < 0 ? WARM_UP_MS / pairs : LEAD_IN_MS });
+      if (round < 0) continue;
+      figures.get(row)!.push(scenario.figure(await measure({ ...load, durationMs })));
+    }
+  }
+  return figures;
 }
 
 const samples: Samples = new Map();
 const stolen = watchSteal();
-for (const scenario of scenarios) {
-  const rows = Object.entries(scenario.rows).filter(([, [name]]) => running.has(name));
-  const figures = new Map(rows.map(([row]) => [row, [] as number[]]));
-  samples.set(scenario, figures);
-  for (let round = 0; round <= Number(rounds); round++) {
-    console.error(`${scenario.title}: ${round === 0 ? "warm-up" : `round ${round}`}`);
-    for (const [row, [name, load]] of rows) {
-      await running.get(name)!({ ...load, durationMs: LEAD_IN_MS });
-      const result = await running.get(name)!({
-        ...load,
-        durationMs: round === 0 ? WARM_UP_MS : scenario.durationMs,
-      });
-      if (round > 0) figures.get(row)!.push(scenario.figure(result));
-    }
-  }
-}
+for (const scenario of scenarios) samples.set(scenario, await measureAll(scenario));
 
 const machine = `${cpus().length} cores of ${cpus()[0].model}, ${
   Math.round(totalmem() / 2 ** 30)

@@ -1,8 +1,14 @@
 // This library, with its defaults unless the variant names a change.
 
-import { setImmediate } from "node:timers";
-import { bytes, defineVerb, json, type MessagingOptions, MessagingService } from "../../mod.ts";
-
+import { cbor } from "../../cbor.ts";
+import {
+  bytes,
+  defineVerb,
+  json,
+  type MessagingOptions,
+  MessagingService,
+  pooledBytes,
+} from "../../mod.ts";
 import { type Call, InOrder } from "./peer.ts";
 
 const Echo = defineVerb({ id: 1000, name: "ECHO_BYTES", request: bytes, response: bytes });
@@ -13,24 +19,34 @@ const Urgent = defineVerb({
   response: bytes,
   priority: "urgent",
 });
-const Row = json<{ tag: number; key: string; value: string; tags: string[] }>();
-const EchoJson = defineVerb({ id: 1002, name: "ECHO_JSON", request: Row, response: Row });
 
-/** Frees a payload once this turn is done with it, so that the collector need not find it. */
-function freeLater(payload: Uint8Array): Uint8Array {
-  setImmediate(() => (payload.buffer as ArrayBuffer).transfer(0));
-  return payload;
+interface Row {
+  tag: number;
+  key: string;
+  value: string;
+  tags: string[];
 }
+const ROW_VERBS = {
+  json: defineVerb({ id: 1002, name: "JSON", request: json<Row>(), response: json<Row>() }),
+  cbor: defineVerb({ id: 1003, name: "CBOR", request: cbor<Row>(), response: cbor<Row>() }),
+};
+const Pooled = defineVerb({
+  id: 1004,
+  name: "POOLED",
+  request: pooledBytes,
+  response: pooledBytes,
+});
 
 async function start(variant: string, tls: MessagingOptions["tls"]): Promise<MessagingService> {
   const service = new MessagingService({
     port: 0,
     tls,
-    framing: variant === "lz4" ? "lz4" : "crc",
+    framing: variant.includes("lz4") ? "lz4" : "crc",
   });
-  service.handle(Echo, variant === "freed" ? freeLater : (payload) => payload);
+  service.handle(Echo, (payload) => payload);
+  service.handle(Pooled, (payload) => payload);
   service.handle(Urgent, (payload) => payload);
-  service.handle(EchoJson, (row) => row);
+  for (const verb of Object.values(ROW_VERBS)) service.handle(verb, (row) => row);
   service.handleStream("echo", ({ readable, writable }) => {
     const writer = writable.getWriter();
     return readAll(readable, variant, (chunk) => writer.write(chunk));
@@ -40,7 +56,7 @@ async function start(variant: string, tls: MessagingOptions["tls"]): Promise<Mes
 }
 
 export async function serve(variant: string): Promise<string> {
-  const tls = variant === "tls"
+  const tls = variant.includes("tls")
     ? new (await import("../../tests/support/certificates.ts")).Identity("authority").issue()
     : undefined;
   const count = Number(/^(\d+) peers$/.exec(variant)?.[1] ?? 1);
@@ -53,13 +69,16 @@ export async function connect(server: string, variant: string): Promise<Call> {
   const service = await start(variant, tls);
   const [to] = addresses;
   if (variant.endsWith("stream")) return await overStream(service, to, variant);
-  if (variant === "freed") return (payload) => service.request(Echo, payload, to).then(freeLater);
-  if (variant === "json") {
+  if (variant.includes("pooledBytes")) {
+    return (payload, urgent) => service.request(urgent ? Urgent : Pooled, payload, to);
+  }
+  if (variant === "json" || variant === "cbor") {
+    const verb = ROW_VERBS[variant];
     let tag = 0;
     return async (payload) => {
       // About 128 bytes of JSON.
       const row = { tag: tag++, key: "user:0000012345", value: "v".repeat(56), tags: ["a", "b"] };
-      if ((await service.request(EchoJson, row, to)).tag !== row.tag) {
+      if ((await service.request(verb, row, to)).tag !== row.tag) {
         throw new Error("A wrong reply");
       }
       return payload;

@@ -1,5 +1,4 @@
-// The limit: bytes through one TCP socket, with no framing, ids, checksums or allocation. The
-// variant "two" replies on a second socket, as Cassandra's protocol must.
+// The limit: bytes through one TCP socket, with no framing, ids, checksums or allocation.
 
 import { type Call, InOrder } from "./peer.ts";
 
@@ -22,34 +21,23 @@ async function readAll(
   }
 }
 
-async function socketsFrom(
-  open: () => Promise<Deno.TcpConn>,
-  variant: string,
-): Promise<Deno.TcpConn[]> {
-  const first = await open();
-  const sockets = [first, variant === "two" ? await open() : first];
-  for (const conn of sockets) conn.setNoDelay(true);
-  return sockets;
-}
-
-export function serve(variant: string): Promise<string> {
+export function serve(): Promise<string> {
   const listener = Deno.listen({ hostname: "127.0.0.1", port: 0 });
-  socketsFrom(() => listener.accept(), variant).then(([requests, replies]) =>
-    readAll(requests, (buffer, length) => writeAll(replies, buffer.subarray(0, length)))
-  );
+  listener.accept().then((conn) => {
+    conn.setNoDelay(true);
+    return readAll(conn, (buffer, length) => writeAll(conn, buffer.subarray(0, length)));
+  });
   return Promise.resolve(String(listener.addr.port));
 }
 
-export async function connect(port: string, variant: string): Promise<Call> {
-  const [requests, echoes] = await socketsFrom(
-    () => Deno.connect({ hostname: "127.0.0.1", port: Number(port) }),
-    variant,
-  );
+export async function connect(port: string): Promise<Call> {
+  const conn = await Deno.connect({ hostname: "127.0.0.1", port: Number(port) });
   const replies = new InOrder();
+  conn.setNoDelay(true);
   let writing = Promise.resolve();
-  readAll(echoes, (buffer, length) => replies.onBytes(buffer, length));
+  readAll(conn, (buffer, length) => replies.onBytes(buffer, length));
   return (payload) => {
-    writing = writing.then(() => writeAll(requests, payload));
+    writing = writing.then(() => writeAll(conn, payload));
     return replies.expect(payload);
   };
 }

@@ -1,7 +1,8 @@
 // Starts the processes of each contender. They end when the stack is disposed, or when this process does.
 
 import { hasJava, Jvm } from "../../tests/interop/jvm.ts";
-import { Child, freePort, isInstalled, pathOf, run } from "../../tests/support/process.ts";
+import type { RUNTIMES } from "../../tests/runtimes/tools.ts";
+import { Child, freePort, isInstalled, pathOf } from "../../tests/support/process.ts";
 import type { Load, Result } from "./load.ts";
 
 export type Measure = (load: Load) => Promise<Result>;
@@ -23,8 +24,25 @@ async function pair(
 /** A module of bench/peers, on Deno. */
 export function onDeno(peer: string, variant = ""): Contender {
   const flags = ["grpc", "nats"].includes(peer) ? ["-A", ...PEERS_CONFIG] : ["-A"];
+  const module = pathOf(`bench/peers/${peer}.ts`);
   return (stack) =>
-    pair(stack, (args) => Child.deno("bench/support/worker.ts", [peer, variant, ...args], flags));
+    pair(stack, (args) => Child.deno("bench/support/worker.ts", [module, variant, ...args], flags));
+}
+
+/** The same on Node or Bun, as a bundle of JavaScript beside the peers' packages. */
+export function on(runtime: keyof typeof RUNTIMES, peer: string, variant = ""): Contender {
+  return async (stack) => {
+    const { ESBUILD, must, RUNTIMES } = await import("../../tests/runtimes/tools.ts");
+    const folder = pathOf("bench/peers");
+    await must(folder, Deno.execPath(), "install");
+    const flags = "--bundle --format=esm --platform=node --target=node22 --packages=external";
+    const files: string[] = [];
+    for (const [name, source] of [["worker", "../support/worker.ts"], [peer, `${peer}.ts`]]) {
+      files.push(`${folder}/node_modules/bench_${name}.mjs`);
+      await must(folder, ESBUILD, source, ...flags.split(" "), `--outfile=${files.at(-1)}`);
+    }
+    return await pair(stack, (args) => new Child(RUNTIMES[runtime], [...files, variant, ...args]));
+  };
 }
 
 export const nats: Contender = async (stack) => {
@@ -34,19 +52,6 @@ export const nats: Contender = async (stack) => {
     new Child("nats-server", ["--addr", "127.0.0.1", "--port", `${port}`], { stderr: "null" }),
   );
   return await onDeno("nats", `127.0.0.1:${port}`)(stack);
-};
-
-export const zeromq: Contender = async (stack) => {
-  if (!await isInstalled("node")) throw new Error("Node is not installed");
-  const script = pathOf("bench/peers/node_modules/zeromq_worker.mjs");
-  const source = pathOf("bench/peers/zeromq_worker.ts");
-  for (
-    const args of [["install"], ["bundle", "--external", "zeromq", "--output", script, source]]
-  ) {
-    const { code, stderr } = await run(Deno.execPath(), args, { cwd: pathOf("bench/peers") });
-    if (code !== 0) throw new Error(stderr);
-  }
-  return await pair(stack, (args) => new Child("node", [script, ...args]));
 };
 
 /** With `inline`, handlers and callbacks run on the network threads, and not on their stages. */

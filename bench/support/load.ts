@@ -71,7 +71,9 @@ export async function saturate(
   let count = 0;
   await Promise.all(payloads.map(async (payload) => {
     while (more()) {
-      check(await call(stamp(payload)), payload);
+      const reply: Uint8Array & Partial<Disposable> = await call(stamp(payload));
+      check(reply, payload);
+      reply[Symbol.dispose]?.();
       count++;
     }
   }));

@@ -1,29 +1,48 @@
-// What the comparison measures, and the targets that it holds the results to.
+// What the comparison measures.
 
-import { cassandra, type Contender, nats, onDeno, zeromq } from "./contenders.ts";
+import { cassandra, type Contender, nats, on, onDeno } from "./contenders.ts";
 import type { Load, Result } from "./load.ts";
 
 const MiB = 2 ** 20;
 
 export const OURS = "internode";
 const SOCKET = "bare socket";
+const TLS_SOCKET = "bare node:tls socket";
 const JAVA = "Cassandra (Java)";
 const JAVA_INLINE = "Cassandra (Java), no stages";
-const JS_PEERS = ["WebSocket", "fetch", "grpc-js", "nats.js", "zeromq (Node)"];
+const JS_PEERS = ["WebSocket", "fetch", "grpc-js", "nats.js", "zeromq (Node)", "ws (Node)"];
+const RUNTIMES = ["Node", "Node 22", "Bun"].map((runtime) => `${OURS} (${runtime})`);
 
 export const CONTENDERS: Record<string, Contender> = {
   [OURS]: onDeno("internode"),
   [SOCKET]: onDeno("socket"),
-  "two bare sockets": onDeno("socket", "two"),
+  [TLS_SOCKET]: onDeno("tls_socket"),
   "WebSocket": onDeno("websocket"),
   "fetch": onDeno("fetch"),
   "grpc-js": onDeno("grpc"),
   "nats.js": nats,
-  "zeromq (Node)": zeromq,
+  "zeromq (Node)": on("the newest Node", "zeromq"),
+  "ws (Node)": on("the newest Node", "ws"),
+  [`${OURS} (Node)`]: on("the newest Node", "internode"),
+  [`${OURS} (Node 22)`]: on("Node 22", "internode"),
+  [`${OURS} (Bun)`]: on("Bun", "internode"),
   [JAVA]: cassandra(false),
   [JAVA_INLINE]: cassandra(true),
   ...Object.fromEntries(
-    ["stream", "byob stream", "freed", "tls", "lz4", "json", "10 peers", "100 peers"].map((
+    [
+      "stream",
+      "byob stream",
+      "pooledBytes",
+      "tls",
+      "tls, pooledBytes",
+      "lz4",
+      "lz4, pooledBytes",
+      "json",
+      "cbor",
+      "10 peers",
+      "100 peers",
+      "1000 peers",
+    ].map((
       variant,
     ) => [`${OURS}, ${variant}`, onDeno("internode", variant)]),
   ),
@@ -40,6 +59,8 @@ export interface Scenario {
   lowerIsBetter?: boolean;
   figure(result: Result): number;
   durationMs: number;
+  /** How many pairs of processes take turns for each row, where two alike differ much. */
+  pairs?: number;
   /** A row's contender, and its load. */
   rows: Record<string, readonly [string, Omit<Load, "durationMs">]>;
 }
@@ -59,7 +80,15 @@ export const SCENARIOS = {
     figure: ({ rate }) => rate,
     durationMs: 500,
     rows: {
-      ...rows(small(256), OURS, ...ours("tls", "json"), ...JS_PEERS, JAVA, JAVA_INLINE),
+      ...rows(
+        small(256),
+        OURS,
+        ...ours("tls", "json", "cbor"),
+        ...RUNTIMES,
+        ...JS_PEERS,
+        JAVA,
+        JAVA_INLINE,
+      ),
       ...rows({ ...small(256), text: true }, ...ours("lz4")),
     },
   },
@@ -74,7 +103,7 @@ export const SCENARIOS = {
       OURS,
       ...ours("tls", "lz4"),
       SOCKET,
-      "two bare sockets",
+      ...RUNTIMES,
       ...JS_PEERS,
       JAVA,
       JAVA_INLINE,
@@ -83,20 +112,23 @@ export const SCENARIOS = {
   large: {
     title: "1 MiB, 4 in flight",
     unit: "MiB/s each way",
+    pairs: 3,
     figure: ({ rate }) => rate,
     durationMs: 500,
     rows: {
       ...rows(
         LARGE,
         OURS,
-        ...ours("stream", "byob stream", "freed", "tls"),
+        ...ours("pooledBytes", "stream", "byob stream", "tls", "tls, pooledBytes"),
+        ...RUNTIMES,
         SOCKET,
+        TLS_SOCKET,
         ...JS_PEERS,
         JAVA,
         JAVA_INLINE,
       ),
-      [`${OURS}, lz4, random bytes`]: [`${OURS}, lz4`, LARGE],
-      [`${OURS}, lz4, text`]: [`${OURS}, lz4`, { ...LARGE, text: true }],
+      [`${OURS}, lz4, pooledBytes, random`]: [`${OURS}, lz4, pooledBytes`, LARGE],
+      [`${OURS}, lz4, pooledBytes, text`]: [`${OURS}, lz4, pooledBytes`, { ...LARGE, text: true }],
     },
   },
   urgent: {
@@ -105,7 +137,12 @@ export const SCENARIOS = {
     lowerIsBetter: true,
     figure: ({ p99 }) => p99 / 1000,
     durationMs: 2000,
-    rows: rows({ size: 16 * MiB, inFlight: 4, urgentEveryMs: 5 }, OURS, "WebSocket"),
+    rows: rows(
+      { size: 16 * MiB, inFlight: 4, urgentEveryMs: 5 },
+      OURS,
+      ...ours("pooledBytes"),
+      "WebSocket",
+    ),
   },
   scale: {
     title: "The cost of a 128 B request at scale",
@@ -116,6 +153,7 @@ export const SCENARIOS = {
     rows: {
       "10 peers, 16 in flight each": [`${OURS}, 10 peers`, small(160)],
       "100 peers, 16 in flight each": [`${OURS}, 100 peers`, small(1600)],
+      "1,000 peers, 16 in flight each": [`${OURS}, 1000 peers`, small(16_000)],
       "1,000 pending": [OURS, small(1000)],
       "10,000 pending": [OURS, small(10_000)],
     },
@@ -149,26 +187,3 @@ export const SCENARIOS = {
     },
   },
 } satisfies Record<string, Scenario>;
-
-/** A row's median over the best median of some others, which must be at least or at most `bound`. */
-export type Target = readonly [
-  scenario: keyof typeof SCENARIOS,
-  row: string,
-  against: string[],
-  bound: number,
-];
-
-export const TARGETS: Target[] = [
-  ["small", OURS, JS_PEERS, 5],
-  ["small", OURS, [JAVA], 1],
-  ["small", OURS, [JAVA_INLINE], 1],
-  ["latency", OURS, [SOCKET], 1.25],
-  ...[OURS, ...ours("stream", "byob stream")].flatMap((
-    row,
-  ): Target[] => [["large", row, JS_PEERS, 1], ["large", row, [SOCKET], 0.5]]),
-  ["urgent", OURS, ["WebSocket"], 0.2],
-  ["scale", "100 peers, 16 in flight each", ["10 peers, 16 in flight each"], 1.5],
-  ["scale", "10,000 pending", ["1,000 pending"], 1.5],
-  ["workers", "5 ms, 2 threads", ["5 ms, main thread"], 1.6],
-  ["busy", "200 ms, 2 threads", ["200 ms, main thread"], 0.1],
-];

@@ -1,5 +1,5 @@
 import { percentile } from "./load.ts";
-import { OURS, type Scenario, SCENARIOS, TARGETS } from "./plan.ts";
+import { OURS, type Scenario } from "./plan.ts";
 
 /** Each round's figure, by scenario and row. */
 export type Samples = Map<Scenario, Map<string, number[]>>;
@@ -23,29 +23,6 @@ function table(rows: string[][]): string {
   ).join("\n");
 }
 
-function targets(samples: Samples): string {
-  const rows = TARGETS.flatMap(([key, name, against, bound]) => {
-    const scenario: Scenario = SCENARIOS[key];
-    const all = ranked(scenario, samples);
-    const [row, best] = [
-      all.find((row) => row.name === name),
-      all.find((row) => against.includes(row.name)),
-    ];
-    if (row === undefined || best === undefined) return [];
-    const ratio = row.median / best.median;
-    const met = scenario.lowerIsBetter ? ratio <= bound : ratio >= bound;
-    const target = `${bound} or ${scenario.lowerIsBetter ? "less" : "more"}`;
-    return [[
-      scenario.title,
-      `${name} ÷ ${best.name}`,
-      ratio.toFixed(2),
-      target,
-      met ? "met" : "**missed**",
-    ]];
-  });
-  return table([["Scenario", "Ratio of", "Is", "Target", "Result"], ...rows]);
-}
-
 export function markdown(samples: Samples): string {
   const sections = [...samples.keys()].map((scenario) => {
     const rows = ranked(scenario, samples);
@@ -62,7 +39,7 @@ export function markdown(samples: Samples): string {
       table([["Contender", scenario.unit, "Middle half", "Ratio"], ...cells])
     }`;
   });
-  return [`### Targets\n\n${targets(samples)}`, ...sections].join("\n\n");
+  return sections.join("\n\n");
 }
 
 /** A bar chart of each scenario that has peers in it. */

@@ -4,7 +4,7 @@ import { defineVerb, noReply, RequestFailure, RequestFailureReason, text } from 
 import { Identity } from "../support/certificates.ts";
 import { type Cluster, live } from "../support/cluster.ts";
 import { cli, freePort, pathOf, run } from "../support/process.ts";
-import { test } from "../support/test.ts";
+import { ON_DENO, test } from "../support/test.ts";
 import { fileWith } from "./support.ts";
 
 const Text = defineVerb({ id: 2000, name: "TEXT", request: text, response: text });
@@ -48,12 +48,12 @@ test("--help exits 0, and wrong usage exits 2 with the cause", async () => {
   }
 });
 
-test("--version prints the version in deno.json", async () => {
+test("--version prints the version in deno.json", { ignore: !ON_DENO }, async () => {
   const { version } = JSON.parse(await Deno.readTextFile(pathOf("deno.json")));
   assert.deepEqual(await cli(["--version"]), { code: 0, stdout: `${version}\n`, stderr: "" });
 });
 
-test("the main entry does not load cbor-x, though the command line does", async () => {
+test("the main entry does not load cbor-x, though the command line does", { ignore: !ON_DENO }, async () => {
   const loads = async (entry: string) => {
     const { stdout } = await run(Deno.execPath(), ["info", pathOf(entry)]);
     return stdout.includes("cbor-x");
