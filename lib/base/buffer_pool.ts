@@ -7,6 +7,10 @@ const MAX_FREE_BYTES = 64 << 20;
 /** Free buffers are let go once none has been taken for this long. */
 const IDLE_MS = 10_000;
 
+/** The most that `fresh` shows the collector, and the most freed memory that is worth keeping mapped. */
+const MAX_BALLAST_BYTES = 2 << 20;
+const MAPPED_BYTES = 16 << 20;
+
 /** Rounds a size up by at most an eighth, so that buffers for similar sizes are alike. */
 function classOf(size: number): number {
   const step = 2 ** Math.max(0, 28 - Math.clz32(size));
@@ -24,9 +28,23 @@ export class BufferPool {
   #freeBytes = 0;
   #used = false;
   #timer: Timer | undefined;
+  #ballast: unknown;
 
   constructor(timers: Timers) {
     this.#timers = timers;
+  }
+
+  /**
+   * A new buffer that will not come back. V8 counts one as a few bytes, so tens of megabytes would
+   * pile up until a full collection, and glibc would then unmap them all, to be faulted in again.
+   */
+  fresh(size: number): Bytes {
+    // Once glibc has freed a block of this size, it keeps up to twice as much for reuse.
+    if (this.#ballast === undefined) free(new Uint8Array(MAPPED_BYTES));
+    // Garbage in proportion brings the cheap collection of young objects forward.
+    this.#ballast = new Array(Math.min(size / 2, MAX_BALLAST_BYTES) >> 3);
+    this.#ballast = null;
+    return new Uint8Array(size);
   }
 
   /** The caller must overwrite all of it before anyone sees it. The rest of its buffer is zeros. */

@@ -69,3 +69,11 @@ export function sameBytes(a: Uint8Array, b: Uint8Array): boolean {
 export function free({ buffer }: Bytes): void {
   if (!buffer.detached) buffer.transfer(0);
 }
+
+/** A smaller buffer is not worth freeing, and may lie in a pool of the runtime's. */
+const MIN_FREED_BYTES = 32 * 1024;
+
+/** Frees a buffer that a library or the runtime has made for these bytes alone, if it is large. */
+export function freeIfLarge(bytes: Bytes): void {
+  if (bytes.length >= MIN_FREED_BYTES) free(bytes);
+}

@@ -98,7 +98,8 @@ export class Link<Ends extends Established = Established> implements Contact, Pu
       this.heartbeat?.onRead();
       if (this.doubted) parts.presence.onOpen(this);
     };
-    if (this.dialled) socket.unref?.();
+    // It makes each read dearer, and a listener holds the process open anyway.
+    if (this.dialled && parts.local.phase !== "listening") socket.unref?.();
     if (!ends.side) this.#announce();
     else if (hello?.leaving && !this.dialled) parts.presence.onGoodbye(this);
   }

@@ -96,8 +96,9 @@ export class Dispatcher {
 
   /** Makes the buffer for a large message's payload, which the caller must fill. */
   allocate(delivery: Delivery, size: number): Uint8Array {
+    const { pool } = this.#parts;
     delivery.pooled = takesPooled(delivery.verb!.codec);
-    return delivery.encoded = delivery.pooled ? this.#parts.pool.take(size) : new Uint8Array(size);
+    return delivery.encoded = delivery.pooled ? pool.take(size) : pool.fresh(size);
   }
 
   /** Delivers a large message, whose buffer is full. */

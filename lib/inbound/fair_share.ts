@@ -1,6 +1,6 @@
 /** After this many bytes that were read without a wait, other connections get a turn. */
 const SMALL_BYTES_PER_TURN = 120 * 1024;
-const LARGE_BYTES_PER_TURN = 500 * 1024;
+const LARGE_BYTES_PER_TURN = 1100 * 1024;
 
 /** A transport's wait may be no turn of the event loop, so waits only put a turn off this long. */
 const MAX_SHARES = 8;

@@ -14,6 +14,7 @@ import { formatOf } from "../wire/format.ts";
 import type { CorruptFrame } from "../wire/frame.ts";
 import type { FrameSource } from "../wire/frame_io.ts";
 import { NOTICE_VERB_ID, NoticeKind, readNotice } from "../wire/notice.ts";
+import { afterMicrotasks } from "../wire/pace.ts";
 import type { ReadBuffer } from "../wire/read_buffer.ts";
 import type { WireFormat } from "../wire/wire_format.ts";
 import { Assembly } from "./assembly.ts";
@@ -130,7 +131,10 @@ export class ReadLoop implements Origin {
           }
         }
         const size = frame.kind === "intact" ? frame.payload.length : frame.size;
-        if (share.spend(size, frame.selfContained, this.#buffer.drained)) await clock.nextTurn();
+        const { drained } = this.#buffer;
+        if (share.spend(size, frame.selfContained, drained)) await clock.nextTurn();
+        // What the frame has caused leaves first. The next read then starts while the peer wakes.
+        else if (drained) await afterMicrotasks();
       }
       link.onEndOfInput();
     } catch (error) {

@@ -7,6 +7,8 @@ export interface Side {
   readonly address: Endpoint;
   /** Whether freeing it would lose only its counters, or what is left of a peer that has gone. */
   readonly idle: boolean;
+  /** False while messages wait in it. */
+  readonly flushed?: boolean;
   readonly lastUsedAt: number;
   /** Lets go of its connections, once it has been freed. */
   onFreed?(): void;

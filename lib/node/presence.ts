@@ -70,7 +70,7 @@ export class Presence {
       if (!client || peers.get(peer)?.up) return;
       // It does not come back under its name once it has ended, so its rows would only pile up.
       peers.forget(peer, "inbound");
-      peers.forget(peer, "replies");
+      if (peers.get(peer)?.sides.replies?.flushed) peers.forget(peer, "replies");
     });
   }
 
@@ -83,7 +83,8 @@ export class Presence {
     const { peers, clock, settings: { timeouts } } = this.#parts;
     const since = clock.now() - idleBeatMs(timeouts) - timeouts.probeMs / 2;
     if ([...peers.get(peer)?.links ?? []].some(({ heardAt }) => heardAt > since)) return;
-    if (peers.get(peer)?.up) { for (const link of peers.get(peer)!.links) link.doubted = true; }
+    if (peers.get(peer)?.up === undefined) return;
+    for (const link of peers.get(peer)!.links) link.doubted = true;
     this.#down(peer, "lost");
   }
 

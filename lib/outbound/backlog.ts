@@ -7,7 +7,7 @@ import type { MessageHolder, OutboundMessage, Refusal } from "./outbound_message
 import type { BorrowedPayload } from "./payload.ts";
 import { MessageQueue } from "./queue.ts";
 
-type Needs = Uses<"expiries" | "requests" | "events" | "totals" | "buffers">;
+type Needs = Uses<"expiries" | "requests" | "events" | "totals" | "buffers" | "pool">;
 
 /** What takes a backlog's messages to a socket. */
 export interface Drain {
@@ -36,7 +36,7 @@ export class Backlog implements MessageHolder {
   #check: Timer | undefined;
 
   constructor(parts: Needs, ledger: Ledger) {
-    this.queue = new MessageQueue(parts.buffers.blocks);
+    this.queue = new MessageQueue(parts.buffers.blocks, parts.pool);
     this.ledger = ledger;
     this.#parts = parts;
   }

@@ -27,6 +27,7 @@ type Needs = Uses<
   | "events"
   | "totals"
   | "buffers"
+  | "pool"
 >;
 
 /** How often the name of a peer that is in use is looked up again. */

@@ -21,6 +21,7 @@ type Needs = Uses<
   | "events"
   | "totals"
   | "buffers"
+  | "pool"
 >;
 
 /** All that a node keeps in order to send to one peer, on connections that it dials. */

@@ -24,6 +24,7 @@ type Needs = Uses<
   | "events"
   | "totals"
   | "buffers"
+  | "pool"
 >;
 
 /** Once a side connection has reached the peer, an overdue link has this long to show that it works. */

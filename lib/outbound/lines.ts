@@ -23,6 +23,7 @@ type Needs = Uses<
   | "events"
   | "totals"
   | "buffers"
+  | "pool"
 >;
 
 /** A write loop on a socket that this node has dialled. */

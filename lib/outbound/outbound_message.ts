@@ -64,6 +64,8 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
   /** Where its payload lies, and how long it is. */
   position = 0;
   length = 0;
+  /** Where a large payload lies instead, while it is queued. */
+  body: Uint8Array | undefined = undefined;
   variants: readonly Variant[] | undefined = undefined;
   /** The backlog while it is queued, or the write loop while that is in the middle of it. */
   holder: MessageHolder | undefined = undefined;

@@ -6,6 +6,7 @@ import type { ByteWriter } from "../codec/data_output.ts";
 import { isLegacy } from "../codec/versions.ts";
 import type { Established } from "../connect/admission.ts";
 import type { Uses } from "../node/parts.ts";
+import { SHORT_FRAME_PAYLOAD } from "../wire/buffers.ts";
 import { writeEnvelope } from "../wire/envelope.ts";
 import { formatOf } from "../wire/format.ts";
 import type { FrameBuffer } from "../wire/frame.ts";
@@ -18,10 +19,9 @@ type Needs = Uses<"clock" | "local" | "buffers">;
 
 /**
  * A burst goes out in frames of about this size, so that the peer works on the first while this
- * node writes the next. The larger size still fits the receiver's idle buffer.
+ * node writes the next.
  */
 const BATCH_BYTES = 12 * 1024;
-const MAX_BATCH_BYTES = 18 * 1024;
 
 /**
  * A stamped time to live is good for a thousandth of itself, within these bounds. The wire is no
@@ -43,7 +43,7 @@ export class Batch {
   staleAt = Infinity;
 
   constructor(frame: FrameBuffer, wallTime: number) {
-    this.frame = frame.begin(true);
+    this.frame = frame;
     this.wallTime = wallTime;
   }
 }
@@ -102,7 +102,7 @@ export class Packer {
       this.spill();
       return this.#backlog.push(message, payload);
     }
-    const batch = this.#gathered ??= new Batch(this.#parts.buffers.frames.take(), this.stamp(now));
+    const batch = this.#gathered ??= this.#newBatch(message, now);
     const out = batch.frame.out;
     const expiresIn = Math.ceil(message.deadline - now);
     const staleAt = now + Math.max(MIN_FRESH_MS, Math.min(MAX_FRESH_MS, expiresIn / 1000));
@@ -125,7 +125,7 @@ export class Packer {
       payload.length = length;
       this.#backlog.push(message, payload);
     }
-    this.#parts.buffers.frames.give(batch.frame);
+    this.#parts.buffers.giveFrame(batch.frame);
   }
 
   /** Leaves the other messages to the queue, from the next batch on. */
@@ -138,8 +138,7 @@ export class Packer {
   next(now: number): Batch {
     if (this.#gathered !== undefined && now >= this.#gathered.staleAt) this.spill();
     const gathered = this.#gathered;
-    const batch = this.current = gathered ??
-      new Batch(this.#parts.buffers.frames.take(), this.stamp(now));
+    const batch = this.current = gathered ?? this.#newBatch(this.first, now);
     this.#gathered = undefined;
     if (gathered === undefined) this.#fill(batch, now);
     return batch;
@@ -168,7 +167,13 @@ export class Packer {
   /** Copies part of a queued message's payload to `out.position`, which stays where it is. */
   copyPayload(message: OutboundMessage, offset: number, count: number, out: ByteWriter): void {
     if (message.variants !== undefined) offset += this.#variant(message).offset;
-    this.#backlog.queue.copyTo(message.position + offset, count, out, out.position);
+    this.#backlog.queue.copyTo(message, offset, count, out, out.position);
+  }
+
+  #newBatch(first: OutboundMessage | undefined, now: number): Batch {
+    // An old version's envelopes are longer than their messages' sizes say.
+    const bytes = isLegacy(this.#version) ? Infinity : first?.size ?? 0;
+    return new Batch(this.#parts.buffers.takeFrame(bytes), this.stamp(now));
   }
 
   /** Whether a message can leave in the next write, and nothing could stop it before then. */
@@ -176,7 +181,7 @@ export class Packer {
     return this.current === undefined && this.#backlog.queue.first === undefined &&
       this.#taking === "all" && !isLegacy(this.#version) && message.variants === undefined &&
       message.request?.unwatch === undefined && message.deadline - now > MIN_FRESH_MS &&
-      message.size + (this.#gathered?.frame.length ?? 0) <= MAX_BATCH_BYTES;
+      message.size + (this.#gathered?.frame.length ?? 0) <= SHORT_FRAME_PAYLOAD;
   }
 
   /** Moves small messages from the queue into a batch. */
@@ -185,10 +190,11 @@ export class Packer {
     const queue = backlog.queue;
     const out = frame.out;
     // A few messages left over would cost a write of their own, on the way back too.
-    const batchBytes = queue.wireBytes <= MAX_BATCH_BYTES ? queue.wireBytes : BATCH_BYTES;
+    const batchBytes = queue.wireBytes <= SHORT_FRAME_PAYLOAD ? queue.wireBytes : BATCH_BYTES;
+    // The frame was chosen for the first message, which may be larger.
+    const room = Math.max(batchBytes, this.first?.size ?? 0);
     for (let message; (message = this.first) !== undefined;) {
-      const limit = frame.length === 0 ? LARGE_MESSAGE_THRESHOLD : batchBytes - frame.length;
-      if (message.size > limit) break;
+      if (message.size > Math.min(room, LARGE_MESSAGE_THRESHOLD) - frame.length) break;
       const length = this.begin(message, out, now, wallTime);
       if (length < 0) continue;
       this.copyPayload(message, 0, length, out);

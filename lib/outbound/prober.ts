@@ -29,6 +29,7 @@ type Needs = Uses<
   | "events"
   | "totals"
   | "buffers"
+  | "pool"
 >;
 
 const ECHO = builtInVerb(Verb.ECHO_REQ)!;
@@ -166,7 +167,7 @@ export class Prober {
       this.#judge(suspects.filter(([{ link }]) => link.type !== type), reply, askedAt);
     }, () => {
       end();
-      if (!this.#isDeaf(suspects)) { for (const [{ link }] of suspects) link.onSilence(); }
+      if (!this.#isDeaf(suspects)) suspects.forEach(([{ link }]) => link.onSilence());
       this.#rest();
     });
   }

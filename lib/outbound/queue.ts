@@ -1,4 +1,6 @@
 import { QUEUE_BLOCK_BYTES as BLOCK } from "../wire/buffers.ts";
+import type { BufferPool } from "../base/buffer_pool.ts";
+import { LARGE_MESSAGE_THRESHOLD } from "../base/connection_type.ts";
 import { copy, type Region } from "../base/bytes.ts";
 import { List } from "../base/list.ts";
 import type { Pool } from "../base/pool.ts";
@@ -6,22 +8,24 @@ import type { OutboundMessage } from "./outbound_message.ts";
 import type { BorrowedPayload } from "./payload.ts";
 
 /**
- * The messages that wait for one connection. Their payloads lie end to end in pooled blocks, so a
- * message allocates no buffer, and an empty queue holds none.
+ * The messages that wait for one connection. Small payloads lie end to end in pooled blocks, and a
+ * large one has a pooled buffer to itself. So a message allocates none, and an empty queue holds none.
  */
 export class MessageQueue {
   /** The sum of the sizes of the messages. */
   wireBytes = 0;
   readonly #pool: Pool<Region>;
+  readonly #bodies: BufferPool;
   readonly #messages = new List<OutboundMessage>();
   #blocks: Region[] = [];
   /** The positions of the first block's start, and of the next payload. */
   #base = 0;
   #end = 0;
-  /** The payload bytes of the messages that are still here. */
+  /** The bytes in blocks of the messages that are still here. */
   #live = 0;
 
-  constructor(pool: Pool<Region>) {
+  constructor(pool: Pool<Region>, bodies: BufferPool) {
+    this.#bodies = bodies;
     this.#pool = pool;
   }
 
@@ -33,13 +37,13 @@ export class MessageQueue {
     return this.#messages.last;
   }
 
-  /** The memory that payloads take up. */
-  get heldBytes(): number {
-    return this.#blocks.length * BLOCK;
-  }
-
   push(message: OutboundMessage, { array, out, length }: BorrowedPayload): void {
     message.position = this.#end;
+    this.wireBytes += message.size;
+    this.#messages.push(message);
+    if (length > LARGE_MESSAGE_THRESHOLD) {
+      return (message.body = this.#bodies.take(length)).set(array ?? out.bytes.subarray(0, length));
+    }
     for (let done = 0; done < length;) {
       const at = this.#end % BLOCK;
       const count = Math.min(length - done, BLOCK - at);
@@ -50,13 +54,18 @@ export class MessageQueue {
       this.#end += count;
     }
     this.#live += length;
-    this.wireBytes += message.size;
-    this.#messages.push(message);
   }
 
-  /** Copies `length` queued bytes from `position` on. */
-  copyTo(position: number, length: number, target: Region, to: number): void {
-    for (let offset = position - this.#base; length > 0;) {
+  /** Copies `length` bytes of a queued payload, from `from` on. */
+  copyTo(
+    { body, position }: OutboundMessage,
+    from: number,
+    length: number,
+    target: Region,
+    to: number,
+  ): void {
+    if (body !== undefined) return target.bytes.set(body.subarray(from, from + length), to);
+    for (let offset = position + from - this.#base; length > 0;) {
       const at = offset % BLOCK;
       const count = Math.min(length, BLOCK - at);
       copy(this.#blocks[(offset - at) / BLOCK], at, target, to, count);
@@ -69,7 +78,9 @@ export class MessageQueue {
   /** It may move the payloads of the other messages. */
   remove(message: OutboundMessage): void {
     this.#messages.remove(message);
-    this.#live -= message.length;
+    if (message.body === undefined) this.#live -= message.length;
+    else this.#bodies.give(message.body);
+    message.body = undefined;
     this.wireBytes -= message.size;
     const first = this.#messages.first;
     if (first === undefined) {
@@ -86,7 +97,9 @@ export class MessageQueue {
 
   /** The block that the next byte goes into. */
   #tail(): Region {
-    if (this.#end - this.#base === this.heldBytes) this.#blocks.push(this.#pool.take());
+    if (this.#end - this.#base === this.#blocks.length * BLOCK) {
+      this.#blocks.push(this.#pool.take());
+    }
     return this.#blocks[this.#blocks.length - 1];
   }
 
@@ -97,7 +110,7 @@ export class MessageQueue {
     for (let message = this.first; message !== undefined; message = message.next) {
       let from = message.position - this.#base;
       message.position = to;
-      for (let left = message.length; left > 0;) {
+      for (let left = message.body ? 0 : message.length; left > 0;) {
         const count = Math.min(left, BLOCK - from % BLOCK, BLOCK - to % BLOCK);
         const [source, target] = [blocks[Math.floor(from / BLOCK)], blocks[Math.floor(to / BLOCK)]];
         if (from !== to) copy(source, from % BLOCK, target, to % BLOCK, count);

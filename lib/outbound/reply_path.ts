@@ -33,6 +33,7 @@ type Needs = Uses<
   | "events"
   | "totals"
   | "buffers"
+  | "pool"
 >;
 
 /** How long a reply waits for its caller to open a connection, before the caller is dialled back. */

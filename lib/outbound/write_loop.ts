@@ -8,7 +8,8 @@ import type { Passage } from "../node/pending.ts";
 import { formatOf } from "../wire/format.ts";
 import { FrameWriter } from "../wire/frame_io.ts";
 import { FrameSupply } from "../wire/frame_supply.ts";
-import { NoticeKind, writeNotice } from "../wire/notice.ts";
+import { MAX_NOTICE_BYTES, NoticeKind, writeNotice } from "../wire/notice.ts";
+import { Pace } from "../wire/pace.ts";
 import { WatermarkedOutput } from "../wire/watermarked_output.ts";
 import type { Backlog, Drain } from "./backlog.ts";
 import type { MessageHolder, OutboundMessage } from "./outbound_message.ts";
@@ -44,6 +45,7 @@ export class WriteLoop<L extends Link = Link> implements Drain, MessageHolder {
   readonly #packer: Packer;
   readonly #writer: FrameWriter;
   readonly #gap: number;
+  readonly #pace: Pace;
   /** The large message that is being written. It stays in the queue, which holds its payload. */
   #large: { message: OutboundMessage; output: WatermarkedOutput } | undefined;
   /** Counts self-contained frames and large messages, as the peer does for its goodbye. */
@@ -63,6 +65,7 @@ export class WriteLoop<L extends Link = Link> implements Drain, MessageHolder {
     this.#packer.restrict("none");
     this.#writer = new FrameWriter(socket, format.encoder(writeFraming));
     this.#gap = format.gap(writeFraming);
+    this.#pace = new Pace(parts.clock);
     link.onNotices = (): void => this.#wake();
     link.observe({ onClose: (error) => this.#onClose(error) });
   }
@@ -138,7 +141,7 @@ export class WriteLoop<L extends Link = Link> implements Drain, MessageHolder {
   }
 
   readonly #drain = async (): Promise<void> => {
-    const { clock, buffers: { frames } } = this.#parts;
+    const { clock, buffers } = this.#parts;
     const { link } = this;
     const packer = this.#packer;
     try {
@@ -161,7 +164,7 @@ export class WriteLoop<L extends Link = Link> implements Drain, MessageHolder {
             await this.#writer.write(frame);
           }
           packer.current = undefined;
-          frames.give(frame);
+          buffers.giveFrame(frame);
           this.#backlog.sent(messages);
         }
       }
@@ -175,21 +178,25 @@ export class WriteLoop<L extends Link = Link> implements Drain, MessageHolder {
   };
 
   async #writeNotices(): Promise<void> {
-    const { frames } = this.#parts.buffers;
-    const frame = frames.take().begin(true);
+    const { buffers } = this.#parts;
     const notices = this.link.notices.splice(0, NOTICES_PER_FRAME);
+    const frame = buffers.takeFrame(notices.length * MAX_NOTICE_BYTES);
     for (const notice of notices) writeNotice(frame.out, notice);
     this.#frame++;
     this.link.heartbeat!.onWrite(false);
     await this.#writer.write(frame);
-    frames.give(frame);
+    buffers.giveFrame(frame);
     if (notices.at(-1)!.kind === NoticeKind.END) this.link.onEndWritten();
   }
 
   async #writeLarge(message: OutboundMessage): Promise<void> {
     const { clock, buffers } = this.#parts;
     const backlog = this.#backlog;
-    const output = new WatermarkedOutput(this.#writer, new FrameSupply(buffers, this.#gap), clock);
+    const output = new WatermarkedOutput(
+      this.#writer,
+      new FrameSupply(buffers, this.#gap),
+      this.#pace,
+    );
     const now = clock.now();
     const length = this.#packer.begin(message, output.out, now, this.#packer.stamp(now));
     if (length < 0) return output.discard();

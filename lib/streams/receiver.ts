@@ -1,7 +1,9 @@
 import { ProtocolError } from "../base/errors.ts";
-import type { Pool } from "../base/pool.ts";
+import type { Uses } from "../node/parts.ts";
 import { type FrameBuffer, MAX_FRAME_PAYLOAD } from "../wire/frame.ts";
 import { Control, FRAME_CREDIT } from "./control.ts";
+
+type Needs = Uses<"buffers" | "pool">;
 
 /** How much a stream's sender may be ahead of its reader. */
 export const WINDOW_BYTES = 4 << 20;
@@ -27,7 +29,7 @@ export class StreamReceiver {
   /** Whether the application has read to the end, or cancelled. */
   consumed = false;
   readonly #session: SessionPort;
-  readonly #pool: Pool<FrameBuffer>;
+  readonly #parts: Needs;
   #controller!: ReadableByteStreamController;
   #chunks: Chunk[] = [];
   /** Whether the reader brings its own buffer, so that the data can wait in pooled ones. */
@@ -37,8 +39,8 @@ export class StreamReceiver {
   #credit = WINDOW_BYTES;
   #owed = 0;
 
-  constructor(session: SessionPort, pool: Pool<FrameBuffer>) {
-    this.#pool = pool;
+  constructor(session: SessionPort, parts: Needs) {
+    this.#parts = parts;
     this.#session = session;
     this.readable = new ReadableStream({
       type: "bytes",
@@ -102,13 +104,14 @@ export class StreamReceiver {
 
   /** Queues a copy of `bytes`. */
   #keep(bytes: Uint8Array): void {
-    const pooled = this.#byob && bytes.length > MAX_FRAME_PAYLOAD / 2;
-    const frame = pooled ? this.#pool.take() : undefined;
-    frame?.out.bytes.set(bytes);
-    this.#chunks.push({
-      bytes: frame?.out.bytes.subarray(0, bytes.length) ?? new Uint8Array(bytes),
-      frame,
-    });
+    const { buffers, pool } = this.#parts;
+    const { length } = bytes;
+    const large = length > MAX_FRAME_PAYLOAD / 2;
+    const frame = large && this.#byob ? buffers.frames.take() : undefined;
+    const copy = frame?.out.bytes.subarray(0, length) ??
+      (large ? pool.fresh(length) : new Uint8Array(length));
+    copy.set(bytes);
+    this.#chunks.push({ bytes: copy, frame });
   }
 
   #feed(): void {
@@ -150,7 +153,7 @@ export class StreamReceiver {
       return this.#repay(count);
     }
     this.#chunks.shift();
-    if (chunk.frame !== undefined) this.#pool.give(chunk.frame);
+    if (chunk.frame !== undefined) this.#parts.buffers.frames.give(chunk.frame);
     this.#repay(count + FRAME_CREDIT);
   }
 

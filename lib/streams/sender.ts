@@ -1,9 +1,10 @@
 import { invalid } from "../base/check.ts";
 import { ProtocolError } from "../base/errors.ts";
 import type { Uses } from "../node/parts.ts";
-import { type FrameBuffer, frameOverhead } from "../wire/frame.ts";
+import { type FrameBuffer, frameOverhead, MAX_FRAME_PAYLOAD } from "../wire/frame.ts";
 import { FrameSupply } from "../wire/frame_supply.ts";
-import { type FrameSink, WatermarkedOutput } from "../wire/watermarked_output.ts";
+import { Pace } from "../wire/pace.ts";
+import { type FrameSink, WatermarkedOutput, type WaterMarks } from "../wire/watermarked_output.ts";
 import { Control, FRAME_CREDIT } from "./control.ts";
 import type { SessionPort } from "./receiver.ts";
 
@@ -11,6 +12,9 @@ type Needs = Uses<"clock" | "timers" | "buffers">;
 
 /** How much unused time a rate limit saves up, so that late timers do not lower the rate. */
 const BURST_MS = 50;
+
+/** What waits here for credit adds to the window, so it is less than a message may have in flight. */
+const MARKS: WaterMarks = { high: 5 * MAX_FRAME_PAYLOAD, low: MAX_FRAME_PAYLOAD };
 
 /** What the outgoing direction needs of the session. */
 export interface SenderPort extends SessionPort, FrameSink {
@@ -43,7 +47,8 @@ export class StreamSender {
     this.#output = new WatermarkedOutput(
       { writeMany: (frames) => this.#send(frames) },
       new FrameSupply(parts.buffers, frameOverhead("crc")),
-      parts.clock,
+      new Pace(parts.clock),
+      MARKS,
     );
     this.writable = new WritableStream({
       start: (controller) => {

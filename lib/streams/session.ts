@@ -27,7 +27,7 @@ import {
 import { StreamReceiver, WINDOW_BYTES } from "./receiver.ts";
 import { type SenderPort, StreamSender } from "./sender.ts";
 
-type Needs = Uses<"settings" | "clock" | "timers" | "local" | "events" | "buffers">;
+type Needs = Uses<"settings" | "clock" | "timers" | "local" | "events" | "buffers" | "pool">;
 
 const { CLOSED, SERIALIZATION, TIMEOUT, UNKNOWN } = RequestFailureReason;
 
@@ -76,7 +76,7 @@ export class StreamSession implements SenderPort {
   start(bytesPerSecond: number | undefined): { receiver: StreamReceiver; sender: StreamSender } {
     if (this.#failure !== undefined) throw this.#failure;
     this.#directions = {
-      receiver: new StreamReceiver(this, this.#parts.buffers.frames),
+      receiver: new StreamReceiver(this, this.#parts),
       sender: new StreamSender(this.#parts, this, bytesPerSecond),
     };
     this.control(Control.CREDIT, WINDOW_BYTES);

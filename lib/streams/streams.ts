@@ -22,7 +22,16 @@ import type { StreamReceiver } from "./receiver.ts";
 import { StreamSession } from "./session.ts";
 
 type Needs = Uses<
-  "settings" | "clock" | "scope" | "timers" | "local" | "peers" | "events" | "totals" | "buffers"
+  | "settings"
+  | "clock"
+  | "scope"
+  | "timers"
+  | "local"
+  | "peers"
+  | "events"
+  | "totals"
+  | "buffers"
+  | "pool"
 >;
 
 /** One end of a stream. It holds its connection until both directions have ended. */

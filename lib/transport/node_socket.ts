@@ -1,4 +1,5 @@
 import type { Duplex } from "node:stream";
+import { freeIfLarge } from "../base/bytes.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { RUNTIME } from "../base/runtime.ts";
 import type { Link } from "./link.ts";
@@ -6,16 +7,6 @@ import type { PeerCertificate, Socket } from "./transport.ts";
 
 /** Reading from the network stops while this much waits to be read from here. */
 const MAX_BUFFERED_BYTES = 128 * 1024;
-
-/** A smaller chunk is not worth freeing, and may lie in a pool. */
-const MIN_FREED_BYTES = 32 * 1024;
-
-/** Deno's TLS makes a buffer for each chunk. Left to the collector, they double its work. */
-function free({ buffer, length }: Uint8Array): void {
-  if (length >= MIN_FREED_BYTES && length === buffer.byteLength) {
-    (buffer as ArrayBuffer).transfer(0);
-  }
-}
 
 interface WaitingRead {
   readonly buffer: Uint8Array;
@@ -60,8 +51,8 @@ export class NodeSocket implements Socket {
   attach(stream: Duplex, { lent, borrowed }: { lent?: boolean; borrowed?: boolean } = {}): this {
     this.#stream = stream;
     if (lent) this.#maxBuffered = 1;
-    else {stream.on("data", (chunk: Uint8Array) =>
-        this.#receive(borrowed ? new Uint8Array(chunk) : chunk));}
+    else if (borrowed) stream.on("data", (chunk) => this.#receive(new Uint8Array(chunk)));
+    else stream.on("data", (chunk) => this.#receive(chunk));
     stream.on("error", (error: Error) => this.#finish(error));
     stream.on("end", () => this.#finish(null));
     stream.on("close", () => this.#finish(null));
@@ -86,12 +77,12 @@ export class NodeSocket implements Socket {
   write(bytes: Uint8Array): Promise<number> {
     return new Promise((resolve, reject) => {
       this.#failWrite = reject;
+      const done = (): void => resolve(bytes.length);
       this.#stream.write(bytes, (error) => {
         if (error) reject(this.explainSilence?.(error) ?? error);
-        else if (this.#link.flushed === undefined) resolve(bytes.length);
+        else if (this.#link.flushed === undefined) done();
         // The session hands its output to the link in a microtask.
-        else {Promise.resolve().then(() => this.#link.flushed!()).then(() =>
-            resolve(bytes.length), reject);}
+        else Promise.resolve().then(() => this.#link.flushed!()).then(done, reject);
       });
     });
   }
@@ -137,7 +128,10 @@ export class NodeSocket implements Socket {
       if ((this.#offset += part.length) < chunk.length) break;
       this.#offset = 0;
       chunks.shift();
-      if (RUNTIME === "deno" && this.encrypted) free(chunk);
+      // Deno's TLS makes a buffer for each chunk. Left to the collector, they double its work.
+      if (RUNTIME === "deno" && this.encrypted && chunk.length === chunk.buffer.byteLength) {
+        freeIfLarge(chunk);
+      }
     }
     if ((this.#buffered -= count) < this.#maxBuffered && this.#paused) {
       this.#paused = false;

@@ -1,3 +1,4 @@
+import { freeIfLarge } from "../base/bytes.ts";
 import { checkChoice, checkInteger, invalid } from "../base/check.ts";
 import { crc24, crc32 } from "./crc.ts";
 import {
@@ -64,6 +65,7 @@ function encode(
   const end = HEADROOM + body.length;
   if (framing === "unprotected") return bytes.subarray(start, end);
   writeLittleEndian(bytes, end, TRAILER_SIZE, crc32(body));
+  if (body !== payload) freeIfLarge(body);
   return bytes.subarray(start, end + TRAILER_SIZE);
 }
 

@@ -1,7 +1,7 @@
 // Drives the frame streams over a connection. Piping would cost several promises and a buffer for
 // each chunk, so each frame is written to its stream and read back at once.
 
-import { EMPTY } from "../base/bytes.ts";
+import { EMPTY, freeIfLarge } from "../base/bytes.ts";
 import { type Frame, type FramePayload, type Framing, headerSize } from "./frame.ts";
 import { FrameDecoder, frameSize } from "./frame_decoder.ts";
 import { type ByteSink, type ReadBuffer, writeAll } from "./read_buffer.ts";
@@ -21,6 +21,8 @@ export class FrameReader implements FrameSource {
   readonly #framing: Framing;
   readonly #input: WritableStreamDefaultWriter<Uint8Array>;
   readonly #output: ReadableStreamDefaultReader<Frame>;
+  /** The last payload, if decompression has made a buffer for it. */
+  #expanded: Uint8Array | undefined = undefined;
 
   constructor(buffer: ReadBuffer, framing: Framing) {
     const decoder = new FrameDecoder(framing);
@@ -33,12 +35,21 @@ export class FrameReader implements FrameSource {
   async next(): Promise<Frame | undefined> {
     const buffer = this.#buffer;
     const header = headerSize(this.#framing);
+    if (this.#expanded !== undefined) freeIfLarge(this.#expanded);
+    this.#expanded = undefined;
     if (buffer.available < header && !await buffer.fill(header)) return undefined;
     const size = frameSize(this.#framing, buffer.bytes, buffer.start);
     if (buffer.available < size) await buffer.fill(size);
-    const frame = this.#output.read();
+    const decoded = this.#output.read();
     this.#input.write(buffer.take(size)).catch(ignore);
-    return (await frame).value;
+    const frame = (await decoded).value;
+    if (
+      this.#framing === "lz4" && frame?.kind === "intact" &&
+      frame.payload.buffer !== buffer.bytes.buffer
+    ) {
+      this.#expanded = frame.payload;
+    }
+    return frame;
   }
 }
 

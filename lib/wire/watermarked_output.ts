@@ -1,8 +1,8 @@
-import type { Clock } from "../base/clock.ts";
 import type { ByteWriter } from "../codec/data_output.ts";
 import { FRAMES_PER_CALL } from "./buffers.ts";
 import { type FrameBuffer, MAX_FRAME_PAYLOAD } from "./frame.ts";
 import type { FrameSupply } from "./frame_supply.ts";
+import type { Pace } from "./pace.ts";
 
 /** Where frames go. A write is not started before the last one has ended. */
 export interface FrameSink {
@@ -31,7 +31,7 @@ export class WatermarkedOutput {
   flushedToNetwork = 0;
   readonly #sink: FrameSink;
   readonly #supply: FrameSupply;
-  readonly #clock: Clock;
+  readonly #pace: Pace;
   readonly #marks: WaterMarks;
   readonly #inFlight: FrameBuffer[] = [];
   #current: FrameBuffer | undefined;
@@ -43,12 +43,12 @@ export class WatermarkedOutput {
   constructor(
     sink: FrameSink,
     supply: FrameSupply,
-    clock: Clock,
+    pace: Pace,
     marks: WaterMarks = DEFAULT_MARKS,
   ) {
     this.#sink = sink;
     this.#supply = supply;
-    this.#clock = clock;
+    this.#pace = pace;
     this.#marks = marks;
   }
 
@@ -148,12 +148,13 @@ export class WatermarkedOutput {
     this.#pumping = true;
     try {
       do {
-        // Other connections get a turn between writes, and meanwhile the writer fills more frames.
-        await this.#clock.nextTurn();
+        // Meanwhile the writer fills more frames.
+        await this.#pace.wait();
         if (this.#flushWanted && this.#inFlight.length === 0) this.#handOn();
         if (this.#failure !== undefined || this.#inFlight.length === 0) break;
         const [frames, flushed] = [[...this.#inFlight], this.flushed];
         await this.#sink.writeMany(frames);
+        this.#pace.count(flushed - this.flushedToNetwork);
         this.flushedToNetwork = flushed;
         for (const frame of this.#inFlight.splice(0, frames.length)) this.#supply.give(frame);
         this.#wake?.();

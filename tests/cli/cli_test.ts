@@ -53,13 +53,17 @@ test("--version prints the version in deno.json", { ignore: !ON_DENO }, async ()
   assert.deepEqual(await cli(["--version"]), { code: 0, stdout: `${version}\n`, stderr: "" });
 });
 
-test("the main entry does not load cbor-x, though the command line does", { ignore: !ON_DENO }, async () => {
-  const loads = async (entry: string) => {
-    const { stdout } = await run(Deno.execPath(), ["info", pathOf(entry)]);
-    return stdout.includes("cbor-x");
-  };
-  assert.deepEqual([await loads("mod.ts"), await loads("cli.ts")], [false, true]);
-});
+test(
+  "the main entry does not load cbor-x, though the command line does",
+  { ignore: !ON_DENO },
+  async () => {
+    const loads = async (entry: string) => {
+      const { stdout } = await run(Deno.execPath(), ["info", pathOf(entry)]);
+      return stdout.includes("cbor-x");
+    };
+    assert.deepEqual([await loads("mod.ts"), await loads("cli.ts")], [false, true]);
+  },
+);
 
 live("ping and load send ECHO to a peer that is too old for PING", async (cluster) => {
   for (const [max, verb] of [[11, "ECHO"], [12, "PING"]] as const) {

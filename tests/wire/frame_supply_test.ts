@@ -1,6 +1,7 @@
 import assert from "node:assert/strict";
 import { FrameEncoder, type Framing } from "../../mod.ts";
 import { VirtualClock } from "../../testing.ts";
+import { Pace } from "../../lib/wire/pace.ts";
 import { WatermarkedOutput } from "../../lib/wire/watermarked_output.ts";
 import { Buffers } from "../../lib/wire/buffers.ts";
 import { frameOverhead, FRAMINGS } from "../../lib/wire/frame.ts";
@@ -22,7 +23,7 @@ function frame(buffers: Buffers, framing: Framing, data: Uint8Array, failAt = -1
   };
   const writer = new FrameWriter({ write }, new FrameEncoder(framing));
   const supply = new FrameSupply(buffers, frameOverhead(framing));
-  const output = new WatermarkedOutput(writer, supply, clock);
+  const output = new WatermarkedOutput(writer, supply, new Pace(clock));
   return clock.run(async () => {
     await output.write(data);
     await output.close();
@@ -43,9 +44,9 @@ function exhaust(buffers: Buffers): number {
 }
 
 for (const framing of FRAMINGS) {
-  test(`the nine ${framing} frames of a MiB leave in two writes`, async () => {
+  test(`the nine ${framing} frames of a MiB leave in one write`, async () => {
     const writes = await frame(new Buffers(), framing, randomBytes(MiB));
-    assert.equal(writes.length, 2);
+    assert.equal(writes.length, 1);
     await assertCarries(framing, writes, randomBytes(MiB));
   });
 }
@@ -68,7 +69,7 @@ test("with no bulk buffer free, frames leave one by one", async () => {
 test("an output returns its bulk buffers, whether it ends well or not", async () => {
   const buffers = new Buffers();
   await frame(buffers, "crc", randomBytes(3 * MiB));
-  for (const failAt of [0, 1, 4]) {
+  for (const failAt of [0, 1, 2]) {
     await assert.rejects(frame(buffers, "crc", randomBytes(3 * MiB), failAt), /broken pipe/);
   }
   assert.equal(exhaust(buffers), exhaust(new Buffers()));

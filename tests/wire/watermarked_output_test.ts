@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { VirtualClock } from "../../testing.ts";
+import { Pace } from "../../lib/wire/pace.ts";
 import { WatermarkedOutput } from "../../lib/wire/watermarked_output.ts";
 import { FrameSupply } from "../../lib/wire/frame_supply.ts";
 import { assertBytes, randomBytes } from "../support/cluster.ts";
@@ -25,7 +26,7 @@ function withOutput(
         },
       },
       new FrameSupply(buffers, 10),
-      clock,
+      new Pace(clock),
       { high: 250, low: 100 },
     );
     return clock.run(() => body(output, frames, clock));
