@@ -1,3 +1,4 @@
+import { RequestFailure } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";
 import { VERSION } from "../base/version.ts";
 import { Arguments, CliError, type CommandName, Exit, HELP } from "./arguments.ts";
@@ -17,15 +18,16 @@ const COMMANDS: Record<CommandName, (client: Client, args: Arguments) => Promise
 
 /** Runs the command line and returns its exit code. */
 export async function main(argv: readonly string[]): Promise<Exit> {
-  if (argv.length === 0 || argv[0] === "help" || argv.includes("--help") || argv.includes("-h")) {
+  const flags = argv.includes("--") ? argv.slice(0, argv.indexOf("--")) : argv;
+  if (argv.length === 0 || argv[0] === "help" || flags.includes("--help") || flags.includes("-h")) {
     console.log(HELP.trimEnd());
     return argv.length === 0 ? Exit.USAGE : Exit.OK;
   }
-  if (argv.includes("--version")) {
+  if (flags.includes("--version")) {
     console.log(VERSION);
     return Exit.OK;
   }
-  const json = argv.includes("--json");
+  const json = flags.includes("--json");
   let client: Client | undefined;
   try {
     const args = new Arguments(argv);
@@ -36,8 +38,10 @@ export async function main(argv: readonly string[]): Promise<Exit> {
   } catch (thrown) {
     const error = await client?.explain(thrown) ?? thrown;
     const exitCode = error instanceof CliError ? error.code : Exit.FAILED;
-    if (json) console.log(safeJson({ error: messageOf(error), exitCode }));
-    else console.error("%s", `error: ${messageOf(error)}`);
+    const { code, details } = thrown instanceof RequestFailure ? thrown : {};
+    const given = (code ?? details) === undefined ? "" : `\n${safeJson({ code, details })}`;
+    if (json) console.log(safeJson({ error: messageOf(error), code, details, exitCode }));
+    else console.error("%s", `error: ${messageOf(error)}${given}`);
     return exitCode;
   } finally {
     await client?.service.shutdown({ graceful: false });

@@ -26,8 +26,8 @@ function asJson(value: unknown): unknown {
   return Object.fromEntries(Object.entries(value).map(([key, item]) => [key, asJson(item)]));
 }
 
-function utf8(bytes: Uint8Array): string {
-  return new TextDecoder("utf-8", { fatal: true }).decode(bytes);
+function utf8(bytes: Uint8Array, ignoreBOM: boolean = false): string {
+  return new TextDecoder("utf-8", { fatal: true, ignoreBOM }).decode(bytes);
 }
 
 function valueReport(value: unknown): Report {
@@ -40,7 +40,7 @@ const READERS = {
     valueReport(asJson(decodeWhole(cbor(), new DataInput(reply)))),
   json: (reply: Uint8Array): Report => valueReport(JSON.parse(utf8(reply), exactNumbers)),
   text(reply: Uint8Array): Report {
-    const text = utf8(reply);
+    const text = utf8(reply, true);
     return { json: { text }, text: printable(text, Infinity) };
   },
 };

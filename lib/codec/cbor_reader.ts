@@ -23,6 +23,24 @@ function refuse(what: string): never {
   throw new TypeError(`The CBOR value has ${what}`);
 }
 
+/** An object that has once had this index keeps its integer keys in a table, not in an array. */
+const LAST_INDEX = 2 ** 32 - 2;
+
+/** V8 hashes a bigint by its low 64 bits, so keys that share those take quadratic time. */
+const MAX_ALIKE_KEYS = 256;
+
+function checkKeysDiffer(keys: unknown[]): unknown[] {
+  let counts: Map<bigint, number> | undefined;
+  for (const key of keys) {
+    if (typeof key !== "bigint") continue;
+    const low = BigInt.asUintN(64, key < 0n ? -key : key);
+    const count = ((counts ??= new Map()).get(low) ?? 0) + 1;
+    if (count > MAX_ALIKE_KEYS) refuse(`over ${MAX_ALIKE_KEYS} keys with the same low 64 bits`);
+    counts.set(low, count);
+  }
+  return keys;
+}
+
 /** Reads one CBOR value that is not trusted, checking as it goes. All that it returns is a copy. */
 export class CborReader {
   readonly #input: ByteReader;
@@ -87,7 +105,7 @@ export class CborReader {
     const tag = this.#argument(first);
     switch (tag) {
       case Tag.SET:
-        return new Set(this.#array(this.#expect(Major.ARRAY), depth + 1));
+        return new Set(checkKeysDiffer(this.#array(this.#expect(Major.ARRAY), depth + 1)));
       case Tag.MAP:
         return this.#map(this.#expect(Major.MAP), depth + 1);
       case Tag.UINT8_ARRAY:
@@ -98,8 +116,10 @@ export class CborReader {
         const hex = Buffer.from(this.#view(this.#expect(Major.BYTES))).toString("hex");
         return tag === Tag.BIGNUM ? BigInt(`0x0${hex}`) : -1n - BigInt(`0x0${hex}`);
       }
-      case Tag.DATE_TEXT:
-        return new Date(this.#text(this.#argument(this.#expect(Major.TEXT))));
+      case Tag.DATE_TEXT: {
+        const time = Date.parse(this.#text(this.#argument(this.#expect(Major.TEXT))));
+        return Number.isNaN(time) ? refuse("a date with no time") : new Date(time);
+      }
       case Tag.DATE:
       case Tag.SELF_DESCRIBED: {
         // A date is no level of nesting for the writer, so it may lie one deeper.
@@ -126,14 +146,27 @@ export class CborReader {
   #record(first: number, depth: number): Record<string, unknown> {
     const count = this.#open(first, depth);
     const record: Record<string, unknown> = {};
-    for (let i = 0; this.#more(i, count); i++) record[this.#key()] = this.read(depth);
+    for (let i = 0, sparse = false; this.#more(i, count); i++) {
+      const key = this.#key();
+      // Otherwise the key "1000" would take room for a thousand.
+      if (!sparse && (sparse = key.charCodeAt(0) <= 0x39)) {
+        record[LAST_INDEX] = undefined;
+        delete record[LAST_INDEX];
+      }
+      record[key] = this.read(depth);
+    }
     return record;
   }
 
   #map(first: number, depth: number): Map<unknown, unknown> {
     const count = this.#open(first, depth);
+    const [keys, values]: unknown[][] = [[], []];
+    for (let i = 0; this.#more(i, count); i++) {
+      keys.push(this.read(depth));
+      values.push(this.read(depth));
+    }
     const map = new Map<unknown, unknown>();
-    for (let i = 0; this.#more(i, count); i++) map.set(this.read(depth), this.read(depth));
+    checkKeysDiffer(keys).forEach((key, i) => map.set(key, values[i]));
     return map;
   }
 

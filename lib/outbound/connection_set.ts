@@ -3,7 +3,6 @@ import { type Endpoint, isIp, splitEndpoint } from "../base/endpoint.ts";
 import type { Timer } from "../base/timers.ts";
 import { dial, type Dialled, type DialTarget, resolvePeer } from "../connect/dial.ts";
 import type { Link } from "../connect/link.ts";
-import type { Uses } from "../node/parts.ts";
 import type { Socket } from "../transport/transport.ts";
 import { NoticeKind } from "../wire/notice.ts";
 import type { Backlog } from "./backlog.ts";
@@ -11,24 +10,8 @@ import { Canceller } from "./canceller.ts";
 import { Dialler, type DiallerOwner } from "./dialler.ts";
 import { InFlight } from "./in_flight.ts";
 import type { Ledger } from "./ledger.ts";
-import { type Line, openLine, type ReadReplies, sideBacklog } from "./lines.ts";
+import { type Line, type LineParts, openLine, type ReadReplies, sideBacklog } from "./lines.ts";
 import { Prober } from "./prober.ts";
-
-type Needs = Uses<
-  | "settings"
-  | "clock"
-  | "scope"
-  | "timers"
-  | "expiries"
-  | "local"
-  | "peers"
-  | "presence"
-  | "requests"
-  | "events"
-  | "totals"
-  | "buffers"
-  | "pool"
->;
 
 /** How often the name of a peer that is in use is looked up again. */
 const NAME_CHECK_MS = 10_000;
@@ -56,7 +39,7 @@ export class ConnectionSet implements DiallerOwner {
   claimed: { readonly address: Endpoint | undefined } | undefined;
   /** Whether the set takes no more messages. */
   closing = false;
-  readonly #parts: Needs;
+  readonly #parts: LineParts;
   readonly #peer: SetOwner;
   readonly #prober: Prober;
   readonly #canceller: Canceller;
@@ -67,7 +50,7 @@ export class ConnectionSet implements DiallerOwner {
   #shunned: Endpoint | undefined;
   #leaving = false;
 
-  constructor(parts: Needs, peer: SetOwner, alias: Endpoint | undefined) {
+  constructor(parts: LineParts, peer: SetOwner, alias: Endpoint | undefined) {
     this.address = peer.address;
     this.alias = alias;
     this.#parts = parts;

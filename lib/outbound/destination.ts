@@ -1,28 +1,11 @@
 import type { Endpoint } from "../base/endpoint.ts";
 import type { PermitLimiter } from "../base/permits.ts";
-import type { Uses } from "../node/parts.ts";
 import type { Side } from "../node/peers.ts";
 import { ConnectionSet, type SetOwner } from "./connection_set.ts";
 import type { Dialler } from "./dialler.ts";
 import { Account } from "./ledger.ts";
-import type { ReadReplies } from "./lines.ts";
+import type { LineParts, ReadReplies } from "./lines.ts";
 import { Turnstile } from "./ready.ts";
-
-type Needs = Uses<
-  | "settings"
-  | "clock"
-  | "scope"
-  | "timers"
-  | "expiries"
-  | "local"
-  | "peers"
-  | "presence"
-  | "requests"
-  | "events"
-  | "totals"
-  | "buffers"
-  | "pool"
->;
 
 /** All that a node keeps in order to send to one peer, on connections that it dials. */
 export class Destination extends Account implements Side, SetOwner {
@@ -37,10 +20,10 @@ export class Destination extends Account implements Side, SetOwner {
    * that was asked.
    */
   sets: readonly ConnectionSet[] = [];
-  readonly #parts: Needs;
+  readonly #parts: LineParts;
   #downUntil = -Infinity;
 
-  constructor(parts: Needs, address: Endpoint, limiter: PermitLimiter, read: ReadReplies) {
+  constructor(parts: LineParts, address: Endpoint, limiter: PermitLimiter, read: ReadReplies) {
     super(address, limiter, parts.clock.now());
     this.read = read;
     this.#parts = parts;

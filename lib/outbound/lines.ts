@@ -10,7 +10,8 @@ import { Backlog } from "./backlog.ts";
 import { Ledger } from "./ledger.ts";
 import { type Sender, WriteLoop } from "./write_loop.ts";
 
-type Needs = Uses<
+/** What it takes to dial, read and write a connection. */
+export type LineParts = Uses<
   | "settings"
   | "clock"
   | "scope"
@@ -34,7 +35,7 @@ export type ReadReplies = (link: Link) => void;
 
 /** Makes a socket live. Its write loop takes no messages yet. */
 export function openLine(
-  parts: Needs,
+  parts: LineParts,
   read: ReadReplies,
   dialled: Dialled,
   backlog: Backlog,
@@ -61,7 +62,7 @@ async function watch(link: Link): Promise<void> {
 }
 
 /** The backlog of a side connection, which no other message can fill. */
-export function sideBacklog(parts: Needs, outcomes?: Outcomes): Backlog {
+export function sideBacklog(parts: LineParts, outcomes?: Outcomes): Backlog {
   return new Backlog(parts, new Ledger(new PermitLimiter().endpoint().connection(), 0, outcomes));
 }
 

@@ -11,28 +11,13 @@ import type { Uses } from "../node/parts.ts";
 import type { PeerTable } from "../node/peers.ts";
 import { Destination } from "./destination.ts";
 import { reportDrop } from "./ledger.ts";
-import type { ReadReplies } from "./lines.ts";
+import type { LineParts, ReadReplies } from "./lines.ts";
 import type { OutboundMessage, Refusal } from "./outbound_message.ts";
 import { type BorrowedPayload, PayloadEncoder } from "./payload.ts";
 import { type ReadyOptions, Turnstile } from "./ready.ts";
 import { Answers } from "./reply_path.ts";
 
-type Needs = Uses<
-  | "settings"
-  | "clock"
-  | "scope"
-  | "timers"
-  | "expiries"
-  | "local"
-  | "peers"
-  | "presence"
-  | "requests"
-  | "hooks"
-  | "events"
-  | "totals"
-  | "buffers"
-  | "pool"
->;
+type Needs = LineParts & Uses<"hooks">;
 
 const { CLOSED, NODE_DOWN, OVERLOADED, SERIALIZATION } = RequestFailureReason;
 /** Why nothing can be sent after a shutdown. */

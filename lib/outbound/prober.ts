@@ -6,31 +6,14 @@ import type { Message } from "../message/message.ts";
 import { encodeParams } from "../message/params.ts";
 import { builtInVerb } from "../message/verb.ts";
 import { Verb } from "../message/verb_ids.ts";
-import type { Uses } from "../node/parts.ts";
 import { PendingRequest } from "../node/pending.ts";
 import { PROBE, reportedQuietMs } from "../wire/probe.ts";
 import type { Backlog } from "./backlog.ts";
 import type { Dialler } from "./dialler.ts";
-import { type Line, sideBacklog } from "./lines.ts";
+import { type Line, type LineParts, sideBacklog } from "./lines.ts";
 import { OutboundMessage } from "./outbound_message.ts";
 import { BorrowedPayload } from "./payload.ts";
 import type { Sender } from "./write_loop.ts";
-
-type Needs = Uses<
-  | "settings"
-  | "clock"
-  | "scope"
-  | "timers"
-  | "expiries"
-  | "local"
-  | "peers"
-  | "presence"
-  | "requests"
-  | "events"
-  | "totals"
-  | "buffers"
-  | "pool"
->;
 
 const ECHO = builtInVerb(Verb.ECHO_REQ)!;
 const NO_PAYLOAD = new BorrowedPayload();
@@ -65,14 +48,14 @@ type Suspects = readonly (readonly [Line, Watched])[];
  * waiting behind other messages, so the second takes a socket of its own.
  */
 export class Prober {
-  readonly #parts: Needs;
+  readonly #parts: LineParts;
   readonly #routes: ProbeRoutes;
   readonly #watched = new Map<Link, Watched>();
   #timer: Timer | undefined;
   #state: "idle" | "waiting" | "probing" | "stopped" = "idle";
   #sideType = ConnectionType.SMALL;
 
-  constructor(parts: Needs, routes: ProbeRoutes) {
+  constructor(parts: LineParts, routes: ProbeRoutes) {
     this.#parts = parts;
     this.#routes = routes;
   }

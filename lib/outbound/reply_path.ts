@@ -9,32 +9,15 @@ import type { PermitLimiter } from "../base/permits.ts";
 import { dial } from "../connect/dial.ts";
 import type { Link } from "../connect/link.ts";
 import type { ReturnAddress } from "../message/message.ts";
-import type { Uses } from "../node/parts.ts";
 import type { Side } from "../node/peers.ts";
 import type { Socket } from "../transport/transport.ts";
 import { NoticeKind } from "../wire/notice.ts";
 import { Backlog } from "./backlog.ts";
 import { Account } from "./ledger.ts";
-import { backoffMs, openLine, type ReadReplies, sideBacklog } from "./lines.ts";
+import { backoffMs, type LineParts, openLine, type ReadReplies, sideBacklog } from "./lines.ts";
 import type { OutboundMessage } from "./outbound_message.ts";
 import type { BorrowedPayload } from "./payload.ts";
 import { WriteLoop } from "./write_loop.ts";
-
-type Needs = Uses<
-  | "settings"
-  | "clock"
-  | "scope"
-  | "timers"
-  | "expiries"
-  | "local"
-  | "peers"
-  | "presence"
-  | "requests"
-  | "events"
-  | "totals"
-  | "buffers"
-  | "pool"
->;
 
 /** How long a reply waits for its caller to open a connection, before the caller is dialled back. */
 const CALLER_FIRST_MS = 200;
@@ -51,7 +34,7 @@ export class ReplyPath {
   /** In the order of the connection types. */
   readonly backlogs: readonly Backlog[];
   readonly writers: Set<WriteLoop> = new Set();
-  readonly #parts: Needs;
+  readonly #parts: LineParts;
   readonly #caller: ReturnAddress;
   readonly #read: ReadReplies;
   readonly #onEmpty: () => void;
@@ -62,7 +45,7 @@ export class ReplyPath {
 
   /** `onEmpty` is called when it has neither a reply nor a connection. */
   constructor(
-    parts: Needs,
+    parts: LineParts,
     caller: ReturnAddress,
     account: Account,
     read: ReadReplies,
@@ -237,10 +220,10 @@ export class ReplyPath {
 /** All that a node keeps in order to answer one peer on that peer's own connections. */
 export class Answers extends Account implements Side {
   readonly paths: Map<string, ReplyPath> = new Map();
-  readonly #parts: Needs;
+  readonly #parts: LineParts;
   readonly #read: ReadReplies;
 
-  constructor(parts: Needs, address: Endpoint, limiter: PermitLimiter, read: ReadReplies) {
+  constructor(parts: LineParts, address: Endpoint, limiter: PermitLimiter, read: ReadReplies) {
     super(address, limiter, parts.clock.now());
     this.#parts = parts;
     this.#read = read;

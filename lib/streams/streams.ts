@@ -8,6 +8,7 @@ import {
   TooLargeError,
 } from "../base/errors.ts";
 import { messageOf, show } from "../base/text.ts";
+import type { Timer } from "../base/timers.ts";
 import { isLegacy } from "../codec/versions.ts";
 import type { Established } from "../connect/admission.ts";
 import { dial, type Dialled } from "../connect/dial.ts";
@@ -192,10 +193,12 @@ export class Streams {
       const { timers, settings } = this.#parts;
       slot.connected = false;
       // A handler that never ends must not keep the place of a stream that is long gone.
-      const timer = timers.after(
-        settings.timeouts.transferMs,
-        () => slot.receiver?.holdsData || release(),
-      );
+      const watch = (): Timer =>
+        timers.after(settings.timeouts.transferMs, () => {
+          if (slot.receiver?.holdsData) timer = watch();
+          else release();
+        });
+      let timer = watch();
       handled.then(() => (timers.cancel(timer), release()));
     });
     return session.closed;

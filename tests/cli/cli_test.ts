@@ -156,6 +156,20 @@ live("each way of failing has its exit code, and a peer's text stays text", asyn
   }
 });
 
+live(
+  "a payload after -- is no option, and a failure shows its code and details",
+  async (cluster) => {
+    const node = await cluster.node();
+    node.handle(defineVerb({ id: 2000, name: "PUT", request: text, response: text }), (details) => {
+      throw new RequestFailure(RequestFailureReason.UNKNOWN, "no", { code: "NOT_LEADER", details });
+    });
+    const { stdout } = await cli(["call", node.address, "PUT", "--json", "--", "--version"]);
+    const { code, details, exitCode } = JSON.parse(stdout);
+    assert.deepEqual([code, details, exitCode], ["NOT_LEADER", "--version", 1]);
+    assert.match((await cli(["call", node.address, "PUT", "db2"])).stderr, /NOT_LEADER[^]*db2/);
+  },
+);
+
 live("load shows progress, then the rate and the percentiles", async (cluster) => {
   const node = await echoNode(cluster);
   const { code, stdout, stderr } = await cli([

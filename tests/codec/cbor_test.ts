@@ -7,6 +7,7 @@ import { bytes, DataOutput, defineVerb } from "../../mod.ts";
 import { decodeWhole } from "../../lib/codec/codecs.ts";
 import { ByteReader } from "../../lib/codec/data_input.ts";
 import { failure, MiB, simulated, times } from "../support/cluster.ts";
+import { pathOf, run } from "../support/process.ts";
 import { test } from "../support/test.ts";
 
 const codec = cbor();
@@ -103,6 +104,8 @@ test("keys that look alike are told apart", () => {
   }
 });
 
+const ALIKE = Array.from({ length: 257 }, (_, i) => BigInt(i) << 64n);
+
 const HOSTILE: [string, string, RegExp][] = [
   ["a huge array", "9affffffff", /count of/],
   ["a huge map", "bb0000010000000000", /count of/],
@@ -126,6 +129,9 @@ const HOSTILE: [string, string, RegExp][] = [
   ["a typed array of a length", "d8561affffffff", /wrong kind/],
   ["a ragged typed array", "d84543000000", /element/],
   ["a date of an object", "c1a0", /no time/],
+  ["a date that is none", "c06178", /no time/],
+  ["members alike", encode(new Set(ALIKE)).toHex(), /low 64 bits/],
+  ["keys alike", encode(new Map(ALIKE.map((key) => [key, 0]))).toHex(), /low 64 bits/],
   ["a stray break", "81ff", /unknown item/],
   ["malformed text", "62c328", /not valid/],
   ["a second value", "0000", /unread/],
@@ -136,6 +142,17 @@ test("hostile CBOR is refused, and leaves nothing behind", () => {
     for (let i = 0; i < 2; i++) assert.throws(() => decode(hex(input)), message, name);
     assert.deepEqual(decode(encode({ a: TAGGED })), { a: TAGGED }, name);
   }
+});
+
+test("an integer key takes no room for the integers below it", async () => {
+  const script = `import { DataInput, DataOutput } from "./mod.ts";
+    import { cbor } from "./cbor.ts";
+    const out = new DataOutput();
+    cbor().encode(Array(50_000).fill({ 1000: 0 }), out);
+    console.log(JSON.stringify(cbor().decode(new DataInput(out.toBytes())).at(-1)));`;
+  const args = ["eval", "--v8-flags=--max-old-space-size=100", script];
+  const { stdout } = await run(Deno.execPath(), args, { cwd: pathOf(".") });
+  assert.equal(stdout, '{"1000":0}\n');
 });
 
 test("a huge bigint is read in linear time", () => {

@@ -21,6 +21,7 @@ test("every code block of the manual and of the JSDoc type-checks", async () => 
       "testing.ts",
       "otel.ts",
       "cbor.ts",
+      "workers.ts",
       "lib",
     ]]
   ) {
