@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { splitEndpoint } from "../../mod.ts";
+import { splitEndpoint, type Transport } from "../../mod.ts";
 import { Identity } from "../support/certificates.ts";
 import {
   Echo,
@@ -149,6 +149,30 @@ simulated("a name's next address takes over when the one in use goes silent", as
   await failure(caller.request(Echo, ONE, "db:7000", { timeoutMs: 2000 }), "TIMEOUT");
   assert.deepEqual(await caller.request(Echo, ONE, "db:7000", { timeoutMs: 500 }), ONE);
   cluster.network.heal();
+}, { duplex: true });
+
+simulated("a name that a peer claims is verified only while it leads to that peer", async (c) => {
+  const [home, away, elsewhere] = times(3, () => c.place());
+  // Its sockets pass for TLS ones, and it notes the host that a certificate would have to hold.
+  const verified: string[] = [];
+  const transport: Transport = {
+    ...home.transport,
+    connect: (to, signal, host) => (verified.push(host), home.transport.connect(to, signal, host)),
+    async listen(address) {
+      const listener = await home.transport.listen(address);
+      return { ...listener, accept: async () => ({ ...await listener.accept(), encrypted: true }) };
+    },
+  };
+  c.network.setName("db", away.hostname);
+  const caller = await c.node({ ...home, transport });
+  const peer = await c.node({ ...away, hostname: "db" });
+  await peer.request(Echo, ONE, caller.address);
+  for (const ips of [[elsewhere.hostname], [], [elsewhere.hostname, away.hostname]]) {
+    c.network.setName("db", ...ips);
+    await caller.request(Echo, ONE, peer.address);
+    await caller.closeOutbound(peer.address);
+  }
+  assert.deepEqual(verified, [away.hostname, away.hostname, "db"]);
 }, { duplex: true });
 
 const ca = new Identity("cluster CA");

@@ -126,3 +126,18 @@ simulated("a handler that runs twice forwards once, and a target may answer late
   await c.sleep(1000);
   assert.deepEqual([heard, copies], [[relay.address, target.address], 1]);
 });
+
+simulated("a forwarded copy is answered to its sender, whatever respondTo says", async (c) => {
+  const [sender, bystander] = await c.pair();
+  const [relay, target] = await c.pair();
+  relay.handle(Work, () => noReply);
+  const told = new Promise((resolve) =>
+    target.handle(Work, (payload, { message }) => (resolve(message.respondTo), payload))
+  );
+  const params = { forwardTo: [{ address: target.address }], respondTo: bystander.address };
+  sender.send(Message.out(Work, ONE, { params }), relay.address);
+  assert.equal(await told, sender.address);
+  await c.sleep(1000);
+  assert.deepEqual([sender.in.peer, sender.in.receivedCount], [target.address, 1]);
+  assert.deepEqual(bystander.metrics().inbound, []);
+});

@@ -78,6 +78,18 @@ for (
   );
 }
 
+simulated("a small reply overtakes one just over 2 MiB, from one large connection", async (c) => {
+  const [a, b] = [c.client(), await c.node()];
+  const started = Promise.withResolvers<void>();
+  b.handle(Work, () => (started.resolve(), new Uint8Array(2 * MiB + 1)));
+  const connection = ConnectionType.LARGE;
+  const long = a.request(Work, ONE, b.address, { connection });
+  await started.promise;
+  const short = a.request(Echo, ONE, b.address, { connection });
+  assert.equal((await Promise.race([long, short])).length, 1);
+  assert.equal((await long).length, 2 * MiB + 1);
+}, { duplex, bufferBytes: 16 * KiB });
+
 simulated("a reply that takes a minute to arrive outlives interruptOutbound", async (cluster) => {
   const [a, b] = [cluster.client(), await cluster.node()];
   b.handle(Work, () => new Uint8Array(8 * MiB));

@@ -106,6 +106,27 @@ simulated("a handler's fan-out hints at the copies that a shutdown cuts off", as
   assert.deepEqual(hints.map(({ to }) => to).sort(), DOWN);
 });
 
+for (const [option, hinted] of [["parent", DOWN], ["signal", []]] as const) {
+  const what = hinted.length > 0 ? "hints at its copies" : "gives no hints";
+  simulated(`a fan-out that is aborted by its ${option} ${what}`, async (cluster) => {
+    const { a, hints } = await hinting(cluster);
+    const caller = await cluster.node();
+    const controller = new AbortController();
+    const { signal } = controller;
+    const started = Promise.withResolvers<void>();
+    a.handle(Work, (payload, parent) => {
+      const options = { allowHints: true, ...option === "parent" ? { parent } : { signal } };
+      started.resolve();
+      return a.fanOut(Echo, payload, DOWN, options).then(() => ONE);
+    });
+    const aborted = assert.rejects(caller.request(Work, ONE, a.address, { signal }), /enough/);
+    await started.promise;
+    controller.abort(new Error("enough"));
+    await Promise.all([aborted, cluster.sleep(11_000)]);
+    assert.deepEqual(hints.map(({ to }) => to).sort(), hinted);
+  }, { duplex: true });
+}
+
 simulated("a target is hinted at when its relay turns the write away", async (cluster) => {
   const { a, hints } = await hinting(cluster);
   const [relay, target] = await cluster.pair();

@@ -5,6 +5,7 @@ import {
   Echo,
   failure,
   KiB,
+  live,
   MiB,
   never,
   ONE,
@@ -104,6 +105,33 @@ simulated("payloads that wait in interceptors are bounded, and give their room b
   }
 });
 
+simulated("the requests of a fan-out that wait in interceptors share one payload", async (c) => {
+  const a = await c.node({ limits });
+  const peers = await Promise.all(times(8, async () => (await c.node()).address));
+  let turn = 0;
+  a.intercept({ request: (_, next) => c.sleep(50 * ++turn).then(next) });
+  const replies = await a.fanOut(Echo, new Uint8Array(400 * KiB), peers);
+  assert.deepEqual(replies.map(({ value }) => value.length), times(8, () => 400 * KiB));
+});
+
+// Virtual time would stand still for as long as the retries take turns.
+live("an interceptor that retries a refused request leaves the node its timers", async (c) => {
+  const [a, b] = await c.pair({ limits: { maxPendingRequests: 1 } });
+  b.handle(Work, () => noReply);
+  const first = outcome(a.request(Work, ONE, b.address, { timeoutMs: 20 }));
+  let refusals = 0;
+  a.intercept({
+    request(_, next) {
+      const retry = (error: unknown): Promise<unknown> =>
+        ++refusals < 50_000 ? next().catch(retry) : Promise.reject(error);
+      return next().catch(retry);
+    },
+  });
+  // There is room for it only once a timer has ended the first.
+  assert.equal(await outcome(a.request(Echo, ONE, b.address)), "OK");
+  assert.deepEqual([await first, refusals > 0], ["TIMEOUT", true]);
+});
+
 simulated("an interceptor that retries past the deadline leaves the node its turns", async (c) => {
   const [a, b] = await c.pair();
   b.handle(Work, () => noReply);
@@ -142,3 +170,26 @@ simulated("a handler does not start for a message that expired in an interceptor
   await c.sleep(1000);
   assert.equal(started, 0);
 });
+
+simulated(
+  "a handler does not start for a request that was aborted in an interceptor",
+  async (c) => {
+    const [a, b] = await c.pair();
+    const controller = new AbortController();
+    const { signal } = controller;
+    const ended = Promise.withResolvers<string>();
+    let started = 0;
+    b.intercept({
+      handle(_, next) {
+        controller.abort(new Error("enough"));
+        const reply = c.sleep(500).then(next);
+        ended.resolve(outcome(reply));
+        return reply;
+      },
+    });
+    b.handle(Work, (payload) => (started++, payload));
+    await assert.rejects(a.request(Work, ONE, b.address, { signal }), /enough/);
+    assert.deepEqual([await ended.promise, started], ["ABORTED", 0]);
+  },
+  { duplex: true },
+);

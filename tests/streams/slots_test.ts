@@ -114,3 +114,14 @@ simulated(
     await a.closeOutbound(b.address, { graceful: false });
   },
 );
+
+simulated("a handler that never ends keeps an ended stream's place for transferMs", async (c) => {
+  const [a, b] = await c.pair({ limits: { maxStreams: 1 }, timeouts: { transferMs: 30_000 } });
+  b.handleStream("watch", never);
+  const visit = () =>
+    outcome(a.openStream("watch", b.address))
+      .finally(() => a.closeOutbound(b.address, { graceful: false }));
+  assert.equal(await visit(), "OK");
+  assert.notEqual(await c.sleep(29_000).then(visit), "OK");
+  assert.equal(await c.sleep(2000).then(visit), "OK");
+});
