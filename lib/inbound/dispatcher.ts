@@ -35,7 +35,7 @@ const MAX_SLAB_USERS = 320;
 export class Dispatcher {
   readonly stages: Map<string, Stage<Delivery>> = new Map();
   /** Called at the end of `close`. */
-  readonly onClose: Set<() => void> = new Set();
+  readonly onClose: Set<() => Promise<void>> = new Set();
   readonly slab: Slab = new Slab();
   /** How many deliveries have begun and not ended. */
   active = 0;
@@ -125,8 +125,8 @@ export class Dispatcher {
     if (this.#end(delivery)) this.#countCompleted(delivery.origin, delivery.size);
   }
 
-  /** Drops what waits in stages, and lets go of handlers that are still running. */
-  close(): void {
+  /** Drops what waits in stages, and lets go of handlers that are still running. It resolves once their threads have ended. */
+  close(): Promise<unknown> {
     this.#closed = true;
     for (const stage of this.stages.values()) {
       for (let delivery; (delivery = stage.first) !== undefined;) {
@@ -143,7 +143,7 @@ export class Dispatcher {
       this.#finish(delivery);
       delivery.abort(CLOSED, "The service is shut down");
     }
-    for (const listener of this.onClose) listener();
+    return Promise.all(Array.from(this.onClose, (listener) => listener()));
   }
 
   #countCompleted(origin: Origin, size: number): void {

@@ -85,6 +85,8 @@ export class Shutdown {
       }
       return !isBusy(this.#parts, this.#paths);
     }, Infinity);
+    this.#paths.streams.close();
+    const threadsEnded = inbound.dispatcher.close();
     await this.#failTheRest();
     const released = closeListener();
     await this.#hangUp();
@@ -96,17 +98,16 @@ export class Shutdown {
       const cancel = clock.schedule(PORT_RELEASE_MS, resolve);
       released.then(cancel).then(resolve);
     });
+    await threadsEnded;
     // The sockets' pending operations end in the next turn.
     await clock.nextTurn();
   }
 
   async #failTheRest(): Promise<void> {
     const { clock, timers, requests, local } = this.#parts;
-    const { inbound, outbound, streams } = this.#paths;
+    const { outbound } = this.#paths;
     const backlogs = (): Backlog[] =>
       outbound.peers.all().flatMap((peer) => peer.connections.map(({ backlog }) => backlog));
-    streams.close();
-    inbound.dispatcher.close();
     local.phase = "closed";
     for (const backlog of backlogs()) {
       backlog.drain?.spill();

@@ -45,6 +45,7 @@ export class Thread {
   #ended: Promise<unknown> | undefined;
   /** The jobs that it has not got through yet: how many, their likely cost, and its last progress. */
   readonly #backlog = { count: 0, ms: 0, since: 0 };
+  #heardAt = -Infinity;
   #lastId = 0;
 
   constructor(parts: Needs, options: ThreadOptions, owner: ThreadOwner) {
@@ -139,18 +140,23 @@ export class Thread {
       this.jobs.delete(id);
     }
     this.#backlog.since = performance.now();
+    this.#heardAt = this.#parts.clock.now();
     this.#owner.onProgress();
   }
 
+  /** While a thread is silent, any of its jobs may be what holds up the others. */
   #checkStuck(): void {
     const { stuckMs } = this.#options.setup;
     const limit = this.#parts.clock.now() - stuckMs;
-    for (const { delivery: { deadline, verb } } of this.jobs.values()) {
-      if (deadline >= limit) continue;
-      return this.#die(
-        new Error(`The worker is stuck: ${verb!.name} is over ${stuckMs} ms past its deadline`),
+    const late = [...this.jobs.values()].filter(({ delivery }) => delivery.deadline < limit);
+    const stuck = late.length === this.jobs.size
+      ? late[0]
+      : late.find(({ backlogMs, delivery }) =>
+        backlogMs === undefined && this.#heardAt > delivery.deadline
       );
-    }
+    if (stuck === undefined) return;
+    const { name } = stuck.delivery.verb!;
+    this.#die(new Error(`The worker is stuck: ${name} is over ${stuckMs} ms past its deadline`));
   }
 
   #die(cause: unknown): void {

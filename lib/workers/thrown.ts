@@ -34,7 +34,9 @@ export function packThrown(error: unknown, depth: number = 0): Thrown {
   return attempt((): Thrown => {
     if (!(error instanceof Error)) return { value: structuredClone(error) };
     const fields: Record<string, unknown> = { name: String(error.name) };
-    for (const key of Object.keys(error)) {
+    for (
+      const key of [...Object.keys(error), ...error instanceof AggregateError ? ["errors"] : []]
+    ) {
       attempt(() => fields[key] = structuredClone(Reflect.get(error, key)));
     }
     const failure = error instanceof RequestFailure;

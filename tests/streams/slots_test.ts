@@ -125,3 +125,17 @@ simulated("a handler that never ends keeps an ended stream's place for transferM
   assert.notEqual(await c.sleep(29_000).then(visit), "OK");
   assert.equal(await c.sleep(2000).then(visit), "OK");
 });
+
+simulated("unread data keeps a stream's place until it has been read", async (c) => {
+  const [a, b] = await c.pair({ limits: { maxStreams: 1 }, timeouts: { transferMs: 30_000 } });
+  b.handleStream(
+    "put",
+    ({ readable }) => c.sleep(40_000).then(() => Array.fromAsync(readable)).then(never),
+  );
+  const { readable, writable } = await a.openStream("put", b.address);
+  await readable.cancel();
+  await ReadableStream.from([new Uint8Array(1)]).pipeTo(writable);
+  assert.notEqual(await c.sleep(35_000).then(() => outcome(a.openStream("put", b.address))), "OK");
+  assert.equal(await c.sleep(30_000).then(() => outcome(a.openStream("put", b.address))), "OK");
+  await a.closeOutbound(b.address, { graceful: false });
+});

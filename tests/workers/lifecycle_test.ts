@@ -65,6 +65,17 @@ live("a slow handler that is within its deadline is not stuck", async (cluster) 
   assert.equal(workers.restarts, 0);
 });
 
+live("a late message does not end the patient handler that holds it up", async (cluster) => {
+  const { ask, begin } = await rig(cluster, { stuckMs: 100 });
+  const waiting = await begin("wait", { timeoutMs: 1000 });
+  const { reply, release } = await begin("block", { timeoutMs: 60_000 });
+  await failure(waiting.reply, "TIMEOUT");
+  await failure(ask("id", { timeoutMs: 400 }), "TIMEOUT");
+  waiting.release();
+  release();
+  assert.equal(typeof await reply, "number");
+});
+
 for (const what of ["service", "workers"]) {
   live(`a graceful close of the ${what} finishes the work, and ends the threads`, async (c) => {
     const { b, workers, ask, begin, files, stage } = await rig(c, { concurrency: 1 });
@@ -90,6 +101,7 @@ for (const what of ["service", "workers"]) {
     const queued = failure(ask("id"), "CLOSED");
     await until(() => stage().queued === 1);
     await (what === "service" ? b.shutdown({ timeoutMs: 1 }) : workers.close({ graceful: false }));
+    assert.equal(workers.threads, 0);
     for (const { reply } of running) assert((await failure(reply, "CLOSED")).mayHaveRun);
     assert.equal((await queued).mayHaveRun, false);
     await files.stilled();
