@@ -66,7 +66,10 @@ async function measureAll(scenario: Scenario): Promise<Map<string, number[]>> {
     console.error(`${title}: ${round < 0 ? "warm-up" : `round ${round + 1}`}`);
     for (const [row, [name, load]] of rows) {
       const measure = running.get(name)!.at(round % pairs)!;
-      await measure({ ...load, durationMs: round < 0 ? WARM_UP_MS / pairs : LEAD_IN_MS });
+      await measure({
+        ...load,
+        durationMs: round < 0 ? (scenario.warmUpMs ?? WARM_UP_MS) : LEAD_IN_MS,
+      });
       if (round < 0) continue;
       figures.get(row)!.push(scenario.figure(await measure({ ...load, durationMs })));
     }

@@ -61,6 +61,7 @@ export interface Scenario {
   durationMs: number;
   /** How many pairs of processes take turns for each row, where two alike differ much. */
   pairs?: number;
+  warmUpMs?: number;
   /** A row's contender, and its load. */
   rows: Record<string, readonly [string, Omit<Load, "durationMs">]>;
 }
@@ -113,6 +114,7 @@ export const SCENARIOS = {
     title: "1 MiB, 4 in flight",
     unit: "MiB/s each way",
     pairs: 3,
+    warmUpMs: 3000,
     figure: ({ rate }) => rate,
     durationMs: 500,
     rows: {
@@ -149,7 +151,7 @@ export const SCENARIOS = {
     unit: "ns",
     lowerIsBetter: true,
     figure: ({ rate }) => 1e9 / rate,
-    durationMs: 500,
+    durationMs: 1500,
     rows: {
       "10 peers, 16 in flight each": [`${OURS}, 10 peers`, small(160)],
       "100 peers, 16 in flight each": [`${OURS}, 100 peers`, small(1600)],

@@ -26,6 +26,7 @@ export class BufferPool {
   /** By size. */
   readonly #free = new Map<number, Bytes[]>();
   #freeBytes = 0;
+  #maxFreeBytes = MAX_FREE_BYTES;
   #used = false;
   #timer: Timer | undefined;
   #ballast: unknown;
@@ -63,14 +64,20 @@ export class BufferPool {
     const { buffer } = bytes;
     const capacity: number = buffer.byteLength;
     if (buffer.detached) return;
-    if (this.#freeBytes + capacity > MAX_FREE_BYTES) return free(bytes);
+    if (this.#freeBytes + capacity > this.#maxFreeBytes) return free(bytes);
     const view = new Uint8Array(buffer.transfer());
     if (!this.#free.get(capacity)?.push(view)) this.#free.set(capacity, [view]);
     this.#freeBytes += capacity;
     this.#timer ??= this.#timers.after(IDLE_MS, () => this.#trim());
   }
 
-  clear(): void {
+  /** From now on it keeps nothing. */
+  close(): void {
+    this.#maxFreeBytes = 0;
+    this.#clear();
+  }
+
+  #clear(): void {
     for (const views of this.#free.values()) views.forEach(free);
     this.#free.clear();
     this.#freeBytes = 0;
@@ -78,7 +85,7 @@ export class BufferPool {
 
   #trim(): void {
     this.#timer = this.#used ? this.#timers.after(IDLE_MS, () => this.#trim()) : undefined;
-    if (!this.#used) this.clear();
+    if (!this.#used) this.#clear();
     this.#used = false;
   }
 }

@@ -106,6 +106,8 @@ export class Delivery implements Linked<Delivery>, Cancellable {
   encoded: Uint8Array | undefined = undefined;
   /** Whether that came from the pool. */
   pooled = false;
+  /** How many runs of its handler may still use a pooled payload. */
+  handlers = 0;
   holdsPermits = false;
   ended = false;
   /** What an abort by the caller does, which depends on what the message is waiting for. */

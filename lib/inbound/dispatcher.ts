@@ -12,7 +12,7 @@ import {
 import { ByteReader } from "../codec/data_input.ts";
 import { Slab } from "../codec/slab.ts";
 import { readFailure, reportOf } from "../message/failure.ts";
-import { noReply } from "../message/handler.ts";
+import { isThenable, noReply } from "../message/handler.ts";
 import type { DropReason } from "../node/counters.ts";
 import { runChain } from "../node/interceptors.ts";
 import type { Uses } from "../node/parts.ts";
@@ -159,8 +159,8 @@ export class Dispatcher {
     if (delivery.holdsPermits) delivery.permits.release(delivery.charge);
     if (delivery.encoded !== undefined && delivery.pooled) this.#parts.pool.give(delivery.encoded);
     delivery.encoded = undefined;
-    // A handler that outlives the shutdown keeps its payload.
-    if (delivery.registration?.verb.codec === pooledBytes && !this.#closed) {
+    // A handler that outlives the shutdown, or its interceptor, keeps its payload.
+    if (delivery.registration?.verb.codec === pooledBytes && !this.#closed && !delivery.handlers) {
       (delivery.payload as PooledBytes | undefined)?.[Symbol.dispose]();
     }
     const { cancellable } = delivery.origin.peer;
@@ -275,7 +275,7 @@ export class Dispatcher {
           handOff === undefined
           ? parts.scope.run(handler, delivery.payload, context)
           : parts.scope.run(() => this.#intercept(delivery, context));
-      if (typeof (result as PromiseLike<unknown> | undefined)?.then === "function") {
+      if (isThenable(result)) {
         return this.#await(delivery, Promise.resolve(result));
       }
     } catch (error) {
@@ -300,7 +300,10 @@ export class Dispatcher {
       forwards = false;
       if (handOff !== undefined) return handOff(delivery, context, forward);
       forward?.();
-      return handler(payload, context);
+      const result = handler(payload, context);
+      if (verb.codec !== pooledBytes || !isThenable(result)) return result;
+      delivery.handlers++;
+      return Promise.resolve(result).finally(() => delivery.handlers--);
     };
     return handle.length === 0 ? last() : runChain(handle, { verb, peer, payload, context }, last);
   }

@@ -31,3 +31,8 @@ export type Handler<Request, Response> = (
   context: HandlerContext<Request, Response>,
 ) => [Response] extends [never] ? unknown
   : Response | Unpooled<Response> | NoReply | PromiseLike<Response | Unpooled<Response> | NoReply>;
+
+/** Whether a handler's result has yet to be awaited. */
+export function isThenable(result: unknown): result is PromiseLike<unknown> {
+  return typeof (result as PromiseLike<unknown> | undefined)?.then === "function";
+}

@@ -93,7 +93,7 @@ export class Shutdown {
     timers.stop();
     expiries.stop();
     buffers.clear();
-    pool.clear();
+    pool.close();
     await new Promise<void>((resolve) => {
       const cancel = clock.schedule(PORT_RELEASE_MS, resolve);
       released.then(cancel).then(resolve);

@@ -13,6 +13,9 @@ type Needs = Uses<"clock" | "timers" | "buffers">;
 /** How much unused time a rate limit saves up, so that late timers do not lower the rate. */
 const BURST_MS = 50;
 
+/** A chunk takes about as long to pass through a Web Stream as this much takes to send. */
+const CHUNK_COST_BYTES = 2048;
+
 /** What waits here for credit adds to the window, so it is less than a message may have in flight. */
 const MARKS: WaterMarks = { high: 5 * MAX_FRAME_PAYLOAD, low: MAX_FRAME_PAYLOAD };
 
@@ -31,6 +34,7 @@ export class StreamSender {
   readonly #parts: Needs;
   readonly #session: SenderPort;
   readonly #output: WatermarkedOutput;
+  readonly #pace: Pace;
   readonly #bytesPerMs: number;
   #controller!: WritableStreamDefaultController;
   #credit = 0;
@@ -47,7 +51,7 @@ export class StreamSender {
     this.#output = new WatermarkedOutput(
       { writeMany: (frames) => this.#send(frames) },
       new FrameSupply(parts.buffers, frameOverhead("crc")),
-      new Pace(parts.clock),
+      this.#pace = new Pace(parts.clock),
       MARKS,
     );
     this.writable = new WritableStream({
@@ -101,6 +105,8 @@ export class StreamSender {
       if (!(chunk instanceof Uint8Array)) invalid("A stream's chunk", "a Uint8Array", chunk);
       await this.#output.write(chunk);
       this.#output.flushSoon();
+      this.#pace.count(CHUNK_COST_BYTES);
+      if (this.#pace.due) await this.#pace.wait();
     } catch (error) {
       if (!this.done) this.#session.abort(error);
       throw error;

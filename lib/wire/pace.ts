@@ -18,6 +18,11 @@ export class Pace {
     this.#clock = clock;
   }
 
+  /** Whether `wait` would take a turn. */
+  get due(): boolean {
+    return this.#bytes >= BYTES_PER_TURN;
+  }
+
   /** Notes a write. */
   count(bytes: number): void {
     this.#bytes += bytes;
@@ -25,7 +30,7 @@ export class Pace {
 
   /** Resolves when the next write may begin. */
   wait(): Promise<void> {
-    if (this.#bytes < BYTES_PER_TURN) return afterMicrotasks();
+    if (!this.due) return afterMicrotasks();
     this.#bytes = 0;
     return this.#clock.nextTurn();
   }

@@ -1,6 +1,6 @@
-import { type Codec, decodeWhole } from "../codec/codecs.ts";
+import { type Codec, decodeWhole, type PooledBytes, pooledBytes } from "../codec/codecs.ts";
 import { ByteReader } from "../codec/data_input.ts";
-import { noReply } from "../message/handler.ts";
+import { isThenable, noReply } from "../message/handler.ts";
 import type { VerbDefinition } from "../message/verb.ts";
 import { PayloadEncoder } from "../outbound/payload.ts";
 import { Context } from "./context.ts";
@@ -86,19 +86,27 @@ export class Runner {
     let report: Report;
     try {
       const result = handler(payload, context);
-      report = typeof (result as PromiseLike<unknown> | undefined)?.then === "function"
-        ? this.#await(id, verb, context, result)
+      report = isThenable(result)
+        ? this.#await(id, verb, payload, context, result)
         : this.#reply(id, verb, result);
     } catch (error) {
       report = failed(id, context, error);
     }
+    if (report[0] !== "awaiting") release(verb, payload);
     (report as unknown as unknown[])[2] = served.lastMs = performance.now() - now;
     return report;
   }
 
-  #await(id: number, verb: VerbDefinition, context: Context, result: unknown): Report {
+  #await(
+    id: number,
+    verb: VerbDefinition,
+    payload: unknown,
+    context: Context,
+    result: unknown,
+  ): Report {
     const end = (report: Report): void => {
       this.#awaiting.delete(id);
+      release(verb, payload);
       this.#outbox.add(report);
     };
     this.#awaiting.set(id, context);
@@ -126,6 +134,10 @@ export class Runner {
       return [kind === "reply" ? "unencodable" : "unforwardable", id, undefined, packThrown(error)];
     }
   }
+}
+
+function release({ codec }: VerbDefinition, payload: unknown): void {
+  if (codec === pooledBytes) (payload as PooledBytes)[Symbol.dispose]();
 }
 
 function failed(id: number, context: Context, error: unknown): Report {

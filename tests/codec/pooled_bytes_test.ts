@@ -46,6 +46,21 @@ simulated(
   },
 );
 
+simulated(
+  "a handler keeps its bytes though its interceptor has given up on it",
+  async (cluster) => {
+    const [a, b] = await cluster.pair();
+    const kept = Promise.withResolvers<Uint8Array>();
+    b.intercept({ handle: (_, next) => Promise.race([next(), cluster.sleep(10).then(() => ONE)]) });
+    b.handle(
+      Pooled,
+      (payload) => cluster.sleep(100).then(() => (kept.resolve(payload.slice()), payload)),
+    );
+    assertBytes(await a.request(Pooled, randomBytes(MiB), b.address), ONE);
+    assertBytes(await kept.promise, randomBytes(MiB));
+  },
+);
+
 simulated("pooledBytes has the wire form of bytes", async (cluster) => {
   const [a, b] = await cluster.pair();
   const Same = defineVerb({
@@ -148,4 +163,12 @@ test("the pool keeps at most 64 MiB, and nothing once it is idle", async () => {
     64,
     0,
   ]);
+});
+
+test("a closed pool keeps nothing", () => {
+  const pool = new BufferPool(new Timers(new VirtualClock(), new Scope()));
+  const bytes = pool.take(MiB).fill(1);
+  pool.close();
+  pool.give(bytes);
+  assert.deepEqual([bytes.length, pool.take(MiB)[0]], [0, 0]);
 });

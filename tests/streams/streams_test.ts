@@ -29,6 +29,16 @@ async function ends(cluster: VirtualCluster, options = {}) {
   return { a, b, near: await a.openStream("s", b.address, options), far: await far };
 }
 
+simulated("a long run of tiny writes lets timers run", async (cluster) => {
+  const { near, far } = await ends(cluster);
+  const writer = near.writable.getWriter();
+  let written = 0;
+  const atTimer = cluster.sleep(0).then(() => written);
+  for (; written < 5000; written++) await writer.write(Uint8Array.of(1));
+  assert(await atTimer < 2000);
+  await Promise.all([writer.close(), far.writable.close(), collect(far.readable)]);
+});
+
 live("a stream carries bytes both ways at once", async (cluster) => {
   const [a, b] = await cluster.pair();
   b.handleStream("echo", ({ readable, writable }) => readable.pipeTo(writable));

@@ -14,7 +14,7 @@ import {
   Urgent,
 } from "../support/cluster.ts";
 import { rig, until } from "./rig.ts";
-import { Do, Double, Reverse, Stamp, Tell } from "./verbs.ts";
+import { Do, Double, Keep, Reverse, Stamp, Tell } from "./verbs.ts";
 
 for (const duplex of [true, false]) {
   live(`workers answer payloads of every size, with duplex ${duplex}`, async (cluster) => {
@@ -202,4 +202,14 @@ live("a cancel and a deadline abort the signal on the worker, with no error", as
 live("serve throws outside a worker", () => {
   assert.throws(() => serve(() => {}), /a module that startWorkers runs/);
   return Promise.resolve();
+});
+
+live("a worker releases pooled bytes when its handler has ended", async (cluster) => {
+  const { a, b } = await rig(cluster);
+  for (const [size, awaits] of [[100, 0], [100_000, 1], [100_000, 0], [100, 1], [1, 0]]) {
+    assert.deepEqual(await a.request(Keep, new Uint8Array(size).fill(awaits), b.address), [
+      size,
+      0,
+    ]);
+  }
 });

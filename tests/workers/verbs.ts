@@ -1,6 +1,6 @@
 // The verbs that the tests' worker serves.
 
-import { bytes, type Codec, defineVerb, json, text } from "../../mod.ts";
+import { bytes, type Codec, defineVerb, json, pooledBytes, text } from "../../mod.ts";
 
 /** What the worker is to do. It creates the file `mark` when it begins, and `gate` lets it end. */
 export interface Command {
@@ -17,6 +17,14 @@ export const Do = defineVerb({
 });
 export const Tell = defineVerb({ id: 2001, name: "TELL", request: json<Command>() });
 export const Reverse = defineVerb({ id: 2002, name: "REVERSE", request: bytes, response: bytes });
+
+/** Its reply is the length of its payload, and what has become of the one before. */
+export const Keep = defineVerb({
+  id: 2005,
+  name: "KEEP",
+  request: pooledBytes,
+  response: json<number[]>(),
+});
 
 const validate = (value: unknown) =>
   typeof value === "number" ? { value } : { issues: [{ message: "not a number" }] };

@@ -8,7 +8,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { threadId } from "node:worker_threads";
 import { noReply, RequestFailure, RequestFailureReason } from "../../mod.ts";
 import { serve, type WorkerContext } from "../../workers.ts";
-import { type Command, Do, Double, Reverse, Stamp, Tell } from "./verbs.ts";
+import { type Command, Do, Double, Keep, Reverse, Stamp, Tell } from "./verbs.ts";
 
 const { OVERLOADED } = RequestFailureReason;
 
@@ -73,6 +73,12 @@ if (fault !== "no serve") {
     stage.handle(Tell, act);
     stage.handle(Reverse, (block) => block.reverse());
     stage.handle(Double, (n) => 2 * n);
+    let kept = new Uint8Array(0);
+    stage.handle(Keep, (block) => {
+      const lengths = [block.length, kept.length];
+      kept = block;
+      return block[0] === 0 ? lengths : Promise.resolve(lengths);
+    });
     stage.handle(Stamp, (said) => said);
   });
 }
