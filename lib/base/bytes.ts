@@ -1,4 +1,5 @@
 import { Buffer } from "node:buffer";
+import { OLD_NODE } from "./runtime.ts";
 
 /** Bytes with a ready-made view, since making a view costs more than copying a small message. */
 export interface Region {
@@ -51,8 +52,8 @@ export function copy(
   const input = source.view;
   const output = target.view;
   let i = 0;
-  // Optimised code moves these in a register, and makes no BigInt.
-  for (; i + 16 <= length; i += 16) {
+  // Optimised code moves these in a register, and makes no BigInt. An old Node's does.
+  for (; !OLD_NODE && i + 16 <= length; i += 16) {
     output.setBigInt64(to + i, input.getBigInt64(from + i, true), true);
     output.setBigInt64(to + i + 8, input.getBigInt64(from + i + 8, true), true);
   }

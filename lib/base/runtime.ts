@@ -12,3 +12,6 @@ export const RUNTIME: Runtime = process.versions.deno
 
 /** Its version, such as "2.9.6". */
 export const RUNTIME_VERSION: string = process.versions[RUNTIME]!;
+
+/** Whether this is a Node before 24. */
+export const OLD_NODE: boolean = RUNTIME === "node" && parseInt(process.versions.node) < 24;

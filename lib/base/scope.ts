@@ -1,5 +1,5 @@
 import { AsyncResource } from "node:async_hooks";
-import process from "node:process";
+import { OLD_NODE } from "./runtime.ts";
 
 interface ContextSwitch {
   getAsyncContext(): unknown;
@@ -14,9 +14,6 @@ function nativeSwitch(): ContextSwitch | undefined {
 }
 
 const NATIVE = nativeSwitch();
-
-/** Before Node 24, `enterWith` changes the resource itself, so one cannot be used twice. */
-const STICKY = parseInt(process.versions.node) < 24;
 
 /**
  * The `AsyncLocalStorage` context of the moment that it was made. Loops and timers serve many
@@ -38,12 +35,8 @@ export class Scope {
   }
 
   #runInResource<R, A, B>(work: (a: A, b: B) => R, a: A, b: B): R {
-    let resource = this.#context as AsyncResource;
-    if (STICKY) resource = resource.runInAsyncScope(newResource);
+    // There `enterWith` changes the resource itself, so each call gets an heir of it.
+    const resource: AsyncResource = OLD_NODE ? Object.create(this.#context!) : this.#context;
     return resource.runInAsyncScope(work, undefined, a, b);
   }
-}
-
-function newResource(): AsyncResource {
-  return new AsyncResource("internode");
 }
