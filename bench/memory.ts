@@ -79,7 +79,7 @@ for (const size of [128, 16 * 1024, MiB]) {
   const before = await node.do("buffers");
   await visitors.do("visit", to, 50);
   report(
-    "the buffers of one idle connection in and one out",
+    "the buffers of one end of an idle connection",
     (await node.do("buffers") - before) / (50 * 3) / 1024,
     32,
     "KiB",

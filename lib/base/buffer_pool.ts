@@ -1,4 +1,5 @@
 import { type Bytes, free } from "./bytes.ts";
+import { RUNTIME } from "./runtime.ts";
 import type { Timer, Timers } from "./timers.ts";
 
 /** The most that free buffers may hold together. */
@@ -28,7 +29,9 @@ export class BufferPool {
   #freeBytes = 0;
   #maxFreeBytes = MAX_FREE_BYTES;
   #used = false;
+  #primed = false;
   #timer: Timer | undefined;
+  /** Held for a moment, so that the compiler cannot leave it out. */
   #ballast: unknown;
 
   constructor(timers: Timers) {
@@ -40,11 +43,10 @@ export class BufferPool {
    * pile up until a full collection, and glibc would then unmap them all, to be faulted in again.
    */
   fresh(size: number): Bytes {
-    // Once glibc has freed a block of this size, it keeps up to twice as much for reuse.
-    if (this.#ballast === undefined) free(new Uint8Array(MAPPED_BYTES));
-    // Garbage in proportion brings the cheap collection of young objects forward.
-    this.#ballast = new Array(Math.min(size / 2, MAX_BALLAST_BYTES) >> 3);
-    this.#ballast = null;
+    this.#prime();
+    // Garbage in proportion brings the cheap collection of young objects forward. Only Deno gains.
+    if (RUNTIME === "deno") this.#ballast = new Array(Math.min(size / 2, MAX_BALLAST_BYTES) >> 3);
+    this.#ballast = undefined;
     return new Uint8Array(size);
   }
 
@@ -53,6 +55,7 @@ export class BufferPool {
     const capacity = classOf(size);
     const old = this.#free.get(capacity)?.pop();
     this.#used = true;
+    this.#prime();
     if (old === undefined) return new Uint8Array(new ArrayBuffer(capacity), 0, size);
     this.#freeBytes -= capacity;
     old.fill(0, size);
@@ -81,6 +84,12 @@ export class BufferPool {
     for (const views of this.#free.values()) views.forEach(free);
     this.#free.clear();
     this.#freeBytes = 0;
+  }
+
+  /** Once glibc has freed a block of this size, it keeps up to twice as much for reuse, TLS's included. */
+  #prime(): void {
+    if (!this.#primed) free(new Uint8Array(MAPPED_BYTES));
+    this.#primed = true;
   }
 
   #trim(): void {
