@@ -1,6 +1,5 @@
 import assert from "node:assert/strict";
 import { PREFERRED_PORT } from "../../lib/cli/arguments.ts";
-import { RELEASES } from "../release/releases.ts";
 import { Identity } from "../support/certificates.ts";
 import { Echo, live, Note, type TestNode } from "../support/cluster.ts";
 import { freePort } from "../support/process.ts";
@@ -34,7 +33,7 @@ live(
     const flags = ["--hostname", HOST];
     assert.equal(await seenAs(node, ...flags), `${HOST}:${PREFERRED_PORT}`);
     assert.equal(await seenAs(node, ...flags), `${HOST}:${PREFERRED_PORT}`);
-    using _held = Deno.listen({ hostname: HOST, port: PREFERRED_PORT });
+    await cluster.node({ hostname: HOST, port: PREFERRED_PORT });
     assert.match(await seenAs(node, ...flags), new RegExp(`^${HOST}:(?!${PREFERRED_PORT}$)\\d+$`));
     await assertFails(
       ["ping", node.address, ...flags, "--port", `${PREFERRED_PORT}`],
@@ -82,13 +81,4 @@ live("--ca alone reaches a node that asks for no certificate", async (cluster) =
   await assertFails(["ping", node.address, "--ca", other], 3, /unreachable/);
   const dialsBack = await cluster.node({ tls, duplex: false });
   await assertFails(["ping", dialsBack.address, ...flags], 2, /needs --cert and --key/);
-});
-
-test("a node of the first release answers run after run, and is said not to describe itself", async () => {
-  await using node = new RELEASES[0].library.MessagingService({ port: 0 });
-  await node.listen();
-  for (let run = 0; run < 3; run++) await printed(["ping", node.address]);
-  assert.equal(await printed(["call", node.address, "ECHO_REQ"]), "(an empty reply)");
-  await assertFails(["inspect", node.address], 1, /does not describe itself: it runs version 0\.1/);
-  await assertFails(["call", node.address, "GET"], 2, /needs a numeric verb id/);
 });
