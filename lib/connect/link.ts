@@ -38,6 +38,8 @@ const { BEAT, END, GOODBYE } = NoticeKind;
 export interface LinkObserver {
   onNotice?(notice: Notice): void;
   /** An answer has become overdue, or has come after all. */
+  /** The first bytes since the handshake have come. */
+  onFirstRead?(): void;
   onOverdue?(overdue: boolean): void;
   onClose?(error: Error | undefined): void;
 }
@@ -76,6 +78,7 @@ export class Link<Ends extends Established = Established> implements Contact, Pu
   closed = false;
   readonly #parts: Needs;
   readonly #observers: LinkObserver[] = [];
+  #hasRead = false;
   #saidHeld = false;
   #peerEnded = false;
   #endWritten = false;
@@ -97,6 +100,9 @@ export class Link<Ends extends Established = Established> implements Contact, Pu
       this.heardAt = timers.recent();
       this.heartbeat?.onRead();
       if (this.doubted) parts.presence.onOpen(this);
+      if (this.#hasRead) return;
+      this.#hasRead = true;
+      for (const observer of this.#observers) observer.onFirstRead?.();
     };
     // It makes each read dearer, and a listener holds the process open anyway.
     if (this.dialled && parts.local.phase !== "listening") socket.unref?.();

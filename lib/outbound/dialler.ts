@@ -203,6 +203,8 @@ export class Dialler {
     });
     if (link.ends.hello?.leaving) this.#onGoodbye(line, false);
     else line.take("all");
+    // The peer sends no reply on a connection until it has been used.
+    if (link.heartbeat && (!line.busy || this.#owner.needs(this.type))) link.beat();
   }
 
   /** The peer may still await replies. All else waits for its next incarnation. */

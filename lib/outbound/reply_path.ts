@@ -58,7 +58,7 @@ export class ReplyPath {
     this.#onEmpty = onEmpty;
   }
 
-  /** Takes a connection from the caller. The newest of each type gets the replies. */
+  /** Takes a connection from the caller. Of each type, the one that it has begun to use last gets the replies. */
   attach(link: Link): void {
     const { side } = link.ends;
     // The caller is checking on its other connections, so those that work in its direction say so.
@@ -129,10 +129,13 @@ export class ReplyPath {
 
   #add(writer: WriteLoop): void {
     const { link } = writer;
-    if (!link.ends.side) {
-      for (const older of this.writers) if (older.link.type === link.type) older.take("none");
+    const use = (): void => {
+      for (const other of this.writers) if (other.link.type === link.type) other.take("none");
       writer.take("all");
-    }
+    };
+    if (link.dialled) use();
+    // A caller may give a dial up after its hello, and replies written to it would be lost.
+    else if (!link.ends.side) link.observe({ onFirstRead: use });
     this.writers.add(writer);
     link.observe({
       onClose: () => {

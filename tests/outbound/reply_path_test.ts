@@ -194,3 +194,22 @@ simulated(
   },
   { duplex },
 );
+
+simulated("a reply does not take a connection whose dial is given up", async (cluster) => {
+  const [client, b] = [cluster.client(), await cluster.node()];
+  cluster.network.faults.delayMs = 10;
+  b.handle(Work, (payload) => cluster.sleep(200).then(() => payload));
+  // The second interruption falls at each step of the dial that follows the first.
+  for (let afterMs = 0; afterMs < 80; afterMs += 5) {
+    await client.request(Echo, ONE, b.address);
+    const requests = times(
+      20,
+      (i) => cluster.sleep(5 * i).then(() => client.request(Work, ONE, b.address)),
+    );
+    await cluster.sleep(200);
+    client.interruptOutbound(b.address);
+    await cluster.sleep(afterMs);
+    client.interruptOutbound(b.address);
+    assert.deepEqual(await Promise.all(requests), times(20, () => ONE));
+  }
+}, { duplex });

@@ -1,6 +1,6 @@
 // A node that prints its address, and then a line if it cannot accept. It ends with its input.
 
-import { closeSync, open } from "node:fs";
+import { closeSync, openSync } from "node:fs";
 import { devNull } from "node:os";
 import process from "node:process";
 import { MessagingService } from "../../mod.ts";
@@ -14,10 +14,14 @@ node.on("acceptError", ({ error }) => console.log(error.message));
 await node.listen();
 // Node and Bun do not report a failed accept, so look for its cause.
 if (!ON_DENO) {
-  setInterval(
-    () => open(devNull, (error, fd) => error ? console.log(error.code) : closeSync(fd)),
-    20,
-  );
+  // Synchronously, or an accept could fail for the descriptor that this holds, and leave it free.
+  setInterval(() => {
+    try {
+      closeSync(openSync(devNull, "r"));
+    } catch (error) {
+      console.log((error as Error).message);
+    }
+  }, 20);
 }
 process.stdin.on("end", () => process.exit()).resume();
 // Deno itself panics if it has no descriptor to spare half a second after it starts.
