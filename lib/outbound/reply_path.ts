@@ -38,6 +38,7 @@ export class ReplyPath {
   readonly #caller: ReturnAddress;
   readonly #read: ReadReplies;
   readonly #onEmpty: () => void;
+  readonly #usable = new WeakSet<WriteLoop>();
   readonly #lifetime = new AbortController();
   /** The address of this node that the caller knows it by, if it has many. */
   #alias: Endpoint | undefined;
@@ -58,7 +59,7 @@ export class ReplyPath {
     this.#onEmpty = onEmpty;
   }
 
-  /** Takes a connection from the caller. Of each type, the one that it has begun to use last gets the replies. */
+  /** Takes a connection from the caller. */
   attach(link: Link): void {
     const { side } = link.ends;
     // The caller is checking on its other connections, so those that work in its direction say so.
@@ -74,6 +75,7 @@ export class ReplyPath {
       onNotice: ({ kind }) => {
         if (kind !== NoticeKind.END) return;
         writer.retire();
+        this.#elect(link.type);
         this.#wait();
       },
     });
@@ -130,21 +132,30 @@ export class ReplyPath {
   #add(writer: WriteLoop): void {
     const { link } = writer;
     const use = (): void => {
-      for (const other of this.writers) if (other.link.type === link.type) other.take("none");
-      writer.take("all");
+      this.#usable.add(writer);
+      this.#elect(link.type);
     };
+    this.writers.add(writer);
     if (link.dialled) use();
     // A caller may give a dial up after its hello, and replies written to it would be lost.
     else if (!link.ends.side) link.observe({ onFirstRead: use });
-    this.writers.add(writer);
     link.observe({
       onClose: () => {
         this.writers.delete(writer);
+        this.#elect(link.type);
         this.#wait();
       },
     });
     if (this.#parts.local.stopping) link.sayGoodbye();
     for (const type of this.#starved()) this.#ask(type);
+  }
+
+  /** Gives the replies of a type to the newest connection that can take them. */
+  #elect(type: ConnectionType): void {
+    const writers = [...this.writers].filter((writer) =>
+      writer.link.type === type && this.#usable.has(writer) && !writer.retired
+    );
+    for (const writer of writers) writer.take(writer === writers.at(-1) ? "all" : "none");
   }
 
   #starved(): ConnectionType[] {

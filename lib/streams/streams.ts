@@ -185,6 +185,8 @@ export class Streams {
 
   /** Serves an accepted stream. It resolves when the connection has ended. */
   serve({ socket, input, peer }: Established): Promise<void> {
+    // The listener outlasts `close` by a moment.
+    if (this.#parts.local.phase === "closed") return Promise.resolve(socket.close());
     const slot = new Slot();
     const release = this.#occupy(slot, peer, "inbound");
     const session = slot.session = new StreamSession(this.#parts, peer, socket, input);
