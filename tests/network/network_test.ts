@@ -155,6 +155,8 @@ function firewall(name: string, options: MessagingOptions, forgetsS: number, qui
     return async () => {
       await answers(a, b.address);
       await answers(b, a.address);
+      // One that has carried only probes may be closed on purpose.
+      await Promise.all([a.do("ping", b.address), b.do("ping", a.address)]);
       await sleep(quietS * 1000);
       if (forgetsS < 10) {
         // That is sooner than the heartbeat, which finds the connections dead and replaces them.

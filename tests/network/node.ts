@@ -1,6 +1,13 @@
 // A node on a test host. Each line of input is a call of one of `commands`, as JSON.
 
-import { defineVerb, type MessagingOptions, MessagingService, text } from "../../mod.ts";
+import {
+  ConnectionType,
+  defineVerb,
+  type MessagingOptions,
+  MessagingService,
+  text,
+  Verb,
+} from "../../mod.ts";
 import { tcpTransport } from "../../lib/transport/tcp.ts";
 import { linesOf } from "../support/process.ts";
 
@@ -23,6 +30,7 @@ export interface Report {
   repeats: number;
 }
 
+const { URGENT } = ConnectionType;
 const Work = defineVerb({ id: 1000, name: "WORK", request: text, response: text });
 const report: Report = { calls: [], events: [], repeats: 0 };
 const names = new Map<string, string[]>();
@@ -60,6 +68,8 @@ const commands = {
   /** Makes one request of each size, all at once. */
   request: (to: string, timeoutMs: number, sizes: number[]) =>
     Promise.all(sizes.map((bytes) => call(to, timeoutMs, bytes))),
+  /** Puts the urgent connection to use. */
+  ping: (to: string) => service.request(Verb.PING_REQ, URGENT, to, { connection: URGENT }),
   /** Starts requests at a steady rate, whether or not earlier ones have ended. */
   load(to: string, timeoutMs: number, bytes: number) {
     let left = MAX_LOAD_REQUESTS;

@@ -9,6 +9,7 @@ import {
   simulated,
   type TestNode,
   times,
+  Work,
 } from "../support/cluster.ts";
 
 const REMOVALS: Record<string, (a: TestNode, b: TestNode) => unknown> = {
@@ -138,4 +139,21 @@ simulated("unread data keeps a stream's place until it has been read", async (c)
   assert.notEqual(await c.sleep(35_000).then(() => outcome(a.openStream("put", b.address))), "OK");
   assert.equal(await c.sleep(30_000).then(() => outcome(a.openStream("put", b.address))), "OK");
   await a.closeOutbound(b.address, { graceful: false });
+});
+
+simulated("a stream that arrives as its node shuts down is not left open", async (c) => {
+  c.network.faults.delayMs = 10;
+  for (let afterMs = 0; afterMs < 60; afterMs += 5) {
+    const [a, b] = await c.pair();
+    b.handle(Work, never);
+    // The farewell to this caller, which cannot be reached, keeps the listener open for a moment.
+    const caller = await c.node({ duplex: false });
+    const request = outcome(caller.request(Work, ONE, b.address));
+    await c.sleep(100);
+    c.network.partition(caller.address, b.address);
+    const opening = c.sleep(200 + afterMs).then(() => outcome(a.openStream("none", b.address)));
+    await b.shutdown({ graceful: false });
+    assert.equal(b.metrics().openStreams, 0);
+    await Promise.all([opening, request]);
+  }
 });
