@@ -44,7 +44,8 @@ export async function peerOf(
   options: MessagingOptions & { framing?: Framing } = {},
   isNew = true,
 ): Promise<TestNode> {
-  const node = new TestNode({ hostname: "127.0.0.2", port: jvm.port, ...options });
+  const { hostname = "127.0.0.2", port = jvm.port } = options;
+  const node = new TestNode({ ...options, hostname, port });
   node.handle(Empty, () => {});
   node.handle(Range, (payload, { message, from, timeLeftMs }) => {
     if (message.headers.size === 0) return payload;
@@ -63,8 +64,10 @@ export async function peerOf(
     }
     return noReply;
   });
+  // First, or the route of the last node at this address could dial this one.
+  const route = { peer: `${hostname}:${port}`, framing: options.framing ?? "crc" };
+  if (isNew) await jvm.do("route", route);
   await node.listen();
-  if (isNew) await jvm.do("route", { peer: node.address, framing: options.framing ?? "crc" });
   return node;
 }
 
