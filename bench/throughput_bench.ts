@@ -1,6 +1,6 @@
 // Echoes between this process and another, beside the same over Deno's WebSocket.
 
-import { Child } from "../tests/support/process.ts";
+import { Child, pathOf } from "../tests/support/process.ts";
 import * as internode from "./peers/internode.ts";
 import * as websocket from "./peers/websocket.ts";
 import { payloadsFor, saturate } from "./support/load.ts";
@@ -13,7 +13,7 @@ const LOADS = [
 
 for (const [name, peer] of Object.entries({ internode, websocket })) {
   // The server ends when its input does, which is when this process ends.
-  const server = Child.deno("bench/support/worker.ts", [name, ""]);
+  const server = Child.deno("bench/support/worker.ts", [pathOf(`bench/peers/${name}.ts`), ""]);
   server.process.unref();
   const call = await peer.connect(await server.line(), "");
   for (const { group, count, ...load } of LOADS) {
