@@ -8,8 +8,10 @@ const MAX_FREE_BYTES = 64 << 20;
 /** Free buffers are let go once none has been taken for this long. */
 const IDLE_MS = 10_000;
 
-/** The most that `fresh` shows the collector, and the most freed memory that is worth keeping mapped. */
+/** The most garbage that `fresh` makes for one buffer. */
 const MAX_BALLAST_BYTES = 2 << 20;
+
+/** The block whose freeing tells glibc how much to keep mapped. */
 const MAPPED_BYTES = 16 << 20;
 
 /** Rounds a size up by at most an eighth, so that buffers for similar sizes are alike. */

@@ -22,6 +22,7 @@ import { WriteLoop } from "./write_loop.ts";
 /** How long a reply waits for its caller to open a connection, before the caller is dialled back. */
 const CALLER_FIRST_MS = 200;
 
+/** A larger reply takes long enough to write that a small one must not wait behind it. */
 const LONG_REPLY_BYTES = 2 << 20;
 
 const { URGENT, SMALL, LARGE } = ConnectionType;
