@@ -2,7 +2,7 @@ import { setTimeout } from "node:timers/promises";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { type Delivery, type HandOff, NotRun } from "../inbound/delivery.ts";
 import type { Stage } from "../inbound/stage.ts";
-import type { Crew } from "./crew.ts";
+import type { ThreadSupervisor } from "./thread_supervisor.ts";
 import { Cost, Job } from "./job.ts";
 import type { Thread } from "./thread.ts";
 
@@ -13,17 +13,17 @@ const FAREWELL_MS = 250;
 
 /** Gives each message to the least busy thread, and pauses the stage while none has room. */
 export class Pool {
-  readonly #crew: Crew;
+  readonly #supervisor: ThreadSupervisor;
   readonly #stage: Stage<Delivery>;
   /** Jobs that left the stage while there was room, and lost it while an interceptor held them. */
   readonly #late = new Set<Job>();
   #closed = false;
   #closeBy = Infinity;
 
-  constructor(crew: Crew, stage: Stage<Delivery>) {
-    this.#crew = crew;
+  constructor(supervisor: ThreadSupervisor, stage: Stage<Delivery>) {
+    this.#supervisor = supervisor;
     this.#stage = stage;
-    crew.onProgress = () => this.#pump();
+    supervisor.onProgress = () => this.#pump();
   }
 
   /** Makes the handler of one verb. */
@@ -56,18 +56,18 @@ export class Pool {
     for (const job of this.#late) this.#drop(job);
     this.#pump();
     const failure = new RequestFailure(CLOSED, "the workers closed while the handler was running");
-    const threads = [...this.#crew.ready.keys()];
+    const threads = [...this.#supervisor.ready.keys()];
     for (const thread of threads) for (const id of thread.jobs.keys()) thread.abort(id, failure);
     const endBy = performance.now() + FAREWELL_MS;
     await until(() => threads.every(({ jobs }) => jobs.size === 0) || performance.now() >= endBy);
-    await this.#crew.end(failure);
+    await this.#supervisor.end(failure);
   }
 
   #leastBusy(): Thread | undefined {
     const now = performance.now();
     let best: Thread | undefined;
     let least = Infinity;
-    for (const thread of this.#crew.ready.keys()) {
+    for (const thread of this.#supervisor.ready.keys()) {
       const load = thread.load(now);
       if (load < least) [best, least] = [thread, load];
     }

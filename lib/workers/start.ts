@@ -3,9 +3,9 @@ import { checkInteger, checkKeys, checkOptional, invalid, MAX_TIMEOUT_MS } from 
 import { internalsOf } from "../service/internals.ts";
 import type { MessagingService } from "../service/messaging_service.ts";
 import { type CloseOptions, graceOf } from "../service/shutdown.ts";
-import { Crew } from "./crew.ts";
 import { Pool } from "./pool.ts";
 import { standInFor } from "./stand_in.ts";
+import { ThreadSupervisor } from "./thread_supervisor.ts";
 
 /** What {@link startWorkers} takes. */
 export interface WorkersOptions {
@@ -56,8 +56,13 @@ export async function startWorkers(
 
   const { versions, limits: { maxMessageBytes } } = parts.settings;
   const setup = { versions, maxMessageBytes, stuckMs };
-  const crew = new Crew(parts, { url: new URL(url), setup, concurrency, startMs });
-  const pool = new Pool(crew, dispatcher.addStage(name, threads * concurrency));
+  const supervisor = new ThreadSupervisor(parts, {
+    url: new URL(url),
+    setup,
+    concurrency,
+    startMs,
+  });
+  const pool = new Pool(supervisor, dispatcher.addStage(name, threads * concurrency));
   const removers: (() => void)[] = [];
   let closing: Promise<void> | undefined;
   const close = async (options: CloseOptions = {}): Promise<void> => {
@@ -72,7 +77,7 @@ export async function startWorkers(
   dispatcher.onClose.add(closeNow);
 
   try {
-    const verbs = await parts.scope.run(() => crew.start(threads));
+    const verbs = await parts.scope.run(() => supervisor.start(threads));
     if (closing !== undefined) throw new Error("The service is shut down; make a new one");
     for (const outline of verbs) {
       const verb = parts.verbs.use(standInFor(outline, name));
@@ -85,10 +90,10 @@ export async function startWorkers(
   return {
     stage: name,
     get threads(): number {
-      return crew.ready.size;
+      return supervisor.ready.size;
     },
     get restarts(): number {
-      return crew.restarts;
+      return supervisor.restarts;
     },
     close,
     [Symbol.asyncDispose]: (): Promise<void> => close(),

@@ -13,7 +13,7 @@ const MAX_BACKOFF_MS = 5_000;
 const HEALTHY_MS = 10_000;
 
 /** Keeps a number of threads running one module, and replaces those that die. */
-export class Crew implements ThreadOwner {
+export class ThreadSupervisor implements ThreadOwner {
   /** The threads that take work, each with the time at which it became ready. */
   readonly ready: Map<Thread, { since: number; backoffMs: number }> = new Map();
   /** Called when a thread may have gained or lost room. */
