@@ -41,27 +41,27 @@ export function sendWithCallback(
   });
   const { encoded } = outgoing.route;
   const { forwardTo = [], respondTo } = message.params;
-  const teller = new Teller(parts, verb, callback, now);
-  const carrier = outgoing.request = teller.expect(peer);
+  const request = new CallbackRequest(parts, verb, callback, now);
+  const carrier = outgoing.request = request.expect(peer);
   carrier.failFast = settings.failFast;
   outgoing.flags |= MessageFlag.CALL_BACK_ON_FAILURE;
   requests.add(carrier, outgoing.id, peer, outgoing.deadline);
   if (respondTo !== undefined) carrier.carrier = carrier;
   for (const { address, id = outgoing.id } of options.write ? forwardTo : []) {
     if (requests.find(id, address) !== undefined) continue;
-    requests.addForwarded(teller.expect(address), id, address, carrier);
+    requests.addForwarded(request.expect(address), id, address, carrier);
   }
   if (encoded !== undefined) {
-    for (const [request] of teller.hints) {
-      teller.hints.set(request, caller.hints.keep(message, encoded, request.entry.peer));
+    for (const [each] of request.hints) {
+      request.hints.set(each, caller.hints.keep(message, encoded, each.entry.peer));
     }
   }
   caller.submit(outgoing, message.payload, now, false);
-  teller.onSubmitted();
+  request.onSubmitted();
 }
 
 /** Tells a callback of each outcome. It holds no payload, since it lasts until the last reply. */
-class Teller {
+class CallbackRequest {
   /** The requests, the carrier first, each with its hint if it may have one. */
   readonly hints = new Map<PendingRequest, WriteOutcome | undefined>();
   readonly #parts: Needs;

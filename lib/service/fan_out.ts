@@ -79,7 +79,7 @@ function countOf(required: FanOutOptions["required"], peers: number): number {
 }
 
 /** Counts the outcomes of a fan-out, and settles as soon as the result is sure. */
-class Poll {
+class QuorumCount {
   readonly outcome = Promise.withResolvers<PeerReply<unknown>[]>();
   readonly #options: FanOutOptions;
   readonly #replies: PeerReply<unknown>[] = [];
@@ -202,8 +202,8 @@ export function fanOut(
   const peers = Array.from(to, (peer) => caller.endpoint(peer));
   const twice = peers.find((peer, index) => peers.indexOf(peer) !== index);
   if (twice !== undefined) throw new TypeError(`${twice} is listed twice, so it would count twice`);
-  const poll = new Poll({ required, accept }, peers.length);
-  if (peers.length === 0) return poll.outcome.promise;
+  const count = new QuorumCount({ required, accept }, peers.length);
+  if (peers.length === 0) return count.outcome.promise;
 
   const call = checkCall(verb, peers[0], requestOptions);
   throwIfEnded(call);
@@ -216,7 +216,7 @@ export function fanOut(
         peer,
       )
       : undefined;
-    poll.ask(caller, { ...call, peer }, value, captured, hint);
+    count.ask(caller, { ...call, peer }, value, captured, hint);
   }
-  return poll.outcome.promise;
+  return count.outcome.promise;
 }

@@ -6,7 +6,7 @@ import { createMessage, type Message } from "../message/message.ts";
 import type { HintHook } from "../node/options.ts";
 import type { Uses } from "../node/parts.ts";
 import type { OwnedPayload } from "../outbound/payload.ts";
-import type { Leases } from "./leases.ts";
+import type { KeptPayloads } from "./kept_payloads.ts";
 
 type Needs = Uses<"events">;
 
@@ -19,11 +19,11 @@ const { CLOSED, NODE_DOWN, OVERLOADED, TIMEOUT } = RequestFailureReason;
 export class Hints {
   onHint: HintHook | undefined;
   readonly #parts: Needs;
-  readonly #leases: Leases;
+  readonly #kept: KeptPayloads;
 
-  constructor(parts: Needs, leases: Leases) {
+  constructor(parts: Needs, kept: KeptPayloads) {
     this.#parts = parts;
-    this.#leases = leases;
+    this.#kept = kept;
   }
 
   /** A write that there is no room to keep is hinted at once, since it may yet be lost. */
@@ -31,13 +31,13 @@ export class Hints {
     const { events } = this.#parts;
     let write: Write | undefined = { message, encoded };
     const end = (reason?: RequestFailureReason): void => {
-      this.#leases.end(lease);
+      this.#kept.end(lease);
       if (write !== undefined && reason !== undefined) events.defer(this.#hint(write, to, reason));
       write = undefined;
     };
-    const lease = this.#leases.take(encoded, () => end(OVERLOADED));
+    const lease = this.#kept.take(encoded, () => end(OVERLOADED));
     if (lease === undefined) end(OVERLOADED);
-    this.#leases.spare(lease);
+    this.#kept.spare(lease);
     return (failure) => end(failure && wasLost(failure) ? failure.reason : undefined);
   }
 

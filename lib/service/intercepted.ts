@@ -6,7 +6,7 @@ import { type OutboundCall, runChain } from "../node/interceptors.ts";
 import type { Uses } from "../node/parts.ts";
 import { failure, type PendingRequest } from "../node/pending.ts";
 import type { Call, Captured } from "./call.ts";
-import type { Lease, Leases } from "./leases.ts";
+import type { KeptPayloads, Lease } from "./kept_payloads.ts";
 
 type Needs = Uses<"clock" | "timers" | "local" | "requests" | "hooks">;
 
@@ -34,7 +34,7 @@ const EVICTED: Captured = {
 export class InterceptedRequest {
   readonly result: Promise<unknown>;
   readonly #parts: Needs;
-  readonly #leases: Leases;
+  readonly #kept: KeptPayloads;
   readonly #call: Call;
   readonly #view: Omit<OutboundCall, "payload"> & { payload: unknown };
   readonly #deadline: number;
@@ -48,12 +48,12 @@ export class InterceptedRequest {
   #tries = 0;
   #ended = false;
 
-  constructor(parts: Needs, leases: Leases, call: Call, payload: unknown, captured: Captured) {
+  constructor(parts: Needs, kept: KeptPayloads, call: Call, payload: unknown, captured: Captured) {
     const { clock, timers, requests } = parts;
     const { verb, peer } = call;
     this.result = this.#outcome.promise;
     this.#parts = parts;
-    this.#leases = leases;
+    this.#kept = kept;
     this.#call = call;
     this.#view = {
       verb,
@@ -63,7 +63,7 @@ export class InterceptedRequest {
     };
     this.#captured = captured;
     if ("encoded" in captured) {
-      this.#lease = leases.take(captured.encoded, () => this.#letGo(EVICTED));
+      this.#lease = kept.take(captured.encoded, () => this.#letGo(EVICTED));
       if (this.#lease === undefined) this.#letGo(NO_ROOM);
     }
     this.#deadline = clock.now() + call.timeoutMs;
@@ -86,7 +86,7 @@ export class InterceptedRequest {
     const call = { ...this.#call, onAttempt, headers: toHeaders(this.#view.headers) };
     const send = (): Promise<unknown> => {
       const reply = attempt(call, this.#view.payload, this.#captured, this.#deadline);
-      this.#leases.spare(this.#lease);
+      this.#kept.spare(this.#lease);
       return reply;
     };
     // A refusal comes at once, so a loop of retries would otherwise never let anything else run.
@@ -112,7 +112,7 @@ export class InterceptedRequest {
     this.#ended = true;
     this.#parts.timers.cancel(this.#timer);
     this.#unwatch();
-    this.#leases.end(this.#lease);
+    this.#kept.end(this.#lease);
     // One that has answered by itself may still send, as a cache does to refresh. One that was
     // overtaken by the deadline or a signal may not.
     if (settle === this.#outcome.reject) this.#letGo(ENDED);

@@ -22,7 +22,7 @@ export interface Lease {
  * Bounds the copies of payloads that are kept outside the queues: for an interceptor that has yet to
  * send or may send again, and for a hint. Those that were sent make way, oldest first.
  */
-export class Leases {
+export class KeptPayloads {
   readonly #rooms = new Map<OwnedPayload, Room>();
   readonly #spare = new List<Room>();
   readonly #spareLimit: number;
