@@ -22,7 +22,7 @@ type Needs = Uses<
 >;
 
 /** Who has dialled, and for what. */
-export type Claim = Pick<Established, "peer" | "purpose">;
+export type Claim = Pick<Established, "peer" | "purpose"> & Partial<Pick<Established, "hello">>;
 
 /** Who takes over admitted sockets. */
 export interface AcceptTarget {
@@ -131,7 +131,7 @@ export class InboundListener {
     const peer = hello === undefined ? from : hello.address ?? clientEndpoint(hello.incarnation);
     const writeFraming = hello === undefined
       ? framing
-      : await this.#greet(socket, { peer, purpose }, hello);
+      : await this.#greet(socket, { peer, purpose, hello }, hello);
     if (!isClient(peer)) {
       peers.update(peer, (record) => {
         if (peerMax >= version && peerMax <= 0xff) record.version = peerMax;
@@ -164,10 +164,8 @@ export class InboundListener {
     await this.#admit(socket, claim, hello);
     const framing = claim.purpose === "stream" ? "crc" : scope.run(settings.framing, claim.peer);
     const own = ownHello(this.#parts, framing, local.aliasOn(socket) ?? local.address);
-    await writeAll(
-      socket,
-      encodeHello({ ...own, leaving: local.stopping && hello.incarnation !== local.incarnation }),
-    );
+    const leaving = local.stopping && hello.incarnation !== local.incarnation;
+    await writeAll(socket, encodeHello({ ...own, leaving, feed: hello.feed }));
     return framing;
   }
 

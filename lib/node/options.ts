@@ -29,6 +29,8 @@ export interface Limits {
   maxPendingRequests?: number;
   /** Open streams, both ways together. Default: 64. */
   maxStreams?: number;
+  /** Open feeds, both ways together. They do not count toward `maxStreams`. Default: 4,096. */
+  maxFeeds?: number;
   /** Params in a message; also its headers, and its forwarding targets. Default: 64. */
   maxParams?: number;
   /** The bytes of a message's params and headers. Default: 16 KiB. */

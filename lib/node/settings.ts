@@ -92,6 +92,7 @@ const DEFAULT_COUNTS = {
   maxPendingHandshakes: 512,
   maxPendingRequests: 1_000_000,
   maxStreams: 64,
+  maxFeeds: 4_096,
   maxParams: 64,
   maxHeaderBytes: 16 * 1024,
 };
