@@ -8,8 +8,8 @@ type Needs = Uses<"buffers" | "pool">;
 /** How much a stream's sender may be ahead of its reader. */
 export const WINDOW_BYTES = 4 << 20;
 
-/** What each direction of a stream needs of the session. */
-export interface SessionPort {
+/** What each direction of a stream needs of the link. */
+export interface LinkPort {
   control(kind: Control, count?: number): void;
   /** One direction has ended well. */
   onDirectionDone(): void;
@@ -28,7 +28,7 @@ export class StreamReceiver {
   done = false;
   /** Whether the application has read to the end, or cancelled. */
   consumed = false;
-  readonly #session: SessionPort;
+  readonly #link: LinkPort;
   readonly #parts: Needs;
   #controller!: ReadableByteStreamController;
   #chunks: Chunk[] = [];
@@ -39,9 +39,9 @@ export class StreamReceiver {
   #credit = WINDOW_BYTES;
   #owed = 0;
 
-  constructor(session: SessionPort, parts: Needs) {
+  constructor(link: LinkPort, parts: Needs) {
     this.#parts = parts;
-    this.#session = session;
+    this.#link = link;
     this.readable = new ReadableStream({
       type: "bytes",
       start: (controller) => void (this.#controller = controller),
@@ -89,9 +89,9 @@ export class StreamReceiver {
       throw new ProtocolError(`${this.#received} of ${total} bytes arrived`);
     }
     this.done = true;
-    this.#session.control(Control.ACK);
+    this.#link.control(Control.ACK);
     this.#feed();
-    this.#session.onDirectionDone();
+    this.#link.onDirectionDone();
   }
 
   /** Data that arrived whole can still be read. */
@@ -159,7 +159,7 @@ export class StreamReceiver {
 
   #repay(credit: number): void {
     if ((this.#owed += credit) < WINDOW_BYTES / 4 || this.done) return;
-    this.#session.control(Control.CREDIT, this.#owed);
+    this.#link.control(Control.CREDIT, this.#owed);
     this.#credit += this.#owed;
     this.#owed = 0;
   }
@@ -169,7 +169,7 @@ export class StreamReceiver {
     this.#chunks = [];
     if (this.done) return;
     this.done = true;
-    this.#session.control(Control.CANCEL);
-    this.#session.onDirectionDone();
+    this.#link.control(Control.CANCEL);
+    this.#link.onDirectionDone();
   }
 }

@@ -6,7 +6,7 @@ import { FrameSupply } from "../wire/frame_supply.ts";
 import { Pace } from "../wire/pace.ts";
 import { type FrameSink, WatermarkedOutput, type WaterMarks } from "../wire/watermarked_output.ts";
 import { Control, FRAME_CREDIT } from "./control.ts";
-import type { SessionPort } from "./receiver.ts";
+import type { LinkPort } from "./receiver.ts";
 
 type Needs = Uses<"clock" | "timers" | "buffers">;
 
@@ -19,8 +19,8 @@ const CHUNK_COST_BYTES = 2048;
 /** What waits here for credit adds to the window, so it is less than a message may have in flight. */
 const MARKS: WaterMarks = { high: 5 * MAX_FRAME_PAYLOAD, low: MAX_FRAME_PAYLOAD };
 
-/** What the outgoing direction needs of the session. */
-export interface SenderPort extends SessionPort, FrameSink {
+/** What the outgoing direction needs of the link. */
+export interface SenderPort extends LinkPort, FrameSink {
   abort(reason: unknown): void;
 }
 
@@ -32,7 +32,7 @@ export class StreamSender {
   /** Whether the application has begun to close it. */
   closing = false;
   readonly #parts: Needs;
-  readonly #session: SenderPort;
+  readonly #link: SenderPort;
   readonly #output: WatermarkedOutput;
   readonly #pace: Pace;
   readonly #bytesPerMs: number;
@@ -43,9 +43,9 @@ export class StreamSender {
   #failure: Error | undefined;
   #wakers: (() => void)[] = [];
 
-  constructor(parts: Needs, session: SenderPort, bytesPerSecond: number = Infinity) {
+  constructor(parts: Needs, link: SenderPort, bytesPerSecond: number = Infinity) {
     this.#parts = parts;
-    this.#session = session;
+    this.#link = link;
     this.#bytesPerMs = bytesPerSecond / 1000;
     this.#paidUntil = parts.clock.now();
     this.#output = new WatermarkedOutput(
@@ -60,7 +60,7 @@ export class StreamSender {
         // The sink's own abort would wait for a write that may be blocked.
         controller.signal.addEventListener(
           "abort",
-          () => this.done || session.abort(controller.signal.reason),
+          () => this.done || link.abort(controller.signal.reason),
         );
       },
       write: (chunk) => this.#write(chunk),
@@ -97,7 +97,7 @@ export class StreamSender {
   #finish(): void {
     this.done = true;
     this.#wake();
-    this.#session.onDirectionDone();
+    this.#link.onDirectionDone();
   }
 
   async #write(chunk: Uint8Array): Promise<void> {
@@ -108,7 +108,7 @@ export class StreamSender {
       this.#pace.count(CHUNK_COST_BYTES);
       if (this.#pace.due) await this.#pace.wait();
     } catch (error) {
-      if (!this.done) this.#session.abort(error);
+      if (!this.done) this.#link.abort(error);
       throw error;
     }
   }
@@ -118,7 +118,7 @@ export class StreamSender {
     if (this.done) return;
     await this.#output.close();
     this.#endSent = true;
-    this.#session.control(Control.END, this.#output.position);
+    this.#link.control(Control.END, this.#output.position);
     while (!this.done) await this.#change();
   }
 
@@ -137,7 +137,7 @@ export class StreamSender {
     const cost = frames.reduce((sum, frame) => sum + frame.length + FRAME_CREDIT, 0);
     while (this.#credit < cost) await this.#change();
     this.#credit -= cost;
-    await this.#session.writeMany(frames);
+    await this.#link.writeMany(frames);
   }
 
   async #change(): Promise<void> {

@@ -20,7 +20,7 @@ import type { OpenStream } from "../node/peers.ts";
 import type { Socket } from "../transport/transport.ts";
 import { Control, headersOf } from "./control.ts";
 import type { StreamReceiver } from "./receiver.ts";
-import { StreamSession } from "./session.ts";
+import { StreamLink } from "./stream_link.ts";
 
 type Needs = Uses<
   | "settings"
@@ -88,13 +88,13 @@ function checkArguments(name: string, options: StreamOptions, keys: readonly str
 /** One of `limits.maxStreams`, from the dial until the connection and the handler have both ended. */
 class Slot implements OpenStream {
   readonly opening = new AbortController();
-  session: StreamSession | undefined;
+  link: StreamLink | undefined;
   receiver: StreamReceiver | undefined;
   connected = true;
 
   close(reason: RequestFailureReason, detail: string): void {
     this.opening.abort(new Error(detail));
-    this.session?.close(reason, detail);
+    this.link?.close(reason, detail);
   }
 }
 
@@ -144,7 +144,7 @@ export class Streams {
       new RequestFailure(reason, `Cannot open the stream ${show(name)} to ${peer}: ${detail}`, {
         peer,
         cause,
-        mayHaveRun: slot.session !== undefined,
+        mayHaveRun: slot.link !== undefined,
       });
     if (local.stopping) throw failure(CLOSED, "the service is shutting down");
     if (isClient(peer)) throw failure(NODE_DOWN, "the peer does not listen");
@@ -152,7 +152,7 @@ export class Streams {
 
     const onAbort = (): void => {
       slot.opening.abort(signal!.reason);
-      slot.session?.abort(signal!.reason);
+      slot.link?.abort(signal!.reason);
     };
     const release = this.#occupy(slot, peer, "outbound");
     const end = (): void => {
@@ -163,11 +163,11 @@ export class Streams {
     try {
       const params = encodeParams({ headers }, 0, local.rules);
       const work = scope.run(() => this.#open(slot, peer, name, params, timeoutMs !== undefined));
-      const session = await (timeoutMs === undefined
+      const link = await (timeoutMs === undefined
         ? work
         : timers.limit(work, timeoutMs, "opening it", slot.opening.signal));
-      const { receiver, sender } = session.start(bytesPerSecond);
-      session.closed.then(end);
+      const { receiver, sender } = link.start(bytesPerSecond);
+      link.closed.then(end);
       return { peer, readable: receiver.readable, writable: sender.writable };
     } catch (error) {
       slot.close(CLOSED, "it could not be opened");
@@ -189,9 +189,9 @@ export class Streams {
     if (this.#parts.local.phase === "closed") return Promise.resolve(socket.close());
     const slot = new Slot();
     const release = this.#occupy(slot, peer, "inbound");
-    const session = slot.session = new StreamSession(this.#parts, peer, socket, input);
-    const handled = this.#run(slot, session, peer).catch((error) => session.abort(error));
-    session.closed.then(() => {
+    const link = slot.link = new StreamLink(this.#parts, peer, socket, input);
+    const handled = this.#run(slot, link, peer).catch((error) => link.abort(error));
+    link.closed.then(() => {
       const { timers, settings } = this.#parts;
       slot.connected = false;
       // A handler that never ends must not keep the place of a stream that is long gone.
@@ -203,7 +203,7 @@ export class Streams {
       let timer = watch();
       handled.then(() => (timers.cancel(timer), release()));
     });
-    return session.closed;
+    return link.closed;
   }
 
   close(): void {
@@ -228,7 +228,7 @@ export class Streams {
     name: string,
     params: Uint8Array | undefined,
     patient: boolean,
-  ): Promise<StreamSession> {
+  ): Promise<StreamLink> {
     const { local, timers, settings } = this.#parts;
     const { signal } = slot.opening;
     const claim = (socket: Socket): Endpoint | undefined => local.aliasOn(socket) ?? local.address;
@@ -244,15 +244,15 @@ export class Streams {
       signal.throwIfAborted();
       throw new Error("streams need messaging version 12 or later");
     }
-    const session = slot.session = new StreamSession(this.#parts, peer, socket, input);
-    session.control(Control.OPEN, 0, name, params);
-    await timers.limit(session.greeting, settings.timeouts.handshakeMs, "opening it", signal);
-    return session;
+    const link = slot.link = new StreamLink(this.#parts, peer, socket, input);
+    link.control(Control.OPEN, 0, name, params);
+    await timers.limit(link.greeting, settings.timeouts.handshakeMs, "opening it", signal);
+    return link;
   }
 
-  async #run(slot: Slot, session: StreamSession, peer: Endpoint): Promise<void> {
+  async #run(slot: Slot, link: StreamLink, peer: Endpoint): Promise<void> {
     const { local, events, scope } = this.#parts;
-    const greeting = await session.greeting;
+    const greeting = await link.greeting;
     const name = greeting.text;
     const entry = greeting.kind === Control.OPEN ? this.#handlers.get(name) : undefined;
     if (entry === undefined) {
@@ -268,7 +268,7 @@ export class Streams {
         `its headers were refused: ${messageOf(error)}`,
       );
     }
-    const { receiver, sender } = session.start(entry.bytesPerSecond);
+    const { receiver, sender } = link.start(entry.bytesPerSecond);
     const [{ readable }, { writable }] = [slot.receiver = receiver, sender];
     try {
       await scope.run(entry.handler, {
@@ -279,12 +279,12 @@ export class Streams {
       });
     } catch (error) {
       // A reader that has had enough is how a watch ends.
-      if (error === undefined || error !== session.cancellation) {
+      if (error === undefined || error !== link.cancellation) {
         events.report("handler", error, peer, name);
       }
       throw error;
     }
-    if ((sender.closing || session.cancellation) && !readable.locked) await readable.cancel();
+    if ((sender.closing || link.cancellation) && !readable.locked) await readable.cancel();
     else if (receiver.consumed && !sender.closing && !writable.locked) await writable.close();
   }
 }

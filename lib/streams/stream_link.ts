@@ -38,7 +38,7 @@ const MAX_SILENT_BEATS = 3;
  * One end of a stream. Credit bounds the data in flight, so the socket can always be read, and
  * control messages get through however slow the application is.
  */
-export class StreamSession implements SenderPort {
+export class StreamLink implements SenderPort {
   /** The first control message. It rejects if the stream fails before that. */
   readonly greeting: Promise<ControlMessage>;
   /** Resolves when the socket is closed. */
