@@ -67,6 +67,7 @@ export type {
 } from "./lib/node/hooks.ts";
 export type { InboundCall, Interceptor, OutboundCall } from "./lib/node/interceptors.ts";
 export type { CloseOptions } from "./lib/service/shutdown.ts";
+export type { SleepOptions } from "./lib/service/sleep.ts";
 export {
   type HeadersLike,
   Message,

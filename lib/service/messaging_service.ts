@@ -42,6 +42,7 @@ import { answerInspections } from "./inspection.ts";
 import { INTERNALS } from "./internals.ts";
 import { Lifecycle } from "./lifecycle.ts";
 import { type CloseOptions, graceOf } from "./shutdown.ts";
+import { sleep, type SleepOptions } from "./sleep.ts";
 import { snapshot } from "./snapshot.ts";
 
 type Needs = Uses<
@@ -266,6 +267,11 @@ export class MessagingService implements AsyncDisposable {
   /** Sets the handler of the streams with a name. Returns a function that removes it. */
   handleStream(name: string, handler: StreamHandler, options: StreamOptions = {}): () => void {
     return this.#streams.handle(name, handler, options);
+  }
+
+  /** Waits on the service's clock, real or virtual. Only the signal cuts it short; a shutdown does not. */
+  sleep(ms: number, options: SleepOptions = {}): Promise<void> {
+    return sleep(this.clock, ms, options);
   }
 
   /** Adds an interceptor. Returns a function that removes it. */
