@@ -95,8 +95,8 @@ export type {
   StageOptions,
   Timeouts,
 } from "./lib/node/options.ts";
-export type { ReadyOptions } from "./lib/outbound/ready.ts";
-export type { Writability } from "./lib/outbound/ledger.ts";
+export type { ReadyOptions } from "./lib/outbound/ready_queue.ts";
+export type { Writability } from "./lib/outbound/budgets.ts";
 export {
   type ConnectionPermits,
   type EndpointPermits,

@@ -14,7 +14,7 @@ import type { ReadBuffer } from "../wire/read_buffer.ts";
 type Needs = Uses<"settings" | "clock" | "scope" | "local" | "events" | "totals">;
 
 /** A socket that has finished its handshake, at either end. */
-export interface Established {
+export interface Handshake {
   readonly socket: Socket;
   readonly input: ReadBuffer;
   /** `"outbound"` if this node has dialled. */

@@ -10,7 +10,7 @@ import { initiate } from "../wire/handshake.ts";
 import { closedInHandshake, type Purpose } from "../wire/handshake_messages.ts";
 import { encodeHello, type Hello, readHello } from "../wire/hello.ts";
 import { ReadBuffer, writeAll } from "../wire/read_buffer.ts";
-import { authenticate, clusterMismatch, type Established, ownHello } from "./admission.ts";
+import { authenticate, clusterMismatch, type Handshake, ownHello } from "./admission.ts";
 
 type Needs = Uses<
   "settings" | "clock" | "scope" | "timers" | "local" | "peers" | "events" | "totals" | "buffers"
@@ -43,7 +43,7 @@ export interface DialTarget {
 export type Answer = Pick<Dialled, "address" | "resolved" | "hello">;
 
 /** A socket that this node has dialled. */
-export interface Dialled extends Established {
+export interface Dialled extends Handshake {
   /** The address that this node claimed. */
   readonly from: Endpoint | undefined;
   /** The IP address and port that led to it, and all that its name had. */

@@ -6,7 +6,7 @@ import type { PendingRequest } from "../node/pending.ts";
 import type { Contact } from "../node/presence.ts";
 import { idleBeatMs } from "../node/settings.ts";
 import { type Notice, NoticeKind } from "../wire/notice.ts";
-import { type Established, reportRefusal } from "./admission.ts";
+import { type Handshake, reportRefusal } from "./admission.ts";
 import { authenticateDialled } from "./dial.ts";
 import { Heartbeat, type Pulse } from "./heartbeat.ts";
 
@@ -48,8 +48,8 @@ export interface LinkObserver {
  * A live message connection, at either end. Its read loop and its write loop belong to the message
  * paths; this is what they share: control messages, the heartbeat, and the end.
  */
-export class Link<Ends extends Established = Established> implements Contact, Pulse {
-  readonly ends: Ends;
+export class Link<H extends Handshake = Handshake> implements Contact, Pulse {
+  readonly handshake: H;
   readonly peer: Endpoint;
   readonly type: ConnectionType;
   readonly dialled: boolean;
@@ -83,14 +83,14 @@ export class Link<Ends extends Established = Established> implements Contact, Pu
   #peerEnded = false;
   #endWritten = false;
 
-  constructor(parts: Needs, ends: Ends, rttMs: number = 0) {
+  constructor(parts: Needs, handshake: H, rttMs: number = 0) {
     const { clock, timers, settings: { timeouts } } = parts;
-    const { hello, input, socket } = ends;
+    const { hello, input, socket } = handshake;
     this.#parts = parts;
-    this.ends = ends;
-    this.peer = ends.peer;
-    this.type = ends.purpose as ConnectionType;
-    this.dialled = ends.direction === "outbound";
+    this.handshake = handshake;
+    this.peer = handshake.peer;
+    this.type = handshake.purpose as ConnectionType;
+    this.dialled = handshake.direction === "outbound";
     this.incarnation = hello?.incarnation;
     this.openedAt = this.heardAt = clock.now();
     const beatMs = (this.dialled ? undefined : hello?.beatMs) ?? idleBeatMs(timeouts);
@@ -106,7 +106,7 @@ export class Link<Ends extends Established = Established> implements Contact, Pu
     };
     // It makes each read dearer, and a listener holds the process open anyway.
     if (this.dialled && parts.local.phase !== "listening") socket.unref?.();
-    if (!ends.side) this.#announce();
+    if (!handshake.side) this.#announce();
     else if (hello?.leaving && !this.dialled) parts.presence.onGoodbye(this);
   }
 
@@ -152,7 +152,7 @@ export class Link<Ends extends Established = Established> implements Contact, Pu
 
   /** Says that this node is shutting down, and what it has taken. */
   sayGoodbye(): void {
-    if (this.ends.side || this.incarnation === this.#parts.local.incarnation) return;
+    if (this.handshake.side || this.incarnation === this.#parts.local.incarnation) return;
     if (this.dialled) this.say(GOODBYE);
     else this.say(GOODBYE, this.frame, this.taken);
   }
@@ -191,7 +191,7 @@ export class Link<Ends extends Established = Established> implements Contact, Pu
 
   onSilence(): void {
     this.close(new Error("the peer does not answer"));
-    if (!this.ends.side) this.#parts.presence.onUnreachable(this.peer);
+    if (!this.handshake.side) this.#parts.presence.onUnreachable(this.peer);
   }
 
   onWriteError(error: Error): void {
@@ -208,7 +208,7 @@ export class Link<Ends extends Established = Established> implements Contact, Pu
   close(error?: Error, cut: boolean = error !== undefined): void {
     if (this.closed) return;
     this.closed = true;
-    const { direction, side, socket } = this.ends;
+    const { direction, side, socket } = this.handshake;
     socket.close();
     this.heartbeat?.stop();
     if (!side) {
@@ -233,7 +233,7 @@ export class Link<Ends extends Established = Established> implements Contact, Pu
 
   #announce(): void {
     const { events, presence, timers, settings } = this.#parts;
-    const { peer, direction, version, hello, socket, readFraming, writeFraming } = this.ends;
+    const { peer, direction, version, hello, socket, readFraming, writeFraming } = this.handshake;
     const { encrypted = false } = socket;
     const framing = this.dialled ? writeFraming : readFraming;
     events.emit("connect", {

@@ -11,7 +11,7 @@ import { ReadBuffer, writeAll } from "../wire/read_buffer.ts";
 import {
   authenticate,
   clusterMismatch,
-  type Established,
+  type Handshake,
   ownHello,
   Refused,
   reportRefusal,
@@ -22,14 +22,14 @@ type Needs = Uses<
 >;
 
 /** Who has dialled, and for what. */
-export type Claim = Pick<Established, "peer" | "purpose"> & Partial<Pick<Established, "hello">>;
+export type Claim = Pick<Handshake, "peer" | "purpose"> & Partial<Pick<Handshake, "hello">>;
 
 /** Who takes over admitted sockets. */
 export interface AcceptTarget {
   /** Names the limit that leaves no room for this connection, if there is one. */
   limitReached(claim: Claim): string | undefined;
   /** Resolves when the connection has ended. */
-  serve(accepted: Established): Promise<void>;
+  serve(accepted: Handshake): Promise<void>;
 }
 
 /** Accepts sockets and shakes hands with each, side by side, so that no client holds up another. */
@@ -83,7 +83,7 @@ export class InboundListener {
     }
     const handshake = new AbortController();
     this.#handshakes.add(handshake);
-    let accepted: Established | undefined;
+    let accepted: Handshake | undefined;
     try {
       const work = this.#shakeHands(socket);
       accepted = await timers.limit(work, timeouts.handshakeMs, "the handshake", handshake.signal);
@@ -100,7 +100,7 @@ export class InboundListener {
     this.#connections--;
   }
 
-  async #shakeHands(socket: Socket): Promise<Established | undefined> {
+  async #shakeHands(socket: Socket): Promise<Handshake | undefined> {
     const { settings, buffers, local, peers } = this.#parts;
     this.#checkRoom(undefined);
     try {

@@ -16,7 +16,7 @@ import type { VerbDefinition } from "../message/verb.ts";
 import type { DropReason } from "../node/counters.ts";
 import type { Uses } from "../node/parts.ts";
 import type { PendingRequest } from "../node/pending.ts";
-import type { Route } from "../outbound/outbound_message.ts";
+import type { SendOptions } from "../outbound/outbound_message.ts";
 import { Envelope } from "../wire/envelope.ts";
 import type { Cancellable, Source } from "./source.ts";
 import type { Stage } from "./stage.ts";
@@ -39,7 +39,7 @@ export interface Origin {
   /** On a node with many addresses, the one that the peer dialled. */
   readonly alias: Endpoint | undefined;
   /** The way of a plain reply. */
-  readonly route: Route;
+  readonly route: SendOptions;
 }
 
 /** An envelope, with what its connection has worked out about the message. */

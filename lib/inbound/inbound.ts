@@ -1,7 +1,7 @@
 import type { ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { PermitLimiter } from "../base/permits.ts";
-import type { Established } from "../connect/admission.ts";
+import type { Handshake } from "../connect/admission.ts";
 import { Link } from "../connect/link.ts";
 import type { ReturnAddress } from "../message/message.ts";
 import type { Uses } from "../node/parts.ts";
@@ -61,7 +61,7 @@ export class Inbound {
   }
 
   /** Reads an accepted connection until it ends. */
-  serve(accepted: Established): Promise<void> {
+  serve(accepted: Handshake): Promise<void> {
     const { totals, settings } = this.#parts;
     const link = new Link(this.#parts, accepted);
     const returnAddress = returnAddressOf(accepted);
@@ -69,7 +69,7 @@ export class Inbound {
     this.pauses.watch(link);
     const reading = this.read(link, returnAddress);
     const { accepted: links = [] } = this.peers.get(link.peer) ?? {};
-    const alike = links.filter(({ ends }) => ends.side === accepted.side);
+    const alike = links.filter(({ handshake }) => handshake.side === accepted.side);
     if (alike.length > settings.limits.maxConnectionsPerPeer) {
       totals.refused.limit++;
       alike[0].close(
@@ -95,7 +95,7 @@ export class Inbound {
   }
 }
 
-function returnAddressOf({ peer, hello, purpose, socket }: Established): ReturnAddress | undefined {
+function returnAddressOf({ peer, hello, purpose, socket }: Handshake): ReturnAddress | undefined {
   if (hello === undefined) return undefined;
   // No address of a client's can be checked, and any node that it has dialled knows its incarnation.
   const proof = hello.address === undefined ? socket.certificate?.fingerprint256 : undefined;

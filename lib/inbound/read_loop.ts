@@ -9,7 +9,7 @@ import type { ReturnAddress } from "../message/message.ts";
 import type { DropReason } from "../node/counters.ts";
 import type { Uses } from "../node/parts.ts";
 import { PendingRequest } from "../node/pending.ts";
-import type { Route } from "../outbound/outbound_message.ts";
+import type { SendOptions } from "../outbound/outbound_message.ts";
 import { formatOf } from "../wire/format.ts";
 import type { CorruptFrame } from "../wire/frame.ts";
 import type { FrameSource } from "../wire/frame_io.ts";
@@ -45,7 +45,7 @@ export class ReadLoop implements Origin {
   readonly mostPermits: number;
   readonly version: number;
   readonly alias: Endpoint | undefined;
-  readonly route: Route;
+  readonly route: SendOptions;
   readonly #parts: Needs;
   readonly #link: Link;
   readonly #router: Router;
@@ -70,7 +70,7 @@ export class ReadLoop implements Origin {
     link: Link,
     returnAddress?: ReturnAddress,
   ) {
-    const { socket, input, version, readFraming } = link.ends;
+    const { socket, input, version, readFraming } = link.handshake;
     this.peer = peer;
     this.incarnation = link.incarnation;
     this.returnAddress = returnAddress;
@@ -89,7 +89,11 @@ export class ReadLoop implements Origin {
     this.#format = formatOf(version);
     this.#frames = this.#format.frames(input, readFraming, parts.buffers);
     this.#input = new ByteReader(EMPTY, version, shared.dispatcher.slab);
-    this.#age = new MessageAge(parts.clock, parts.settings.trustClocks, link.ends.hello?.stamp);
+    this.#age = new MessageAge(
+      parts.clock,
+      parts.settings.trustClocks,
+      link.handshake.hello?.stamp,
+    );
     this.#now = parts.clock.now();
     link.observe({
       onClose: (error) => {
@@ -192,7 +196,7 @@ export class ReadLoop implements Origin {
     }
     const link = this.#link;
     if (envelope.verbId === NOTICE_VERB_ID && this.incarnation !== undefined) return false;
-    if (link.ends.side) {
+    if (link.handshake.side) {
       throw new ProtocolError("a message came on a connection for control messages");
     }
     if (link.trusted !== true) {

@@ -9,7 +9,7 @@ import { Verb } from "../message/verb_ids.ts";
 import { withVia } from "../message/via.ts";
 import type { Uses } from "../node/parts.ts";
 import type { Outbound } from "../outbound/outbound.ts";
-import { OutboundMessage, type Route } from "../outbound/outbound_message.ts";
+import { OutboundMessage, type SendOptions } from "../outbound/outbound_message.ts";
 import { probeReport } from "../wire/probe.ts";
 import type { Delivery } from "./delivery.ts";
 
@@ -90,7 +90,7 @@ export class Responder {
   }
 }
 
-function answer(verb: VerbDefinition, delivery: Delivery, extra?: Route): OutboundMessage {
+function answer(verb: VerbDefinition, delivery: Delivery, extra?: SendOptions): OutboundMessage {
   const { id, deadline, origin } = delivery;
   const to = respondTo(delivery);
   let route = extra === undefined ? origin.route : { ...origin.route, ...extra };

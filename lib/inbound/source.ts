@@ -5,7 +5,7 @@ import type { Link } from "../connect/link.ts";
 import type { MessageId } from "../message/message.ts";
 import { Outcomes, Tally } from "../node/counters.ts";
 import type { Uses } from "../node/parts.ts";
-import type { Side } from "../node/peers.ts";
+import type { PeerPart } from "../node/peers.ts";
 
 type Needs = Uses<"settings" | "clock">;
 
@@ -16,7 +16,7 @@ export interface Cancellable {
 }
 
 /** All that a node keeps about one peer that sends to it. */
-export class Source implements Side {
+export class Source implements PeerPart {
   readonly address: Endpoint;
   /** The reserves of its messages, and of its replies. */
   readonly reserves: readonly EndpointPermits[];

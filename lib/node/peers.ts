@@ -3,7 +3,7 @@ import { RequestFailureReason } from "../base/errors.ts";
 import type { Direction } from "./events.ts";
 
 /** What one message path keeps for a peer. */
-export interface Side {
+export interface PeerPart {
   readonly address: Endpoint;
   /** Whether freeing it would lose only its counters, or what is left of a peer that has gone. */
   readonly idle: boolean;
@@ -15,7 +15,7 @@ export interface Side {
 }
 
 /** The paths that keep something for a peer. */
-export type SideName = Direction | "replies";
+export type PartName = Direction | "replies";
 
 /** A stream, or one that is being opened. */
 export interface OpenStream {
@@ -25,7 +25,7 @@ export interface OpenStream {
 /** All that a node knows of one peer. */
 export interface Peer {
   readonly address: Endpoint;
-  readonly sides: { [Name in SideName]?: Side };
+  readonly sides: { [Name in PartName]?: PeerPart };
   /** Its open streams, each with the direction in which it was dialled. */
   readonly streams: Map<OpenStream, Direction>;
   /** Where it is dialled, if not at its own address. */
@@ -47,7 +47,7 @@ export class Peers {
   readonly #records = new Map<Endpoint, Peer>();
   /** Records that only hold what was learned of a peer, oldest first. */
   readonly #dormant = new Set<Peer>();
-  readonly #sides: Record<SideName, Set<Side>> = {
+  readonly #sides: Record<PartName, Set<PeerPart>> = {
     inbound: new Set(),
     outbound: new Set(),
     replies: new Set(),
@@ -84,7 +84,7 @@ export class Peers {
   }
 
   /** Forgets one side of a peer now. What is still busy stays. */
-  forget(address: Endpoint, side: SideName): void {
+  forget(address: Endpoint, side: PartName): void {
     this.#free(side, this.get(address)?.sides[side]);
     if (side !== "outbound") return;
     this.update(address, (peer) => peer.redirect = peer.version = undefined);
@@ -105,13 +105,13 @@ export class Peers {
 
   /** Frees the idle sides that were last used before `time`. */
   sweep(time: number): void {
-    for (const name of Object.keys(this.#sides) as SideName[]) {
+    for (const name of Object.keys(this.#sides) as PartName[]) {
       for (const side of this.#sides[name]) if (side.lastUsedAt <= time) this.#free(name, side);
     }
   }
 
   /** One path's view of the records. */
-  table<S extends Side>(name: SideName, create: (address: Endpoint) => S): PeerTable<S> {
+  table<S extends PeerPart>(name: PartName, create: (address: Endpoint) => S): PeerTable<S> {
     const get = (address: Endpoint): S | undefined => this.get(address)?.sides[name] as S;
     const add = (address: Endpoint, always: boolean): S | undefined => {
       if (this.#sides[name].size >= this.#capacity && !this.#freeOldest(name) && !always) {
@@ -128,15 +128,15 @@ export class Peers {
     };
   }
 
-  #free(name: SideName, side: Side | undefined): void {
+  #free(name: PartName, side: PeerPart | undefined): void {
     if (!side?.idle) return;
     this.#sides[name].delete(side);
     this.update(side.address, ({ sides }) => sides[name] = undefined);
     side.onFreed?.();
   }
 
-  #freeOldest(name: SideName): boolean {
-    let oldest: Side | undefined;
+  #freeOldest(name: PartName): boolean {
+    let oldest: PeerPart | undefined;
     for (const side of this.#sides[name]) {
       if (side.lastUsedAt < (oldest?.lastUsedAt ?? Infinity) && side.idle) oldest = side;
     }

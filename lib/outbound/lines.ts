@@ -6,9 +6,9 @@ import { Link } from "../connect/link.ts";
 import type { Outcomes } from "../node/counters.ts";
 import type { Uses } from "../node/parts.ts";
 import type { Settings } from "../node/settings.ts";
-import { Backlog } from "./backlog.ts";
-import { Ledger } from "./ledger.ts";
-import { type Sender, WriteLoop } from "./write_loop.ts";
+import { SendQueue } from "./writing/send_queue.ts";
+import { ConnectionBudget } from "./budgets.ts";
+import { type Sender, WriteLoop } from "./writing/write_loop.ts";
 
 /** What it takes to dial, read and write a connection. */
 export type LineParts = Uses<
@@ -38,11 +38,11 @@ export function openLine(
   parts: LineParts,
   read: ReadReplies,
   dialled: Dialled,
-  backlog: Backlog,
+  queue: SendQueue,
   senderOf?: (link: Link<Dialled>) => Sender,
 ): Line {
   const link = new Link(parts, dialled, dialled.rttMs);
-  const line = new WriteLoop(parts, link, backlog, senderOf?.(link));
+  const line = new WriteLoop(parts, link, queue, senderOf?.(link));
   if (dialled.hello === undefined) watch(link);
   else read(link);
   return line;
@@ -53,7 +53,7 @@ async function watch(link: Link): Promise<void> {
   try {
     const scratch = new Uint8Array(1);
     let read;
-    do read = await link.ends.socket.read(scratch); while (read === 0);
+    do read = await link.handshake.socket.read(scratch); while (read === 0);
     if (read === null) link.onEndOfInput();
     else link.close(new Error("the peer sent stray bytes"));
   } catch (error) {
@@ -61,9 +61,12 @@ async function watch(link: Link): Promise<void> {
   }
 }
 
-/** The backlog of a side connection, which no other message can fill. */
-export function sideBacklog(parts: LineParts, outcomes?: Outcomes): Backlog {
-  return new Backlog(parts, new Ledger(new PermitLimiter().endpoint().connection(), 0, outcomes));
+/** The queue of a side connection, which no other message can fill. */
+export function sideQueue(parts: LineParts, outcomes?: Outcomes): SendQueue {
+  return new SendQueue(
+    parts,
+    new ConnectionBudget(new PermitLimiter().endpoint().connection(), 0, outcomes),
+  );
 }
 
 /** How long to wait after this many failed dials in a row, with jitter. */

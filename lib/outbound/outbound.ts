@@ -9,41 +9,41 @@ import { checkForCassandra, encodeParams } from "../message/params.ts";
 import { Verb } from "../message/verb_ids.ts";
 import type { Uses } from "../node/parts.ts";
 import type { PeerTable } from "../node/peers.ts";
-import { Destination } from "./destination.ts";
-import { reportDrop } from "./ledger.ts";
+import { OutboundPeer } from "./dialled/outbound_peer.ts";
+import { reportDrop } from "./budgets.ts";
 import type { LineParts, ReadReplies } from "./lines.ts";
-import type { OutboundMessage, Refusal } from "./outbound_message.ts";
+import type { Drop, OutboundMessage } from "./outbound_message.ts";
 import { type BorrowedPayload, PayloadEncoder } from "./payload.ts";
-import { type ReadyOptions, Turnstile } from "./ready.ts";
-import { Answers } from "./reply_path.ts";
+import { type ReadyOptions, ReadyQueue } from "./ready_queue.ts";
+import { ReplyPeer } from "./replies/reply_path.ts";
 
 type Needs = LineParts & Uses<"hooks">;
 
 const { CLOSED, NODE_DOWN, OVERLOADED, SERIALIZATION } = RequestFailureReason;
 /** Why nothing can be sent after a shutdown. */
-export const SHUT_DOWN: Refusal = { reason: CLOSED, detail: "the service is shut down" };
-const FILTERED: Refusal = { reason: "FILTERED", detail: "" };
-const NO_ROOM: Refusal = {
+export const SHUT_DOWN: Drop = { reason: CLOSED, detail: "the service is shut down" };
+const FILTERED: Drop = { reason: "FILTERED", detail: "" };
+const NO_ROOM: Drop = {
   reason: OVERLOADED,
   detail: "the queue to the peer is full; await ready() first",
 };
-const PEER_DOWN: Refusal = {
+const PEER_DOWN: Drop = {
   reason: OVERLOADED,
   detail: "the peer is down, and its connection's budget is full",
 };
-const NOT_LISTENING: Refusal = {
+const NOT_LISTENING: Drop = {
   reason: NODE_DOWN,
   detail: "the peer does not listen, so nothing but replies can be sent to it",
 };
-const TOO_MANY_PEERS: Refusal = {
+const TOO_MANY_PEERS: Drop = {
   reason: OVERLOADED,
   detail: "limits.maxPeers other peers are in use",
 };
 
 /** The sending half of a service: filter, encode, pick a connection, take permits, queue. */
 export class Outbound {
-  readonly peers: PeerTable<Destination>;
-  readonly answers: PeerTable<Answers>;
+  readonly peers: PeerTable<OutboundPeer>;
+  readonly replies: PeerTable<ReplyPeer>;
   readonly encoder: PayloadEncoder;
   readonly limiter: PermitLimiter;
   readonly #parts: Needs;
@@ -55,18 +55,18 @@ export class Outbound {
     this.limiter = new PermitLimiter(limits.outbound);
     this.peers = parts.peers.table(
       "outbound",
-      (address) => new Destination(parts, address, this.limiter, read),
+      (address) => new OutboundPeer(parts, address, this.limiter, read),
     );
     // Replies have budgets of their own, so that requests cannot use up their room.
     const replyLimiter = new PermitLimiter(limits.outbound);
-    this.answers = parts.peers.table(
+    this.replies = parts.peers.table(
       "replies",
-      (address) => new Answers(parts, address, replyLimiter, read),
+      (address) => new ReplyPeer(parts, address, replyLimiter, read),
     );
   }
 
   /** Queues a message. If it cannot, it counts the loss, fails the request and says why. */
-  send(message: OutboundMessage, value: unknown, now: number): Refusal | undefined {
+  send(message: OutboundMessage, value: unknown, now: number): Drop | undefined {
     const { verb, to, route: { encoded, internal } } = message;
     if (
       this.#parts.hooks.outboundSink.size > 0 && !internal && !this.#allows(message, value, now)
@@ -74,7 +74,7 @@ export class Outbound {
       return this.refuse(message, FILTERED);
     }
     let payload: BorrowedPayload | undefined;
-    let refusal: Refusal | undefined;
+    let refusal: Drop | undefined;
     try {
       payload = encoded ? this.encoder.borrow(encoded) : this.encoder.encode(verb.codec, value);
       this.#describe(message, value, payload, now);
@@ -88,32 +88,32 @@ export class Outbound {
   }
 
   /** The refusal for an error from encoding. */
-  encodingRefusal(error: unknown, to: Endpoint, verb: string): Refusal {
+  encodingRefusal(error: unknown, to: Endpoint, verb: string): Drop {
     const reason = codecFailureReason(error);
     if (reason === SERIALIZATION) this.#parts.events.report("codec", error, to, verb);
     return { reason, detail: messageOf(error), cause: error };
   }
 
   /** Counts a message that was never queued, and fails its request. */
-  refuse(message: OutboundMessage, refusal: Refusal): Refusal {
+  refuse(message: OutboundMessage, refusal: Drop): Drop {
     const { to, connection, route: { returnAddress } } = message;
-    const account = returnAddress || isClient(to) ? this.answers.get(to) : this.peers.obtain(to);
-    reportDrop(this.#parts, account?.ledgers[connection - 1], message, refusal);
+    const account = returnAddress || isClient(to) ? this.replies.get(to) : this.peers.obtain(to);
+    reportDrop(this.#parts, account?.budgets[connection - 1], message, refusal);
     return refusal;
   }
 
   /** Takes the writing side of a duplex connection that a caller has dialled. */
   attach(link: Link, caller: ReturnAddress): void {
-    this.answers.insist(caller.peer).pathTo(caller).attach(link);
+    this.replies.insist(caller.peer).pathTo(caller).attach(link);
   }
 
   /** Resolves when a message to the peer is sure of room. */
   ready(to: Endpoint, { connection, signal }: ReadyOptions): Promise<void> {
     // With no room for the peer, a send is refused however long it waits.
-    const { turnstile = new Turnstile(), ledgers = [] } =
+    const { readyQueue = new ReadyQueue(), budgets = [] } =
       (isClient(to) ? undefined : this.peers.obtain(to)) ?? {};
-    const asked = connection === undefined ? ledgers : ledgers.slice(connection - 1, connection);
-    return turnstile.enter(this.#parts, to, asked, signal);
+    const asked = connection === undefined ? budgets : budgets.slice(connection - 1, connection);
+    return readyQueue.enter(this.#parts, to, asked, signal);
   }
 
   /** Closes the connections to a peer, and forgets it unless it has been sent to meanwhile. */
@@ -161,7 +161,7 @@ export class Outbound {
     }
   }
 
-  #enqueue(message: OutboundMessage, payload: BorrowedPayload, now: number): Refusal | undefined {
+  #enqueue(message: OutboundMessage, payload: BorrowedPayload, now: number): Drop | undefined {
     const refusal = this.#tryEnqueue(message, payload, now);
     if (refusal !== NO_ROOM && refusal !== PEER_DOWN) return refusal;
     // A loop that never yields keeps the timer from pruning expired messages.
@@ -179,13 +179,13 @@ export class Outbound {
     message: OutboundMessage,
     payload: BorrowedPayload,
     now: number,
-  ): Refusal | undefined {
+  ): Drop | undefined {
     if (this.#parts.local.phase === "closed") return SHUT_DOWN;
     const { to, route: { returnAddress, alias } } = message;
     if (returnAddress !== undefined) {
-      const answers = this.answers.insist(to);
-      const path = answers.pathTo(returnAddress);
-      answers.lastUsedAt = now;
+      const replies = this.replies.insist(to);
+      const path = replies.pathTo(returnAddress);
+      replies.lastUsedAt = now;
       return path.enqueue(message, path.typeFor(message, returnAddress.type), payload, now)
         ? undefined
         : NO_ROOM;
@@ -193,11 +193,11 @@ export class Outbound {
     const peer = this.peers.get(to) ?? (isClient(to) ? undefined : this.peers.obtain(to));
     if (peer === undefined) return isClient(to) ? NOT_LISTENING : TOO_MANY_PEERS;
     if (!message.route.internal) peer.lastUsedAt = now;
-    peer.turnstile.onSend();
+    peer.readyQueue.onSend();
     const connection = peer.setFor(alias).connections[message.connection - 1];
     if (
       connection.line === undefined && peer.isDown(now) &&
-      connection.backlog.ledger.permits.usingBytes + message.charge >
+      connection.queue.budget.permits.usingBytes + message.charge >
         this.limiter.limits.connectionBytes
     ) {
       // Without a dial, a peer that is sent only such messages would stay down for ever.

@@ -13,20 +13,20 @@ import { messageSize, NO_FAILURE, type OutgoingEnvelope } from "../wire/envelope
 import type { BorrowedPayload, OwnedPayload, Variant } from "./payload.ts";
 
 /** Why a message will not be sent. */
-export interface Refusal {
+export interface Drop {
   readonly reason: DropReason;
   readonly detail: string;
   readonly cause?: unknown;
 }
 
 /** What is unusual about a send. */
-export interface Route {
+export interface SendOptions {
   readonly connection?: ConnectionType;
   readonly extras?: Extras;
   /** The payload, if it is encoded already. */
   readonly encoded?: OwnedPayload;
   /** Why there is no payload to send. */
-  readonly refusal?: Refusal;
+  readonly refusal?: Drop;
   /** The address of this node that the message must come from. */
   readonly alias?: Endpoint;
   /** Whether it is a copy that is forwarded for a peer. */
@@ -37,7 +37,7 @@ export interface Route {
   readonly internal?: boolean;
 }
 
-const PLAIN: Route = {};
+const PLAIN: SendOptions = {};
 
 /** Who holds a queued message. */
 export interface MessageHolder {
@@ -48,7 +48,7 @@ export interface MessageHolder {
 export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<OutboundMessage> {
   readonly verb: VerbDefinition;
   readonly to: Endpoint;
-  route: Route;
+  route: SendOptions;
   /** Whether a peer has caused it, rather than the application: a reply, or a forwarded copy. */
   readonly forPeer: boolean;
   readonly id: MessageId;
@@ -67,7 +67,7 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
   /** Where a large payload lies instead, while it is queued. */
   body: Uint8Array | undefined = undefined;
   variants: readonly Variant[] | undefined = undefined;
-  /** The backlog while it is queued, or the write loop while that is in the middle of it. */
+  /** The queue while it is queued, or the write loop while that is in the middle of it. */
   holder: MessageHolder | undefined = undefined;
   slot = UNQUEUED;
   previous: OutboundMessage | undefined = undefined;
@@ -79,7 +79,7 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
     flags: number,
     deadline: number,
     to: Endpoint,
-    route: Route = PLAIN,
+    route: SendOptions = PLAIN,
   ) {
     this.to = to;
     this.route = route;

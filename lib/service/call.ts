@@ -5,7 +5,7 @@ import type { HandlerContext } from "../message/handler.ts";
 import { type HeadersLike, toHeaders } from "../message/message.ts";
 import type { VerbDefinition } from "../message/verb.ts";
 import { endedBy, type PendingRequest, type Signals } from "../node/pending.ts";
-import type { Refusal } from "../outbound/outbound_message.ts";
+import type { Drop } from "../outbound/outbound_message.ts";
 import type { OwnedPayload } from "../outbound/payload.ts";
 
 /** What `request` takes besides the message. */
@@ -41,7 +41,7 @@ export const REQUEST_OPTIONS: readonly string[] = [
 ];
 
 /** A payload that was encoded ahead of its sends, or the reason why it could not be. */
-export type Captured = { readonly encoded: OwnedPayload } | { readonly refusal: Refusal };
+export type Captured = { readonly encoded: OwnedPayload } | { readonly refusal: Drop };
 
 /** A request with its arguments checked. */
 export interface Call extends Signals {

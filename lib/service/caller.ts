@@ -10,7 +10,7 @@ import type { OutboundCall } from "../node/interceptors.ts";
 import type { Uses } from "../node/parts.ts";
 import { PendingRequest } from "../node/pending.ts";
 import type { Outbound } from "../outbound/outbound.ts";
-import { OutboundMessage, type Refusal, type Route } from "../outbound/outbound_message.ts";
+import { type Drop, OutboundMessage, type SendOptions } from "../outbound/outbound_message.ts";
 import {
   type Call,
   type Captured,
@@ -29,8 +29,8 @@ type Needs = Uses<
 
 const { CLOSED, OVERLOADED } = RequestFailureReason;
 const { CALL_BACK_ON_FAILURE } = MessageFlag;
-const SHUTTING_DOWN: Refusal = { reason: CLOSED, detail: "the service is shutting down" };
-const TOO_MANY: Refusal = {
+const SHUTTING_DOWN: Drop = { reason: CLOSED, detail: "the service is shutting down" };
+const TOO_MANY: Drop = {
   reason: OVERLOADED,
   detail: "limits.maxPendingRequests requests await replies",
 };
@@ -137,7 +137,7 @@ export class Caller {
   }
 
   /** Makes a message ready to send, by way of the `send` interceptors. */
-  outgoing(message: Message, peer: Endpoint, now: number, route: Route): OutboundMessage {
+  outgoing(message: Message, peer: Endpoint, now: number, route: SendOptions): OutboundMessage {
     const { requests, events, hooks: { interceptors } } = this.#parts;
     const { verb, payload, params, flags, localAddress, expiresAt = now + message.timeoutMs } =
       message;
@@ -188,7 +188,7 @@ export class Caller {
     const { requests } = this.#parts;
     const { verb, peer, connection, headers } = call;
     throwIfEnded(call);
-    const route: Route = { connection, extras: headers && { headers }, ...captured };
+    const route: SendOptions = { connection, extras: headers && { headers }, ...captured };
     const outgoing = new OutboundMessage(
       verb,
       requests.nextId(),

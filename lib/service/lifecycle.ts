@@ -1,7 +1,7 @@
 import { SystemClock } from "../base/clock.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { messageOf } from "../base/text.ts";
-import type { Established } from "../connect/admission.ts";
+import type { Handshake } from "../connect/admission.ts";
 import { type AcceptTarget, type Claim, InboundListener } from "../connect/listener.ts";
 import type { Uses } from "../node/parts.ts";
 import type { TimeoutObserver } from "../node/pending.ts";
@@ -77,7 +77,7 @@ export class Lifecycle implements AcceptTarget {
     return inbound.peers.obtain(peer) === undefined ? "maxPeers" : undefined;
   }
 
-  serve(accepted: Established): Promise<void> {
+  serve(accepted: Handshake): Promise<void> {
     const { streams, inbound, outbound } = this.#paths;
     const { purpose, peer, hello, side } = accepted;
     if (purpose === "stream") return streams.serve(accepted);
@@ -180,12 +180,14 @@ export class Lifecycle implements AcceptTarget {
     if (link === undefined) return { hint: "; no connection to the peer is open" };
     if (link.trusted === false) return { hint: "; authenticate has refused the peer" };
     if (link.heartbeat?.overdue) return { hint: "; the peer has gone silent" };
-    const heard = [address, link.ends.socket.remoteAddress].some((from) => inbound.peers.get(from));
+    const heard = [address, link.handshake.socket.remoteAddress].some((from) =>
+      inbound.peers.get(from)
+    );
     return {
       hint: heard
         ? ""
         : "; nothing has come from that address yet: unless its handler is slow or one-way, " +
-          `check that it can dial ${link.ends.from}, and that it knows itself by the address ` +
+          `check that it can dial ${link.handshake.from}, and that it knows itself by the address ` +
           "that was asked",
     };
   }

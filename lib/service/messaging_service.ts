@@ -22,9 +22,9 @@ import type { Metrics } from "../node/metrics.ts";
 import type { HintHook, MessagingOptions } from "../node/options.ts";
 import { createParts, type Parts, type Uses } from "../node/parts.ts";
 import { resolveSettings } from "../node/settings.ts";
-import { type Writability, writabilityOf } from "../outbound/ledger.ts";
+import { type Writability, writabilityOf } from "../outbound/budgets.ts";
 import { Outbound } from "../outbound/outbound.ts";
-import type { ReadyOptions } from "../outbound/ready.ts";
+import type { ReadyOptions } from "../outbound/ready_queue.ts";
 import {
   type OpenStreamOptions,
   type PeerStream,
@@ -250,9 +250,9 @@ export class MessagingService implements AsyncDisposable {
 
   /** How full a connection to a peer is; by default, the small one. */
   writability(to: EndpointLike, connection: ConnectionType = ConnectionType.SMALL): Writability {
-    const ledger = this.#outbound.peers.get(this.#caller.endpoint(to))
-      ?.ledgers[checkConnection(connection) - 1];
-    return writabilityOf(this.#outbound.limiter.limits.connectionBytes, ledger);
+    const budget = this.#outbound.peers.get(this.#caller.endpoint(to))
+      ?.budgets[checkConnection(connection) - 1];
+    return writabilityOf(this.#outbound.limiter.limits.connectionBytes, budget);
   }
 
   /** Opens a stream, on a connection of its own, to the peer's handler of that name. */

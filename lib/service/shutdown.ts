@@ -2,7 +2,7 @@ import { checkDuration, checkKeys, checkOptional } from "../base/check.ts";
 import { RequestFailureReason } from "../base/errors.ts";
 import type { Inbound } from "../inbound/inbound.ts";
 import type { Uses } from "../node/parts.ts";
-import type { Backlog } from "../outbound/backlog.ts";
+import type { SendQueue } from "../outbound/writing/send_queue.ts";
 import { type Outbound, SHUT_DOWN } from "../outbound/outbound.ts";
 import type { Streams } from "../streams/streams.ts";
 
@@ -45,7 +45,7 @@ export function graceOf(options: CloseOptions): number {
 export function isBusy(parts: Needs, { inbound, outbound, streams, caller }: Paths): boolean {
   return parts.requests.size + caller.intercepted + inbound.dispatcher.active + streams.size > 0 ||
     outbound.peers.all().some(({ sets }) => sets.some((set) => !set.idle)) ||
-    outbound.answers.all().some(({ flushed }) => !flushed);
+    outbound.replies.all().some(({ flushed }) => !flushed);
 }
 
 /** Stops a service: it says goodbye, lets work finish, fails what is left, and hangs up. */
@@ -106,18 +106,18 @@ export class Shutdown {
   async #failTheRest(): Promise<void> {
     const { clock, timers, requests, local } = this.#parts;
     const { outbound } = this.#paths;
-    const backlogs = (): Backlog[] =>
-      outbound.peers.all().flatMap((peer) => peer.connections.map(({ backlog }) => backlog));
+    const queues = (): SendQueue[] =>
+      outbound.peers.all().flatMap((peer) => peer.connections.map(({ queue }) => queue));
     local.phase = "closed";
-    for (const backlog of backlogs()) {
-      backlog.drain?.spill();
-      backlog.discard(SHUT_DOWN, ({ verb }) => !verb.isResponse);
+    for (const queue of queues()) {
+      queue.drain?.spill();
+      queue.discard(SHUT_DOWN, ({ verb }) => !verb.isResponse);
     }
     requests.failAll(RequestFailureReason.CLOSED, SHUT_DOWN.detail);
     await clock.nextTurn();
     const told = (): boolean =>
-      backlogs().every(({ replies }) => replies === 0) &&
-      outbound.answers.all().every((answers) => answers.flushed || answers.idle);
+      queues().every(({ replies }) => replies === 0) &&
+      outbound.replies.all().every((replies) => replies.flushed || replies.idle);
     await timers.until(told, FAREWELL_MS);
   }
 
@@ -126,8 +126,8 @@ export class Shutdown {
     const { inbound, outbound } = this.#paths;
     const began = clock.now();
     for (const peer of outbound.peers.all()) peer.close(0, SHUT_DOWN.detail);
-    for (const answers of outbound.answers.all()) {
-      for (const path of answers.paths.values()) path.close(SHUT_DOWN.detail);
+    for (const replies of outbound.replies.all()) {
+      for (const path of replies.paths.values()) path.close(SHUT_DOWN.detail);
     }
     for (const link of inbound.links) if (link.heartbeat === undefined) link.close();
     await clock.nextTurn();

@@ -10,10 +10,10 @@ import type {
   PeerColumns,
 } from "../node/metrics.ts";
 import type { Uses } from "../node/parts.ts";
-import type { Destination } from "../outbound/destination.ts";
-import type { Ledger } from "../outbound/ledger.ts";
+import type { OutboundPeer } from "../outbound/dialled/outbound_peer.ts";
+import type { ConnectionBudget } from "../outbound/budgets.ts";
 import type { Outbound } from "../outbound/outbound.ts";
-import type { Answers } from "../outbound/reply_path.ts";
+import type { ReplyPeer } from "../outbound/replies/reply_path.ts";
 
 type Needs = Uses<"local" | "requests" | "events" | "totals">;
 
@@ -86,54 +86,54 @@ function inboundRow(peer: Source): InboundMetrics {
   };
 }
 
-function connectionRow(ledgers: readonly Ledger[]): ConnectionMetrics {
+function connectionRow(budgets: readonly ConnectionBudget[]): ConnectionMetrics {
   return {
-    pending: total(ledgers, (ledger) => ledger.pendingCount),
-    completed: total(ledgers, ({ outcomes }) => outcomes.completed.count),
+    pending: total(budgets, (budget) => budget.pendingCount),
+    completed: total(budgets, ({ outcomes }) => outcomes.completed.count),
     dropped: total(
-      ledgers,
+      budgets,
       ({ outcomes }) => outcomes.expired.count + outcomes.overloaded.count + outcomes.failed.count,
     ),
   };
 }
 
 /** A peer's row has what was sent on connections to it, and the replies on those from it. */
-function outboundRows({ peers, answers }: Outbound): OutboundMetrics[] {
-  const answered = answers.all().filter(({ ledgers }) =>
-    Object.values(connectionRow(ledgers)).some(Boolean)
+function outboundRows({ peers, replies }: Outbound): OutboundMetrics[] {
+  const answered = replies.all().filter(({ budgets }) =>
+    Object.values(connectionRow(budgets)).some(Boolean)
   );
   const addresses = new Set([...peers.all(), ...answered].map(({ address }) => address));
   return Array.from(
     addresses,
-    (address) => outboundRow(address, peers.get(address), answers.get(address)),
+    (address) => outboundRow(address, peers.get(address), replies.get(address)),
   );
 }
 
-function outboundRow(address: Endpoint, peer?: Destination, answers?: Answers): OutboundMetrics {
-  const accounts = [peer ?? [], answers ?? []].flat();
-  const sum = (read: (ledger: Ledger) => number): number =>
-    total(accounts, ({ ledgers }) => total(ledgers, read));
+function outboundRow(address: Endpoint, peer?: OutboundPeer, replies?: ReplyPeer): OutboundMetrics {
+  const accounts = [peer ?? [], replies ?? []].flat();
+  const sum = (read: (budget: ConnectionBudget) => number): number =>
+    total(accounts, ({ budgets }) => total(budgets, read));
   const [urgent, small, large] = CONNECTION_TYPES.map((type) =>
-    connectionRow(accounts.map(({ ledgers }) => ledgers[type - 1]))
+    connectionRow(accounts.map(({ budgets }) => budgets[type - 1]))
   );
-  const usingBytes = sum((ledger) => ledger.permits.usingBytes);
+  const usingBytes = sum((budget) => budget.permits.usingBytes);
   return {
     ...peerColumns(address),
     usingBytes,
     usingReserveBytes: total(accounts, ({ reserve }) => reserve.usingReserveBytes),
-    pendingCount: sum((ledger) => ledger.pendingCount),
+    pendingCount: sum((budget) => budget.pendingCount),
     pendingBytes: usingBytes,
-    sentCount: sum((ledger) => ledger.outcomes.completed.count),
-    sentBytes: sum((ledger) => ledger.outcomes.completed.bytes),
-    expiredCount: sum((ledger) => ledger.outcomes.expired.count),
-    expiredBytes: sum((ledger) => ledger.outcomes.expired.bytes),
-    errorCount: sum((ledger) => ledger.outcomes.failed.count),
-    errorBytes: sum((ledger) => ledger.outcomes.failed.bytes),
-    overloadCount: sum((ledger) => ledger.outcomes.overloaded.count),
-    overloadBytes: sum((ledger) => ledger.outcomes.overloaded.bytes),
+    sentCount: sum((budget) => budget.outcomes.completed.count),
+    sentBytes: sum((budget) => budget.outcomes.completed.bytes),
+    expiredCount: sum((budget) => budget.outcomes.expired.count),
+    expiredBytes: sum((budget) => budget.outcomes.expired.bytes),
+    errorCount: sum((budget) => budget.outcomes.failed.count),
+    errorBytes: sum((budget) => budget.outcomes.failed.bytes),
+    overloadCount: sum((budget) => budget.outcomes.overloaded.count),
+    overloadBytes: sum((budget) => budget.outcomes.overloaded.bytes),
     activeConnections: peer?.connections.filter(({ line }) => line !== undefined).length ?? 0,
-    connectionAttempts: sum((ledger) => ledger.connectionAttempts),
-    successfulConnectionAttempts: sum((ledger) => ledger.successfulConnectionAttempts),
+    connectionAttempts: sum((budget) => budget.connectionAttempts),
+    successfulConnectionAttempts: sum((budget) => budget.successfulConnectionAttempts),
     timeouts: peer?.timeouts ?? 0,
     connections: { urgent, small, large },
   };

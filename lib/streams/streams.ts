@@ -10,7 +10,7 @@ import {
 import { messageOf, show } from "../base/text.ts";
 import type { Timer } from "../base/timers.ts";
 import { isLegacy } from "../codec/versions.ts";
-import type { Established } from "../connect/admission.ts";
+import type { Handshake } from "../connect/admission.ts";
 import { dial, type Dialled } from "../connect/dial.ts";
 import { type HeadersLike, headerText, toHeaders } from "../message/message.ts";
 import { encodeParams, type Extras } from "../message/params.ts";
@@ -184,7 +184,7 @@ export class Streams {
   }
 
   /** Serves an accepted stream. It resolves when the connection has ended. */
-  serve({ socket, input, peer }: Established): Promise<void> {
+  serve({ socket, input, peer }: Handshake): Promise<void> {
     // The listener outlasts `close` by a moment.
     if (this.#parts.local.phase === "closed") return Promise.resolve(socket.close());
     const slot = new Slot();

@@ -3,7 +3,7 @@ import type { ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import type { Uses } from "../node/parts.ts";
-import type { Ledger } from "./ledger.ts";
+import type { ConnectionBudget } from "./budgets.ts";
 
 type Needs = Uses<"clock" | "local">;
 
@@ -19,18 +19,18 @@ export interface ReadyOptions {
  * Lets the producers of one peer through one at a time, so that each finds the room that it was
  * promised. The next one goes when a message has been sent, or else a turn later.
  */
-export class Turnstile {
+export class ReadyQueue {
   /** How many producers are waiting. */
   producers = 0;
   readonly #waiters = new Set<() => void>();
   /** Stands for the producer that was let through, until it has sent. */
   #pass: { timed: boolean } | undefined = undefined;
 
-  /** Resolves when the ledgers are writable, and it is this producer's turn. */
+  /** Resolves when the budgets are writable, and it is this producer's turn. */
   async enter(
     parts: Needs,
     peer: Endpoint,
-    ledgers: readonly Ledger[],
+    budgets: readonly ConnectionBudget[],
     signal?: AbortSignal,
   ): Promise<void> {
     let hadTurn = false;
@@ -43,7 +43,7 @@ export class Turnstile {
             peer,
           });
         }
-        const full = ledgers.find(isFull);
+        const full = budgets.find(isFull);
         if (full !== undefined) {
           if (hadTurn) this.#next();
           hadTurn = false;
@@ -83,8 +83,8 @@ export class Turnstile {
   }
 }
 
-function isFull(ledger: Ledger): boolean {
-  return !ledger.isWritable;
+function isFull(budget: ConnectionBudget): boolean {
+  return !budget.isWritable;
 }
 
 function waitIn(waiters: Set<() => void>, signal: AbortSignal | undefined): Promise<void> {

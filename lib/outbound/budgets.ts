@@ -4,7 +4,7 @@ import type { RequestFailureReason } from "../base/errors.ts";
 import type { ConnectionPermits, EndpointPermits, PermitLimiter } from "../base/permits.ts";
 import { Outcomes } from "../node/counters.ts";
 import type { Uses } from "../node/parts.ts";
-import type { OutboundMessage, Refusal } from "./outbound_message.ts";
+import type { Drop, OutboundMessage } from "./outbound_message.ts";
 
 type Needs = Uses<"requests" | "events" | "totals">;
 
@@ -21,29 +21,29 @@ export interface Writability {
 }
 
 /** The writability of a queue whose own budget is `budget`. The marks are a half and a quarter. */
-export function writabilityOf(budget: number, ledger: Ledger | undefined): Writability {
-  const isWritable = ledger?.isWritable ?? true;
-  const pendingBytes = ledger?.permits.usingBytes ?? 0;
+export function writabilityOf(ownBytes: number, budget: ConnectionBudget | undefined): Writability {
+  const isWritable = budget?.isWritable ?? true;
+  const pendingBytes = budget?.permits.usingBytes ?? 0;
   return {
     isWritable,
     pendingBytes,
-    bytesBeforeUnwritable: isWritable ? highMark(budget) - pendingBytes + 1 : 0,
-    bytesBeforeWritable: isWritable ? 0 : pendingBytes - lowMark(budget),
+    bytesBeforeUnwritable: isWritable ? highMark(ownBytes) - pendingBytes + 1 : 0,
+    bytesBeforeWritable: isWritable ? 0 : pendingBytes - lowMark(ownBytes),
   };
 }
 
-const highMark = (budget: number): number => Math.floor(budget / 2);
-const lowMark = (budget: number): number => Math.floor(budget / 4);
+const highMark = (ownBytes: number): number => Math.floor(ownBytes / 2);
+const lowMark = (ownBytes: number): number => Math.floor(ownBytes / 4);
 
 /** Counts a message that will not be sent, and fails its request. */
 export function reportDrop(
   parts: Needs,
-  ledger: Ledger | undefined,
+  budget: ConnectionBudget | undefined,
   message: OutboundMessage,
-  { reason, detail, cause }: Refusal,
+  { reason, detail, cause }: Drop,
 ): void {
   const { verb: { name: verb }, to: peer, size: bytes, request } = message;
-  ledger?.outcomes.drop(reason, bytes);
+  budget?.outcomes.drop(reason, bytes);
   parts.totals.drop("outbound", verb, reason);
   if (reason === "OVERLOADED") parts.events.emit("overload", { peer, verb, bytes });
   // A filter stands in for a lossy network, so its request is left to time out.
@@ -52,58 +52,58 @@ export function reportDrop(
 }
 
 /** The permits and counters of one connection type to one peer. They outlive its sockets. */
-export class Ledger {
+export class ConnectionBudget {
   readonly permits: ConnectionPermits;
   readonly outcomes: Outcomes;
   pendingCount = 0;
   connectionAttempts = 0;
   successfulConnectionAttempts = 0;
   isWritable = true;
-  /** Called when the ledger becomes writable. */
+  /** Called when the budget becomes writable. */
   readonly waiters: Set<() => void> = new Set();
-  readonly #budget: number;
+  readonly #ownBytes: number;
 
-  constructor(permits: ConnectionPermits, budget: number, outcomes: Outcomes = new Outcomes()) {
+  constructor(permits: ConnectionPermits, ownBytes: number, outcomes: Outcomes = new Outcomes()) {
     this.outcomes = outcomes;
     this.permits = permits;
-    this.#budget = budget;
+    this.#ownBytes = ownBytes;
   }
 
   acquire(message: OutboundMessage): boolean {
     if (!this.permits.tryAcquire(message.charge)) return false;
     this.pendingCount++;
-    if (this.permits.usingBytes > highMark(this.#budget)) this.isWritable = false;
+    if (this.permits.usingBytes > highMark(this.#ownBytes)) this.isWritable = false;
     return true;
   }
 
   release(count: number, charge: number): void {
     this.permits.release(charge);
     this.pendingCount -= count;
-    if (this.isWritable || this.permits.usingBytes > lowMark(this.#budget)) return;
+    if (this.isWritable || this.permits.usingBytes > lowMark(this.#ownBytes)) return;
     this.isWritable = true;
     for (const wake of this.waiters) wake();
   }
 }
 
 /** The budgets and counters of the three connection types, for one peer. */
-export class Account {
+export class PeerBudget {
   readonly address: Endpoint;
   readonly reserve: EndpointPermits;
   /** In the order of the connection types. */
-  readonly ledgers: readonly Ledger[];
+  readonly budgets: readonly ConnectionBudget[];
   lastUsedAt: number;
 
   constructor(address: Endpoint, limiter: PermitLimiter, now: number) {
     this.address = address;
     this.reserve = limiter.endpoint();
-    this.ledgers = CONNECTION_TYPES.map(() =>
-      new Ledger(this.reserve.connection(), limiter.limits.connectionBytes)
+    this.budgets = CONNECTION_TYPES.map(() =>
+      new ConnectionBudget(this.reserve.connection(), limiter.limits.connectionBytes)
     );
     this.lastUsedAt = now;
   }
 
   /** Whether no message is queued or being written. */
   get flushed(): boolean {
-    return this.ledgers.every((ledger) => ledger.pendingCount === 0);
+    return this.budgets.every((budget) => budget.pendingCount === 0);
   }
 }

@@ -1,9 +1,9 @@
-import type { Timer } from "../base/timers.ts";
-import type { Dialled } from "../connect/dial.ts";
-import type { Link } from "../connect/link.ts";
-import type { Uses } from "../node/parts.ts";
-import type { Passage, PendingRequest } from "../node/pending.ts";
-import { type Notice, NoticeKind } from "../wire/notice.ts";
+import type { Timer } from "../../base/timers.ts";
+import type { Dialled } from "../../connect/dial.ts";
+import type { Link } from "../../connect/link.ts";
+import type { Uses } from "../../node/parts.ts";
+import type { Passage, PendingRequest } from "../../node/pending.ts";
+import { type Notice, NoticeKind } from "../../wire/notice.ts";
 
 type Needs = Uses<"clock" | "timers" | "local">;
 
@@ -77,7 +77,7 @@ export class Canceller {
         ) => [Number(entry.id), Math.max(0, Math.ceil(entry.deadline - clock.now()))]);
         this.#unconfirmed.set(serial, { incarnation: incarnation!, values: [serial, ...values] });
         link?.say(NoticeKind.CANCEL, serial, ...values);
-        timers.after(link ? CONFIRM_MS + 2 * link.ends.rttMs : 0, () => this.#repeat(serial));
+        timers.after(link ? CONFIRM_MS + 2 * link.handshake.rttMs : 0, () => this.#repeat(serial));
       }
     }
     this.#gathered.clear();

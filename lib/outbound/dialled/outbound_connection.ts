@@ -1,17 +1,17 @@
-import { connectionName, type ConnectionType } from "../base/connection_type.ts";
-import type { Endpoint } from "../base/endpoint.ts";
-import { RequestFailureReason } from "../base/errors.ts";
-import { messageOf } from "../base/text.ts";
-import type { Timer } from "../base/timers.ts";
-import { type Dialled, MustListenError } from "../connect/dial.ts";
-import type { Link } from "../connect/link.ts";
-import type { Uses } from "../node/parts.ts";
-import { NoticeKind } from "../wire/notice.ts";
-import { Backlog } from "./backlog.ts";
-import type { Ledger } from "./ledger.ts";
-import { backoffMs, type Line } from "./lines.ts";
-import type { OutboundMessage } from "./outbound_message.ts";
-import type { BorrowedPayload } from "./payload.ts";
+import { connectionName, type ConnectionType } from "../../base/connection_type.ts";
+import type { Endpoint } from "../../base/endpoint.ts";
+import { RequestFailureReason } from "../../base/errors.ts";
+import { messageOf } from "../../base/text.ts";
+import type { Timer } from "../../base/timers.ts";
+import { type Dialled, MustListenError } from "../../connect/dial.ts";
+import type { Link } from "../../connect/link.ts";
+import type { Uses } from "../../node/parts.ts";
+import { NoticeKind } from "../../wire/notice.ts";
+import { SendQueue } from "../writing/send_queue.ts";
+import type { ConnectionBudget } from "../budgets.ts";
+import { backoffMs, type Line } from "../lines.ts";
+import type { OutboundMessage } from "../outbound_message.ts";
+import type { BorrowedPayload } from "../payload.ts";
 
 type Needs = Uses<
   | "settings"
@@ -33,23 +33,23 @@ const RECOVERY_MS = 250;
 const { CLOSED, NODE_DOWN, OVERLOADED } = RequestFailureReason;
 
 /** What a dialler needs of its set. */
-export interface DiallerOwner {
+export interface ConnectionOwner {
   readonly address: Endpoint;
   dial(type: ConnectionType, signal: AbortSignal): Promise<Dialled>;
   dialSide(): Promise<Link<Dialled>>;
-  open(dialled: Dialled, backlog: Backlog): Line;
+  open(dialled: Dialled, queue: SendQueue): Line;
   /** Whether there is reason to dial, though nothing is queued. */
   needs(type: ConnectionType): boolean;
   onDialled(error: Error | undefined): void;
 }
 
-/** Keeps a socket under one backlog: it dials when one is needed, backs off, and replaces a bad one. */
-export class Dialler {
+/** Keeps a socket under one queue: it dials when one is needed, backs off, and replaces a bad one. */
+export class OutboundConnection {
   line: Line | undefined = undefined;
   readonly type: ConnectionType;
-  readonly backlog: Backlog;
+  readonly queue: SendQueue;
   readonly #parts: Needs;
-  readonly #owner: DiallerOwner;
+  readonly #owner: ConnectionOwner;
   #dialling: AbortController | undefined;
   #backoff: Timer | undefined;
   #failures = 0;
@@ -65,17 +65,22 @@ export class Dialler {
   #checking = false;
   #state: "open" | "flushing" | "closed" = "open";
 
-  constructor(parts: Needs, owner: DiallerOwner, type: ConnectionType, ledger: Ledger) {
+  constructor(
+    parts: Needs,
+    owner: ConnectionOwner,
+    type: ConnectionType,
+    budget: ConnectionBudget,
+  ) {
     this.type = type;
-    this.backlog = new Backlog(parts, ledger);
+    this.queue = new SendQueue(parts, budget);
     this.#parts = parts;
     this.#owner = owner;
   }
 
   /** Returns false if there are no permits for the message. */
   enqueue(message: OutboundMessage, payload: BorrowedPayload, now: number): boolean {
-    if (!this.backlog.add(message, payload, now)) return false;
-    if (this.backlog.drain !== undefined && !this.#left) return true;
+    if (!this.queue.add(message, payload, now)) return false;
+    if (this.queue.drain !== undefined && !this.#left) return true;
     const hopeless = this.#trouble && (this.#trouble.silent || this.#backoff !== undefined);
     const impatient = message.request?.failFast || this.#trouble?.error instanceof MustListenError;
     if (hopeless && impatient || this.#left && this.#state === "flushing") {
@@ -98,7 +103,7 @@ export class Dialler {
     this.#parts.timers.cancel(this.#backoff);
     this.#backoff = undefined;
     const watched = this.#lost && this.#state === "open" && this.#parts.presence.watched;
-    if (this.#wanted || watched || this.backlog.next() || this.#owner.needs(this.type)) {
+    if (this.#wanted || watched || this.queue.next() || this.#owner.needs(this.type)) {
       this.connect();
     }
   }
@@ -143,19 +148,19 @@ export class Dialler {
     timers.cancel(this.#backoff);
     timers.cancel(this.#failing);
     if (this.line !== undefined) this.#retire(this.line);
-    this.backlog.discard({ reason: CLOSED, detail });
-    this.backlog.close();
+    this.queue.discard({ reason: CLOSED, detail });
+    this.queue.close();
   }
 
   /** Drops the newest messages until the rest fit the connection's own budget. */
   giveUpReserve(): void {
-    const { queue, ledger } = this.backlog;
+    const { store, budget } = this.queue;
     while (
-      !this.backlog.drain && queue.last?.holder === this.backlog &&
-      ledger.permits.usingReserveBytes > 0
+      !this.queue.drain && store.last?.holder === this.queue &&
+      budget.permits.usingReserveBytes > 0
     ) {
-      this.backlog.drop(
-        queue.last,
+      this.queue.drop(
+        store.last,
         OVERLOADED,
         "the peer is down, and other peers need the reserve",
       );
@@ -164,19 +169,19 @@ export class Dialler {
 
   async #dial(): Promise<void> {
     const { clock, events, presence } = this.#parts;
-    const { ledger } = this.backlog;
+    const { budget } = this.queue;
     const { signal } = this.#dialling = new AbortController();
     const began = clock.now();
     this.#wanted = false;
-    ledger.connectionAttempts++;
+    budget.connectionAttempts++;
     try {
       const dialled = await this.#owner.dial(this.type, signal);
       if (signal.aborted) return dialled.socket.close();
       this.#dialling = this.#trouble = undefined;
       this.#wanted = this.#lost = this.#left = false;
-      ledger.successfulConnectionAttempts++;
+      budget.successfulConnectionAttempts++;
       this.#owner.onDialled(undefined);
-      this.#adopt(this.#owner.open(dialled, this.backlog));
+      this.#adopt(this.#owner.open(dialled, this.queue));
     } catch (cause) {
       if (signal.aborted) return;
       const error = cause instanceof Error ? cause : new Error(messageOf(cause));
@@ -201,7 +206,7 @@ export class Dialler {
       onOverdue: (overdue) => this.line === line && this.#onOverdue(line, overdue),
       onClose: (error) => this.#onClose(line, error),
     });
-    if (link.ends.hello?.leaving) this.#onGoodbye(line, false);
+    if (link.handshake.hello?.leaving) this.#onGoodbye(line, false);
     else line.take("all");
     // The peer sends no reply on a connection until it has been used.
     if (link.heartbeat && (!line.busy || this.#owner.needs(this.type))) link.beat();
@@ -210,7 +215,7 @@ export class Dialler {
   /** The peer may still await replies. All else waits for its next incarnation. */
   #onGoodbye(line: Line, hasServed: boolean): void {
     if (hasServed) this.#failures = 0;
-    if (hasServed && line.link.ends.resolved.length > 1) {
+    if (hasServed && line.link.handshake.resolved.length > 1) {
       // Another address of the name may do. This link stays open for its replies.
       line.take("none");
       return this.#release(line);
@@ -242,9 +247,9 @@ export class Dialler {
         const side = await this.#owner.dialSide();
         side.end();
         const same = side.incarnation === link.incarnation;
-        if (!same && side.ends.address === link.ends.address) {
+        if (!same && side.handshake.address === link.handshake.address) {
           link.close(new Error("the peer has restarted"));
-        } else if (same) await timers.sleep(RECOVERY_MS + side.ends.rttMs);
+        } else if (same) await timers.sleep(RECOVERY_MS + side.handshake.rttMs);
         if (this.line !== line || !link.heartbeat!.overdue) continue;
         this.#retire(line);
         this.#release(line);
@@ -305,15 +310,15 @@ export class Dialler {
     if (this.#trouble === undefined) return;
     const cause = this.#trouble.error;
     if (cause instanceof MustListenError) {
-      return this.backlog.discard({ reason: CLOSED, detail: cause.message, cause });
+      return this.queue.discard({ reason: CLOSED, detail: cause.message, cause });
     }
     const detail = `the peer could not be reached: ${messageOf(cause)}`;
-    this.backlog.discard(
+    this.queue.discard(
       { reason: NODE_DOWN, detail, cause },
       ({ request }) => request?.failFast === true,
     );
     if (this.#state !== "flushing") return;
-    this.backlog.discard(
+    this.queue.discard(
       { reason: CLOSED, detail, cause },
       ({ verb }) => !(this.#left && verb.isResponse),
     );

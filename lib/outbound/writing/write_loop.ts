@@ -1,20 +1,20 @@
-import { LARGE_MESSAGE_THRESHOLD } from "../base/connection_type.ts";
-import type { Endpoint } from "../base/endpoint.ts";
-import { RequestFailureReason } from "../base/errors.ts";
-import { messageOf } from "../base/text.ts";
-import type { Link } from "../connect/link.ts";
-import type { Uses } from "../node/parts.ts";
-import type { Passage } from "../node/pending.ts";
-import { formatOf } from "../wire/format.ts";
-import { FrameWriter } from "../wire/frame_io.ts";
-import { FrameSupply } from "../wire/frame_supply.ts";
-import { MAX_NOTICE_BYTES, NoticeKind, writeNotice } from "../wire/notice.ts";
-import { Pace } from "../wire/pace.ts";
-import { WatermarkedOutput } from "../wire/watermarked_output.ts";
-import type { Backlog, Drain } from "./backlog.ts";
-import type { MessageHolder, OutboundMessage } from "./outbound_message.ts";
+import { LARGE_MESSAGE_THRESHOLD } from "../../base/connection_type.ts";
+import type { Endpoint } from "../../base/endpoint.ts";
+import { RequestFailureReason } from "../../base/errors.ts";
+import { messageOf } from "../../base/text.ts";
+import type { Link } from "../../connect/link.ts";
+import type { Uses } from "../../node/parts.ts";
+import type { Passage } from "../../node/pending.ts";
+import { formatOf } from "../../wire/format.ts";
+import { FrameWriter } from "../../wire/frame_io.ts";
+import { FrameSupply } from "../../wire/frame_supply.ts";
+import { MAX_NOTICE_BYTES, NoticeKind, writeNotice } from "../../wire/notice.ts";
+import { Pace } from "../../wire/pace.ts";
+import { WatermarkedOutput } from "../../wire/watermarked_output.ts";
+import type { Drain, SendQueue } from "./send_queue.ts";
+import type { MessageHolder, OutboundMessage } from "../outbound_message.ts";
 import { Packer, type Taking } from "./packer.ts";
-import type { BorrowedPayload } from "./payload.ts";
+import type { BorrowedPayload } from "../payload.ts";
 
 type Needs = Uses<"clock" | "scope" | "local" | "buffers">;
 
@@ -33,14 +33,14 @@ export interface Sender {
   readonly onWrite?: (message: OutboundMessage, now: number) => void;
 }
 
-/** One socket's write loop, at either end: control messages first, and then its backlog's. */
+/** One socket's write loop, at either end: control messages first, and then its queue's. */
 export class WriteLoop<L extends Link = Link> implements Drain, MessageHolder {
   readonly link: L;
   /** Whether the loop is running. */
   busy = false;
   retired = false;
   readonly #parts: Needs;
-  readonly #backlog: Backlog;
+  readonly #queue: SendQueue;
   readonly #sender: Sender | undefined;
   readonly #packer: Packer;
   readonly #writer: FrameWriter;
@@ -54,14 +54,14 @@ export class WriteLoop<L extends Link = Link> implements Drain, MessageHolder {
   #onQuiet: (() => void) | undefined;
 
   /** It takes no messages until `take` says so. */
-  constructor(parts: Needs, link: L, backlog: Backlog, sender?: Sender) {
-    const { socket, version, writeFraming } = link.ends;
+  constructor(parts: Needs, link: L, queue: SendQueue, sender?: Sender) {
+    const { socket, version, writeFraming } = link.handshake;
     const format = formatOf(version);
     this.link = link;
     this.#parts = parts;
-    this.#backlog = backlog;
+    this.#queue = queue;
     this.#sender = sender;
-    this.#packer = new Packer(parts, backlog, link.ends, sender?.from);
+    this.#packer = new Packer(parts, queue, link.handshake, sender?.from);
     this.#packer.restrict("none");
     this.#writer = new FrameWriter(socket, format.encoder(writeFraming));
     this.#gap = format.gap(writeFraming);
@@ -75,16 +75,16 @@ export class WriteLoop<L extends Link = Link> implements Drain, MessageHolder {
     return this.#large !== undefined || this.#packer.current !== undefined;
   }
 
-  /** Sets which of the backlog's messages it takes from now on. */
+  /** Sets which of the queue's messages it takes from now on. */
   take(taking: Taking): void {
-    const backlog = this.#backlog;
+    const queue = this.#queue;
     if (this.retired || this.#broken || this.link.closed) taking = "none";
     this.#packer.restrict(taking);
     if (taking !== "none") {
-      if (backlog.drain !== this) backlog.drain?.spill();
-      backlog.drain = this;
+      if (queue.drain !== this) queue.drain?.spill();
+      queue.drain = this;
       if (this.#packer.hasMore) this.#wake();
-    } else if (backlog.drain === this) backlog.drain = undefined;
+    } else if (queue.drain === this) queue.drain = undefined;
   }
 
   send(message: OutboundMessage, payload: BorrowedPayload, now: number): void {
@@ -115,14 +115,14 @@ export class WriteLoop<L extends Link = Link> implements Drain, MessageHolder {
     if (reason === "ABORTED" && this.link.heartbeat === undefined) this.link.close();
   }
 
-  /** What was being written is lost; the rest of the backlog is untouched. */
+  /** What was being written is lost; the rest of the queue is untouched. */
   #onClose(error: Error | undefined): void {
     this.take("none");
     this.#onQuiet = undefined;
     const lost = this.#packer.current?.messages.splice(0) ?? [];
     if (this.#large !== undefined) {
       this.#large.output.discard();
-      this.#backlog.take(this.#large.message);
+      this.#queue.take(this.#large.message);
       lost.push(this.#large.message);
       this.#large = undefined;
     }
@@ -130,7 +130,7 @@ export class WriteLoop<L extends Link = Link> implements Drain, MessageHolder {
       error ? ` (${messageOf(error)})` : ""
     }`;
     for (const message of lost) {
-      this.#backlog.lose(message, RequestFailureReason.CLOSED, detail, error);
+      this.#queue.lose(message, RequestFailureReason.CLOSED, detail, error);
     }
   }
 
@@ -165,7 +165,7 @@ export class WriteLoop<L extends Link = Link> implements Drain, MessageHolder {
           }
           packer.current = undefined;
           buffers.giveFrame(frame);
-          this.#backlog.sent(messages);
+          this.#queue.sent(messages);
         }
       }
     } catch (error) {
@@ -191,7 +191,7 @@ export class WriteLoop<L extends Link = Link> implements Drain, MessageHolder {
 
   async #writeLarge(message: OutboundMessage): Promise<void> {
     const { clock, buffers } = this.#parts;
-    const backlog = this.#backlog;
+    const queue = this.#queue;
     const output = new WatermarkedOutput(
       this.#writer,
       new FrameSupply(buffers, this.#gap),
@@ -211,8 +211,8 @@ export class WriteLoop<L extends Link = Link> implements Drain, MessageHolder {
     if (this.link.closed) return;
     this.#large = undefined;
     this.#sender?.onWrite?.(message, clock.now());
-    backlog.take(message);
-    backlog.sent([message]);
+    queue.take(message);
+    queue.sent([message]);
   }
 
   #depart(messages: readonly OutboundMessage[], now: number): void {

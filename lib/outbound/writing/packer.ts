@@ -1,19 +1,19 @@
-import { LARGE_MESSAGE_THRESHOLD } from "../base/connection_type.ts";
-import type { Endpoint } from "../base/endpoint.ts";
-import { RequestFailureReason } from "../base/errors.ts";
-import { messageOf } from "../base/text.ts";
-import type { ByteWriter } from "../codec/data_output.ts";
-import { isLegacy } from "../codec/versions.ts";
-import type { Established } from "../connect/admission.ts";
-import type { Uses } from "../node/parts.ts";
-import { SHORT_FRAME_PAYLOAD } from "../wire/buffers.ts";
-import { writeEnvelope } from "../wire/envelope.ts";
-import { formatOf } from "../wire/format.ts";
-import type { FrameBuffer } from "../wire/frame.ts";
-import type { WireFormat } from "../wire/wire_format.ts";
-import type { Backlog } from "./backlog.ts";
-import type { OutboundMessage } from "./outbound_message.ts";
-import { BorrowedPayload, type Variant } from "./payload.ts";
+import { LARGE_MESSAGE_THRESHOLD } from "../../base/connection_type.ts";
+import type { Endpoint } from "../../base/endpoint.ts";
+import { RequestFailureReason } from "../../base/errors.ts";
+import { messageOf } from "../../base/text.ts";
+import type { ByteWriter } from "../../codec/data_output.ts";
+import { isLegacy } from "../../codec/versions.ts";
+import type { Handshake } from "../../connect/admission.ts";
+import type { Uses } from "../../node/parts.ts";
+import { SHORT_FRAME_PAYLOAD } from "../../wire/buffers.ts";
+import { writeEnvelope } from "../../wire/envelope.ts";
+import { formatOf } from "../../wire/format.ts";
+import type { FrameBuffer } from "../../wire/frame.ts";
+import type { WireFormat } from "../../wire/wire_format.ts";
+import type { SendQueue } from "./send_queue.ts";
+import type { OutboundMessage } from "../outbound_message.ts";
+import { BorrowedPayload, type Variant } from "../payload.ts";
 
 type Needs = Uses<"clock" | "local" | "buffers">;
 
@@ -30,7 +30,7 @@ const BATCH_BYTES = 12 * 1024;
 const MIN_FRESH_MS = 1;
 const MAX_FRESH_MS = 10;
 
-/** Which of a backlog's messages a socket takes. */
+/** Which of a queue's messages a socket takes. */
 export type Taking = "all" | "replies" | "none";
 
 /** The small messages that share one frame. They hold permits, and are in no queue. */
@@ -58,7 +58,7 @@ export class Packer {
   /** The batch that is being written. Whoever writes it clears this. */
   current: Batch | undefined = undefined;
   readonly #parts: Needs;
-  readonly #backlog: Backlog;
+  readonly #queue: SendQueue;
   readonly #steady: boolean;
   readonly #version: number;
   readonly #format: WireFormat;
@@ -70,13 +70,13 @@ export class Packer {
   /** `from` is the address that this node claimed, which only versions before 12 write. */
   constructor(
     parts: Needs,
-    backlog: Backlog,
-    { version, hello }: Established,
+    queue: SendQueue,
+    { version, hello }: Handshake,
     from: Endpoint | undefined,
   ) {
     this.#steady = hello !== undefined && !hello.trustsClocks;
     this.#parts = parts;
-    this.#backlog = backlog;
+    this.#queue = queue;
     this.#version = version;
     this.#format = formatOf(version);
     this.#from = from;
@@ -84,7 +84,7 @@ export class Packer {
 
   /** The queued message that is next to leave. */
   get first(): OutboundMessage | undefined {
-    return this.#taking === "none" ? undefined : this.#backlog.next(this.#taking === "replies");
+    return this.#taking === "none" ? undefined : this.#queue.next(this.#taking === "replies");
   }
 
   get hasMore(): boolean {
@@ -96,11 +96,11 @@ export class Packer {
     return this.#steady ? this.#parts.local.steadyStamp(now) : this.#parts.clock.wallTime() | 0;
   }
 
-  /** Takes a message that the backlog has admitted. */
+  /** Takes a message that the queue has admitted. */
   add(message: OutboundMessage, payload: BorrowedPayload, now: number): void {
     if (!this.#canGather(message, now)) {
       this.spill();
-      return this.#backlog.push(message, payload);
+      return this.#queue.push(message, payload);
     }
     const batch = this.#gathered ??= this.#newBatch(message, now);
     const out = batch.frame.out;
@@ -123,7 +123,7 @@ export class Packer {
       const { position, length } = message;
       payload.array = batch.frame.out.bytes.subarray(position, position + length);
       payload.length = length;
-      this.#backlog.push(message, payload);
+      this.#queue.push(message, payload);
     }
     this.#parts.buffers.giveFrame(batch.frame);
   }
@@ -147,7 +147,7 @@ export class Packer {
   /** Writes a queued message's envelope and returns its payload's length, or drops it: -1. */
   begin(message: OutboundMessage, out: ByteWriter, now: number, wallTime: number): number {
     if (message.deadline <= now) {
-      this.#backlog.drop(message, RequestFailureReason.TIMEOUT, "");
+      this.#queue.drop(message, RequestFailureReason.TIMEOUT, "");
       return -1;
     }
     const start = out.position;
@@ -159,7 +159,7 @@ export class Packer {
       return length;
     } catch (error) {
       out.position = start;
-      this.#backlog.drop(message, RequestFailureReason.SERIALIZATION, messageOf(error), error);
+      this.#queue.drop(message, RequestFailureReason.SERIALIZATION, messageOf(error), error);
       return -1;
     }
   }
@@ -167,7 +167,7 @@ export class Packer {
   /** Copies part of a queued message's payload to `out.position`, which stays where it is. */
   copyPayload(message: OutboundMessage, offset: number, count: number, out: ByteWriter): void {
     if (message.variants !== undefined) offset += this.#variant(message).offset;
-    this.#backlog.queue.copyTo(message, offset, count, out, out.position);
+    this.#queue.store.copyTo(message, offset, count, out, out.position);
   }
 
   #newBatch(first: OutboundMessage | undefined, now: number): Batch {
@@ -178,7 +178,7 @@ export class Packer {
 
   /** Whether a message can leave in the next write, and nothing could stop it before then. */
   #canGather(message: OutboundMessage, now: number): boolean {
-    return this.current === undefined && this.#backlog.queue.first === undefined &&
+    return this.current === undefined && this.#queue.store.first === undefined &&
       this.#taking === "all" && !isLegacy(this.#version) && message.variants === undefined &&
       message.request?.unwatch === undefined && message.deadline - now > MIN_FRESH_MS &&
       message.size + (this.#gathered?.frame.length ?? 0) <= SHORT_FRAME_PAYLOAD;
@@ -186,11 +186,11 @@ export class Packer {
 
   /** Moves small messages from the queue into a batch. */
   #fill({ frame, messages, wallTime }: Batch, now: number): void {
-    const backlog = this.#backlog;
-    const queue = backlog.queue;
+    const queue = this.#queue;
+    const store = queue.store;
     const out = frame.out;
     // A few messages left over would cost a write of their own, on the way back too.
-    const batchBytes = queue.wireBytes <= SHORT_FRAME_PAYLOAD ? queue.wireBytes : BATCH_BYTES;
+    const batchBytes = store.wireBytes <= SHORT_FRAME_PAYLOAD ? store.wireBytes : BATCH_BYTES;
     // The frame was chosen for the first message, which may be larger.
     const room = Math.max(batchBytes, this.first?.size ?? 0);
     for (let message; (message = this.first) !== undefined;) {
@@ -199,7 +199,7 @@ export class Packer {
       if (length < 0) continue;
       this.copyPayload(message, 0, length, out);
       out.position += length;
-      backlog.take(message);
+      queue.take(message);
       messages.push(message);
     }
   }

@@ -1,19 +1,19 @@
-import { ConnectionType } from "../base/connection_type.ts";
-import type { Endpoint } from "../base/endpoint.ts";
-import type { Timer } from "../base/timers.ts";
-import type { Link } from "../connect/link.ts";
-import type { Message } from "../message/message.ts";
-import { encodeParams } from "../message/params.ts";
-import { builtInVerb } from "../message/verb.ts";
-import { Verb } from "../message/verb_ids.ts";
-import { PendingRequest } from "../node/pending.ts";
-import { PROBE, reportedQuietMs } from "../wire/probe.ts";
-import type { Backlog } from "./backlog.ts";
-import type { Dialler } from "./dialler.ts";
-import { type Line, type LineParts, sideBacklog } from "./lines.ts";
-import { OutboundMessage } from "./outbound_message.ts";
-import { BorrowedPayload } from "./payload.ts";
-import type { Sender } from "./write_loop.ts";
+import { ConnectionType } from "../../base/connection_type.ts";
+import type { Endpoint } from "../../base/endpoint.ts";
+import type { Timer } from "../../base/timers.ts";
+import type { Link } from "../../connect/link.ts";
+import type { Message } from "../../message/message.ts";
+import { encodeParams } from "../../message/params.ts";
+import { builtInVerb } from "../../message/verb.ts";
+import { Verb } from "../../message/verb_ids.ts";
+import { PendingRequest } from "../../node/pending.ts";
+import { PROBE, reportedQuietMs } from "../../wire/probe.ts";
+import type { SendQueue } from "../writing/send_queue.ts";
+import type { OutboundConnection } from "./outbound_connection.ts";
+import { type Line, type LineParts, sideQueue } from "../lines.ts";
+import { OutboundMessage } from "../outbound_message.ts";
+import { BorrowedPayload } from "../payload.ts";
+import type { Sender } from "../writing/write_loop.ts";
 
 const ECHO = builtInVerb(Verb.ECHO_REQ)!;
 const NO_PAYLOAD = new BorrowedPayload();
@@ -24,8 +24,8 @@ const KEEP_ALIVE_PERIODS = 6;
 /** What a prober needs of its set. */
 export interface ProbeRoutes {
   readonly address: Endpoint;
-  readonly connections: readonly Dialler[];
-  openSide(type: ConnectionType, backlog: Backlog): Promise<Line>;
+  readonly connections: readonly OutboundConnection[];
+  openSide(type: ConnectionType, queue: SendQueue): Promise<Line>;
 }
 
 /** What is known of the writes on one link. */
@@ -69,11 +69,11 @@ export class Prober {
     let needed = false;
     const keepAlive = (): void => {
       const dialler = this.#routes.connections[link.type - 1];
-      const { line, backlog } = dialler;
+      const { line, queue } = dialler;
       timer = timers.after(periodMs, keepAlive);
-      if (!used && line?.link === link && backlog.size === 0) {
+      if (!used && line?.link === link && queue.size === 0) {
         // One that has carried only probes is closed, or two nodes would keep each other's for ever.
-        if (needed) this.#send(backlog, () => {}, () => {});
+        if (needed) this.#send(queue, () => {}, () => {});
         else dialler.interrupt();
       }
       used = false;
@@ -119,7 +119,7 @@ export class Prober {
     const askedAt = clock.now();
     const [urgent] = connections;
     const onAnswer = (reply: Message): void => this.#judge(suspects, reply, askedAt);
-    this.#send(urgent.backlog, onAnswer, () => this.#probeAside(suspects, askedAt));
+    this.#send(urgent.queue, onAnswer, () => this.#probeAside(suspects, askedAt));
     urgent.connect();
   }
 
@@ -129,19 +129,19 @@ export class Prober {
     const type = this.#sideType = this.#sideType === ConnectionType.SMALL
       ? ConnectionType.LARGE
       : ConnectionType.SMALL;
-    const backlog = sideBacklog(
+    const queue = sideQueue(
       this.#parts,
-      this.#routes.connections[type - 1].backlog.ledger.outcomes,
+      this.#routes.connections[type - 1].queue.budget.outcomes,
     );
     const askedAt = this.#parts.clock.now();
-    const opening = this.#routes.openSide(type, backlog);
+    const opening = this.#routes.openSide(type, queue);
     const end = (): void => {
-      backlog.discard({ reason: "CLOSED", detail: "" });
-      backlog.close();
+      queue.discard({ reason: "CLOSED", detail: "" });
+      queue.close();
       opening.then(({ link }) => link.close(), () => {});
     };
     opening.then((line) => line.take("all"), () => {});
-    this.#send(backlog, (reply) => {
+    this.#send(queue, (reply) => {
       end();
       // Cassandra's answer does not say whether it is reading the urgent link, which lost a probe.
       const urgent = suspects.find(([{ link }]) => link.type === ConnectionType.URGENT)?.[0].link;
@@ -157,13 +157,13 @@ export class Prober {
 
   /** Whether the answer may be waiting behind messages that this node is not reading. */
   #isDeaf([[{ link }]]: Suspects): boolean {
-    const names = [link.peer, link.ends.socket.remoteAddress];
+    const names = [link.peer, link.handshake.socket.remoteAddress];
     return names.some((name) =>
       [...this.#parts.peers.get(name)?.links ?? []].some(({ held }) => held)
     );
   }
 
-  #send(backlog: Backlog, onAnswer: (reply: Message) => void, onSilence: () => void): void {
+  #send(queue: SendQueue, onAnswer: (reply: Message) => void, onSilence: () => void): void {
     const { clock, requests, settings, local } = this.#parts;
     const { address } = this.#routes;
     const now = clock.now();
@@ -180,7 +180,7 @@ export class Prober {
     message.request = new PendingRequest(ECHO, "probe", now, onAnswer, onSilence);
     requests.add(message.request, message.id, address, message.deadline);
     // If the queue is full, the probe times out, which is the right result.
-    backlog.add(message, NO_PAYLOAD, now);
+    queue.add(message, NO_PAYLOAD, now);
   }
 
   #judge(suspects: Suspects, reply: Message, askedAt: number): void {

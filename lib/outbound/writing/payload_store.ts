@@ -1,17 +1,17 @@
-import { QUEUE_BLOCK_BYTES as BLOCK } from "../wire/buffers.ts";
-import type { BufferPool } from "../base/buffer_pool.ts";
-import { LARGE_MESSAGE_THRESHOLD } from "../base/connection_type.ts";
-import { copy, type Region } from "../base/bytes.ts";
-import { List } from "../base/list.ts";
-import type { Pool } from "../base/pool.ts";
-import type { OutboundMessage } from "./outbound_message.ts";
-import type { BorrowedPayload } from "./payload.ts";
+import { QUEUE_BLOCK_BYTES as BLOCK } from "../../wire/buffers.ts";
+import type { BufferPool } from "../../base/buffer_pool.ts";
+import { LARGE_MESSAGE_THRESHOLD } from "../../base/connection_type.ts";
+import { copy, type Region } from "../../base/bytes.ts";
+import { List } from "../../base/list.ts";
+import type { Pool } from "../../base/pool.ts";
+import type { OutboundMessage } from "../outbound_message.ts";
+import type { BorrowedPayload } from "../payload.ts";
 
 /**
  * The messages that wait for one connection. Small payloads lie end to end in pooled blocks, and a
  * large one has a pooled buffer to itself. So a message allocates none, and an empty queue holds none.
  */
-export class MessageQueue {
+export class PayloadStore {
   /** The sum of the sizes of the messages. */
   wireBytes = 0;
   readonly #pool: Pool<Region>;

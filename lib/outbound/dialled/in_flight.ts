@@ -1,11 +1,11 @@
-import type { ConnectionType } from "../base/connection_type.ts";
-import type { Endpoint } from "../base/endpoint.ts";
-import { RequestFailureReason } from "../base/errors.ts";
-import type { Answer, Dialled } from "../connect/dial.ts";
-import type { Link } from "../connect/link.ts";
-import type { Uses } from "../node/parts.ts";
-import type { Passage } from "../node/pending.ts";
-import { NoticeKind } from "../wire/notice.ts";
+import type { ConnectionType } from "../../base/connection_type.ts";
+import type { Endpoint } from "../../base/endpoint.ts";
+import { RequestFailureReason } from "../../base/errors.ts";
+import type { Answer, Dialled } from "../../connect/dial.ts";
+import type { Link } from "../../connect/link.ts";
+import type { Uses } from "../../node/parts.ts";
+import type { Passage } from "../../node/pending.ts";
+import { NoticeKind } from "../../wire/notice.ts";
 
 type Needs = Uses<"local" | "requests">;
 
@@ -45,7 +45,7 @@ export class InFlight {
 
   /** Starts the passage of a new link. */
   add(link: Link<Dialled>): Passage {
-    const { incarnation, requests, type, ends: { address, hello, socket } } = link;
+    const { incarnation, requests, type, handshake: { address, hello, socket } } = link;
     const { local } = this.#parts;
     const isSelf = local.address !== undefined && local.routesTo(local.address)[0] === address;
     const replyAddress = hello?.address ?? (isSelf ? local.address! : socket.remoteAddress);

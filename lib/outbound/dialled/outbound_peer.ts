@@ -1,15 +1,15 @@
-import type { Endpoint } from "../base/endpoint.ts";
-import type { PermitLimiter } from "../base/permits.ts";
-import type { Side } from "../node/peers.ts";
+import type { Endpoint } from "../../base/endpoint.ts";
+import type { PermitLimiter } from "../../base/permits.ts";
+import type { PeerPart } from "../../node/peers.ts";
 import { ConnectionSet, type SetOwner } from "./connection_set.ts";
-import type { Dialler } from "./dialler.ts";
-import { Account } from "./ledger.ts";
-import type { LineParts, ReadReplies } from "./lines.ts";
-import { Turnstile } from "./ready.ts";
+import type { OutboundConnection } from "./outbound_connection.ts";
+import { PeerBudget } from "../budgets.ts";
+import type { LineParts, ReadReplies } from "../lines.ts";
+import { ReadyQueue } from "../ready_queue.ts";
 
 /** All that a node keeps in order to send to one peer, on connections that it dials. */
-export class Destination extends Account implements Side, SetOwner {
-  readonly turnstile: Turnstile = new Turnstile();
+export class OutboundPeer extends PeerBudget implements PeerPart, SetOwner {
+  readonly readyQueue: ReadyQueue = new ReadyQueue();
   readonly read: ReadReplies;
   /** Why the last dial failed, until one succeeds. */
   lastError: Error | undefined = undefined;
@@ -29,18 +29,18 @@ export class Destination extends Account implements Side, SetOwner {
     this.#parts = parts;
   }
 
-  get connections(): Dialler[] {
+  get connections(): OutboundConnection[] {
     return this.sets.flatMap((set) => set.connections);
   }
 
   /** Replies and forwarded copies for an address that is down keep nothing, however long they claim to live. */
   get idle(): boolean {
-    if (this.turnstile.producers > 0 || this.sets.some((set) => set.inFlight.awaits())) {
+    if (this.readyQueue.producers > 0 || this.sets.some((set) => set.inFlight.awaits())) {
       return false;
     }
     return this.flushed ||
       this.isDown(this.#parts.clock.now()) &&
-        this.connections.every(({ backlog }) => backlog.own === 0);
+        this.connections.every(({ queue }) => queue.own === 0);
   }
 
   /** Whether dials are failing. It lapses, since nothing is dialled while nothing is sent. */

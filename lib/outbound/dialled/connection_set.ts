@@ -1,16 +1,16 @@
-import { CONNECTION_TYPES, ConnectionType } from "../base/connection_type.ts";
-import { type Endpoint, isIp, splitEndpoint } from "../base/endpoint.ts";
-import type { Timer } from "../base/timers.ts";
-import { dial, type Dialled, type DialTarget, resolvePeer } from "../connect/dial.ts";
-import type { Link } from "../connect/link.ts";
-import type { Socket } from "../transport/transport.ts";
-import { NoticeKind } from "../wire/notice.ts";
-import type { Backlog } from "./backlog.ts";
+import { CONNECTION_TYPES, ConnectionType } from "../../base/connection_type.ts";
+import { type Endpoint, isIp, splitEndpoint } from "../../base/endpoint.ts";
+import type { Timer } from "../../base/timers.ts";
+import { dial, type Dialled, type DialTarget, resolvePeer } from "../../connect/dial.ts";
+import type { Link } from "../../connect/link.ts";
+import type { Socket } from "../../transport/transport.ts";
+import { NoticeKind } from "../../wire/notice.ts";
+import type { SendQueue } from "../writing/send_queue.ts";
 import { Canceller } from "./canceller.ts";
-import { Dialler, type DiallerOwner } from "./dialler.ts";
+import { type ConnectionOwner, OutboundConnection } from "./outbound_connection.ts";
 import { InFlight } from "./in_flight.ts";
-import type { Ledger } from "./ledger.ts";
-import { type Line, type LineParts, openLine, type ReadReplies, sideBacklog } from "./lines.ts";
+import type { ConnectionBudget } from "../budgets.ts";
+import { type Line, type LineParts, openLine, type ReadReplies, sideQueue } from "../lines.ts";
 import { Prober } from "./prober.ts";
 
 /** How often the name of a peer that is in use is looked up again. */
@@ -19,17 +19,17 @@ const NAME_CHECK_MS = 10_000;
 /** What a set needs of its peer. */
 export interface SetOwner {
   readonly address: Endpoint;
-  readonly ledgers: readonly Ledger[];
+  readonly budgets: readonly ConnectionBudget[];
   readonly lastUsedAt: number;
   readonly read: ReadReplies;
   onDialled(error: Error | undefined): void;
 }
 
 /** The three connections to a peer, and what they share: who this node claims to be, and what is in flight. */
-export class ConnectionSet implements DiallerOwner {
+export class ConnectionSet implements ConnectionOwner {
   readonly address: Endpoint;
   /** In the order of the connection types. */
-  readonly connections: readonly Dialler[];
+  readonly connections: readonly OutboundConnection[];
   /** Every open socket: those of the diallers, those that are ending, and side connections. */
   readonly lines: Set<Line> = new Set();
   readonly inFlight: InFlight;
@@ -56,7 +56,7 @@ export class ConnectionSet implements DiallerOwner {
     this.#parts = parts;
     this.#peer = peer;
     this.connections = CONNECTION_TYPES.map((type) =>
-      new Dialler(parts, this, type, peer.ledgers[type - 1])
+      new OutboundConnection(parts, this, type, peer.budgets[type - 1])
     );
     this.#prober = new Prober(parts, this);
     this.#canceller = new Canceller(parts, this);
@@ -66,7 +66,7 @@ export class ConnectionSet implements DiallerOwner {
   /** Whether nothing is queued or being written. */
   get idle(): boolean {
     return !this.#leaving && this.#canceller.idle &&
-      this.connections.every(({ backlog }) => backlog.size === 0);
+      this.connections.every(({ queue }) => queue.size === 0);
   }
 
   get anonymous(): boolean {
@@ -108,21 +108,21 @@ export class ConnectionSet implements DiallerOwner {
   }
 
   /** A connection outside the three, which no event or metric shows. */
-  async openSide(type: ConnectionType, backlog: Backlog): Promise<Line> {
+  async openSide(type: ConnectionType, queue: SendQueue): Promise<Line> {
     const dialled = await this.dial(type, undefined, true);
     if (this.#lifetime.signal.aborted) {
       dialled.socket.close();
       throw new Error("the peer has been closed");
     }
-    return this.open(dialled, backlog);
+    return this.open(dialled, queue);
   }
 
   async dialSide(): Promise<Link<Dialled>> {
-    return (await this.openSide(ConnectionType.URGENT, sideBacklog(this.#parts))).link;
+    return (await this.openSide(ConnectionType.URGENT, sideQueue(this.#parts))).link;
   }
 
-  open(dialled: Dialled, backlog: Backlog): Line {
-    const line = openLine(this.#parts, this.#peer.read, dialled, backlog, (link) => ({
+  open(dialled: Dialled, queue: SendQueue): Line {
+    const line = openLine(this.#parts, this.#peer.read, dialled, queue, (link) => ({
       from: dialled.from,
       passage: this.inFlight.add(link),
       onWrite: dialled.hello || dialled.side ? undefined : this.#prober.watch(link),
@@ -193,7 +193,7 @@ export class ConnectionSet implements DiallerOwner {
       undefined
     );
     for (const connection of this.connections) {
-      const address = connection.line?.link.ends.address;
+      const address = connection.line?.link.handshake.address;
       if (address !== undefined && found?.includes(address) === false) connection.interrupt();
     }
   }

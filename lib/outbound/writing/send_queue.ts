@@ -1,15 +1,15 @@
-import { UNQUEUED } from "../base/deadline_queue.ts";
-import type { Timer } from "../base/timers.ts";
-import type { DropReason } from "../node/counters.ts";
-import type { Uses } from "../node/parts.ts";
-import { type Ledger, reportDrop } from "./ledger.ts";
-import type { MessageHolder, OutboundMessage, Refusal } from "./outbound_message.ts";
-import type { BorrowedPayload } from "./payload.ts";
-import { MessageQueue } from "./queue.ts";
+import { UNQUEUED } from "../../base/deadline_queue.ts";
+import type { Timer } from "../../base/timers.ts";
+import type { DropReason } from "../../node/counters.ts";
+import type { Uses } from "../../node/parts.ts";
+import { type ConnectionBudget, reportDrop } from "../budgets.ts";
+import type { Drop, MessageHolder, OutboundMessage } from "../outbound_message.ts";
+import type { BorrowedPayload } from "../payload.ts";
+import { PayloadStore } from "./payload_store.ts";
 
 type Needs = Uses<"expiries" | "requests" | "events" | "totals" | "buffers" | "pool">;
 
-/** What takes a backlog's messages to a socket. */
+/** What takes a queue's messages to a socket. */
 export interface Drain {
   /** Takes a message that has been admitted. */
   send(message: OutboundMessage, payload: BorrowedPayload, now: number): void;
@@ -21,9 +21,9 @@ export interface Drain {
  * A connection's queue with its bookkeeping. It outlives its sockets. A message that is admitted
  * holds permits until it ends, once, in `sent` or in `lose`.
  */
-export class Backlog implements MessageHolder {
-  readonly queue: MessageQueue;
-  readonly ledger: Ledger;
+export class SendQueue implements MessageHolder {
+  readonly store: PayloadStore;
+  readonly budget: ConnectionBudget;
   /** Unset while there is no socket to take messages. */
   drain: Drain | undefined = undefined;
   /** How many messages have been admitted and have not ended. */
@@ -35,15 +35,15 @@ export class Backlog implements MessageHolder {
   /** Most messages leave at once, so each gets a timer only if it is still here when this fires. */
   #check: Timer | undefined;
 
-  constructor(parts: Needs, ledger: Ledger) {
-    this.queue = new MessageQueue(parts.buffers.blocks, parts.pool);
-    this.ledger = ledger;
+  constructor(parts: Needs, budget: ConnectionBudget) {
+    this.store = new PayloadStore(parts.buffers.blocks, parts.pool);
+    this.budget = budget;
     this.#parts = parts;
   }
 
   /** Returns false if there are no permits for the message. */
   add(message: OutboundMessage, payload: BorrowedPayload, now: number): boolean {
-    if (!this.ledger.acquire(message)) {
+    if (!this.budget.acquire(message)) {
       // Only in the queue can expired messages be found, and make room.
       this.drain?.spill();
       return false;
@@ -56,7 +56,7 @@ export class Backlog implements MessageHolder {
 
   /** The first queued message that no socket is in the middle of. */
   next(repliesOnly: boolean = false): OutboundMessage | undefined {
-    let message = repliesOnly && this.replies === 0 ? undefined : this.queue.first;
+    let message = repliesOnly && this.replies === 0 ? undefined : this.store.first;
     while (
       message !== undefined && (message.holder !== this || repliesOnly && !message.verb.isResponse)
     ) message = message.next;
@@ -68,8 +68,8 @@ export class Backlog implements MessageHolder {
   }
 
   /** Drops the queued messages that `which` picks, or all of them. */
-  discard(refusal: Refusal, which?: (message: OutboundMessage) => boolean): void {
-    for (let message = this.queue.first, next; message !== undefined; message = next) {
+  discard(refusal: Drop, which?: (message: OutboundMessage) => boolean): void {
+    for (let message = this.store.first, next; message !== undefined; message = next) {
       next = message.next;
       if (message.holder === this && (which?.(message) ?? true)) {
         this.drop(message, refusal.reason, refusal.detail, refusal.cause);
@@ -79,7 +79,7 @@ export class Backlog implements MessageHolder {
 
   /** Queues a message that was admitted. */
   push(message: OutboundMessage, payload: BorrowedPayload): void {
-    this.queue.push(message, payload);
+    this.store.push(message, payload);
     if (message.deadline < (this.#check?.deadline ?? Infinity)) this.#checkLater(message.deadline);
     message.holder = this;
     this.#count(message, 1);
@@ -88,7 +88,7 @@ export class Backlog implements MessageHolder {
 
   /** Takes a message out of the queue. It keeps its permits. */
   take(message: OutboundMessage): void {
-    this.queue.remove(message);
+    this.store.remove(message);
     this.#parts.expiries.cancel(message);
     message.holder = undefined;
     this.#count(message, -1);
@@ -100,18 +100,18 @@ export class Backlog implements MessageHolder {
     let charge = 0;
     for (const message of messages) {
       charge += message.charge;
-      this.ledger.outcomes.completed.add(message.size);
+      this.budget.outcomes.completed.add(message.size);
     }
     this.#parts.totals.sent += messages.length;
     this.size -= messages.length;
-    this.ledger.release(messages.length, charge);
+    this.budget.release(messages.length, charge);
   }
 
   /** Ends a message that is in no queue and was not written. */
   lose(message: OutboundMessage, reason: DropReason, detail: string, cause?: unknown): void {
     this.size--;
-    this.ledger.release(1, message.charge);
-    reportDrop(this.#parts, this.ledger, message, { reason, detail, cause });
+    this.budget.release(1, message.charge);
+    reportDrop(this.#parts, this.budget, message, { reason, detail, cause });
   }
 
   /** Ends a message that is still queued. */
@@ -135,7 +135,7 @@ export class Backlog implements MessageHolder {
     expiries.cancel(this.#check);
     this.#check = expiries.at(deadline, () => {
       this.#check = undefined;
-      for (let message = this.queue.last; message?.slot === UNQUEUED; message = message.previous) {
+      for (let message = this.store.last; message?.slot === UNQUEUED; message = message.previous) {
         expiries.add(message);
       }
     });

@@ -2,22 +2,22 @@ import {
   CONNECTION_TYPES,
   ConnectionType,
   LARGE_MESSAGE_THRESHOLD,
-} from "../base/connection_type.ts";
-import { type Endpoint, isClient } from "../base/endpoint.ts";
-import { RequestFailureReason } from "../base/errors.ts";
-import type { PermitLimiter } from "../base/permits.ts";
-import { dial } from "../connect/dial.ts";
-import type { Link } from "../connect/link.ts";
-import type { ReturnAddress } from "../message/message.ts";
-import type { Side } from "../node/peers.ts";
-import type { Socket } from "../transport/transport.ts";
-import { NoticeKind } from "../wire/notice.ts";
-import { Backlog } from "./backlog.ts";
-import { Account } from "./ledger.ts";
-import { backoffMs, type LineParts, openLine, type ReadReplies, sideBacklog } from "./lines.ts";
-import type { OutboundMessage } from "./outbound_message.ts";
-import type { BorrowedPayload } from "./payload.ts";
-import { WriteLoop } from "./write_loop.ts";
+} from "../../base/connection_type.ts";
+import { type Endpoint, isClient } from "../../base/endpoint.ts";
+import { RequestFailureReason } from "../../base/errors.ts";
+import type { PermitLimiter } from "../../base/permits.ts";
+import { dial } from "../../connect/dial.ts";
+import type { Link } from "../../connect/link.ts";
+import type { ReturnAddress } from "../../message/message.ts";
+import type { PeerPart } from "../../node/peers.ts";
+import type { Socket } from "../../transport/transport.ts";
+import { NoticeKind } from "../../wire/notice.ts";
+import { SendQueue } from "../writing/send_queue.ts";
+import { PeerBudget } from "../budgets.ts";
+import { backoffMs, type LineParts, openLine, type ReadReplies, sideQueue } from "../lines.ts";
+import type { OutboundMessage } from "../outbound_message.ts";
+import type { BorrowedPayload } from "../payload.ts";
+import { WriteLoop } from "../writing/write_loop.ts";
 
 /** How long a reply waits for its caller to open a connection, before the caller is dialled back. */
 const CALLER_FIRST_MS = 200;
@@ -33,7 +33,7 @@ const { URGENT, SMALL, LARGE } = ConnectionType;
  */
 export class ReplyPath {
   /** In the order of the connection types. */
-  readonly backlogs: readonly Backlog[];
+  readonly queues: readonly SendQueue[];
   readonly writers: Set<WriteLoop> = new Set();
   readonly #parts: LineParts;
   readonly #caller: ReturnAddress;
@@ -49,11 +49,11 @@ export class ReplyPath {
   constructor(
     parts: LineParts,
     caller: ReturnAddress,
-    account: Account,
+    account: PeerBudget,
     read: ReadReplies,
     onEmpty: () => void,
   ) {
-    this.backlogs = account.ledgers.map((ledger) => new Backlog(parts, ledger));
+    this.queues = account.budgets.map((budget) => new SendQueue(parts, budget));
     this.#parts = parts;
     this.#caller = caller;
     this.#read = read;
@@ -62,7 +62,7 @@ export class ReplyPath {
 
   /** Takes a connection from the caller. */
   attach(link: Link): void {
-    const { side } = link.ends;
+    const { side } = link.handshake;
     // The caller is checking on its other connections, so those that work in its direction say so.
     for (const { link } of side ? this.writers : []) {
       if (link.held || link.heartbeat!.unanswered) link.beat();
@@ -70,7 +70,7 @@ export class ReplyPath {
     const writer = new WriteLoop(
       this.#parts,
       link,
-      side ? sideBacklog(this.#parts) : this.backlogs[link.type - 1],
+      side ? sideQueue(this.#parts) : this.queues[link.type - 1],
     );
     link.observe({
       onNotice: ({ kind }) => {
@@ -90,7 +90,7 @@ export class ReplyPath {
     if (asked !== LARGE && this.#isOpen(asked)) return asked;
     const usual = message.verb.priority === "urgent" ? URGENT : SMALL;
     if (this.#isOpen(usual)) return usual;
-    if (this.#isOpen(LARGE) && this.backlogs[LARGE - 1].size === 0) return LARGE;
+    if (this.#isOpen(LARGE) && this.queues[LARGE - 1].size === 0) return LARGE;
     const other = usual === URGENT ? SMALL : URGENT;
     return this.#isOpen(other) ? other : asked === LARGE ? usual : asked;
   }
@@ -102,16 +102,16 @@ export class ReplyPath {
     payload: BorrowedPayload,
     now: number,
   ): boolean {
-    const backlog = this.backlogs[type - 1];
-    const starved = backlog.drain === undefined;
+    const queue = this.queues[type - 1];
+    const starved = queue.drain === undefined;
     // While a long reply is being written, nothing could ask for the connection that a small one needs.
     if (message.size > LONG_REPLY_BYTES && !this.#isOpen(SMALL) && !this.#isOpen(URGENT)) {
       this.#ask(SMALL);
     }
-    const added = backlog.add(message, payload, now);
+    const added = queue.add(message, payload, now);
     if (!starved) return added;
     this.#alias = message.route.alias;
-    if (backlog.size === 1) this.#ask(type);
+    if (queue.size === 1) this.#ask(type);
     this.#wait();
     return added;
   }
@@ -127,7 +127,7 @@ export class ReplyPath {
   }
 
   #isOpen(type: ConnectionType): boolean {
-    return this.backlogs[type - 1].drain !== undefined;
+    return this.queues[type - 1].drain !== undefined;
   }
 
   #add(writer: WriteLoop): void {
@@ -139,7 +139,7 @@ export class ReplyPath {
     this.writers.add(writer);
     if (link.dialled) use();
     // A caller may give a dial up after its hello, and replies written to it would be lost.
-    else if (!link.ends.side) link.observe({ onFirstRead: use });
+    else if (!link.handshake.side) link.observe({ onFirstRead: use });
     link.observe({
       onClose: () => {
         this.writers.delete(writer);
@@ -160,7 +160,7 @@ export class ReplyPath {
   }
 
   #starved(): ConnectionType[] {
-    return CONNECTION_TYPES.filter((type) => !this.#isOpen(type) && this.backlogs[type - 1].next());
+    return CONNECTION_TYPES.filter((type) => !this.#isOpen(type) && this.queues[type - 1].next());
   }
 
   #ask(type: ConnectionType): void {
@@ -179,7 +179,7 @@ export class ReplyPath {
     for (let failures = 0; !signal.aborted && this.#starved().length + dialledBack().length > 0;) {
       await timers.sleep(Math.max(CALLER_FIRST_MS, failures && backoffMs(settings, failures)));
       for (const writer of dialledBack()) {
-        if (this.backlogs[writer.link.type - 1].size === 0 || !this.#isDrain(writer)) {
+        if (this.queues[writer.link.type - 1].size === 0 || !this.#isDrain(writer)) {
           writer.retire();
         }
       }
@@ -196,12 +196,12 @@ export class ReplyPath {
     }
     this.#waiting = false;
     if (this.writers.size > 0) return;
-    for (const backlog of this.backlogs) backlog.close();
+    for (const queue of this.queues) queue.close();
     this.#onEmpty();
   }
 
   #isDrain(writer: WriteLoop): boolean {
-    return this.backlogs[writer.link.type - 1].drain === writer;
+    return this.queues[writer.link.type - 1].drain === writer;
   }
 
   async #dialBack(type: ConnectionType): Promise<boolean> {
@@ -209,10 +209,10 @@ export class ReplyPath {
     const { peer, incarnation } = this.#caller;
     const { signal } = this.#lifetime;
     if (isClient(peer)) return false;
-    const backlog = this.backlogs[type - 1];
+    const queue = this.queues[type - 1];
     const claim = (socket: Socket): Endpoint | undefined =>
       this.#alias ?? local.aliasOn(socket) ?? local.address;
-    backlog.ledger.connectionAttempts++;
+    queue.budget.connectionAttempts++;
     const dialled = await dial(this.#parts, { peer, purpose: type, claim }, signal).catch(() =>
       undefined
     );
@@ -220,20 +220,20 @@ export class ReplyPath {
       dialled?.socket.close();
       return this.#isOpen(type);
     }
-    backlog.ledger.successfulConnectionAttempts++;
-    this.#add(openLine(this.#parts, this.#read, dialled, backlog));
+    queue.budget.successfulConnectionAttempts++;
+    this.#add(openLine(this.#parts, this.#read, dialled, queue));
     return true;
   }
 
   #discard(detail: string): void {
-    for (const backlog of this.backlogs) {
-      backlog.discard({ reason: RequestFailureReason.CLOSED, detail });
+    for (const queue of this.queues) {
+      queue.discard({ reason: RequestFailureReason.CLOSED, detail });
     }
   }
 }
 
 /** All that a node keeps in order to answer one peer on that peer's own connections. */
-export class Answers extends Account implements Side {
+export class ReplyPeer extends PeerBudget implements PeerPart {
   readonly paths: Map<string, ReplyPath> = new Map();
   readonly #parts: LineParts;
   readonly #read: ReadReplies;
