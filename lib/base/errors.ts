@@ -80,6 +80,32 @@ export class RequestFailure extends Error {
     this.code = options.code;
     this.details = options.details;
   }
+
+  /**
+   * What a handler throws to say that it has done nothing. Its caller sees `mayHaveRun: false`, and
+   * may ask another peer, unless the message was forwarded or has already run.
+   */
+  static declined(
+    reason: RequestFailureReason,
+    message: string = reason,
+    { cause, code, details }: Pick<RequestFailureOptions, "cause" | "code" | "details"> = {},
+  ): RequestFailure {
+    const failure = new RequestFailure(reason, message, {
+      cause,
+      code,
+      details,
+      mayHaveRun: false,
+    });
+    return Object.assign(failure, { declined: true });
+  }
+}
+
+/**
+ * Whether {@link RequestFailure.declined} made this. The mark is an own field, so it comes back from
+ * a worker with the others. It is not on the wire, so the failure of a nested request lacks it.
+ */
+export function isDeclined(error: unknown): error is RequestFailure {
+  return error instanceof RequestFailure && Reflect.get(error, "declined") === true;
 }
 
 /** Bytes that break the protocol. */

@@ -34,6 +34,8 @@ export interface VerbSpec<Request, Response> {
   priority?: "urgent" | "normal";
   /** The stage that runs the handler. It is unlimited unless the `stages` option names it. */
   stage?: string;
+  /** Whether running it twice does no harm, so that a group may repeat it. Default: false. */
+  idempotent?: boolean;
 }
 
 /** A kind of message, with the types of its payload and its reply (`never` if it is one-way). */
@@ -54,6 +56,8 @@ export interface VerbDefinition<Request = unknown, Response = unknown> {
   readonly priority: "urgent" | "normal";
   /** The stage that runs the handler. */
   readonly stage: string | undefined;
+  /** Whether a group may run it more than once. */
+  readonly idempotent?: boolean;
 }
 
 /** A verb of yours, or one of Cassandra's. */
@@ -111,7 +115,8 @@ const CODECS = new Map<Verb, Codec<unknown>>([
 /** One shape for every definition keeps the code that reads them fast. */
 function freeze(verb: VerbDefinition): VerbDefinition {
   const { id, name, codec, reply, isResponse, timeoutMs, priority, stage } = verb;
-  return Object.freeze({ id, name, codec, reply, isResponse, timeoutMs, priority, stage });
+  const fields = { id, name, codec, reply, isResponse, timeoutMs, priority, stage };
+  return Object.freeze({ ...fields, idempotent: verb.idempotent ?? false });
 }
 
 const BUILT_IN = new Map<number, VerbDefinition>();
@@ -171,7 +176,7 @@ export function defineVerb<Request, Response = never>(
   spec: VerbSpec<Request, Response>,
 ): VerbDefinition<Request, Response> {
   const keys = ["id", "name", "request", "response", "responseId"];
-  checkKeys("A verb", spec, [...keys, "timeoutMs", "priority", "stage"]);
+  checkKeys("A verb", spec, [...keys, "timeoutMs", "priority", "stage", "idempotent"]);
   const { id, name, request, response } = spec;
   if (typeof name !== "string" || name === "") invalid("A verb's name", "a non-empty string", name);
   checkId(`The id of ${name}`, id);
@@ -179,6 +184,7 @@ export function defineVerb<Request, Response = never>(
   if (base?.isResponse) invalid(`The id of ${name}`, `a request's, not that of ${base.name}`, id);
   checkMethods(`The request codec of ${name}`, request, ["encode", "decode"]);
   checkOptional(`The stage of ${name}`, spec.stage, "string");
+  checkOptional(`The idempotent of ${name}`, spec.idempotent, "boolean");
   const priority = spec.priority ?? base?.priority ?? "normal";
   const verb: VerbDefinition = {
     id,
@@ -192,6 +198,7 @@ export function defineVerb<Request, Response = never>(
     ),
     priority: checkChoice(`The priority of ${name}`, priority, ["urgent", "normal"] as const),
     stage: spec.stage ?? base?.stage,
+    idempotent: spec.idempotent,
   };
   let reply: VerbDefinition | undefined;
   if (response !== undefined) {

@@ -7,6 +7,7 @@ import {
   type RequestFailureOptions,
   RequestFailureReason,
 } from "../../mod.ts";
+import { isDeclined } from "../../lib/base/errors.ts";
 import {
   Echo,
   failure,
@@ -16,6 +17,7 @@ import {
   type VirtualCluster,
   Work,
 } from "../support/cluster.ts";
+import { test } from "../support/test.ts";
 
 const { OVERLOADED } = RequestFailureReason;
 
@@ -135,3 +137,25 @@ simulated(
   },
   { duplex: true },
 );
+
+test("only `declined` marks a failure as declined, and it takes no peer", () => {
+  const options = { code: "BUSY", details: [1], cause: "why", peer: "a", mayHaveRun: true };
+  const declined = RequestFailure.declined(OVERLOADED, "later", options);
+  const { code, details, cause, peer, mayHaveRun } = declined;
+  assert.deepEqual([code, details, cause, peer, mayHaveRun], [
+    "BUSY",
+    [1],
+    "why",
+    undefined,
+    false,
+  ]);
+  assert(isDeclined(declined));
+  assert(!isDeclined(new RequestFailure(OVERLOADED, "later", declined)));
+});
+
+test("a verb is idempotent only if it says so", () => {
+  const spec = { id: 2000, name: "GET", request: json() };
+  assert.equal(defineVerb(spec).idempotent, false);
+  assert.equal(defineVerb({ ...spec, idempotent: true }).idempotent, true);
+  assert.throws(() => defineVerb({ ...spec, idempotent: "no" as never }), /must be a boolean/);
+});
