@@ -1,4 +1,5 @@
 import { Buffer } from "node:buffer";
+import { types } from "node:util";
 import { OLD_NODE } from "./runtime.ts";
 
 /** Bytes with a ready-made view, since making a view costs more than copying a small message. */
@@ -16,6 +17,11 @@ export type Bytes = Uint8Array<any>;
 
 /** No bytes. */
 export const EMPTY: Uint8Array = new Uint8Array(0);
+
+/** Whether a value is a `Uint8Array`, of this realm or another. */
+export function isBytes(value: unknown): value is Uint8Array {
+  return value instanceof Uint8Array || types.isUint8Array(value);
+}
 
 /** A `DataView` of exactly these bytes. */
 export function viewOf(bytes: Uint8Array): DataView {

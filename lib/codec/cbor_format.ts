@@ -30,11 +30,41 @@ export const Tag = {
   DATE: 1,
   BIGNUM: 2,
   NEGATIVE_BIGNUM: 3,
-  UINT8_ARRAY: 64,
   SET: 258,
   MAP: 259,
   SELF_DESCRIBED: 55799,
 } as const;
+
+/** The little-endian typed arrays of RFC 8746, by their tags. */
+export const TYPED_ARRAYS: ReadonlyMap<number, TypedArrayClass> = new Map<number, TypedArrayClass>([
+  [64, Uint8Array],
+  [68, Uint8ClampedArray],
+  [69, Uint16Array],
+  [70, Uint32Array],
+  [71, BigUint64Array],
+  [72, Int8Array],
+  [77, Int16Array],
+  [78, Int32Array],
+  [79, BigInt64Array],
+  [85, Float32Array],
+  [86, Float64Array],
+]);
+
+interface TypedArrayClass {
+  new (buffer: ArrayBuffer): ArrayBufferView;
+  readonly name: string;
+  readonly BYTES_PER_ELEMENT: number;
+}
+
+const BIG_ENDIAN = new Uint8Array(Uint16Array.of(1).buffer)[0] === 0;
+
+/** Turns an array's elements, in place, between this machine's byte order and that of the tags. */
+export function orderElements(bytes: Uint8Array, elementBytes: number): void {
+  if (!BIG_ENDIAN) return;
+  for (let at = 0; at < bytes.length; at += elementBytes) {
+    bytes.subarray(at, at + elementBytes).reverse();
+  }
+}
 
 const MAX_DEPTH = 512;
 /** One byte can ask for an object of a hundred, so a payload's size alone is a poor bound. */

@@ -1,6 +1,13 @@
 import { Buffer } from "node:buffer";
-import { checkKey, checkLimits, Major, Simple, Tag } from "./cbor_format.ts";
-import { decodeLeaf, ELEMENT_BYTES } from "./cbor_leaves.ts";
+import {
+  checkKey,
+  checkLimits,
+  Major,
+  orderElements,
+  Simple,
+  Tag,
+  TYPED_ARRAYS,
+} from "./cbor_format.ts";
 import type { ByteReader } from "./data_input.ts";
 
 /** The low bits of a first byte, when 64 bits follow and when a break ends the collection. */
@@ -21,6 +28,13 @@ const utf8Slice: (this: Uint8Array, start: number, end: number) => string = Refl
 
 function refuse(what: string): never {
   throw new TypeError(`The CBOR value has ${what}`);
+}
+
+/** The value of 16 bits: a sign, 5 of exponent and 10 of fraction. Node 22 has no `getFloat16`. */
+function halfFloat(bits: number): number {
+  const [sign, exponent, fraction] = [bits < 0x8000 ? 1 : -1, bits >> 10 & 31, bits & 1023];
+  if (exponent === 31) return fraction === 0 ? sign * Infinity : NaN;
+  return sign * (exponent === 0 ? 2 * fraction : 1024 + fraction) * 2 ** (exponent - 25);
 }
 
 /** An object that has once had this index keeps its integer keys in a table, not in an array. */
@@ -89,7 +103,7 @@ export class CborReader {
       case Simple.UNDEFINED:
         return undefined;
       case Simple.FLOAT16:
-        return this.#leaf(this.#input.advance(2) - 1);
+        return halfFloat(this.#input.readUnsignedShort());
       case Simple.FLOAT32:
         return this.#input.readFloat();
       case Simple.FLOAT64:
@@ -100,19 +114,15 @@ export class CborReader {
   }
 
   #tagged(first: number, depth: number): unknown {
-    const input = this.#input;
-    const start = input.position - 1;
     const tag = this.#argument(first);
     switch (tag) {
       case Tag.SET:
         return new Set(checkKeysDiffer(this.#array(this.#expect(Major.ARRAY), depth + 1)));
       case Tag.MAP:
         return this.#map(this.#expect(Major.MAP), depth + 1);
-      case Tag.UINT8_ARRAY:
-        return new Uint8Array(this.#view(this.#expect(Major.BYTES)));
       case Tag.BIGNUM:
       case Tag.NEGATIVE_BIGNUM: {
-        // By way of text it takes linear time. In cbor-x it takes quadratic.
+        // By way of text it takes linear time.
         const hex = Buffer.from(this.#view(this.#expect(Major.BYTES))).toString("hex");
         return tag === Tag.BIGNUM ? BigInt(`0x0${hex}`) : -1n - BigInt(`0x0${hex}`);
       }
@@ -130,9 +140,11 @@ export class CborReader {
         return numeric ? new Date(Math.round(Number(value) * 1000)) : refuse("a date with no time");
       }
     }
-    const elementBytes = ELEMENT_BYTES.get(tag) ?? refuse(`the unknown tag ${tag}`);
-    const { length } = this.#view(this.#expect(Major.BYTES));
-    return length % elementBytes === 0 ? this.#leaf(start) : refuse("part of an array's element");
+    const Class = TYPED_ARRAYS.get(tag) ?? refuse(`the unknown tag ${tag}`);
+    const bytes = new Uint8Array(this.#view(this.#expect(Major.BYTES)));
+    if (bytes.length % Class.BYTES_PER_ELEMENT !== 0) refuse("part of an array's element");
+    orderElements(bytes, Class.BYTES_PER_ELEMENT);
+    return new Class(bytes.buffer);
   }
 
   #array(first: number, depth: number): unknown[] {
@@ -232,11 +244,6 @@ export class CborReader {
   #view(first: number): Uint8Array {
     const input = this.#input;
     return input.bytes.subarray(input.advance(this.#argument(first)), input.position);
-  }
-
-  /** Converts the item that began at `start`, and has been passed over. */
-  #leaf(start: number): unknown {
-    return decodeLeaf(this.#input.bytes.subarray(start, this.#input.position));
   }
 
   #expect(major: number): number {

@@ -1,10 +1,21 @@
 import { Buffer } from "node:buffer";
-import { checkKey, checkLimits, Major, Simple, Tag } from "./cbor_format.ts";
-import { encodeLeaf, isLeaf } from "./cbor_leaves.ts";
+import { types } from "node:util";
+import { isBytes } from "../base/bytes.ts";
+import {
+  checkKey,
+  checkLimits,
+  Major,
+  orderElements,
+  Simple,
+  Tag,
+  TYPED_ARRAYS,
+} from "./cbor_format.ts";
 import type { ByteWriter } from "./data_output.ts";
 
 /** Up to this length, a loop copies text faster than a call into the runtime. */
 const SHORT_TEXT = 64;
+
+const ARRAY_TAGS = new Map([...TYPED_ARRAYS].map(([tag, { name }]) => [name, tag]));
 
 function headSize(argument: number): number {
   return argument < 24 ? 1 : argument < 0x100 ? 2 : argument < 0x10000 ? 3 : 5;
@@ -33,13 +44,13 @@ export class CborWriter {
   }
 
   #instance(value: object, depth: number): void {
-    if (value instanceof Uint8Array) return this.#bytes(value);
-    if (value instanceof ArrayBuffer) return this.#bytes(new Uint8Array(value));
-    if (value instanceof Set) {
+    if (isBytes(value)) return this.#bytes(value);
+    if (types.isArrayBuffer(value)) return this.#bytes(new Uint8Array(value));
+    if (types.isSet(value)) {
       this.#head(Major.TAG, Tag.SET);
       return this.#array([...value], depth);
     }
-    if (value instanceof Map) {
+    if (types.isMap(value)) {
       const entries = [...value];
       this.#head(Major.TAG, Tag.MAP);
       this.#open(Major.MAP, entries.length, depth);
@@ -49,10 +60,21 @@ export class CborWriter {
       }
       return;
     }
-    const kind = Object.prototype.toString.call(value);
-    if (kind === "[object Object]") this.#record(value, depth);
-    else if (isLeaf(kind)) this.#out.writeBytes(encodeLeaf(value));
-    else throw new TypeError(`CBOR cannot carry an instance of ${kind.slice(8, -1)}`);
+    if (types.isDate(value)) {
+      this.#head(Major.TAG, Tag.DATE);
+      return this.#number(value.getTime() / 1000);
+    }
+    const kind = Object.prototype.toString.call(value).slice(8, -1);
+    if (kind === "Object") return this.#record(value, depth);
+    const tag = ARRAY_TAGS.get(kind);
+    if (tag === undefined || !ArrayBuffer.isView(value)) {
+      throw new TypeError(`CBOR cannot carry an instance of ${kind}`);
+    }
+    this.#head(Major.TAG, tag);
+    this.#bytes(new Uint8Array(value.buffer, value.byteOffset, value.byteLength));
+    const { bytes, position } = this.#out;
+    const written = bytes.subarray(position - value.byteLength, position);
+    orderElements(written, TYPED_ARRAYS.get(tag)!.BYTES_PER_ELEMENT);
   }
 
   #array(items: unknown[], depth: number): void {

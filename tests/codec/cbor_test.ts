@@ -98,6 +98,14 @@ test("decoded arrays have buffers of their own, of their own size", () => {
   assert.deepEqual(read.map(({ buffer }) => buffer.byteLength), [MiB, 2, 2, 1]);
 });
 
+test("every half float is read, and an array that lies within a buffer is written alone", () => {
+  for (let bits = 0; bits < 0x10000; bits += 31) {
+    const input = Uint8Array.of(0xf9, bits >> 8, bits);
+    assert.equal(decode(input), cborg.decode(input));
+  }
+  assert.equal(encode(Uint16Array.of(1, 2, 3).subarray(1, 2)).toHex(), "d845420200");
+});
+
 test("keys that look alike are told apart", () => {
   for (const key of ["abc", "axc", "abc", "Ã©", "é", "__prota__"]) {
     assert.deepEqual(decode(encode({ [key]: 1 })), { [key]: 1 });
