@@ -1,5 +1,5 @@
-import { clearTimeout, setImmediate, setTimeout } from "node:timers";
 import { MAX_TIMEOUT_MS } from "./check.ts";
+import { clearTimeout, realDate, realNow, setImmediate, setTimeout } from "./real_time.ts";
 
 /** A service's source of time. Replace it to run a cluster on virtual time. */
 export interface Clock {
@@ -22,9 +22,6 @@ const MS_PER_POLL = 4;
 /** How far `SystemClock.recent` may be behind. */
 export const RECENT_LAG_MS = 1;
 
-/** Kept from the start, since an application's tests may freeze `Date`. */
-const realDate: () => number = Date.now;
-
 /** The platform's clock. */
 export class SystemClock implements Clock {
   #lastTurnAt = 0;
@@ -32,7 +29,7 @@ export class SystemClock implements Clock {
   #date = 0;
 
   now(): number {
-    return this.#latest = performance.now();
+    return this.#latest = realNow();
   }
 
   /** Up to a millisecond behind `now`, at half its cost: the date is cheaper to read. */
@@ -44,7 +41,7 @@ export class SystemClock implements Clock {
   }
 
   wallTime(): number {
-    return Date.now();
+    return realDate();
   }
 
   /** With `background`, the timer does not hold the process open. */

@@ -2,7 +2,7 @@
 // asks each runtime in its own way, and finds nothing where there is no way.
 
 import { createHook } from "node:async_hooks";
-import { setImmediate, setTimeout } from "node:timers";
+import { setImmediate, setTimeout } from "../base/real_time.ts";
 
 /** What Deno's test sanitizers use. Its async hooks see timers, but no I/O. */
 interface OpTracer {

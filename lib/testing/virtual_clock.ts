@@ -2,6 +2,7 @@ import { AsyncLocalStorage } from "node:async_hooks";
 import { checkDuration } from "../base/check.ts";
 import type { Clock } from "../base/clock.ts";
 import { DeadlineQueue, type Timed, UNQUEUED } from "../base/deadline_queue.ts";
+import { realNow } from "../base/real_time.ts";
 import { realPause, realTurn, RealWork } from "./real_work.ts";
 
 /** The callbacks of one instant, in the order in which they were scheduled. */
@@ -12,8 +13,6 @@ interface Instant extends Timed {
 const EPOCH = Date.UTC(2025, 0, 1);
 /** How long the clock stands still for real work that was not declared. */
 const GRACE_MS = 1000;
-/** Kept from the start, since an application's tests may fake it. */
-const realNow: () => number = performance.now.bind(performance);
 
 /**
  * A clock that jumps to the next timer whenever the program has nothing else to do, so that hours
