@@ -28,6 +28,8 @@ export class Job {
   readonly outcome: PromiseWithResolvers<unknown> = Promise.withResolvers();
   /** What it adds to its thread's backlog, until the thread has got through it. */
   backlogMs: number | undefined = undefined;
+  /** The first of its thread's checks that found it past its deadline. */
+  lateSince = Infinity;
   /** What an abort does, which depends on where the job is. */
   onAbort: (() => void) | undefined = undefined;
 

@@ -4,9 +4,6 @@ import type { Batch } from "./protocol.ts";
 const CHUNK_BYTES = 8192;
 const MAX_SHARED_BYTES = 2048;
 
-/** Kept from the start, since an application's tests may freeze `Date`. */
-const realDate: () => number = Date.now;
-
 /** A worker, or the port to its parent. */
 export interface Port {
   postMessage(value: unknown, transfer: ArrayBuffer[]): void;
@@ -15,14 +12,16 @@ export interface Port {
 /** Gathers the items of one turn, and posts them in one hop with their bytes transferred. */
 export class Outbox<Item extends readonly unknown[]> {
   readonly #port: Port;
+  readonly #tag: number;
   #fields: unknown[] = [];
   #views: number[] = [];
   #shared: ArrayBuffer[] = [];
   #whole: ArrayBuffer[] = [];
   #used = 0;
 
-  constructor(port: Port) {
+  constructor(port: Port, tag: number) {
     this.#port = port;
+    this.#tag = tag;
   }
 
   /** The array to put in the next item. With `give`, a buffer that `bytes` fills is not copied. */
@@ -60,7 +59,7 @@ export class Outbox<Item extends readonly unknown[]> {
       fields: this.#fields,
       views: this.#views,
       shared: this.#shared,
-      sentAt: realDate(),
+      tag: this.#tag,
     };
     const transfer = [...this.#shared, ...this.#whole];
     this.#fields = [];
@@ -84,9 +83,4 @@ export function itemsOf<Item>({ fields, views, shared }: Batch): Item[] {
     items.push(fields.slice(at, at += length) as Item);
   }
   return items;
-}
-
-/** The least time that a batch has been under way. */
-export function ageOf({ sentAt }: Batch): number {
-  return Math.max(0, realDate() - sentAt - 1);
 }

@@ -10,6 +10,8 @@ const { CLOSED, TIMEOUT } = RequestFailureReason;
 
 /** How long handlers have to act on their signals before their threads are ended. */
 const FAREWELL_MS = 250;
+/** How much longer `close` waits for threads to stop. One inside a call of the runtime cannot. */
+const STOP_MS = 50;
 
 /** Gives each message to the least busy thread, and pauses the stage while none has room. */
 export class Pool {
@@ -60,7 +62,8 @@ export class Pool {
     for (const thread of threads) for (const id of thread.jobs.keys()) thread.abort(id, failure);
     const endBy = performance.now() + FAREWELL_MS;
     await until(() => threads.every(({ jobs }) => jobs.size === 0) || performance.now() >= endBy);
-    await this.#supervisor.end(failure);
+    this.#supervisor.end(failure);
+    await until(() => this.#supervisor.ended || performance.now() >= endBy + STOP_MS);
   }
 
   #leastBusy(): Thread | undefined {

@@ -2,6 +2,7 @@
 
 import type { Endpoint } from "../base/endpoint.ts";
 import type { RequestFailureReason } from "../base/errors.ts";
+import type { PayloadFormat } from "../codec/codecs.ts";
 import type { VersionRange } from "../codec/versions.ts";
 import type { VerbDefinition } from "../message/verb.ts";
 import type { Variant } from "../outbound/payload.ts";
@@ -12,15 +13,22 @@ export interface Setup {
   readonly versions: VersionRange;
   readonly maxMessageBytes: number;
   readonly stuckMs: number;
+  /** Marks the library's messages, since the module and the runtime's tools may post their own. */
+  readonly tag: number;
 }
 
-/** A verb without its codecs, which cannot leave their thread. */
+/** A request or a reply without its codec, which cannot leave its thread. */
+export interface MessageOutline extends Pick<VerbDefinition, "id" | "name"> {
+  readonly format: PayloadFormat | undefined;
+}
+
+/** What the node knows of a worker's verb. */
 export interface VerbOutline
-  extends Pick<VerbDefinition, "id" | "name" | "timeoutMs" | "priority"> {
-  readonly reply: Pick<VerbDefinition, "id" | "name"> | undefined;
+  extends MessageOutline, Pick<VerbDefinition, "timeoutMs" | "priority"> {
+  readonly reply: MessageOutline | undefined;
 }
 
-/** A message to handle. */
+/** A message to handle. It had `timeLeftMs` at `date`: the threads share no monotonic clock. */
 export type Run = readonly [
   kind: "run",
   id: number,
@@ -29,6 +37,7 @@ export type Run = readonly [
   version: number,
   from: Endpoint,
   timeLeftMs: number,
+  date: number,
   headers: ReadonlyMap<string, Uint8Array> | undefined,
   forwards: boolean,
 ];
@@ -62,11 +71,14 @@ export interface Batch {
   /** For each field that lies in a shared buffer: its index, the buffer's, its offset and length. */
   readonly views: number[];
   readonly shared: ArrayBuffer[];
-  /** The date, since the threads' monotonic clocks have different origins. */
-  readonly sentAt: number;
+  readonly tag: number;
 }
 
 /** A worker's first message. */
 export interface Ready {
   readonly verbs: readonly VerbOutline[];
+  readonly tag: number;
 }
+
+/** Kept from the start, since an application's tests may freeze `Date`. */
+export const realDate: () => number = Date.now;

@@ -1,3 +1,4 @@
+import { Scope } from "../base/scope.ts";
 import { type Codec, decodeWhole, type PooledBytes, pooledBytes } from "../codec/codecs.ts";
 import { ByteReader } from "../codec/data_input.ts";
 import { isThenable, noReply } from "../message/handler.ts";
@@ -5,8 +6,8 @@ import type { VerbDefinition } from "../message/verb.ts";
 import { PayloadEncoder } from "../outbound/payload.ts";
 import { Context } from "./context.ts";
 import type { WorkerContext } from "./handler.ts";
-import { ageOf, itemsOf, Outbox, type Port } from "./outbox.ts";
-import type { Batch, Order, Report, Run, Setup } from "./protocol.ts";
+import { itemsOf, Outbox, type Port } from "./outbox.ts";
+import { type Batch, type Order, realDate, type Report, type Run, type Setup } from "./protocol.ts";
 import { packThrown } from "./thrown.ts";
 import { createTimeLimit, type TimeLimit } from "./time_limit.ts";
 
@@ -29,30 +30,32 @@ export class Runner {
   readonly #stuckMs: number;
   readonly #limit: TimeLimit = createTimeLimit();
   readonly #awaiting = new Map<number, Context>();
+  /** Each order starts from the context of `serve`'s call, so none sees what another has entered. */
+  readonly #scope = new Scope();
 
   constructor(port: Port, setup: Setup, served: ReadonlyMap<number, Served>) {
     this.#served = served;
-    this.#outbox = new Outbox(port);
+    this.#outbox = new Outbox(port, setup.tag);
     this.#encoder = new PayloadEncoder(setup.versions, setup.maxMessageBytes);
     this.#stuckMs = setup.stuckMs;
   }
 
   take(batch: Batch): void {
-    const sentAt = performance.now() - ageOf(batch);
     const orders = itemsOf<Order>(batch);
     let longestMs = 0;
     for (const order of orders) {
       if (order[0] === "run") longestMs = Math.max(longestMs, order[6]);
     }
     // Twice, so that the node gives up first, and says why.
-    this.#limit(longestMs + 2 * this.#stuckMs, () => this.#obey(orders, sentAt));
+    this.#limit(longestMs + 2 * this.#stuckMs, () => this.#obey(orders));
   }
 
-  #obey(orders: readonly Order[], sentAt: number): void {
-    let flushedAt = performance.now();
+  #obey(orders: readonly Order[]): void {
+    const [began, date] = [performance.now(), realDate()];
+    let flushedAt = began;
     for (const order of orders) {
       if (order[0] === "abort") {
-        this.#awaiting.get(order[1])?.abort(order[2], order[3]);
+        this.#scope.run(() => this.#awaiting.get(order[1])?.abort(order[2], order[3]));
         continue;
       }
       const served = this.#served.get(order[2])!;
@@ -61,15 +64,16 @@ export class Runner {
         this.#outbox.flush();
         flushedAt = now;
       }
-      this.#outbox.add(this.#run(served, order, sentAt, now));
+      // Dates are whole milliseconds, so this is the least time that it has been under way.
+      const deadline = began + order[6] - Math.max(0, date - order[7] - 1);
+      this.#outbox.add(this.#scope.run(() => this.#run(served, order, deadline, now)));
     }
     this.#outbox.flush();
   }
 
-  #run(served: Served, order: Run, sentAt: number, now: number): Report {
-    const [, id, , bytes, version, from, timeLeftMs, headers, forwards] = order;
+  #run(served: Served, order: Run, deadline: number, now: number): Report {
+    const [, id, , bytes, version, from, , , headers, forwards] = order;
     const { verb, handler } = served;
-    const deadline = sentAt + timeLeftMs;
     if (deadline <= now) return ["expired", id, undefined];
     let payload: unknown;
     try {

@@ -1,9 +1,9 @@
 import { setImmediate } from "node:timers";
 import { parentPort, workerData } from "node:worker_threads";
 import { invalid } from "../base/check.ts";
-import { definitionOf, type VerbLike } from "../message/verb.ts";
+import { definitionOf, type VerbDefinition, type VerbLike } from "../message/verb.ts";
 import type { WorkerStage } from "./handler.ts";
-import type { Batch, Ready, Setup, VerbOutline } from "./protocol.ts";
+import type { Batch, MessageOutline, Ready, Setup, VerbOutline } from "./protocol.ts";
 import { Runner, type Served } from "./runner.ts";
 
 /**
@@ -41,12 +41,17 @@ export function serve(register: (stage: WorkerStage) => unknown): void {
   port.on("message", (batch: Batch) => runner.take(batch));
   const announce = (): void => {
     ready = true;
-    port.postMessage({ verbs: Array.from(served.values(), outlineOf) } satisfies Ready);
+    const verbs = Array.from(served.values(), outlineOf);
+    port.postMessage({ verbs, tag: setup.tag } satisfies Ready);
   };
   // A rejection ends the thread. The extra turn lets the rest of the module fail first, if it will.
   Promise.resolve(register({ handle })).then(() => setImmediate(announce));
 }
 
-function outlineOf({ verb: { id, name, timeoutMs, priority, reply } }: Served): VerbOutline {
-  return { id, name, timeoutMs, priority, reply: reply && { id: reply.id, name: reply.name } };
+function outlineOf({ verb }: Served): VerbOutline {
+  const { timeoutMs, priority, reply } = verb;
+  const outline = ({ id, name, codec }: VerbDefinition): MessageOutline => (
+    { id, name, format: codec.payloadFormat }
+  );
+  return { ...outline(verb), timeoutMs, priority, reply: reply && outline(reply) };
 }

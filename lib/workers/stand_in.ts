@@ -6,7 +6,7 @@ import type { DataOutput } from "../codec/data_output.ts";
 import type { VerbDefinition } from "../message/verb.ts";
 import type { Variant } from "../outbound/payload.ts";
 import { EncodedPayload } from "./encoded_payload.ts";
-import type { VerbOutline } from "./protocol.ts";
+import type { MessageOutline, VerbOutline } from "./protocol.ts";
 
 /** What a codec wrote that differs between messaging versions. `bytes` is the newest's. */
 export class Versioned extends EncodedPayload {
@@ -48,14 +48,15 @@ const passThrough: Codec<unknown> = {
 
 /** The verb that the node registers for one of a worker's. */
 export function standInFor(outline: VerbOutline, stage: string): VerbDefinition {
-  const { id, name, timeoutMs, priority } = outline;
+  const { timeoutMs, priority } = outline;
   const make = (
-    { id, name }: Pick<VerbOutline, "id" | "name">,
+    { id, name, format }: MessageOutline,
     reply: VerbDefinition | undefined,
     isResponse: boolean,
-  ): VerbDefinition =>
-    Object.freeze(
-      { id, name, codec: passThrough, reply, isResponse, timeoutMs, priority, stage },
-    ) as VerbDefinition;
-  return make({ id, name }, outline.reply && make(outline.reply, undefined, true), false);
+  ): VerbDefinition => {
+    const codec: Codec<unknown> = { ...passThrough, payloadFormat: format };
+    const verb = { id, name, codec, reply, isResponse, timeoutMs, priority, stage };
+    return Object.freeze(verb) as VerbDefinition;
+  };
+  return make(outline, outline.reply && make(outline.reply, undefined, true), false);
 }

@@ -1,3 +1,4 @@
+import { randomInt } from "node:crypto";
 import { availableParallelism } from "node:os";
 import { checkInteger, checkKeys, checkOptional, invalid, MAX_TIMEOUT_MS } from "../base/check.ts";
 import { internalsOf } from "../service/internals.ts";
@@ -55,7 +56,7 @@ export async function startWorkers(
   }
 
   const { versions, limits: { maxMessageBytes } } = parts.settings;
-  const setup = { versions, maxMessageBytes, stuckMs };
+  const setup = { versions, maxMessageBytes, stuckMs, tag: randomInt(2 ** 47) };
   const supervisor = new ThreadSupervisor(parts, {
     url: new URL(url),
     setup,

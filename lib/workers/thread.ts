@@ -1,10 +1,18 @@
-import { clearInterval, clearTimeout, setInterval, setTimeout } from "node:timers";
+import { clearInterval, setInterval } from "node:timers";
 import { Worker } from "node:worker_threads";
 import type { RequestFailure } from "../base/errors.ts";
 import type { Uses } from "../node/parts.ts";
 import type { Job } from "./job.ts";
 import { itemsOf, Outbox } from "./outbox.ts";
-import type { Batch, Order, Ready, Report, Setup, VerbOutline } from "./protocol.ts";
+import {
+  type Batch,
+  type Order,
+  type Ready,
+  realDate,
+  type Report,
+  type Setup,
+  type VerbOutline,
+} from "./protocol.ts";
 
 type Needs = Uses<"clock" | "hooks" | "scope">;
 
@@ -12,6 +20,8 @@ type Needs = Uses<"clock" | "hooks" | "scope">;
 const MAX_BACKLOG_MS = 10;
 /** What a job counts for in a thread's load, however quick it is and while it only awaits. */
 const JOB_MS = 0.05;
+/** `startMs` and `stuckMs` are counted in this many checks, which leaves out the node's pauses. */
+const CHECKS = 4;
 
 /** How a thread is run. */
 export interface ThreadOptions {
@@ -40,12 +50,13 @@ export class Thread {
   readonly #worker: Worker;
   readonly #outbox: Outbox<Order>;
   readonly #loading = Promise.withResolvers<readonly VerbOutline[]>();
-  readonly #startTimer: ReturnType<typeof setTimeout>;
-  #watch: ReturnType<typeof setInterval> | undefined;
-  #ended: Promise<unknown> | undefined;
+  #state: "loading" | "ready" | "ending" | "ended" = "loading";
+  #watch: ReturnType<typeof setInterval>;
+  #checks = 0;
   /** The jobs that it has not got through yet: how many, their likely cost, and its last progress. */
   readonly #backlog = { count: 0, ms: 0, since: 0 };
-  #heardAt = -Infinity;
+  /** How many checks there had been when it last spoke. */
+  #heardAt = 0;
   #lastId = 0;
 
   constructor(parts: Needs, options: ThreadOptions, owner: ThreadOwner) {
@@ -54,22 +65,33 @@ export class Thread {
     this.#options = options;
     this.#owner = owner;
     this.ready = this.#loading.promise;
-    this.#worker = new Worker(url, { workerData: { internode: setup } });
-    this.#outbox = new Outbox(this.#worker);
+    // Without `resourceLimits`, a thread that runs out of heap ends a Deno process.
+    this.#worker = new Worker(url, { workerData: { internode: setup }, resourceLimits: {} });
+    this.#outbox = new Outbox(this.#worker, setup.tag);
     this.#worker.on("message", (message) => parts.scope.run(() => this.#hear(message)));
     this.#worker.on("error", (error) => this.#die(error));
     this.#worker.on("exit", (code) => {
-      const when = this.#watch === undefined ? " before serve had registered its verbs" : "";
+      const when = this.#state === "loading" ? " before serve had registered its verbs" : "";
       this.#die(new Error(`The worker exited with code ${code}${when}`));
     });
-    this.#startTimer = setTimeout(
-      () => this.#die(new Error(`serve had not registered its verbs after ${startMs} ms`)),
-      startMs,
-    );
+    this.#watch = watch(startMs / CHECKS, () => {
+      if (++this.#checks < CHECKS) return;
+      this.#die(new Error(`serve had not registered its verbs after ${startMs} ms`));
+    });
   }
 
   get alive(): boolean {
-    return this.#ended === undefined;
+    return this.#state === "loading" || this.#state === "ready";
+  }
+
+  /** Whether it has stopped running, which may be long after `end`. */
+  get ended(): boolean {
+    return this.#state === "ended";
+  }
+
+  /** Whether it has ever been given a job. */
+  get used(): boolean {
+    return this.#lastId > 0;
   }
 
   /** How busy it is at `now`, in real time; `Infinity` if it has no room. */
@@ -96,33 +118,33 @@ export class Thread {
     // Cloning a view would clone all of the buffer behind it.
     const headers = extras?.headers &&
       new Map(Array.from(extras.headers, ([key, value]) => [key, this.#outbox.pack(value, false)]));
-    const leftMs = deadline - clock.now();
+    const [leftMs, date] = [deadline - clock.now(), realDate()];
     const forwards = job.forward !== undefined;
-    this.#outbox.add(["run", id, verbId, packed, version, from, leftMs, headers, forwards]);
+    this.#outbox.add(["run", id, verbId, packed, version, from, leftMs, date, headers, forwards]);
   }
 
   /** Aborts the signal of a job's handler. */
   abort(id: number, { reason, message }: RequestFailure): void {
-    if (this.#ended === undefined) this.#outbox.add(["abort", id, reason, message]);
+    if (this.alive) this.#outbox.add(["abort", id, reason, message]);
   }
 
-  /** Ends the thread, whatever it is doing. */
-  end(): Promise<unknown> {
-    clearTimeout(this.#startTimer);
+  /** Ends the thread. One that is inside a call of the runtime ends when that returns. */
+  end(): void {
+    if (!this.alive) return;
+    this.#state = "ending";
     clearInterval(this.#watch);
     this.#loading.reject(new Error("The workers were closed"));
-    return this.#ended ??= Promise.resolve().then(() => this.#worker.terminate());
+    Promise.resolve().then(() => this.#worker.terminate()).then(() => this.#state = "ended");
   }
 
   #hear(message: Partial<Ready & Batch> | undefined): void {
-    if (this.#ended !== undefined) return;
-    // The port is open to the module and to the runtime's tools too.
-    if (message?.sentAt !== undefined) this.#take(message as Batch);
-    else if (message?.verbs !== undefined && this.#watch === undefined) {
-      clearTimeout(this.#startTimer);
-      this.#watch = setInterval(() => this.#checkStuck(), this.#options.setup.stuckMs / 4);
-      this.#loading.resolve(message.verbs);
-    }
+    const { tag, stuckMs } = this.#options.setup;
+    if (!this.alive || message?.tag !== tag) return;
+    if (this.#state === "ready") return this.#take(message as Batch);
+    this.#state = "ready";
+    clearInterval(this.#watch);
+    this.#watch = watch(stuckMs / CHECKS, () => this.#checkStuck());
+    this.#loading.resolve(message.verbs!);
   }
 
   #take(batch: Batch): void {
@@ -140,19 +162,22 @@ export class Thread {
       this.jobs.delete(id);
     }
     this.#backlog.since = performance.now();
-    this.#heardAt = this.#parts.clock.now();
+    this.#heardAt = this.#checks;
     this.#owner.onProgress();
   }
 
   /** While a thread is silent, any of its jobs may be what holds up the others. */
   #checkStuck(): void {
     const { stuckMs } = this.#options.setup;
-    const limit = this.#parts.clock.now() - stuckMs;
-    const late = [...this.jobs.values()].filter(({ delivery }) => delivery.deadline < limit);
+    const [now, check] = [this.#parts.clock.now(), ++this.#checks];
+    for (const job of this.jobs.values()) {
+      if (job.delivery.deadline < now) job.lateSince = Math.min(job.lateSince, check);
+    }
+    const late = [...this.jobs.values()].filter(({ lateSince }) => check - lateSince >= CHECKS);
     const stuck = late.length === this.jobs.size
       ? late[0]
-      : late.find(({ backlogMs, delivery }) =>
-        backlogMs === undefined && this.#heardAt > delivery.deadline
+      : late.find(({ backlogMs, lateSince }) =>
+        backlogMs === undefined && this.#heardAt >= lateSince
       );
     if (stuck === undefined) return;
     const { name } = stuck.delivery.verb!;
@@ -160,9 +185,21 @@ export class Thread {
   }
 
   #die(cause: unknown): void {
-    if (this.#ended !== undefined) return;
+    const wasReady = this.#state === "ready";
     this.#loading.reject(cause);
     this.end();
-    if (this.#watch !== undefined) this.#parts.scope.run(() => this.#owner.onDeath(this, cause));
+    if (wasReady) this.#parts.scope.run(() => this.#owner.onDeath(this, cause));
   }
+}
+
+/** Calls `check` every `ms`, but not straight after a pause, when a thread's messages are unread. */
+function watch(ms: number, check: () => void): ReturnType<typeof setInterval> {
+  let last = performance.now();
+  let skipped = false;
+  return setInterval(() => {
+    const now = performance.now();
+    skipped = !skipped && now - last > 1.5 * ms + 1;
+    last = now;
+    if (!skipped) check();
+  }, ms);
 }

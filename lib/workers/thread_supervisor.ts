@@ -9,7 +9,7 @@ type Needs = Uses<"clock" | "hooks" | "scope" | "events">;
 
 const MIN_BACKOFF_MS = 50;
 const MAX_BACKOFF_MS = 5_000;
-/** A thread that has lived this long is replaced as soon as the first was. */
+/** An idle thread that dies within this time is taken for a module that cannot run. */
 const HEALTHY_MS = 10_000;
 
 /** Keeps a number of threads running one module, and replaces those that die. */
@@ -41,13 +41,18 @@ export class ThreadSupervisor implements ThreadOwner {
     return (await Promise.all(starts))[0];
   }
 
+  /** Whether every thread has stopped running. */
+  get ended(): boolean {
+    return [...this.#all].every((thread) => thread.ended);
+  }
+
   /** Ends every thread, and fails their jobs with `failure`. */
-  async end(failure: RequestFailure): Promise<void> {
+  end(failure: RequestFailure): void {
     this.#retired = true;
     for (const timer of this.#timers) clearTimeout(timer);
     for (const thread of this.ready.keys()) fail(thread, failure);
     this.ready.clear();
-    await Promise.all(Array.from(this.#all, (thread) => thread.end()));
+    for (const thread of this.#all) thread.end();
   }
 
   onDeath(thread: Thread, cause: unknown): void {
@@ -62,13 +67,15 @@ export class ThreadSupervisor implements ThreadOwner {
     if (thread.jobs.size === 0) this.#parts.events.report("handler", failure);
     fail(thread, failure);
     this.ready.delete(thread);
-    this.#forget(thread);
-    this.#replace(performance.now() - life.since > HEALTHY_MS ? MIN_BACKOFF_MS : life.backoffMs);
+    // A message may be what ended it, and a longer wait would only cost the others their thread.
+    const sound = thread.used || performance.now() - life.since > HEALTHY_MS;
+    this.#replace(sound ? MIN_BACKOFF_MS : life.backoffMs);
     this.onProgress();
   }
 
   /** `backoffMs` is the wait before this thread's replacement, should it die young. */
   async #add(backoffMs: number): Promise<readonly VerbOutline[]> {
+    for (const old of this.#all) if (old.ended) this.#all.delete(old);
     let thread: Thread | undefined;
     try {
       this.#all.add(thread = new Thread(this.#parts, this.#options, this));
@@ -83,7 +90,7 @@ export class ThreadSupervisor implements ThreadOwner {
       this.onProgress();
       return verbs;
     } catch (cause) {
-      if (thread !== undefined) this.#forget(thread);
+      thread?.end();
       const { href } = this.#options.url;
       throw new Error(`The worker ${href} did not start: ${messageOf(cause)}`, { cause });
     }
@@ -100,10 +107,6 @@ export class ThreadSupervisor implements ThreadOwner {
       });
     }, delayMs);
     this.#timers.add(timer);
-  }
-
-  #forget(thread: Thread): void {
-    thread.end().then(() => this.#all.delete(thread));
   }
 }
 

@@ -1,5 +1,7 @@
-// Cloning an error loses its class, name and fields, and fails if it holds a function.
+// Cloning an error loses its class, name and fields, and fails if it holds a function. Each value
+// crosses as bytes, since one that is too deep for the node's stack would lose its whole batch.
 
+import { deserialize, serialize } from "node:v8";
 import { RequestFailure, TooLargeError } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";
 import { SchemaError } from "../codec/codecs.ts";
@@ -10,12 +12,12 @@ const MAX_CAUSES = 4;
 
 /** Whatever was thrown, in a form that can always be posted. */
 export type Thrown =
-  | { readonly value: unknown }
+  | { readonly value: Uint8Array | undefined; readonly text: string }
   | {
     readonly kind: number | "failure";
     readonly message: string;
     readonly stack: string | undefined;
-    readonly fields: Record<string, unknown>;
+    readonly fields: Map<string, Uint8Array>;
     readonly cause: Thrown | undefined;
     /** A failure's details as JSON, which is how they travel; null if they are not JSON. */
     readonly details: string | null | undefined;
@@ -32,12 +34,12 @@ function attempt<T>(work: () => T): T | undefined {
 /** Never throws. Fields that cannot be cloned are left out. */
 export function packThrown(error: unknown, depth: number = 0): Thrown {
   return attempt((): Thrown => {
-    if (!(error instanceof Error)) return { value: structuredClone(error) };
-    const fields: Record<string, unknown> = { name: String(error.name) };
+    if (!(error instanceof Error)) return { value: serialize(error), text: messageOf(error) };
+    const fields = new Map<string, Uint8Array>([["name", serialize(String(error.name))]]);
     for (
       const key of [...Object.keys(error), ...error instanceof AggregateError ? ["errors"] : []]
     ) {
-      attempt(() => fields[key] = structuredClone(Reflect.get(error, key)));
+      attempt(() => fields.set(key, serialize(Reflect.get(error, key))));
     }
     const failure = error instanceof RequestFailure;
     return {
@@ -52,13 +54,15 @@ export function packThrown(error: unknown, depth: number = 0): Thrown {
         ? attempt(() => JSON.stringify(error.details)) ?? null
         : undefined,
     };
-  }) ?? { value: messageOf(error) };
+  }) ?? { value: undefined, text: messageOf(error) };
 }
 
 /** The nearest thing, on this thread, to what was thrown on the other. */
 export function unpackThrown(thrown: Thrown): unknown {
-  if ("value" in thrown) return thrown.value;
-  const { kind, message, stack, fields, cause, details } = thrown;
+  if ("value" in thrown) return (attempt(() => [deserialize(thrown.value!)]) ?? [thrown.text])[0];
+  const { kind, message, stack, cause, details } = thrown;
+  const fields: Record<string, unknown> = Object.create(null);
+  for (const [key, bytes] of thrown.fields) attempt(() => fields[key] = deserialize(bytes));
   const options = cause && { cause: unpackThrown(cause) };
   const error = kind === "failure"
     ? new RequestFailure(fields.reason as RequestFailure["reason"], message, options)
