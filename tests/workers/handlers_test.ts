@@ -13,6 +13,7 @@ import {
   times,
   Urgent,
 } from "../support/cluster.ts";
+import { printed } from "../cli/support.ts";
 import { rig, until } from "./rig.ts";
 import { Do, Double, Keep, Reverse, Stamp, Tell } from "./verbs.ts";
 
@@ -212,4 +213,41 @@ live("a worker releases pooled bytes when its handler has ended", async (cluster
       0,
     ]);
   }
+});
+
+live("no handler on a worker sees another request's async context", async (cluster) => {
+  const { ask } = await rig(cluster);
+  const as = (user: string) => ask("user", { headers: { user } });
+  for (let i = 0; i < 20; i++) assert.deepEqual([await as("a"), await as("")], ["a", "nobody"]);
+  // These cross in one hop.
+  assert.deepEqual(await Promise.all(["a", "", "b", ""].map(as)), ["a", "nobody", "b", "nobody"]);
+});
+
+live("the node ignores what a worker's module posts", async (cluster) => {
+  const { ask, errors } = await rig(cluster);
+  assert.deepEqual([await ask("post"), await ask("post"), errors()], ["posted", "posted", []]);
+});
+
+live("an error too deep to copy fails its own request alone", async (cluster) => {
+  const { ask, errors, workers } = await rig(cluster);
+  for (const act of ["deepField", "deepValue"]) {
+    for (const links of ["10", "1000", "3000", "10000", "100000"]) {
+      const failed = failure(ask(act, { headers: { links } }), "UNKNOWN", /handler threw/);
+      await Promise.all([failed, ask("id")]);
+    }
+  }
+  assert.deepEqual(errors().slice(0, 5).map((error) => Reflect.get(error, "line")), [
+    7,
+    7,
+    7,
+    7,
+    7,
+  ]);
+  assert.deepEqual([errors().length, workers.restarts], [10, 0]);
+});
+
+live("the command line takes the formats of a worker's verb from its codecs", async (cluster) => {
+  const { b } = await rig(cluster);
+  assert.equal(await printed(["call", b.address, "DOUBLE", "21"]), "42");
+  assert.match(await printed(["call", b.address, "REVERSE", "4142"]), /42 ?41/);
 });

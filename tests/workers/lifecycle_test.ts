@@ -1,8 +1,12 @@
 // How workers start, die and end.
 
 import assert from "node:assert/strict";
+import { setImmediate } from "node:timers/promises";
+import { RUNTIME } from "../../lib/base/runtime.ts";
 import { startWorkers } from "../../workers.ts";
-import { assertIdle, failure, live } from "../support/cluster.ts";
+import { assertIdle, failure, live, outcome } from "../support/cluster.ts";
+import { pathOf, run } from "../support/process.ts";
+import { ON_DENO, test } from "../support/test.ts";
 import { filesOf, rig, until, WORKER } from "./rig.ts";
 import { Do, Double, Stamp } from "./verbs.ts";
 
@@ -156,4 +160,65 @@ live("startWorkers checks its arguments, and stops with its service", async (clu
   await node.shutdown();
   await starting;
   await assert.rejects(startWorkers(node, WORKER), /shut down/);
+});
+
+live("requests that end their threads do not lengthen the wait for the next", async (cluster) => {
+  const { ask, workers, errors } = await rig(cluster);
+  const began = performance.now();
+  for (let deaths = 1; deaths <= 10; deaths++) {
+    await outcome(ask(deaths % 2 ? "strayRejection" : "exit", { timeoutMs: 60_000 }));
+    await until(() => workers.restarts === deaths);
+  }
+  // Doubling waits would come to more than this by themselves.
+  assert(performance.now() - began < 21_000);
+  assert.match(errors()[0].cause.message, /nobody awaits this/);
+  await ask("id");
+});
+
+/** Holds the node's own thread. */
+const pause = (ms: number) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
+
+live("a pause of the node's own thread is not blamed on a worker", async (cluster) => {
+  const { ask, begin, workers, stage, errors } = await rig(cluster, { stuckMs: 400 });
+  const first = await ask("id");
+  // One ends during the pause, and the other only when the node has told it of its deadline.
+  const [{ release }] = [
+    await begin("wait", { timeoutMs: 500 }),
+    await begin("abortable", { timeoutMs: 500 }),
+  ];
+  await setImmediate();
+  release();
+  pause(1200);
+  await until(() => stage().running === 0);
+  assert.deepEqual([await ask("id"), workers.restarts], [first, 0]);
+  assert.deepEqual(errors().filter(({ message }) => /worker has ended/.test(message)), []);
+});
+
+live("a pause of the node's own thread does not count toward startMs", async (cluster) => {
+  const node = await cluster.node();
+  filesOf(cluster);
+  const starting = startWorkers(node, WORKER, { threads: 1, startMs: 3000 });
+  await setImmediate();
+  pause(3100);
+  await (await starting).close();
+});
+
+live("a forced shutdown does not wait for a call of the runtime", async (cluster) => {
+  const { b, begin, files } = await rig(cluster);
+  const { reply, release } = await begin("native");
+  await b.shutdown({ graceful: false });
+  assert(!files.has("native done"));
+  await failure(reply, "CLOSED");
+  release();
+  await until(() => files.has("native done"));
+});
+
+// Bun has no limit on its heap.
+test("a worker that runs out of heap leaves its node", { ignore: RUNTIME === "bun" }, async () => {
+  const limit = "--max-old-space-size=64";
+  const script = pathOf("tests/workers/small_heap.ts");
+  const { stdout, stderr } = await (ON_DENO
+    ? run(Deno.execPath(), ["run", "-A", `--v8-flags=${limit}`, script])
+    : run(Deno.execPath(), ["run", script], { env: { NODE_OPTIONS: limit } }));
+  assert.equal(stdout, "UNKNOWN number\n", stderr);
 });

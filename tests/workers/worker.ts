@@ -1,11 +1,13 @@
 // The tests' worker. The file that WORKER_FAULT names, if there is one, says how it fails to load.
 
+import { AsyncLocalStorage } from "node:async_hooks";
+import { execFileSync } from "node:child_process";
 import { once } from "node:events";
 import { appendFileSync, existsSync, readFileSync } from "node:fs";
 import process from "node:process";
 import { setInterval, setTimeout } from "node:timers";
 import { setTimeout as sleep } from "node:timers/promises";
-import { threadId } from "node:worker_threads";
+import { parentPort, threadId } from "node:worker_threads";
 import { noReply, RequestFailure, RequestFailureReason } from "../../mod.ts";
 import { serve, type WorkerContext } from "../../workers.ts";
 import { type Command, Do, Double, Keep, Reverse, Stamp, Tell } from "./verbs.ts";
@@ -15,6 +17,14 @@ const { OVERLOADED } = RequestFailureReason;
 function throwing(error: unknown): never {
   throw error;
 }
+
+function deep(links: number): object {
+  let tree = {};
+  while (links-- > 0) tree = { left: tree };
+  return tree;
+}
+
+const user = new AsyncLocalStorage<string>();
 
 const ACTS: Record<string, (command: Command, context: WorkerContext) => unknown> = {
   id: () => threadId,
@@ -51,6 +61,28 @@ const ACTS: Record<string, (command: Command, context: WorkerContext) => unknown
     Promise.reject(
       Object.assign(new RangeError("secret", { cause: "why" }), { errno: 5, method() {} }),
     ),
+  decline: () => throwing(RequestFailure.declined(OVERLOADED, "not now", { code: "Q" })),
+  async user(_, context) {
+    const name = context.header("user");
+    if (name) user.enterWith(name);
+    await null;
+    return user.getStore() ?? "nobody";
+  },
+  post() {
+    const notes = [null, "half", { sentAt: 1 }, { verbs: [] }, { tag: 1, fields: [1] }, deep(3000)];
+    for (const note of notes) parentPort!.postMessage(note);
+    return "posted";
+  },
+  deepField: (_, context) =>
+    throwing(Object.assign(new Error("deep"), { tree: deep(+context.header("links")!), line: 7 })),
+  deepValue: (_, context) => throwing(deep(+context.header("links")!)),
+  strayRejection: () => (Promise.reject(new Error("nobody awaits this")), "done"),
+  /** The child ends at the gate, or after 20 s. */
+  native({ mark, gate }) {
+    const script = 'for i in $(seq 400); do [ -e "$0" ] && break; sleep 0.05; done; touch "$1"';
+    execFileSync("sh", ["-c", script, gate!, `${mark} done`]);
+  },
+  grow: () => Array.from({ length: 40_000 }, (_, i) => new Array(1000).fill(i)).length,
   bigint: () => 1n,
   huge: () => "x".repeat(2 << 20),
 };

@@ -1,0 +1,13 @@
+// Run with a small heap. It prints how a greedy request ends, and the type of the next reply.
+
+import { MessagingService } from "../../mod.ts";
+import { startWorkers } from "../../workers.ts";
+import { Do } from "./verbs.ts";
+
+const node = new MessagingService({ port: 0 });
+node.on("handlerError", () => {});
+await startWorkers(node, new URL("./worker.ts", import.meta.url), { threads: 1 });
+await node.listen();
+const ask = (act: string) => node.request(Do, { act }, node.address, { timeoutMs: 60_000 });
+console.log(await ask("grow").catch((error) => error.reason), typeof await ask("id"));
+await node.shutdown();
