@@ -4,7 +4,7 @@ import type { Batch } from "./protocol.ts";
 const CHUNK_BYTES = 8192;
 const MAX_SHARED_BYTES = 2048;
 
-/** A worker, or the port to its parent. */
+/** One end of the channel between a node and its worker. */
 export interface Port {
   postMessage(value: unknown, transfer: ArrayBuffer[]): void;
 }
@@ -12,16 +12,14 @@ export interface Port {
 /** Gathers the items of one turn, and posts them in one hop with their bytes transferred. */
 export class Outbox<Item extends readonly unknown[]> {
   readonly #port: Port;
-  readonly #tag: number;
   #fields: unknown[] = [];
   #views: number[] = [];
   #shared: ArrayBuffer[] = [];
   #whole: ArrayBuffer[] = [];
   #used = 0;
 
-  constructor(port: Port, tag: number) {
+  constructor(port: Port) {
     this.#port = port;
-    this.#tag = tag;
   }
 
   /** The array to put in the next item. With `give`, a buffer that `bytes` fills is not copied. */
@@ -55,12 +53,7 @@ export class Outbox<Item extends readonly unknown[]> {
 
   flush(): void {
     if (this.#fields.length === 0) return;
-    const batch: Batch = {
-      fields: this.#fields,
-      views: this.#views,
-      shared: this.#shared,
-      tag: this.#tag,
-    };
+    const batch: Batch = { fields: this.#fields, views: this.#views, shared: this.#shared };
     const transfer = [...this.#shared, ...this.#whole];
     this.#fields = [];
     this.#views = [];

@@ -1,4 +1,4 @@
-// What a node and its worker say to each other.
+// What a node and its worker say to each other, on a channel that the module cannot post to.
 
 import type { Endpoint } from "../base/endpoint.ts";
 import type { RequestFailureReason } from "../base/errors.ts";
@@ -13,8 +13,6 @@ export interface Setup {
   readonly versions: VersionRange;
   readonly maxMessageBytes: number;
   readonly stuckMs: number;
-  /** Marks the library's messages, since the module and the runtime's tools may post their own. */
-  readonly tag: number;
 }
 
 /** A request or a reply without its codec, which cannot leave its thread. */
@@ -71,13 +69,11 @@ export interface Batch {
   /** For each field that lies in a shared buffer: its index, the buffer's, its offset and length. */
   readonly views: number[];
   readonly shared: ArrayBuffer[];
-  readonly tag: number;
 }
 
 /** A worker's first message. */
 export interface Ready {
   readonly verbs: readonly VerbOutline[];
-  readonly tag: number;
 }
 
 /** Kept from the start, since an application's tests may freeze `Date`. */

@@ -35,7 +35,7 @@ export class Runner {
 
   constructor(port: Port, setup: Setup, served: ReadonlyMap<number, Served>) {
     this.#served = served;
-    this.#outbox = new Outbox(port, setup.tag);
+    this.#outbox = new Outbox(port);
     this.#encoder = new PayloadEncoder(setup.versions, setup.maxMessageBytes);
     this.#stuckMs = setup.stuckMs;
   }

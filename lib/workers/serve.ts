@@ -1,8 +1,9 @@
 import { setImmediate } from "node:timers";
-import { parentPort, workerData } from "node:worker_threads";
+import { type MessagePort, workerData } from "node:worker_threads";
 import { invalid } from "../base/check.ts";
 import { definitionOf, type VerbDefinition, type VerbLike } from "../message/verb.ts";
 import type { WorkerStage } from "./handler.ts";
+import { enforceHeapLimit } from "./heap_limit.ts";
 import type { Batch, MessageOutline, Ready, Setup, VerbOutline } from "./protocol.ts";
 import { Runner, type Served } from "./runner.ts";
 
@@ -19,12 +20,12 @@ import { Runner, type Served } from "./runner.ts";
  * ```
  */
 export function serve(register: (stage: WorkerStage) => unknown): void {
-  const setup: Setup | undefined = workerData?.internode;
-  const port = parentPort;
-  if (setup === undefined || port === null) {
+  if (workerData?.internode === undefined) {
     throw new Error("serve is called once, by a module that startWorkers runs");
   }
+  const { setup, port }: { setup: Setup; port: MessagePort } = workerData.internode;
   delete workerData.internode;
+  enforceHeapLimit();
   const served = new Map<number, Served>();
   let ready = false;
   const handle = (given: VerbLike, handler: unknown): void => {
@@ -41,8 +42,7 @@ export function serve(register: (stage: WorkerStage) => unknown): void {
   port.on("message", (batch: Batch) => runner.take(batch));
   const announce = (): void => {
     ready = true;
-    const verbs = Array.from(served.values(), outlineOf);
-    port.postMessage({ verbs, tag: setup.tag } satisfies Ready);
+    port.postMessage({ verbs: Array.from(served.values(), outlineOf) } satisfies Ready);
   };
   // A rejection ends the thread. The extra turn lets the rest of the module fail first, if it will.
   Promise.resolve(register({ handle })).then(() => setImmediate(announce));

@@ -1,4 +1,3 @@
-import { randomInt } from "node:crypto";
 import { availableParallelism } from "node:os";
 import { checkInteger, checkKeys, checkOptional, invalid, MAX_TIMEOUT_MS } from "../base/check.ts";
 import { internalsOf } from "../service/internals.ts";
@@ -56,7 +55,7 @@ export async function startWorkers(
   }
 
   const { versions, limits: { maxMessageBytes } } = parts.settings;
-  const setup = { versions, maxMessageBytes, stuckMs, tag: randomInt(2 ** 47) };
+  const setup = { versions, maxMessageBytes, stuckMs };
   const supervisor = new ThreadSupervisor(parts, {
     url: new URL(url),
     setup,

@@ -1,5 +1,10 @@
 import { clearInterval, setInterval } from "node:timers";
-import { Worker } from "node:worker_threads";
+import {
+  MessageChannel,
+  type MessagePort,
+  receiveMessageOnPort,
+  Worker,
+} from "node:worker_threads";
 import type { RequestFailure } from "../base/errors.ts";
 import type { Uses } from "../node/parts.ts";
 import type { Job } from "./job.ts";
@@ -48,6 +53,7 @@ export class Thread {
   readonly #options: ThreadOptions;
   readonly #owner: ThreadOwner;
   readonly #worker: Worker;
+  readonly #port: MessagePort;
   readonly #outbox: Outbox<Order>;
   readonly #loading = Promise.withResolvers<readonly VerbOutline[]>();
   #state: "loading" | "ready" | "ending" | "ended" = "loading";
@@ -65,14 +71,19 @@ export class Thread {
     this.#options = options;
     this.#owner = owner;
     this.ready = this.#loading.promise;
-    // Without `resourceLimits`, a thread that runs out of heap ends a Deno process.
-    this.#worker = new Worker(url, { workerData: { internode: setup }, resourceLimits: {} });
-    this.#outbox = new Outbox(this.#worker, setup.tag);
-    this.#worker.on("message", (message) => parts.scope.run(() => this.#hear(message)));
-    this.#worker.on("error", (error) => this.#die(error));
+    const { port1, port2: port } = new MessageChannel();
+    this.#worker = new Worker(url, {
+      workerData: { internode: { setup, port } },
+      transferList: [port],
+      // Without these, a thread that runs out of heap ends a Deno process.
+      resourceLimits: {},
+    });
+    this.#outbox = new Outbox(this.#port = port1);
+    this.#port.on("message", (message) => parts.scope.run(() => this.#hear(message)));
+    this.#worker.on("error", (error) => this.#onExit(error));
     this.#worker.on("exit", (code) => {
       const when = this.#state === "loading" ? " before serve had registered its verbs" : "";
-      this.#die(new Error(`The worker exited with code ${code}${when}`));
+      this.#onExit(new Error(`The worker exited with code ${code}${when}`));
     });
     this.#watch = watch(startMs / CHECKS, () => {
       if (++this.#checks < CHECKS) return;
@@ -133,18 +144,21 @@ export class Thread {
     if (!this.alive) return;
     this.#state = "ending";
     clearInterval(this.#watch);
+    this.#port.close();
     this.#loading.reject(new Error("The workers were closed"));
     Promise.resolve().then(() => this.#worker.terminate()).then(() => this.#state = "ended");
   }
 
-  #hear(message: Partial<Ready & Batch> | undefined): void {
-    const { tag, stuckMs } = this.#options.setup;
-    if (!this.alive || message?.tag !== tag) return;
-    if (this.#state === "ready") return this.#take(message as Batch);
+  #hear(message: Ready | Batch): void {
+    if (!this.alive) return;
+    if (this.#state === "ready") {
+      this.#take(message as Batch);
+      return this.#owner.onProgress();
+    }
     this.#state = "ready";
     clearInterval(this.#watch);
-    this.#watch = watch(stuckMs / CHECKS, () => this.#checkStuck());
-    this.#loading.resolve(message.verbs!);
+    this.#watch = watch(this.#options.setup.stuckMs / CHECKS, () => this.#checkStuck());
+    this.#loading.resolve((message as Ready).verbs);
   }
 
   #take(batch: Batch): void {
@@ -163,7 +177,6 @@ export class Thread {
     }
     this.#backlog.since = performance.now();
     this.#heardAt = this.#checks;
-    this.#owner.onProgress();
   }
 
   /** While a thread is silent, any of its jobs may be what holds up the others. */
@@ -182,6 +195,14 @@ export class Thread {
     if (stuck === undefined) return;
     const { name } = stuck.delivery.verb!;
     this.#die(new Error(`The worker is stuck: ${name} is over ${stuckMs} ms past its deadline`));
+  }
+
+  /** Takes the replies that it had posted, which news of its end may overtake. */
+  #onExit(cause: unknown): void {
+    for (let next; this.#state === "ready" && (next = receiveMessageOnPort(this.#port));) {
+      this.#parts.scope.run(() => this.#take(next!.message));
+    }
+    this.#die(cause);
   }
 
   #die(cause: unknown): void {

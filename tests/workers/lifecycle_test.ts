@@ -220,5 +220,5 @@ test("a worker that runs out of heap leaves its node", { ignore: RUNTIME === "bu
   const { stdout, stderr } = await (ON_DENO
     ? run(Deno.execPath(), ["run", "-A", `--v8-flags=${limit}`, script])
     : run(Deno.execPath(), ["run", script], { env: { NODE_OPTIONS: limit } }));
-  assert.equal(stdout, "UNKNOWN number\n", stderr);
+  assert.equal(stdout, "UNKNOWN number\n".repeat(2), stderr);
 });

@@ -7,7 +7,7 @@ test("a turn's messages cross in one hop, and a large buffer moves only if it is
   const hops: Batch[] = [];
   const outbox = new Outbox<[Uint8Array]>({
     postMessage: (batch, transfer) => hops.push(structuredClone(batch, { transfer }) as never),
-  }, 1);
+  });
   const [given, kept, part] = [1, 2, 3].map((n) => new Uint8Array(10_000).fill(n));
   for (let i = 0; i < 100; i++) outbox.add([outbox.pack(Uint8Array.of(i), true)]);
   outbox.add([outbox.pack(given, true)]);

@@ -24,6 +24,8 @@ function deep(links: number): object {
   return tree;
 }
 
+const grow = () => Array.from({ length: 40_000 }, (_, i) => new Array(1000).fill(i)).length;
+
 const user = new AsyncLocalStorage<string>();
 
 const ACTS: Record<string, (command: Command, context: WorkerContext) => unknown> = {
@@ -82,7 +84,8 @@ const ACTS: Record<string, (command: Command, context: WorkerContext) => unknown
     const script = 'for i in $(seq 400); do [ -e "$0" ] && break; sleep 0.05; done; touch "$1"';
     execFileSync("sh", ["-c", script, gate!, `${mark} done`]);
   },
-  grow: () => Array.from({ length: 40_000 }, (_, i) => new Array(1000).fill(i)).length,
+  grow,
+  growLater: () => sleep(1).then(grow),
   bigint: () => 1n,
   huge: () => "x".repeat(2 << 20),
 };
