@@ -1,5 +1,6 @@
 import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import { realNow } from "../base/real_time.ts";
 import { headerText } from "../message/message.ts";
 import type { WorkerContext } from "./handler.ts";
 
@@ -19,7 +20,7 @@ export class Context implements WorkerContext {
   }
 
   get timeLeftMs(): number {
-    return Math.max(0, this.#deadline - performance.now());
+    return Math.max(0, this.#deadline - realNow());
   }
 
   get signal(): AbortSignal {

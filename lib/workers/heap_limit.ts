@@ -1,5 +1,5 @@
-import { setInterval } from "node:timers";
 import { getHeapStatistics } from "node:v8";
+import { setInterval } from "../base/real_time.ts";
 import { RUNTIME } from "../base/runtime.ts";
 
 const CHECK_MS = 100;

@@ -1,5 +1,5 @@
-import { setTimeout } from "node:timers/promises";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import { realNow, setTimeout } from "../base/real_time.ts";
 import { type Delivery, type HandOff, NotRun } from "../inbound/delivery.ts";
 import type { Stage } from "../inbound/stage.ts";
 import type { ThreadSupervisor } from "./thread_supervisor.ts";
@@ -47,27 +47,27 @@ export class Pool {
 
   /** Has `close` stop waiting within `graceMs`. It never lengthens the wait. */
   hurry(graceMs: number): void {
-    this.#closeBy = Math.min(this.#closeBy, performance.now() + graceMs);
+    this.#closeBy = Math.min(this.#closeBy, realNow() + graceMs);
   }
 
   /** Lets work finish for as long as `hurry` allows, fails the rest, and ends the threads. */
   async close(): Promise<void> {
     const stage = this.#stage;
-    await until(() => stage.running + stage.queued === 0 || performance.now() >= this.#closeBy);
+    await until(() => stage.running + stage.queued === 0 || realNow() >= this.#closeBy);
     this.#closed = true;
     for (const job of this.#late) this.#drop(job);
     this.#pump();
     const failure = new RequestFailure(CLOSED, "the workers closed while the handler was running");
     const threads = [...this.#supervisor.ready.keys()];
     for (const thread of threads) for (const id of thread.jobs.keys()) thread.abort(id, failure);
-    const endBy = performance.now() + FAREWELL_MS;
-    await until(() => threads.every(({ jobs }) => jobs.size === 0) || performance.now() >= endBy);
+    const endBy = realNow() + FAREWELL_MS;
+    await until(() => threads.every(({ jobs }) => jobs.size === 0) || realNow() >= endBy);
     this.#supervisor.end(failure);
-    await until(() => this.#supervisor.ended || performance.now() >= endBy + STOP_MS);
+    await until(() => this.#supervisor.ended || realNow() >= endBy + STOP_MS);
   }
 
   #leastBusy(): Thread | undefined {
-    const now = performance.now();
+    const now = realNow();
     let best: Thread | undefined;
     let least = Infinity;
     for (const thread of this.#supervisor.ready.keys()) {
@@ -101,5 +101,5 @@ export class Pool {
 
 /** Polls in real time, which is the threads', and goes on after the service's timers have stopped. */
 async function until(done: () => boolean): Promise<void> {
-  while (!done()) await setTimeout(2);
+  while (!done()) await new Promise((resolve) => setTimeout(resolve, 2));
 }

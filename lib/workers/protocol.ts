@@ -75,6 +75,3 @@ export interface Batch {
 export interface Ready {
   readonly verbs: readonly VerbOutline[];
 }
-
-/** Kept from the start, since an application's tests may freeze `Date`. */
-export const realDate: () => number = Date.now;

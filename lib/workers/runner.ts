@@ -1,3 +1,4 @@
+import { realDate, realNow } from "../base/real_time.ts";
 import { Scope } from "../base/scope.ts";
 import { type Codec, decodeWhole, type PooledBytes, pooledBytes } from "../codec/codecs.ts";
 import { ByteReader } from "../codec/data_input.ts";
@@ -7,7 +8,7 @@ import { PayloadEncoder } from "../outbound/payload.ts";
 import { Context } from "./context.ts";
 import type { WorkerContext } from "./handler.ts";
 import { itemsOf, Outbox, type Port } from "./outbox.ts";
-import { type Batch, type Order, realDate, type Report, type Run, type Setup } from "./protocol.ts";
+import type { Batch, Order, Report, Run, Setup } from "./protocol.ts";
 import { packThrown } from "./thrown.ts";
 import { createTimeLimit, type TimeLimit } from "./time_limit.ts";
 
@@ -51,7 +52,7 @@ export class Runner {
   }
 
   #obey(orders: readonly Order[]): void {
-    const [began, date] = [performance.now(), realDate()];
+    const [began, date] = [realNow(), realDate()];
     let flushedAt = began;
     for (const order of orders) {
       if (order[0] === "abort") {
@@ -59,7 +60,7 @@ export class Runner {
         continue;
       }
       const served = this.#served.get(order[2])!;
-      const now = performance.now();
+      const now = realNow();
       if (now + served.lastMs - flushedAt > MAX_HOLD_MS) {
         this.#outbox.flush();
         flushedAt = now;
@@ -97,7 +98,7 @@ export class Runner {
       report = failed(id, context, error);
     }
     if (report[0] !== "awaiting") release(verb, payload);
-    (report as unknown as unknown[])[2] = served.lastMs = performance.now() - now;
+    (report as unknown as unknown[])[2] = served.lastMs = realNow() - now;
     return report;
   }
 

@@ -1,6 +1,6 @@
-import { setImmediate } from "node:timers";
 import { type MessagePort, workerData } from "node:worker_threads";
 import { invalid } from "../base/check.ts";
+import { setImmediate } from "../base/real_time.ts";
 import { definitionOf, type VerbDefinition, type VerbLike } from "../message/verb.ts";
 import type { WorkerStage } from "./handler.ts";
 import { enforceHeapLimit } from "./heap_limit.ts";

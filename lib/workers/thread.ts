@@ -1,4 +1,3 @@
-import { clearInterval, setInterval } from "node:timers";
 import {
   MessageChannel,
   type MessagePort,
@@ -6,18 +5,11 @@ import {
   Worker,
 } from "node:worker_threads";
 import type { RequestFailure } from "../base/errors.ts";
+import { clearInterval, realDate, realNow, setInterval } from "../base/real_time.ts";
 import type { Uses } from "../node/parts.ts";
 import type { Job } from "./job.ts";
 import { itemsOf, Outbox } from "./outbox.ts";
-import {
-  type Batch,
-  type Order,
-  type Ready,
-  realDate,
-  type Report,
-  type Setup,
-  type VerbOutline,
-} from "./protocol.ts";
+import type { Batch, Order, Ready, Report, Setup, VerbOutline } from "./protocol.ts";
 
 type Needs = Uses<"clock" | "hooks" | "scope">;
 
@@ -120,7 +112,7 @@ export class Thread {
     const id = ++this.#lastId;
     this.jobs.set(id, job);
     if (this.#backlog.count++ === 0) {
-      Object.assign(this.#backlog, { ms: 0, since: performance.now() });
+      Object.assign(this.#backlog, { ms: 0, since: realNow() });
     }
     this.#backlog.ms += job.backlogMs = job.cost.ms ?? MAX_BACKLOG_MS;
     job.onAbort = () => this.abort(id, job.signal.reason);
@@ -175,7 +167,7 @@ export class Thread {
       job.onAbort = undefined;
       this.jobs.delete(id);
     }
-    this.#backlog.since = performance.now();
+    this.#backlog.since = realNow();
     this.#heardAt = this.#checks;
   }
 
@@ -215,10 +207,10 @@ export class Thread {
 
 /** Calls `check` every `ms`, but not straight after a pause, when a thread's messages are unread. */
 function watch(ms: number, check: () => void): ReturnType<typeof setInterval> {
-  let last = performance.now();
+  let last = realNow();
   let skipped = false;
   return setInterval(() => {
-    const now = performance.now();
+    const now = realNow();
     skipped = !skipped && now - last > 1.5 * ms + 1;
     last = now;
     if (!skipped) check();

@@ -1,5 +1,5 @@
-import { clearTimeout, setTimeout } from "node:timers";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import { clearTimeout, realNow, setTimeout } from "../base/real_time.ts";
 import { messageOf } from "../base/text.ts";
 import type { Uses } from "../node/parts.ts";
 import type { VerbOutline } from "./protocol.ts";
@@ -68,7 +68,7 @@ export class ThreadSupervisor implements ThreadOwner {
     fail(thread, failure);
     this.ready.delete(thread);
     // A message may be what ended it, and a longer wait would only cost the others their thread.
-    const sound = thread.used || performance.now() - life.since > HEALTHY_MS;
+    const sound = thread.used || realNow() - life.since > HEALTHY_MS;
     this.#replace(sound ? MIN_BACKOFF_MS : life.backoffMs);
     this.onProgress();
   }
@@ -86,7 +86,7 @@ export class ThreadSupervisor implements ThreadOwner {
         throw new Error("it has registered other verbs than the first thread did");
       }
       if (!thread.alive) throw new Error("it ended as soon as it was ready");
-      this.ready.set(thread, { since: performance.now(), backoffMs });
+      this.ready.set(thread, { since: realNow(), backoffMs });
       this.onProgress();
       return verbs;
     } catch (cause) {
