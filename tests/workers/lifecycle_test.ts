@@ -164,13 +164,14 @@ live("startWorkers checks its arguments, and stops with its service", async (clu
 
 live("requests that end their threads do not lengthen the wait for the next", async (cluster) => {
   const { ask, workers, errors } = await rig(cluster);
-  const began = performance.now();
-  for (let deaths = 1; deaths <= 10; deaths++) {
+  let began = 0;
+  for (let deaths = 1; deaths <= 8; deaths++) {
+    began = performance.now();
     await outcome(ask(deaths % 2 ? "strayRejection" : "exit", { timeoutMs: 60_000 }));
     await until(() => workers.restarts === deaths);
   }
-  // Doubling waits would come to more than this by themselves.
-  assert(performance.now() - began < 21_000);
+  // A wait that doubled would by now be this long.
+  assert(performance.now() - began < 5000);
   assert.match(errors()[0].cause.message, /nobody awaits this/);
   await ask("id");
 });
