@@ -1,33 +1,31 @@
-// deno task bench:compare [--rounds <n>] [--only <scenario>]... [--rows <pattern>] [--save]
+// deno task bench:compare [--only <scenario>]... [--rows <pattern>] [--rounds <n>]
+//                         [--against <commit>] [--save]
 //
 // Request and reply between two processes on loopback, for this library and its peers. Every round
-// measures every row, so that a slow moment of the machine falls on all alike. `--save` writes the
-// tables and the chart into docs/.
+// measures every row, so that a slow moment of the machine falls on all alike. `--against` adds a
+// twin of each of this library's rows, on that commit. `--save` writes the tables and the charts.
 
 import { cpus, totalmem } from "node:os";
 import { parseArgs } from "node:util";
-import { pathOf, run } from "../tests/support/process.ts";
-import type { Measure } from "./support/contenders.ts";
-import { CONTENDERS, type Scenario, SCENARIOS } from "./support/plan.ts";
-import { chart, markdown, type Samples } from "./support/report.ts";
+import { checkOut } from "./support/contenders.ts";
+import { type Scenario, SCENARIOS } from "./support/plan.ts";
+import { markdown, type Samples, save } from "./support/report.ts";
+import { Runner } from "./support/runner.ts";
 
-/** V8 compiles on the cores that the load is using, so it takes seconds to finish. */
-const WARM_UP_MS = 6000;
-/** A process has been idle for seconds when its turn comes, and takes a moment to get up to speed. */
-const LEAD_IN_MS = 400;
-
-const { values: { rounds, only = Object.keys(SCENARIOS), rows: pattern, save } } = parseArgs({
+const { values } = parseArgs({
   args: Deno.args,
   options: {
-    rounds: { type: "string", default: "9" },
-    rows: { type: "string", default: "" },
     only: { type: "string", multiple: true },
+    rows: { type: "string", default: "" },
+    rounds: { type: "string" },
+    against: { type: "string" },
     save: { type: "boolean" },
   },
 });
-if (!(Number(rounds) >= 1)) throw new Error("--rounds takes a number of 1 or more");
-const scenarios: Scenario[] = only.map((name) => {
-  if (name in SCENARIOS) return SCENARIOS[name as keyof typeof SCENARIOS];
+const rounds = values.rounds === undefined ? undefined : Number(values.rounds);
+if (rounds !== undefined && !(rounds >= 1)) throw new Error("--rounds takes a number of 1 or more");
+const scenarios: Scenario[] = (values.only ?? Object.keys(SCENARIOS)).map((name) => {
+  if (Object.hasOwn(SCENARIOS, name)) return SCENARIOS[name as keyof typeof SCENARIOS];
   throw new Error(`--only takes one of ${Object.keys(SCENARIOS).join(", ")}`);
 });
 
@@ -43,61 +41,22 @@ function watchSteal(): () => string[] {
   };
 }
 
-const skipped = new Set<string>();
-
-/** Each row's figure in each round. Its processes run only while the scenario does. */
-async function measureAll(scenario: Scenario): Promise<Map<string, number[]>> {
-  await using stack = new AsyncDisposableStack();
-  const { title, pairs = 1, durationMs } = scenario;
-  const wanted = Object.entries(scenario.rows).filter(([row]) => new RegExp(pattern).test(row));
-  const running = new Map<string, Measure[]>();
-  for (const name of new Set(wanted.map(([, [name]]) => name))) {
-    try {
-      const started = [];
-      while (started.length < pairs) started.push(await CONTENDERS[name](stack));
-      running.set(name, started);
-    } catch (error) {
-      skipped.add(`${name} was skipped: ${(error as Error).message}.`);
-    }
-  }
-  const rows = wanted.filter(([, [name]]) => running.has(name));
-  const figures = new Map(rows.map(([row]) => [row, [] as number[]]));
-  for (let round = -pairs; round < Number(rounds); round++) {
-    console.error(`${title}: ${round < 0 ? "warm-up" : `round ${round + 1}`}`);
-    for (const [row, [name, load]] of rows) {
-      const measure = running.get(name)!.at(round % pairs)!;
-      await measure({
-        ...load,
-        durationMs: round < 0 ? (scenario.warmUpMs ?? WARM_UP_MS) : LEAD_IN_MS,
-      });
-      if (round < 0) continue;
-      figures.get(row)!.push(scenario.figure(await measure({ ...load, durationMs })));
-    }
-  }
-  return figures;
-}
-
-const samples: Samples = new Map();
+const memory = `${Math.round(totalmem() / 2 ** 30)} GiB`;
+const machine = `${cpus().length} cores of ${cpus()[0].model}, ${memory}, ${Deno.build.os}`;
 const stolen = watchSteal();
-for (const scenario of scenarios) samples.set(scenario, await measureAll(scenario));
+await using against = values.against === undefined ? undefined : await checkOut(values.against);
+await using runner = new Runner({ rows: new RegExp(values.rows), rounds, against });
+const samples: Samples = new Map();
+const report = (): string =>
+  [
+    [`One run on ${machine}, Deno ${Deno.version.deno}.`, ...stolen()].join(" "),
+    ...runner.notes,
+    markdown(samples),
+  ].join("\n\n");
 
-const machine = `${cpus().length} cores of ${cpus()[0].model}, ${
-  Math.round(totalmem() / 2 ** 30)
-} GiB, ${Deno.build.os}`;
-const report = [
-  `Medians of ${rounds} rounds on ${machine}, Deno ${Deno.version.deno}.`,
-  ...stolen(),
-  ...skipped,
-  markdown(samples),
-].join("\n\n");
-console.log(report);
-if (save) {
-  const [page, image] = [pathOf("docs/performance.md"), pathOf("docs/performance.svg")];
-  const text = await Deno.readTextFile(page);
-  await Deno.writeTextFile(
-    page,
-    text.replace(/(?<=<!-- results -->\n)[^]*(?=<!-- end of results -->)/, () => `\n${report}\n\n`),
-  );
-  await Deno.writeTextFile(image, chart(samples));
-  await run(Deno.execPath(), ["fmt", page, image]);
+for (const scenario of scenarios) {
+  samples.set(scenario, await runner.measure(scenario));
+  // A run that is cut short keeps what it has measured.
+  if (values.save) await save(report(), samples);
 }
+console.log(report());

@@ -1,34 +1,73 @@
-// Unary calls on one reused channel. The payload is raw bytes, so no time goes to protobuf.
+// Unary calls on one reused channel. The payload is raw bytes or JSON, so no time goes to protobuf.
 
 import { Buffer } from "node:buffer";
 import grpc from "@grpc/grpc-js";
+import { credentials, DEADLINE_MS, headers, TRACE, traced, withRows } from "./deployed.ts";
+import { USEFUL_MS, work } from "./overload.ts";
 import type { Call } from "./peer.ts";
 
 const PATH = "/bench.Echo/Echo";
 const OPTIONS = { "grpc.enable_channelz": 0 };
 const raw = (bytes: Uint8Array): Buffer =>
   Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+const toJson = (value: unknown): Buffer => Buffer.from(JSON.stringify(value));
+const fromJson = (bytes: Buffer) => JSON.parse(bytes.toString());
+const pem = (text: string): Buffer => Buffer.from(text);
 
-export function serve(): Promise<string> {
+type Handler<T> = grpc.handleUnaryCall<T, T>;
+
+const echo: Handler<Uint8Array> = (call, done) => done(null, call.request);
+const echoTraced: Handler<unknown> = (call, done) =>
+  done(null, traced(call.metadata.get(TRACE)[0], call.request));
+/** It skips a call that it knows to be over, as gRPC's guide advises. */
+const busy: Handler<Uint8Array> = (call, done) => {
+  if (call.cancelled || Number(call.getDeadline()) <= Date.now()) {
+    done({ code: grpc.status.DEADLINE_EXCEEDED });
+  } else done(null, work(call.request));
+};
+
+export function serve(variant: string): Promise<string> {
   const server = new grpc.Server(OPTIONS);
-  const echo: grpc.handleUnaryCall<Uint8Array, Uint8Array> = (call, done) =>
-    done(null, call.request);
-  server.register(PATH, echo, raw, raw, "unary");
+  const tls = variant === "deployed" ? credentials() : undefined;
+  if (tls) server.register(PATH, echoTraced, toJson, fromJson, "unary");
+  else server.register(PATH, variant === "overload" ? busy : echo, raw, raw, "unary");
+  const pairs = tls ? [{ private_key: pem(tls.key), cert_chain: pem(tls.cert) }] : [];
+  const security = tls
+    ? grpc.ServerCredentials.createSsl(pem(tls.ca), pairs, true)
+    : grpc.ServerCredentials.createInsecure();
   return new Promise((resolve, reject) => {
     server.bindAsync(
       "127.0.0.1:0",
-      grpc.ServerCredentials.createInsecure(),
-      (error, port) => error ? reject(error) : resolve(`127.0.0.1:${port}`),
+      security,
+      (error, port) => error ? reject(error) : resolve(JSON.stringify({ port, tls })),
     );
   });
 }
 
-export function connect(address: string): Promise<Call> {
-  const client = new grpc.Client(address, grpc.credentials.createInsecure(), OPTIONS);
-  return Promise.resolve((payload) =>
+export function connect(server: string, variant: string): Promise<Call> {
+  const { port, tls } = JSON.parse(server);
+  const security = tls
+    ? grpc.credentials.createSsl(pem(tls.ca), pem(tls.key), pem(tls.cert))
+    : grpc.credentials.createInsecure();
+  const client = new grpc.Client(`127.0.0.1:${port}`, security, {
+    ...OPTIONS,
+    ...tls && { "grpc.ssl_target_name_override": "localhost" },
+  });
+  const [write, read] = tls ? [toJson, fromJson] : [raw, raw];
+  const lifeMs = tls ? DEADLINE_MS : variant === "overload" ? USEFUL_MS : Infinity;
+  const ask = <T>(value: T): Promise<T> =>
     new Promise((resolve, reject) => {
-      client.makeUnaryRequest(PATH, raw, raw, payload, (error, reply) =>
-        error ? reject(error) : resolve(reply!));
-    })
-  );
+      const metadata = new grpc.Metadata();
+      if (tls) metadata.set(TRACE, headers()[TRACE]);
+      client.makeUnaryRequest<T, T>(
+        PATH,
+        write as (value: T) => Buffer,
+        read,
+        value,
+        metadata,
+        { deadline: Date.now() + lifeMs },
+        (error, reply) => error ? reject(error) : resolve(reply!),
+      );
+    });
+  return Promise.resolve(tls ? withRows(ask) : ask);
 }

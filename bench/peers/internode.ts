@@ -9,6 +9,7 @@ import {
   MessagingService,
   pooledBytes,
 } from "../../mod.ts";
+import { credentials, type Row, withRows } from "./deployed.ts";
 import { type Call, InOrder } from "./peer.ts";
 
 const Echo = defineVerb({ id: 1000, name: "ECHO_BYTES", request: bytes, response: bytes });
@@ -20,12 +21,6 @@ const Urgent = defineVerb({
   priority: "urgent",
 });
 
-interface Row {
-  tag: number;
-  key: string;
-  value: string;
-  tags: string[];
-}
 const ROW_VERBS = {
   json: defineVerb({ id: 1002, name: "JSON", request: json<Row>(), response: json<Row>() }),
   cbor: defineVerb({ id: 1003, name: "CBOR", request: cbor<Row>(), response: cbor<Row>() }),
@@ -56,9 +51,7 @@ async function start(variant: string, tls: MessagingOptions["tls"]): Promise<Mes
 }
 
 export async function serve(variant: string): Promise<string> {
-  const tls = variant.includes("tls")
-    ? new (await import("../../tests/support/certificates.ts")).Identity("authority").issue()
-    : undefined;
+  const tls = variant.includes("tls") ? credentials() : undefined;
   const count = Number(/^(\d+) peers$/.exec(variant)?.[1] ?? 1);
   const services = await Promise.all(Array.from({ length: count }, () => start(variant, tls)));
   return JSON.stringify({ addresses: services.map(({ address }) => address), tls });
@@ -74,15 +67,7 @@ export async function connect(server: string, variant: string): Promise<Call> {
   }
   if (variant === "json" || variant === "cbor") {
     const verb = ROW_VERBS[variant];
-    let tag = 0;
-    return async (payload) => {
-      // About 128 bytes of JSON.
-      const row = { tag: tag++, key: "user:0000012345", value: "v".repeat(56), tags: ["a", "b"] };
-      if ((await service.request(verb, row, to)).tag !== row.tag) {
-        throw new Error("A wrong reply");
-      }
-      return payload;
-    };
+    return withRows((row) => service.request(verb, row, to));
   }
   if (addresses.length === 1) {
     return (payload, urgent) => service.request(urgent ? Urgent : Echo, payload, to);

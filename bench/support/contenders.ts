@@ -2,56 +2,113 @@
 
 import { hasJava, Jvm } from "../../tests/interop/jvm.ts";
 import type { RUNTIMES } from "../../tests/runtimes/tools.ts";
-import { Child, freePort, isInstalled, pathOf } from "../../tests/support/process.ts";
+import { Child, freePort, isInstalled, pathOf, run } from "../../tests/support/process.ts";
+import { credentials } from "../peers/deployed.ts";
 import type { Load, Result } from "./load.ts";
 
 export type Measure = (load: Load) => Promise<Result>;
-export type Contender = (stack: AsyncDisposableStack) => Promise<Measure>;
+export type Contender = (stack: AsyncDisposableStack, tree?: Tree) => Promise<Measure>;
+
+/** The library of another commit, with today's benchmarks. */
+export interface Tree extends AsyncDisposable {
+  readonly commit: string;
+  readonly folder: string;
+}
+
+/** A process that takes this much longer than its work is given up. */
+const PATIENCE_MS = 20_000;
 
 /** The npm packages of the peers have a configuration of their own, apart from the library's. */
 const PEERS_CONFIG = ["--config", pathOf("bench/peers/deno.json")];
+
+export async function checkOut(commit: string): Promise<Tree> {
+  const folder = await Deno.makeTempDir();
+  const remove = (): Promise<void> => Deno.remove(folder, { recursive: true });
+  const script = `git archive --output "$2/all.tar" "$1" && tar -xf "$2/all.tar" -C "$2" &&
+    cp bench/peers/*.ts "$2/bench/peers" && cp bench/support/*.ts "$2/bench/support"`;
+  const { code, stderr } = await run("sh", ["-c", script, "sh", commit, folder], {
+    cwd: pathOf("."),
+  });
+  if (code === 0) return { commit, folder, [Symbol.asyncDispose]: remove };
+  await remove();
+  throw new Error(`${commit} could not be checked out: ${stderr}`);
+}
+
+function fileOf(path: string, tree: Tree | undefined): string {
+  return tree ? `${tree.folder}/bench/${path}` : pathOf(`bench/${path}`);
+}
 
 async function pair(
   stack: AsyncDisposableStack,
   start: (args: string[]) => Child,
 ): Promise<Measure> {
   const server = stack.use(start([]));
-  const client = stack.use(start([await server.line()]));
-  await client.line();
-  return async (load) => JSON.parse(await client.ask(JSON.stringify(load)));
+  const client = stack.use(start([await server.line(PATIENCE_MS)]));
+  await client.line(PATIENCE_MS);
+  return async (load) => {
+    await client.tell(JSON.stringify(load));
+    return JSON.parse(await client.line(load.durationMs + PATIENCE_MS));
+  };
 }
 
 /** A module of bench/peers, on Deno. */
 export function onDeno(peer: string, variant = ""): Contender {
-  const flags = ["grpc", "nats"].includes(peer) ? ["-A", ...PEERS_CONFIG] : ["-A"];
-  const module = pathOf(`bench/peers/${peer}.ts`);
-  return (stack) =>
-    pair(stack, (args) => Child.deno("bench/support/worker.ts", [module, variant, ...args], flags));
+  const flags = ["run", "-q", "-A", ...["grpc", "nats"].includes(peer) ? PEERS_CONFIG : []];
+  return (stack, tree) => {
+    const files = [fileOf("support/worker.ts", tree), fileOf(`peers/${peer}.ts`, tree)];
+    return pair(
+      stack,
+      (args) => new Child(Deno.execPath(), [...flags, ...files, variant, ...args]),
+    );
+  };
 }
 
-/** The same on Node or Bun, as a bundle of JavaScript beside the peers' packages. */
+/** By their sources. */
+const bundles = new Map<string, string>();
+
+/** Makes JavaScript of a module, beside the peers' packages. */
+async function bundle(source: string): Promise<string> {
+  if (bundles.has(source)) return bundles.get(source)!;
+  const { ESBUILD, must } = await import("../../tests/runtimes/tools.ts");
+  const folder = pathOf("bench/peers");
+  if (bundles.size === 0) await must(folder, Deno.execPath(), "install");
+  const flags = "--bundle --format=esm --platform=node --target=node22 --packages=external";
+  const file = `${folder}/node_modules/bench_${bundles.size}.mjs`;
+  await must(folder, ESBUILD, source, ...flags.split(" "), `--outfile=${file}`);
+  bundles.set(source, file);
+  return file;
+}
+
+/** A module of bench/peers, on Node or Bun. */
 export function on(runtime: keyof typeof RUNTIMES, peer: string, variant = ""): Contender {
-  return async (stack) => {
-    const { ESBUILD, must, RUNTIMES } = await import("../../tests/runtimes/tools.ts");
-    const folder = pathOf("bench/peers");
-    await must(folder, Deno.execPath(), "install");
-    const flags = "--bundle --format=esm --platform=node --target=node22 --packages=external";
-    const files: string[] = [];
-    for (const [name, source] of [["worker", "../support/worker.ts"], [peer, `${peer}.ts`]]) {
-      files.push(`${folder}/node_modules/bench_${name}.mjs`);
-      await must(folder, ESBUILD, source, ...flags.split(" "), `--outfile=${files.at(-1)}`);
-    }
+  return async (stack, tree) => {
+    const { RUNTIMES } = await import("../../tests/runtimes/tools.ts");
+    const files = [
+      await bundle(fileOf("support/worker.ts", tree)),
+      await bundle(fileOf(`peers/${peer}.ts`, tree)),
+    ];
     return await pair(stack, (args) => new Child(RUNTIMES[runtime], [...files, variant, ...args]));
   };
 }
 
-export const nats: Contender = async (stack) => {
+/** As deployed, the broker asks each client for its certificate. */
+export const nats = (variant = ""): Contender => async (stack) => {
   if (!await isInstalled("nats-server")) throw new Error("nats-server is not installed");
   const port = freePort();
-  stack.use(
-    new Child("nats-server", ["--addr", "127.0.0.1", "--port", `${port}`], { stderr: "null" }),
-  );
-  return await onDeno("nats", `127.0.0.1:${port}`)(stack);
+  const flags = ["--addr", "127.0.0.1", "--port", `${port}`];
+  const tls = variant === "deployed" ? credentials() : undefined;
+  if (tls !== undefined) {
+    const folder = await Deno.makeTempDir();
+    stack.defer(() => Deno.remove(folder, { recursive: true }));
+    flags.push("--tls", "--tlsverify");
+    for (const [name, pem] of Object.entries({ cert: tls.cert, key: tls.key, cacert: tls.ca })) {
+      await Deno.writeTextFile(`${folder}/${name}`, pem);
+      flags.push(`--tls${name}`, `${folder}/${name}`);
+    }
+  }
+  stack.use(new Child("nats-server", flags, { stderr: "null" }));
+  const setup = { servers: `127.0.0.1:${port}`, tls, variant };
+  return await onDeno("nats", JSON.stringify(setup))(stack);
 };
 
 /** With `inline`, handlers and callbacks run on the network threads, and not on their stages. */

@@ -1,3 +1,4 @@
+import { markEnd, USEFUL_MS } from "../peers/overload.ts";
 import type { Call } from "../peers/peer.ts";
 
 /** One measurement. */
@@ -9,6 +10,10 @@ export interface Load {
   text?: boolean;
   /** Also send a small urgent request this often, and report the latency of those. */
   urgentEveryMs?: number;
+  /** Send this many requests a second whatever the answers, in place of keeping some in flight. */
+  offered?: number;
+  /** With `offered`: requests may fail, and the rate is of timely answers in the second half. */
+  overload?: boolean;
 }
 
 export interface Result {
@@ -80,32 +85,64 @@ export async function saturate(
   return count;
 }
 
+/**
+ * Calls `send` on a schedule, and resolves when all its calls have. Each is given the time to
+ * measure from, which is its place in the schedule if it is late, so that a stall counts in full.
+ */
+async function onSchedule(
+  everyMs: number,
+  durationMs: number,
+  send: (since: number, index: number) => Promise<void>,
+): Promise<void> {
+  const sent: Promise<void>[] = [];
+  const start = performance.now();
+  for (let due = start; due < start + durationMs;) {
+    await new Promise((resolve) => setTimeout(resolve, 1));
+    const until = Math.min(performance.now(), start + durationMs);
+    for (let fresh = true; due <= until; due += everyMs, fresh = false) {
+      sent.push(send(fresh ? Math.min(performance.now(), due + everyMs) : due, sent.length));
+    }
+  }
+  await Promise.all(sent);
+}
+
+function resultOf(rate: number, latencies: number[]): Result {
+  return { rate, p50: 1000 * percentile(latencies, 50), p99: 1000 * percentile(latencies, 99) };
+}
+
+async function offer(call: Call, { size, offered, overload, durationMs }: Load): Promise<Result> {
+  const latencies: number[] = [];
+  const start = performance.now();
+  const countedMs = overload ? durationMs / 2 : durationMs;
+  await onSchedule(1000 / offered!, durationMs, async (since, index) => {
+    const payload = payloadOf(size, index);
+    markEnd(payload, start + durationMs - performance.now());
+    const reply = await (overload ? call(payload).catch(() => undefined) : call(payload));
+    if (reply === undefined) return;
+    const now = performance.now();
+    check(reply, payload);
+    const leftMs = start + durationMs - now;
+    if (!overload || now - since <= USEFUL_MS && leftMs > 0 && leftMs <= countedMs) {
+      latencies.push(now - since);
+    }
+  });
+  return resultOf(1000 * latencies.length / countedMs, latencies);
+}
+
 export async function measure(call: Call, load: Load): Promise<Result> {
+  if (load.offered !== undefined) return await offer(call, load);
   const payloads = payloadsFor(load);
   const latencies: number[] = [];
-  const urgent: Promise<void>[] = [];
   let running = true;
   const start = performance.now();
   setTimeout(() => running = false, load.durationMs);
 
-  // Urgent requests keep to a schedule, and are timed from it, so that a stall counts in full.
-  let due = start;
-  const ticker = load.urgentEveryMs === undefined ? undefined : setInterval(() => {
-    for (
-      let fresh = true;
-      running && due <= performance.now();
-      due += load.urgentEveryMs!, fresh = false
-    ) {
-      const since = fresh ? Math.min(performance.now(), due + load.urgentEveryMs!) : due;
-      const payload = payloadOf(128, urgent.length);
-      urgent.push(
-        call(payload, true).then((reply) => {
-          check(reply, payload);
-          latencies.push(performance.now() - since);
-        }),
-      );
-    }
-  }, 1);
+  const urgent = load.urgentEveryMs &&
+    onSchedule(load.urgentEveryMs, load.durationMs, async (since, index) => {
+      const payload = payloadOf(128, index);
+      check(await call(payload, true), payload);
+      latencies.push(performance.now() - since);
+    });
 
   let last = start;
   const timeEach = (): boolean => {
@@ -116,7 +153,6 @@ export async function measure(call: Call, load: Load): Promise<Result> {
   };
   const count = await saturate(call, payloads, load.inFlight === 1 ? timeEach : () => running);
   const rate = 1000 * count / (performance.now() - start);
-  clearInterval(ticker);
-  await Promise.all(urgent);
-  return { rate, p50: 1000 * percentile(latencies, 50), p99: 1000 * percentile(latencies, 99) };
+  await urgent;
+  return resultOf(rate, latencies);
 }

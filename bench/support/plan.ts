@@ -1,5 +1,6 @@
 // What the comparison measures.
 
+import { CAPACITY, USEFUL_MS } from "../peers/overload.ts";
 import { cassandra, type Contender, nats, on, onDeno } from "./contenders.ts";
 import type { Load, Result } from "./load.ts";
 
@@ -10,8 +11,33 @@ const SOCKET = "bare socket";
 const TLS_SOCKET = "bare node:tls socket";
 const JAVA = "Cassandra (Java)";
 const JAVA_INLINE = "Cassandra (Java), no stages";
-const JS_PEERS = ["WebSocket", "fetch", "grpc-js", "nats.js", "zeromq (Node)", "ws (Node)"];
+export const JVMS = [JAVA, JAVA_INLINE];
+/** The peers that are also measured as deployed, and under overload. */
+export const PEERS = ["WebSocket", "nats.js", "grpc-js"];
+const JS_PEERS = [...PEERS, "fetch", "zeromq (Node)", "ws (Node)"];
 const RUNTIMES = ["Node", "Node 22", "Bun"].map((runtime) => `${OURS} (${runtime})`);
+const LARGE_ELSEWHERE = (["Node", "Bun"] as const).flatMap((runtime) =>
+  ["pooledBytes", "tls"].map((variant): [string, Contender] => [
+    `${OURS} (${runtime}), ${variant}`,
+    on(runtime === "Node" ? "the newest Node" : runtime, "internode", variant),
+  ])
+);
+const OPTIONS = [
+  "plain",
+  "a signal",
+  "a header",
+  "interceptors",
+  "a stage",
+  "all five",
+  "parent",
+  "notify",
+  "fanOut to 1",
+  "fanOut to 3",
+  "OpenTelemetry",
+];
+
+/** Whether a contender runs this library. */
+export const isOurs = (contender: string): boolean => contender.startsWith(OURS);
 
 export const CONTENDERS: Record<string, Contender> = {
   [OURS]: onDeno("internode"),
@@ -20,7 +46,7 @@ export const CONTENDERS: Record<string, Contender> = {
   "WebSocket": onDeno("websocket"),
   "fetch": onDeno("fetch"),
   "grpc-js": onDeno("grpc"),
-  "nats.js": nats,
+  "nats.js": nats(),
   "zeromq (Node)": on("the newest Node", "zeromq"),
   "ws (Node)": on("the newest Node", "ws"),
   [`${OURS} (Node)`]: on("the newest Node", "internode"),
@@ -28,6 +54,18 @@ export const CONTENDERS: Record<string, Contender> = {
   [`${OURS} (Bun)`]: on("Bun", "internode"),
   [JAVA]: cassandra(false),
   [JAVA_INLINE]: cassandra(true),
+  [`${OURS} (Node), deployed, json`]: on("the newest Node", "options", "deployed, json"),
+  ...Object.fromEntries([
+    ...LARGE_ELSEWHERE,
+    ...[...OPTIONS, "deployed, json", "deployed, cbor", "overload"].map((
+      variant,
+    ) => [`${OURS}, ${variant}`, onDeno("options", variant)]),
+    ...["deployed", "overload"].flatMap((variant) => [
+      [`WebSocket, ${variant}`, onDeno("websocket", variant)],
+      [`nats.js, ${variant}`, nats(variant)],
+      [`grpc-js, ${variant}`, onDeno("grpc", variant)],
+    ]),
+  ]),
   ...Object.fromEntries(
     [
       "stream",
@@ -49,7 +87,7 @@ export const CONTENDERS: Record<string, Contender> = {
   ...Object.fromEntries(
     [0, 5, 200].flatMap((ms) => [`${ms} ms, main thread`, `${ms} ms, 2 threads`]).map((
       variant,
-    ) => [variant, onDeno("workers", variant)]),
+    ) => [`${OURS}, ${variant}`, onDeno("workers", variant)]),
   ),
 };
 
@@ -58,11 +96,18 @@ export interface Scenario {
   unit: string;
   lowerIsBetter?: boolean;
   figure(result: Result): number;
+  /** A second column. */
+  also?: Pick<Scenario, "unit" | "figure">;
+  /** Its share of a run, start and warm-up included. */
+  seconds: number;
   durationMs: number;
   /** How many pairs of processes take turns for each row, where two alike differ much. */
   pairs?: number;
+  /** Whether it takes over the processes of the scenario before it, which are warm. */
+  follows?: boolean;
   warmUpMs?: number;
-  /** A row's contender, and its load. */
+  leadInMs?: number;
+  /** A row's contender, and its load. Ratios are to the first row. */
   rows: Record<string, readonly [string, Omit<Load, "durationMs">]>;
 }
 
@@ -74,12 +119,69 @@ const ours = (...variants: string[]) => variants.map((variant) => `${OURS}, ${va
 const small = (inFlight: number) => ({ size: 128, inFlight });
 const LARGE = { size: MiB, inFlight: 4 };
 
+/** Rows of this library that are named by their variants alone. */
+function variants(load: Omit<Load, "durationMs">, ...names: string[]): Scenario["rows"] {
+  return Object.fromEntries(names.map((name) => [name, [`${OURS}, ${name}`, load]]));
+}
+
+const deployed = (load: Omit<Load, "durationMs">): Scenario["rows"] => ({
+  [OURS]: [`${OURS}, deployed, json`, load],
+  [`${OURS}, cbor`]: [`${OURS}, deployed, cbor`, load],
+  [`${OURS} (Node)`]: [`${OURS} (Node), deployed, json`, load],
+  ...Object.fromEntries(PEERS.map((name) => [name, [`${name}, deployed`, load]])),
+});
+
 export const SCENARIOS = {
-  small: {
-    title: "128 B, 256 in flight",
+  deployed: {
+    title: "As deployed, 256 in flight",
     unit: "requests/s",
     figure: ({ rate }) => rate,
+    seconds: 60,
     durationMs: 500,
+    rows: deployed(small(256)),
+  },
+  steady: {
+    title: "As deployed, 500 requests a second",
+    unit: "µs, median",
+    lowerIsBetter: true,
+    figure: ({ p50 }) => p50,
+    also: { unit: "µs, 99th percentile", figure: ({ p99 }) => p99 },
+    seconds: 42,
+    follows: true,
+    durationMs: 1000,
+    leadInMs: 100,
+    rows: deployed({ ...small(0), offered: 500 }),
+  },
+  overload: {
+    title: `Overload: a handler of ${1000 / CAPACITY} ms, and ${USEFUL_MS} ms to answer`,
+    unit: "answers/s",
+    figure: ({ rate }) => rate,
+    seconds: 105,
+    durationMs: 2000,
+    warmUpMs: 400,
+    leadInMs: 0,
+    rows: Object.fromEntries([OURS, ...PEERS].flatMap((name) =>
+      [0.8, 1.2, 2, 4].map((load) => [
+        `${name}, ${load} times`,
+        [`${name}, overload`, { ...small(0), offered: load * CAPACITY, overload: true }],
+      ])
+    )),
+  },
+  options: {
+    title: "What each option costs: 128 B, 256 in flight",
+    unit: "calls/s",
+    figure: ({ rate }) => rate,
+    seconds: 85,
+    durationMs: 400,
+    warmUpMs: 3000,
+    rows: variants(small(256), ...OPTIONS),
+  },
+  small: {
+    title: "The bare call: 128 B, 256 in flight",
+    unit: "requests/s",
+    figure: ({ rate }) => rate,
+    seconds: 165,
+    durationMs: 400,
     rows: {
       ...rows(
         small(256),
@@ -94,11 +196,14 @@ export const SCENARIOS = {
     },
   },
   latency: {
-    title: "128 B, one in flight",
+    title: "The bare call: 128 B, one in flight",
     unit: "µs, median round trip",
     lowerIsBetter: true,
     figure: ({ p50 }) => p50,
-    durationMs: 300,
+    seconds: 48,
+    follows: true,
+    durationMs: 250,
+    leadInMs: 100,
     rows: rows(
       small(1),
       OURS,
@@ -114,15 +219,18 @@ export const SCENARIOS = {
     title: "1 MiB, 4 in flight",
     unit: "MiB/s each way",
     pairs: 3,
-    warmUpMs: 3000,
     figure: ({ rate }) => rate,
-    durationMs: 500,
+    seconds: 170,
+    durationMs: 400,
+    warmUpMs: 800,
+    leadInMs: 100,
     rows: {
       ...rows(
         LARGE,
         OURS,
         ...ours("pooledBytes", "stream", "byob stream", "tls", "tls, pooledBytes"),
         ...RUNTIMES,
+        ...LARGE_ELSEWHERE.map(([name]) => name),
         SOCKET,
         TLS_SOCKET,
         ...JS_PEERS,
@@ -138,7 +246,9 @@ export const SCENARIOS = {
     unit: "ms, 99th percentile",
     lowerIsBetter: true,
     figure: ({ p99 }) => p99 / 1000,
+    seconds: 35,
     durationMs: 2000,
+    warmUpMs: 1500,
     rows: rows(
       { size: 16 * MiB, inFlight: 4, urgentEveryMs: 5 },
       OURS,
@@ -151,11 +261,12 @@ export const SCENARIOS = {
     unit: "ns",
     lowerIsBetter: true,
     figure: ({ rate }) => 1e9 / rate,
-    durationMs: 1500,
+    seconds: 50,
+    durationMs: 800,
     rows: {
-      "10 peers, 16 in flight each": [`${OURS}, 10 peers`, small(160)],
       "100 peers, 16 in flight each": [`${OURS}, 100 peers`, small(1600)],
       "1,000 peers, 16 in flight each": [`${OURS}, 1000 peers`, small(16_000)],
+      "10 peers, 16 in flight each": [`${OURS}, 10 peers`, small(160)],
       "1,000 pending": [OURS, small(1000)],
       "10,000 pending": [OURS, small(10_000)],
     },
@@ -164,28 +275,53 @@ export const SCENARIOS = {
     title: "Handlers that compute for 5 ms, 16 in flight",
     unit: "requests/s",
     figure: ({ rate }) => rate,
-    durationMs: 1000,
-    rows: rows(small(16), "5 ms, 2 threads", "5 ms, main thread"),
+    seconds: 10,
+    durationMs: 800,
+    warmUpMs: 800,
+    rows: variants(small(16), "5 ms, 2 threads", "5 ms, main thread"),
   },
   busy: {
     title: "Urgent requests beside handlers that compute for 200 ms",
     unit: "ms, 99th percentile",
     lowerIsBetter: true,
     figure: ({ p99 }) => p99 / 1000,
-    durationMs: 2000,
-    rows: rows({ ...small(2), urgentEveryMs: 5 }, "200 ms, 2 threads", "200 ms, main thread"),
+    seconds: 20,
+    durationMs: 1500,
+    warmUpMs: 400,
+    leadInMs: 0,
+    rows: variants({ ...small(2), urgentEveryMs: 5 }, "200 ms, 2 threads", "200 ms, main thread"),
   },
   hop: {
     title: "The cost of a 128 B request with an empty handler, on a worker or not",
     unit: "µs",
     lowerIsBetter: true,
     figure: ({ rate }) => 1e6 / rate,
-    durationMs: 500,
+    seconds: 18,
+    durationMs: 400,
+    warmUpMs: 2500,
     rows: {
-      "main thread, 256 in flight": ["0 ms, main thread", small(256)],
-      "2 threads, 256 in flight": ["0 ms, 2 threads", small(256)],
-      "main thread, one in flight": ["0 ms, main thread", small(1)],
-      "2 threads, one in flight": ["0 ms, 2 threads", small(1)],
+      "main thread, 256 in flight": [`${OURS}, 0 ms, main thread`, small(256)],
+      "2 threads, 256 in flight": [`${OURS}, 0 ms, 2 threads`, small(256)],
+      "main thread, one in flight": [`${OURS}, 0 ms, main thread`, small(1)],
+      "2 threads, one in flight": [`${OURS}, 0 ms, 2 threads`, small(1)],
     },
   },
 } satisfies Record<string, Scenario>;
+
+/** The rows of the README's table. */
+export const HEADLINES: { label: string; scenario: Scenario; suffix?: string; unit?: string }[] = [
+  { label: "As deployed: requests a second", scenario: SCENARIOS.deployed },
+  {
+    label: `Overload: timely answers a second, of ${2 * CAPACITY} asked and ${CAPACITY} possible`,
+    scenario: SCENARIOS.overload,
+    suffix: ", 2 times",
+  },
+  {
+    label: "An urgent request beside 16 MiB messages, 99th percentile",
+    scenario: SCENARIOS.urgent,
+    unit: " ms",
+  },
+  { label: "The bare call: 128 B requests a second", scenario: SCENARIOS.small },
+  { label: "The bare call: one round trip", scenario: SCENARIOS.latency, unit: " µs" },
+  { label: "The bare call: 1 MiB requests a second", scenario: SCENARIOS.large },
+];

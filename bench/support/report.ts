@@ -1,18 +1,25 @@
-import { percentile } from "./load.ts";
-import { OURS, type Scenario } from "./plan.ts";
+// Turns the results into tables, and writes them into the manual.
 
-/** Each round's figure, by scenario and row. */
-export type Samples = Map<Scenario, Map<string, number[]>>;
+import { pathOf, run } from "../../tests/support/process.ts";
+import { CAPACITY } from "../peers/overload.ts";
+import { barChart, type Figure, format, loadChart } from "./charts.ts";
+import { percentile, type Result } from "./load.ts";
+import { HEADLINES, OURS, PEERS, type Scenario, SCENARIOS } from "./plan.ts";
 
-const format = (value: number) => value.toLocaleString("en", { maximumSignificantDigits: 3 });
+/** Each round's result, by scenario and row. */
+export type Samples = Map<Scenario, Map<string, Result[]>>;
+
+const median = (values: number[]): number => percentile(values, 50);
+
+function figureOf(scenario: Scenario, name: string, results: Result[]): Figure {
+  const [low, median, high] = [25, 50, 75].map((p) => percentile(results.map(scenario.figure), p));
+  return { name, low, median, high };
+}
 
 /** A scenario's rows, best first. */
-function ranked(scenario: Scenario, samples: Samples) {
-  const rows = Array.from(samples.get(scenario) ?? [], ([name, values]) => {
-    const [low, median, high] = [25, 50, 75].map((p) => percentile(values, p));
-    return { name, low, median, high };
-  });
-  return rows.sort((a, b) => scenario.lowerIsBetter ? a.median - b.median : b.median - a.median);
+function ranked(scenario: Scenario, rows: Map<string, Result[]>): Figure[] {
+  return Array.from(rows, ([name, results]) => figureOf(scenario, name, results))
+    .sort((a, b) => scenario.lowerIsBetter ? a.median - b.median : b.median - a.median);
 }
 
 function table(rows: string[][]): string {
@@ -23,58 +30,85 @@ function table(rows: string[][]): string {
   ).join("\n");
 }
 
-export function markdown(samples: Samples): string {
-  const sections = [...samples.keys()].map((scenario) => {
-    const rows = ranked(scenario, samples);
-    const base = rows.find(({ name }) => name === OURS) ?? rows[0];
-    const cells = rows.map((
-      { name, low, median, high },
-    ) => [
-      name,
-      format(median),
-      `${format(low)} to ${format(high)}`,
-      (median / base.median).toFixed(2),
-    ]);
-    return `### ${scenario.title}\n\n${
-      table([["Contender", scenario.unit, "Middle half", "Ratio"], ...cells])
-    }`;
-  });
-  return sections.join("\n\n");
+/** A ratio is to the scenario's first row: the median of those within each round. */
+function ranking(scenario: Scenario, rows: Map<string, Result[]>): string {
+  const { figure, unit, also } = scenario;
+  const base = rows.values().next().value!.map(figure);
+  const cells = ranked(scenario, rows).map(({ name, low, median: middle, high }) => [
+    name,
+    format(middle),
+    `${format(low)} to ${format(high)}`,
+    median(rows.get(name)!.map((result, round) => figure(result) / base[round])).toFixed(2),
+    ...also ? [format(median(rows.get(name)!.map(also.figure)))] : [],
+  ]);
+  return table([["Contender", unit, "Middle half", "Ratio", ...also ? [also.unit] : []], ...cells]);
 }
 
-/** A bar chart of each scenario that has peers in it. */
-export function chart(samples: Samples): string {
-  const shapes: string[] = [];
-  let y = 8;
-  for (const scenario of samples.keys()) {
-    const rows = ranked(scenario, samples);
-    if (!rows.some(({ name }) => name === OURS)) continue;
-    const scale = 440 / Math.max(...rows.map(({ high }) => high));
-    const x = (value: number) => (200 + value * scale).toFixed(1);
-    const note = `${scenario.unit}; ${scenario.lowerIsBetter ? "shorter" : "longer"} is better`;
-    shapes.push(
-      `<text x="12" y="${y +=
-        24}"><tspan font-weight="bold">${scenario.title}</tspan> (${note})</text>`,
-    );
-    for (const { name, low, median, high } of rows) {
-      const fill = name === OURS ? "#1f6feb" : name.startsWith(OURS) ? "#9ec5fe" : "#adb5bd";
-      shapes.push(
-        `<text x="192" y="${y += 20}" text-anchor="end">${name}</text>`,
-        `<rect x="200" y="${y - 12}" width="${
-          (median * scale).toFixed(1)
-        }" height="15" fill="${fill}" />`,
-        `<path d="M${x(low)} ${y - 4}H${x(high)}" stroke="#212529" />`,
-        `<text x="${x(high)}" dx="6" y="${y}">${format(median)}</text>`,
-      );
-    }
-    y += 10;
+/** Each contender's answers at each load, both in multiples of the capacity. */
+function curves(rows: Map<string, Result[]>): Map<string, [number, number][]> {
+  const lines = new Map<string, [number, number][]>();
+  for (const [row, results] of rows) {
+    const [, name, load, commit] = /^(.*), ([\d.]+) times(.*)$/.exec(row)!;
+    const point: [number, number] = [Number(load), median(results.map((r) => r.rate)) / CAPACITY];
+    lines.set(name + commit, [...lines.get(name + commit) ?? [], point]);
   }
-  return [
-    `<svg xmlns="http://www.w3.org/2000/svg" width="720" height="${
-      y + 8
-    }" font-family="sans-serif" font-size="13">`,
-    `  <rect width="100%" height="100%" fill="#fff" />`,
-    ...shapes.map((shape) => `  ${shape}`),
-    "</svg>\n",
-  ].join("\n");
+  return lines;
+}
+
+function byLoad(rows: Map<string, Result[]>): string {
+  const lines = curves(rows);
+  const loads = [...new Set([...lines.values()].flat().map(([load]) => load))];
+  return table([
+    ["Answers in time ÷ capacity", ...loads.map((load) => `Offered ${load} times`)],
+    ...Array.from(lines, ([name, points]) => [
+      name,
+      ...loads.map((load) => new Map(points).get(load)?.toFixed(2) ?? ""),
+    ]),
+  ]) + "\n\n![Answers against load](overload.svg)";
+}
+
+export function markdown(samples: Samples): string {
+  return [...samples].filter(([, rows]) => rows.size > 0).map(([scenario, rows]) =>
+    [
+      `### ${scenario.title}`,
+      `Medians of ${rows.values().next().value!.length} rounds.`,
+      scenario === SCENARIOS.overload ? byLoad(rows) : ranking(scenario, rows),
+    ].join("\n\n")
+  ).join("\n\n");
+}
+
+/** The README's table. */
+function headlines(samples: Samples): string {
+  const lines = HEADLINES.map(({ label, scenario, suffix = "", unit = "" }) => [
+    label,
+    ...[OURS, ...PEERS].map((name) => {
+      const results = samples.get(scenario)?.get(name + suffix);
+      return results ? format(figureOf(scenario, name, results).median) + unit : "";
+    }),
+  ]);
+  return table([["", "This library", ...PEERS], ...lines]);
+}
+
+async function replaceResults(file: string, text: string): Promise<void> {
+  const between = /(?<=<!-- results -->\n)[^]*(?=<!-- end of results -->)/;
+  const page = await Deno.readTextFile(file);
+  await Deno.writeTextFile(file, page.replace(between, () => `\n${text}\n\n`));
+}
+
+/** Writes the report and the charts into docs/, and the main figures into the README. */
+export async function save(report: string, samples: Samples): Promise<void> {
+  const files = ["README.md", "docs/performance.md", "docs/performance.svg", "docs/overload.svg"]
+    .map(pathOf);
+  const { overload } = SCENARIOS;
+  const groups = [...samples].filter(([, rows]) => rows.has(OURS)).map(([scenario, rows]) => ({
+    title: scenario.title,
+    note: `${scenario.unit}; ${scenario.lowerIsBetter ? "shorter" : "longer"} is better`,
+    figures: ranked(scenario, rows),
+  }));
+  await replaceResults(files[0], headlines(samples));
+  await replaceResults(files[1], report);
+  await Deno.writeTextFile(files[2], barChart(groups));
+  const lines = curves(samples.get(overload) ?? new Map());
+  await Deno.writeTextFile(files[3], loadChart(overload.title, lines));
+  await run(Deno.execPath(), ["fmt", ...files]);
 }
