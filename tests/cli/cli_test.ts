@@ -54,12 +54,12 @@ test("--version prints the version in deno.json", { ignore: !ON_DENO }, async ()
 });
 
 test(
-  "the main entry does not load cbor-x, though the command line does",
+  "the main entry does not load CBOR, though the command line does",
   { ignore: !ON_DENO },
   async () => {
     const loads = async (entry: string) => {
       const { stdout } = await run(Deno.execPath(), ["info", pathOf(entry)]);
-      return stdout.includes("cbor-x");
+      return stdout.includes("cbor_reader.ts");
     };
     assert.deepEqual([await loads("mod.ts"), await loads("cli.ts")], [false, true]);
   },
