@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { Message, type MessageParams, type Socket, type Transport } from "../../mod.ts";
 import { SystemClock } from "../../lib/base/clock.ts";
-import { tcpTransport } from "../../lib/transport/tcp.ts";
+import { tcpTransport } from "../../lib/transport/tcp/tcp.ts";
 import { Identity } from "../support/certificates.ts";
 import { failure, MiB, ONE, randomBytes, type TestNode, times } from "../support/cluster.ts";
 import { Jvm } from "./jvm.ts";

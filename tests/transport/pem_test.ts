@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import { X509Certificate } from "node:crypto";
 import { MessagingService, type TlsOptions } from "../../mod.ts";
-import { TlsTransport } from "../../lib/transport/tls.ts";
+import { TlsTransport } from "../../lib/transport/tls/tls.ts";
 import { Identity } from "../support/certificates.ts";
 import { live, Urgent } from "../support/cluster.ts";
 import { test } from "../support/test.ts";

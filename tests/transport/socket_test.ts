@@ -5,8 +5,8 @@ import { Buffer } from "node:buffer";
 import { once } from "node:events";
 import net from "node:net";
 import { splitEndpoint } from "../../mod.ts";
-import { tcpTransport } from "../../lib/transport/tcp.ts";
-import { TlsTransport } from "../../lib/transport/tls.ts";
+import { tcpTransport } from "../../lib/transport/tcp/tcp.ts";
+import { TlsTransport } from "../../lib/transport/tls/tls.ts";
 import { writeAll } from "../../lib/wire/read_buffer.ts";
 import { Identity } from "../support/certificates.ts";
 import { assertBytes, live, MiB, ONE, randomBytes, times, Urgent } from "../support/cluster.ts";
@@ -76,8 +76,8 @@ for (const [mode, options] of [["TCP", undefined], ["TLS", tls]] as const) {
   }
 
   test(`reads on unref'd ${mode} sockets do not hold the process open`, async () => {
-    const source = `import { tcpTransport } from "./lib/transport/tcp.ts";
-      import { TlsTransport } from "./lib/transport/tls.ts";
+    const source = `import { tcpTransport } from "./lib/transport/tcp/tcp.ts";
+      import { TlsTransport } from "./lib/transport/tls/tls.ts";
       import { socketPair } from "./tests/transport/sockets.ts";
       const options = ${JSON.stringify(options)};
       const { dialled, accepted } = await socketPair(options ? new TlsTransport(options) : tcpTransport);

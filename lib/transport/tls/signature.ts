@@ -1,7 +1,7 @@
 // Deno's `X509Certificate.verify` is false for PSS and throws for P-521, so those go to WebCrypto.
 
 import type { KeyObject, X509Certificate } from "node:crypto";
-import { toHex } from "../base/hex.ts";
+import { toHex } from "../../base/hex.ts";
 import { type Certificate, RSA_PSS } from "./certificate.ts";
 import { elements, integerOf, members } from "./der.ts";
 

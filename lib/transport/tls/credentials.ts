@@ -1,6 +1,6 @@
 import { createPrivateKey, type KeyObject } from "node:crypto";
 import { createSecureContext } from "node:tls";
-import { messageOf } from "../base/text.ts";
+import { messageOf } from "../../base/text.ts";
 import { type Certificate, parseCertificate } from "./certificate.ts";
 import { isEncrypted, type Pem, pemBlocks } from "./pem.ts";
 import { dateProblem } from "./trust.ts";

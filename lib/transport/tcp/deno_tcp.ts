@@ -1,6 +1,6 @@
-import type { Endpoint, HostAndPort } from "../base/endpoint.ts";
-import { endpointOf, explain, resolve } from "./system.ts";
-import type { Listener, Socket, Transport } from "./transport.ts";
+import type { Endpoint, HostAndPort } from "../../base/endpoint.ts";
+import { endpointOf, explain, resolve } from "../system.ts";
+import type { Listener, Socket, Transport } from "../transport.ts";
 
 class TcpSocket implements Socket {
   readonly localAddress: Endpoint;

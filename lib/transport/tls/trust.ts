@@ -1,8 +1,8 @@
 // Our own check of a chain, made as well as the runtime's. Deno trusts a version 1 certificate on
 // its issuer's name alone, Bun accepts SHA-1, and no runtime says what was wrong.
 
-import { sameBytes } from "../base/bytes.ts";
-import { printable } from "../base/text.ts";
+import { sameBytes } from "../../base/bytes.ts";
+import { printable } from "../../base/text.ts";
 import type { Certificate, Usage } from "./certificate.ts";
 import { isSignedBy } from "./signature.ts";
 

@@ -1,8 +1,8 @@
 // The fields of a certificate that `X509Certificate` does not give on every runtime.
 
 import { X509Certificate } from "node:crypto";
-import { toHex } from "../base/hex.ts";
-import { printable } from "../base/text.ts";
+import { toHex } from "../../base/hex.ts";
+import { printable } from "../../base/text.ts";
 import { type Element, elements, integerOf, members } from "./der.ts";
 
 /** What a certificate is shown for: to accept connections, or to dial them. */

@@ -5,21 +5,21 @@ import net from "node:net";
 import type { Duplex } from "node:stream";
 import { setImmediate } from "node:timers";
 import tls from "node:tls";
-import { checkKeys, checkOptional } from "../base/check.ts";
-import { type HostAndPort, isIp } from "../base/endpoint.ts";
-import { RUNTIME } from "../base/runtime.ts";
-import { messageOf } from "../base/text.ts";
-import { looksLikeTls, proxyProblem, TELLING_BYTES } from "../wire/foreign.ts";
+import { checkKeys, checkOptional } from "../../base/check.ts";
+import { type HostAndPort, isIp } from "../../base/endpoint.ts";
+import { RUNTIME } from "../../base/runtime.ts";
+import { messageOf } from "../../base/text.ts";
+import { looksLikeTls, proxyProblem, TELLING_BYTES } from "../../wire/foreign.ts";
 import type { Usage } from "./certificate.ts";
 import { loadCredentials, type Loaded, type TlsCredentials } from "./credentials.ts";
-import { eventOn, type Link, netConnect, netLink, netListen } from "./link.ts";
-import { NodeSocket } from "./node_socket.ts";
-import { SocketLink } from "./socket_link.ts";
-import { resolve } from "./system.ts";
-import { tcpTransport } from "./tcp.ts";
+import { eventOn, netConnect, netListen, netStream, type TcpStream } from "../tcp/tcp_stream.ts";
+import { StreamAsSocket } from "../tcp/stream_as_socket.ts";
+import { SocketAsStream } from "../tcp/socket_as_stream.ts";
+import { resolve } from "../system.ts";
+import { tcpTransport } from "../tcp/tcp.ts";
 import { verifyPeer } from "./tls_peer.ts";
 import { checkTlsRuntime } from "./tls_runtime.ts";
-import { type Listener, OwnCertificateError, type Socket, type Transport } from "./transport.ts";
+import { type Listener, OwnCertificateError, type Socket, type Transport } from "../transport.ts";
 import { chainProblem, inherentProblem } from "./trust.ts";
 
 /** The `tls` option. */
@@ -100,21 +100,21 @@ export class TlsTransport implements Transport {
       const listener = await tcpTransport.listen(address);
       return {
         ...listener,
-        accept: async () => this.#accepted(new SocketLink(await listener.accept())),
+        accept: async () => this.#accepted(new SocketAsStream(await listener.accept())),
       };
     }
     const listener = await netListen(address);
-    return { ...listener, accept: async () => this.#accepted(netLink(await listener.accept())) };
+    return { ...listener, accept: async () => this.#accepted(netStream(await listener.accept())) };
   }
 
   async connect(address: HostAndPort, signal: AbortSignal, peerName: string): Promise<Socket> {
-    const link = await netConnect(new net.Socket(), address, signal);
-    const socket = new NodeSocket(link);
+    const tcp = await netConnect(new net.Socket(), address, signal);
+    const socket = new StreamAsSocket(tcp);
     const abandon = (): void => socket.close();
     signal.addEventListener("abort", abandon);
     try {
       signal.throwIfAborted();
-      await this.#dial(socket, link.stream, peerName);
+      await this.#dial(socket, tcp.stream, peerName);
       signal.throwIfAborted();
       return socket;
     } catch (error) {
@@ -127,7 +127,7 @@ export class TlsTransport implements Transport {
     }
   }
 
-  async #dial(socket: NodeSocket, raw: Duplex, peerName: string): Promise<void> {
+  async #dial(socket: StreamAsSocket, raw: Duplex, peerName: string): Promise<void> {
     const own = this.#credentials;
     let session: tls.TLSSocket | undefined;
     try {
@@ -155,15 +155,15 @@ export class TlsTransport implements Transport {
     });
   }
 
-  #accepted(link: Link): Socket {
-    const socket = new NodeSocket(link);
+  #accepted(tcp: TcpStream): Socket {
+    const socket = new StreamAsSocket(tcp);
     socket.open = async (): Promise<void> => {
-      const start = await peek(link.stream);
+      const start = await peek(tcp.stream);
       if (start.length === 0) return socket.close();
-      if (looksLikeTls(start)) return await this.#serve(socket, link.stream);
+      if (looksLikeTls(start)) return await this.#serve(socket, tcp.stream);
       const proxied = proxyProblem(start);
       if (proxied !== undefined) throw new Error(proxied);
-      socket.attach(link.stream, { borrowed: RUNTIME === "deno" });
+      socket.attach(tcp.stream, { borrowed: RUNTIME === "deno" });
       if (this.#optional) return;
       await socket.write(TLS_ALERT).catch(() => {});
       throw new Error("the peer did not use TLS, which this node requires");
@@ -171,7 +171,7 @@ export class TlsTransport implements Transport {
     return socket;
   }
 
-  async #serve(socket: NodeSocket, raw: Duplex): Promise<void> {
+  async #serve(socket: StreamAsSocket, raw: Duplex): Promise<void> {
     const own = this.#credentials;
     const session = await new Promise<tls.TLSSocket>((resolve, reject) => {
       // A server for each connection: it always has today's authorities, and resumes no old session.
@@ -215,7 +215,7 @@ function peek(stream: Duplex): Promise<Uint8Array> {
 
 /** Lets `socket` use the session if `verify` returns. `usage` is that of this node's certificate. */
 async function secure(
-  socket: NodeSocket,
+  socket: StreamAsSocket,
   session: tls.TLSSocket,
   own: Loaded,
   usage: Usage,

@@ -1,10 +1,10 @@
 // Decides whether the other end of a finished TLS handshake is trusted, and who it is.
 
 import tls from "node:tls";
-import { canonicalHost } from "../base/endpoint.ts";
-import { messageOf, printable } from "../base/text.ts";
+import { canonicalHost } from "../../base/endpoint.ts";
+import { messageOf, printable } from "../../base/text.ts";
 import { type Certificate, parseCertificate, type Usage } from "./certificate.ts";
-import type { PeerCertificate } from "./transport.ts";
+import type { PeerCertificate } from "../transport.ts";
 import { chainProblem, MAX_CHAIN_LENGTH } from "./trust.ts";
 
 /** The certificates that the peer showed, its own first. */

@@ -1,9 +1,9 @@
 import type { Duplex } from "node:stream";
-import { freeIfLarge } from "../base/bytes.ts";
-import type { Endpoint } from "../base/endpoint.ts";
-import { RUNTIME } from "../base/runtime.ts";
-import type { Link } from "./link.ts";
-import type { PeerCertificate, Socket } from "./transport.ts";
+import { freeIfLarge } from "../../base/bytes.ts";
+import type { Endpoint } from "../../base/endpoint.ts";
+import { RUNTIME } from "../../base/runtime.ts";
+import type { TcpStream } from "./tcp_stream.ts";
+import type { PeerCertificate, Socket } from "../transport.ts";
 
 /** Reading from the network stops while this much waits to be read from here. */
 const MAX_BUFFERED_BYTES = 128 * 1024;
@@ -15,7 +15,7 @@ interface WaitingRead {
 }
 
 /** A {@link Socket} over a stream of `node:net` or `node:tls`. */
-export class NodeSocket implements Socket {
+export class StreamAsSocket implements Socket {
   readonly localAddress: Endpoint;
   readonly remoteAddress: Endpoint;
   encrypted = false;
@@ -23,7 +23,7 @@ export class NodeSocket implements Socket {
   open: (() => Promise<void>) | undefined;
   /** A better error for a peer that leaves before it has sent anything. */
   explainSilence: ((cause: Error | null) => Error) | undefined;
-  readonly #link: Link;
+  readonly #tcp: TcpStream;
   #stream: Duplex;
   readonly #chunks: Uint8Array[] = [];
   /** How much of the first chunk has been read. */
@@ -37,15 +37,15 @@ export class NodeSocket implements Socket {
   #failWrite: ((error: Error) => void) | undefined;
 
   /** Nothing is read until `attach`. */
-  constructor(link: Link) {
-    this.#link = link;
-    this.#stream = link.stream;
-    this.localAddress = link.localAddress;
-    this.remoteAddress = link.remoteAddress;
+  constructor(tcp: TcpStream) {
+    this.#tcp = tcp;
+    this.#stream = tcp.stream;
+    this.localAddress = tcp.localAddress;
+    this.remoteAddress = tcp.remoteAddress;
   }
 
   /**
-   * Starts reading from `stream`: the link's own, or the TLS session on it. With `lent`, its bytes
+   * Starts reading from `stream`: the TCP stream's own, or the TLS session on it. With `lent`, its bytes
    * come through {@link lend} and not as events. With `borrowed`, each event's bytes are copied.
    */
   attach(stream: Duplex, { lent, borrowed }: { lent?: boolean; borrowed?: boolean } = {}): this {
@@ -80,15 +80,15 @@ export class NodeSocket implements Socket {
       const done = (): void => resolve(bytes.length);
       this.#stream.write(bytes, (error) => {
         if (error) reject(this.explainSilence?.(error) ?? error);
-        else if (this.#link.flushed === undefined) done();
-        // The session hands its output to the link in a microtask.
-        else Promise.resolve().then(() => this.#link.flushed!()).then(done, reject);
+        else if (this.#tcp.flushed === undefined) done();
+        // The session hands its output to the TCP stream in a microtask.
+        else Promise.resolve().then(() => this.#tcp.flushed!()).then(done, reject);
       });
     });
   }
 
   unref(): void {
-    this.#link.unref();
+    this.#tcp.unref();
     // On Bun a TLS session has a handle of its own.
     (this.#stream as { unref?(): void }).unref?.();
   }
@@ -96,7 +96,7 @@ export class NodeSocket implements Socket {
   close(): void {
     this.explainSilence = undefined;
     this.#stream.destroy();
-    this.#link.stream.destroy();
+    this.#tcp.stream.destroy();
     this.#finish(null);
     this.#failWrite?.(new Error("the connection was closed"));
   }
@@ -111,7 +111,7 @@ export class NodeSocket implements Socket {
     if (this.#buffered >= this.#maxBuffered) {
       this.#paused = true;
       this.#stream.pause();
-      this.#link.hold?.(true);
+      this.#tcp.hold?.(true);
     }
   }
 
@@ -136,7 +136,7 @@ export class NodeSocket implements Socket {
     if ((this.#buffered -= count) < this.#maxBuffered && this.#paused) {
       this.#paused = false;
       this.#stream.resume();
-      this.#link.hold?.(false);
+      this.#tcp.hold?.(false);
     }
     return count;
   }

@@ -1,12 +1,12 @@
 import { Buffer } from "node:buffer";
 import { Duplex } from "node:stream";
-import type { Endpoint } from "../base/endpoint.ts";
-import { writeAll } from "../wire/read_buffer.ts";
-import { type Link, READ_BYTES } from "./link.ts";
-import type { Socket } from "./transport.ts";
+import type { Endpoint } from "../../base/endpoint.ts";
+import { writeAll } from "../../wire/read_buffer.ts";
+import { READ_BYTES, type TcpStream } from "./tcp_stream.ts";
+import type { Socket } from "../transport.ts";
 
 /** One of our own sockets, as a stream that `node:tls` can run over. */
-export class SocketLink implements Link {
+export class SocketAsStream implements TcpStream {
   readonly stream: Duplex;
   readonly localAddress: Endpoint;
   readonly remoteAddress: Endpoint;

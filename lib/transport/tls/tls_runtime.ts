@@ -1,4 +1,4 @@
-import { RUNTIME, type Runtime, RUNTIME_VERSION } from "../base/runtime.ts";
+import { RUNTIME, type Runtime, RUNTIME_VERSION } from "../../base/runtime.ts";
 
 /**
  * The oldest versions that are known to make a peer prove that it holds its certificate's key,

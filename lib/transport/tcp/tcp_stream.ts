@@ -3,12 +3,12 @@
 import { once } from "node:events";
 import net from "node:net";
 import type { Duplex } from "node:stream";
-import type { Endpoint, HostAndPort } from "../base/endpoint.ts";
-import { RUNTIME } from "../base/runtime.ts";
-import { endpointOf, explain } from "./system.ts";
+import type { Endpoint, HostAndPort } from "../../base/endpoint.ts";
+import { RUNTIME } from "../../base/runtime.ts";
+import { endpointOf, explain } from "../system.ts";
 
 /** A TCP connection as a stream of `node:stream`. */
-export interface Link {
+export interface TcpStream {
   readonly stream: Duplex;
   readonly localAddress: Endpoint;
   readonly remoteAddress: Endpoint;
@@ -48,8 +48,8 @@ function holdHandle(raw: net.Socket, held: boolean): void {
   else handle?.readStart();
 }
 
-/** The link of a connected socket of `node:net`. */
-export function netLink(raw: net.Socket): Link {
+/** The TCP stream of a connected socket of `node:net`. */
+export function netStream(raw: net.Socket): TcpStream {
   raw.setNoDelay(true);
   raw.setKeepAlive(true, 60_000);
   return {
@@ -66,14 +66,14 @@ export async function netConnect(
   raw: net.Socket,
   address: HostAndPort,
   signal: AbortSignal,
-): Promise<Link> {
+): Promise<TcpStream> {
   const abandon = (): void => void raw.destroy();
   signal.addEventListener("abort", abandon);
   try {
     signal.throwIfAborted();
     await eventOn(raw.connect(address.port, address.hostname), "connect");
     if (raw.remoteAddress === undefined) throw new Error("the peer reset the connection");
-    return netLink(raw);
+    return netStream(raw);
   } catch (error) {
     abandon();
     throw explain(`connect to ${endpointOf(address)}`, signal.aborted ? signal.reason : error);
