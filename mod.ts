@@ -110,8 +110,8 @@ export type {
   StreamHandler,
   StreamOptions,
 } from "./lib/streams/streams.ts";
-export type { TlsCredentials } from "./lib/transport/credentials.ts";
-export type { TlsOptions } from "./lib/transport/tls.ts";
+export type { TlsCredentials } from "./lib/transport/tls/credentials.ts";
+export type { TlsOptions } from "./lib/transport/tls/tls.ts";
 export type { Listener, PeerCertificate, Socket, Transport } from "./lib/transport/transport.ts";
 export {
   defineVerb,

@@ -6,7 +6,7 @@ import { MustListenError } from "../connect/dial.ts";
 import { Verb } from "../message/verb_ids.ts";
 import type { MessagingOptions } from "../node/options.ts";
 import { MessagingService } from "../service/messaging_service.ts";
-import type { TlsOptions } from "../transport/tls.ts";
+import type { TlsOptions } from "../transport/tls/tls.ts";
 import type { Framing } from "../wire/frame.ts";
 import { type Arguments, CliError, Exit, PREFERRED_PORT, usageError } from "./arguments.ts";
 import { readText } from "./input.ts";

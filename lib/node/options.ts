@@ -4,7 +4,7 @@ import type { RequestFailureReason } from "../base/errors.ts";
 import type { PermitLimits } from "../base/permits.ts";
 import type { VersionRange } from "../codec/versions.ts";
 import type { Message } from "../message/message.ts";
-import type { TlsOptions } from "../transport/tls.ts";
+import type { TlsOptions } from "../transport/tls/tls.ts";
 import type { PeerCertificate, Transport } from "../transport/transport.ts";
 import type { Framing } from "../wire/frame.ts";
 import type { Direction } from "./events.ts";

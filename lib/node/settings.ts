@@ -17,8 +17,8 @@ import {
 } from "../base/permits.ts";
 import { MessagingVersion, type VersionRange } from "../codec/versions.ts";
 import { MAX_PARAMS } from "../message/params.ts";
-import { tcpTransport } from "../transport/tcp.ts";
-import { TlsTransport } from "../transport/tls.ts";
+import { tcpTransport } from "../transport/tcp/tcp.ts";
+import { TlsTransport } from "../transport/tls/tls.ts";
 import type { Transport } from "../transport/transport.ts";
 import { type Framing, FRAMINGS } from "../wire/frame.ts";
 import { onRejection } from "./events.ts";

@@ -32,8 +32,8 @@ import {
   type StreamOptions,
   Streams,
 } from "../streams/streams.ts";
-import type { TlsCredentials } from "../transport/credentials.ts";
-import { TlsTransport } from "../transport/tls.ts";
+import type { TlsCredentials } from "../transport/tls/credentials.ts";
+import { TlsTransport } from "../transport/tls/tls.ts";
 import { checkConnection, type NotifyOptions, type RequestOptions } from "./call.ts";
 import { type RequestCallback, sendWithCallback } from "./callback_calls.ts";
 import { Caller } from "./caller.ts";

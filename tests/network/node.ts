@@ -8,7 +8,7 @@ import {
   text,
   Verb,
 } from "../../mod.ts";
-import { tcpTransport } from "../../lib/transport/tcp.ts";
+import { tcpTransport } from "../../lib/transport/tcp/tcp.ts";
 import { linesOf } from "../support/process.ts";
 
 /** It ends by itself, whatever becomes of the test. */

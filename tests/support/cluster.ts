@@ -14,7 +14,7 @@ import {
 } from "../../mod.ts";
 import { MemoryNetwork, type MemoryNetworkOptions, seededRandom } from "../../testing.ts";
 import { EVENT_NAMES } from "../../lib/node/events.ts";
-import { tcpTransport } from "../../lib/transport/tcp.ts";
+import { tcpTransport } from "../../lib/transport/tcp/tcp.ts";
 import { test } from "./test.ts";
 
 export const KiB = 1024;
