@@ -1,13 +1,13 @@
 import { ProtocolError, RequestFailureReason } from "../base/errors.ts";
 import type { Timer, Timers } from "../base/timers.ts";
-import type { Delivery } from "./delivery.ts";
+import type { InboundMessage } from "./inbound_message.ts";
 import type { Dispatcher } from "./dispatcher.ts";
 
 /** A message that spans frames. Once it is dropped, the rest of its bytes are only counted. */
 export class Assembly {
   readonly #timers: Timers;
   readonly #dispatcher: Dispatcher;
-  readonly #delivery: Delivery;
+  readonly #message: InboundMessage;
   readonly #size: number;
   readonly #overdue: Timer;
   #received = 0;
@@ -16,20 +16,20 @@ export class Assembly {
   constructor(
     timers: Timers,
     dispatcher: Dispatcher,
-    delivery: Delivery,
+    message: InboundMessage,
     size: number,
     overdue: Timer,
   ) {
     this.#timers = timers;
     this.#dispatcher = dispatcher;
-    this.#delivery = delivery;
+    this.#message = message;
     this.#size = size;
     this.#overdue = overdue;
-    if (delivery.ended) return;
-    delivery.whenCancelled(() => this.#dispatcher.drop(this.#delivery, "ABORTED", ""));
-    delivery.timer = timers.at(
-      delivery.deadline,
-      () => this.#dispatcher.drop(this.#delivery, RequestFailureReason.TIMEOUT, ""),
+    if (message.ended) return;
+    message.whenCancelled(() => this.#dispatcher.drop(this.#message, "ABORTED", ""));
+    message.timer = timers.at(
+      message.deadline,
+      () => this.#dispatcher.drop(this.#message, RequestFailureReason.TIMEOUT, ""),
     );
   }
 
@@ -37,14 +37,14 @@ export class Assembly {
   add(piece: Uint8Array, now: number): boolean {
     const at = this.#received;
     const done = this.#count(piece.length);
-    if (this.#delivery.ended) return done;
-    (this.#delivery.encoded ?? this.#dispatcher.allocate(this.#delivery, this.#size)).set(
+    if (this.#message.ended) return done;
+    (this.#message.encoded ?? this.#dispatcher.allocate(this.#message, this.#size)).set(
       piece,
       at,
     );
     if (done) {
-      this.#timers.cancel(this.#delivery.timer);
-      this.#dispatcher.deliverLarge(this.#delivery, now);
+      this.#timers.cancel(this.#message.timer);
+      this.#dispatcher.deliverLarge(this.#message, now);
     }
     return done;
   }
@@ -52,7 +52,7 @@ export class Assembly {
   /** Notes a piece that was damaged. Returns true if it was the last. */
   lose(size: number): boolean {
     this.#dispatcher.drop(
-      this.#delivery,
+      this.#message,
       RequestFailureReason.SERIALIZATION,
       "it was corrupted on the way",
     );
@@ -64,7 +64,7 @@ export class Assembly {
     if (this.#received === this.#size) return;
     this.#timers.cancel(this.#overdue);
     this.#dispatcher.drop(
-      this.#delivery,
+      this.#message,
       RequestFailureReason.CLOSED,
       "the connection closed before all of it had arrived",
     );

@@ -18,7 +18,8 @@ import { runChain } from "../node/interceptors.ts";
 import type { Uses } from "../node/parts.ts";
 import { failure, type PendingRequest } from "../node/pending.ts";
 import { NO_FAILURE } from "../wire/envelope.ts";
-import { type Arrival, Context, Delivery, NotRun, type Origin } from "./delivery.ts";
+import { type Arrival, Context, InboundMessage, NotRun } from "./inbound_message.ts";
+import type { ReadLoop } from "./read_loop.ts";
 import type { Responder } from "./responder.ts";
 import { Stage } from "./stage.ts";
 
@@ -33,16 +34,16 @@ const MAX_SLAB_USERS = 320;
 
 /** Takes messages that have arrived to their handlers and callbacks, and ends each exactly once. */
 export class Dispatcher {
-  readonly stages: Map<string, Stage<Delivery>> = new Map();
+  readonly stages: Map<string, Stage<InboundMessage>> = new Map();
   /** Called at the end of `close`. */
   readonly onClose: Set<() => Promise<void>> = new Set();
   readonly slab: Slab = new Slab();
-  /** How many deliveries have begun and not ended. */
+  /** How many messages have begun and not ended. */
   active = 0;
   readonly #parts: Needs;
   readonly #responder: Responder;
-  /** The deliveries whose handlers have returned a promise. */
-  readonly #running = new List<Delivery>();
+  /** The messages whose handlers have returned a promise. */
+  readonly #running = new List<InboundMessage>();
 
   #closed = false;
 
@@ -52,42 +53,42 @@ export class Dispatcher {
     for (const [name, limit] of parts.settings.stages) this.addStage(name, limit);
   }
 
-  addStage(name: string, limit: number): Stage<Delivery> {
-    const stage = new Stage<Delivery>(name, limit, (delivery) => {
-      this.#parts.timers.cancel(delivery.timer);
-      this.#run(delivery, this.#parts.clock.now());
+  addStage(name: string, limit: number): Stage<InboundMessage> {
+    const stage = new Stage<InboundMessage>(name, limit, (message) => {
+      this.#parts.timers.cancel(message.timer);
+      this.#run(message, this.#parts.clock.now());
     });
     this.stages.set(name, stage);
     return stage;
   }
 
   /** Counts a message as received. It must then end in `drop`, `deliver` or `deliverLarge`. */
-  begin(delivery: Delivery): void {
+  begin(message: InboundMessage): void {
     this.slab.sharing = ++this.active < MAX_SLAB_USERS;
-    delivery.origin.peer.received.add(delivery.size);
+    message.origin.peer.received.add(message.size);
   }
 
   /** Delivers a small message, whose payload is what is left of `input`. */
-  deliver(delivery: Delivery, input: ByteReader, now: number): void {
-    if (this.#decode(delivery, input)) this.#schedule(delivery, now);
+  deliver(message: InboundMessage, input: ByteReader, now: number): void {
+    if (this.#decode(message, input)) this.#schedule(message, now);
   }
 
-  /** Receives, decodes and ends a plain reply in one step, which saves making a delivery for it. */
+  /** Receives, decodes and ends a plain reply in one step, which saves making a message for it. */
   deliverPlainReply(
     request: PendingRequest,
     envelope: Arrival,
-    origin: Origin,
+    origin: ReadLoop,
     input: ByteReader,
   ): void {
     let payload: unknown;
     try {
       payload = decodeWhole(request.verb.reply!.codec, input);
     } catch (error) {
-      const delivery = new Delivery(origin, envelope);
-      delivery.request = request;
-      delivery.verb = request.verb.reply;
-      this.begin(delivery);
-      return this.#dropUndecodable(delivery, error);
+      const message = new InboundMessage(origin, envelope);
+      message.request = request;
+      message.verb = request.verb.reply;
+      this.begin(message);
+      return this.#dropUndecodable(message, error);
     }
     origin.peer.received.add(envelope.size);
     this.#countCompleted(origin, envelope.size);
@@ -95,260 +96,260 @@ export class Dispatcher {
   }
 
   /** Makes the buffer for a large message's payload, which the caller must fill. */
-  allocate(delivery: Delivery, size: number): Uint8Array {
+  allocate(message: InboundMessage, size: number): Uint8Array {
     const { pool } = this.#parts;
-    delivery.pooled = takesPooled(delivery.verb!.codec);
-    return delivery.encoded = delivery.pooled ? pool.take(size) : pool.fresh(size);
+    message.pooled = takesPooled(message.verb!.codec);
+    return message.encoded = message.pooled ? pool.take(size) : pool.fresh(size);
   }
 
   /** Delivers a large message, whose buffer is full. */
-  deliverLarge(delivery: Delivery, now: number): void {
-    this.#schedule(delivery, now);
+  deliverLarge(message: InboundMessage, now: number): void {
+    this.#schedule(message, now);
   }
 
   /** Ends a message that will not run, and tells whoever waits for it. */
-  drop(delivery: Delivery, reason: DropReason, detail: string = "", cause?: unknown): void {
-    if (!this.#end(delivery)) return;
-    delivery.origin.peer.outcomes.drop(reason, delivery.size);
-    this.#parts.totals.drop("inbound", delivery.verb?.name ?? "UNKNOWN", reason);
+  drop(message: InboundMessage, reason: DropReason, detail: string = "", cause?: unknown): void {
+    if (!this.#end(message)) return;
+    message.origin.peer.outcomes.drop(reason, message.size);
+    this.#parts.totals.drop("inbound", message.verb?.name ?? "UNKNOWN", reason);
     if (reason === TIMEOUT || reason === "FILTERED" || reason === "ABORTED") return;
-    const { request, verb } = delivery;
+    const { request, verb } = message;
     const why = reason as RequestFailureReason;
     if (request) this.#parts.requests.fail(request, why, `its reply was lost: ${detail}`, cause);
     else if (!verb?.isResponse) {
-      this.#responder.fail(delivery, { reason: why, description: detail, mayHaveRun: false });
+      this.#responder.fail(message, { reason: why, description: detail, mayHaveRun: false });
     }
   }
 
   /** Ends a message that was handled. */
-  complete(delivery: Delivery): void {
-    if (this.#end(delivery)) this.#countCompleted(delivery.origin, delivery.size);
+  complete(message: InboundMessage): void {
+    if (this.#end(message)) this.#countCompleted(message.origin, message.size);
   }
 
   /** Drops what waits in stages, and lets go of handlers that are still running. It resolves once their threads have ended. */
   close(): Promise<unknown> {
     this.#closed = true;
     for (const stage of this.stages.values()) {
-      for (let delivery; (delivery = stage.first) !== undefined;) {
-        stage.withdraw(delivery);
-        this.drop(delivery, CLOSED, "the node is shutting down");
+      for (let message; (message = stage.first) !== undefined;) {
+        stage.withdraw(message);
+        this.drop(message, CLOSED, "the node is shutting down");
       }
     }
-    for (let delivery; (delivery = this.#running.first) !== undefined;) {
-      this.#running.remove(delivery);
-      this.#responder.fail(delivery, {
+    for (let message; (message = this.#running.first) !== undefined;) {
+      this.#running.remove(message);
+      this.#responder.fail(message, {
         reason: CLOSED,
         description: "the node shut down while the handler was running",
       });
-      this.#finish(delivery);
-      delivery.abort(CLOSED, "The service is shut down");
+      this.#finish(message);
+      message.abort(CLOSED, "The service is shut down");
     }
     return Promise.all(Array.from(this.onClose, (listener) => listener()));
   }
 
-  #countCompleted(origin: Origin, size: number): void {
+  #countCompleted(origin: ReadLoop, size: number): void {
     origin.peer.outcomes.completed.add(size);
     this.#parts.totals.processed++;
   }
 
-  #end(delivery: Delivery): boolean {
-    if (delivery.ended) return false;
-    delivery.ended = true;
+  #end(message: InboundMessage): boolean {
+    if (message.ended) return false;
+    message.ended = true;
     this.slab.sharing = --this.active < MAX_SLAB_USERS;
-    this.#parts.timers.cancel(delivery.timer);
-    if (delivery.holdsPermits) delivery.permits.release(delivery.charge);
-    if (delivery.encoded !== undefined && delivery.pooled) this.#parts.pool.give(delivery.encoded);
-    delivery.encoded = undefined;
+    this.#parts.timers.cancel(message.timer);
+    if (message.holdsPermits) message.permits.release(message.charge);
+    if (message.encoded !== undefined && message.pooled) this.#parts.pool.give(message.encoded);
+    message.encoded = undefined;
     // A handler that outlives the shutdown, or its interceptor, keeps its payload.
-    if (delivery.registration?.verb.codec === pooledBytes && !this.#closed && !delivery.handlers) {
-      (delivery.payload as PooledBytes | undefined)?.[Symbol.dispose]();
+    if (message.registration?.verb.codec === pooledBytes && !this.#closed && !message.handlers) {
+      (message.payload as PooledBytes | undefined)?.[Symbol.dispose]();
     }
-    const { cancellable } = delivery.origin.peer;
-    if (delivery.onCancel !== undefined && cancellable.get(delivery.id) === delivery) {
-      cancellable.delete(delivery.id);
+    const { cancellable } = message.origin.peer;
+    if (message.onCancel !== undefined && cancellable.get(message.id) === message) {
+      cancellable.delete(message.id);
     }
     return true;
   }
 
-  #decode(delivery: Delivery, input: ByteReader): boolean {
-    if (delivery.failureCode !== NO_FAILURE) return true;
+  #decode(message: InboundMessage, input: ByteReader): boolean {
+    if (message.failureCode !== NO_FAILURE) return true;
     try {
-      delivery.payload = decodeWhole(delivery.verb!.codec, input);
+      message.payload = decodeWhole(message.verb!.codec, input);
       return true;
     } catch (error) {
-      this.#dropUndecodable(delivery, error);
+      this.#dropUndecodable(message, error);
       return false;
     }
   }
 
-  #decodeLarge(delivery: Delivery): boolean {
+  #decodeLarge(message: InboundMessage): boolean {
     const { pool } = this.#parts;
-    const encoded = delivery.encoded!;
-    delivery.encoded = undefined;
-    if (delivery.verb!.codec === pooledBytes) {
-      delivery.payload = disposable(encoded, this.#giveBack);
+    const encoded = message.encoded!;
+    message.encoded = undefined;
+    if (message.verb!.codec === pooledBytes) {
+      message.payload = disposable(encoded, this.#giveBack);
       return true;
     }
     // Any other payload in a pooled buffer is copied out of it.
-    const slab = delivery.pooled ? this.slab : undefined;
-    const decoded = this.#decode(delivery, new ByteReader(encoded, delivery.origin.version, slab));
-    if (delivery.pooled) pool.give(encoded);
+    const slab = message.pooled ? this.slab : undefined;
+    const decoded = this.#decode(message, new ByteReader(encoded, message.origin.version, slab));
+    if (message.pooled) pool.give(encoded);
     return decoded;
   }
 
   readonly #giveBack = (bytes: Uint8Array): void => this.#parts.pool.give(bytes);
 
-  #dropUndecodable(delivery: Delivery, error: unknown): void {
-    const verb = delivery.verb!;
-    this.#parts.events.report("codec", error, delivery.from, verb.name);
+  #dropUndecodable(message: InboundMessage, error: unknown): void {
+    const verb = message.verb!;
+    this.#parts.events.report("codec", error, message.from, verb.name);
     // What a codec throws stays on this node, like any other exception. A schema's verdict does not.
     const detail = verb.isResponse || error instanceof SchemaError
       ? messageOf(error)
       : "the peer could not decode the payload; see its handlerError event";
-    this.drop(delivery, SERIALIZATION, detail, error);
+    this.drop(message, SERIALIZATION, detail, error);
   }
 
-  #schedule(delivery: Delivery, now: number): void {
-    const stage = delivery.registration?.stage;
-    if (stage === undefined || stage.tryEnter()) return this.#run(delivery, now);
+  #schedule(message: InboundMessage, now: number): void {
+    const stage = message.registration?.stage;
+    if (stage === undefined || stage.tryEnter()) return this.#run(message, now);
     const { timers } = this.#parts;
-    stage.wait(delivery);
-    delivery.timer = timers.at(delivery.deadline, () => this.#withdraw(delivery));
-    delivery.whenCancelled(this.#withdraw);
+    stage.wait(message);
+    message.timer = timers.at(message.deadline, () => this.#withdraw(message));
+    message.whenCancelled(this.#withdraw);
   }
 
-  readonly #withdraw = (delivery: Delivery): void => {
-    delivery.registration!.stage!.withdraw(delivery);
-    this.drop(delivery, delivery.cancelled ? "ABORTED" : TIMEOUT);
+  readonly #withdraw = (message: InboundMessage): void => {
+    message.registration!.stage!.withdraw(message);
+    this.drop(message, message.cancelled ? "ABORTED" : TIMEOUT);
   };
 
-  #run(delivery: Delivery, now: number): void {
-    if (!this.#prepare(delivery, now)) delivery.registration?.stage?.leave();
-    else if (delivery.request === undefined) this.#handle(delivery, now);
-    else this.#settle(delivery, now);
+  #run(message: InboundMessage, now: number): void {
+    if (!this.#prepare(message, now)) message.registration?.stage?.leave();
+    else if (message.request === undefined) this.#handle(message, now);
+    else this.#settle(message, now);
   }
 
   /** The last checks before a message runs. Returns false if they dropped it. */
-  #prepare(delivery: Delivery, now: number): boolean {
+  #prepare(message: InboundMessage, now: number): boolean {
     const { events, hooks: { inboundSink } } = this.#parts;
     // A reply is in time for as long as its request is pending.
-    if (delivery.request === undefined && (delivery.deadline <= now || this.#closed)) {
-      this.drop(delivery, this.#closed ? CLOSED : TIMEOUT, "the node is shutting down");
+    if (message.request === undefined && (message.deadline <= now || this.#closed)) {
+      this.drop(message, this.#closed ? CLOSED : TIMEOUT, "the node is shutting down");
       return false;
     }
-    if (delivery.encoded !== undefined && !this.#decodeLarge(delivery)) return false;
-    if (inboundSink.size === 0 || delivery.request?.kind === "probe") return true;
-    if (inboundSink.allows(delivery.toMessage(), delivery.from, events)) return true;
-    this.drop(delivery, "FILTERED");
+    if (message.encoded !== undefined && !this.#decodeLarge(message)) return false;
+    if (inboundSink.size === 0 || message.request?.kind === "probe") return true;
+    if (inboundSink.allows(message.toMessage(), message.from, events)) return true;
+    this.drop(message, "FILTERED");
     return false;
   }
 
-  #settle(delivery: Delivery, now: number): void {
+  #settle(message: InboundMessage, now: number): void {
     const { requests, events, hooks: { latencySubscribers } } = this.#parts;
-    const request = delivery.request!;
-    this.complete(delivery);
+    const request = message.request!;
+    this.complete(message);
     if (latencySubscribers.size > 0 && request.kind !== "probe") {
       for (const subscriber of latencySubscribers.items) {
         events.guard("listener", () => subscriber(request.entry.peer, now - request.sentAt));
       }
     }
-    if (delivery.failureCode === NO_FAILURE) {
-      const reply = request.kind === "payload" ? delivery.payload : delivery.toMessage();
+    if (message.failureCode === NO_FAILURE) {
+      const reply = request.kind === "payload" ? message.payload : message.toMessage();
       return requests.resolve(request, reply);
     }
     const { reason, description, ...options } = readFailure(
-      delivery.failureCode,
-      delivery.extras?.headers,
+      message.failureCode,
+      message.extras?.headers,
     );
     request.turnedAway = !options.mayHaveRun;
     requests.reject(request, failure(request, reason, description, { ...options, remote: true }));
   }
 
-  #handle(delivery: Delivery, now: number): void {
+  #handle(message: InboundMessage, now: number): void {
     const parts = this.#parts;
-    const { handler, handOff } = delivery.registration!;
-    const context = new Context(parts, delivery);
+    const { handler, handOff } = message.registration!;
+    const context = new Context(parts, message);
     let result: unknown;
     try {
       result =
-        parts.hooks.interceptors.handle.length === 0 && delivery.extras?.forwardTo === undefined &&
+        parts.hooks.interceptors.handle.length === 0 && message.extras?.forwardTo === undefined &&
           handOff === undefined
-          ? parts.scope.run(handler, delivery.payload, context)
-          : parts.scope.run(() => this.#intercept(delivery, context));
+          ? parts.scope.run(handler, message.payload, context)
+          : parts.scope.run(() => this.#intercept(message, context));
       if (isThenable(result)) {
-        return this.#await(delivery, Promise.resolve(result));
+        return this.#await(message, Promise.resolve(result));
       }
     } catch (error) {
-      return this.#onThrow(delivery, error);
+      return this.#onThrow(message, error);
     }
-    this.#onResult(delivery, result, now);
+    this.#onResult(message, result, now);
   }
 
   /** A message is forwarded only once every interceptor has let it through. */
-  #intercept(delivery: Delivery, context: Context): unknown {
+  #intercept(message: InboundMessage, context: Context): unknown {
     const { handle } = this.#parts.hooks.interceptors;
-    const { verb, handler, handOff } = delivery.registration!;
-    const { payload, from: peer } = delivery;
-    let forwards = delivery.extras?.forwardTo !== undefined;
+    const { verb, handler, handOff } = message.registration!;
+    const { payload, from: peer } = message;
+    let forwards = message.extras?.forwardTo !== undefined;
     const last = (): unknown => {
       // An interceptor may have waited.
-      if (delivery.ended || delivery.cancelled) {
+      if (message.ended || message.cancelled) {
         throw new NotRun("ABORTED", "the request has ended");
       }
       if (context.timeLeftMs === 0) throw new NotRun(TIMEOUT, "the message has expired");
-      const forward = forwards ? () => this.#responder.forward(delivery) : undefined;
+      const forward = forwards ? () => this.#responder.forward(message) : undefined;
       forwards = false;
-      if (handOff !== undefined) return handOff(delivery, context, forward);
+      if (handOff !== undefined) return handOff(message, context, forward);
       forward?.();
       const result = handler(payload, context);
       if (verb.codec !== pooledBytes || !isThenable(result)) return result;
-      delivery.handlers++;
-      return Promise.resolve(result).finally(() => delivery.handlers--);
+      message.handlers++;
+      return Promise.resolve(result).finally(() => message.handlers--);
     };
     return handle.length === 0 ? last() : runChain(handle, { verb, peer, payload, context }, last);
   }
 
-  #await(delivery: Delivery, result: Promise<unknown>): void {
-    this.#running.push(delivery);
-    delivery.whenCancelled(abortHandler);
-    // After a shutdown the delivery has ended, and its handler's outcome goes nowhere.
+  #await(message: InboundMessage, result: Promise<unknown>): void {
+    this.#running.push(message);
+    message.whenCancelled(abortHandler);
+    // After a shutdown the message has ended, and its handler's outcome goes nowhere.
     const resume = (): boolean => {
-      if (!delivery.ended) this.#running.remove(delivery);
-      return !delivery.ended;
+      if (!message.ended) this.#running.remove(message);
+      return !message.ended;
     };
     result.then(
-      (value) => resume() && this.#onResult(delivery, value, this.#parts.clock.now()),
-      (error) => resume() && this.#onThrow(delivery, error),
+      (value) => resume() && this.#onResult(message, value, this.#parts.clock.now()),
+      (error) => resume() && this.#onThrow(message, error),
     );
   }
 
-  #onResult(delivery: Delivery, value: unknown, now: number): void {
-    if (value !== noReply && !delivery.cancelled) this.#responder.reply(delivery, value, now);
-    this.#finish(delivery);
+  #onResult(message: InboundMessage, value: unknown, now: number): void {
+    if (value !== noReply && !message.cancelled) this.#responder.reply(message, value, now);
+    this.#finish(message);
   }
 
-  #onThrow(delivery: Delivery, error: unknown): void {
+  #onThrow(message: InboundMessage, error: unknown): void {
     if (error instanceof NotRun) {
-      if (error.reason === SERIALIZATION) this.#dropUndecodable(delivery, error.cause);
-      else this.drop(delivery, error.reason, error.message);
-      return delivery.registration!.stage?.leave();
+      if (error.reason === SERIALIZATION) this.#dropUndecodable(message, error.cause);
+      else this.drop(message, error.reason, error.message);
+      return message.registration!.stage?.leave();
     }
     // Giving up is what a cancelled handler is meant to do.
-    if (!delivery.cancelled || !isAbortOf(delivery.controller!.signal, error)) {
-      this.#parts.events.report("handler", error, delivery.from, delivery.verb!.name);
+    if (!message.cancelled || !isAbortOf(message.controller!.signal, error)) {
+      this.#parts.events.report("handler", error, message.from, message.verb!.name);
     }
-    if (!delivery.cancelled) this.#responder.fail(delivery, reportOf(error));
-    this.#finish(delivery);
+    if (!message.cancelled) this.#responder.fail(message, reportOf(error));
+    this.#finish(message);
   }
 
-  #finish(delivery: Delivery): void {
-    this.complete(delivery);
-    delivery.registration!.stage?.leave();
+  #finish(message: InboundMessage): void {
+    this.complete(message);
+    message.registration!.stage?.leave();
   }
 }
 
-function abortHandler(delivery: Delivery): void {
-  delivery.abort(CLOSED, "The caller has aborted the request");
+function abortHandler(message: InboundMessage): void {
+  message.abort(CLOSED, "The caller has aborted the request");
 }
 
 function isAbortOf({ reason }: AbortSignal, error: unknown): boolean {

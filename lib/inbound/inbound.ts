@@ -12,7 +12,7 @@ import { Pauses } from "./pauses.ts";
 import { ReadLoop } from "./read_loop.ts";
 import { Responder } from "./responder.ts";
 import { Router } from "./router.ts";
-import { Source } from "./source.ts";
+import { InboundPeer } from "./inbound_peer.ts";
 
 type Needs = Uses<
   | "settings"
@@ -36,7 +36,7 @@ export class Inbound {
   readonly router: Router;
   readonly dispatcher: Dispatcher;
   readonly pauses: Pauses;
-  readonly peers: PeerTable<Source>;
+  readonly peers: PeerTable<InboundPeer>;
   readonly #parts: Needs;
   readonly #outbound: Pick<Outbound, "send" | "attach">;
 
@@ -51,7 +51,7 @@ export class Inbound {
     this.pauses = new Pauses(parts);
     this.peers = parts.peers.table(
       "inbound",
-      (address) => new Source(parts, address, limiter, replyLimiter),
+      (address) => new InboundPeer(parts, address, limiter, replyLimiter),
     );
   }
 

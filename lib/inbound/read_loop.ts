@@ -18,13 +18,13 @@ import { afterMicrotasks } from "../wire/pace.ts";
 import type { ReadBuffer } from "../wire/read_buffer.ts";
 import type { WireFormat } from "../wire/wire_format.ts";
 import { Assembly } from "./assembly.ts";
-import { Arrival, type Delivery, type Origin } from "./delivery.ts";
+import { Arrival, type InboundMessage } from "./inbound_message.ts";
 import type { Dispatcher } from "./dispatcher.ts";
 import { FairShare } from "./fair_share.ts";
 import { MessageAge } from "./message_age.ts";
 import type { Pauses } from "./pauses.ts";
 import type { Router } from "./router.ts";
-import type { Source } from "./source.ts";
+import type { InboundPeer } from "./inbound_peer.ts";
 
 type Needs = Uses<"settings" | "clock" | "timers" | "local" | "events" | "buffers">;
 
@@ -36,15 +36,21 @@ export interface InboundParts {
 }
 
 /** One socket's read loop, at either end. When there are no permits it stops reading. */
-export class ReadLoop implements Origin {
-  readonly peer: Source;
+export class ReadLoop {
+  readonly peer: InboundPeer;
+  /** The sender's, if the connection is duplex. */
   readonly incarnation: string | undefined;
+  /** Set if replies go back on the sender's own connections. */
   readonly returnAddress: ReturnAddress | undefined;
+  /** Whether this node has dialled it, so that it can carry only replies. */
   readonly dialled: boolean;
   readonly permits: ConnectionPermits;
+  /** The most that they can ever hold. */
   readonly mostPermits: number;
   readonly version: number;
+  /** On a node with many addresses, the one that the peer dialled. */
   readonly alias: Endpoint | undefined;
+  /** The way of a plain reply. */
   readonly route: SendOptions;
   readonly #parts: Needs;
   readonly #link: Link;
@@ -66,7 +72,7 @@ export class ReadLoop implements Origin {
   constructor(
     parts: Needs,
     shared: InboundParts,
-    peer: Source,
+    peer: InboundPeer,
     link: Link,
     returnAddress?: ReturnAddress,
   ) {
@@ -148,7 +154,7 @@ export class ReadLoop implements Origin {
   }
 
   /** Delivers the messages of a frame, until one has to wait for permits. It returns that one. */
-  #readMessages(): Delivery | undefined {
+  #readMessages(): InboundMessage | undefined {
     const input = this.#input;
     while (input.position < input.end && !this.#link.closed) {
       if (!this.#readEnvelope(true)) {
@@ -158,20 +164,20 @@ export class ReadLoop implements Origin {
       const request = this.#router.plainReplyTo(this.#envelope, this);
       if (request !== undefined) this.#takePayload(request);
       else {
-        const delivery = this.#route();
+        const message = this.#route();
         // A reply in one frame is settled on the spot, so it holds no memory and needs no permits.
-        if (!delivery.ended && !delivery.request && !delivery.tryAcquire()) return delivery;
-        this.#takePayload(delivery);
+        if (!message.ended && !message.request && !message.tryAcquire()) return message;
+        this.#takePayload(message);
       }
     }
   }
 
   async #readFirstPiece(): Promise<void> {
     if (!this.#readEnvelope(false)) throw new ProtocolError("a control message spans frames");
-    const delivery = this.#route();
-    if (!delivery.ended && !delivery.tryAcquire()) await this.#waitForPermits(delivery);
+    const message = this.#route();
+    if (!message.ended && !message.tryAcquire()) await this.#waitForPermits(message);
     if (this.#link.closed) {
-      return this.#dispatcher.drop(delivery, RequestFailureReason.CLOSED, "the connection closed");
+      return this.#dispatcher.drop(message, RequestFailureReason.CLOSED, "the connection closed");
     }
     const { transferMs } = this.#parts.settings.timeouts;
     const overdue = `a message took longer to arrive than timeouts.transferMs, ${transferMs} ms`;
@@ -181,7 +187,7 @@ export class ReadLoop implements Origin {
     );
     const { bytes, position, end } = this.#input;
     const size = this.#envelope.payloadSize;
-    this.#assembly = new Assembly(this.#parts.timers, this.#dispatcher, delivery, size, timer);
+    this.#assembly = new Assembly(this.#parts.timers, this.#dispatcher, message, size, timer);
     this.#addPiece(bytes.subarray(position, end));
   }
 
@@ -220,12 +226,12 @@ export class ReadLoop implements Origin {
     this.#router.cancels.apply(this.peer, this.incarnation!, values, this.#now);
   }
 
-  #route(): Delivery {
+  #route(): InboundMessage {
     return this.#router.route(this.#envelope, this, this.#now);
   }
 
   /** Passes on, or skips, the payload that comes next in the frame. */
-  #takePayload(target: PendingRequest | Delivery): void {
+  #takePayload(target: PendingRequest | InboundMessage): void {
     const input = this.#input;
     const frameEnd = input.end;
     const payloadEnd = input.end = input.position + this.#envelope.payloadSize;
@@ -253,24 +259,24 @@ export class ReadLoop implements Origin {
     if (this.#assembly!.add(piece, this.#now)) this.#assembly = undefined;
   }
 
-  /** Resolves when the delivery has its permits, or has been dropped. */
-  async #waitForPermits(delivery: Delivery): Promise<void> {
+  /** Resolves when the message has its permits, or has been dropped. */
+  async #waitForPermits(message: InboundMessage): Promise<void> {
     const { clock, timers } = this.#parts;
     const { promise, resolve } = Promise.withResolvers<void>();
     const since = clock.now();
     this.peer.throttledCount++;
     this.#link.hold(true);
-    const leaveQueue = delivery.permits.acquire(delivery.charge, () => {
-      delivery.holdsPermits = true;
+    const leaveQueue = message.permits.acquire(message.charge, () => {
+      message.holdsPermits = true;
       resolve();
     });
     const stop = this.#stopWaiting = (reason): void => {
       leaveQueue();
-      this.#dispatcher.drop(delivery, reason, "the connection closed");
+      this.#dispatcher.drop(message, reason, "the connection closed");
       resolve();
     };
-    const expiry = timers.at(delivery.deadline, () => stop(RequestFailureReason.TIMEOUT));
-    delivery.whenCancelled(() => stop("ABORTED"));
+    const expiry = timers.at(message.deadline, () => stop(RequestFailureReason.TIMEOUT));
+    message.whenCancelled(() => stop("ABORTED"));
     await promise;
     timers.cancel(expiry);
     this.#stopWaiting = undefined;

@@ -12,12 +12,12 @@ import { isProbe } from "../wire/probe.ts";
 import { Cancels } from "./cancels.ts";
 import {
   type Arrival,
-  Delivery,
   type HandOff,
-  type Origin,
+  InboundMessage,
   type Registration,
-} from "./delivery.ts";
+} from "./inbound_message.ts";
 import type { Dispatcher } from "./dispatcher.ts";
+import type { ReadLoop } from "./read_loop.ts";
 import type { Responder } from "./responder.ts";
 
 type Needs = Uses<"settings" | "local" | "requests" | "verbs" | "hooks">;
@@ -79,7 +79,7 @@ export class Router {
    * The request that a message answers, if it is a reply that needs nothing but decoding: it is
    * within the limits, and nobody else wants to see it. Most replies are.
    */
-  plainReplyTo(envelope: Arrival, origin: Origin): PendingRequest | undefined {
+  plainReplyTo(envelope: Arrival, origin: ReadLoop): PendingRequest | undefined {
     const { requests, settings, hooks: { inboundSink, latencySubscribers } } = this.#parts;
     const entry = requests.callbacks.get(envelope.id, origin.peer.address);
     if (entry === undefined) return undefined;
@@ -91,9 +91,9 @@ export class Router {
     return plain ? request : undefined;
   }
 
-  /** Begins the delivery of a message. If the result has `ended`, the payload is to be skipped. */
-  route(envelope: Arrival, origin: Origin, now: number): Delivery {
-    const delivery = new Delivery(origin, envelope);
+  /** Begins the message of a message. If the result has `ended`, the payload is to be skipped. */
+  route(envelope: Arrival, origin: ReadLoop, now: number): InboundMessage {
+    const message = new InboundMessage(origin, envelope);
     const { verbId, bornAt, expiresIn } = envelope;
     const registration = origin.dialled ? undefined : this.#handlers.get(verbId);
     if (origin.dialled && this.#isRequest(verbId)) {
@@ -101,17 +101,17 @@ export class Router {
         `the peer sent the verb id ${verbId} on a connection that can carry only replies`,
       );
     }
-    this.#dispatcher.begin(delivery);
-    if (registration === undefined) this.#match(delivery, verbId);
-    if (delivery.request === undefined) {
+    this.#dispatcher.begin(message);
+    if (registration === undefined) this.#match(message, verbId);
+    if (message.request === undefined) {
       const verbTimeoutMs = registration?.verb.timeoutMs ?? UNKNOWN_VERB_TIMEOUT_MS;
-      delivery.deadline = bornAt + (expiresIn === VERB_TIMEOUT ? verbTimeoutMs : expiresIn);
-      delivery.registration = registration;
-      delivery.verb = registration?.verb;
+      message.deadline = bornAt + (expiresIn === VERB_TIMEOUT ? verbTimeoutMs : expiresIn);
+      message.registration = registration;
+      message.verb = registration?.verb;
     }
-    if (delivery.verb === undefined) this.#dropUnclaimed(delivery, verbId);
-    else this.#screen(delivery, envelope.paramError, now);
-    return delivery;
+    if (message.verb === undefined) this.#dropUnclaimed(message, verbId);
+    else this.#screen(message, envelope.paramError, now);
+    return message;
   }
 
   #isRequest(verbId: number): boolean {
@@ -120,20 +120,20 @@ export class Router {
   }
 
   /** Finds the request that a reply answers. */
-  #match(delivery: Delivery, verbId: number): void {
-    const request = this.#parts.requests.find(delivery.id, delivery.from);
+  #match(message: InboundMessage, verbId: number): void {
+    const request = this.#parts.requests.find(message.id, message.from);
     if (
-      !request?.wentTo(delivery.incarnation) ||
-      !this.#answers(request, verbId, viaOf(delivery.extras?.headers))
+      !request?.wentTo(message.incarnation) ||
+      !this.#answers(request, verbId, viaOf(message.extras?.headers))
     ) {
       return;
     }
-    delivery.request = request;
-    delivery.deadline = request.entry.deadline;
-    if (delivery.failureCode === NO_FAILURE) delivery.verb = request.verb.reply;
+    message.request = request;
+    message.deadline = request.entry.deadline;
+    if (message.failureCode === NO_FAILURE) message.verb = request.verb.reply;
     else {
-      delivery.verb = builtInVerb(Verb.FAILURE_RSP);
-      delivery.payload = readFailure(delivery.failureCode, delivery.extras?.headers).reason;
+      message.verb = builtInVerb(Verb.FAILURE_RSP);
+      message.payload = readFailure(message.failureCode, message.extras?.headers).reason;
     }
   }
 
@@ -149,39 +149,39 @@ export class Router {
     return verbId === request.verb.reply!.id || (builtInVerb(verbId)?.isResponse ?? false);
   }
 
-  #dropUnclaimed(delivery: Delivery, verbId: number): void {
-    delivery.verb = this.#parts.verbs.reply(verbId);
+  #dropUnclaimed(message: InboundMessage, verbId: number): void {
+    message.verb = this.#parts.verbs.reply(verbId);
     // A reply that nobody waits for has come too late.
-    if (delivery.verb !== undefined || delivery.origin.dialled) {
-      return this.#dispatcher.drop(delivery, TIMEOUT);
+    if (message.verb !== undefined || message.origin.dialled) {
+      return this.#dispatcher.drop(message, TIMEOUT);
     }
-    delivery.verb = builtInVerb(verbId);
+    message.verb = builtInVerb(verbId);
     const detail = `the peer has no handler for the verb id ${verbId}`;
-    this.#dispatcher.drop(delivery, UNKNOWN_VERB, detail);
+    this.#dispatcher.drop(message, UNKNOWN_VERB, detail);
   }
 
   /** Drops a message that must not run, and answers a probe. */
-  #screen(delivery: Delivery, paramError: unknown, now: number): void {
+  #screen(message: InboundMessage, paramError: unknown, now: number): void {
     const dispatcher = this.#dispatcher;
     const { settings: { limits: { maxMessageBytes } }, local: { phase } } = this.#parts;
-    const { request, origin, id } = delivery;
-    if (request === undefined && delivery.deadline <= now) dispatcher.drop(delivery, TIMEOUT);
+    const { request, origin, id } = message;
+    if (request === undefined && message.deadline <= now) dispatcher.drop(message, TIMEOUT);
     else if (
       request === undefined && this.cancels.overtook(origin.peer, origin.incarnation, id, now)
     ) {
-      dispatcher.drop(delivery, "ABORTED");
+      dispatcher.drop(message, "ABORTED");
     } else if (paramError !== undefined) {
       const detail = `its headers were refused: ${messageOf(paramError)}`;
-      dispatcher.drop(delivery, codecFailureReason(paramError), detail);
-    } else if (delivery.size > maxMessageBytes) {
+      dispatcher.drop(message, codecFailureReason(paramError), detail);
+    } else if (message.size > maxMessageBytes) {
       const detail =
-        `it takes ${delivery.size} bytes, and the receiver's limits.maxMessageBytes is ${maxMessageBytes}`;
-      dispatcher.drop(delivery, TOO_LARGE, detail);
-    } else if (delivery.verb!.id === Verb.ECHO_REQ && isProbe(delivery.extras)) {
-      this.#responder.answerProbe(delivery, now);
-      dispatcher.complete(delivery);
+        `it takes ${message.size} bytes, and the receiver's limits.maxMessageBytes is ${maxMessageBytes}`;
+      dispatcher.drop(message, TOO_LARGE, detail);
+    } else if (message.verb!.id === Verb.ECHO_REQ && isProbe(message.extras)) {
+      this.#responder.answerProbe(message, now);
+      dispatcher.complete(message);
     } else if (phase !== "listening" && request === undefined) {
-      dispatcher.drop(delivery, CLOSED, "the peer is shutting down");
+      dispatcher.drop(message, CLOSED, "the peer is shutting down");
     }
   }
 }

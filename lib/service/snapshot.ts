@@ -1,7 +1,7 @@
 import { CONNECTION_TYPES } from "../base/connection_type.ts";
 import { type Endpoint, splitEndpoint } from "../base/endpoint.ts";
 import type { Inbound } from "../inbound/inbound.ts";
-import type { Source } from "../inbound/source.ts";
+import type { InboundPeer } from "../inbound/inbound_peer.ts";
 import type {
   ConnectionMetrics,
   InboundMetrics,
@@ -58,12 +58,12 @@ function total<T>(items: readonly T[], read: (item: T) => number): number {
 }
 
 /** A connection that was dialled is read too, which alone does not make a row. */
-function hasSent(peer: Source): boolean {
+function hasSent(peer: InboundPeer): boolean {
   return peer.accepted.length + peer.received.count + peer.corruptFramesRecovered +
       peer.corruptFramesUnrecovered > 0;
 }
 
-function inboundRow(peer: Source): InboundMetrics {
+function inboundRow(peer: InboundPeer): InboundMetrics {
   const { received, outcomes: { completed, expired, failed } } = peer;
   return {
     ...peerColumns(peer.address),

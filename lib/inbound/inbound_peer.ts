@@ -16,7 +16,7 @@ export interface Cancellable {
 }
 
 /** All that a node keeps about one peer that sends to it. */
-export class Source implements PeerPart {
+export class InboundPeer implements PeerPart {
   readonly address: Endpoint;
   /** The reserves of its messages, and of its replies. */
   readonly reserves: readonly EndpointPermits[];

@@ -4,43 +4,18 @@ import type { Linked } from "../base/list.ts";
 import { type ConnectionPermits, MESSAGE_OVERHEAD_BYTES } from "../base/permits.ts";
 import type { Timer } from "../base/timers.ts";
 import type { HandlerContext } from "../message/handler.ts";
-import {
-  createMessage,
-  headerText,
-  type Message,
-  type MessageId,
-  type ReturnAddress,
-} from "../message/message.ts";
+import { createMessage, headerText, type Message, type MessageId } from "../message/message.ts";
 import type { Extras } from "../message/params.ts";
 import type { VerbDefinition } from "../message/verb.ts";
 import type { DropReason } from "../node/counters.ts";
 import type { Uses } from "../node/parts.ts";
 import type { PendingRequest } from "../node/pending.ts";
-import type { SendOptions } from "../outbound/outbound_message.ts";
 import { Envelope } from "../wire/envelope.ts";
-import type { Cancellable, Source } from "./source.ts";
+import type { Cancellable } from "./inbound_peer.ts";
+import type { ReadLoop } from "./read_loop.ts";
 import type { Stage } from "./stage.ts";
 
 type Needs = Uses<"clock" | "timers">;
-
-/** The connection that a message came in on. */
-export interface Origin {
-  readonly peer: Source;
-  /** The sender's, if the connection is duplex. */
-  readonly incarnation: string | undefined;
-  /** Set if replies go back on the sender's own connections. */
-  readonly returnAddress: ReturnAddress | undefined;
-  /** Whether this node has dialled it, so that it can carry only replies. */
-  readonly dialled: boolean;
-  readonly permits: ConnectionPermits;
-  /** The most that they can ever hold. */
-  readonly mostPermits: number;
-  readonly version: number;
-  /** On a node with many addresses, the one that the peer dialled. */
-  readonly alias: Endpoint | undefined;
-  /** The way of a plain reply. */
-  readonly route: SendOptions;
-}
 
 /** An envelope, with what its connection has worked out about the message. */
 export class Arrival extends Envelope {
@@ -52,7 +27,7 @@ export class Arrival extends Envelope {
 
 /** Passes a message on. If it has forwarding targets, `forward` sends them `delivery.payload`. */
 export type HandOff = (
-  delivery: Delivery,
+  delivery: InboundMessage,
   context: HandlerContext,
   forward: (() => void) | undefined,
 ) => Promise<unknown>;
@@ -72,7 +47,7 @@ export class NotRun extends Error {
 export interface Registration {
   readonly verb: VerbDefinition;
   readonly handler: (payload: unknown, context: HandlerContext) => unknown;
-  readonly stage: Stage<Delivery> | undefined;
+  readonly stage: Stage<InboundMessage> | undefined;
   /** Takes the handler's place for a verb that is decoded and handled elsewhere. */
   readonly handOff?: HandOff;
 }
@@ -85,8 +60,9 @@ function overheadOf({ headers, forwardTo }: Extras): number {
 }
 
 /** One message, from the arrival of its envelope until it has been handled or dropped. */
-export class Delivery implements Linked<Delivery>, Cancellable {
-  readonly origin: Origin;
+export class InboundMessage implements Linked<InboundMessage>, Cancellable {
+  /** The connection that it came in on. */
+  readonly origin: ReadLoop;
   readonly id: MessageId;
   readonly flags: number;
   readonly extras: Extras | undefined;
@@ -111,15 +87,15 @@ export class Delivery implements Linked<Delivery>, Cancellable {
   holdsPermits = false;
   ended = false;
   /** What an abort by the caller does, which depends on what the message is waiting for. */
-  onCancel: ((delivery: Delivery) => void) | undefined = undefined;
+  onCancel: ((delivery: InboundMessage) => void) | undefined = undefined;
   cancelled = false;
   /** What happens at the deadline, which depends on what the message is waiting for. */
   timer: Timer | undefined = undefined;
   controller: AbortController | undefined = undefined;
-  previous: Delivery | undefined = undefined;
-  next: Delivery | undefined = undefined;
+  previous: InboundMessage | undefined = undefined;
+  next: InboundMessage | undefined = undefined;
 
-  constructor(origin: Origin, envelope: Arrival) {
+  constructor(origin: ReadLoop, envelope: Arrival) {
     this.origin = origin;
     this.id = envelope.id;
     this.flags = envelope.flags;
@@ -150,7 +126,7 @@ export class Delivery implements Linked<Delivery>, Cancellable {
   }
 
   /** Lets the caller's cancel find it, from now until it ends. */
-  whenCancelled(onCancel: (delivery: Delivery) => void): void {
+  whenCancelled(onCancel: (delivery: InboundMessage) => void): void {
     if (this.origin.returnAddress === undefined || this.request !== undefined || this.ended) return;
     if (this.onCancel === undefined) this.origin.peer.cancellable.set(this.id, this);
     this.onCancel = onCancel;
@@ -179,10 +155,10 @@ export class Delivery implements Linked<Delivery>, Cancellable {
 /** The view of a delivery that a handler gets. All that is costly is made only when it is read. */
 export class Context implements HandlerContext {
   readonly #parts: Needs;
-  readonly #delivery: Delivery;
+  readonly #delivery: InboundMessage;
   #message: Message | undefined = undefined;
 
-  constructor(parts: Needs, delivery: Delivery) {
+  constructor(parts: Needs, delivery: InboundMessage) {
     this.#parts = parts;
     this.#delivery = delivery;
   }
