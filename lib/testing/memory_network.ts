@@ -1,4 +1,4 @@
-import { checkKeys, checkOptional } from "../base/check.ts";
+import { checkKeys, checkOptional, invalid } from "../base/check.ts";
 import {
   canonicalHost,
   type Endpoint,
@@ -31,6 +31,8 @@ export interface Faults {
   maxChunkBytes: number;
   /** The bytes that a connection holds before its writes block. Default: 256 KiB. */
   bufferBytes: number;
+  /** What one host can send to another. Their connections share it evenly. Default: no limit. */
+  bytesPerSecond: number;
 }
 
 /** What `new MemoryNetwork` takes. */
@@ -69,7 +71,11 @@ const DEFAULT_FAULTS: Faults = {
   stallRate: 0,
   maxChunkBytes: Infinity,
   bufferBytes: 256 * 1024,
+  bytesPerSecond: Infinity,
 };
+
+/** A thin link sends packets of this size, or of 5 ms if that is more. */
+const MIN_PACKET_BYTES = 1460;
 
 /**
  * A network in memory, on virtual time. Messages still pass through the real codecs, frames and
@@ -87,6 +93,10 @@ export class MemoryNetwork {
   /** The directions that are cut. */
   readonly #partitions = new Set<string>();
   readonly #names = new Map<string, string[]>();
+  /** Until when each direction of a thin link is booked. */
+  readonly #busyUntil = new Map<string, number>();
+  /** How often each host has crashed. */
+  readonly #crashes = new Map<string, number>();
   #nextPort = 32768;
 
   /** Makes an empty network. */
@@ -96,6 +106,7 @@ export class MemoryNetwork {
     this.clock = clock;
     this.random = seededRandom(seed);
     this.faults = { ...DEFAULT_FAULTS, ...faults };
+    this.#bytesPerMs();
   }
 
   /** The open connections, oldest first. */
@@ -108,12 +119,20 @@ export class MemoryNetwork {
     ip: string,
   ): Required<Pick<MessagingOptions, "hostname" | "transport" | "clock" | "random">> {
     const hostname = canonicalHost(ip);
+    const crashes = this.#crashes.get(hostname);
+    const checkAlive = (): void => {
+      if (this.#crashes.get(hostname) === crashes) return;
+      throw new Error(`${hostname} has crashed; a new service needs a new call of network.host`);
+    };
     const transport: Transport = {
       resolve: (name: string): Promise<string[]> => Promise.resolve(this.#names.get(name) ?? []),
       listen: ({ port }: HostAndPort): Promise<Listener> =>
-        new Promise((resolve) => resolve(this.#listen(hostname, port))),
+        new Promise((resolve) => {
+          checkAlive();
+          resolve(this.#listen(hostname, port));
+        }),
       connect: (to: HostAndPort, signal: AbortSignal): Promise<Socket> =>
-        this.#connect(hostname, to, signal),
+        this.#connect(hostname, to, signal, checkAlive),
     };
     return { hostname, transport, clock: this.clock, random: this.random };
   }
@@ -152,6 +171,19 @@ export class MemoryNetwork {
     }
   }
 
+  /**
+   * Ends a host with no goodbye: its connections are reset, and its ports refuse. Its services reach
+   * nobody from then on, but still need a `shutdown`. A new one may start there, from a new `host`.
+   */
+  crash(host: EndpointLike): void {
+    const ip = ipOf("crash", host);
+    this.#crashes.set(ip, (this.#crashes.get(ip) ?? 0) + 1);
+    for (const address of this.#listeners.keys()) {
+      if (splitEndpoint(address).hostname === ip) this.#listeners.delete(address);
+    }
+    for (const wire of this.#wires) if (wire.from === ip || wire.to === ip) wire.reset();
+  }
+
   #listen(hostname: string, wanted: number): Listener {
     const port = wanted || this.#port();
     const address = joinEndpoint(hostname, port);
@@ -161,10 +193,11 @@ export class MemoryNetwork {
     const backlog: Socket[] = [];
     let wake: (() => void) | undefined;
     let closed = false;
-    this.#listeners.set(address, (socket) => {
+    const onDial = (socket: Socket): void => {
       backlog.push(socket);
       wake?.();
-    });
+    };
+    this.#listeners.set(address, onDial);
     return {
       port,
       async accept(): Promise<Socket> {
@@ -175,7 +208,7 @@ export class MemoryNetwork {
         return backlog.shift()!;
       },
       close: (): void => {
-        if (!closed) this.#listeners.delete(address);
+        if (this.#listeners.get(address) === onDial) this.#listeners.delete(address);
         closed = true;
         for (const socket of backlog.splice(0)) socket.close();
         wake?.();
@@ -183,7 +216,12 @@ export class MemoryNetwork {
     };
   }
 
-  async #connect(from: string, to: HostAndPort, signal: AbortSignal): Promise<Socket> {
+  async #connect(
+    from: string,
+    to: HostAndPort,
+    signal: AbortSignal,
+    checkAlive: () => void,
+  ): Promise<Socket> {
     await this.clock.sleep(2 * this.#delay());
     // As TCP does, try again now and then.
     const routes = [route(from, to.hostname), route(to.hostname, from)];
@@ -191,6 +229,7 @@ export class MemoryNetwork {
       await this.clock.sleep(200);
     }
     signal.throwIfAborted();
+    checkAlive();
     const remote = joinEndpoint(to.hostname, to.port);
     const accept = this.#listeners.get(remote);
     if (accept === undefined) throw new Error(`Cannot connect to ${remote}: connection refused`);
@@ -248,6 +287,8 @@ export class MemoryNetwork {
           }
           return this.#delay();
         },
+        packetBytes: (): number => Math.max(MIN_PACKET_BYTES, Math.ceil(5 * this.#bytesPerMs())),
+        occupy: (bytes: number): number => this.#occupy(outward ? out : back, bytes),
       })
     );
     const wire: MemoryConnection = {
@@ -267,6 +308,19 @@ export class MemoryNetwork {
     };
     this.#wires.add(wire);
     return [wire, pipes[0], pipes[1]];
+  }
+
+  #occupy(way: string, bytes: number): number {
+    const now = this.clock.now();
+    const until = Math.max(now, this.#busyUntil.get(way) ?? now) + bytes / this.#bytesPerMs();
+    this.#busyUntil.set(way, until);
+    return until - now;
+  }
+
+  #bytesPerMs(): number {
+    const { bytesPerSecond } = this.faults;
+    if (!(bytesPerSecond > 0)) invalid("bytesPerSecond", "a number above 0", bytesPerSecond);
+    return bytesPerSecond / 1000;
   }
 
   #delay(): number {

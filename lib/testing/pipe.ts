@@ -11,13 +11,25 @@ export interface PipeWorld {
   portion(available: number): number;
   /** May damage a segment. Returns how long it travels. */
   transmit(segment: Uint8Array): number;
+  /** The most bytes that leave at one time. */
+  packetBytes(): number;
+  /** Books the link for a packet. Returns how long it is until that has left. */
+  occupy(bytes: number): number;
+}
+
+interface Packet {
+  /** `null` is the end of the stream. */
+  readonly segment: Uint8Array | null;
+  readonly delayMs: number;
+  due: boolean;
 }
 
 /** One direction of an in-memory connection: ordered, bounded and delayed, like TCP. */
 export class Pipe {
   readonly #world: PipeWorld;
-  /** `null` is the end of the stream. */
-  #travelling: { segment: Uint8Array | null; due: boolean }[] = [];
+  #travelling: Packet[] = [];
+  /** Those of them that have not left. Only the first has booked the link, so pipes take turns. */
+  #leaving: Packet[] = [];
   #arrived: Uint8Array[] = [];
   #size = 0;
   #ended = false;
@@ -80,6 +92,7 @@ export class Pipe {
     this.#readError ??= error;
     this.#writeError ??= error;
     this.#travelling = [];
+    this.#leaving = [];
     this.#arrived = [];
     this.#wake();
   }
@@ -99,14 +112,29 @@ export class Pipe {
   }
 
   #launch(segment: Uint8Array | null): void {
-    const { clock } = this.#world;
     const delayMs = this.#world.transmit(segment ?? new Uint8Array(0));
-    const entry = { segment, due: false };
-    this.#travelling.push(entry);
-    clock.schedule(delayMs, () => {
-      entry.due = true;
-      this.deliver();
-    });
+    const step = this.#world.packetBytes();
+    for (let at = 0; at === 0 || at < (segment?.length ?? 0); at += step) {
+      const packet = { segment: segment && segment.subarray(at, at + step), delayMs, due: false };
+      this.#travelling.push(packet);
+      if (this.#leaving.push(packet) === 1) this.#sendFirst();
+    }
+  }
+
+  #sendFirst(): void {
+    const { clock } = this.#world;
+    const [packet] = this.#leaving;
+    const onLeft = (): void => {
+      if (this.#leaving.shift() === undefined) return;
+      clock.schedule(packet.delayMs, () => {
+        packet.due = true;
+        this.deliver();
+      });
+      if (this.#leaving.length > 0) this.#sendFirst();
+    };
+    const waitMs = this.#world.occupy(packet.segment?.length ?? 0);
+    if (waitMs > 0) clock.schedule(waitMs, onLeft);
+    else onLeft();
   }
 
   #change(): Promise<void> {

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
-import { VirtualClock } from "../../testing.ts";
-import { failure, never, ONE, simulated, Urgent, Work } from "../support/cluster.ts";
+import { MemoryNetwork, VirtualClock } from "../../testing.ts";
+import { Echo, failure, KiB, never, ONE, simulated, Urgent, Work } from "../support/cluster.ts";
 import { test } from "../support/test.ts";
 
 test("the virtual clock runs timers in order, and reports work that is stuck or endless", async () => {
@@ -72,3 +72,37 @@ for (const fault of ["flipRate", "resetRate", "stallRate"] as const) {
     await a.request(Urgent, "", b.address);
   });
 }
+
+simulated(
+  "a thin link's connections share its rate, and none waits for another",
+  async (cluster) => {
+    const [a, b] = await cluster.pair();
+    b.handle(Work, () => ONE);
+    await Promise.all([a.request(Urgent, "", b.address), a.request(Echo, ONE, b.address)]);
+    cluster.network.faults.bytesPerSecond = 200 * KiB;
+    const start = cluster.now;
+    const bulk = [150, 50].map((size) => a.request(Work, new Uint8Array(size * KiB), b.address));
+    await cluster.sleep(100);
+    await a.request(Urgent, "", b.address, { timeoutMs: 50 });
+    await Promise.all(bulk);
+    assert.equal(Math.round((cluster.now - start) / 100), 10);
+    assert.throws(() => new MemoryNetwork({ bytesPerSecond: 0 }), /bytesPerSecond/);
+  },
+);
+
+simulated(
+  "a host that crashes says no goodbye, and a new service may start there",
+  async (cluster) => {
+    const [a, old] = await cluster.pair();
+    await Promise.all([a.request(Urgent, "", old.address), old.request(Urgent, "", a.address)]);
+    cluster.network.crash(old.address);
+    await cluster.sleep(100);
+    assert.equal(cluster.network.connections.length, 0);
+    await assert.rejects(a.request(Urgent, "", old.address, { timeoutMs: 500 }));
+    await assert.rejects(old.request(Urgent, "", a.address, { timeoutMs: 500 }));
+    const fresh = await cluster.node(cluster.host(2));
+    await old.shutdown();
+    assert.equal(await a.request(Urgent, "again", fresh.address), "again");
+    assert.ok(!a.presence.some((event) => event.endsWith(" left")), String(a.presence));
+  },
+);
