@@ -10,6 +10,8 @@ const ROWS = Array.from(
   ([, cell]) => cell.match(/\w+/g)!,
 );
 
+const IMPORT = /(import type [^"]*)?(?:from|import) ?\(?"(\.[^"]*)"/g;
+
 /** What is out of place among files, given by their paths in lib/. */
 function faultsOf(sources: Map<string, string>): string[] {
   const folderOf = (file: string) => file.split("/")[0];
@@ -21,18 +23,18 @@ function faultsOf(sources: Map<string, string>): string[] {
     if (done.has(file)) return;
     done.add(file);
     if (rowOf(file) < 0) faults.push(`${file} is in no known folder`);
-    for (const [, name] of sources.get(file)!.matchAll(/(?:from|import) ?\(?"(\.[^"]*)"/g)) {
+    for (const [, typeOnly, name] of sources.get(file)!.matchAll(IMPORT)) {
       const target = posix.join(posix.dirname(file), name);
       if (folderOf(target) !== folderOf(file) && rowOf(target) <= rowOf(file)) {
         faults.push(`${file} imports ${target}, which is not below it`);
-      } else if (sources.has(target)) visit(target, [...path, file]);
+      } else if (sources.has(target) && !typeOnly) visit(target, [...path, file]);
     }
   };
   for (const file of sources.keys()) visit(file, []);
   return faults;
 }
 
-test("lib/ has no loose file, no import that points up, and no circle", () => {
+test("lib/ has no loose file, no import that points up, and no circle but of types", () => {
   const files = readdirSync(pathOf("lib"), { recursive: true, encoding: "utf8" })
     .filter((file) => file.includes("."));
   const sources = files.map((file) => [file, readFileSync(pathOf(`lib/${file}`), "utf8")] as const);

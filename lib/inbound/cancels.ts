@@ -1,5 +1,5 @@
 import type { MessageId } from "../message/message.ts";
-import type { Source } from "./source.ts";
+import type { InboundPeer } from "./inbound_peer.ts";
 
 /** The most cancels that wait for requests that they have overtaken. The oldest makes way. */
 const MAX_EARLY = 65_536;
@@ -10,7 +10,7 @@ export class Cancels {
   readonly #early = new Map<string, number>();
 
   /** `values` has an id and a time left for each request. */
-  apply(source: Source, incarnation: string, values: readonly number[], now: number): void {
+  apply(source: InboundPeer, incarnation: string, values: readonly number[], now: number): void {
     for (let i = 0; i < values.length; i += 2) {
       const request = source.cancellable.get(values[i]);
       if (request?.incarnation === incarnation) request.cancel();
@@ -26,7 +26,12 @@ export class Cancels {
   }
 
   /** Whether a request that has just arrived was cancelled before. */
-  overtook(source: Source, incarnation: string | undefined, id: MessageId, now: number): boolean {
+  overtook(
+    source: InboundPeer,
+    incarnation: string | undefined,
+    id: MessageId,
+    now: number,
+  ): boolean {
     return now < source.cancelsUntil &&
       now < (this.#early.get(`${source.address} ${incarnation} ${id}`) ?? now);
   }

@@ -11,7 +11,7 @@ import type { Uses } from "../node/parts.ts";
 import type { Outbound } from "../outbound/outbound.ts";
 import { OutboundMessage, type SendOptions } from "../outbound/outbound_message.ts";
 import { probeReport } from "../wire/probe.ts";
-import type { Delivery } from "./delivery.ts";
+import type { InboundMessage } from "./inbound_message.ts";
 
 type Needs = Uses<"settings" | "clock" | "events">;
 
@@ -29,7 +29,7 @@ export class Responder {
     this.#outbound = outbound;
   }
 
-  reply(delivery: Delivery, value: unknown, now: number): void {
+  reply(delivery: InboundMessage, value: unknown, now: number): void {
     const verb = delivery.verb!;
     if (verb.reply === undefined) return;
     const connection = verb.codec === pingRequest ? delivery.payload as ConnectionType : undefined;
@@ -49,7 +49,7 @@ export class Responder {
   }
 
   /** Sends a failure, if the sender asked to hear of one. */
-  fail(delivery: Delivery, report: FailureReport): void {
+  fail(delivery: InboundMessage, report: FailureReport): void {
     if (!(delivery.flags & MessageFlag.CALL_BACK_ON_FAILURE)) return;
     const { events, settings: { limits } } = this.#parts;
     const count = limits.maxParams - (respondTo(delivery) === delivery.from ? 0 : 1);
@@ -60,7 +60,7 @@ export class Responder {
     this.#send(answer(FAILURE, delivery, { extras }), report.reason);
   }
 
-  answerProbe({ id, deadline, origin }: Delivery, now: number): void {
+  answerProbe({ id, deadline, origin }: InboundMessage, now: number): void {
     const { peer, alias, returnAddress } = origin;
     const route = {
       extras: probeReport((type) => peer.quietMs(type, now)),
@@ -75,7 +75,7 @@ export class Responder {
    * Passes the message on to each of its forwarding targets, which reply to its sender.
    * Any other address would let the sender speak through this node, in an answer to someone else's write.
    */
-  forward(delivery: Delivery): void {
+  forward(delivery: InboundMessage): void {
     const extras = { ...delivery.extras, forwardTo: undefined, respondTo: delivery.from };
     const { verb, flags, deadline, payload } = delivery;
     // The first sender knows this node by the address that it dialled.
@@ -90,7 +90,11 @@ export class Responder {
   }
 }
 
-function answer(verb: VerbDefinition, delivery: Delivery, extra?: SendOptions): OutboundMessage {
+function answer(
+  verb: VerbDefinition,
+  delivery: InboundMessage,
+  extra?: SendOptions,
+): OutboundMessage {
   const { id, deadline, origin } = delivery;
   const to = respondTo(delivery);
   let route = extra === undefined ? origin.route : { ...origin.route, ...extra };
@@ -104,6 +108,6 @@ function answer(verb: VerbDefinition, delivery: Delivery, extra?: SendOptions): 
   return new OutboundMessage(verb, id, 0, deadline, to, route);
 }
 
-function respondTo(delivery: Delivery): Endpoint {
+function respondTo(delivery: InboundMessage): Endpoint {
   return delivery.extras?.respondTo ?? delivery.from;
 }

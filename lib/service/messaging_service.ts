@@ -4,7 +4,7 @@ import type { Clock } from "../base/clock.ts";
 import { ConnectionType } from "../base/connection_type.ts";
 import { type Endpoint, type EndpointLike, splitEndpoint, toDialable } from "../base/endpoint.ts";
 import type { Unpooled } from "../codec/codecs.ts";
-import type { Registration } from "../inbound/delivery.ts";
+import type { Registration } from "../inbound/inbound_message.ts";
 import { Inbound } from "../inbound/inbound.ts";
 import type { Handler } from "../message/handler.ts";
 import { Message } from "../message/message.ts";

@@ -1,5 +1,5 @@
 import { RequestFailureReason } from "../base/errors.ts";
-import { type Delivery, NotRun } from "../inbound/delivery.ts";
+import { type InboundMessage, NotRun } from "../inbound/inbound_message.ts";
 import { noReply } from "../message/handler.ts";
 import { EncodedPayload } from "./encoded_payload.ts";
 import type { Report } from "./protocol.ts";
@@ -20,7 +20,7 @@ export class Cost {
 
 /** One message on its way through a worker, as the node sees it. */
 export class Job {
-  readonly delivery: Delivery;
+  readonly delivery: InboundMessage;
   readonly payload: EncodedPayload;
   readonly signal: AbortSignal;
   readonly cost: Cost;
@@ -33,7 +33,7 @@ export class Job {
   /** What an abort does, which depends on where the job is. */
   onAbort: (() => void) | undefined = undefined;
 
-  constructor(delivery: Delivery, signal: AbortSignal, cost: Cost, forward: Job["forward"]) {
+  constructor(delivery: InboundMessage, signal: AbortSignal, cost: Cost, forward: Job["forward"]) {
     this.delivery = delivery;
     this.payload = delivery.payload as EncodedPayload;
     this.signal = signal;
