@@ -1,4 +1,4 @@
-import { RequestFailureReason } from "../base/errors.ts";
+import { isDeclined, RequestFailureReason } from "../base/errors.ts";
 import { List } from "../base/list.ts";
 import { messageOf } from "../base/text.ts";
 import {
@@ -117,7 +117,8 @@ export class Dispatcher {
     const why = reason as RequestFailureReason;
     if (request) this.#parts.requests.fail(request, why, `its reply was lost: ${detail}`, cause);
     else if (!verb?.isResponse) {
-      this.#responder.fail(message, { reason: why, description: detail, mayHaveRun: false });
+      const mayHaveRun = message.effects > 0;
+      this.#responder.fail(message, { reason: why, description: detail, mayHaveRun });
     }
   }
 
@@ -297,7 +298,7 @@ export class Dispatcher {
         throw new NotRun("ABORTED", "the request has ended");
       }
       if (context.timeLeftMs === 0) throw new NotRun(TIMEOUT, "the message has expired");
-      const forward = forwards ? () => this.#responder.forward(message) : undefined;
+      const forward = forwards ? () => this.#forward(message) : undefined;
       forwards = false;
       if (handOff !== undefined) return handOff(message, context, forward);
       forward?.();
@@ -306,7 +307,13 @@ export class Dispatcher {
       message.handlers++;
       return Promise.resolve(result).finally(() => message.handlers--);
     };
-    return handle.length === 0 ? last() : runChain(handle, { verb, peer, payload, context }, last);
+    if (handle.length === 0) return last();
+    return runChain(handle, { verb, peer, payload, context }, () => counted(message, last));
+  }
+
+  #forward(message: InboundMessage): void {
+    message.effects++;
+    this.#responder.forward(message);
   }
 
   #await(message: InboundMessage, result: Promise<unknown>): void {
@@ -338,13 +345,29 @@ export class Dispatcher {
     if (!message.cancelled || !isAbortOf(message.controller!.signal, error)) {
       this.#parts.events.report("handler", error, message.from, message.verb!.name);
     }
-    if (!message.cancelled) this.#responder.fail(message, reportOf(error));
+    const mayHaveRun = message.effects > 0 || !isDeclined(error);
+    if (!message.cancelled) this.#responder.fail(message, { ...reportOf(error), mayHaveRun });
     this.#finish(message);
   }
 
   #finish(message: InboundMessage): void {
     this.complete(message);
     message.registration!.stage?.leave();
+  }
+}
+
+/** Calls `run`, which counts among the message's effects unless it says that it has done nothing. */
+function counted(message: InboundMessage, run: () => unknown): unknown {
+  const onError = (error: unknown): never => {
+    if (error instanceof NotRun || isDeclined(error)) message.effects--;
+    throw error;
+  };
+  message.effects++;
+  try {
+    const result = run();
+    return isThenable(result) ? Promise.resolve(result).catch(onError) : result;
+  } catch (error) {
+    return onError(error);
   }
 }
 

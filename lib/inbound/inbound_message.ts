@@ -84,6 +84,8 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   pooled = false;
   /** How many runs of its handler may still use a pooled payload. */
   handlers = 0;
+  /** How many times it was forwarded, or passed on by an interceptor to a handler that may have acted. */
+  effects = 0;
   holdsPermits = false;
   ended = false;
   /** What an abort by the caller does, which depends on what the message is waiting for. */
