@@ -65,7 +65,13 @@ export type {
   PeerVersions,
   Subscribers,
 } from "./lib/node/hooks.ts";
-export type { InboundCall, Interceptor, OutboundCall } from "./lib/node/interceptors.ts";
+export type {
+  InboundCall,
+  Interceptor,
+  OutboundCall,
+  StreamCall,
+  StreamKind,
+} from "./lib/node/interceptors.ts";
 export type { CloseOptions } from "./lib/service/shutdown.ts";
 export type { SleepOptions } from "./lib/service/sleep.ts";
 export {
@@ -103,13 +109,16 @@ export {
   PermitLimiter,
   type PermitLimits,
 } from "./lib/base/permits.ts";
-export type {
-  AcceptedStream,
-  OpenStreamOptions,
-  PeerStream,
-  StreamHandler,
-  StreamOptions,
-} from "./lib/streams/streams.ts";
+export type { PeerStream } from "./lib/streams/byte_stream.ts";
+export {
+  defineFeed,
+  type FeedContext,
+  type FeedDefinition,
+  type FeedHandler,
+  type SubscribeOptions,
+} from "./lib/streams/feed.ts";
+export type { AcceptedStream, StreamHandler } from "./lib/streams/stream_handler.ts";
+export type { OpenStreamOptions, StreamOptions } from "./lib/streams/streams.ts";
 export type { TlsCredentials } from "./lib/transport/tls/credentials.ts";
 export type { TlsOptions } from "./lib/transport/tls/tls.ts";
 export type { Listener, PeerCertificate, Socket, Transport } from "./lib/transport/transport.ts";

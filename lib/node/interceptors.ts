@@ -27,14 +27,36 @@ export interface InboundCall {
   readonly context: HandlerContext;
 }
 
+/** A stream has bytes both ways, and a feed has items one way. Each kind has names of its own. */
+export type StreamKind = "stream" | "feed";
+
+/** A stream or a feed on its way to its handler. */
+export interface StreamCall {
+  /** Which of the two it is. */
+  readonly kind: StreamKind;
+  /** Its name. */
+  readonly name: string;
+  /** The peer that has opened it. */
+  readonly peer: Endpoint;
+  /** One of the headers that it was opened with, as text. */
+  header(name: string): string | undefined;
+}
+
+/** Told of a stream or a feed that this node opens, and may add headers. What it returns hears of the end. */
+export type OpenObserver = (
+  call: Omit<StreamCall, "header"> & Pick<OutboundCall, "headers">,
+) => (failure: unknown) => void;
+
 /** Code that runs around every call. The one that was added first is outermost. */
 export interface Interceptor {
   /** Wraps `request`, and each request of a `fanOut`. `next` sends, and may be called again. */
   request?(call: OutboundCall, next: () => Promise<unknown>): Promise<unknown>;
   /** Runs before `send`, `sendWithCallback` and `sendWriteWithCallback`, to add headers. */
   send?(call: OutboundCall): void;
-  /** Wraps a handler. What it returns is the reply. */
+  /** Wraps a verb's handler. What it returns is the reply. It does not see streams or feeds. */
   handle?(call: InboundCall, next: () => Promise<unknown>): Promise<unknown>;
+  /** Wraps the handler of a stream or a feed. `next` runs it once, and settles when it has ended. */
+  stream?(call: StreamCall, next: () => Promise<unknown>): Promise<unknown>;
 }
 
 type Wrapper<Call> = (call: Call, next: () => Promise<unknown>) => Promise<unknown>;
@@ -63,25 +85,31 @@ export class Interceptors {
   request: readonly Wrapper<OutboundCall>[] = [];
   send: readonly ((call: OutboundCall) => unknown)[] = [];
   handle: readonly Wrapper<InboundCall>[] = [];
+  stream: readonly Wrapper<StreamCall>[] = [];
+  /** The library's own, for traces. */
+  open: readonly OpenObserver[] = [];
 
   add(interceptor: Interceptor): () => void {
-    const kinds = ["request", "send", "handle"] as const;
+    const kinds = ["request", "send", "handle", "stream"] as const;
     if (!kinds.some((kind) => interceptor?.[kind])) {
-      invalid("An interceptor", "an object with a request, send or handle method", interceptor);
+      const rule = "an object with a request, send, handle or stream method";
+      invalid("An interceptor", rule, interceptor);
     }
     for (const kind of kinds) {
       checkOptional(`An interceptor's ${kind}`, interceptor[kind], "function");
     }
-    const request = interceptor.request?.bind(interceptor);
-    const send = interceptor.send?.bind(interceptor);
-    const handle = interceptor.handle?.bind(interceptor);
-    if (request) this.request = [...this.request, request];
-    if (send) this.send = [...this.send, send];
-    if (handle) this.handle = [...this.handle, handle];
-    return () => {
-      this.request = this.request.filter((other) => other !== request);
-      this.send = this.send.filter((other) => other !== send);
-      this.handle = this.handle.filter((other) => other !== handle);
-    };
+    const removals = kinds.filter((kind) => interceptor[kind])
+      .map((kind) => this.append(kind, interceptor[kind]!.bind(interceptor)));
+    return () => removals.forEach((remove) => remove());
+  }
+
+  /** Returns a function that removes `item`. A chain that is running keeps the list that it began with. */
+  append<Kind extends keyof Interceptor | "open">(
+    kind: Kind,
+    item: Interceptors[Kind][number],
+  ): () => void {
+    const lists = this as Record<Kind, readonly unknown[]>;
+    lists[kind] = [...lists[kind], item];
+    return () => void (lists[kind] = lists[kind].filter((other) => other !== item));
   }
 }

@@ -25,13 +25,10 @@ import { resolveSettings } from "../node/settings.ts";
 import { type Writability, writabilityOf } from "../outbound/budgets.ts";
 import { Outbound } from "../outbound/outbound.ts";
 import type { ReadyOptions } from "../outbound/ready_queue.ts";
-import {
-  type OpenStreamOptions,
-  type PeerStream,
-  type StreamHandler,
-  type StreamOptions,
-  Streams,
-} from "../streams/streams.ts";
+import type { PeerStream } from "../streams/byte_stream.ts";
+import type { FeedDefinition, FeedHandler, SubscribeOptions } from "../streams/feed.ts";
+import type { StreamHandler } from "../streams/stream_handler.ts";
+import { type OpenStreamOptions, type StreamOptions, Streams } from "../streams/streams.ts";
 import type { TlsCredentials } from "../transport/tls/credentials.ts";
 import { TlsTransport } from "../transport/tls/tls.ts";
 import { checkConnection, type NotifyOptions, type RequestOptions } from "./call.ts";
@@ -261,12 +258,33 @@ export class MessagingService implements AsyncDisposable {
     to: EndpointLike,
     options: OpenStreamOptions = {},
   ): Promise<PeerStream> {
-    return await this.#streams.dial(name, this.#caller.endpoint(to), options);
+    return await this.#streams.openStream(name, this.#caller.endpoint(to), options);
   }
 
   /** Sets the handler of the streams with a name. Returns a function that removes it. */
   handleStream(name: string, handler: StreamHandler, options: StreamOptions = {}): () => void {
-    return this.#streams.handle(name, handler, options);
+    return this.#streams.handleStream(name, handler, options);
+  }
+
+  /** Sets the handler of a feed. Returns a function that removes it. */
+  handleFeed<Request, Item>(
+    feed: FeedDefinition<Request, Item>,
+    handler: NoInfer<FeedHandler<Request, Item>>,
+  ): () => void {
+    return this.#streams.handleFeed(feed, handler as FeedHandler<unknown, unknown>);
+  }
+
+  /**
+   * The items of a peer's feed, for one `for await`, which dials. Leaving the loop ends the handler.
+   * The loop throws a `RequestFailure`, or the signal's reason.
+   */
+  subscribe<Request, Item>(
+    feed: FeedDefinition<Request, Item>,
+    request: NoInfer<Request | Unpooled<Request>>,
+    to: EndpointLike,
+    options: SubscribeOptions = {},
+  ): AsyncIterableIterator<Item> {
+    return this.#streams.subscribe(feed, request, () => this.#caller.endpoint(to), options);
   }
 
   /** Waits on the service's clock, real or virtual. Only the signal cuts it short; a shutdown does not. */
@@ -289,7 +307,7 @@ export class MessagingService implements AsyncDisposable {
 
   /** A snapshot of the counters. */
   metrics(): Metrics {
-    return snapshot(this.#parts, this.#inbound, this.#outbound, this.#streams.open);
+    return snapshot(this.#parts, this.#inbound, this.#outbound, this.#streams.open("stream"));
   }
 
   /** Replaces the sockets to a peer, once their writes have ended. Queued messages stay. Streams to it are cut. */

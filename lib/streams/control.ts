@@ -1,7 +1,6 @@
 // The format of a stream, which is this library's own. After the handshake, CRC frames go both
 // ways. Self-contained frames are control messages, and the others are data.
 
-import { EMPTY } from "../base/bytes.ts";
 import { ByteReader, DataInput } from "../codec/data_input.ts";
 import { DataOutput } from "../codec/data_output.ts";
 import { checkParamBytes, type Extras, type ParamRules, readParams } from "../message/params.ts";
@@ -20,10 +19,12 @@ export enum Control {
   CANCEL = 5,
   /** The stream has failed. The text is a reason, a space and a description. */
   ABORT = 6,
-  /** A sign of life. */
+  /** A sign of life. `count` is the sender's `probeAfterMs`, or 0 from versions 0.1 and 0.2. */
   PING = 7,
   /** Both directions are done, and nothing follows. */
   BYE = 8,
+  /** In place of OPEN, for a feed. Its request, of `count` bytes, comes before the parameters. */
+  SUBSCRIBE = 9,
 }
 
 /** A control message. Every kind has a count and a text. */
@@ -31,7 +32,7 @@ export interface ControlMessage {
   readonly kind: Control;
   readonly count: number;
   readonly text: string;
-  /** Of an OPEN or an ABORT: its parameters, as a message has them, if there are any. */
+  /** Of an OPEN, a SUBSCRIBE or an ABORT: its parameters, as a message has them, if there are any. */
   readonly rest: Uint8Array;
 }
 
@@ -43,13 +44,13 @@ export function encodeControl(
   kind: Control,
   count: number,
   text: string,
-  rest: Uint8Array = EMPTY,
+  ...rest: Uint8Array[]
 ): Uint8Array {
   const out = new DataOutput();
   out.writeByte(kind);
   out.writeUnsignedVInt(count);
   out.writeUTF(text);
-  out.writeBytes(rest);
+  for (const bytes of rest) out.writeBytes(bytes);
   return out.toBytes();
 }
 
@@ -65,7 +66,8 @@ export function decodeControl(bytes: Uint8Array): ControlMessage {
 }
 
 /** The headers of a control message. Bytes after them are left for later versions. */
-export function headersOf({ rest }: ControlMessage, rules: ParamRules): Extras["headers"] {
+export function headersOf(message: ControlMessage, rules: ParamRules): Extras["headers"] {
+  const rest = message.rest.subarray(message.kind === Control.SUBSCRIBE ? message.count : 0);
   if (rest.length === 0) return undefined;
   const input = new ByteReader(rest);
   const { headers } = readParams(input, rules);

@@ -28,6 +28,8 @@ export class StreamReceiver {
   done = false;
   /** Whether the application has read to the end, or cancelled. */
   consumed = false;
+  /** The bytes that have arrived. */
+  received = 0;
   readonly #link: LinkPort;
   readonly #parts: Needs;
   #controller!: ReadableByteStreamController;
@@ -35,7 +37,6 @@ export class StreamReceiver {
   /** Whether the reader brings its own buffer, so that the data can wait in pooled ones. */
   #byob = false;
   #wanted = false;
-  #received = 0;
   #credit = WINDOW_BYTES;
   #owed = 0;
 
@@ -66,7 +67,7 @@ export class StreamReceiver {
     if ((this.#credit -= payload.length + FRAME_CREDIT) < 0) {
       throw new ProtocolError("the peer sent more than it was given room for");
     }
-    this.#received += payload.length;
+    this.received += payload.length;
     if (payload.length === 0) return this.#repay(FRAME_CREDIT);
     const request = this.#wanted ? this.#controller.byobRequest : null;
     if (request === null) {
@@ -85,8 +86,8 @@ export class StreamReceiver {
 
   onEnd(total: number): void {
     if (this.done) return;
-    if (total !== this.#received) {
-      throw new ProtocolError(`${this.#received} of ${total} bytes arrived`);
+    if (total !== this.received) {
+      throw new ProtocolError(`${this.received} of ${total} bytes arrived`);
     }
     this.done = true;
     this.#link.control(Control.ACK);

@@ -1,7 +1,8 @@
+import { isBytes } from "../base/bytes.ts";
 import { invalid } from "../base/check.ts";
 import { ProtocolError } from "../base/errors.ts";
 import type { Uses } from "../node/parts.ts";
-import { type FrameBuffer, frameOverhead, MAX_FRAME_PAYLOAD } from "../wire/frame.ts";
+import { type FrameBuffer, frameOverhead, HEADROOM, MAX_FRAME_PAYLOAD } from "../wire/frame.ts";
 import { FrameSupply } from "../wire/frame_supply.ts";
 import { Pace } from "../wire/pace.ts";
 import { type FrameSink, WatermarkedOutput, type WaterMarks } from "../wire/watermarked_output.ts";
@@ -16,7 +17,7 @@ const BURST_MS = 50;
 /** A chunk takes about as long to pass through a Web Stream as this much takes to send. */
 const CHUNK_COST_BYTES = 2048;
 
-/** What waits here for credit adds to the window, so it is less than a message may have in flight. */
+/** Half of what a message may have in flight, since a node has many streams and few bulk buffers. */
 const MARKS: WaterMarks = { high: 5 * MAX_FRAME_PAYLOAD, low: MAX_FRAME_PAYLOAD };
 
 /** What the outgoing direction needs of the link. */
@@ -68,6 +69,11 @@ export class StreamSender {
     });
   }
 
+  /** The bytes that the application has written. */
+  get written(): number {
+    return this.#output.position;
+  }
+
   onCredit(count: number): void {
     this.#credit += count;
     this.#wake();
@@ -80,13 +86,17 @@ export class StreamSender {
 
   /** A stream that has written nothing has lost nothing, and can still be closed. */
   onCancel(error: Error): void {
-    if (this.#output.position > 0) this.fail(error);
+    if (this.written > 0) this.fail(error);
     else this.#output.discard(error);
     this.#finish();
   }
 
   fail(error: Error): void {
-    if (this.done) return;
+    if (!this.done) this.error(error);
+  }
+
+  /** Errors `writable`, which ends a pipe into it. */
+  error(error: Error): void {
     this.#failure ??= error;
     this.#output.discard(error);
     // Erroring the stream from inside its own abort would replace the caller's reason.
@@ -102,8 +112,16 @@ export class StreamSender {
 
   async #write(chunk: Uint8Array): Promise<void> {
     try {
-      if (!(chunk instanceof Uint8Array)) invalid("A stream's chunk", "a Uint8Array", chunk);
-      await this.#output.write(chunk);
+      if (!isBytes(chunk)) invalid("A stream's chunk", "a Uint8Array", chunk);
+      for (let at = 0; at < chunk.length;) {
+        while (this.#credit <= FRAME_CREDIT) {
+          // It throws if the peer has cancelled.
+          await this.#output.flush();
+          if (!this.done && this.#credit <= FRAME_CREDIT) await this.#change();
+        }
+        const count = Math.min(chunk.length - at, this.#credit - FRAME_CREDIT, MAX_FRAME_PAYLOAD);
+        await this.#spend(chunk.subarray(at, at += count));
+      }
       this.#output.flushSoon();
       this.#pace.count(CHUNK_COST_BYTES);
       if (this.#pace.due) await this.#pace.wait();
@@ -111,6 +129,14 @@ export class StreamSender {
       if (!this.done) this.#link.abort(error);
       throw error;
     }
+  }
+
+  /** Takes bytes that there is credit for. They fit a frame, so they begin at most one new one. */
+  #spend(bytes: Uint8Array): Promise<void> {
+    return this.#output.writeFrom(bytes.length, (out, offset, count) => {
+      this.#credit -= out.position === HEADROOM ? count + FRAME_CREDIT : count;
+      out.bytes.set(bytes.subarray(offset, offset + count), out.position);
+    });
   }
 
   async #close(): Promise<void> {
@@ -123,21 +149,14 @@ export class StreamSender {
   }
 
   async #send(frames: readonly FrameBuffer[]): Promise<void> {
-    if (this.#bytesPerMs === Infinity) return await this.#sendOnCredit(frames);
+    if (this.#bytesPerMs === Infinity) return await this.#link.writeMany(frames);
     const { clock, timers } = this.#parts;
     for (const frame of frames) {
       this.#paidUntil = Math.max(this.#paidUntil, clock.now() - BURST_MS) +
         frame.length / this.#bytesPerMs;
       if (this.#paidUntil > clock.now()) await timers.sleep(this.#paidUntil - clock.now());
-      await this.#sendOnCredit([frame]);
+      await this.#link.writeMany([frame]);
     }
-  }
-
-  async #sendOnCredit(frames: readonly FrameBuffer[]): Promise<void> {
-    const cost = frames.reduce((sum, frame) => sum + frame.length + FRAME_CREDIT, 0);
-    while (this.#credit < cost) await this.#change();
-    this.#credit -= cost;
-    await this.#link.writeMany(frames);
   }
 
   async #change(): Promise<void> {

@@ -1,3 +1,4 @@
+import { EMPTY } from "../base/bytes.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import {
   CorruptionError,
@@ -8,12 +9,13 @@ import {
 } from "../base/errors.ts";
 import { messageOf, printable } from "../base/text.ts";
 import type { Timer } from "../base/timers.ts";
+import type { Handshake } from "../connect/admission.ts";
 import { failureHeaders, readFailure, reportOf } from "../message/failure.ts";
 import { encodeParams } from "../message/params.ts";
-import type { Uses } from "../node/parts.ts";
+import type { Parts } from "../node/parts.ts";
 import type { Socket } from "../transport/transport.ts";
 import { FRAMES_PER_CALL } from "../wire/buffers.ts";
-import type { FramePayload } from "../wire/frame.ts";
+import { type FramePayload, MAX_FRAME_PAYLOAD } from "../wire/frame.ts";
 import { FrameEncoder } from "../wire/frame_encoder.ts";
 import { FrameReader, FrameWriter } from "../wire/frame_io.ts";
 import type { ReadBuffer } from "../wire/read_buffer.ts";
@@ -24,63 +26,85 @@ import {
   encodeControl,
   headersOf,
 } from "./control.ts";
-import { StreamReceiver, WINDOW_BYTES } from "./receiver.ts";
-import { type SenderPort, StreamSender } from "./sender.ts";
-
-type Needs = Uses<"settings" | "clock" | "timers" | "local" | "events" | "buffers" | "pool">;
 
 const { CLOSED, SERIALIZATION, TIMEOUT, UNKNOWN } = RequestFailureReason;
 
-/** A stream fails after this many heartbeats with nothing from the peer. */
+/** A link fails after this many times `probeAfterMs` with nothing from the peer. */
 const MAX_SILENT_BEATS = 3;
 
+/** The `probeAfterMs` that a peer is taken to have until it says. It is the default of every release. */
+const USUAL_BEAT_MS = 5000;
+
+/** No peer makes this end ping more often. */
+const MIN_BEAT_MS = 10;
+
+/** What a link carries, once it has started. */
+export interface LinkUser {
+  /** `payload` is good until this returns. */
+  onData(payload: Uint8Array): void;
+  onControl(kind: Control, count: number): void;
+  /** The link has failed before its end. */
+  onFailure(failure: RequestFailure): void;
+}
+
 /**
- * One end of a stream. Credit bounds the data in flight, so the socket can always be read, and
- * control messages get through however slow the application is.
+ * The socket of a stream or a feed, at either end. Credit bounds the data in flight, so the socket
+ * can always be read, and control messages get through however slow the application is.
  */
-export class StreamLink implements SenderPort {
-  /** The first control message. It rejects if the stream fails before that. */
+export class StreamLink {
+  /** The first control message. It rejects if the link fails before that. */
   readonly greeting: Promise<ControlMessage>;
   /** Resolves when the socket is closed. */
   readonly closed: Promise<void>;
-  /** What writes fail with, once the peer has stopped reading. */
-  cancellation: RequestFailure | undefined;
-  readonly #parts: Needs;
-  readonly #peer: Endpoint;
+  readonly peer: Endpoint;
+  /** The messaging version, for codecs. */
+  readonly version: number;
+  /** What its failures call it. */
+  title = "The stream";
+  /** Set unless it is open or has come to its end. */
+  failure: RequestFailure | undefined;
+  readonly #parts: Parts;
   readonly #socket: Socket;
   readonly #input: ReadBuffer;
   readonly #writer: FrameWriter;
   readonly #greeting = Promise.withResolvers<ControlMessage>();
   readonly #closed = Promise.withResolvers<void>();
-  #directions: { receiver: StreamReceiver; sender: StreamSender } | undefined;
+  #user: LinkUser | undefined;
+  #bulky = false;
   #writes: Promise<void> = Promise.resolve();
-  #heartbeat: Timer | undefined;
+  #pinging = false;
+  #timer: Timer | undefined;
+  /** How often this end pings. */
+  #beatMs: number;
+  /** How often the peer is sure to ping. */
+  #peerBeatMs: number;
   /** While "ending", the last frame is on its way and the peer is expected to hang up. */
   #state: "open" | "ending" | "closed" = "open";
-  #failure: RequestFailure | undefined;
 
-  constructor(parts: Needs, peer: Endpoint, socket: Socket, input: ReadBuffer) {
+  constructor(parts: Parts, { peer, socket, input, version, hello }: Handshake) {
     this.greeting = this.#greeting.promise;
     this.closed = this.#closed.promise;
+    this.peer = peer;
+    this.version = version;
     this.#parts = parts;
-    this.#peer = peer;
     this.#socket = socket;
     this.#input = input;
     this.#writer = new FrameWriter(socket, new FrameEncoder("crc"));
+    this.#beatMs = parts.settings.timeouts.probeAfterMs;
+    // A dialler's hello gives twice its `probeAfterMs`.
+    this.#peerBeatMs = Math.max(this.#beatMs, hello?.beatMs ? hello.beatMs / 2 : USUAL_BEAT_MS);
     input.onRead = (): void => void (parts.timers.heard = true);
     this.#read();
     this.#beat(input.reads, 0);
   }
 
-  /** Makes both directions, and gives the peer its first credit. */
-  start(bytesPerSecond: number | undefined): { receiver: StreamReceiver; sender: StreamSender } {
-    if (this.#failure !== undefined) throw this.#failure;
-    this.#directions = {
-      receiver: new StreamReceiver(this, this.#parts),
-      sender: new StreamSender(this.#parts, this, bytesPerSecond),
-    };
-    this.control(Control.CREDIT, WINDOW_BYTES);
-    return this.#directions;
+  /** Gives the peer `credit`, which also accepts its greeting, and passes on all that follows. */
+  start(user: LinkUser, credit: number): void {
+    if (this.failure !== undefined) throw this.failure;
+    this.#user = user;
+    this.#bulky = credit > FRAMES_PER_CALL * MAX_FRAME_PAYLOAD;
+    this.control(Control.CREDIT, credit);
+    this.#ping();
   }
 
   /** It never rejects: a failed write fails the stream instead. */
@@ -93,38 +117,47 @@ export class StreamLink implements SenderPort {
     });
   }
 
-  control(kind: Control, count: number = 0, text: string = "", rest?: Uint8Array): void {
+  control(kind: Control, count: number = 0, text: string = "", rest: Uint8Array = EMPTY): void {
     this.writeMany([{ payload: encodeControl(kind, count, text, rest), selfContained: true }]);
   }
 
-  onDirectionDone(): void {
-    if (this.#directions!.receiver.done && this.#directions!.sender.done) {
-      this.#end(Control.BYE, "");
-    }
-  }
-
-  /** Fails both ends. As with a handler, only a `RequestFailure` tells the peer its message. */
-  abort(cause: unknown): void {
-    const told = cause instanceof RequestFailure;
-    const reason = told ? cause.reason : UNKNOWN;
-    const description = told ? cause.message.slice(0, 1024) : "the peer aborted it";
+  /**
+   * Fails both ends. As with a handler, only a `RequestFailure` that is not a nested one tells the
+   * peer its reason. `mayHaveRun` is for the peer.
+   */
+  abort(cause: unknown, mayHaveRun: boolean = true): void {
+    if (this.#state !== "open") return;
     const { events, local: { rules } } = this.#parts;
-    const { code, details } = reportOf(cause);
-    const onError = (error: unknown): void => events.report("handler", error, this.#peer);
-    const headers = failureHeaders({ reason: UNKNOWN, code, details }, onError, {
+    const { reason, code, details, description = "" } = reportOf(cause);
+    const text = cause instanceof RequestFailure
+      ? description.slice(0, 1024)
+      : "the peer aborted it";
+    const onError = (error: unknown): void => events.report("handler", error, this.peer);
+    const headers = failureHeaders({ reason: UNKNOWN, code, details, mayHaveRun }, onError, {
       count: rules.maxParams,
       bytes: rules.maxHeaderBytes,
     });
-    this.#end(Control.ABORT, `${reason} ${description}`, encodeParams({ headers }, 0, rules));
+    this.end(Control.ABORT, `${reason} ${text}`, encodeParams({ headers }, 0, rules));
     this.#fail(reason, messageOf(cause), { cause });
   }
 
-  /** Closes the socket now. Whatever was not finished fails. */
+  /** Sends the last frame. Closing at once could reset the connection and lose it. */
+  end(kind: Control, text?: string, rest?: Uint8Array): void {
+    if (this.#state !== "open") return;
+    const { timers, settings } = this.#parts;
+    this.control(kind, 0, text, rest);
+    this.#state = "ending";
+    timers.cancel(this.#timer);
+    this.#timer = timers.after(settings.timeouts.probeMs, () => this.#lose());
+  }
+
+  /** Closes the socket now. Unless the link had come to its end, it fails. */
   close(reason: RequestFailureReason, detail: string, options?: RequestFailureOptions): void {
-    if (this.#state === "closed") return;
+    const state = this.#state;
+    if (state === "closed") return;
     this.#state = "closed";
-    this.#fail(reason, detail, options);
-    this.#parts.timers.cancel(this.#heartbeat);
+    if (state === "open") this.#fail(reason, detail, options);
+    this.#parts.timers.cancel(this.#timer);
     this.#socket.close();
     this.#closed.resolve();
   }
@@ -134,30 +167,41 @@ export class StreamLink implements SenderPort {
   }
 
   #fail(reason: RequestFailureReason, detail: string, options?: RequestFailureOptions): void {
-    const message = `The stream with ${this.#peer} failed with ${reason}: ${detail}`;
-    this.#failure ??= new RequestFailure(reason, message, { ...options, peer: this.#peer });
-    this.#greeting.reject(this.#failure);
-    this.#directions?.receiver.fail(this.#failure);
-    this.#directions?.sender.fail(this.#failure);
+    const message = `${this.title} with ${this.peer} failed with ${reason}: ${detail}`;
+    this.failure = new RequestFailure(reason, message, { ...options, peer: this.peer });
+    this.#greeting.reject(this.failure);
+    this.#user?.onFailure(this.failure);
   }
 
-  /** Sends the last frame. Closing at once could reset the connection and lose it. */
-  #end(kind: Control, text: string, rest?: Uint8Array): void {
-    if (this.#state !== "open") return;
-    this.control(kind, 0, text, rest);
-    this.#state = "ending";
-    this.#parts.timers.cancel(this.#heartbeat);
-    const { timers, settings } = this.#parts;
-    this.#heartbeat = timers.after(settings.timeouts.probeMs, () => this.#lose());
-  }
-
-  #beat(lastReads: number, silentBeats: number): void {
-    this.#heartbeat = this.#parts.timers.after(this.#parts.settings.timeouts.probeAfterMs, () => {
-      const silent = this.#input.reads === lastReads ? silentBeats + 1 : 0;
-      if (silent >= MAX_SILENT_BEATS) return this.close(TIMEOUT, "the peer has gone silent");
-      if (this.#directions !== undefined) this.control(Control.PING);
+  #beat(lastReads: number, silentMs: number): void {
+    const beatMs = this.#beatMs;
+    this.#timer = this.#parts.timers.after(beatMs, () => {
+      const silent = this.#input.reads === lastReads ? silentMs + beatMs : 0;
+      if (silent >= MAX_SILENT_BEATS * this.#peerBeatMs) {
+        return this.close(TIMEOUT, "the peer has gone silent");
+      }
+      if (this.#user !== undefined) this.#ping();
       this.#beat(this.#input.reads, silent);
     });
+  }
+
+  /** Only one waits to be written, so a peer that does not read cannot pile them up. */
+  #ping(): void {
+    if (this.#pinging) return;
+    this.#pinging = true;
+    this.control(Control.PING, Math.ceil(this.#parts.settings.timeouts.probeAfterMs));
+    this.#writes.then(() => this.#pinging = false);
+  }
+
+  /** Both ends ping at the shorter interval. A peer that gives none has each ping answered. */
+  #onPing(theirsMs: number): void {
+    if (theirsMs === 0) return this.#ping();
+    this.#peerBeatMs = this.#parts.settings.timeouts.probeAfterMs;
+    const beatMs = Math.max(theirsMs, MIN_BEAT_MS);
+    if (beatMs >= this.#beatMs || this.#state !== "open") return;
+    this.#beatMs = beatMs;
+    this.#parts.timers.cancel(this.#timer);
+    this.#beat(this.#input.reads, 0);
   }
 
   async #read(): Promise<void> {
@@ -168,11 +212,11 @@ export class StreamLink implements SenderPort {
         this.#state !== "closed" && (frame = await frames.next()) !== undefined;
       ) {
         if (frame.kind === "corrupt") throw new CorruptionError("a frame has a wrong checksum");
-        this.#input.bulky = !frame.selfContained;
+        this.#input.bulky = this.#bulky && !frame.selfContained;
         if (frame.selfContained) await this.#onControl(decodeControl(frame.payload));
-        else if (this.#directions === undefined) {
+        else if (this.#user === undefined) {
           throw new ProtocolError("data came before the stream was open");
-        } else this.#directions.receiver.onData(frame.payload);
+        } else this.#user.onData(frame.payload);
         if (++count % FRAMES_PER_CALL === 0) await this.#parts.clock.nextTurn();
       }
       this.#lose();
@@ -189,9 +233,11 @@ export class StreamLink implements SenderPort {
     if (kind === Control.ABORT) {
       const [name] = text.split(" ", 1);
       const reason = Object.values(RequestFailureReason).find((known) => known === name) ?? UNKNOWN;
-      const { code, details } = readFailure(0, headersOf(message, this.#parts.local.rules));
+      const headers = headersOf(message, this.#parts.local.rules);
+      const { code, details, mayHaveRun } = readFailure(0, headers);
       return this.close(reason, printable(text.slice(name.length + 1)), {
         remote: true,
+        mayHaveRun,
         code,
         details,
       });
@@ -201,22 +247,10 @@ export class StreamLink implements SenderPort {
       return this.#lose();
     }
     this.#greeting.resolve(message);
-    // Whoever awaits the greeting starts the stream.
-    if (this.#directions === undefined) await this.#parts.clock.nextTurn();
-    if (this.#directions === undefined) return;
-    const { receiver, sender } = this.#directions;
-    if (kind === Control.CREDIT) sender.onCredit(count);
-    else if (kind === Control.END) receiver.onEnd(count);
-    else if (kind === Control.ACK) sender.onAck();
-    else if (kind === Control.CANCEL) {
-      const options = { peer: this.#peer, remote: true };
-      sender.onCancel(
-        this.cancellation = new RequestFailure(
-          CLOSED,
-          `${this.#peer} has stopped reading the stream`,
-          options,
-        ),
-      );
-    }
+    // Whoever awaits the greeting starts the link.
+    if (this.#user === undefined) await this.#parts.clock.nextTurn();
+    if (this.#user === undefined) return;
+    if (kind === Control.PING) this.#onPing(count);
+    else this.#user.onControl(kind, count);
   }
 }

@@ -228,7 +228,7 @@ simulated("streams obey authenticate and limits.maxStreams", async (cluster) => 
   const results = await Promise.allSettled(times(4, () => a.openStream("s", b.address)));
   assert.deepEqual(
     results.map((result) => result.status === "fulfilled" ? "OK" : result.reason.reason),
-    ["OK", "OK", "CLOSED", "OVERLOADED"],
+    ["OK", "OK", "OVERLOADED", "OVERLOADED"],
   );
   assert.deepEqual([opened, b.metrics().refused.limit], [2, 1]);
   await a.shutdown({ graceful: false });

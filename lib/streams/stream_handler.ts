@@ -1,0 +1,84 @@
+import { type RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import type { Parts } from "../node/parts.ts";
+import type { Accepted, HandlerRun } from "./accept.ts";
+import { ByteStream, type PeerStream } from "./byte_stream.ts";
+
+/** The end of a stream that its handler gets. */
+export interface AcceptedStream extends PeerStream {
+  /** Aborts when the other end has gone or given the stream up, and when a shutdown begins. */
+  readonly signal: AbortSignal;
+  /** One of the headers that it was opened with, as text. */
+  header(name: string): string | undefined;
+}
+
+/**
+ * Serves one stream. If it throws, both ends fail. If it returns with one direction finished and
+ * the other not locked, the other is ended for it.
+ */
+export type StreamHandler = (stream: AcceptedStream) => unknown;
+
+/** How long an upload has to show itself after its opener's cancel. Each later look waits twice as long. */
+const FIRST_LOOK_MS = 50;
+const MAX_LOOK_MS = 1000;
+
+/** One run of a stream's handler. */
+export class StreamRun implements HandlerRun {
+  readonly #parts: Parts;
+  readonly #accepted: Accepted;
+  readonly #handler: StreamHandler;
+  readonly #bytesPerSecond: number | undefined;
+  #stream: ByteStream | undefined;
+
+  constructor(parts: Parts, accepted: Accepted, handler: StreamHandler, bytesPerSecond?: number) {
+    this.#parts = parts;
+    this.#accepted = accepted;
+    this.#handler = handler;
+    this.#bytesPerSecond = bytesPerSecond;
+  }
+
+  get wrote(): boolean {
+    return Boolean(this.#stream?.sender.written);
+  }
+
+  async run(): Promise<void> {
+    const { slot, link, call: { header } } = this.#accepted;
+    const stream = this.#stream = new ByteStream(this.#parts, link, this.#bytesPerSecond);
+    slot.receiver = stream.receiver;
+    stream.onPeerCancel = (): void => this.#look(stream, 0);
+    const handler = this.#handler;
+    await handler({ ...stream.ends, signal: slot.signal, header });
+  }
+
+  finish(): Promise<void> | undefined {
+    const { receiver, sender, cancellation, ends: { readable, writable } } = this.#stream!;
+    if ((sender.closing || cancellation) && !readable.locked) return readable.cancel();
+    if (receiver.consumed && !sender.closing && !writable.locked) return writable.close();
+  }
+
+  ownFailure(error: unknown): RequestFailure | undefined {
+    return this.#stream?.ownFailure(error);
+  }
+
+  /**
+   * An opener that has stopped reading has left, unless it uploads. No event says when a handler
+   * locks a direction, so this looks again for as long as the stream has its place.
+   */
+  #look(stream: ByteStream, waitedMs: number): void {
+    const { timers, peers, settings: { timeouts } } = this.#parts;
+    const { slot, link } = this.#accepted;
+    const { receiver, sender, cancellation, ends: { readable, writable } } = stream;
+    if (link.failure !== undefined || !peers.get(slot.peer)?.streams.has(slot)) return;
+    const more = receiver.holdsData || !receiver.done;
+    const uploads = more &&
+      (readable.locked || !writable.locked && (receiver.received > 0 || waitedMs === 0));
+    if (!sender.closing && (!uploads || sender.written > 0)) {
+      if (writable.locked) sender.error(cancellation!);
+      slot.abort(RequestFailureReason.CLOSED, cancellation!.message);
+    }
+    if (!uploads && waitedMs >= timeouts.transferMs) {
+      return link.close(RequestFailureReason.CLOSED, "the peer has cancelled it, and sent nothing");
+    }
+    const delayMs = Math.min(waitedMs + FIRST_LOOK_MS, MAX_LOOK_MS);
+    timers.after(delayMs, () => this.#look(stream, waitedMs + delayMs));
+  }
+}
