@@ -15,11 +15,12 @@ import {
   trace,
 } from "@opentelemetry/api";
 import { checkKeys, checkOptional } from "../base/check.ts";
-import { splitEndpoint } from "../base/endpoint.ts";
+import { clientEndpoint, type Endpoint, splitEndpoint } from "../base/endpoint.ts";
 import { RequestFailure } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";
 import type { HandlerContext } from "../message/handler.ts";
-import type { InboundCall, OutboundCall } from "../node/interceptors.ts";
+import type { InboundCall, OutboundCall, StreamCall } from "../node/interceptors.ts";
+import { internalsOf } from "../service/internals.ts";
 import type { MessagingService } from "../service/messaging_service.ts";
 import { SERIES } from "./series.ts";
 
@@ -39,14 +40,16 @@ const LATENCY_BUCKETS = [100, 1e3, 1e4, 1e5, 1e6, 1e7]
     micros / 1e6
   );
 
-const setter: TextMapSetter<OutboundCall> = {
-  set: (call: OutboundCall, name: string, value: string): void =>
-    void call.headers.set(name, value),
+type Carrier = Pick<OutboundCall, "headers">;
+
+const setter: TextMapSetter<Carrier> = {
+  set: (call: Carrier, name: string, value: string): void => void call.headers.set(name, value),
 };
 
-const getter: TextMapGetter<HandlerContext> = {
-  keys: (handler: HandlerContext): string[] => [...handler.message.headers.keys()],
-  get: (handler: HandlerContext, name: string): string | undefined => handler.header(name),
+const getter: TextMapGetter<HandlerContext | StreamCall> = {
+  keys: (call): string[] =>
+    "message" in call ? [...call.message.headers.keys()] : propagation.fields(),
+  get: (call, name): string | undefined => call.header(name),
 };
 
 /**
@@ -67,28 +70,38 @@ export function instrument(service: MessagingService, options: InstrumentOptions
 function traceCalls(service: MessagingService): () => void {
   const tracer = trace.getTracer(SCOPE);
   const start = (
-    { verb, peer }: OutboundCall | InboundCall,
+    name: string,
+    peer: Endpoint,
     kind: SpanKind,
     parent: Context,
   ): [Span, Context] => {
     const { hostname, port } = splitEndpoint(peer);
     const attributes: Attributes = {
       "rpc.system": "internode",
-      "rpc.method": verb.name,
+      "rpc.method": name,
       "network.peer.address": hostname,
       "network.peer.port": port,
     };
-    const span = tracer.startSpan(verb.name, { kind, attributes }, parent);
+    const span = tracer.startSpan(name, { kind, attributes }, parent);
     return [span, trace.setSpan(parent, span)];
   };
-  return service.intercept({
+  const { interceptors } = internalsOf(service).parts.hooks;
+  const stopOpenings = interceptors.append("open", (call) => {
+    const [span, inside] = start(call.name, call.peer, SpanKind.CLIENT, context.active());
+    propagation.inject(inside, call, setter);
+    return (failure: unknown): void => {
+      if (failure !== undefined) markFailed(span, failure);
+      span.end();
+    };
+  });
+  const stopCalls = service.intercept({
     request(call: OutboundCall, next: () => Promise<unknown>): Promise<unknown> {
-      const [span, inside] = start(call, SpanKind.CLIENT, context.active());
+      const [span, inside] = start(call.verb.name, call.peer, SpanKind.CLIENT, context.active());
       propagation.inject(inside, call, setter);
       return within(span, inside, next);
     },
     send(call: OutboundCall): void {
-      const [span, inside] = start(call, SpanKind.PRODUCER, context.active());
+      const [span, inside] = start(call.verb.name, call.peer, SpanKind.PRODUCER, context.active());
       propagation.inject(inside, call, setter);
       span.end();
     },
@@ -96,17 +109,26 @@ function traceCalls(service: MessagingService): () => void {
       // The active context here is the read loop's, which has nothing to do with this message.
       const parent = propagation.extract(ROOT_CONTEXT, call.context, getter);
       const kind = call.verb.reply === undefined ? SpanKind.CONSUMER : SpanKind.SERVER;
-      return within(...start(call, kind, parent), next);
+      return within(...start(call.verb.name, call.peer, kind, parent), next);
+    },
+    stream(call: StreamCall, next: () => Promise<unknown>): Promise<unknown> {
+      const parent = propagation.extract(ROOT_CONTEXT, call, getter);
+      return within(...start(call.name, call.peer, SpanKind.SERVER, parent), next);
     },
   });
+  return () => (stopOpenings(), stopCalls());
+}
+
+function markFailed(span: Span, error: unknown): void {
+  span.setAttribute("error.type", error instanceof RequestFailure ? error.reason : "_OTHER");
+  span.setStatus({ code: SpanStatusCode.ERROR, message: messageOf(error) });
 }
 
 async function within(span: Span, inside: Context, next: () => Promise<unknown>): Promise<unknown> {
   try {
     return await context.with(inside, next);
   } catch (error) {
-    span.setAttribute("error.type", error instanceof RequestFailure ? error.reason : "_OTHER");
-    span.setStatus({ code: SpanStatusCode.ERROR, message: messageOf(error) });
+    markFailed(span, error);
     throw error;
   } finally {
     span.end();
@@ -119,11 +141,12 @@ function observe(service: MessagingService, meter: Meter): () => void {
       ? meter.createObservableCounter(name, { description })
       : meter.createObservableGauge(name, { description })
   );
+  const { local } = internalsOf(service).parts;
+  // Several services may share a meter. One that does not listen goes by the name that its peers give it.
+  const nameOf = (): Endpoint => local.address ?? clientEndpoint(local.incarnation);
   const collect = (result: BatchObservableResult): void => {
     const snapshot = service.metrics();
-    // Several services may share a meter. One that does not listen yet has nothing to report.
-    const node = snapshot.address;
-    if (node === undefined) return;
+    const node = nameOf();
     SERIES.forEach((series, index) => {
       for (const [value, labels] of series.samples(snapshot)) {
         result.observe(instruments[index], value, { ...labels, node });
@@ -137,7 +160,7 @@ function observe(service: MessagingService, meter: Meter): () => void {
     advice: { explicitBucketBoundaries: LATENCY_BUCKETS },
   });
   const unsubscribe = service.latencySubscribers.add((peer, latencyMs) =>
-    latency.record(latencyMs / 1000, { peer, node: service.address })
+    latency.record(latencyMs / 1000, { peer, node: nameOf() })
   );
   return () => {
     meter.removeBatchObservableCallback(collect, instruments);
