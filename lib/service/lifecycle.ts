@@ -72,9 +72,9 @@ export class Lifecycle implements AcceptTarget {
   }
 
   limitReached({ purpose, peer }: Claim): string | undefined {
-    const { streams, inbound } = this.#paths;
-    if (purpose === "stream") return streams.full ? "maxStreams" : undefined;
-    return inbound.peers.obtain(peer) === undefined ? "maxPeers" : undefined;
+    // A stream or a feed is refused after the handshake, where its opener can be told why.
+    if (purpose === "stream") return undefined;
+    return this.#paths.inbound.peers.obtain(peer) === undefined ? "maxPeers" : undefined;
   }
 
   serve(accepted: Handshake): Promise<void> {

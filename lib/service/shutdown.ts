@@ -75,6 +75,7 @@ export class Shutdown {
     const { inbound, outbound } = this.#paths;
     // A handler or a callback may be the caller, in the middle of a delivery.
     await undefined;
+    this.#paths.streams.drain();
     for (const link of inbound.links) link.sayGoodbye();
     for (const peer of outbound.peers.all()) for (const set of peer.sets) set.repeatGoodbye();
     // The listener stays open meanwhile, since callers may have to dial for their replies.
