@@ -8,7 +8,7 @@ import { Message, type TlsOptions } from "../../mod.ts";
 import { parseCertificate } from "../../lib/transport/tls/certificate.ts";
 import { TlsTransport } from "../../lib/transport/tls/tls.ts";
 import { checkTlsRuntime } from "../../lib/transport/tls/tls_runtime.ts";
-import { chainProblem } from "../../lib/transport/tls/trust.ts";
+import { judgeChain } from "../../lib/transport/tls/trust.ts";
 import { type Details, Identity, KEY_TYPES } from "../support/certificates.ts";
 import { type Cluster, live, Note, ONE, Urgent } from "../support/cluster.ts";
 import { ON_DENO, test } from "../support/test.ts";
@@ -146,10 +146,10 @@ test("our own check refuses a namesake's signature of every kind, whatever the r
     const [root, twin] = [0, 1].map(() =>
       new Identity("root", undefined, { ...AUTHORITY, keyType })
     );
-    const problem = (issuer: Identity) =>
-      chainProblem([parseCertificate(issuer.issue("node", { pss }).cert)], [
+    const problem = async (issuer: Identity) =>
+      (await judgeChain([parseCertificate(issuer.issue("node", { pss }).cert)], [
         parseCertificate(root.cert),
-      ], "serverAuth");
+      ], "serverAuth")).problem;
     assert.equal(await problem(root), undefined);
     assert.match((await problem(twin))!, /has another key/);
   }

@@ -36,8 +36,10 @@ function ignore(): void {}
 export function eventOn(stream: Duplex, event: string): Promise<void> {
   return new Promise((resolve, reject) => {
     const onClose = (): void => reject(new Error("the peer closed the connection"));
-    if (stream.destroyed) return onClose();
+    // A stream that is already destroyed may have yet to emit its error.
     stream.once(event, resolve).on("error", reject).once("close", onClose);
+    if (stream.errored) reject(stream.errored);
+    else if (stream.destroyed) onClose();
   });
 }
 
@@ -109,7 +111,7 @@ export async function netListen(
       while (!closed) {
         const raw = arrivals.shift();
         if (raw === undefined) await new Promise<void>((resolve) => wake = resolve);
-        else if (raw instanceof Error) throw raw;
+        else if (!(raw instanceof net.Socket)) throw raw;
         // A client that was reset while it waited has no address.
         else if (!raw.destroyed && raw.remoteAddress && raw.localAddress) return raw;
         else raw.destroy();
@@ -119,7 +121,7 @@ export async function netListen(
     close(): void {
       closed = true;
       server.close();
-      for (const raw of arrivals.splice(0)) if (!(raw instanceof Error)) raw.destroy();
+      for (const raw of arrivals.splice(0)) if (raw instanceof net.Socket) raw.destroy();
       wake();
     },
   };

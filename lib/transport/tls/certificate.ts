@@ -1,9 +1,17 @@
-// The fields of a certificate that `X509Certificate` does not give on every runtime.
+// The fields of a certificate that `X509Certificate` does not give alike on every runtime.
 
 import { X509Certificate } from "node:crypto";
 import { toHex } from "../../base/hex.ts";
 import { printable } from "../../base/text.ts";
-import { type Element, elements, integerOf, members } from "./der.ts";
+import { dotted, type Element, elements, integerOf, members } from "./der.ts";
+import {
+  type DistinguishedName,
+  type GeneralName,
+  type NameConstraints,
+  parseConstraints,
+  parseGeneralName,
+  parseName,
+} from "./names.ts";
 
 /** What a certificate is shown for: to accept connections, or to dial them. */
 export type Usage = "serverAuth" | "clientAuth";
@@ -14,46 +22,150 @@ export interface Certificate {
   /** Its subject, for errors. */
   readonly name: string;
   readonly version: number;
-  /** The broken hash that it was signed with, if it was. */
-  readonly weakHash: string | undefined;
+  readonly subject: DistinguishedName;
+  readonly issuer: DistinguishedName;
+  readonly alternativeNames: readonly GeneralName[];
+  readonly signature: Signature;
+  /** Such as "RSA" or "P-256", or else an object identifier. */
+  readonly keyType: string;
+  /** The size of an RSA key. */
+  readonly keyBits: number | undefined;
+  /** Its own key identifier and serial number, and those that it gives for its issuer. */
+  readonly ids: Ids;
+  readonly issuerIds: Ids;
   /** Whether it is an authority's, or `undefined` if it does not say. */
   readonly isAuthority: boolean | undefined;
   /** How many authorities may come below it. */
   readonly pathLength: number;
-  /** Whether its key usage lets it sign certificates. */
-  readonly maySign: boolean;
-  /** What its extended key usage allows. */
+  readonly constraints: NameConstraints | undefined;
+  /** What its key usage lets it sign, or `undefined` if it does not say. */
+  readonly signs: { readonly data: boolean; readonly certificates: boolean } | undefined;
+  /** What its extended key usage allows, and what its `nsCertType` does. */
   readonly usages: readonly Usage[];
+  readonly netscapeUsages: readonly Usage[];
+  readonly isProxy: boolean;
+  /** Its critical extensions: by name if {@link isKnownExtension}, or else by object identifier. */
+  readonly critical: readonly string[];
 }
 
-const Tag = { BOOLEAN: 1, INTEGER: 2, VERSION: 0xa0, EXTENSIONS: 0xa3 } as const;
+/** How a certificate was signed. */
+export interface Signature {
+  /** Its object identifier. */
+  readonly algorithm: string;
+  /** Such as "SHA-256". It is `undefined` for EdDSA, and for an algorithm that is not known. */
+  readonly hash: string | undefined;
+  /** Only for RSA with PSS padding. */
+  readonly saltBytes: number | undefined;
+}
 
-// Object identifiers, as the hex of their DER.
-const BASIC_CONSTRAINTS = "551d13";
-const KEY_USAGE = "551d0f";
-const EXTENDED_KEY_USAGE = "551d25";
-const USAGES: Readonly<Record<Usage, string>> = {
-  serverAuth: "2b06010505070301",
-  clientAuth: "2b06010505070302",
-};
-/** The algorithm of RSA signatures with PSS padding. */
-export const RSA_PSS = "2a864886f70d01010a";
-const SHA_2_FAMILY = "6086480165030402";
-const WEAK_SIGNATURES: Readonly<Record<string, string>> = {
-  "2a864886f70d010104": "MD5",
-  "2a864886f70d010105": "SHA-1",
-  "2b0e03021d": "SHA-1",
-  "2a8648ce3d0401": "SHA-1",
-  "2a8648ce380403": "SHA-1",
-};
+type Ids = readonly [key: string | undefined, serial: string | undefined];
 
+const Tag = {
+  BOOLEAN: 1,
+  INTEGER: 2,
+  VERSION: 0xa0,
+  EXTENSIONS: 0xa3,
+  ISSUER_KEY: 0x80,
+  ISSUER_SERIAL: 0x82,
+  PSS_HASH: 0xa0,
+  PSS_SALT: 0xa2,
+} as const;
+
+/** The extensions that OpenSSL allows to be critical. */
+const EXTENSIONS: Readonly<Record<string, string>> = {
+  "2.5.29.15": "keyUsage",
+  "2.5.29.17": "subjectAltName",
+  "2.5.29.19": "basicConstraints",
+  "2.5.29.30": "nameConstraints",
+  "2.5.29.31": "crlDistributionPoints",
+  "2.5.29.32": "certificatePolicies",
+  "2.5.29.33": "policyMappings",
+  "2.5.29.36": "policyConstraints",
+  "2.5.29.37": "extendedKeyUsage",
+  "2.5.29.54": "inhibitAnyPolicy",
+  "1.3.6.1.5.5.7.1.14": "proxyCertInfo",
+  "1.3.6.1.5.5.7.48.1.5": "noCheck",
+  "2.16.840.1.113730.1.1": "nsCertType",
+};
+const SUBJECT_KEY_IDENTIFIER = "2.5.29.14";
+const AUTHORITY_KEY_IDENTIFIER = "2.5.29.35";
+
+const USAGES = ["serverAuth", "clientAuth"] as const;
+const PURPOSES = { serverAuth: "1.3.6.1.5.5.7.3.1", clientAuth: "1.3.6.1.5.5.7.3.2" } as const;
+const NETSCAPE_BITS = { serverAuth: 0x40, clientAuth: 0x80 } as const;
+const DIGITAL_SIGNATURE = 0x80;
 const KEY_CERT_SIGN = 0x04;
 
-function weakHashOf(algorithm: Element): string | undefined {
-  const id = toHex(elements(algorithm.body)[0].body);
-  // PSS names its hash in its parameters, and means SHA-1 if it names none.
-  if (id === RSA_PSS && !toHex(algorithm.body).includes(SHA_2_FAMILY)) return "SHA-1";
-  return WEAK_SIGNATURES[id];
+const RSA_PSS = "1.2.840.113549.1.1.10";
+const ELLIPTIC_CURVE = "1.2.840.10045.2.1";
+const KEY_TYPES: Readonly<Record<string, string>> = {
+  "1.2.840.113549.1.1.1": "RSA",
+  [RSA_PSS]: "RSA-PSS",
+  "1.3.132.0.33": "P-224",
+  "1.2.840.10045.3.1.7": "P-256",
+  "1.3.132.0.34": "P-384",
+  "1.3.132.0.35": "P-521",
+  "1.3.132.0.10": "secp256k1",
+  "1.3.101.112": "Ed25519",
+  "1.3.101.113": "Ed448",
+};
+
+/** The identifiers of each hash, and of the signature algorithms that use it. */
+const HASHES: Readonly<Record<string, readonly string[]>> = {
+  "MD5": ["1.2.840.113549.1.1.4"],
+  "SHA-1": ["1.2.840.113549.1.1.5", "1.3.14.3.2.29", "1.2.840.10045.4.1", "1.2.840.10040.4.3"],
+  "SHA-224": ["2.16.840.1.101.3.4.2.4", "1.2.840.113549.1.1.14", "1.2.840.10045.4.3.1"],
+  "SHA-256": ["2.16.840.1.101.3.4.2.1", "1.2.840.113549.1.1.11", "1.2.840.10045.4.3.2"],
+  "SHA-384": ["2.16.840.1.101.3.4.2.2", "1.2.840.113549.1.1.12", "1.2.840.10045.4.3.3"],
+  "SHA-512": ["2.16.840.1.101.3.4.2.3", "1.2.840.113549.1.1.13", "1.2.840.10045.4.3.4"],
+};
+
+function hashOf(id: string): string | undefined {
+  return Object.keys(HASHES).find((hash) => HASHES[hash].includes(id));
+}
+
+function find(list: readonly Element[], wanted: number): Uint8Array | undefined {
+  return list.find(({ tag }) => tag === wanted)?.body;
+}
+
+function parseSignature({ body }: Element): Signature {
+  const [id, parameters] = elements(body);
+  const algorithm = dotted(id.body);
+  if (algorithm !== RSA_PSS) return { algorithm, hash: hashOf(algorithm), saltBytes: undefined };
+  // PSS means SHA-1 and a salt of 20 bytes, unless its parameters say otherwise.
+  const [hash, salt] = [Tag.PSS_HASH, Tag.PSS_SALT].map((tag) =>
+    find(elements(parameters.body), tag)
+  );
+  return {
+    algorithm,
+    hash: hash && hashOf(dotted(members(hash)[0].body)) || "SHA-1",
+    saltBytes: salt ? integerOf(elements(salt)[0].body) : 20,
+  };
+}
+
+function parseKey({ body }: Element): Pick<Certificate, "keyType" | "keyBits"> {
+  const [algorithm, bits] = elements(body);
+  const [id, parameters] = elements(algorithm.body);
+  const type = dotted((dotted(id.body) === ELLIPTIC_CURVE ? parameters : id).body);
+  const keyType = KEY_TYPES[type] ?? type;
+  if (!keyType.startsWith("RSA")) return { keyType, keyBits: undefined };
+  const modulus = members(bits.body.subarray(1))[0].body;
+  return { keyType, keyBits: 8 * modulus.length + 24 - Math.clz32(modulus[0]) };
+}
+
+/** Whether an item of {@link Certificate.critical} is one that OpenSSL knows. */
+export function isKnownExtension(name: string): boolean {
+  return Object.values(EXTENSIONS).includes(name);
+}
+
+/** Whether `issuer` has the name that `certificate` gives for its issuer. */
+export function namesAsIssuer(certificate: Certificate, issuer: Certificate): boolean {
+  return certificate.issuer.canonical === issuer.subject.canonical;
+}
+
+/** A problem of a certificate's, as a clause of an error. */
+export function about({ name }: Certificate, problem: string): string {
+  return `the certificate for ${name} ${problem}`;
 }
 
 /** Parses PEM or DER, and throws if it is malformed. */
@@ -61,25 +173,53 @@ export function parseCertificate(source: string | Uint8Array): Certificate {
   const x509 = new X509Certificate(source);
   const [signed, algorithm] = members(x509.raw);
   const fields = elements(signed.body);
-  const list = fields.find(({ tag }) => tag === Tag.EXTENSIONS);
-  const extensions = (list ? members(list.body) : []).map(({ body }) => elements(body));
-  const extension = (id: string): Uint8Array | undefined =>
-    extensions.find((parts) => toHex(parts[0].body) === id)?.at(-1)?.body;
+  const version = find(fields, Tag.VERSION);
+  const [serial, , issuer, , subjectField, key] = fields.slice(version ? 1 : 0);
+  const subject = parseName(subjectField);
 
-  const [basic, keyUsage, extended] = [BASIC_CONSTRAINTS, KEY_USAGE, EXTENDED_KEY_USAGE]
-    .map(extension);
-  const constraints = basic && members(basic);
-  const pathLength = constraints?.find(({ tag }) => tag === Tag.INTEGER);
-  const purposes = extended && members(extended).map(({ body }) => toHex(body));
+  const list = find(fields, Tag.EXTENSIONS);
+  const values = new Map<string, Uint8Array>();
+  const critical: string[] = [];
+  for (const parts of (list ? members(list) : []).map(({ body }) => elements(body))) {
+    const id = dotted(parts[0].body);
+    const name = EXTENSIONS[id] ?? id;
+    if (values.has(name) && id in EXTENSIONS) throw new Error(`it has ${name} twice`);
+    values.set(name, parts.at(-1)!.body);
+    if (find(parts, Tag.BOOLEAN)?.[0]) critical.push(name);
+  }
+  // An extension that is not read here need not be DER.
+  const value = (name: string): Uint8Array | undefined =>
+    values.has(name) ? elements(values.get(name)!)[0].body : undefined;
+  const items = (name: string): Element[] | undefined => value(name) && elements(value(name)!);
+  const flags = (name: string): number | undefined => value(name) && (value(name)![1] ?? 0);
+  const hex = (bytes: Uint8Array | undefined): string | undefined => bytes && toHex(bytes);
+
+  const [basic, constraints] = [items("basicConstraints"), items("nameConstraints")];
+  const pathLength = basic && find(basic, Tag.INTEGER);
+  const keyUsage = flags("keyUsage");
+  const purposes = items("extendedKeyUsage")?.map(({ body }) => dotted(body));
+  const issuerIds = items(AUTHORITY_KEY_IDENTIFIER) ?? [];
   return {
     x509,
-    name: printable((x509.subject || x509.subjectAltName || "no name").replaceAll("\n", ", ")),
-    version: fields[0].tag === Tag.VERSION ? 1 + integerOf(elements(fields[0].body)[0].body) : 1,
-    weakHash: weakHashOf(algorithm),
-    isAuthority: constraints?.some(({ tag, body }) => tag === Tag.BOOLEAN && body[0] !== 0),
-    pathLength: pathLength ? integerOf(pathLength.body) : Infinity,
-    maySign: !keyUsage || (elements(keyUsage)[0].body[1] & KEY_CERT_SIGN) !== 0,
-    usages: (["serverAuth", "clientAuth"] as const)
-      .filter((usage) => purposes?.includes(USAGES[usage]) ?? true),
+    name: printable(subject.text || x509.subjectAltName || "no name"),
+    version: version ? 1 + integerOf(elements(version)[0].body) : 1,
+    subject,
+    issuer: parseName(issuer),
+    alternativeNames: items("subjectAltName")?.map(parseGeneralName) ?? [],
+    signature: parseSignature(algorithm),
+    ...parseKey(key),
+    ids: [hex(value(SUBJECT_KEY_IDENTIFIER)), hex(serial.body)],
+    issuerIds: [hex(find(issuerIds, Tag.ISSUER_KEY)), hex(find(issuerIds, Tag.ISSUER_SERIAL))],
+    isAuthority: basic && Boolean(find(basic, Tag.BOOLEAN)?.[0]),
+    pathLength: pathLength ? integerOf(pathLength) : Infinity,
+    constraints: constraints && parseConstraints(constraints),
+    signs: keyUsage === undefined ? undefined : {
+      data: (keyUsage & DIGITAL_SIGNATURE) !== 0,
+      certificates: (keyUsage & KEY_CERT_SIGN) !== 0,
+    },
+    usages: USAGES.filter((usage) => purposes?.includes(PURPOSES[usage]) ?? true),
+    netscapeUsages: USAGES.filter((usage) => (flags("nsCertType") ?? 0xff) & NETSCAPE_BITS[usage]),
+    isProxy: values.has("proxyCertInfo"),
+    critical,
   };
 }

@@ -1,8 +1,11 @@
 import { createPrivateKey, type KeyObject } from "node:crypto";
-import { createSecureContext } from "node:tls";
+import { Duplex } from "node:stream";
+import { connect, createSecureContext } from "node:tls";
+import { RUNTIME } from "../../base/runtime.ts";
 import { messageOf } from "../../base/text.ts";
-import { type Certificate, parseCertificate } from "./certificate.ts";
+import { type Certificate, namesAsIssuer, parseCertificate } from "./certificate.ts";
 import { isEncrypted, type Pem, pemBlocks } from "./pem.ts";
+import { extensionLimit, keyLimit } from "./tls_runtime.ts";
 import { dateProblem } from "./trust.ts";
 
 /** A node's certificate, its key, and the authorities that it trusts, as PEM text or bytes. */
@@ -60,7 +63,31 @@ function joined(list: readonly { pem: string }[]): string {
   return list.map(({ pem }) => pem).join("");
 }
 
-/** Checks credentials. It throws only for those that no peer could work with. */
+/** The leaf, then each one's issuer, then the rest. Some peers take no other order. */
+function ordered<T extends Certificate>(leaf: T, given: readonly T[]): T[] {
+  const chain = new Set([leaf]);
+  for (const certificate of chain) {
+    for (const other of given) if (namesAsIssuer(certificate, other)) chain.add(other);
+  }
+  return [...new Set([...chain, ...given])];
+}
+
+/** Throws if the runtime cannot use these. Deno looks at them only as it begins a handshake. */
+function tryOut(pem: Loaded["pem"]): void {
+  const secureContext = createSecureContext(pem);
+  if (RUNTIME !== "deno") return;
+  const socket = new Duplex({ read(): void {}, write(): void {} }).on("error", () => {});
+  const session = connect({ secureContext, socket }).on("error", () => {});
+  const { errored } = session;
+  session.destroy();
+  if (errored) throw errored;
+}
+
+function unusable(problem: string, cause?: unknown): TypeError {
+  return new TypeError(`tls.cert cannot be used: ${problem}`, cause ? { cause } : undefined);
+}
+
+/** Checks credentials. It throws only for those that this runtime or every peer would refuse. */
 export function loadCredentials({ cert, key, passphrase, ca }: TlsCredentials): Loaded {
   if (passphrase !== undefined && typeof passphrase !== "string") {
     throw new TypeError("tls.passphrase must be a string");
@@ -77,21 +104,24 @@ export function loadCredentials({ cert, key, passphrase, ca }: TlsCredentials): 
   }
 
   const given = certificates("tls.cert", cert);
+  // A key that the runtime does not know would read as a damaged one.
+  const keyLimits = given.filter((one) => !one.isAuthority).map((one) => keyLimit(one, true));
+  if (keyLimits.length > 0 && keyLimits.every(Boolean)) throw unusable(keyLimits[0]!);
   const secret = privateKey(key, passphrase);
   const leaf = given.find(({ x509 }) => x509.checkPrivateKey(secret));
   if (leaf === undefined) throw new TypeError("tls.key does not match any certificate in tls.cert");
-  const problem = dateProblem(leaf);
-  if (problem !== undefined) throw new TypeError(`tls.cert cannot be used: ${problem}`);
-  const chain = [leaf, ...given.filter((other) => other !== leaf)];
+  const problem = dateProblem(leaf) ?? keyLimit(leaf, true);
+  if (problem !== undefined) throw unusable(problem);
+  const chain = ordered(leaf, given);
   const pem = {
     cert: joined(chain),
     key: secret.export({ type: "pkcs8", format: "pem" }) as string,
     ca: joined(authorities),
   };
   try {
-    createSecureContext(pem);
+    tryOut(pem);
   } catch (cause) {
-    throw new TypeError(`tls.cert cannot be used on this runtime: ${messageOf(cause)}`, { cause });
+    throw unusable(extensionLimit(leaf) ?? `${RUNTIME} refuses it: ${messageOf(cause)}`, cause);
   }
   return { pem, chain, authorities };
 }

@@ -30,3 +30,14 @@ export function elements(bytes: Uint8Array): Element[] {
 export function members(bytes: Uint8Array): Element[] {
   return elements(elements(bytes)[0].body);
 }
+
+/** An object identifier, as people write it. */
+export function dotted(id: Uint8Array): string {
+  const arcs = [0];
+  for (const byte of id) {
+    arcs.push(arcs.pop()! * 128 + (byte & 127));
+    if (byte < 128) arcs.push(0);
+  }
+  const top = Math.min(2, Math.floor(arcs[0] / 40));
+  return [top, arcs[0] - 40 * top, ...arcs.slice(1, -1)].join(".");
+}

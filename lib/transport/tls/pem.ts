@@ -1,6 +1,8 @@
 // Reads PEM as people have it. A value may be a secret, so no error shows any of it.
 
 import { Buffer } from "node:buffer";
+import { types } from "node:util";
+import { isBytes } from "../../base/bytes.ts";
 
 /** PEM, as text or as the bytes of a file. */
 export type Pem = string | Uint8Array | ArrayBuffer;
@@ -12,8 +14,8 @@ const ENCRYPTION_HEADERS = /Proc-Type:\s*4,ENCRYPTED\s*DEK-Info:\s*([\w-]+,[0-9A
 
 function textOf(name: string, value: unknown): string {
   if (typeof value === "string") return value;
-  if (!(value instanceof Uint8Array || value instanceof ArrayBuffer)) {
-    const kind = value instanceof Promise ? "a promise; await it" : `of type ${typeof value}`;
+  if (!(isBytes(value) || types.isArrayBuffer(value))) {
+    const kind = types.isPromise(value) ? "a promise; await it" : `of type ${typeof value}`;
     throw new TypeError(`${name} must be PEM text or bytes, but it is ${kind}`);
   }
   // PEM is ASCII, so dropping the zero bytes decodes UTF-16 of either order.

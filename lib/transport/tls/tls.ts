@@ -3,10 +3,10 @@
 import { Buffer } from "node:buffer";
 import net from "node:net";
 import type { Duplex } from "node:stream";
-import { setImmediate } from "node:timers";
 import tls from "node:tls";
 import { checkKeys, checkOptional } from "../../base/check.ts";
 import { type HostAndPort, isIp } from "../../base/endpoint.ts";
+import { setImmediate } from "../../base/real_time.ts";
 import { RUNTIME } from "../../base/runtime.ts";
 import { messageOf } from "../../base/text.ts";
 import { looksLikeTls, proxyProblem, TELLING_BYTES } from "../../wire/foreign.ts";
@@ -18,9 +18,9 @@ import { SocketAsStream } from "../tcp/socket_as_stream.ts";
 import { resolve } from "../system.ts";
 import { tcpTransport } from "../tcp/tcp.ts";
 import { verifyPeer } from "./tls_peer.ts";
-import { checkTlsRuntime } from "./tls_runtime.ts";
+import { checkTlsRuntime, handshakeHint } from "./tls_runtime.ts";
 import { type Listener, OwnCertificateError, type Socket, type Transport } from "../transport.ts";
-import { chainProblem, inherentProblem } from "./trust.ts";
+import { inherentProblem, judgeChain } from "./trust.ts";
 
 /** The `tls` option. */
 export interface TlsOptions extends TlsCredentials {
@@ -252,7 +252,7 @@ async function diallerProblem({ chain, authorities }: Loaded): Promise<string | 
   if (chain.length === 0) {
     return "there is no tls.cert, which a peer needs unless it has mutual: false";
   }
-  return await chainProblem(chain, authorities, "clientAuth");
+  return (await judgeChain(chain, authorities, "clientAuth")).problem;
 }
 
 function note(own: Loaded, usage: Usage): string {
@@ -261,5 +261,7 @@ function note(own: Loaded, usage: Usage): string {
 }
 
 function handshakeError(cause: unknown, own: Loaded, usage: Usage): Error {
-  return new Error(`the TLS handshake failed: ${messageOf(cause)}${note(own, usage)}`, { cause });
+  const said = messageOf(cause);
+  const message = `the TLS handshake failed: ${said}${handshakeHint(said)}${note(own, usage)}`;
+  return new Error(message, { cause });
 }

@@ -1,19 +1,31 @@
-// Our own check of a chain, made as well as the runtime's. Deno trusts a version 1 certificate on
-// its issuer's name alone, Bun accepts SHA-1, and no runtime says what was wrong.
+// Our own check of a chain, made as well as the runtime's. Deno and Bun each accept some that
+// OpenSSL refuses, and no runtime says what was wrong.
 
 import { sameBytes } from "../../base/bytes.ts";
 import { printable } from "../../base/text.ts";
-import type { Certificate, Usage } from "./certificate.ts";
+import {
+  about,
+  type Certificate,
+  isKnownExtension,
+  namesAsIssuer,
+  type Usage,
+} from "./certificate.ts";
+import { forbids, type GeneralName, NameKind } from "./names.ts";
 import { isSignedBy } from "./signature.ts";
+import { signatureLimit } from "./tls_runtime.ts";
 
 /** The most certificates that a peer may show. It bounds the work that a stranger can cause. */
 export const MAX_CHAIN_LENGTH = 10;
 
 const MIN_RSA_BITS = 2048;
 
-function about({ name }: Certificate, problem: string): string {
-  return `the certificate for ${name} ${problem}`;
-}
+/** A common name of this form is held to constraints on host names. */
+const HOST_NAME = /^[\w-]+(\.[\w-]+)+$/;
+
+/** The certificates from a leaf to one in `ca`, or why there is no such path. */
+export type Verdict =
+  | { readonly path: readonly Certificate[]; readonly problem?: undefined }
+  | { readonly problem: string };
 
 function isAmong({ x509 }: Certificate, others: readonly Certificate[]): boolean {
   return others.some((other) => sameBytes(other.x509.raw, x509.raw));
@@ -37,17 +49,21 @@ function versionProblem(certificate: Certificate): string | undefined {
   );
 }
 
-/** What is wrong with a leaf or an intermediate, whoever signed it. */
+/** What is wrong with any certificate of a path, whoever signed it. */
 function flaw(certificate: Certificate, usage: Usage, trusted = false): string | undefined {
-  const { weakHash, usages, x509: { publicKey } } = certificate;
-  const bits = publicKey.asymmetricKeyDetails?.modulusLength ?? Infinity;
+  const { signature: { hash }, keyBits = Infinity, usages, critical } = certificate;
   // Nothing rests on the signature of a certificate that is itself in `ca`.
-  if (weakHash !== undefined && !trusted) {
-    return about(certificate, `is signed with ${weakHash}, which is broken; use SHA-256`);
+  if ((hash === "MD5" || hash === "SHA-1") && !trusted) {
+    return about(certificate, `is signed with ${hash}, which is broken; use SHA-256`);
   }
-  if (bits < MIN_RSA_BITS) {
-    return about(certificate, `has an RSA key of ${bits} bits; use ${MIN_RSA_BITS} or more`);
+  if (keyBits < MIN_RSA_BITS) {
+    return about(certificate, `has an RSA key of ${keyBits} bits; use ${MIN_RSA_BITS} or more`);
   }
+  const unknown = critical.find((name) => !isKnownExtension(name));
+  if (unknown !== undefined) {
+    return about(certificate, `has the unknown critical extension ${unknown}`);
+  }
+  if (certificate.isProxy) return about(certificate, "is a proxy certificate (proxyCertInfo)");
   if (!usages.includes(usage)) {
     const action = usage === "clientAuth" ? "dial under mutual TLS" : "accept connections";
     return about(
@@ -60,65 +76,118 @@ function flaw(certificate: Certificate, usage: Usage, trusted = false): string |
 }
 
 function leafProblem(leaf: Certificate, usage: Usage, trusted: boolean): string | undefined {
-  return versionProblem(leaf) ?? flaw(leaf, usage, trusted) ??
-    (leaf.isAuthority && !trusted
-      ? about(leaf, "is an authority's (CA:TRUE); issue a node's with basicConstraints=CA:FALSE")
-      : undefined);
+  const problem = versionProblem(leaf) ?? flaw(leaf, usage, trusted);
+  if (problem !== undefined) return problem;
+  if (leaf.isAuthority && !trusted) {
+    return about(
+      leaf,
+      "is an authority's (CA:TRUE); issue a node's with basicConstraints=CA:FALSE",
+    );
+  }
+  if (leaf.signs?.data === false) return about(leaf, "lacks digitalSignature in its key usage");
+  if (!leaf.netscapeUsages.includes(usage)) {
+    return about(leaf, `has an nsCertType that does not allow ${usage}`);
+  }
 }
 
-/** Why `issuer` may not vouch for a leaf through `below` other authorities. */
-function issuerProblem(issuer: Certificate, below: number, trusted: boolean): string | undefined {
-  // Roots older than version 3 cannot say what they are.
-  if (!(issuer.isAuthority ?? trusted) || !issuer.maySign) {
+/** Why `issuer` may not vouch for `path`, which leads from a leaf up to the one that it signed. */
+function issuerProblem(
+  issuer: Certificate,
+  path: readonly Certificate[],
+  trusted: boolean,
+): string | undefined {
+  const { isAuthority, signs, version, pathLength, ids } = issuer;
+  // A root may say it by its key usage alone, and one older than version 3 cannot say it.
+  const implied = trusted && (signs !== undefined || version < 3 && namesAsIssuer(issuer, issuer));
+  if (!(isAuthority ?? implied) || signs?.certificates === false) {
     return about(issuer, "signed another, but is not an authority's (CA:TRUE, keyCertSign)");
   }
-  if (below > issuer.pathLength) {
-    return about(issuer, `allows ${issuer.pathLength} authorities below it, and has ${below}`);
+  if (path.length - 1 > pathLength) {
+    return about(issuer, `allows ${pathLength} authorities below it, and has ${path.length - 1}`);
   }
-  return dateProblem(issuer);
+  const signed = path.at(-1)!;
+  if (signed.issuerIds.some((id, i) => id && ids[i] && id !== ids[i])) {
+    return about(signed, `has an authorityKeyIdentifier that is not that of this ${issuer.name}`);
+  }
 }
 
-/** Why no path of sound signatures leads from the leaf to an authority, if none does. */
-async function pathProblem(
+/** The names that a certificate may be taken for. A leaf's common name stands in for host names. */
+function namesOf({ subject, alternativeNames }: Certificate, isLeaf: boolean): GeneralName[] {
+  const standsIn = isLeaf && !alternativeNames.some(({ kind }) => kind === NameKind.DNS);
+  const hosts = standsIn ? subject.commonNames.filter((name) => HOST_NAME.test(name)) : [];
+  return [
+    ...alternativeNames,
+    ...hosts.map((text) => ({ kind: NameKind.DNS, text })),
+    ...subject.emails.map((text) => ({ kind: NameKind.EMAIL, text })),
+  ];
+}
+
+function constraintProblem(
+  { constraints, name }: Certificate,
+  path: readonly Certificate[],
+  hostname: string | undefined,
+): string | undefined {
+  if (constraints === undefined) return undefined;
+  for (const [depth, certificate] of path.entries()) {
+    const names = namesOf(certificate, depth === 0);
+    // A wildcard or a name of one label may match a host that the constraints forbid.
+    if (depth === 0 && hostname) names.push({ kind: NameKind.DNS, text: hostname });
+    const text = names.find((name) => forbids(constraints, name))?.text;
+    if (text === undefined) continue;
+    return about(certificate, `is for ${printable(text)}, outside the name constraints of ${name}`);
+  }
+}
+
+/** Looks for a path of sound signatures from the leaf to an authority. */
+async function findPath(
   [leaf, ...intermediates]: readonly Certificate[],
   authorities: readonly Certificate[],
   usage: Usage,
-): Promise<string | undefined> {
+  hostname: string | undefined,
+): Promise<Verdict> {
   let problem: string | undefined;
   // Breadth first, so that each certificate is reached once, and by its shortest path.
-  const reached = new Map([[leaf, 0]]);
-  for (const [certificate, below] of reached) {
+  const paths = new Map([[leaf, [leaf]]]);
+  for (const [certificate, path] of paths) {
     for (const issuer of [...authorities, ...intermediates]) {
-      if (reached.has(issuer) || !await isSignedBy(certificate, issuer)) continue;
+      if (paths.has(issuer) || !namesAsIssuer(certificate, issuer)) continue;
+      if (!await isSignedBy(certificate, issuer)) {
+        problem ??= signatureLimit(certificate, issuer);
+        continue;
+      }
       const trusted = authorities.includes(issuer);
-      const found = issuerProblem(issuer, below, trusted) ??
-        (trusted ? undefined : flaw(issuer, usage));
+      const found = issuerProblem(issuer, path, trusted) ?? flaw(issuer, usage, trusted) ??
+        constraintProblem(issuer, path, hostname);
       if (found !== undefined) problem ??= found;
-      else if (trusted) return undefined;
-      else reached.set(issuer, below + 1);
+      else if (trusted) return { path: [...path, issuer] };
+      else paths.set(issuer, [...path, issuer]);
     }
   }
-  const last = [...reached.keys()].at(-1)!;
-  const issuer = printable((last.x509.issuer ?? "").replaceAll("\n", ", "));
-  const isNamesake = authorities.some(({ x509 }) => x509.subject === last.x509.issuer);
-  return problem ?? about(
+  const last = [...paths.keys()].at(-1)!;
+  const isNamesake = authorities.some((authority) => namesAsIssuer(last, authority));
+  problem ??= about(
     last,
-    `is from ${issuer}, and no authority in tls.ca signed it` +
+    `is from ${printable(last.issuer.text)}, and no authority in tls.ca signed it` +
       (isNamesake ? " (the one of that name has another key)" : ""),
   );
+  return { problem };
 }
 
-/** Why a chain, leaf first, cannot be trusted for `usage`, or `undefined` if it can. */
-export async function chainProblem(
+/** Whether a chain, leaf first, can be trusted for `usage`. `hostname` is the name that was dialled. */
+export async function judgeChain(
   [leaf, ...rest]: readonly Certificate[],
   authorities: readonly Certificate[],
   usage: Usage,
-): Promise<string | undefined> {
+  hostname?: string,
+): Promise<Verdict> {
   const trusted = isAmong(leaf, authorities);
   const intermediates = rest.filter((certificate) => !isAmong(certificate, authorities));
-  // Even one that no path needs would turn Deno's own check off.
-  return leafProblem(leaf, usage, trusted) ?? intermediates.map(versionProblem).find(Boolean) ??
-    (trusted ? undefined : await pathProblem([leaf, ...intermediates], authorities, usage));
+  // Even one of version 1 that no path needs would turn Deno's own check off.
+  const problem = leafProblem(leaf, usage, trusted) ??
+    intermediates.map(versionProblem).find(Boolean);
+  if (problem !== undefined) return { problem };
+  if (trusted) return { path: [leaf] };
+  return await findPath([leaf, ...intermediates], authorities, usage, hostname);
 }
 
 /** Why no peer would trust a chain for `usage`, whatever its authorities. */
@@ -128,6 +197,6 @@ export function inherentProblem(
   usage: Usage,
 ): string | undefined {
   return leafProblem(leaf, usage, isAmong(leaf, authorities)) ??
-    rest.filter(({ x509 }) => x509.subject !== x509.issuer)
+    rest.filter((certificate) => !namesAsIssuer(certificate, certificate))
       .map((certificate) => versionProblem(certificate) ?? flaw(certificate, usage)).find(Boolean);
 }
