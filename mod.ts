@@ -86,6 +86,7 @@ export type { DropMetrics, DropReason } from "./lib/node/counters.ts";
 export type { Direction, RefusalReason, ServiceEvents } from "./lib/node/events.ts";
 export type {
   ConnectionMetrics,
+  GroupMetrics,
   InboundMetrics,
   Metrics,
   OutboundMetrics,

@@ -29,7 +29,7 @@ function cell(value: unknown): string {
 }
 
 function textOf(peer: string, description: Description): string {
-  const { cluster, version, verbs, stages, peers, omitted } = description;
+  const { cluster, version, verbs, stages, groups, peers, omitted } = description;
   const section = (name: keyof typeof omitted, heads: string[], rows: unknown[][]): string => {
     const more = omitted[name] ? [`and ${printable(cell(omitted[name]), 20)} more ${name}`] : [];
     if (rows.length === 0) return more[0] ?? `no ${name}`;
@@ -51,6 +51,13 @@ function textOf(peer: string, description: Description): string {
       ["stage", "concurrency", "running", "queued"],
       stages.map(({ name, concurrency, running, queued }) => [name, concurrency, running, queued]),
     ),
+    ...groups === undefined ? [] : [section(
+      "groups",
+      ["group", "peers", "available", "calls", "failures", "retries", "second requests"],
+      groups.map(({ name, peers, available, calls, failures, retries, secondRequests }) => {
+        return [name, peers, available, calls, failures, retries, secondRequests];
+      }),
+    )],
     section(
       "peers",
       ["peer", "state", "connections", "sent", "received", "pending", "timeouts"],

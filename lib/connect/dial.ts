@@ -135,6 +135,7 @@ export async function dial(
 /**
  * The hosts of which a certificate must hold one: the one that the caller gave, and the name that
  * the peer at that address goes by. Any member can claim a name, so it must lead to that address.
+ * A peer that a group has found by a name must hold that name.
  */
 async function certifiedHosts(
   parts: Needs,
@@ -142,6 +143,8 @@ async function certifiedHosts(
   signal: AbortSignal,
 ): Promise<string[]> {
   const { timers, peers, settings: { transport, timeouts } } = parts;
+  const asked = [...peers.groups.values()].flatMap((group) => group.nameOf(peer) ?? []);
+  if (asked.length > 0) return [...new Set(asked)];
   const { hostname } = splitEndpoint(peer);
   const { name, redirect } = peers.get(peer) ?? {};
   if (name === undefined || redirect !== undefined) return [hostname];

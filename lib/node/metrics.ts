@@ -115,6 +115,26 @@ export interface StageMetrics {
   queued: number;
 }
 
+/** The state and the totals of a `PeerGroup`. */
+export interface GroupMetrics {
+  /** Its label. */
+  name: string;
+  /** How many peers it has. */
+  peers: number;
+  /** Those of them that it is not passing over. */
+  available: number;
+  /** Requests and subscriptions. */
+  calls: number;
+  /** Calls that failed or were aborted. */
+  failures: number;
+  /** Attempts that followed a failure. */
+  retries: number;
+  /** Attempts that were made beside a slow one. */
+  secondRequests: number;
+  /** Retries and second requests that the budget did not allow. */
+  overBudget: number;
+}
+
 /** A snapshot of a service. A peer's rows go when the peer is freed; the totals stay. */
 export interface Metrics {
   /** This node's endpoint, once it listens. */
@@ -141,6 +161,8 @@ export interface Metrics {
   refused: Record<RefusalReason, number>;
   /** A row for each stage that has a limit. */
   stages: StageMetrics[];
+  /** A row for each `PeerGroup`. */
+  groups: GroupMetrics[];
   /** Streams that are open. */
   openStreams: number;
 }

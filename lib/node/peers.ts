@@ -1,6 +1,7 @@
 import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailureReason } from "../base/errors.ts";
 import type { Direction } from "./events.ts";
+import type { GroupMetrics } from "./metrics.ts";
 
 /** What one message path keeps for a peer. */
 export interface PeerPart {
@@ -40,8 +41,17 @@ export interface Peer {
   up?: { readonly incarnation: string | undefined };
 }
 
+/** A `PeerGroup`, as its service sees it. */
+export interface Group {
+  metrics(): GroupMetrics;
+  /** The host name by which it has found a peer, if it has. */
+  nameOf(peer: Endpoint): string | undefined;
+}
+
 /** The peers of a node. A record lasts while it is in use, and for as long as there is room. */
 export class Peers {
+  /** By their labels. */
+  readonly groups: Map<string, Group> = new Map();
   /** Told of a peer that was up when its record had to make way. */
   onEvicted: (address: Endpoint) => void = () => {};
   readonly #records = new Map<Endpoint, Peer>();

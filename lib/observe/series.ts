@@ -26,7 +26,7 @@ type Column<Row> = readonly [
 ];
 
 /** The fields that can fall. All others are counters. */
-const GAUGES = /^(using|scheduled|pending|active|open|running|queued)/;
+const GAUGES = /^(using|scheduled|pending|active|open|running|queued|peers|available)/;
 
 const INBOUND: readonly Column<InboundMetrics>[] = [
   ["usingBytes", "using_bytes", "Permits held by received messages."],
@@ -131,6 +131,15 @@ export const SERIES: readonly Series[] = [
     [["count", "refused_connections", "Sockets turned away."]],
     ({ refused }) => Object.entries(refused).map(([reason, count]) => [{ count }, { reason }]),
   ),
+  ...table("group_", [
+    ["peers", "peers", "Peers in the group."],
+    ["available", "available_peers", "Peers that the group is not passing over."],
+    ["calls", "calls", "Requests and subscriptions."],
+    ["failures", "failed_calls", "Calls that failed or were aborted."],
+    ["retries", "retries", "Attempts that followed a failure."],
+    ["secondRequests", "second_requests", "Attempts that were made beside a slow one."],
+    ["overBudget", "over_budget", "Attempts that the budget did not allow."],
+  ], ({ groups }) => groups.map((row) => [row, { group: row.name }])),
   ...table("stage_", [
     ["running", "running_handlers", "Handlers running in the stage."],
     ["queued", "queued_messages", "Messages waiting for the stage."],

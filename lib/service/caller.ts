@@ -43,7 +43,7 @@ export class Caller {
   readonly hints: Hints;
   /** How many requests are inside interceptors. */
   intercepted = 0;
-  readonly #kept: KeptPayloads;
+  readonly kept: KeptPayloads;
   readonly #parts: Needs;
   readonly #outbound: Outbound;
   /** Parsing an address costs more than sending to it. */
@@ -52,8 +52,8 @@ export class Caller {
   constructor(parts: Needs, outbound: Outbound) {
     this.#parts = parts;
     this.#outbound = outbound;
-    this.#kept = new KeptPayloads(parts.settings.limits.outbound);
-    this.hints = new Hints(parts, this.#kept);
+    this.kept = new KeptPayloads(parts.settings.limits.outbound);
+    this.hints = new Hints(parts, this.kept);
   }
 
   endpoint(to: EndpointLike): Endpoint {
@@ -119,7 +119,7 @@ export class Caller {
     // A graceful shutdown lets a call finish that began before it.
     const begun = { ...call, nested: call.nested || !local.stopping };
     this.intercepted++;
-    const request = new InterceptedRequest(this.#parts, this.#kept, begun, value, captured);
+    const request = new InterceptedRequest(this.#parts, this.kept, begun, value, captured);
     return request.run(this.#attempt).finally(this.#onIntercepted);
   }
 

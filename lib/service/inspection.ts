@@ -5,7 +5,7 @@ import { VERSION } from "../base/version.ts";
 import { json, type PayloadFormat, text } from "../codec/codecs.ts";
 import type { Router } from "../inbound/router.ts";
 import { defineVerb, type VerbDefinition } from "../message/verb.ts";
-import type { Metrics, StageMetrics } from "../node/metrics.ts";
+import type { GroupMetrics, Metrics, StageMetrics } from "../node/metrics.ts";
 import type { Uses } from "../node/parts.ts";
 
 type Needs = Uses<"settings" | "peers">;
@@ -41,10 +41,12 @@ export interface Description {
   readonly version: string;
   readonly verbs: readonly VerbDescription[];
   readonly stages: readonly StageMetrics[];
+  /** Unset if it has none. */
+  readonly groups?: readonly GroupMetrics[];
   /** Without the one that asks. */
   readonly peers: readonly PeerDescription[];
   /** How many rows of each list there was no room for. */
-  readonly omitted: Readonly<Record<"verbs" | "stages" | "peers", number>>;
+  readonly omitted: Readonly<Record<"verbs" | "stages" | "peers", number> & { groups?: number }>;
 }
 
 /**
@@ -90,9 +92,12 @@ function describe(
   const room = Math.min(MAX_REPLY_BYTES, maxMessageBytes) - FIXED_BYTES;
   const [verbs, moreVerbs] = fit(handled.sort((a, b) => a.id - b.id).map(verbRow), 0.4 * room);
   const [stages, moreStages] = fit(metrics.stages, 0.1 * room);
-  const [peers, morePeers] = fit(peerRows(parts, metrics, asker), 0.5 * room);
+  const [peers, morePeers] = fit(peerRows(parts, metrics, asker), 0.45 * room);
   const omitted = { verbs: moreVerbs, stages: moreStages, peers: morePeers };
-  return { cluster, version: VERSION, verbs, stages, peers, omitted };
+  const description = { cluster, version: VERSION, verbs, stages, peers, omitted };
+  if (metrics.groups.length === 0) return description;
+  const [groups, moreGroups] = fit(metrics.groups, 0.05 * room);
+  return { ...description, groups, omitted: { ...omitted, groups: moreGroups } };
 }
 
 /** The first rows whose JSON fits `room` bytes, and the count of the others. */

@@ -1,6 +1,7 @@
 import { invalid } from "../base/check.ts";
 import type { Inbound } from "../inbound/inbound.ts";
 import type { Parts } from "../node/parts.ts";
+import type { Caller } from "./caller.ts";
 
 /** The key under which a service keeps its {@link Internals}. No entry point exports it. */
 export const INTERNALS: unique symbol = Symbol("internals");
@@ -9,6 +10,7 @@ export const INTERNALS: unique symbol = Symbol("internals");
 export interface Internals {
   readonly parts: Parts;
   readonly inbound: Inbound;
+  readonly caller: Caller;
 }
 
 /** The inside of a service that a caller gave. */

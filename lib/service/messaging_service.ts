@@ -113,7 +113,7 @@ export class MessagingService implements AsyncDisposable {
     this.latencySubscribers = parts.hooks.latencySubscribers;
     this.versions = peerVersions(parts.peers);
     answerInspections(parts, this.#inbound.router, () => this.metrics());
-    Object.defineProperty(this, INTERNALS, { value: { parts, inbound: this.#inbound } });
+    Object.defineProperty(this, INTERNALS, { value: { parts, ...paths } });
   }
 
   /**

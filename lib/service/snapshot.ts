@@ -15,7 +15,7 @@ import type { ConnectionBudget } from "../outbound/budgets.ts";
 import type { Outbound } from "../outbound/outbound.ts";
 import type { ReplyPeer } from "../outbound/replies/reply_path.ts";
 
-type Needs = Uses<"local" | "requests" | "events" | "totals">;
+type Needs = Uses<"local" | "requests" | "events" | "totals" | "peers">;
 
 /** Reads a service's counters. */
 export function snapshot(
@@ -40,6 +40,7 @@ export function snapshot(
     dropped,
     droppedByVerb: Object.fromEntries(byVerb),
     refused: { ...totals.refused },
+    groups: Array.from(parts.peers.groups.values(), (group) => group.metrics()),
     stages: Array.from(
       inbound.dispatcher.stages.values(),
       ({ name, concurrency, running, queued }) => ({ name, concurrency, running, queued }),
