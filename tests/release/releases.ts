@@ -1,6 +1,7 @@
 // Past releases, taken from git history.
 
 import assert from "node:assert/strict";
+import { readdirSync } from "node:fs";
 import { pathToFileURL } from "node:url";
 import { pathOf, run } from "../support/process.ts";
 
@@ -18,6 +19,18 @@ export interface Release {
   library: typeof import("../../mod.ts");
 }
 
+/** Writes a release's own imports into its source, since today's configuration may lack them. */
+function pinDependencies(folder: string, imports: Record<string, string>) {
+  for (const file of readdirSync(folder, { recursive: true, encoding: "utf8" })) {
+    if (!file.endsWith(".ts")) continue;
+    let source = Deno.readTextFileSync(`${folder}/${file}`);
+    for (const [name, from] of Object.entries(imports)) {
+      source = source.replace(new RegExp(`(?<=(from |import\\()")${name}(?=["/])`, "g"), from);
+    }
+    Deno.writeTextFileSync(`${folder}/${file}`, source);
+  }
+}
+
 async function checkOut(commit: string): Promise<Release> {
   const folder = await Deno.makeTempDir();
   addEventListener("unload", () => Deno.removeSync(folder, { recursive: true }));
@@ -26,9 +39,10 @@ async function checkOut(commit: string): Promise<Release> {
     cwd: pathOf("."),
   });
   assert.equal(code, 0, `${commit} is not in this clone; fetch the whole history\n${stderr}`);
-  const { name, exports } = JSON.parse(await Deno.readTextFile(`${folder}/deno.json`));
+  const { name, exports, imports } = JSON.parse(await Deno.readTextFile(`${folder}/deno.json`));
   // Without its own configuration, its examples import today's library.
   await Deno.remove(`${folder}/deno.json`);
+  pinDependencies(`${folder}/lib`, imports);
   const entries = Object.fromEntries(
     Object.entries(exports).map(([key, file]) => [name + key.slice(1), `${folder}/${file}`]),
   );
