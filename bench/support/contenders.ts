@@ -72,7 +72,8 @@ async function bundle(source: string): Promise<string> {
   const { ESBUILD, must } = await import("../../tests/runtimes/tools.ts");
   const folder = pathOf("bench/peers");
   if (bundles.size === 0) await must(folder, Deno.execPath(), "install");
-  const flags = "--bundle --format=esm --platform=node --target=node22 --packages=external";
+  const flags = "--bundle --format=esm --platform=node --target=node22 --packages=external" +
+    " --alias:lz4-wasm/lz4_wasm.js=lz4-wasm-nodejs";
   const file = `${folder}/node_modules/bench_${bundles.size}.mjs`;
   await must(folder, ESBUILD, source, ...flags.split(" "), `--outfile=${file}`);
   bundles.set(source, file);
