@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { randomInt } from "node:crypto";
 import { PREFERRED_PORT } from "../../lib/cli/arguments.ts";
 import { Identity } from "../support/certificates.ts";
 import { Echo, live, Note, type TestNode } from "../support/cluster.ts";
@@ -15,7 +16,7 @@ async function seenAs(node: TestNode, ...flags: string[]) {
 }
 
 /** An address of its own, so that no other run can hold the preferred port. */
-const HOST = "127.0.0.17";
+const HOST = `127.17.${randomInt(256)}.${randomInt(1, 255)}`;
 
 live("it opens no port for a duplex peer, unless it is told how to", async (cluster) => {
   const node = await cluster.node();

@@ -1,8 +1,8 @@
 import assert from "node:assert/strict";
 import { existsSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
-import process from "node:process";
 import { setTimeout as sleep } from "node:timers/promises";
+import { setEnvironmentData } from "node:worker_threads";
 import type { MessagingOptions, RequestOptions } from "../../mod.ts";
 import { startWorkers, type WorkersOptions } from "../../workers.ts";
 import type { Cluster } from "../support/cluster.ts";
@@ -22,7 +22,7 @@ export function filesOf(cluster: Cluster) {
   const path = (name: string) => `${folder}/${name}`;
   const has = (name: string) => existsSync(path(name));
   const read = (name: string) => has(name) ? readFileSync(path(name), "utf8") : "";
-  process.env.WORKER_FAULT = path("fault");
+  setEnvironmentData("WORKER_FAULT", path("fault"));
   cluster.defer(() => rmSync(folder, { recursive: true, maxRetries: 3 }));
   return {
     path,

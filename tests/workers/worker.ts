@@ -7,7 +7,7 @@ import { appendFileSync, existsSync, readFileSync } from "node:fs";
 import process from "node:process";
 import { setInterval, setTimeout } from "node:timers";
 import { setTimeout as sleep } from "node:timers/promises";
-import { parentPort, threadId } from "node:worker_threads";
+import { getEnvironmentData, parentPort, threadId } from "node:worker_threads";
 import { noReply, RequestFailure, RequestFailureReason } from "../../mod.ts";
 import { serve, type WorkerContext } from "../../workers.ts";
 import { type Command, Do, Double, Keep, Reverse, Stamp, Tell } from "./verbs.ts";
@@ -95,7 +95,7 @@ function act(command: Command, context: WorkerContext): unknown {
   return ACTS[command.act](command, context);
 }
 
-const file = process.env.WORKER_FAULT;
+const file = getEnvironmentData("WORKER_FAULT") as string | undefined;
 const fault = file && existsSync(file) ? readFileSync(file, "utf8") : "";
 if (fault === "throw") throw new RangeError("no such model");
 if (fault !== "no serve") {
