@@ -8,7 +8,7 @@ import {
   SimpleSpanProcessor,
   TracerProvider,
 } from "@opentelemetry/sdk-trace";
-import { Message } from "../../mod.ts";
+import { bytes, defineFeed, Message, none } from "../../mod.ts";
 import { instrument } from "../../otel.ts";
 import { type Cluster, Echo, failure, live, Note, ONE, times, Work } from "../support/cluster.ts";
 
@@ -76,6 +76,56 @@ live("a failure marks both spans, and a one-way message is traced too", async (c
     byKind.get(SpanKind.CONSUMER)!.parentSpanContext!.spanId,
     byKind.get(SpanKind.PRODUCER)!.spanContext().spanId,
   );
+});
+
+live(
+  "a stream and a feed are traced from end to end, and a failure marks both",
+  async (cluster) => {
+    const { nodes: [a, b, c], spans } = await traced(cluster);
+    const Feed = defineFeed({ name: "FEED", request: none, item: bytes });
+    b.handleStream("STREAM", () => b.request(Echo, ONE, c.address).then(() => assert.fail()));
+    b.handleFeed(Feed, async function* () {
+      yield ONE;
+      yield await b.request(Echo, ONE, c.address);
+    });
+    await Array.fromAsync(a.subscribe(Feed, undefined, b.address));
+    await failure(Array.fromAsync((await a.openStream("STREAM", b.address)).readable), "UNKNOWN");
+    await a.shutdown();
+    const all = await spans();
+    for (const [name, status] of [["FEED", "UNSET"], ["STREAM", "ERROR"]]) {
+      const chain = all.filter((span) => span.name === name && span.kind === SpanKind.CLIENT);
+      for (const parent of chain) {
+        const { spanId } = parent.spanContext();
+        chain.push(...all.filter((span) => span.parentSpanContext?.spanId === spanId));
+      }
+      assert.deepEqual(
+        chain.map((span) =>
+          `${span.name} ${SpanKind[span.kind]} ${SpanStatusCode[span.status.code]}`
+        ),
+        [
+          `${name} CLIENT ${status}`,
+          `${name} SERVER ${status}`,
+          "ECHO_BYTES CLIENT UNSET",
+          "ECHO_BYTES SERVER UNSET",
+        ],
+      );
+    }
+  },
+);
+
+live("a client's metrics reach the SDK, under the name that its peers give it", async (cluster) => {
+  const reader = new Reader();
+  metrics.setGlobalMeterProvider(new MeterProvider({ readers: [reader] }));
+  cluster.defer(() => metrics.disable());
+  const [client, node] = [cluster.client(), await cluster.node()];
+  instrument(client);
+  await client.request(Echo, ONE, node.address);
+  const [{ metrics: all }] = (await reader.collect()).resourceMetrics.scopeMetrics;
+  for (const name of ["internode_outbound_sent_messages", "internode_request_duration"]) {
+    const [point] = all.find(({ descriptor }) => descriptor.name === name)!.dataPoints;
+    assert.deepEqual(point.attributes, { peer: node.address, node: node.in.peer });
+  }
+  assert.deepEqual(client.seen.handlerError, []);
 });
 
 live("the metrics reach the SDK, with buckets below a millisecond", async (cluster) => {
