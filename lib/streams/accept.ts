@@ -103,6 +103,7 @@ function admit(
     reportRefusal(parts, socket, new Refused("limit", `limits.${LIMITS[kind]} has been reached`));
     throw new RequestFailure(OVERLOADED, `the peer has reached limits.${LIMITS[kind]}`);
   }
+  slot.name = name;
   return { kind, name, peer: slot.peer, header: (name) => headerText(headers, name) };
 }
 

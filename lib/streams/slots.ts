@@ -22,6 +22,8 @@ export class Slot implements OpenStream {
   readonly signal: AbortSignal;
   /** Set once it has a place within its limit. */
   kind: StreamKind | undefined;
+  /** Set once its peer has named a handler of this node. */
+  name: string | undefined;
   link: StreamLink | undefined;
   receiver: StreamReceiver | undefined;
   connected = true;
@@ -60,13 +62,11 @@ export class Slots {
     this.#parts = parts;
   }
 
-  /** How many of a kind are connected, or hold data that has not been read. */
-  open(kind: StreamKind): number {
-    let count = 0;
-    for (const slot of this.all) {
-      if (slot.kind === kind && (slot.connected || slot.receiver?.holdsData)) count++;
-    }
-    return count;
+  /** Those of a kind that are connected, or hold data that has not been read. */
+  open(kind: StreamKind): Slot[] {
+    return [...this.all].filter((slot) =>
+      slot.kind === kind && (slot.connected || slot.receiver?.holdsData)
+    );
   }
 
   add(slot: Slot): void {

@@ -38,6 +38,14 @@ export interface OpenStreamOptions extends StreamOptions {
   timeoutMs?: number;
 }
 
+/** A stream or a feed that has a handler. */
+export interface StreamDescription {
+  readonly name: string;
+  readonly kind: StreamKind;
+  /** How many of it are open. */
+  readonly open: number;
+}
+
 function checkArguments(name: string, options: StreamOptions, keys: readonly string[]): void {
   checkName("stream", name);
   checkKeys("The options object", options, keys);
@@ -64,12 +72,15 @@ export class Streams {
 
   /** How many of a kind are connected, or hold data that has not been read. */
   open(kind: StreamKind): number {
-    return this.#slots.open(kind);
+    return this.#slots.open(kind).length;
   }
 
-  /** The names of a kind that have handlers. */
-  names(kind: StreamKind): string[] {
-    return [...this.#handlers[kind].keys()].sort();
+  describe(): StreamDescription[] {
+    return (["stream", "feed"] as const).flatMap((kind) => {
+      const open = Map.groupBy(this.#slots.open(kind), ({ name }) => name);
+      const names = [...this.#handlers[kind].keys()].sort();
+      return names.map((name) => ({ name, kind, open: open.get(name)?.length ?? 0 }));
+    });
   }
 
   handleStream(name: string, handler: StreamHandler, options: StreamOptions): () => void {
