@@ -1,6 +1,6 @@
 import type { Endpoint } from "./endpoint.ts";
 
-/** Why a request failed. The first eight are Cassandra's; the rest are this library's. */
+/** Why a request failed. Those before `OVERLOADED` are Cassandra's; the rest are this library's. */
 export enum RequestFailureReason {
   /** The handler threw. */
   UNKNOWN = "UNKNOWN",
@@ -18,6 +18,16 @@ export enum RequestFailureReason {
   INDEX_NOT_AVAILABLE = "INDEX_NOT_AVAILABLE",
   /** Cassandra: a read used too many indexes. */
   READ_TOO_MANY_INDEXES = "READ_TOO_MANY_INDEXES",
+  /** Cassandra 6.0: the peer is not one of those that keep the cluster's metadata. */
+  NOT_CMS = "NOT_CMS",
+  /** Cassandra 6.0: the peer is not a replica of that data. */
+  INVALID_ROUTING = "INVALID_ROUTING",
+  /** Cassandra 6.0: the sender's cluster metadata is older than the peer's. */
+  COORDINATOR_BEHIND = "COORDINATOR_BEHIND",
+  /** Cassandra 6.0: the data has moved between Paxos and Accord. */
+  RETRY_ON_DIFFERENT_TRANSACTION_SYSTEM = "RETRY_ON_DIFFERENT_TRANSACTION_SYSTEM",
+  /** Cassandra 6.0: an index is still being built. */
+  INDEX_BUILD_IN_PROGRESS = "INDEX_BUILD_IN_PROGRESS",
   /** A limit left no room for the message. */
   OVERLOADED = "OVERLOADED",
   /** A service or a connection closed first. */

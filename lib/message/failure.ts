@@ -30,8 +30,12 @@ export interface FailureReport
 }
 
 const REASONS = Object.values(RequestFailureReason);
-/** Cassandra's reasons come first in the enum, in the order of their codes. */
-const CODED = REASONS.slice(0, REASONS.indexOf(RequestFailureReason.OVERLOADED));
+/** Cassandra's reasons, by their codes. They come first in the enum, all but one in that order. */
+const CODED: ReadonlyMap<number, RequestFailureReason> = new Map([
+  ...REASONS.slice(0, REASONS.indexOf(RequestFailureReason.INDEX_BUILD_IN_PROGRESS)).entries(),
+  [503, RequestFailureReason.INDEX_BUILD_IN_PROGRESS],
+]);
+const CODES = new Map([...CODED].map(([code, reason]) => [reason, code]));
 
 const encoder = new TextEncoder();
 const decoder = new TextDecoder();
@@ -55,7 +59,7 @@ export function reportOf(error: unknown): FailureReport {
 
 /** The wire code of a reason. */
 export function failureCode(reason: RequestFailureReason): number {
-  return Math.max(0, CODED.indexOf(reason));
+  return CODES.get(reason) ?? 0;
 }
 
 /**
@@ -79,7 +83,7 @@ export function failureHeaders(
     headers.set(name, bytes);
     return true;
   };
-  if (!CODED.includes(reason)) add(REASON_HEADER, reason);
+  if (!CODES.has(reason)) add(REASON_HEADER, reason);
   if (mayHaveRun === false) add(UNRUN_HEADER, "");
   if (
     code !== undefined &&
@@ -126,7 +130,7 @@ export function readFailure(
   const named = read(REASON_HEADER) as RequestFailureReason;
   const code = read(CODE_HEADER);
   return {
-    reason: REASONS.includes(named) ? named : CODED[wireCode] ?? RequestFailureReason.UNKNOWN,
+    reason: REASONS.includes(named) ? named : CODED.get(wireCode) ?? RequestFailureReason.UNKNOWN,
     description: printable(read(DESCRIPTION_HEADER) ?? ""),
     mayHaveRun: !headers?.has(UNRUN_HEADER),
     code: code !== undefined && code.length <= MAX_CODE_LENGTH ? printable(code) : undefined,

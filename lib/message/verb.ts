@@ -151,8 +151,14 @@ export function definitionOf(verb: VerbLike): VerbDefinition {
   return invalid("A verb", "a member of Verb or the result of defineVerb", verb);
 }
 
+/** The ids with no built-in definition: those new in Cassandra 6.0, ours, and its custom ones. */
+const FREE_IDS = [[64, 64], [67, 67], [119, 174], [200, 201], [801, 819], [1000, 15000], [
+  15383,
+  16383,
+]];
+
 function checkId(name: string, id: number): void {
-  const free = id >= 1000 && id <= 15000 || id >= 15383 && id <= 16383;
+  const free = FREE_IDS.some(([first, last]) => id >= first && id <= last);
   if (!Number.isInteger(id) || !free && !BUILT_IN.has(id) || id === Verb.FAILURE_RSP) {
     invalid(name, "an integer from 1000 to 15000, or the id of one of Cassandra's verbs", id);
   }

@@ -2,7 +2,7 @@
 
 import { Child, freePort, isInstalled, pathOf, run } from "../support/process.ts";
 
-export type Release = "5.0.9" | "4.1.10";
+export type Release = "6.0-alpha2" | "5.0.9" | "4.1.10";
 
 /** Cassandra reaches into these packages of the JDK. */
 const OPENED = [
@@ -130,7 +130,7 @@ export class Jvm implements AsyncDisposable {
           class_name: "org.apache.cassandra.locator.SimpleSeedProvider",
           parameters: [{ seeds: `127.0.0.1:${port}` }],
         }],
-        ...release === "5.0.9" && { storage_compatibility_mode: "NONE" },
+        ...release !== "4.1.10" && { storage_compatibility_mode: "NONE" },
         ...config?.(folder),
       }),
     );

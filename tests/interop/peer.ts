@@ -11,7 +11,7 @@ import {
   none,
   noReply,
   RequestFailure,
-  RequestFailureReason,
+  type RequestFailureReason,
   Verb,
 } from "../../mod.ts";
 import { failure, randomBytes, TestNode, textBytes } from "../support/cluster.ts";
@@ -50,9 +50,8 @@ export async function peerOf(
   node.handle(Range, (payload, { message, from, timeLeftMs }) => {
     if (message.headers.size === 0) return payload;
     if (message.header("throw")) throw new Error("as asked");
-    if (message.header("fail")) {
-      throw new RequestFailure(RequestFailureReason.INCOMPATIBLE_SCHEMA, "as asked");
-    }
+    const reason = message.header("fail") as RequestFailureReason | undefined;
+    if (reason) throw new RequestFailure(reason, "as asked");
     if (!message.header("hang")) {
       node.send(
         message.responseWith(
@@ -96,7 +95,7 @@ export async function exchange(jvm: Jvm, node: TestNode, sizes: number[]) {
     assert.equal(await ask({ size }), "OK", `${size} bytes`);
   }
   for (const [header, reason] of [["fail", "INCOMPATIBLE_SCHEMA"], ["throw", "UNKNOWN"]]) {
-    const headers = { [header]: "yes" };
+    const headers = { [header]: reason };
     assert(
       (await failure(node.request(Range, textBytes(1), jvm.address, { headers }), reason)).remote,
     );

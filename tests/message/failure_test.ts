@@ -8,6 +8,7 @@ import {
   RequestFailureReason,
 } from "../../mod.ts";
 import { isDeclined } from "../../lib/base/errors.ts";
+import { failureCode } from "../../lib/message/failure.ts";
 import {
   Echo,
   failure,
@@ -158,4 +159,20 @@ test("a verb is idempotent only if it says so", () => {
   assert.equal(defineVerb(spec).idempotent, false);
   assert.equal(defineVerb({ ...spec, idempotent: true }).idempotent, true);
   assert.throws(() => defineVerb({ ...spec, idempotent: "no" as never }), /must be a boolean/);
+});
+
+simulated("Cassandra 6.0's verb ids and reasons travel, with no header", async (cluster) => {
+  const [a, b] = await cluster.pair();
+  const spec = { name: "COMMIT", request: json<RequestFailureReason>(), response: json() };
+  const Commit = defineVerb({ ...spec, id: 802, responseId: 801 });
+  assert.throws(() => defineVerb({ ...spec, id: 820 }), /must be an integer/);
+  b.handle(Commit, (reason) => Promise.reject(new RequestFailure(reason, "")));
+  const headers: number[] = [];
+  a.inboundSink.add((message) => headers.push(message.headers.size) > 0);
+  const { NOT_CMS, INDEX_BUILD_IN_PROGRESS } = RequestFailureReason;
+  for (const reason of [NOT_CMS, INDEX_BUILD_IN_PROGRESS]) {
+    await failure(a.request(Commit, reason, b.address), reason);
+  }
+  assert.deepEqual(headers, [0, 0]);
+  assert.deepEqual([NOT_CMS, INDEX_BUILD_IN_PROGRESS].map(failureCode), [8, 503]);
 });

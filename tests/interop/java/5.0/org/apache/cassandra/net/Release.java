@@ -1,13 +1,17 @@
 package org.apache.cassandra.net;
 
 import java.io.IOException;
+import java.util.List;
 
 import io.netty.buffer.ByteBufAllocator;
+import org.apache.cassandra.exceptions.RequestFailureReason;
+import org.apache.cassandra.gms.GossipDigestSyn;
+import org.apache.cassandra.locator.InetAddressAndPort;
 import org.apache.cassandra.net.HandshakeProtocol.Accept;
 import org.apache.cassandra.net.HandshakeProtocol.Initiate;
 import org.apache.cassandra.net.OutboundConnectionSettings.Framing;
 
-/** The vectors of Cassandra 5.0. */
+/** What is particular to Cassandra 5.0. */
 final class Release {
     static void addVectors(Vectors vectors) throws IOException {
         AcceptVersions range = new AcceptVersions(12, 13);
@@ -21,5 +25,19 @@ final class Release {
         vectors.addEnvelopes(12);
         vectors.addEnvelopes(13);
         vectors.addVerbs();
+    }
+
+    static void prepare() {}
+
+    static GossipDigestSyn syn(String cluster, String partitioner) {
+        return new GossipDigestSyn(cluster, partitioner, List.of());
+    }
+
+    interface Callback extends RequestCallback<Object> {
+        void failed(RequestFailureReason reason);
+
+        default void onFailure(InetAddressAndPort from, RequestFailureReason failure) {
+            failed(failure);
+        }
     }
 }

@@ -50,6 +50,7 @@ public final class Harness {
         if (args.length > 0)
             MessagingService.accept_messaging = new AcceptVersions(MessagingService.minimum_version, Integer.parseInt(args[0]));
         Thread.setDefaultUncaughtExceptionHandler((thread, error) -> LoggerFactory.getLogger(Harness.class).error("Uncaught", error));
+        Release.prepare();
         Blob.install();
         IVerbHandler<Object> handler = Harness::answer;
         for (Verb verb : new Verb[] { Verb.RANGE_REQ, Verb.TRUNCATE_REQ, Verb.ECHO_REQ })
@@ -70,7 +71,8 @@ public final class Harness {
         } else if (headers.containsKey("throw")) {
             throw new IllegalStateException("as asked");
         } else if (headers.containsKey("fail")) {
-            service.send(message.failureResponse(RequestFailureReason.INCOMPATIBLE_SCHEMA), message.from());
+            String reason = new String(headers.get("fail"), StandardCharsets.UTF_8);
+            service.send(message.failureResponse(RequestFailureReason.valueOf(reason)), message.from());
         } else {
             Map<String, byte[]> echoed = new TreeMap<>(headers);
             long lifeMs = TimeUnit.NANOSECONDS.toMillis(message.expiresAtNanos() - message.createdAtNanos());
@@ -143,7 +145,7 @@ public final class Harness {
         ConnectionType type = command.has("connection") ? ConnectionType.fromId(command.get("connection").asInt()) : null;
 
         CompletableFuture<Map<String, Object>> outcome = new CompletableFuture<>();
-        service.sendWithCallback(builder.build(), peer, new RequestCallback<Object>() {
+        service.sendWithCallback(builder.build(), peer, new Release.Callback() {
             public void onResponse(Message<Object> reply) {
                 Map<String, Object> result = new TreeMap<>();
                 result.put("outcome", blob == null || Arrays.equals(blob, (byte[]) reply.payload) ? "OK" : "WRONG");
@@ -152,7 +154,7 @@ public final class Harness {
                 outcome.complete(result);
             }
 
-            public void onFailure(InetAddressAndPort from, RequestFailureReason reason) {
+            public void failed(RequestFailureReason reason) {
                 outcome.complete(Map.of("outcome", reason.name()));
             }
 

@@ -12,7 +12,6 @@ import java.util.concurrent.TimeUnit;
 import io.netty.buffer.ByteBuf;
 import io.netty.buffer.ByteBufUtil;
 import org.apache.cassandra.exceptions.RequestFailureReason;
-import org.apache.cassandra.gms.GossipDigestSyn;
 import org.apache.cassandra.io.util.DataOutputBuffer;
 import org.apache.cassandra.locator.InetAddressAndPort;
 import org.apache.cassandra.tracing.Tracing;
@@ -61,7 +60,7 @@ final class Vectors {
         add("reply", version, builder(Verb.RANGE_RSP, blob));
         add("urgent reply", version, builder(Verb.ECHO_RSP, NoPayload.noPayload));
         add("failure", version, builder(Verb.FAILURE_RSP, RequestFailureReason.INCOMPATIBLE_SCHEMA));
-        add("syn", version, builder(Verb.GOSSIP_DIGEST_SYN, new GossipDigestSyn("c\u00e9", "p", List.of())));
+        add("syn", version, builder(Verb.GOSSIP_DIGEST_SYN, Release.syn("c\u00e9", "p")));
         add("flags", version, builder(Verb.RANGE_REQ, blob).withFlag(MessageFlag.CALL_BACK_ON_FAILURE).withFlag(MessageFlag.TRACK_REPAIRED_DATA));
         add("params", version, builder(Verb.RANGE_REQ, blob)
             .withParam(ParamType.FORWARD_TO, new ForwardingInfo(List.of(v4, v6), new long[] { 5, 70000 }))
