@@ -49,7 +49,7 @@ export function messageSize(
   expiresIn: number,
   payloadSize: number,
 ): number {
-  if (message.failureCode !== NO_FAILURE) payloadSize = 1;
+  if (message.failureCode !== NO_FAILURE) payloadSize = vintSize(message.failureCode);
   return vintSize(message.id) + 4 + vintSize(expiresIn) + vintSize(message.verb.id) +
     vintSize(message.flags) + (message.params?.length ?? 1) + vintSize(payloadSize) + payloadSize;
 }
@@ -75,8 +75,8 @@ export function writeEnvelope(
   }
   if (message.failureCode === NO_FAILURE) at = writeVint(bytes, at, payloadSize);
   else {
-    bytes[at++] = 1;
-    bytes[at++] = message.failureCode;
+    bytes[at++] = vintSize(message.failureCode);
+    at = writeVint(bytes, at, message.failureCode);
   }
   out.position = at;
 }
@@ -98,13 +98,17 @@ export function readEnvelope(input: ByteReader, envelope: Envelope, rules: Param
     parseParams(input, paramsStart, envelope, rules);
   }
   envelope.payloadSize = input.readUnsignedVInt();
-  envelope.failureCode = NO_FAILURE;
-  if (envelope.verbId === Verb.FAILURE_RSP) {
-    // Every known code is one byte, and the first byte of a longer one is no known code.
-    envelope.failureCode = envelope.payloadSize > 0 && input.remaining > 0
-      ? input.bytes[input.position]
-      : 0;
-  }
+  envelope.failureCode = envelope.verbId === Verb.FAILURE_RSP
+    ? peekFailureCode(input, envelope.payloadSize)
+    : NO_FAILURE;
+}
+
+/** The vint that a failure's payload begins with, or 0. Every known code takes one byte or two. */
+function peekFailureCode({ bytes, position, remaining }: ByteReader, payloadSize: number): number {
+  const room = Math.min(payloadSize, remaining);
+  const first = room > 0 ? bytes[position] : 0;
+  if (first < 0x80) return first;
+  return first < 0xc0 && room > 1 ? (first & 0x3f) << 8 | bytes[position + 1] : 0;
 }
 
 function parseParams(
