@@ -45,8 +45,8 @@ function isObject(value: unknown): boolean {
 
 /** Only the outline is checked. Whatever shows or uses a field takes any value. */
 function checked(description: Description, peer: string): Description {
-  const { verbs, stages, groups = [], peers, omitted } = description ?? {};
-  const lists = [verbs, stages, groups, peers];
+  const { verbs, stages, streams = [], groups = [], peers, omitted } = description ?? {};
+  const lists = [verbs, stages, streams, groups, peers];
   if (isObject(omitted) && lists.every((list) => Array.isArray(list) && list.every(isObject))) {
     return description;
   }

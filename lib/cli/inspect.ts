@@ -29,7 +29,7 @@ function cell(value: unknown): string {
 }
 
 function textOf(peer: string, description: Description): string {
-  const { cluster, version, verbs, stages, groups, peers, omitted } = description;
+  const { cluster, version, verbs, stages, streams, groups, peers, omitted } = description;
   const section = (name: keyof typeof omitted, heads: string[], rows: unknown[][]): string => {
     const more = omitted[name] ? [`and ${printable(cell(omitted[name]), 20)} more ${name}`] : [];
     if (rows.length === 0) return more[0] ?? `no ${name}`;
@@ -51,6 +51,11 @@ function textOf(peer: string, description: Description): string {
       ["stage", "concurrency", "running", "queued"],
       stages.map(({ name, concurrency, running, queued }) => [name, concurrency, running, queued]),
     ),
+    ...streams === undefined ? [] : [section(
+      "streams",
+      ["name", "kind", "open"],
+      streams.map(({ name, kind, open }) => [name, kind, open]),
+    )],
     ...groups === undefined ? [] : [section(
       "groups",
       ["group", "peers", "available", "calls", "failures", "retries", "second requests"],

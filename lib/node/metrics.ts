@@ -165,4 +165,6 @@ export interface Metrics {
   groups: GroupMetrics[];
   /** Streams that are open. */
   openStreams: number;
+  /** Feeds that are open, served and subscribed to. */
+  openFeeds: number;
 }

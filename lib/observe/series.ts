@@ -86,6 +86,7 @@ const TOTALS: readonly Column<Metrics>[] = [
   ["timeouts", "timeouts", "Requests that timed out."],
   ["handlerErrors", "handler_errors", "Exceptions from the application's code."],
   ["openStreams", "open_streams", "Open streams."],
+  ["openFeeds", "open_feeds", "Open feeds."],
 ];
 
 function table<Row>(

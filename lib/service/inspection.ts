@@ -7,6 +7,7 @@ import type { Router } from "../inbound/router.ts";
 import { defineVerb, type VerbDefinition } from "../message/verb.ts";
 import type { GroupMetrics, Metrics, StageMetrics } from "../node/metrics.ts";
 import type { Uses } from "../node/parts.ts";
+import type { StreamDescription, Streams } from "../streams/streams.ts";
 
 type Needs = Uses<"settings" | "peers">;
 
@@ -41,12 +42,16 @@ export interface Description {
   readonly version: string;
   readonly verbs: readonly VerbDescription[];
   readonly stages: readonly StageMetrics[];
+  /** With its feeds. Unset if it has none. */
+  readonly streams?: readonly StreamDescription[];
   /** Unset if it has none. */
   readonly groups?: readonly GroupMetrics[];
   /** Without the one that asks. */
   readonly peers: readonly PeerDescription[];
   /** How many rows of each list there was no room for. */
-  readonly omitted: Readonly<Record<"verbs" | "stages" | "peers", number> & { groups?: number }>;
+  readonly omitted: Readonly<
+    Record<"verbs" | "stages" | "peers", number> & { streams?: number; groups?: number }
+  >;
 }
 
 /**
@@ -72,19 +77,25 @@ const MAX_REPLY_BYTES = 60 * 1024;
 const FIXED_BYTES = 2048;
 
 /** Registers the handler of {@link INSPECT}, unless the settings turn it off. */
-export function answerInspections(parts: Needs, router: Router, metrics: () => Metrics): void {
+export function answerInspections(
+  parts: Needs,
+  router: Router,
+  streams: Streams,
+  metrics: () => Metrics,
+): void {
   if (!parts.settings.inspect) return;
   router.register(INSPECT, (name, { from }) => {
     const verbs = router.handled.filter((verb) =>
       verb !== INSPECT && (!name || verb.name === name)
     );
-    return describe(parts, verbs, metrics(), from);
+    return describe(parts, verbs, streams.describe(), metrics(), from);
   });
 }
 
 function describe(
   parts: Needs,
   handled: VerbDefinition[],
+  served: StreamDescription[],
   metrics: Metrics,
   asker: Endpoint,
 ): Description {
@@ -92,12 +103,26 @@ function describe(
   const room = Math.min(MAX_REPLY_BYTES, maxMessageBytes) - FIXED_BYTES;
   const [verbs, moreVerbs] = fit(handled.sort((a, b) => a.id - b.id).map(verbRow), 0.4 * room);
   const [stages, moreStages] = fit(metrics.stages, 0.1 * room);
-  const [peers, morePeers] = fit(peerRows(parts, metrics, asker), 0.45 * room);
-  const omitted = { verbs: moreVerbs, stages: moreStages, peers: morePeers };
-  const description = { cluster, version: VERSION, verbs, stages, peers, omitted };
-  if (metrics.groups.length === 0) return description;
+  const [peers, morePeers] = fit(peerRows(parts, metrics, asker), 0.4 * room);
+  const [streams, moreStreams] = fit(served, 0.05 * room);
   const [groups, moreGroups] = fit(metrics.groups, 0.05 * room);
-  return { ...description, groups, omitted: { ...omitted, groups: moreGroups } };
+  const [hasStreams, hasGroups] = [served.length > 0, metrics.groups.length > 0];
+  return {
+    cluster,
+    version: VERSION,
+    verbs,
+    stages,
+    ...hasStreams && { streams },
+    ...hasGroups && { groups },
+    peers,
+    omitted: {
+      verbs: moreVerbs,
+      stages: moreStages,
+      ...hasStreams && { streams: moreStreams },
+      ...hasGroups && { groups: moreGroups },
+      peers: morePeers,
+    },
+  };
 }
 
 /** The first rows whose JSON fits `room` bytes, and the count of the others. */

@@ -112,7 +112,7 @@ export class MessagingService implements AsyncDisposable {
     this.outboundSink = parts.hooks.outboundSink;
     this.latencySubscribers = parts.hooks.latencySubscribers;
     this.versions = peerVersions(parts.peers);
-    answerInspections(parts, this.#inbound.router, () => this.metrics());
+    answerInspections(parts, this.#inbound.router, this.#streams, () => this.metrics());
     Object.defineProperty(this, INTERNALS, { value: { parts, ...paths } });
   }
 
@@ -307,7 +307,7 @@ export class MessagingService implements AsyncDisposable {
 
   /** A snapshot of the counters. */
   metrics(): Metrics {
-    return snapshot(this.#parts, this.#inbound, this.#outbound, this.#streams.open("stream"));
+    return snapshot(this.#parts, this.#inbound, this.#outbound, this.#streams);
   }
 
   /** Replaces the sockets to a peer, once their writes have ended. Queued messages stay. Streams to it are cut. */

@@ -14,6 +14,7 @@ import type { OutboundPeer } from "../outbound/dialled/outbound_peer.ts";
 import type { ConnectionBudget } from "../outbound/budgets.ts";
 import type { Outbound } from "../outbound/outbound.ts";
 import type { ReplyPeer } from "../outbound/replies/reply_path.ts";
+import type { Streams } from "../streams/streams.ts";
 
 type Needs = Uses<"local" | "requests" | "events" | "totals" | "peers">;
 
@@ -22,7 +23,7 @@ export function snapshot(
   parts: Needs,
   inbound: Inbound,
   outbound: Outbound,
-  openStreams: number,
+  streams: Streams,
 ): Metrics {
   const { totals } = parts;
   const dropped = totals.drops();
@@ -45,7 +46,8 @@ export function snapshot(
       inbound.dispatcher.stages.values(),
       ({ name, concurrency, running, queued }) => ({ name, concurrency, running, queued }),
     ),
-    openStreams,
+    openStreams: streams.open("stream"),
+    openFeeds: streams.open("feed"),
   };
 }
 

@@ -81,9 +81,10 @@ export function sum(values: number[]): number {
 }
 
 export function assertIdle(service: MessagingService) {
-  const { inbound, outbound, pendingCallbacks, stages, openStreams } = service.metrics();
+  const { inbound, outbound, pendingCallbacks, stages, openStreams, openFeeds } = service.metrics();
   assert.equal(pendingCallbacks, 0, "a callback is pending");
   assert.equal(openStreams, 0, "a stream is open");
+  assert.equal(openFeeds, 0, "a feed is open");
   for (const row of [...inbound, ...outbound]) {
     assert.equal(row.usingBytes + row.usingReserveBytes, 0, `permits are held for ${row.peer}`);
   }
