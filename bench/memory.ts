@@ -85,3 +85,12 @@ for (const size of [128, 16 * 1024, MiB]) {
     "KiB",
   );
 }
+
+{
+  await using node = new Node();
+  await using subscriber = new Node();
+  const before = await node.do("resident");
+  const feeds = await subscriber.do("watch", await node.do("address"), 4000);
+  const each = (await node.do("resident") - before) / feeds / 1024;
+  report(`${feeds} idle feeds, growth of their node for each`, each, 100, "KiB");
+}

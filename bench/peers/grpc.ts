@@ -1,8 +1,10 @@
-// Unary calls on one reused channel. The payload is raw bytes or JSON, so no time goes to protobuf.
+// Unary calls, or one server stream, on one reused channel.
+// The payload is raw bytes or JSON, so no time goes to protobuf.
 
 import { Buffer } from "node:buffer";
 import grpc from "@grpc/grpc-js";
 import { credentials, DEADLINE_MS, headers, TRACE, traced, withRows } from "./deployed.ts";
+import { checkItem, item, ITEMS_PER_CALL } from "./items.ts";
 import { USEFUL_MS, work } from "./overload.ts";
 import type { Call } from "./peer.ts";
 
@@ -26,10 +28,30 @@ const busy: Handler<Uint8Array> = (call, done) => {
   } else done(null, work(call.request));
 };
 
+/** It writes until it is pushed back. */
+function sendItems(call: grpc.ServerWritableStream<Uint8Array, Uint8Array>): void {
+  let index = 0;
+  const fill = (): void => {
+    while (call.write(item(index++)));
+  };
+  call.on("drain", fill);
+  fill();
+}
+
+function readItems(client: grpc.Client): Call {
+  const items = client.makeServerStreamRequest(PATH, raw, raw, item(0))[Symbol.asyncIterator]();
+  let index = 0;
+  return async (payload) => {
+    for (let i = 0; i < ITEMS_PER_CALL; i++) checkItem((await items.next()).value, index++);
+    return payload;
+  };
+}
+
 export function serve(variant: string): Promise<string> {
   const server = new grpc.Server(OPTIONS);
   const tls = variant === "deployed" ? credentials() : undefined;
   if (tls) server.register(PATH, echoTraced, toJson, fromJson, "unary");
+  else if (variant === "items") server.register(PATH, sendItems, raw, raw, "serverStream");
   else server.register(PATH, variant === "overload" ? busy : echo, raw, raw, "unary");
   const pairs = tls ? [{ private_key: pem(tls.key), cert_chain: pem(tls.cert) }] : [];
   const security = tls
@@ -53,6 +75,7 @@ export function connect(server: string, variant: string): Promise<Call> {
     ...OPTIONS,
     ...tls && { "grpc.ssl_target_name_override": "localhost" },
   });
+  if (variant === "items") return Promise.resolve(readItems(client));
   const [write, read] = tls ? [toJson, fromJson] : [raw, raw];
   const lifeMs = tls ? DEADLINE_MS : variant === "overload" ? USEFUL_MS : Infinity;
   const ask = <T>(value: T): Promise<T> =>

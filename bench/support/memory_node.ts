@@ -1,12 +1,22 @@
 // A node for bench/memory.ts. Each line of input is an action with its arguments, in JSON.
 
-import { bytes, ConnectionType, defineVerb, Message, MessagingService, Verb } from "../../mod.ts";
+import {
+  bytes,
+  ConnectionType,
+  defineFeed,
+  defineVerb,
+  Message,
+  MessagingService,
+  none,
+  Verb,
+} from "../../mod.ts";
 import { linesOf } from "../../tests/support/process.ts";
 
 declare const gc: () => void;
 
 const MiB = 2 ** 20;
 const Stuck = defineVerb({ id: 1000, name: "STUCK", request: bytes, timeoutMs: 600_000 });
+const Watch = defineFeed({ name: "WATCH", request: none, item: bytes });
 const pause = (ms: number) => new Promise((resolve) => setTimeout(resolve, ms));
 
 async function start() {
@@ -26,6 +36,10 @@ node.handleStream("upload", async ({ readable }) => {
     sincePause = 0;
     await pause(3);
   }
+});
+node.handleFeed(Watch, async function* (_, { signal }) {
+  yield new Uint8Array(128);
+  await node.sleep(600_000, { signal });
 });
 
 let peak = 0;
@@ -79,6 +93,17 @@ const ACTIONS: Record<string, (...args: never[]) => unknown> = {
       }
     }
     return true;
+  },
+
+  /** Opens feeds that give one item each, and are then left open. */
+  async watch(to: string, feeds: number) {
+    const first = () => node.subscribe(Watch, undefined, to).next();
+    return (await Promise.all(Array.from({ length: feeds }, first))).length;
+  },
+
+  async resident() {
+    await ACTIONS.buffers();
+    return Deno.memoryUsage().rss;
   },
 
   /** The memory outside the heap, which is where buffers live. */

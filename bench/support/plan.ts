@@ -1,5 +1,6 @@
 // What the comparison measures.
 
+import { ITEMS_PER_CALL } from "../peers/items.ts";
 import { CAPACITY, USEFUL_MS } from "../peers/overload.ts";
 import { cassandra, type Contender, nats, on, onDeno } from "./contenders.ts";
 import type { Load, Result } from "./load.ts";
@@ -52,6 +53,8 @@ export const CONTENDERS: Record<string, Contender> = {
   [`${OURS} (Node)`]: on("the newest Node", "internode"),
   [`${OURS} (Node 22)`]: on("Node 22", "internode"),
   [`${OURS} (Bun)`]: on("Bun", "internode"),
+  [`${OURS}, feed`]: onDeno("feed"),
+  "grpc-js, server stream": onDeno("grpc", "items"),
   [JAVA]: cassandra(false),
   [JAVA_INLINE]: cassandra(true),
   [`${OURS} (Node), deployed, json`]: on("the newest Node", "options", "deployed, json"),
@@ -241,6 +244,14 @@ export const SCENARIOS = {
       [`${OURS}, lz4, pooledBytes, text`]: [`${OURS}, lz4, pooledBytes`, { ...LARGE, text: true }],
     },
   },
+  feed: {
+    title: "A series of 128 B replies: a feed, and server streaming",
+    unit: "items/s",
+    figure: ({ rate }) => rate * ITEMS_PER_CALL,
+    seconds: 12,
+    durationMs: 400,
+    rows: { [OURS]: [`${OURS}, feed`, small(1)], "grpc-js": ["grpc-js, server stream", small(1)] },
+  },
   urgent: {
     title: "Urgent requests beside 16 MiB messages",
     unit: "ms, 99th percentile",
@@ -324,4 +335,5 @@ export const HEADLINES: { label: string; scenario: Scenario; suffix?: string; un
   { label: "The bare call: 128 B requests a second", scenario: SCENARIOS.small },
   { label: "The bare call: one round trip", scenario: SCENARIOS.latency, unit: " µs" },
   { label: "The bare call: 1 MiB requests a second", scenario: SCENARIOS.large },
+  { label: "A series of replies: 128 B items a second", scenario: SCENARIOS.feed },
 ];
