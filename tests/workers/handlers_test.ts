@@ -236,7 +236,7 @@ live("an error too deep to copy fails its own request alone", async (cluster) =>
       await Promise.all([failed, ask("id")]);
     }
   }
-  assert.deepEqual(errors().slice(0, 5).map((error) => Reflect.get(error, "line")), [
+  assert.deepEqual(errors().slice(0, 5).map((error) => Reflect.get(error, "row")), [
     7,
     7,
     7,
@@ -250,4 +250,22 @@ live("the command line takes the formats of a worker's verb from its codecs", as
   const { b } = await rig(cluster);
   assert.equal(await printed(["call", b.address, "DOUBLE", "21"]), "42");
   assert.match(await printed(["call", b.address, "REVERSE", "4142"]), /42 ?41/);
+});
+
+live("a worker's handler may decline, unless an earlier attempt has run", async (cluster) => {
+  const { b, ask } = await rig(cluster);
+  const { mayHaveRun, code } = await failure(ask("decline"), "OVERLOADED", /not now/);
+  assert.deepEqual([mayHaveRun, code], [false, "Q"]);
+  assert((await failure(ask("refuse"), "OVERLOADED")).mayHaveRun);
+  b.intercept({ handle: (_, next) => next().catch(next) });
+  assert.equal((await failure(ask("decline"), "OVERLOADED")).mayHaveRun, false);
+  assert((await failure(ask("declineSecond"), "OVERLOADED")).mayHaveRun);
+});
+
+live("a retry that no worker begins does not hide that the handler has run", async (cluster) => {
+  const { b, workers, begin } = await rig(cluster);
+  b.intercept({ handle: (_, next) => next().catch(next) });
+  const { reply } = await begin("abortable");
+  await workers.close({ graceful: false });
+  assert((await failure(reply, "CLOSED")).mayHaveRun);
 });

@@ -26,6 +26,7 @@ function deep(links: number): object {
 
 const grow = () => Array.from({ length: 40_000 }, (_, i) => new Array(1000).fill(i)).length;
 
+let runs = 0;
 const user = new AsyncLocalStorage<string>();
 
 const ACTS: Record<string, (command: Command, context: WorkerContext) => unknown> = {
@@ -64,6 +65,8 @@ const ACTS: Record<string, (command: Command, context: WorkerContext) => unknown
       Object.assign(new RangeError("secret", { cause: "why" }), { errno: 5, method() {} }),
     ),
   decline: () => throwing(RequestFailure.declined(OVERLOADED, "not now", { code: "Q" })),
+  declineSecond: () =>
+    throwing(runs++ % 2 ? RequestFailure.declined(OVERLOADED) : new Error("ran")),
   async user(_, context) {
     const name = context.header("user");
     if (name) user.enterWith(name);
@@ -76,7 +79,7 @@ const ACTS: Record<string, (command: Command, context: WorkerContext) => unknown
     return "posted";
   },
   deepField: (_, context) =>
-    throwing(Object.assign(new Error("deep"), { tree: deep(+context.header("links")!), line: 7 })),
+    throwing(Object.assign(new Error("deep"), { tree: deep(+context.header("links")!), row: 7 })),
   deepValue: (_, context) => throwing(deep(+context.header("links")!)),
   strayRejection: () => (Promise.reject(new Error("nobody awaits this")), "done"),
   /** The child ends at the gate, or after 20 s. */
