@@ -30,6 +30,12 @@ export const Tag = {
   DATE: 1,
   BIGNUM: 2,
   NEGATIVE_BIGNUM: 3,
+  AS_BASE64URL: 21,
+  AS_BASE64: 22,
+  AS_HEX: 23,
+  EMBEDDED: 24,
+  URI: 32,
+  UUID: 37,
   SET: 258,
   MAP: 259,
   SELF_DESCRIBED: 55799,
@@ -70,6 +76,11 @@ const MAX_DEPTH = 512;
 /** One byte can ask for an object of a hundred, so a payload's size alone is a poor bound. */
 const MAX_ENTRIES = 2 ** 22;
 
+/** Throws the error for a value that has `what`. */
+export function refuse(what: string): never {
+  throw new TypeError(`The CBOR value has ${what}`);
+}
+
 /** Throws if a value is past a limit: `entries` counts those of all its collections so far. */
 export function checkLimits(depth: number, entries: number): void {
   if (depth > MAX_DEPTH) {
@@ -82,5 +93,5 @@ export function checkLimits(depth: number, entries: number): void {
 
 /** Throws for the key that would replace the prototype of whatever it is assigned to. */
 export function checkKey(key: string): void {
-  if (key === "__proto__") throw new TypeError('The CBOR value has the key "__proto__"');
+  if (key === "__proto__") refuse('the key "__proto__"');
 }

@@ -1,14 +1,18 @@
 import { Buffer } from "node:buffer";
+import { toHex } from "../base/hex.ts";
 import {
   checkKey,
   checkLimits,
   Major,
   orderElements,
+  refuse,
   Simple,
   Tag,
   TYPED_ARRAYS,
 } from "./cbor_format.ts";
+import { toMap, toRecord, toSet } from "./cbor_collections.ts";
 import type { ByteReader } from "./data_input.ts";
+import { ByteWriter } from "./data_output.ts";
 
 /** The low bits of a first byte, when 64 bits follow and when a break ends the collection. */
 const WIDE = 27;
@@ -26,10 +30,6 @@ const utf8Slice: (this: Uint8Array, start: number, end: number) => string = Refl
   "utf8Slice",
 );
 
-function refuse(what: string): never {
-  throw new TypeError(`The CBOR value has ${what}`);
-}
-
 /** The value of 16 bits: a sign, 5 of exponent and 10 of fraction. Node 22 has no `getFloat16`. */
 function halfFloat(bits: number): number {
   const [sign, exponent, fraction] = [bits < 0x8000 ? 1 : -1, bits >> 10 & 31, bits & 1023];
@@ -37,32 +37,16 @@ function halfFloat(bits: number): number {
   return sign * (exponent === 0 ? 2 * fraction : 1024 + fraction) * 2 ** (exponent - 25);
 }
 
-/** An object that has once had this index keeps its integer keys in a table, not in an array. */
-const LAST_INDEX = 2 ** 32 - 2;
-
-/** V8 hashes a bigint by its low 64 bits, so keys that share those take quadratic time. */
-const MAX_ALIKE_KEYS = 256;
-
-function checkKeysDiffer(keys: unknown[]): unknown[] {
-  let counts: Map<bigint, number> | undefined;
-  for (const key of keys) {
-    if (typeof key !== "bigint") continue;
-    const low = BigInt.asUintN(64, key < 0n ? -key : key);
-    const count = ((counts ??= new Map()).get(low) ?? 0) + 1;
-    if (count > MAX_ALIKE_KEYS) refuse(`over ${MAX_ALIKE_KEYS} keys with the same low 64 bits`);
-    counts.set(low, count);
-  }
-  return keys;
-}
-
 /** Reads one CBOR value that is not trusted, checking as it goes. All that it returns is a copy. */
 export class CborReader {
   readonly #input: ByteReader;
   readonly #keys: string[];
+  readonly #safeAsNumbers: boolean;
   #entries = 0;
 
   /** `keys` is 256 recent keys. A string that has been a key before is much faster to assign by. */
-  constructor(input: ByteReader, keys: string[]) {
+  constructor(input: ByteReader, keys: string[], safeAsNumbers: boolean) {
+    this.#safeAsNumbers = safeAsNumbers;
     this.#input = input;
     this.#keys = keys;
   }
@@ -73,11 +57,13 @@ export class CborReader {
     const wide = (first & 31) === WIDE;
     switch (first & 0xe0) {
       case Major.TEXT:
-        return this.#text(this.#argument(first));
+        return this.#string(first);
       case Major.UNSIGNED:
-        return wide ? BigInt.asUintN(64, input.readLong()) : this.#argument(first);
+        return wide ? this.#integer(BigInt.asUintN(64, input.readLong())) : this.#argument(first);
       case Major.NEGATIVE:
-        return wide ? -1n - BigInt.asUintN(64, input.readLong()) : -1 - this.#argument(first);
+        return wide
+          ? this.#integer(-1n - BigInt.asUintN(64, input.readLong()))
+          : -1 - this.#argument(first);
       case Major.BYTES:
         // `readBytes` may return a view that would keep the whole message alive.
         return new Uint8Array(this.#view(first));
@@ -90,6 +76,10 @@ export class CborReader {
       default:
         return this.#simple(first);
     }
+  }
+
+  #integer(value: bigint): bigint | number {
+    return this.#safeAsNumbers && Number.isSafeInteger(Number(value)) ? Number(value) : value;
   }
 
   #simple(first: number): unknown {
@@ -117,25 +107,37 @@ export class CborReader {
     const tag = this.#argument(first);
     switch (tag) {
       case Tag.SET:
-        return new Set(checkKeysDiffer(this.#array(this.#expect(Major.ARRAY), depth + 1)));
+        return toSet(this.#array(this.#expect(Major.ARRAY), depth + 1));
       case Tag.MAP:
-        return this.#map(this.#expect(Major.MAP), depth + 1);
+        return this.#map(this.#open(this.#expect(Major.MAP), depth + 1), depth + 1);
+      case Tag.URI:
+        return this.#string(this.#expect(Major.TEXT));
+      case Tag.EMBEDDED:
+        return new Uint8Array(this.#view(this.#expect(Major.BYTES)));
+      case Tag.UUID: {
+        const bytes = this.#view(this.#expect(Major.BYTES));
+        if (bytes.length !== 16) refuse("a UUID that is not 16 bytes");
+        return toHex(bytes).replace(/(.{8})(.{4})(.{4})(.{4})/, "$1-$2-$3-$4-");
+      }
       case Tag.BIGNUM:
       case Tag.NEGATIVE_BIGNUM: {
         // By way of text it takes linear time.
         const hex = Buffer.from(this.#view(this.#expect(Major.BYTES))).toString("hex");
-        return tag === Tag.BIGNUM ? BigInt(`0x0${hex}`) : -1n - BigInt(`0x0${hex}`);
+        return this.#integer(tag === Tag.BIGNUM ? BigInt(`0x0${hex}`) : -1n - BigInt(`0x0${hex}`));
       }
       case Tag.DATE_TEXT: {
-        const time = Date.parse(this.#text(this.#argument(this.#expect(Major.TEXT))));
+        const time = Date.parse(this.#string(this.#expect(Major.TEXT)));
         return Number.isNaN(time) ? refuse("a date with no time") : new Date(time);
       }
       case Tag.DATE:
+      case Tag.AS_BASE64URL:
+      case Tag.AS_BASE64:
+      case Tag.AS_HEX:
       case Tag.SELF_DESCRIBED: {
         // A date is no level of nesting for the writer, so it may lie one deeper.
         checkLimits(depth, 0);
         const value = this.read(depth + 1);
-        if (tag === Tag.SELF_DESCRIBED) return value;
+        if (tag !== Tag.DATE) return value;
         const numeric = typeof value === "number" || typeof value === "bigint";
         return numeric ? new Date(Math.round(Number(value) * 1000)) : refuse("a date with no time");
       }
@@ -155,31 +157,43 @@ export class CborReader {
     return items;
   }
 
-  #record(first: number, depth: number): Record<string, unknown> {
+  /** Reads a map with no tag. Most have only names for keys, and go straight into an object. */
+  #record(first: number, depth: number): object {
+    const input = this.#input;
     const count = this.#open(first, depth);
     const record: Record<string, unknown> = {};
-    for (let i = 0, sparse = false; this.#more(i, count); i++) {
-      const key = this.#key();
-      // Otherwise the key "1000" would take room for a thousand.
-      if (!sparse && (sparse = key.charCodeAt(0) <= 0x39)) {
-        record[LAST_INDEX] = undefined;
-        delete record[LAST_INDEX];
+    // A key sets one bit of `seen`, so that few need to be looked up.
+    for (let i = 0, seen = 0; this.#more(i, count); i++) {
+      const start = input.position;
+      const key = this.#name();
+      if (key === undefined) {
+        input.position = start;
+        return this.#map(count, depth, record);
       }
+      const bit = 1 << 5 * key.length + key.charCodeAt(key.length - 1);
+      if (seen & bit && Object.hasOwn(record, key)) refuse("a key twice in one map");
+      seen |= bit;
       record[key] = this.read(depth);
     }
     return record;
   }
 
-  #map(first: number, depth: number): Map<unknown, unknown> {
-    const count = this.#open(first, depth);
-    const [keys, values]: unknown[][] = [[], []];
-    for (let i = 0; this.#more(i, count); i++) {
+  /**
+   * Reads entries with keys of any kind. With `begun`, they are the rest of a map that has no tag,
+   * which stays an object if that can hold them all.
+   */
+  #map(count: number, depth: number, begun?: object): object {
+    const { bytes } = this.#input;
+    const keys: unknown[] = Object.keys(begun ?? {});
+    const values: unknown[] = Object.values(begun ?? {});
+    let plain = begun !== undefined;
+    while (this.#more(keys.length, count)) {
+      const major = bytes[this.#input.position] & 0xe0;
+      plain &&= major <= Major.NEGATIVE || major === Major.TEXT;
       keys.push(this.read(depth));
       values.push(this.read(depth));
     }
-    const map = new Map<unknown, unknown>();
-    checkKeysDiffer(keys).forEach((key, i) => map.set(key, values[i]));
-    return map;
+    return plain && toRecord(keys, values) || toMap(keys, values);
   }
 
   /** The count of a collection, or -1 if a break ends it. */
@@ -198,15 +212,15 @@ export class CborReader {
     return true;
   }
 
-  #key(): string {
+  /** Reads a key if it is text that an object keeps in order: any that begins with no digit. */
+  #name(): string | undefined {
     const input = this.#input;
     const first = input.readUnsignedByte();
-    if (first < Major.NEGATIVE) return String(this.#argument(first));
-    if (first < Major.BYTES) return String(-1 - this.#argument(first));
-    if ((first & 0xe0) !== Major.TEXT) refuse("a key that is neither text nor an integer");
+    if (first < Major.TEXT || first > (Major.TEXT | WIDE)) return undefined;
     const length = this.#argument(first);
     const { bytes } = input;
     const at = input.advance(length);
+    if (length > 0 && bytes[at] >= 0x30 && bytes[at] <= 0x39) return undefined;
     const slot = (length * 97 + bytes[at] * 31 + bytes[at + length - 1]) & 255;
     const known = this.#keys[slot];
     if (known.length === length) {
@@ -220,6 +234,13 @@ export class CborReader {
     // Only in ASCII is each character its byte.
     if (length <= SHORT_TEXT && key.length === length) this.#keys[slot] = key;
     return key;
+  }
+
+  #string(first: number): string {
+    if ((first & 31) !== INDEFINITE) return this.#text(this.#argument(first));
+    const parts: string[] = [];
+    while (this.#more(0, -1)) parts.push(this.#text(this.#chunkLength(Major.TEXT)));
+    return parts.join("");
   }
 
   #text(length: number): string {
@@ -241,9 +262,23 @@ export class CborReader {
     return input.readText(length);
   }
 
+  /** The content of a byte string, which may lie in the input. */
   #view(first: number): Uint8Array {
     const input = this.#input;
-    return input.bytes.subarray(input.advance(this.#argument(first)), input.position);
+    if ((first & 31) !== INDEFINITE) {
+      return input.bytes.subarray(input.advance(this.#argument(first)), input.position);
+    }
+    const joined = new ByteWriter();
+    while (this.#more(0, -1)) {
+      const at = input.advance(this.#chunkLength(Major.BYTES));
+      joined.writeBytes(input.bytes.subarray(at, input.position));
+    }
+    return joined.bytes.subarray(0, joined.position);
+  }
+
+  #chunkLength(major: number): number {
+    const first = this.#input.readUnsignedByte();
+    return (first & 0xe0) === major ? this.#argument(first) : refuse("a chunk of the wrong kind");
   }
 
   #expect(major: number): number {
@@ -260,6 +295,6 @@ export class CborReader {
     if (low === 26) return input.readUnsignedInt();
     if (low !== WIDE) refuse(`the unknown item 0x${first.toString(16)}`);
     const value = input.readUnsignedInt() * 2 ** 32 + input.readUnsignedInt();
-    return Number.isSafeInteger(value) ? value : refuse("a length, tag or key past 53 bits");
+    return Number.isSafeInteger(value) ? value : refuse("a length or a tag past 53 bits");
   }
 }

@@ -46,11 +46,12 @@ export class CborWriter {
   #instance(value: object, depth: number): void {
     if (isBytes(value)) return this.#bytes(value);
     if (types.isArrayBuffer(value)) return this.#bytes(new Uint8Array(value));
-    if (types.isSet(value)) {
+    // A proxy passes only the first test, and a value of another realm only the second.
+    if (value instanceof Set || types.isSet(value)) {
       this.#head(Major.TAG, Tag.SET);
       return this.#array([...value], depth);
     }
-    if (types.isMap(value)) {
+    if (value instanceof Map || types.isMap(value)) {
       const entries = [...value];
       this.#head(Major.TAG, Tag.MAP);
       this.#open(Major.MAP, entries.length, depth);

@@ -89,6 +89,41 @@ test("an independent library reads what we write, and we read its", () => {
   assert.equal(decode(hex("")), undefined);
 });
 
+test("other encoders' chunked strings, tags and keys of any kind are read", () => {
+  const cases: [string, unknown][] = [
+    ["5f 4101 40 420203 ff", hex("010203")],
+    ["7f6161 62c3a9ff", "aé"],
+    ["c25f41014100ff", 256n],
+    ["a17f61616162ff01", { ab: 1 }],
+    ["d74101", hex("01")],
+    ["d8184101", hex("01")],
+    ["d820622f61", "/a"],
+    ["d82550000102030405060708090a0b0c0d0e0f", "00010203-0405-0607-0809-0a0b0c0d0e0f"],
+    ["bf616100 613101 1b000000010000000002 ff", { a: 0, 1: 1, [2 ** 32]: 2 }],
+    ["a2 016161 61316162", new Map<unknown, unknown>([[1, "a"], ["1", "b"]])],
+    ["a2 622d3100 2001", new Map<unknown, unknown>([["-1", 0], [-1, 1]])],
+    ["a1 1bffffffffffffffff00", new Map([[2n ** 64n - 1n, 0]])],
+    ["a1 f93e0000", new Map([[1.5, 0]])],
+  ];
+  for (const [input, value] of cases) {
+    assert.deepEqual(decode(hex(input.replaceAll(" ", ""))), value, input);
+  }
+  const mixed = decode(hex("bf61620061320161310241010380046161f5ff")) as Map<unknown, unknown>;
+  assert.deepEqual([...mixed.keys()], ["b", "2", "1", hex("01"), [], "a"]);
+});
+
+test("safe integers are read as numbers if that is asked for", () => {
+  const sent = [1_700_000_000_123, 2 ** 53 - 1, 1 - 2 ** 53, 2n ** 53n, -(2n ** 53n)];
+  const input = cborg.encode(sent);
+  const options = { safeIntegersAsNumbers: true };
+  const schema = { "~standard": { validate: (value: unknown) => ({ value }) } };
+  for (const codec of [cbor(options), cbor(schema, options)]) {
+    assert.deepEqual(decodeWhole(codec, new ByteReader(input)), sent);
+  }
+  assert.deepEqual(decode(input), sent.map(BigInt));
+  assert.throws(() => cbor(undefined, { safe: true } as never), /has no key "safe"/);
+});
+
 test("decoded arrays have buffers of their own, of their own size", () => {
   const value = [new Uint8Array(MiB), hex("0102"), Uint16Array.of(3), Int8Array.of(4)];
   const input = encode(value);
@@ -122,11 +157,24 @@ const HOSTILE: [string, string, RegExp][] = [
   ["nested claims", "9a00200000".repeat(500) + "00".repeat(2 * MiB), /entries/],
   ["too many objects", "9a00400001" + "a0".repeat(4 * MiB + 1), /entries/],
   ["too many items, uncounted", "9f" + "00".repeat(4 * MiB + 1) + "ff", /entries/],
-  ...["81", "9f", "a100", "c1", "d9d9f7", "d9010281", "d90103a1"].map((level) =>
+  ...["81", "9f", "a100", "a1", "d7", "c1", "d9d9f7", "d9010281", "d90103a1"].map((level) =>
     [`nesting by ${level}`, level.repeat(100_000), /deep/] as [string, string, RegExp]
   ),
   ["__proto__", "a1695f5f70726f746f5f5fa0", /__proto__/],
-  ["an object as a key", "a1a000", /a key/],
+  ["__proto__ after an integer key", "a20000695f5f70726f746f5f5fa0", /__proto__/],
+  ["__proto__ in chunks", "a17f625f5f6770726f746f5f5fffa0", /__proto__/],
+  ["a name twice", "a3616101616202616103", /key twice/],
+  ["an empty name twice", "a260016002", /key twice/],
+  ["an integer key twice", "a20101180102", /key twice/],
+  ["a name twice, around an integer key", "a36161010000616103", /key twice/],
+  ["1 and 1.0 as keys", "d90103a20100f93c0001", /key twice/],
+  ["0 and -0.0 as members", "d901028200f98000", /member twice/],
+  ["a chunk of text in bytes", "5f6161ff", /wrong kind/],
+  ["chunks in a chunk", "5f5f40ffff", /unknown item/],
+  ["a character across chunks", "7f61c361a9ff", /not valid/],
+  ["too many chunks", "7f" + "60".repeat(4 * MiB + 1) + "ff", /entries/],
+  ["chunks with no end", "5f4101", /Cannot read/],
+  ["a short UUID", "d8254101", /16 bytes/],
   ["a record", "d9dfff8319e00081616101", /unknown tag/],
   ["a use of a record", "d9e0008101", /unknown tag/],
   ["packed values", "d833848101808000", /unknown tag/],
