@@ -1,5 +1,6 @@
 import { Buffer } from "node:buffer";
 import { types } from "node:util";
+import { markAsUntransferable } from "node:worker_threads";
 import { OLD_NODE } from "./runtime.ts";
 
 /** Bytes with a ready-made view, since making a view costs more than copying a small message. */
@@ -76,6 +77,23 @@ export function sameBytes(a: Uint8Array, b: Uint8Array): boolean {
 export function free({ buffer }: Bytes): void {
   if (!buffer.detached) buffer.transfer(0);
 }
+
+function keepsMarkedBuffers(): boolean {
+  const buffer = new ArrayBuffer(1);
+  markAsUntransferable(buffer);
+  try {
+    buffer.transfer();
+  } catch {
+    // The mark has held.
+  }
+  return !buffer.detached;
+}
+
+/**
+ * Whether payloads may share a buffer that is marked as untransferable. On Node 22 and Bun a byte
+ * stream detaches it all the same, so passing one payload on would empty the others.
+ */
+export const MAY_SHARE_BUFFERS: boolean = keepsMarkedBuffers();
 
 /** A smaller buffer is not worth freeing, and may lie in a pool of the runtime's. */
 const MIN_FREED_BYTES = 32 * 1024;

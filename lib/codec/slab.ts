@@ -1,8 +1,8 @@
 import { markAsUntransferable } from "node:worker_threads";
-import { allocate, copy, type Region } from "../base/bytes.ts";
+import { allocate, copy, MAY_SHARE_BUFFERS, type Region } from "../base/bytes.ts";
 
 const SLAB_BYTES = 8192;
-const MAX_SHARED_BYTES = 2048;
+const MAX_SHARED_BYTES = MAY_SHARE_BUFFERS ? 2048 : -1;
 
 /**
  * Makes copies that a handler may keep. An `ArrayBuffer` costs more than all the rest of a small
