@@ -1,3 +1,4 @@
+import { brand } from "./brand.ts";
 import type { Endpoint } from "./endpoint.ts";
 
 /** Why a request failed. Those before `OVERLOADED` are Cassandra's; the rest are this library's. */
@@ -61,6 +62,10 @@ export interface RequestFailureOptions {
  * message; any other exception stays private.
  */
 export class RequestFailure extends Error {
+  static {
+    brand(this, "RequestFailure");
+  }
+
   /** Always `"RequestFailure"`. */
   override readonly name: string = "RequestFailure";
   /** Why it failed. */
@@ -127,7 +132,11 @@ export class ProtocolError extends Error {
 export class CorruptionError extends ProtocolError {}
 
 /** Something past a stated size limit. */
-export class TooLargeError extends RangeError {}
+export class TooLargeError extends RangeError {
+  static {
+    brand(this, "TooLargeError");
+  }
+}
 
 /** The reason that stands for an error from encoding or decoding. */
 export function codecFailureReason(error: unknown): RequestFailureReason {

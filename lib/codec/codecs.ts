@@ -1,3 +1,4 @@
+import { brand, isPromise, sharedSymbol } from "../base/brand.ts";
 import { type Bytes, free } from "../base/bytes.ts";
 import { checkMethods, invalid } from "../base/check.ts";
 import type { DataInput } from "./data_input.ts";
@@ -53,7 +54,20 @@ export interface StandardSchema<T> {
 }
 
 /** A schema refused a payload. The message names the fields, and is meant for the sender. */
-export class SchemaError extends TypeError {}
+export class SchemaError extends TypeError {
+  static {
+    brand(this, "SchemaError");
+  }
+}
+
+const POOLED = sharedSymbol("pooled codec");
+const COPYING = sharedSymbol("copying codec");
+type Marked = Codec<unknown> & Record<symbol, unknown>;
+
+/** The mark points to its codec, so one that is derived from it and decodes otherwise has none. */
+function marked<T>(mark: symbol, codec: Codec<T>): Codec<T> {
+  return Object.defineProperty(codec, mark, { value: codec });
+}
 
 /** Bytes as they are. */
 export const bytes: Codec<Bytes> = {
@@ -73,7 +87,7 @@ export type Unpooled<T> = T extends PooledBytes ? Uint8Array : never;
  * request's is released when its handler has ended, so copy what you keep. Release a reply's with
  * `using`.
  */
-export const pooledBytes: Codec<PooledBytes> = {
+export const pooledBytes: Codec<PooledBytes> = marked<PooledBytes>(POOLED, {
   payloadFormat: "bytes",
   encode: bytes.encode,
   decode(input: DataInput): PooledBytes {
@@ -81,7 +95,7 @@ export const pooledBytes: Codec<PooledBytes> = {
     // Releasing detaches the whole buffer, so it may hold nothing else.
     return disposable(value.length === value.buffer.byteLength ? value : value.slice(), free);
   },
-};
+});
 
 /** Makes bytes disposable. They stay a plain `Uint8Array`, so their slices are plain too. */
 export function disposable(value: Bytes, release: (value: Bytes) => void): PooledBytes {
@@ -90,18 +104,19 @@ export function disposable(value: Bytes, release: (value: Bytes) => void): Poole
   }) as PooledBytes;
 }
 
-/** The codecs whose values share no memory with their input, so that it can be used again. */
-const COPYING = new WeakSet<Codec<unknown>>();
-
-/** Marks one of the library's own codecs as keeping nothing of its input. */
+/** Marks one of the library's own codecs as keeping nothing of its input, which can be used again. */
 export function copying<T>(codec: Codec<T>): Codec<T> {
-  COPYING.add(codec);
-  return codec;
+  return marked(COPYING, codec);
+}
+
+/** Whether a codec is {@link pooledBytes}, of any copy of the package. */
+export function isPooled(codec: Codec<unknown> | undefined): boolean {
+  return codec !== undefined && (codec as Marked)[POOLED] === codec;
 }
 
 /** Whether a large payload of this codec may arrive in a buffer from a pool. */
 export function takesPooled(codec: Codec<unknown>): boolean {
-  return codec === pooledBytes || COPYING.has(codec);
+  return isPooled(codec) || (codec as Marked)[COPYING] === codec;
 }
 
 /** A string, as UTF-8. */
@@ -143,7 +158,7 @@ export function checkSchema(schema: StandardSchema<unknown> | undefined): void {
 export function validate<T>(schema: StandardSchema<T> | undefined, value: unknown): T {
   if (schema === undefined) return value as T;
   const result = schema["~standard"].validate(value);
-  if (result instanceof Promise) {
+  if (isPromise(result)) {
     result.catch(() => {});
     throw new TypeError("The schema is asynchronous, and a codec must be synchronous");
   }
@@ -159,7 +174,7 @@ export function validate<T>(schema: StandardSchema<T> | undefined, value: unknow
 export function decodeWhole<T>(codec: Codec<T>, input: DataInput): T {
   const value = codec.decode(input);
   // A payload may be a promise, and its message may be dropped before anyone has awaited it.
-  if (value instanceof Promise) value.catch(() => {});
+  if (isPromise(value)) value.catch(() => {});
   if (input.remaining > 0) throw new RangeError(`The codec left ${input.remaining} bytes unread`);
   return value;
 }

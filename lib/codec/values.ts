@@ -1,6 +1,7 @@
 // Values in a stream of bytes: each is an unsigned vint for its size, then what its codec wrote.
 
-import type { Bytes } from "../base/bytes.ts";
+import { isPromise } from "../base/brand.ts";
+import { type Bytes, isBytes } from "../base/bytes.ts";
 import { checkInteger, checkKeys, checkMethods } from "../base/check.ts";
 import { ProtocolError, TooLargeError } from "../base/errors.ts";
 import { type Codec, decodeWhole } from "./codecs.ts";
@@ -49,7 +50,7 @@ export class ValueEncoder<T> extends TransformStream<T, Bytes> {
           const ours = error instanceof TooLargeError && error.message.includes("maxMessageBytes");
           throw ours ? tooLarge(limit) : error;
         }
-        if (result instanceof Promise) {
+        if (isPromise(result)) {
           result.catch(() => {});
           throw new TypeError("A codec's encode must be synchronous");
         }
@@ -78,7 +79,7 @@ export class ValueDecoder<T> extends TransformStream<Uint8Array, T> {
     let size: number | undefined;
     super({
       transform(chunk: Uint8Array, controller: TransformStreamDefaultController<T>): void {
-        if (!(chunk instanceof Uint8Array)) throw new TypeError("A chunk must be a Uint8Array");
+        if (!isBytes(chunk)) throw new TypeError("A chunk must be a Uint8Array");
         for (let at = 0; at < chunk.length || size === 0;) {
           const wanted = size ??
             vintSizeFromFirstByte(held.position > 0 ? held.bytes[0] : chunk[at]);

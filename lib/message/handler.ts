@@ -1,15 +1,16 @@
+import { sharedSymbol } from "../base/brand.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import type { Unpooled } from "../codec/codecs.ts";
 import type { Message } from "./message.ts";
 
-/** The type of {@link noReply}. A symbol's type would be lost in an async function's result. */
+/** The type of {@link noReply}. That is a symbol, whose own type an async function's result would lose. */
 export interface NoReply {
   /** Tells it from any payload. */
   readonly [Symbol.toStringTag]: "noReply";
 }
 
 /** What a handler returns when it sends its reply by other means, or none at all. */
-export const noReply: NoReply = Object.freeze({ [Symbol.toStringTag]: "noReply" as const });
+export const noReply: NoReply = sharedSymbol("noReply") as unknown as NoReply;
 
 /** What a handler is told besides the payload. */
 export interface HandlerContext<Request = unknown, Response = unknown> {
