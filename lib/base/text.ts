@@ -1,3 +1,5 @@
+import { isError } from "./brand.ts";
+
 const UNPRINTABLE = /[\p{Cc}\p{Cf}\p{Cs}\p{Zl}\p{Zp}]/gu;
 
 /** Makes a peer's text safe for a terminal or a log: one bounded line with no control codes. */
@@ -17,7 +19,7 @@ export function show(value: unknown): string {
 /** The message of whatever was thrown. Never throws itself. */
 export function messageOf(error: unknown): string {
   try {
-    return printable(String(error instanceof Error ? error.message : error));
+    return printable(String(isError(error) ? error.message : error));
   } catch {
     return "an unprintable error";
   }

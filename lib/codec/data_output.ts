@@ -1,4 +1,4 @@
-import { type Bytes, viewOf } from "../base/bytes.ts";
+import { type Bytes, isBytes, viewOf } from "../base/bytes.ts";
 import { checkInteger, invalid } from "../base/check.ts";
 import { TooLargeError } from "../base/errors.ts";
 import { MessagingVersion } from "./versions.ts";
@@ -108,7 +108,7 @@ export class DataOutput {
 
   /** Writes bytes, with no length. */
   writeBytes(value: Uint8Array): void {
-    if (!(value instanceof Uint8Array)) invalid("The value", "a Uint8Array", value);
+    if (!isBytes(value)) invalid("The value", "a Uint8Array", value);
     const at = this.advance(value.length);
     this.bytes.set(value, at);
   }
@@ -136,7 +136,7 @@ export class DataOutput {
 
   /** Writes bytes of any size, after their count as an unsigned vint. */
   writeSizedBytes(value: Uint8Array): void {
-    if (!(value instanceof Uint8Array)) invalid("The value", "a Uint8Array", value);
+    if (!isBytes(value)) invalid("The value", "a Uint8Array", value);
     const at = this.advance(vintSize(value.length));
     writeVint(this.bytes, at, value.length);
     this.writeBytes(value);

@@ -1,11 +1,12 @@
+import { isError } from "../base/brand.ts";
 import { isDeclined, RequestFailureReason } from "../base/errors.ts";
 import { List } from "../base/list.ts";
 import { messageOf } from "../base/text.ts";
 import {
   decodeWhole,
   disposable,
+  isPooled,
   type PooledBytes,
-  pooledBytes,
   SchemaError,
   takesPooled,
 } from "../codec/codecs.ts";
@@ -162,7 +163,7 @@ export class Dispatcher {
     if (message.encoded !== undefined && message.pooled) this.#parts.pool.give(message.encoded);
     message.encoded = undefined;
     // A handler that outlives the shutdown, or its interceptor, keeps its payload.
-    if (message.registration?.verb.codec === pooledBytes && !this.#closed && !message.handlers) {
+    if (isPooled(message.registration?.verb.codec) && !this.#closed && !message.handlers) {
       (message.payload as PooledBytes | undefined)?.[Symbol.dispose]();
     }
     const { cancellable } = message.origin.peer;
@@ -187,7 +188,7 @@ export class Dispatcher {
     const { pool } = this.#parts;
     const encoded = message.encoded!;
     message.encoded = undefined;
-    if (message.verb!.codec === pooledBytes) {
+    if (isPooled(message.verb!.codec)) {
       message.payload = disposable(encoded, this.#giveBack);
       return true;
     }
@@ -303,7 +304,7 @@ export class Dispatcher {
       if (handOff !== undefined) return handOff(message, context, forward);
       forward?.();
       const result = handler(payload, context);
-      if (verb.codec !== pooledBytes || !isThenable(result)) return result;
+      if (!isPooled(verb.codec) || !isThenable(result)) return result;
       message.handlers++;
       return Promise.resolve(result).finally(() => message.handlers--);
     };
@@ -376,5 +377,5 @@ function abortHandler(message: InboundMessage): void {
 }
 
 function isAbortOf({ reason }: AbortSignal, error: unknown): boolean {
-  return error === reason || error instanceof Error && error.cause === reason;
+  return error === reason || isError(error) && error.cause === reason;
 }

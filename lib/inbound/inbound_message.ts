@@ -1,3 +1,4 @@
+import { brand } from "../base/brand.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import type { Linked } from "../base/list.ts";
@@ -34,6 +35,10 @@ export type HandOff = (
 
 /** What a `HandOff` rejects with for a message whose handler never ran. */
 export class NotRun extends Error {
+  static {
+    brand(this, "NotRun");
+  }
+
   readonly reason: DropReason;
 
   /** With `SERIALIZATION`, the cause is what the codec threw. */

@@ -1,3 +1,4 @@
+import { isBytes } from "../base/bytes.ts";
 import { checkDuration, checkInteger, checkKeys, invalid } from "../base/check.ts";
 import type { ConnectionType } from "../base/connection_type.ts";
 import { type Endpoint, toDialable } from "../base/endpoint.ts";
@@ -209,7 +210,7 @@ export function toHeaders(headers: HeadersLike): Map<string, Uint8Array> {
   const result = new Map<string, Uint8Array>();
   for (const [name, value] of headerEntries(headers)) {
     if (typeof value === "string") result.set(name, encoder.encode(value));
-    else if (value instanceof Uint8Array) result.set(name, new Uint8Array(value));
+    else if (isBytes(value)) result.set(name, new Uint8Array(value));
     else invalid(`The header ${name}`, "a string or a Uint8Array", value);
   }
   return result;

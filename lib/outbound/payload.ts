@@ -1,5 +1,6 @@
-import { bytes as bytesCodec, type Codec, pooledBytes } from "../codec/codecs.ts";
-import { copy, sameBytes } from "../base/bytes.ts";
+import { isPromise } from "../base/brand.ts";
+import { bytes as bytesCodec, type Codec, isPooled } from "../codec/codecs.ts";
+import { copy, isBytes, sameBytes } from "../base/bytes.ts";
 import { ByteWriter } from "../codec/data_output.ts";
 import type { VersionRange } from "../codec/versions.ts";
 
@@ -70,7 +71,7 @@ export class PayloadEncoder {
   }
 
   encode(codec: Codec<unknown>, value: unknown): BorrowedPayload {
-    if ((codec === bytesCodec || codec === pooledBytes) && value instanceof Uint8Array) {
+    if ((codec === bytesCodec || isPooled(codec)) && isBytes(value)) {
       return this.#take(value, undefined);
     }
     const payload = this.#take(undefined, undefined);
@@ -106,7 +107,7 @@ export class PayloadEncoder {
     out.wireVersion = version;
     out.limit = out.position + this.#maxBytes;
     const result: unknown = codec.encode(value, out);
-    if (result instanceof Promise) {
+    if (isPromise(result)) {
       result.catch(() => {});
       throw new TypeError("A codec's encode must be synchronous");
     }

@@ -1,3 +1,4 @@
+import { isSignal } from "../base/brand.ts";
 import { checkDuration, checkKeys, checkOptional, invalid } from "../base/check.ts";
 import { CONNECTION_TYPES, type ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
@@ -64,7 +65,7 @@ export function checkCall(verb: VerbDefinition, peer: Endpoint, options: Request
   checkKeys("The options object", options, REQUEST_OPTIONS);
   const { timeoutMs = verb.timeoutMs, signal, connection, headers, parent, failFast } = options;
   checkOptional("failFast", failFast, "boolean");
-  if (signal !== undefined && !(signal instanceof AbortSignal)) {
+  if (signal !== undefined && !isSignal(signal)) {
     invalid("signal", "an AbortSignal", signal);
   }
   if (connection !== undefined) checkConnection(connection);
@@ -79,7 +80,7 @@ export function checkCall(verb: VerbDefinition, peer: Endpoint, options: Request
     headers: headers && toHeaders(headers),
     givenHeaders: headers,
     signal,
-    parent: parentSignal instanceof AbortSignal ? parentSignal : undefined,
+    parent: isSignal(parentSignal) ? parentSignal : undefined,
     failFast,
     nested: parent !== undefined,
   };

@@ -1,3 +1,4 @@
+import { brand, isPromise } from "../base/brand.ts";
 import { checkKeys, checkOptional, invalid } from "../base/check.ts";
 import type { Endpoint, EndpointLike } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
@@ -36,6 +37,10 @@ export interface PeerReply<T> {
 
 /** Too many peers of a fan-out failed for the required count of replies to be reached. */
 export class QuorumFailure extends Error {
+  static {
+    brand(this, "QuorumFailure");
+  }
+
   /** Always `"QuorumFailure"`. */
   override readonly name: string = "QuorumFailure";
   /** How many replies were required. */
@@ -146,7 +151,7 @@ class QuorumCount {
   #accepts(value: unknown, peer: Endpoint): boolean {
     if (this.#options.accept === undefined) return true;
     const verdict: unknown = this.#options.accept(value, peer);
-    if (!(verdict instanceof Promise)) return Boolean(verdict);
+    if (!isPromise(verdict)) return Boolean(verdict);
     verdict.catch(() => {});
     throw new TypeError("accept must be synchronous");
   }

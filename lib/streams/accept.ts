@@ -1,5 +1,6 @@
 // The end of a stream or a feed that has the handler.
 
+import { isError } from "../base/brand.ts";
 import {
   codecFailureReason,
   isDeclined,
@@ -145,6 +146,6 @@ async function serve(parts: Parts, accepted: Accepted, handler: HandlerRun): Pro
 
 /** The signal's reason, if `error` is how a handler gives up on it. */
 function abortOf({ aborted, reason }: AbortSignal, error: unknown): RequestFailure | undefined {
-  const same = error === reason || error instanceof Error && error.cause === reason;
+  const same = error === reason || isError(error) && error.cause === reason;
   return aborted && same ? reason : undefined;
 }

@@ -204,9 +204,9 @@ export class FeedRun implements HandlerRun, LinkUser {
 }
 
 function iteratorOf(items: AsyncIterable<unknown>): AsyncIterator<unknown> {
-  if (items instanceof ReadableStream) {
+  if (typeof (items as ReadableStream | undefined)?.getReader === "function") {
     // Its own iterator would not cancel it until the next chunk had come.
-    const reader = items.getReader();
+    const reader = (items as ReadableStream).getReader();
     return {
       next: () => reader.read() as Promise<IteratorResult<unknown>>,
       return: () => reader.cancel().then(() => ({ done: true, value: undefined })),

@@ -1,3 +1,4 @@
+import { isBytes } from "../base/bytes.ts";
 import { checkChoice, invalid } from "../base/check.ts";
 import { CorruptionError, ProtocolError } from "../base/errors.ts";
 import { crc24, crc32 } from "./crc.ts";
@@ -51,7 +52,7 @@ class Splitter implements Transformer<Uint8Array, Frame> {
   }
 
   transform(chunk: Uint8Array, output: Output): void {
-    if (!(chunk instanceof Uint8Array)) invalid("A chunk", "a Uint8Array", chunk);
+    if (!isBytes(chunk)) invalid("A chunk", "a Uint8Array", chunk);
     for (let at = 0; at < chunk.length;) at = this.#step(chunk, at, output);
   }
 

@@ -1,4 +1,4 @@
-import { freeIfLarge } from "../base/bytes.ts";
+import { freeIfLarge, isBytes } from "../base/bytes.ts";
 import { checkChoice, checkInteger, invalid } from "../base/check.ts";
 import { crc24, crc32 } from "./crc.ts";
 import {
@@ -45,7 +45,7 @@ function encode(
   compressor: Compressor | undefined,
 ): Uint8Array {
   const { payload, selfContained } = frame;
-  if (!(payload instanceof Uint8Array)) invalid("A frame's payload", "a Uint8Array", payload);
+  if (!isBytes(payload)) invalid("A frame's payload", "a Uint8Array", payload);
   checkInteger("The length of a frame's payload", payload.length, 0, MAX_FRAME_PAYLOAD);
   const body = compressor?.compress(payload) ?? payload;
   const inPlace = frame instanceof FrameBuffer;

@@ -1,3 +1,4 @@
+import { isError } from "../base/brand.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { realNow } from "../base/real_time.ts";
@@ -44,6 +45,6 @@ export class Context implements WorkerContext {
   isAbort(error: unknown): boolean {
     const signal = this.#controller?.signal;
     return signal?.aborted === true &&
-      (error === signal.reason || error instanceof Error && error.cause === signal.reason);
+      (error === signal.reason || isError(error) && error.cause === signal.reason);
   }
 }

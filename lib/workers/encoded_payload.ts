@@ -1,8 +1,13 @@
+import { brand } from "../base/brand.ts";
 import { type Codec, decodeWhole } from "../codec/codecs.ts";
 import { DataInput } from "../codec/data_input.ts";
 
 /** What filters and interceptors see in place of a payload or a reply whose codec is on a worker. */
 export class EncodedPayload {
+  static {
+    brand(this, "EncodedPayload");
+  }
+
   /** The encoding, to look at only. */
   readonly bytes: Uint8Array;
   /** The messaging version that it was written for. */

@@ -1,4 +1,5 @@
 import { markAsUntransferable } from "node:worker_threads";
+import { MAY_SHARE_BUFFERS } from "../base/bytes.ts";
 import type { Batch } from "./protocol.ts";
 
 const CHUNK_BYTES = 8192;
@@ -68,7 +69,8 @@ export function itemsOf<Item>({ fields, views, shared }: Batch): Item[] {
   // Transferring one payload would empty the others.
   for (const buffer of shared) markAsUntransferable(buffer);
   for (let at = 0; at < views.length; at += 4) {
-    fields[views[at]] = new Uint8Array(shared[views[at + 1]], views[at + 2], views[at + 3]);
+    const view = new Uint8Array(shared[views[at + 1]], views[at + 2], views[at + 3]);
+    fields[views[at]] = MAY_SHARE_BUFFERS ? view : view.slice();
   }
   const items: Item[] = [];
   for (let at = 0; at < fields.length;) {

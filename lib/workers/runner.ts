@@ -1,6 +1,6 @@
 import { realDate, realNow } from "../base/real_time.ts";
 import { Scope } from "../base/scope.ts";
-import { type Codec, decodeWhole, type PooledBytes, pooledBytes } from "../codec/codecs.ts";
+import { type Codec, decodeWhole, isPooled, type PooledBytes } from "../codec/codecs.ts";
 import { ByteReader } from "../codec/data_input.ts";
 import { isThenable, noReply } from "../message/handler.ts";
 import type { VerbDefinition } from "../message/verb.ts";
@@ -142,7 +142,7 @@ export class Runner {
 }
 
 function release({ codec }: VerbDefinition, payload: unknown): void {
-  if (codec === pooledBytes) (payload as PooledBytes)[Symbol.dispose]();
+  if (isPooled(codec)) (payload as PooledBytes)[Symbol.dispose]();
 }
 
 function failed(id: number, context: Context, error: unknown): Report {

@@ -2,6 +2,7 @@
 // crosses as bytes, since one that is too deep for the node's stack would lose its whole batch.
 
 import { deserialize, serialize } from "node:v8";
+import { isError } from "../base/brand.ts";
 import { RequestFailure, TooLargeError } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";
 import { SchemaError } from "../codec/codecs.ts";
@@ -31,19 +32,25 @@ function attempt<T>(work: () => T): T | undefined {
   }
 }
 
+/** An error of another realm goes by its name. */
+function isA(error: Error, Class: typeof CLASSES[number]): boolean {
+  return error instanceof Class || Class === Error ||
+    !(error instanceof Error) && Reflect.get(error, "name") === Class.name;
+}
+
 /** Never throws. Fields that cannot be cloned are left out. */
 export function packThrown(error: unknown, depth: number = 0): Thrown {
   return attempt((): Thrown => {
-    if (!(error instanceof Error)) return { value: serialize(error), text: messageOf(error) };
+    if (!isError(error)) return { value: serialize(error), text: messageOf(error) };
     const fields = new Map<string, Uint8Array>([["name", serialize(String(error.name))]]);
     for (
-      const key of [...Object.keys(error), ...error instanceof AggregateError ? ["errors"] : []]
+      const key of [...Object.keys(error), ..."errors" in error ? ["errors"] : []]
     ) {
       attempt(() => fields.set(key, serialize(Reflect.get(error, key))));
     }
     const failure = error instanceof RequestFailure;
     return {
-      kind: failure ? "failure" : CLASSES.findIndex((Class) => error instanceof Class),
+      kind: failure ? "failure" : CLASSES.findIndex((Class) => isA(error, Class)),
       message: String(error.message),
       stack: error.stack && String(error.stack),
       fields,
