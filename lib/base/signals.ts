@@ -1,27 +1,59 @@
-/** Something that ends when a signal aborts. */
-export interface Abortable {
-  onAbort(signal: AbortSignal): void;
+import { type Linked, List } from "./list.ts";
+
+/** The watches of one signal, and its listener. */
+class Group extends List<Watch> {
+  readonly #signal: AbortSignal;
+  readonly #groups: Map<AbortSignal, Group>;
+
+  constructor(signal: AbortSignal, groups: Map<AbortSignal, Group>) {
+    super();
+    this.#signal = signal;
+    this.#groups = groups;
+    groups.set(signal, this);
+    signal.addEventListener("abort", this.#onAbort);
+  }
+
+  override remove(watch: Watch): void {
+    super.remove(watch);
+    if (this.first !== undefined) return;
+    this.#signal.removeEventListener("abort", this.#onAbort);
+    this.#groups.delete(this.#signal);
+  }
+
+  /** One that is told may end others, so it takes them one at a time. */
+  readonly #onAbort = (): void => {
+    for (let watch; this.#signal.aborted && (watch = this.first) !== undefined;) {
+      watch.end();
+      watch.onAbort(this.#signal);
+    }
+  };
+}
+
+/** One watch of one signal. */
+export class Watch implements Linked<Watch> {
+  readonly onAbort: (signal: AbortSignal) => void;
+  previous: Watch | undefined = undefined;
+  next: Watch | undefined = undefined;
+  #group: List<Watch> | undefined;
+
+  constructor(group: List<Watch>, onAbort: Watch["onAbort"]) {
+    this.onAbort = onAbort;
+    this.#group = group;
+    group.push(this);
+  }
+
+  /** Calling it again does nothing. */
+  end(): void {
+    this.#group?.remove(this);
+    this.#group = undefined;
+  }
 }
 
 /** Watches signals with one listener for each, however many requests share it. */
 export class SignalWatch {
-  readonly #groups = new Map<AbortSignal, { members: Set<Abortable>; onAbort: () => void }>();
+  readonly #groups = new Map<AbortSignal, Group>();
 
-  add(signal: AbortSignal, member: Abortable): void {
-    let group = this.#groups.get(signal);
-    if (group === undefined) {
-      const members = new Set<Abortable>();
-      const onAbort = (): void => members.forEach((member) => member.onAbort(signal));
-      signal.addEventListener("abort", onAbort);
-      this.#groups.set(signal, group = { members, onAbort });
-    }
-    group.members.add(member);
-  }
-
-  delete(signal: AbortSignal, member: Abortable): void {
-    const group = this.#groups.get(signal);
-    if (!group?.members.delete(member) || group.members.size > 0) return;
-    signal.removeEventListener("abort", group.onAbort);
-    this.#groups.delete(signal);
+  add(signal: AbortSignal, onAbort: Watch["onAbort"]): Watch {
+    return new Watch(this.#groups.get(signal) ?? new Group(signal, this.#groups), onAbort);
   }
 }

@@ -5,6 +5,7 @@ import { type Int64, readVint, vintSizeFromFirstByte } from "./vint.ts";
 
 const decoder = new TextDecoder("utf-8", { ignoreBOM: true });
 const strictDecoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
+const MAX_NAME = 32;
 const EMPTY_VIEW = viewOf(EMPTY);
 
 /** A read went past the end of the input. */
@@ -198,6 +199,8 @@ export class ByteReader extends DataInput {
   declare public advance: (count: number) => number;
   declare public readInt64Vint: () => Int64;
   readonly #slab: Slab | undefined;
+  /** The last short name that was read of each length. */
+  #names: (string | undefined)[] | undefined = undefined;
 
   /** Without a slab, `readBytes` returns views, so the bytes must never be reused. */
   constructor(bytes: Uint8Array, version?: number, slab?: Slab) {
@@ -210,6 +213,22 @@ export class ByteReader extends DataInput {
     this.view = bytes === EMPTY ? EMPTY_VIEW : viewOf(bytes);
     this.position = 0;
     this.end = bytes.length;
+  }
+
+  /** Like `readUTF`, for text that comes again and again: a string that is reused has its hash already. */
+  readName(): string {
+    const length = this.readUnsignedShort();
+    const { bytes, position } = this;
+    const known = length <= this.remaining ? this.#names?.[length] : undefined;
+    let same = 0;
+    if (known !== undefined) {
+      while (same < length && bytes[position + same] === known.charCodeAt(same)) same++;
+    }
+    this.position = same === length ? position + length : position - 2;
+    if (same === length) return known ?? "";
+    const name = this.readUTF();
+    if (name.length === length && length < MAX_NAME) (this.#names ??= [])[length] = name;
+    return name;
   }
 
   override readBytes(length: number = this.remaining): Bytes {

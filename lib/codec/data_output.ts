@@ -116,16 +116,8 @@ export class DataOutput {
   /** Writes text as UTF-8, with no length. */
   writeText(value: string): void {
     if (typeof value !== "string") invalid("The value", "a string", value);
-    const start = this.advance(value.length);
-    let read = 0;
     // For short ASCII text a loop beats the call into the encoder.
-    if (value.length <= 64) {
-      const bytes = this.bytes;
-      for (let code; read < value.length && (code = value.charCodeAt(read)) < 0x80; read++) {
-        bytes[start + read] = code;
-      }
-    }
-    this.position = start + read;
+    let read = value.length <= 64 ? this.#writeAscii(value, 0) : 0;
     while (read < value.length) {
       const at = this.advance(value.length - read + 3);
       const done = encoder.encodeInto(value.slice(read), this.bytes.subarray(at));
@@ -146,23 +138,16 @@ export class DataOutput {
   writeSizedText(value: string): void {
     if (typeof value !== "string") invalid("The value", "a string", value);
     // The guess is right for ASCII, and never too large.
-    const guess = vintSize(value.length);
-    const start = this.advance(guess) + guess;
+    const start = this.beginSized(value.length);
     this.writeText(value);
-    const length = this.position - start;
-    const extra = vintSize(length) - guess;
-    if (extra > 0) {
-      this.advance(extra);
-      this.bytes.copyWithin(start + extra, start, start + length);
-    }
-    writeVint(this.bytes, start - guess, length);
+    this.endSized(start, value.length);
   }
 
   /** Writes text as Java's `writeUTF` does: a 16-bit length, then modified UTF-8. */
   writeUTF(value: string): void {
     if (typeof value !== "string") invalid("The value", "a string", value);
     const start = this.advance(2);
-    for (let i = 0; i < value.length; i++) {
+    for (let i = this.#writeAscii(value, 1); i < value.length; i++) {
       const code = value.charCodeAt(i);
       if (code > 0 && code < 0x80) {
         this.writeByte(code);
@@ -177,6 +162,37 @@ export class DataOutput {
       throw new TooLargeError(`writeUTF takes 65535 bytes at most, not ${length}`);
     }
     this.view.setUint16(start, length);
+  }
+
+  /** Leaves room for the size of what follows, which is `least` or more. Returns where that starts. */
+  protected beginSized(least: number): number {
+    this.advance(vintSize(least));
+    return this.position;
+  }
+
+  /** Puts the size of what was written since `start` before it. */
+  protected endSized(start: number, least: number): void {
+    const length = this.position - start;
+    const extra = vintSize(length) - vintSize(least);
+    if (extra > 0) {
+      this.advance(extra);
+      this.bytes.copyWithin(start + extra, start, start + length);
+    }
+    writeVint(this.bytes, start - vintSize(least), length);
+  }
+
+  /** Writes the first characters, as far as their codes are from `lowest` to 127. Returns how many. */
+  #writeAscii(value: string, lowest: number): number {
+    const start = this.advance(value.length);
+    const bytes = this.bytes;
+    let count = 0;
+    for (; count < value.length; count++) {
+      const code = value.charCodeAt(count);
+      if (code < lowest || code >= 0x80) break;
+      bytes[start + count] = code;
+    }
+    this.position = start + count;
+    return count;
   }
 
   /** Claims `count` bytes and returns their offset. It may replace `bytes` and `view`. */
@@ -205,6 +221,8 @@ export class ByteWriter extends DataOutput {
   declare public wireVersion: number;
   declare public versionRead: boolean;
   declare public advance: (count: number) => number;
+  declare public beginSized: (least: number) => number;
+  declare public endSized: (start: number, least: number) => void;
 
   /** Writes any 64 bits as a vint, without checks. */
   writeInt64Vint(value: number | bigint): void {

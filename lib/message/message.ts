@@ -197,23 +197,36 @@ export function headerText(
   return value && decoder.decode(value);
 }
 
-/** The entries of headers in either of the forms that a caller may give. */
-export function headerEntries(headers: HeadersLike): Iterable<[string, string | Uint8Array]> {
+/** Returns `value` if a header may have it. */
+export function checkHeader(name: string, value: unknown): string | Uint8Array {
+  if (typeof value === "string" || isBytes(value)) return value;
+  return invalid(`The header ${name}`, "a string or a Uint8Array", value);
+}
+
+function copyHeader(name: string, value: unknown): string | Uint8Array {
+  const checked = checkHeader(name, value);
+  return typeof checked === "string" ? checked : new Uint8Array(checked);
+}
+
+/** A copy of a caller's headers, checked. */
+export function copyHeaders(headers: HeadersLike): Map<string, string | Uint8Array> {
   if (typeof headers !== "object" || headers === null) {
     invalid("headers", "an object or a Map", headers);
   }
-  return Symbol.iterator in headers ? headers : Object.entries(headers);
+  const copy = new Map<string, string | Uint8Array>();
+  if (Symbol.iterator in headers) {
+    for (const [name, value] of headers) copy.set(name, copyHeader(name, value));
+  } else for (const name of Object.keys(headers)) copy.set(name, copyHeader(name, headers[name]));
+  return copy;
 }
 
 /** A copy of a caller's headers, as bytes. */
 export function toHeaders(headers: HeadersLike): Map<string, Uint8Array> {
-  const result = new Map<string, Uint8Array>();
-  for (const [name, value] of headerEntries(headers)) {
-    if (typeof value === "string") result.set(name, encoder.encode(value));
-    else if (isBytes(value)) result.set(name, new Uint8Array(value));
-    else invalid(`The header ${name}`, "a string or a Uint8Array", value);
+  const copy = copyHeaders(headers);
+  for (const [name, value] of copy) {
+    if (typeof value === "string") copy.set(name, encoder.encode(value));
   }
-  return result;
+  return copy as Map<string, Uint8Array>;
 }
 
 function checkOptions(options: MessageOptions): Partial<Message> {

@@ -48,6 +48,11 @@ export interface Extras extends MessageParams {
   readonly headers?: ReadonlyMap<string, Uint8Array>;
 }
 
+/** The parameters of a message to send, whose headers may still be text. */
+export interface OutgoingExtras extends MessageParams {
+  readonly headers?: ReadonlyMap<string, string | Uint8Array>;
+}
+
 /** The highest that `maxParams` may be set. */
 export const MAX_PARAMS = 1024;
 
@@ -129,19 +134,19 @@ const forwardTo: ParamCodec<readonly ForwardTarget[]> = {
   },
 };
 
-const customMap: ParamCodec<ReadonlyMap<string, Uint8Array>> = {
-  write(headers: ReadonlyMap<string, Uint8Array>, out: ByteWriter): void {
+const customMap: ParamCodec<ReadonlyMap<string, string | Uint8Array>> = {
+  write(headers: ReadonlyMap<string, string | Uint8Array>, out: ByteWriter): void {
     out.writeUnsignedVInt(headers.size);
     for (const [name, value] of headers) {
       out.writeUTF(name);
-      out.writeUnsignedVInt(value.length);
-      out.writeBytes(value);
+      if (typeof value === "string") out.writeSizedText(value);
+      else out.writeSizedBytes(value);
     }
   },
   read(input: ByteReader, rules: ParamRules): Map<string, Uint8Array> {
     const headers = new Map<string, Uint8Array>();
     for (let left = checkCount(input.readUnsignedVInt(), "headers", rules); left > 0; left--) {
-      headers.set(input.readUTF(), input.readBytes(input.readUnsignedVInt()));
+      headers.set(input.readName(), input.readBytes(input.readUnsignedVInt()));
     }
     return headers;
   },
@@ -149,13 +154,13 @@ const customMap: ParamCodec<ReadonlyMap<string, Uint8Array>> = {
 
 /** Throws for the values that make Cassandra close the connection, and lose other messages. */
 export function checkForCassandra(
-  { traceSession, forwardTo = [] }: Extras,
+  { traceSession, forwardTo }: OutgoingExtras,
   messageId: Int64,
 ): void {
   if (traceSession !== undefined && traceSession[14] !== "1") {
     invalid("traceSession", "a version 1 UUID", traceSession);
   }
-  if (forwardTo.length === 0) return;
+  if (!forwardTo?.length) return;
   // Cassandra 5.0 forwards under the message's own id.
   for (const { id = messageId } of [...forwardTo, { id: messageId }]) {
     checkInteger("An id that forwardTo passes on", Number(id), -(2 ** 31), 2 ** 31 - 1);
@@ -184,32 +189,49 @@ export const PARAM_NAMES: readonly string[] = PARAMS.map(([, key]) => key)
   .filter((key) => key !== "headers");
 
 const BY_ID = new Map(PARAMS.map((param) => [param[0], param]));
+const BY_KEY = new Map<string, Param>(PARAMS.map((param) => [param[1], param]));
 
-/** Encodes a message's parameters, count first. Returns `undefined` if it has none. */
+/** The parameters that a message has, in the order in which they are written. */
+function presentIn(extras: OutgoingExtras): Param[] {
+  const present: Param[] = [];
+  for (const key in extras) {
+    const value = key === "headers" ? extras.headers?.size || undefined : extras[key as never];
+    if (value !== undefined && BY_KEY.has(key)) present.push(BY_KEY.get(key)!);
+  }
+  return present.length > 1 ? present.sort(([a], [b]) => a - b) : present;
+}
+
+/** Appends a message's parameters, count first. It writes nothing if the message has none. */
+export function writeParams(
+  out: ByteWriter,
+  extras: OutgoingExtras,
+  messageId: Int64,
+  rules: ParamRules,
+): void {
+  const present = presentIn(extras);
+  if (present.length === 0) return;
+  const start = out.position;
+  checkCount(extras.headers?.size ?? 0, "headers", rules);
+  checkCount(extras.forwardTo?.length ?? 0, "forwarding targets", rules);
+  out.writeInt64Vint(checkCount(present.length, "params", rules));
+  for (const [id, key, codec] of present) {
+    out.writeInt64Vint(id);
+    const at = out.beginSized(0);
+    codec.write(extras[key], out, messageId);
+    out.endSized(at, 0);
+  }
+  checkParamBytes(out.position - start, rules);
+}
+
+/** What {@link writeParams} writes, in bytes of its own. Returns `undefined` if that is nothing. */
 export function encodeParams(
-  extras: Extras,
+  extras: OutgoingExtras,
   messageId: Int64,
   rules: ParamRules,
 ): Uint8Array | undefined {
-  const present = PARAMS.filter(([, key]) =>
-    key === "headers" ? extras.headers?.size : extras[key] !== undefined
-  );
-  if (present.length === 0) return undefined;
-  checkCount(present.length, "params", rules);
-  checkCount(extras.headers?.size ?? 0, "headers", rules);
-  checkCount(extras.forwardTo?.length ?? 0, "forwarding targets", rules);
-  const out = new ByteWriter(undefined, 256);
-  const value = new ByteWriter(undefined, 256);
-  out.writeUnsignedVInt(present.length);
-  for (const [id, key, codec] of present) {
-    value.position = 0;
-    codec.write(extras[key], value, messageId);
-    out.writeUnsignedVInt(id);
-    out.writeUnsignedVInt(value.position);
-    out.writeBytes(value.bytes.subarray(0, value.position));
-  }
-  checkParamBytes(out.position, rules);
-  return out.toBytes();
+  const out = new ByteWriter();
+  writeParams(out, extras, messageId, rules);
+  return out.position === 0 ? undefined : out.toBytes();
 }
 
 /** Passes over `count` parameters. */

@@ -5,7 +5,7 @@ import type { Linked } from "../base/list.ts";
 import { MESSAGE_OVERHEAD_BYTES } from "../base/permits.ts";
 import type { Timer } from "../base/timers.ts";
 import type { MessageId, ReturnAddress } from "../message/message.ts";
-import type { Extras } from "../message/params.ts";
+import type { OutgoingExtras } from "../message/params.ts";
 import type { VerbDefinition } from "../message/verb.ts";
 import type { DropReason } from "../node/counters.ts";
 import type { PendingRequest } from "../node/pending.ts";
@@ -22,7 +22,7 @@ export interface Drop {
 /** What is unusual about a send. */
 export interface SendOptions {
   readonly connection?: ConnectionType;
-  readonly extras?: Extras;
+  readonly extras?: OutgoingExtras;
   /** The payload, if it is encoded already. */
   readonly encoded?: OwnedPayload;
   /** Why there is no payload to send. */

@@ -2,7 +2,15 @@ import { isPromise } from "../base/brand.ts";
 import { bytes as bytesCodec, type Codec, isPooled } from "../codec/codecs.ts";
 import { copy, isBytes, sameBytes } from "../base/bytes.ts";
 import { ByteWriter } from "../codec/data_output.ts";
+import { Slab } from "../codec/slab.ts";
 import type { VersionRange } from "../codec/versions.ts";
+import type { MessageId } from "../message/message.ts";
+import {
+  checkForCassandra,
+  type OutgoingExtras,
+  type ParamRules,
+  writeParams,
+} from "../message/params.ts";
 
 /** An encoding buffer that grew past this is not kept for the next message. */
 const MAX_KEPT_BYTES = 4 << 20;
@@ -49,9 +57,13 @@ export class BorrowedPayload {
 
 /** Runs codecs. It lends out one buffer; a send from inside a codec or a callback gets another. */
 export class PayloadEncoder {
+  /** Where the copies for a request lie. Its caller turns the sharing off while many are under way. */
+  readonly slab: Slab = new Slab(false);
   readonly #versions: VersionRange;
   readonly #maxBytes: number;
   #spare: BorrowedPayload | undefined;
+  /** Parameters that were refused may have made it large, so it is not kept after those. */
+  #params: ByteWriter | undefined;
 
   constructor(versions: VersionRange, maxBytes: number) {
     this.#versions = versions;
@@ -61,9 +73,26 @@ export class PayloadEncoder {
   own(codec: Codec<unknown>, value: unknown): OwnedPayload {
     const payload = this.encode(codec, value);
     const { array, out, length, variants } = payload;
+    const bytes = array ? this.slab.copyOfArray(array) : this.slab.copyOf(out, 0, length);
     this.recycle(payload);
-    const bytes = new Uint8Array(array ?? out.bytes.subarray(0, length));
     return { bytes, variants, version: this.#versions.max };
+  }
+
+  /** Encodes a message's parameters, if it has any. Only a request's may be `shared`. */
+  params(
+    extras: OutgoingExtras,
+    id: MessageId,
+    rules: ParamRules,
+    shared: boolean,
+  ): Uint8Array | undefined {
+    checkForCassandra(extras, id);
+    const out = this.#params ?? new ByteWriter();
+    this.#params = undefined;
+    out.position = 0;
+    writeParams(out, extras, id, rules);
+    this.#params = out;
+    if (out.position === 0) return undefined;
+    return shared ? this.slab.copyOf(out, 0, out.position) : out.toBytes();
   }
 
   borrow({ bytes, variants }: OwnedPayload): BorrowedPayload {

@@ -1,13 +1,14 @@
 import { isSignal } from "../base/brand.ts";
-import { checkDuration, checkKeys, checkOptional, invalid } from "../base/check.ts";
+import { isPending } from "../base/callbacks.ts";
+import { checkDuration, checkOptional, invalid } from "../base/check.ts";
 import { CONNECTION_TYPES, type ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
+import { RequestFailureReason } from "../base/errors.ts";
+import type { SignalWatch } from "../base/signals.ts";
 import type { HandlerContext } from "../message/handler.ts";
-import { type HeadersLike, toHeaders } from "../message/message.ts";
+import { copyHeaders, type HeadersLike } from "../message/message.ts";
 import type { VerbDefinition } from "../message/verb.ts";
-import { endedBy, type PendingRequest, type Signals } from "../node/pending.ts";
-import type { Drop } from "../outbound/outbound_message.ts";
-import type { OwnedPayload } from "../outbound/payload.ts";
+import type { PendingRequest } from "../node/pending.ts";
 
 /** What `request` takes besides the message. */
 export interface RequestOptions {
@@ -41,54 +42,90 @@ export const REQUEST_OPTIONS: readonly string[] = [
   "failFast",
 ];
 
-/** A payload that was encoded ahead of its sends, or the reason why it could not be. */
-export type Captured = { readonly encoded: OwnedPayload } | { readonly refusal: Drop };
-
-/** A request with its arguments checked. */
-export interface Call extends Signals {
+/** A request to one peer, with the values of its options checked. Interceptors may send it many times. */
+export class Call {
   readonly verb: VerbDefinition;
   readonly peer: Endpoint;
   readonly timeoutMs: number;
-  readonly connection?: ConnectionType;
-  readonly headers?: ReadonlyMap<string, Uint8Array>;
-  /** The same, as the caller gave them. */
-  readonly givenHeaders?: HeadersLike;
-  /** Whether a handler makes it, as part of work that a graceful shutdown lets finish. */
-  readonly nested: boolean;
-  readonly failFast?: boolean;
-  /** Told of each time that it is sent. */
-  readonly onAttempt?: (request: PendingRequest) => void;
-}
+  readonly connection: ConnectionType | undefined;
+  /** A copy, which its interceptors may change. */
+  readonly headers: Map<string, string | Uint8Array> | undefined;
+  readonly signal: AbortSignal | undefined;
+  /** The signal of the handler that made it. */
+  readonly parent: AbortSignal | undefined;
+  readonly failFast: boolean | undefined;
+  /** Whether it is part of work that a graceful shutdown lets finish. */
+  nested: boolean;
+  /** The last time that it was sent. */
+  attempt: PendingRequest | undefined = undefined;
+  /** The times before that which may have run, or may yet. */
+  #earlier: PendingRequest[] | undefined = undefined;
 
-/** Checks the options of a request. */
-export function checkCall(verb: VerbDefinition, peer: Endpoint, options: RequestOptions): Call {
-  checkKeys("The options object", options, REQUEST_OPTIONS);
-  const { timeoutMs = verb.timeoutMs, signal, connection, headers, parent, failFast } = options;
-  checkOptional("failFast", failFast, "boolean");
-  if (signal !== undefined && !isSignal(signal)) {
-    invalid("signal", "an AbortSignal", signal);
+  constructor(verb: VerbDefinition, peer: Endpoint, options: RequestOptions) {
+    const { timeoutMs, signal, connection, headers, parent, failFast } = options;
+    if (signal !== undefined && !isSignal(signal)) {
+      invalid("signal", "an AbortSignal", signal);
+    }
+    if (failFast !== undefined) checkOptional("failFast", failFast, "boolean");
+    const lifeMs = timeoutMs === undefined ? verb.timeoutMs : checkDuration("timeoutMs", timeoutMs);
+    this.verb = verb;
+    this.peer = peer;
+    this.timeoutMs = parent === undefined ? lifeMs : Math.min(lifeMs, timeLeftOf(parent));
+    this.connection = connection === undefined ? undefined : checkConnection(connection);
+    this.headers = headers ? copyHeaders(headers) : undefined;
+    this.signal = signal;
+    this.parent = parent && signalOf(parent);
+    this.failFast = failFast;
+    this.nested = parent !== undefined;
   }
-  if (connection !== undefined) checkConnection(connection);
-  const timeLeftMs = parent === undefined ? Infinity : parent?.timeLeftMs;
-  if (!(timeLeftMs >= 0)) invalid("parent", "a handler's context", parent);
-  const parentSignal = (parent as Partial<HandlerContext> | undefined)?.signal;
-  return {
-    verb,
-    peer,
-    timeoutMs: Math.min(checkDuration("timeoutMs", timeoutMs), timeLeftMs),
-    connection,
-    headers: headers && toHeaders(headers),
-    givenHeaders: headers,
-    signal,
-    parent: isSignal(parentSignal) ? parentSignal : undefined,
-    failFast,
-    nested: parent !== undefined,
-  };
+
+  /** Whether it has a signal that could end it. */
+  get abortable(): boolean {
+    return this.signal !== undefined || this.parent !== undefined;
+  }
+
+  /** Its attempts that may have run, or may yet. */
+  get liveAttempts(): PendingRequest[] {
+    return [...this.#earlier ?? [], ...this.attempt ? [this.attempt] : []]
+      .filter(({ mayHaveRun, entry }) => mayHaveRun || isPending(entry));
+  }
+
+  onAttempt(request: PendingRequest): void {
+    if (this.attempt !== undefined) this.#earlier = this.liveAttempts;
+    this.attempt = request;
+  }
+
+  /** Whether a signal has ended it. A parent's timeout is left to the request's own deadline. */
+  endedBy(signal: AbortSignal | undefined): signal is AbortSignal {
+    if (!signal?.aborted) return false;
+    return signal !== this.parent || signal.reason?.reason !== RequestFailureReason.TIMEOUT;
+  }
+
+  /** Throws the reason of a signal that has ended it already. */
+  throwIfEnded(): void {
+    if (this.endedBy(this.signal)) throw this.signal.reason;
+    if (this.endedBy(this.parent)) throw this.parent.reason;
+  }
+
+  /** Calls `onEnd` with the reason of a signal that ends it. Returns a function that stops that. */
+  watch(signals: SignalWatch, onEnd: (reason: unknown) => void): () => void {
+    const onAbort = (signal: AbortSignal): unknown => this.endedBy(signal) && onEnd(signal.reason);
+    const own = this.signal && signals.add(this.signal, onAbort);
+    const parent = this.parent && signals.add(this.parent, onAbort);
+    return () => {
+      own?.end();
+      parent?.end();
+    };
+  }
 }
 
-/** Throws the reason of a signal that has ended the call already. */
-export function throwIfEnded(call: Signals): void {
-  for (const signal of [call.signal, call.parent]) if (endedBy(call, signal)) throw signal.reason;
+function timeLeftOf(parent: RequestOptions["parent"]): number {
+  const timeLeftMs = parent?.timeLeftMs as number;
+  return timeLeftMs >= 0 ? timeLeftMs : invalid("parent", "a handler's context", parent);
+}
+
+function signalOf({ signal }: Partial<HandlerContext>): AbortSignal | undefined {
+  return isSignal(signal) ? signal : undefined;
 }
 
 /** Returns `connection` if it is a connection type. */

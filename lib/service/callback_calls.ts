@@ -37,9 +37,9 @@ export function sendWithCallback(
   const captured = options.allowHints ? caller.capture(verb, message.payload, peer) : undefined;
   const outgoing = caller.outgoing(message, peer, now, {
     connection: options.connection,
-    ...captured,
+    encoded: captured?.encoded,
+    refusal: captured?.refusal,
   });
-  const { encoded } = outgoing.route;
   const { forwardTo = [], respondTo } = message.params;
   const request = new CallbackRequest(parts, verb, callback, now);
   const carrier = outgoing.request = request.expect(peer);
@@ -51,9 +51,9 @@ export function sendWithCallback(
     if (requests.find(id, address) !== undefined) continue;
     requests.addForwarded(request.expect(address), id, address, carrier);
   }
-  if (encoded !== undefined) {
+  if (captured?.encoded !== undefined) {
     for (const [each] of request.hints) {
-      request.hints.set(each, caller.hints.keep(message, encoded, each.entry.peer));
+      request.hints.set(each, caller.hints.keep(message, captured, each.entry.peer));
     }
   }
   caller.submit(outgoing, message.payload, now, false);

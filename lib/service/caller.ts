@@ -1,8 +1,9 @@
-import { invalid } from "../base/check.ts";
+import { checkKeys, invalid } from "../base/check.ts";
 import type { ConnectionType } from "../base/connection_type.ts";
 import { type Endpoint, type EndpointLike, toDialable } from "../base/endpoint.ts";
 import { RequestFailureReason } from "../base/errors.ts";
-import { askerOf, type Message, MessageFlag, toHeaders } from "../message/message.ts";
+import { SignalWatch } from "../base/signals.ts";
+import { askerOf, copyHeaders, type Message, MessageFlag } from "../message/message.ts";
 import type { VerbDefinition, VerbLike } from "../message/verb.ts";
 import { withVia } from "../message/via.ts";
 import { onRejection } from "../node/events.ts";
@@ -11,17 +12,10 @@ import type { Uses } from "../node/parts.ts";
 import { PendingRequest } from "../node/pending.ts";
 import type { Outbound } from "../outbound/outbound.ts";
 import { type Drop, OutboundMessage, type SendOptions } from "../outbound/outbound_message.ts";
-import {
-  type Call,
-  type Captured,
-  checkCall,
-  checkConnection,
-  type RequestOptions,
-  throwIfEnded,
-} from "./call.ts";
+import { Call, checkConnection, REQUEST_OPTIONS, type RequestOptions } from "./call.ts";
 import { Hints } from "./hints.ts";
-import { InterceptedRequest } from "./intercepted.ts";
-import { KeptPayloads } from "./kept_payloads.ts";
+import { InterceptedRequest, type Sender } from "./intercepted.ts";
+import { type Captured, KeptPayload, KeptPayloads } from "./kept_payloads.ts";
 
 type Needs = Uses<
   "settings" | "clock" | "timers" | "local" | "requests" | "verbs" | "hooks" | "events"
@@ -38,12 +32,18 @@ const TOO_MANY: Drop = {
 /** A message that lives this long can do without its last millisecond. */
 const COARSE_FROM_MS = 1000;
 
+/** A request that waits keeps a whole slab alive, which no permit pays for. So only this many may. */
+const MAX_SLAB_USERS = 2048;
+
+const NO_OPTIONS: RequestOptions = {};
+
 /** Turns the application's calls into outbound messages and pending requests. */
-export class Caller {
+export class Caller implements Sender {
   readonly hints: Hints;
   /** How many requests are inside interceptors. */
   intercepted = 0;
   readonly kept: KeptPayloads;
+  readonly signals: SignalWatch = new SignalWatch();
   readonly #parts: Needs;
   readonly #outbound: Outbound;
   /** Parsing an address costs more than sending to it. */
@@ -77,7 +77,8 @@ export class Caller {
   /** Encodes a payload that will be sent later, or more than once. */
   capture(verb: VerbDefinition, value: unknown, to: Endpoint): Captured {
     try {
-      return { encoded: this.#outbound.encoder.own(verb.codec, value) };
+      this.#limitSharing();
+      return new KeptPayload(this.#outbound.encoder.own(verb.codec, value));
     } catch (error) {
       return { refusal: this.#outbound.encodingRefusal(error, to, verb.name) };
     }
@@ -88,39 +89,52 @@ export class Caller {
     verb: VerbDefinition,
     value: unknown,
     peer: Endpoint,
-    options?: RequestOptions,
+    options: RequestOptions = NO_OPTIONS,
   ): Promise<unknown> {
-    if (options !== undefined || this.#parts.hooks.interceptors.request.length > 0) {
-      return this.call(checkCall(verb, peer, options === undefined ? {} : options), value);
-    }
-    const now = this.#startOf(verb.timeoutMs);
-    const id = this.#parts.requests.nextId();
-    const outgoing = new OutboundMessage(
-      verb,
-      id,
-      CALL_BACK_ON_FAILURE,
-      now + verb.timeoutMs,
-      peer,
-    );
-    const reply = this.#expect(outgoing, now);
-    this.submit(outgoing, value, now, false);
-    return reply;
+    if (options !== NO_OPTIONS) checkKeys("The options object", options, REQUEST_OPTIONS);
+    return this.call(new Call(verb, peer, options), value, undefined);
   }
 
-  /** Like `request`, for one that has options, interceptors or a payload that is encoded already. */
-  call(call: Call, value: unknown, captured?: Captured): Promise<unknown> {
+  /** Like `request`, for one that has been checked. It throws if a signal has ended it already. */
+  call(call: Call, value: unknown, captured: Captured | undefined): Promise<unknown> {
     const { hooks, local } = this.#parts;
+    const now = this.#startOf(call.timeoutMs);
+    const deadline = now + call.timeoutMs;
     if (hooks.interceptors.request.length === 0 || local.phase === "closed") {
-      const now = this.#startOf(call.timeoutMs);
-      return this.#attempt(call, value, captured, now + call.timeoutMs, now);
+      return this.attempt(call, call.headers, value, captured, deadline, now);
     }
-    throwIfEnded(call);
+    call.throwIfEnded();
     captured ??= this.capture(call.verb, value, call.peer);
     // A graceful shutdown lets a call finish that began before it.
-    const begun = { ...call, nested: call.nested || !local.stopping };
-    this.intercepted++;
-    const request = new InterceptedRequest(this.#parts, this.kept, begun, value, captured);
-    return request.run(this.#attempt).finally(this.#onIntercepted);
+    call.nested ||= !local.stopping;
+    return new InterceptedRequest(this.#parts, this, call, value, captured, deadline).run();
+  }
+
+  /** Sends a request once. */
+  attempt(
+    call: Call,
+    headers: Call["headers"],
+    value: unknown,
+    captured: Captured | undefined,
+    deadline: number,
+    now: number = this.#startOf(call.timeoutMs),
+  ): Promise<unknown> {
+    const { requests, settings } = this.#parts;
+    const { verb, peer, connection } = call;
+    call.throwIfEnded();
+    const route = captured || headers || connection ? routeOf(call, headers, captured) : undefined;
+    const id = requests.nextId();
+    const outgoing = new OutboundMessage(verb, id, CALL_BACK_ON_FAILURE, deadline, peer, route);
+    const reply = new Promise((resolve, reject) => {
+      outgoing.request = new PendingRequest(verb, "payload", now, resolve, reject);
+    });
+    const request = outgoing.request!;
+    call.onAttempt(request);
+    request.failFast = call.failFast ?? settings.failFast;
+    requests.add(request, id, peer, deadline);
+    if (call.abortable) this.#watch(call, request);
+    this.submit(outgoing, value, now, call.nested);
+    return reply;
   }
 
   send(message: Message, to: EndpointLike, connection: ConnectionType | undefined): boolean {
@@ -142,18 +156,22 @@ export class Caller {
     const { verb, payload, params, flags, localAddress, expiresAt = now + message.timeoutMs } =
       message;
     const asker = verb.isResponse ? askerOf(message) : undefined;
-    let headers = asker ? withVia(message.headers, asker, peer)! : message.headers;
+    let headers: ReadonlyMap<string, string | Uint8Array> = asker
+      ? withVia(message.headers, asker, peer)!
+      : message.headers;
     if (route.connection !== undefined) checkConnection(route.connection);
     if (interceptors.send.length > 0 && !verb.isResponse) {
       const call: OutboundCall = { verb, peer, payload, headers: new Map(headers) };
       const report = (error: unknown): void => events.report("filter", error, peer, verb.name);
       for (const hook of interceptors.send) onRejection(hook(call), report);
-      headers = toHeaders(call.headers);
+      headers = copyHeaders(call.headers);
     }
     const bare = headers.size === 0 && Object.keys(params).length === 0;
     const id = message.id === 0 && !verb.isResponse ? requests.nextId() : message.id;
     return new OutboundMessage(verb, id, flags, expiresAt, peer, {
-      ...route,
+      connection: route.connection,
+      encoded: route.encoded,
+      refusal: route.refusal,
       extras: bare ? undefined : { ...params, headers },
       returnAddress: asker?.from === peer ? asker.returnAddress : undefined,
       alias: verb.isResponse ? localAddress : undefined,
@@ -166,57 +184,31 @@ export class Caller {
     let { refusal } = outgoing.route;
     if (local.stopping && !nested) refusal ??= SHUTTING_DOWN;
     else if (requests.size > settings.limits.maxPendingRequests) refusal ??= TOO_MANY;
+    if (outgoing.route.extras !== undefined) this.#limitSharing();
     if (refusal === undefined) this.#outbound.send(outgoing, value, now);
     else this.#outbound.refuse(outgoing, refusal);
   }
 
-  readonly #onIntercepted = (): void => void this.intercepted--;
+  #limitSharing(): void {
+    const users = this.#parts.requests.size + this.intercepted;
+    this.#outbound.encoder.slab.sharing = users < MAX_SLAB_USERS;
+  }
+
+  #watch(call: Call, request: PendingRequest): void {
+    const { requests } = this.#parts;
+    request.unwatch = call.watch(this.signals, (reason) => requests.abort(request, reason));
+  }
 
   #startOf(timeoutMs: number): number {
     const { clock, timers, hooks } = this.#parts;
     const precise = timeoutMs < COARSE_FROM_MS || hooks.latencySubscribers.size > 0;
     return precise ? clock.now() : timers.recent();
   }
+}
 
-  readonly #attempt = (
-    call: Call,
-    value: unknown,
-    captured: Captured | undefined,
-    deadline: number,
-    now: number = this.#parts.clock.now(),
-  ): Promise<unknown> => {
-    const { requests } = this.#parts;
-    const { verb, peer, connection, headers } = call;
-    throwIfEnded(call);
-    const route: SendOptions = { connection, extras: headers && { headers }, ...captured };
-    const outgoing = new OutboundMessage(
-      verb,
-      requests.nextId(),
-      CALL_BACK_ON_FAILURE,
-      deadline,
-      peer,
-      route,
-    );
-    const reply = this.#expect(outgoing, now);
-    const request = outgoing.request!;
-    request.failFast = call.failFast ?? request.failFast;
-    if (call.signal !== undefined || call.parent !== undefined) {
-      request.unwatch = requests.watch(call, (reason) => requests.abort(request, reason));
-    }
-    call.onAttempt?.(request);
-    this.submit(outgoing, value, now, call.nested);
-    return reply;
-  };
-
-  #expect(outgoing: OutboundMessage, now: number): Promise<unknown> {
-    const { verb, id, to, deadline } = outgoing;
-    const reply = new Promise((resolve, reject) => {
-      outgoing.request = new PendingRequest(verb, "payload", now, resolve, reject);
-    });
-    outgoing.request!.failFast = this.#parts.settings.failFast;
-    this.#parts.requests.add(outgoing.request!, id, to, deadline);
-    return reply;
-  }
+function routeOf({ connection }: Call, headers: Call["headers"], captured?: Captured): SendOptions {
+  const extras = headers?.size ? { headers } : undefined;
+  return { connection, extras, encoded: captured?.encoded, refusal: captured?.refusal };
 }
 
 /** The verb of what a caller gave as a message. */

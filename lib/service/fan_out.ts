@@ -3,19 +3,12 @@ import { checkKeys, checkOptional, invalid } from "../base/check.ts";
 import type { Endpoint, EndpointLike } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";
-import { createMessage } from "../message/message.ts";
+import { createMessage, toHeaders } from "../message/message.ts";
 import type { VerbLike } from "../message/verb.ts";
-import { endedBy, type PendingRequest } from "../node/pending.ts";
-import {
-  type Call,
-  type Captured,
-  checkCall,
-  REQUEST_OPTIONS,
-  type RequestOptions,
-  throwIfEnded,
-} from "./call.ts";
+import { Call, REQUEST_OPTIONS, type RequestOptions } from "./call.ts";
 import type { Caller } from "./caller.ts";
 import type { WriteOutcome } from "./hints.ts";
+import type { Captured } from "./kept_payloads.ts";
 
 /** What `fanOut` takes besides the message. */
 export interface FanOutOptions<Response = unknown> extends RequestOptions {
@@ -73,6 +66,7 @@ export class QuorumFailure extends Error {
 }
 
 const { UNKNOWN } = RequestFailureReason;
+const FAN_OUT_OPTIONS = [...REQUEST_OPTIONS, "required", "allowHints", "accept"];
 
 function countOf(required: FanOutOptions["required"], peers: number): number {
   if (required === "one") return 1;
@@ -107,21 +101,19 @@ class QuorumCount {
   /** Sends one of the requests. It keeps no payload, since it lasts until the reply. */
   ask(caller: Caller, call: Call, value: unknown, captured: Captured, hint?: WriteOutcome): void {
     const { peer } = call;
-    let attempt: PendingRequest | undefined;
-    const onAttempt = (request: PendingRequest): void => void (attempt = request);
-    start(caller, { ...call, onAttempt }, value, captured).then(
+    start(caller, call, value, captured).then(
       (reply) => {
         hint?.();
-        this.#onReply(peer, reply, attempt?.passage?.node ?? peer);
+        this.#onReply(peer, reply, call.attempt?.passage?.node ?? peer);
       },
       (error) => {
         const failure = toFailure(error, peer);
         const ended = (signal?: AbortSignal): boolean =>
-          endedBy(call, signal) && error === signal.reason;
+          call.endedBy(signal) && error === signal.reason;
         // A copy that the caller withdraws is not lost, but one that ends with its handler is.
         hint?.(ended(call.signal) ? undefined : failure);
         if (ended(call.signal) || ended(call.parent)) return this.outcome.reject(error);
-        const node = failure.remote ? attempt?.passage?.node : undefined;
+        const node = failure.remote ? call.attempt?.passage?.node : undefined;
         if (node === undefined || this.#isNew(node)) this.#failures.set(peer, failure);
         this.#judge();
       },
@@ -194,34 +186,27 @@ export function fanOut(
   options: FanOutOptions,
 ): Promise<PeerReply<unknown>[]> {
   const verb = caller.twoWay(verbLike, "fanOut");
-  checkKeys("The options object", options, [
-    ...REQUEST_OPTIONS,
-    "required",
-    "allowHints",
-    "accept",
-  ]);
-  const { required, allowHints, accept, ...requestOptions } = options;
+  checkKeys("The options object", options, FAN_OUT_OPTIONS);
+  const { required, allowHints, accept } = options;
   checkOptional("allowHints", allowHints, "boolean");
   checkOptional("accept", accept, "function");
   if (typeof to === "string") invalid("The peers", "a list of addresses", to);
-  const peers = Array.from(to, (peer) => caller.endpoint(peer));
+  const peers = [...to].map((peer) => caller.endpoint(peer));
   const twice = peers.find((peer, index) => peers.indexOf(peer) !== index);
   if (twice !== undefined) throw new TypeError(`${twice} is listed twice, so it would count twice`);
   const count = new QuorumCount({ required, accept }, peers.length);
   if (peers.length === 0) return count.outcome.promise;
 
-  const call = checkCall(verb, peers[0], requestOptions);
-  throwIfEnded(call);
+  const calls = peers.map((peer) => new Call(verb, peer, options));
+  calls[0].throwIfEnded();
   const captured = caller.capture(verb, value, peers[0]);
-  for (const peer of peers) {
-    const hint = allowHints && "encoded" in captured
-      ? caller.hints.keep(
-        createMessage({ verb, payload: value, headers: call.headers }),
-        captured.encoded,
-        peer,
-      )
+  const write = allowHints &&
+    createMessage({ verb, payload: value, headers: toHeaders(calls[0].headers ?? {}) });
+  for (const call of calls) {
+    const hint = write && captured.encoded
+      ? caller.hints.keep(write, captured, call.peer)
       : undefined;
-    count.ask(caller, { ...call, peer }, value, captured, hint);
+    count.ask(caller, call, value, captured, hint);
   }
   return count.outcome.promise;
 }

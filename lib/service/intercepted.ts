@@ -1,22 +1,29 @@
-import { isPending } from "../base/callbacks.ts";
+import { UNQUEUED } from "../base/deadline_queue.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import type { SignalWatch } from "../base/signals.ts";
 import type { Timer } from "../base/timers.ts";
-import { headerEntries, toHeaders } from "../message/message.ts";
+import { checkHeader, copyHeaders } from "../message/message.ts";
 import { type OutboundCall, runChain } from "../node/interceptors.ts";
 import type { Uses } from "../node/parts.ts";
-import { failure, type PendingRequest } from "../node/pending.ts";
-import type { Call, Captured } from "./call.ts";
-import type { KeptPayloads, Lease } from "./kept_payloads.ts";
+import { failure } from "../node/pending.ts";
+import type { Call } from "./call.ts";
+import type { Captured, KeptPayloads, Lease, LeaseHolder } from "./kept_payloads.ts";
 
-type Needs = Uses<"clock" | "timers" | "local" | "requests" | "hooks">;
+type Needs = Uses<"clock" | "timers" | "local" | "hooks">;
 
-/** Sends one attempt of a request. */
-export type Attempt = (
-  call: Call,
-  value: unknown,
-  captured: Captured,
-  deadline: number,
-) => Promise<unknown>;
+/** What an intercepted request needs of the `Caller`. */
+export interface Sender {
+  readonly kept: KeptPayloads;
+  readonly signals: SignalWatch;
+  intercepted: number;
+  attempt(
+    call: Call,
+    headers: Call["headers"],
+    value: unknown,
+    captured: Captured,
+    deadline: number,
+  ): Promise<unknown>;
+}
 
 const { CLOSED, OVERLOADED, TIMEOUT } = RequestFailureReason;
 const NO_ROOM: Captured = {
@@ -27,73 +34,98 @@ const EVICTED: Captured = {
   refusal: { reason: OVERLOADED, detail: "there was no room to keep its payload for a retry" },
 };
 
+/** What interceptors see. V8 would learn to put a literal into its old space, with the payload. */
+class CallView implements OutboundCall {
+  readonly verb: Call["verb"];
+  readonly peer: Call["peer"];
+  payload: unknown;
+  readonly headers: OutboundCall["headers"];
+
+  constructor({ verb, peer, headers = new Map() }: Call, payload: unknown) {
+    this.verb = verb;
+    this.peer = peer;
+    this.payload = payload;
+    this.headers = headers;
+  }
+}
+
 /**
  * A request that runs through interceptors. They may wait or send again, so this keeps the payload
  * as it was, and holds them to the request's deadline and signals.
  */
-export class InterceptedRequest {
-  readonly result: Promise<unknown>;
+export class InterceptedRequest implements Timer, LeaseHolder {
+  /** When its timer rings, which is no sooner than its attempts time out. */
+  readonly deadline: number;
+  slot = UNQUEUED;
   readonly #parts: Needs;
-  readonly #kept: KeptPayloads;
+  readonly #sender: Sender;
   readonly #call: Call;
-  readonly #view: Omit<OutboundCall, "payload"> & { payload: unknown };
-  readonly #deadline: number;
-  readonly #timer: Timer;
-  readonly #unwatch: () => void;
+  readonly #view: CallView;
+  readonly #expiresAt: number;
+  readonly #unwatch: (() => void) | undefined;
   readonly #outcome = Promise.withResolvers<unknown>();
   readonly #lease: Lease | undefined;
   #captured: Captured;
-  /** The attempts that may have run, or may yet. */
-  #attempts: PendingRequest[] = [];
   #tries = 0;
   #ended = false;
 
-  constructor(parts: Needs, kept: KeptPayloads, call: Call, payload: unknown, captured: Captured) {
-    const { clock, timers, requests } = parts;
-    const { verb, peer } = call;
-    this.result = this.#outcome.promise;
+  constructor(
+    parts: Needs,
+    sender: Sender,
+    call: Call,
+    payload: unknown,
+    captured: Captured,
+    expiresAt: number,
+  ) {
+    this.deadline = expiresAt + parts.timers.lagMs;
     this.#parts = parts;
-    this.#kept = kept;
+    this.#sender = sender;
     this.#call = call;
-    this.#view = {
-      verb,
-      peer,
-      payload,
-      headers: new Map(call.givenHeaders && headerEntries(call.givenHeaders)),
-    };
+    this.#view = new CallView(call, payload);
+    this.#expiresAt = expiresAt;
     this.#captured = captured;
-    if ("encoded" in captured) {
-      this.#lease = kept.take(captured.encoded, () => this.#letGo(EVICTED));
+    if (captured.encoded !== undefined) {
+      this.#lease = sender.kept.take(captured, this);
       if (this.#lease === undefined) this.#letGo(NO_ROOM);
     }
-    this.#deadline = clock.now() + call.timeoutMs;
-    this.#timer = timers.at(this.#deadline + timers.lagMs, () => this.#onDeadline());
-    this.#unwatch = requests.watch(call, (reason) => this.#end(this.#outcome.reject, reason));
+    if (call.abortable) this.#unwatch = call.watch(sender.signals, this.#reject);
+    sender.intercepted++;
+    parts.timers.add(this);
   }
 
-  run(attempt: Attempt): Promise<unknown> {
-    const { resolve, reject } = this.#outcome;
-    runChain(this.#parts.hooks.interceptors.request, this.#view, () => this.#next(attempt))
-      .then((value) => this.#end(resolve, value), (error) => this.#end(reject, error));
-    return this.result;
+  run(): Promise<unknown> {
+    runChain(this.#parts.hooks.interceptors.request, this.#view, () => this.#next())
+      .then((value) => this.#end() && this.#outcome.resolve(value), this.#reject);
+    return this.#outcome.promise;
   }
 
-  #next(attempt: Attempt): Promise<unknown> {
-    const onAttempt = (request: PendingRequest): void => {
-      this.#attempts = [...this.#attempts.filter(isLive), request];
-      this.#call.onAttempt?.(request);
-    };
-    const call = { ...this.#call, onAttempt, headers: toHeaders(this.#view.headers) };
-    const send = (): Promise<unknown> => {
-      const reply = attempt(call, this.#view.payload, this.#captured, this.#deadline);
-      this.#kept.spare(this.#lease);
-      return reply;
-    };
+  onEvicted(): void {
+    this.#letGo(EVICTED);
+  }
+
+  #next(): Promise<unknown> {
+    const { headers } = this.#view;
+    if (headers.size > 0) { for (const [name, value] of headers) checkHeader(name, value); }
+    if (this.#tries++ === 0) return this.#send(headers);
+    const copy = copyHeaders(headers);
     // A refusal comes at once, so a loop of retries would otherwise never let anything else run.
-    return this.#tries++ === 0 ? send() : this.#parts.clock.nextTurn().then(send);
+    return this.#parts.clock.nextTurn().then(() => this.#send(copy));
   }
 
-  async #onDeadline(): Promise<void> {
+  #send(headers: Call["headers"]): Promise<unknown> {
+    const { payload } = this.#view;
+    const reply = this.#sender.attempt(
+      this.#call,
+      headers,
+      payload,
+      this.#captured,
+      this.#expiresAt,
+    );
+    this.#sender.kept.spare(this.#lease);
+    return reply;
+  }
+
+  async expire(): Promise<void> {
     const { clock, local } = this.#parts;
     // An interceptor that turns its request's timeout into a result has a turn to do so.
     await clock.nextTurn();
@@ -101,34 +133,33 @@ export class InterceptedRequest {
     const [reason, detail] = local.phase === "closed"
       ? [CLOSED, "the service was shut down"]
       : [TIMEOUT, `an interceptor was still waiting after ${Math.round(timeoutMs)} ms`];
-    this.#end(
-      this.#outcome.reject,
-      failure({ verb, entry: { peer }, mayHaveRun: false }, reason, detail),
-    );
+    this.#reject(failure({ verb, entry: { peer }, mayHaveRun: false }, reason, detail));
   }
 
-  #end(settle: (outcome: unknown) => void, outcome: unknown): void {
-    if (this.#ended) return;
-    this.#ended = true;
-    this.#parts.timers.cancel(this.#timer);
-    this.#unwatch();
-    this.#kept.end(this.#lease);
+  readonly #reject = (error: unknown): void => {
+    if (!this.#end()) return;
     // One that has answered by itself may still send, as a cache does to refresh. One that was
     // overtaken by the deadline or a signal may not.
-    if (settle === this.#outcome.reject) this.#letGo(ENDED);
+    this.#letGo(ENDED);
     // The last attempt's failure does not know of the others.
-    if (outcome instanceof RequestFailure && this.#attempts.some(isLive)) {
-      Object.assign(outcome, { mayHaveRun: true });
+    if (error instanceof RequestFailure && this.#call.liveAttempts.length > 0) {
+      Object.assign(error, { mayHaveRun: true });
     }
-    settle(outcome);
+    this.#outcome.reject(error);
+  };
+
+  /** Returns false if it has ended already. */
+  #end(): boolean {
+    if (this.#ended) return false;
+    this.#parts.timers.cancel(this);
+    this.#unwatch?.();
+    this.#sender.kept.end(this.#lease);
+    this.#sender.intercepted--;
+    return this.#ended = true;
   }
 
   #letGo(instead: Captured): void {
     this.#captured = instead;
     this.#view.payload = undefined;
   }
-}
-
-function isLive(attempt: PendingRequest): boolean {
-  return attempt.mayHaveRun || isPending(attempt.entry);
 }

@@ -1,21 +1,49 @@
 import { type Linked, List } from "../base/list.ts";
 import { MESSAGE_OVERHEAD_BYTES, mostPermits, type PermitLimits } from "../base/permits.ts";
+import type { Drop } from "../outbound/outbound_message.ts";
 import type { OwnedPayload } from "../outbound/payload.ts";
 
-/** The room for one copy of a payload, which the requests of a fan-out share. */
-interface Room extends Linked<Room> {
-  readonly payload: OwnedPayload;
-  readonly leases: Set<Lease>;
+/** A payload that was encoded ahead of its sends, or the reason why it could not be. */
+export type Captured = KeptPayload | { readonly encoded?: undefined; readonly refusal: Drop };
+
+/** One copy of a payload, which the requests of a fan-out share. It is counted while it has leases. */
+export class KeptPayload implements Linked<KeptPayload> {
+  readonly encoded: OwnedPayload;
+  readonly refusal = undefined;
+  readonly leases: List<Lease> = new List();
   /** How many of them have yet to send it. While none has, it is in the list of spare ones. */
-  needed: number;
+  needed = 0;
+  previous: KeptPayload | undefined = undefined;
+  next: KeptPayload | undefined = undefined;
+
+  constructor(encoded: OwnedPayload) {
+    this.encoded = encoded;
+  }
+
+  get charge(): number {
+    return this.encoded.bytes.length + MESSAGE_OVERHEAD_BYTES;
+  }
+}
+
+/** What holds a lease. */
+export interface LeaseHolder {
+  /** Must let go of the copy, and may not call the application. */
+  onEvicted(): void;
 }
 
 /** One request's claim on a copy. */
-export interface Lease {
-  room: Room | undefined;
-  needed: boolean;
-  /** Must let go of the copy, and may not call the application. */
-  readonly onEvicted: () => void;
+export class Lease implements Linked<Lease> {
+  readonly holder: LeaseHolder;
+  /** Unset once the lease has ended. */
+  payload: KeptPayload | undefined;
+  needed = true;
+  previous: Lease | undefined = undefined;
+  next: Lease | undefined = undefined;
+
+  constructor(payload: KeptPayload, holder: LeaseHolder) {
+    this.payload = payload;
+    this.holder = holder;
+  }
 }
 
 /**
@@ -23,8 +51,7 @@ export interface Lease {
  * send or may send again, and for a hint. Those that were sent make way, oldest first.
  */
 export class KeptPayloads {
-  readonly #rooms = new Map<OwnedPayload, Room>();
-  readonly #spare = new List<Room>();
+  readonly #spare = new List<KeptPayload>();
   readonly #spareLimit: number;
   readonly #limit: number;
   #bytes = 0;
@@ -35,57 +62,41 @@ export class KeptPayloads {
   }
 
   /** Returns `undefined` if copies that are still needed take all the room. */
-  take(payload: OwnedPayload, onEvicted: () => void): Lease | undefined {
-    const room = this.#rooms.get(payload) ?? this.#makeRoom(payload);
-    if (room === undefined) return undefined;
-    const lease = { room, needed: true, onEvicted };
-    if (room.needed++ === 0) this.#spare.remove(room);
-    room.leases.add(lease);
+  take(payload: KeptPayload, holder: LeaseHolder): Lease | undefined {
+    if (payload.leases.first === undefined) {
+      if (!this.#makeRoom(payload.charge)) return undefined;
+      this.#bytes += payload.charge;
+    } else if (payload.needed === 0) this.#spare.remove(payload);
+    const lease = new Lease(payload, holder);
+    payload.needed++;
+    payload.leases.push(lease);
     return lease;
   }
 
   /** From now on the lease may be evicted. */
   spare(lease: Lease | undefined): void {
-    if (lease?.room === undefined || !lease.needed) return;
+    if (lease?.payload === undefined || !lease.needed) return;
     lease.needed = false;
-    if (--lease.room.needed === 0) this.#spare.push(lease.room);
+    if (--lease.payload.needed === 0) this.#spare.push(lease.payload);
   }
 
   end(lease: Lease | undefined): void {
-    if (lease?.room === undefined) return;
-    const { room } = lease;
+    if (lease?.payload === undefined) return;
+    const { payload } = lease;
     this.spare(lease);
-    lease.room = undefined;
-    room.leases.delete(lease);
-    if (room.leases.size > 0) return;
-    this.#spare.remove(room);
-    this.#rooms.delete(room.payload);
-    this.#bytes -= chargeOf(room.payload);
+    lease.payload = undefined;
+    payload.leases.remove(lease);
+    if (payload.leases.first !== undefined) return;
+    this.#spare.remove(payload);
+    this.#bytes -= payload.charge;
   }
 
-  #makeRoom(payload: OwnedPayload): Room | undefined {
-    const bytes = chargeOf(payload);
+  #makeRoom(bytes: number): boolean {
     for (let oldest; this.#bytes + bytes > this.#spareLimit && (oldest = this.#spare.first);) {
-      for (const lease of oldest.leases) {
-        this.end(lease);
-        lease.onEvicted();
-      }
+      const lease = oldest.leases.first!;
+      this.end(lease);
+      lease.holder.onEvicted();
     }
-    if (this.#bytes + bytes > this.#limit) return undefined;
-    const room: Room = {
-      payload,
-      leases: new Set(),
-      needed: 0,
-      previous: undefined,
-      next: undefined,
-    };
-    this.#bytes += bytes;
-    this.#rooms.set(payload, room);
-    this.#spare.push(room);
-    return room;
+    return this.#bytes + bytes <= this.#limit;
   }
-}
-
-function chargeOf({ bytes }: OwnedPayload): number {
-  return bytes.length + MESSAGE_OVERHEAD_BYTES;
 }
