@@ -1,10 +1,10 @@
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { Scope } from "../base/scope.ts";
 import type { Timer } from "../base/timers.ts";
-import { failure, type PendingRequest } from "../node/pending.ts";
-import type { Call, Captured } from "../service/call.ts";
+import { failure } from "../node/pending.ts";
+import { Call } from "../service/call.ts";
 import type { Internals } from "../service/internals.ts";
-import type { Lease } from "../service/kept_payloads.ts";
+import type { Captured, Lease } from "../service/kept_payloads.ts";
 import type { Balancer } from "./balancer.ts";
 import type { Latencies } from "./latencies.ts";
 import type { Member } from "./member.ts";
@@ -22,7 +22,7 @@ interface Attempt {
   readonly member: Member;
   readonly began: number;
   readonly controller: AbortController;
-  readonly sends: PendingRequest[];
+  readonly call: Call;
   readonly timers: Timer[];
 }
 
@@ -49,13 +49,13 @@ export class GroupRequest {
   #allAbsent = true;
 
   constructor(service: Internals, balancer: Balancer, latencies: Latencies, call: Call) {
-    const { clock, requests } = service.parts;
+    const { clock } = service.parts;
     this.#service = service;
     this.#balancer = balancer;
     this.#latencies = latencies;
     this.#call = call;
     this.#deadline = clock.now() + call.timeoutMs;
-    this.#unwatch = requests.watch(call, (reason) => this.#fail(reason));
+    this.#unwatch = call.watch(service.caller.signals, (reason) => this.#fail(reason));
   }
 
   start(value: unknown): void {
@@ -65,9 +65,9 @@ export class GroupRequest {
     this.#payload = { value, captured };
     if (member === undefined) this.#wait();
     else this.#ask(member);
-    if (!("encoded" in captured)) return;
+    if (captured.encoded === undefined) return;
     const letGo = (): void => this.#payload = undefined;
-    caller.kept.spare(this.#lease = caller.kept.take(captured.encoded, letGo));
+    caller.kept.spare(this.#lease = caller.kept.take(captured, { onEvicted: letGo }));
     if (this.#lease === undefined) letGo();
   }
 
@@ -75,7 +75,15 @@ export class GroupRequest {
     const { parts: { clock, timers }, caller } = this.#service;
     const [call, began] = [this.#call, clock.now()];
     const controller = new AbortController();
-    const attempt: Attempt = { member, began, controller, sends: [], timers: [] };
+    const own = new Call(call.verb, member.peer, {
+      timeoutMs: Math.min(call.timeoutMs, Math.max(0, this.#deadline - began)),
+      signal: controller.signal,
+      connection: call.connection,
+      headers: call.headers,
+      failFast: true,
+    });
+    own.nested = call.nested;
+    const attempt: Attempt = { member, began, controller, call: own, timers: [] };
     const unsentMs = Math.min(MAX_UNSENT_MS, call.timeoutMs / 4);
     attempt.timers.push(timers.at(began + unsentMs, () => this.#moveIfUnsent(attempt)));
     if (call.verb.idempotent && this.#attempts.size === 0) {
@@ -85,15 +93,6 @@ export class GroupRequest {
     this.#attempts.add(attempt);
     this.#tried.add(member);
     member.load.requests++;
-    const own: Call = {
-      ...call,
-      peer: member.peer,
-      timeoutMs: Math.max(0, this.#deadline - began),
-      signal: controller.signal,
-      parent: undefined,
-      failFast: true,
-      onAttempt: (request) => attempt.sends.push(request),
-    };
     const { value, captured } = this.#payload!;
     this.#scope.run(() => caller.call(own, value, captured)).then(
       (reply) => this.#onReply(attempt, reply),
@@ -120,8 +119,8 @@ export class GroupRequest {
 
   /** A peer that is silent shows as down only after seconds, but a request that has not left can move. */
   #moveIfUnsent(attempt: Attempt): void {
-    const { sends, member } = attempt;
-    if (sends.length === 0 || sends.some(({ mayHaveRun }) => mayHaveRun)) return;
+    const { call, member } = attempt;
+    if (!call.attempt || call.liveAttempts.some(({ mayHaveRun }) => mayHaveRun)) return;
     if (this.#another(false) === undefined) return;
     const unsent = { verb: this.#call.verb, entry: member, mayHaveRun: false };
     attempt.controller.abort(CANCELLED);

@@ -10,7 +10,7 @@ import {
 import type { Unpooled } from "../codec/codecs.ts";
 import type { RequestOf, ResponseOf, TwoWay, VerbLike } from "../message/verb.ts";
 import { addressesOf } from "../node/local_node.ts";
-import { checkCall, type RequestOptions, throwIfEnded } from "../service/call.ts";
+import { Call, REQUEST_OPTIONS, type RequestOptions } from "../service/call.ts";
 import { type Internals, internalsOf } from "../service/internals.ts";
 import type { MessagingService } from "../service/messaging_service.ts";
 import type { FeedDefinition, SubscribeOptions } from "../streams/feed.ts";
@@ -119,15 +119,16 @@ export class PeerGroup implements Disposable {
   ): Promise<ResponseOf<V>> {
     const [internals, balancer] = [this.#internals, this.#balancer];
     try {
-      const call = checkCall(internals.caller.twoWay(verb, "request"), this.#label, options);
-      throwIfEnded(call);
+      checkKeys("The options object", options, REQUEST_OPTIONS);
+      const call = new Call(internals.caller.twoWay(verb, "request"), this.#label, options);
+      call.throwIfEnded();
       if (balancer.closed) throw balancer.unsent(call.verb.name);
       let latencies = this.#latencies.get(call.verb.id);
       if (latencies === undefined) this.#latencies.set(call.verb.id, latencies = new Latencies());
       balancer.onCall();
       // A graceful shutdown lets a call finish that began before it.
-      const nested = call.nested || !internals.parts.local.stopping;
-      const request = new GroupRequest(internals, balancer, latencies, { ...call, nested });
+      call.nested ||= !internals.parts.local.stopping;
+      const request = new GroupRequest(internals, balancer, latencies, call);
       request.start(payload);
       return request.outcome.promise as Promise<ResponseOf<V>>;
     } catch (error) {

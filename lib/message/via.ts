@@ -14,9 +14,16 @@ export interface Via {
 type Headers = ReadonlyMap<string, Uint8Array>;
 
 /** The headers of a reply that goes to `to`. */
-export function withVia(headers: Headers | undefined, via: Via, to: Endpoint): Headers | undefined {
+export function withVia<T>(
+  headers: ReadonlyMap<string, T> | undefined,
+  via: Via,
+  to: Endpoint,
+): ReadonlyMap<string, T | Uint8Array> | undefined {
   if (to === via.from) return headers;
-  return new Map(headers).set(HEADER, new TextEncoder().encode(`${via.verbId} ${via.from}`));
+  return new Map<string, T | Uint8Array>(headers).set(
+    HEADER,
+    new TextEncoder().encode(`${via.verbId} ${via.from}`),
+  );
 }
 
 /** What a reply says that it answers, if it was not sent to the sender of that. */

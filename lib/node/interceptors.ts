@@ -61,21 +61,24 @@ export interface Interceptor {
 
 type Wrapper<Call> = (call: Call, next: () => Promise<unknown>) => Promise<unknown>;
 
-/** Runs `last` inside all of `wrappers`. */
+/** Runs `last` inside all of `wrappers`, from `index` on. */
 export function runChain<Call>(
   wrappers: readonly Wrapper<Call>[],
   call: Call,
   last: () => unknown,
+  index: number = 0,
 ): Promise<unknown> {
-  const run = async (index: number): Promise<unknown> =>
-    await (index === wrappers.length ? last() : wrappers[index](call, () => step(index + 1)));
-  const step = (index: number): Promise<unknown> => {
-    const result = run(index);
-    // An interceptor may call `next` and ignore its result.
-    result.catch(ignore);
-    return result;
-  };
-  return run(0);
+  try {
+    if (index === wrappers.length) return Promise.resolve(last());
+    return Promise.resolve(wrappers[index](call, () => {
+      const result = runChain(wrappers, call, last, index + 1);
+      // An interceptor may call `next` and ignore its result.
+      result.catch(ignore);
+      return result;
+    }));
+  } catch (error) {
+    return Promise.reject(error);
+  }
 }
 
 function ignore(): void {}

@@ -7,7 +7,6 @@ import {
   RequestFailureReason,
 } from "../base/errors.ts";
 import type { Linked, List } from "../base/list.ts";
-import { type Abortable, SignalWatch } from "../base/signals.ts";
 import type { Timer, Timers } from "../base/timers.ts";
 import type { MessageId } from "../message/message.ts";
 import type { VerbDefinition } from "../message/verb.ts";
@@ -17,21 +16,6 @@ const MAX_ID = 2 ** 31 - 1;
 
 /** What a caller wants of a reply. A probe is the library's own, and is left out of the counts. */
 export type ReplyKind = "payload" | "message" | "probe";
-
-/** What ends a request early. `parent` is the signal of the handler that made it. */
-export interface Signals {
-  readonly signal?: AbortSignal;
-  readonly parent?: AbortSignal;
-}
-
-/** Whether a signal has ended a request. A parent's timeout is left to the request's own deadline. */
-export function endedBy(
-  { parent }: Signals,
-  signal: AbortSignal | undefined,
-): signal is AbortSignal {
-  if (!signal?.aborted) return false;
-  return signal !== parent || signal.reason?.reason !== RequestFailureReason.TIMEOUT;
-}
 
 /** The requests that have left on one socket and await replies. It outlives the socket. */
 export interface Passage {
@@ -120,7 +104,6 @@ export class PendingRequests {
   readonly #clock: Clock;
   /** How stale the time that a request started from may be. Alarms ring this much later. */
   readonly #lagMs: number;
-  readonly #signals = new SignalWatch();
   /** Forwarded requests by the id of their carrier, which Cassandra 5.0 uses in place of theirs. */
   readonly #byCarrier = new Map<string, PendingRequest>();
   #alarm: Timer | undefined;
@@ -167,16 +150,6 @@ export class PendingRequests {
   find(id: MessageId, from: Endpoint): PendingRequest | undefined {
     return this.callbacks.get(id, from)?.callback ??
       (this.#byCarrier.size > 0 ? this.#byCarrier.get(`${id} ${from}`) : undefined);
-  }
-
-  /** Calls `onAbort` with the reason of a signal that aborts. Returns a function that stops that. */
-  watch(signals: Signals, onAbort: (reason: unknown) => void): () => void {
-    const all = [signals.signal, signals.parent].filter((signal) => signal !== undefined);
-    const member: Abortable = {
-      onAbort: (signal) => endedBy(signals, signal) && onAbort(signal.reason),
-    };
-    for (const signal of all) this.#signals.add(signal, member);
-    return () => all.forEach((signal) => this.#signals.delete(signal, member));
   }
 
   /** Rejects a request, and withdraws its message or tells its peer. */

@@ -4,8 +4,7 @@ import { mostPermits, PermitLimiter } from "../base/permits.ts";
 import { messageOf } from "../base/text.ts";
 import type { Link } from "../connect/link.ts";
 import { failureCode } from "../message/failure.ts";
-import { createMessage, type ReturnAddress } from "../message/message.ts";
-import { checkForCassandra, encodeParams } from "../message/params.ts";
+import { createMessage, type ReturnAddress, toHeaders } from "../message/message.ts";
 import { Verb } from "../message/verb_ids.ts";
 import type { Uses } from "../node/parts.ts";
 import type { PeerTable } from "../node/peers.ts";
@@ -132,7 +131,8 @@ export class Outbound {
 
   #allows(message: OutboundMessage, payload: unknown, now: number): boolean {
     const { verb, id, flags, deadline, to, route } = message;
-    const { headers, ...params } = route.extras ?? {};
+    const { headers: given, ...params } = route.extras ?? {};
+    const headers = given && toHeaders(given);
     const timeoutMs = deadline - now;
     const view = createMessage({ verb, id, flags, payload, params, headers, timeoutMs });
     return this.#parts.hooks.outboundSink.allows(view, to, this.#parts.events);
@@ -142,8 +142,8 @@ export class Outbound {
     const { extras } = message.route;
     const { settings: { limits: { maxMessageBytes } }, local: { rules } } = this.#parts;
     if (extras !== undefined) {
-      checkForCassandra(extras, message.id);
-      message.params = encodeParams(extras, message.id, rules);
+      const shared = message.request !== undefined;
+      message.params = this.encoder.params(extras, message.id, rules, shared);
     }
     if (message.verb.id === Verb.FAILURE_RSP) {
       message.failureCode = failureCode(value as RequestFailureReason);

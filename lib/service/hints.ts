@@ -6,7 +6,7 @@ import { createMessage, type Message } from "../message/message.ts";
 import type { HintHook } from "../node/options.ts";
 import type { Uses } from "../node/parts.ts";
 import type { OwnedPayload } from "../outbound/payload.ts";
-import type { KeptPayloads } from "./kept_payloads.ts";
+import type { KeptPayload, KeptPayloads } from "./kept_payloads.ts";
 
 type Needs = Uses<"events">;
 
@@ -27,15 +27,15 @@ export class Hints {
   }
 
   /** A write that there is no room to keep is hinted at once, since it may yet be lost. */
-  keep(message: Message, encoded: OwnedPayload, to: Endpoint): WriteOutcome {
+  keep(message: Message, payload: KeptPayload, to: Endpoint): WriteOutcome {
     const { events } = this.#parts;
-    let write: Write | undefined = { message, encoded };
+    let write: Write | undefined = { message, encoded: payload.encoded };
     const end = (reason?: RequestFailureReason): void => {
       this.#kept.end(lease);
       if (write !== undefined && reason !== undefined) events.defer(this.#hint(write, to, reason));
       write = undefined;
     };
-    const lease = this.#kept.take(encoded, () => end(OVERLOADED));
+    const lease = this.#kept.take(payload, { onEvicted: () => end(OVERLOADED) });
     if (lease === undefined) end(OVERLOADED);
     this.#kept.spare(lease);
     return (failure) => end(failure && wasLost(failure) ? failure.reason : undefined);

@@ -68,12 +68,11 @@ export async function open<User>(
     slot.abort(CLOSED, "it was aborted");
   };
   const end = (error: unknown): void => {
-    if (signal !== undefined) slots.signals.delete(signal, watcher);
+    watch?.end();
     slots.delete(slot);
     for (const observer of observers) observer(error);
   };
-  const watcher = { onAbort };
-  if (signal !== undefined) slots.signals.add(signal, watcher);
+  const watch = signal && slots.signals.add(signal, onAbort);
   try {
     const params = encodeParams({ headers: toHeaders(headers) }, 0, local.rules) ?? EMPTY;
     const work = scope.run(() => slots.inTurn(slot, () => greet(parts, slot, opening, params)));
