@@ -62,7 +62,18 @@ test("the key-value store serves with a node killed, and that node catches up wh
   ]);
   assert.deepEqual([await b.ask("get size"), await client.ask("local size")], ["9", "(none)"]);
 
+  assert.deepEqual([await client.ask("watch size"), await client.line()], [
+    "watching",
+    "size is now 9",
+  ]);
+  assert.deepEqual([await a.ask("put size 10"), await client.line()], ["ok", "size is now 10"]);
+  await until(rejoined, "local size", "10");
+
   for (const node of [a, b]) node.kill();
   await Promise.all([a.process.status, b.process.status]);
+  assert.equal(await client.ask("any size"), "10");
+  // With no quorum the write fails, but the replica that is left has it, and the watch has moved there.
+  await rejoined.ask("put size 11");
+  assert.equal(await client.line(), "size is now 11");
   assert.match(await rejoined.ask("put colour red"), /^failed: Too many peers failed/);
 });
