@@ -126,7 +126,8 @@ for (const reason of [RequestFailureReason.OVERLOADED, RequestFailureReason.CLOS
     runs.length = 0;
     const ends = await load(Get, 200, 1);
     assert(ends.every(({ error }) => error?.reason === reason && !error.mayHaveRun));
-    assert(runs.length > 200 && runs.length <= 240, `${runs.length}`);
+    // A tenth of the calls, and the most that can be saved.
+    assert(runs.length > 200 && runs.length <= 200 + 20 + 10, `${runs.length}`);
     assert(row().overBudget > 100);
   });
 }
