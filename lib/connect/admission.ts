@@ -30,6 +30,8 @@ export interface Handshake {
   readonly hello: Hello | undefined;
   /** Whether it is for control messages alone. */
   readonly side: boolean;
+  /** The round trip that the handshake has shown. */
+  readonly rttMs?: number;
 }
 
 /** Why a peer was turned away. */
@@ -47,7 +49,16 @@ export function ownHello(parts: Needs, framing: Framing, address: Endpoint | und
   const { clock, local, settings: { cluster, trustClocks: trustsClocks } } = parts;
   const { incarnation, name } = local;
   const stamp = local.steadyStamp(clock.now());
-  return { incarnation, framing, cluster, address, name: address && name, stamp, trustsClocks };
+  return {
+    incarnation,
+    framing,
+    cluster,
+    address,
+    name: address && name,
+    stamp,
+    trustsClocks,
+    takesRefusals: true,
+  };
 }
 
 /** The error for a peer that belongs to another cluster, if it does. */

@@ -16,13 +16,14 @@ import {
   Refused,
   reportRefusal,
 } from "./admission.ts";
+import { PendingHandshakes } from "./pending_handshakes.ts";
 
 type Needs = Uses<
   "settings" | "clock" | "scope" | "timers" | "local" | "peers" | "events" | "totals" | "buffers"
 >;
 
 /** Who has dialled, and for what. */
-export type Claim = Pick<Handshake, "peer" | "purpose"> & Partial<Pick<Handshake, "hello">>;
+export type Claim = Pick<Handshake, "peer" | "purpose">;
 
 /** Who takes over admitted sockets. */
 export interface AcceptTarget {
@@ -39,8 +40,7 @@ export class InboundListener {
   readonly #parts: Needs;
   readonly #listener: Listener;
   readonly #target: AcceptTarget;
-  /** Oldest first. */
-  readonly #handshakes = new Set<AbortController>();
+  readonly #handshakes: PendingHandshakes;
   #connections = 0;
   #closed = false;
 
@@ -48,13 +48,14 @@ export class InboundListener {
     this.#parts = parts;
     this.#listener = listener;
     this.#target = target;
+    this.#handshakes = new PendingHandshakes(parts);
     this.stopped = this.#acceptAll();
   }
 
   close(): void {
     this.#closed = true;
     this.#listener.close();
-    for (const handshake of this.#handshakes) handshake.abort();
+    this.#handshakes.close();
   }
 
   async #acceptAll(): Promise<void> {
@@ -74,18 +75,11 @@ export class InboundListener {
   }
 
   async #serve(socket: Socket): Promise<void> {
-    const { timers, settings: { limits, timeouts } } = this.#parts;
-    // Refusing the newcomer instead would let silent sockets shut real peers out.
-    if (this.#handshakes.size >= limits.maxPendingHandshakes) {
-      const [oldest] = this.#handshakes;
-      this.#handshakes.delete(oldest);
-      oldest.abort(new Refused("limit", "limits.maxPendingHandshakes newer sockets are waiting"));
-    }
-    const handshake = new AbortController();
-    this.#handshakes.add(handshake);
+    const { timers, settings: { timeouts } } = this.#parts;
+    const handshake = this.#handshakes.add(this.#connections);
     let accepted: Handshake | undefined;
     try {
-      const work = this.#shakeHands(socket);
+      const work = this.#shakeHands(socket, handshake);
       accepted = await timers.limit(work, timeouts.handshakeMs, "the handshake", handshake.signal);
       // Others may have taken the last place while the Accept was being written.
       if (accepted !== undefined) this.#checkRoom(accepted);
@@ -93,15 +87,15 @@ export class InboundListener {
       accepted = undefined;
       if (!this.#closed) reportRefusal(this.#parts, socket, error as Error);
     }
-    this.#handshakes.delete(handshake);
+    this.#handshakes.end(handshake);
     if (accepted === undefined || this.#closed) return socket.close();
     this.#connections++;
     await this.#target.serve(accepted);
     this.#connections--;
   }
 
-  async #shakeHands(socket: Socket): Promise<Handshake | undefined> {
-    const { settings, buffers, local, peers } = this.#parts;
+  async #shakeHands(socket: Socket, handshake: AbortController): Promise<Handshake | undefined> {
+    const { settings, clock, buffers, local, peers } = this.#parts;
     this.#checkRoom(undefined);
     try {
       await socket.open?.();
@@ -115,7 +109,7 @@ export class InboundListener {
     });
     if (!spoke) return undefined;
     const admit = ({ from, purpose }: Agreement): Promise<void> =>
-      this.#admit(socket, { peer: from, purpose });
+      this.#admit(socket, handshake, { peer: from, purpose });
     const channel = { input, output: socket };
     const agreement = await accept(
       channel,
@@ -124,14 +118,16 @@ export class InboundListener {
       admit,
       settings.duplex,
     );
+    const acceptedAt = clock.now();
     // So does a dial that has lost the race to another address.
     if (agreement === undefined || agreement.duplex && !await input.fill(1)) return undefined;
+    const rttMs = clock.now() - acceptedAt;
     const { purpose, version, peerMax, framing, from } = agreement;
     const hello = agreement.duplex ? await readHello(input) : undefined;
     const peer = hello === undefined ? from : hello.address ?? clientEndpoint(hello.incarnation);
     const writeFraming = hello === undefined
       ? framing
-      : await this.#greet(socket, { peer, purpose, hello }, hello);
+      : await this.#greet(socket, handshake, { peer, purpose }, hello);
     if (!isClient(peer)) {
       peers.update(peer, (record) => {
         if (peerMax >= version && peerMax <= 0xff) record.version = peerMax;
@@ -148,12 +144,18 @@ export class InboundListener {
       version,
       hello,
       side: hello?.side ?? false,
+      rttMs,
       ...framings,
     };
   }
 
   /** Answers a hello, and returns the framing of this direction. */
-  async #greet(socket: Socket, claim: Claim, hello: Hello): Promise<Framing> {
+  async #greet(
+    socket: Socket,
+    handshake: AbortController,
+    claim: Claim,
+    hello: Hello,
+  ): Promise<Framing> {
     const { settings, local, scope } = this.#parts;
     const mismatch = clusterMismatch(this.#parts, hello);
     if (mismatch !== undefined) {
@@ -161,19 +163,25 @@ export class InboundListener {
       await writeAll(socket, encodeHello(ownHello(this.#parts, "crc", undefined)));
       throw mismatch;
     }
-    await this.#admit(socket, claim, hello);
+    await this.#admit(socket, handshake, claim, hello);
     const framing = claim.purpose === "stream" ? "crc" : scope.run(settings.framing, claim.peer);
     const own = ownHello(this.#parts, framing, local.aliasOn(socket) ?? local.address);
     const leaving = local.stopping && hello.incarnation !== local.incarnation;
-    await writeAll(socket, encodeHello({ ...own, leaving, feed: hello.feed }));
+    await writeAll(socket, encodeHello({ ...own, leaving }));
     return framing;
   }
 
-  async #admit(socket: Socket, claim: Claim, hello?: Hello): Promise<void> {
+  async #admit(
+    socket: Socket,
+    handshake: AbortController,
+    claim: Claim,
+    hello?: Hello,
+  ): Promise<void> {
     const { peer } = claim;
     if (!isDialable(peer)) {
       throw new ProtocolError(`the peer claims the address ${peer}, which cannot be a node's`);
     }
+    await this.#handshakes.turnToAuthenticate(handshake);
     await authenticate(
       this.#parts,
       socket,

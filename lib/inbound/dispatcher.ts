@@ -12,30 +12,34 @@ import {
 } from "../codec/codecs.ts";
 import { ByteReader } from "../codec/data_input.ts";
 import { Slab } from "../codec/slab.ts";
-import { readFailure, reportOf } from "../message/failure.ts";
+import { markShed, readFailure, reportOf, SHED } from "../message/failure.ts";
 import { isThenable, noReply } from "../message/handler.ts";
 import type { DropReason } from "../node/counters.ts";
 import { runChain } from "../node/interceptors.ts";
+import type { StageOptions } from "../node/options.ts";
 import type { Uses } from "../node/parts.ts";
 import { failure, type PendingRequest } from "../node/pending.ts";
 import { NO_FAILURE } from "../wire/envelope.ts";
 import { type Arrival, Context, InboundMessage, NotRun } from "./inbound_message.ts";
 import type { ReadLoop } from "./read_loop.ts";
 import type { Responder } from "./responder.ts";
-import { Stage } from "./stage.ts";
+import { SocketBacklog } from "./shedding.ts";
+import { Stage, type StageOwner } from "./stage.ts";
+import { Turns } from "./turns.ts";
 
 type Needs = Uses<
   "settings" | "clock" | "scope" | "timers" | "requests" | "hooks" | "events" | "totals" | "pool"
 >;
 
-const { CLOSED, SERIALIZATION, TIMEOUT } = RequestFailureReason;
+const { CLOSED, OVERLOADED, SERIALIZATION, TIMEOUT } = RequestFailureReason;
 
 /** A message that waits keeps its whole slab alive, which no permit pays for. So only this many may. */
 const MAX_SLAB_USERS = 320;
 
 /** Takes messages that have arrived to their handlers and callbacks, and ends each exactly once. */
-export class Dispatcher {
-  readonly stages: Map<string, Stage<InboundMessage>> = new Map();
+export class Dispatcher implements StageOwner {
+  readonly stages: Map<string, Stage> = new Map();
+  readonly turns: Turns;
   /** Called at the end of `close`. */
   readonly onClose: Set<() => Promise<void>> = new Set();
   readonly slab: Slab = new Slab();
@@ -45,20 +49,18 @@ export class Dispatcher {
   readonly #responder: Responder;
   /** The messages whose handlers have returned a promise. */
   readonly #running = new List<InboundMessage>();
-
+  readonly #backlog = new SocketBacklog();
   #closed = false;
 
   constructor(parts: Needs, responder: Responder) {
     this.#parts = parts;
     this.#responder = responder;
-    for (const [name, limit] of parts.settings.stages) this.addStage(name, limit);
+    this.turns = new Turns(parts.clock);
+    for (const [name, options] of parts.settings.stages) this.addStage(name, options);
   }
 
-  addStage(name: string, limit: number): Stage<InboundMessage> {
-    const stage = new Stage<InboundMessage>(name, limit, (message) => {
-      this.#parts.timers.cancel(message.timer);
-      this.#run(message, this.#parts.clock.now());
-    });
+  addStage(name: string, options: StageOptions): Stage {
+    const stage = new Stage(this.#parts, this, name, options);
     this.stages.set(name, stage);
     return stage;
   }
@@ -110,9 +112,7 @@ export class Dispatcher {
 
   /** Ends a message that will not run, and tells whoever waits for it. */
   drop(message: InboundMessage, reason: DropReason, detail: string = "", cause?: unknown): void {
-    if (!this.#end(message)) return;
-    message.origin.peer.outcomes.drop(reason, message.size);
-    this.#parts.totals.drop("inbound", message.verb?.name ?? "UNKNOWN", reason);
+    if (!this.#endDropped(message, reason)) return;
     if (reason === TIMEOUT || reason === "FILTERED" || reason === "ABORTED") return;
     const { request, verb } = message;
     const why = reason as RequestFailureReason;
@@ -123,19 +123,26 @@ export class Dispatcher {
     }
   }
 
+  /** Ends a request in favour of other work, and tells a caller that knows what that means. */
+  shed(message: InboundMessage): void {
+    if (!this.#endDropped(message, OVERLOADED)) return;
+    const { stage } = message.registration!;
+    if (stage !== undefined) stage.shedCount++;
+    if (message.refusable) this.#responder.fail(message, SHED);
+  }
+
   /** Ends a message that was handled. */
   complete(message: InboundMessage): void {
-    if (this.#end(message)) this.#countCompleted(message.origin, message.size);
+    if (!this.#end(message)) return;
+    this.#countCompleted(message.origin, message.size);
+    if (message.startedAt !== undefined) this.#observe(message, true);
   }
 
   /** Drops what waits in stages, and lets go of handlers that are still running. It resolves once their threads have ended. */
   close(): Promise<unknown> {
     this.#closed = true;
     for (const stage of this.stages.values()) {
-      for (let message; (message = stage.first) !== undefined;) {
-        stage.withdraw(message);
-        this.drop(message, CLOSED, "the node is shutting down");
-      }
+      for (const message of stage.clear()) this.drop(message, CLOSED, "the node is shutting down");
     }
     for (let message; (message = this.#running.first) !== undefined;) {
       this.#running.remove(message);
@@ -154,12 +161,30 @@ export class Dispatcher {
     this.#parts.totals.processed++;
   }
 
+  #endDropped(message: InboundMessage, reason: DropReason): boolean {
+    if (!this.#end(message)) return false;
+    message.origin.peer.outcomes.drop(reason, message.size);
+    this.#parts.totals.drop("inbound", message.verb?.name ?? "UNKNOWN", reason);
+    const expiredUnread = reason === TIMEOUT && message.registration && !message.queue;
+    if (expiredUnread || message.startedAt !== undefined) this.#observe(message, false);
+    return true;
+  }
+
+  /** Tells the place where a message has waited of its end. */
+  #observe(message: InboundMessage, ran: boolean): void {
+    const { stage, cost } = message.registration!;
+    const now = this.#parts.clock.now();
+    if (ran) cost.observe(now - message.startedAt!, now);
+    if (message.queue === undefined) this.#backlog.onEnd(message, now);
+    else stage!.onEnd(message, now);
+  }
+
   #end(message: InboundMessage): boolean {
     if (message.ended) return false;
     message.ended = true;
     this.slab.sharing = --this.active < MAX_SLAB_USERS;
     this.#parts.timers.cancel(message.timer);
-    if (message.holdsPermits) message.permits.release(message.charge);
+    message.heldPermits?.release(message.charge);
     if (message.encoded !== undefined && message.pooled) this.#parts.pool.give(message.encoded);
     message.encoded = undefined;
     // A handler that outlives the shutdown, or its interceptor, keeps its payload.
@@ -212,20 +237,19 @@ export class Dispatcher {
   }
 
   #schedule(message: InboundMessage, now: number): void {
-    const stage = message.registration?.stage;
-    if (stage === undefined || stage.tryEnter()) return this.#run(message, now);
-    const { timers } = this.#parts;
-    stage.wait(message);
-    message.timer = timers.at(message.deadline, () => this.#withdraw(message));
-    message.whenCancelled(this.#withdraw);
+    if (message.registration === undefined) return this.run(message, now);
+    const { stage } = message.registration;
+    if (stage !== undefined && !stage.tryEnter()) return stage.wait(message, now);
+    const tooOld = stage !== undefined && stage.patienceMs(message, now) < 0;
+    if (!(tooOld && message.origin.hasMore) && this.#backlog.admits(message, now)) {
+      return this.run(message, now);
+    }
+    this.shed(message);
+    stage?.leave();
   }
 
-  readonly #withdraw = (message: InboundMessage): void => {
-    message.registration!.stage!.withdraw(message);
-    this.drop(message, message.cancelled ? "ABORTED" : TIMEOUT);
-  };
-
-  #run(message: InboundMessage, now: number): void {
+  /** Runs a message, which has its place in its stage. */
+  run(message: InboundMessage, now: number): void {
     if (!this.#prepare(message, now)) message.registration?.stage?.leave();
     else if (message.request === undefined) this.#handle(message, now);
     else this.#settle(message, now);
@@ -259,12 +283,13 @@ export class Dispatcher {
       const reply = request.kind === "payload" ? message.payload : message.toMessage();
       return requests.resolve(request, reply);
     }
-    const { reason, description, ...options } = readFailure(
+    const { reason, description, shed, ...options } = readFailure(
       message.failureCode,
       message.extras?.headers,
     );
     request.turnedAway = !options.mayHaveRun;
-    requests.reject(request, failure(request, reason, description, { ...options, remote: true }));
+    const error = failure(request, reason, description, { ...options, remote: true });
+    requests.reject(request, shed ? markShed(error) : error);
   }
 
   #handle(message: InboundMessage, now: number): void {

@@ -9,6 +9,7 @@ import type { PeerTable } from "../node/peers.ts";
 import type { Outbound } from "../outbound/outbound.ts";
 import { Dispatcher } from "./dispatcher.ts";
 import { Pauses } from "./pauses.ts";
+import { PermitWaits } from "./permit_waits.ts";
 import { ReadLoop } from "./read_loop.ts";
 import { Responder } from "./responder.ts";
 import { Router } from "./router.ts";
@@ -36,6 +37,7 @@ export class Inbound {
   readonly router: Router;
   readonly dispatcher: Dispatcher;
   readonly pauses: Pauses;
+  readonly permitWaits: PermitWaits;
   readonly peers: PeerTable<InboundPeer>;
   readonly #parts: Needs;
   readonly #outbound: Pick<Outbound, "send" | "attach">;
@@ -49,6 +51,7 @@ export class Inbound {
     this.dispatcher = new Dispatcher(parts, responder);
     this.router = new Router(parts, this.dispatcher, responder);
     this.pauses = new Pauses(parts);
+    this.permitWaits = new PermitWaits(parts, this.dispatcher, () => this.links);
     this.peers = parts.peers.table(
       "inbound",
       (address) => new InboundPeer(parts, address, limiter, replyLimiter),

@@ -5,7 +5,14 @@ import type { Linked } from "../base/list.ts";
 import { type ConnectionPermits, MESSAGE_OVERHEAD_BYTES } from "../base/permits.ts";
 import type { Timer } from "../base/timers.ts";
 import type { HandlerContext } from "../message/handler.ts";
-import { createMessage, headerText, type Message, type MessageId } from "../message/message.ts";
+import {
+  createMessage,
+  headerText,
+  type Message,
+  MessageFlag,
+  type MessageId,
+  NESTED_FLAG,
+} from "../message/message.ts";
 import type { Extras } from "../message/params.ts";
 import type { VerbDefinition } from "../message/verb.ts";
 import type { DropReason } from "../node/counters.ts";
@@ -14,7 +21,8 @@ import type { PendingRequest } from "../node/pending.ts";
 import { Envelope } from "../wire/envelope.ts";
 import type { Cancellable } from "./inbound_peer.ts";
 import type { ReadLoop } from "./read_loop.ts";
-import type { Stage } from "./stage.ts";
+import type { Cost } from "./shedding.ts";
+import type { PeerQueue, Stage } from "./stage.ts";
 
 type Needs = Uses<"clock" | "timers">;
 
@@ -52,7 +60,8 @@ export class NotRun extends Error {
 export interface Registration {
   readonly verb: VerbDefinition;
   readonly handler: (payload: unknown, context: HandlerContext) => unknown;
-  readonly stage: Stage<InboundMessage> | undefined;
+  readonly stage: Stage | undefined;
+  readonly cost: Cost;
   /** Takes the handler's place for a verb that is decoded and handled elsewhere. */
   readonly handOff?: HandOff;
 }
@@ -82,6 +91,8 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   registration: Registration | undefined = undefined;
   request: PendingRequest | undefined = undefined;
   deadline = Infinity;
+  /** The time that it had when it arrived. */
+  lifeMs = 0;
   payload: unknown = undefined;
   /** The payload of a large message, which is decoded just before it runs. */
   encoded: Uint8Array | undefined = undefined;
@@ -91,7 +102,12 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   handlers = 0;
   /** How many times it was forwarded, or passed on by an interceptor to a handler that may have acted. */
   effects = 0;
-  holdsPermits = false;
+  heldPermits: ConnectionPermits | undefined = undefined;
+  /** Set if it has waited for a stage, with the time that its peer was charged in advance. */
+  queue: PeerQueue | undefined = undefined;
+  chargedMs: number | undefined = undefined;
+  /** When its handler began, if it had waited. */
+  startedAt: number | undefined = undefined;
   ended = false;
   /** What an abort by the caller does, which depends on what the message is waiting for. */
   onCancel: ((delivery: InboundMessage) => void) | undefined = undefined;
@@ -129,7 +145,30 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   }
 
   tryAcquire(): boolean {
-    return this.holdsPermits = this.permits.tryAcquire(this.charge);
+    const { permits } = this;
+    if (!permits.tryAcquire(this.charge)) return false;
+    this.heldPermits = permits;
+    return true;
+  }
+
+  /** Whether a handler has made it, as a request with a `parent`. */
+  get nested(): boolean {
+    return (this.flags & NESTED_FLAG) !== 0;
+  }
+
+  /** Whether it is a request that may be shed. Other messages wait until they expire. */
+  get sheddable(): boolean {
+    return this.origin.shedding && this.registration?.verb.reply !== undefined &&
+      (this.flags & MessageFlag.CALL_BACK_ON_FAILURE) !== 0;
+  }
+
+  /** Whether its caller can also be told so. */
+  get refusable(): boolean {
+    return this.sheddable && this.origin.takesRefusals(this.extras?.respondTo);
+  }
+
+  ageMs(now: number): number {
+    return now - this.deadline + this.lifeMs;
   }
 
   /** Lets the caller's cancel find it, from now until it ends. */
@@ -146,7 +185,8 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   }
 
   toMessage(): Message {
-    const { id, flags, payload, from, deadline: expiresAt, origin } = this;
+    const { id, payload, from, deadline: expiresAt, origin } = this;
+    const flags = this.flags & ~NESTED_FLAG;
     const asker = { verbId: this.verbId, from, returnAddress: origin.returnAddress };
     const { headers, ...params } = this.extras ?? {};
     const envelope = { id, flags, params, headers, from, expiresAt, localAddress: origin.alias };

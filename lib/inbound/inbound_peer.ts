@@ -65,6 +65,12 @@ export class InboundPeer implements PeerPart {
     return [...this.links].filter((link) => !link.dialled);
   }
 
+  /** Whether a connection of its has said that it knows what a refusal is. */
+  get takesRefusals(): boolean {
+    for (const link of this.links) if (link.handshake.hello?.takesRefusals) return true;
+    return false;
+  }
+
   get lastUsedAt(): number {
     return Math.max(this.#leftAt, ...Array.from(this.links, (link) => link.heardAt));
   }

@@ -1,66 +1,76 @@
-import type { Clock } from "../base/clock.ts";
+import type { Uses } from "../node/parts.ts";
+import type { Pauses } from "./pauses.ts";
+
+type Needs = Uses<"settings" | "clock">;
 
 /** A sender's clock that is further off than this is not believed, even with `trustClocks`. */
 const MAX_TRUSTED_SKEW_MS = 15 * 60_000;
 
-/** A connection whose messages are at most this old has caught up. */
-const CAUGHT_UP_MS = 20;
+/** How much faster one node's clock may run than another's. */
+export const DRIFT = 0.0002;
+
+/** A message that seems no older than this needs no look at the process's pauses. */
+const FRESH_MS = 20;
+
+/** A connection that has waited this much longer than it has worked has an empty socket. */
+const IDLE_MS = 50;
 
 /**
  * Works out, for one connection, when each message's life began on this node's clock.
  *
- * That is its arrival. But while a connection is not being read, or the process is paused, messages arrive unseen in the
- * kernel's buffers, and counting from the read would give a whole stale backlog a fresh life. So
- * their arrivals are reckoned from the gaps between their timestamps, which needs no agreement
- * between the two clocks.
+ * That is its arrival in the socket, which nobody sees while the node is busy, paused or out of
+ * permits. So arrivals are reckoned from the gaps between timestamps, and the least gap between a
+ * timestamp and its read counts as no wait at all. That needs no agreement between the two clocks.
+ * Whenever the socket is found empty the reckoning starts again, so neither a slow network nor a
+ * sender that was suspended makes messages old.
  */
 export class MessageAge {
-  readonly #clock: Clock;
-  readonly #trustClocks: boolean;
-  #frameAt = 0;
-  #behind = false;
-  /** While it is behind because of a pause, no message arrived before this. */
-  #floor = -Infinity;
-  #lastArrival = 0;
+  readonly #parts: Needs;
+  readonly #pauses: Pauses;
+  #frameAt: number;
+  #idleMs = 0;
+  /** When the socket was last known to be empty. */
+  #emptyAt = -Infinity;
+  #lastArrival: number;
   #lastCreatedAt: number | undefined;
+  /** Whether a message has spent half its life in the socket since that was last empty. */
+  #overloaded = false;
 
   /** `stamp` is the sender's timestamp now, if its hello has told it. */
-  constructor(clock: Clock, trustClocks: boolean, stamp: number | undefined) {
-    this.#lastArrival = clock.now();
-    this.#lastCreatedAt = trustClocks ? undefined : stamp;
-    this.#clock = clock;
-    this.#trustClocks = trustClocks;
+  constructor(parts: Needs, pauses: Pauses, stamp: number | undefined) {
+    this.#parts = parts;
+    this.#pauses = pauses;
+    this.#frameAt = this.#lastArrival = parts.clock.now();
+    this.#lastCreatedAt = parts.settings.trustClocks ? undefined : stamp;
   }
 
-  /** A frame has come, after a wait of `waitedMs` for it. `pausedAt` is set just after a pause. */
-  onFrame(now: number, waitedMs: number, pausedAt: number | undefined): void {
+  /** A frame has come, which the connection has waited for since `askedAt`. */
+  onFrame(now: number, askedAt: number): void {
+    const idleUntil = Math.max(askedAt, this.#pauses.since(now) ?? now);
+    const workedMs = askedAt - this.#frameAt + now - idleUntil;
+    this.#idleMs = Math.max(0, this.#idleMs - 2 * workedMs) + idleUntil - askedAt;
     this.#frameAt = now;
-    if (pausedAt !== undefined) {
-      if (!this.#behind) this.#floor = pausedAt;
-      this.#behind = true;
-    } else if (waitedMs > CAUGHT_UP_MS || now - this.#lastArrival < CAUGHT_UP_MS) {
-      this.#behind = false;
-      this.#floor = -Infinity;
-    }
-  }
-
-  /** Reading has been held up. */
-  onThrottled(): void {
-    this.#behind = true;
+    if (this.#idleMs < IDLE_MS) return;
+    this.#idleMs = 0;
+    this.#emptyAt = idleUntil;
+    this.#overloaded = false;
   }
 
   /** `createdAt` is the low 32 bits of the sender's wall clock. */
-  bornAt(createdAt: number, now: number): number {
-    const last = this.#lastCreatedAt;
+  bornAt(createdAt: number, lifeMs: number, now: number): number {
+    const gapMs = Math.max(0, createdAt - (this.#lastCreatedAt ?? createdAt) | 0);
+    // Under overload the socket may never be empty, so an error toward youth would only grow.
+    const reckoned = this.#lastCreatedAt === undefined
+      ? this.#frameAt
+      : this.#lastArrival + gapMs * (this.#overloaded ? 1 - DRIFT : 1 + DRIFT);
+    const arrival = this.#lastArrival = Math.min(this.#frameAt, Math.max(this.#emptyAt, reckoned));
     this.#lastCreatedAt = createdAt;
-    this.#lastArrival = this.#behind && last !== undefined
-      ? Math.min(
-        this.#frameAt,
-        Math.max(this.#floor, this.#lastArrival + Math.max(0, createdAt - last | 0)),
-      )
-      : this.#frameAt;
-    if (!this.#trustClocks) return this.#lastArrival;
-    const age = this.#clock.wallTime() - createdAt | 0;
-    return age < 0 || age > MAX_TRUSTED_SKEW_MS ? this.#lastArrival : now - age;
+    if (now - reckoned > FRESH_MS) {
+      this.#pauses.lookClosely(now);
+      this.#overloaded ||= now - arrival > lifeMs / 2;
+    }
+    if (!this.#parts.settings.trustClocks) return arrival;
+    const age = this.#parts.clock.wallTime() - createdAt | 0;
+    return age < 0 || age > MAX_TRUSTED_SKEW_MS ? arrival : now - age;
   }
 }

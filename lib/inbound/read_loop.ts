@@ -1,13 +1,17 @@
 import { EMPTY } from "../base/bytes.ts";
-import { connectionName, LARGE_MESSAGE_THRESHOLD } from "../base/connection_type.ts";
+import {
+  connectionName,
+  ConnectionType,
+  LARGE_MESSAGE_THRESHOLD,
+} from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { CorruptionError, ProtocolError, RequestFailureReason } from "../base/errors.ts";
 import { type ConnectionPermits, mostPermits } from "../base/permits.ts";
 import { ByteReader, DataInput } from "../codec/data_input.ts";
 import type { Link } from "../connect/link.ts";
 import type { ReturnAddress } from "../message/message.ts";
-import type { DropReason } from "../node/counters.ts";
 import type { Uses } from "../node/parts.ts";
+import type { PeerTable } from "../node/peers.ts";
 import { PendingRequest } from "../node/pending.ts";
 import type { SendOptions } from "../outbound/outbound_message.ts";
 import { formatOf } from "../wire/format.ts";
@@ -20,11 +24,13 @@ import type { WireFormat } from "../wire/wire_format.ts";
 import { Assembly } from "./assembly.ts";
 import { Arrival, type InboundMessage } from "./inbound_message.ts";
 import type { Dispatcher } from "./dispatcher.ts";
-import { FairShare } from "./fair_share.ts";
+import { LagReporter } from "./lag_reporter.ts";
 import { MessageAge } from "./message_age.ts";
 import type { Pauses } from "./pauses.ts";
+import type { PermitWait, PermitWaits } from "./permit_waits.ts";
 import type { Router } from "./router.ts";
 import type { InboundPeer } from "./inbound_peer.ts";
+import { type Turns, TurnTaker } from "./turns.ts";
 
 type Needs = Uses<"settings" | "clock" | "timers" | "local" | "events" | "buffers">;
 
@@ -33,6 +39,8 @@ export interface InboundParts {
   readonly router: Router;
   readonly dispatcher: Dispatcher;
   readonly pauses: Pauses;
+  readonly permitWaits: PermitWaits;
+  readonly peers: PeerTable<InboundPeer>;
 }
 
 /** One socket's read loop, at either end. When there are no permits it stops reading. */
@@ -52,11 +60,18 @@ export class ReadLoop {
   readonly alias: Endpoint | undefined;
   /** The way of a plain reply. */
   readonly route: SendOptions;
+  readonly shedding: boolean;
+  /** The round trip of the handshake, if that is known. */
+  readonly rttMs: number;
+  /** Set if the sender understands its reports. */
+  readonly lag: LagReporter | undefined;
   readonly #parts: Needs;
+  readonly #shared: InboundParts;
   readonly #link: Link;
   readonly #router: Router;
   readonly #dispatcher: Dispatcher;
-  readonly #pauses: Pauses;
+  readonly #turns: Turns;
+  readonly #taker: TurnTaker;
   readonly #buffer: ReadBuffer;
   readonly #format: WireFormat;
   readonly #frames: FrameSource;
@@ -64,8 +79,8 @@ export class ReadLoop {
   readonly #envelope = new Arrival();
   readonly #age: MessageAge;
   #assembly: Assembly | undefined;
-  /** Set while the connection waits for permits. It ends the wait. */
-  #stopWaiting: ((reason: DropReason) => void) | undefined;
+  #permitWait: PermitWait | undefined;
+  #frameEnd = 0;
   /** The time of the last thing that the loop did. */
   #now: number;
 
@@ -76,7 +91,7 @@ export class ReadLoop {
     link: Link,
     returnAddress?: ReturnAddress,
   ) {
-    const { socket, input, version, readFraming } = link.handshake;
+    const { socket, input, version, readFraming, hello, rttMs = 0 } = link.handshake;
     this.peer = peer;
     this.incarnation = link.incarnation;
     this.returnAddress = returnAddress;
@@ -86,28 +101,42 @@ export class ReadLoop {
     this.version = version;
     this.alias = link.dialled ? undefined : parts.local.aliasOn(socket);
     this.route = { alias: this.alias, returnAddress };
+    this.shedding = parts.settings.shedding;
+    this.rttMs = rttMs;
+    if (hello?.takesRefusals && hello.stamp !== undefined && this.shedding) {
+      this.lag = new LagReporter(link, hello.stamp);
+    }
     this.#parts = parts;
+    this.#shared = shared;
     this.#link = link;
     this.#router = shared.router;
     this.#dispatcher = shared.dispatcher;
-    this.#pauses = shared.pauses;
+    this.#turns = shared.dispatcher.turns;
+    this.#taker = new TurnTaker(link.type === ConnectionType.URGENT);
     this.#buffer = input;
     this.#format = formatOf(version);
     this.#frames = this.#format.frames(input, readFraming, parts.buffers);
     this.#input = new ByteReader(EMPTY, version, shared.dispatcher.slab);
-    this.#age = new MessageAge(
-      parts.clock,
-      parts.settings.trustClocks,
-      link.handshake.hello?.stamp,
-    );
+    this.#age = new MessageAge(parts, shared.pauses, hello?.stamp);
     this.#now = parts.clock.now();
     link.observe({
       onClose: (error) => {
-        this.#stopWaiting?.(RequestFailureReason.CLOSED);
+        this.#permitWait?.stop(RequestFailureReason.CLOSED);
         this.#assembly?.abandon();
         if (error instanceof CorruptionError) this.#countCorruption(false);
       },
     });
+  }
+
+  /** Whether more has arrived behind the message that is being read. */
+  get hasMore(): boolean {
+    return this.#input.end < this.#frameEnd || !this.#buffer.drained;
+  }
+
+  /** Whether a message's caller knows what a refusal is. A forwarded copy's is its first sender. */
+  takesRefusals(respondTo: Endpoint | undefined): boolean {
+    if (respondTo === undefined) return this.#link.handshake.hello?.takesRefusals ?? false;
+    return this.#shared.peers.get(respondTo)?.takesRefusals ?? false;
   }
 
   /** Reads until the connection ends. It never rejects. */
@@ -116,12 +145,19 @@ export class ReadLoop {
     const link = this.#link;
     try {
       if (link.trusted !== true) await link.trusted;
-      for (const share = new FairShare(); !this.#link.closed;) {
+      while (!link.closed) {
+        const { reads } = this.#buffer;
         this.#buffer.bulky = this.#assembly !== undefined;
         const frame = await this.#frames.next();
         if (frame === undefined || this.#link.closed) break;
         const now = clock.now();
-        if (!this.dialled) this.#age.onFrame(now, now - this.#now, this.#pauses.since(now));
+        if (this.#buffer.reads !== reads) this.#turns.onRead(now);
+        if (!this.dialled) this.#age.onFrame(now, this.#now);
+        this.lag?.onFrame(
+          frame.kind === "intact" ? frame.payload.length : frame.size,
+          now,
+          this.#now,
+        );
         this.#now = now;
         if (this.#assembly === undefined) {
           link.frame++;
@@ -134,17 +170,19 @@ export class ReadLoop {
         else if (this.#assembly !== undefined) this.#addPiece(frame.payload);
         else {
           this.#input.open(frame.payload);
+          this.#frameEnd = this.#input.end;
           if (!frame.selfContained) await this.#readFirstPiece();
           for (let waiting; frame.selfContained && (waiting = this.#readMessages());) {
-            await this.#waitForPermits(waiting);
-            this.#takePayload(waiting);
+            if (waiting === "turn") await this.#waitForTurn();
+            else {
+              await this.#waitForPermits(waiting);
+              this.#takePayload(waiting);
+            }
           }
         }
-        const size = frame.kind === "intact" ? frame.payload.length : frame.size;
-        const { drained } = this.#buffer;
-        if (share.spend(size, frame.selfContained, drained)) await clock.nextTurn();
+        if (this.#turns.isOver(this.#now)) await this.#waitForTurn();
         // What the frame has caused leaves first. The next read then starts while the peer wakes.
-        else if (drained) await afterMicrotasks();
+        else if (this.#buffer.drained) await afterMicrotasks();
       }
       link.onEndOfInput();
     } catch (error) {
@@ -153,10 +191,11 @@ export class ReadLoop {
     this.#buffer.release();
   }
 
-  /** Delivers the messages of a frame, until one has to wait for permits. It returns that one. */
-  #readMessages(): InboundMessage | undefined {
+  /** Delivers the messages of a frame, until the turn is over or one has to wait for permits. */
+  #readMessages(): InboundMessage | "turn" | undefined {
     const input = this.#input;
     while (input.position < input.end && !this.#link.closed) {
+      if (!this.dialled && this.#turns.isOver(this.#now)) return "turn";
       if (!this.#readEnvelope(true)) {
         this.#readNotice();
         continue;
@@ -210,7 +249,10 @@ export class ReadLoop {
     }
     link.taken++;
     envelope.size = input.position - start + envelope.payloadSize;
-    envelope.bornAt = this.#age.bornAt(envelope.createdAt, this.#now);
+    const { createdAt, expiresIn } = envelope;
+    envelope.bornAt = this.dialled ? this.#now : this.#age.bornAt(createdAt, expiresIn, this.#now);
+    const unread = Math.max(0, input.remaining - envelope.payloadSize);
+    this.lag?.onMessage(createdAt, expiresIn, unread, this.#now);
     return true;
   }
 
@@ -233,7 +275,6 @@ export class ReadLoop {
   /** Passes on, or skips, the payload that comes next in the frame. */
   #takePayload(target: PendingRequest | InboundMessage): void {
     const input = this.#input;
-    const frameEnd = input.end;
     const payloadEnd = input.end = input.position + this.#envelope.payloadSize;
     if (target instanceof PendingRequest) {
       this.#dispatcher.deliverPlainReply(target, this.#envelope, this, input);
@@ -249,40 +290,39 @@ export class ReadLoop {
         this.#dispatcher.deliverLarge(target, this.#now);
       }
       // A handler may have taken long enough for the next message to expire.
-      if (!target.request && payloadEnd < frameEnd) this.#now = this.#parts.timers.recent();
+      if (!target.request) this.#now = this.#parts.timers.recent();
     }
     input.position = payloadEnd;
-    input.end = frameEnd;
+    input.end = this.#frameEnd;
   }
 
   #addPiece(piece: Uint8Array): void {
-    if (this.#assembly!.add(piece, this.#now)) this.#assembly = undefined;
+    this.lag?.report(0, this.#now);
+    if (!this.#assembly!.add(piece, this.#now)) return;
+    this.#assembly = undefined;
+    this.#now = this.#parts.timers.recent();
+  }
+
+  /** What is left to read shows that the peer is alive, as a read would. */
+  async #waitForTurn(): Promise<void> {
+    this.#link.busy = true;
+    await this.#turns.wait(this.#taker);
+    this.#link.busy = false;
+    this.#now = this.#parts.clock.now();
+    if (!this.dialled) this.#buffer.onRead?.();
   }
 
   /** Resolves when the message has its permits, or has been dropped. */
   async #waitForPermits(message: InboundMessage): Promise<void> {
-    const { clock, timers } = this.#parts;
-    const { promise, resolve } = Promise.withResolvers<void>();
+    const { clock } = this.#parts;
     const since = clock.now();
+    this.#permitWait = this.#shared.permitWaits.begin(message);
     this.peer.throttledCount++;
     this.#link.hold(true);
-    const leaveQueue = message.permits.acquire(message.charge, () => {
-      message.holdsPermits = true;
-      resolve();
-    });
-    const stop = this.#stopWaiting = (reason): void => {
-      leaveQueue();
-      this.#dispatcher.drop(message, reason, "the connection closed");
-      resolve();
-    };
-    const expiry = timers.at(message.deadline, () => stop(RequestFailureReason.TIMEOUT));
-    message.whenCancelled(() => stop("ABORTED"));
-    await promise;
-    timers.cancel(expiry);
-    this.#stopWaiting = undefined;
+    await this.#permitWait.ended;
+    this.#permitWait = undefined;
     this.#link.hold(false);
     this.#now = clock.now();
-    this.#age.onThrottled();
     this.peer.throttledMs += this.#now - since;
   }
 

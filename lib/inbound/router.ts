@@ -19,6 +19,7 @@ import {
 import type { Dispatcher } from "./dispatcher.ts";
 import type { ReadLoop } from "./read_loop.ts";
 import type { Responder } from "./responder.ts";
+import { Cost } from "./shedding.ts";
 
 type Needs = Uses<"settings" | "local" | "requests" | "verbs" | "hooks">;
 
@@ -60,7 +61,7 @@ export class Router {
       );
     }
     const stage = verb.stage === undefined ? undefined : this.#dispatcher.stages.get(verb.stage);
-    const registration = { verb, handler, stage, handOff };
+    const registration = { verb, handler, stage, handOff, cost: new Cost() };
     this.#handlers.set(verb.id, registration);
     return () => {
       if (this.#handlers.get(verb.id) !== registration) return;
@@ -105,7 +106,8 @@ export class Router {
     if (registration === undefined) this.#match(message, verbId);
     if (message.request === undefined) {
       const verbTimeoutMs = registration?.verb.timeoutMs ?? UNKNOWN_VERB_TIMEOUT_MS;
-      message.deadline = bornAt + (expiresIn === VERB_TIMEOUT ? verbTimeoutMs : expiresIn);
+      message.lifeMs = expiresIn === VERB_TIMEOUT ? verbTimeoutMs : expiresIn;
+      message.deadline = bornAt + message.lifeMs;
       message.registration = registration;
       message.verb = registration?.verb;
     }

@@ -46,6 +46,8 @@ export interface InboundMetrics extends PeerColumns {
   receivedBytes: number;
   /** Messages whose envelope has arrived. */
   receivedCount: number;
+  /** The part of `errorCount` that was shed under overload. */
+  shedCount: number;
   /** How often reading stopped for lack of permits. */
   throttledCount: number;
   /** For how long in all, in nanoseconds. */
@@ -87,7 +89,7 @@ export interface OutboundMetrics extends PeerColumns {
   errorCount: number;
   /** The bytes of `errorCount`. */
   errorBytes: number;
-  /** Messages that found no room. */
+  /** Messages that found no room, or were shed. */
   overloadCount: number;
   /** The bytes of `overloadCount`. */
   overloadBytes: number;
@@ -113,6 +115,10 @@ export interface StageMetrics {
   running: number;
   /** Messages that wait their turn. */
   queued: number;
+  /** How long the oldest of them has waited. */
+  waitMs: number;
+  /** Requests of its verbs that were shed, in all. */
+  shedCount: number;
 }
 
 /** The state and the totals of a `PeerGroup`. */

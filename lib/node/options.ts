@@ -61,6 +61,8 @@ export interface Timeouts {
 export interface StageOptions {
   /** How many of its handlers may run at once. */
   concurrency: number;
+  /** A request that would wait longer than this is refused. Default: no limit. */
+  maxWaitMs?: number;
 }
 
 /** What `authenticate` is told about a peer. */
@@ -109,6 +111,8 @@ export interface MessagingOptions {
   timeouts?: Timeouts;
   /** Stages by name, each with its settings or just its concurrency. */
   stages?: Readonly<Record<string, StageOptions | number>>;
+  /** Whether to refuse, under overload, the requests that cannot be answered in time. Default: true. */
+  shedding?: boolean;
   /** The messaging versions to speak, within 10 to 13. Default: 12 to 13. */
   acceptVersions?: Partial<VersionRange>;
   /** Turns TLS on. */

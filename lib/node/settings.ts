@@ -1,5 +1,6 @@
 import {
   checkChoice,
+  checkDuration,
   checkInteger,
   checkKeys,
   checkMethods,
@@ -22,7 +23,7 @@ import { TlsTransport } from "../transport/tls/tls.ts";
 import type { Transport } from "../transport/transport.ts";
 import { type Framing, FRAMINGS } from "../wire/frame.ts";
 import { onRejection } from "./events.ts";
-import type { Limits, MessagingOptions, Timeouts } from "./options.ts";
+import type { Limits, MessagingOptions, StageOptions, Timeouts } from "./options.ts";
 
 /** Limits with their defaults filled in. */
 export interface ResolvedLimits extends Readonly<Required<Limits>> {
@@ -42,8 +43,9 @@ export interface Settings {
   readonly inspect: boolean;
   readonly limits: ResolvedLimits;
   readonly timeouts: Readonly<Required<Timeouts>>;
-  /** The concurrency of each limited stage. */
-  readonly stages: ReadonlyMap<string, number>;
+  /** The stages that have a limit. */
+  readonly stages: ReadonlyMap<string, StageOptions>;
+  readonly shedding: boolean;
   readonly versions: VersionRange;
   readonly authenticate: MessagingOptions["authenticate"];
   readonly trustClocks: boolean;
@@ -64,6 +66,7 @@ const OPTIONS: readonly (keyof MessagingOptions)[] = [
   "limits",
   "timeouts",
   "stages",
+  "shedding",
   "acceptVersions",
   "tls",
   "authenticate",
@@ -109,7 +112,7 @@ export function resolveSettings(options: MessagingOptions): Settings {
   for (const key of ["authenticate", "onHint", "random"] as const) {
     checkOptional(key, options[key], "function");
   }
-  for (const key of ["trustClocks", "duplex", "failFast", "inspect"] as const) {
+  for (const key of ["trustClocks", "duplex", "failFast", "inspect", "shedding"] as const) {
     checkOptional(key, options[key], "boolean");
   }
   const { cluster } = options;
@@ -135,6 +138,7 @@ export function resolveSettings(options: MessagingOptions): Settings {
     limits: resolveLimits(options.limits ?? {}),
     timeouts: resolveTimeouts(options.timeouts ?? {}),
     stages: resolveStages(options.stages ?? {}),
+    shedding: options.shedding ?? true,
     versions: resolveVersions(options.acceptVersions ?? {}),
     authenticate: options.authenticate,
     trustClocks: options.trustClocks ?? false,
@@ -214,14 +218,19 @@ function resolveTimeouts(given: Timeouts): Required<Timeouts> {
   return integers("timeouts", given, DEFAULT_TIMEOUTS);
 }
 
-function resolveStages(stages: NonNullable<MessagingOptions["stages"]>): Map<string, number> {
+function resolveStages(stages: NonNullable<MessagingOptions["stages"]>): Settings["stages"] {
   checkKeys("stages", stages, Object.keys(stages));
-  const limited = new Map<string, number>();
+  const limited = new Map<string, StageOptions>();
   for (const [name, stage] of Object.entries(stages)) {
-    if (typeof stage !== "number") checkKeys(`stages.${name}`, stage, ["concurrency"]);
-    const concurrency = typeof stage === "number" ? stage : stage.concurrency;
-    if (concurrency === Infinity) continue;
-    limited.set(name, checkInteger(`stages.${name}.concurrency`, concurrency, 1));
+    if (typeof stage !== "number") checkKeys(`stages.${name}`, stage, ["concurrency", "maxWaitMs"]);
+    const { concurrency, maxWaitMs }: StageOptions = typeof stage === "number"
+      ? { concurrency: stage }
+      : stage;
+    if (maxWaitMs !== undefined) checkDuration(`stages.${name}.maxWaitMs`, maxWaitMs);
+    if (concurrency !== Infinity) checkInteger(`stages.${name}.concurrency`, concurrency, 1);
+    if (concurrency !== Infinity || maxWaitMs !== undefined) {
+      limited.set(name, { concurrency, maxWaitMs });
+    }
   }
   return limited;
 }

@@ -18,75 +18,82 @@ export interface Series {
   samples(metrics: Metrics): Sample[];
 }
 
-/** A field, the series' name and its help. The name says how a value in nanoseconds is scaled. */
+/** A field, and its series. `scale` turns the field's unit into the series'. */
 type Column<Row> = readonly [
   key: { [K in keyof Row]: Row[K] extends number ? K : never }[keyof Row],
+  kind: Series["kind"],
   name: string,
   help: string,
+  scale?: number,
 ];
 
-/** The fields that can fall. All others are counters. */
-const GAUGES = /^(using|scheduled|pending|active|open|running|queued|peers|available)/;
-
 const INBOUND: readonly Column<InboundMetrics>[] = [
-  ["usingBytes", "using_bytes", "Permits held by received messages."],
-  ["usingReserveBytes", "using_reserve_bytes", "Permits held from the reserves."],
-  ["corruptFramesRecovered", "corrupt_frames_recovered", "Damaged frames that were skipped."],
+  ["usingBytes", "gauge", "using_bytes", "Permits held by received messages."],
+  ["usingReserveBytes", "gauge", "using_reserve_bytes", "Permits held from the reserves."],
+  [
+    "corruptFramesRecovered",
+    "counter",
+    "corrupt_frames_recovered",
+    "Damaged frames that were skipped.",
+  ],
   [
     "corruptFramesUnrecovered",
+    "counter",
     "corrupt_frames_unrecovered",
     "Damaged frames that closed a connection.",
   ],
-  ["errorCount", "error_messages", "Messages dropped other than by expiry."],
-  ["errorBytes", "error_bytes", "Bytes dropped other than by expiry."],
-  ["expiredCount", "expired_messages", "Messages that expired before they ran."],
-  ["expiredBytes", "expired_bytes", "Bytes that expired before they ran."],
-  ["scheduledCount", "scheduled_messages", "Messages arriving, waiting or running."],
-  ["scheduledBytes", "scheduled_bytes", "Bytes arriving, waiting or running."],
-  ["processedCount", "processed_messages", "Messages that have run."],
-  ["processedBytes", "processed_bytes", "Bytes that have run."],
-  ["receivedCount", "received_messages", "Messages received."],
-  ["receivedBytes", "received_bytes", "Bytes received."],
-  ["throttledCount", "throttles", "Times that reading stopped for lack of permits."],
-  ["throttledNanos", "throttled_seconds", "Time that reading was stopped."],
+  ["errorCount", "counter", "error_messages", "Messages dropped other than by expiry."],
+  ["errorBytes", "counter", "error_bytes", "Bytes dropped other than by expiry."],
+  ["expiredCount", "counter", "expired_messages", "Messages that expired before they ran."],
+  ["expiredBytes", "counter", "expired_bytes", "Bytes that expired before they ran."],
+  ["scheduledCount", "gauge", "scheduled_messages", "Messages arriving, waiting or running."],
+  ["scheduledBytes", "gauge", "scheduled_bytes", "Bytes arriving, waiting or running."],
+  ["processedCount", "counter", "processed_messages", "Messages that have run."],
+  ["processedBytes", "counter", "processed_bytes", "Bytes that have run."],
+  ["receivedCount", "counter", "received_messages", "Messages received."],
+  ["receivedBytes", "counter", "received_bytes", "Bytes received."],
+  ["shedCount", "counter", "shed_messages", "Requests shed under overload."],
+  ["throttledCount", "counter", "throttles", "Times that reading stopped for lack of permits."],
+  ["throttledNanos", "counter", "throttled_seconds", "Time that reading was stopped.", 1e-9],
 ];
 
 const OUTBOUND: readonly Column<OutboundMetrics>[] = [
-  ["usingBytes", "using_bytes", "Permits held by queued messages."],
-  ["usingReserveBytes", "using_reserve_bytes", "Permits held from the reserves."],
-  ["pendingCount", "pending_messages", "Messages queued or being written."],
-  ["sentCount", "sent_messages", "Messages sent."],
-  ["sentBytes", "sent_bytes", "Bytes sent."],
-  ["expiredCount", "expired_messages", "Messages that expired in the queue."],
-  ["expiredBytes", "expired_bytes", "Bytes that expired in the queue."],
-  ["errorCount", "error_messages", "Messages dropped other than by expiry or overload."],
-  ["errorBytes", "error_bytes", "Bytes dropped other than by expiry or overload."],
-  ["overloadCount", "overload_messages", "Messages that found no room."],
-  ["overloadBytes", "overload_bytes", "Bytes that found no room."],
-  ["activeConnections", "active_connections", "Open sockets."],
-  ["connectionAttempts", "connection_attempts", "Dials."],
+  ["usingBytes", "gauge", "using_bytes", "Permits held by queued messages."],
+  ["usingReserveBytes", "gauge", "using_reserve_bytes", "Permits held from the reserves."],
+  ["pendingCount", "gauge", "pending_messages", "Messages queued or being written."],
+  ["sentCount", "counter", "sent_messages", "Messages sent."],
+  ["sentBytes", "counter", "sent_bytes", "Bytes sent."],
+  ["expiredCount", "counter", "expired_messages", "Messages that expired in the queue."],
+  ["expiredBytes", "counter", "expired_bytes", "Bytes that expired in the queue."],
+  ["errorCount", "counter", "error_messages", "Messages dropped other than by expiry or overload."],
+  ["errorBytes", "counter", "error_bytes", "Bytes dropped other than by expiry or overload."],
+  ["overloadCount", "counter", "overload_messages", "Messages that found no room or were shed."],
+  ["overloadBytes", "counter", "overload_bytes", "Bytes that found no room or were shed."],
+  ["activeConnections", "gauge", "active_connections", "Open sockets."],
+  ["connectionAttempts", "counter", "connection_attempts", "Dials."],
   [
     "successfulConnectionAttempts",
+    "counter",
     "successful_connection_attempts",
     "Dials that ended in a handshake.",
   ],
-  ["timeouts", "timeouts", "Requests to the peer that timed out."],
+  ["timeouts", "counter", "timeouts", "Requests to the peer that timed out."],
 ];
 
 const CONNECTION: readonly Column<ConnectionMetrics>[] = [
-  ["pending", "pending_messages", "Messages queued or being written."],
-  ["completed", "completed_messages", "Messages written."],
-  ["dropped", "dropped_messages", "Messages not written."],
+  ["pending", "gauge", "pending_messages", "Messages queued or being written."],
+  ["completed", "counter", "completed_messages", "Messages written."],
+  ["dropped", "counter", "dropped_messages", "Messages not written."],
 ];
 
 const TOTALS: readonly Column<Metrics>[] = [
-  ["pendingCallbacks", "pending_callbacks", "Requests that await a reply."],
-  ["sent", "sent_messages", "Messages sent to all peers."],
-  ["processed", "processed_messages", "Messages from all peers that have run."],
-  ["timeouts", "timeouts", "Requests that timed out."],
-  ["handlerErrors", "handler_errors", "Exceptions from the application's code."],
-  ["openStreams", "open_streams", "Open streams."],
-  ["openFeeds", "open_feeds", "Open feeds."],
+  ["pendingCallbacks", "gauge", "pending_callbacks", "Requests that await a reply."],
+  ["sent", "counter", "sent_messages", "Messages sent to all peers."],
+  ["processed", "counter", "processed_messages", "Messages from all peers that have run."],
+  ["timeouts", "counter", "timeouts", "Requests that timed out."],
+  ["handlerErrors", "counter", "handler_errors", "Exceptions from the application's code."],
+  ["openStreams", "gauge", "open_streams", "Open streams."],
+  ["openFeeds", "gauge", "open_feeds", "Open feeds."],
 ];
 
 function table<Row>(
@@ -94,14 +101,14 @@ function table<Row>(
   columns: readonly Column<Row>[],
   rows: (metrics: Metrics) => (readonly [Row, Sample[1]])[],
 ): Series[] {
-  return columns.map(([key, name, help]) => ({
+  return columns.map(([key, kind, name, help, scale = 1]) => ({
     name: `internode_${prefix}${name}`,
-    kind: GAUGES.test(String(key)) ? "gauge" : "counter",
+    kind,
     help,
     samples: (metrics: Metrics): Sample[] =>
       rows(metrics).map((
         [row, labels],
-      ) => [row[key] as number * (name.endsWith("_seconds") ? 1e-9 : 1), labels]),
+      ) => [row[key] as number * scale, labels]),
   }));
 }
 
@@ -124,25 +131,27 @@ export const SERIES: readonly Series[] = [
   ),
   ...table(
     "",
-    [["count", "dropped_messages", "Messages not delivered."]],
+    [["count", "counter", "dropped_messages", "Messages not delivered."]],
     ({ dropped }) => dropped.map(({ count, ...labels }) => [{ count }, labels]),
   ),
   ...table(
     "",
-    [["count", "refused_connections", "Sockets turned away."]],
+    [["count", "counter", "refused_connections", "Sockets turned away."]],
     ({ refused }) => Object.entries(refused).map(([reason, count]) => [{ count }, { reason }]),
   ),
   ...table("group_", [
-    ["peers", "peers", "Peers in the group."],
-    ["available", "available_peers", "Peers that the group is not passing over."],
-    ["calls", "calls", "Requests and subscriptions."],
-    ["failures", "failed_calls", "Calls that failed or were aborted."],
-    ["retries", "retries", "Attempts that followed a failure."],
-    ["secondRequests", "second_requests", "Attempts that were made beside a slow one."],
-    ["overBudget", "over_budget", "Attempts that the budget did not allow."],
+    ["peers", "gauge", "peers", "Peers in the group."],
+    ["available", "gauge", "available_peers", "Peers that the group is not passing over."],
+    ["calls", "counter", "calls", "Requests and subscriptions."],
+    ["failures", "counter", "failed_calls", "Calls that failed or were aborted."],
+    ["retries", "counter", "retries", "Attempts that followed a failure."],
+    ["secondRequests", "counter", "second_requests", "Attempts that were made beside a slow one."],
+    ["overBudget", "counter", "over_budget", "Attempts that the budget did not allow."],
   ], ({ groups }) => groups.map((row) => [row, { group: row.name }])),
   ...table("stage_", [
-    ["running", "running_handlers", "Handlers running in the stage."],
-    ["queued", "queued_messages", "Messages waiting for the stage."],
+    ["running", "gauge", "running_handlers", "Handlers running in the stage."],
+    ["queued", "gauge", "queued_messages", "Messages waiting for the stage."],
+    ["waitMs", "gauge", "wait_seconds", "How long the oldest of them has waited.", 1e-3],
+    ["shedCount", "counter", "shed_messages", "Requests for the stage that were shed."],
   ], ({ stages }) => stages.map((row) => [row, { stage: row.name }])),
 ];

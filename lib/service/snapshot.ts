@@ -44,7 +44,14 @@ export function snapshot(
     groups: Array.from(parts.peers.groups.values(), (group) => group.metrics()),
     stages: Array.from(
       inbound.dispatcher.stages.values(),
-      ({ name, concurrency, running, queued }) => ({ name, concurrency, running, queued }),
+      ({ name, concurrency, running, queued, waitMs, shedCount }) => ({
+        name,
+        concurrency,
+        running,
+        queued,
+        waitMs,
+        shedCount,
+      }),
     ),
     openStreams: streams.open("stream"),
     openFeeds: streams.open("feed"),
@@ -67,23 +74,25 @@ function hasSent(peer: InboundPeer): boolean {
 }
 
 function inboundRow(peer: InboundPeer): InboundMetrics {
-  const { received, outcomes: { completed, expired, failed } } = peer;
+  const { received, outcomes: { completed, expired, overloaded, failed } } = peer;
+  const errors = { count: failed.count + overloaded.count, bytes: failed.bytes + overloaded.bytes };
   return {
     ...peerColumns(peer.address),
     usingBytes: peer.usingBytes,
     usingReserveBytes: total(peer.reserves, (reserve) => reserve.usingReserveBytes),
     corruptFramesRecovered: peer.corruptFramesRecovered,
     corruptFramesUnrecovered: peer.corruptFramesUnrecovered,
-    errorBytes: failed.bytes,
-    errorCount: failed.count,
+    errorBytes: errors.bytes,
+    errorCount: errors.count,
     expiredBytes: expired.bytes,
     expiredCount: expired.count,
-    scheduledBytes: received.bytes - completed.bytes - expired.bytes - failed.bytes,
-    scheduledCount: received.count - completed.count - expired.count - failed.count,
+    scheduledBytes: received.bytes - completed.bytes - expired.bytes - errors.bytes,
+    scheduledCount: received.count - completed.count - expired.count - errors.count,
     processedBytes: completed.bytes,
     processedCount: completed.count,
     receivedBytes: received.bytes,
     receivedCount: received.count,
+    shedCount: overloaded.count,
     throttledCount: peer.throttledCount,
     throttledNanos: Math.round(peer.throttledMs * 1e6),
   };

@@ -36,8 +36,6 @@ export interface Hello {
   readonly stamp?: number;
   /** It wants true dates in envelopes instead. */
   readonly trustsClocks?: boolean;
-  /** From the dialler: the stream is a feed. From the acceptor: it has taken it as one. */
-  readonly feed?: boolean;
   /** It knows that a request which was shed has not run, and keeps a hint for such a write. */
   readonly takesRefusals?: boolean;
 }
@@ -96,7 +94,6 @@ const FIELDS: readonly (readonly [keyof Hello, Codec<unknown>])[] = [
   ["side", flag],
   ["stamp", fieldOf<number>((stamp, out) => out.writeInt(stamp), (input) => input.readInt())],
   ["trustsClocks", flag],
-  ["feed", flag],
   ["takesRefusals", flag],
 ];
 

@@ -1,37 +1,40 @@
-import { nextTick } from "node:process";
 import type { Clock } from "../base/clock.ts";
+import { nextTick } from "../base/real_time.ts";
 
-/** About a millisecond of writing. A turn before each write would let reads go first, and starve the peer. */
-const BYTES_PER_TURN = 2 << 20;
+/** How long work may keep the event loop. A turn before each write would starve the peer. */
+export const TURN_MS = 2;
 
 /** Resolves once the microtasks have run, which is sooner and cheaper than a turn of the event loop. */
 export function afterMicrotasks(): Promise<void> {
   return new Promise(nextTick);
 }
 
-/** Gives timers and other connections their turns while one connection writes in bulk. */
+/** Says when work that could go on at once must let timers and sockets have a turn. */
 export class Pace {
   readonly #clock: Clock;
-  #bytes = 0;
+  #endsAt = -Infinity;
 
   constructor(clock: Clock) {
     this.#clock = clock;
   }
 
-  /** Whether `wait` would take a turn. */
-  get due(): boolean {
-    return this.#bytes >= BYTES_PER_TURN;
+  /** Starts a turn, for work that knows that the event loop has just had one. */
+  begin(now: number): void {
+    this.#endsAt = now + TURN_MS;
   }
 
-  /** Notes a write. */
-  count(bytes: number): void {
-    this.#bytes += bytes;
+  isOver(now: number = this.#clock.now()): boolean {
+    return now >= this.#endsAt;
+  }
+
+  /** Resolves at the start of the next turn. */
+  async next(): Promise<void> {
+    await this.#clock.nextTurn();
+    this.begin(this.#clock.now());
   }
 
   /** Resolves when the next write may begin. */
   wait(): Promise<void> {
-    if (!this.due) return afterMicrotasks();
-    this.#bytes = 0;
-    return this.#clock.nextTurn();
+    return this.isOver() ? this.next() : afterMicrotasks();
   }
 }

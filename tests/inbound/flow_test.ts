@@ -49,7 +49,12 @@ simulated(
       }
       await cluster.sleep(50);
     }
-    assert((await flood).includes("TIMEOUT"), "they never blocked each other");
+    // Without duplex a caller cannot be refused, so the circle lasts until its requests expire.
+    const ends = new Set(await flood);
+    assert.deepEqual([ends.has("OVERLOADED"), ends.has("TIMEOUT")], [
+      cluster.duplex,
+      !cluster.duplex,
+    ]);
     assert(cluster.now <= 2000);
     for (const [i, node] of nodes.entries()) {
       await node.request(Work, ONE, nodes[1 - i].address, {
@@ -175,7 +180,10 @@ simulated(
     });
     const all = Promise.all(times(9, (i) => outcome(a.request(Disk, Uint8Array.of(i), b.address))));
     await a.request(Echo, ONE, b.address, { timeoutMs: 20 });
-    assert.deepEqual(b.metrics().stages, [{ name: "disk", concurrency: 3, running: 3, queued: 6 }]);
+    const [{ waitMs, ...stage }] = b.metrics().stages;
+    assert.deepEqual(stage, { name: "disk", concurrency: 3, running: 3, queued: 6, shedCount: 0 });
+    await cluster.sleep(50);
+    assert.equal(b.metrics().stages[0].waitMs, waitMs + 50);
     await all;
     assert.equal(Math.floor(cluster.now / 100), 3);
   },

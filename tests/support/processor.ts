@@ -10,18 +10,30 @@ export function withProcessor<Host extends { clock: Clock; transport: Transport 
   const { clock: base, transport: wires } = host;
   let busyUntil = -Infinity;
   const now = () => Math.max(base.now(), busyUntil);
+  /** What is due and waits for the processor, in order. */
+  const due = new Set<() => void>();
+  let waking = false;
+  const runFirst = () => {
+    const aheadMs = busyUntil - base.now();
+    const [first] = aheadMs > 1e-6 ? [] : due;
+    if (first !== undefined) due.delete(first);
+    waking = due.size > 0;
+    if (waking) base.schedule(aheadMs, runFirst);
+    first?.();
+  };
+  const whenDue = (work: () => void) => {
+    due.add(work);
+    if (!waking) runFirst();
+  };
   const schedule = (delayMs: number, callback: () => void) => {
-    const fire = () => {
-      if (busyUntil - base.now() < 1e-6) callback();
-      else cancel = base.schedule(busyUntil - base.now(), fire);
-    };
-    let cancel = base.schedule(now() - base.now() + delayMs, fire);
-    return () => cancel();
+    const work = () => callback();
+    const cancel = base.schedule(now() - base.now() + delayMs, () => whenDue(work));
+    return () => (cancel(), void due.delete(work));
   };
   const nextTurn = () => new Promise<void>((resolve) => schedule(0, resolve));
   const whenFree = async <T>(work: Promise<T>) => {
     await Promise.allSettled([work]);
-    if (busyUntil > base.now()) await nextTurn();
+    await new Promise<void>((resolve) => whenDue(resolve));
     return work;
   };
   const slowed = (socket: Socket): Socket => ({

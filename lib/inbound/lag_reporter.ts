@@ -1,0 +1,72 @@
+import type { Link } from "../connect/link.ts";
+import { NoticeKind } from "../wire/notice.ts";
+import { DRIFT } from "./message_age.ts";
+
+/** Messages that take this much longer than the quickest did are lagging. */
+const LAG_MS = 20;
+const REPORT_EVERY_MS = 25;
+
+/** A frame that comes in one piece after this long shows that nothing was queued before it. */
+const SILENCE_MS = 1000;
+
+/**
+ * Tells a sender how far its messages have been read, for as long as they lag. What lies in a thin
+ * link or in the sockets at its ends is out of the sender's sight, and no less a queue.
+ */
+export class LagReporter {
+  readonly #link: Link;
+  /** The bytes of the frames so far. */
+  #bytes = 0;
+  #reads = 0;
+  /** When the last message would have been read if it had been as quick as the quickest. */
+  #dueAt: number;
+  #createdAt: number;
+  /** Unset while messages do not lag. */
+  #reportedAt: number | undefined = undefined;
+  #lateLifeMs = 0;
+
+  constructor(link: Link, stamp: number) {
+    this.#link = link;
+    this.#createdAt = stamp;
+    this.#dueAt = link.openedAt;
+  }
+
+  onFrame(bytes: number, now: number, askedAt: number): void {
+    const { reads } = this.#link.handshake.input;
+    if (now - askedAt > SILENCE_MS && reads - this.#reads === 1) this.#dueAt = Infinity;
+    this.#reads = reads;
+    this.#bytes += bytes;
+  }
+
+  /** Notes an envelope, after which its frame has `unread` bytes of other messages. */
+  onMessage(createdAt: number, lifeMs: number, unread: number, now: number): void {
+    const gapMs = createdAt - this.#createdAt | 0;
+    const drift = this.#reportedAt === undefined ? DRIFT : 0;
+    this.#createdAt = createdAt;
+    this.#dueAt = Math.min(now, this.#dueAt + gapMs * (1 + drift));
+    if (now - this.#dueAt > LAG_MS) {
+      if (now - this.#dueAt >= lifeMs) this.onLate(lifeMs);
+      this.#reportedAt ??= -Infinity;
+      this.report(unread, now);
+    } else if (this.#reportedAt !== undefined) {
+      this.#reportedAt = undefined;
+      this.#lateLifeMs = 0;
+      this.#link.say(NoticeKind.LAG);
+    }
+  }
+
+  /** Notes that a message with this life was too late. */
+  onLate(lifeMs: number): void {
+    this.#lateLifeMs = Math.max(this.#lateLifeMs, lifeMs);
+  }
+
+  /** Reports, if messages lag and a report is due. */
+  report(unread: number, now: number): void {
+    if (this.#reportedAt === undefined || now - this.#reportedAt < REPORT_EVERY_MS) return;
+    if (this.#link.notices.length > 0) return;
+    this.#reportedAt = now;
+    const lateLifeMs = Math.min(this.#lateLifeMs, 2 ** 31);
+    this.#link.say(NoticeKind.LAG, this.#bytes - unread, Math.round(now) >>> 0, lateLifeMs);
+    this.#lateLifeMs = 0;
+  }
+}

@@ -1,0 +1,85 @@
+import { Overload } from "../../base/overload.ts";
+import type { OutboundMessage } from "../outbound_message.ts";
+import type { SendQueue } from "./send_queue.ts";
+
+/** The share of a message's life that is kept for its handler and its reply. */
+const MARGIN = 0.3;
+
+/** Messages must leave late for this long to show overload. After a stall, all leave at once. */
+const LATE_FOR_MS = 100;
+
+/** The rate of a link is an average over about this long. */
+const RATE_OVER_MS = 250;
+
+/** A link that holds no more than this is about to idle. */
+const IDLE_MS = 50;
+
+/**
+ * Knows how long a message that is written now will take to be read, from the peer's reports, and
+ * says which to shed because they would come too late.
+ */
+export class Transit {
+  /** The bytes of the frames that were written. */
+  written = 0;
+  readonly overload: Overload = new Overload();
+  readonly #queue: SendQueue;
+  /** The peer's last report, while it says that messages lag. */
+  #report: { readonly read: number; readonly stamp: number; readonly at: number } | undefined;
+  /** Recent progress, of which older parts count for less. */
+  #bytes = 0;
+  #ms = 0;
+  /** Since when messages have been leaving late, and how many had expired by then. */
+  #late: { readonly since: number; readonly expired: number } | undefined;
+
+  constructor(queue: SendQueue) {
+    this.#queue = queue;
+  }
+
+  /** Takes the values of a LAG. */
+  hear([read, stamp, lateLifeMs]: readonly number[], now: number): void {
+    const last = this.#report;
+    this.#report = lateLifeMs === undefined ? undefined : { read, stamp, at: now };
+    if (this.#report === undefined) {
+      this.#bytes = this.#ms = 0;
+      return this.onDrained();
+    }
+    this.overload.show(lateLifeMs);
+    if (last === undefined) return;
+    const ms = stamp - last.stamp >>> 0;
+    const kept = Math.exp(-ms / RATE_OVER_MS);
+    this.#bytes = kept * this.#bytes + Math.max(0, read - last.read);
+    this.#ms = kept * this.#ms + ms;
+  }
+
+  /** Ends the overload, if nothing waits in the queue or on the way. */
+  onDrained(): void {
+    if (this.#report !== undefined || this.#queue.store.first !== undefined) return;
+    this.overload.clear();
+    this.#late = undefined;
+  }
+
+  /** Whether to shed the queue's first message, which would follow `framed` bytes in its frame. */
+  sheds(message: OutboundMessage, framed: number, now: number): boolean {
+    const { deadline, lifeMs, size, request, verb } = message;
+    if (request === undefined ? !verb.isResponse : request.kind === "probe") return false;
+    const leftMs = deadline - now;
+    if (leftMs - this.#readInMs(framed + size, now) >= MARGIN * lifeMs) {
+      this.#late = undefined;
+      return false;
+    }
+    const expired = this.#queue.budget.outcomes.expired.count;
+    const late = this.#late ??= { since: now, expired };
+    if (now - late.since > LATE_FOR_MS && expired > late.expired) this.overload.show(lifeMs);
+    const othersWait = message.next !== undefined || this.#readInMs(framed, now) > IDLE_MS;
+    return othersWait && this.overload.covers(leftMs);
+  }
+
+  /** How long it will be until the peer has read all that was written, and `more`. */
+  #readInMs(more: number, now: number): number {
+    const report = this.#report;
+    if (report === undefined || this.#bytes === 0) return 0;
+    const msPerByte = this.#ms / this.#bytes;
+    const aheadMs = (this.written - report.read) * msPerByte - (now - report.at);
+    return Math.max(0, aheadMs) + more * msPerByte;
+  }
+}
