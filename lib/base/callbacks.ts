@@ -92,6 +92,13 @@ export class RequestCallbacks<T = unknown> {
     return node;
   }
 
+  /** Any entry that passes `test`. It may look at them all. */
+  find(test: (entry: CallbackEntry<T>) => boolean): CallbackEntry<T> | undefined {
+    for (let node of this.#buckets) {
+      for (; node !== undefined; node = node.next) if (test(node)) return node;
+    }
+  }
+
   /** Like `get`, and removes the entry. */
   remove(id: number | bigint, from: Endpoint): CallbackEntry<T> | undefined {
     const entry = this.get(id, from);

@@ -67,6 +67,8 @@ export class Link<H extends Handshake = Handshake> implements Contact, Pulse {
   heardAt: number;
   /** Whether the read loop waits for permits. */
   held = false;
+  /** Whether it waits for its turn on the thread. */
+  busy = false;
   /** Whether the acceptor's last beat said that it was pushing back. */
   peerHeld = false;
   /** Set when the peer was given up for lost. A sign of life here then brings it back. */
@@ -196,7 +198,12 @@ export class Link<H extends Handshake = Handshake> implements Contact, Pulse {
 
   onWriteError(error: Error): void {
     if (this.heartbeat === undefined) this.close(error);
-    else if (!this.closed) this.#parts.timers.after(LAST_WORDS_MS, () => this.close(error));
+    else if (!this.closed) {
+      this.#parts.timers.after(
+        LAST_WORDS_MS,
+        () => this.busy ? this.onWriteError(error) : this.close(error),
+      );
+    }
   }
 
   /** The peer has closed its socket. That is how a dialler without duplex ends a connection. */

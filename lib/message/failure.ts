@@ -1,6 +1,7 @@
 // A failure is a code on the wire. Reasons that Cassandra lacks, and descriptions, go in headers,
 // which Cassandra passes over.
 
+import { EMPTY } from "../base/bytes.ts";
 import { invalid } from "../base/check.ts";
 import {
   RequestFailure,
@@ -13,6 +14,7 @@ import { printable } from "../base/text.ts";
 const REASON_HEADER = "internode-reason";
 const DESCRIPTION_HEADER = "internode-message";
 const UNRUN_HEADER = "internode-unrun";
+const SHED_HEADER = "internode-shed";
 const CODE_HEADER = "internode-code";
 const DETAILS_HEADER = "internode-details";
 const MAX_DESCRIPTION_LENGTH = 1024;
@@ -27,6 +29,25 @@ export interface FailureReport
   extends Pick<RequestFailureOptions, "mayHaveRun" | "code" | "details"> {
   readonly reason: RequestFailureReason;
   readonly description?: string;
+  readonly shed?: boolean;
+}
+
+/** The failure of a request that was shed. One empty header stands for all of it. */
+export const SHED: FailureReport & { description: string } = {
+  reason: RequestFailureReason.OVERLOADED,
+  description: "the peer is overloaded, and could not have answered in time",
+  mayHaveRun: false,
+  shed: true,
+};
+
+/** Marks a failure as that of a request which was shed, rather than rejected by a handler. */
+export function markShed(failure: RequestFailure): RequestFailure {
+  return Object.defineProperty(failure, "shed", { value: true });
+}
+
+/** Whether a failure has that mark. */
+export function wasShed(failure: RequestFailure): boolean {
+  return "shed" in failure;
 }
 
 const REASONS = Object.values(RequestFailureReason);
@@ -67,11 +88,12 @@ export function failureCode(reason: RequestFailureReason): number {
  * A code or details that cannot be sent are left out, and `onError` is told why.
  */
 export function failureHeaders(
-  { reason, description, mayHaveRun, code, details }: FailureReport,
+  { reason, description, mayHaveRun, code, details, shed }: FailureReport,
   onError: (error: unknown) => void,
   room: { count: number; bytes: number } = { count: Infinity, bytes: Infinity },
 ): Map<string, Uint8Array> {
   const headers = new Map<string, Uint8Array>();
+  if (shed) return headers.set(SHED_HEADER, EMPTY);
   let left = room.bytes - ENVELOPE_BYTES;
   const add = (name: string, value: string, most: number = Infinity): boolean => {
     const bytes = encoder.encode(value);
@@ -125,6 +147,7 @@ export function readFailure(
   wireCode: number,
   headers: ReadonlyMap<string, Uint8Array> | undefined,
 ): FailureReport & { description: string } {
+  if (headers?.has(SHED_HEADER)) return SHED;
   const read = (name: string): string | undefined =>
     headers?.has(name) ? decoder.decode(headers.get(name)) : undefined;
   const named = read(REASON_HEADER) as RequestFailureReason;

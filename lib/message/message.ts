@@ -30,6 +30,9 @@ export enum MessageFlag {
   TRACK_WARNINGS = 4,
 }
 
+/** Marks a request that a handler has made, for a peer that takes refusals. Applications do not see it. */
+export const NESTED_FLAG = 1 << 6;
+
 /** Headers as a caller gives them. Strings are sent as UTF-8. */
 export type HeadersLike =
   | Readonly<Record<string, string | Uint8Array>>

@@ -46,6 +46,8 @@ export class PendingRequest implements Linked<PendingRequest> {
   carrier: PendingRequest | undefined = undefined;
 
   failFast = false;
+  /** Whether it has a `parent`. */
+  nested = false;
   /** Set once it has left: how, in which of the socket's frames, and as which message of that. */
   passage: Passage | undefined = undefined;
   frame = 0;

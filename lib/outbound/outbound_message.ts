@@ -57,6 +57,8 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
   params: Uint8Array | undefined = undefined;
   failureCode = NO_FAILURE;
   request: PendingRequest | undefined = undefined;
+  /** The time that it had when it was sent. */
+  lifeMs = 0;
   /** The bytes on the wire, at most. */
   size = 0;
   /** The permits that it needs. */
@@ -95,7 +97,8 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
     const wireLength = payload.wireLength;
     this.length = payload.length;
     this.variants = payload.variants;
-    this.size = messageSize(this, Math.max(0, Math.ceil(this.deadline - now)), wireLength);
+    this.lifeMs = Math.max(0, Math.ceil(this.deadline - now));
+    this.size = messageSize(this, this.lifeMs, wireLength);
     this.charge = this.size + this.length - wireLength + MESSAGE_OVERHEAD_BYTES;
   }
 

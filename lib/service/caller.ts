@@ -131,6 +131,7 @@ export class Caller implements Sender {
     const request = outgoing.request!;
     call.onAttempt(request);
     request.failFast = call.failFast ?? settings.failFast;
+    request.nested = call.parent !== undefined;
     requests.add(request, id, peer, deadline);
     if (call.abortable) this.#watch(call, request);
     this.submit(outgoing, value, now, call.nested);

@@ -14,9 +14,6 @@ type Needs = Uses<"clock" | "timers" | "buffers">;
 /** How much unused time a rate limit saves up, so that late timers do not lower the rate. */
 const BURST_MS = 50;
 
-/** A chunk takes about as long to pass through a Web Stream as this much takes to send. */
-const CHUNK_COST_BYTES = 2048;
-
 /** Half of what a message may have in flight, since a node has many streams and few bulk buffers. */
 const MARKS: WaterMarks = { high: 5 * MAX_FRAME_PAYLOAD, low: MAX_FRAME_PAYLOAD };
 
@@ -123,8 +120,7 @@ export class StreamSender {
         await this.#spend(chunk.subarray(at, at += count));
       }
       this.#output.flushSoon();
-      this.#pace.count(CHUNK_COST_BYTES);
-      if (this.#pace.due) await this.#pace.wait();
+      if (this.#pace.isOver()) await this.#pace.next();
     } catch (error) {
       if (!this.done) this.#link.abort(error);
       throw error;

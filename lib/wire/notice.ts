@@ -30,6 +30,8 @@ export enum NoticeKind {
   OPEN = 5,
   /** The sender writes nothing more on this connection. */
   END = 6,
+  /** While messages lag: the bytes read, a timestamp, and the life of one that was late. Then nothing. */
+  LAG = 12,
 }
 
 /** A control message. */

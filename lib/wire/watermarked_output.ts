@@ -154,7 +154,6 @@ export class WatermarkedOutput {
         if (this.#failure !== undefined || this.#inFlight.length === 0) break;
         const [frames, flushed] = [[...this.#inFlight], this.flushed];
         await this.#sink.writeMany(frames);
-        this.#pace.count(flushed - this.flushedToNetwork);
         this.flushedToNetwork = flushed;
         for (const frame of this.#inFlight.splice(0, frames.length)) this.#supply.give(frame);
         this.#wake?.();

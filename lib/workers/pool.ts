@@ -1,6 +1,6 @@
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { realNow, setTimeout } from "../base/real_time.ts";
-import { type HandOff, type InboundMessage, NotRun } from "../inbound/inbound_message.ts";
+import { type HandOff, NotRun } from "../inbound/inbound_message.ts";
 import type { Stage } from "../inbound/stage.ts";
 import type { ThreadSupervisor } from "./thread_supervisor.ts";
 import { Cost, Job } from "./job.ts";
@@ -16,13 +16,13 @@ const STOP_MS = 50;
 /** Gives each message to the least busy thread, and pauses the stage while none has room. */
 export class Pool {
   readonly #supervisor: ThreadSupervisor;
-  readonly #stage: Stage<InboundMessage>;
+  readonly #stage: Stage;
   /** Jobs that left the stage while there was room, and lost it while an interceptor held them. */
   readonly #late = new Set<Job>();
   #closed = false;
   #closeBy = Infinity;
 
-  constructor(supervisor: ThreadSupervisor, stage: Stage<InboundMessage>) {
+  constructor(supervisor: ThreadSupervisor, stage: Stage) {
     this.#supervisor = supervisor;
     this.#stage = stage;
     supervisor.onProgress = () => this.#pump();

@@ -62,7 +62,10 @@ export async function startWorkers(
     concurrency,
     startMs,
   });
-  const pool = new Pool(supervisor, dispatcher.addStage(name, threads * concurrency));
+  const pool = new Pool(
+    supervisor,
+    dispatcher.addStage(name, { concurrency: threads * concurrency }),
+  );
   const removers: (() => void)[] = [];
   let closing: Promise<void> | undefined;
   const close = async (options: CloseOptions = {}): Promise<void> => {

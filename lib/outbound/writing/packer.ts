@@ -5,6 +5,7 @@ import { messageOf } from "../../base/text.ts";
 import type { ByteWriter } from "../../codec/data_output.ts";
 import { isLegacy } from "../../codec/versions.ts";
 import type { Handshake } from "../../connect/admission.ts";
+import { NESTED_FLAG } from "../../message/message.ts";
 import type { Uses } from "../../node/parts.ts";
 import { SHORT_FRAME_PAYLOAD } from "../../wire/buffers.ts";
 import { writeEnvelope } from "../../wire/envelope.ts";
@@ -12,10 +13,11 @@ import { formatOf } from "../../wire/format.ts";
 import type { FrameBuffer } from "../../wire/frame.ts";
 import type { WireFormat } from "../../wire/wire_format.ts";
 import type { SendQueue } from "./send_queue.ts";
+import { Transit } from "./transit.ts";
 import type { OutboundMessage } from "../outbound_message.ts";
 import { BorrowedPayload, type Variant } from "../payload.ts";
 
-type Needs = Uses<"clock" | "local" | "buffers">;
+type Needs = Uses<"settings" | "clock" | "local" | "buffers">;
 
 /**
  * A burst goes out in frames of about this size, so that the peer works on the first while this
@@ -57,7 +59,9 @@ export class Batch {
 export class Packer {
   /** The batch that is being written. Whoever writes it clears this. */
   current: Batch | undefined = undefined;
+  readonly transit: Transit;
   readonly #parts: Needs;
+  readonly #marksNested: boolean;
   readonly #queue: SendQueue;
   readonly #steady: boolean;
   readonly #version: number;
@@ -75,6 +79,8 @@ export class Packer {
     from: Endpoint | undefined,
   ) {
     this.#steady = hello !== undefined && !hello.trustsClocks;
+    this.#marksNested = hello?.takesRefusals ?? false;
+    this.transit = new Transit(queue);
     this.#parts = parts;
     this.#queue = queue;
     this.#version = version;
@@ -107,6 +113,7 @@ export class Packer {
     const expiresIn = Math.ceil(message.deadline - now);
     const staleAt = now + Math.max(MIN_FRESH_MS, Math.min(MAX_FRESH_MS, expiresIn / 1000));
     if (staleAt < batch.staleAt) batch.staleAt = staleAt;
+    this.#mark(message);
     writeEnvelope(out, message, batch.wallTime, expiresIn, message.length);
     message.position = out.position;
     payload.copyTo(out);
@@ -145,12 +152,24 @@ export class Packer {
   }
 
   /** Writes a queued message's envelope and returns its payload's length, or drops it: -1. */
-  begin(message: OutboundMessage, out: ByteWriter, now: number, wallTime: number): number {
+  begin(
+    message: OutboundMessage,
+    out: ByteWriter,
+    now: number,
+    wallTime: number,
+    framed: number = 0,
+  ): number {
     if (message.deadline <= now) {
       this.#queue.drop(message, RequestFailureReason.TIMEOUT, "");
       return -1;
     }
+    if (this.#parts.settings.shedding && this.transit.sheds(message, framed, now)) {
+      const detail = "the connection is overloaded, and it could not have arrived in time";
+      this.#queue.drop(message, RequestFailureReason.OVERLOADED, detail);
+      return -1;
+    }
     const start = out.position;
+    this.#mark(message);
     try {
       const { length } = message.variants === undefined ? message : this.#variant(message);
       // Stamped now, so that the time spent in the queue is not given to the receiver again.
@@ -170,6 +189,10 @@ export class Packer {
     this.#queue.store.copyTo(message, offset, count, out, out.position);
   }
 
+  #mark(message: OutboundMessage): void {
+    if (this.#marksNested && message.request?.nested) message.flags |= NESTED_FLAG;
+  }
+
   #newBatch(first: OutboundMessage | undefined, now: number): Batch {
     // An old version's envelopes are longer than their messages' sizes say.
     const bytes = isLegacy(this.#version) ? Infinity : first?.size ?? 0;
@@ -179,7 +202,8 @@ export class Packer {
   /** Whether a message can leave in the next write, and nothing could stop it before then. */
   #canGather(message: OutboundMessage, now: number): boolean {
     return this.current === undefined && this.#queue.store.first === undefined &&
-      this.#taking === "all" && !isLegacy(this.#version) && message.variants === undefined &&
+      !this.transit.overload.shown && this.#taking === "all" && !isLegacy(this.#version) &&
+      message.variants === undefined &&
       message.request?.unwatch === undefined && message.deadline - now > MIN_FRESH_MS &&
       message.size + (this.#gathered?.frame.length ?? 0) <= SHORT_FRAME_PAYLOAD;
   }
@@ -195,7 +219,7 @@ export class Packer {
     const room = Math.max(batchBytes, this.first?.size ?? 0);
     for (let message; (message = this.first) !== undefined;) {
       if (message.size > Math.min(room, LARGE_MESSAGE_THRESHOLD) - frame.length) break;
-      const length = this.begin(message, out, now, wallTime);
+      const length = this.begin(message, out, now, wallTime, frame.length);
       if (length < 0) continue;
       this.copyPayload(message, 0, length, out);
       out.position += length;

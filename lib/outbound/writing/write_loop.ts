@@ -16,10 +16,10 @@ import type { MessageHolder, OutboundMessage } from "../outbound_message.ts";
 import { Packer, type Taking } from "./packer.ts";
 import type { BorrowedPayload } from "../payload.ts";
 
-type Needs = Uses<"clock" | "scope" | "local" | "buffers">;
+type Needs = Uses<"settings" | "timers" | "clock" | "scope" | "local" | "buffers">;
 
-/** After this many bytes with more to come, other connections get a turn. */
-const BYTES_PER_TURN = 128 * 1024;
+/** The pause after a queue was shed to its end, so that callers who retry at once cannot spin. */
+const SHED_PAUSE_MS = 5;
 
 /** The most control messages in a frame, which holds that many of the largest. */
 const NOTICES_PER_FRAME = 16;
@@ -67,7 +67,12 @@ export class WriteLoop<L extends Link = Link> implements Drain, MessageHolder {
     this.#gap = format.gap(writeFraming);
     this.#pace = new Pace(parts.clock);
     link.onNotices = (): void => this.#wake();
-    link.observe({ onClose: (error) => this.#onClose(error) });
+    link.observe({
+      onNotice: ({ kind, values }) => {
+        if (kind === NoticeKind.LAG) this.#packer.transit.hear(values, parts.clock.now());
+      },
+      onClose: (error) => this.#onClose(error),
+    });
   }
 
   /** Whether it is in the middle of writing messages. */
@@ -147,18 +152,17 @@ export class WriteLoop<L extends Link = Link> implements Drain, MessageHolder {
     try {
       // The sends of one turn go out in one write.
       await undefined;
-      for (let written = 0; !link.closed;) {
+      for (let more = false; !link.closed;) {
         if (link.notices.length > 0) await this.#writeNotices();
         else if (!packer.hasMore) break;
-        else if (written >= BYTES_PER_TURN) {
-          written = 0;
-          await clock.nextTurn();
-        } else if ((packer.first?.size ?? 0) > LARGE_MESSAGE_THRESHOLD) {
+        else if (more && this.#pace.isOver()) await this.#pace.next();
+        else if ((packer.first?.size ?? 0) > LARGE_MESSAGE_THRESHOLD) {
           await this.#writeLarge(packer.first!);
         } else {
           const now = clock.now();
           const { frame, messages } = packer.next(now);
-          written += frame.length;
+          more = true;
+          packer.transit.written += frame.length;
           if (messages.length > 0) {
             this.#depart(messages, now);
             await this.#writer.write(frame);
@@ -166,8 +170,10 @@ export class WriteLoop<L extends Link = Link> implements Drain, MessageHolder {
           packer.current = undefined;
           buffers.giveFrame(frame);
           this.#queue.sent(messages);
+          if (messages.length === 0) await this.#pauseIfShedding();
         }
       }
+      packer.transit.onDrained();
     } catch (error) {
       this.#broken = true;
       this.take("none");
@@ -183,6 +189,7 @@ export class WriteLoop<L extends Link = Link> implements Drain, MessageHolder {
     const frame = buffers.takeFrame(notices.length * MAX_NOTICE_BYTES);
     for (const notice of notices) writeNotice(frame.out, notice);
     this.#frame++;
+    this.#packer.transit.written += frame.length;
     this.link.heartbeat!.onWrite(false);
     await this.#writer.write(frame);
     buffers.giveFrame(frame);
@@ -199,7 +206,11 @@ export class WriteLoop<L extends Link = Link> implements Drain, MessageHolder {
     );
     const now = clock.now();
     const length = this.#packer.begin(message, output.out, now, this.#packer.stamp(now));
-    if (length < 0) return output.discard();
+    if (length < 0) {
+      output.discard();
+      return this.#pauseIfShedding();
+    }
+    this.#packer.transit.written += output.position + length;
     this.#depart([message], now);
     message.holder = this;
     this.#large = { message, output };
@@ -213,6 +224,11 @@ export class WriteLoop<L extends Link = Link> implements Drain, MessageHolder {
     this.#sender?.onWrite?.(message, clock.now());
     queue.take(message);
     queue.sent([message]);
+  }
+
+  async #pauseIfShedding(): Promise<void> {
+    const { transit, hasMore } = this.#packer;
+    if (transit.overload.shown && !hasMore) await this.#parts.timers.sleep(SHED_PAUSE_MS);
   }
 
   #depart(messages: readonly OutboundMessage[], now: number): void {
