@@ -85,7 +85,7 @@ export function connect(server: string, variant: string): Promise<Call> {
       client.makeUnaryRequest<T, T>(
         PATH,
         write as (value: T) => Buffer,
-        read,
+        read as (bytes: Buffer) => T,
         value,
         metadata,
         { deadline: Date.now() + lifeMs },

@@ -129,9 +129,14 @@ async function offer(call: Call, { size, offered, overload, durationMs }: Load):
   return resultOf(1000 * latencies.length / countedMs, latencies);
 }
 
+/** Making 64 MiB anew for each measurement would leave garbage that the contender is then timed with. */
+const payloadsByLoad = new Map<string, Uint8Array[]>();
+
 export async function measure(call: Call, load: Load): Promise<Result> {
   if (load.offered !== undefined) return await offer(call, load);
-  const payloads = payloadsFor(load);
+  const key = `${load.size} ${load.inFlight} ${load.text}`;
+  const payloads = payloadsByLoad.get(key) ?? payloadsFor(load);
+  payloadsByLoad.set(key, payloads);
   const latencies: number[] = [];
   let running = true;
   const start = performance.now();
