@@ -84,9 +84,13 @@ export function isIp(host: string): boolean {
   return host.includes(":") || IPV4.test(host);
 }
 
-/** The name of a service that does not listen. No such host can exist. */
-export function clientEndpoint(incarnation: string): Endpoint {
-  return `client-${incarnation}.invalid:1`;
+/**
+ * The name of a service that does not listen. No such host can exist. Whoever it has dialled knows
+ * its incarnation, so the name also holds the start of its certificate's fingerprint, if it has one.
+ */
+export function clientEndpoint(incarnation: string, fingerprint?: string): Endpoint {
+  const proof = fingerprint ? `-${fingerprint.replaceAll(":", "").slice(0, 24).toLowerCase()}` : "";
+  return `client-${incarnation}${proof}.invalid:1`;
 }
 
 /** Whether an endpoint is from {@link clientEndpoint}. */

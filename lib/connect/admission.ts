@@ -31,7 +31,9 @@ export interface Handshake {
   /** Whether it is for control messages alone. */
   readonly side: boolean;
   /** The round trip that the handshake has shown. */
-  readonly rttMs?: number;
+  readonly rttMs: number;
+  /** The address that this node claimed, if it has dialled. */
+  readonly from?: Endpoint;
 }
 
 /** Why a peer was turned away. */

@@ -2,7 +2,7 @@ import { type Endpoint, isDialable, isIp, joinEndpoint, splitEndpoint } from "..
 import { stagger } from "../base/stagger.ts";
 import { messageOf } from "../base/text.ts";
 import { addressesOf } from "../node/local_node.ts";
-import type { Uses } from "../node/parts.ts";
+import type { Parts } from "../node/parts.ts";
 import { idleBeatMs } from "../node/settings.ts";
 import type { Socket } from "../transport/transport.ts";
 import type { Framing } from "../wire/frame.ts";
@@ -11,10 +11,6 @@ import { closedInHandshake, type Purpose } from "../wire/handshake_messages.ts";
 import { encodeHello, type Hello, readHello } from "../wire/hello.ts";
 import { ReadBuffer, writeAll } from "../wire/read_buffer.ts";
 import { authenticate, clusterMismatch, type Handshake, ownHello } from "./admission.ts";
-
-type Needs = Uses<
-  "settings" | "clock" | "scope" | "timers" | "local" | "peers" | "events" | "totals" | "buffers"
->;
 
 /** How long one address of a name has, before the next is dialled beside it. */
 const NEXT_ADDRESS_MS = 250;
@@ -29,28 +25,28 @@ export interface DialTarget {
   readonly purpose: Purpose;
   /** Whether the connection is for control messages alone. */
   readonly side?: boolean;
+  /** The one address to dial, if the peer's name is not to be looked up. */
+  readonly address?: Endpoint;
+  /** What the hello adds. */
+  readonly hello?: Pick<Hello, "to" | "link">;
   /** The address to claim on this socket; none if this node does not listen. */
   claim(socket: Socket): Endpoint | undefined;
   /** Orders the addresses of a name: lower ones are dialled first. */
   rank?(address: Endpoint): number;
-  /** Told of each service that answers, whether or not it will do. */
+  /** Told of each service that answers, whether or not it will do, and of each port that refuses. */
   onAnswer?(answer: Answer): void;
-  /** Told of an address where nothing listens. */
-  onRefused?(address: Endpoint): void;
 }
 
 /** Who has answered where. */
-export type Answer = Pick<Dialled, "address" | "resolved" | "hello">;
+export type Answer = Pick<Dialled, "address" | "resolved" | "hello"> & { refused?: boolean };
 
 /** A socket that this node has dialled. */
 export interface Dialled extends Handshake {
-  /** The address that this node claimed. */
-  readonly from: Endpoint | undefined;
   /** The IP address and port that led to it, and all that its name had. */
   readonly address: Endpoint;
   readonly resolved: readonly Endpoint[];
-  /** About how long a round trip takes. */
-  readonly rttMs: number;
+  /** The number that its hello gave it. */
+  readonly number: number | undefined;
 }
 
 /** A peer can only answer by dialling back, and this node does not listen. */
@@ -64,7 +60,7 @@ export class MustListenError extends Error {
 
 /** The IP addresses and ports that a peer is dialled at. A name is looked up again every time. */
 export async function resolvePeer(
-  parts: Needs,
+  parts: Parts,
   peer: Endpoint,
   signal: AbortSignal,
 ): Promise<Endpoint[]> {
@@ -96,7 +92,7 @@ function alternateFamilies(addresses: readonly Endpoint[]): Endpoint[] {
 
 /** Keeps the first address that leads to a usable peer. It leaves no other socket open. */
 export async function dial(
-  parts: Needs,
+  parts: Parts,
   target: DialTarget,
   signal: AbortSignal,
 ): Promise<Dialled> {
@@ -107,9 +103,10 @@ export async function dial(
     ? "unprotected"
     : scope.run(settings.framing, target.peer);
   const { rank = (): number => 0 } = target;
-  const resolved = (await resolvePeer(parts, target.peer, signal)).sort((a, b) =>
-    rank(a) - rank(b)
-  );
+  const resolved = target.address
+    ? [target.address]
+    : await resolvePeer(parts, target.peer, signal);
+  resolved.sort((a, b) => rank(a) - rank(b));
   const hosts = await certifiedHosts(parts, target.peer, signal);
   let lastResort: Dialled | undefined;
   const attempts = resolved.map((address) => async (signal: AbortSignal): Promise<Dialled> => {
@@ -138,7 +135,7 @@ export async function dial(
  * A peer that a group has found by a name must hold that name.
  */
 async function certifiedHosts(
-  parts: Needs,
+  parts: Parts,
   peer: Endpoint,
   signal: AbortSignal,
 ): Promise<string[]> {
@@ -161,18 +158,13 @@ async function certifiedHosts(
 
 /** A peer that is leaving, or whose replies would be refused, will do only if no other address does. */
 async function isFullyUsable(
-  parts: Needs,
-  { hello, socket, peer }: Dialled,
+  parts: Parts,
+  dialled: Dialled,
   signal: AbortSignal,
 ): Promise<boolean> {
-  if (hello === undefined || hello.leaving || socket.encrypted) return !hello?.leaving;
-  const verdict = authenticateDialled(parts, socket, peer, hello);
-  return await parts.timers.limit(
-    verdict,
-    parts.settings.timeouts.handshakeMs,
-    "authenticate",
-    signal,
-  ).then(() => true, () => false);
+  const { hello, socket, side } = dialled;
+  if (hello === undefined || hello.leaving || socket.encrypted || side) return !hello?.leaving;
+  return await authenticateDialled(parts, dialled, signal).then(() => true, () => false);
 }
 
 /** One address of a peer, and how to talk to it. */
@@ -184,7 +176,7 @@ interface Way {
 }
 
 async function reach(
-  parts: Needs,
+  parts: Parts,
   target: DialTarget,
   way: Way,
   signal: AbortSignal,
@@ -209,9 +201,9 @@ async function reach(
 }
 
 async function connect(
-  parts: Needs,
+  parts: Parts,
   target: DialTarget,
-  { address, hosts }: Way,
+  { address, resolved, hosts }: Way,
   signal: AbortSignal,
 ): Promise<Socket> {
   const { timers, settings: { transport, timeouts: { connectMs } } } = parts;
@@ -219,7 +211,8 @@ async function connect(
     try {
       return await transport.connect(splitEndpoint(address), signal, host);
     } catch (error) {
-      if (/^(?!.*TLS).*refused/is.test(messageOf(error))) target.onRefused?.(address);
+      const refused = /^(?!.*TLS).*refused/is.test(messageOf(error));
+      if (refused) target.onAnswer?.({ address, resolved, hello: undefined, refused });
       else if (others.length > 0 && !signal.aborted) return await attempt(signal, others);
       throw error;
     }
@@ -242,7 +235,7 @@ async function connect(
 
 /** Resolves to `undefined` if the peer must be dialled again, at another version. */
 async function shakeHands(
-  parts: Needs,
+  parts: Parts,
   target: DialTarget,
   socket: Socket,
   { framing, address, resolved }: Way,
@@ -262,16 +255,10 @@ async function shakeHands(
   if (version === undefined) return undefined;
   let hello: Hello | undefined;
   if (outcome.duplex) {
-    const beatMs = idleBeatMs(timeouts);
+    const own = { to: peer, beatMs: idleBeatMs(timeouts), side, leaving: parts.local.stopping };
     await writeAll(
       socket,
-      encodeHello({
-        ...ownHello(parts, framing, from),
-        to: peer,
-        beatMs,
-        side,
-        leaving: parts.local.stopping,
-      }),
+      encodeHello({ ...ownHello(parts, framing, from), ...own, ...target.hello }),
     );
     if (!await input.fill(1)) throw closedInHandshake();
     hello = await readHello(input);
@@ -280,32 +267,25 @@ async function shakeHands(
   const mismatch = hello && clusterMismatch(parts, hello);
   if (mismatch !== undefined) throw mismatch;
   if (hello === undefined && from === undefined) throw new MustListenError();
-  if (socket.encrypted) await authenticateDialled(parts, socket, peer, hello);
-  const framings = { writeFraming: framing, readFraming: hello?.framing ?? framing };
-  return {
-    socket,
-    input,
+  const dialled: Dialled = {
+    ...{ socket, input, peer, purpose, version, hello, side, from, rttMs, address, resolved },
     direction: "outbound",
-    peer,
-    purpose,
-    version,
-    hello,
-    side,
-    from,
-    rttMs,
-    address,
-    resolved,
-    ...framings,
+    number: target.hello?.link,
+    writeFraming: framing,
+    readFraming: hello?.framing ?? framing,
   };
+  // A plaintext link for messages is judged while it is in use, by `Link`.
+  if (socket.encrypted || side && hello) await authenticateDialled(parts, dialled);
+  return dialled;
 }
 
 /** Asks `authenticate` about a peer that was dialled. Like any other, it is known by an IP address. */
 export function authenticateDialled(
-  parts: Needs,
-  socket: Socket,
-  peer: Endpoint,
-  hello: Hello | undefined,
+  parts: Parts,
+  { socket, peer, hello }: Handshake,
+  signal: AbortSignal = new AbortController().signal,
 ): Promise<void> {
   const address = isIp(splitEndpoint(peer).hostname) ? peer : socket.remoteAddress;
-  return authenticate(parts, socket, "outbound", address, hello);
+  const verdict = authenticate(parts, socket, "outbound", address, hello);
+  return parts.timers.limit(verdict, parts.settings.timeouts.handshakeMs, "authenticate", signal);
 }

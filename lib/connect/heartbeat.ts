@@ -1,5 +1,7 @@
 import type { Timer } from "../base/timers.ts";
 import type { Uses } from "../node/parts.ts";
+import { idleBeatMs } from "../node/settings.ts";
+import type { Link } from "./link.ts";
 
 type Needs = Uses<"settings" | "timers">;
 
@@ -10,22 +12,8 @@ const MIN_TICK_MS = 5;
 /** An answer is overdue after this many ticks, and a waiting dialler asks this often. */
 const PATIENT_TICKS = 4;
 
-/** What a heartbeat needs of its connection. */
-export interface Pulse {
-  readonly dialled: boolean;
-  /** Whether this end has stopped reading, so that silence means nothing. */
-  readonly held: boolean;
-  /** Whether this end writes no more. */
-  readonly ended: boolean;
-  /** Whether replies are due. */
-  readonly awaited: boolean;
-  beat(): void;
-  onOverdue(overdue: boolean): void;
-  onSilence(): void;
-}
-
 /**
- * Finds out whether a duplex connection still works. The acceptor writes something soon after
+ * Finds out whether a duplex link still works. The acceptor writes something soon after
  * whatever it reads, and all the time while it pushes back. So a dialler that has written and hears
  * nothing knows that something is wrong. It counts ticks rather than time, so that its own pauses
  * are not held against the peer. An idle connection sleeps between beats.
@@ -33,9 +21,10 @@ export interface Pulse {
 export class Heartbeat {
   /** Whether the dialler has written, or the acceptor has read, with nothing the other way since. */
   unanswered = false;
-  overdue = false;
+  /** When the write loop last had nothing left to write. */
+  wroteAt: number;
   readonly #parts: Needs;
-  readonly #link: Pulse;
+  readonly #link: Link;
   readonly #tickMs: number;
   readonly #idleMs: number;
   readonly #overdueTicks: number;
@@ -47,9 +36,12 @@ export class Heartbeat {
   /** Whether the dialler has written messages since its last beat. */
   #dirty = false;
 
-  /** `diallerBeatMs` is how often the dialler beats when it is idle. */
-  constructor(parts: Needs, link: Pulse, diallerBeatMs: number, rttMs: number) {
-    const { probeAfterMs, probeMs, idleMs } = parts.settings.timeouts;
+  constructor(parts: Needs, link: Link) {
+    const { timeouts } = parts.settings;
+    const { probeAfterMs, probeMs, idleMs } = timeouts;
+    const { hello, rttMs } = link.handshake;
+    const diallerBeatMs = (link.dialled ? undefined : hello!.beatMs) ?? idleBeatMs(timeouts);
+    this.wroteAt = link.openedAt;
     this.#parts = parts;
     this.#link = link;
     this.#idleMs = link.dialled
@@ -65,7 +57,6 @@ export class Heartbeat {
     this.#silentTicks = 0;
     this.unanswered = !this.#link.dialled;
     if (!this.#link.dialled) this.wake();
-    else if (this.overdue) this.#link.onOverdue(this.overdue = false);
   }
 
   onWrite(hasMessages: boolean): void {
@@ -73,6 +64,18 @@ export class Heartbeat {
     this.unanswered = this.#link.dialled;
     this.#dirty ||= hasMessages;
     if (this.#link.dialled) this.wake();
+  }
+
+  /**
+   * Holds messages back until the peer has answered, if this dialler has missed its beat. It was
+   * frozen, and the peer may have hung up meanwhile. Call it before each run of writes.
+   */
+  checkThaw(now: number): void {
+    const link = this.#link;
+    const late = now - this.wroteAt > this.#idleMs + PATIENT_TICKS * this.#tickMs;
+    if (!late || !link.dialled || link.state !== "open") return;
+    link.on("thaw");
+    link.answers().then((answers) => link.on(answers ? "answer" : "overdue"));
   }
 
   wake(): void {
@@ -100,10 +103,8 @@ export class Heartbeat {
     const link = this.#link;
     const waits = this.unanswered || link.ended;
     if (waits && ++this.#silentTicks > this.#deadTicks) return link.onSilence();
-    if (this.#silentTicks > this.#overdueTicks && !this.overdue) {
-      link.onOverdue(this.overdue = true);
-    }
-    if (!waits && !this.#dirty && !link.awaited && !link.held) this.#sleep();
+    if (this.#silentTicks > this.#overdueTicks) link.on("overdue");
+    if (!waits && !this.#dirty && !link.sent?.list.first && !link.held) this.#sleep();
     else if (++this.#quietTicks >= PATIENT_TICKS && (!waits || link.held)) this.#beat();
   }
 

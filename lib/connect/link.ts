@@ -1,92 +1,76 @@
 import { connectionName, type ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
-import { List } from "../base/list.ts";
-import type { Uses } from "../node/parts.ts";
-import type { PendingRequest } from "../node/pending.ts";
+import type { Timer } from "../base/timers.ts";
+import type { Parts } from "../node/parts.ts";
+import type { SentRequests } from "../node/pending.ts";
 import type { Contact } from "../node/presence.ts";
-import { idleBeatMs } from "../node/settings.ts";
 import { type Notice, NoticeKind } from "../wire/notice.ts";
 import { type Handshake, reportRefusal } from "./admission.ts";
 import { authenticateDialled } from "./dial.ts";
-import { Heartbeat, type Pulse } from "./heartbeat.ts";
-
-type Needs = Uses<
-  | "settings"
-  | "clock"
-  | "scope"
-  | "timers"
-  | "local"
-  | "peers"
-  | "presence"
-  | "events"
-  | "totals"
-  | "buffers"
->;
+import { Heartbeat } from "./heartbeat.ts";
+import { LINK_STATES, type LinkEvent, type LinkState } from "./link_states.ts";
 
 /** A peer that never reads gets no more control messages than this queued for it. */
 const MAX_NOTICES = 256;
 
-/** After a write has failed, the reader has this long to find what the peer said last. */
-const LAST_WORDS_MS = 20;
+/** How long `answers` waits, besides two round trips. A link that is overdue has had most of it. */
+const ANSWER_MS = 1000;
+const RECOVERY_MS = 250;
 
-/** A link that breaks sooner than this counts as a failed dial, since a peer may accept and hang up. */
-const STABLE_AFTER_MS = 1000;
+const { BEAT, CANCEL, CANCELLED, END, GOODBYE } = NoticeKind;
 
-const { BEAT, END, GOODBYE } = NoticeKind;
-
-/** What a link tells whoever sends on it. */
+/** What a link tells whoever uses it. A close is a change too, and is told as one first. */
 export interface LinkObserver {
   onNotice?(notice: Notice): void;
-  /** An answer has become overdue, or has come after all. */
-  /** The first bytes since the handshake have come. */
-  onFirstRead?(): void;
-  onOverdue?(overdue: boolean): void;
+  onChange?(): void;
   onClose?(error: Error | undefined): void;
 }
 
-/**
- * A live message connection, at either end. Its read loop and its write loop belong to the message
- * paths; this is what they share: control messages, the heartbeat, and the end.
- */
-export class Link<H extends Handshake = Handshake> implements Contact, Pulse {
-  readonly handshake: H;
+/** A socket that has shaken hands, at either end. It is what its read loop and its write loop share. */
+export class Link implements Contact {
+  readonly handshake: Handshake;
   readonly peer: Endpoint;
   readonly type: ConnectionType;
   readonly dialled: boolean;
   readonly incarnation: string | undefined;
   readonly openedAt: number;
-  /** The requests that have left on it and await replies. */
-  readonly requests: List<PendingRequest> = new List();
   /** Control messages to write, ahead of any other. */
   readonly notices: Notice[] = [];
   readonly heartbeat: Heartbeat | undefined;
+  /** Only `on` changes it. */
+  state: LinkState;
+  /** Why it broke, if it did. */
+  error: Error | undefined = undefined;
+  /** Set by the session that has dialled it. */
+  sent: SentRequests | undefined = undefined;
   /** Whether the peer may be listened to. It is a promise while `authenticate` is deciding. */
   trusted: boolean | Promise<void> = true;
   /** Wakes the write loop. */
   onNotices: () => void = () => {};
   heardAt: number;
-  /** Whether the read loop waits for permits. */
+  /** Whether the read loop has stopped reading. */
   held = false;
   /** Whether it waits for its turn on the thread. */
   busy = false;
   /** Whether the acceptor's last beat said that it was pushing back. */
   peerHeld = false;
-  /** Set when the peer was given up for lost. A sign of life here then brings it back. */
-  doubted = false;
   /** The frame that is being read, and how many of its messages have been taken. */
   frame = 0;
   taken = 0;
-  ended = false;
-  closed = false;
-  readonly #parts: Needs;
+  readonly #parts: Parts;
   readonly #observers: LinkObserver[] = [];
-  #hasRead = false;
+  /** Who waits for each CANCELLED, by serial number. */
+  readonly #asked = new Map<number, (read: boolean) => void>();
+  #serial = 0;
+  /** How many messages have been written that no reply will vouch for, and how many the peer has read. */
+  #written = 0;
+  #confirmed = 0;
+  #lastDeadline = 0;
   #saidHeld = false;
-  #peerEnded = false;
-  #endWritten = false;
+  #endLimit: Timer | undefined;
 
-  constructor(parts: Needs, handshake: H, rttMs: number = 0) {
-    const { clock, timers, settings: { timeouts } } = parts;
+  constructor(parts: Parts, handshake: Handshake) {
+    const { clock, timers, presence, local } = parts;
     const { hello, input, socket } = handshake;
     this.#parts = parts;
     this.handshake = handshake;
@@ -94,29 +78,91 @@ export class Link<H extends Handshake = Handshake> implements Contact, Pulse {
     this.type = handshake.purpose as ConnectionType;
     this.dialled = handshake.direction === "outbound";
     this.incarnation = hello?.incarnation;
+    this.state = this.dialled ? "open" : "new";
     this.openedAt = this.heardAt = clock.now();
-    const beatMs = (this.dialled ? undefined : hello?.beatMs) ?? idleBeatMs(timeouts);
-    this.heartbeat = hello && new Heartbeat(parts, this, beatMs, rttMs);
+    this.heartbeat = hello && new Heartbeat(parts, this);
     input.onRead = (): void => {
       timers.heard = true;
       this.heardAt = timers.recent();
       this.heartbeat?.onRead();
-      if (this.doubted) parts.presence.onOpen(this);
-      if (this.#hasRead) return;
-      this.#hasRead = true;
-      for (const observer of this.#observers) observer.onFirstRead?.();
+      presence.onHeard(this);
+      if (this.state === "overdue") presence.onRecovered(this);
+      if (this.state !== "open") this.on("heard");
     };
     // It makes each read dearer, and a listener holds the process open anyway.
-    if (this.dialled && parts.local.phase !== "listening") socket.unref?.();
+    if (this.dialled && local.phase !== "listening") socket.unref?.();
     if (!handshake.side) this.#announce();
-    else if (hello?.leaving && !this.dialled) parts.presence.onGoodbye(this);
+    else if (hello?.leaving && !this.dialled) presence.onGoodbye(this);
   }
 
-  get awaited(): boolean {
-    return this.requests.first !== undefined;
+  get closed(): boolean {
+    return this.state === "closed";
   }
 
-  /** How long nothing has arrived, though the connection was being read. */
+  get writable(): boolean {
+    return this.state !== "closed" && this.state !== "broken";
+  }
+
+  /** Whether it takes no more messages. */
+  get ended(): boolean {
+    return LINK_STATES[this.state].end === undefined;
+  }
+
+  /** Whether closing the socket now could lose a message that has not expired. */
+  get unconfirmed(): boolean {
+    return this.#confirmed < this.#written && this.#parts.clock.now() < this.#lastDeadline &&
+      this.heartbeat !== undefined && !this.closed;
+  }
+
+  /** Moves to the state that the table gives for an event, if it gives one, and tells the observers. */
+  on(event: LinkEvent, error?: Error): void {
+    const { timers, settings, events, presence } = this.#parts;
+    const { ended, handshake: { direction, side, socket } } = this;
+    const state = LINK_STATES[this.state][event];
+    if (state === undefined) return;
+    this.state = state;
+    this.error ??= error;
+    if (state === "closed") {
+      socket.close();
+      timers.cancel(this.#endLimit);
+      for (const tell of this.#asked.values()) tell(event === "peerEnd");
+      const { peer, type, error } = this;
+      if (!side) {
+        events.emit("disconnect", { peer, direction, connection: connectionName(type), error });
+        presence.onClose(this, error !== undefined || event === "hangUp");
+      }
+    } else if (this.ended && !ended) {
+      this.#endLimit = timers.after(settings.timeouts.transferMs, () => this.close());
+      if (this.heartbeat !== undefined) this.notices.push({ kind: END, values: [] });
+      this.onNotices();
+    }
+    // After its END the dialler beats no more, so only `transferMs` bounds the last reply.
+    if (state === "closed" || state === "closing") this.heartbeat?.stop();
+    for (const observer of this.#observers) observer.onChange?.();
+    if (state === "closed") {
+      for (const observer of this.#observers) {
+        observer.onClose?.(this.error);
+      }
+    }
+  }
+
+  /**
+   * Closes in order, after the write in progress. A socket that is closed with bytes unread is
+   * reset, which may lose what it was still sending. So each end waits for the other's END.
+   */
+  end(): void {
+    this.on("end");
+  }
+
+  close(error?: Error): void {
+    this.on("close", error);
+  }
+
+  observe(observer: LinkObserver): void {
+    this.#observers.push(observer);
+  }
+
+  /** How long nothing has arrived, though the link was being read. */
   quietMs(now: number): number {
     return this.held ? 0 : Math.max(0, now - this.heardAt);
   }
@@ -129,27 +175,62 @@ export class Link<H extends Handshake = Handshake> implements Contact, Pulse {
     if (held && !this.#saidHeld && !this.dialled) this.beat();
   }
 
-  get young(): boolean {
-    return this.#parts.clock.now() - this.openedAt < STABLE_AFTER_MS;
-  }
-
-  observe(observer: LinkObserver): void {
-    this.#observers.push(observer);
-  }
-
-  /** Sends a control message, if the connection can carry one. */
-  say(kind: NoticeKind, ...values: number[]): void {
-    if (this.heartbeat === undefined || this.ended || this.closed) return;
-    if (this.notices.length >= MAX_NOTICES && kind !== END && kind !== GOODBYE) return;
+  /** Sends a control message, if the link can carry one. */
+  say(kind: NoticeKind, ...values: number[]): boolean {
+    if (this.heartbeat === undefined || this.ended) return false;
+    if (this.notices.length >= MAX_NOTICES && kind !== GOODBYE) return false;
     this.notices.push({ kind, values });
     this.onNotices();
+    return true;
   }
 
+  /** Sends a sign of life. If messages are unconfirmed, it is one whose answer confirms them. */
   beat(): void {
     if (this.notices.length > 0) return;
     this.#saidHeld = this.held;
     if (this.held) this.say(BEAT, 1);
-    else this.say(BEAT);
+    else if (!this.dialled || !this.confirm()) this.say(BEAT);
+  }
+
+  /** Asks the peer to confirm the messages so far. Returns false if there is no need, or it has been asked. */
+  confirm(): boolean {
+    if (this.#asked.size > 0 || !this.unconfirmed) return false;
+    this.cancel([], Infinity);
+    return true;
+  }
+
+  /**
+   * Says CANCEL, with an id and a time for each request. Resolves to whether the peer has read it,
+   * and so all before it, within `waitMs` and two round trips.
+   */
+  cancel(values: readonly number[], waitMs: number): Promise<boolean> {
+    const { timers } = this.#parts;
+    const [serial, written] = [++this.#serial, this.#written];
+    if (this.closed || this.heartbeat === undefined) return Promise.resolve(false);
+    return new Promise((resolve) => {
+      const tell = (read: boolean): void => {
+        timers.cancel(timer);
+        this.#asked.delete(serial);
+        if (read) this.#confirmed = Math.max(this.#confirmed, written);
+        resolve(read);
+      };
+      const timer = timers.after(waitMs + 2 * this.handshake.rttMs, () => tell(false));
+      this.#asked.set(serial, tell);
+      this.say(CANCEL, serial, ...values);
+    });
+  }
+
+  /** Resolves to whether the peer is still there. One that pushes back reads nothing, but is heard. */
+  async answers(): Promise<boolean> {
+    const { heardAt } = this;
+    if (await this.cancel([], this.state === "overdue" ? RECOVERY_MS : ANSWER_MS)) return true;
+    return !this.closed && (this.held || this.heardAt > heardAt);
+  }
+
+  /** Notes a message that is being written, and for which no reply is awaited. */
+  expectConfirmation(deadline: number): void {
+    this.#written++;
+    if (deadline > this.#lastDeadline) this.#lastDeadline = deadline;
   }
 
   /** Says that this node is shutting down, and what it has taken. */
@@ -163,106 +244,44 @@ export class Link<H extends Handshake = Handshake> implements Contact, Pulse {
     const { kind, values } = notice;
     if (kind === BEAT) this.peerHeld = values[0] === 1;
     if (kind === BEAT && !this.dialled) this.beat();
-    if (kind === END && this.#peerEnded) return;
-    if (kind === END) this.#peerEnded = true;
-    if (kind === END && (this.dialled || this.#endWritten)) return this.close();
-    if (kind === END) this.#awaitLastReply();
+    if (kind === CANCEL) this.say(CANCELLED, values[0]);
+    if (kind === CANCELLED) this.#asked.get(values[0])?.(true);
+    // An acceptor reads on after its END, so a dialler has nothing to finish.
+    if (kind === END) this.on(this.dialled && !this.ended ? "close" : "peerEnd");
     if (this.trusted !== true) return;
     if (kind === GOODBYE) this.#parts.presence.onGoodbye(this);
     for (const observer of this.#observers) observer.onNotice?.(notice);
   }
 
-  /**
-   * Closes in order, once this end has nothing more to write. A socket that is closed with bytes
-   * unread is reset, which may lose what it was still sending. So each end waits for the other's END.
-   */
-  end(): void {
-    if (this.heartbeat === undefined) return this.close();
-    this.say(END);
-    this.ended = true;
-  }
-
-  onEndWritten(): void {
-    this.#endWritten = true;
-    if (this.#peerEnded) this.close();
-  }
-
-  onOverdue(overdue: boolean): void {
-    for (const observer of this.#observers) observer.onOverdue?.(overdue);
-  }
-
   onSilence(): void {
     this.close(new Error("the peer does not answer"));
-    if (!this.handshake.side) this.#parts.presence.onUnreachable(this.peer);
+    if (!this.handshake.side) this.#parts.presence.onSilence(this.peer);
   }
 
-  onWriteError(error: Error): void {
-    if (this.heartbeat === undefined) this.close(error);
-    else if (!this.closed) {
-      this.#parts.timers.after(
-        LAST_WORDS_MS,
-        () => this.busy ? this.onWriteError(error) : this.close(error),
-      );
-    }
-  }
-
-  /** The peer has closed its socket. That is how a dialler without duplex ends a connection. */
+  /** The peer has closed its socket. That is how a dialler without duplex ends a link. */
   onEndOfInput(): void {
-    if (this.dialled && !this.ended) this.close(new Error("the peer closed the connection"));
-    else this.close(undefined, !this.ended);
-  }
-
-  close(error?: Error, cut: boolean = error !== undefined): void {
-    if (this.closed) return;
-    this.closed = true;
-    const { direction, side, socket } = this.handshake;
-    socket.close();
-    this.heartbeat?.stop();
-    if (!side) {
-      this.#parts.events.emit("disconnect", {
-        peer: this.peer,
-        direction,
-        connection: connectionName(this.type),
-        error,
-      });
-      this.#parts.presence.onClose(this, cut);
-    }
-    for (const observer of this.#observers) observer.onClose?.(error);
-  }
-
-  /** The dialler beats no more, so only the time for a transfer bounds the reply that is being written. */
-  #awaitLastReply(): void {
-    const { timers, settings } = this.#parts;
-    const timer = timers.after(settings.timeouts.transferMs, () => this.close());
-    this.heartbeat!.stop();
-    this.observe({ onClose: () => timers.cancel(timer) });
+    if (this.ended) this.close();
+    else if (this.dialled) this.close(new Error("the peer closed the connection"));
+    else this.on("hangUp");
   }
 
   #announce(): void {
-    const { events, presence, timers, settings } = this.#parts;
+    const { events, presence, settings } = this.#parts;
     const { peer, direction, version, hello, socket, readFraming, writeFraming } = this.handshake;
     const { encrypted = false } = socket;
     const framing = this.dialled ? writeFraming : readFraming;
-    events.emit("connect", {
-      peer,
-      direction,
-      connection: connectionName(this.type),
-      version,
-      framing,
-      encrypted,
-    });
+    const connection = connectionName(this.type);
+    events.emit("connect", { peer, direction, connection, version, framing, encrypted });
     const admit = (): void => {
       this.trusted = true;
       if (!this.closed && !hello?.leaving) presence.onOpen(this);
     };
     if (!this.dialled || encrypted || !hello || !settings.authenticate) return admit();
     // Without TLS a verdict proves little, so messages do not wait for it. Replies do.
-    const verdict = authenticateDialled(this.#parts, socket, peer, hello);
-    const { signal } = new AbortController();
-    this.trusted = timers.limit(verdict, settings.timeouts.handshakeMs, "authenticate", signal)
-      .then(admit, (error) => {
-        this.trusted = false;
-        reportRefusal(this.#parts, socket, error);
-      });
+    this.hold(true);
+    this.trusted = authenticateDialled(this.#parts, this.handshake).then(admit, (error) => {
+      this.trusted = false;
+      reportRefusal(this.#parts, socket, error);
+    }).then(() => this.hold(false));
   }
 }

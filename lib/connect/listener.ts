@@ -1,7 +1,7 @@
 import { clientEndpoint, isClient, isDialable, splitEndpoint } from "../base/endpoint.ts";
 import { ProtocolError } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";
-import type { Uses } from "../node/parts.ts";
+import type { Parts } from "../node/parts.ts";
 import { type Listener, OwnCertificateError, type Socket } from "../transport/transport.ts";
 import type { Framing } from "../wire/frame.ts";
 import { accept } from "../wire/handshake.ts";
@@ -18,10 +18,6 @@ import {
 } from "./admission.ts";
 import { PendingHandshakes } from "./pending_handshakes.ts";
 
-type Needs = Uses<
-  "settings" | "clock" | "scope" | "timers" | "local" | "peers" | "events" | "totals" | "buffers"
->;
-
 /** Who has dialled, and for what. */
 export type Claim = Pick<Handshake, "peer" | "purpose">;
 
@@ -37,14 +33,14 @@ export interface AcceptTarget {
 export class InboundListener {
   /** Resolves when the last accept has ended. The port is not free before that. */
   readonly stopped: Promise<void>;
-  readonly #parts: Needs;
+  readonly #parts: Parts;
   readonly #listener: Listener;
   readonly #target: AcceptTarget;
   readonly #handshakes: PendingHandshakes;
   #connections = 0;
   #closed = false;
 
-  constructor(parts: Needs, listener: Listener, target: AcceptTarget) {
+  constructor(parts: Parts, listener: Listener, target: AcceptTarget) {
     this.#parts = parts;
     this.#listener = listener;
     this.#target = target;
@@ -124,7 +120,9 @@ export class InboundListener {
     const rttMs = clock.now() - acceptedAt;
     const { purpose, version, peerMax, framing, from } = agreement;
     const hello = agreement.duplex ? await readHello(input) : undefined;
-    const peer = hello === undefined ? from : hello.address ?? clientEndpoint(hello.incarnation);
+    const peer = hello === undefined
+      ? from
+      : hello.address ?? clientEndpoint(hello.incarnation, socket.certificate?.fingerprint256);
     const writeFraming = hello === undefined
       ? framing
       : await this.#greet(socket, handshake, { peer, purpose }, hello);

@@ -17,7 +17,7 @@ import { isThenable, noReply } from "../message/handler.ts";
 import type { DropReason } from "../node/counters.ts";
 import { runChain } from "../node/interceptors.ts";
 import type { StageOptions } from "../node/options.ts";
-import type { Uses } from "../node/parts.ts";
+import type { Parts } from "../node/parts.ts";
 import { failure, type PendingRequest } from "../node/pending.ts";
 import { NO_FAILURE } from "../wire/envelope.ts";
 import { type Arrival, Context, InboundMessage, NotRun } from "./inbound_message.ts";
@@ -26,10 +26,6 @@ import type { Responder } from "./responder.ts";
 import { SocketBacklog } from "./shedding.ts";
 import { Stage, type StageOwner } from "./stage.ts";
 import { Turns } from "./turns.ts";
-
-type Needs = Uses<
-  "settings" | "clock" | "scope" | "timers" | "requests" | "hooks" | "events" | "totals" | "pool"
->;
 
 const { CLOSED, OVERLOADED, SERIALIZATION, TIMEOUT } = RequestFailureReason;
 
@@ -45,14 +41,14 @@ export class Dispatcher implements StageOwner {
   readonly slab: Slab = new Slab();
   /** How many messages have begun and not ended. */
   active = 0;
-  readonly #parts: Needs;
+  readonly #parts: Parts;
   readonly #responder: Responder;
   /** The messages whose handlers have returned a promise. */
   readonly #running = new List<InboundMessage>();
   readonly #backlog = new SocketBacklog();
   #closed = false;
 
-  constructor(parts: Needs, responder: Responder) {
+  constructor(parts: Parts, responder: Responder) {
     this.#parts = parts;
     this.#responder = responder;
     this.turns = new Turns(parts.clock);

@@ -4,7 +4,7 @@ import { PermitLimiter } from "../base/permits.ts";
 import type { Handshake } from "../connect/admission.ts";
 import { Link } from "../connect/link.ts";
 import type { ReturnAddress } from "../message/message.ts";
-import type { Uses } from "../node/parts.ts";
+import type { Parts } from "../node/parts.ts";
 import type { PeerTable } from "../node/peers.ts";
 import type { Outbound } from "../outbound/outbound.ts";
 import { Dispatcher } from "./dispatcher.ts";
@@ -15,23 +15,6 @@ import { Responder } from "./responder.ts";
 import { Router } from "./router.ts";
 import { InboundPeer } from "./inbound_peer.ts";
 
-type Needs = Uses<
-  | "settings"
-  | "clock"
-  | "scope"
-  | "timers"
-  | "local"
-  | "peers"
-  | "presence"
-  | "requests"
-  | "verbs"
-  | "hooks"
-  | "events"
-  | "totals"
-  | "buffers"
-  | "pool"
->;
-
 /** The receiving half of a service. */
 export class Inbound {
   readonly router: Router;
@@ -39,10 +22,10 @@ export class Inbound {
   readonly pauses: Pauses;
   readonly permitWaits: PermitWaits;
   readonly peers: PeerTable<InboundPeer>;
-  readonly #parts: Needs;
-  readonly #outbound: Pick<Outbound, "send" | "attach">;
+  readonly #parts: Parts;
+  readonly #outbound: Outbound;
 
-  constructor(parts: Needs, outbound: Pick<Outbound, "send" | "attach">) {
+  constructor(parts: Parts, outbound: Outbound) {
     const { inbound } = parts.settings.limits;
     const responder = new Responder(parts, outbound);
     const [limiter, replyLimiter] = [new PermitLimiter(inbound), new PermitLimiter(inbound)];
@@ -98,15 +81,8 @@ export class Inbound {
   }
 }
 
-function returnAddressOf({ peer, hello, purpose, socket }: Handshake): ReturnAddress | undefined {
+function returnAddressOf({ peer, hello, purpose }: Handshake): ReturnAddress | undefined {
   if (hello === undefined) return undefined;
-  // No address of a client's can be checked, and any node that it has dialled knows its incarnation.
-  const proof = hello.address === undefined ? socket.certificate?.fingerprint256 : undefined;
   const { incarnation, to } = hello;
-  return {
-    peer,
-    incarnation,
-    key: [incarnation, proof, to].join(" "),
-    type: purpose as ConnectionType,
-  };
+  return { peer, incarnation, key: `${incarnation} ${to}`, type: purpose as ConnectionType };
 }

@@ -71,6 +71,12 @@ export class InboundPeer implements PeerPart {
     return false;
   }
 
+  /** A peer that this node has dialled, and that only answers, counts among the outbound ones. */
+  get uncounted(): boolean {
+    return this.links.size > 0 && this.accepted.length === 0 &&
+      this.permits.every(({ usingBytes }) => usingBytes === 0);
+  }
+
   get lastUsedAt(): number {
     return Math.max(this.#leftAt, ...Array.from(this.links, (link) => link.heardAt));
   }

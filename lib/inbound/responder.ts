@@ -1,5 +1,5 @@
 import type { ConnectionType } from "../base/connection_type.ts";
-import type { Endpoint } from "../base/endpoint.ts";
+import { type Endpoint, isClient } from "../base/endpoint.ts";
 import { RequestFailureReason } from "../base/errors.ts";
 import { pingRequest } from "../codec/cassandra.ts";
 import { failureHeaders, type FailureReport } from "../message/failure.ts";
@@ -13,7 +13,7 @@ import { OutboundMessage, type SendOptions } from "../outbound/outbound_message.
 import { probeReport } from "../wire/probe.ts";
 import type { InboundMessage } from "./inbound_message.ts";
 
-type Needs = Uses<"settings" | "clock" | "events">;
+type Needs = Uses<"settings" | "clock" | "requests" | "events">;
 
 const { SERIALIZATION, TOO_LARGE } = RequestFailureReason;
 const FAILURE = builtInVerb(Verb.FAILURE_RSP)!;
@@ -76,12 +76,15 @@ export class Responder {
    * Any other address would let the sender speak through this node, in an answer to someone else's write.
    */
   forward(delivery: InboundMessage): void {
-    const extras = { ...delivery.extras, forwardTo: undefined, respondTo: delivery.from };
+    // No target can answer a client. Under an id of this node's, such an answer matches no request.
+    const respondTo = isClient(delivery.from) ? undefined : delivery.from;
+    const extras = { ...delivery.extras, forwardTo: undefined, respondTo };
     const { verb, flags, deadline, payload } = delivery;
     // The first sender knows this node by the address that it dialled.
     const route = { extras, alias: delivery.origin.alias, relayed: true };
-    for (const { address, id = delivery.id } of delivery.extras!.forwardTo!) {
-      this.#send(new OutboundMessage(verb!, id, flags, deadline, address, route), payload);
+    for (const target of delivery.extras!.forwardTo!) {
+      const id = respondTo ? target.id ?? delivery.id : this.#parts.requests.nextId();
+      this.#send(new OutboundMessage(verb!, id, flags, deadline, target.address, route), payload);
     }
   }
 

@@ -38,6 +38,8 @@ export class LocalNode {
   onEarlyUse: () => void = () => {};
   /** Tells this service from any other, an earlier one at its address included. */
   readonly incarnation: string;
+  /** The number of the last link that it has dialled. */
+  lastLink = 0;
   /** The limits on parameters. Their `defaultPort` is the port that peers dial. */
   readonly rules: { -readonly [Key in keyof ParamRules]: ParamRules[Key] };
   readonly #settings: Settings;

@@ -2,6 +2,7 @@ import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailureReason } from "../base/errors.ts";
 import type { Direction } from "./events.ts";
 import type { GroupMetrics } from "./metrics.ts";
+import type { Contact, PeerState } from "./presence.ts";
 
 /** What one message path keeps for a peer. */
 export interface PeerPart {
@@ -11,6 +12,8 @@ export interface PeerPart {
   /** False while messages wait in it. */
   readonly flushed?: boolean;
   readonly lastUsedAt: number;
+  /** True while another path's limit bounds it, so that it takes no place in its own. */
+  readonly uncounted?: boolean;
   /** Lets go of its connections, once it has been freed. */
   onFreed?(): void;
 }
@@ -26,7 +29,7 @@ export interface OpenStream {
 /** All that a node knows of one peer. */
 export interface Peer {
   readonly address: Endpoint;
-  readonly sides: { [Name in PartName]?: PeerPart };
+  readonly parts: { [Name in PartName]?: PeerPart };
   /** Its open streams, each with the direction in which it was dialled. */
   readonly streams: Map<OpenStream, Direction>;
   /** Where it is dialled, if not at its own address. */
@@ -35,10 +38,14 @@ export interface Peer {
   version?: number;
   /** The host name that it gave, which its certificate may hold in place of its address. */
   name?: string;
-  /** Its open connections, in either direction. */
-  readonly links: Set<{ readonly heardAt: number; readonly held: boolean; doubted: boolean }>;
-  /** Set from its `peerUp` until its `peerDown`. */
-  up?: { readonly incarnation: string | undefined };
+  /** Its open links, in either direction. */
+  readonly links: Set<Contact>;
+  /** Only `Presence` changes this, and the next two. */
+  state: PeerState;
+  /** The process that it last led to. */
+  incarnation?: string;
+  /** Whether its last link was duplex. */
+  duplex?: boolean;
 }
 
 /** A `PeerGroup`, as its service sees it. */
@@ -52,19 +59,19 @@ export interface Group {
 export class Peers {
   /** By their labels. */
   readonly groups: Map<string, Group> = new Map();
-  /** Told of a peer that was up when its record had to make way. */
-  onEvicted: (address: Endpoint) => void = () => {};
+  /** Told of a record that had to make way. */
+  onEvicted: (peer: Peer) => void = () => {};
   readonly #records = new Map<Endpoint, Peer>();
   /** Records that only hold what was learned of a peer, oldest first. */
   readonly #dormant = new Set<Peer>();
-  readonly #sides: Record<PartName, Set<PeerPart>> = {
+  readonly #parts: Record<PartName, Set<PeerPart>> = {
     inbound: new Set(),
     outbound: new Set(),
     replies: new Set(),
   };
   readonly #capacity: number;
 
-  /** `capacity` bounds each side. */
+  /** `capacity` bounds each part. */
   constructor(capacity: number) {
     this.#capacity = capacity;
   }
@@ -76,27 +83,28 @@ export class Peers {
   /** Changes a record, which is made if there is none, and dropped if that leaves it empty. */
   update(address: Endpoint, change: (peer: Peer) => unknown): void {
     const peer: Peer = this.get(address) ??
-      { address, sides: {}, streams: new Map(), links: new Set() };
+      { address, parts: {}, streams: new Map(), links: new Set(), state: "unknown" };
     this.#records.set(address, peer);
     this.#dormant.delete(peer);
     change(peer);
-    const { sides, streams, links, redirect, version, name, up } = peer;
+    const { parts, streams, links, redirect, version, name, state } = peer;
     if (
-      Object.values(sides).some(Boolean) || streams.size + links.size > 0 || redirect !== undefined
+      Object.values(parts).some(Boolean) || streams.size + links.size > 0 || redirect !== undefined
     ) return;
-    if ((version ?? name ?? up) === undefined) this.#records.delete(address);
+    const up = state !== "unknown" && state !== "lost" && state !== "left";
+    if ((version ?? name) === undefined && !up) this.#records.delete(address);
     else if (this.#dormant.add(peer).size > 2 * this.#capacity) {
       const [oldest] = this.#dormant;
       this.#dormant.delete(oldest);
       this.#records.delete(oldest.address);
-      if (oldest.up) this.onEvicted(oldest.address);
+      this.onEvicted(oldest);
     }
   }
 
-  /** Forgets one side of a peer now. What is still busy stays. */
-  forget(address: Endpoint, side: PartName): void {
-    this.#free(side, this.get(address)?.sides[side]);
-    if (side !== "outbound") return;
+  /** Forgets one part of a peer now. What is still busy stays. */
+  forget(address: Endpoint, part: PartName): void {
+    this.#free(part, this.get(address)?.parts[part]);
+    if (part !== "outbound") return;
     this.update(address, (peer) => peer.redirect = peer.version = undefined);
   }
 
@@ -113,42 +121,47 @@ export class Peers {
     }
   }
 
-  /** Frees the idle sides that were last used before `time`. */
+  /** Frees the idle parts that were last used before `time`. */
   sweep(time: number): void {
-    for (const name of Object.keys(this.#sides) as PartName[]) {
-      for (const side of this.#sides[name]) if (side.lastUsedAt <= time) this.#free(name, side);
+    for (const name of Object.keys(this.#parts) as PartName[]) {
+      for (const part of this.#parts[name]) if (part.lastUsedAt <= time) this.#free(name, part);
     }
   }
 
   /** One path's view of the records. */
   table<S extends PeerPart>(name: PartName, create: (address: Endpoint) => S): PeerTable<S> {
-    const get = (address: Endpoint): S | undefined => this.get(address)?.sides[name] as S;
-    const add = (address: Endpoint, always: boolean): S | undefined => {
-      if (this.#sides[name].size >= this.#capacity && !this.#freeOldest(name) && !always) {
-        return undefined;
-      }
-      this.update(address, ({ sides }) => this.#sides[name].add(sides[name] = create(address)));
-      return get(address);
+    const get = (address: Endpoint): S | undefined => this.get(address)?.parts[name] as S;
+    const insist = (address: Endpoint): S => {
+      if (get(address) !== undefined) return get(address)!;
+      this.#makeRoom(name);
+      this.update(address, ({ parts }) => this.#parts[name].add(parts[name] = create(address)));
+      return get(address)!;
     };
+    const hasPlace = (part: S | undefined): boolean => part !== undefined && !part.uncounted;
     return {
       get,
-      obtain: (address) => get(address) ?? add(address, false),
-      insist: (address) => get(address) ?? add(address, true)!,
-      all: () => [...this.#sides[name]] as S[],
+      obtain: (address) =>
+        hasPlace(get(address)) || this.#makeRoom(name) ? insist(address) : undefined,
+      insist,
+      all: () => [...this.#parts[name]] as S[],
     };
   }
 
-  #free(name: PartName, side: PeerPart | undefined): void {
-    if (!side?.idle) return;
-    this.#sides[name].delete(side);
-    this.update(side.address, ({ sides }) => sides[name] = undefined);
-    side.onFreed?.();
+  #free(name: PartName, part: PeerPart | undefined): void {
+    if (!part?.idle) return;
+    this.#parts[name].delete(part);
+    this.update(part.address, ({ parts }) => parts[name] = undefined);
+    part.onFreed?.();
   }
 
-  #freeOldest(name: PartName): boolean {
+  /** Frees the oldest idle part if the path is full. Returns whether there is room. */
+  #makeRoom(name: PartName): boolean {
+    if (this.#parts[name].size < this.#capacity) return true;
+    const counted = [...this.#parts[name]].filter((part) => !part.uncounted);
+    if (counted.length < this.#capacity) return true;
     let oldest: PeerPart | undefined;
-    for (const side of this.#sides[name]) {
-      if (side.lastUsedAt < (oldest?.lastUsedAt ?? Infinity) && side.idle) oldest = side;
+    for (const part of counted) {
+      if (part.lastUsedAt < (oldest?.lastUsedAt ?? Infinity) && part.idle) oldest = part;
     }
     this.#free(name, oldest);
     return oldest !== undefined;
@@ -160,7 +173,7 @@ export interface PeerTable<S> {
   get(address: Endpoint): S | undefined;
   /** Gets or adds one. An idle one makes way; `undefined` if all are busy. */
   obtain(address: Endpoint): S | undefined;
-  /** The same, past the limit if need be. It is for a connection that another side has room for. */
+  /** The same, past the limit if need be. It is for a connection that another part has room for. */
   insist(address: Endpoint): S;
   all(): S[];
 }

@@ -17,10 +17,10 @@ const MAX_ID = 2 ** 31 - 1;
 /** What a caller wants of a reply. A probe is the library's own, and is left out of the counts. */
 export type ReplyKind = "payload" | "message" | "probe";
 
-/** The requests that have left on one socket and await replies. It outlives the socket. */
-export interface Passage {
-  readonly requests: List<PendingRequest>;
-  /** The service that they went to, if the connection is duplex. */
+/** The requests that have left on one link and await replies. They outlive the link. */
+export interface SentRequests {
+  readonly list: List<PendingRequest>;
+  /** The service that they went to, if the link is duplex. */
   readonly incarnation: string | undefined;
   /** Tells that node from any other, whatever name it was dialled by. */
   readonly node: string;
@@ -48,8 +48,8 @@ export class PendingRequest implements Linked<PendingRequest> {
   failFast = false;
   /** Whether it has a `parent`. */
   nested = false;
-  /** Set once it has left: how, in which of the socket's frames, and as which message of that. */
-  passage: Passage | undefined = undefined;
+  /** Set once it has left: with which others, in which of the link's frames, and as which message of that. */
+  sent: SentRequests | undefined = undefined;
   frame = 0;
   index = 0;
   previous: PendingRequest | undefined = undefined;
@@ -58,24 +58,24 @@ export class PendingRequest implements Linked<PendingRequest> {
   turnedAway = false;
 
   get mayHaveRun(): boolean {
-    const { passage, turnedAway } = this.carrier ?? this;
-    return passage !== undefined && !turnedAway;
+    const { sent, turnedAway } = this.carrier ?? this;
+    return sent !== undefined && !turnedAway;
   }
 
   /** Notes that it is being written. */
-  depart(passage: Passage, frame: number, index: number): void {
+  depart(sent: SentRequests, frame: number, index: number): void {
     if (!isPending(this.entry)) return;
-    this.passage = passage;
+    this.sent = sent;
     this.frame = frame;
     this.index = index;
     // A reply that is dialled back comes from an IP address, even if the request went to a name.
-    this.entry.alias = passage.replyAddress;
-    passage.requests.push(this);
+    this.entry.alias = sent.replyAddress;
+    sent.list.push(this);
   }
 
   /** Whether a reply from this service can be its own. Two may claim one address. */
   wentTo(incarnation: string | undefined): boolean {
-    const asked = this.passage?.incarnation;
+    const asked = this.sent?.incarnation;
     return asked === undefined || asked === incarnation;
   }
 
@@ -158,7 +158,7 @@ export class PendingRequests {
   abort(request: PendingRequest, reason: unknown): void {
     this.reject(request, reason);
     request.queued?.abort();
-    request.passage?.cancel(request);
+    request.sent?.cancel(request);
   }
 
   resolve(request: PendingRequest, reply: unknown): void {
@@ -188,7 +188,7 @@ export class PendingRequests {
 
   #forget(request: PendingRequest): void {
     if (request.kind === "probe") this.#probes--;
-    request.passage?.requests.remove(request);
+    request.sent?.list.remove(request);
     request.unwatch?.();
     if (request.carrier) {
       this.#byCarrier.delete(`${request.carrier.entry.id} ${request.entry.peer}`);

@@ -4,6 +4,7 @@ import type { RequestFailureReason } from "../base/errors.ts";
 import type { ConnectionPermits, EndpointPermits, PermitLimiter } from "../base/permits.ts";
 import { Outcomes } from "../node/counters.ts";
 import type { Uses } from "../node/parts.ts";
+import type { OutboundParts } from "./dialled_link.ts";
 import type { Drop, OutboundMessage } from "./outbound_message.ts";
 
 type Needs = Uses<"requests" | "events" | "totals">;
@@ -87,19 +88,21 @@ export class ConnectionBudget {
 
 /** The budgets and counters of the three connection types, for one peer. */
 export class PeerBudget {
+  readonly parts: OutboundParts;
   readonly address: Endpoint;
   readonly reserve: EndpointPermits;
   /** In the order of the connection types. */
   readonly budgets: readonly ConnectionBudget[];
   lastUsedAt: number;
 
-  constructor(address: Endpoint, limiter: PermitLimiter, now: number) {
+  constructor(parts: OutboundParts, address: Endpoint, limiter: PermitLimiter) {
+    this.parts = parts;
     this.address = address;
     this.reserve = limiter.endpoint();
     this.budgets = CONNECTION_TYPES.map(() =>
       new ConnectionBudget(this.reserve.connection(), limiter.limits.connectionBytes)
     );
-    this.lastUsedAt = now;
+    this.lastUsedAt = parts.clock.now();
   }
 
   /** Whether no message is queued or being written. */

@@ -6,17 +6,17 @@ import type { Link } from "../connect/link.ts";
 import { failureCode } from "../message/failure.ts";
 import { createMessage, type ReturnAddress, toHeaders } from "../message/message.ts";
 import { Verb } from "../message/verb_ids.ts";
-import type { Uses } from "../node/parts.ts";
+import type { Parts } from "../node/parts.ts";
 import type { PeerTable } from "../node/peers.ts";
 import { OutboundPeer } from "./dialled/outbound_peer.ts";
 import { reportDrop } from "./budgets.ts";
-import type { LineParts, ReadReplies } from "./lines.ts";
+import type { OutboundParts } from "./dialled_link.ts";
 import type { Drop, OutboundMessage } from "./outbound_message.ts";
 import { type BorrowedPayload, PayloadEncoder } from "./payload.ts";
 import { type ReadyOptions, ReadyQueue } from "./ready_queue.ts";
-import { ReplyPeer } from "./replies/reply_path.ts";
-
-type Needs = LineParts & Uses<"hooks">;
+import { LinkReports } from "./replies/link_reports.ts";
+import { ReplyPeer } from "./replies/reply_peer.ts";
+import { WriteLoop } from "./writing/write_loop.ts";
 
 const { CLOSED, NODE_DOWN, OVERLOADED, SERIALIZATION } = RequestFailureReason;
 /** Why nothing can be sent after a shutdown. */
@@ -45,23 +45,24 @@ export class Outbound {
   readonly replies: PeerTable<ReplyPeer>;
   readonly encoder: PayloadEncoder;
   readonly limiter: PermitLimiter;
-  readonly #parts: Needs;
+  /** How many calls of `remove` are waiting. */
+  closing = 0;
+  readonly #parts: OutboundParts;
+  /** Replies have budgets of their own, so that requests cannot use up their room. */
+  readonly #replyLimiter: PermitLimiter;
+  readonly #reports: LinkReports;
 
-  constructor(parts: Needs, read: ReadReplies) {
-    const { limits, versions } = parts.settings;
-    this.#parts = parts;
+  constructor(shared: Parts, read: OutboundParts["read"]) {
+    const parts = this.#parts = { ...shared, read };
+    const { peers, presence, settings: { limits, versions } } = parts;
     this.encoder = new PayloadEncoder(versions, limits.maxMessageBytes);
     this.limiter = new PermitLimiter(limits.outbound);
-    this.peers = parts.peers.table(
-      "outbound",
-      (address) => new OutboundPeer(parts, address, this.limiter, read),
-    );
-    // Replies have budgets of their own, so that requests cannot use up their room.
-    const replyLimiter = new PermitLimiter(limits.outbound);
-    this.replies = parts.peers.table(
-      "replies",
-      (address) => new ReplyPeer(parts, address, replyLimiter, read),
-    );
+    this.#replyLimiter = new PermitLimiter(limits.outbound);
+    this.#reports = new LinkReports(parts);
+    this.peers = peers.table("outbound", (peer) => new OutboundPeer(parts, peer, this.limiter));
+    this.replies = peers.table("replies", (peer) => new ReplyPeer(parts, peer, this.#replyLimiter));
+    presence.onUp = (peer) => this.peers.get(peer)?.redial.hurry();
+    presence.onMissing = (peer) => this.peers.obtain(peer)?.sessionFor().peer.redial.run();
   }
 
   /** Queues a message. If it cannot, it counts the loss, fails the request and says why. */
@@ -103,7 +104,9 @@ export class Outbound {
 
   /** Takes the writing side of a duplex connection that a caller has dialled. */
   attach(link: Link, caller: ReturnAddress): void {
-    this.replies.insist(caller.peer).pathTo(caller).attach(link);
+    const writer = new WriteLoop(this.#parts, link);
+    this.#reports.watch(writer, `${caller.peer} ${caller.key}`);
+    this.replies.insist(caller.peer).pathTo(caller).attach(writer);
   }
 
   /** Resolves when a message to the peer is sure of room. */
@@ -122,11 +125,13 @@ export class Outbound {
     const streams = peers.streams(address, "outbound");
     const detail = "closeOutbound was called";
     const ended = (): boolean => !streams.some((stream) => peers.get(address)?.streams.has(stream));
+    this.closing++;
     const closing = peer?.close(flushMs, detail);
     if (flushMs > 0) await timers.until(ended, flushMs);
     for (const stream of streams) stream.close(CLOSED, detail);
     await closing;
-    if (!peer?.connections.length) peers.forget(address, "outbound");
+    this.closing--;
+    if (!peer?.queues.length) peers.forget(address, "outbound");
   }
 
   #allows(message: OutboundMessage, payload: unknown, now: number): boolean {
@@ -180,7 +185,8 @@ export class Outbound {
     payload: BorrowedPayload,
     now: number,
   ): Drop | undefined {
-    if (this.#parts.local.phase === "closed") return SHUT_DOWN;
+    const { local, peers, settings } = this.#parts;
+    if (local.phase === "closed") return SHUT_DOWN;
     const { to, route: { returnAddress, alias } } = message;
     if (returnAddress !== undefined) {
       const replies = this.replies.insist(to);
@@ -194,24 +200,30 @@ export class Outbound {
     if (peer === undefined) return isClient(to) ? NOT_LISTENING : TOO_MANY_PEERS;
     if (!message.route.internal) peer.lastUsedAt = now;
     peer.readyQueue.onSend();
-    const connection = peer.setFor(alias).connections[message.connection - 1];
-    if (
-      connection.line === undefined && peer.isDown(now) &&
-      connection.queue.budget.permits.usingBytes + message.charge >
-        this.limiter.limits.connectionBytes
-    ) {
-      // Without a dial, a peer that is sent only such messages would stay down for ever.
-      connection.connect();
-      return message.request?.failFast ? { ...PEER_DOWN, reason: NODE_DOWN } : PEER_DOWN;
-    }
-    return connection.enqueue(message, payload, now) ? undefined : NO_ROOM;
+    // A peer with duplex may have stopped reading requests, and must still get its replies.
+    const apart = message.verb.isResponse && settings.duplex && peers.get(to)?.duplex !== false;
+    const session = peer.sessionFor(alias, apart ? this.#replyLimiter : undefined);
+    const connection = session.connections[message.connection - 1];
+    const queue = connection.queue!;
+    const failFast = message.request?.failFast;
+    const overBudget = queue.writer === undefined && peer.isDown(now) &&
+      queue.budget.permits.usingBytes + message.charge > this.limiter.limits.connectionBytes;
+    const added = !overBudget && queue.add(message, payload, now);
+    // Also for one that is refused: a peer that is sent only such messages would stay down for ever.
+    if (queue.writer?.link.type !== connection.type) peer.redial.want(connection, failFast);
+    if (overBudget) return failFast ? { ...PEER_DOWN, reason: NODE_DOWN } : PEER_DOWN;
+    return added ? undefined : NO_ROOM;
   }
 
-  /** Takes the reserve back from peers that are down. */
+  /** Takes the reserve back from peers that are down. Their newest messages make way. */
   #reclaim(now: number): void {
     for (const peer of this.peers.all()) {
-      if (peer.reserve.usingReserveBytes === 0 || !peer.isDown(now)) continue;
-      for (const connection of peer.connections) connection.giveUpReserve();
+      for (const queue of peer.isDown(now) ? peer.queues : []) {
+        const { writer, store, budget: { permits } } = queue;
+        while (!writer && store.last?.holder === queue && permits.usingReserveBytes > 0) {
+          queue.drop(store.last, OVERLOADED, "the peer is down, and other peers need the reserve");
+        }
+      }
     }
   }
 }

@@ -3,7 +3,7 @@ import type { ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint, EndpointLike } from "../base/endpoint.ts";
 import { type RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { Scope } from "../base/scope.ts";
-import { type Message, MessageFlag } from "../message/message.ts";
+import { createMessage, type Message, MessageFlag } from "../message/message.ts";
 import type { VerbDefinition } from "../message/verb.ts";
 import type { Uses } from "../node/parts.ts";
 import { PendingRequest } from "../node/pending.ts";
@@ -18,7 +18,7 @@ export interface RequestCallback<Response = unknown> {
   onFailure(from: Endpoint, reason: RequestFailureReason, failure: RequestFailure): unknown;
 }
 
-type Needs = Uses<"settings" | "clock" | "requests" | "events">;
+type Needs = Uses<"settings" | "clock" | "local" | "requests" | "events">;
 
 /** Sends a request whose outcome goes to a callback. With `write`, its forwarding targets answer too. */
 export function sendWithCallback(
@@ -33,6 +33,13 @@ export function sendWithCallback(
   const verb = caller.twoWay(verbOf(message), "sendWithCallback");
   checkMethods("The callback", callback, ["onResponse", "onFailure"]);
   const peer = caller.endpoint(to);
+  const { forwardTo = [], ...params } = message.params;
+  if (options.write && forwardTo.length > 0 && parts.local.address === undefined) {
+    // No target could answer a client's forwarded copy, so the client sends each its own.
+    const copy = createMessage({ ...message, params });
+    const targets = new Set([peer, ...forwardTo.map(({ address }) => address)]);
+    return targets.forEach((to) => sendWithCallback(parts, caller, copy, to, callback, options));
+  }
   const now = clock.now();
   const captured = options.allowHints ? caller.capture(verb, message.payload, peer) : undefined;
   const outgoing = caller.outgoing(message, peer, now, {
@@ -40,13 +47,12 @@ export function sendWithCallback(
     encoded: captured?.encoded,
     refusal: captured?.refusal,
   });
-  const { forwardTo = [], respondTo } = message.params;
   const request = new CallbackRequest(parts, verb, callback, now);
   const carrier = outgoing.request = request.expect(peer);
   carrier.failFast = settings.failFast;
   outgoing.flags |= MessageFlag.CALL_BACK_ON_FAILURE;
   requests.add(carrier, outgoing.id, peer, outgoing.deadline);
-  if (respondTo !== undefined) carrier.carrier = carrier;
+  if (params.respondTo !== undefined) carrier.carrier = carrier;
   for (const { address, id = outgoing.id } of options.write ? forwardTo : []) {
     if (requests.find(id, address) !== undefined) continue;
     requests.addForwarded(request.expect(address), id, address, carrier);

@@ -8,7 +8,7 @@ import type { VerbDefinition, VerbLike } from "../message/verb.ts";
 import { withVia } from "../message/via.ts";
 import { onRejection } from "../node/events.ts";
 import type { OutboundCall } from "../node/interceptors.ts";
-import type { Uses } from "../node/parts.ts";
+import type { Parts } from "../node/parts.ts";
 import { PendingRequest } from "../node/pending.ts";
 import type { Outbound } from "../outbound/outbound.ts";
 import { type Drop, OutboundMessage, type SendOptions } from "../outbound/outbound_message.ts";
@@ -16,10 +16,6 @@ import { Call, checkConnection, REQUEST_OPTIONS, type RequestOptions } from "./c
 import { Hints } from "./hints.ts";
 import { InterceptedRequest, type Sender } from "./intercepted.ts";
 import { type Captured, KeptPayload, KeptPayloads } from "./kept_payloads.ts";
-
-type Needs = Uses<
-  "settings" | "clock" | "timers" | "local" | "requests" | "verbs" | "hooks" | "events"
->;
 
 const { CLOSED, OVERLOADED } = RequestFailureReason;
 const { CALL_BACK_ON_FAILURE } = MessageFlag;
@@ -44,12 +40,12 @@ export class Caller implements Sender {
   intercepted = 0;
   readonly kept: KeptPayloads;
   readonly signals: SignalWatch = new SignalWatch();
-  readonly #parts: Needs;
+  readonly #parts: Parts;
   readonly #outbound: Outbound;
   /** Parsing an address costs more than sending to it. */
   readonly #parsed = new Map<string, Endpoint>();
 
-  constructor(parts: Needs, outbound: Outbound) {
+  constructor(parts: Parts, outbound: Outbound) {
     this.#parts = parts;
     this.#outbound = outbound;
     this.kept = new KeptPayloads(parts.settings.limits.outbound);

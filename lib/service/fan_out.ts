@@ -104,7 +104,7 @@ class QuorumCount {
     start(caller, call, value, captured).then(
       (reply) => {
         hint?.();
-        this.#onReply(peer, reply, call.attempt?.passage?.node ?? peer);
+        this.#onReply(peer, reply, call.attempt?.sent?.node ?? peer);
       },
       (error) => {
         const failure = toFailure(error, peer);
@@ -113,7 +113,7 @@ class QuorumCount {
         // A copy that the caller withdraws is not lost, but one that ends with its handler is.
         hint?.(ended(call.signal) ? undefined : failure);
         if (ended(call.signal) || ended(call.parent)) return this.outcome.reject(error);
-        const node = failure.remote ? call.attempt?.passage?.node : undefined;
+        const node = failure.remote ? call.attempt?.sent?.node : undefined;
         if (node === undefined || this.#isNew(node)) this.#failures.set(peer, failure);
         this.#judge();
       },

@@ -8,6 +8,7 @@ import { defineVerb, type VerbDefinition } from "../message/verb.ts";
 import type { GroupMetrics, Metrics, StageMetrics } from "../node/metrics.ts";
 import type { Uses } from "../node/parts.ts";
 import type { StreamDescription, Streams } from "../streams/streams.ts";
+import { isUp } from "../node/presence.ts";
 
 type Needs = Uses<"settings" | "peers">;
 
@@ -148,7 +149,7 @@ function peerRows({ peers }: Needs, metrics: Metrics, asker: Endpoint): PeerDesc
   const all = [...new Set([...outbound.keys(), ...inbound.keys()])].sort();
   return all.filter((peer) => peer !== asker).map((peer) => ({
     peer,
-    up: peers.get(peer)?.up !== undefined,
+    up: isUp(peers.get(peer)?.state),
     connections: peers.get(peer)?.links.size ?? 0,
     sent: outbound.get(peer)?.sentCount ?? 0,
     received: inbound.get(peer)?.receivedCount ?? 0,

@@ -3,24 +3,9 @@ import type { Endpoint } from "../base/endpoint.ts";
 import { messageOf } from "../base/text.ts";
 import type { Handshake } from "../connect/admission.ts";
 import { type AcceptTarget, type Claim, InboundListener } from "../connect/listener.ts";
-import type { Uses } from "../node/parts.ts";
+import type { Parts } from "../node/parts.ts";
 import type { TimeoutObserver } from "../node/pending.ts";
-import { isBusy, type Paths, Shutdown } from "./shutdown.ts";
-
-type Needs = Uses<
-  | "settings"
-  | "clock"
-  | "scope"
-  | "timers"
-  | "expiries"
-  | "local"
-  | "peers"
-  | "requests"
-  | "events"
-  | "totals"
-  | "buffers"
-  | "pool"
->;
+import { DEFAULT_GRACE_MS, isBusy, type Paths, Shutdown } from "./shutdown.ts";
 
 /** How often a node's own name is looked up again. */
 const OWN_NAME_MS = 10_000;
@@ -30,20 +15,23 @@ const HOLD_MS = 10;
 
 /** Starts a service, joins its two halves, keeps it tidy, and stops it. */
 export class Lifecycle implements AcceptTarget {
-  readonly #parts: Needs;
+  readonly #parts: Parts;
   readonly #paths: Paths;
   #listener: InboundListener | undefined;
   #starting: Promise<void> | undefined;
   #waiters: PromiseWithResolvers<void> | undefined;
   #shutdown: { readonly steps: Shutdown; readonly done: Promise<void>; ended: boolean } | undefined;
   #sweeping = false;
+  /** When a service that does not listen was last called. */
+  #usedAt = 0;
   #letGo: (() => void) | undefined;
 
-  constructor(parts: Needs, paths: Paths) {
+  constructor(parts: Parts, paths: Paths) {
     this.#parts = parts;
     this.#paths = paths;
     parts.requests.onTimeout = (peer) => this.#onTimeout(peer);
     parts.local.onEarlyUse = () => {
+      this.#usedAt = parts.timers.recent();
       this.#sweepLater();
       this.#hold();
     };
@@ -79,11 +67,9 @@ export class Lifecycle implements AcceptTarget {
 
   serve(accepted: Handshake): Promise<void> {
     const { streams, inbound, outbound } = this.#paths;
-    const { purpose, peer, hello, side } = accepted;
+    const { purpose, peer, side } = accepted;
     if (purpose === "stream") return streams.serve(accepted);
-    if (!side) {
-      for (const set of outbound.peers.get(peer)?.sets ?? []) set.onPeerSeen(hello?.incarnation);
-    }
+    if (!side) outbound.peers.get(peer)?.onSeen();
     return inbound.serve(accepted);
   }
 
@@ -124,18 +110,26 @@ export class Lifecycle implements AcceptTarget {
   #hold(): void {
     const { clock } = this.#parts;
     if (this.#letGo !== undefined || !(clock instanceof SystemClock)) return;
-    this.#letGo = clock.schedule(HOLD_MS, () => {
-      this.#letGo = undefined;
-      if (this.#shutdown ? !this.#shutdown.ended : !this.#listener && this.#hasWork()) this.#hold();
-    });
+    const look = (busyAt: number): void => {
+      this.#letGo = clock.schedule(HOLD_MS, () => {
+        this.#letGo = undefined;
+        if (this.#shutdown ? this.#shutdown.ended : this.#listener) return;
+        const { outbound } = this.#paths;
+        const now = clock.now();
+        if (this.#shutdown || outbound.closing > 0 || isBusy(this.#parts, this.#paths)) look(now);
+        else if (now < Math.max(busyAt, this.#usedAt) + DEFAULT_GRACE_MS && this.#confirm()) {
+          look(busyAt);
+        }
+      });
+    };
+    look(clock.now());
   }
 
-  #hasWork(): boolean {
-    // Ending with a message unconfirmed could reset the connection, and lose it.
-    return isBusy(this.#parts, this.#paths) ||
-      this.#paths.inbound.links.some(({ heartbeat }) =>
-        heartbeat!.unanswered && !heartbeat!.overdue
-      );
+  /** Asks peers to confirm what they have been sent. Returns whether an exit could still lose a message. */
+  #confirm(): boolean {
+    const links = this.#paths.inbound.links.filter(({ unconfirmed }) => unconfirmed);
+    for (const link of links) link.confirm();
+    return links.length > 0;
   }
 
   #sweepLater(): void {
@@ -172,14 +166,14 @@ export class Lifecycle implements AcceptTarget {
     this.#parts.totals.timeouts++;
     if (peer === undefined) return { hint: "" };
     peer.timeouts++;
-    const cause = peer.lastError;
+    const cause = peer.redial.failure?.error;
     if (cause !== undefined) {
       return { hint: `; the last connection error was: ${messageOf(cause)}`, cause };
     }
-    const [link] = peer.connections.flatMap(({ line }) => line?.link ?? []);
+    const [link] = peer.connections.flatMap(({ writer }) => writer?.link ?? []);
     if (link === undefined) return { hint: "; no connection to the peer is open" };
     if (link.trusted === false) return { hint: "; authenticate has refused the peer" };
-    if (link.heartbeat?.overdue) return { hint: "; the peer has gone silent" };
+    if (link.state === "overdue") return { hint: "; the peer has gone silent" };
     const heard = [address, link.handshake.socket.remoteAddress].some((from) =>
       inbound.peers.get(from)
     );

@@ -20,7 +20,7 @@ import {
 import type { Interceptor } from "../node/interceptors.ts";
 import type { Metrics } from "../node/metrics.ts";
 import type { HintHook, MessagingOptions } from "../node/options.ts";
-import { createParts, type Parts, type Uses } from "../node/parts.ts";
+import { createParts, type Parts } from "../node/parts.ts";
 import { resolveSettings } from "../node/settings.ts";
 import { type Writability, writabilityOf } from "../outbound/budgets.ts";
 import { Outbound } from "../outbound/outbound.ts";
@@ -41,24 +41,6 @@ import { Lifecycle } from "./lifecycle.ts";
 import { type CloseOptions, graceOf } from "./shutdown.ts";
 import { sleep, type SleepOptions } from "./sleep.ts";
 import { snapshot } from "./snapshot.ts";
-
-type Needs = Uses<
-  | "settings"
-  | "clock"
-  | "scope"
-  | "timers"
-  | "expiries"
-  | "local"
-  | "peers"
-  | "presence"
-  | "requests"
-  | "verbs"
-  | "hooks"
-  | "events"
-  | "totals"
-  | "buffers"
-  | "pool"
->;
 
 /**
  * One node. It keeps up to three connections to each peer, and may listen for them.
@@ -329,6 +311,8 @@ export class MessagingService implements AsyncDisposable {
 
   /** Closes the connections and streams to a peer and forgets it. A later send starts afresh. */
   async closeOutbound(to: EndpointLike, options: CloseOptions = {}): Promise<void> {
+    const { local } = this.#parts;
+    if (local.phase === "new") local.onEarlyUse();
     await this.#outbound.remove(this.#caller.endpoint(to), graceOf(options));
   }
 

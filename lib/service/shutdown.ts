@@ -1,7 +1,9 @@
 import { checkDuration, checkKeys, checkOptional } from "../base/check.ts";
+import { ConnectionType } from "../base/connection_type.ts";
 import { RequestFailureReason } from "../base/errors.ts";
 import type { Inbound } from "../inbound/inbound.ts";
 import type { Uses } from "../node/parts.ts";
+import type { Session } from "../outbound/dialled/session.ts";
 import type { SendQueue } from "../outbound/writing/send_queue.ts";
 import { type Outbound, SHUT_DOWN } from "../outbound/outbound.ts";
 import type { Streams } from "../streams/streams.ts";
@@ -14,7 +16,10 @@ const PORT_RELEASE_MS = 1_000;
 /** How long the last failures have to leave, once the time for work is up. */
 const FAREWELL_MS = 250;
 
-/** A peer that has been silent this long is not waited for to confirm the end. */
+/** How long a close may take, unless its options say. A client's exit is one. */
+export const DEFAULT_GRACE_MS = 5_000;
+
+/** A peer that has been silent this long is not waited for, unless a message to it is unconfirmed. */
 const SILENT_MS = 1000;
 
 /** The halves of a service, its streams and its calls. */
@@ -37,14 +42,14 @@ export interface CloseOptions {
 export function graceOf(options: CloseOptions): number {
   checkKeys("The options object", options, ["graceful", "timeoutMs"]);
   checkOptional("graceful", options.graceful, "boolean");
-  const timeoutMs = checkDuration("timeoutMs", options.timeoutMs ?? 5_000);
+  const timeoutMs = checkDuration("timeoutMs", options.timeoutMs ?? DEFAULT_GRACE_MS);
   return options.graceful === false ? 0 : timeoutMs;
 }
 
 /** Whether work is under way, in either direction. */
 export function isBusy(parts: Needs, { inbound, outbound, streams, caller }: Paths): boolean {
   return parts.requests.size + caller.intercepted + inbound.dispatcher.active + streams.size > 0 ||
-    outbound.peers.all().some(({ sets }) => sets.some((set) => !set.idle)) ||
+    outbound.peers.all().some(({ sessions }) => sessions.some(({ idle }) => !idle)) ||
     outbound.replies.all().some(({ flushed }) => !flushed);
 }
 
@@ -54,6 +59,8 @@ export class Shutdown {
   readonly #paths: Paths;
   #deadline: number;
   #graceful: boolean;
+  /** How many side dials are under way. */
+  #goodbyes = 0;
 
   constructor(parts: Needs, paths: Paths, graceMs: number) {
     this.#parts = parts;
@@ -77,15 +84,13 @@ export class Shutdown {
     await undefined;
     this.#paths.streams.drain();
     for (const link of inbound.links) link.sayGoodbye();
-    for (const peer of outbound.peers.all()) for (const set of peer.sets) set.repeatGoodbye();
+    for (const peer of outbound.peers.all()) {
+      for (const session of peer.sessions) this.#repeatGoodbye(session);
+      peer.redial.hurry();
+    }
     // The listener stays open meanwhile, since callers may have to dial for their replies.
-    await timers.until(() => {
-      if (clock.now() >= this.#deadline) return true;
-      for (const peer of outbound.peers.all()) {
-        for (const connection of peer.connections) connection.beginFlush();
-      }
-      return !isBusy(this.#parts, this.#paths);
-    }, Infinity);
+    const done = (): boolean => this.#goodbyes === 0 && !isBusy(this.#parts, this.#paths);
+    await timers.until(() => clock.now() >= this.#deadline || done(), Infinity);
     this.#paths.streams.close();
     const threadsEnded = inbound.dispatcher.close();
     await this.#failTheRest();
@@ -107,11 +112,10 @@ export class Shutdown {
   async #failTheRest(): Promise<void> {
     const { clock, timers, requests, local } = this.#parts;
     const { outbound } = this.#paths;
-    const queues = (): SendQueue[] =>
-      outbound.peers.all().flatMap((peer) => peer.connections.map(({ queue }) => queue));
+    const queues = (): SendQueue[] => outbound.peers.all().flatMap(({ queues }) => queues);
     local.phase = "closed";
     for (const queue of queues()) {
-      queue.drain?.spill();
+      queue.packer?.spill();
       queue.discard(SHUT_DOWN, ({ verb }) => !verb.isResponse);
     }
     requests.failAll(RequestFailureReason.CLOSED, SHUT_DOWN.detail);
@@ -122,11 +126,23 @@ export class Shutdown {
     await timers.until(told, FAREWELL_MS);
   }
 
+  /** A peer that is pushing back has not read this node's goodbye, so the hello of a side dial tells it. */
+  async #repeatGoodbye(session: Session): Promise<void> {
+    if (!session.links.some(({ peerHeld }) => peerHeld)) return;
+    this.#goodbyes++;
+    await session.dial(ConnectionType.URGENT, true).then(({ socket }) => socket.close(), () => {});
+    this.#goodbyes--;
+  }
+
+  /** Ends every link in order, and waits within the grace for each peer's END, which says that it has read all. */
   async #hangUp(): Promise<void> {
     const { clock, timers } = this.#parts;
     const { inbound, outbound } = this.#paths;
     const began = clock.now();
-    for (const peer of outbound.peers.all()) peer.close(0, SHUT_DOWN.detail);
+    for (const session of outbound.peers.all().flatMap(({ sessions }) => sessions)) {
+      session.discard(SHUT_DOWN.detail);
+      session.close();
+    }
     for (const replies of outbound.replies.all()) {
       for (const path of replies.paths.values()) path.close(SHUT_DOWN.detail);
     }
@@ -135,7 +151,9 @@ export class Shutdown {
     await timers.until(() => {
       const now = clock.now();
       if (!this.#graceful || now > Math.max(this.#deadline, began + FAREWELL_MS)) return true;
-      return inbound.links.every(({ heardAt }) => now - Math.max(began, heardAt) > SILENT_MS);
+      return inbound.links.every(({ heardAt, unconfirmed }) =>
+        !unconfirmed && now - Math.max(began, heardAt) > SILENT_MS
+      );
     }, Infinity);
     for (const link of inbound.links) link.close();
   }

@@ -13,7 +13,7 @@ import type { Uses } from "../node/parts.ts";
 import type { OutboundPeer } from "../outbound/dialled/outbound_peer.ts";
 import type { ConnectionBudget } from "../outbound/budgets.ts";
 import type { Outbound } from "../outbound/outbound.ts";
-import type { ReplyPeer } from "../outbound/replies/reply_path.ts";
+import type { ReplyPeer } from "../outbound/replies/reply_peer.ts";
 import type { Streams } from "../streams/streams.ts";
 
 type Needs = Uses<"local" | "requests" | "events" | "totals" | "peers">;
@@ -122,7 +122,7 @@ function outboundRows({ peers, replies }: Outbound): OutboundMetrics[] {
 }
 
 function outboundRow(address: Endpoint, peer?: OutboundPeer, replies?: ReplyPeer): OutboundMetrics {
-  const accounts = [peer ?? [], replies ?? []].flat();
+  const accounts = [peer ?? [], peer?.replyBudget ?? [], replies ?? []].flat();
   const sum = (read: (budget: ConnectionBudget) => number): number =>
     total(accounts, ({ budgets }) => total(budgets, read));
   const [urgent, small, large] = CONNECTION_TYPES.map((type) =>
@@ -143,7 +143,7 @@ function outboundRow(address: Endpoint, peer?: OutboundPeer, replies?: ReplyPeer
     errorBytes: sum((budget) => budget.outcomes.failed.bytes),
     overloadCount: sum((budget) => budget.outcomes.overloaded.count),
     overloadBytes: sum((budget) => budget.outcomes.overloaded.bytes),
-    activeConnections: peer?.connections.filter(({ line }) => line !== undefined).length ?? 0,
+    activeConnections: peer?.connections.filter(({ own }) => own !== undefined).length ?? 0,
     connectionAttempts: sum((budget) => budget.connectionAttempts),
     successfulConnectionAttempts: sum((budget) => budget.successfulConnectionAttempts),
     timeouts: peer?.timeouts ?? 0,

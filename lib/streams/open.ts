@@ -105,16 +105,15 @@ async function greet(
   params: Uint8Array,
 ): Promise<StreamLink> {
   const { timers, settings: { timeouts: { handshakeMs } } } = parts;
-  const { peer, signal } = slot;
+  const { signal } = slot;
   const dialled = await connect(parts, slot, timeoutMs !== undefined);
-  const { socket, version, hello } = dialled;
+  const { socket, version } = dialled;
   let payload: Uint8Array;
   try {
     if (isLegacy(version)) throw new Error(`${kind}s need messaging version 12 or later`);
     // Items are replies, which a peer that `authenticate` refuses may not give. Under TLS the dial has asked.
     if (kind === "feed" && !socket.encrypted) {
-      const verdict = authenticateDialled(parts, socket, peer, hello);
-      await timers.limit(verdict, handshakeMs, "authenticate", signal);
+      await authenticateDialled(parts, dialled, signal);
     }
     signal.throwIfAborted();
     const body = request?.(version) ?? EMPTY;

@@ -38,6 +38,8 @@ export interface Hello {
   readonly trustsClocks?: boolean;
   /** It knows that a request which was shed has not run, and keeps a hint for such a write. */
   readonly takesRefusals?: boolean;
+  /** From the dialler: a number for this link, by which it can ask about it once it is lost. */
+  readonly link?: number;
 }
 
 /** The most bytes that the fields may take. */
@@ -58,6 +60,10 @@ const name = fieldOf(text.encode, (input) => {
   const value = input.readText();
   return value.length <= MAX_NAME_LENGTH ? value : refuse("a name is too long");
 });
+const vint = fieldOf<number>(
+  (n, out) => out.writeUnsignedVInt(n),
+  (input) => input.readUnsignedVInt(),
+);
 const flag = fieldOf<boolean>(() => {}, () => true);
 
 /** The fields, in the order of their tags, which start at 1. */
@@ -86,15 +92,13 @@ const FIELDS: readonly (readonly [keyof Hello, Codec<unknown>])[] = [
   ],
   ["name", fieldOf(text.encode, (input) => canonicalHost(input.readText()))],
   ["to", name],
-  [
-    "beatMs",
-    fieldOf<number>((ms, out) => out.writeUnsignedVInt(ms), (input) => input.readUnsignedVInt()),
-  ],
+  ["beatMs", vint],
   ["leaving", flag],
   ["side", flag],
   ["stamp", fieldOf<number>((stamp, out) => out.writeInt(stamp), (input) => input.readInt())],
   ["trustsClocks", flag],
   ["takesRefusals", flag],
+  ["link", vint],
 ];
 
 /** The bytes of a hello. */

@@ -20,9 +20,9 @@ export const MAX_NOTICE_BYTES = 4096;
 export enum NoticeKind {
   /** A sign of life. The acceptor answers it with one of its own. */
   BEAT = 1,
-  /** From the dialler: a serial number, then the id and the time left of each request to abort. */
+  /** A serial number; then, from the dialler, the id and the time left of each request to abort. */
   CANCEL = 2,
-  /** From the acceptor: the serial number of a CANCEL that it has read. */
+  /** The serial number of a CANCEL that has been read, with all that came before it. */
   CANCELLED = 3,
   /** The sender is shutting down. An acceptor adds the frame and the index of the first message that it will not run. */
   GOODBYE = 4,
@@ -30,8 +30,14 @@ export enum NoticeKind {
   OPEN = 5,
   /** The sender writes nothing more on this connection. */
   END = 6,
+  /** From the dialler: the type of a connection that it cannot open, whose replies may take this link. */
+  SHARE = 7,
+  /** From the dialler: the number of a link that it has lost. */
+  LOST = 8,
+  /** From the acceptor: that number, the frame and the index of the first message that it never read, and ids that it answered there. */
+  REPORT = 9,
   /** While messages lag: the bytes read, a timestamp, and the life of one that was late. Then nothing. */
-  LAG = 12,
+  LAG = 10,
 }
 
 /** A control message. */
@@ -76,6 +82,9 @@ export function readNotice(input: DataInput): Notice | undefined {
 
 function fits(kind: NoticeKind, values: readonly number[]): boolean {
   if (kind === NoticeKind.CANCEL) return values.length % 2 === 1;
-  if (kind === NoticeKind.OPEN) return CONNECTION_TYPES.includes(values[0]);
-  return kind !== NoticeKind.CANCELLED || values.length > 0;
+  if (kind === NoticeKind.OPEN || kind === NoticeKind.SHARE) {
+    return CONNECTION_TYPES.includes(values[0]);
+  }
+  if (kind === NoticeKind.REPORT) return values.length >= 3;
+  return kind !== NoticeKind.CANCELLED && kind !== NoticeKind.LOST || values.length > 0;
 }

@@ -251,6 +251,8 @@ for (const ending of ["resolves", "rejects"]) {
       a.interruptOutbound(b.address);
       await lost;
       await a.request(Echo, ONE, b.address);
+      // Without duplex, the first probe leaves about now.
+      await cluster.sleep(100);
       const before = a.out;
       if (ending === "resolves") held.resolve(1 << 20);
       else held.reject(new Error("late"));

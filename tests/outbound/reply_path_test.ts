@@ -133,11 +133,16 @@ for (const size of [1, 8 * MiB]) {
 }
 
 simulated("a reply is dialled back when its caller opens no other connection", async (cluster) => {
-  const [a, b] = await cluster.pair();
+  const host = cluster.place();
+  let dials = 0;
+  const connect: typeof host.transport.connect = (...args) =>
+    dials++ === 0 ? host.transport.connect(...args) : Promise.reject(new Error("no route"));
+  const a = await cluster.node({ ...host, transport: { ...host.transport, connect } });
+  const b = await cluster.node();
   b.handle(Work, (payload) => cluster.sleep(100).then(() => payload));
   const request = a.request(Work, ONE, b.address);
   await cluster.sleep(50);
-  await a.closeOutbound(b.address);
+  a.interruptOutbound(b.address);
   assert.deepEqual(await request, ONE);
   assert.deepEqual(a.seen.connect.map(({ direction }) => direction), ["outbound", "inbound"]);
   await cluster.sleep(1000);

@@ -1,11 +1,9 @@
+import { ConnectionType } from "../../base/connection_type.ts";
 import type { Timer } from "../../base/timers.ts";
-import type { Dialled } from "../../connect/dial.ts";
 import type { Link } from "../../connect/link.ts";
-import type { Uses } from "../../node/parts.ts";
-import type { Passage, PendingRequest } from "../../node/pending.ts";
-import { type Notice, NoticeKind } from "../../wire/notice.ts";
-
-type Needs = Uses<"clock" | "timers" | "local">;
+import type { Parts } from "../../node/parts.ts";
+import type { PendingRequest, SentRequests } from "../../node/pending.ts";
+import type { Session } from "./session.ts";
 
 /** A cancel that is not confirmed in this long, and two round trips, is held up by back pressure. */
 const CONFIRM_MS = 10;
@@ -13,98 +11,75 @@ const CONFIRM_MS = 10;
 /** How many requests fit one control message. */
 const BATCH = 256;
 
-/** How long a side connection is kept for more cancels. */
+/** How long a side link is kept for more cancels. */
 const SIDE_IDLE_MS = 5000;
 
-/** What a canceller needs of its peer's connections. */
-export interface CancelRoutes {
-  /** The open links. */
-  links(): Link<Dialled>[];
-  dialSide(): Promise<Link<Dialled>>;
-}
-
-interface Batch {
-  readonly incarnation: string;
-  /** The serial number, and then an id and a time for each request. */
-  readonly values: number[];
-}
+/** Behind a load balancer, this many side links are dialled in the hope of the right process. */
+const SIDE_DIALS = 8;
 
 /**
- * Tells a peer which requests were aborted. A cancel first takes its request's connection. If the
- * peer is not reading that, it goes again on a side connection, which nothing can hold up.
+ * Tells a process which requests were aborted. A cancel first takes its request's link. If the
+ * peer is not reading that, it goes again on a side link, which nothing can hold up.
  */
 export class Canceller {
-  readonly #parts: Needs;
-  readonly #routes: CancelRoutes;
-  readonly #unconfirmed = new Map<number, Batch>();
-  /** This turn's aborts, by the passage that their requests took. */
-  readonly #gathered = new Map<Passage, PendingRequest[]>();
-  #serial = 0;
-  #side: Promise<Link> | undefined;
+  readonly #parts: Parts;
+  readonly #session: Session;
+  /** This turn's aborts, by the link that their requests took. */
+  readonly #gathered = new Map<SentRequests, PendingRequest[]>();
+  #unconfirmed = 0;
+  #side: Promise<Link | undefined> | undefined;
   #sideTimer: Timer | undefined;
 
-  constructor(parts: Needs, routes: CancelRoutes) {
+  constructor(parts: Parts, session: Session) {
     this.#parts = parts;
-    this.#routes = routes;
+    this.#session = session;
   }
 
   get idle(): boolean {
-    return this.#unconfirmed.size + this.#gathered.size === 0;
+    return this.#unconfirmed + this.#gathered.size === 0;
   }
 
   readonly cancel = (request: PendingRequest): void => {
-    const passage = request.passage!;
-    if (passage.incarnation === undefined) return;
+    const sent = request.sent!;
+    if (sent.incarnation === undefined) return;
     if (this.#gathered.size === 0) Promise.resolve().then(() => this.#flush());
-    if (!this.#gathered.get(passage)?.push(request)) this.#gathered.set(passage, [request]);
+    if (!this.#gathered.get(sent)?.push(request)) this.#gathered.set(sent, [request]);
   };
 
-  onNotice({ kind, values: [serial] }: Notice): void {
-    if (kind === NoticeKind.CANCELLED) this.#unconfirmed.delete(serial);
-  }
-
   #flush(): void {
-    const { clock, timers, local } = this.#parts;
-    for (const [{ incarnation, requests: list }, requests] of this.#gathered) {
-      const links = this.#routes.links().filter((link) =>
-        link.incarnation === incarnation && !link.ended
-      );
-      const link = links.find((link) => link.requests === list) ?? links[0];
+    const { clock, local } = this.#parts;
+    const links = this.#session.links.filter(({ ended }) => !ended);
+    for (const [sent, requests] of this.#gathered) {
       while (requests.length > 0 && local.phase !== "closed") {
-        const serial = ++this.#serial;
         const values = requests.splice(0, BATCH).flatMap((
           { entry },
         ) => [Number(entry.id), Math.max(0, Math.ceil(entry.deadline - clock.now()))]);
-        this.#unconfirmed.set(serial, { incarnation: incarnation!, values: [serial, ...values] });
-        link?.say(NoticeKind.CANCEL, serial, ...values);
-        timers.after(link ? CONFIRM_MS + 2 * link.handshake.rttMs : 0, () => this.#repeat(serial));
+        this.#send(values, links.find((link) => link.sent === sent) ?? links[0]);
       }
     }
     this.#gathered.clear();
   }
 
-  async #repeat(serial: number): Promise<void> {
+  /** If no side link can be had, the handler runs until its deadline, as it would if the caller had died. */
+  async #send(values: number[], link: Link | undefined): Promise<void> {
     const { timers, local } = this.#parts;
-    const batch = this.#unconfirmed.get(serial);
-    if (batch === undefined || local.phase === "closed") return;
-    try {
-      const link = await (this.#side ??= this.#openSide());
-      if (link.incarnation === batch.incarnation) link.say(NoticeKind.CANCEL, ...batch.values);
+    this.#unconfirmed++;
+    if (!await link?.cancel(values, CONFIRM_MS) && local.phase !== "closed") {
+      const side = await (this.#side ??= this.#openSide());
+      if (side === undefined) this.#side = undefined;
+      side?.cancel(values, 0);
       timers.cancel(this.#sideTimer);
-      this.#sideTimer = timers.after(SIDE_IDLE_MS, () => {
-        this.#side = undefined;
-        link.end();
-      });
-    } catch {
-      // The handler then runs until its deadline, as it would if the caller had died.
-      this.#side = undefined;
+      this.#sideTimer = side && timers.after(SIDE_IDLE_MS, () => side.end());
     }
-    this.#unconfirmed.delete(serial);
+    this.#unconfirmed--;
   }
 
-  async #openSide(): Promise<Link> {
-    const link = await this.#routes.dialSide();
-    link.observe({ onClose: () => link.ended || (this.#side = undefined) });
-    return link;
+  async #openSide(): Promise<Link | undefined> {
+    const writer = await this.#session.openSide(ConnectionType.URGENT, SIDE_DIALS).catch(() => {});
+    const side = this.#side;
+    writer?.link.observe({
+      onChange: () => writer.link.ended && this.#side === side && (this.#side = undefined),
+    });
+    return writer?.link;
   }
 }

@@ -1,131 +1,102 @@
 import type { ConnectionType } from "../../base/connection_type.ts";
-import type { Endpoint } from "../../base/endpoint.ts";
 import { RequestFailureReason } from "../../base/errors.ts";
-import type { Answer, Dialled } from "../../connect/dial.ts";
+import { List } from "../../base/list.ts";
+import type { Dialled } from "../../connect/dial.ts";
 import type { Link } from "../../connect/link.ts";
-import type { Uses } from "../../node/parts.ts";
-import type { Passage } from "../../node/pending.ts";
+import type { Parts } from "../../node/parts.ts";
+import type { SentRequests } from "../../node/pending.ts";
 import { NoticeKind } from "../../wire/notice.ts";
 
-type Needs = Uses<"local" | "requests">;
-
-/** A link's requests, with what is needed to judge them once it has closed. */
-interface Trip extends Passage {
-  readonly address: Endpoint;
-  readonly type: ConnectionType;
-  /** Unset once it has closed. */
-  link: Link | undefined;
-  /** Whether it broke, rather than being closed in order. */
-  cut: boolean;
-  /** Why its incarnation seems to be gone. */
-  gone: string | undefined;
-}
+const { CLOSED } = RequestFailureReason;
 
 /**
- * The requests that have left for one peer. A reply belongs to an incarnation and not to a socket,
- * so they fail early only when that is known to be gone, or has said that it will not run them.
+ * The requests of a session that have left. A reply belongs to a process and not to a link, so they
+ * fail early only when that is gone, or has said that it never read them or lost their replies.
  */
 export class InFlight {
-  readonly #parts: Needs;
-  readonly #cancel: Passage["cancel"];
-  readonly #trips = new Set<Trip>();
+  readonly #parts: Parts;
+  readonly #cancel: SentRequests["cancel"];
+  /** Its duplex links by number: those that are open, and closed ones that may still matter. */
+  readonly #links = new Map<number, { link: Link; closedAt?: number; reported?: boolean }>();
 
-  constructor(parts: Needs, cancel: Passage["cancel"]) {
+  constructor(parts: Parts, cancel: SentRequests["cancel"]) {
     this.#parts = parts;
     this.#cancel = cancel;
   }
 
-  /** Whether replies are due that need a duplex connection, of one type or of any. */
+  /** Whether a link has broken since the oldest request left. */
+  get cut(): boolean {
+    return [...this.#links.values()].some(({ link }) => link.error !== undefined);
+  }
+
+  /** Whether replies are due that need a duplex link, of one type or of any. */
   awaits(type?: ConnectionType): boolean {
-    for (const trip of this.#trips) {
-      if (trip.incarnation && trip.requests.first && trip.type === (type ?? trip.type)) return true;
+    for (const { link } of this.#links.values()) {
+      if (link.sent!.list.first && link.type === (type ?? link.type)) return true;
     }
     return false;
   }
 
-  /** Starts the passage of a new link. */
-  add(link: Link<Dialled>): Passage {
-    const { incarnation, requests, type, handshake: { address, hello, socket } } = link;
-    const { local } = this.#parts;
+  /** Keeps the requests that leave on a new link, and asks on it about the links that were lost. */
+  add(link: Link, { address, hello, socket, number, side }: Dialled): void {
+    const { local, clock } = this.#parts;
     const isSelf = local.address !== undefined && local.routesTo(local.address)[0] === address;
     const replyAddress = hello?.address ?? (isSelf ? local.address! : socket.remoteAddress);
+    const { incarnation } = link;
     const node = incarnation ?? replyAddress;
-    const trip: Trip = {
-      requests,
-      incarnation,
-      node,
-      replyAddress,
-      cancel: this.#cancel,
-      address,
-      type,
-      link,
-      cut: false,
-      gone: undefined,
-    };
-    this.#trips.add(trip);
+    link.sent = { list: new List(), incarnation, node, replyAddress, cancel: this.#cancel };
+    if (hello === undefined || side) return;
+    this.#links.set(number!, { link });
     link.observe({
-      onNotice: ({ kind, values }) => kind === NoticeKind.GOODBYE && this.#turnAway(trip, values),
-      onClose: (error) => {
-        trip.link = undefined;
-        trip.cut = error !== undefined;
-        this.#reap();
+      onNotice: ({ kind, values }) => {
+        if (kind === NoticeKind.GOODBYE) this.#turnAway(link, values, "the peer is shutting down");
+        if (kind === NoticeKind.REPORT) this.#onReport(values);
+      },
+      onClose: () => {
+        this.#links.get(number!)!.closedAt = clock.now();
+        this.#ask();
       },
     });
-    return trip;
+    this.#ask();
   }
 
-  /** A dial has reached a service. An earlier one is gone if this has its place, or its name. */
-  onAnswer({ hello, address, resolved }: Answer): void {
-    for (const trip of this.#trips) {
-      if (trip.incarnation === hello?.incarnation) trip.gone = undefined;
-      else if (trip.address === address || trip.cut && !resolved.includes(trip.address)) {
-        this.#doubt(trip, "the peer has restarted");
-      }
-    }
-    this.#reap();
-  }
-
-  onRefused(address: Endpoint): void {
-    for (const trip of this.#trips) {
-      if (trip.address === address) {
-        this.#doubt(trip, "the peer has gone, and its port refuses connections");
-      }
-    }
-    this.#reap();
-  }
-
-  /** Fails the requests whose replies have no way back. */
-  abandon(detail: string): void {
-    for (const trip of this.#trips) this.#fail(trip, detail);
-  }
-
-  #doubt(trip: Trip, why: string): void {
-    trip.gone = why;
-    // A connection to a host that has rebooted looks open until something is written to it.
-    trip.link?.beat();
-  }
-
-  #reap(): void {
-    const alive = new Set([...this.#trips].map(({ link }) => link?.incarnation));
-    for (const trip of this.#trips) {
-      if (trip.link !== undefined) continue;
-      if (trip.gone && trip.incarnation && !alive.has(trip.incarnation)) {
-        this.#fail(trip, trip.gone);
-      }
-      if (!trip.requests.first || !trip.incarnation) this.#trips.delete(trip);
+  /** Fails every request, since their process is gone. */
+  fail(why: string): void {
+    for (const { link: { sent } } of this.#links.values()) {
+      while (sent!.list.first) this.#parts.requests.fail(sent!.list.first, CLOSED, why);
     }
   }
 
-  #fail({ requests }: Trip, detail: string): void {
-    while (requests.first) {
-      this.#parts.requests.fail(requests.first, RequestFailureReason.CLOSED, detail);
+  /** Asks about each closed link that may have lost a request or a reply, and forgets the others. */
+  #ask(): void {
+    const all = [...this.#links.values()];
+    const oldest = Math.min(...all.map(({ link }) => link.sent!.list.first?.sentAt ?? Infinity));
+    for (const [number, { link, closedAt, reported }] of this.#links) {
+      if (closedAt === undefined) continue;
+      if (closedAt < oldest || reported && !link.sent!.list.first) this.#links.delete(number);
+      else if (!reported) all.forEach((open) => open.link.say(NoticeKind.LOST, number));
     }
   }
 
-  #turnAway({ requests }: Trip, [frame = Infinity, index = 0]: readonly number[]): void {
-    for (let last; (last = requests.last) && (last.frame - frame || last.index - index) >= 0;) {
+  #onReport([number, frame, index, ...answered]: readonly number[]): void {
+    const { requests } = this.#parts;
+    const lost = this.#links.get(number);
+    if (lost?.closedAt === undefined) return;
+    const { link, closedAt } = lost;
+    lost.reported = true;
+    this.#turnAway(link, [frame, index], "the connection was lost before the peer had read it");
+    for (const id of answered) {
+      const request = requests.find(id, link.peer);
+      if (request?.sent?.cancel !== this.#cancel || request.sentAt > closedAt) continue;
+      requests.fail(request, CLOSED, "its reply was lost with a connection");
+    }
+  }
+
+  /** Fails a link's requests from a frame and an index on, which will never run. */
+  #turnAway({ sent }: Link, [frame = Infinity, index = 0]: readonly number[], why: string): void {
+    for (let last; (last = sent!.list.last) && (last.frame - frame || last.index - index) >= 0;) {
       last.turnedAway = true;
-      this.#parts.requests.fail(last, RequestFailureReason.CLOSED, "the peer is shutting down");
+      this.#parts.requests.fail(last, CLOSED, why);
     }
   }
 }

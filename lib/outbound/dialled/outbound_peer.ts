@@ -1,109 +1,124 @@
 import type { Endpoint } from "../../base/endpoint.ts";
 import type { PermitLimiter } from "../../base/permits.ts";
 import type { PeerPart } from "../../node/peers.ts";
-import { ConnectionSet, type SetOwner } from "./connection_set.ts";
-import type { OutboundConnection } from "./outbound_connection.ts";
 import { PeerBudget } from "../budgets.ts";
-import type { LineParts, ReadReplies } from "../lines.ts";
 import { ReadyQueue } from "../ready_queue.ts";
+import { SendQueue } from "../writing/send_queue.ts";
+import { NameAddresses } from "./name_addresses.ts";
+import type { OutboundConnection } from "./outbound_connection.ts";
+import { RedialLoop } from "./redial_loop.ts";
+import { Session } from "./session.ts";
 
-/** All that a node keeps in order to send to one peer, on connections that it dials. */
-export class OutboundPeer extends PeerBudget implements PeerPart, SetOwner {
+/** All that a node keeps in order to send to one peer, on links that it dials. */
+export class OutboundPeer extends PeerBudget implements PeerPart {
   readonly readyQueue: ReadyQueue = new ReadyQueue();
-  readonly read: ReadReplies;
-  /** Why the last dial failed, until one succeeds. */
-  lastError: Error | undefined = undefined;
+  readonly addresses: NameAddresses = new NameAddresses(this);
+  readonly redial: RedialLoop = new RedialLoop(this.parts, this);
+  /** The budgets of replies to forwarded messages, once there has been one. */
+  replyBudget: PeerBudget | undefined = undefined;
   timeouts = 0;
   /**
-   * Usually one. There is another while a closed set is flushing, and on a node with many
-   * addresses there is one for each that the peer uses, since a reply must come from the address
-   * that was asked.
+   * Usually one. Earlier ones stay until their requests have settled. Replies to forwarded messages
+   * have their own. A node with many addresses has one for each that the peer uses, since a reply
+   * must come from the address that was asked.
    */
-  sets: readonly ConnectionSet[] = [];
-  readonly #parts: LineParts;
-  #downUntil = -Infinity;
-
-  constructor(parts: LineParts, address: Endpoint, limiter: PermitLimiter, read: ReadReplies) {
-    super(address, limiter, parts.clock.now());
-    this.read = read;
-    this.#parts = parts;
-  }
+  sessions: readonly Session[] = [];
 
   get connections(): OutboundConnection[] {
-    return this.sets.flatMap((set) => set.connections);
+    return this.sessions.flatMap((session) => session.connections);
+  }
+
+  get queues(): SendQueue[] {
+    return this.sessions.flatMap((session) => session.queues);
   }
 
   /** Replies and forwarded copies for an address that is down keep nothing, however long they claim to live. */
   get idle(): boolean {
-    if (this.readyQueue.producers > 0 || this.sets.some((set) => set.inFlight.awaits())) {
-      return false;
-    }
-    return this.flushed ||
-      this.isDown(this.#parts.clock.now()) &&
-        this.connections.every(({ queue }) => queue.own === 0);
+    if (this.readyQueue.producers > 0 || this.sessions.some((each) => each.awaits())) return false;
+    const down = this.isDown(this.parts.clock.now());
+    return this.queues.every(({ size, own }) => (down ? own : size) === 0);
   }
 
   /** Whether dials are failing. It lapses, since nothing is dialled while nothing is sent. */
   isDown(now: number): boolean {
-    return now < this.#downUntil;
+    const { backoffMaxMs, connectMs, handshakeMs } = this.parts.settings.timeouts;
+    const { trouble, failure } = this.redial;
+    return trouble !== undefined && now < failure!.at + backoffMaxMs + connectMs + handshakeMs;
   }
 
-  /** The set for messages that must come from `alias`; any set will do without one. */
-  setFor(alias: Endpoint | undefined): ConnectionSet {
-    for (const set of this.sets) {
-      if (!set.closing && (alias === undefined || (set.alias ??= alias) === alias)) return set;
+  /** The session for messages that must come from `alias`. With `replyLimiter`, the one for replies. */
+  sessionFor(alias?: Endpoint, replyLimiter?: PermitLimiter): Session {
+    const forReplies = replyLimiter !== undefined;
+    for (const session of this.sessions) {
+      if (session.state !== "open" || session.forReplies !== forReplies) continue;
+      if (alias === undefined || (session.alias ??= alias) === alias) return session;
     }
-    const set = new ConnectionSet(this.#parts, this, alias);
-    this.sets = [...this.sets, set];
-    return set;
+    const { budgets } = forReplies
+      ? this.replyBudget ??= new PeerBudget(this.parts, this.address, replyLimiter)
+      : this;
+    const queues = budgets.map((budget) => new SendQueue(this.parts, budget));
+    this.sessions = [...this.sessions, new Session(this, queues, forReplies, alias)];
+    return this.sessions.at(-1)!;
   }
 
-  onDialled(error: Error | undefined): void {
-    const { clock, settings: { timeouts } } = this.#parts;
-    this.lastError = error;
-    const untilNextResult = timeouts.backoffMaxMs + timeouts.connectMs + timeouts.handshakeMs;
-    this.#downUntil = error === undefined ? -Infinity : clock.now() + untilNextResult;
+  /** The peer has dialled this node, so it is up. If it has restarted, a probe finds the links that are dead. */
+  onSeen(): void {
+    this.redial.hurry();
+    for (const { prober } of this.sessions) prober.schedule();
   }
 
   onFreed(): void {
-    this.close(0, "the peer was idle, or could not be reached");
+    for (const session of this.sessions) {
+      session.discard("the peer was idle, or could not be reached");
+    }
   }
 
+  /** Replaces the links, and the dials under way. The write in progress has as long as a dial may take. */
   interrupt(): void {
-    for (const connection of this.connections) connection.interrupt();
+    const { timers, settings } = this.parts;
+    for (const session of this.sessions) this.redial.stop(session);
+    for (const connection of this.connections) {
+      const link = connection.own?.link;
+      connection.retire();
+      if (link === undefined) continue;
+      timers.after(settings.timeouts.connectMs, () => link.state === "ending" && link.close());
+    }
+    this.redial.restart();
   }
 
-  /** Makes new connections give this node's present address. Replies follow the old one, so they are waited for. */
+  /** Starts new sessions, which give this node's present address. */
   renew(): void {
-    const { timers, settings } = this.#parts;
-    for (const set of this.sets.filter(({ closing, claimed }) => claimed && !closing)) {
-      set.closing = set.inFlight.awaits();
-      if (set.closing) {
-        timers.until(() => set.idle && !set.inFlight.awaits(), settings.timeouts.transferMs, 50)
-          .then(() => this.#remove([set], "this node's address has changed"));
-      } else {
-        set.claimed = undefined;
-        for (const connection of set.connections) connection.interrupt();
-      }
+    for (const session of this.sessions) {
+      if (session.claim === undefined) continue;
+      this.redial.stop(session);
+      session.handOver();
     }
+    this.redial.restart();
   }
 
-  /** Closes the present sets, after up to `flushMs` for their queues. Later sends get a new one. */
-  async close(flushMs: number, detail: string): Promise<void> {
-    const { sets } = this;
-    for (const set of sets) set.closing = true;
-    if (flushMs > 0) {
-      for (const connection of this.connections) connection.beginFlush();
-      // A node that does not listen can get its replies in no other way.
-      const done = (set: ConnectionSet): boolean =>
-        set.idle && !(set.anonymous && set.inFlight.awaits());
-      await this.#parts.timers.until(() => sets.every(done), flushMs);
+  /**
+   * Closes the present sessions, and lets later sends start a new one. It waits up to `graceMs` for
+   * their queues, and then for the peer to say that it has read them.
+   */
+  async close(graceMs: number, detail: string): Promise<void> {
+    const { sessions } = this;
+    const closing = (): Session[] => sessions.flatMap(withSuccessors);
+    for (const session of sessions) if (session.state === "open") session.state = "flushing";
+    const done = (session: Session): boolean => {
+      for (const link of session.links) link.confirm();
+      // The program of a client may end once this has resolved, so its replies are waited for too.
+      return session.idle && !(session.claim?.address === undefined && session.awaits()) &&
+        !session.links.some(({ unconfirmed }) => unconfirmed);
+    };
+    if (graceMs > 0) {
+      this.redial.hurry();
+      await this.parts.timers.until(() => closing().every(done), graceMs);
     }
-    this.#remove(sets, detail);
+    for (const session of closing()) session.discard(detail);
   }
+}
 
-  #remove(sets: readonly ConnectionSet[], detail: string): void {
-    for (const set of sets) set.close(detail);
-    this.sets = this.sets.filter((set) => !sets.includes(set));
-  }
+/** A session, and those that have taken its queues in turn. */
+function withSuccessors(session: Session): Session[] {
+  return session.next === undefined ? [session] : [session, ...withSuccessors(session.next)];
 }

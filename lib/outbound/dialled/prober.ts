@@ -1,32 +1,26 @@
 import { ConnectionType } from "../../base/connection_type.ts";
-import type { Endpoint } from "../../base/endpoint.ts";
+import { PermitLimiter } from "../../base/permits.ts";
 import type { Timer } from "../../base/timers.ts";
 import type { Link } from "../../connect/link.ts";
 import type { Message } from "../../message/message.ts";
 import { encodeParams } from "../../message/params.ts";
 import { builtInVerb } from "../../message/verb.ts";
 import { Verb } from "../../message/verb_ids.ts";
+import type { Parts } from "../../node/parts.ts";
 import { PendingRequest } from "../../node/pending.ts";
 import { PROBE, reportedQuietMs } from "../../wire/probe.ts";
-import type { SendQueue } from "../writing/send_queue.ts";
-import type { OutboundConnection } from "./outbound_connection.ts";
-import { type Line, type LineParts, sideQueue } from "../lines.ts";
+import { ConnectionBudget } from "../budgets.ts";
 import { OutboundMessage } from "../outbound_message.ts";
 import { BorrowedPayload } from "../payload.ts";
-import type { Sender } from "../writing/write_loop.ts";
+import { SendQueue } from "../writing/send_queue.ts";
+import type { WriteLoop } from "../writing/write_loop.ts";
+import type { Session } from "./session.ts";
 
 const ECHO = builtInVerb(Verb.ECHO_REQ)!;
 const NO_PAYLOAD = new BorrowedPayload();
 
 /** An idle link carries a probe once in this many `probeAfterMs`, so that no firewall forgets it. */
 const KEEP_ALIVE_PERIODS = 6;
-
-/** What a prober needs of its set. */
-export interface ProbeRoutes {
-  readonly address: Endpoint;
-  readonly connections: readonly OutboundConnection[];
-  openSide(type: ConnectionType, queue: SendQueue): Promise<Line>;
-}
 
 /** What is known of the writes on one link. */
 interface Watched {
@@ -37,7 +31,7 @@ interface Watched {
   strikes: number;
 }
 
-type Suspects = readonly (readonly [Line, Watched])[];
+type Suspects = readonly (readonly [WriteLoop, Watched])[];
 
 /**
  * Finds the links without duplex that swallow what is written to them. They have no heartbeat, and
@@ -48,40 +42,40 @@ type Suspects = readonly (readonly [Line, Watched])[];
  * waiting behind other messages, so the second takes a socket of its own.
  */
 export class Prober {
-  readonly #parts: LineParts;
-  readonly #routes: ProbeRoutes;
+  readonly #parts: Parts;
+  readonly #session: Session;
   readonly #watched = new Map<Link, Watched>();
   #timer: Timer | undefined;
   #state: "idle" | "waiting" | "probing" | "stopped" = "idle";
   #sideType = ConnectionType.SMALL;
 
-  constructor(parts: LineParts, routes: ProbeRoutes) {
+  constructor(parts: Parts, session: Session) {
     this.#parts = parts;
-    this.#routes = routes;
+    this.#session = session;
   }
 
-  /** Returns what the link's write loop is to call. */
-  watch(link: Link): NonNullable<Sender["onWrite"]> {
+  watch(writer: WriteLoop): void {
+    const { link } = writer;
     const { timers, settings } = this.#parts;
     const periodMs = KEEP_ALIVE_PERIODS * settings.timeouts.probeAfterMs;
     const state: Watched = { unconfirmedSince: undefined, lastWriteAt: link.openedAt, strikes: 0 };
     let used = false;
     let needed = false;
     const keepAlive = (): void => {
-      const dialler = this.#routes.connections[link.type - 1];
-      const { line, queue } = dialler;
+      const connection = this.#session.connections[link.type - 1];
+      const { own, queue } = connection;
       timer = timers.after(periodMs, keepAlive);
-      if (!used && line?.link === link && queue.size === 0) {
+      if (!used && own === writer && queue?.size === 0) {
         // One that has carried only probes is closed, or two nodes would keep each other's for ever.
         if (needed) this.#send(queue, () => {}, () => {});
-        else dialler.interrupt();
+        else connection.retire();
       }
       used = false;
     };
     let timer = timers.after(periodMs, keepAlive);
     this.#watched.set(link, state);
     link.observe({ onClose: () => (timers.cancel(timer), this.#watched.delete(link)) });
-    return (message, now) => {
+    writer.onWrite = (message, now): void => {
       // Probes and their answers must not call for more probes.
       const isProbe = message.verb.id === Verb.ECHO_RSP || message.request?.kind === "probe";
       if (!isProbe || !needed) used = true;
@@ -108,19 +102,19 @@ export class Prober {
 
   #probe(): void {
     const { clock, local } = this.#parts;
-    const { connections } = this.#routes;
+    const { connections } = this.#session;
     // Only links that exist now are judged by the result.
-    const suspects: Suspects = connections.flatMap(({ line }) => {
-      const state = line && this.#watched.get(line.link);
-      return state ? [[line, state] as const] : [];
+    const suspects: Suspects = connections.flatMap(({ own }) => {
+      const state = own && this.#watched.get(own.link);
+      return state ? [[own, state] as const] : [];
     });
     if (local.stopping || suspects.length === 0) return this.#rest();
     this.#state = "probing";
     const askedAt = clock.now();
     const [urgent] = connections;
     const onAnswer = (reply: Message): void => this.#judge(suspects, reply, askedAt);
-    this.#send(urgent.queue, onAnswer, () => this.#probeAside(suspects, askedAt));
-    urgent.connect();
+    this.#send(urgent.queue!, onAnswer, () => this.#probeAside(suspects, askedAt));
+    this.#session.peer.redial.want(urgent);
   }
 
   #probeAside(suspects: Suspects, firstAskedAt: number): void {
@@ -129,18 +123,18 @@ export class Prober {
     const type = this.#sideType = this.#sideType === ConnectionType.SMALL
       ? ConnectionType.LARGE
       : ConnectionType.SMALL;
-    const queue = sideQueue(
-      this.#parts,
-      this.#routes.connections[type - 1].queue.budget.outcomes,
-    );
+    // No other message can fill this queue.
+    const { outcomes } = this.#session.peer.budgets[type - 1];
+    const permits = new PermitLimiter().endpoint().connection();
+    const queue = new SendQueue(this.#parts, new ConnectionBudget(permits, 0, outcomes));
     const askedAt = this.#parts.clock.now();
-    const opening = this.#routes.openSide(type, queue);
+    const opening = this.#session.openSide(type);
     const end = (): void => {
       queue.discard({ reason: "CLOSED", detail: "" });
       queue.close();
       opening.then(({ link }) => link.close(), () => {});
     };
-    opening.then((line) => line.take("all"), () => {});
+    opening.then((writer) => queue.drainTo(writer), () => {});
     this.#send(queue, (reply) => {
       end();
       // Cassandra's answer does not say whether it is reading the urgent link, which lost a probe.
@@ -165,7 +159,7 @@ export class Prober {
 
   #send(queue: SendQueue, onAnswer: (reply: Message) => void, onSilence: () => void): void {
     const { clock, requests, settings, local } = this.#parts;
-    const { address } = this.#routes;
+    const { address } = this.#session.peer;
     const now = clock.now();
     const message = new OutboundMessage(
       ECHO,

@@ -5,19 +5,16 @@ import {
 } from "../../base/connection_type.ts";
 import { type Endpoint, isClient } from "../../base/endpoint.ts";
 import { RequestFailureReason } from "../../base/errors.ts";
-import type { PermitLimiter } from "../../base/permits.ts";
 import { dial } from "../../connect/dial.ts";
-import type { Link } from "../../connect/link.ts";
 import type { ReturnAddress } from "../../message/message.ts";
-import type { PeerPart } from "../../node/peers.ts";
 import type { Socket } from "../../transport/transport.ts";
 import { NoticeKind } from "../../wire/notice.ts";
-import { SendQueue } from "../writing/send_queue.ts";
-import { PeerBudget } from "../budgets.ts";
-import { backoffMs, type LineParts, openLine, type ReadReplies, sideQueue } from "../lines.ts";
+import { backoffMs, openDialled } from "../dialled_link.ts";
 import type { OutboundMessage } from "../outbound_message.ts";
 import type { BorrowedPayload } from "../payload.ts";
-import { WriteLoop } from "../writing/write_loop.ts";
+import { SendQueue } from "../writing/send_queue.ts";
+import type { WriteLoop } from "../writing/write_loop.ts";
+import type { ReplyPeer } from "./reply_peer.ts";
 
 /** How long a reply waits for its caller to open a connection, before the caller is dialled back. */
 const CALLER_FIRST_MS = 200;
@@ -35,52 +32,29 @@ export class ReplyPath {
   /** In the order of the connection types. */
   readonly queues: readonly SendQueue[];
   readonly writers: Set<WriteLoop> = new Set();
-  readonly #parts: LineParts;
+  readonly #peer: ReplyPeer;
   readonly #caller: ReturnAddress;
-  readonly #read: ReadReplies;
-  readonly #onEmpty: () => void;
-  readonly #usable = new WeakSet<WriteLoop>();
+  /** The links that the caller has named for the connections that it cannot open. */
+  readonly #shared = new Map<ConnectionType, WriteLoop>();
   readonly #lifetime = new AbortController();
   /** The address of this node that the caller knows it by, if it has many. */
   #alias: Endpoint | undefined;
   #waiting = false;
 
-  /** `onEmpty` is called when it has neither a reply nor a connection. */
-  constructor(
-    parts: LineParts,
-    caller: ReturnAddress,
-    account: PeerBudget,
-    read: ReadReplies,
-    onEmpty: () => void,
-  ) {
-    this.queues = account.budgets.map((budget) => new SendQueue(parts, budget));
-    this.#parts = parts;
+  constructor(peer: ReplyPeer, caller: ReturnAddress) {
+    this.queues = peer.budgets.map((budget) => new SendQueue(peer.parts, budget));
+    this.#peer = peer;
     this.#caller = caller;
-    this.#read = read;
-    this.#onEmpty = onEmpty;
   }
 
-  /** Takes a connection from the caller. */
-  attach(link: Link): void {
-    const { side } = link.handshake;
-    // The caller is checking on its other connections, so those that work in its direction say so.
-    for (const { link } of side ? this.writers : []) {
+  /** Takes a link from the caller. */
+  attach(writer: WriteLoop): void {
+    // With a side link the caller is checking on its others, so those that work in its direction say so.
+    for (const { link } of writer.link.handshake.side ? this.writers : []) {
       if (link.held || link.heartbeat!.unanswered) link.beat();
     }
-    const writer = new WriteLoop(
-      this.#parts,
-      link,
-      side ? sideQueue(this.#parts) : this.queues[link.type - 1],
-    );
-    link.observe({
-      onNotice: ({ kind }) => {
-        if (kind !== NoticeKind.END) return;
-        writer.retire();
-        this.#elect(link.type);
-        this.#wait();
-      },
-    });
     this.#add(writer);
+    if (this.#peer.parts.local.stopping) writer.link.sayGoodbye();
   }
 
   /** The connection for a reply to a request that came on `asked`. A small one never waits behind a large one. */
@@ -103,13 +77,14 @@ export class ReplyPath {
     now: number,
   ): boolean {
     const queue = this.queues[type - 1];
-    const starved = queue.drain === undefined;
     // While a long reply is being written, nothing could ask for the connection that a small one needs.
     if (message.size > LONG_REPLY_BYTES && !this.#isOpen(SMALL) && !this.#isOpen(URGENT)) {
       this.#ask(SMALL);
     }
     const added = queue.add(message, payload, now);
-    if (!starved) return added;
+    if (queue.writer !== undefined && (type !== LARGE || queue.writer.link.type === LARGE)) {
+      return added;
+    }
     this.#alias = message.route.alias;
     if (queue.size === 1) this.#ask(type);
     this.#wait();
@@ -119,74 +94,66 @@ export class ReplyPath {
   /** Drops what is queued. A link that is in the middle of a reply is cut, and the others end in order. */
   close(detail: string): void {
     this.#lifetime.abort(new Error(detail));
-    for (const writer of this.writers) {
-      if (writer.inMessage) writer.link.close();
-      else writer.retire();
-    }
+    for (const { link, inMessage } of this.writers) link.on(inMessage ? "close" : "end");
     this.#discard(detail);
   }
 
   #isOpen(type: ConnectionType): boolean {
-    return this.queues[type - 1].drain !== undefined;
+    return this.queues[type - 1].writer !== undefined;
   }
 
   #add(writer: WriteLoop): void {
-    const { link } = writer;
-    const use = (): void => {
-      this.#usable.add(writer);
-      this.#elect(link.type);
-    };
     this.writers.add(writer);
-    if (link.dialled) use();
-    // A caller may give a dial up after its hello, and replies written to it would be lost.
-    else if (!link.handshake.side) link.observe({ onFirstRead: use });
-    link.observe({
-      onClose: () => {
-        this.writers.delete(writer);
-        this.#elect(link.type);
-        this.#wait();
+    writer.link.observe({
+      onNotice: ({ kind, values: [type] }) => {
+        if (kind !== NoticeKind.SHARE) return;
+        this.#shared.set(type, writer);
+        this.#assign();
+      },
+      onChange: () => {
+        if (writer.link.closed) this.writers.delete(writer);
+        this.#assign();
+        if (writer.link.ended) this.#wait();
       },
     });
-    if (this.#parts.local.stopping) link.sayGoodbye();
+    this.#assign();
     for (const type of this.#starved()) this.#ask(type);
   }
 
-  /** Gives the replies of a type to the newest connection that can take them. */
-  #elect(type: ConnectionType): void {
-    const writers = [...this.writers].filter((writer) =>
-      writer.link.type === type && this.#usable.has(writer) && !writer.retired
+  /** Gives each queue to the newest open link of its type, or else to the one that it may share. */
+  #assign(): void {
+    const open = [...this.writers].filter(({ link }) =>
+      link.state === "open" && !link.handshake.side
     );
-    for (const writer of writers) writer.take(writer === writers.at(-1) ? "all" : "none");
+    for (const type of CONNECTION_TYPES) {
+      const own = open.findLast(({ link }) => link.type === type);
+      this.queues[type - 1].drainTo(own ?? open.find((each) => each === this.#shared.get(type)));
+    }
   }
 
   #starved(): ConnectionType[] {
     return CONNECTION_TYPES.filter((type) => !this.#isOpen(type) && this.queues[type - 1].next());
   }
 
+  #dialledBack(): WriteLoop[] {
+    return [...this.writers].filter(({ link }) => link.dialled && !link.ended);
+  }
+
   #ask(type: ConnectionType): void {
     for (const { link } of this.writers) if (!link.dialled) link.say(NoticeKind.OPEN, type);
   }
 
-  /** Runs for as long as a reply has no socket, or one that was dialled back is open. */
+  /** Runs for as long as a reply has no link, or one that was dialled back is open. */
   async #wait(): Promise<void> {
-    const { timers, clock, settings, local } = this.#parts;
+    const { timers, clock, settings, local } = this.#peer.parts;
     const { signal } = this.#lifetime;
-    const dialledBack = (): WriteLoop[] =>
-      [...this.writers].filter(({ link, retired }) => link.dialled && !retired);
     if (this.#waiting) return;
     this.#waiting = true;
-    let reachedAt = clock.now();
-    for (let failures = 0; !signal.aborted && this.#starved().length + dialledBack().length > 0;) {
+    let [failures, reachedAt] = [0, clock.now()];
+    while (!signal.aborted && this.#starved().length + this.#dialledBack().length > 0) {
       await timers.sleep(Math.max(CALLER_FIRST_MS, failures && backoffMs(settings, failures)));
-      for (const writer of dialledBack()) {
-        if (this.queues[writer.link.type - 1].size === 0 || !this.#isDrain(writer)) {
-          writer.retire();
-        }
-      }
-      const starved = signal.aborted ? [] : this.#starved();
-      for (const type of starved) this.#ask(type);
-      const reached = await Promise.all(starved.map((type) => this.#dialBack(type)));
-      if (reached.every(Boolean)) [failures, reachedAt] = [0, clock.now()];
+      this.#retireDialBacks();
+      if (signal.aborted || await this.#reachCaller()) [failures, reachedAt] = [0, clock.now()];
       else if (
         local.stopping && this.writers.size === 0 ||
         clock.now() - reachedAt > settings.timeouts.transferMs
@@ -195,73 +162,53 @@ export class ReplyPath {
       } else failures++;
     }
     this.#waiting = false;
-    if (this.writers.size > 0) return;
-    for (const queue of this.queues) queue.close();
-    this.#onEmpty();
+    if (this.writers.size === 0) this.#remove();
   }
 
-  #isDrain(writer: WriteLoop): boolean {
-    return this.queues[writer.link.type - 1].drain === writer;
+  /** Ends the links that were dialled back, and have nothing to write. */
+  #retireDialBacks(): void {
+    for (const writer of this.#dialledBack()) {
+      const queue = this.queues[writer.link.type - 1];
+      if (queue.size === 0 || queue.writer !== writer) writer.link.end();
+    }
+  }
+
+  /** Asks again for the connections that replies wait for, and dials them. Resolves to whether all are open. */
+  async #reachCaller(): Promise<boolean> {
+    const starved = this.#starved();
+    for (const type of starved) this.#ask(type);
+    return (await Promise.all(starved.map((type) => this.#dialBack(type)))).every(Boolean);
   }
 
   async #dialBack(type: ConnectionType): Promise<boolean> {
-    const { local } = this.#parts;
+    const { parts, budgets } = this.#peer;
     const { peer, incarnation } = this.#caller;
     const { signal } = this.#lifetime;
     if (isClient(peer)) return false;
-    const queue = this.queues[type - 1];
     const claim = (socket: Socket): Endpoint | undefined =>
-      this.#alias ?? local.aliasOn(socket) ?? local.address;
-    queue.budget.connectionAttempts++;
-    const dialled = await dial(this.#parts, { peer, purpose: type, claim }, signal).catch(() =>
+      this.#alias ?? parts.local.aliasOn(socket) ?? parts.local.address;
+    budgets[type - 1].connectionAttempts++;
+    const dialled = await dial(parts, { peer, purpose: type, claim }, signal).catch(() =>
       undefined
     );
     if (dialled?.hello?.incarnation !== incarnation || signal.aborted || this.#isOpen(type)) {
       dialled?.socket.close();
       return this.#isOpen(type);
     }
-    queue.budget.successfulConnectionAttempts++;
-    this.#add(openLine(this.#parts, this.#read, dialled, queue));
+    budgets[type - 1].successfulConnectionAttempts++;
+    this.#add(openDialled(parts, dialled));
     return true;
+  }
+
+  #remove(): void {
+    const { paths } = this.#peer;
+    for (const queue of this.queues) queue.close();
+    if (paths.get(this.#caller.key) === this) paths.delete(this.#caller.key);
   }
 
   #discard(detail: string): void {
     for (const queue of this.queues) {
       queue.discard({ reason: RequestFailureReason.CLOSED, detail });
     }
-  }
-}
-
-/** All that a node keeps in order to answer one peer on that peer's own connections. */
-export class ReplyPeer extends PeerBudget implements PeerPart {
-  readonly paths: Map<string, ReplyPath> = new Map();
-  readonly #parts: LineParts;
-  readonly #read: ReadReplies;
-
-  constructor(parts: LineParts, address: Endpoint, limiter: PermitLimiter, read: ReadReplies) {
-    super(address, limiter, parts.clock.now());
-    this.#parts = parts;
-    this.#read = read;
-  }
-
-  /** Replies to a caller that has no connection make way for other peers. */
-  get idle(): boolean {
-    return [...this.paths.values()].every(({ writers }) => writers.size === 0);
-  }
-
-  onFreed(): void {
-    for (const path of this.paths.values()) path.close("the caller has gone");
-  }
-
-  pathTo(caller: ReturnAddress): ReplyPath {
-    return this.paths.get(caller.key) ?? this.#addPath(caller);
-  }
-
-  #addPath(caller: ReturnAddress): ReplyPath {
-    const path = new ReplyPath(this.#parts, caller, this, this.#read, () => {
-      if (this.paths.get(caller.key) === path) this.paths.delete(caller.key);
-    });
-    this.paths.set(caller.key, path);
-    return path;
   }
 }

@@ -13,7 +13,7 @@ import { formatOf } from "../../wire/format.ts";
 import type { FrameBuffer } from "../../wire/frame.ts";
 import type { WireFormat } from "../../wire/wire_format.ts";
 import type { SendQueue } from "./send_queue.ts";
-import { Transit } from "./transit.ts";
+import type { Transit } from "./transit.ts";
 import type { OutboundMessage } from "../outbound_message.ts";
 import { BorrowedPayload, type Variant } from "../payload.ts";
 
@@ -32,9 +32,6 @@ const BATCH_BYTES = 12 * 1024;
 const MIN_FRESH_MS = 1;
 const MAX_FRESH_MS = 10;
 
-/** Which of a queue's messages a socket takes. */
-export type Taking = "all" | "replies" | "none";
-
 /** The small messages that share one frame. They hold permits, and are in no queue. */
 export class Batch {
   readonly frame: FrameBuffer;
@@ -51,7 +48,7 @@ export class Batch {
 }
 
 /**
- * Puts the messages of one link into frames, in order.
+ * Puts the messages of one queue into the frames of one link, in order.
  *
  * Most have nothing ahead of them, and are gathered straight into the next frame. As soon as one
  * has to wait, those are spilled into the queue before it: while any are gathered, it is empty.
@@ -59,30 +56,28 @@ export class Batch {
 export class Packer {
   /** The batch that is being written. Whoever writes it clears this. */
   current: Batch | undefined = undefined;
-  readonly transit: Transit;
+  readonly queue: SendQueue;
   readonly #parts: Needs;
+  readonly #transit: Transit;
   readonly #marksNested: boolean;
-  readonly #queue: SendQueue;
   readonly #steady: boolean;
   readonly #version: number;
   readonly #format: WireFormat;
+  /** The address that this node claimed, which only versions before 12 write. */
   readonly #from: Endpoint | undefined;
   #gathered: Batch | undefined = undefined;
-  /** Which messages it may take. It is changed through `restrict`. */
-  #taking: Taking = "all";
 
-  /** `from` is the address that this node claimed, which only versions before 12 write. */
   constructor(
     parts: Needs,
     queue: SendQueue,
-    { version, hello }: Handshake,
-    from: Endpoint | undefined,
+    { version, hello, from }: Handshake,
+    transit: Transit,
   ) {
     this.#steady = hello !== undefined && !hello.trustsClocks;
     this.#marksNested = hello?.takesRefusals ?? false;
-    this.transit = new Transit(queue);
+    this.#transit = transit;
     this.#parts = parts;
-    this.#queue = queue;
+    this.queue = queue;
     this.#version = version;
     this.#format = formatOf(version);
     this.#from = from;
@@ -90,7 +85,7 @@ export class Packer {
 
   /** The queued message that is next to leave. */
   get first(): OutboundMessage | undefined {
-    return this.#taking === "none" ? undefined : this.#queue.next(this.#taking === "replies");
+    return this.queue.packer === this ? this.queue.next() : undefined;
   }
 
   get hasMore(): boolean {
@@ -106,7 +101,7 @@ export class Packer {
   add(message: OutboundMessage, payload: BorrowedPayload, now: number): void {
     if (!this.#canGather(message, now)) {
       this.spill();
-      return this.#queue.push(message, payload);
+      return this.queue.push(message, payload);
     }
     const batch = this.#gathered ??= this.#newBatch(message, now);
     const out = batch.frame.out;
@@ -130,15 +125,9 @@ export class Packer {
       const { position, length } = message;
       payload.array = batch.frame.out.bytes.subarray(position, position + length);
       payload.length = length;
-      this.#queue.push(message, payload);
+      this.queue.push(message, payload);
     }
     this.#parts.buffers.giveFrame(batch.frame);
-  }
-
-  /** Leaves the other messages to the queue, from the next batch on. */
-  restrict(taking: Taking): void {
-    this.#taking = taking;
-    if (taking !== "all") this.spill();
   }
 
   /** Makes the next batch the current one. It may be empty, if its messages have expired. */
@@ -160,12 +149,12 @@ export class Packer {
     framed: number = 0,
   ): number {
     if (message.deadline <= now) {
-      this.#queue.drop(message, RequestFailureReason.TIMEOUT, "");
+      this.queue.drop(message, RequestFailureReason.TIMEOUT, "");
       return -1;
     }
-    if (this.#parts.settings.shedding && this.transit.sheds(message, framed, now)) {
+    if (this.#parts.settings.shedding && this.#transit.sheds(this.queue, message, framed, now)) {
       const detail = "the connection is overloaded, and it could not have arrived in time";
-      this.#queue.drop(message, RequestFailureReason.OVERLOADED, detail);
+      this.queue.drop(message, RequestFailureReason.OVERLOADED, detail);
       return -1;
     }
     const start = out.position;
@@ -178,7 +167,7 @@ export class Packer {
       return length;
     } catch (error) {
       out.position = start;
-      this.#queue.drop(message, RequestFailureReason.SERIALIZATION, messageOf(error), error);
+      this.queue.drop(message, RequestFailureReason.SERIALIZATION, messageOf(error), error);
       return -1;
     }
   }
@@ -186,7 +175,7 @@ export class Packer {
   /** Copies part of a queued message's payload to `out.position`, which stays where it is. */
   copyPayload(message: OutboundMessage, offset: number, count: number, out: ByteWriter): void {
     if (message.variants !== undefined) offset += this.#variant(message).offset;
-    this.#queue.store.copyTo(message, offset, count, out, out.position);
+    this.queue.store.copyTo(message, offset, count, out, out.position);
   }
 
   #mark(message: OutboundMessage): void {
@@ -201,16 +190,15 @@ export class Packer {
 
   /** Whether a message can leave in the next write, and nothing could stop it before then. */
   #canGather(message: OutboundMessage, now: number): boolean {
-    return this.current === undefined && this.#queue.store.first === undefined &&
-      !this.transit.overload.shown && this.#taking === "all" && !isLegacy(this.#version) &&
-      message.variants === undefined &&
+    return this.current === undefined && this.queue.store.first === undefined &&
+      !this.#transit.overload.shown && !isLegacy(this.#version) && message.variants === undefined &&
       message.request?.unwatch === undefined && message.deadline - now > MIN_FRESH_MS &&
       message.size + (this.#gathered?.frame.length ?? 0) <= SHORT_FRAME_PAYLOAD;
   }
 
   /** Moves small messages from the queue into a batch. */
   #fill({ frame, messages, wallTime }: Batch, now: number): void {
-    const queue = this.#queue;
+    const queue = this.queue;
     const store = queue.store;
     const out = frame.out;
     // A few messages left over would cost a write of their own, on the way back too.

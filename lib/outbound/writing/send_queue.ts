@@ -5,27 +5,22 @@ import type { Uses } from "../../node/parts.ts";
 import { type ConnectionBudget, reportDrop } from "../budgets.ts";
 import type { Drop, MessageHolder, OutboundMessage } from "../outbound_message.ts";
 import type { BorrowedPayload } from "../payload.ts";
+import type { Packer } from "./packer.ts";
 import { PayloadStore } from "./payload_store.ts";
+import type { WriteLoop } from "./write_loop.ts";
 
 type Needs = Uses<"expiries" | "requests" | "events" | "totals" | "buffers" | "pool">;
 
-/** What takes a queue's messages to a socket. */
-export interface Drain {
-  /** Takes a message that has been admitted. */
-  send(message: OutboundMessage, payload: BorrowedPayload, now: number): void;
-  /** Puts every message that is not being written into the queue. */
-  spill(): void;
-}
-
 /**
- * A connection's queue with its bookkeeping. It outlives its sockets. A message that is admitted
+ * A connection's queue with its bookkeeping. It outlives its links. A message that is admitted
  * holds permits until it ends, once, in `sent` or in `lose`.
  */
 export class SendQueue implements MessageHolder {
   readonly store: PayloadStore;
   readonly budget: ConnectionBudget;
-  /** Unset while there is no socket to take messages. */
-  drain: Drain | undefined = undefined;
+  /** Both are unset while there is no link to take messages. Only `drainTo` changes them. */
+  writer: WriteLoop | undefined = undefined;
+  packer: Packer | undefined = undefined;
   /** How many messages have been admitted and have not ended. */
   size = 0;
   /** How many of the queued ones are replies, and how many are the application's own. */
@@ -45,21 +40,29 @@ export class SendQueue implements MessageHolder {
   add(message: OutboundMessage, payload: BorrowedPayload, now: number): boolean {
     if (!this.budget.acquire(message)) {
       // Only in the queue can expired messages be found, and make room.
-      this.drain?.spill();
+      this.packer?.spill();
       return false;
     }
     this.size++;
-    if (this.drain === undefined) this.push(message, payload);
-    else this.drain.send(message, payload, now);
+    if (this.packer === undefined) this.push(message, payload);
+    else this.packer.add(message, payload, now);
+    this.writer?.wake();
     return true;
   }
 
-  /** The first queued message that no socket is in the middle of. */
-  next(repliesOnly: boolean = false): OutboundMessage | undefined {
-    let message = repliesOnly && this.replies === 0 ? undefined : this.store.first;
-    while (
-      message !== undefined && (message.holder !== this || repliesOnly && !message.verb.isResponse)
-    ) message = message.next;
+  /** Gives its messages to a link from the next frame on, or with `undefined` keeps them. */
+  drainTo(writer: WriteLoop | undefined): void {
+    if (writer === this.writer) return;
+    this.packer?.spill();
+    this.writer = writer;
+    this.packer = writer?.packerOf(this);
+    if (this.next() !== undefined) writer?.wake();
+  }
+
+  /** The first queued message that no link is in the middle of. */
+  next(): OutboundMessage | undefined {
+    let message = this.store.first;
+    while (message !== undefined && message.holder !== this) message = message.next;
     return message;
   }
 

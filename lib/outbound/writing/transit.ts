@@ -22,7 +22,7 @@ export class Transit {
   /** The bytes of the frames that were written. */
   written = 0;
   readonly overload: Overload = new Overload();
-  readonly #queue: SendQueue;
+  readonly #hasMore: () => boolean;
   /** The peer's last report, while it says that messages lag. */
   #report: { readonly read: number; readonly stamp: number; readonly at: number } | undefined;
   /** Recent progress, of which older parts count for less. */
@@ -31,8 +31,9 @@ export class Transit {
   /** Since when messages have been leaving late, and how many had expired by then. */
   #late: { readonly since: number; readonly expired: number } | undefined;
 
-  constructor(queue: SendQueue) {
-    this.#queue = queue;
+  /** `hasMore` says whether messages wait to be written. */
+  constructor(hasMore: () => boolean) {
+    this.#hasMore = hasMore;
   }
 
   /** Takes the values of a LAG. */
@@ -53,13 +54,13 @@ export class Transit {
 
   /** Ends the overload, if nothing waits in the queue or on the way. */
   onDrained(): void {
-    if (this.#report !== undefined || this.#queue.store.first !== undefined) return;
+    if (this.#report !== undefined || this.#hasMore()) return;
     this.overload.clear();
     this.#late = undefined;
   }
 
   /** Whether to shed the queue's first message, which would follow `framed` bytes in its frame. */
-  sheds(message: OutboundMessage, framed: number, now: number): boolean {
+  sheds(queue: SendQueue, message: OutboundMessage, framed: number, now: number): boolean {
     const { deadline, lifeMs, size, request, verb } = message;
     if (request === undefined ? !verb.isResponse : request.kind === "probe") return false;
     const leftMs = deadline - now;
@@ -67,7 +68,7 @@ export class Transit {
       this.#late = undefined;
       return false;
     }
-    const expired = this.#queue.budget.outcomes.expired.count;
+    const expired = queue.budget.outcomes.expired.count;
     const late = this.#late ??= { since: now, expired };
     if (now - late.since > LATE_FOR_MS && expired > late.expired) this.overload.show(lifeMs);
     const othersWait = message.next !== undefined || this.#readInMs(framed, now) > IDLE_MS;

@@ -1,0 +1,278 @@
+import { CONNECTION_TYPES, ConnectionType } from "../../base/connection_type.ts";
+import type { Endpoint } from "../../base/endpoint.ts";
+import { RequestFailureReason } from "../../base/errors.ts";
+import { type Answer, dial, type Dialled } from "../../connect/dial.ts";
+import type { Link } from "../../connect/link.ts";
+import type { Parts } from "../../node/parts.ts";
+import { anyAnswers, SEVERAL } from "../../node/presence.ts";
+import type { Socket } from "../../transport/transport.ts";
+import { type Notice, NoticeKind } from "../../wire/notice.ts";
+import { openDialled } from "../dialled_link.ts";
+import type { SendQueue } from "../writing/send_queue.ts";
+import type { WriteLoop } from "../writing/write_loop.ts";
+import { Canceller } from "./canceller.ts";
+import { InFlight } from "./in_flight.ts";
+import { OutboundConnection } from "./outbound_connection.ts";
+import type { OutboundPeer } from "./outbound_peer.ts";
+import { Prober } from "./prober.ts";
+
+/** Behind a load balancer, a process with no link is gone once this many dials have reached others. */
+const MAX_MISSES = 8;
+
+/** How often a session that takes no messages looks whether its requests have settled. */
+const SETTLE_MS = 20;
+
+const { URGENT, SMALL, LARGE } = ConnectionType;
+
+/**
+ * What this node shares with one running process: the links that it has dialled, and the requests
+ * that have left on them. The first link says which process that is. When the peer's queues move
+ * on to the next session, this one lasts until its requests have settled.
+ */
+export class Session {
+  readonly peer: OutboundPeer;
+  /** In the order of the connection types. */
+  readonly connections: readonly OutboundConnection[];
+  /** The write loops of all its links, those that are ending included. */
+  readonly writers: Set<WriteLoop> = new Set();
+  readonly prober: Prober;
+  /** Whether it is for replies to forwarded messages, which must not wait behind requests. */
+  readonly forReplies: boolean;
+  /** While `flushing` it takes no new messages. From `settling` on it has no queues. */
+  state: "open" | "flushing" | "settling" | "left" | "closed" = "open";
+  /** Who answered on its latest link, and where. */
+  process: Pick<Answer, "address" | "hello"> | undefined = undefined;
+  /** On a node with many addresses, the one that it claims, once that is settled. */
+  alias: Endpoint | undefined;
+  /** The address, if any, that this node gave at the first dial. Replies follow it, so it stays. */
+  claim: { readonly address: Endpoint | undefined } | undefined = undefined;
+  /** The session that has taken its queues. */
+  next: Session | undefined = undefined;
+  readonly #parts: Parts;
+  readonly #canceller: Canceller;
+  readonly #inFlight: InFlight;
+  readonly #lifetime = new AbortController();
+  #misses = 0;
+
+  constructor(peer: OutboundPeer, queues: SendQueue[], forReplies: boolean, alias?: Endpoint) {
+    this.peer = peer;
+    this.forReplies = forReplies;
+    this.alias = alias;
+    this.#parts = peer.parts;
+    this.connections = CONNECTION_TYPES.map((type, i) =>
+      new OutboundConnection(this, type, queues[i])
+    );
+    this.prober = new Prober(peer.parts, this);
+    this.#canceller = new Canceller(peer.parts, this);
+    this.#inFlight = new InFlight(peer.parts, this.#canceller.cancel);
+  }
+
+  get queues(): SendQueue[] {
+    return this.connections.flatMap(({ queue }) => queue ?? []);
+  }
+
+  get links(): Link[] {
+    return Array.from(this.writers, ({ link }) => link);
+  }
+
+  /** Whether no message or cancel is queued or being written. */
+  get idle(): boolean {
+    return this.#canceller.idle && this.queues.every(({ size }) => size === 0);
+  }
+
+  /** Whether replies are due that need a duplex link, of one type or of any. */
+  awaits(type?: ConnectionType): boolean {
+    return this.#inFlight.awaits(type);
+  }
+
+  /** Whether a dial has reached its process. */
+  is({ hello }: Answer): boolean {
+    return this.process === undefined || this.process.hello?.incarnation === hello?.incarnation;
+  }
+
+  /** Dials its process. It goes by the peer's name only while it has messages and no link that works. */
+  dial(
+    purpose: ConnectionType,
+    side: boolean,
+    signal: AbortSignal = this.#lifetime.signal,
+    onAnswer?: (answer: Answer) => void,
+  ): Promise<Dialled> {
+    const { local } = this.#parts;
+    const { address: peer, addresses } = this.peer;
+    const bound = this.queues.length === 0 || this.links.some(({ state }) => state === "open");
+    const claim = (socket: Socket): Endpoint | undefined => {
+      if (this.claim !== undefined) return this.claim.address;
+      const address = local.address && ((this.alias ??= local.aliasOn(socket)) ?? local.address);
+      return (this.claim = { address }).address;
+    };
+    const address = bound ? this.process?.address : undefined;
+    const hello = {
+      to: this.forReplies ? `${peer} replies` : peer,
+      link: local.lastLink = (local.lastLink + 1) % 2 ** 31,
+    };
+    const target = { peer, purpose, side, address, hello, claim, onAnswer, rank: addresses.rank };
+    return dial(this.#parts, target, signal);
+  }
+
+  /** Opens a link outside the three connections, which no event or metric shows. It `tries` again if another process answers. */
+  async openSide(type: ConnectionType, tries: number = 1): Promise<WriteLoop> {
+    const dialled = await this.dial(type, true);
+    if (this.state !== "closed" && this.is(dialled)) return this.#open(dialled);
+    dialled.socket.close();
+    if (tries > 1) return this.openSide(type, tries - 1);
+    throw new Error("another process has answered");
+  }
+
+  /** Gives a connection the link that a dial has made to its process. */
+  adopt(connection: OutboundConnection, dialled: Dialled): void {
+    const { address, hello, from } = dialled;
+    const writer = this.#open(dialled);
+    this.process = { address, hello };
+    this.claim ??= { address: from };
+    this.#misses = 0;
+    if (connection.queue !== undefined) this.peer.addresses.onOpen(dialled);
+    if (hello === undefined) this.prober.watch(writer);
+    if (hello?.leaving) this.#onGoodbye();
+    connection.use(writer);
+    // The peer sends no reply on a link until it has been used.
+    if (!writer.busy || this.awaits(connection.type)) writer.link.beat();
+  }
+
+  /** Lets a connection that cannot have a link of its own share another's. The urgent one is the last choice. */
+  share(connection: OutboundConnection): void {
+    const others = [SMALL, LARGE, URGENT].map((type) => this.connections[type - 1].own);
+    const writer = others.find((writer) => writer?.link.state === "open");
+    if (connection.writer === undefined && writer !== undefined) connection.use(writer);
+  }
+
+  /** Why a dial's answers suggest that its process is gone, if they do. */
+  whyGone(answers: readonly Answer[]): string | undefined {
+    const { address, hello } = this.process ?? {};
+    if (!hello || answers.some((answer) => !answer.refused && this.is(answer))) return undefined;
+    const there = answers.find((answer) => answer.address === address);
+    if (there?.refused) return "the peer has gone, and its port refuses connections";
+    const moved = this.#inFlight.cut &&
+      answers.some(({ refused, resolved }) => !refused && !resolved.includes(address!));
+    return there || moved ? "the peer has restarted" : undefined;
+  }
+
+  /**
+   * Resolves to whether its process still answers, after a dial that did not reach it. If it does
+   * not, and the dial has shown that it is gone, its requests fail and the session ends.
+   */
+  async check(answers: readonly Answer[]): Promise<boolean> {
+    const { presence, peers } = this.#parts;
+    const { address } = this.peer;
+    const why = this.whyGone(answers);
+    const other = answers.some((answer) =>
+      !answer.refused && answer.address === this.process?.address
+    );
+    if (this.writers.size > 0 && await anyAnswers(this.links)) {
+      if (why !== undefined && other) presence.onSeveral(address);
+      return true;
+    }
+    const balanced = other && peers.get(address)?.incarnation === SEVERAL;
+    if (why === undefined || balanced && ++this.#misses < MAX_MISSES) return false;
+    this.#inFlight.fail(why);
+    this.handOver();
+    for (const connection of this.connections) connection.retire();
+    return false;
+  }
+
+  /** Passes its queues to a new session, unless it has none left. */
+  handOver(): void {
+    const { queues, state, peer } = this;
+    if (queues.length === 0) return;
+    this.next = new Session(peer, queues, this.forReplies, this.alias);
+    this.next.state = state;
+    peer.sessions = [...peer.sessions, this.next];
+    this.#settle();
+  }
+
+  /** Drops what is queued, and cuts the links that are in the middle of a message. */
+  discard(detail: string): void {
+    const { queues } = this;
+    if (queues.length > 0) this.#settle();
+    for (const writer of this.writers) if (writer.inMessage) writer.link.close();
+    for (const queue of queues) {
+      queue.discard({ reason: RequestFailureReason.CLOSED, detail });
+      queue.close();
+    }
+    if (!this.awaits() && this.#canceller.idle) this.close();
+  }
+
+  /** Ends its links in order, and leaves its peer. Its queues must have gone. */
+  close(): void {
+    this.state = "closed";
+    this.#lifetime.abort(new Error("the session has ended"));
+    this.peer.sessions = this.peer.sessions.filter((session) => session !== this);
+    this.peer.redial.stop(this);
+    for (const connection of this.connections) connection.use(undefined);
+    for (const link of this.links) link.end();
+  }
+
+  /** Lets the queues go, and closes once no reply is due. After a goodbye it is the peer that hangs up. */
+  #settle(): void {
+    const { timers, local } = this.#parts;
+    this.state = "settling";
+    this.prober.stop();
+    for (const connection of this.connections) {
+      connection.queue?.drainTo(undefined);
+      connection.queue = undefined;
+      connection.wanted = false;
+    }
+    const look = (): void => {
+      if (this.state === "closed" || local.phase === "closed") return;
+      const busy = this.awaits() || !this.#canceller.idle;
+      if (busy || this.state === "left" && this.writers.size > 0) timers.after(SETTLE_MS, look);
+      else this.close();
+    };
+    timers.after(SETTLE_MS, look);
+  }
+
+  #open(dialled: Dialled): WriteLoop {
+    const writer = openDialled(this.peer.parts, dialled);
+    this.writers.add(writer);
+    this.#inFlight.add(writer.link, dialled);
+    writer.link.observe({
+      onNotice: (notice) => this.#onNotice(notice, dialled),
+      onChange: () => this.#onChange(writer),
+    });
+    return writer;
+  }
+
+  #onNotice({ kind, values }: Notice, { address, resolved }: Dialled): void {
+    const { addresses, redial } = this.peer;
+    if (kind === NoticeKind.OPEN) redial.want(this.connections[values[0] - 1]);
+    if (kind !== NoticeKind.GOODBYE || this.state === "left" || this.forReplies) return;
+    const current = this.queues.length > 0;
+    addresses.shun(address);
+    this.#onGoodbye();
+    if (current) redial.onGoodbye(resolved.length === 1);
+  }
+
+  /** Messages now wait for the peer's next process. One that is leaving may still await replies. */
+  #onGoodbye(): void {
+    if (this.forReplies || this.state === "closed") return;
+    this.handOver();
+    this.state = "left";
+  }
+
+  #onChange(writer: WriteLoop): void {
+    const { link } = writer;
+    const { redial } = this.peer;
+    if (link.closed) this.writers.delete(writer);
+    for (const connection of this.connections) {
+      if (connection.writer !== writer) continue;
+      if (!link.ended) connection.follow();
+      else {
+        connection.use(undefined);
+        redial.onLinkLost(connection, link);
+      }
+    }
+    // A link to a host that has rebooted looks open until something is written to it.
+    if (link.closed && link.error) this.links.forEach((other) => other.beat());
+    if (this.state === "left" && this.writers.size === 0) redial.restart();
+    else if (link.ended || link.state === "overdue") redial.run();
+  }
+}
