@@ -7,4 +7,4 @@
 import { main } from "./lib/cli/main.ts";
 import { runIfMain } from "./lib/cli/process.ts";
 
-await runIfMain(import.meta, main);
+runIfMain(import.meta, main);

@@ -28,7 +28,14 @@ export const nextTick: (callback: () => void) => void = real(process, "nextTick"
 /** The real `Date.now`. */
 export const realDate: () => number = real(globalThis, "Date").now;
 
-const performance: { now(): number } = real(globalThis, "performance");
+const hrtime: () => [seconds: number, nanoseconds: number] = real(process, "hrtime");
 
-/** The real `performance.now`. */
-export const realNow: () => number = performance.now.bind(performance);
+function hrtimeMs(): number {
+  const [seconds, nanoseconds] = hrtime();
+  return seconds * 1e3 + nanoseconds / 1e6;
+}
+
+/** The real `performance.now`. A fake one keeps no original, so a slower clock stands in then. */
+export const realNow: () => number = "clock" in performance
+  ? hrtimeMs
+  : performance.now.bind(performance);

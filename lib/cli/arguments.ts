@@ -1,4 +1,5 @@
 import { parseArgs } from "node:util";
+import { RUNTIME, type Runtime } from "../base/runtime.ts";
 import { messageOf, show } from "../base/text.ts";
 
 /** The exit codes. */
@@ -23,10 +24,17 @@ export class CliError extends Error {
 /** Cassandra remembers each port that has dialled it for good, so every run tries the same one. */
 export const PREFERRED_PORT = 17000;
 
+/** How the command line is started. */
+const PROGRAM: Record<Runtime, string> = {
+  deno: "deno run --allow-net --allow-read jsr:@internode/messaging/cli",
+  node: "npx internode",
+  bun: "bunx --bun internode",
+};
+
 /** What `--help` prints. */
 export const HELP: string = `Talks to a node of @internode/messaging or of Apache Cassandra.
 
-Usage: deno run --allow-net --allow-read jsr:@internode/messaging/cli <command> <host:port> [options]
+Usage: ${PROGRAM[RUNTIME]} <command> <host:port> [options]
 
 Commands
   ping <peer>                    Round-trip times on each of the three connections

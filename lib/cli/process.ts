@@ -32,6 +32,8 @@ export async function runIfMain(
   if (!isMain(meta)) return;
   // A reader that has left, such as `head`, is no error of ours.
   process.stdout.on("error", () => {});
+  // Holds the process open until it exits below: a client's own sockets and timers do not.
+  setInterval(() => {}, 60_000);
   const code = await main(process.argv.slice(2));
   // Exiting would cut off what a pipe has not taken yet.
   await new Promise((resolve) => process.stdout.write("", resolve));

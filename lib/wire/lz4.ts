@@ -1,10 +1,5 @@
-import { RUNTIME } from "../base/runtime.ts";
-
-// Two builds of one library. The first imports its WebAssembly, which needs no permission on Deno,
-// but warns on Node and fails on Bun. The second reads it from a file.
-const { compress, decompress } = RUNTIME === "deno"
-  ? await import("lz4-wasm/lz4_wasm.js")
-  : await import("lz4-wasm-nodejs");
+// Deno imports the library's WebAssembly with no permission. The npm package has it embedded.
+import { compress, decompress } from "lz4-wasm/lz4_wasm.js";
 
 /** The library puts the plain length, 32 bits little-endian, before each raw block. */
 const PREFIX = 4;

@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
+import config from "../../deno.json" with { type: "json" };
 import { codeBlocks } from "../support/markdown.ts";
 import { pathOf, ROOT, run } from "../support/process.ts";
 import { test } from "../support/test.ts";
@@ -13,21 +14,13 @@ const PAGES = [
 const deno = (args: string[], input?: string) =>
   run(Deno.execPath(), args, { cwd: pathOf("."), input: new TextEncoder().encode(input) });
 
-test("every code block of the manual and of the JSDoc type-checks", async () => {
-  for (
-    const args of [["--doc-only", ...PAGES], [
-      "--doc",
-      "mod.ts",
-      "testing.ts",
-      "otel.ts",
-      "cbor.ts",
-      "workers.ts",
-      "lib",
-    ]]
-  ) {
-    const { code, stderr } = await deno(["check", ...args]);
-    assert.equal(code, 0, stderr);
-  }
+// `deno task test` leaves its types to this test: one run of the checker, beside the other tests.
+test("the source, the tests, and every code block of the manual and the JSDoc type-check", {
+  timeout: 600_000,
+}, async () => {
+  const source = [...Object.values(config.exports), "lib", "scripts", "tests"];
+  const { code, stderr } = await deno(["check", "--doc", ...source, ...PAGES]);
+  assert.equal(code, 0, stderr);
 });
 
 test("the README's example runs with --allow-net alone", async () => {

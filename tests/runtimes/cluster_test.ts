@@ -8,7 +8,7 @@ import { test } from "../support/test.ts";
 import { portTests } from "./port.ts";
 import { RUNTIMES } from "./tools.ts";
 
-const { library } = await portTests();
+const library = await portTests();
 const ca = new Identity("cluster CA");
 const NAMES = ["Deno", ...Object.keys(RUNTIMES)];
 

@@ -1,9 +1,9 @@
 // Puts the tests beside the tarball's JavaScript, where Node and Bun can run them.
 
-import { cpSync, readdirSync } from "node:fs";
-import config from "../../deno.json" with { type: "json" };
+import { cpSync, readdirSync, symlinkSync } from "node:fs";
+import manifest from "../../package.json" with { type: "json" };
 import { pathOf } from "../support/process.ts";
-import { type App, installApp } from "./app.ts";
+import { installApp } from "./app.ts";
 import { forOtherRuntimes } from "./rewrite.ts";
 import { ESBUILD, must } from "./tools.ts";
 
@@ -19,11 +19,13 @@ export const SOCKET_TESTS = SOURCES.filter((file) =>
   (file.startsWith("transport/") || /\blive\(/.test(Deno.readTextFileSync(pathOf(`tests/${file}`))))
 );
 
-/** An app whose library has a `tests` folder of JavaScript. */
-export async function portTests(): Promise<App> {
-  const packages = Object.values<string>(config.imports).filter((from) => from.startsWith("npm:"));
-  const app = await installApp(...packages.map((from) => from.slice("npm:".length)));
-  const tests = `${app.library}/tests`;
+/** Installs the package, and returns the folder of its modules, laid out as a checkout is. */
+export async function portTests(): Promise<string> {
+  const packages = Object.entries(manifest.devDependencies).map((entry) => entry.join("@"));
+  const root = `${(await installApp(...packages)).library}/dist/esm`;
+  symlinkSync("../../cli.js", `${root}/cli.js`);
+  for (const path of ["README.md", "docs"]) symlinkSync(pathOf(path), `${root}/${path}`);
+  const tests = `${root}/tests`;
   cpSync(pathOf("tests"), tests, {
     recursive: true,
     filter: (path) => !LEFT_OUT.test(path.slice(pathOf("tests/").length)),
@@ -37,5 +39,5 @@ export async function portTests(): Promise<App> {
       await Deno.writeTextFile(path, forOtherRuntimes(source, shim));
     }
   }
-  return app;
+  return root;
 }

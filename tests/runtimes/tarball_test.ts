@@ -8,11 +8,10 @@ import { codeBlocks } from "../support/markdown.ts";
 import { run } from "../support/process.ts";
 import { test } from "../support/test.ts";
 import { WORKERS_OUTPUT, writeWorkersExample } from "../workers/example.ts";
-import { installApp } from "./app.ts";
+import { ENTRIES, installApp } from "./app.ts";
 import { must, RUNTIMES, TSC } from "./tools.ts";
 
-const { folder, library, packLog } = await installApp("@types/node@22");
-const ENTRIES = Object.keys(config.exports).map((entry) => config.name + entry.slice(1));
+const { folder, library } = await installApp("@types/node@22");
 
 for (const [name, path] of Object.entries(RUNTIMES)) {
   test(`every entry point loads on ${name}, silently, with the names that Deno has`, async () => {
@@ -22,6 +21,11 @@ for (const [name, path] of Object.entries(RUNTIMES)) {
       const stdout = `${Object.keys(await import(entry)).sort()}\n`;
       assert.deepEqual(await must(folder, path, "entry.js"), { stdout, stderr: "" }, entry);
     }
+  });
+
+  test(`the README's example runs as it stands on ${name}`, async () => {
+    await Deno.writeTextFile(`${folder}/main.mjs`, codeBlocks("README.md")[0]);
+    assert.deepEqual(await must(folder, path, "main.mjs"), { stdout: "blue\n", stderr: "" });
   });
 
   test(`the manual's example and a simulated cluster run on ${name}`, async () => {
@@ -53,6 +57,8 @@ for (const [name, path] of Object.entries(RUNTIMES)) {
     const { code, stdout, stderr } = await run(path, args, { cwd: folder });
     assert.deepEqual([code, stderr], [0, ""]);
     assert.match(stdout, /urgent/i);
+    const usage = name === "Bun" ? /Usage: bunx --bun internode </ : /Usage: npx internode </;
+    assert.match((await must(folder, path, args[0], "--help")).stdout, usage);
   });
 }
 
@@ -68,18 +74,11 @@ test("the types pass tsc --strict, with Node's types or with the DOM's", async (
   }
 });
 
-test("deno pack warns of nothing but modules that no public type reaches", () => {
-  // tsc fails above if a declaration imports one of those.
-  const expected =
-    /^(Packing|Check|\s+\d+ \w+ collected|✓|Download|Could not generate types for '[^']*\/lib\/|$)/;
-  assert.deepEqual(packLog.split("\n").filter((line) => !expected.test(line)), []);
-});
-
 test("the library uses nothing that Node 22 lacks, even on paths that no test takes", () => {
   const lacking =
     /\bDeno\.\w|\bPromise\.try\b|\.(to|from|setFrom)(Hex|Base64)\(|^\s*(await )?using \w|DisposableStack|\bError\.isError|\bRegExp\.escape|\bFloat16|\bURLPattern|\bTemporal\.|\.getOrInsert/m;
   for (const file of readdirSync(library, { recursive: true, encoding: "utf8" })) {
-    if (!file.endsWith(".js") || /(^|\/)deno_|^docs\//.test(file)) continue;
+    if (!file.endsWith(".js") || /(^|\/)deno_/.test(file)) continue;
     const code = Deno.readTextFileSync(`${library}/${file}`).replace(/\/\*[^]*?\*\/|\/\/.*/g, "");
     assert.equal(lacking.exec(code)?.[0], undefined, `${file}; see docs/runtimes.md`);
   }

@@ -2,12 +2,14 @@
 
 import assert from "node:assert/strict";
 import { existsSync } from "node:fs";
+import { dirname } from "node:path";
 import { pathOf, run } from "../support/process.ts";
 
-/** Two folders, since both versions of Node have one name. */
+/** By folder. Both versions of Node have one name, and npm needs the older one for the third. */
 const PACKAGES = {
   oldest: ["node@22"],
   newest: ["node@latest", "bun@latest", "typescript@latest", "esbuild@0.28.2"],
+  users: ["pnpm@12", "jest@30", "vitest@5", "@sinonjs/fake-timers@15"],
 };
 
 const folderOf = (name: string) => pathOf(`.ci/tools/runtimes/${name}`);
@@ -20,10 +22,17 @@ export const RUNTIMES = {
 };
 export const TSC = command("newest", "tsc");
 export const ESBUILD = command("newest", "esbuild");
+export const PNPM = command("users", "pnpm");
+export const JEST = command("users", "jest");
+export const VITEST = command("users", "vitest");
+export const FAKE_TIMERS = `${folderOf("users")}/node_modules/@sinonjs/fake-timers`;
+
+/** With it, npm and every script that asks for `node` get one that the package supports. */
+const PATH = `${dirname(RUNTIMES["Node 22"])}:${Deno.env.get("PATH")}`;
 
 /** Runs a command that must succeed, and returns what it printed. */
 export async function must(cwd: string, command: string, ...args: string[]) {
-  const { code, stdout, stderr } = await run(command, args, { cwd });
+  const { code, stdout, stderr } = await run(command, args, { cwd, env: { PATH } });
   assert.equal(code, 0, `${command} ${args.join(" ")}\n${stdout}\n${stderr}`);
   return { stdout, stderr };
 }
@@ -32,11 +41,14 @@ export function npmInstall(folder: string, ...packages: string[]) {
   return must(folder, "npm", "install", "--prefix", ".", "--no-audit", "--no-fund", ...packages);
 }
 
-if (import.meta.main || ![...Object.values(RUNTIMES), TSC, ESBUILD].every(existsSync)) {
-  for (const [name, packages] of Object.entries(PACKAGES)) {
-    await Deno.mkdir(folderOf(name), { recursive: true });
-    await npmInstall(folderOf(name), ...packages);
-  }
+for (const [name, packages] of Object.entries(PACKAGES)) {
+  const has = (from: string) =>
+    existsSync(`${folderOf(name)}/node_modules/${from.replace(/@[^@]*$/, "")}`);
+  if (!import.meta.main && packages.every(has)) continue;
+  await Deno.mkdir(folderOf(name), { recursive: true });
+  await npmInstall(folderOf(name), ...packages);
+}
+if (import.meta.main) {
   for (const [name, path] of Object.entries(RUNTIMES)) {
     console.log(`${name}: ${(await must(pathOf("."), path, "--version")).stdout.trim()}`);
   }

@@ -112,10 +112,21 @@ export async function isInstalled(command: string): Promise<boolean> {
   return await run(command, ["--version"]).then(() => true, () => false);
 }
 
-/** A port that was free on loopback a moment ago. */
+/** Ports that no system gives out for port 0 or to a dial, so no test beside this one gets them. */
+const [FIRST_PORT, PORTS] = [18_000, 14_000];
+let portsTried = Math.floor(Math.random() * PORTS);
+
+/** A port that is free on loopback, and that no earlier call gave. */
 export function freePort(): number {
-  using listener = Deno.listen({ hostname: "127.0.0.1", port: 0 });
-  return listener.addr.port;
+  for (let tries = 1;; tries++) {
+    try {
+      const port = FIRST_PORT + portsTried++ % PORTS;
+      using listener = Deno.listen({ hostname: "127.0.0.1", port });
+      return listener.addr.port;
+    } catch (error) {
+      if (tries === 100) throw error;
+    }
+  }
 }
 
 /** Runs the command line with the permissions that its help names. */

@@ -1,4 +1,4 @@
-// The project's own tests on real sockets, against the tarball, on each of the other runtimes.
+// The project's own tests on real sockets, against the tarball, on one of the other runtimes.
 
 import assert from "node:assert/strict";
 import { run } from "../support/process.ts";
@@ -6,14 +6,14 @@ import { test } from "../support/test.ts";
 import { portTests, SOCKET_TESTS } from "./port.ts";
 import { ESBUILD, RUNTIMES } from "./tools.ts";
 
-const { library } = await portTests();
-
-for (const [name, path] of Object.entries(RUNTIMES)) {
+/** Defines a test for each file. Each runtime calls it from its own file, to run side by side. */
+export async function defineSuite(name: keyof typeof RUNTIMES) {
+  const library = await portTests();
   for (const file of SOCKET_TESTS) {
     test(`${file} passes on ${name}`, { timeout: 330_000 }, async () => {
       const script = `./tests/${file.replace(/ts$/, "js")}`;
       const args = name === "Bun" ? ["test", script] : ["--test-reporter=tap", script];
-      const { code, stdout, stderr } = await run(path, args, {
+      const { code, stdout, stderr } = await run(RUNTIMES[name], args, {
         cwd: library,
         env: { ESBUILD },
         signal: AbortSignal.timeout(300_000),

@@ -1,0 +1,39 @@
+// What package.json takes from deno.json.
+
+import config from "../deno.json" with { type: "json" };
+
+/** The entry point that is a program. It is an ES module alone, at the package's root. */
+export const CLI = "cli";
+
+/** The module of each entry point but the program, with no ending, by its key in `exports`. */
+export const LIBRARIES: ReadonlyMap<string, string> = new Map(
+  Object.entries(config.exports)
+    .map(([key, file]) => [key, file.slice("./".length, -".ts".length)] as const)
+    .filter(([, module]) => module !== CLI),
+);
+
+/** The one dependency that the build puts inside the package. */
+export const EMBEDDED = "lz4-wasm";
+
+/** Whatever can `require` an ES module gets one, so that a process has one copy of the library. */
+function conditionsOf(module: string): Record<string, unknown> {
+  const [esm, cjs] = [`./dist/esm/${module}.js`, `./dist/cjs/${module}.js`];
+  return { import: esm, "module-sync": esm, module: esm, bun: esm, default: cjs };
+}
+
+/** The fields that the build writes. The others are package.json's own. */
+export const DERIVED_FIELDS: Record<string, unknown> = {
+  name: config.name,
+  version: config.version,
+  license: config.license,
+  exports: Object.fromEntries([
+    ...Array.from(LIBRARIES, ([key, module]) => [key, conditionsOf(module)]),
+    [`./${CLI}`, `./${CLI}.js`],
+    ["./package.json", "./package.json"],
+  ]),
+  dependencies: Object.fromEntries(
+    Object.entries(config.imports)
+      .filter(([name]) => name !== EMBEDDED)
+      .map(([name, from]) => [name, from.slice(`npm:${name}@`.length)]),
+  ),
+};

@@ -1,0 +1,3 @@
+import { defineSuite } from "./suite.ts";
+
+await defineSuite("the newest Node");
