@@ -13,6 +13,7 @@ import {
   text,
   type Transport,
 } from "../../mod.ts";
+import { Identity } from "../support/certificates.ts";
 import {
   assertBytes,
   failure,
@@ -76,6 +77,17 @@ live("a feed gives a client its items whole and in order, whatever their sizes",
   const items = await Array.fromAsync(client.subscribe(Blobs, sizes, node.address));
   assert.equal(items.length, sizes.length);
   items.forEach((item, i) => assertBytes(item, randomBytes(sizes[i])));
+});
+
+live("over TLS, leaving and a shutdown each run an idle handler's finally", async (cluster) => {
+  const [a, b] = await cluster.pair({ tls: new Identity("authority").issue() });
+  const watch = serveWatch(b);
+  const [left, cut] = times(2, () => a.subscribe(Count, 0, b.address));
+  for (const items of [left, cut]) assert.equal((await items.next()).value, 0);
+  const told = new Promise((resolve) => watch.signals[0].addEventListener("abort", resolve));
+  await Promise.all([left.return!(), told]);
+  await Promise.all([failure(cut.next(), "CLOSED", /shutting down/), b.shutdown()]);
+  assert.deepEqual([watch.ended, b.seen.handlerError], [2, []]);
 });
 
 simulated("a feed's handler is told its subscriber and the headers", async (cluster) => {
@@ -222,6 +234,21 @@ simulated("leaving ends a handler that ignores its signal, of any kind", async (
     await Promise.all([items.return!(), first, cluster.sleep(100)]);
     assert.equal(ended, index + 1);
   }
+});
+
+simulated("a handler that outlives its feed keeps the place for transferMs", async (cluster) => {
+  const [a, b] = await cluster.pair({ limits: { maxFeeds: 1 }, timeouts: { transferMs: 30_000 } });
+  b.handleFeed(Count, async function* () {
+    yield 0;
+    await never();
+  });
+  const visit = () => {
+    const items = a.subscribe(Count, 0, b.address);
+    return outcome(items.next().finally(() => items.return!()));
+  };
+  assert.equal(await visit(), "OK");
+  assert.equal(await cluster.sleep(29_000).then(visit), "OVERLOADED");
+  assert.equal(await cluster.sleep(2000).then(visit), "OK");
 });
 
 simulated("leaving while it is being opened runs no handler", async (cluster) => {

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import type { AcceptedStream, PeerStream, StreamHandler } from "../../mod.ts";
-import { failure, never, ONE, simulated, type VirtualCluster } from "../support/cluster.ts";
+import { failure, live, never, ONE, simulated, type VirtualCluster } from "../support/cluster.ts";
 
 /** Resolves to the time at which `signal` aborts. */
 const abortOf = (cluster: VirtualCluster, signal: AbortSignal) =>
@@ -37,6 +37,14 @@ for (const [name, { asked, watch }] of Object.entries(WATCHES)) {
     }
   });
 }
+
+live("a cancel before the first byte ends an idle pipe, on this runtime's streams", async (c) => {
+  const [client, node] = [c.client(), await c.node()];
+  const { promise: cancelled, resolve: cancel } = Promise.withResolvers();
+  node.handleStream("watch", ({ writable }) => new ReadableStream({ cancel }).pipeTo(writable));
+  await (await client.openStream("watch", node.address)).readable.cancel();
+  assert.match(String(await cancelled), /stopped reading/);
+});
 
 const DEAF: Record<string, StreamHandler> = {
   "never ends": never,
