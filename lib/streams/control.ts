@@ -44,13 +44,13 @@ export function encodeControl(
   kind: Control,
   count: number,
   text: string,
-  ...rest: Uint8Array[]
+  ...rest: (Uint8Array | undefined)[]
 ): Uint8Array {
   const out = new DataOutput();
   out.writeByte(kind);
   out.writeUnsignedVInt(count);
   out.writeUTF(text);
-  for (const bytes of rest) out.writeBytes(bytes);
+  for (const bytes of rest) if (bytes !== undefined) out.writeBytes(bytes);
   return out.toBytes();
 }
 

@@ -1,4 +1,3 @@
-import { EMPTY } from "../base/bytes.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import {
   CorruptionError,
@@ -117,7 +116,7 @@ export class StreamLink {
     });
   }
 
-  control(kind: Control, count: number = 0, text: string = "", rest: Uint8Array = EMPTY): void {
+  control(kind: Control, count: number = 0, text: string = "", rest?: Uint8Array): void {
     this.writeMany([{ payload: encodeControl(kind, count, text, rest), selfContained: true }]);
   }
 
