@@ -180,7 +180,7 @@ export async function readAccept(buffer: ReadBuffer, requestVersion: number): Pr
 /** The error for a peer that hangs up instead of answering. */
 export function closedInHandshake(): ProtocolError {
   return new ProtocolError(
-    "the peer closed the connection during the handshake; it may require TLS, or have refused " +
-      "this node or its certificate",
+    "the peer closed the connection during the handshake; it may be at a limit, require TLS, " +
+      "or have refused this node or its certificate",
   );
 }

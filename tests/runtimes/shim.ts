@@ -24,7 +24,8 @@ Object.defineProperty(Uint8Array.prototype, toHex, {
 export const shimmed = {
   toHex,
   "Uint8Array.fromHex": (hex: string) => new Uint8Array(Buffer.from(hex, "hex")),
-  "Promise.try": (work: () => unknown) => new Promise((resolve) => resolve(work())),
+  "Promise.try": (work: (...args: unknown[]) => unknown, ...args: unknown[]) =>
+    new Promise((resolve) => resolve(work(...args))),
 };
 
 /** The arguments that do on this runtime what `args` do on Deno. */

@@ -157,3 +157,11 @@ simulated("a stream that arrives as its node shuts down is not left open", async
     await Promise.all([opening, request]);
   }
 });
+
+simulated("a node at maxConnections is not said to want TLS alone", async (cluster) => {
+  const [a, b] = await cluster.pair({ limits: { maxConnections: 1 } });
+  b.handleStream("watch", never);
+  await a.openStream("watch", b.address);
+  await failure(a.openStream("watch", b.address), "CLOSED", /at a limit/);
+  await a.closeOutbound(b.address, { graceful: false });
+});
