@@ -52,3 +52,17 @@ test("the check of the layout finds each of those", () => {
     assert.match(faultsOf(new Map(Object.entries(files))).join(), fault);
   }
 });
+
+test("lib/ takes its timers and clocks from real_time.ts, where no fake timers reach", () => {
+  const fakeable = /"node:timers|\bperformance\.now\(|process\.nextTick|\bnextTick\b.*"node:/;
+  const timers = /(?<![.#\w])((set|clear)(Timeout|Interval|Immediate))\(/g;
+  for (const file of readdirSync(pathOf("lib"), { recursive: true, encoding: "utf8" })) {
+    if (!file.endsWith(".ts") || /^cli.|real_time/.test(file)) continue;
+    const code = readFileSync(pathOf(`lib/${file}`), "utf8").replace(/\/\*[^]*?\*\/|\/\/.*/g, "");
+    assert.doesNotMatch(code, fakeable, file);
+    const imported = /\{[^}]*\} from "[^"]*real_time/.exec(code)?.[0] ?? "";
+    for (const [, name] of code.matchAll(timers)) {
+      assert(imported.includes(name), `${file}: ${name}`);
+    }
+  }
+});

@@ -35,22 +35,57 @@ test("the CommonJS build works, and has every name of every entry point", async 
   }
 });
 
+test("each worker of node:cluster is a node of its own, with a port of its own", async () => {
+  writeFiles(folder, {
+    "cluster.mjs": `import cluster from "node:cluster";
+      import { defineVerb, MessagingService, none, text } from "@internode/messaging";
+      const Who = defineVerb({ id: 1000, name: "WHO", request: none, response: text });
+      const service = new MessagingService({ port: 0 });
+      if (cluster.isPrimary) {
+        const workers = [cluster.fork(), cluster.fork()];
+        const started = workers.map((worker) => new Promise((end) => worker.once("message", end)));
+        for (const address of await Promise.all(started)) {
+          console.log(await service.request(Who, undefined, address));
+        }
+        await service.shutdown();
+        for (const worker of workers) worker.kill();
+      } else {
+        service.handle(Who, () => String(cluster.worker.id));
+        await service.listen();
+        process.send(service.address);
+      }`,
+  });
+  for (const runtime of Object.values(RUNTIMES)) {
+    assert.equal(await quietly(folder, runtime, "cluster.mjs"), "1\n2\n");
+  }
+});
+
 /** Tests for Jest and Vitest alike. `fakes` is the runner's object that installs fake timers. */
 function userTests(format: keyof typeof IMPORTS, fakes: string): string {
   const testing = format === "esm"
     ? 'import { MemoryNetwork } from "@internode/messaging/testing";'
     : 'const { MemoryNetwork } = require("@internode/messaging/testing");';
   return `${IMPORTS[format]}${testing}${EXCHANGE}
+    const Slow = defineVerb({ id: 1000, name: "SLOW", request: cbor(), response: cbor() });
     for (const timers of ["useRealTimers", "useFakeTimers"]) {
       test("sockets, " + timers, async () => {
         ${fakes}[timers]();
         expect(await exchange()).toBe('${EXCHANGED}');
       }, 60_000);
 
+      test("a deadline passes in real time, " + timers, async () => {
+        ${fakes}[timers]();
+        const node = new MessagingService({ port: 0 });
+        node.handle(Slow, () => new Promise(() => {}));
+        await node.listen();
+        const reply = node.request(Slow, 1, node.address, { timeoutMs: 50 });
+        await expect(reply).rejects.toMatchObject({ reason: "TIMEOUT" });
+        await node.shutdown({ graceful: false });
+      }, 60_000);
+
       test("virtual time, " + timers, async () => {
         ${fakes}[timers]();
         const network = new MemoryNetwork();
-        const Slow = defineVerb({ id: 1000, name: "SLOW", request: cbor(), response: cbor() });
         await network.clock.run(async () => {
           const node = new MessagingService(network.host("127.0.1.1"));
           node.handle(Slow, () => network.clock.sleep(20_000));
@@ -68,7 +103,7 @@ test("a user's tests pass under Jest, as it comes and with fake timers from the 
     for (const fakeTimers of [{}, { enableGlobally: true }]) {
       const config = JSON.stringify({ fakeTimers, testMatch: ["**/jest.test.cjs"] });
       const { stderr } = await must(folder, node, JEST, "--config", config);
-      assert.match(stderr, /Tests: +4 passed, 4 total/);
+      assert.match(stderr, /Tests: +6 passed, 6 total/);
       assert.doesNotMatch(stderr, /did not exit/);
     }
   }
@@ -77,7 +112,7 @@ test("a user's tests pass under Jest, as it comes and with fake timers from the 
 test("a user's tests pass under Vitest", async () => {
   writeFiles(folder, { "vitest.test.js": userTests("esm", "vi") });
   const { stdout } = await must(folder, NODE, VITEST, "run", "--globals", "vitest.test.js");
-  assert.match(stdout, /Tests +4 passed \(4\)/);
+  assert.match(stdout, /Tests +6 passed \(6\)/);
 });
 
 for (const when of ["before", "after"]) {

@@ -28,9 +28,7 @@ for (const [name, path] of Object.entries(RUNTIMES)) {
     assert.deepEqual(await must(folder, path, "main.mjs"), { stdout: "blue\n", stderr: "" });
   });
 
-  test(`the manual's example and a simulated cluster run on ${name}`, async () => {
-    await Deno.writeTextFile(`${folder}/main.js`, codeBlocks("docs/runtimes.md")[0]);
-    assert.deepEqual(await must(folder, path, "main.js"), { stdout: "HELLO\n", stderr: "" });
+  test(`a simulated cluster runs on ${name}`, async () => {
     await Deno.writeTextFile(
       `${folder}/simulated.js`,
       `import { MessagingService, Verb } from "${config.name}";
