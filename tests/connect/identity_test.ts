@@ -1,7 +1,18 @@
 import assert from "node:assert/strict";
 import type { PeerIdentity } from "../../mod.ts";
 import { Identity } from "../support/certificates.ts";
-import { Echo, failure, live, ONE, simulated, Urgent, Work } from "../support/cluster.ts";
+import {
+  budgets,
+  Echo,
+  failure,
+  KiB,
+  live,
+  ONE,
+  simulated,
+  times,
+  Urgent,
+  Work,
+} from "../support/cluster.ts";
 
 const duplex = true;
 
@@ -102,3 +113,49 @@ live("under TLS no payload leaves for a peer that authenticate refuses", async (
   const error = await failure(a.request(Urgent, "secret", b.address), "NODE_DOWN", /authenticate/);
   assert.deepEqual([error.mayHaveRun, a.metrics().sent, b.metrics().processed], [false, 0, 0]);
 });
+
+live("two certificates that give one incarnation have two names", async (cluster) => {
+  const node = await cluster.node({ tls: ca.issue() });
+  // On a clock of its own, a service draws its incarnation from `random`.
+  const { clock: system } = node;
+  const clock = {
+    now: () => system.now(),
+    wallTime: () => system.wallTime(),
+    nextTurn: () => system.nextTurn(),
+    schedule: (ms: number, work: () => void) => system.schedule(ms, work),
+  };
+  for (let i = 0; i < 2; i++) {
+    await cluster.client({ tls: ca.issue(), clock, random: () => 0.25 }).request(
+      Echo,
+      ONE,
+      node.address,
+    );
+  }
+  const [first, second] = node.metrics().inbound.map(({ peer }) => peer.split("-"));
+  assert.deepEqual([first[1] === second[1], first[2] === second[2]], [true, false]);
+});
+
+simulated("a slow authenticate is asked once, and costs no connection", async (cluster) => {
+  let asked = 0;
+  const a = await cluster.node({ authenticate: () => cluster.sleep(4000).then(() => ++asked > 0) });
+  const b = await cluster.node();
+  await Promise.all(
+    times(100, (i) => cluster.sleep(100 * i).then(() => a.request(Echo, ONE, b.address))),
+  );
+  assert.deepEqual([asked, a.seen.connect.length], [1, 1]);
+}, { duplex });
+
+simulated("no cancel takes a side connection that authenticate refuses", async (cluster) => {
+  let asked = 0;
+  const a = await cluster.node({ authenticate: () => asked++ === 0 });
+  const b = await cluster.node({ limits: { inbound: budgets(64 * KiB, 0) } });
+  b.handle(Work, () => cluster.sleep(1000).then(() => ONE));
+  const controller = new AbortController();
+  const ask = () =>
+    a.request(Work, new Uint8Array(40 * KiB), b.address, { signal: controller.signal });
+  const requests = Promise.allSettled([ask(), ask()]);
+  await cluster.sleep(100);
+  controller.abort();
+  await Promise.all([requests, cluster.sleep(500)]);
+  assert.deepEqual([asked, b.dropped("ABORTED")], [2, 0]);
+}, { duplex });

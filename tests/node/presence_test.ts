@@ -121,3 +121,41 @@ simulated("a caller's goodbye is not held up by back pressure", async (cluster) 
   assert.deepEqual(history(b), ["up", "left"]);
   await stopped;
 }, { duplex });
+
+simulated("after peerUp, failFast refuses nothing on any connection", async (cluster) => {
+  const a = await cluster.node({ failFast: true });
+  let b = await cluster.node();
+  await useAll(a, b);
+  for (let round = 0; round < 5; round++) {
+    await b.shutdown();
+    await cluster.sleep(10_000);
+    [b] = await Promise.all([cluster.node(cluster.host(2)), a.next("peerUp")]);
+    await useAll(a, b);
+  }
+}, { duplex });
+
+for (const cut of ["reset", "stall"]) {
+  simulated(`a live peer that had dialled in is not left down by a ${cut}`, async (cluster) => {
+    const watcher = await cluster.node();
+    // It has no listeners for presence, so it does not dial again.
+    await using peer = new MessagingService(cluster.place());
+    await peer.listen();
+    await peer.request(Echo, ONE, watcher.address);
+    const [connection] = cluster.network.connections;
+    if (cut === "reset") connection.reset();
+    else connection.stalled = true;
+    await peer.closeOutbound(watcher.address, { graceful: false });
+    await cluster.sleep(60_000);
+    assert.deepEqual(history(watcher), cut === "reset" ? ["up"] : ["up", "lost", "up"]);
+    cluster.network.heal();
+  }, { duplex });
+}
+
+simulated("the peers that a node dials take no place among those that dial it", async (cluster) => {
+  const node = await cluster.node({ limits: { maxPeers: 2 } });
+  const [called, callers] = [await cluster.pair(), await cluster.pair()];
+  for (const peer of called) await node.request(Echo, ONE, peer.address);
+  for (const peer of callers) await peer.request(Echo, ONE, node.address, { timeoutMs: 100 });
+  await assert.rejects(called[0].request(Echo, ONE, node.address, { timeoutMs: 100 }));
+  assert.match(node.seen.refused[0].error.message, /maxPeers/);
+}, { duplex });

@@ -1,4 +1,4 @@
-// A script that asks one question, or sends one note, and never shuts its service down.
+// A script that asks one question, or sends notes, and never shuts its service down.
 
 import { bytes, defineVerb, MessagingService } from "../../mod.ts";
 
@@ -8,6 +8,13 @@ const [action, to, options] = Deno.args;
 const client = new MessagingService(JSON.parse(options));
 client.on("peerDown", () => {});
 if (action === "notify") client.notify(Note, Uint8Array.of(7), to);
-else {client.request(Work, Uint8Array.of(1), to, { timeoutMs: 100_000 }).then(([byte]) =>
-    console.log(byte)
-  );}
+else if (action === "request") {
+  client.request(Work, Uint8Array.of(1), to, { timeoutMs: 100_000 })
+    .then(([byte]) => console.log(byte));
+} else {
+  for (let i = 0; i < 100; i++) {
+    await client.ready(to);
+    client.notify(Note, new Uint8Array(2048), to);
+  }
+  if (action === "close") await client.closeOutbound(to).then(() => Deno.exit(0));
+}

@@ -1,3 +1,4 @@
+import { isError } from "../../base/brand.ts";
 import { connectionName, ConnectionType } from "../../base/connection_type.ts";
 import { RequestFailureReason } from "../../base/errors.ts";
 import { messageOf } from "../../base/text.ts";
@@ -139,7 +140,7 @@ export class RedialLoop {
     connection.wanted = false;
     if (!overdue) this.#peer.budgets[type - 1].connectionAttempts++;
     const result = await session.dial(type, !!overdue, signal, (answer) => answers.push(answer))
-      .catch((cause) => cause instanceof Error ? cause : new Error(messageOf(cause)));
+      .catch((cause) => isError(cause) ? cause : new Error(messageOf(cause)));
     const [dialled, error] = result instanceof Error ? [undefined, result] : [result, undefined];
     for (const other of this.#peer.sessions) {
       if (other !== session && other.whyGone(answers)) other.check(answers).then(() => this.run());
