@@ -82,6 +82,10 @@ const FAULTY: Record<string, [ChainSpec, RegExp, ("server" | "client")?]> = {
     "server",
   ],
   "a missing intermediate": [{ middle: levels(2), shown: [2] }, /no authority in tls.ca/],
+  "a stranger's chain with secp256k1": [
+    { middle: [{}, { KEY: curve("secp256k1") }], shown: [2] },
+    /no authority in tls.ca|secp256k1/,
+  ],
   "a leaf that may not sign": [{ leaf: { keyUsage: "dataEncipherment" } }, /digitalSignature/],
   "a leaf for servers": [{ leaf: { extendedKeyUsage: "serverAuth" } }, /clientAuth/, "client"],
   "a leaf for any usage": [{ leaf: { extendedKeyUsage: "anyExtendedKeyUsage" } }, /key usage/],

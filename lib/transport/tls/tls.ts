@@ -17,7 +17,7 @@ import { StreamAsSocket } from "../tcp/stream_as_socket.ts";
 import { SocketAsStream } from "../tcp/socket_as_stream.ts";
 import { resolve } from "../system.ts";
 import { tcpTransport } from "../tcp/tcp.ts";
-import { verifyPeer } from "./tls_peer.ts";
+import { guardDialled, verifyPeer } from "./tls_peer.ts";
 import { checkTlsRuntime, handshakeHint } from "./tls_runtime.ts";
 import { type Listener, OwnCertificateError, type Socket, type Transport } from "../transport.ts";
 import { inherentProblem, judgeChain } from "./trust.ts";
@@ -139,6 +139,7 @@ export class TlsTransport implements Transport {
         servername: isIp(peerName) ? undefined : peerName,
         checkServerIdentity: () => undefined,
       });
+      guardDialled(session);
       await eventOn(session, "secureConnect");
     } catch (cause) {
       session?.destroy();

@@ -9,18 +9,38 @@ import type { PeerCertificate } from "../transport.ts";
 import { pathLimit } from "./tls_runtime.ts";
 import { judgeChain, MAX_CHAIN_LENGTH } from "./trust.ts";
 
+/** A certificate as the runtime gives it, with a link to the next that the peer showed. */
 interface Shown {
   readonly raw: Uint8Array;
+  readonly fingerprint256: string;
+  readonly subjectaltname?: string;
   readonly issuerCertificate?: Shown;
 }
 
+/**
+ * The peer's own certificate. Node's `getPeerCertificate` ends the chain early if it came out of
+ * order, and in Node 26 it crashes the process on a curve such as secp256k1.
+ */
+function leafOf(session: tls.TLSSocket): Shown | undefined {
+  if (RUNTIME !== "node") return session.getPeerCertificate(true);
+  const x509 = session.getPeerX509Certificate();
+  return x509 && Object.assign(x509, { subjectaltname: x509.subjectAltName });
+}
+
+/** Keeps Node from calling `getPeerCertificate` itself, as it does when it has dialled. */
+export function guardDialled(session: tls.TLSSocket): void {
+  if (RUNTIME === "node") Object.assign(session, { getPeerCertificate: (): object => ({}) });
+}
+
 /** The certificates that the peer showed, its own first. */
-function chainOf(session: tls.TLSSocket, leaf: Shown): Certificate[] {
-  // Node's usual list ends early if they came out of order.
-  const first: Shown | undefined = RUNTIME === "node" ? session.getPeerX509Certificate() : leaf;
+function chainOf(leaf: Shown): Certificate[] {
   const shown = new Set<Shown>();
   // A root is its own issuer.
-  for (let next = first; next?.raw && !shown.has(next); next = next.issuerCertificate) {
+  for (
+    let next: Shown | undefined = leaf;
+    next?.raw && !shown.has(next);
+    next = next.issuerCertificate
+  ) {
     if (shown.add(next).size > MAX_CHAIN_LENGTH) {
       throw new Error(`the peer showed more than ${MAX_CHAIN_LENGTH} certificates`);
     }
@@ -32,7 +52,7 @@ function chainOf(session: tls.TLSSocket, leaf: Shown): Certificate[] {
   }
 }
 
-function describe(found: tls.PeerCertificate, { subject }: Certificate): PeerCertificate {
+function describe(found: Shown, { subject }: Certificate): PeerCertificate {
   // A name that holds a comma or a quote is written as a JSON string.
   const entries = [
     ...(found.subjectaltname ?? "").matchAll(/(?:^|, )([^:]+):("(?:[^"\\]|\\.)*"|[^,]*)/g),
@@ -60,10 +80,10 @@ export async function verifyPeer(
   usage: Usage,
   hostname?: string,
 ): Promise<PeerCertificate> {
-  const leaf = session.getPeerCertificate(true);
+  const leaf = leafOf(session);
   if (!leaf?.raw) throw new Error("the peer showed no certificate, which this node requires");
   const name = hostname === undefined || isIp(hostname) ? undefined : hostname.replace(/\.$/, "");
-  const chain = chainOf(session, leaf);
+  const chain = chainOf(leaf);
   const verdict = await judgeChain(chain, authorities, usage, name);
   if (verdict.problem !== undefined) throw new Error(`the peer is not trusted: ${verdict.problem}`);
   if (session.authorized !== true) {
@@ -82,14 +102,14 @@ export async function verifyPeer(
 /** Throws unless the certificate names the host. Node 22 takes an IPv6 address for a host name. */
 function checkHost(
   host: string,
-  leaf: tls.PeerCertificate,
+  { subjectaltname }: Shown,
   { subject }: Certificate,
   { ipAddresses }: PeerCertificate,
 ): void {
   if (!isIp(host)) {
     // Deno misreads a common name in a BMPString.
     const CN = subject.commonNames.length > 1 ? subject.commonNames : subject.commonNames[0];
-    const named = { ...leaf, subject: { ...leaf.subject, CN: CN as string } };
+    const named = { subjectaltname, subject: { CN } } as tls.PeerCertificate;
     const mismatch = tls.checkServerIdentity(host, named);
     if (mismatch) throw mismatch;
   } else if (!ipAddresses.includes(host)) {
