@@ -1,5 +1,5 @@
 import { UNQUEUED } from "../base/deadline_queue.ts";
-import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import { isDeclined, RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import type { SignalWatch } from "../base/signals.ts";
 import type { Timer } from "../base/timers.ts";
 import { checkHeader, copyHeaders } from "../message/message.ts";
@@ -141,6 +141,14 @@ export class InterceptedRequest implements Timer, LeaseHolder {
     // One that has answered by itself may still send, as a cache does to refresh. One that was
     // overtaken by the deadline or a signal may not.
     this.#letGo(ENDED);
+    // A handler that lets this request's failure pass has not declined its own.
+    if (isDeclined(error)) {
+      error = new RequestFailure(error.reason, error.message, {
+        ...error,
+        cause: error,
+        peer: this.#call.peer,
+      });
+    }
     // The last attempt's failure does not know of the others.
     if (error instanceof RequestFailure && this.#call.liveAttempts.length > 0) {
       Object.assign(error, { mayHaveRun: true });

@@ -176,3 +176,14 @@ simulated("Cassandra 6.0's verb ids and reasons travel, with no header", async (
   assert.deepEqual(headers, [0, 0]);
   assert.deepEqual([NOT_CMS, INDEX_BUILD_IN_PROGRESS].map(failureCode), [8, 503]);
 });
+
+simulated(
+  "an interceptor that declines a nested request does not decline its parent",
+  async (c) => {
+    const [a, b] = await c.pair();
+    b.intercept({ request: () => Promise.reject(RequestFailure.declined(OVERLOADED, "no")) });
+    b.handle(Work, (payload) => b.request(Echo, payload, a.address));
+    assert.equal((await failure(b.request(Echo, ONE, a.address), "OVERLOADED")).mayHaveRun, false);
+    assert.equal((await failure(a.request(Work, ONE, b.address), "UNKNOWN")).mayHaveRun, true);
+  },
+);
