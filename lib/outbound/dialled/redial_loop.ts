@@ -141,11 +141,7 @@ export class RedialLoop {
     if (!overdue) this.#peer.budgets[type - 1].connectionAttempts++;
     const result = await session.dial(type, !!overdue, signal, (answer) => answers.push(answer))
       .catch((cause) => isError(cause) ? cause : new Error(messageOf(cause)));
-<<<<<<< Updated upstream
-    const [dialled, error] = result instanceof Error ? [undefined, result] : [result, undefined];
-=======
     const [dialled, error] = isError(result) ? [undefined, result] : [result, undefined];
->>>>>>> Stashed changes
     for (const other of this.#peer.sessions) {
       if (other !== session && other.whyGone(answers)) other.check(answers).then(() => this.run());
     }
