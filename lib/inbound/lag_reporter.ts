@@ -6,7 +6,7 @@ import { DRIFT } from "./message_age.ts";
 const LAG_MS = 20;
 const REPORT_EVERY_MS = 25;
 
-/** A frame that comes in one piece after this long shows that nothing was queued before it. */
+/** No link is so thin that a frame which comes in one piece after this long has been queued. */
 const SILENCE_MS = 1000;
 
 /**
@@ -18,6 +18,11 @@ export class LagReporter {
   /** The bytes of the frames so far. */
   #bytes = 0;
   #reads = 0;
+  /** How long the connection was silent before this frame. */
+  #silentMs = 0;
+  /** By how much the last message lagged, and whether that was much more than the one before. */
+  #lagMs = 0;
+  #jumped = false;
   /** When the last message would have been read if it had been as quick as the quickest. */
   #dueAt: number;
   #createdAt: number;
@@ -33,7 +38,7 @@ export class LagReporter {
 
   onFrame(bytes: number, now: number, askedAt: number): void {
     const { reads } = this.#link.handshake.input;
-    if (now - askedAt > SILENCE_MS && reads - this.#reads === 1) this.#dueAt = Infinity;
+    this.#silentMs = reads - this.#reads === 1 ? now - askedAt : 0;
     this.#reads = reads;
     this.#bytes += bytes;
   }
@@ -44,9 +49,16 @@ export class LagReporter {
     const drift = this.#reportedAt === undefined ? DRIFT : 0;
     this.#createdAt = createdAt;
     this.#dueAt = Math.min(now, this.#dueAt + gapMs * (1 + drift));
-    if (now - this.#dueAt > LAG_MS) {
-      if (now - this.#dueAt >= lifeMs) this.onLate(lifeMs);
+    // A sender that was suspended makes the lag jump once, and a thin link makes it go on growing.
+    const jumped = now - this.#dueAt - this.#lagMs > LAG_MS;
+    const once = jumped && !this.#jumped;
+    if (this.#silentMs > (once ? this.#lagMs + LAG_MS : SILENCE_MS)) this.#dueAt = now;
+    this.#jumped = jumped;
+    this.#silentMs = 0;
+    this.#lagMs = now - this.#dueAt;
+    if (this.#lagMs > LAG_MS) {
       this.#reportedAt ??= -Infinity;
+      if (this.#lagMs >= lifeMs) this.onLate(lifeMs);
       this.report(unread, now);
     } else if (this.#reportedAt !== undefined) {
       this.#reportedAt = undefined;
@@ -57,7 +69,7 @@ export class LagReporter {
 
   /** Notes that a message with this life was too late. */
   onLate(lifeMs: number): void {
-    this.#lateLifeMs = Math.max(this.#lateLifeMs, lifeMs);
+    if (this.#reportedAt !== undefined) this.#lateLifeMs = Math.max(this.#lateLifeMs, lifeMs);
   }
 
   /** Reports, if messages lag and a report is due. */

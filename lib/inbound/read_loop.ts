@@ -146,12 +146,12 @@ export class ReadLoop {
     try {
       if (link.trusted !== true) await link.trusted;
       while (!link.closed) {
-        const { reads } = this.#buffer;
+        const { reads, drained } = this.#buffer;
         this.#buffer.bulky = this.#assembly !== undefined;
         const frame = await this.#frames.next();
         if (frame === undefined || this.#link.closed) break;
         const now = clock.now();
-        if (this.#buffer.reads !== reads) this.#turns.onRead(now);
+        if (this.#buffer.reads !== reads) this.#turns.onRead(this.#taker, drained, now);
         if (!this.dialled) this.#age.onFrame(now, this.#now);
         this.lag?.onFrame(
           frame.kind === "intact" ? frame.payload.length : frame.size,

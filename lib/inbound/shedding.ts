@@ -7,11 +7,16 @@ import type { InboundMessage } from "./inbound_message.ts";
 /** The share of a request's life that is kept for what no estimate knows of. */
 export const MARGIN = 0.04;
 
-/** A message that has spent less than this share of its life has not waited. */
+/** A message has waited once it has spent this share of its life, and this long. */
 const WAIT_SHARE = 0.1;
+const MIN_WAIT_MS = 10;
 
-/** A message is measured if it has been in its socket for this long. */
-const MEASURE_FROM_MS = 10;
+/** A thread that has begun and ended no handler for this long has no backlog. */
+const IDLE_MS = 100;
+
+function shortWaitMs({ lifeMs }: InboundMessage): number {
+  return Math.max(MIN_WAIT_MS, WAIT_SHARE * lifeMs);
+}
 
 /** How long a verb's handler takes now. Only messages that have waited are measured. */
 export class Cost {
@@ -43,7 +48,7 @@ export function spareMs(message: InboundMessage, now: number, leastMs: number = 
   // No estimate counts against a request that has not waited.
   const neededMs = Math.min(
     registration!.cost.allowedMs(lifeMs, now) + replyMs,
-    (1 - WAIT_SHARE) * lifeMs,
+    lifeMs - shortWaitMs(message),
   );
   return deadline - now - Math.max(neededMs, leastMs && leastMs + replyMs);
 }
@@ -66,36 +71,43 @@ export function isLate({ deadline, origin }: InboundMessage, now: number): boole
 /** The messages that wait for a node's thread or its permits, which they do in its sockets. */
 export class SocketBacklog {
   readonly #overload = new Overload();
-  #seenAt = -Infinity;
+  /** A message that comes after this ends the overload, unless others have waited meanwhile. */
+  #until = -Infinity;
+  #workedAt = -Infinity;
 
   /** Judges a message that could run now. It has those measured that have waited, and all under overload. */
   admits(message: InboundMessage, now: number): boolean {
-    const { lifeMs, origin } = message;
-    if (message.ageMs(now) < MEASURE_FROM_MS && !this.#overload.shown) return true;
-    this.#see(message, now);
+    const ageMs = message.ageMs(now);
+    if (now - ageMs > Math.min(this.#until, this.#workedAt + IDLE_MS)) this.#overload.clear();
+    if (ageMs < MIN_WAIT_MS && !this.#overload.shown) return true;
+    this.#workedAt = now;
+    if (ageMs > shortWaitMs(message)) this.#extend(message, now);
     // Handlers that have awaited something may all want the thread again before this one ends.
     const { cost } = message.registration!;
-    const aheadMs = cost.running * cost.intervalMs;
-    const hopeless = isHopeless(message, this.#overload, now, aheadMs);
-    if (hopeless) origin.lag?.onLate(lifeMs);
-    else {
-      cost.running++;
-      message.startedAt = now;
+    if (isHopeless(message, this.#overload, now, cost.running * cost.intervalMs)) {
+      this.#show(message, now);
+      return false;
     }
-    return !hopeless;
+    cost.running++;
+    message.startedAt = now;
+    return true;
   }
 
   /** Notes the end of a message that was measured, or has expired unread. */
   onEnd(message: InboundMessage, now: number): void {
-    if (message.startedAt === undefined) this.#see(message, now);
-    else message.registration!.cost.running--;
-    this.#seenAt = now;
-    if (isLate(message, now)) this.#overload.show(message.lifeMs);
+    if (message.startedAt !== undefined) message.registration!.cost.running--;
+    this.#workedAt = now;
+    const waited = message.ageMs(message.startedAt ?? now) > shortWaitMs(message);
+    if (waited && isLate(message, now)) this.#show(message, now);
   }
 
-  /** A message that came after the last one had ended belongs to a new backlog. */
-  #see(message: InboundMessage, now: number): void {
-    if (message.ageMs(this.#seenAt) < 0) this.#overload.clear();
-    this.#seenAt = now;
+  #show(message: InboundMessage, now: number): void {
+    this.#overload.show(message.lifeMs);
+    this.#extend(message, now);
+    message.origin.lag?.onLate(message.lifeMs);
+  }
+
+  #extend({ lifeMs }: InboundMessage, now: number): void {
+    if (this.#overload.covers(lifeMs)) this.#until = Math.max(this.#until, now + lifeMs);
   }
 }

@@ -5,9 +5,13 @@ import { afterMicrotasks, Pace, TURN_MS } from "../wire/pace.ts";
 /** Urgent connections go first for this long. After that, a flood on one starves no other. */
 const URGENT_HEAD_START_MS = 100;
 
+/** A read that seems to have waited may not have, so such reads put a turn off for only this long. */
+const MAX_PUT_OFF_MS = 16;
+
 /** A connection or a stage, as it waits for the node's thread. */
 export class TurnTaker extends Party {
   resume: () => void = () => {};
+  readAt = -Infinity;
 
   constructor(urgent: boolean) {
     super(urgent ? URGENT_HEAD_START_MS : 0);
@@ -25,15 +29,27 @@ export class Turns {
   /** Whether a turn is over and the next has not begun. */
   #between = false;
   #workedAt = -Infinity;
+  /** When the event loop last had a turn: surely, and probably. */
+  #turnedAt = -Infinity;
+  #beganAt = -Infinity;
 
   constructor(clock: Clock) {
     this.#clock = clock;
     this.#pace = new Pace(clock);
   }
 
-  /** Notes that a socket has brought bytes. After a while with no work, that begins a turn. */
-  onRead(now: number): void {
-    if (now - this.#workedAt > TURN_MS) this.#pace.begin(now);
+  /**
+   * Notes that a socket has brought bytes, which begins a turn if the event loop must have had one:
+   * after a while with no work, or when a socket that was emptied in this turn has more.
+   */
+  onRead(taker: TurnTaker, wasEmptied: boolean, now: number): void {
+    const idled = now - this.#workedAt > TURN_MS;
+    if (idled) this.#turnedAt = now;
+    const waited = wasEmptied && taker.readAt >= this.#beganAt;
+    if (idled || waited && now - this.#turnedAt < MAX_PUT_OFF_MS) {
+      this.#pace.begin(this.#beganAt = now);
+    }
+    taker.readAt = now;
   }
 
   /** Whether the caller must `wait` before it does any more. */
@@ -54,7 +70,9 @@ export class Turns {
     this.#between = true;
     await this.#pace.next();
     this.#between = false;
-    for (let now = this.#clock.now(); waiting.size > 0 && !this.isOver(now);) {
+    let now = this.#turnedAt = this.#clock.now();
+    this.#beganAt = -Infinity;
+    while (waiting.size > 0 && !this.isOver(now)) {
       const [taker, since] = [waiting.take()!, now];
       taker.resume();
       await afterMicrotasks();

@@ -13,9 +13,11 @@ export function withProcessor<Host extends { clock: Clock; transport: Transport 
   /** What is due and waits for the processor, in order. */
   const due = new Set<() => void>();
   let waking = false;
+  /** The writes that wait for it. They leave before anything else runs. */
+  let writes = 0;
   const runFirst = () => {
     const aheadMs = busyUntil - base.now();
-    const [first] = aheadMs > 1e-6 ? [] : due;
+    const [first] = aheadMs > 1e-6 || writes > 0 ? [] : due;
     if (first !== undefined) due.delete(first);
     waking = due.size > 0;
     if (waking) base.schedule(aheadMs, runFirst);
@@ -41,7 +43,11 @@ export function withProcessor<Host extends { clock: Clock; transport: Transport 
     read: (buffer) => whenFree(socket.read(buffer)),
     async write(bytes) {
       const aheadMs = busyUntil - base.now();
-      if (aheadMs > 0) await new Promise<void>((resolve) => base.schedule(aheadMs, resolve));
+      if (aheadMs > 0) {
+        writes++;
+        await new Promise<void>((resolve) => base.schedule(aheadMs, resolve));
+        writes--;
+      }
       return socket.write(bytes);
     },
   });

@@ -40,12 +40,9 @@ export class Transit {
   hear([read, stamp, lateLifeMs]: readonly number[], now: number): void {
     const last = this.#report;
     this.#report = lateLifeMs === undefined ? undefined : { read, stamp, at: now };
-    if (this.#report === undefined) {
-      this.#bytes = this.#ms = 0;
-      return this.onDrained();
-    }
+    if (this.#report === undefined) return this.onDrained();
     this.overload.show(lateLifeMs);
-    if (last === undefined) return;
+    if (last === undefined) return void (this.#bytes = this.#ms = 0);
     const ms = stamp - last.stamp >>> 0;
     const kept = Math.exp(-ms / RATE_OVER_MS);
     this.#bytes = kept * this.#bytes + Math.max(0, read - last.read);
@@ -63,6 +60,11 @@ export class Transit {
   sheds(queue: SendQueue, message: OutboundMessage, framed: number, now: number): boolean {
     const { deadline, lifeMs, size, request, verb } = message;
     if (request === undefined ? !verb.isResponse : request.kind === "probe") return false;
+    // A peer that has nothing left to read cannot say so.
+    if (this.#aheadMs(now) < -IDLE_MS) {
+      this.#report = undefined;
+      this.overload.clear();
+    }
     const leftMs = deadline - now;
     if (leftMs - this.#readInMs(framed + size, now) >= MARGIN * lifeMs) {
       this.#late = undefined;
@@ -77,10 +79,14 @@ export class Transit {
 
   /** How long it will be until the peer has read all that was written, and `more`. */
   #readInMs(more: number, now: number): number {
+    if (this.#report === undefined || this.#bytes === 0) return 0;
+    return Math.max(0, this.#aheadMs(now)) + more * this.#ms / this.#bytes;
+  }
+
+  /** The same with nothing more. It is less than 0 once that time has passed. */
+  #aheadMs(now: number): number {
     const report = this.#report;
     if (report === undefined || this.#bytes === 0) return 0;
-    const msPerByte = this.#ms / this.#bytes;
-    const aheadMs = (this.written - report.read) * msPerByte - (now - report.at);
-    return Math.max(0, aheadMs) + more * msPerByte;
+    return (this.written - report.read) * this.#ms / this.#bytes - (now - report.at);
   }
 }

@@ -108,17 +108,18 @@ export class WriteLoop implements MessageHolder {
     try {
       // The sends of one turn go out in one write.
       await undefined;
-      link.heartbeat?.checkThaw(timers.recent());
-      for (let more = false, packer; link.writable;) {
+      const wokeAt = timers.recent();
+      link.heartbeat?.checkThaw(wokeAt);
+      this.#pace.begin(wokeAt);
+      for (let packer; link.writable;) {
         if (link.notices.length > 0) await this.#writeNotices();
         else if ((packer = this.#nextPacker()) === undefined) break;
-        else if (more && this.#pace.isOver()) await this.#pace.next();
+        else if (this.#pace.isOver(timers.recent())) await this.#pace.next();
         else if ((packer.first?.size ?? 0) > LARGE_MESSAGE_THRESHOLD) {
           await this.#writeLarge(packer, packer.first!);
         } else {
           const now = clock.now();
           const { frame, messages } = packer.next(now);
-          more = true;
           this.#transit.written += frame.length;
           if (messages.length > 0) {
             this.#depart(messages, now);

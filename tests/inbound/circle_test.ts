@@ -1,0 +1,46 @@
+import assert from "node:assert/strict";
+import { bytes, defineVerb } from "../../mod.ts";
+import { budgets, KiB, ONE, outcome, simulated, times, Work } from "../support/cluster.ts";
+
+const Copy = defineVerb({ id: 2000, name: "COPY", request: bytes, response: bytes });
+const FULL = { limits: { inbound: budgets(128 * KiB, 128 * KiB) } };
+const BLOCK = new Uint8Array(8 * KiB);
+const OPTIONS = { duplex: true, bufferBytes: 32 * KiB };
+
+for (const size of [2, 3]) {
+  for (const way of ["request", "fanOut", "the same verb", "no parent"]) {
+    simulated(`a circle of ${size} full nodes ends before anything expires: ${way}`, async (c) => {
+      const nodes = await Promise.all(times(size, () => c.node(FULL)));
+      const next = (i: number) => nodes[(i + 1) % size].address;
+      const copy = () => c.sleep(5).then(() => ONE);
+      for (const [i, node] of nodes.entries()) {
+        node.handle(Copy, copy);
+        node.handle(Work, (block, parent) => {
+          assert.equal(parent.message.flags, 1);
+          if (block[0] === 1) return copy();
+          if (way === "fanOut") {
+            return node.fanOut(Copy, block, [next(i)], { parent }).then(() => ONE);
+          }
+          if (way === "no parent") return node.request(Copy, block, next(i));
+          return node.request(way === "request" ? Copy : Work, block.with(0, 1), next(i), {
+            parent,
+          });
+        });
+      }
+      const ends = await Promise.all(
+        times(100 * size, (i) => outcome(nodes[i % size].request(Work, BLOCK, next(i)))),
+      );
+      assert(c.now < (way === "no parent" ? 7000 : 2000), `it took ${c.now} ms`);
+      assert(!ends.includes("TIMEOUT") && ends.includes("OVERLOADED"));
+      const answered = ends.filter((how) => how === "OK").length;
+      if (way !== "no parent") assert(answered >= 28 * size, `${answered} were answered`);
+    }, OPTIONS);
+  }
+}
+
+simulated("two full nodes whose handlers are only slow refuse nothing", async (cluster) => {
+  const nodes = await cluster.pair(FULL);
+  for (const node of nodes) node.handle(Work, () => cluster.sleep(2000).then(() => ONE));
+  await Promise.all(times(200, (i) => nodes[i % 2].request(Work, BLOCK, nodes[1 - i % 2].address)));
+  assert(nodes.every((node) => node.in.throttledNanos > 5e9));
+}, OPTIONS);
