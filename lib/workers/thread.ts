@@ -15,6 +15,8 @@ type Needs = Uses<"clock" | "hooks" | "scope">;
 
 /** A thread is given about this much work ahead: enough to hide the hop. The rest waits on the node. */
 const MAX_BACKLOG_MS = 10;
+/** One job that is shorter than this has the next wait behind it, or the thread would idle for a hop. */
+const MAX_LONE_MS = 20;
 /** What a job counts for in a thread's load, however quick it is and while it only awaits. */
 const JOB_MS = 0.05;
 /** `startMs` and `stuckMs` are counted in this many checks, which leaves out the node's pauses. */
@@ -102,7 +104,8 @@ export class Thread {
     const { count, ms, since } = this.#backlog;
     // A message of a quick verb may turn out slow, which shows only as silence.
     const backlogMs = count === 0 ? 0 : Math.max(ms, now - since);
-    if (backlogMs >= MAX_BACKLOG_MS || this.jobs.size >= this.#options.concurrency) return Infinity;
+    const mostMs = count === 1 && now - since < MAX_BACKLOG_MS ? MAX_LONE_MS : MAX_BACKLOG_MS;
+    if (backlogMs >= mostMs || this.jobs.size >= this.#options.concurrency) return Infinity;
     return backlogMs + JOB_MS * this.jobs.size;
   }
 
@@ -114,7 +117,7 @@ export class Thread {
     if (this.#backlog.count++ === 0) {
       Object.assign(this.#backlog, { ms: 0, since: realNow() });
     }
-    this.#backlog.ms += job.backlogMs = job.cost.ms ?? MAX_BACKLOG_MS;
+    this.#backlog.ms += job.backlogMs = job.cost.ms ?? MAX_LONE_MS;
     job.onAbort = () => this.abort(id, job.signal.reason);
     // An interceptor or a filter may look at the bytes again, and the first may call `next` twice.
     const packed = this.#outbox.pack(bytes, interceptors.handle.length + inboundSink.size === 0);
