@@ -214,6 +214,8 @@ const HELLOS: Hello[] = [
     name: "a.test",
     to: "b.test:1",
     beatMs: 10_000,
+    link: 70_000,
+    takesRefusals: true,
     side: true,
   },
   { incarnation: "0".repeat(16), framing: "unprotected", address: "[::1]:1", leaving: true },
@@ -284,6 +286,10 @@ export const TARGETS: Record<string, Target> = {
       { kind: NoticeKind.CANCELLED, values: [300] },
       { kind: NoticeKind.GOODBYE, values: [70_000, 3] },
       { kind: NoticeKind.OPEN, values: [3] },
+      { kind: NoticeKind.SHARE, values: [1] },
+      { kind: NoticeKind.LOST, values: [40_000] },
+      { kind: NoticeKind.REPORT, values: [40_000, 9, 2, 2 ** 31 - 1, 17] },
+      { kind: NoticeKind.LAG, values: [1 << 20, 5000, 300] },
     ].map(noticePayload),
     parse(input) {
       const notice = readNotice(new DataInput(input));

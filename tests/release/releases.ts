@@ -8,6 +8,7 @@ import { pathOf, run } from "../support/process.ts";
 /** The commit of each release. */
 const COMMITS = [
   "56b3107",
+  "c59696e",
 ];
 
 export interface Release {
