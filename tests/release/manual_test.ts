@@ -6,7 +6,7 @@ import { Identity } from "../support/certificates.ts";
 import { codeBlocks } from "../support/markdown.ts";
 import { Child, freePort, pathOf } from "../support/process.ts";
 import { test } from "../support/test.ts";
-import { deno, type Release, RELEASES } from "./releases.ts";
+import { deno, pinned, type Release, RELEASES } from "./releases.ts";
 
 const SCHEMA = "00000000-0000-3000-8000-000000000000";
 
@@ -42,7 +42,8 @@ function runnable(block: string, peers: MessagingService[]): string {
 
 for (const release of RELEASES) {
   const { commit, folder } = release;
-  const blocks = [`${folder}/README.md`, ...filesIn(release, "docs", ".md")].flatMap(codeBlocks);
+  const blocks = [`${folder}/README.md`, ...filesIn(release, "docs", ".md")].flatMap(codeBlocks)
+    .map((block) => pinned(block, release.imports));
 
   test(`the examples and the manual of ${commit} type-check`, async () => {
     const files = blocks.map((_, index) => `${folder}/block_${index}.ts`);
@@ -92,6 +93,7 @@ for (const release of RELEASES) {
       stack.use(
         Child.deno(`${folder}/docs/examples/kv_store.ts`, args, [
           "-A",
+          "--no-lock",
           "--config",
           pathOf("deno.json"),
         ]),

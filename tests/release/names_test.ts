@@ -67,7 +67,7 @@ for (const release of RELEASES) {
     let command = "ping";
     for (const word of words(help.slice(help.indexOf("Commands")))) {
       if (!word.startsWith("--")) command = word;
-      else if (word !== "--help") {
+      else if (word !== "--help" && word !== "--version") {
         const value = new RegExp(`${word}(, --\\S+)* <`).test(help) ? ["12"] : [];
         const { stdout, stderr } = await cli([command, "no-port", word, ...value]);
         assert.match(stdout + stderr, /has no port/, `${command} ${word}`);

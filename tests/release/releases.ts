@@ -16,20 +16,18 @@ export interface Release {
   folder: string;
   /** The files of its entry points, by their names in an import. */
   entries: Record<string, string>;
+  /** Its dependencies. */
+  imports: Record<string, string>;
   /** Its main entry. Only what it had can be used. */
   library: typeof import("../../mod.ts");
 }
 
-/** Writes a release's own imports into its source, since today's configuration may lack them. */
-function pinDependencies(folder: string, imports: Record<string, string>) {
-  for (const file of readdirSync(folder, { recursive: true, encoding: "utf8" })) {
-    if (!file.endsWith(".ts")) continue;
-    let source = Deno.readTextFileSync(`${folder}/${file}`);
-    for (const [name, from] of Object.entries(imports)) {
-      source = source.replace(new RegExp(`(?<=(from |import\\()")${name}(?=["/])`, "g"), from);
-    }
-    Deno.writeTextFileSync(`${folder}/${file}`, source);
+/** Writes a release's own imports into source, since today's configuration may lack them. */
+export function pinned(source: string, imports: Record<string, string>): string {
+  for (const [name, from] of Object.entries(imports)) {
+    source = source.replace(new RegExp(`(?<=(from |import\\()")${name}(?=["/])`, "g"), from);
   }
+  return source;
 }
 
 async function checkOut(commit: string): Promise<Release> {
@@ -43,11 +41,22 @@ async function checkOut(commit: string): Promise<Release> {
   const { name, exports, imports } = JSON.parse(await Deno.readTextFile(`${folder}/deno.json`));
   // Without its own configuration, its examples import today's library.
   await Deno.remove(`${folder}/deno.json`);
-  pinDependencies(`${folder}/lib`, imports);
+  for (const file of readdirSync(`${folder}/lib`, { recursive: true, encoding: "utf8" })) {
+    const path = `${folder}/lib/${file}`;
+    if (file.endsWith(".ts")) {
+      Deno.writeTextFileSync(path, pinned(Deno.readTextFileSync(path), imports));
+    }
+  }
   const entries = Object.fromEntries(
     Object.entries(exports).map(([key, file]) => [name + key.slice(1), `${folder}/${file}`]),
   );
-  return { commit, folder, entries, library: await import(pathToFileURL(entries[name]).href) };
+  return {
+    commit,
+    folder,
+    entries,
+    imports,
+    library: await import(pathToFileURL(entries[name]).href),
+  };
 }
 
 export const RELEASES = await Promise.all(COMMITS.map(checkOut));
@@ -56,7 +65,7 @@ export const RELEASES = await Promise.all(COMMITS.map(checkOut));
 export async function deno({ folder }: Release, command: string, ...args: string[]) {
   const { code, stdout, stderr } = await run(
     Deno.execPath(),
-    [command, "-q", "--config", pathOf("deno.json"), ...args],
+    [command, "-q", "--no-lock", "--config", pathOf("deno.json"), ...args],
     { cwd: folder },
   );
   assert.equal(code, 0, `deno ${command} ${args.join(" ")}\n${stderr}`);
