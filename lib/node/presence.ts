@@ -160,9 +160,7 @@ export class Presence {
 
   /** A link has gone silent. Another may know better. */
   onSilence(peer: Endpoint): void {
-    if (this.#isHeard(peer) || !isUp(this.#stateOf(peer))) return;
-    this.#move(peer, "vanished");
-    if (this.#parts.peers.get(peer)?.duplex) this.#seek(peer);
+    if (!this.#isHeard(peer) && isUp(this.#stateOf(peer))) this.#move(peer, "vanished");
   }
 
   #move(peer: Endpoint, finding: Finding): void {
@@ -175,6 +173,7 @@ export class Presence {
     if (isUp(before) && !isUp(state)) {
       const reason = state === "lost" || state === "left" ? state : "restarted";
       events.emit("peerDown", { peer, reason });
+      if (peers.get(peer)?.duplex) this.#seek(peer);
     }
     if (state === "up") this.onUp(peer);
   }

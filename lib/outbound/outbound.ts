@@ -62,7 +62,7 @@ export class Outbound {
     this.peers = peers.table("outbound", (peer) => new OutboundPeer(parts, peer, this.limiter));
     this.replies = peers.table("replies", (peer) => new ReplyPeer(parts, peer, this.#replyLimiter));
     presence.onUp = (peer) => this.peers.get(peer)?.redial.hurry();
-    presence.onMissing = (peer) => this.peers.obtain(peer)?.sessionFor().peer.redial.run();
+    presence.onMissing = (address) => this.peers.obtain(address)?.seek();
   }
 
   /** Queues a message. If it cannot, it counts the loss, fails the request and says why. */

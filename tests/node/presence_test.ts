@@ -151,6 +151,20 @@ for (const cut of ["reset", "stall"]) {
   }, { duplex });
 }
 
+for (const end of ["left", "lost"]) {
+  simulated(`a peer that had only dialled in is dialled once it is ${end}`, async (cluster) => {
+    const watcher = await cluster.node({ timeouts: { connectMs: 300 } });
+    const peer = await cluster.node();
+    await peer.request(Echo, ONE, watcher.address);
+    if (end === "lost") cluster.network.crash(peer.address);
+    await peer.shutdown();
+    await cluster.sleep(1000);
+    await cluster.node(cluster.host(2));
+    await cluster.sleep(3000);
+    assert.deepEqual(history(watcher), ["up", end, "up"]);
+  }, { duplex });
+}
+
 simulated("the peers that a node dials take no place among those that dial it", async (cluster) => {
   const node = await cluster.node({ limits: { maxPeers: 2 } });
   const [called, callers] = [await cluster.pair(), await cluster.pair()];

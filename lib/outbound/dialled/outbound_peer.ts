@@ -67,6 +67,12 @@ export class OutboundPeer extends PeerBudget implements PeerPart {
     for (const { prober } of this.sessions) prober.schedule();
   }
 
+  /** Has the peer dialled though nothing has been sent to it, unless it is being closed. */
+  seek(): void {
+    if (!this.sessions.some(({ state }) => state === "flushing")) this.sessionFor();
+    this.redial.run();
+  }
+
   onFreed(): void {
     for (const session of this.sessions) {
       session.discard("the peer was idle, or could not be reached");
