@@ -175,7 +175,7 @@ export class Presence {
       events.emit("peerDown", { peer, reason });
       if (peers.get(peer)?.duplex) this.#seek(peer);
     }
-    if (state === "up") this.onUp(peer);
+    if (state === "up" && before !== "doubted") this.onUp(peer);
   }
 
   #stateOf(peer: Endpoint): PeerState {

@@ -334,3 +334,16 @@ simulated(
   },
   { duplex },
 );
+
+simulated(
+  "two connections to a peer that accepts and hangs up share one backoff",
+  async (cluster) => {
+    const [a, b] = await cluster.pair();
+    b.on("connect", () => cluster.sleep(1).then(() => b.removeInbound(a.address)));
+    for (let i = 0; i < 1000; i++, await cluster.sleep(10)) {
+      a.notify(Note, ONE, b.address, { connection: 1 + i % 2, timeoutMs: 100 });
+    }
+    assert(a.out.connectionAttempts < 40, `${a.out.connectionAttempts} dials`);
+  },
+  { duplex, jitterMs: 3 },
+);

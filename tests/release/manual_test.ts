@@ -8,6 +8,11 @@ import { Child, freePort, pathOf } from "../support/process.ts";
 import { test } from "../support/test.ts";
 import { deno, pinned, type Release, RELEASES } from "./releases.ts";
 
+const PEM_FILES: Record<string, string> = {
+  "tls.crt": "node.pem",
+  "tls.key": "node.key",
+  "ca.crt": "ca.pem",
+};
 const SCHEMA = "00000000-0000-3000-8000-000000000000";
 
 function filesIn({ folder }: Release, path: string, ending: string): string[] {
@@ -37,6 +42,7 @@ function runnable(block: string, peers: MessagingService[]): string {
       /MessagingService\((?:\{|(\)))/g,
       (_, end) => `MessagingService({ port: 0,${end ? "})" : ""}`,
     )
+    .replace(/\/tls\/(tls\.crt|tls\.key|ca\.crt)/g, (_, file) => PEM_FILES[file])
     .replace('"0.0.0.0"', '"127.0.0.1"').replace("port: 9100", "port: 0") + "\nDeno.exit(0);";
 }
 

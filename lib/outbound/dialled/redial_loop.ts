@@ -194,11 +194,11 @@ export class RedialLoop {
     this.failure = { error, at: clock.now() };
     if (leaving) presence.onGoodbye({ peer, incarnation: leaving.hello!.incarnation });
     presence.onDialFailed(peer, spare);
-    this.#fail(!spare);
+    this.#fail(!spare && error.name !== "TimeoutError");
   }
 
-  /** Fails the queued messages that are not to wait. A close does not wait for a peer that a dial has `missed`. */
-  #fail(missed: boolean): void {
+  /** Fails the queued messages that are not to wait. A close waits for a silent peer, but not for one that has `refused`. */
+  #fail(refused: boolean): void {
     const cause = this.trouble;
     if (cause === undefined) return;
     const mustListen = cause instanceof MustListenError;
@@ -209,7 +209,7 @@ export class RedialLoop {
       if (!mustListen) {
         queue.discard({ reason: NODE_DOWN, detail, cause }, ({ request }) => !!request?.failFast);
       }
-      if (mustListen || closing && missed) queue.discard({ reason: CLOSED, detail, cause });
+      if (mustListen || closing && refused) queue.discard({ reason: CLOSED, detail, cause });
     }
   }
 

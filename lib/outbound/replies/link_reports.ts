@@ -47,7 +47,8 @@ export class LinkReports {
         this.#closed.set(key, report);
         entry.asker?.say(NoticeKind.REPORT, ...report);
         if (this.#closed.size > MAX_CLOSED) this.#closed.delete(this.#closed.keys().next().value!);
-        timers.after(settings.timeouts.transferMs, forgetter(this.#closed, key));
+        // Bound, so that the timer holds no link.
+        timers.after(settings.timeouts.transferMs, this.#closed.delete.bind(this.#closed, key));
       },
     });
   }
@@ -72,9 +73,4 @@ export class LinkReports {
       }
     }
   }
-}
-
-/** A closure of its own, so that the timer holds no link. */
-function forgetter(map: Map<string, unknown>, key: string): () => void {
-  return () => map.delete(key);
 }
