@@ -8,7 +8,7 @@ import { forOtherRuntimes } from "./rewrite.ts";
 import { ESBUILD, must } from "./tools.ts";
 
 /** These need the JVM, git or namespaces, or are about Deno itself. */
-const LEFT_OUT = /^(interop|network|package|release|soak)(\/|$)/;
+const LEFT_OUT = /^(interop|lanes|network|package|release|soak)(\/|$)/;
 
 const SOURCES = readdirSync(pathOf("tests"), { recursive: true, encoding: "utf8" })
   .filter((file) => file.endsWith(".ts") && !LEFT_OUT.test(file)).sort();

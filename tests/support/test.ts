@@ -9,8 +9,15 @@ const TIMEOUT_MS = 120_000;
 type Body = (context: Deno.TestContext) => void | Promise<void>;
 type Options = Omit<Deno.TestDefinition, "name" | "fn">;
 
+let prefix = "";
+
+/** Puts `text` before the name of each test that is defined from now on. */
+export function prefixNames(text: string) {
+  prefix = text;
+}
+
 /** `Deno.test` with a bound on its time. */
 export function test(name: string, ...rest: [Body] | [Options, Body]) {
   const [options, fn] = rest.length === 1 ? [{}, rest[0]] : rest;
-  Deno.test({ name, timeout: TIMEOUT_MS, ...options, fn });
+  Deno.test({ name: prefix + name, timeout: TIMEOUT_MS, ...options, fn });
 }
