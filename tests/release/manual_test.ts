@@ -66,8 +66,11 @@ for (const release of RELEASES) {
     }
     let printed = "";
     for (const block of blocks) {
-      await Deno.writeTextFile(`${folder}/running.ts`, runnable(block, peers));
-      printed += await deno(release, "run", "-A", "running.ts");
+      // A worker's module is run by the block that follows it.
+      const isWorker = block.startsWith("// hash.ts");
+      const [file, source] = isWorker ? ["hash.ts", block] : ["running.ts", runnable(block, peers)];
+      await Deno.writeTextFile(`${folder}/${file}`, source);
+      if (!isWorker) printed += await deno(release, "run", "-A", file);
     }
     for (const line of ["blue", "TIMEOUT", "true"]) {
       assert(printed.split("\n").includes(line), line);
