@@ -1,3 +1,4 @@
+import { Buffer } from "node:buffer";
 import { type Bytes, free } from "./bytes.ts";
 import { RUNTIME } from "./runtime.ts";
 import type { Timer, Timers } from "./timers.ts";
@@ -41,7 +42,9 @@ export class BufferPool {
   }
 
   /**
-   * A new buffer that will not come back. V8 counts one as a few bytes, so tens of megabytes would
+   * A new buffer that will not come back. The caller must overwrite all of it before anyone sees it.
+   *
+   * V8 counts one as a few bytes, so tens of megabytes would
    * pile up until a full collection, and glibc would then unmap them all, to be faulted in again.
    */
   fresh(size: number): Bytes {
@@ -49,7 +52,7 @@ export class BufferPool {
     // Garbage in proportion brings the cheap collection of young objects forward. Only Deno gains.
     if (RUNTIME === "deno") this.#ballast = new Array(Math.min(size / 2, MAX_BALLAST_BYTES) >> 3);
     this.#ballast = undefined;
-    return new Uint8Array(size);
+    return new Uint8Array(Buffer.allocUnsafeSlow(size).buffer);
   }
 
   /** The caller must overwrite all of it before anyone sees it. The rest of its buffer is zeros. */

@@ -28,7 +28,7 @@ const TOO_MANY: Drop = {
 /** A message that lives this long can do without its last millisecond. */
 const COARSE_FROM_MS = 1000;
 
-/** A request that waits keeps a whole slab alive, which no permit pays for. So only this many may. */
+/** A request or a kept payload may keep a whole slab alive, which no permit pays for. So only this many may. */
 const MAX_SLAB_USERS = 2048;
 
 const NO_OPTIONS: RequestOptions = {};
@@ -187,7 +187,7 @@ export class Caller implements Sender {
   }
 
   #limitSharing(): void {
-    const users = this.#parts.requests.size + this.intercepted;
+    const users = this.#parts.requests.size + this.kept.size;
     this.#outbound.encoder.slab.sharing = users < MAX_SLAB_USERS;
   }
 

@@ -51,6 +51,8 @@ export class Lease implements Linked<Lease> {
  * send or may send again, and for a hint. Those that were sent make way, oldest first.
  */
 export class KeptPayloads {
+  /** How many copies there are. */
+  size = 0;
   readonly #spare = new List<KeptPayload>();
   readonly #spareLimit: number;
   readonly #limit: number;
@@ -66,6 +68,7 @@ export class KeptPayloads {
     if (payload.leases.first === undefined) {
       if (!this.#makeRoom(payload.charge)) return undefined;
       this.#bytes += payload.charge;
+      this.size++;
     } else if (payload.needed === 0) this.#spare.remove(payload);
     const lease = new Lease(payload, holder);
     payload.needed++;
@@ -89,6 +92,7 @@ export class KeptPayloads {
     if (payload.leases.first !== undefined) return;
     this.#spare.remove(payload);
     this.#bytes -= payload.charge;
+    this.size--;
   }
 
   #makeRoom(bytes: number): boolean {
