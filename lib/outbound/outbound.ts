@@ -61,7 +61,7 @@ export class Outbound {
     this.#reports = new LinkReports(parts);
     this.peers = peers.table("outbound", (peer) => new OutboundPeer(parts, peer, this.limiter));
     this.replies = peers.table("replies", (peer) => new ReplyPeer(parts, peer, this.#replyLimiter));
-    presence.onUp = (peer) => this.peers.get(peer)?.redial.hurry();
+    presence.onUp = (peer) => this.peers.get(peer)?.redial.onUp();
     presence.onMissing = (address) => this.peers.obtain(address)?.seek();
   }
 

@@ -134,6 +134,17 @@ simulated("after peerUp, failFast refuses nothing on any connection", async (clu
   }
 }, { duplex });
 
+simulated("a dial from before peerUp that times out after it refuses nothing", async (cluster) => {
+  const [a, b] = await cluster.pair({ failFast: true, timeouts: { connectMs: 500 } });
+  cluster.network.partition(a.address, b.address);
+  a.notify(Note, ONE, b.address);
+  await cluster.sleep(450);
+  cluster.network.heal();
+  await b.request(Echo, ONE, a.address);
+  assert.deepEqual(history(a), ["up"]);
+  await a.request(Echo, ONE, b.address);
+}, { duplex });
+
 for (const cut of ["reset", "stall"]) {
   simulated(`a live peer that had dialled in is not left down by a ${cut}`, async (cluster) => {
     const watcher = await cluster.node();

@@ -30,6 +30,7 @@ export class RedialLoop {
   readonly #parts: Parts;
   readonly #peer: OutboundPeer;
   #failures = 0;
+  #upAt = -Infinity;
   #backoff: Timer | undefined;
   #failing: Timer | undefined;
   #starting: Promise<void> | undefined;
@@ -77,6 +78,12 @@ export class RedialLoop {
     this.#backoff = undefined;
     for (const each of this.#peer.connections) if (each.dial === "waiting") each.dial = undefined;
     this.run();
+  }
+
+  /** The peer is up again. A dial that began earlier may yet fail, which no longer says that it is down. */
+  onUp(): void {
+    this.#upAt = this.#parts.clock.now();
+    this.hurry();
   }
 
   /** Starts afresh, as if no dial had failed. */
@@ -170,7 +177,7 @@ export class RedialLoop {
     if (overdue && dialled && heir !== connection) return;
     this.#backOff(heir, this.#parts.clock.now() - began);
     if (alive && !reached) session.share(connection);
-    else if (queue && (error || dialled?.hello?.leaving)) {
+    else if (queue && began >= this.#upAt && (error || dialled?.hello?.leaving)) {
       this.#onFailure(error, !!overdue, dialled);
     }
   }
