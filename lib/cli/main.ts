@@ -17,14 +17,17 @@ const COMMANDS: Record<CommandName, (client: Client, args: Arguments) => Promise
 };
 
 /** Runs the command line and returns its exit code. */
-export async function main(argv: readonly string[]): Promise<Exit> {
+export async function main(
+  argv: readonly string[],
+  out: Pick<Console, "log" | "error"> = console,
+): Promise<Exit> {
   const flags = argv.includes("--") ? argv.slice(0, argv.indexOf("--")) : argv;
   if (argv.length === 0 || argv[0] === "help" || flags.includes("--help") || flags.includes("-h")) {
-    console.log(HELP.trimEnd());
+    out.log(HELP.trimEnd());
     return argv.length === 0 ? Exit.USAGE : Exit.OK;
   }
   if (flags.includes("--version")) {
-    console.log(VERSION);
+    out.log(VERSION);
     return Exit.OK;
   }
   const json = flags.includes("--json");
@@ -33,15 +36,15 @@ export async function main(argv: readonly string[]): Promise<Exit> {
     const args = new Arguments(argv);
     client = await Client.start(args);
     const report = await COMMANDS[args.command](client, args);
-    console.log(json ? safeJson(report.json) : report.text);
+    out.log(json ? safeJson(report.json) : report.text);
     return report.failed ? Exit.FAILED : Exit.OK;
   } catch (thrown) {
     const error = await client?.explain(thrown) ?? thrown;
     const exitCode = error instanceof CliError ? error.code : Exit.FAILED;
     const { code, details } = thrown instanceof RequestFailure ? thrown : {};
     const given = (code ?? details) === undefined ? "" : `\n${safeJson({ code, details })}`;
-    if (json) console.log(safeJson({ error: messageOf(error), code, details, exitCode }));
-    else console.error("%s", `error: ${messageOf(error)}${given}`);
+    if (json) out.log(safeJson({ error: messageOf(error), code, details, exitCode }));
+    else out.error("%s", `error: ${messageOf(error)}${given}`);
     return exitCode;
   } finally {
     await client?.service.shutdown({ graceful: false });

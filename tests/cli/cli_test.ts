@@ -5,7 +5,7 @@ import { Identity } from "../support/certificates.ts";
 import { type Cluster, live } from "../support/cluster.ts";
 import { cli, freePort, pathOf, run } from "../support/process.ts";
 import { ON_DENO, test } from "../support/test.ts";
-import { fileWith } from "./support.ts";
+import { cliHere, fileWith } from "./support.ts";
 
 const Text = defineVerb({ id: 2000, name: "TEXT", request: text, response: text });
 
@@ -42,7 +42,7 @@ test("--help exits 0, and wrong usage exits 2 with the cause", async () => {
     [["call", "localhost:1", "2000", "--file", "missing.json"], /"missing.json" cannot be read/],
   ] as const;
   for (const [args, message] of cases) {
-    const { code, stderr } = await cli([...args]);
+    const { code, stderr } = await cliHere([...args]);
     assert.match(stderr, message);
     assert.equal(code, 2);
   }
@@ -71,13 +71,13 @@ live("ping and load send ECHO to a peer that is too old for PING", async (cluste
     const seen: string[] = [];
     node.inboundSink.add(({ verb }) => seen.push(verb.name) > 0);
     const flags = [node.address, "--min-version", "10", "--hostname", "127.0.0.18", "--json"];
-    const report = JSON.parse((await cli(["ping", ...flags])).stdout);
+    const report = JSON.parse((await cliHere(["ping", ...flags])).stdout);
     assert.deepEqual([report.version, report.verb, report.connections.length], [max, verb, 3]);
-    assert.equal((await cli(["load", ...flags, "--duration", "0.05"])).code, 0);
+    assert.equal((await cliHere(["load", ...flags, "--duration", "0.05"])).code, 0);
     assert.equal(seen.includes("PING_REQ"), verb === "PING");
     if (max === 12) continue;
-    assert.match((await cli(["ping", node.address])).stderr, /--min-version 10/);
-    const taken = await cli(["ping", node.address, "--min-version", "10", "--timeout", "500"]);
+    assert.match((await cliHere(["ping", node.address])).stderr, /--min-version 10/);
+    const taken = await cliHere(["ping", node.address, "--min-version", "10", "--timeout", "500"]);
     assert.match(taken.stderr, /dials back on its own port/);
   }
 });
@@ -109,7 +109,7 @@ live(
     const { address } = await echoNode(cluster);
     const payload = '{\r\n  "é": 12345678901234567890\r\n}\r\n';
     const printed = { code: 0, stdout: payload.replaceAll("\r", ""), stderr: "" };
-    assert.deepEqual(await cli(["call", address, "2000", payload]), printed);
+    assert.deepEqual(await cliHere(["call", address, "2000", payload]), printed);
     for (
       const saved of [
         Buffer.from(`\ufeff${payload}`),
@@ -118,7 +118,7 @@ live(
       ]
     ) {
       assert.deepEqual(
-        await cli(["call", address, "2000", "--file", await fileWith(cluster, saved)]),
+        await cliHere(["call", address, "2000", "--file", await fileWith(cluster, saved)]),
         printed,
       );
       assert.deepEqual(await cli(["call", address, "2000", "-"], saved), printed);
@@ -163,10 +163,10 @@ live(
     node.handle(defineVerb({ id: 2000, name: "PUT", request: text, response: text }), (details) => {
       throw new RequestFailure(RequestFailureReason.UNKNOWN, "no", { code: "NOT_LEADER", details });
     });
-    const { stdout } = await cli(["call", node.address, "PUT", "--json", "--", "--version"]);
+    const { stdout } = await cliHere(["call", node.address, "PUT", "--json", "--", "--version"]);
     const { code, details, exitCode } = JSON.parse(stdout);
     assert.deepEqual([code, details, exitCode], ["NOT_LEADER", "--version", 1]);
-    assert.match((await cli(["call", node.address, "PUT", "db2"])).stderr, /NOT_LEADER[^]*db2/);
+    assert.match((await cliHere(["call", node.address, "PUT", "db2"])).stderr, /NOT_LEADER[^]*db2/);
   },
 );
 

@@ -49,6 +49,8 @@ live(
   "each command listens for a peer that dials back, and sends nothing twice",
   async (cluster) => {
     const node = await cluster.node();
+    // Each is a process, which must stay open until it has finished.
+    const run = (args: string[]) => printed(args, new Uint8Array());
     const notes: string[] = [];
     const arrived = Promise.withResolvers<void>();
     node.handle(
@@ -57,12 +59,12 @@ live(
     );
     assert.equal(await printed(["call", node.address, `${Echo.id}`, "-"], Uint8Array.of(55)), "7");
     assert.equal(node.metrics().processed, 1);
-    assert.equal(await printed(["call", node.address, `${Note.id}`, "1", "--one-way"]), "sent");
-    assert.equal(await printed(["call", node.address, "NOTE", "32"]), "sent");
+    assert.equal(await run(["call", node.address, `${Note.id}`, "1", "--one-way"]), "sent");
+    assert.equal(await run(["call", node.address, "NOTE", "32"]), "sent");
     await arrived.promise;
     assert.deepEqual(notes, ["1", "2"]);
-    assert.match(await printed(["load", node.address, "--duration", "0.05"]), /a second/);
-    assert.match(await printed(["inspect", node.address]), /ECHO_BYTES/);
+    assert.match(await run(["load", node.address, "--duration", "0.05"]), /a second/);
+    assert.match(await run(["inspect", node.address]), /ECHO_BYTES/);
   },
   { duplex: false },
 );
