@@ -14,6 +14,8 @@ const MAX_BALLAST_BYTES = 2 << 20;
 
 /** The block whose freeing tells glibc how much to keep mapped. */
 const MAPPED_BYTES = 16 << 20;
+/** The allocator is the process's, so it is primed once for all pools. */
+let primed = false;
 
 /** Rounds a size up by at most an eighth, so that buffers for similar sizes are alike. */
 function classOf(size: number): number {
@@ -32,7 +34,6 @@ export class BufferPool {
   #freeBytes = 0;
   #maxFreeBytes = MAX_FREE_BYTES;
   #used = false;
-  #primed = false;
   #timer: Timer | undefined;
   /** Held for a moment, so that the compiler cannot leave it out. */
   #ballast: unknown;
@@ -93,8 +94,8 @@ export class BufferPool {
 
   /** Once glibc has freed a block of this size, it keeps up to twice as much for reuse, TLS's included. */
   #prime(): void {
-    if (!this.#primed) free(new Uint8Array(MAPPED_BYTES));
-    this.#primed = true;
+    if (!primed) free(new Uint8Array(MAPPED_BYTES));
+    primed = true;
   }
 
   #trim(): void {
