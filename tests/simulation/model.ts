@@ -1,73 +1,73 @@
 // What must hold in any run. The nodes report to it, and it throws nothing: it keeps the violations.
 
-import { Buffer } from "node:buffer";
-import { type Codec, defineVerb, type MessagingService, type RequestFailure } from "../../mod.ts";
+import type { ConnectionType, MessagingService, RequestFailure } from "../../mod.ts";
 import { sum } from "../support/cluster.ts";
+import { defineVerbs, type Mishap, type Parcel, type VerbName } from "./parcel.ts";
 
-/** How a message is meant to go wrong. */
-export const FAULTS = ["encode", "decode", "short", "handler", "silence"] as const;
-
-export interface Parcel {
-  serial: number;
+/** A message, as a scenario plans it. */
+export interface Plan {
+  verb: VerbName;
+  how: "request" | "callback" | "write" | "fanOut" | "group";
   size: number;
-  /** Set by the decoder if the bytes are not those that the serial number stands for. */
-  damaged?: boolean;
+  replySize: number;
+  timeoutMs: number;
+  /** How long its handler waits, and how much processor time it takes. */
+  handlerMs: number;
+  processorMs: number;
+  connection?: ConnectionType;
+  failFast?: boolean;
+  abortAfterMs?: number;
+  /** How long an interceptor holds it, if its sender has one. */
+  waitMs?: number;
+  mishap?: Mishap;
 }
 
-export interface Sent {
-  /** The sender's process, the receiver's address and the connection. */
-  lane: string;
+/** A message, and what became of it. */
+export interface Sent extends Plan {
+  serial: number;
+  /** The sender's process, and the address that it gave. */
+  from: string;
   to: string;
-  size: number;
   sentAt: number;
-  timeoutMs: number;
-  handlerMs: number;
-  fault?: typeof FAULTS[number];
-  /** Whether it waits for no stage and no other message to be decoded. */
-  ordered: boolean;
-  oneWay: boolean;
   runs: number;
+  /** Whether the sender has queued it, if it is one-way. */
+  accepted?: boolean;
   outcomes: string[];
-  /** Whether its failure said that it never runs. */
-  unrun?: boolean;
+  settledAt?: number;
+  failure?: RequestFailure;
   /** Set if it allows hints: how many it has had. */
   hints?: number;
 }
-
-const FILLER = Uint8Array.from(
-  { length: 400_000 },
-  (_, i) => i & 4096 ? i % 7 : Math.imul(i, 0x9e3779b1) >>> 24,
-);
-export const fillerOf = ({ serial, size }: Parcel) =>
-  FILLER.subarray(serial % 9973, serial % 9973 + size);
 
 export class Model {
   readonly sent: Sent[] = [];
   readonly violations: string[] = [];
   /** All that happened, to compare two runs of one seed. */
   readonly log: string[] = [];
-  readonly verbs;
+  readonly verbs = defineVerbs((serial) => this.sent[serial]?.mishap);
+  /** The nodes behind each address that is not a node's own. */
+  readonly fronts = new Map<string, readonly string[]>();
+  /** How often each thing of note has happened, to show that the runs reach it. */
+  readonly seen: Record<string, number> = {};
+  readonly #now: () => number;
   readonly #lastRun = new Map<string, number>();
 
-  constructor() {
-    const [request, response] = [this.#codec(true), this.#codec(false)];
-    this.verbs = {
-      plain: defineVerb({ id: 1000, name: "PLAIN", request, response }),
-      urgent: defineVerb({ id: 1001, name: "URGENT", request, response, priority: "urgent" }),
-      staged: defineVerb({
-        id: 1002,
-        name: "STAGED",
-        request,
-        response,
-        stage: "narrow",
-        responseId: 1003,
-      }),
-      oneWay: defineVerb({ id: 1004, name: "ONE_WAY", request }),
-    };
+  constructor(now: () => number) {
+    this.#now = now;
+  }
+
+  note(text: string) {
+    this.log.push(`${Math.round(this.#now() * 10) / 10} ${text}`);
+  }
+
+  count(what: string) {
+    this.seen[what] = (this.seen[what] ?? 0) + 1;
   }
 
   expect(condition: unknown, violation: string) {
-    if (!condition) this.violations.push(violation);
+    if (condition) return;
+    this.violations.push(violation);
+    this.note(`VIOLATION: ${violation}`);
   }
 
   /** A handler runs. `epoch` counts the connections that its node has accepted from the sender. */
@@ -77,15 +77,22 @@ export class Model {
     if (parcel.damaged || sent?.size !== parcel.size) {
       return this.expect(false, `a damaged message reached a handler on ${at}`);
     }
-    this.expect(++sent.runs === 1, `message ${serial} was delivered twice`);
-    this.expect(at === sent.to, `message ${serial} was delivered to ${at}`);
+    const { from, to, verb, how, connection, mishap } = sent;
+    const repeatable = how === "group" && verb === "idempotent";
+    this.note(`${serial} runs on ${at}`);
+    this.expect(++sent.runs === 1 || repeatable, `message ${serial} was delivered twice`);
+    this.expect(
+      (this.fronts.get(to) ?? [to]).includes(at),
+      `message ${serial} was delivered to ${at}`,
+    );
     this.expect(timeLeftMs > 0, `message ${serial} ran after its deadline`);
     this.expect(
-      !["encode", "decode", "short"].includes(sent.fault!),
+      !["encode", "decode", "short"].includes(mishap!),
       `message ${serial} ran though its codec failed`,
     );
-    if (!sent.ordered || epoch === "") return;
-    const key = `${sent.lane} ${epoch}`;
+    const waits = verb === "staged" || sent.waitMs !== undefined;
+    if (waits || connection === undefined || how === "write" || how === "group" || !epoch) return;
+    const key = `${from} ${to} ${connection} ${epoch}`;
     this.expect(
       serial > (this.#lastRun.get(key) ?? -1),
       `message ${serial} was overtaken on ${key}`,
@@ -93,37 +100,42 @@ export class Model {
     this.#lastRun.set(key, serial);
   }
 
-  onReply(serial: number, reply: Parcel, now: number) {
-    const { runs, fault, size } = this.sent[serial];
+  onReply({ serial, runs, mishap, replySize }: Sent, reply: Parcel) {
     this.expect(
-      !reply.damaged && reply.serial === serial && reply.size === size,
+      !reply.damaged && reply.serial === serial && reply.size === replySize,
       `request ${serial} got a wrong reply`,
     );
     this.expect(
-      runs === 1 && fault === undefined,
+      runs > 0 && (mishap === undefined || mishap === "decline"),
       `request ${serial} got a reply that no handler sent`,
     );
-    this.onOutcome(serial, "OK", now);
   }
 
-  onOutcome(serial: number, outcome: string, now: number, failure?: RequestFailure) {
+  /** `now` is the caller's time. A caller that is `held` has just been frozen or busy, and may be late. */
+  onOutcome(sent: Sent, now: number, held: boolean, failure?: RequestFailure) {
+    const { serial, outcomes, sentAt, timeoutMs, mishap, runs } = sent;
+    const outcome = failure ? failure.reason ?? failure.name : "OK";
     const remote = failure?.remote;
-    this.sent[serial].unrun = failure?.mayHaveRun === false;
-    const { outcomes, sentAt, timeoutMs, fault, runs } = this.sent[serial];
     const late = now - sentAt - timeoutMs;
-    this.log.push(`${now} ${serial} ${outcome}`);
+    Object.assign(sent, { failure, settledAt: now });
+    this.note(`${serial} ${outcome} ${failure?.mayHaveRun ?? ""} ${failure?.message ?? ""}`);
+    this.count(outcome === "OVERLOADED" && remote ? "refused" : outcome);
     this.expect(outcomes.push(outcome) === 1, `request ${serial} settled twice`);
-    this.expect(late < 1e-6, `request ${serial} settled ${late} ms after its deadline`);
+    this.expect(late < 1e-6 || held, `request ${serial} settled ${late} ms after its deadline`);
     this.expect(outcome !== "TIMEOUT" || late > -1e-6, `request ${serial} expired early`);
     this.expect(
-      outcome !== "UNKNOWN" || fault === "handler" || runs === 0 && remote,
+      outcome !== "UNKNOWN" || mishap === "handler" || runs === 0 && remote,
       `request ${serial} failed, and its handler did not throw`,
     );
     this.expect(
-      outcome !== "SERIALIZATION" || remote || fault === "encode" || runs === 1,
+      outcome !== "SERIALIZATION" || remote || mishap === "encode" || runs > 0,
       `request ${serial} failed to encode`,
     );
     this.expect(outcome !== "UNKNOWN_VERB", `request ${serial} found no handler`);
+    this.expect(
+      outcome !== "OVERLOADED" || sent.how === "group" || failure!.mayHaveRun === false,
+      `request ${serial} was refused, and may have run`,
+    );
   }
 
   onHint(parcel: Parcel, to: string) {
@@ -138,9 +150,10 @@ export class Model {
 
   /** Once nothing more can run. */
   checkEndings() {
-    for (const [serial, { oneWay, outcomes, unrun, runs, hints }] of this.sent.entries()) {
-      this.expect(oneWay || outcomes.length === 1, `request ${serial} never settled`);
-      this.expect(!unrun || runs === 0, `request ${serial} ran, though mayHaveRun was false`);
+    for (const { serial, verb, accepted, outcomes, failure, runs, hints } of this.sent) {
+      const unrun = failure?.mayHaveRun === false || accepted === false;
+      this.expect(verb === "oneWay" || outcomes.length === 1, `request ${serial} never settled`);
+      this.expect(!unrun || runs === 0, `message ${serial} ran, though it was said not to`);
       const lost = ["TIMEOUT", "CLOSED", "OVERLOADED", "NODE_DOWN"].includes(outcomes[0]);
       this.expect(!lost || hints !== 0, `write ${serial} was lost, and not hinted`);
     }
@@ -197,30 +210,5 @@ export class Model {
       sent + drops >= expected,
       `${node.metrics().address} lost count of ${expected - sent - drops} messages`,
     );
-  }
-
-  #codec(isRequest: boolean): Codec<Parcel> {
-    const faultOf = (serial: number) => isRequest ? this.sent[serial]?.fault : undefined;
-    return {
-      encode(parcel, out) {
-        out.writeInt(parcel.serial);
-        // Some payloads differ by version, as Cassandra's do.
-        out.writeByte(parcel.serial % 5 === 0 && parcel.size < 70_000 ? out.version : 0);
-        out.writeBytes(fillerOf(parcel));
-        if (faultOf(parcel.serial) === "encode") throw new Error("planned");
-      },
-      decode(input) {
-        const serial = input.readInt();
-        const wrongVersion = ![0, input.version].includes(input.readByte());
-        if (faultOf(serial) === "decode") throw new Error("planned");
-        const size = input.remaining;
-        const body = input.readBytes(faultOf(serial) === "short" ? size - 1 : size);
-        return {
-          serial,
-          size,
-          damaged: wrongVersion || Buffer.compare(body, fillerOf({ serial, size })) !== 0,
-        };
-      },
-    };
   }
 }
