@@ -1,14 +1,11 @@
-// The one handler that every path leads to, on the node's thread or on a worker's.
+// The one handler that every path leads to, on the node's thread or on a worker's. A thread
+// starts in half the time if it imports modules of `lib` and not the entry points.
 
 import { AsyncLocalStorage } from "node:async_hooks";
-import {
-  type Codec,
-  defineFeed,
-  defineVerb,
-  RequestFailure,
-  RequestFailureReason,
-  text,
-} from "../../mod.ts";
+import { RequestFailure, RequestFailureReason } from "../../lib/base/errors.ts";
+import { type Codec, text } from "../../lib/codec/codecs.ts";
+import { defineVerb } from "../../lib/message/verb.ts";
+import { defineFeed } from "../../lib/streams/feed.ts";
 
 const { OVERLOADED, UNKNOWN_VERB } = RequestFailureReason;
 
@@ -21,7 +18,8 @@ const touchy: Codec<string> = {
   },
 };
 
-export const Ask = defineVerb({ id: 3000, name: "ASK", request: touchy, response: text });
+const twoWay = { request: touchy, response: text };
+export const Ask = defineVerb({ id: 3000, name: "ASK", ...twoWay, stage: "ask" });
 export const Tell = defineVerb({ id: 3001, name: "TELL", request: touchy });
 export const Feed = defineFeed({ name: "FEED", request: touchy, item: text });
 

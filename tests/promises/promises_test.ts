@@ -106,6 +106,20 @@ const CHECKS: Record<string, Check | [Setup, Check]> = {
     const rows = s.node.metrics().dropped.map(({ reason, count }) => [reason, count]);
     assert.deepEqual(rows, [["SERIALIZATION", 1]]);
   },
+  "Under overload it is refused, and never runs": [{ node: { stages: { ask: 1 } } }, async (s) => {
+    const { call } = await begin(s, "gate");
+    const patient = s.call("echo");
+    // The first expires in the queue, which shows the overload. On real time, later ones may too.
+    let error: RequestFailure | undefined;
+    for (let left = s.path === "Worker" ? 50 : 2; left-- > 0 && error?.reason !== "OVERLOADED";) {
+      error = await s.call("throw", { timeoutMs: 100 }).catch((error) => error) as RequestFailure;
+      await s.caller.sleep(5);
+    }
+    assert.deepEqual([error!.reason, error!.mayHaveRun], ["OVERLOADED", false]);
+    s.openGate();
+    await Promise.all([s.succeeds(call), s.succeeds(patient)]);
+    assert.equal(s.count(RUNS), 2);
+  }],
   "Past a size limit it fails as `TOO_LARGE`": [
     { node: { limits: { maxHeaderBytes: 512 } } },
     async (s) => {
@@ -157,6 +171,19 @@ const CHECKS: Record<string, Check | [Setup, Check]> = {
     assert.equal((await s.fails(call, "CLOSED"))!.mayHaveRun, true);
     assert(cluster.now - began < 500);
   },
+  async "One that a lost link never delivered has not run"(s) {
+    await s.call("echo");
+    const { network } = s.cluster as VirtualCluster;
+    network.partition(s.home, s.to);
+    const call = s.call("echo");
+    await s.caller.sleep(10);
+    for (const connection of network.connections) connection.reset();
+    network.heal();
+    if (s.path === "Group") await s.succeeds(call);
+    else assert.equal((await s.fails(call, "CLOSED"))!.mayHaveRun, false);
+    await s.settle();
+    assert.equal(s.count(RUNS), s.path === "Group" ? 2 : 1);
+  },
   async "With `failFast` it does not wait for a peer"(s) {
     await s.call("echo").then(() => s.node.shutdown());
     const began = s.caller.clock.now();
@@ -173,7 +200,17 @@ const CHECKS: Record<string, Check | [Setup, Check]> = {
     await Promise.all([s.succeeds(call), ...closing]);
     assert.equal(s.count(ENDS), 1);
   },
-  async "A forced one fails it, and aborts the handler"(s) {
+  async "A graceful close waits until the peer has read it"(s) {
+    await s.call("echo").then(() => s.until(() => s.count(ENDS) === 1));
+    const { network } = s.cluster as VirtualCluster;
+    network.partition(s.home, s.to);
+    const call = s.call("echo");
+    s.node.sleep(2000).then(() => network.heal());
+    await s.caller.shutdown({ timeoutMs: 8000 });
+    assert.equal(s.count(RUNS), 2);
+    await s.succeeds(call);
+  },
+  async "A forced shutdown fails it, and aborts the handler"(s) {
     const { call } = await begin(s, "hang");
     await Promise.all([s.fails(call, "CLOSED"), s.node.shutdown({ graceful: false })]);
     await s.until(() => s.count(ABORTS) === 1);

@@ -65,6 +65,8 @@ export class Scene {
   caller!: TestNode;
   group!: PeerGroup;
   to!: string;
+  /** The caller's host. */
+  home!: string;
   readonly cluster: Cluster;
   readonly path: string;
   /** While the caller is frozen, its reads and timers wait for this. */
@@ -78,8 +80,9 @@ export class Scene {
   async start(origin: string, setup: Setup) {
     const { cluster } = this;
     this.to = (this.node = await cluster.node(setup.node)).address;
-    if (!setup.bare) await this.#serve(this.node);
+    if (!setup.bare) await this.#serve(this.node, setup);
     const host: MessagingOptions = cluster.place();
+    this.home = host.hostname!;
     const options = {
       ...host,
       transport: setup.node?.tls ? undefined : this.#tapped(host.transport ?? tcpTransport),
@@ -130,10 +133,11 @@ export class Scene {
     return this.path === "One-way" ? undefined : await failure(call, reason);
   }
 
-  async #serve(node: TestNode) {
+  async #serve(node: TestNode, setup: Setup) {
     if (this.path === "Worker") {
       setEnvironmentData("COUNTERS", this.counters.buffer);
-      await startWorkers(node, new URL("./worker.ts", import.meta.url), { threads: 1 });
+      const options = { threads: 1, concurrency: setup.node?.stages?.ask as number | undefined };
+      await startWorkers(node, new URL("./worker.ts", import.meta.url), options);
       return;
     }
     const handler = handlerOf(this.counters, (ms) => node.sleep(ms));

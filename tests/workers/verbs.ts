@@ -1,6 +1,7 @@
 // The verbs that the tests' worker serves.
 
-import { bytes, type Codec, defineVerb, json, pooledBytes, text } from "../../mod.ts";
+import { bytes, type Codec, json, pooledBytes, text } from "../../lib/codec/codecs.ts";
+import { defineVerb } from "../../lib/message/verb.ts";
 
 /** What the worker is to do. It creates the file `mark` when it begins, and `gate` lets it end. */
 export interface Command {

@@ -1,4 +1,5 @@
 // The tests' worker. The file that WORKER_FAULT names, if there is one, says how it fails to load.
+// A thread starts in half the time if it imports modules of `lib` and not the entry points.
 
 import { AsyncLocalStorage } from "node:async_hooks";
 import { execFileSync } from "node:child_process";
@@ -8,8 +9,10 @@ import process from "node:process";
 import { setInterval, setTimeout } from "node:timers";
 import { setTimeout as sleep } from "node:timers/promises";
 import { getEnvironmentData, parentPort, threadId } from "node:worker_threads";
-import { noReply, RequestFailure, RequestFailureReason } from "../../mod.ts";
-import { serve, type WorkerContext } from "../../workers.ts";
+import { RequestFailure, RequestFailureReason } from "../../lib/base/errors.ts";
+import { noReply } from "../../lib/message/handler.ts";
+import { serve } from "../../lib/workers/serve.ts";
+import type { WorkerContext } from "../../workers.ts";
 import { type Command, Do, Double, Keep, Reverse, Stamp, Tell } from "./verbs.ts";
 
 const { OVERLOADED } = RequestFailureReason;
