@@ -1,5 +1,6 @@
 import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import { wasShed } from "../message/failure.ts";
 import type { Parts } from "../node/parts.ts";
 import { Member } from "./member.ts";
 
@@ -8,7 +9,7 @@ const { CLOSED, NODE_DOWN, SERIALIZATION, TIMEOUT, TOO_LARGE } = RequestFailureR
 /** Each call earns one credit, and a retry or a second request costs this many. */
 const PRICE = 10;
 const MAX_CREDIT = 10 * PRICE;
-/** What a handler's exception counts as, so that a peer which fails quickly does not look quick. */
+/** An exception or a shed request counts as an answer this much slower than the peer's others. */
 const FAULT_SLOWNESS = 4;
 
 /** Whom a failure is due to: the message itself, a peer that is down or leaving, or one that is up. */
@@ -23,11 +24,13 @@ export class Balancer {
   /** Set while the peers' name has never led to an address. */
   lookup: { error?: unknown } | undefined = undefined;
   closed = false;
+  readonly label: string;
   readonly #parts: Parts;
   #credit = MAX_CREDIT / 2;
 
-  constructor(parts: Parts) {
+  constructor(parts: Parts, label: string) {
     this.#parts = parts;
+    this.label = label;
   }
 
   /** Those that are not being passed over. */
@@ -82,26 +85,33 @@ export class Balancer {
   }
 
   /** Learns from the failure of an attempt that started at `began`. */
-  blame(
-    member: Member,
-    { reason, remote, mayHaveRun, code }: RequestFailure,
-    began: number,
-  ): Blame {
+  blame(member: Member, failure: RequestFailure, began: number): Blame {
+    const { reason, remote, mayHaveRun, code, message } = failure;
     if (reason === SERIALIZATION || reason === TOO_LARGE) return "message";
-    const now = this.#parts.clock.now();
-    if (!remote || !mayHaveRun) member.avoid(now, remote || mayHaveRun ? 0 : now - began);
-    else if (code === undefined) member.measure(FAULT_SLOWNESS, now, this.counts.calls);
-    // A handler may give any reason, so a peer's own word counts only after its goodbye.
-    const absent = reason === NODE_DOWN || reason === CLOSED || reason === TIMEOUT;
-    return absent && (!remote || member.down) ? "absence" : "peer";
+    const [now, { calls }] = [this.#parts.clock.now(), this.counts];
+    const shed = wasShed(failure);
+    if (!shed && !(remote && mayHaveRun)) member.avoid(now, remote || mayHaveRun ? 0 : now - began);
+    // A peer that sheds is still at work, and passing it over would overload the others in turn.
+    // The calls that it has in hand already count against it, unless they are other callers'.
+    else if (shed ? member.load.requests === 0 : code === undefined) {
+      member.measure(FAULT_SLOWNESS * member.slowness(now, calls), now, calls);
+    }
+    // A handler may give any reason. A feed, or a link without duplex, carries no goodbye, so
+    // there only the words of a refusal show that the peer is leaving.
+    const gone = !remote || member.down || message.endsWith(" is shutting down");
+    return gone && [NODE_DOWN, CLOSED, TIMEOUT].includes(reason) ? "absence" : "peer";
   }
 
   /** The failure of a call that has no peer to go to. */
   unsent(name: string): RequestFailure {
-    const [reason, detail] = this.closed
-      ? [CLOSED, "the group is closed"]
-      : [NODE_DOWN, this.lookup ? "the group's name has no address" : "the group has no peer"];
-    const options = { mayHaveRun: false, cause: this.lookup?.error };
+    if (this.closed) return this.failure(name, CLOSED, "the group is closed");
+    const detail = this.lookup ? "the group's name has no address" : "the group has no peer";
+    return this.failure(name, NODE_DOWN, detail);
+  }
+
+  /** The label stands for the peer, so that a handler does not pass the failure on as its own. */
+  failure(name: string, reason: RequestFailureReason, detail: string): RequestFailure {
+    const options = { peer: this.label, mayHaveRun: false, cause: this.lookup?.error };
     return new RequestFailure(reason, `${name} failed with ${reason}: ${detail}`, options);
   }
 }

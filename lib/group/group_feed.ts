@@ -1,6 +1,7 @@
 import type { Clock } from "../base/clock.ts";
 import type { Endpoint } from "../base/endpoint.ts";
-import { RequestFailure } from "../base/errors.ts";
+import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import { leavable } from "../streams/subscription.ts";
 import type { Balancer } from "./balancer.ts";
 import type { Member } from "./member.ts";
 
@@ -14,50 +15,51 @@ export function groupFeed<Item>(
 ): AsyncIterableIterator<Item> {
   let source: AsyncIterableIterator<Item> | undefined;
   let left = false;
-  const { promise: woken, resolve: wake } = Promise.withResolvers<void>();
-  const onWake = (): void => wake();
-  const counted = (error: unknown): unknown => (balancer.counts.failures++, error);
-
-  const items = (async function* (): AsyncGenerator<Item> {
+  const { promise: woken, resolve: wake } = Promise.withResolvers<Event | void>();
+  async function* items(): AsyncGenerator<Item> {
     balancer.onCall();
-    if (balancer.lookup && !balancer.lookup.error && !balancer.closed && !signal?.aborted) {
-      balancer.waiting.add(onWake);
-      signal?.addEventListener("abort", onWake);
-      await woken;
-      balancer.waiting.delete(onWake);
-      signal?.removeEventListener("abort", onWake);
-    }
-    if (signal?.aborted) throw counted(signal.reason);
-    const tried = new Set<Member>();
-    let member = balancer.closed ? undefined : balancer.pick(tried, "feeds", true);
-    while (!left) {
-      if (member === undefined) throw counted(balancer.unsent(name));
-      const [{ load }, began] = [member, clock.now()];
-      tried.add(member);
-      load.feeds++;
-      try {
-        return yield* source = open(member.peer);
-      } catch (error) {
-        if (!(error instanceof RequestFailure) || error.mayHaveRun || signal?.aborted) {
-          throw counted(error);
-        }
-        const blame = balancer.blame(member, error, began);
-        member = blame === "message" ? undefined : balancer.pick(tried, "feeds", true);
-        if (member === undefined || !balancer.allow("retries", blame === "absence")) {
-          throw counted(error);
-        }
-      } finally {
-        load.feeds--;
+    try {
+      if (balancer.lookup && !balancer.lookup.error && !balancer.closed && !signal?.aborted) {
+        balancer.waiting.add(wake);
+        signal?.addEventListener("abort", wake);
+        await woken;
+        balancer.waiting.delete(wake);
+        signal?.removeEventListener("abort", wake);
       }
+      if (signal?.aborted) throw signal.reason;
+      const tried = new Set<Member>();
+      let member = balancer.closed ? undefined : balancer.pick(tried, "feeds", true);
+      while (!left) {
+        if (member === undefined) throw balancer.unsent(name);
+        const [{ load }, began] = [member, clock.now()];
+        tried.add(member);
+        load.feeds++;
+        try {
+          const first = await (source = open(member.peer)).next();
+          member.onAnswer();
+          if (first.done) return;
+          yield first.value;
+          return yield* source;
+        } catch (error) {
+          if (signal?.aborted || !isPeersRefusal(error)) throw error;
+          const blame = balancer.blame(member, error, began);
+          member = blame === "message" ? undefined : balancer.pick(tried, "feeds", true);
+          if (member === undefined || !balancer.allow("retries", blame === "absence")) throw error;
+        } finally {
+          load.feeds--;
+          source?.return?.();
+        }
+      }
+    } catch (error) {
+      balancer.counts.failures++;
+      throw error;
     }
-  })();
-  // A generator's own `return` would wait for a `next` that is pending, on an idle feed for ever.
-  const finish = items.return.bind(items);
-  items.return = (value): Promise<IteratorResult<Item>> => {
-    left = true;
-    wake();
-    source?.return?.();
-    return finish(value);
-  };
-  return items;
+  }
+  return leavable(items(), () => (left = true, wake(), source?.return?.()));
+}
+
+/** Whether no handler has taken a feed, for some reason other than this node's own limit. */
+function isPeersRefusal(error: unknown): error is RequestFailure {
+  return error instanceof RequestFailure && !error.mayHaveRun &&
+    (error.remote || error.reason !== RequestFailureReason.OVERLOADED);
 }

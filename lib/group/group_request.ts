@@ -13,8 +13,9 @@ const { CLOSED, NODE_DOWN, OVERLOADED, TIMEOUT } = RequestFailureReason;
 
 /** A request that has not left after this long, or a quarter of its time, goes to another peer. */
 const MAX_UNSENT_MS = 1_000;
-/** While every peer is down, a call tries them again this often, and at each `peerUp`. */
-const ROUND_MS = 500;
+/** A call that has reached no peer tries again at each `peerUp`, and after waits that double. */
+const MIN_ROUND_MS = 20;
+const MAX_ROUND_MS = 500;
 const CANCELLED = new RequestFailure(CLOSED, "The group no longer needs this attempt");
 
 /** The request to one peer. Interceptors may send it any number of times. */
@@ -40,6 +41,7 @@ export class GroupRequest {
   readonly #tried = new Set<Member>();
   readonly #unwatch: () => void;
   #stopWaiting: (() => void) | undefined;
+  #roundMs = MIN_ROUND_MS;
   /** Unset once there is no room to keep it. */
   #payload: { value: unknown; captured: Captured } | undefined;
   #lease: Lease | undefined;
@@ -49,13 +51,12 @@ export class GroupRequest {
   #allAbsent = true;
 
   constructor(service: Internals, balancer: Balancer, latencies: Latencies, call: Call) {
-    const { clock } = service.parts;
     this.#service = service;
     this.#balancer = balancer;
     this.#latencies = latencies;
     this.#call = call;
-    this.#deadline = clock.now() + call.timeoutMs;
-    this.#unwatch = call.watch(service.caller.signals, (reason) => this.#fail(reason));
+    this.#deadline = service.parts.clock.now() + call.timeoutMs;
+    this.#unwatch = call.watch(service.caller.signals, (reason) => this.#reject(reason));
   }
 
   start(value: unknown): void {
@@ -63,24 +64,28 @@ export class GroupRequest {
     const member = this.#balancer.pick(this.#tried, "requests", true);
     const captured = caller.capture(this.#call.verb, value, member?.peer ?? this.#call.peer);
     this.#payload = { value, captured };
+    if (member !== undefined) this.#ask(member);
+    if (captured.encoded !== undefined) {
+      const letGo = (): void => this.#payload = undefined;
+      caller.kept.spare(this.#lease = caller.kept.take(captured, { onEvicted: letGo }));
+      if (this.#lease === undefined) letGo();
+    }
     if (member === undefined) this.#wait();
-    else this.#ask(member);
-    if (captured.encoded === undefined) return;
-    const letGo = (): void => this.#payload = undefined;
-    caller.kept.spare(this.#lease = caller.kept.take(captured, { onEvicted: letGo }));
-    if (this.#lease === undefined) letGo();
   }
 
   #ask(member: Member): void {
     const { parts: { clock, timers }, caller } = this.#service;
     const [call, began] = [this.#call, clock.now()];
     const controller = new AbortController();
+    // A request with a parent is marked as nested, which lets it through a circle of full nodes.
+    const parent = call.parent && { timeLeftMs: Infinity, signal: call.parent };
     const own = new Call(call.verb, member.peer, {
       timeoutMs: Math.min(call.timeoutMs, Math.max(0, this.#deadline - began)),
       signal: controller.signal,
       connection: call.connection,
       headers: call.headers,
       failFast: true,
+      parent,
     });
     own.nested = call.nested;
     const attempt: Attempt = { member, began, controller, call: own, timers: [] };
@@ -140,7 +145,7 @@ export class GroupRequest {
 
   #onFailure(attempt: Attempt, error: unknown): void {
     if (!this.#release(attempt, false)) return;
-    if (!(error instanceof RequestFailure)) return this.#fail(error);
+    if (!(error instanceof RequestFailure)) return this.#reject(error);
     const blame = this.#balancer.blame(attempt.member, this.#last = error, attempt.began);
     this.#mayHaveRun ||= error.mayHaveRun;
     this.#allAbsent &&= blame === "absence";
@@ -166,8 +171,7 @@ export class GroupRequest {
     const { verb, failFast = settings.failFast } = this.#call;
     const leftMs = this.#deadline - clock.now();
     if (this.#payload === undefined && this.#last === undefined) {
-      const message = `${verb.name} failed with ${OVERLOADED}: too many payloads wait for a peer`;
-      return this.#fail(new RequestFailure(OVERLOADED, message, { mayHaveRun: false }));
+      return this.#fail(this.#balancer.failure(verb.name, OVERLOADED, "too many payloads wait"));
     }
     const hopeful = lookup ? !(failFast && lookup.error) : members.size > 0 && !failFast;
     if (!hopeful || !this.#allAbsent || !this.#payload || leftMs <= 0 || closed || this.#stopping) {
@@ -181,7 +185,8 @@ export class GroupRequest {
       else this.#retry(true);
     };
     // Unlike the service's timers, this holds the process open.
-    const cancel = clock.schedule(Math.min(ROUND_MS, leftMs), wake);
+    const cancel = clock.schedule(Math.min(this.#roundMs, leftMs), wake);
+    this.#roundMs = Math.min(2 * this.#roundMs, MAX_ROUND_MS);
     waiting.add(wake);
     this.#stopWaiting = () => (this.#stopWaiting = undefined, waiting.delete(wake), cancel());
   }
@@ -199,11 +204,12 @@ export class GroupRequest {
     return true;
   }
 
-  #fail(error: unknown): void {
-    // The last attempt's failure does not know of the others.
-    if (error instanceof RequestFailure && this.#mayHaveRun) {
-      Object.assign(error, { mayHaveRun: true });
-    }
+  /** The last attempt's failure does not know of the others. */
+  #fail(error: RequestFailure): void {
+    this.#reject(this.#mayHaveRun ? Object.assign(error, { mayHaveRun: true }) : error);
+  }
+
+  #reject(error: unknown): void {
     this.#balancer.counts.failures++;
     this.#end();
     this.outcome.reject(error);

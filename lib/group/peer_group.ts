@@ -40,7 +40,6 @@ export class PeerGroup implements Disposable {
   readonly #service: MessagingService;
   readonly #internals: Internals;
   readonly #balancer: Balancer;
-  readonly #label: string;
   readonly #latencies = new Map<number, Latencies>();
   readonly #stops: (() => unknown)[];
   /** The name that is being followed. */
@@ -52,9 +51,8 @@ export class PeerGroup implements Disposable {
     peers: Iterable<EndpointLike> | PeersOfName,
     options: PeerGroupOptions = {},
   ) {
-    const { parts: { peers: { groups }, clock, local }, inbound } = this.#internals = internalsOf(
-      service,
-    );
+    const { parts, inbound } = this.#internals = internalsOf(service);
+    const { peers: { groups }, clock, local } = parts;
     checkKeys("The options object", options, ["label"]);
     checkOptional("label", options.label, "string");
     if (local.stopping) throw new Error("The service is shut down; make a new one");
@@ -66,9 +64,9 @@ export class PeerGroup implements Disposable {
       label = `${stem} ${n}`;
     }
     this.#service = service;
-    const balancer = this.#balancer = new Balancer(this.#internals.parts);
+    const balancer = this.#balancer = new Balancer(parts, label);
     this.setPeers(peers);
-    groups.set(this.#label = label, {
+    groups.set(label, {
       metrics: () => {
         const { members, available, counts } = balancer;
         return { name: label, peers: members.size, available: available.length, ...counts };
@@ -96,15 +94,12 @@ export class PeerGroup implements Disposable {
   /** Replaces its peers. Requests that are with a former peer finish there. */
   setPeers(peers: Iterable<EndpointLike> | PeersOfName): void {
     if (this.#balancer.closed) throw new Error("The group is closed");
-    if (
-      typeof peers !== "object" || peers === null || !(Symbol.iterator in peers || "name" in peers)
-    ) {
+    if (typeof peers !== "object" || !peers || !(Symbol.iterator in peers || "name" in peers)) {
       invalid("The peers", 'a list of addresses, or { name: "host:port" }', peers);
     }
-    if (!(Symbol.iterator in peers)) checkKeys("The peers", peers, ["name"]);
-    const given = Symbol.iterator in peers
-      ? Array.from(peers, (peer) => toDialable(peer))
-      : toDialable(peers.name);
+    const listed = Symbol.iterator in peers;
+    if (!listed) checkKeys("The peers", peers, ["name"]);
+    const given = listed ? Array.from(peers, (peer) => toDialable(peer)) : toDialable(peers.name);
     this.#following?.controller.abort();
     this.#following = undefined;
     if (typeof given === "string") this.#follow(given);
@@ -120,7 +115,7 @@ export class PeerGroup implements Disposable {
     const [internals, balancer] = [this.#internals, this.#balancer];
     try {
       checkKeys("The options object", options, REQUEST_OPTIONS);
-      const call = new Call(internals.caller.twoWay(verb, "request"), this.#label, options);
+      const call = new Call(internals.caller.twoWay(verb, "request"), balancer.label, options);
       call.throwIfEnded();
       if (balancer.closed) throw balancer.unsent(call.verb.name);
       let latencies = this.#latencies.get(call.verb.id);
@@ -156,17 +151,13 @@ export class PeerGroup implements Disposable {
   }
 
   async #follow(name: Endpoint): Promise<void> {
-    const { timers, clock, local, settings: { transport, timeouts } } = this.#internals.parts;
+    const { timers, clock, settings: { transport, timeouts } } = this.#internals.parts;
     const [balancer, { hostname, port }] = [this.#balancer, splitEndpoint(name)];
-    const { signal } =
-      (this.#following = { hostname, controller: new AbortController() }).controller;
+    this.#following = { hostname, controller: new AbortController() };
+    const { signal } = this.#following.controller;
     balancer.members = new Map();
     balancer.lookup = {};
-    for (
-      let due = -Infinity;
-      !signal.aborted && local.phase !== "closed";
-      await timers.sleep(TROUBLED_LOOKUP_MS)
-    ) {
+    for (let due = -Infinity; !signal.aborted; await timers.sleep(TROUBLED_LOOKUP_MS)) {
       const troubled = balancer.lookup || balancer.available.length < balancer.members.size;
       if (!troubled && clock.now() < due) continue;
       due = clock.now() + LOOKUP_MS;

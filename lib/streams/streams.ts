@@ -120,12 +120,7 @@ export class Streams {
     peer: () => Endpoint,
     options: SubscribeOptions,
   ): AsyncIterableIterator<Item> {
-    return subscribe(this.#parts, this.#slots, () => {
-      this.#parts.local.use("subscribe");
-      checkKeys("The options object", options, ["signal", "headers"]);
-      const slot = new Slot(this.#parts, peer(), "outbound");
-      return { ...options, feed: defineFeed(spec), request, slot };
-    });
+    return subscribe(this.#parts, this.#slots, spec, request, peer, options);
   }
 
   /** Serves an accepted socket. It resolves when the connection has ended. */

@@ -1,4 +1,6 @@
 import { EMPTY } from "../base/bytes.ts";
+import { checkKeys } from "../base/check.ts";
+import type { Endpoint } from "../base/endpoint.ts";
 import {
   codecFailureReason,
   ProtocolError,
@@ -14,6 +16,7 @@ import { Slab } from "../codec/slab.ts";
 import type { Parts } from "../node/parts.ts";
 import { Control, FRAME_CREDIT } from "./control.ts";
 import {
+  defineFeed,
   encodeWithin,
   FEED_WINDOW_BYTES,
   type FeedDefinition,
@@ -22,7 +25,7 @@ import {
   type SubscribeOptions,
 } from "./feed.ts";
 import { open } from "./open.ts";
-import type { Slot, Slots } from "./slots.ts";
+import { Slot, type Slots } from "./slots.ts";
 import type { LinkUser, StreamLink } from "./stream_link.ts";
 
 /** A loop that never waits gives the event loop a turn after this long, so that pings still leave. */
@@ -137,33 +140,30 @@ class FeedReader<Item> implements LinkUser {
   }
 }
 
-/** What one call of `subscribe` asks for, once its arguments are checked. */
-export interface Subscription<Item> extends SubscribeOptions {
-  readonly slot: Slot;
-  readonly feed: FeedDefinition<unknown, Item>;
-  readonly request: unknown;
-}
-
-/** The items of a feed. The first `next` calls `check` and dials. */
+/** The items of a feed. The first `next` checks the arguments and dials, so every error comes from the loop. */
 export function subscribe<Item>(
   parts: Parts,
   slots: Slots,
-  check: () => Subscription<Item>,
+  spec: FeedDefinition<unknown, Item>,
+  request: unknown,
+  peer: () => Endpoint,
+  options: SubscribeOptions,
 ): AsyncIterableIterator<Item> {
-  const { clock, timers } = parts;
+  const { clock, timers, local } = parts;
   let slot: Slot | undefined;
   let reader: FeedReader<Item> | undefined;
   let left = false;
-  const items = (async function* (): AsyncGenerator<Item> {
+  async function* items(): AsyncGenerator<Item> {
     try {
-      const subscription = check();
-      const { feed, signal, headers } = subscription;
-      const source = await open(parts, slots, slot = subscription.slot, {
+      local.use("subscribe");
+      checkKeys("The options object", options, ["signal", "headers"]);
+      const [feed, { signal, headers }] = [defineFeed(spec), options];
+      const source = await open(parts, slots, slot = new Slot(parts, peer(), "outbound"), {
         kind: "feed",
         name: feed.name,
         signal,
         headers,
-        request: requestEncoder(parts, subscription),
+        request: requestEncoder(parts, feed, request, slot.peer),
         start: (link) => reader = new FeedReader(parts, link, feed),
       });
       for (let turnAt = timers.recent(); !left; signal?.throwIfAborted()) {
@@ -179,22 +179,27 @@ export function subscribe<Item>(
     } finally {
       reader?.leave();
     }
-  })();
-  // A generator's own `return` would wait for a `next` that is pending, on an idle feed for ever.
-  const finish = items.return.bind(items);
-  items.return = (value): Promise<IteratorResult<Item>> => {
+  }
+  return leavable(items(), () => {
     left = true;
     if (reader !== undefined) reader.leave();
     else slot?.close(RequestFailureReason.CLOSED, "the subscriber has left");
-    return finish(value);
-  };
+  });
+}
+
+/** Has `return` call `leave` first. A generator's own would wait for a pending `next`, on an idle feed for ever. */
+export function leavable<T>(items: AsyncGenerator<T>, leave: () => unknown): AsyncGenerator<T> {
+  const finish = items.return.bind(items);
+  items.return = (value): Promise<IteratorResult<T>> => (leave(), finish(value));
   return items;
 }
 
 /** Encodes the request now, and again for an older peer only if its codec asks for the version. */
 function requestEncoder(
   { settings }: Parts,
-  { feed, request, slot: { peer } }: Subscription<unknown>,
+  feed: FeedDefinition,
+  request: unknown,
+  peer: Endpoint,
 ): (version: number) => Uint8Array {
   const limit = Math.min(MAX_REQUEST_BYTES, settings.limits.maxMessageBytes);
   const encode = (version: number): ByteWriter => {
@@ -207,11 +212,8 @@ function requestEncoder(
         ? `it is past ${limit} bytes`
         : messageOf(cause);
       const message = `Cannot encode the request of the feed ${show(feed.name)}: ${detail}`;
-      throw new RequestFailure(codecFailureReason(cause), message, {
-        peer,
-        cause,
-        mayHaveRun: false,
-      });
+      const options = { peer, cause, mayHaveRun: false };
+      throw new RequestFailure(codecFailureReason(cause), message, options);
     }
   };
   const newest = encode(settings.versions.max);

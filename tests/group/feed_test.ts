@@ -59,3 +59,24 @@ simulated("a feed waits for the first lookup of a name, and obeys its signal", a
   group[Symbol.dispose]();
   await failure(group.subscribe(Watch, "").next(), "CLOSED");
 }, DUPLEX);
+
+simulated("a peer that takes a feed is forgiven its earlier refusals", async (cluster) => {
+  const { group, acts, row } = await rig(cluster, 1);
+  for (let i = 0; i < 4; i++) {
+    acts[0] = () => decline();
+    await failure(group.subscribe(Watch, "").next(), "OVERLOADED");
+    await cluster.sleep(60);
+    assert.equal(row().available, 1);
+    acts[0] = () => {};
+    for await (const _ of group.subscribe(Watch, "")) break;
+  }
+}, DUPLEX);
+
+simulated("the subscriber's own limit on feeds is held against no peer", async (cluster) => {
+  const { group, row } = await rig(cluster, 3, { limits: { maxFeeds: 1 } });
+  const feed = group.subscribe(Watch, "");
+  await feed.next();
+  await failure(group.subscribe(Watch, "").next(), "OVERLOADED", /this node has reached/);
+  assert.deepEqual([row().available, row().retries], [3, 0]);
+  await feed.return!();
+}, DUPLEX);

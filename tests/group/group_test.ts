@@ -2,8 +2,21 @@ import assert from "node:assert/strict";
 import { AsyncLocalStorage } from "node:async_hooks";
 import { PeerGroup } from "../../group.ts";
 import { prometheusText, RequestFailure, RequestFailureReason } from "../../mod.ts";
-import { budgets, Echo, failure, KiB, Note, simulated, times, Work } from "../support/cluster.ts";
-import { decline, Get, Put, rig } from "./rig.ts";
+import { internalsOf } from "../../lib/service/internals.ts";
+import {
+  budgets,
+  Echo,
+  failure,
+  KiB,
+  Note,
+  ONE,
+  outcome,
+  simulated,
+  times,
+  Work,
+} from "../support/cluster.ts";
+import { count, offer, Query, server } from "../support/load.ts";
+import { decline, Get, Put, rig, Watch } from "./rig.ts";
 
 const DUPLEX = { duplex: true };
 const share = (ends: { peer?: number }[], peer: number) =>
@@ -131,6 +144,77 @@ for (const reason of [RequestFailureReason.OVERLOADED, RequestFailureReason.CLOS
     assert(row().overBudget > 100);
   });
 }
+
+for (
+  const [how, ours, others] of [["all are nearly full", 144, 0], ["one is full", 60, 200]] as const
+) {
+  simulated(`peers that shed fail no call, when ${how}`, async (c) => {
+    const stages = { db: { concurrency: 4, maxWaitMs: 50 } };
+    const nodes = await Promise.all(times(4, () => server(c, "stage", { stages })));
+    const [group, other] = [new PeerGroup(c.client(), nodes.map((n) => n.address)), c.client()];
+    const [ends] = await Promise.all([
+      offer(c, ours, 3000, () => group.request(Query, Uint8Array.of(25))),
+      offer(c, others, 3000, () => other.request(Query, Uint8Array.of(25), nodes[0].address)),
+    ]);
+    assert.equal(count(ends, "OK"), ends.length);
+    assert(nodes[0].dropped("OVERLOADED") > 0);
+  }, DUPLEX);
+}
+
+for (const kind of ["request", "feed"]) {
+  simulated(`going round a peer that is still draining is free, for a ${kind}`, async (cluster) => {
+    const { group, nodes, row } = await rig(cluster, 2);
+    nodes[0].handle(Work, () => cluster.sleep(1000).then(() => ONE));
+    const work = nodes[1].request(Work, ONE, nodes[0].address);
+    await cluster.sleep(50);
+    const closing = nodes[0].shutdown();
+    const first = async () => {
+      for await (const peer of group.subscribe(Watch, "")) return peer;
+    };
+    const peers = await Promise.all(
+      times(60, () => kind === "feed" ? first() : group.request(Put, "")),
+    );
+    assert.deepEqual([new Set(peers), row().retries > 20], [new Set([1]), true]);
+    await Promise.all([work, closing]);
+  });
+}
+
+simulated("a call that a lost link never delivered goes to the same peer again soon", async (c) => {
+  const { group, home, hosts, runs } = await rig(c, 1);
+  await group.request(Put, "");
+  await c.sleep(10_000);
+  c.network.partition(home, hosts[0]);
+  const call = group.request(Put, "", { timeoutMs: 400 });
+  await c.sleep(5);
+  for (const connection of c.network.connections) connection.reset();
+  c.network.heal();
+  assert.deepEqual([await call, runs.length], [0, 2]);
+}, DUPLEX);
+
+simulated("a group's own failure is a nested one to a handler's caller", async (cluster) => {
+  const [a, b] = await cluster.pair();
+  const group = new PeerGroup(b, []);
+  b.handle(Work, (bytes, parent) => group.request(Echo, bytes, { parent }));
+  await failure(a.request(Work, ONE, b.address), "UNKNOWN", /has no peer/);
+}, DUPLEX);
+
+simulated("a call that fails at once keeps no payload", async (cluster) => {
+  const client = cluster.client();
+  const { kept } = internalsOf(client).caller;
+  const [take, leases] = [kept.take.bind(kept), [] as ReturnType<typeof kept.take>[]];
+  kept.take = (...args) => leases[leases.length] = take(...args);
+  assert.equal(await outcome(new PeerGroup(client, []).request(Echo, ONE)), "NODE_DOWN");
+  assert.deepEqual(leases.map((lease) => lease!.payload), [undefined]);
+}, DUPLEX);
+
+simulated("a call does not change its signal's reason", async (cluster) => {
+  const { group, acts, runs } = await rig(cluster, 2);
+  const abort = new AbortController();
+  const reason = RequestFailure.declined(RequestFailureReason.CLOSED);
+  acts.fill(() => runs.length === 1 ? Promise.reject(new Error()) : abort.abort(reason));
+  const error = await failure(group.request(Get, "", { signal: abort.signal }), "CLOSED");
+  assert.deepEqual([error === reason, reason.mayHaveRun], [true, false]);
+}, DUPLEX);
 
 simulated("second requests keep to the budget when every peer turns slow", async (cluster) => {
   const { load, acts, runs } = await rig(cluster);
