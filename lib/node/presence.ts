@@ -50,6 +50,7 @@ export interface Contact {
   readonly incarnation: string | undefined;
   readonly heardAt: number;
   readonly held: boolean;
+  readonly ended: boolean;
   readonly closed: boolean;
   answers(): Promise<boolean>;
 }
@@ -88,7 +89,7 @@ export class Presence {
 
   /**
    * Takes a link that has been admitted. Another incarnation is a restart, unless the one before it
-   * still answers. When both were dialled, their sessions have asked already.
+   * still answers. A session that has ended its links has asked already.
    */
   async onOpen(link: Contact): Promise<void> {
     const { peers } = this.#parts;
@@ -99,7 +100,7 @@ export class Presence {
     record.duplex = incarnation !== undefined;
     if (known && incarnation && known !== incarnation && known !== SEVERAL) {
       const earlier = [...record.links].filter((other) =>
-        other.incarnation === known && !(other.dialled && link.dialled)
+        other.incarnation === known && !(other.dialled && other.ended)
       );
       if (earlier.length > 0 && await anyAnswers(earlier)) return this.onSeveral(peer);
       if (link.closed) return;

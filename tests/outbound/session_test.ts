@@ -60,6 +60,16 @@ for (const [how, pick] of Object.entries(PICKS)) {
   );
 }
 
+simulated("behind a balancer, a second session's process is no restart", async (cluster) => {
+  const { client } = await balanced(cluster);
+  await Promise.all([
+    client.request(Echo, ONE, BALANCER),
+    client.closeOutbound(BALANCER),
+    client.request(Echo, ONE, BALANCER),
+  ]);
+  assert.deepEqual(client.presence, [`${BALANCER} up`]);
+}, { duplex });
+
 simulated(
   "a connection that shares a link gets its own when the balancer allows",
   async (cluster) => {
