@@ -15,12 +15,12 @@ import { Slab } from "../codec/slab.ts";
 import { markShed, readFailure, reportOf, SHED } from "../message/failure.ts";
 import { isThenable, noReply } from "../message/handler.ts";
 import type { DropReason } from "../node/counters.ts";
-import { runChain } from "../node/interceptors.ts";
 import type { StageOptions } from "../node/options.ts";
 import type { Parts } from "../node/parts.ts";
 import { failure, type PendingRequest } from "../node/pending.ts";
 import { NO_FAILURE } from "../wire/envelope.ts";
 import { type Arrival, Context, InboundMessage, NotRun } from "./inbound_message.ts";
+import { intercept } from "./intercept.ts";
 import type { ReadLoop } from "./read_loop.ts";
 import type { Responder } from "./responder.ts";
 import { SocketBacklog } from "./shedding.ts";
@@ -233,15 +233,20 @@ export class Dispatcher implements StageOwner {
   }
 
   #schedule(message: InboundMessage, now: number): void {
-    if (message.registration === undefined) return this.run(message, now);
-    const { stage } = message.registration;
-    if (stage !== undefined && !stage.tryEnter()) return stage.wait(message, now);
-    const tooOld = stage !== undefined && stage.patienceMs(message, now) < 0;
-    if (!(tooOld && message.origin.hasMore) && this.#backlog.admits(message, now)) {
-      return this.run(message, now);
+    const { registration } = message;
+    if (registration?.stage?.tryEnter() === false) registration.stage.wait(message, now);
+    else if (registration === undefined || this.#admits(message, now)) this.run(message, now);
+    else {
+      this.shed(message);
+      registration.stage?.leave();
     }
-    this.shed(message);
-    stage?.leave();
+  }
+
+  /** Whether a message that need wait no longer is still to run. */
+  #admits(message: InboundMessage, now: number): boolean {
+    const { stage } = message.registration!;
+    const tooOld = stage !== undefined && stage.patienceMs(message, now) < 0;
+    return !(tooOld && message.origin.hasMore) && this.#backlog.admits(message, now);
   }
 
   /** Runs a message, which has its place in its stage. */
@@ -298,7 +303,7 @@ export class Dispatcher implements StageOwner {
         parts.hooks.interceptors.handle.length === 0 && message.extras?.forwardTo === undefined &&
           handOff === undefined
           ? parts.scope.run(handler, message.payload, context)
-          : parts.scope.run(() => this.#intercept(message, context));
+          : parts.scope.run(() => intercept(parts, this.#responder, message, context));
       if (isThenable(result)) {
         return this.#await(message, Promise.resolve(result));
       }
@@ -306,36 +311,6 @@ export class Dispatcher implements StageOwner {
       return this.#onThrow(message, error);
     }
     this.#onResult(message, result, now);
-  }
-
-  /** A message is forwarded only once every interceptor has let it through. */
-  #intercept(message: InboundMessage, context: Context): unknown {
-    const { handle } = this.#parts.hooks.interceptors;
-    const { verb, handler, handOff } = message.registration!;
-    const { payload, from: peer } = message;
-    let forwards = message.extras?.forwardTo !== undefined;
-    const last = (): unknown => {
-      // An interceptor may have waited.
-      if (message.ended || message.cancelled) {
-        throw new NotRun("ABORTED", "the request has ended");
-      }
-      if (context.timeLeftMs === 0) throw new NotRun(TIMEOUT, "the message has expired");
-      const forward = forwards ? () => this.#forward(message) : undefined;
-      forwards = false;
-      if (handOff !== undefined) return handOff(message, context, forward);
-      forward?.();
-      const result = handler(payload, context);
-      if (!isPooled(verb.codec) || !isThenable(result)) return result;
-      message.handlers++;
-      return Promise.resolve(result).finally(() => message.handlers--);
-    };
-    if (handle.length === 0) return last();
-    return runChain(handle, { verb, peer, payload, context }, () => counted(message, last));
-  }
-
-  #forward(message: InboundMessage): void {
-    message.effects++;
-    this.#responder.forward(message);
   }
 
   #await(message: InboundMessage, result: Promise<unknown>): void {
@@ -375,21 +350,6 @@ export class Dispatcher implements StageOwner {
   #finish(message: InboundMessage): void {
     this.complete(message);
     message.registration!.stage?.leave();
-  }
-}
-
-/** Calls `run`, which counts among the message's effects unless it says that it has done nothing. */
-function counted(message: InboundMessage, run: () => unknown): unknown {
-  const onError = (error: unknown): never => {
-    if (error instanceof NotRun || isDeclined(error)) message.effects--;
-    throw error;
-  };
-  message.effects++;
-  try {
-    const result = run();
-    return isThenable(result) ? Promise.resolve(result).catch(onError) : result;
-  } catch (error) {
-    return onError(error);
   }
 }
 

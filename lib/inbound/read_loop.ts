@@ -81,6 +81,8 @@ export class ReadLoop {
   #assembly: Assembly | undefined;
   #permitWait: PermitWait | undefined;
   #frameEnd = 0;
+  /** Messages with this timestamp are as old as the last, until the next frame or wait. */
+  #datedStamp: number | undefined;
   /** The time of the last thing that the loop did. */
   #now: number;
 
@@ -141,7 +143,6 @@ export class ReadLoop {
 
   /** Reads until the connection ends. It never rejects. */
   async run(): Promise<void> {
-    const { clock } = this.#parts;
     const link = this.#link;
     try {
       if (link.trusted !== true) await link.trusted;
@@ -150,15 +151,15 @@ export class ReadLoop {
         this.#buffer.bulky = this.#assembly !== undefined;
         const frame = await this.#frames.next();
         if (frame === undefined || this.#link.closed) break;
-        const now = clock.now();
+        const askedAt = this.#now;
+        const now = this.#resume();
         if (this.#buffer.reads !== reads) this.#turns.onRead(this.#taker, drained, now);
-        if (!this.dialled) this.#age.onFrame(now, this.#now);
+        if (!this.dialled) this.#age.onFrame(now, askedAt);
         this.lag?.onFrame(
           frame.kind === "intact" ? frame.payload.length : frame.size,
           now,
-          this.#now,
+          askedAt,
         );
-        this.#now = now;
         if (this.#assembly === undefined) {
           link.frame++;
           link.taken = 0;
@@ -194,8 +195,10 @@ export class ReadLoop {
   /** Delivers the messages of a frame, until the turn is over or one has to wait for permits. */
   #readMessages(): InboundMessage | "turn" | undefined {
     const input = this.#input;
-    while (input.position < input.end && !this.#link.closed) {
-      if (!this.dialled && this.#turns.isOver(this.#now)) return "turn";
+    for (let checkedAt = -1; input.position < input.end && !this.#link.closed;) {
+      if (this.#now !== checkedAt && !this.dialled) {
+        if (this.#turns.isOver(checkedAt = this.#now)) return "turn";
+      }
       if (!this.#readEnvelope(true)) {
         this.#readNotice();
         continue;
@@ -249,11 +252,18 @@ export class ReadLoop {
     }
     link.taken++;
     envelope.size = input.position - start + envelope.payloadSize;
-    const { createdAt, expiresIn } = envelope;
-    envelope.bornAt = this.dialled ? this.#now : this.#age.bornAt(createdAt, expiresIn, this.#now);
-    const unread = Math.max(0, input.remaining - envelope.payloadSize);
-    this.lag?.onMessage(createdAt, expiresIn, unread, this.#now);
+    if (envelope.createdAt !== this.#datedStamp) this.#date();
     return true;
+  }
+
+  /** Works out the age of the envelope's message. */
+  #date(): void {
+    const envelope = this.#envelope;
+    const { createdAt, expiresIn, payloadSize } = envelope;
+    this.#datedStamp = createdAt;
+    if (!this.dialled) envelope.bornAt = this.#age.bornAt(createdAt, expiresIn, this.#now);
+    const unread = Math.max(0, this.#input.remaining - payloadSize);
+    this.lag?.onMessage(createdAt, expiresIn, unread, this.#now);
   }
 
   #readNotice(): void {
@@ -308,22 +318,26 @@ export class ReadLoop {
     this.#link.busy = true;
     await this.#turns.wait(this.#taker);
     this.#link.busy = false;
-    this.#now = this.#parts.clock.now();
+    this.#resume();
     if (!this.dialled) this.#buffer.onRead?.();
   }
 
   /** Resolves when the message has its permits, or has been dropped. */
   async #waitForPermits(message: InboundMessage): Promise<void> {
-    const { clock } = this.#parts;
-    const since = clock.now();
+    const since = this.#parts.clock.now();
     this.#permitWait = this.#shared.permitWaits.begin(message);
     this.peer.throttledCount++;
     this.#link.hold(true);
     await this.#permitWait.ended;
     this.#permitWait = undefined;
     this.#link.hold(false);
-    this.#now = clock.now();
-    this.peer.throttledMs += this.#now - since;
+    this.peer.throttledMs += this.#resume() - since;
+  }
+
+  /** Reads the time after a wait. */
+  #resume(): number {
+    this.#datedStamp = undefined;
+    return this.#now = this.#parts.clock.now();
   }
 
   #onCorrupt(frame: CorruptFrame): void {

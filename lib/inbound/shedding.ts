@@ -77,9 +77,12 @@ export class SocketBacklog {
 
   /** Judges a message that could run now. It has those measured that have waited, and all under overload. */
   admits(message: InboundMessage, now: number): boolean {
+    return message.ageMs(now) < MIN_WAIT_MS && !this.#overload.shown || this.#judge(message, now);
+  }
+
+  #judge(message: InboundMessage, now: number): boolean {
     const ageMs = message.ageMs(now);
     if (now - ageMs > Math.min(this.#until, this.#workedAt + IDLE_MS)) this.#overload.clear();
-    if (ageMs < MIN_WAIT_MS && !this.#overload.shown) return true;
     this.#workedAt = now;
     if (ageMs > shortWaitMs(message)) this.#extend(message, now);
     // Handlers that have awaited something may all want the thread again before this one ends.

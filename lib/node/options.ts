@@ -23,7 +23,7 @@ export interface Limits {
   maxConnections?: number;
   /** Accepted connections from one peer, streams apart. The oldest makes way. Default: 16. */
   maxConnectionsPerPeer?: number;
-  /** Accepted sockets that have not finished a handshake. The oldest makes way. Default: 512. */
+  /** Accepted sockets that have not finished a handshake. A silent one makes way, and others wait. Default: 512. */
   maxPendingHandshakes?: number;
   /** Requests that await a reply. Default: 1,000,000. */
   maxPendingRequests?: number;

@@ -1,0 +1,54 @@
+import { isDeclined, RequestFailureReason } from "../base/errors.ts";
+import { isPooled } from "../codec/codecs.ts";
+import { isThenable } from "../message/handler.ts";
+import { runChain } from "../node/interceptors.ts";
+import type { Parts } from "../node/parts.ts";
+import { type Context, type InboundMessage, NotRun } from "./inbound_message.ts";
+import type { Responder } from "./responder.ts";
+
+const { TIMEOUT } = RequestFailureReason;
+
+/** Runs a message through the interceptors to its handler or its worker. It is forwarded only once every interceptor has let it through. */
+export function intercept(
+  parts: Parts,
+  responder: Responder,
+  message: InboundMessage,
+  context: Context,
+): unknown {
+  const { handle } = parts.hooks.interceptors;
+  const { verb, handler, handOff } = message.registration!;
+  const { payload, from: peer } = message;
+  let forwards = message.extras?.forwardTo !== undefined;
+  const last = (): unknown => {
+    // An interceptor may have waited.
+    if (message.ended || message.cancelled) {
+      throw new NotRun("ABORTED", "the request has ended");
+    }
+    if (context.timeLeftMs === 0) throw new NotRun(TIMEOUT, "the message has expired");
+    const forward = forwards ? () => (message.effects++, responder.forward(message)) : undefined;
+    forwards = false;
+    if (handOff !== undefined) return handOff(message, context, forward);
+    forward?.();
+    const result = handler(payload, context);
+    if (!isPooled(verb.codec) || !isThenable(result)) return result;
+    message.handlers++;
+    return Promise.resolve(result).finally(() => message.handlers--);
+  };
+  if (handle.length === 0) return last();
+  return runChain(handle, { verb, peer, payload, context }, () => counted(message, last));
+}
+
+/** Calls `run`, which counts among the message's effects unless it says that it has done nothing. */
+function counted(message: InboundMessage, run: () => unknown): unknown {
+  const onError = (error: unknown): never => {
+    if (error instanceof NotRun || isDeclined(error)) message.effects--;
+    throw error;
+  };
+  message.effects++;
+  try {
+    const result = run();
+    return isThenable(result) ? Promise.resolve(result).catch(onError) : result;
+  } catch (error) {
+    return onError(error);
+  }
+}

@@ -1,0 +1,29 @@
+import assert from "node:assert/strict";
+import { failure, live, times } from "../support/cluster.ts";
+import { rig, until } from "./rig.ts";
+
+live(
+  "requests that wait for a worker are shed once one was late, and never run",
+  async (cluster) => {
+    const { ask, begin, files, stage } = await rig(cluster, { concurrency: 1 });
+    const patience = { timeoutMs: 60_000 };
+    const first = await begin("block", patience, "first");
+    const [slow, last] = ["slow", "last"].map((name) => begin("block", patience, name));
+    const patient = ask("id", patience);
+    await until(() => stage().queued === 3);
+    first.release();
+    await slow;
+    // Meanwhile the verb is seen to take a second.
+    await failure(ask("id", { timeoutMs: 1000 }, "late"), "TIMEOUT");
+    await until(() => stage().queued === 2);
+    (await slow).release();
+    await last;
+    const shed = await Promise.all(
+      times(3, () => failure(ask("id", { timeoutMs: 1400 }, "shed"), "OVERLOADED")),
+    );
+    assert.deepEqual([shed[0].mayHaveRun, stage().shedCount], [false, 3]);
+    (await last).release();
+    await patient;
+    assert(!files.has("late") && !files.has("shed"));
+  },
+);
