@@ -8,10 +8,10 @@ import type { World } from "./world.ts";
 
 export const CONNECTIONS = [ConnectionType.URGENT, ConnectionType.SMALL, ConnectionType.LARGE];
 
-/** With the short timeouts, this is enough to give up a silent link, and to dial twice. */
+/** This is enough to give up a silent link with the short timeouts, or for the longest backoff. */
 const SOON_MS = 3000;
 
-/** How long it takes them to find that a peer whose link was cut is lost. */
+/** How long it takes, with the short timeouts, to find that a peer whose link was cut is lost. */
 const DOUBT_MS = 700;
 
 /** Whether a node answers on its caller's connections, which a client needs. */
@@ -40,8 +40,13 @@ export function trustPeerUp(world: World): () => void {
 
 /** With no message to prompt it, each process that watches must soon see every node that it knew as up. */
 export async function expectPeersUp(world: World) {
+  // A client stops dialling an address at which it has met a node without duplex.
+  const allDuplex = ({ ip }: Process) =>
+    world.history.every((each) => each.ip !== ip || isDuplex(each));
   const watched = world.all.filter(({ forgetful }) => !forgetful).flatMap((process) =>
-    world.nodes.filter((node) => isDuplex(process) && isDuplex(node))
+    world.nodes.filter((node) =>
+      isDuplex(process) && (process.setup.client ? allDuplex : isDuplex)(node)
+    )
       .map(({ address }) => ({ process, address }))
   ).filter(({ process, address }) => process.presence.has(address));
   if (watched.length === 0) return;

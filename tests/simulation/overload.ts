@@ -6,10 +6,10 @@ import { send } from "./traffic.ts";
 import type { World } from "./world.ts";
 
 const TIMEOUT_MS = 500;
-const LOAD_MS = 4 * TIMEOUT_MS;
+const LOAD_MS = 7 * TIMEOUT_MS;
 
-/** Of its capacity, what a node must answer once it has had two timeouts to see the overload. */
-const LEAST_SHARE = 0.6;
+/** Of its capacity, what a node must answer once it has had four timeouts to work its backlog off. */
+const LEAST_SHARE = 0.75;
 
 export async function overload(world: World) {
   const { model } = world;
@@ -40,7 +40,7 @@ export async function overload(world: World) {
   const answered = (await Promise.all(calls)).filter(({ outcomes }) => outcomes[0] === "OK");
   if (load < 1) model.expect(answered.length === calls.length, "a node that keeps up failed calls");
   else {
-    const [from, to] = [began + 2 * TIMEOUT_MS, began + LOAD_MS];
+    const [from, to] = [began + 4 * TIMEOUT_MS, began + LOAD_MS];
     const usefulMs = answered.filter(({ settledAt }) => settledAt! > from && settledAt! <= to)
       .map(({ handlerMs, processorMs }) => handlerMs + processorMs);
     const share = sum(usefulMs) / (to - from);

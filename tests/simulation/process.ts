@@ -174,13 +174,12 @@ export class Process {
       );
       presence.set(peer, event);
     };
-    // With no link left to ask on, another process behind an address cannot be told from a restart.
-    const unlinked = new Set<string>();
-    service.on("disconnect", ({ peer }) => model.fronts.has(peer) && unlinked.add(peer));
     service.on("peerUp", ({ peer }) => hear(peer, "up"));
     service.on("peerDown", ({ peer, reason }) => {
       const someEnded = this.#world.history.some(({ ended }) => ended);
-      const possible = reason === "lost" || someEnded || unlinked.has(peer);
+      // With no link that answers, another process behind an address cannot be told from a restart.
+      const unsure = model.fronts.has(peer) && this.#world.linksDisturbed;
+      const possible = reason === "lost" || someEnded || unsure;
       model.expect(possible, `${peer} was said to have ${reason}, and runs`);
       hear(peer, reason);
     });

@@ -26,12 +26,16 @@ export interface Focus {
 const GENTLE: readonly Fault[] = ["restart", "close", "interrupt", "rename"];
 
 const STEPS = 14;
+const NARROW = budgets(2048, 80_000);
 
 export class Storm {
   readonly #world: World;
   readonly #focus: Focus;
   readonly #faults: Fault[];
   readonly #limits;
+  /** Whether nodes have little room for what comes in, and so push back. */
+  readonly #narrow: boolean;
+  readonly #timeouts;
   readonly #mixedVersions: boolean;
   /** How often a payload is large. */
   readonly #largeRate: number;
@@ -46,6 +50,9 @@ export class Storm {
     this.#limits = focus.rough
       ? budgets(world.pick([2048, 20_000]), 160_000, world.pick([160_000, 400_000]))
       : undefined;
+    this.#narrow = world.chance(0.3);
+    // Without duplex, or after damage, the default timeouts make for a long wait.
+    this.#timeouts = focus.rough || world.chance(0.7) ? SHORT_TIMEOUTS : {};
     // Versions before 12 and unprotected frames have no checksum, so flips would get through.
     this.#mixedVersions = !!focus.rough && !this.#faults.includes("flips") && world.chance(0.5);
     this.#largeRate = world.pick([0, 0, 0.1]);
@@ -104,6 +111,7 @@ export class Storm {
     const ms = world.pick([20, 200, 700, 2000]);
     world.model.note(`FAULT ${fault} at ${process.name}, for ${ms} ms`);
     world.model.count(fault);
+    world.linksDisturbed ||= fault !== "close";
     const next = () => this.#setup(!!process.setup.client);
     return FAULTS[fault]({ world, process, peer, ms, next });
   }
@@ -142,9 +150,9 @@ export class Storm {
       duplex: client || !this.#focus.rough || world.chance(0.75),
       framing: world.pick(["crc", "lz4", unprotected]),
       acceptVersions: { min: this.#mixedVersions ? 10 : 12, max },
-      limits: limits && { inbound: limits, outbound: limits },
+      limits: { inbound: limits ?? (this.#narrow ? NARROW : undefined), outbound: limits },
       stages: { narrow: 1 + world.below(3) },
-      timeouts: SHORT_TIMEOUTS,
+      timeouts: this.#timeouts,
     };
   }
 
@@ -153,8 +161,8 @@ export class Storm {
     const { rough } = this.#focus;
     const size = () =>
       world.chance(this.#largeRate)
-        ? 66_000 + world.below(world.pick([1000, 80_000]))
-        : 1 + world.below(world.pick([20, 300, rough ? 9000 : 300]));
+        ? 66_000 + world.below(rough ? world.pick([1000, 80_000]) : 1000)
+        : 1 + world.below(world.pick([20, 300, rough ? 9000 : this.#narrow ? 50_000 : 300]));
     const other = to === GROUP ? "idempotent" : "oneWay";
     const mishaps = rough ? MISHAPS : ["handler", "decline"] as const;
     const mishap = world.chance(0.1) ? world.pick(mishaps) : undefined;

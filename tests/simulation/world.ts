@@ -28,6 +28,8 @@ export class World {
   readonly all: Process[] = [];
   /** Every process that has run, the ended ones too. */
   readonly history: Process[] = [];
+  /** Whether a fault may have cut a link, or held one up. */
+  linksDisturbed = false;
   readonly #work: Promise<unknown>[] = [];
   #inTurn: boolean;
   #dials = 0;
