@@ -1,4 +1,4 @@
-import { brand } from "./brand.ts";
+import { brand, isError } from "./brand.ts";
 import type { Endpoint } from "./endpoint.ts";
 
 /** Why a request failed. Those before `OVERLOADED` are Cassandra's; the rest are this library's. */
@@ -121,6 +121,12 @@ export class RequestFailure extends Error {
  */
 export function isDeclined(error: unknown): error is RequestFailure {
   return error instanceof RequestFailure && Reflect.get(error, "declined") === true;
+}
+
+/** Whether a handler that threw `error` only gave up, as its signal told it to. */
+export function isAbortOf(signal: AbortSignal | undefined, error: unknown): boolean {
+  if (!signal?.aborted) return false;
+  return error === signal.reason || isError(error) && error.cause === signal.reason;
 }
 
 /** Bytes that break the protocol. */

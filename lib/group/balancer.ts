@@ -4,7 +4,7 @@ import { wasShed } from "../message/failure.ts";
 import type { Parts } from "../node/parts.ts";
 import { Member } from "./member.ts";
 
-const { CLOSED, NODE_DOWN, SERIALIZATION, TIMEOUT, TOO_LARGE } = RequestFailureReason;
+const { CLOSED, NODE_DOWN, OVERLOADED, SERIALIZATION, TIMEOUT, TOO_LARGE } = RequestFailureReason;
 
 /** Each call earns one credit, and a retry or a second request costs this many. */
 const PRICE = 10;
@@ -25,17 +25,17 @@ export class Balancer {
   lookup: { error?: unknown } | undefined = undefined;
   closed = false;
   readonly label: string;
-  readonly #parts: Parts;
+  readonly parts: Parts;
   #credit = MAX_CREDIT / 2;
 
   constructor(parts: Parts, label: string) {
-    this.#parts = parts;
+    this.parts = parts;
     this.label = label;
   }
 
   /** Those that are not being passed over. */
   get available(): Member[] {
-    const now = this.#parts.clock.now();
+    const now = this.parts.clock.now();
     return [...this.members.values()].filter(({ avoidUntil }) => avoidUntil <= now);
   }
 
@@ -68,7 +68,7 @@ export class Balancer {
     load: keyof Member["load"],
     lastResort: boolean,
   ): Member | undefined {
-    const { clock, settings: { random } } = this.#parts;
+    const { clock, settings: { random } } = this.parts;
     const untried = (member: Member): boolean => !tried.has(member);
     let choices = this.available.filter(untried);
     if (choices.length === 0 && lastResort) {
@@ -88,7 +88,7 @@ export class Balancer {
   blame(member: Member, failure: RequestFailure, began: number): Blame {
     const { reason, remote, mayHaveRun, code, message } = failure;
     if (reason === SERIALIZATION || reason === TOO_LARGE) return "message";
-    const [now, { calls }] = [this.#parts.clock.now(), this.counts];
+    const [now, { calls }] = [this.parts.clock.now(), this.counts];
     const shed = wasShed(failure);
     if (!shed && !(remote && mayHaveRun)) member.avoid(now, remote || mayHaveRun ? 0 : now - began);
     // A peer that sheds is still at work, and passing it over would overload the others in turn.
@@ -102,15 +102,14 @@ export class Balancer {
     return gone && [NODE_DOWN, CLOSED, TIMEOUT].includes(reason) ? "absence" : "peer";
   }
 
-  /** The failure of a call that has no peer to go to. */
-  unsent(name: string): RequestFailure {
-    if (this.closed) return this.failure(name, CLOSED, "the group is closed");
-    const detail = this.lookup ? "the group's name has no address" : "the group has no peer";
-    return this.failure(name, NODE_DOWN, detail);
-  }
-
-  /** The label stands for the peer, so that a handler does not pass the failure on as its own. */
-  failure(name: string, reason: RequestFailureReason, detail: string): RequestFailure {
+  /** The failure of a call that has no peer to go to, or with `full`, no room to wait for one. */
+  unsent(name: string, full: boolean = false): RequestFailure {
+    const [reason, detail] = full
+      ? [OVERLOADED, "too many payloads wait for a peer"]
+      : this.closed
+      ? [CLOSED, "the group is closed"]
+      : [NODE_DOWN, this.lookup ? "the group's name has no address" : "the group has no peer"];
+    // With a peer, it is not taken for the own failure of a handler that passes it on.
     const options = { peer: this.label, mayHaveRun: false, cause: this.lookup?.error };
     return new RequestFailure(reason, `${name} failed with ${reason}: ${detail}`, options);
   }

@@ -1,4 +1,3 @@
-import type { Clock } from "../base/clock.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { leavable } from "../streams/subscription.ts";
@@ -7,7 +6,6 @@ import type { Member } from "./member.ts";
 
 /** The items of the first peer that takes a subscription. `open` subscribes to one peer. */
 export function groupFeed<Item>(
-  clock: Clock,
   balancer: Balancer,
   name: string,
   signal: AbortSignal | undefined,
@@ -31,7 +29,7 @@ export function groupFeed<Item>(
       let member = balancer.closed ? undefined : balancer.pick(tried, "feeds", true);
       while (!left) {
         if (member === undefined) throw balancer.unsent(name);
-        const [{ load }, began] = [member, clock.now()];
+        const [{ load }, began] = [member, balancer.parts.clock.now()];
         tried.add(member);
         load.feeds++;
         try {

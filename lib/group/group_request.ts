@@ -9,7 +9,7 @@ import type { Balancer } from "./balancer.ts";
 import type { Latencies } from "./latencies.ts";
 import type { Member } from "./member.ts";
 
-const { CLOSED, NODE_DOWN, OVERLOADED, TIMEOUT } = RequestFailureReason;
+const { CLOSED, NODE_DOWN, TIMEOUT } = RequestFailureReason;
 
 /** A request that has not left after this long, or a quarter of its time, goes to another peer. */
 const MAX_UNSENT_MS = 1_000;
@@ -107,14 +107,14 @@ export class GroupRequest {
 
   /** The peer for a further attempt, if there can be one. */
   #another(lastResort: boolean): Member | undefined {
-    const { clock } = this.#service.parts;
-    if (this.#payload === undefined || clock.now() >= this.#deadline || this.#stopping) return;
-    return this.#balancer.pick(this.#tried, "requests", lastResort);
+    return this.#spent ? undefined : this.#balancer.pick(this.#tried, "requests", lastResort);
   }
 
-  get #stopping(): boolean {
-    const { local } = this.#service.parts;
-    return local.phase === "closed" || local.stopping && !this.#call.nested;
+  /** Whether it has lost its payload, its time or its service. */
+  get #spent(): boolean {
+    const { clock, local } = this.#service.parts;
+    const stopping = local.phase === "closed" || local.stopping && !this.#call.nested;
+    return stopping || this.#payload === undefined || clock.now() >= this.#deadline;
   }
 
   #askSecond(): void {
@@ -151,10 +151,9 @@ export class GroupRequest {
     this.#allAbsent &&= blame === "absence";
     if (this.#attempts.size > 0) return;
     const safe = !this.#mayHaveRun || this.#call.verb.idempotent;
-    if (!safe || blame === "message" || error.reason === TIMEOUT && !error.remote) {
-      return this.#fail(error);
-    }
-    this.#retry(blame === "absence");
+    const expired = error.reason === TIMEOUT && !error.remote;
+    if (safe && !expired && blame !== "message") this.#retry(blame === "absence");
+    else this.#fail(error);
   }
 
   #retry(free: boolean): void {
@@ -169,14 +168,10 @@ export class GroupRequest {
     const { clock, settings } = this.#service.parts;
     const { waiting, members, lookup, closed } = this.#balancer;
     const { verb, failFast = settings.failFast } = this.#call;
-    const leftMs = this.#deadline - clock.now();
-    if (this.#payload === undefined && this.#last === undefined) {
-      return this.#fail(this.#balancer.failure(verb.name, OVERLOADED, "too many payloads wait"));
-    }
     const hopeful = lookup ? !(failFast && lookup.error) : members.size > 0 && !failFast;
-    if (!hopeful || !this.#allAbsent || !this.#payload || leftMs <= 0 || closed || this.#stopping) {
+    if (!hopeful || !this.#allAbsent || closed || this.#spent) {
       const last = closed && this.#allAbsent ? undefined : this.#last;
-      return this.#fail(last ?? this.#balancer.unsent(verb.name));
+      return this.#fail(last ?? this.#balancer.unsent(verb.name, !this.#payload));
     }
     const wake = (): void => {
       this.#stopWaiting!();
@@ -185,7 +180,7 @@ export class GroupRequest {
       else this.#retry(true);
     };
     // Unlike the service's timers, this holds the process open.
-    const cancel = clock.schedule(Math.min(this.#roundMs, leftMs), wake);
+    const cancel = clock.schedule(Math.min(this.#roundMs, this.#deadline - clock.now()), wake);
     this.#roundMs = Math.min(2 * this.#roundMs, MAX_ROUND_MS);
     waiting.add(wake);
     this.#stopWaiting = () => (this.#stopWaiting = undefined, waiting.delete(wake), cancel());

@@ -139,7 +139,7 @@ export class PeerGroup implements Disposable {
   ): AsyncIterableIterator<Item> {
     const open = (peer: Endpoint): AsyncIterableIterator<Item> =>
       this.#service.subscribe(feed, request, peer, options);
-    return groupFeed(this.#service.clock, this.#balancer, feed?.name, options?.signal, open);
+    return groupFeed(this.#balancer, feed?.name, options?.signal, open);
   }
 
   /** Takes no more calls, and fails those that wait for a peer. The others finish. */
@@ -164,9 +164,8 @@ export class PeerGroup implements Disposable {
       try {
         const lookup = addressesOf(transport, hostname);
         const ips = await timers.limit(lookup, timeouts.connectMs, `resolving ${hostname}`, signal);
-        if (!signal.aborted) {
-          balancer.setPeers(ips.map((ip) => joinEndpoint(ip, port)).filter(isDialable));
-        }
+        const peers = ips.map((ip) => joinEndpoint(ip, port)).filter(isDialable);
+        if (!signal.aborted) balancer.setPeers(peers);
       } catch (error) {
         // A name that cannot be looked up has not moved.
         if (signal.aborted || balancer.lookup === undefined) continue;

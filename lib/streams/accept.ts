@@ -1,8 +1,8 @@
 // The end of a stream or a feed that has the handler.
 
-import { isError } from "../base/brand.ts";
 import {
   codecFailureReason,
+  isAbortOf,
   isDeclined,
   RequestFailure,
   RequestFailureReason,
@@ -132,7 +132,7 @@ async function serve(parts: Parts, accepted: Accepted, handler: HandlerRun): Pro
     if (running !== undefined) await running;
     else return link.abort(new RequestFailure(UNKNOWN, "an interceptor has refused it"), false);
   } catch (error) {
-    const own = handler.ownFailure(error) ?? abortOf(signal, error);
+    const own = isAbortOf(signal, error) ? signal.reason : handler.ownFailure(error);
     if (own === undefined && (ran || link.failure === undefined || error !== link.failure)) {
       events.report("handler", error, call.peer, call.name);
     }
@@ -142,10 +142,4 @@ async function serve(parts: Parts, accepted: Accepted, handler: HandlerRun): Pro
   }
   // A failure here is the link's, which both ends know.
   await Promise.resolve(handler.finish()).catch(() => {});
-}
-
-/** The signal's reason, if `error` is how a handler gives up on it. */
-function abortOf({ aborted, reason }: AbortSignal, error: unknown): RequestFailure | undefined {
-  const same = error === reason || isError(error) && error.cause === reason;
-  return aborted && same ? reason : undefined;
 }

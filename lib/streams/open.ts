@@ -1,5 +1,6 @@
 // The end of a stream or a feed that dials.
 
+import { isSignal } from "../base/brand.ts";
 import { EMPTY } from "../base/bytes.ts";
 import { invalid } from "../base/check.ts";
 import { type Endpoint, isClient } from "../base/endpoint.ts";
@@ -43,9 +44,7 @@ export async function open<User>(
   const { kind, name, signal, timeoutMs } = opening;
   const { peer } = slot;
   const headers = toHeaders(opening.headers ?? {});
-  if (signal !== undefined && typeof signal?.throwIfAborted !== "function") {
-    invalid("signal", "an AbortSignal", signal);
-  }
+  if (signal !== undefined && !isSignal(signal)) invalid("signal", "an AbortSignal", signal);
   signal?.throwIfAborted();
   const failure = (reason: RequestFailureReason, detail: string, cause?: unknown): Error =>
     new RequestFailure(reason, `Cannot open the ${kind} ${show(name)} to ${peer}: ${detail}`, {
@@ -112,9 +111,7 @@ async function greet(
   try {
     if (isLegacy(version)) throw new Error(`${kind}s need messaging version 12 or later`);
     // Items are replies, which a peer that `authenticate` refuses may not give. Under TLS the dial has asked.
-    if (kind === "feed" && !socket.encrypted) {
-      await authenticateDialled(parts, dialled, signal);
-    }
+    if (kind === "feed" && !socket.encrypted) await authenticateDialled(parts, dialled, signal);
     signal.throwIfAborted();
     const body = request?.(version) ?? EMPTY;
     const first = kind === "feed" ? Control.SUBSCRIBE : Control.OPEN;

@@ -1,6 +1,5 @@
-import { isError } from "../base/brand.ts";
 import type { Endpoint } from "../base/endpoint.ts";
-import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import { isAbortOf, RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { realNow } from "../base/real_time.ts";
 import { headerText } from "../message/message.ts";
 import type { WorkerContext } from "./handler.ts";
@@ -43,8 +42,6 @@ export class Context implements WorkerContext {
 
   /** Whether a handler that threw `error` only gave up, as its signal told it to. */
   isAbort(error: unknown): boolean {
-    const signal = this.#controller?.signal;
-    return signal?.aborted === true &&
-      (error === signal.reason || isError(error) && error.cause === signal.reason);
+    return isAbortOf(this.#controller?.signal, error);
   }
 }
