@@ -45,9 +45,10 @@ export class Outbox<Item extends readonly unknown[]> {
     const fields = this.#fields;
     if (fields.push(item.length) === 1) Promise.resolve().then(() => this.flush());
     for (const field of item) {
-      if (field instanceof Uint8Array && field.length <= MAX_SHARED_BYTES) {
-        const buffer = this.#shared.lastIndexOf(field.buffer as ArrayBuffer);
-        this.#views.push(fields.push(undefined) - 1, buffer, field.byteOffset, field.length);
+      if (field instanceof Uint8Array) {
+        const shared = this.#shared.lastIndexOf(field.buffer as ArrayBuffer);
+        const at = fields.push(shared < 0 ? field.buffer : undefined) - 1;
+        this.#views.push(at, shared, field.byteOffset, field.length);
       } else fields.push(field);
     }
   }
@@ -69,8 +70,9 @@ export function itemsOf<Item>({ fields, views, shared }: Batch): Item[] {
   // Transferring one payload would empty the others.
   for (const buffer of shared) markAsUntransferable(buffer);
   for (let at = 0; at < views.length; at += 4) {
-    const view = new Uint8Array(shared[views[at + 1]], views[at + 2], views[at + 3]);
-    fields[views[at]] = MAY_SHARE_BUFFERS ? view : view.slice();
+    const own = fields[views[at]] as ArrayBuffer | undefined;
+    const view = new Uint8Array(own ?? shared[views[at + 1]], views[at + 2], views[at + 3]);
+    fields[views[at]] = own || MAY_SHARE_BUFFERS ? view : view.slice();
   }
   const items: Item[] = [];
   for (let at = 0; at < fields.length;) {

@@ -62,11 +62,14 @@ export type Report =
     error: Thrown,
   ];
 
-/** All that crosses in one hop. It is flat, since Deno takes microseconds to post each object. */
+/**
+ * All that crosses in one hop. It is flat, since Deno takes microseconds to post each object. Bytes
+ * cross as buffers, since it visits each element of a typed array that it receives.
+ */
 export interface Batch {
   /** Each item's length, and then its fields. */
   readonly fields: unknown[];
-  /** For each field that lies in a shared buffer: its index, the buffer's, its offset and length. */
+  /** For each field of bytes: its index, its shared buffer's (-1 if the field is its buffer), its offset and length. */
   readonly views: number[];
   readonly shared: ArrayBuffer[];
 }

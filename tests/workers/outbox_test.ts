@@ -15,6 +15,7 @@ test("a turn's messages cross in one hop, and a large buffer moves only if it is
   outbox.add([outbox.pack(part.subarray(1), true)]);
   await undefined;
   assert.deepEqual([hops.length, hops[0].shared.length], [1, 1]);
+  assert(!hops[0].fields.some(ArrayBuffer.isView), "Deno would visit each of its bytes");
   assert.deepEqual(itemsOf<[Uint8Array]>(hops[0]).slice(98).map(([[first]]) => first), [
     98,
     99,
