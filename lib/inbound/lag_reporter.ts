@@ -24,7 +24,7 @@ export class LagReporter {
   #lagMs = 0;
   #jumped = false;
   /** When the last message would have been read if it had been as quick as the quickest. */
-  #dueAt: number;
+  #dueAt = 0;
   #createdAt: number;
   /** Unset while messages do not lag. */
   #reportedAt: number | undefined = undefined;

@@ -27,11 +27,11 @@ const IDLE_MS = 50;
 export class MessageAge {
   readonly #parts: Needs;
   readonly #pauses: Pauses;
-  #frameAt: number;
+  #frameAt = 0;
   #idleMs = 0;
   /** When the socket was last known to be empty. */
   #emptyAt = -Infinity;
-  #lastArrival: number;
+  #lastArrival = 0;
   #lastCreatedAt: number | undefined;
   /** Whether a message has spent half its life in the socket since that was last empty. */
   #overloaded = false;

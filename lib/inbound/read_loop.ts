@@ -84,7 +84,7 @@ export class ReadLoop {
   /** Messages with this timestamp are as old as the last, until the next frame or wait. */
   #datedStamp: number | undefined;
   /** The time of the last thing that the loop did. */
-  #now: number;
+  #now = 0;
 
   constructor(
     parts: Needs,

@@ -93,7 +93,7 @@ export class PeerBudget {
   readonly reserve: EndpointPermits;
   /** In the order of the connection types. */
   readonly budgets: readonly ConnectionBudget[];
-  lastUsedAt: number;
+  lastUsedAt = 0;
 
   constructor(parts: OutboundParts, address: Endpoint, limiter: PermitLimiter) {
     this.parts = parts;
