@@ -1,5 +1,5 @@
 // deno task bench:compare [--only <scenario>]... [--rows <pattern>] [--rounds <n>]
-//                         [--against <commit>] [--save]
+//                         [--pairs <n>] [--against <commit>] [--save]
 //
 // Request and reply between two processes on loopback, for this library and its peers. Every round
 // measures every row, so that a slow moment of the machine falls on all alike. `--against` adds a
@@ -18,12 +18,16 @@ const { values } = parseArgs({
     only: { type: "string", multiple: true },
     rows: { type: "string", default: "" },
     rounds: { type: "string" },
+    pairs: { type: "string" },
     against: { type: "string" },
     save: { type: "boolean" },
   },
 });
-const rounds = values.rounds === undefined ? undefined : Number(values.rounds);
-if (rounds !== undefined && !(rounds >= 1)) throw new Error("--rounds takes a number of 1 or more");
+const [rounds, pairs] = (["rounds", "pairs"] as const).map((name) => {
+  if (values[name] === undefined) return undefined;
+  if (/^[1-9]\d*$/.test(values[name])) return Number(values[name]);
+  throw new Error(`--${name} takes a whole number of 1 or more`);
+});
 const scenarios: Scenario[] = (values.only ?? Object.keys(SCENARIOS)).map((name) => {
   if (Object.hasOwn(SCENARIOS, name)) return SCENARIOS[name as keyof typeof SCENARIOS];
   throw new Error(`--only takes one of ${Object.keys(SCENARIOS).join(", ")}`);
@@ -45,7 +49,7 @@ const memory = `${Math.round(totalmem() / 2 ** 30)} GiB`;
 const machine = `${cpus().length} cores of ${cpus()[0].model}, ${memory}, ${Deno.build.os}`;
 const stolen = watchSteal();
 await using against = values.against === undefined ? undefined : await checkOut(values.against);
-await using runner = new Runner({ rows: new RegExp(values.rows), rounds, against });
+await using runner = new Runner({ rows: new RegExp(values.rows), rounds, pairs, against });
 const samples: Samples = new Map();
 const report = (): string =>
   [

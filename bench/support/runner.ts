@@ -15,6 +15,7 @@ const MAX_ROUNDS = 15;
 export interface RunOptions {
   readonly rows: RegExp;
   readonly rounds?: number;
+  readonly pairs?: number;
   readonly against?: Tree;
 }
 
@@ -46,7 +47,8 @@ export class Runner implements AsyncDisposable {
 
   /** Each row's result in each round. */
   async measure(scenario: Scenario): Promise<Map<string, Result[]>> {
-    const { title, durationMs, pairs = 1, warmUpMs = WARM_UP_MS, leadInMs = LEAD_IN_MS } = scenario;
+    const { title, durationMs, warmUpMs = WARM_UP_MS, leadInMs = LEAD_IN_MS } = scenario;
+    const pairs = this.#options.pairs ?? scenario.pairs ?? 1;
     const endAt = performance.now() + 1000 * scenario.seconds;
     const results = new Map(this.#rowsOf(scenario).map((row) => [row, [] as Result[]]));
     const needed = new Set(results.keys().map(keyOf));
