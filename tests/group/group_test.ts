@@ -165,7 +165,7 @@ for (const kind of ["request", "feed"]) {
   simulated(`going round a peer that is still draining is free, for a ${kind}`, async (cluster) => {
     const { group, nodes, row } = await rig(cluster, 2);
     nodes[0].handle(Work, () => cluster.sleep(1000).then(() => ONE));
-    const work = nodes[1].request(Work, ONE, nodes[0].address);
+    const work = outcome(nodes[1].request(Work, ONE, nodes[0].address));
     await cluster.sleep(50);
     const closing = nodes[0].shutdown();
     const first = async () => {
