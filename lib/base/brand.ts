@@ -30,7 +30,7 @@ export function isError(value: unknown): value is Error {
 /** Whether a value is a `Promise`, of this realm or another. */
 export function isPromise(value: unknown): value is Promise<unknown> {
   // The first test spares nearly every value a call into the runtime.
-  return typeof value === "object" && value !== null && "then" in value && types.isPromise(value);
+  return (value as Promise<unknown> | undefined)?.then !== undefined && types.isPromise(value);
 }
 
 /** Whether a value is an `AbortSignal`, the runtime's or one such as jsdom's. */

@@ -322,7 +322,7 @@ export class Dispatcher implements StageOwner {
       return !message.ended;
     };
     result.then(
-      (value) => resume() && this.#onResult(message, value, this.#parts.clock.now()),
+      (value) => resume() && this.#onResult(message, value, this.#parts.timers.recent()),
       (error) => resume() && this.#onThrow(message, error),
     );
   }
