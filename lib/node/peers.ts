@@ -64,10 +64,11 @@ export class Peers {
   readonly #records = new Map<Endpoint, Peer>();
   /** Records that only hold what was learned of a peer, oldest first. */
   readonly #dormant = new Set<Peer>();
-  readonly #parts: Record<PartName, Set<PeerPart>> = {
-    inbound: new Set(),
-    outbound: new Set(),
-    replies: new Set(),
+  /** The parts of the records again, where a message finds its own in one step. */
+  readonly #parts: Record<PartName, Map<Endpoint, PeerPart>> = {
+    inbound: new Map(),
+    outbound: new Map(),
+    replies: new Map(),
   };
   readonly #capacity: number;
 
@@ -124,17 +125,21 @@ export class Peers {
   /** Frees the idle parts that were last used before `time`. */
   sweep(time: number): void {
     for (const name of Object.keys(this.#parts) as PartName[]) {
-      for (const part of this.#parts[name]) if (part.lastUsedAt <= time) this.#free(name, part);
+      for (const part of this.#parts[name].values()) {
+        if (part.lastUsedAt <= time) this.#free(name, part);
+      }
     }
   }
 
   /** One path's view of the records. */
   table<S extends PeerPart>(name: PartName, create: (address: Endpoint) => S): PeerTable<S> {
-    const get = (address: Endpoint): S | undefined => this.get(address)?.parts[name] as S;
+    const table = this.#parts[name] as Map<Endpoint, S>;
+    const get = (address: Endpoint): S | undefined => table.get(address);
     const insist = (address: Endpoint): S => {
-      if (get(address) !== undefined) return get(address)!;
+      const known = table.get(address);
+      if (known !== undefined) return known;
       this.#makeRoom(name);
-      this.update(address, ({ parts }) => this.#parts[name].add(parts[name] = create(address)));
+      this.update(address, ({ parts }) => table.set(address, parts[name] = create(address)));
       return get(address)!;
     };
     const hasPlace = (part: S | undefined): boolean => part !== undefined && !part.uncounted;
@@ -143,13 +148,13 @@ export class Peers {
       obtain: (address) =>
         hasPlace(get(address)) || this.#makeRoom(name) ? insist(address) : undefined,
       insist,
-      all: () => [...this.#parts[name]] as S[],
+      all: () => [...table.values()],
     };
   }
 
   #free(name: PartName, part: PeerPart | undefined): void {
     if (!part?.idle) return;
-    this.#parts[name].delete(part);
+    this.#parts[name].delete(part.address);
     this.update(part.address, ({ parts }) => parts[name] = undefined);
     part.onFreed?.();
   }
@@ -157,7 +162,7 @@ export class Peers {
   /** Frees the oldest idle part if the path is full. Returns whether there is room. */
   #makeRoom(name: PartName): boolean {
     if (this.#parts[name].size < this.#capacity) return true;
-    const counted = [...this.#parts[name]].filter((part) => !part.uncounted);
+    const counted = [...this.#parts[name].values()].filter((part) => !part.uncounted);
     if (counted.length < this.#capacity) return true;
     let oldest: PeerPart | undefined;
     for (const part of counted) {
