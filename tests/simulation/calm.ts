@@ -27,8 +27,9 @@ export function trustPeerUp(world: World): () => void {
       for (const connection of CONNECTIONS) {
         send(world, process, peer, { connection, failFast: true, timeoutMs: 500 }).then((sent) => {
           world.model.count("asked at peerUp");
+          // A healed partition may bring the hello of a process that has ended, and then its goodbye.
           world.model.expect(
-            sent.outcomes[0] !== "NODE_DOWN",
+            sent.outcomes[0] !== "NODE_DOWN" || process.presence.get(peer) === "left",
             `request ${sent.serial} was refused after peerUp`,
           );
         });

@@ -8,10 +8,10 @@ import { BALANCER, NAME, type World } from "./world.ts";
 
 export async function closing(world: World) {
   const { model, network } = world;
-  const hindrance = world.pick(["none", "busy", "busy", "frozen", "partition"]);
+  const hindrance = world.pick(["none", "busy", "computing", "frozen", "partition"]);
   const delayMs = world.pick([100, 1300]);
   const inbound = hindrance === "busy" ? budgets(2048, 72_000) : undefined;
-  const setup = { processor: hindrance === "frozen", limits: { inbound } };
+  const setup = { processor: ["frozen", "computing"].includes(hindrance), limits: { inbound } };
   const nodes = [await world.start(setup)];
   const to = world.pick([nodes[0].address, nodes[0].address, NAME, BALANCER]);
   if (to !== nodes[0].address) nodes.push(await world.start(setup));
@@ -34,8 +34,9 @@ export async function closing(world: World) {
     send(world, sender, to, {
       verb,
       connection: world.pick(connections),
-      size: hindrance === "busy" ? 12_000 : world.pick([10, 3000]),
+      size: ["busy", "computing"].includes(hindrance) ? 12_000 : world.pick([10, 3000]),
       replySize: world.chance(0.05) ? 70_000 : 10,
+      processorMs: hindrance === "computing" ? 2 * delayMs / count : 0,
       handlerMs: slow ? delayMs : world.pick([0, 5]),
     });
   });
