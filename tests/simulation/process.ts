@@ -12,7 +12,7 @@ import {
 } from "../../mod.ts";
 import { withProcessor } from "../support/processor.ts";
 import { type Parcel, Parcels } from "./parcel.ts";
-import type { World } from "./world.ts";
+import { BALANCER, type World } from "./world.ts";
 
 export interface Setup extends MessagingOptions {
   /** Whether it does not listen. */
@@ -132,7 +132,9 @@ export class Process {
           throw RequestFailure.declined(RequestFailureReason.UNKNOWN, "planned");
         }
         const single = [...open].every(([key, count]) => !key.startsWith(from) || count <= 1);
-        model.onRun(parcel, this.address, single ? `${name} ${epoch}` : "", timeLeftMs);
+        // Behind the balancer, a reconnection may move to a shared link, which no event shows.
+        const moved = sent?.to === BALANCER && this.#world.linksDisturbed;
+        model.onRun(parcel, this.address, single && !moved ? `${name} ${epoch}` : "", timeLeftMs);
         const answer = () => {
           if (sent.mishap === "handler") throw new Error("planned");
           if (sent.mishap === "silence") return noReply;

@@ -111,7 +111,7 @@ export class Storm {
     const ms = world.pick([20, 200, 700, 2000]);
     world.model.note(`FAULT ${fault} at ${process.name}, for ${ms} ms`);
     world.model.count(fault);
-    world.linksDisturbed ||= fault !== "close";
+    world.linksDisturbed = true;
     const next = () => this.#setup(!!process.setup.client);
     return FAULTS[fault]({ world, process, peer, ms, next });
   }
