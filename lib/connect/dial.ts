@@ -27,8 +27,8 @@ export interface DialTarget {
   readonly side?: boolean;
   /** The one address to dial, if the peer's name is not to be looked up. */
   readonly address?: Endpoint;
-  /** What the hello adds. */
-  readonly hello?: Pick<Hello, "to" | "link">;
+  /** What the hello calls the peer, if not `peer`. */
+  readonly to?: string;
   /** The address to claim on this socket; none if this node does not listen. */
   claim(socket: Socket): Endpoint | undefined;
   /** Orders the addresses of a name: lower ones are dialled first. */
@@ -45,8 +45,16 @@ export interface Dialled extends Handshake {
   /** The IP address and port that led to it, and all that its name had. */
   readonly address: Endpoint;
   readonly resolved: readonly Endpoint[];
-  /** The number that its hello gave it. */
-  readonly number: number | undefined;
+  /** The number that its hello gave it. No other socket has it, even in the same dial. */
+  readonly number: number;
+}
+
+/** One address of a target, and how to talk to it. */
+interface Way extends DialTarget {
+  readonly address: Endpoint;
+  readonly resolved: readonly Endpoint[];
+  readonly hosts: readonly string[];
+  readonly framing: Framing;
 }
 
 /** A peer can only answer by dialling back, and this node does not listen. */
@@ -62,16 +70,10 @@ export class MustListenError extends Error {
 export async function resolvePeer(
   parts: Parts,
   peer: Endpoint,
-  signal: AbortSignal,
+  signal: AbortSignal = new AbortController().signal,
 ): Promise<Endpoint[]> {
-  const { timers, peers, settings: { transport, timeouts } } = parts;
-  const { hostname, port } = splitEndpoint(peers.get(peer)?.redirect ?? peer);
-  const ips = await timers.limit(
-    addressesOf(transport, hostname),
-    timeouts.connectMs,
-    `resolving ${hostname}`,
-    signal,
-  );
+  const { hostname, port } = splitEndpoint(parts.peers.get(peer)?.redirect ?? peer);
+  const ips = await lookUp(parts, hostname, signal);
   const usable = [...new Set(ips)].map((ip) => joinEndpoint(ip, port)).filter(isDialable);
   if (usable.length > 0) {
     return alternateFamilies(usable).flatMap((address) => parts.local.routesTo(address));
@@ -79,14 +81,17 @@ export async function resolvePeer(
   throw new Error(`${hostname} resolves only to unspecified or multicast addresses`);
 }
 
+function lookUp(parts: Parts, host: string, signal: AbortSignal): Promise<string[]> {
+  const { timers, settings: { transport, timeouts } } = parts;
+  const found = addressesOf(transport, host);
+  return timers.limit(found, timeouts.connectMs, `resolving ${host}`, signal);
+}
+
 /** If one family of addresses is broken, the other then gets its turn soon. */
 function alternateFamilies(addresses: readonly Endpoint[]): Endpoint[] {
-  const isFirst = (address: Endpoint): boolean =>
-    address.startsWith("[") === addresses[0].startsWith("[");
-  const [first, second] = [
-    addresses.filter(isFirst),
-    addresses.filter((address) => !isFirst(address)),
-  ];
+  const isV6 = (address: Endpoint): boolean => address.startsWith("[");
+  const first = addresses.filter((address) => isV6(address) === isV6(addresses[0]));
+  const second = addresses.filter((address) => !first.includes(address));
   return addresses.flatMap((_, index) => [first[index] ?? [], second[index] ?? []].flat());
 }
 
@@ -97,20 +102,16 @@ export async function dial(
   signal: AbortSignal,
 ): Promise<Dialled> {
   const { timers, local, settings, scope } = parts;
+  const { peer, purpose, address, rank = (): number => 0 } = target;
   // The application's framing function must not run in the middle of a send.
   await local.binding;
-  const framing = target.purpose === "stream"
-    ? "unprotected"
-    : scope.run(settings.framing, target.peer);
-  const { rank = (): number => 0 } = target;
-  const resolved = target.address
-    ? [target.address]
-    : await resolvePeer(parts, target.peer, signal);
+  const framing = purpose === "stream" ? "unprotected" : scope.run(settings.framing, peer);
+  const resolved = address ? [address] : await resolvePeer(parts, peer, signal);
   resolved.sort((a, b) => rank(a) - rank(b));
-  const hosts = await certifiedHosts(parts, target.peer, signal);
+  const hosts = await certifiedHosts(parts, peer, signal);
   let lastResort: Dialled | undefined;
   const attempts = resolved.map((address) => async (signal: AbortSignal): Promise<Dialled> => {
-    const dialled = await reach(parts, target, { address, resolved, hosts, framing }, signal);
+    const dialled = await reach(parts, { ...target, address, resolved, hosts, framing }, signal);
     if (resolved.length === 1 || await isFullyUsable(parts, dialled, signal) || signal.aborted) {
       return dialled;
     }
@@ -139,21 +140,14 @@ async function certifiedHosts(
   peer: Endpoint,
   signal: AbortSignal,
 ): Promise<string[]> {
-  const { timers, peers, settings: { transport, timeouts } } = parts;
+  const { peers } = parts;
   const asked = [...peers.groups.values()].flatMap((group) => group.nameOf(peer) ?? []);
   if (asked.length > 0) return [...new Set(asked)];
   const { hostname } = splitEndpoint(peer);
   const { name, redirect } = peers.get(peer) ?? {};
   if (name === undefined || redirect !== undefined) return [hostname];
-  const lookup = timers.limit(
-    addressesOf(transport, name),
-    timeouts.connectMs,
-    "resolving",
-    signal,
-  );
-  return (await lookup.catch((): string[] => [])).includes(hostname)
-    ? [name, hostname]
-    : [hostname];
+  const ips = await lookUp(parts, name, signal).catch((): string[] => []);
+  return ips.includes(hostname) ? [name, hostname] : [hostname];
 }
 
 /** A peer that is leaving, or whose replies would be refused, will do only if no other address does. */
@@ -167,31 +161,18 @@ async function isFullyUsable(
   return await authenticateDialled(parts, dialled, signal).then(() => true, () => false);
 }
 
-/** One address of a peer, and how to talk to it. */
-interface Way {
-  readonly address: Endpoint;
-  readonly resolved: readonly Endpoint[];
-  readonly hosts: readonly string[];
-  readonly framing: Framing;
-}
-
-async function reach(
-  parts: Parts,
-  target: DialTarget,
-  way: Way,
-  signal: AbortSignal,
-): Promise<Dialled> {
+async function reach(parts: Parts, way: Way, signal: AbortSignal): Promise<Dialled> {
   const { timers, peers, settings: { timeouts } } = parts;
   // A second round is for a peer that turns out to need another kind of handshake.
   for (let round = 0; round < 2; round++) {
-    const socket = await connect(parts, target, way, signal);
+    const socket = await connect(parts, way, signal);
     try {
-      const work = shakeHands(parts, target, socket, way);
+      const work = shakeHands(parts, way, socket);
       const reached = await timers.limit(work, timeouts.handshakeMs, "the handshake", signal);
       if (reached !== undefined) return reached;
     } catch (error) {
       // The peer may have restarted at a version that refuses the one remembered for it.
-      if (!signal.aborted) peers.update(target.peer, (record) => record.version = undefined);
+      if (!signal.aborted) peers.update(way.peer, (record) => record.version = undefined);
       socket.close();
       throw error;
     }
@@ -200,50 +181,39 @@ async function reach(
   throw new Error("the peer named a different messaging version in each handshake");
 }
 
-async function connect(
-  parts: Parts,
-  target: DialTarget,
-  { address, resolved, hosts }: Way,
-  signal: AbortSignal,
-): Promise<Socket> {
+async function connect(parts: Parts, way: Way, signal: AbortSignal): Promise<Socket> {
+  const { address, resolved, hosts } = way;
   const { timers, settings: { transport, timeouts: { connectMs } } } = parts;
   const attempt = async (signal: AbortSignal, [host, ...others] = hosts): Promise<Socket> => {
     try {
       return await transport.connect(splitEndpoint(address), signal, host);
     } catch (error) {
       const refused = /^(?!.*TLS).*refused/is.test(messageOf(error));
-      if (refused) target.onAnswer?.({ address, resolved, hello: undefined, refused });
+      if (refused) way.onAnswer?.({ address, resolved, hello: undefined, refused });
       else if (others.length > 0 && !signal.aborted) return await attempt(signal, others);
       throw error;
     }
   };
   const all = new AbortController();
-  const options = {
-    delayMs: REDIAL_MS,
-    failTogether: true,
-    discard: (late: Socket): void => late.close(),
-  };
+  const discard = (late: Socket): void => late.close();
+  const options = { delayMs: REDIAL_MS, failTogether: true, discard };
   const connecting = stagger(timers, Array(MAX_REDIALS).fill(attempt), options, all.signal);
   try {
     return await timers.limit(connecting, connectMs, `connecting to ${address}`, signal);
   } catch (error) {
     all.abort(error);
-    connecting.then(options.discard, () => {});
+    connecting.then(discard, () => {});
     throw error;
   }
 }
 
 /** Resolves to `undefined` if the peer must be dialled again, at another version. */
-async function shakeHands(
-  parts: Parts,
-  target: DialTarget,
-  socket: Socket,
-  { framing, address, resolved }: Way,
-): Promise<Dialled | undefined> {
-  const { clock, peers, buffers, settings: { versions, duplex, timeouts } } = parts;
-  const { peer, purpose, side = false } = target;
+async function shakeHands(parts: Parts, way: Way, socket: Socket): Promise<Dialled | undefined> {
+  const { clock, local, peers, buffers, settings: { versions, duplex, timeouts } } = parts;
+  const { peer, to = peer, purpose, side = false, framing, address, resolved } = way;
   const input = new ReadBuffer(socket, buffers);
-  const from = target.claim(socket);
+  const from = way.claim(socket);
+  const number = local.lastLink = (local.lastLink + 1) % 2 ** 31;
   // The Initiate must hold an address. Cassandra remembers each that it sees, so it is always the same.
   const claimed = from ?? joinEndpoint(splitEndpoint(socket.localAddress).hostname, 1);
   const began = clock.now();
@@ -255,22 +225,19 @@ async function shakeHands(
   if (version === undefined) return undefined;
   let hello: Hello | undefined;
   if (outcome.duplex) {
-    const own = { to: peer, beatMs: idleBeatMs(timeouts), side, leaving: parts.local.stopping };
-    await writeAll(
-      socket,
-      encodeHello({ ...ownHello(parts, framing, from), ...own, ...target.hello }),
-    );
+    const own = { to, link: number, beatMs: idleBeatMs(timeouts), side, leaving: local.stopping };
+    await writeAll(socket, encodeHello({ ...ownHello(parts, framing, from), ...own }));
     if (!await input.fill(1)) throw closedInHandshake();
     hello = await readHello(input);
   }
-  target.onAnswer?.({ address, resolved, hello });
+  way.onAnswer?.({ address, resolved, hello });
   const mismatch = hello && clusterMismatch(parts, hello);
   if (mismatch !== undefined) throw mismatch;
   if (hello === undefined && from === undefined) throw new MustListenError();
   const dialled: Dialled = {
     ...{ socket, input, peer, purpose, version, hello, side, from, rttMs, address, resolved },
     direction: "outbound",
-    number: target.hello?.link,
+    number,
     writeFraming: framing,
     readFraming: hello?.framing ?? framing,
   };

@@ -46,14 +46,14 @@ export class InFlight {
     const node = incarnation ?? replyAddress;
     link.sent = { list: new List(), incarnation, node, replyAddress, cancel: this.#cancel };
     if (hello === undefined || side) return;
-    this.#links.set(number!, { link });
+    this.#links.set(number, { link });
     link.observe({
       onNotice: ({ kind, values }) => {
         if (kind === NoticeKind.GOODBYE) this.#turnAway(link, values, "the peer is shutting down");
         if (kind === NoticeKind.REPORT) this.#onReport(values);
       },
       onClose: () => {
-        this.#links.get(number!)!.closedAt = clock.now();
+        this.#links.get(number)!.closedAt = clock.now();
         this.#ask();
       },
     });

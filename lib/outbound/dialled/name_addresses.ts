@@ -47,7 +47,7 @@ export class NameAddresses {
   /** Starts a new session in place of one whose address the name has lost. A failed lookup is no move. */
   async #follow(): Promise<void> {
     const { parts, address, redial } = this.#peer;
-    const found = await resolvePeer(parts, address, new AbortController().signal).catch(() => {});
+    const found = await resolvePeer(parts, address).catch(() => {});
     for (const session of this.#peer.sessions) {
       if (found && session.process && !found.includes(session.process.address)) session.handOver();
     }

@@ -12,7 +12,7 @@ export class OutboundConnection {
   queue: SendQueue | undefined;
   /** The write loop of its own link, or of another connection's that it shares. */
   writer: WriteLoop | undefined = undefined;
-  /** The dial under way, or the wait before the next. Only `RedialLoop` changes it. */
+  /** The dial under way, or the wait before the next. Only `RedialLoop` starts one. */
   dial: AbortController | "waiting" | undefined = undefined;
   /** Whether a message or the peer has asked for a link since the last dial began. */
   wanted = false;
@@ -48,13 +48,16 @@ export class OutboundConnection {
     this.queue?.drainTo(this.writer?.link.state === "open" ? this.writer : undefined);
   }
 
-  /**
-   * Waits for its link to answer. One that is overdue gets a last chance that way. One that is shared
-   * is let go first, so that the peer has read all that was written there before the next link is used.
-   */
-  async pause(): Promise<void> {
-    const { writer, own } = this;
-    if (own === undefined) this.use(undefined);
+  /** Gives up the dial under way, or the wait for the next. */
+  endDial(next?: "waiting"): void {
+    if (this.dial instanceof AbortController) this.dial.abort();
+    this.dial = next;
+  }
+
+  /** Lets a shared link go, and waits for the peer to read it, so that the next link overtakes nothing. */
+  async leaveShared(): Promise<void> {
+    const { writer } = this;
+    this.use(undefined);
     await writer?.link.answers();
   }
 

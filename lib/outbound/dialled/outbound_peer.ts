@@ -63,7 +63,7 @@ export class OutboundPeer extends PeerBudget implements PeerPart {
 
   /** The peer has dialled this node, so it is up. If it has restarted, a probe finds the links that are dead. */
   onSeen(): void {
-    this.redial.hurry();
+    this.redial.onSeen();
     for (const { prober } of this.sessions) prober.schedule();
   }
 
@@ -82,9 +82,9 @@ export class OutboundPeer extends PeerBudget implements PeerPart {
   /** Replaces the links, and the dials under way. The write in progress has as long as a dial may take. */
   interrupt(): void {
     const { timers, settings } = this.parts;
-    for (const session of this.sessions) this.redial.stop(session);
     for (const connection of this.connections) {
       const link = connection.own?.link;
+      connection.endDial();
       connection.retire();
       if (link === undefined) continue;
       timers.after(settings.timeouts.connectMs, () => link.state === "ending" && link.close());
@@ -96,7 +96,7 @@ export class OutboundPeer extends PeerBudget implements PeerPart {
   renew(): void {
     for (const session of this.sessions) {
       if (session.claim === undefined) continue;
-      this.redial.stop(session);
+      for (const connection of session.connections) connection.endDial();
       session.handOver();
     }
     this.redial.restart();

@@ -1,6 +1,5 @@
 import { ConnectionType } from "../../base/connection_type.ts";
 import { PermitLimiter } from "../../base/permits.ts";
-import type { Timer } from "../../base/timers.ts";
 import type { Link } from "../../connect/link.ts";
 import type { Message } from "../../message/message.ts";
 import { encodeParams } from "../../message/params.ts";
@@ -16,6 +15,7 @@ import { SendQueue } from "../writing/send_queue.ts";
 import type { WriteLoop } from "../writing/write_loop.ts";
 import type { Session } from "./session.ts";
 
+const { URGENT, SMALL, LARGE } = ConnectionType;
 const ECHO = builtInVerb(Verb.ECHO_REQ)!;
 const NO_PAYLOAD = new BorrowedPayload();
 
@@ -45,9 +45,9 @@ export class Prober {
   readonly #parts: Parts;
   readonly #session: Session;
   readonly #watched = new Map<Link, Watched>();
-  #timer: Timer | undefined;
-  #state: "idle" | "waiting" | "probing" | "stopped" = "idle";
-  #sideType = ConnectionType.SMALL;
+  /** Whether a probe is due or under way. */
+  #busy = false;
+  #sideType: ConnectionType = SMALL;
 
   constructor(parts: Parts, session: Session) {
     this.#parts = parts;
@@ -89,28 +89,24 @@ export class Prober {
 
   /** Makes sure that a probe follows. */
   schedule(): void {
-    if (this.#state !== "idle" || this.#watched.size === 0) return;
-    const { timers, settings } = this.#parts;
-    this.#state = "waiting";
-    this.#timer = timers.after(settings.timeouts.probeAfterMs, () => this.#probe());
+    if (this.#busy || this.#watched.size === 0 || this.#stopped) return;
+    this.#busy = true;
+    this.#parts.timers.after(this.#parts.settings.timeouts.probeAfterMs, () => this.#probe());
   }
 
-  stop(): void {
-    this.#state = "stopped";
-    this.#parts.timers.cancel(this.#timer);
+  get #stopped(): boolean {
+    return this.#session.queues.length === 0 || this.#parts.local.stopping;
   }
 
   #probe(): void {
-    const { clock, local } = this.#parts;
     const { connections } = this.#session;
     // Only links that exist now are judged by the result.
     const suspects: Suspects = connections.flatMap(({ own }) => {
       const state = own && this.#watched.get(own.link);
       return state ? [[own, state] as const] : [];
     });
-    if (local.stopping || suspects.length === 0) return this.#rest();
-    this.#state = "probing";
-    const askedAt = clock.now();
+    if (this.#stopped || suspects.length === 0) return this.#rest();
+    const askedAt = this.#parts.clock.now();
     const [urgent] = connections;
     const onAnswer = (reply: Message): void => this.#judge(suspects, reply, askedAt);
     this.#send(urgent.queue!, onAnswer, () => this.#probeAside(suspects, askedAt));
@@ -118,11 +114,9 @@ export class Prober {
   }
 
   #probeAside(suspects: Suspects, firstAskedAt: number): void {
-    if (this.#state === "stopped" || this.#parts.local.stopping) return;
+    if (this.#stopped) return;
     // The peer's report vouches for the type of this socket, so the two that will do take turns.
-    const type = this.#sideType = this.#sideType === ConnectionType.SMALL
-      ? ConnectionType.LARGE
-      : ConnectionType.SMALL;
+    const type = this.#sideType = this.#sideType === SMALL ? LARGE : SMALL;
     // No other message can fill this queue.
     const { outcomes } = this.#session.peer.budgets[type - 1];
     const permits = new PermitLimiter().endpoint().connection();
@@ -138,8 +132,8 @@ export class Prober {
     this.#send(queue, (reply) => {
       end();
       // Cassandra's answer does not say whether it is reading the urgent link, which lost a probe.
-      const urgent = suspects.find(([{ link }]) => link.type === ConnectionType.URGENT)?.[0].link;
-      const quietMs = reportedQuietMs(reply.headers, ConnectionType.URGENT) ?? Infinity;
+      const urgent = suspects.find(([{ link }]) => link.type === URGENT)?.[0].link;
+      const quietMs = reportedQuietMs(reply.headers, URGENT) ?? Infinity;
       if (this.#parts.clock.now() - quietMs < firstAskedAt) urgent?.close(deafError());
       this.#judge(suspects.filter(([{ link }]) => link.type !== type), reply, askedAt);
     }, () => {
@@ -194,8 +188,7 @@ export class Prober {
   }
 
   #rest(): void {
-    if (this.#state === "stopped") return;
-    this.#state = "idle";
+    this.#busy = false;
     if ([...this.#watched.values()].some((state) => state.unconfirmedSince !== undefined)) {
       this.schedule();
     }

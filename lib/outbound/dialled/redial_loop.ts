@@ -1,19 +1,20 @@
-import { isError } from "../../base/brand.ts";
 import { connectionName, ConnectionType } from "../../base/connection_type.ts";
 import { RequestFailureReason } from "../../base/errors.ts";
 import { messageOf } from "../../base/text.ts";
 import type { Timer } from "../../base/timers.ts";
-import { type Answer, type Dialled, MustListenError } from "../../connect/dial.ts";
+import { type Dialled, MustListenError } from "../../connect/dial.ts";
 import type { Link } from "../../connect/link.ts";
 import type { Parts } from "../../node/parts.ts";
 import { SEVERAL } from "../../node/presence.ts";
 import { backoffMs } from "../dialled_link.ts";
 import type { OutboundConnection } from "./outbound_connection.ts";
 import type { OutboundPeer } from "./outbound_peer.ts";
-import type { Session } from "./session.ts";
 
 /** A link that breaks sooner than this counts as a failed dial, since a peer may accept and hang up. */
 const STABLE_AFTER_MS = 1000;
+
+/** A close gives up on a peer after this many dials have failed, since one may be bad luck. */
+const CLOSING_DIALS = 4;
 
 const { CLOSED, NODE_DOWN } = RequestFailureReason;
 
@@ -22,7 +23,7 @@ const LEAVING = new Error("the peer is shutting down");
 
 /**
  * Dials every link of one peer, with one backoff. A message with no link waits in its queue until
- * `#dial` has given its connection one. `run` starts dials, and `hurry` ends the backoff.
+ * `#connect` has given its connection one. `run` starts dials, and `hurry` ends the backoff.
  */
 export class RedialLoop {
   /** Why the peer could not be reached, and when. A dial that works clears it. */
@@ -31,6 +32,7 @@ export class RedialLoop {
   readonly #peer: OutboundPeer;
   #failures = 0;
   #upAt = -Infinity;
+  #seenAt = -Infinity;
   #backoff: Timer | undefined;
   #failing: Timer | undefined;
   #starting: Promise<void> | undefined;
@@ -80,10 +82,18 @@ export class RedialLoop {
     this.run();
   }
 
+  /** Ends the backoff on a sign of life, at most once a second: two nodes' failing dials are signs to each other. */
+  onSeen(): void {
+    const now = this.#parts.clock.now();
+    if (now - this.#seenAt < STABLE_AFTER_MS) return;
+    this.#seenAt = now;
+    this.hurry();
+  }
+
   /** The peer is up again. A dial that began earlier may yet fail, which no longer says that it is down. */
   onUp(): void {
     this.#upAt = this.#parts.clock.now();
-    this.hurry();
+    this.onSeen();
   }
 
   /** Starts afresh, as if no dial had failed. */
@@ -91,14 +101,6 @@ export class RedialLoop {
     this.#failures = 0;
     this.failure = undefined;
     this.hurry();
-  }
-
-  /** Gives up a session's dials. */
-  stop(session: Session): void {
-    for (const connection of session.connections) {
-      if (connection.dial instanceof AbortController) connection.dial.abort();
-      connection.dial = undefined;
-    }
   }
 
   /** The process that took the peer's messages is leaving. Unless it is `alone`, another may take them now. */
@@ -115,12 +117,10 @@ export class RedialLoop {
   onLinkLost(connection: OutboundConnection, link: Link): void {
     if (this.#parts.clock.now() - link.openedAt >= STABLE_AFTER_MS) this.#failures = 0;
     else if (link.error) this.#peer.addresses.shun((link.handshake as Dialled).address);
-    if (link.error === undefined && link.heartbeat === undefined) return;
-    if (connection.dial instanceof AbortController) connection.dial.abort();
-    this.#backOff(connection, 0);
+    if (link.error !== undefined || link.heartbeat !== undefined) this.#backOff(connection);
   }
 
-  /** A peer that is down gets one dial at a time. One that is missed gets it with nothing to send. */
+  /** A peer that is down gets one dial at a time for each session. One that is missed gets it with nothing to send. */
   #startDials(): void {
     const { presence } = this.#parts;
     const { connections, address } = this.#peer;
@@ -132,54 +132,59 @@ export class RedialLoop {
       current[ConnectionType.SMALL - 1].wanted = true;
     }
     for (const connection of connections) {
-      if (connection.dial !== undefined || !connection.needsDial) continue;
-      if (trouble && connection.queue && current.some(({ dial }) => dial)) continue;
-      this.#dial(connection).finally(() => this.run());
+      const { dial, queue, own, session } = connection;
+      if (dial !== undefined || !connection.needsDial) continue;
+      if (trouble && queue && session.connections.some(({ dial }) => dial)) continue;
+      const { signal } = connection.dial = new AbortController();
+      const work = own ? this.#checkOn(connection, signal) : this.#connect(connection, signal);
+      work.finally(() => this.run());
     }
   }
 
-  /** Dials for a connection, finds out whether its session's process is still there, and acts on that. */
-  async #dial(connection: OutboundConnection): Promise<void> {
-    const { session, type, own: overdue, queue } = connection;
-    const { signal } = connection.dial = new AbortController();
-    const began = this.#parts.clock.now();
-    const answers: Answer[] = [];
+  /**
+   * Dials a link for a connection. If another process has taken over its queue, the link goes with
+   * the queue. With no link it waits for the backoff, and shares another's if its process is alive.
+   */
+  async #connect(connection: OutboundConnection, signal: AbortSignal): Promise<void> {
+    const { clock, events } = this.#parts;
+    const { address: peer, budgets } = this.#peer;
+    const { session, type, queue } = connection;
+    const began = clock.now();
     connection.wanted = false;
-    if (!overdue) this.#peer.budgets[type - 1].connectionAttempts++;
-    const result = await session.dial(type, !!overdue, signal, (answer) => answers.push(answer))
-      .catch((cause) => isError(cause) ? cause : new Error(messageOf(cause)));
-    const [dialled, error] = isError(result) ? [undefined, result] : [result, undefined];
-    for (const other of this.#peer.sessions) {
-      if (other !== session && other.whyGone(answers)) other.check(answers).then(() => this.run());
+    budgets[type - 1].connectionAttempts++;
+    const { process, dialled, error } = await session.search(type, false, signal);
+    if (process === "reached" && connection.writer && !signal.aborted) {
+      await connection.leaveShared();
     }
-    const reached = dialled !== undefined && session.is(dialled);
-    const alive = reached || !signal.aborted && await session.check(answers);
-    if (overdue ? alive : reached && connection.writer) await connection.pause();
     if (signal.aborted) return dialled?.socket.close();
-
-    connection.dial = undefined;
-    // Another process has answered and this one does not, so the messages go to the other.
-    if (dialled !== undefined && !alive) session.handOver();
-    const heir = (queue && !connection.queue && session.next?.connections[type - 1]) || connection;
-    if (dialled !== undefined && !overdue && this.#adopt(reached ? connection : heir, dialled)) {
-      return;
-    }
+    const holder = this.#peer.connections.find((it) => queue && it.queue === queue) ?? connection;
+    connection.endDial();
+    if (dialled && this.#adopt(process === "reached" ? connection : holder, dialled)) return;
     dialled?.socket.close();
-    if (error !== undefined && !overdue) {
-      const peer = this.#peer.address;
-      this.#parts.events.emit("connectError", { peer, connection: connectionName(type), error });
+    if (error) events.emit("connectError", { peer, connection: connectionName(type), error });
+    this.#backOff(holder, began);
+    if (process === "alive") session.share(connection);
+    else if (holder.queue && began >= this.#upAt && (error || dialled?.hello?.leaving)) {
+      this.#onFailure(error ?? LEAVING, false, dialled);
     }
-    if (overdue && alive) {
-      // The process answers a new dial and not this link. So it is not paused: the network was cut.
-      if (connection.own?.link.state === "overdue") connection.retire();
-      return;
-    }
-    if (overdue && dialled && heir !== connection) return;
-    this.#backOff(heir, this.#parts.clock.now() - began);
-    if (alive && !reached) session.share(connection);
-    else if (queue && began >= this.#upAt && (error || dialled?.hello?.leaving)) {
-      this.#onFailure(error, !!overdue, dialled);
-    }
+  }
+
+  /**
+   * Dials a spare socket for a connection whose link is overdue, and ends that link if its process
+   * answers elsewhere. Such a process is not paused, so the link's own path has been cut.
+   */
+  async #checkOn(connection: OutboundConnection, signal: AbortSignal): Promise<void> {
+    const { session, type, queue, own } = connection;
+    const began = this.#parts.clock.now();
+    const { process, dialled, error } = await session.search(type, true, signal);
+    if (process !== "silent") await own!.link.answers();
+    dialled?.socket.close();
+    if (signal.aborted) return;
+    connection.endDial();
+    if (process === "silent") {
+      this.#backOff(connection, began);
+      if (queue && began >= this.#upAt && error) this.#onFailure(error, true);
+    } else if (own!.link.state === "overdue") connection.retire();
   }
 
   /** Returns false if the connection has no use for the socket. A process that is leaving takes no messages. */
@@ -190,18 +195,19 @@ export class RedialLoop {
     if (leaving && !session.forReplies && !session.awaits()) return false;
     if (queue && !leaving) this.failure = undefined;
     this.#peer.budgets[type - 1].successfulConnectionAttempts++;
+    connection.endDial();
     session.adopt(connection, dialled);
     return true;
   }
 
   /** A dial has failed, or has reached a process that is `leaving`. A `spare` one checked on an open link. */
-  #onFailure(error: Error = LEAVING, spare: boolean, leaving: Dialled | undefined): void {
+  #onFailure(error: Error, spare: boolean, leaving?: Dialled): void {
     const { presence, clock } = this.#parts;
     const { address: peer } = this.#peer;
     this.failure = { error, at: clock.now() };
     if (leaving) presence.onGoodbye({ peer, incarnation: leaving.hello!.incarnation });
     presence.onDialFailed(peer, spare);
-    this.#fail(!spare && error.name !== "TimeoutError");
+    this.#fail(!spare && error.name !== "TimeoutError" && this.#failures >= CLOSING_DIALS);
   }
 
   /** Fails the queued messages that are not to wait. A close waits for a silent peer, but not for one that has `refused`. */
@@ -221,11 +227,10 @@ export class RedialLoop {
   }
 
   /** Makes a connection wait for the end of the peer's backoff. The time that its dial took counts. */
-  #backOff(connection: OutboundConnection, spentMs: number): void {
-    const { timers, settings } = this.#parts;
-    if (!(connection.dial instanceof AbortController) || connection.dial.signal.aborted) {
-      connection.dial = "waiting";
-    }
+  #backOff(connection: OutboundConnection, dialledAt?: number): void {
+    const { timers, clock, settings } = this.#parts;
+    const spentMs = dialledAt === undefined ? 0 : clock.now() - dialledAt;
+    connection.endDial("waiting");
     this.#backoff ??= timers.after(
       Math.max(settings.timeouts.backoffMinMs / 2, backoffMs(settings, this.#failures++) - spentMs),
       () => this.hurry(),

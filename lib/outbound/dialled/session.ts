@@ -1,6 +1,8 @@
+import { isError } from "../../base/brand.ts";
 import { CONNECTION_TYPES, ConnectionType } from "../../base/connection_type.ts";
 import type { Endpoint } from "../../base/endpoint.ts";
 import { RequestFailureReason } from "../../base/errors.ts";
+import { messageOf } from "../../base/text.ts";
 import { type Answer, dial, type Dialled } from "../../connect/dial.ts";
 import type { Link } from "../../connect/link.ts";
 import type { Parts } from "../../node/parts.ts";
@@ -22,7 +24,18 @@ const MAX_MISSES = 8;
 /** How often a session that takes no messages looks whether its requests have settled. */
 const SETTLE_MS = 20;
 
+const REFUSED = "the peer has gone, and its port refuses connections";
+const RESTARTED = "the peer has restarted";
+
 const { URGENT, SMALL, LARGE } = ConnectionType;
+
+/** What a dial has given: a socket or an error, and news of the session's process. */
+interface Search {
+  /** `reached` if the socket leads to it, and otherwise `alive` if it answers on a link. */
+  readonly process: "reached" | "alive" | "silent";
+  readonly dialled?: Dialled;
+  readonly error?: Error;
+}
 
 /**
  * What this node shares with one running process: the links that it has dialled, and the requests
@@ -90,7 +103,7 @@ export class Session {
     return this.process === undefined || this.process.hello?.incarnation === hello?.incarnation;
   }
 
-  /** Dials its process. It goes by the peer's name only while it has messages and no link that works. */
+  /** Dials its process. It goes by the peer's name only while it has messages, and no link or an overdue one. */
   dial(
     purpose: ConnectionType,
     side: boolean,
@@ -98,20 +111,38 @@ export class Session {
     onAnswer?: (answer: Answer) => void,
   ): Promise<Dialled> {
     const { local } = this.#parts;
-    const { address: peer, addresses } = this.peer;
-    const bound = this.queues.length === 0 || this.links.some(({ state }) => state === "open");
+    const { address: peer, addresses: { rank } } = this.peer;
+    const states = this.connections.flatMap(({ own }) => own?.link.state ?? []);
+    const byName = this.queues.length > 0 && (states.length === 0 || states.includes("overdue"));
+    const address = byName ? undefined : this.process?.address;
     const claim = (socket: Socket): Endpoint | undefined => {
       if (this.claim !== undefined) return this.claim.address;
       const address = local.address && ((this.alias ??= local.aliasOn(socket)) ?? local.address);
       return (this.claim = { address }).address;
     };
-    const address = bound ? this.process?.address : undefined;
-    const hello = {
-      to: this.forReplies ? `${peer} replies` : peer,
-      link: local.lastLink = (local.lastLink + 1) % 2 ** 31,
-    };
-    const target = { peer, purpose, side, address, hello, claim, onAnswer, rank: addresses.rank };
-    return dial(this.#parts, target, signal);
+    const to = this.forReplies ? `${peer} replies` : peer;
+    return dial(this.#parts, { peer, to, purpose, side, address, claim, onAnswer, rank }, signal);
+  }
+
+  /** Dials, and finds out whether its process is still there. If only another is, the queues move on. */
+  async search(type: ConnectionType, side: boolean, signal: AbortSignal): Promise<Search> {
+    const { peer } = this;
+    const answers: Answer[] = [];
+    const result: Omit<Search, "process"> = await this
+      .dial(type, side, signal, (answer) => answers.push(answer))
+      .then(
+        (dialled) => ({ dialled }),
+        (cause) => ({ error: isError(cause) ? cause : new Error(messageOf(cause)) }),
+      );
+    // The peer's other sessions may be with a process that was at the same address.
+    for (const other of peer.sessions) {
+      if (other === this || other.#whyGone(answers) === undefined) continue;
+      other.#check(answers).then(() => peer.redial.run());
+    }
+    if (result.dialled && this.is(result.dialled)) return { ...result, process: "reached" };
+    if (!signal.aborted && await this.#check(answers)) return { ...result, process: "alive" };
+    if (result.dialled && !signal.aborted) this.handOver();
+    return { ...result, process: "silent" };
   }
 
   /** Opens a link outside the three connections, which no event or metric shows. It `tries` again if another process answers. */
@@ -145,40 +176,6 @@ export class Session {
     if (connection.writer === undefined && writer !== undefined) connection.use(writer);
   }
 
-  /** Why a dial's answers suggest that its process is gone, if they do. */
-  whyGone(answers: readonly Answer[]): string | undefined {
-    const { address, hello } = this.process ?? {};
-    if (!hello || answers.some((answer) => !answer.refused && this.is(answer))) return undefined;
-    const there = answers.find((answer) => answer.address === address);
-    if (there?.refused) return "the peer has gone, and its port refuses connections";
-    const moved = this.#inFlight.cut &&
-      answers.some(({ refused, resolved }) => !refused && !resolved.includes(address!));
-    return there || moved ? "the peer has restarted" : undefined;
-  }
-
-  /**
-   * Resolves to whether its process still answers, after a dial that did not reach it. If it does
-   * not, and the dial has shown that it is gone, its requests fail and the session ends.
-   */
-  async check(answers: readonly Answer[]): Promise<boolean> {
-    const { presence, peers } = this.#parts;
-    const { address } = this.peer;
-    const why = this.whyGone(answers);
-    const other = answers.some((answer) =>
-      !answer.refused && answer.address === this.process?.address
-    );
-    if (this.writers.size > 0 && await anyAnswers(this.links)) {
-      if (why !== undefined && other) presence.onSeveral(address);
-      return true;
-    }
-    const balanced = other && peers.get(address)?.incarnation === SEVERAL;
-    if (why === undefined || balanced && ++this.#misses < MAX_MISSES) return false;
-    this.#inFlight.fail(why);
-    this.handOver();
-    for (const connection of this.connections) connection.retire();
-    return false;
-  }
-
   /** Passes its queues to a new session, unless it has none left. */
   handOver(): void {
     const { queues, state, peer } = this;
@@ -201,21 +198,56 @@ export class Session {
     if (!this.awaits() && this.#canceller.idle) this.close();
   }
 
-  /** Ends its links in order, and leaves its peer. Its queues must have gone. */
+  /** Ends its links in order. Its queues must have gone. It leaves its peer when the last link has closed. */
   close(): void {
     this.state = "closed";
     this.#lifetime.abort(new Error("the session has ended"));
-    this.peer.sessions = this.peer.sessions.filter((session) => session !== this);
-    this.peer.redial.stop(this);
-    for (const connection of this.connections) connection.use(undefined);
+    for (const connection of this.connections) {
+      connection.endDial();
+      connection.use(undefined);
+    }
     for (const link of this.links) link.end();
+    if (this.writers.size === 0) this.peer.sessions = this.peer.sessions.filter((s) => s !== this);
+  }
+
+  /** Why a dial's answers suggest that its process is gone, if they do. */
+  #whyGone(answers: readonly Answer[]): string | undefined {
+    const { address, hello } = this.process ?? {};
+    if (!hello || answers.some((answer) => !answer.refused && this.is(answer))) return undefined;
+    const there = answers.find((answer) => answer.address === address);
+    if (there?.refused) return REFUSED;
+    const moved = this.#inFlight.cut &&
+      answers.some(({ refused, resolved }) => !refused && !resolved.includes(address!));
+    return there || moved ? RESTARTED : undefined;
+  }
+
+  /**
+   * Resolves to whether its process answers on a link, after a dial that did not reach it. If it is
+   * silent and the dial suggests that it is gone, its requests fail and its links end. Behind a load
+   * balancer any dial may reach another process, so there that takes several.
+   */
+  async #check(answers: readonly Answer[]): Promise<boolean> {
+    const { presence, peers } = this.#parts;
+    const { address } = this.peer;
+    const why = this.#whyGone(answers);
+    const anotherAtItsAddress = why === RESTARTED &&
+      answers.some((answer) => answer.address === this.process!.address);
+    if (await anyAnswers(this.links)) {
+      if (anotherAtItsAddress) presence.onSeveral(address);
+      return true;
+    }
+    const balanced = anotherAtItsAddress && peers.get(address)?.incarnation === SEVERAL;
+    if (why === undefined || balanced && ++this.#misses < MAX_MISSES) return false;
+    this.#inFlight.fail(why);
+    this.handOver();
+    for (const connection of this.connections) connection.retire();
+    return false;
   }
 
   /** Lets the queues go, and closes once no reply is due. After a goodbye it is the peer that hangs up. */
   #settle(): void {
     const { timers, local } = this.#parts;
     this.state = "settling";
-    this.prober.stop();
     for (const connection of this.connections) {
       connection.queue?.drainTo(undefined);
       connection.queue = undefined;
@@ -272,7 +304,8 @@ export class Session {
     }
     // A link to a host that has rebooted looks open until something is written to it.
     if (link.closed && link.error) this.links.forEach((other) => other.beat());
-    if (this.state === "left" && this.writers.size === 0) redial.restart();
+    if (this.state === "closed" && this.writers.size === 0) this.close();
+    else if (this.state === "left" && this.writers.size === 0) redial.restart();
     else if (link.ended || link.state === "overdue") redial.run();
   }
 }
