@@ -50,6 +50,10 @@ const ORDINARY: Record<string, ChainSpec> = {
     leaf: { SUBJECT: "/CN=a.db.test", subjectAltName: "", ...BMP },
   },
   "a root that was renewed": { root: { AGAIN: {} } },
+  "a root that allows no intermediate, and has signed its own new key": {
+    root: { basicConstraints: "critical,CA:true,pathlen:0" },
+    middle: [{ SUBJECT: "/CN=root" }],
+  },
   "a root with a critical policy": { root: POLICY },
   "RSA with PSS": { root: { KEY: "rsa:2048" }, leaf: { ARGS: `${PSS}digest` } },
   "Ed25519 under P-384": { root: { KEY: curve("P-384") }, leaf: { KEY: "ed25519" } },

@@ -42,6 +42,9 @@ export const curve = (name: string) => `ec -pkeyopt ec_paramgen_curve:${name}`;
 const AUTHORITY = { basicConstraints: "critical,CA:true" };
 const LEAF = { basicConstraints: "CA:false", subjectAltName: "DNS:a.db.test,IP:127.0.0.1,IP:::1" };
 
+/** The files made so far, by the specs from the root down to them. Most chains begin alike. */
+const made = new Map<string, [name: string, pem: string][]>();
+
 /** A chain's files, in a folder of their own. */
 export class Chain implements Disposable {
   readonly #folder = mkdtempSync(`${tmpdir()}/chain-`);
@@ -55,9 +58,16 @@ export class Chain implements Disposable {
       ...middle.map((spec, i) => ({ SUBJECT: `/CN=middle${i + 1}`, ...AUTHORITY, ...spec })),
       { SUBJECT: "/CN=node", ...LEAF, ...leaf },
     ];
-    specs.forEach((spec, i) => this.#make(i, spec));
-    specs.forEach((spec, i) => spec.AGAIN && this.#make(i, { ...spec, ...spec.AGAIN }, true));
     const read = (name: string) => readFileSync(`${this.#folder}/${name}`, "utf8");
+    specs.forEach((spec, i) => {
+      const id = JSON.stringify(specs.slice(0, i + 1));
+      if (!made.has(id)) {
+        this.#make(i, spec);
+        made.set(id, [`${i}.pem`, `${i}.key`].map((name) => [name, read(name)]));
+      }
+      for (const [name, pem] of made.get(id)!) writeFileSync(`${this.#folder}/${name}`, pem);
+    });
+    specs.forEach((spec, i) => spec.AGAIN && this.#make(i, { ...spec, ...spec.AGAIN }, true));
     const order = [specs.length - 1, ...shown ?? middle.map((_, i) => middle.length - i)];
     this.#host = host;
     this.credentials = {

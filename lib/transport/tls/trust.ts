@@ -102,8 +102,10 @@ function issuerProblem(
   if (!(isAuthority ?? implied) || signs?.certificates === false) {
     return about(issuer, "signed another, but is not an authority's (CA:TRUE, keyCertSign)");
   }
-  if (path.length - 1 > pathLength) {
-    return about(issuer, `allows ${pathLength} authorities below it, and has ${path.length - 1}`);
+  // One that gives an authority a new key under the same name does not count (RFC 5280, 4.2.1.9).
+  const below = path.slice(1).filter((one) => !namesAsIssuer(one, one)).length;
+  if (below > pathLength) {
+    return about(issuer, `allows ${pathLength} authorities below it, and has ${below}`);
   }
   const signed = path.at(-1)!;
   if (signed.issuerIds.some((id, i) => id && ids[i] && id !== ids[i])) {
