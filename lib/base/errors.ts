@@ -126,7 +126,10 @@ export function isDeclined(error: unknown): error is RequestFailure {
 /** Whether a handler that threw `error` only gave up, as its signal told it to. */
 export function isAbortOf(signal: AbortSignal | undefined, error: unknown): boolean {
   if (!signal?.aborted) return false;
-  return error === signal.reason || isError(error) && error.cause === signal.reason;
+  if (error === signal.reason) return true;
+  if (!isError(error)) return false;
+  // On Deno, the AbortError of `node:events` has no cause.
+  return error.cause === undefined ? error.name === "AbortError" : error.cause === signal.reason;
 }
 
 /** Bytes that break the protocol. */
