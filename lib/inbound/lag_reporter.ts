@@ -1,6 +1,9 @@
 import type { Link } from "../connect/link.ts";
+import type { Uses } from "../node/parts.ts";
 import { NoticeKind } from "../wire/notice.ts";
 import { DRIFT } from "./message_age.ts";
+
+type Needs = Uses<"clock" | "timers">;
 
 /** Messages that take this much longer than the quickest did are lagging. */
 const LAG_MS = 20;
@@ -14,6 +17,7 @@ const SILENCE_MS = 1000;
  * link or in the sockets at its ends is out of the sender's sight, and no less a queue.
  */
 export class LagReporter {
+  readonly #parts: Needs;
   readonly #link: Link;
   /** The bytes of the frames so far. */
   #bytes = 0;
@@ -29,8 +33,11 @@ export class LagReporter {
   /** Unset while messages do not lag. */
   #reportedAt: number | undefined = undefined;
   #lateLifeMs = 0;
+  #reportedBytes = 0;
+  #following = false;
 
-  constructor(link: Link, stamp: number) {
+  constructor(parts: Needs, link: Link, stamp: number) {
+    this.#parts = parts;
     this.#link = link;
     this.#createdAt = stamp;
     this.#dueAt = link.openedAt;
@@ -74,11 +81,26 @@ export class LagReporter {
 
   /** Reports, if messages lag and a report is due. */
   report(unread: number, now: number): void {
-    if (this.#reportedAt === undefined || now - this.#reportedAt < REPORT_EVERY_MS) return;
-    if (this.#link.notices.length > 0) return;
+    if (this.#reportedAt === undefined) return;
+    this.#followUp();
+    if (now - this.#reportedAt < REPORT_EVERY_MS || this.#link.notices.length > 0) return;
     this.#reportedAt = now;
+    this.#reportedBytes = this.#bytes - unread;
     const lateLifeMs = Math.min(this.#lateLifeMs, 2 ** 31);
-    this.#link.say(NoticeKind.LAG, this.#bytes - unread, Math.round(now) >>> 0, lateLifeMs);
+    this.#link.say(NoticeKind.LAG, this.#reportedBytes, Math.round(now) >>> 0, lateLifeMs);
     this.#lateLifeMs = 0;
+  }
+
+  /** Reports the end of a backlog, which the sender would otherwise take for unread. */
+  #followUp(): void {
+    if (this.#following) return;
+    this.#following = true;
+    this.#parts.timers.after(2 * REPORT_EVERY_MS, () => {
+      this.#following = false;
+      const { closed, busy, held } = this.#link;
+      if (closed || this.#reportedBytes === this.#bytes) return;
+      if (busy || held) this.#followUp();
+      else this.report(0, this.#parts.clock.now());
+    });
   }
 }

@@ -3,6 +3,7 @@
 import { Overload } from "../base/overload.ts";
 import { TURN_MS } from "../wire/pace.ts";
 import type { InboundMessage } from "./inbound_message.ts";
+import type { InboundPeer } from "./inbound_peer.ts";
 
 /** The share of a request's life that is kept for what no estimate knows of. */
 export const MARGIN = 0.04;
@@ -13,6 +14,9 @@ const MIN_WAIT_MS = 10;
 
 /** A thread that has begun and ended no handler for this long has no backlog. */
 const IDLE_MS = 100;
+
+/** A peer's requests are judged by their own cost once this many have been measured. */
+const OWN_SAMPLES = 16;
 
 function shortWaitMs({ lifeMs }: InboundMessage): number {
   return Math.max(MIN_WAIT_MS, WAIT_SHARE * lifeMs);
@@ -26,8 +30,16 @@ export class Cost {
   intervalMs = 0;
   #peakMs = 0;
   #observedAt = -Infinity;
+  #samples = 0;
+  #byPeer: WeakMap<InboundPeer, Cost> | undefined;
 
-  observe(ms: number, now: number): void {
+  observe(ms: number, now: number, peer?: InboundPeer): void {
+    if (peer !== undefined) {
+      const byPeer = this.#byPeer ??= new WeakMap<InboundPeer, Cost>();
+      if (!byPeer.has(peer)) byPeer.set(peer, new Cost());
+      byPeer.get(peer)!.observe(ms, now);
+    }
+    this.#samples++;
     this.meanMs = this.#observedAt === -Infinity ? ms : this.meanMs + (ms - this.meanMs) / 8;
     this.intervalMs += (Math.min(ms, now - this.#observedAt) - this.intervalMs) / 8;
     this.#peakMs = Math.max(ms, 0.99 * this.#peakMs);
@@ -35,8 +47,12 @@ export class Cost {
   }
 
   /** The time to allow a message with this life. An old estimate is dropped, so the verb is tried again. */
-  allowedMs(lifeMs: number, now: number): number {
+  allowedMs(lifeMs: number, now: number, peer: InboundPeer): number {
+    const own = this.#byPeer?.get(peer);
     if (now - this.#observedAt > 2 * lifeMs) return 0;
+    if (own !== undefined && own.#samples >= OWN_SAMPLES && now - own.#observedAt <= lifeMs) {
+      return own.allowedMs(lifeMs, now, peer);
+    }
     return Math.max(this.meanMs, Math.min(this.#peakMs, lifeMs / 2));
   }
 }
@@ -47,7 +63,7 @@ export function spareMs(message: InboundMessage, now: number, leastMs: number = 
   const replyMs = origin.rttMs + TURN_MS + MARGIN * lifeMs;
   // No estimate counts against a request that has not waited.
   const neededMs = Math.min(
-    registration!.cost.allowedMs(lifeMs, now) + replyMs,
+    registration!.cost.allowedMs(lifeMs, now, origin.peer) + replyMs,
     lifeMs - shortWaitMs(message),
   );
   return deadline - now - Math.max(neededMs, leastMs && leastMs + replyMs);
@@ -63,16 +79,38 @@ export function isHopeless(
   return overload.covers(message.lifeMs) && message.sheddable && spareMs(message, now, leastMs) < 0;
 }
 
-/** Whether a handler that ends now is too late for its caller, whose deadline is a transit earlier. */
-export function isLate({ deadline, origin }: InboundMessage, now: number): boolean {
-  return now + origin.rttMs >= deadline;
+/** Whether a message that ends now has waited, and is too late for its caller, a transit away. */
+export function isLate(message: InboundMessage, now: number): boolean {
+  return now + message.origin.rttMs >= message.deadline &&
+    message.ageMs(message.startedAt ?? now) > shortWaitMs(message);
+}
+
+/** An overload that lapses once no message that it covers has had to wait for a whole life. */
+export class LapsingOverload extends Overload {
+  #until = -Infinity;
+
+  /** Notes a message that has stopped waiting. */
+  onWaited(message: InboundMessage, now: number): void {
+    if (!this.covers(message.lifeMs) || message.ageMs(now) <= shortWaitMs(message)) return;
+    this.#until = Math.max(this.#until, now + message.lifeMs);
+  }
+
+  /** Notes a message that was too late. */
+  onLate({ lifeMs }: InboundMessage, now: number): void {
+    this.show(lifeMs);
+    this.#until = Math.max(this.#until, now + lifeMs);
+  }
+
+  onArrival(at: number): void {
+    if (at > this.#until) this.clear();
+  }
 }
 
 /** The messages that wait for a node's thread or its permits, which they do in its sockets. */
 export class SocketBacklog {
-  readonly #overload = new Overload();
-  /** A message that comes after this ends the overload, unless others have waited meanwhile. */
-  #until = -Infinity;
+  readonly #overload = new LapsingOverload();
+  /** Shown by a handler that has outlasted a whole life, as those do that queue for the thread after an `await`. */
+  readonly #crowding = new Overload();
   #workedAt = -Infinity;
 
   /** Judges a message that could run now. It has those measured that have waited, and all under overload. */
@@ -81,13 +119,17 @@ export class SocketBacklog {
   }
 
   #judge(message: InboundMessage, now: number): boolean {
-    const ageMs = message.ageMs(now);
-    if (now - ageMs > Math.min(this.#until, this.#workedAt + IDLE_MS)) this.#overload.clear();
+    const overload = this.#overload;
+    const arrivedAt = now - message.ageMs(now);
+    if (arrivedAt > this.#workedAt + IDLE_MS) overload.clear();
+    overload.onArrival(arrivedAt);
+    overload.onWaited(message, now);
+    if (!overload.shown) this.#crowding.clear();
     this.#workedAt = now;
-    if (ageMs > shortWaitMs(message)) this.#extend(message, now);
     // Handlers that have awaited something may all want the thread again before this one ends.
     const { cost } = message.registration!;
-    if (isHopeless(message, this.#overload, now, cost.running * cost.intervalMs)) {
+    const leastMs = this.#crowding.covers(message.lifeMs) ? cost.running * cost.intervalMs : 0;
+    if (isHopeless(message, overload, now, leastMs)) {
       this.#show(message, now);
       return false;
     }
@@ -98,19 +140,17 @@ export class SocketBacklog {
 
   /** Notes the end of a message that was measured, or has expired unread. */
   onEnd(message: InboundMessage, now: number): void {
-    if (message.startedAt !== undefined) message.registration!.cost.running--;
+    const { startedAt, lifeMs } = message;
+    if (startedAt !== undefined) {
+      message.registration!.cost.running--;
+      if (now - startedAt >= lifeMs) this.#crowding.show(lifeMs);
+    }
     this.#workedAt = now;
-    const waited = message.ageMs(message.startedAt ?? now) > shortWaitMs(message);
-    if (waited && isLate(message, now)) this.#show(message, now);
+    if (isLate(message, now)) this.#show(message, now);
   }
 
   #show(message: InboundMessage, now: number): void {
-    this.#overload.show(message.lifeMs);
-    this.#extend(message, now);
+    this.#overload.onLate(message, now);
     message.origin.lag?.onLate(message.lifeMs);
-  }
-
-  #extend({ lifeMs }: InboundMessage, now: number): void {
-    if (this.#overload.covers(lifeMs)) this.#until = Math.max(this.#until, now + lifeMs);
   }
 }

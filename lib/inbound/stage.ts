@@ -5,7 +5,7 @@ import type { StageOptions } from "../node/options.ts";
 import type { Uses } from "../node/parts.ts";
 import type { InboundMessage } from "./inbound_message.ts";
 import type { InboundPeer } from "./inbound_peer.ts";
-import { isHopeless, isLate, MARGIN, spareMs } from "./shedding.ts";
+import { isHopeless, isLate, LapsingOverload, MARGIN, spareMs } from "./shedding.ts";
 import { type Turns, TurnTaker } from "./turns.ts";
 
 type Needs = Uses<"clock" | "timers">;
@@ -51,7 +51,7 @@ export class Stage {
   /** The queues that are not empty: as a set, and in the order of their turns. */
   readonly #busy = new Set<PeerQueue>();
   readonly #order = new FairQueue<PeerQueue>();
-  readonly #overload = new Overload();
+  readonly #overload = new LapsingOverload();
   readonly #taker = new TurnTaker(false);
   /** How many handlers run while others wait. Workers or the thread may allow fewer than the limit. */
   #parallel = 1;
@@ -83,6 +83,8 @@ export class Stage {
   /** Queues a message, or sheds it if it cannot be reached in time. */
   wait(message: InboundMessage, now: number): void {
     const queue = message.queue = this.#queueOf(message);
+    this.#overload.onArrival(now - message.ageMs(now));
+    if (queue.size === 0) queue.overload.clear();
     for (let first; (first = queue.messages.first) && isHopeless(first, this.#overload, now);) {
       this.#remove(first);
       this.#shedLate(first);
@@ -116,7 +118,10 @@ export class Stage {
     const queue = message.queue!;
     this.#order.charge(queue, Math.max(tookMs, MIN_COST_MS) - message.chargedMs!);
     queue.meanMs += (tookMs - queue.meanMs) / 16;
-    if (isLate(message, now) && this.queued > 0) this.#show(message);
+    // One that would have been late with no wait at all says nothing about the queue.
+    if (isLate(message, now) && tookMs < message.lifeMs && this.queued > 0) {
+      this.#show(message, now);
+    }
   }
 
   /** Takes out all the messages that wait. */
@@ -181,8 +186,8 @@ export class Stage {
     }
     this.#order.add(queue);
     this.#remove(message);
+    this.#overload.onWaited(message, now);
     if (hopeless) return this.#shedLate(message);
-    if (queue.size === 0) queue.overload.clear();
     this.#parallel += (++this.running - this.#parallel) / 8;
     message.startedAt = now;
     this.#owner.run(message, now);
@@ -215,7 +220,7 @@ export class Stage {
     }
     this.#remove(message);
     if (!expired) return this.#shedLate(message);
-    this.#show(message);
+    this.#show(message, now);
     this.#owner.drop(message, "TIMEOUT");
   }
 
@@ -225,12 +230,13 @@ export class Stage {
   };
 
   #shedLate(message: InboundMessage): void {
+    this.#overload.onWaited(message, this.#parts.clock.now());
     message.queue!.overload.show(message.lifeMs);
     this.#owner.shed(message);
   }
 
-  #show({ queue, lifeMs }: InboundMessage): void {
-    this.#overload.show(lifeMs);
-    queue!.overload.show(lifeMs);
+  #show(message: InboundMessage, now: number): void {
+    this.#overload.onLate(message, now);
+    message.queue!.overload.show(message.lifeMs);
   }
 }
