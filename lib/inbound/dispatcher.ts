@@ -170,7 +170,7 @@ export class Dispatcher implements StageOwner {
   #observe(message: InboundMessage, ran: boolean): void {
     const { stage, cost } = message.registration!;
     const now = this.#parts.clock.now();
-    if (ran) cost.observe(now - message.startedAt!, now);
+    if (ran) cost.observe(now - message.startedAt!, now, message.origin.peer);
     if (message.queue === undefined) this.#backlog.onEnd(message, now);
     else stage!.onEnd(message, now);
   }

@@ -106,7 +106,7 @@ export class ReadLoop {
     this.shedding = parts.settings.shedding;
     this.rttMs = rttMs;
     if (hello?.takesRefusals && hello.stamp !== undefined && this.shedding) {
-      this.lag = new LagReporter(link, hello.stamp);
+      this.lag = new LagReporter(parts, link, hello.stamp);
     }
     this.#parts = parts;
     this.#shared = shared;
