@@ -174,11 +174,9 @@ export class ReadLoop {
           this.#frameEnd = this.#input.end;
           if (!frame.selfContained) await this.#readFirstPiece();
           for (let waiting; frame.selfContained && (waiting = this.#readMessages());) {
-            if (waiting === "turn") await this.#waitForTurn();
-            else {
-              await this.#waitForPermits(waiting);
-              this.#takePayload(waiting);
-            }
+            await (waiting === "turn" ? this.#waitForTurn() : this.#waitForPermits(waiting));
+            this.#resume();
+            if (waiting !== "turn") this.#takePayload(waiting);
           }
         }
         if (this.#turns.isOver(this.#now)) await this.#waitForTurn();
@@ -217,7 +215,10 @@ export class ReadLoop {
   async #readFirstPiece(): Promise<void> {
     if (!this.#readEnvelope(false)) throw new ProtocolError("a control message spans frames");
     const message = this.#route();
-    if (!message.ended && !message.tryAcquire()) await this.#waitForPermits(message);
+    if (!message.ended && !message.tryAcquire()) {
+      await this.#waitForPermits(message);
+      this.#resume();
+    }
     if (this.#link.closed) {
       return this.#dispatcher.drop(message, RequestFailureReason.CLOSED, "the connection closed");
     }
@@ -334,7 +335,7 @@ export class ReadLoop {
     this.peer.throttledMs += this.#resume() - since;
   }
 
-  /** Reads the time after a wait. */
+  /** Reads the time after a wait. Another handler may run at any `await`, so none may follow it. */
   #resume(): number {
     this.#datedStamp = undefined;
     return this.#now = this.#parts.clock.now();

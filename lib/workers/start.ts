@@ -1,5 +1,12 @@
 import { availableParallelism } from "node:os";
-import { checkInteger, checkKeys, checkOptional, invalid, MAX_TIMEOUT_MS } from "../base/check.ts";
+import {
+  checkDuration,
+  checkInteger,
+  checkKeys,
+  checkOptional,
+  invalid,
+  MAX_TIMEOUT_MS,
+} from "../base/check.ts";
 import { internalsOf } from "../service/internals.ts";
 import type { MessagingService } from "../service/messaging_service.ts";
 import { type CloseOptions, graceOf } from "../service/shutdown.ts";
@@ -13,6 +20,8 @@ export interface WorkersOptions {
   threads?: number;
   /** How many messages one thread may hold at once, awaiting handlers included. Default: 128. */
   concurrency?: number;
+  /** A request that would wait longer than this for a thread is refused. Default: no limit. */
+  maxWaitMs?: number;
   /** The name of their stage in the metrics. Default: `"workers"`, with a number if that is taken. */
   stage?: string;
   /** A thread is replaced once a message of its is this long past its deadline. Default: 10,000. */
@@ -64,7 +73,7 @@ export async function startWorkers(
   });
   const pool = new Pool(
     supervisor,
-    dispatcher.addStage(name, { concurrency: threads * concurrency }),
+    dispatcher.addStage(name, { concurrency: threads * concurrency, maxWaitMs: options.maxWaitMs }),
   );
   const removers: (() => void)[] = [];
   let closing: Promise<void> | undefined;
@@ -103,10 +112,11 @@ export async function startWorkers(
   };
 }
 
-function resolve(options: WorkersOptions): Required<Omit<WorkersOptions, "stage">> {
-  const keys = ["threads", "concurrency", "stage", "stuckMs", "startMs"];
+function resolve(options: WorkersOptions): Required<Omit<WorkersOptions, "stage" | "maxWaitMs">> {
+  const keys = ["threads", "concurrency", "maxWaitMs", "stage", "stuckMs", "startMs"];
   checkKeys("The options object", options, keys);
   checkOptional("stage", options.stage, "string");
+  if (options.maxWaitMs !== undefined) checkDuration("maxWaitMs", options.maxWaitMs);
   const { threads = Math.max(1, availableParallelism() - 1), concurrency = 128 } = options;
   return {
     threads: checkInteger("threads", threads, 1, 1024),

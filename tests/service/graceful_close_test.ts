@@ -130,7 +130,8 @@ for (const action of ["flood", "close"]) {
     async (cluster) => {
       const b = await cluster.node({ limits: { inbound: budgets(8 * KiB, 0) } });
       let notes = 0;
-      b.handle(Note, () => (notes++, b.sleep(20)));
+      let last;
+      b.handle(Note, () => (notes++, last = b.sleep(20)));
       const script = pathOf("tests/service/client_process.ts");
       const { code } = await run(Deno.execPath(), [
         "run",
@@ -142,6 +143,7 @@ for (const action of ["flood", "close"]) {
         "{}",
       ]);
       assert.deepEqual([code, notes], [0, 100]);
+      await last;
     },
   );
 }

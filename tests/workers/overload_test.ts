@@ -27,3 +27,12 @@ live(
     assert(!files.has("late") && !files.has("shed"));
   },
 );
+
+live("with maxWaitMs, a request that no thread takes in time is refused", async (cluster) => {
+  const { ask, begin, files } = await rig(cluster, { concurrency: 1, maxWaitMs: 50 });
+  const first = await begin("block", { timeoutMs: 60_000 }, "first");
+  const { mayHaveRun } = await failure(ask("id", { timeoutMs: 60_000 }, "shed"), "OVERLOADED");
+  first.release();
+  await ask("id", { timeoutMs: 60_000 }).catch(() => ask("id", { timeoutMs: 60_000 }));
+  assert(!mayHaveRun && !files.has("shed"));
+});
