@@ -27,6 +27,7 @@ function watch() {
       heardAt: 0,
       held: false,
       closed: false,
+      ended: false,
       answers,
     };
     return presence.onOpen(link);
