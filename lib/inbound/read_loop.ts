@@ -29,6 +29,7 @@ import { MessageAge } from "./message_age.ts";
 import type { Pauses } from "./pauses.ts";
 import type { PermitWait, PermitWaits } from "./permit_waits.ts";
 import type { Router } from "./router.ts";
+import { mayComputeSoon } from "./shedding.ts";
 import type { InboundPeer } from "./inbound_peer.ts";
 import { type Turns, TurnTaker } from "./turns.ts";
 
@@ -174,9 +175,12 @@ export class ReadLoop {
           this.#frameEnd = this.#input.end;
           if (!frame.selfContained) await this.#readFirstPiece();
           for (let waiting; frame.selfContained && (waiting = this.#readMessages());) {
-            await (waiting === "turn" ? this.#waitForTurn() : this.#waitForPermits(waiting));
+            if (waiting === "turn") await this.#waitForTurn();
+            // One microtask only, so that replies still leave together.
+            else if (waiting === "handler") await undefined;
+            else await this.#waitForPermits(waiting);
             this.#resume();
-            if (waiting !== "turn") this.#takePayload(waiting);
+            if (typeof waiting === "object") this.#takePayload(waiting);
           }
         }
         if (this.#turns.isOver(this.#now)) await this.#waitForTurn();
@@ -190,8 +194,8 @@ export class ReadLoop {
     this.#buffer.release();
   }
 
-  /** Delivers the messages of a frame, until the turn is over or one has to wait for permits. */
-  #readMessages(): InboundMessage | "turn" | undefined {
+  /** Delivers the messages of a frame, until the turn is over, or it waits for permits or a handler. */
+  #readMessages(): InboundMessage | "turn" | "handler" | undefined {
     const input = this.#input;
     for (let checkedAt = -1; input.position < input.end && !this.#link.closed;) {
       if (this.#now !== checkedAt && !this.dialled) {
@@ -208,6 +212,8 @@ export class ReadLoop {
         // A reply in one frame is settled on the spot, so it holds no memory and needs no permits.
         if (!message.ended && !message.request && !message.tryAcquire()) return message;
         this.#takePayload(message);
+        // In a backlog, what a handler does after awaiting a settled promise counts for the turn.
+        if (message.startedAt !== undefined && mayComputeSoon(message)) return "handler";
       }
     }
   }

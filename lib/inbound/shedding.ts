@@ -18,6 +18,9 @@ const IDLE_MS = 100;
 /** A peer's requests are judged by their own cost once this many have been measured. */
 const OWN_SAMPLES = 16;
 
+/** Handlers that end more often than this are too cheap to hold the thread up. */
+const DEAR_MS = 0.5;
+
 function shortWaitMs({ lifeMs }: InboundMessage): number {
   return Math.max(MIN_WAIT_MS, WAIT_SHARE * lifeMs);
 }
@@ -83,6 +86,11 @@ export function isHopeless(
 export function isLate(message: InboundMessage, now: number): boolean {
   return now + message.origin.rttMs >= message.deadline &&
     message.ageMs(message.startedAt ?? now) > shortWaitMs(message);
+}
+
+/** Whether a request's handler has awaited something, and may then keep the thread for long. */
+export function mayComputeSoon({ ended, registration }: InboundMessage): boolean {
+  return !ended && registration!.cost.intervalMs > DEAR_MS;
 }
 
 /** An overload that lapses once no message that it covers has had to wait for a whole life. */

@@ -244,3 +244,11 @@ simulated(
   },
   DUPLEX,
 );
+
+simulated("handlers that compute after a settled promise answer from the start", async (c) => {
+  const [node, caller] = [await busyNode(c), await c.node()];
+  node.handle(Query, () => Promise.resolve().then(() => (node.spend(5), ONE)));
+  const ends = await offer(c, 600, 4000, () => ask(caller, node, 0));
+  const answered = count(ends.filter(({ sentAt, tookMs }) => sentAt + tookMs < 4000), "OK");
+  assert(answered >= 0.9 * 800, `${answered} were answered`);
+}, DUPLEX);
