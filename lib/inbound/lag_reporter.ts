@@ -9,6 +9,9 @@ type Needs = Uses<"clock" | "timers">;
 const LAG_MS = 20;
 const REPORT_EVERY_MS = 25;
 
+/** Reports cost a write each, so they begin only once a message has lagged for this share of its life. */
+const LAG_SHARE = 0.05;
+
 /** No link is so thin that a frame which comes in one piece after this long has been queued. */
 const SILENCE_MS = 1000;
 
@@ -63,7 +66,8 @@ export class LagReporter {
     this.#jumped = jumped;
     this.#silentMs = 0;
     this.#lagMs = now - this.#dueAt;
-    if (this.#lagMs > LAG_MS) {
+    const startMs = this.#reportedAt === undefined ? lifeMs * LAG_SHARE : 0;
+    if (this.#lagMs > Math.max(LAG_MS, startMs)) {
       this.#reportedAt ??= -Infinity;
       if (this.#lagMs >= lifeMs) this.onLate(lifeMs);
       this.report(unread, now);
