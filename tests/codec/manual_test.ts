@@ -10,18 +10,20 @@ test("the examples of codecs run, with no permission but the network and no eval
     "--v8-flags=--disallow-code-generation-from-strings",
   ];
   const printed = [];
-  for (const block of codeBlocks("docs/codecs.md")) {
+  const upgrade = Deno.readTextFileSync(pathOf("docs/examples/rolling_upgrade.ts"));
+  const [own, protobuf] = codeBlocks("docs/codecs.md");
+  const lease = `
+    import { create } from "@bufbuild/protobuf";
+    import { DurationSchema } from "@bufbuild/protobuf/wkt";
+    import { DataInput, DataOutput } from "@internode/messaging";
+    const [codec, out] = [protobuf(DurationSchema), new DataOutput()];
+    codec.encode(create(DurationSchema, { seconds: 30n }), out);
+    console.log(String(codec.decode(new DataInput(out.toBytes())).seconds));`;
+  for (const block of [own, protobuf + lease, upgrade]) {
     const options = { cwd: pathOf("."), input: new TextEncoder().encode(block) };
     const { code, stdout, stderr } = await run(Deno.execPath(), ["run", ...flags, "-"], options);
     assert.equal(code, 0, stderr);
     printed.push(stdout);
   }
-  assert.deepEqual(printed, [
-    "[ 3 ]\n",
-    "",
-    "granted for 30 s\n",
-    "a for 60 s\nb for good\n",
-    "1\n2\n",
-    "1048576\n",
-  ]);
+  assert.deepEqual(printed, ["", "30\n", "a for 60 s\nb for good\n"]);
 });

@@ -31,20 +31,32 @@ test("the README's example runs with --allow-net alone", async () => {
   });
 });
 
-test("the example of a simulated cluster runs with no permissions", async () => {
-  assert.deepEqual(await deno(["run", "-q", "-"], codeBlocks("docs/testing.md")[0]), {
+test("the tutorial's simulated cluster runs with no permissions", async () => {
+  const page = Deno.readTextFileSync(pathOf("docs/tutorial.md"));
+  const [store, partition] = ["store", "partition"].map((name) =>
+    page.split(`// ${name}.mjs\n`)[1].split("```")[0]
+  );
+  const program = store + partition.replace(/^.*store\.mjs.*$/m, "");
+  assert.deepEqual(await deno(["run", "-q", "-"], program), {
     code: 0,
-    stdout: "TIMEOUT\n",
+    stdout: "timed out after 10 s\nhealed: (none)\n",
     stderr: "",
   });
 });
 
-test("every link in the manual leads to a file", () => {
+test("every link in the manual leads to a file, and to a heading in it", () => {
   for (const page of PAGES) {
-    for (
-      const [, target] of Deno.readTextFileSync(pathOf(page)).matchAll(/\]\((?!https?:|#)([^)#]+)/g)
-    ) {
-      assert(existsSync(new URL(target, new URL(page, ROOT))), `${page} links to ${target}`);
+    const url = new URL(page, ROOT);
+    for (const [, target] of Deno.readTextFileSync(url).matchAll(/\]\((?!https?:)([^)\s]+)\)/g)) {
+      const [path, anchor] = target.split("#");
+      const file = new URL(path, url);
+      assert(existsSync(file), `${page} links to ${target}`);
+      if (anchor === undefined) continue;
+      const anchors = Array.from(
+        Deno.readTextFileSync(file).matchAll(/^#+ (.*)/gm),
+        ([, heading]) => heading.toLowerCase().replace(/[^\w -]/g, "").replaceAll(" ", "-"),
+      );
+      assert(anchors.includes(anchor), `${page} links to ${target}`);
     }
   }
 });
