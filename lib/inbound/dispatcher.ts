@@ -1,5 +1,4 @@
-import { isError } from "../base/brand.ts";
-import { isDeclined, RequestFailureReason } from "../base/errors.ts";
+import { isAbortOf, isDeclined, RequestFailureReason } from "../base/errors.ts";
 import { List } from "../base/list.ts";
 import { messageOf } from "../base/text.ts";
 import {
@@ -355,8 +354,4 @@ export class Dispatcher implements StageOwner {
 
 function abortHandler(message: InboundMessage): void {
   message.abort(CLOSED, "The caller has aborted the request");
-}
-
-function isAbortOf({ reason }: AbortSignal, error: unknown): boolean {
-  return error === reason || isError(error) && error.cause === reason;
 }
