@@ -1,3 +1,6 @@
+// The threads are plain `node:worker_threads`. Piscina and Tinypool cancel a running task by ending
+// its thread, post each task by itself, and keep a queue apart from the node's stages.
+
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { realNow, setTimeout } from "../base/real_time.ts";
 import { type HandOff, NotRun } from "../inbound/inbound_message.ts";

@@ -15,11 +15,13 @@ const deno = (args: string[], input?: string) =>
   run(Deno.execPath(), args, { cwd: pathOf("."), input: new TextEncoder().encode(input) });
 
 // `deno task test` leaves its types to this test: one run of the checker, beside the other tests.
-test("the source, the tests, and every code block of the manual and the JSDoc type-check", {
+test("the source, the tests, and the code of the manual and the JSDoc type-check", {
   timeout: 600_000,
 }, async () => {
   const source = [...Object.values(config.exports), "lib", "scripts", "tests"];
-  const { code, stderr } = await deno(["check", "--doc", ...source, ...PAGES]);
+  // The tutorial's files are JavaScript and import each other, so its own test runs them instead.
+  const pages = PAGES.filter((page) => page !== "docs/tutorial.md");
+  const { code, stderr } = await deno(["check", "--doc", ...source, ...pages]);
   assert.equal(code, 0, stderr);
 });
 

@@ -1,7 +1,10 @@
 // Promises of the manual that belong to no one module.
 
 import assert from "node:assert/strict";
-import { defineVerb, Message, noReply, prometheusText, text } from "../../mod.ts";
+import { EventEmitter, once } from "node:events";
+import { Link } from "../../lib/connect/link.ts";
+import { NoticeKind } from "../../lib/wire/notice.ts";
+import { defineFeed, defineVerb, Message, noReply, prometheusText, text } from "../../mod.ts";
 import { Identity } from "../support/certificates.ts";
 import {
   budgets,
@@ -116,3 +119,49 @@ simulated("a handler that never settles holds up no other verb", async (cluster)
   assert.deepEqual(await Promise.all(stuck), times(100, () => "TIMEOUT"));
   await b.shutdown({ graceful: false });
 });
+
+simulated("giving up through node:events is no handlerError, for a verb or a feed", async (c) => {
+  const [a, b] = await c.pair();
+  const errors: unknown[] = [];
+  b.on("handlerError", ({ error }) => errors.push(error));
+  let gaveUp = 0;
+  const wait = (signal: AbortSignal) =>
+    once(new EventEmitter(), "never", { signal }).finally(() => gaveUp++);
+  const Idle = defineFeed({ name: "IDLE", request: text, item: text });
+  b.handle(Work, (payload, { signal }) => wait(signal).then(() => payload));
+  b.handleFeed(Idle, async function* (_, { signal }) {
+    yield String(await wait(signal));
+  });
+  const caller = new AbortController();
+  const { signal } = caller;
+  const calls = Promise.allSettled([
+    a.request(Work, ONE, b.address, { signal }),
+    a.subscribe(Idle, "", b.address, { signal }).next(),
+  ]);
+  await c.sleep(100).then(() => caller.abort());
+  await Promise.all([calls, c.sleep(100)]);
+  assert.deepEqual([gaveUp, errors], [2, []]);
+}, { duplex: true });
+
+simulated("a lagging link is reported at most every 25 ms", async (c) => {
+  const [a, b] = await c.pair();
+  b.handle(Note, () => {});
+  await a.request(Echo, ONE, b.address);
+  c.network.faults.bytesPerSecond = 2000 * KiB;
+  const reports: number[] = [];
+  const { say } = Link.prototype;
+  Link.prototype.say = function (kind, ...values) {
+    if (kind === NoticeKind.LAG && values.length > 0) reports.push(c.now);
+    return say.call(this, kind, ...values);
+  };
+  try {
+    for (let i = 0; i < 200; i++, await c.sleep(1)) {
+      a.notify(Note, new Uint8Array(4 * KiB), b.address);
+    }
+    await c.sleep(1000);
+  } finally {
+    Link.prototype.say = say;
+  }
+  assert(reports.length > 3, `${reports}`);
+  assert(reports.slice(1).every((at, i) => at - reports[i] >= 25), `${reports}`);
+}, { duplex: true });

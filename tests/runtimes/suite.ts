@@ -1,4 +1,13 @@
 // The project's own tests on real sockets, against the tarball, on one of the other runtimes.
+// These are the files that call `live` or lie in tests/transport. For them to pass:
+// - In `lib`, only files named `deno_*` may use `Deno`. Node 22 also lacks `using`, `Promise.try`
+//   and `Uint8Array`'s hex and base64 methods; `lib/base/hex.ts` stands in for hex.
+// - Tests may use those, and as much of `Deno` as `tests/runtimes/shim.ts` has. One that needs more
+//   takes `{ ignore: !ON_DENO }`.
+// - `lib` has no top-level `await` and no `import.meta`, since it is built as CommonJS too. It
+//   takes timers and clocks from `lib/base/real_time.ts`.
+// - `deno task build` writes the npm package, and the fields of `package.json` that follow from
+//   `deno.json`. The packages that tests use are its `devDependencies`.
 
 import assert from "node:assert/strict";
 import { run } from "../support/process.ts";

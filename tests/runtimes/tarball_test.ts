@@ -3,6 +3,7 @@
 import assert from "node:assert/strict";
 import { readdirSync } from "node:fs";
 import config from "../../deno.json" with { type: "json" };
+import { followTutorial } from "../docs/tutorial.ts";
 import { live } from "../support/cluster.ts";
 import { codeBlocks } from "../support/markdown.ts";
 import { run } from "../support/process.ts";
@@ -26,6 +27,10 @@ for (const [name, path] of Object.entries(RUNTIMES)) {
   test(`the README's example runs as it stands on ${name}`, async () => {
     await Deno.writeTextFile(`${folder}/main.mjs`, codeBlocks("README.md")[0]);
     assert.deepEqual(await must(folder, path, "main.mjs"), { stdout: "blue\n", stderr: "" });
+  });
+
+  test(`the tutorial prints what it shows on ${name}`, { timeout: 300_000 }, async () => {
+    await followTutorial(folder, [path]);
   });
 
   test(`a simulated cluster runs on ${name}`, async () => {

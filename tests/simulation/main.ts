@@ -1,4 +1,22 @@
 // deno task simulate [--seeds <count>] [--from <first>] [--only <scenario>] [--seed <one>]
+//
+// Each seed is a short run of up to 3 nodes and 2 clients, in one scenario:
+// - `rough`, `damage`: Faults, tiny limits, old versions, no duplex, throwing codecs, hooks that
+//   send. Must hold: the budgets.
+// - `links`, `processes`, `sessions`: Cut and thin links; frozen, crashed and restarted processes.
+//   Must hold: no request waits for its deadline once its fate is known.
+// - `name`, `balancer`, `group`: The same, through a name's addresses, a load balancer or a
+//   `PeerGroup`. Must hold: the same; only an idempotent verb runs twice.
+// - `streams`: Streams and feeds under faults. Must hold: one that ends is whole.
+// - `closing`: A graceful close, while the peer is busy, frozen or cut off. Must hold: what was
+//   accepted runs.
+// - `undisturbed`: A caller thaws, or a group's peers restart in turn. Must hold: no request fails.
+// - `overload`: Up to 4 times the capacity of a stage or the thread. Must hold: the node answers
+//   three quarters of its capacity, or more.
+//
+// In all of them a model checks the manual's promises, hints, `mayHaveRun`, `peerUp` and
+// `peerDown`. When the faults end, peers must answer within seconds. No permit, socket or timer may
+// be left over.
 
 import { parseArgs } from "node:util";
 import { scenarioOf, simulate } from "./simulation.ts";

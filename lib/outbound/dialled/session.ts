@@ -1,3 +1,19 @@
+// The life of a session:
+// 1. The first message for a peer makes a session, which is `open`. The message waits in its
+//    connection's queue.
+// 2. `redial_loop.ts` dials. The first link says which process the session is with, and further
+//    links dial the address that it reached.
+// 3. If a dial fails or reaches another process, the session asks whether its own still answers. If
+//    it does, that connection shares another's link.
+// 4. A goodbye, a restart or a change of address hands the queues over to a new session, which has
+//    no link. So messages wait there until `redial_loop.ts` reaches a process that is not leaving.
+//    It dials when its backoff ends, when the peer dials in, and when the process that left hangs
+//    up.
+// 5. The old session is then `left` or `settling`. It keeps its requests, their cancels and the
+//    links for their replies, and is `closed` once they have settled.
+// `closeOutbound` makes a session `flushing`: it keeps its queues until they are empty, and then
+// settles.
+
 import { isError } from "../../base/brand.ts";
 import { CONNECTION_TYPES, ConnectionType } from "../../base/connection_type.ts";
 import type { Endpoint } from "../../base/endpoint.ts";
