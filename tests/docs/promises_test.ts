@@ -23,6 +23,7 @@ import {
 } from "../support/cluster.ts";
 
 const DOWN = "127.0.1.99:7000";
+const Idle = defineFeed({ name: "IDLE", request: text, item: text });
 
 simulated("nothing that may have left is sent again after a reset", async (cluster) => {
   const [a, b] = await cluster.pair();
@@ -127,7 +128,7 @@ simulated("giving up through node:events is no handlerError, for a verb or a fee
   let gaveUp = 0;
   const wait = (signal: AbortSignal) =>
     once(new EventEmitter(), "never", { signal }).finally(() => gaveUp++);
-  const Idle = defineFeed({ name: "IDLE", request: text, item: text });
+
   b.handle(Work, (payload, { signal }) => wait(signal).then(() => payload));
   b.handleFeed(Idle, async function* (_, { signal }) {
     yield String(await wait(signal));
@@ -156,7 +157,7 @@ simulated("a lagging link is reported at most every 25 ms", async (c) => {
   };
   try {
     for (let i = 0; i < 200; i++, await c.sleep(1)) {
-      a.notify(Note, new Uint8Array(4 * KiB), b.address);
+      a.notify(Note, new Uint8Array(4 * KiB), b.address, { timeoutMs: 1000 });
     }
     await c.sleep(1000);
   } finally {
@@ -165,3 +166,11 @@ simulated("a lagging link is reported at most every 25 ms", async (c) => {
   assert(reports.length > 3, `${reports}`);
   assert(reports.slice(1).every((at, i) => at - reports[i] >= 25), `${reports}`);
 }, { duplex: true });
+
+simulated("a stream or a feed never waits for a peer that is down", async (c) => {
+  const a = await c.node();
+  const start = c.now;
+  await failure(a.openStream("idle", DOWN), "CLOSED");
+  await failure(a.subscribe(Idle, "", DOWN).next(), "CLOSED");
+  assert(c.now - start < 100);
+});
