@@ -47,9 +47,11 @@ export function checkOptional(
 /** Throws unless `value` is an object with these methods. */
 export function checkMethods(name: string, value: unknown, methods: readonly string[]): void {
   const object = value as Record<string, unknown> | null | undefined;
-  if (methods.some((method) => typeof object?.[method] !== "function")) {
-    invalid(name, `an object with the methods ${methods.join(", ")}`, value);
-  }
+  const missing = methods.find((method) => typeof object?.[method] !== "function");
+  if (missing === undefined) return;
+  const rule = `an object with the methods ${methods.join(", ")}`;
+  if (Object(value) !== value) invalid(name, rule, value);
+  throw new TypeError(`${name} must be ${rule}, but it lacks ${missing}`);
 }
 
 /** Throws unless `value` is an object whose keys are all `known`, so that a typo is not ignored. */

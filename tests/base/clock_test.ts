@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { MessagingService } from "../../mod.ts";
 import { SystemClock } from "../../lib/base/clock.ts";
 import { failure, live, never, ONE, times, Work } from "../support/cluster.ts";
 import { test } from "../support/test.ts";
@@ -29,4 +30,9 @@ live("a request that read the recent time still waits for its whole timeout", as
     return performance.now() - start;
   }));
   assert(Math.min(...waits) >= 1000, `one waited for ${Math.min(...waits)} ms`);
+});
+
+test("a clock that lacks a method is told which", () => {
+  const clock = { now: () => 0, wallTime: () => 0, schedule: () => () => {} };
+  assert.throws(() => new MessagingService({ clock: clock as never }), /but it lacks nextTurn/);
 });
