@@ -38,8 +38,9 @@ export class LocalNode {
   onEarlyUse: () => void = () => {};
   /** Tells this service from any other, an earlier one at its address included. */
   readonly incarnation: string;
-  /** The number of the last link that it has dialled. */
+  /** The numbers of the last link that it has dialled, and of its last session. */
   lastLink = 0;
+  lastSession = 0;
   /** The limits on parameters. Their `defaultPort` is the port that peers dial. */
   readonly rules: { -readonly [Key in keyof ParamRules]: ParamRules[Key] };
   readonly #settings: Settings;

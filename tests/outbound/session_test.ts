@@ -357,3 +357,30 @@ simulated(
   },
   { duplex, jitterMs: 3 },
 );
+
+simulated("a reply takes no link of a later session with its process", async (c) => {
+  const [a, b] = await c.pair();
+  b.handle(Work, () => c.sleep(500).then(() => ONE));
+  const request = a.request(Work, ONE, b.address);
+  await c.sleep(50);
+  await a.closeOutbound(b.address);
+  await a.request(Echo, ONE, b.address);
+  c.network.connections[1].stalled = true;
+  assert.deepEqual(await request, ONE);
+  c.network.heal();
+}, { duplex });
+
+simulated("a side link does not keep messages from a process that can take them", async (c) => {
+  const a = await c.node();
+  const [b, other] = await c.pair({ limits: { inbound: budgets(64 * KiB, 0) } });
+  b.handle(Work, () => c.sleep(3000).then(() => ONE));
+  const controller = new AbortController();
+  const ask = () =>
+    a.request(Work, new Uint8Array(40 * KiB), b.address, { signal: controller.signal });
+  const requests = Promise.allSettled([ask(), ask()]);
+  await c.sleep(100);
+  controller.abort();
+  await Promise.all([requests, c.sleep(100)]);
+  a.maybeReconnectWithNewIp(b.address, other.address);
+  assert.deepEqual(await a.request(Echo, ONE, b.address, { timeoutMs: 500 }), ONE);
+}, { duplex });

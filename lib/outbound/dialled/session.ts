@@ -81,6 +81,8 @@ export class Session {
   readonly #canceller: Canceller;
   readonly #inFlight: InFlight;
   readonly #lifetime = new AbortController();
+  /** Keeps its replies off the links of other sessions with its process. The next one takes it over. */
+  #number: number;
   #misses = 0;
 
   constructor(peer: OutboundPeer, queues: SendQueue[], forReplies: boolean, alias?: Endpoint) {
@@ -88,6 +90,7 @@ export class Session {
     this.forReplies = forReplies;
     this.alias = alias;
     this.#parts = peer.parts;
+    this.#number = ++peer.parts.local.lastSession;
     this.connections = CONNECTION_TYPES.map((type, i) =>
       new OutboundConnection(this, type, queues[i])
     );
@@ -136,7 +139,7 @@ export class Session {
       const address = local.address && ((this.alias ??= local.aliasOn(socket)) ?? local.address);
       return (this.claim = { address }).address;
     };
-    const to = this.forReplies ? `${peer} replies` : peer;
+    const to = `${peer} ${this.#number}`;
     return dial(this.#parts, { peer, to, purpose, side, address, claim, onAnswer, rank }, signal);
   }
 
@@ -156,7 +159,11 @@ export class Session {
       other.#check(answers).then(() => peer.redial.run());
     }
     if (result.dialled && this.is(result.dialled)) return { ...result, process: "reached" };
-    if (!signal.aborted && await this.#check(answers)) return { ...result, process: "alive" };
+    const alive = !signal.aborted && await this.#check(answers);
+    // With no link that takes messages, a process that answers a dial serves them better.
+    if (alive && (!result.dialled || this.connections.some(({ own }) => own))) {
+      return { ...result, process: "alive" };
+    }
     if (result.dialled && !signal.aborted) this.handOver();
     return { ...result, process: "silent" };
   }
@@ -198,6 +205,7 @@ export class Session {
     if (queues.length === 0) return;
     this.next = new Session(peer, queues, this.forReplies, this.alias);
     this.next.state = state;
+    this.next.#number = this.#number;
     peer.sessions = [...peer.sessions, this.next];
     this.#settle();
   }
