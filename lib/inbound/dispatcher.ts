@@ -7,7 +7,6 @@ import {
   isPooled,
   type PooledBytes,
   SchemaError,
-  takesPooled,
 } from "../codec/codecs.ts";
 import { ByteReader } from "../codec/data_input.ts";
 import { Slab } from "../codec/slab.ts";
@@ -96,7 +95,6 @@ export class Dispatcher implements StageOwner {
   /** Makes the buffer for a large message's payload, which the caller must fill. */
   allocate(message: InboundMessage, size: number): Uint8Array {
     const { pool } = this.#parts;
-    message.pooled = takesPooled(message.verb!.codec);
     return message.encoded = message.pooled ? pool.take(size) : pool.fresh(size);
   }
 
@@ -315,15 +313,17 @@ export class Dispatcher implements StageOwner {
   #await(message: InboundMessage, result: Promise<unknown>): void {
     this.#running.push(message);
     message.whenCancelled(abortHandler);
-    // After a shutdown the message has ended, and its handler's outcome goes nowhere.
-    const resume = (): boolean => {
-      if (!message.ended) this.#running.remove(message);
-      return !message.ended;
-    };
     result.then(
-      (value) => resume() && this.#onResult(message, value, this.#parts.timers.recent()),
-      (error) => resume() && this.#onThrow(message, error),
+      (value) =>
+        this.#resume(message) && this.#onResult(message, value, this.#parts.timers.recent()),
+      (error) => this.#resume(message) && this.#onThrow(message, error),
     );
+  }
+
+  /** Returns false after a shutdown, when the message has ended and its handler's outcome goes nowhere. */
+  #resume(message: InboundMessage): boolean {
+    if (!message.ended) this.#running.remove(message);
+    return !message.ended;
   }
 
   #onResult(message: InboundMessage, value: unknown, now: number): void {

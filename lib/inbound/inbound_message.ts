@@ -4,6 +4,7 @@ import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import type { Linked } from "../base/list.ts";
 import { type ConnectionPermits, MESSAGE_OVERHEAD_BYTES } from "../base/permits.ts";
 import type { Timer } from "../base/timers.ts";
+import { takesPooled } from "../codec/codecs.ts";
 import type { HandlerContext } from "../message/handler.ts";
 import {
   createMessage,
@@ -96,8 +97,6 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   payload: unknown = undefined;
   /** The payload of a large message, which is decoded just before it runs. */
   encoded: Uint8Array | undefined = undefined;
-  /** Whether that came from the pool. */
-  pooled = false;
   /** How many runs of its handler may still use a pooled payload. */
   handlers = 0;
   /** How many times it was forwarded, or passed on by an interceptor to a handler that may have acted. */
@@ -140,6 +139,11 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
     return this.origin.incarnation;
   }
 
+  /** Whether `encoded` comes from the pool. */
+  get pooled(): boolean {
+    return takesPooled(this.verb!.codec);
+  }
+
   get permits(): ConnectionPermits {
     return this.request === undefined ? this.origin.permits : this.origin.peer.replyPermits;
   }
@@ -171,9 +175,10 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
     return now - this.deadline + this.lifeMs;
   }
 
-  /** Lets the caller's cancel find it, from now until it ends. */
+  /** Lets the caller's cancel find it, from now until it ends. Only a request can be cancelled. */
   whenCancelled(onCancel: (delivery: InboundMessage) => void): void {
     if (this.origin.returnAddress === undefined || this.request !== undefined || this.ended) return;
+    if ((this.flags & MessageFlag.CALL_BACK_ON_FAILURE) === 0) return;
     if (this.onCancel === undefined) this.origin.peer.cancellable.set(this.id, this);
     this.onCancel = onCancel;
   }
