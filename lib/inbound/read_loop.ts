@@ -35,6 +35,9 @@ import { type Turns, TurnTaker } from "./turns.ts";
 
 type Needs = Uses<"settings" | "clock" | "timers" | "local" | "events" | "buffers">;
 
+/** Messages that take less than this together share a turn, so that their replies share a write. */
+const UNBROKEN_MS = 1;
+
 /** What all the inbound connections of a service share. */
 export interface InboundParts {
   readonly router: Router;
@@ -197,9 +200,10 @@ export class ReadLoop {
   /** Delivers the messages of a frame, until the turn is over, or it waits for permits or a handler. */
   #readMessages(): InboundMessage | "turn" | "handler" | undefined {
     const input = this.#input;
-    for (let checkedAt = -1; input.position < input.end && !this.#link.closed;) {
-      if (this.#now !== checkedAt && !this.dialled) {
-        if (this.#turns.isOver(checkedAt = this.#now)) return "turn";
+    for (let checkAt = -Infinity; input.position < input.end && !this.#link.closed;) {
+      if (this.#now >= checkAt && !this.dialled) {
+        if (this.#turns.isOver(this.#now)) return "turn";
+        checkAt = this.#now + UNBROKEN_MS;
       }
       if (!this.#readEnvelope(true)) {
         this.#readNotice();

@@ -14,7 +14,7 @@ import type { Outbound } from "../outbound/outbound.ts";
 import { type Drop, OutboundMessage, type SendOptions } from "../outbound/outbound_message.ts";
 import { Call, checkConnection, REQUEST_OPTIONS, type RequestOptions } from "./call.ts";
 import { Hints } from "./hints.ts";
-import { InterceptedRequest, type Sender } from "./intercepted.ts";
+import { InterceptedRequest } from "./intercepted.ts";
 import { type Captured, KeptPayload, KeptPayloads } from "./kept_payloads.ts";
 
 const { CLOSED, OVERLOADED } = RequestFailureReason;
@@ -31,10 +31,8 @@ const COARSE_FROM_MS = 1000;
 /** A request or a kept payload may keep a whole slab alive, which no permit pays for. So only this many may. */
 const MAX_SLAB_USERS = 2048;
 
-const NO_OPTIONS: RequestOptions = {};
-
 /** Turns the application's calls into outbound messages and pending requests. */
-export class Caller implements Sender {
+export class Caller {
   readonly hints: Hints;
   /** How many requests are inside interceptors. */
   intercepted = 0;
@@ -85,10 +83,21 @@ export class Caller implements Sender {
     verb: VerbDefinition,
     value: unknown,
     peer: Endpoint,
-    options: RequestOptions = NO_OPTIONS,
+    options?: RequestOptions,
   ): Promise<unknown> {
-    if (options !== NO_OPTIONS) checkKeys("The options object", options, REQUEST_OPTIONS);
-    return this.call(new Call(verb, peer, options), value, undefined);
+    const { requests, hooks } = this.#parts;
+    if (options !== undefined) checkKeys("The options object", options, REQUEST_OPTIONS);
+    if (options !== undefined || hooks.interceptors.request.length > 0) {
+      return this.call(new Call(verb, peer, options ?? {}), value, undefined);
+    }
+    // With no options there is no `Call`, which would cost a twentieth of the rate.
+    const now = this.#startOf(verb.timeoutMs);
+    const id = requests.nextId();
+    const deadline = now + verb.timeoutMs;
+    const outgoing = new OutboundMessage(verb, id, CALL_BACK_ON_FAILURE, deadline, peer);
+    const reply = this.#expect(outgoing, now);
+    this.submit(outgoing, value, now, false);
+    return reply;
   }
 
   /** Like `request`, for one that has been checked. It throws if a signal has ended it already. */
@@ -115,20 +124,16 @@ export class Caller implements Sender {
     deadline: number,
     now: number = this.#startOf(call.timeoutMs),
   ): Promise<unknown> {
-    const { requests, settings } = this.#parts;
     const { verb, peer, connection } = call;
     call.throwIfEnded();
     const route = captured || headers || connection ? routeOf(call, headers, captured) : undefined;
-    const id = requests.nextId();
+    const id = this.#parts.requests.nextId();
     const outgoing = new OutboundMessage(verb, id, CALL_BACK_ON_FAILURE, deadline, peer, route);
-    const reply = new Promise((resolve, reject) => {
-      outgoing.request = new PendingRequest(verb, "payload", now, resolve, reject);
-    });
+    const reply = this.#expect(outgoing, now);
     const request = outgoing.request!;
     call.onAttempt(request);
-    request.failFast = call.failFast ?? settings.failFast;
+    request.failFast = call.failFast ?? request.failFast;
     request.nested = call.parent !== undefined;
-    requests.add(request, id, peer, deadline);
     if (call.abortable) this.#watch(call, request);
     this.submit(outgoing, value, now, call.nested);
     return reply;
@@ -184,6 +189,17 @@ export class Caller implements Sender {
     if (outgoing.route.extras !== undefined) this.#limitSharing();
     if (refusal === undefined) this.#outbound.send(outgoing, value, now);
     else this.#outbound.refuse(outgoing, refusal);
+  }
+
+  /** Makes a message's request pending, and returns its reply. */
+  #expect(outgoing: OutboundMessage, now: number): Promise<unknown> {
+    const { verb, id, to, deadline } = outgoing;
+    const reply = new Promise((resolve, reject) => {
+      outgoing.request = new PendingRequest(verb, "payload", now, resolve, reject);
+    });
+    outgoing.request!.failFast = this.#parts.settings.failFast;
+    this.#parts.requests.add(outgoing.request!, id, to, deadline);
+    return reply;
   }
 
   #limitSharing(): void {

@@ -1,29 +1,15 @@
 import { UNQUEUED } from "../base/deadline_queue.ts";
 import { isDeclined, RequestFailure, RequestFailureReason } from "../base/errors.ts";
-import type { SignalWatch } from "../base/signals.ts";
 import type { Timer } from "../base/timers.ts";
 import { checkHeader, copyHeaders } from "../message/message.ts";
 import { type OutboundCall, runChain } from "../node/interceptors.ts";
 import type { Uses } from "../node/parts.ts";
 import { failure } from "../node/pending.ts";
 import type { Call } from "./call.ts";
-import type { Captured, KeptPayloads, Lease, LeaseHolder } from "./kept_payloads.ts";
+import type { Caller } from "./caller.ts";
+import type { Captured, Lease, LeaseHolder } from "./kept_payloads.ts";
 
 type Needs = Uses<"clock" | "timers" | "local" | "hooks">;
-
-/** What an intercepted request needs of the `Caller`. */
-export interface Sender {
-  readonly kept: KeptPayloads;
-  readonly signals: SignalWatch;
-  intercepted: number;
-  attempt(
-    call: Call,
-    headers: Call["headers"],
-    value: unknown,
-    captured: Captured,
-    deadline: number,
-  ): Promise<unknown>;
-}
 
 const { CLOSED, OVERLOADED, TIMEOUT } = RequestFailureReason;
 const NO_ROOM: Captured = {
@@ -58,7 +44,7 @@ export class InterceptedRequest implements Timer, LeaseHolder {
   readonly deadline: number;
   slot = UNQUEUED;
   readonly #parts: Needs;
-  readonly #sender: Sender;
+  readonly #caller: Caller;
   readonly #call: Call;
   readonly #view: CallView;
   readonly #expiresAt: number;
@@ -71,7 +57,7 @@ export class InterceptedRequest implements Timer, LeaseHolder {
 
   constructor(
     parts: Needs,
-    sender: Sender,
+    caller: Caller,
     call: Call,
     payload: unknown,
     captured: Captured,
@@ -79,17 +65,17 @@ export class InterceptedRequest implements Timer, LeaseHolder {
   ) {
     this.deadline = expiresAt + parts.timers.lagMs;
     this.#parts = parts;
-    this.#sender = sender;
+    this.#caller = caller;
     this.#call = call;
     this.#view = new CallView(call, payload);
     this.#expiresAt = expiresAt;
     this.#captured = captured;
     if (captured.encoded !== undefined) {
-      this.#lease = sender.kept.take(captured, this);
+      this.#lease = caller.kept.take(captured, this);
       if (this.#lease === undefined) this.#letGo(NO_ROOM);
     }
-    if (call.abortable) this.#unwatch = call.watch(sender.signals, this.#reject);
-    sender.intercepted++;
+    if (call.abortable) this.#unwatch = call.watch(caller.signals, this.#reject);
+    caller.intercepted++;
     parts.timers.add(this);
   }
 
@@ -114,14 +100,14 @@ export class InterceptedRequest implements Timer, LeaseHolder {
 
   #send(headers: Call["headers"]): Promise<unknown> {
     const { payload } = this.#view;
-    const reply = this.#sender.attempt(
+    const reply = this.#caller.attempt(
       this.#call,
       headers,
       payload,
       this.#captured,
       this.#expiresAt,
     );
-    this.#sender.kept.spare(this.#lease);
+    this.#caller.kept.spare(this.#lease);
     return reply;
   }
 
@@ -161,8 +147,8 @@ export class InterceptedRequest implements Timer, LeaseHolder {
     if (this.#ended) return false;
     this.#parts.timers.cancel(this);
     this.#unwatch?.();
-    this.#sender.kept.end(this.#lease);
-    this.#sender.intercepted--;
+    this.#caller.kept.end(this.#lease);
+    this.#caller.intercepted--;
     return this.#ended = true;
   }
 
