@@ -1,5 +1,6 @@
 import { MAX_TIMEOUT_MS } from "./check.ts";
 import { clearTimeout, realDate, realNow, setImmediate, setTimeout } from "./real_time.ts";
+import { RUNTIME } from "./runtime.ts";
 
 /** A service's source of time. Replace it to run a cluster on virtual time. */
 export interface Clock {
@@ -16,7 +17,7 @@ export interface Clock {
 // While anything is ready to run, Deno looks for sockets that have become ready only once in 61
 // turns of its event loop. A turn with no work takes about a microsecond, so a busy connection
 // passes up enough of them to keep the others from waiting more than a few milliseconds.
-const TURNS_PER_POLL = 61;
+const TURNS_PER_POLL = RUNTIME === "deno" ? 61 : 1;
 const MS_PER_POLL = 4;
 
 /** How far `SystemClock.recent` may be behind. */

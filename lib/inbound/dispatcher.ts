@@ -17,12 +17,13 @@ import type { StageOptions } from "../node/options.ts";
 import type { Parts } from "../node/parts.ts";
 import { failure, type PendingRequest } from "../node/pending.ts";
 import { NO_FAILURE } from "../wire/envelope.ts";
+import { BookedTurns } from "./booked_turns.ts";
 import { type Arrival, Context, InboundMessage, NotRun } from "./inbound_message.ts";
 import { intercept } from "./intercept.ts";
 import type { ReadLoop } from "./read_loop.ts";
 import type { Responder } from "./responder.ts";
 import { SocketBacklog } from "./shedding.ts";
-import { Stage, type StageOwner } from "./stage.ts";
+import { Stage } from "./stage.ts";
 import { Turns } from "./turns.ts";
 
 const { CLOSED, OVERLOADED, SERIALIZATION, TIMEOUT } = RequestFailureReason;
@@ -31,9 +32,10 @@ const { CLOSED, OVERLOADED, SERIALIZATION, TIMEOUT } = RequestFailureReason;
 const MAX_SLAB_USERS = 320;
 
 /** Takes messages that have arrived to their handlers and callbacks, and ends each exactly once. */
-export class Dispatcher implements StageOwner {
+export class Dispatcher {
   readonly stages: Map<string, Stage> = new Map();
   readonly turns: Turns;
+  readonly bookedTurns: BookedTurns;
   /** Called at the end of `close`. */
   readonly onClose: Set<() => Promise<void>> = new Set();
   readonly slab: Slab = new Slab();
@@ -50,6 +52,7 @@ export class Dispatcher implements StageOwner {
     this.#parts = parts;
     this.#responder = responder;
     this.turns = new Turns(parts.clock);
+    this.bookedTurns = new BookedTurns(parts.clock);
     for (const [name, options] of parts.settings.stages) this.addStage(name, options);
   }
 
@@ -134,6 +137,7 @@ export class Dispatcher implements StageOwner {
   /** Drops what waits in stages, and lets go of handlers that are still running. It resolves once their threads have ended. */
   close(): Promise<unknown> {
     this.#closed = true;
+    this.bookedTurns.close();
     for (const stage of this.stages.values()) {
       for (const message of stage.clear()) this.drop(message, CLOSED, "the node is shutting down");
     }
@@ -246,7 +250,7 @@ export class Dispatcher implements StageOwner {
     return !(tooOld && message.origin.hasMore) && this.#backlog.admits(message, now);
   }
 
-  /** Runs a message, which has its place in its stage. */
+  /** Runs a message, which has its place in its stage. That ends in one call of the stage's `leave`. */
   run(message: InboundMessage, now: number): void {
     if (!this.#prepare(message, now)) message.registration?.stage?.leave();
     else if (message.request === undefined) this.#handle(message, now);
@@ -302,7 +306,7 @@ export class Dispatcher implements StageOwner {
           ? parts.scope.run(handler, message.payload, context)
           : parts.scope.run(() => intercept(parts, this.#responder, message, context));
       if (isThenable(result)) {
-        return this.#await(message, Promise.resolve(result));
+        return this.#await(message, Promise.resolve(result), now);
       }
     } catch (error) {
       return this.#onThrow(message, error);
@@ -310,20 +314,29 @@ export class Dispatcher implements StageOwner {
     this.#onResult(message, result, now);
   }
 
-  #await(message: InboundMessage, result: Promise<unknown>): void {
+  #await(message: InboundMessage, result: Promise<unknown>, now: number): void {
     this.#running.push(message);
+    if (message.registration!.stage === undefined) this.bookedTurns.book(message, now);
     message.whenCancelled(abortHandler);
     result.then(
-      (value) =>
-        this.#resume(message) && this.#onResult(message, value, this.#parts.timers.recent()),
-      (error) => this.#resume(message) && this.#onThrow(message, error),
+      (value) => this.#resume(message, now, this.#onResult, value),
+      (error) => this.#resume(message, now, this.#onThrow, error),
     );
   }
 
-  /** Returns false after a shutdown, when the message has ended and its handler's outcome goes nowhere. */
-  #resume(message: InboundMessage): boolean {
-    if (!message.ended) this.#running.remove(message);
-    return !message.ended;
+  /** After a shutdown the message has ended, and its handler's outcome goes nowhere. */
+  #resume(
+    message: InboundMessage,
+    startedAt: number,
+    onOutcome: (message: InboundMessage, outcome: unknown, now: number) => void,
+    outcome: unknown,
+  ): void {
+    if (message.ended) return;
+    const { stage, deferred } = message.registration!;
+    const now = this.#parts.timers.recent();
+    this.#running.remove(message);
+    if (stage === undefined) this.bookedTurns.bookings.onEnd(deferred, startedAt, now);
+    onOutcome.call(this, message, outcome, now);
   }
 
   #onResult(message: InboundMessage, value: unknown, now: number): void {

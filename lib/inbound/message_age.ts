@@ -1,5 +1,5 @@
 import type { Uses } from "../node/parts.ts";
-import type { Pauses } from "./pauses.ts";
+import { type Pauses, TICK_MS } from "./pauses.ts";
 
 type Needs = Uses<"settings" | "clock">;
 
@@ -27,7 +27,7 @@ const IDLE_MS = 50;
 export class MessageAge {
   readonly #parts: Needs;
   readonly #pauses: Pauses;
-  #frameAt = 0;
+  #readAt = 0;
   #idleMs = 0;
   /** When the socket was last known to be empty. */
   #emptyAt = -Infinity;
@@ -40,17 +40,18 @@ export class MessageAge {
   constructor(parts: Needs, pauses: Pauses, stamp: number | undefined) {
     this.#parts = parts;
     this.#pauses = pauses;
-    this.#frameAt = this.#lastArrival = parts.clock.now();
+    this.#readAt = this.#lastArrival = parts.clock.now();
     this.#lastCreatedAt = parts.settings.trustClocks ? undefined : stamp;
   }
 
-  /** A frame has come, which the connection has waited for since `askedAt`. */
-  onFrame(now: number, askedAt: number): void {
+  /** The socket has brought bytes, asked for at `askedAt`. They were `full` if it may hold more. */
+  onRead(now: number, askedAt: number, full: boolean): void {
     const idleUntil = Math.max(askedAt, this.#pauses.since(now) ?? now);
-    const workedMs = askedAt - this.#frameAt + now - idleUntil;
+    const workedMs = askedAt - this.#readAt + now - idleUntil;
     this.#idleMs = Math.max(0, this.#idleMs - 2 * workedMs) + idleUntil - askedAt;
-    this.#frameAt = now;
-    if (this.#idleMs < IDLE_MS) return;
+    this.#readAt = now;
+    // A backlog after a short wait may be from a pause that was missed.
+    if (this.#idleMs < IDLE_MS || full && now - askedAt < TICK_MS) return;
     this.#idleMs = 0;
     this.#emptyAt = idleUntil;
     this.#overloaded = false;
@@ -61,9 +62,9 @@ export class MessageAge {
     const gapMs = Math.max(0, createdAt - (this.#lastCreatedAt ?? createdAt) | 0);
     // Under overload the socket may never be empty, so an error toward youth would only grow.
     const reckoned = this.#lastCreatedAt === undefined
-      ? this.#frameAt
+      ? this.#readAt
       : this.#lastArrival + gapMs * (this.#overloaded ? 1 - DRIFT : 1 + DRIFT);
-    const arrival = this.#lastArrival = Math.min(this.#frameAt, Math.max(this.#emptyAt, reckoned));
+    const arrival = this.#lastArrival = Math.min(this.#readAt, Math.max(this.#emptyAt, reckoned));
     this.#lastCreatedAt = createdAt;
     if (now - reckoned > FRESH_MS) {
       this.#pauses.lookClosely(now);

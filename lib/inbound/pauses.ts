@@ -5,7 +5,7 @@ import type { Uses } from "../node/parts.ts";
 type Needs = Uses<"clock" | "timers">;
 
 /** How often a node that is being sent to checks that it is running. A shorter pause may be missed. */
-const TICK_MS = 500;
+export const TICK_MS = 500;
 
 /** How often it checks while messages seem to have waited, and for how long after the last. */
 const CLOSE_TICK_MS = 20;

@@ -18,7 +18,7 @@ import { formatOf } from "../wire/format.ts";
 import type { CorruptFrame } from "../wire/frame.ts";
 import type { FrameSource } from "../wire/frame_io.ts";
 import { NOTICE_VERB_ID, NoticeKind, readNotice } from "../wire/notice.ts";
-import { afterMicrotasks } from "../wire/pace.ts";
+import { afterMicrotasks, TURN_MS } from "../wire/pace.ts";
 import type { ReadBuffer } from "../wire/read_buffer.ts";
 import type { WireFormat } from "../wire/wire_format.ts";
 import { Assembly } from "./assembly.ts";
@@ -29,7 +29,6 @@ import { MessageAge } from "./message_age.ts";
 import type { Pauses } from "./pauses.ts";
 import type { PermitWait, PermitWaits } from "./permit_waits.ts";
 import type { Router } from "./router.ts";
-import { mayComputeSoon } from "./shedding.ts";
 import type { InboundPeer } from "./inbound_peer.ts";
 import { type Turns, TurnTaker } from "./turns.ts";
 
@@ -69,6 +68,9 @@ export class ReadLoop {
   readonly rttMs: number;
   /** Set if the sender understands its reports. */
   readonly lag: LagReporter | undefined;
+  /** Takes its turns in `BookedTurns`, which sets `overbooked` to have it wait for one. */
+  readonly booker: TurnTaker;
+  overbooked = false;
   readonly #parts: Needs;
   readonly #shared: InboundParts;
   readonly #link: Link;
@@ -87,6 +89,9 @@ export class ReadLoop {
   #frameEnd = 0;
   /** Messages with this timestamp are as old as the last, until the next frame or wait. */
   #datedStamp: number | undefined;
+  /** How many handlers have begun to await since the microtasks ran, and how many may. */
+  #awaiting = 0;
+  #mostAwaiting = 1;
   /** The time of the last thing that the loop did. */
   #now = 0;
 
@@ -119,6 +124,7 @@ export class ReadLoop {
     this.#dispatcher = shared.dispatcher;
     this.#turns = shared.dispatcher.turns;
     this.#taker = new TurnTaker(link.type === ConnectionType.URGENT);
+    this.booker = new TurnTaker(link.type === ConnectionType.URGENT);
     this.#buffer = input;
     this.#format = formatOf(version);
     this.#frames = this.#format.frames(input, readFraming, parts.buffers);
@@ -157,8 +163,10 @@ export class ReadLoop {
         if (frame === undefined || this.#link.closed) break;
         const askedAt = this.#now;
         const now = this.#resume();
-        if (this.#buffer.reads !== reads) this.#turns.onRead(this.#taker, drained, now);
-        if (!this.dialled) this.#age.onFrame(now, askedAt);
+        if (this.#buffer.reads !== reads) {
+          this.#turns.onRead(this.#taker, drained, now);
+          if (!this.dialled) this.#age.onRead(now, askedAt, this.#buffer.full);
+        }
         this.lag?.onFrame(
           frame.kind === "intact" ? frame.payload.length : frame.size,
           now,
@@ -179,14 +187,15 @@ export class ReadLoop {
           if (!frame.selfContained) await this.#readFirstPiece();
           for (let waiting; frame.selfContained && (waiting = this.#readMessages());) {
             if (waiting === "turn") await this.#waitForTurn();
-            // One microtask only, so that replies still leave together.
-            else if (waiting === "handler") await undefined;
+            else if (waiting === "microtasks") await this.#waitForMicrotasks();
             else await this.#waitForPermits(waiting);
             this.#resume();
             if (typeof waiting === "object") this.#takePayload(waiting);
           }
         }
-        if (this.#turns.isOver(this.#now)) await this.#waitForTurn();
+        if (this.#awaiting > 1) await this.#waitForMicrotasks();
+        this.#awaiting = 0;
+        if (this.overbooked || this.#turns.isOver(this.#now)) await this.#waitForTurn();
         // What the frame has caused leaves first. The next read then starts while the peer wakes.
         else if (this.#buffer.drained) await afterMicrotasks();
       }
@@ -197,10 +206,11 @@ export class ReadLoop {
     this.#buffer.release();
   }
 
-  /** Delivers the messages of a frame, until the turn is over, or it waits for permits or a handler. */
-  #readMessages(): InboundMessage | "turn" | "handler" | undefined {
+  /** Delivers the messages of a frame, until it has to wait for something. */
+  #readMessages(): InboundMessage | "turn" | "microtasks" | undefined {
     const input = this.#input;
     for (let checkAt = -Infinity; input.position < input.end && !this.#link.closed;) {
+      if (this.overbooked) return "turn";
       if (this.#now >= checkAt && !this.dialled) {
         if (this.#turns.isOver(this.#now)) return "turn";
         checkAt = this.#now + UNBROKEN_MS;
@@ -216,8 +226,7 @@ export class ReadLoop {
         // A reply in one frame is settled on the spot, so it holds no memory and needs no permits.
         if (!message.ended && !message.request && !message.tryAcquire()) return message;
         this.#takePayload(message);
-        // In a backlog, what a handler does after awaiting a settled promise counts for the turn.
-        if (message.startedAt !== undefined && mayComputeSoon(message)) return "handler";
+        if (!message.ended && ++this.#awaiting >= this.#mostAwaiting) return "microtasks";
       }
     }
   }
@@ -327,10 +336,20 @@ export class ReadLoop {
   /** What is left to read shows that the peer is alive, as a read would. */
   async #waitForTurn(): Promise<void> {
     this.#link.busy = true;
-    await this.#turns.wait(this.#taker);
-    this.#link.busy = false;
+    const { bookedTurns } = this.#dispatcher;
+    await (this.overbooked ? bookedTurns.wait(this.booker) : this.#turns.wait(this.#taker));
+    this.#link.busy = this.overbooked = false;
     this.#resume();
     if (!this.dialled) this.#buffer.onRead?.();
+  }
+
+  /** Lets handlers go on that await settled promises, and has as many start next time as fit in a turn. */
+  async #waitForMicrotasks(): Promise<void> {
+    const since = this.#now;
+    await afterMicrotasks();
+    const fitting = this.#awaiting * TURN_MS / (this.#resume() - since);
+    this.#mostAwaiting = Math.min(fitting, Math.max(this.#mostAwaiting, 4 * this.#awaiting));
+    this.#awaiting = 0;
   }
 
   /** Resolves when the message has its permits, or has been dropped. */

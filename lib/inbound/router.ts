@@ -9,6 +9,7 @@ import type { Uses } from "../node/parts.ts";
 import type { PendingRequest } from "../node/pending.ts";
 import { NO_FAILURE, VERB_TIMEOUT } from "../wire/envelope.ts";
 import { isProbe } from "../wire/probe.ts";
+import { DeferredCost } from "./bookings.ts";
 import { Cancels } from "./cancels.ts";
 import {
   type Arrival,
@@ -61,7 +62,14 @@ export class Router {
       );
     }
     const stage = verb.stage === undefined ? undefined : this.#dispatcher.stages.get(verb.stage);
-    const registration = { verb, handler, stage, handOff, cost: new Cost() };
+    const registration = {
+      verb,
+      handler,
+      stage,
+      handOff,
+      cost: new Cost(),
+      deferred: new DeferredCost(),
+    };
     this.#handlers.set(verb.id, registration);
     return () => {
       if (this.#handlers.get(verb.id) !== registration) return;

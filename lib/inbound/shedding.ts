@@ -18,9 +18,6 @@ const IDLE_MS = 100;
 /** A peer's requests are judged by their own cost once this many have been measured. */
 const OWN_SAMPLES = 16;
 
-/** Handlers that end more often than this are too cheap to hold the thread up. */
-const DEAR_MS = 0.5;
-
 function shortWaitMs({ lifeMs }: InboundMessage): number {
   return Math.max(MIN_WAIT_MS, WAIT_SHARE * lifeMs);
 }
@@ -28,9 +25,6 @@ function shortWaitMs({ lifeMs }: InboundMessage): number {
 /** How long a verb's handler takes now. Only messages that have waited are measured. */
 export class Cost {
   meanMs = 0;
-  /** How many measured handlers are running with no stage to limit them, and how often one ends. */
-  running = 0;
-  intervalMs = 0;
   #peakMs = 0;
   #observedAt = -Infinity;
   #samples = 0;
@@ -44,7 +38,6 @@ export class Cost {
     }
     this.#samples++;
     this.meanMs = this.#observedAt === -Infinity ? ms : this.meanMs + (ms - this.meanMs) / 8;
-    this.intervalMs += (Math.min(ms, now - this.#observedAt) - this.intervalMs) / 8;
     this.#peakMs = Math.max(ms, 0.99 * this.#peakMs);
     this.#observedAt = now;
   }
@@ -60,8 +53,8 @@ export class Cost {
   }
 }
 
-/** How much longer a request can wait and still be answered, if it takes at least `leastMs`. */
-export function spareMs(message: InboundMessage, now: number, leastMs: number = 0): number {
+/** How much longer a request can wait and still be answered. */
+export function spareMs(message: InboundMessage, now: number): number {
   const { deadline, lifeMs, registration, origin } = message;
   const replyMs = origin.rttMs + TURN_MS + MARGIN * lifeMs;
   // No estimate counts against a request that has not waited.
@@ -69,7 +62,7 @@ export function spareMs(message: InboundMessage, now: number, leastMs: number = 
     registration!.cost.allowedMs(lifeMs, now, origin.peer) + replyMs,
     lifeMs - shortWaitMs(message),
   );
-  return deadline - now - Math.max(neededMs, leastMs && leastMs + replyMs);
+  return deadline - now - neededMs;
 }
 
 /** Whether a request is to be shed rather than run, in a place with this overload. */
@@ -77,20 +70,14 @@ export function isHopeless(
   message: InboundMessage,
   overload: Overload,
   now: number,
-  leastMs?: number,
 ): boolean {
-  return overload.covers(message.lifeMs) && message.sheddable && spareMs(message, now, leastMs) < 0;
+  return overload.covers(message.lifeMs) && message.sheddable && spareMs(message, now) < 0;
 }
 
 /** Whether a message that ends now has waited, and is too late for its caller, a transit away. */
 export function isLate(message: InboundMessage, now: number): boolean {
   return now + message.origin.rttMs >= message.deadline &&
     message.ageMs(message.startedAt ?? now) > shortWaitMs(message);
-}
-
-/** Whether a request's handler has awaited something, and may then keep the thread for long. */
-export function mayComputeSoon({ ended, registration }: InboundMessage): boolean {
-  return !ended && registration!.cost.intervalMs > DEAR_MS;
 }
 
 /** An overload that lapses once no message that it covers has had to wait for a whole life. */
@@ -117,8 +104,6 @@ export class LapsingOverload extends Overload {
 /** The messages that wait for a node's thread or its permits, which they do in its sockets. */
 export class SocketBacklog {
   readonly #overload = new LapsingOverload();
-  /** Shown by a handler that has outlasted a whole life, as those do that queue for the thread after an `await`. */
-  readonly #crowding = new Overload();
   #workedAt = -Infinity;
 
   /** Judges a message that could run now. It has those measured that have waited, and all under overload. */
@@ -132,27 +117,17 @@ export class SocketBacklog {
     if (arrivedAt > this.#workedAt + IDLE_MS) overload.clear();
     overload.onArrival(arrivedAt);
     overload.onWaited(message, now);
-    if (!overload.shown) this.#crowding.clear();
     this.#workedAt = now;
-    // Handlers that have awaited something may all want the thread again before this one ends.
-    const { cost } = message.registration!;
-    const leastMs = this.#crowding.covers(message.lifeMs) ? cost.running * cost.intervalMs : 0;
-    if (isHopeless(message, overload, now, leastMs)) {
+    if (isHopeless(message, overload, now)) {
       this.#show(message, now);
       return false;
     }
-    cost.running++;
     message.startedAt = now;
     return true;
   }
 
   /** Notes the end of a message that was measured, or has expired unread. */
   onEnd(message: InboundMessage, now: number): void {
-    const { startedAt, lifeMs } = message;
-    if (startedAt !== undefined) {
-      message.registration!.cost.running--;
-      if (now - startedAt >= lifeMs) this.#crowding.show(lifeMs);
-    }
     this.#workedAt = now;
     if (isLate(message, now)) this.#show(message, now);
   }

@@ -3,10 +3,11 @@ import { List } from "../base/list.ts";
 import { Overload } from "../base/overload.ts";
 import type { StageOptions } from "../node/options.ts";
 import type { Uses } from "../node/parts.ts";
+import type { Dispatcher } from "./dispatcher.ts";
 import type { InboundMessage } from "./inbound_message.ts";
 import type { InboundPeer } from "./inbound_peer.ts";
 import { isHopeless, isLate, LapsingOverload, MARGIN, spareMs } from "./shedding.ts";
-import { type Turns, TurnTaker } from "./turns.ts";
+import { TurnTaker } from "./turns.ts";
 
 type Needs = Uses<"clock" | "timers">;
 
@@ -15,15 +16,6 @@ const URGENT_HEAD_START_MS = 1e9;
 
 /** What a handler counts for at least, so that peers take turns before any has been measured. */
 const MIN_COST_MS = 0.01;
-
-/** What a stage does with its messages. */
-export interface StageOwner {
-  readonly turns: Turns;
-  /** It must end in one call of `leave`. */
-  run(message: InboundMessage, now: number): void;
-  shed(message: InboundMessage): void;
-  drop(message: InboundMessage, reason: "TIMEOUT" | "ABORTED"): void;
-}
 
 /** One peer's urgent or other messages that wait for a stage, in order. */
 export class PeerQueue extends Party {
@@ -46,7 +38,7 @@ export class Stage {
   /** While it is set, nothing enters. Whoever clears it calls `pump`. */
   paused = false;
   readonly #parts: Needs;
-  readonly #owner: StageOwner;
+  readonly #dispatcher: Dispatcher;
   readonly #queues = new WeakMap<InboundPeer, readonly [other: PeerQueue, urgent: PeerQueue]>();
   /** The queues that are not empty: as a set, and in the order of their turns. */
   readonly #busy = new Set<PeerQueue>();
@@ -57,9 +49,9 @@ export class Stage {
   #parallel = 1;
   #pumping = false;
 
-  constructor(parts: Needs, owner: StageOwner, name: string, options: StageOptions) {
+  constructor(parts: Needs, dispatcher: Dispatcher, name: string, options: StageOptions) {
     this.#parts = parts;
-    this.#owner = owner;
+    this.#dispatcher = dispatcher;
     this.name = name;
     this.concurrency = options.concurrency;
     this.maxWaitMs = options.maxWaitMs ?? Infinity;
@@ -89,7 +81,7 @@ export class Stage {
       this.#remove(first);
       this.#shedLate(first);
     }
-    if (this.#isOutOfReach(message, now)) return this.#owner.shed(message);
+    if (this.#isOutOfReach(message, now)) return this.#dispatcher.shed(message);
     queue.messages.push(message);
     this.queued++;
     if (queue.size++ === 0) {
@@ -140,7 +132,7 @@ export class Stage {
     this.#pumping = true;
     while (!this.#full && this.queued > 0) {
       const now = this.#parts.clock.now();
-      const { turns } = this.#owner;
+      const { turns } = this.#dispatcher;
       if (turns.isOver(now)) return void turns.wait(this.#taker).then(this.#resume);
       this.#startNext(now);
     }
@@ -190,7 +182,7 @@ export class Stage {
     if (hopeless) return this.#shedLate(message);
     this.#parallel += (++this.running - this.#parallel) / 8;
     message.startedAt = now;
-    this.#owner.run(message, now);
+    this.#dispatcher.run(message, now);
   }
 
   #remove(message: InboundMessage): void {
@@ -221,18 +213,18 @@ export class Stage {
     this.#remove(message);
     if (!expired) return this.#shedLate(message);
     this.#show(message, now);
-    this.#owner.drop(message, "TIMEOUT");
+    this.#dispatcher.drop(message, "TIMEOUT");
   }
 
   readonly #onCancel = (message: InboundMessage): void => {
     this.#remove(message);
-    this.#owner.drop(message, "ABORTED");
+    this.#dispatcher.drop(message, "ABORTED");
   };
 
   #shedLate(message: InboundMessage): void {
     this.#overload.onWaited(message, this.#parts.clock.now());
     message.queue!.overload.show(message.lifeMs);
-    this.#owner.shed(message);
+    this.#dispatcher.shed(message);
   }
 
   #show(message: InboundMessage, now: number): void {

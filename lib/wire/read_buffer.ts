@@ -54,9 +54,14 @@ export class ReadBuffer {
     return this.end - this.start;
   }
 
+  /** Whether the last read took all the room, so that the source may have had more. */
+  get full(): boolean {
+    return this.end === this.bytes.length;
+  }
+
   /** Whether all is consumed, and the source had no more at the last read. */
   get drained(): boolean {
-    return this.start === this.end && this.end < this.bytes.length;
+    return this.start === this.end && !this.full;
   }
 
   /**

@@ -47,7 +47,15 @@ export type Order =
 
 /** From the worker. `busyMs` is how long the job kept the thread, in the first report after that. */
 export type Report =
-  | readonly [kind: "awaiting" | "silent" | "expired", id: number, busyMs: number | undefined]
+  | readonly [kind: "silent" | "expired", id: number, busyMs: number | undefined]
+  | readonly [
+    kind: "awaiting",
+    id: number,
+    busyMs: number | undefined,
+    /** How long it will probably keep the thread later, and for how long the thread is now booked. */
+    deferredMs: number,
+    bookedMs: number,
+  ]
   | readonly [
     kind: "reply" | "forward",
     id: number,

@@ -1,7 +1,9 @@
+import { SystemClock } from "../base/clock.ts";
 import { realDate, realNow } from "../base/real_time.ts";
 import { Scope } from "../base/scope.ts";
 import { type Codec, decodeWhole, isPooled, type PooledBytes } from "../codec/codecs.ts";
 import { ByteReader } from "../codec/data_input.ts";
+import { Bookings, type DeferredCost } from "../inbound/bookings.ts";
 import { isThenable, noReply } from "../message/handler.ts";
 import type { VerbDefinition } from "../message/verb.ts";
 import { PayloadEncoder } from "../outbound/payload.ts";
@@ -21,6 +23,7 @@ export interface Served {
   readonly handler: (payload: unknown, context: WorkerContext) => unknown;
   /** How long it kept the thread last time. */
   lastMs: number;
+  readonly deferred: DeferredCost;
 }
 
 /** The worker's end: decodes each message, runs its handler and encodes the reply. */
@@ -30,6 +33,7 @@ export class Runner {
   readonly #encoder: PayloadEncoder;
   readonly #stuckMs: number;
   readonly #limit: TimeLimit = createTimeLimit();
+  readonly #bookings = new Bookings(new SystemClock());
   readonly #awaiting = new Map<number, Context>();
   /** Each order starts from the context of `serve`'s call, so none sees what another has entered. */
   readonly #scope = new Scope();
@@ -92,7 +96,7 @@ export class Runner {
     try {
       const result = handler(payload, context);
       report = isThenable(result)
-        ? this.#await(id, verb, payload, context, result)
+        ? this.#await(id, served, payload, context, result)
         : this.#reply(id, verb, result);
     } catch (error) {
       report = failed(id, context, error);
@@ -104,12 +108,15 @@ export class Runner {
 
   #await(
     id: number,
-    verb: VerbDefinition,
+    { verb, deferred }: Served,
     payload: unknown,
     context: Context,
     result: unknown,
   ): Report {
+    const [bookings, startedAt] = [this.#bookings, realNow()];
+    const costMs = bookings.onStart(deferred, context.timeLeftMs, startedAt);
     const end = (report: Report): void => {
+      bookings.onEnd(deferred, startedAt, realNow());
       this.#awaiting.delete(id);
       release(verb, payload);
       this.#outbox.add(report);
@@ -119,7 +126,7 @@ export class Runner {
       (value) => end(this.#reply(id, verb, value)),
       (error) => end(failed(id, context, error)),
     );
-    return ["awaiting", id, undefined];
+    return ["awaiting", id, undefined, costMs, Math.max(0, bookings.until - startedAt)];
   }
 
   #reply(id: number, { reply }: VerbDefinition, value: unknown): Report {

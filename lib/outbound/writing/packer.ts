@@ -92,6 +92,12 @@ export class Packer {
     return this.#gathered !== undefined || this.first !== undefined;
   }
 
+  /** Whether one short frame of replies is all that waits. A turn before it would put a handler first. */
+  get hasFewReplies(): boolean {
+    const first = this.#gathered?.messages[0] ?? this.first;
+    return first?.verb.isResponse === true && this.queue.store.wireBytes <= SHORT_FRAME_PAYLOAD;
+  }
+
   /** A receiver that was paused tells messages' ages from these, so they do not step unless it wants dates. */
   stamp(now: number): number {
     return this.#steady ? this.#parts.local.steadyStamp(now) : this.#parts.clock.wallTime() | 0;

@@ -114,8 +114,9 @@ export class WriteLoop implements MessageHolder {
       for (let packer; link.writable;) {
         if (link.notices.length > 0) await this.#writeNotices();
         else if ((packer = this.#nextPacker()) === undefined) break;
-        else if (this.#pace.isOver(timers.recent())) await this.#pace.next();
-        else if ((packer.first?.size ?? 0) > LARGE_MESSAGE_THRESHOLD) {
+        else if (!packer.hasFewReplies && this.#pace.isOver(timers.recent())) {
+          await this.#pace.next();
+        } else if ((packer.first?.size ?? 0) > LARGE_MESSAGE_THRESHOLD) {
           await this.#writeLarge(packer, packer.first!);
         } else {
           const now = clock.now();
