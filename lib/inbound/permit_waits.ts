@@ -29,13 +29,14 @@ export interface PermitWait {
 /**
  * Has messages wait for permits, and breaks a circle of full nodes. In one, each node's permits are
  * held by handlers that await the next, which has stopped reading too. A node that may be in one
- * reads on: it refuses new requests, and gives nested ones a small budget of their own.
+ * reads on: it refuses new requests, and has a small spare budget for nested ones, and for messages
+ * that cannot be refused.
  */
 export class PermitWaits {
   readonly #parts: Needs;
   readonly #dispatcher: Dispatcher;
   readonly #links: () => readonly Link[];
-  readonly #forNested: ConnectionPermits;
+  readonly #spare: ConnectionPermits;
   #checkedAt = -Infinity;
   #inCircleUntil = -Infinity;
   /** When each wait began, oldest first. */
@@ -46,7 +47,7 @@ export class PermitWaits {
     this.#parts = parts;
     this.#dispatcher = dispatcher;
     this.#links = links;
-    this.#forNested = new PermitLimiter({ connectionBytes, endpointBytes: 0 }).endpoint()
+    this.#spare = new PermitLimiter({ connectionBytes, endpointBytes: 0 }).endpoint()
       .connection();
   }
 
@@ -67,22 +68,26 @@ export class PermitWaits {
       else this.#dispatcher.drop(message, reason, "the connection closed");
       end();
     };
+    const take = (permits: ConnectionPermits): void => {
+      message.heldPermits = permits;
+      end();
+    };
     const queueFor = (permits: ConnectionPermits): void => {
       leaveQueue();
-      leaveQueue = permits.acquire(message.charge, () => {
-        message.heldPermits = permits;
-        end();
-      });
+      leaveQueue = permits.acquire(message.charge, () => take(permits));
     };
     const fitsNested = message.nested && message.charge <= settings.limits.inbound.connectionBytes;
     let chances = fitsNested ? 1 : 0;
     const check = (): void => {
       const now = clock.now();
       if (now >= message.deadline) return stop(RequestFailureReason.TIMEOUT);
-      const { deadline, refusable } = message;
-      timer = timers.at(refusable ? Math.min(deadline, now + CHECK_MS) : deadline, check);
-      if (!refusable || !this.#mayBeInCircle(now)) return;
-      if (chances-- > 0) queueFor(this.#forNested);
+      timer = timers.at(Math.min(message.deadline, now + CHECK_MS), check);
+      if (message.request || !settings.shedding || !this.#mayBeInCircle(now)) return;
+      if (!message.refusable) {
+        if (!this.#spare.tryAcquire(message.charge)) return;
+        leaveQueue();
+        take(this.#spare);
+      } else if (chances-- > 0) queueFor(this.#spare);
       else stop(RequestFailureReason.OVERLOADED);
     };
     this.#since.set(message, clock.now());

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { bytes, defineVerb } from "../../mod.ts";
-import { budgets, KiB, ONE, outcome, simulated, times, Work } from "../support/cluster.ts";
+import { budgets, KiB, Note, ONE, outcome, simulated, times, Work } from "../support/cluster.ts";
 
 const Copy = defineVerb({ id: 2000, name: "COPY", request: bytes, response: bytes });
 const FULL = { limits: { inbound: budgets(128 * KiB, 128 * KiB) } };
@@ -37,6 +37,26 @@ for (const size of [2, 3]) {
     }, OPTIONS);
   }
 }
+
+simulated("a circle ends though one-way messages lie between its requests", async (cluster) => {
+  const nodes = await cluster.pair(FULL);
+  let notes = 0;
+  for (const [i, node] of nodes.entries()) {
+    node.handle(Note, () => void notes++);
+    node.handle(Copy, () => ONE);
+    node.handle(
+      Work,
+      (block, parent) => node.request(Copy, block, nodes[1 - i].address, { parent }),
+    );
+  }
+  const ends = await Promise.all(times(200, (i) => {
+    const [from, { address }] = [nodes[i % 2], nodes[1 - i % 2]];
+    from.notify(Note, BLOCK, address);
+    return outcome(from.request(Work, BLOCK, address));
+  }));
+  assert(cluster.now < 2000 && !ends.includes("TIMEOUT"), `it took ${cluster.now} ms`);
+  assert.equal(notes, 200);
+}, OPTIONS);
 
 simulated("two full nodes whose handlers are only slow refuse nothing", async (cluster) => {
   const nodes = await cluster.pair(FULL);
