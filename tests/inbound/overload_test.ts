@@ -18,7 +18,7 @@ import {
   type VirtualCluster,
   Work,
 } from "../support/cluster.ts";
-import { ask, busyNode, count, type Ended, offer, Query, server } from "../support/load.ts";
+import { ask, count, type Ended, offer, Query, server } from "../support/load.ts";
 import { test } from "../support/test.ts";
 
 const DUPLEX = { duplex: true };
@@ -116,10 +116,10 @@ for (const place of ["stage", "thread"] as const) {
   }, DUPLEX);
 }
 
-simulated("handlers that compute after they have awaited go on answering", async (cluster) => {
-  const [node, caller] = [await busyNode(cluster), await cluster.node()];
-  node.handle(Query, () => node.sleep(1).then(() => (node.spend(20), ONE)));
-  assert(usefulShare(await offer(cluster, 150, 11_000, () => ask(caller, node, 0))) >= 0.9);
+simulated("under overload, a reply leaves before the next handler runs", async (cluster) => {
+  const [node, callers] = [await server(cluster, "thread"), await cluster.pair()];
+  const ends = await offer(cluster, 330, 3000, (i) => ask(callers[i % 2], node, 30, 500));
+  assert(count(ends, "OK") >= node.runs.length - 3, `${count(ends, "OK")} of ${node.runs.length}`);
 }, DUPLEX);
 
 simulated("a stage's refusal comes at once, says that nothing ran, and is counted", async (c) => {
@@ -244,11 +244,3 @@ simulated(
   },
   DUPLEX,
 );
-
-simulated("handlers that compute after a settled promise answer from the start", async (c) => {
-  const [node, caller] = [await busyNode(c), await c.node()];
-  node.handle(Query, () => Promise.resolve().then(() => (node.spend(5), ONE)));
-  const ends = await offer(c, 600, 4000, () => ask(caller, node, 0));
-  const answered = count(ends.filter(({ sentAt, tookMs }) => sentAt + tookMs < 4000), "OK");
-  assert(answered >= 0.9 * 800, `${answered} were answered`);
-}, DUPLEX);

@@ -8,11 +8,8 @@ import type { World } from "./world.ts";
 const TIMEOUT_MS = 500;
 const LOAD_MS = 7 * TIMEOUT_MS;
 
-/**
- * Of its capacity, what a node must answer once it has had four timeouts to work its backlog off.
- * A thread settles more slowly than a stage, since it cannot see what waits in its sockets.
- */
-const LEAST_SHARE = { stage: 0.9, thread: 0.7 };
+/** Of its capacity, what a node must answer once it has had four timeouts to work its backlog off. */
+const LEAST_SHARE = 0.9;
 
 export async function overload(world: World) {
   const { model } = world;
@@ -47,8 +44,7 @@ export async function overload(world: World) {
     const usefulMs = answered.filter(({ settledAt }) => settledAt! > from && settledAt! <= to)
       .map(({ handlerMs, processorMs }) => handlerMs + processorMs);
     const share = sum(usefulMs) / (to - from);
-    const least = LEAST_SHARE[staged ? "stage" : "thread"];
-    model.expect(share >= least, `an overloaded node answered ${share} of its capacity`);
+    model.expect(share >= LEAST_SHARE, `an overloaded node answered ${share} of its capacity`);
   }
   for (const { serial, outcomes } of await Promise.all(votes)) {
     model.expect(outcomes[0] === "OK", `urgent request ${serial} gave ${outcomes} under load`);

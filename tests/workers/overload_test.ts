@@ -36,3 +36,16 @@ live("with maxWaitMs, a request that no thread takes in time is refused", async 
   await ask("id", { timeoutMs: 60_000 }).catch(() => ask("id", { timeoutMs: 60_000 }));
   assert(!mayHaveRun && !files.has("shed"));
 });
+
+live("work that a thread would compute after an await waits on the node", async (cluster) => {
+  const { ask, stage } = await rig(cluster, { concurrency: 1000 });
+  const calls: Promise<unknown>[] = [];
+  const add = (count: number) =>
+    calls.push(...times(count, () => ask("computeLater", { timeoutMs: 60_000 })));
+  add(40);
+  await Promise.all(calls.slice(0, 20));
+  add(150);
+  await Promise.all(calls.slice(0, 60));
+  assert(stage().queued > 0, "all were handed to the thread");
+  await Promise.all(calls);
+});

@@ -45,6 +45,11 @@ const ACTS: Record<string, (command: Command, context: WorkerContext) => unknown
     while (!existsSync(gate!)) await sleep(2);
     return threadId;
   },
+  async computeLater() {
+    await sleep(1);
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 5);
+    return 1;
+  },
   async abortable({ gate }, { signal }) {
     await once(signal, "abort");
     appendFileSync(gate!, signal.reason.reason);
