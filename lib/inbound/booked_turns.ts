@@ -18,12 +18,11 @@ export class BookedTurns {
     this.bookings = new Bookings(clock);
   }
 
-  /** Books the thread for a handler that has no stage and has returned a promise. */
-  book({ origin, registration, lifeMs }: InboundMessage, now: number): void {
+  /** Books the thread for a connection's handler. Returns whether the connection must now `wait`. */
+  book(booker: TurnTaker, { registration, lifeMs }: InboundMessage, now: number): boolean {
     const ms = this.bookings.onStart(registration!.deferred, lifeMs, now);
-    if (ms === 0) return;
-    this.#waiting.charge(origin.booker, ms);
-    origin.overbooked = this.bookings.until > now;
+    if (ms > 0) this.#waiting.charge(booker, ms);
+    return ms > 0 && this.bookings.until > now;
   }
 
   /** Resolves when the thread is free, and it is this connection's turn. */

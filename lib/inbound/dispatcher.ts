@@ -316,7 +316,7 @@ export class Dispatcher {
 
   #await(message: InboundMessage, result: Promise<unknown>, now: number): void {
     this.#running.push(message);
-    if (message.registration!.stage === undefined) this.bookedTurns.book(message, now);
+    if (message.registration!.stage === undefined) message.origin.share.book(message, now);
     message.whenCancelled(abortHandler);
     result.then(
       (value) => this.#resume(message, now, this.#onResult, value),

@@ -18,7 +18,7 @@ import { formatOf } from "../wire/format.ts";
 import type { CorruptFrame } from "../wire/frame.ts";
 import type { FrameSource } from "../wire/frame_io.ts";
 import { NOTICE_VERB_ID, NoticeKind, readNotice } from "../wire/notice.ts";
-import { afterMicrotasks, TURN_MS } from "../wire/pace.ts";
+import { afterMicrotasks } from "../wire/pace.ts";
 import type { ReadBuffer } from "../wire/read_buffer.ts";
 import type { WireFormat } from "../wire/wire_format.ts";
 import { Assembly } from "./assembly.ts";
@@ -30,12 +30,9 @@ import type { Pauses } from "./pauses.ts";
 import type { PermitWait, PermitWaits } from "./permit_waits.ts";
 import type { Router } from "./router.ts";
 import type { InboundPeer } from "./inbound_peer.ts";
-import { type Turns, TurnTaker } from "./turns.ts";
+import { ThreadShare } from "./thread_share.ts";
 
 type Needs = Uses<"settings" | "clock" | "timers" | "local" | "events" | "buffers">;
-
-/** Messages that take less than this together share a turn, so that their replies share a write. */
-const UNBROKEN_MS = 1;
 
 /** What all the inbound connections of a service share. */
 export interface InboundParts {
@@ -68,16 +65,12 @@ export class ReadLoop {
   readonly rttMs: number;
   /** Set if the sender understands its reports. */
   readonly lag: LagReporter | undefined;
-  /** Takes its turns in `BookedTurns`, which sets `overbooked` to have it wait for one. */
-  readonly booker: TurnTaker;
-  overbooked = false;
+  readonly share: ThreadShare;
   readonly #parts: Needs;
   readonly #shared: InboundParts;
   readonly #link: Link;
   readonly #router: Router;
   readonly #dispatcher: Dispatcher;
-  readonly #turns: Turns;
-  readonly #taker: TurnTaker;
   readonly #buffer: ReadBuffer;
   readonly #format: WireFormat;
   readonly #frames: FrameSource;
@@ -89,9 +82,6 @@ export class ReadLoop {
   #frameEnd = 0;
   /** Messages with this timestamp are as old as the last, until the next frame or wait. */
   #datedStamp: number | undefined;
-  /** How many handlers have begun to await since the microtasks ran, and how many may. */
-  #awaiting = 0;
-  #mostAwaiting = 1;
   /** The time of the last thing that the loop did. */
   #now = 0;
 
@@ -122,9 +112,13 @@ export class ReadLoop {
     this.#link = link;
     this.#router = shared.router;
     this.#dispatcher = shared.dispatcher;
-    this.#turns = shared.dispatcher.turns;
-    this.#taker = new TurnTaker(link.type === ConnectionType.URGENT);
-    this.booker = new TurnTaker(link.type === ConnectionType.URGENT);
+    const { turns, bookedTurns } = shared.dispatcher;
+    this.share = new ThreadShare(
+      parts.clock,
+      turns,
+      bookedTurns,
+      link.type === ConnectionType.URGENT,
+    );
     this.#buffer = input;
     this.#format = formatOf(version);
     this.#frames = this.#format.frames(input, readFraming, parts.buffers);
@@ -164,7 +158,7 @@ export class ReadLoop {
         const askedAt = this.#now;
         const now = this.#resume();
         if (this.#buffer.reads !== reads) {
-          this.#turns.onRead(this.#taker, drained, now);
+          this.share.onRead(drained, now);
           if (!this.dialled) this.#age.onRead(now, askedAt, this.#buffer.full);
         }
         this.lag?.onFrame(
@@ -187,15 +181,12 @@ export class ReadLoop {
           if (!frame.selfContained) await this.#readFirstPiece();
           for (let waiting; frame.selfContained && (waiting = this.#readMessages());) {
             if (waiting === "turn") await this.#waitForTurn();
-            else if (waiting === "microtasks") await this.#waitForMicrotasks();
             else await this.#waitForPermits(waiting);
             this.#resume();
             if (typeof waiting === "object") this.#takePayload(waiting);
           }
         }
-        if (this.#awaiting > 1) await this.#waitForMicrotasks();
-        this.#awaiting = 0;
-        if (this.overbooked || this.#turns.isOver(this.#now)) await this.#waitForTurn();
+        if (this.share.stopsAfterFrame(this.#now)) await this.#waitForTurn();
         // What the frame has caused leaves first. The next read then starts while the peer wakes.
         else if (this.#buffer.drained) await afterMicrotasks();
       }
@@ -206,15 +197,11 @@ export class ReadLoop {
     this.#buffer.release();
   }
 
-  /** Delivers the messages of a frame, until it has to wait for something. */
-  #readMessages(): InboundMessage | "turn" | "microtasks" | undefined {
+  /** Delivers the messages of a frame, until its turn is over or one waits for permits. */
+  #readMessages(): InboundMessage | "turn" | undefined {
     const input = this.#input;
-    for (let checkAt = -Infinity; input.position < input.end && !this.#link.closed;) {
-      if (this.overbooked) return "turn";
-      if (this.#now >= checkAt && !this.dialled) {
-        if (this.#turns.isOver(this.#now)) return "turn";
-        checkAt = this.#now + UNBROKEN_MS;
-      }
+    while (input.position < input.end && !this.#link.closed) {
+      if (!this.dialled && this.share.stopsInFrame(this.#now)) return "turn";
       if (!this.#readEnvelope(true)) {
         this.#readNotice();
         continue;
@@ -226,7 +213,7 @@ export class ReadLoop {
         // A reply in one frame is settled on the spot, so it holds no memory and needs no permits.
         if (!message.ended && !message.request && !message.tryAcquire()) return message;
         this.#takePayload(message);
-        if (!message.ended && ++this.#awaiting >= this.#mostAwaiting) return "microtasks";
+        if (!message.ended) this.share.onUnended();
       }
     }
   }
@@ -336,20 +323,10 @@ export class ReadLoop {
   /** What is left to read shows that the peer is alive, as a read would. */
   async #waitForTurn(): Promise<void> {
     this.#link.busy = true;
-    const { bookedTurns } = this.#dispatcher;
-    await (this.overbooked ? bookedTurns.wait(this.booker) : this.#turns.wait(this.#taker));
-    this.#link.busy = this.overbooked = false;
+    await this.share.wait(this.#now);
+    this.#link.busy = false;
     this.#resume();
     if (!this.dialled) this.#buffer.onRead?.();
-  }
-
-  /** Lets handlers go on that await settled promises, and has as many start next time as fit in a turn. */
-  async #waitForMicrotasks(): Promise<void> {
-    const since = this.#now;
-    await afterMicrotasks();
-    const fitting = this.#awaiting * TURN_MS / (this.#resume() - since);
-    this.#mostAwaiting = Math.min(fitting, Math.max(this.#mostAwaiting, 4 * this.#awaiting));
-    this.#awaiting = 0;
   }
 
   /** Resolves when the message has its permits, or has been dropped. */

@@ -2,7 +2,7 @@ import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailureReason } from "../base/errors.ts";
 import type { Direction } from "./events.ts";
 import type { GroupMetrics } from "./metrics.ts";
-import type { Contact, PeerState } from "./presence.ts";
+import { type Contact, isUp, type PeerState } from "./presence.ts";
 
 /** What one message path keeps for a peer. */
 export interface PeerPart {
@@ -92,8 +92,7 @@ export class Peers {
     if (
       Object.values(parts).some(Boolean) || streams.size + links.size > 0 || redirect !== undefined
     ) return;
-    const up = state !== "unknown" && state !== "lost" && state !== "left";
-    if ((version ?? name) === undefined && !up) this.#records.delete(address);
+    if ((version ?? name) === undefined && !isUp(state)) this.#records.delete(address);
     else if (this.#dormant.add(peer).size > 2 * this.#capacity) {
       const [oldest] = this.#dormant;
       this.#dormant.delete(oldest);

@@ -118,8 +118,12 @@ for (const place of ["stage", "thread"] as const) {
 
 simulated("under overload, a reply leaves before the next handler runs", async (cluster) => {
   const [node, callers] = [await server(cluster, "thread"), await cluster.pair()];
-  const ends = await offer(cluster, 330, 3000, (i) => ask(callers[i % 2], node, 30, 500));
-  assert(count(ends, "OK") >= node.runs.length - 3, `${count(ends, "OK")} of ${node.runs.length}`);
+  const calls: Promise<string>[] = [];
+  for (; cluster.now < 3000; await cluster.sleep(3)) {
+    calls.push(outcome(ask(callers[calls.length % 2], node, 30, 500)));
+  }
+  const answered = (await Promise.all(calls)).filter((how) => how === "OK").length;
+  assert(answered >= node.runs.length - 3, `${answered} of ${node.runs.length} came in time`);
 }, DUPLEX);
 
 simulated("a stage's refusal comes at once, says that nothing ran, and is counted", async (c) => {
