@@ -52,6 +52,8 @@ export class Link implements Contact {
   held = false;
   /** Whether it waits for its turn on the thread. */
   busy = false;
+  /** Set while a shutdown lets the messages run that had arrived by this time. The goodbye ends that. */
+  backlogUntil: number | undefined = undefined;
   /** Whether the acceptor's last beat said that it was pushing back. */
   peerHeld = false;
   /** The frame that is being read, and how many of its messages have been taken. */
@@ -235,6 +237,7 @@ export class Link implements Contact {
 
   /** Says that this node is shutting down, and what it has taken. */
   sayGoodbye(): void {
+    this.backlogUntil = undefined;
     if (this.handshake.side || this.incarnation === this.#parts.local.incarnation) return;
     if (this.dialled) this.say(GOODBYE);
     else this.say(GOODBYE, this.frame, this.taken);

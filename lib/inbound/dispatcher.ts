@@ -17,13 +17,13 @@ import type { StageOptions } from "../node/options.ts";
 import type { Parts } from "../node/parts.ts";
 import { failure, type PendingRequest } from "../node/pending.ts";
 import { NO_FAILURE } from "../wire/envelope.ts";
-import { BookedTurns } from "./booked_turns.ts";
 import { type Arrival, Context, InboundMessage, NotRun } from "./inbound_message.ts";
 import { intercept } from "./intercept.ts";
 import type { ReadLoop } from "./read_loop.ts";
 import type { Responder } from "./responder.ts";
 import { SocketBacklog } from "./shedding.ts";
 import { Stage } from "./stage.ts";
+import { StallWatch } from "./stall_watch.ts";
 import { Turns } from "./turns.ts";
 
 const { CLOSED, OVERLOADED, SERIALIZATION, TIMEOUT } = RequestFailureReason;
@@ -35,7 +35,6 @@ const MAX_SLAB_USERS = 320;
 export class Dispatcher {
   readonly stages: Map<string, Stage> = new Map();
   readonly turns: Turns;
-  readonly bookedTurns: BookedTurns;
   /** Called at the end of `close`. */
   readonly onClose: Set<() => Promise<void>> = new Set();
   readonly slab: Slab = new Slab();
@@ -46,13 +45,14 @@ export class Dispatcher {
   /** The messages whose handlers have returned a promise. */
   readonly #running = new List<InboundMessage>();
   readonly #backlog = new SocketBacklog();
+  readonly #stalls: StallWatch;
   #closed = false;
 
   constructor(parts: Parts, responder: Responder) {
     this.#parts = parts;
     this.#responder = responder;
     this.turns = new Turns(parts.clock);
-    this.bookedTurns = new BookedTurns(parts.clock);
+    this.#stalls = new StallWatch(parts.clock);
     for (const [name, options] of parts.settings.stages) this.addStage(name, options);
   }
 
@@ -137,7 +137,7 @@ export class Dispatcher {
   /** Drops what waits in stages, and lets go of handlers that are still running. It resolves once their threads have ended. */
   close(): Promise<unknown> {
     this.#closed = true;
-    this.bookedTurns.close();
+    this.#stalls.close();
     for (const stage of this.stages.values()) {
       for (const message of stage.clear()) this.drop(message, CLOSED, "the node is shutting down");
     }
@@ -315,28 +315,23 @@ export class Dispatcher {
   }
 
   #await(message: InboundMessage, result: Promise<unknown>, now: number): void {
+    const { stage, batch } = message.registration!;
+    const number = stage === undefined ? this.#stalls.onStart(batch, message.lifeMs, now) : -1;
     this.#running.push(message);
-    if (message.registration!.stage === undefined) message.origin.share.book(message, now);
     message.whenCancelled(abortHandler);
     result.then(
-      (value) => this.#resume(message, now, this.#onResult, value),
-      (error) => this.#resume(message, now, this.#onThrow, error),
+      (value) =>
+        this.#resume(message, number) &&
+        this.#onResult(message, value, this.#parts.timers.recent()),
+      (error) => this.#resume(message, number) && this.#onThrow(message, error),
     );
   }
 
-  /** After a shutdown the message has ended, and its handler's outcome goes nowhere. */
-  #resume(
-    message: InboundMessage,
-    startedAt: number,
-    onOutcome: (message: InboundMessage, outcome: unknown, now: number) => void,
-    outcome: unknown,
-  ): void {
-    if (message.ended) return;
-    const { stage, deferred } = message.registration!;
-    const now = this.#parts.timers.recent();
-    this.#running.remove(message);
-    if (stage === undefined) this.bookedTurns.bookings.onEnd(deferred, startedAt, now);
-    onOutcome.call(this, message, outcome, now);
+  /** Returns false after a shutdown, when the message has ended and its handler's outcome goes nowhere. */
+  #resume(message: InboundMessage, batchNumber: number): boolean {
+    message.registration!.batch.onEnd(batchNumber);
+    if (!message.ended) this.#running.remove(message);
+    return !message.ended;
   }
 
   #onResult(message: InboundMessage, value: unknown, now: number): void {

@@ -20,7 +20,7 @@ import type { DropReason } from "../node/counters.ts";
 import type { Uses } from "../node/parts.ts";
 import type { PendingRequest } from "../node/pending.ts";
 import { Envelope } from "../wire/envelope.ts";
-import type { DeferredCost } from "./bookings.ts";
+import type { HandlerBatch } from "./handler_batch.ts";
 import type { Cancellable } from "./inbound_peer.ts";
 import type { ReadLoop } from "./read_loop.ts";
 import type { Cost } from "./shedding.ts";
@@ -64,7 +64,7 @@ export interface Registration {
   readonly handler: (payload: unknown, context: HandlerContext) => unknown;
   readonly stage: Stage | undefined;
   readonly cost: Cost;
-  readonly deferred: DeferredCost;
+  readonly batch: HandlerBatch;
   /** Takes the handler's place for a verb that is decoded and handled elsewhere. */
   readonly handOff?: HandOff;
 }

@@ -65,12 +65,12 @@ export class ReadLoop {
   readonly rttMs: number;
   /** Set if the sender understands its reports. */
   readonly lag: LagReporter | undefined;
-  readonly share: ThreadShare;
   readonly #parts: Needs;
   readonly #shared: InboundParts;
   readonly #link: Link;
   readonly #router: Router;
   readonly #dispatcher: Dispatcher;
+  readonly #share: ThreadShare;
   readonly #buffer: ReadBuffer;
   readonly #format: WireFormat;
   readonly #frames: FrameSource;
@@ -112,13 +112,7 @@ export class ReadLoop {
     this.#link = link;
     this.#router = shared.router;
     this.#dispatcher = shared.dispatcher;
-    const { turns, bookedTurns } = shared.dispatcher;
-    this.share = new ThreadShare(
-      parts.clock,
-      turns,
-      bookedTurns,
-      link.type === ConnectionType.URGENT,
-    );
+    this.#share = new ThreadShare(parts.clock, shared.dispatcher.turns, this.#urgent);
     this.#buffer = input;
     this.#format = formatOf(version);
     this.#frames = this.#format.frames(input, readFraming, parts.buffers);
@@ -137,6 +131,15 @@ export class ReadLoop {
   /** Whether more has arrived behind the message that is being read. */
   get hasMore(): boolean {
     return this.#input.end < this.#frameEnd || !this.#buffer.drained;
+  }
+
+  /** Whether what is being read had arrived when the shutdown began, so that it still runs. */
+  get inBacklog(): boolean {
+    return this.#link.backlogUntil !== undefined;
+  }
+
+  get #urgent(): boolean {
+    return this.#link.type === ConnectionType.URGENT;
   }
 
   /** Whether a message's caller knows what a refusal is. A forwarded copy's is its first sender. */
@@ -158,7 +161,7 @@ export class ReadLoop {
         const askedAt = this.#now;
         const now = this.#resume();
         if (this.#buffer.reads !== reads) {
-          this.share.onRead(drained, now);
+          this.#share.onRead(drained, now);
           if (!this.dialled) this.#age.onRead(now, askedAt, this.#buffer.full);
         }
         this.lag?.onFrame(
@@ -180,14 +183,16 @@ export class ReadLoop {
           this.#frameEnd = this.#input.end;
           if (!frame.selfContained) await this.#readFirstPiece();
           for (let waiting; frame.selfContained && (waiting = this.#readMessages());) {
-            if (waiting === "turn") await this.#waitForTurn();
-            else await this.#waitForPermits(waiting);
+            if (waiting === "turn") await this.#waitForThread(this.#share.wait(this.#now));
+            else await this.#waitForAdmission(waiting);
             this.#resume();
             if (typeof waiting === "object") this.#takePayload(waiting);
           }
         }
-        if (this.share.stopsAfterFrame(this.#now)) await this.#waitForTurn();
-        // What the frame has caused leaves first. The next read then starts while the peer wakes.
+        if (this.inBacklog && this.#buffer.drained) link.sayGoodbye();
+        if (this.#share.stopsAfterFrame(this.#now)) {
+          await this.#waitForThread(this.#share.wait(this.#now));
+        } // What the frame has caused leaves first. The next read then starts while the peer wakes.
         else if (this.#buffer.drained) await afterMicrotasks();
       }
       link.onEndOfInput();
@@ -197,11 +202,11 @@ export class ReadLoop {
     this.#buffer.release();
   }
 
-  /** Delivers the messages of a frame, until its turn is over or one waits for permits. */
+  /** Delivers the messages of a frame, until its turn is over or one has to wait. */
   #readMessages(): InboundMessage | "turn" | undefined {
     const input = this.#input;
     while (input.position < input.end && !this.#link.closed) {
-      if (!this.dialled && this.share.stopsInFrame(this.#now)) return "turn";
+      if (!this.dialled && this.#share.stopsInFrame(this.#now)) return "turn";
       if (!this.#readEnvelope(true)) {
         this.#readNotice();
         continue;
@@ -211,9 +216,9 @@ export class ReadLoop {
       else {
         const message = this.#route();
         // A reply in one frame is settled on the spot, so it holds no memory and needs no permits.
-        if (!message.ended && !message.request && !message.tryAcquire()) return message;
+        if (!message.ended && !message.request && !this.#tryAdmit(message)) return message;
         this.#takePayload(message);
-        if (!message.ended) this.share.onUnended();
+        if (!message.ended) this.#share.onUnended(message.registration!.cost, this.#now);
       }
     }
   }
@@ -221,8 +226,8 @@ export class ReadLoop {
   async #readFirstPiece(): Promise<void> {
     if (!this.#readEnvelope(false)) throw new ProtocolError("a control message spans frames");
     const message = this.#route();
-    if (!message.ended && !message.tryAcquire()) {
-      await this.#waitForPermits(message);
+    if (!message.ended && !this.#tryAdmit(message)) {
+      await this.#waitForAdmission(message);
       this.#resume();
     }
     if (this.#link.closed) {
@@ -257,9 +262,10 @@ export class ReadLoop {
     if (link.trusted !== true) {
       throw new Error("authenticate has refused the peer, so its reply is not taken");
     }
-    link.taken++;
     envelope.size = input.position - start + envelope.payloadSize;
     if (envelope.createdAt !== this.#datedStamp) this.#date();
+    if (link.backlogUntil !== undefined && envelope.bornAt > link.backlogUntil) link.sayGoodbye();
+    link.taken++;
     return true;
   }
 
@@ -320,10 +326,25 @@ export class ReadLoop {
     this.#now = this.#parts.timers.recent();
   }
 
+  /** Takes a message's permits, and says whether it may then start. */
+  #tryAdmit(message: InboundMessage): boolean {
+    return message.tryAcquire() && this.#fitsBatch(message);
+  }
+
+  #fitsBatch({ registration }: InboundMessage): boolean {
+    return registration === undefined || registration.batch.mayStart(this) || this.#urgent;
+  }
+
+  async #waitForAdmission(message: InboundMessage): Promise<void> {
+    if (message.heldPermits === undefined) await this.#waitForPermits(message);
+    if (message.ended || this.#fitsBatch(message)) return;
+    await this.#waitForThread(message.registration!.batch.wait(this));
+  }
+
   /** What is left to read shows that the peer is alive, as a read would. */
-  async #waitForTurn(): Promise<void> {
+  async #waitForThread(turn: Promise<void>): Promise<void> {
     this.#link.busy = true;
-    await this.share.wait(this.#now);
+    await turn;
     this.#link.busy = false;
     this.#resume();
     if (!this.dialled) this.#buffer.onRead?.();

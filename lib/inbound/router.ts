@@ -9,7 +9,7 @@ import type { Uses } from "../node/parts.ts";
 import type { PendingRequest } from "../node/pending.ts";
 import { NO_FAILURE, VERB_TIMEOUT } from "../wire/envelope.ts";
 import { isProbe } from "../wire/probe.ts";
-import { DeferredCost } from "./bookings.ts";
+import { HandlerBatch } from "./handler_batch.ts";
 import { Cancels } from "./cancels.ts";
 import {
   type Arrival,
@@ -68,7 +68,7 @@ export class Router {
       stage,
       handOff,
       cost: new Cost(),
-      deferred: new DeferredCost(),
+      batch: new HandlerBatch(),
     };
     this.#handlers.set(verb.id, registration);
     return () => {
@@ -190,7 +190,7 @@ export class Router {
     } else if (message.verb!.id === Verb.ECHO_REQ && isProbe(message.extras)) {
       this.#responder.answerProbe(message, now);
       dispatcher.complete(message);
-    } else if (phase !== "listening" && request === undefined) {
+    } else if (phase !== "listening" && request === undefined && !origin.inBacklog) {
       dispatcher.drop(message, CLOSED, "the peer is shutting down");
     }
   }

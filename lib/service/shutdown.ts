@@ -1,6 +1,7 @@
 import { checkDuration, checkKeys, checkOptional } from "../base/check.ts";
 import { ConnectionType } from "../base/connection_type.ts";
 import { RequestFailureReason } from "../base/errors.ts";
+import type { Link } from "../connect/link.ts";
 import type { Inbound } from "../inbound/inbound.ts";
 import type { Uses } from "../node/parts.ts";
 import type { Session } from "../outbound/dialled/session.ts";
@@ -68,6 +69,9 @@ export class Shutdown {
     this.#deadline = parts.clock.now() + graceMs;
     this.#graceful = graceMs > 0;
     parts.local.phase = "draining";
+    for (const link of paths.inbound.links) {
+      if (link.busy && !link.dialled && this.#graceful) link.backlogUntil = parts.clock.now();
+    }
   }
 
   /** Cuts the wait short, but never lengthens it. */
@@ -83,14 +87,17 @@ export class Shutdown {
     // A handler or a callback may be the caller, in the middle of a delivery.
     await undefined;
     this.#paths.streams.drain();
-    for (const link of inbound.links) link.sayGoodbye();
+    const behind = (): Link[] => inbound.links.filter((link) => link.backlogUntil !== undefined);
+    for (const link of inbound.links) if (link.backlogUntil === undefined) link.sayGoodbye();
     for (const peer of outbound.peers.all()) {
       for (const session of peer.sessions) this.#repeatGoodbye(session);
       peer.redial.hurry();
     }
     // The listener stays open meanwhile, since callers may have to dial for their replies.
-    const done = (): boolean => this.#goodbyes === 0 && !isBusy(this.#parts, this.#paths);
+    const done = (): boolean =>
+      this.#goodbyes === 0 && behind().length === 0 && !isBusy(this.#parts, this.#paths);
     await timers.until(() => clock.now() >= this.#deadline || done(), Infinity);
+    for (const link of behind()) link.sayGoodbye();
     this.#paths.streams.close();
     const threadsEnded = inbound.dispatcher.close();
     await this.#failTheRest();

@@ -47,14 +47,14 @@ export type Order =
 
 /** From the worker. `busyMs` is how long the job kept the thread, in the first report after that. */
 export type Report =
-  | readonly [kind: "silent" | "expired", id: number, busyMs: number | undefined]
+  | readonly [kind: "silent" | "expired" | "room", id: number, busyMs: number | undefined]
   | readonly [
     kind: "awaiting",
     id: number,
     busyMs: number | undefined,
-    /** How long it will probably keep the thread later, and for how long the thread is now booked. */
+    /** How long it will probably keep the thread later, and whether the thread is full until its "room". */
     deferredMs: number,
-    bookedMs: number,
+    full: boolean,
   ]
   | readonly [
     kind: "reply" | "forward",

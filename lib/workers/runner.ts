@@ -3,7 +3,8 @@ import { realDate, realNow } from "../base/real_time.ts";
 import { Scope } from "../base/scope.ts";
 import { type Codec, decodeWhole, isPooled, type PooledBytes } from "../codec/codecs.ts";
 import { ByteReader } from "../codec/data_input.ts";
-import { Bookings, type DeferredCost } from "../inbound/bookings.ts";
+import type { HandlerBatch } from "../inbound/handler_batch.ts";
+import { StallWatch } from "../inbound/stall_watch.ts";
 import { isThenable, noReply } from "../message/handler.ts";
 import type { VerbDefinition } from "../message/verb.ts";
 import { PayloadEncoder } from "../outbound/payload.ts";
@@ -23,7 +24,7 @@ export interface Served {
   readonly handler: (payload: unknown, context: WorkerContext) => unknown;
   /** How long it kept the thread last time. */
   lastMs: number;
-  readonly deferred: DeferredCost;
+  readonly batch: HandlerBatch;
 }
 
 /** The worker's end: decodes each message, runs its handler and encodes the reply. */
@@ -33,7 +34,7 @@ export class Runner {
   readonly #encoder: PayloadEncoder;
   readonly #stuckMs: number;
   readonly #limit: TimeLimit = createTimeLimit();
-  readonly #bookings = new Bookings(new SystemClock());
+  readonly #stalls = new StallWatch(new SystemClock());
   readonly #awaiting = new Map<number, Context>();
   /** Each order starts from the context of `serve`'s call, so none sees what another has entered. */
   readonly #scope = new Scope();
@@ -108,15 +109,14 @@ export class Runner {
 
   #await(
     id: number,
-    { verb, deferred }: Served,
+    { verb, batch }: Served,
     payload: unknown,
     context: Context,
     result: unknown,
   ): Report {
-    const [bookings, startedAt] = [this.#bookings, realNow()];
-    const costMs = bookings.onStart(deferred, context.timeLeftMs, startedAt);
+    const number = this.#stalls.onStart(batch, context.timeLeftMs, realNow());
     const end = (report: Report): void => {
-      bookings.onEnd(deferred, startedAt, realNow());
+      batch.onEnd(number);
       this.#awaiting.delete(id);
       release(verb, payload);
       this.#outbox.add(report);
@@ -126,7 +126,9 @@ export class Runner {
       (value) => end(this.#reply(id, verb, value)),
       (error) => end(failed(id, context, error)),
     );
-    return ["awaiting", id, undefined, costMs, Math.max(0, bookings.until - startedAt)];
+    const full = !batch.mayStart(context);
+    if (full) batch.wait(context).then(() => this.#outbox.add(["room", id, undefined]));
+    return ["awaiting", id, undefined, batch.costMs, full];
   }
 
   #reply(id: number, { reply }: VerbDefinition, value: unknown): Report {

@@ -5,14 +5,7 @@ import {
   Worker,
 } from "node:worker_threads";
 import type { RequestFailure } from "../base/errors.ts";
-import {
-  clearInterval,
-  clearTimeout,
-  realDate,
-  realNow,
-  setInterval,
-  setTimeout,
-} from "../base/real_time.ts";
+import { clearInterval, realDate, realNow, setInterval } from "../base/real_time.ts";
 import type { Uses } from "../node/parts.ts";
 import type { Job } from "./job.ts";
 import { itemsOf, Outbox } from "./outbox.ts";
@@ -59,8 +52,8 @@ export class Thread {
   readonly #loading = Promise.withResolvers<readonly VerbOutline[]>();
   #state: "loading" | "ready" | "ending" | "ended" = "loading";
   #watch: ReturnType<typeof setInterval>;
-  /** Set while it is booked for what its handlers will compute after an `await`. */
-  #booked: ReturnType<typeof setTimeout> | undefined = undefined;
+  /** How many jobs have said that it is full, and not yet that it has room again. */
+  #full = 0;
   #checks = 0;
   /** The jobs that it has not got through yet: how many, their likely cost, and its last progress. */
   readonly #backlog = { count: 0, ms: 0, since: 0 };
@@ -110,7 +103,7 @@ export class Thread {
 
   /** How busy it is at `now`, in real time; `Infinity` if it has no room. */
   load(now: number): number {
-    if (this.#booked !== undefined) return Infinity;
+    if (this.#full > 0) return Infinity;
     const { count, ms, since } = this.#backlog;
     // A message of a quick verb may turn out slow, which shows only as silence.
     const backlogMs = count === 0 ? 0 : Math.max(ms, now - since);
@@ -149,7 +142,6 @@ export class Thread {
     if (!this.alive) return;
     this.#state = "ending";
     clearInterval(this.#watch);
-    clearTimeout(this.#booked);
     this.#port.close();
     this.#loading.reject(new Error("The workers were closed"));
     Promise.resolve().then(() => this.#worker.terminate()).then(() => this.#state = "ended");
@@ -170,10 +162,13 @@ export class Thread {
   #take(batch: Batch): void {
     for (const report of itemsOf<Report>(batch)) {
       const [kind, id, busyMs] = report;
+      if (kind === "room") {
+        this.#full--;
+        continue;
+      }
       const job = this.jobs.get(id)!;
-      const [deferredMs, bookedMs] = kind === "awaiting" ? [report[3], report[4]] : [0, 0];
-      if (busyMs !== undefined) job.cost.observe(busyMs + deferredMs);
-      if (bookedMs > 0) this.#book(bookedMs);
+      if (kind === "awaiting" && report[4]) this.#full++;
+      if (busyMs !== undefined) job.cost.observe(busyMs + (kind === "awaiting" ? report[3] : 0));
       if (job.backlogMs !== undefined && kind !== "forward" && kind !== "unforwardable") {
         this.#backlog.count--;
         this.#backlog.ms -= job.backlogMs;
@@ -185,14 +180,6 @@ export class Thread {
     }
     this.#backlog.since = realNow();
     this.#heardAt = this.#checks;
-  }
-
-  #book(forMs: number): void {
-    clearTimeout(this.#booked);
-    this.#booked = setTimeout(() => {
-      this.#booked = undefined;
-      this.#parts.scope.run(() => this.#owner.onProgress());
-    }, forMs);
   }
 
   /** While a thread is silent, any of its jobs may be what holds up the others. */

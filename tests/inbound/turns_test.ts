@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
-import { Note, ONE, outcome, simulated, times, Urgent } from "../support/cluster.ts";
-import { ask, busyNode, Query, server } from "../support/load.ts";
+import { Note, ONE, outcome, simulated, times, Urgent, Work } from "../support/cluster.ts";
+import { ask, busyNode, count, offer, Query, server } from "../support/load.ts";
 
 for (const peers of [1, 30]) {
   simulated(`an urgent request and the first reply wait for no burst from ${peers}`, async (c) => {
@@ -88,3 +88,39 @@ for (const rate of [0.9999, 1.0001]) {
     }));
   }, { duplex: true });
 }
+
+simulated("a modest peer keeps its whole turn though its handlers are async", async (cluster) => {
+  const [node, greedy, modest] = [await server(cluster, "thread"), ...await cluster.pair()];
+  node.handle(Work, () => Promise.resolve(ONE));
+  const [ends] = await Promise.all([
+    offer(cluster, 300, 3000, () => modest.request(Work, ONE, node.address, { timeoutMs: 100 })),
+    offer(cluster, 100, 3000, () => ask(greedy, node, 20)),
+  ]);
+  assert.equal(count(ends, "OK"), ends.length);
+}, { duplex: true });
+
+simulated("a graceful shutdown runs what had arrived and waited for its turn", async (cluster) => {
+  const [node, caller] = [await server(cluster, "thread"), await cluster.node()];
+  let notes = 0;
+  node.handle(Note, () => void (notes++, node.spend(10)));
+  await ask(caller, node, 0);
+  const calls = times(30, () => (caller.notify(Note, ONE, node.address), ask(caller, node, 10)));
+  await cluster.sleep(50);
+  const closed = node.shutdown();
+  await cluster.sleep(100);
+  const late = outcome(ask(caller, node, 10));
+  await Promise.all([...calls, closed]);
+  assert.deepEqual([notes, node.runs.length], [30, 31]);
+  assert.notEqual(await late, "OK");
+});
+
+simulated("a backlog does not keep a shutdown past its grace", async (cluster) => {
+  const [node, caller] = [await server(cluster, "thread"), await cluster.node()];
+  await ask(caller, node, 0);
+  const calls = times(200, () => ask(caller, node, 20, 10_000).then(() => {}, (error) => error));
+  await cluster.sleep(50);
+  await node.shutdown({ timeoutMs: 500 });
+  const errors = (await Promise.all(calls)).filter(Boolean);
+  assert(cluster.now < 1500 && errors.length === 201 - node.runs.length && errors.length > 100);
+  assert(errors.every(({ reason, mayHaveRun }) => reason === "CLOSED" && !mayHaveRun));
+}, { duplex: true });

@@ -42,10 +42,10 @@ live("work that a thread would compute after an await waits on the node", async 
   const calls: Promise<unknown>[] = [];
   const add = (count: number) =>
     calls.push(...times(count, () => ask("computeLater", { timeoutMs: 60_000 })));
-  add(40);
-  await Promise.all(calls.slice(0, 20));
-  add(150);
-  await Promise.all(calls.slice(0, 60));
+  add(100);
+  await Promise.all(calls);
+  add(200);
+  await Promise.all(calls.slice(0, 110));
   assert(stage().queued > 0, "all were handed to the thread");
   await Promise.all(calls);
 });

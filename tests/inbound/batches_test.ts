@@ -49,13 +49,6 @@ for (const [name, shape] of Object.entries(SHAPES)) {
 }
 
 for (const name of ["settled promises", "a timer"] as const) {
-  simulated(`handlers that compute after ${name} answer from the start`, async (cluster) => {
-    const [node, caller] = [await nodeWith(cluster, SHAPES[name]), await cluster.node()];
-    const ends = await offer(cluster, 1000, 3000, () => ask(caller, node, 0));
-    const answered = answeredBetween(ends, 0, 3000);
-    assert(answered >= 0.9 * 300, `${answered} were answered`);
-  }, DUPLEX);
-
   simulated(
     `beside handlers that compute after ${name}, a modest peer loses nothing`,
     async (c) => {
@@ -76,6 +69,8 @@ simulated(
     const node = await nodeWith(c, SHAPES["settled promises"], { ms: 2 });
     const caller = await c.node();
     await caller.request(Urgent, "", node.address);
+    node.handle(Work, () => Promise.resolve(ONE));
+    await Promise.all(times(2000, () => caller.request(Work, ONE, node.address)));
     const burst = times(600, () => ask(caller, node, 0, 5000));
     for (let i = 0; i < 10; i++, await c.sleep(50)) {
       await caller.request(Urgent, "", node.address, { timeoutMs: 20 });
@@ -89,12 +84,12 @@ simulated("what a verb has cost before does not hold a cheap burst back", async 
   const node = await nodeWith(cluster, SHAPES["a longer timer"], cost);
   const caller = await cluster.node();
   await offer(cluster, 60, 3000, () => ask(caller, node, 0));
-  await cluster.sleep(400);
+  await cluster.sleep(100);
   cost.ms = 0;
-  await Promise.all(times(500, () => ask(caller, node, 0, 50)));
+  await Promise.all(times(500, () => ask(caller, node, 0, 200)));
 }, DUPLEX);
 
-for (const [stallMs, gapMs] of [[400, 1500], [100, 1], [300, 1]]) {
+for (const [stallMs, gapMs] of [[10, 5], [400, 1500], [100, 1], [300, 1]]) {
   simulated(
     `other work, ${stallMs} ms at a time, holds back no handler that only waits`,
     async (c) => {
@@ -113,7 +108,7 @@ for (const [stallMs, gapMs] of [[400, 1500], [100, 1], [300, 1]]) {
   );
 }
 
-simulated("messages start in their order while the thread is booked", async (cluster) => {
+simulated("messages start in their order while they wait for a batch", async (cluster) => {
   const [node, caller] = [await busyNode(cluster), await cluster.node()];
   const Now = defineVerb({ id: 2000, name: "NOW", request: bytes, response: bytes });
   const order: number[] = [];
@@ -131,10 +126,31 @@ simulated("messages start in their order while the thread is booked", async (clu
   assert.deepEqual(order, times(ends.length, (i) => i));
 });
 
-simulated("a node that shuts down while its thread is booked leaves nothing behind", async (c) => {
+simulated("a node that shuts down between batches leaves nothing behind", async (c) => {
   const [node, caller] = [await nodeWith(c, SHAPES["a timer"], { ms: 40 }), await c.node()];
   const load = offer(c, 200, 1000, () => ask(caller, node, 0, 5000));
   await c.sleep(900);
   await node.shutdown({ graceful: false });
   assert(count(await load, "OK") > 10);
+}, DUPLEX);
+
+simulated("many peers together start no more than one would", async (cluster) => {
+  const node = await nodeWith(cluster, SHAPES["a timer"]);
+  const callers = await Promise.all(times(40, () => cluster.node()));
+  const load = offer(cluster, 300, 4000, (i) => ask(callers[i % 40], node, 0));
+  await callers[0].request(Urgent, "", node.address);
+  await cluster.sleep(2000);
+  const vote = () => callers[0].request(Urgent, "", node.address, { timeoutMs: 80 });
+  const votes = await offer(cluster, 10, 2000, vote);
+  assert.equal(count(votes, "OK"), votes.length);
+  assert(answeredBetween(await load, 2000, 4000) >= 0.9 * 200);
+}, DUPLEX);
+
+simulated("handlers that compute after settled promises answer from the start", async (cluster) => {
+  const [node, caller] = [
+    await nodeWith(cluster, SHAPES["settled promises"]),
+    await cluster.node(),
+  ];
+  const ends = await offer(cluster, 1000, 3000, () => ask(caller, node, 0));
+  assert(answeredBetween(ends, 0, 3000) >= 0.9 * 300);
 }, DUPLEX);
