@@ -36,6 +36,8 @@ export class LagReporter {
   /** Unset while messages do not lag. */
   #reportedAt: number | undefined = undefined;
   #lateLifeMs = 0;
+  /** How long the last message had waited in the socket. That is the part of its lag that counts as age. */
+  #ageMs = 0;
   #reportedBytes = 0;
   #following = false;
 
@@ -54,7 +56,8 @@ export class LagReporter {
   }
 
   /** Notes an envelope, after which its frame has `unread` bytes of other messages. */
-  onMessage(createdAt: number, lifeMs: number, unread: number, now: number): void {
+  onMessage(createdAt: number, lifeMs: number, ageMs: number, unread: number, now: number): void {
+    this.#ageMs = ageMs;
     const gapMs = createdAt - this.#createdAt | 0;
     const drift = this.#reportedAt === undefined ? DRIFT : 0;
     this.#createdAt = createdAt;
@@ -91,7 +94,8 @@ export class LagReporter {
     this.#reportedAt = now;
     this.#reportedBytes = this.#bytes - unread;
     const lateLifeMs = Math.min(this.#lateLifeMs, 2 ** 31);
-    this.#link.say(NoticeKind.LAG, this.#reportedBytes, Math.round(now) >>> 0, lateLifeMs);
+    const ageMs = Math.min(Math.round(this.#ageMs), 2 ** 31);
+    this.#link.say(NoticeKind.LAG, this.#reportedBytes, Math.round(now) >>> 0, lateLifeMs, ageMs);
     this.#lateLifeMs = 0;
   }
 

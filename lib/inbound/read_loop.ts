@@ -276,7 +276,8 @@ export class ReadLoop {
     this.#datedStamp = createdAt;
     if (!this.dialled) envelope.bornAt = this.#age.bornAt(createdAt, expiresIn, this.#now);
     const unread = Math.max(0, this.#input.remaining - payloadSize);
-    this.lag?.onMessage(createdAt, expiresIn, unread, this.#now);
+    const ageMs = this.dialled ? 0 : Math.max(0, this.#now - envelope.bornAt);
+    this.lag?.onMessage(createdAt, expiresIn, ageMs, unread, this.#now);
   }
 
   #readNotice(): void {

@@ -36,7 +36,7 @@ export enum NoticeKind {
   LOST = 8,
   /** From the acceptor: that number, the frame and the index of the first message that it never read, and ids that it answered there. */
   REPORT = 9,
-  /** While messages lag: the bytes read, a timestamp, and the life of one that was late. Then nothing. */
+  /** While messages lag: the bytes read, a timestamp, the life of one that was late, and the last one's age. Then nothing. */
   LAG = 10,
 }
 

@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { Message } from "../../mod.ts";
 import { KiB, Note, ONE, outcome, simulated, times } from "../support/cluster.ts";
-import { count, offer, Query } from "../support/load.ts";
+import { count, offer, Query, server } from "../support/load.ts";
 
 const THIN = { duplex: true, bytesPerSecond: 200 * KiB };
 
@@ -82,3 +82,28 @@ simulated("callers that ask again as soon as they are refused let time pass", as
   }));
   assert(a.out.overloadCount > 0);
 }, THIN);
+
+simulated("a thin link leaves a request time for its handler", async (cluster) => {
+  const [a, b] = await cluster.pair();
+  b.handle(Query, () => cluster.sleep(200).then(() => ONE));
+  const ends = await offer(
+    cluster,
+    200,
+    10_000,
+    () => a.request(Query, new Uint8Array(2 * KiB), b.address),
+  );
+  assert(count(ends.filter(({ sentAt }) => sentAt >= 6000), "OK") >= 0.8 * 400);
+}, { ...THIN, bufferBytes: 50 * KiB });
+
+simulated("a stage behind a thin link counts the wait in that link", async (cluster) => {
+  const [node, caller] = [await server(cluster, "stage"), await cluster.node()];
+  const request = new Uint8Array(2 * KiB).fill(15);
+  const ends = await offer(
+    cluster,
+    200,
+    10_000,
+    () => caller.request(Query, request, node.address),
+  );
+  const answered = count(ends.filter(({ sentAt }) => sentAt >= 6000), "OK");
+  assert(answered >= 0.9 * 4000 / 15, `${answered} were answered`);
+}, { ...THIN, bufferBytes: 50 * KiB });

@@ -32,6 +32,9 @@ const BATCH_BYTES = 12 * 1024;
 const MIN_FRESH_MS = 1;
 const MAX_FRESH_MS = 10;
 
+/** The most of its time that a request gives up for its wait in the link, which is only an estimate. */
+const MOST_UNSEEN = 0.75;
+
 /** The small messages that share one frame. They hold permits, and are in no queue. */
 export class Batch {
   readonly frame: FrameBuffer;
@@ -168,7 +171,9 @@ export class Packer {
     try {
       const { length } = message.variants === undefined ? message : this.#variant(message);
       // Stamped now, so that the time spent in the queue is not given to the receiver again.
-      const expiresIn = Math.ceil(message.deadline - now);
+      const leftMs = message.deadline - now;
+      const unseenMs = Math.min(this.#transit.unseenMs(message, framed, now), MOST_UNSEEN * leftMs);
+      const expiresIn = Math.ceil(leftMs - unseenMs);
       this.#format.writeEnvelope(out, message, wallTime, expiresIn, length, this.#from!);
       return length;
     } catch (error) {

@@ -14,6 +14,9 @@ const RATE_OVER_MS = 250;
 /** A link that holds no more than this is about to idle. */
 const IDLE_MS = 50;
 
+/** A report that is older than this says nothing. */
+const LAPSE_MS = 1000;
+
 /**
  * Knows how long a message that is written now will take to be read, from the peer's reports, and
  * says which to shed because they would come too late.
@@ -24,7 +27,7 @@ export class Transit {
   readonly overload: Overload = new Overload();
   readonly #hasMore: () => boolean;
   /** The peer's last report, while it says that messages lag. */
-  #report: { readonly read: number; readonly stamp: number; readonly at: number } | undefined;
+  #report: Readonly<{ read: number; stamp: number; ageMs: number; at: number }> | undefined;
   /** Recent progress, of which older parts count for less. */
   #bytes = 0;
   #ms = 0;
@@ -37,9 +40,9 @@ export class Transit {
   }
 
   /** Takes the values of a LAG. */
-  hear([read, stamp, lateLifeMs]: readonly number[], now: number): void {
+  hear([read, stamp, lateLifeMs, ageMs = Infinity]: readonly number[], now: number): void {
     const last = this.#report;
-    this.#report = lateLifeMs === undefined ? undefined : { read, stamp, at: now };
+    this.#report = lateLifeMs === undefined ? undefined : { read, stamp, ageMs, at: now };
     if (this.#report === undefined) return this.onDrained();
     this.overload.show(lateLifeMs);
     if (last === undefined) return void (this.#bytes = this.#ms = 0);
@@ -61,12 +64,12 @@ export class Transit {
     const { deadline, lifeMs, size, request, verb } = message;
     if (request === undefined ? !verb.isResponse : request.kind === "probe") return false;
     // A peer that has nothing left to read cannot say so.
-    if (this.#aheadMs(now) < -IDLE_MS) {
+    if (this.#aheadMs(now) < -IDLE_MS || now - (this.#report?.at ?? now) > LAPSE_MS) {
       this.#report = undefined;
       this.overload.clear();
     }
-    const leftMs = deadline - now;
-    if (leftMs - this.#readInMs(framed + size, now) >= MARGIN * lifeMs) {
+    const leftWhenReadMs = deadline - now - this.#readInMs(framed + size, now);
+    if (leftWhenReadMs >= MARGIN * lifeMs) {
       this.#late = undefined;
       return false;
     }
@@ -74,7 +77,13 @@ export class Transit {
     const late = this.#late ??= { since: now, expired };
     if (now - late.since > LATE_FOR_MS && expired > late.expired) this.overload.show(lifeMs);
     const othersWait = message.next !== undefined || this.#readInMs(framed, now) > IDLE_MS;
-    return othersWait && this.overload.covers(leftMs);
+    return othersWait && this.overload.covers(Math.max(0, leftWhenReadMs));
+  }
+
+  /** Under overload, how much of a request's wait in the link its peer will not see as age. */
+  unseenMs({ request, size }: OutboundMessage, framed: number, now: number): number {
+    if (request === undefined || this.#report === undefined || !this.overload.shown) return 0;
+    return Math.max(0, this.#readInMs(framed + size, now) - this.#report.ageMs);
   }
 
   /** How long it will be until the peer has read all that was written, and `more`. */
