@@ -25,6 +25,7 @@ import type { Cancellable } from "./inbound_peer.ts";
 import type { ReadLoop } from "./read_loop.ts";
 import type { Cost } from "./shedding.ts";
 import type { PeerQueue, Stage } from "./stage.ts";
+import type { MicrotaskCost } from "./thread_share.ts";
 
 type Needs = Uses<"clock" | "timers">;
 
@@ -64,6 +65,7 @@ export interface Registration {
   readonly handler: (payload: unknown, context: HandlerContext) => unknown;
   readonly stage: Stage | undefined;
   readonly cost: Cost;
+  readonly microtasks: MicrotaskCost;
   readonly batch: HandlerBatch;
   /** Takes the handler's place for a verb that is decoded and handled elsewhere. */
   readonly handOff?: HandOff;

@@ -186,7 +186,7 @@ export class ReadLoop {
             if (waiting === "turn") await this.#waitForThread(this.#share.wait(this.#now));
             else await this.#waitForAdmission(waiting);
             this.#resume();
-            if (typeof waiting === "object") this.#takePayload(waiting);
+            if (typeof waiting === "object") this.#start(waiting);
           }
         }
         if (this.inBacklog && this.#buffer.drained) link.sayGoodbye();
@@ -217,8 +217,7 @@ export class ReadLoop {
         const message = this.#route();
         // A reply in one frame is settled on the spot, so it holds no memory and needs no permits.
         if (!message.ended && !message.request && !this.#tryAdmit(message)) return message;
-        this.#takePayload(message);
-        if (!message.ended) this.#share.onUnended(message.registration!.cost, this.#now);
+        this.#start(message);
       }
     }
   }
@@ -294,6 +293,16 @@ export class ReadLoop {
 
   #route(): InboundMessage {
     return this.#router.route(this.#envelope, this, this.#now);
+  }
+
+  #start(message: InboundMessage): void {
+    const cost = message.registration?.microtasks;
+    if (cost === undefined) return this.#takePayload(message);
+    if (this.#input.remaining > this.#envelope.payloadSize) {
+      this.#share.beforeStart(cost, this.#now);
+    }
+    this.#takePayload(message);
+    if (!message.ended) this.#share.onUnended(cost, this.#now);
   }
 
   /** Passes on, or skips, the payload that comes next in the frame. */

@@ -21,6 +21,7 @@ import type { Dispatcher } from "./dispatcher.ts";
 import type { ReadLoop } from "./read_loop.ts";
 import type { Responder } from "./responder.ts";
 import { Cost } from "./shedding.ts";
+import { MicrotaskCost } from "./thread_share.ts";
 
 type Needs = Uses<"settings" | "local" | "requests" | "verbs" | "hooks">;
 
@@ -62,14 +63,12 @@ export class Router {
       );
     }
     const stage = verb.stage === undefined ? undefined : this.#dispatcher.stages.get(verb.stage);
-    const registration = {
-      verb,
-      handler,
-      stage,
-      handOff,
+    const measures = {
       cost: new Cost(),
+      microtasks: new MicrotaskCost(),
       batch: new HandlerBatch(),
     };
+    const registration = { verb, handler, stage, handOff, ...measures };
     this.#handlers.set(verb.id, registration);
     return () => {
       if (this.#handlers.get(verb.id) !== registration) return;

@@ -25,9 +25,6 @@ function shortWaitMs({ lifeMs }: InboundMessage): number {
 /** How long a verb's handler takes now. Only messages that have waited are measured. */
 export class Cost {
   meanMs = 0;
-  /** What one computes after settled promises, and when that was last of use. `ThreadShare` keeps both. */
-  promptMs = 0;
-  promptAt = -Infinity;
   #peakMs = 0;
   #observedAt = -Infinity;
   #samples = 0;

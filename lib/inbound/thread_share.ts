@@ -1,18 +1,31 @@
 import type { Clock } from "../base/clock.ts";
-import type { Cost } from "./shedding.ts";
 import { type Turns, TurnTaker } from "./turns.ts";
 
 /** Messages of a frame that take less than this together are not parted, so their replies share a write. */
 const UNBROKEN_MS = 1;
 
-/** Handlers may start together until they are likely to compute for this long after settled promises. */
+/** Handlers start together until they are likely to compute for this long in microtasks. */
 const GROUP_MS = 4;
 
 /** How many settled promises in a row they are then given the time for. */
-const MICROTASKS = 12;
+const MICROTASKS = 10;
 
-/** What a verb computes in that time is measured anew once it has had no message for this long. */
+/** A cost below this is measured again only after a while. After a longer one, any cost is forgotten. */
+const CHEAP_MS = 0.02;
+const CHEAP_FOR_MS = 10;
 const FORGET_MS = 100;
+
+/** What a verb's handler computes in microtasks, that is, after awaiting only settled promises. */
+export class MicrotaskCost {
+  ms = 0;
+  /** Unset until one of its messages has outlived its delivery. */
+  measuredAt: number | undefined = undefined;
+
+  isDue(now: number): boolean {
+    return this.measuredAt !== undefined &&
+      (this.ms > CHEAP_MS || now - this.measuredAt > CHEAP_FOR_MS);
+  }
+}
 
 /** Says when one connection must stop starting handlers, and waits until it may go on. */
 export class ThreadShare {
@@ -20,10 +33,12 @@ export class ThreadShare {
   readonly #turns: Turns;
   readonly #taker: TurnTaker;
   #checkAt = -Infinity;
-  /** The messages that have not ended since the last wait: how many, their likely cost, and the last one's verb. */
-  #unended = 0;
-  #unendedMs = 0;
-  #lastCost: Cost | undefined = undefined;
+  /** The handlers whose microtasks are to be measured: how many, their likely cost, and the last one's. */
+  #group = 0;
+  #groupMs = 0;
+  #lastCost: MicrotaskCost | undefined = undefined;
+  /** When the group's present round of microtasks began. It is unset while none is being timed. */
+  #roundAt: number | undefined = undefined;
 
   constructor(clock: Clock, turns: Turns, urgent: boolean) {
     this.#clock = clock;
@@ -35,18 +50,23 @@ export class ThreadShare {
     this.#turns.onRead(this.#taker, wasEmptied, now);
   }
 
+  /** Called before a message is delivered that is not the last of its frame. */
+  beforeStart(cost: MicrotaskCost, now: number): void {
+    if (cost.isDue(now) && this.#roundAt === undefined) this.#timeRounds(now);
+  }
+
   /** Notes a message that was delivered and has not ended. Its handler may be about to compute. */
-  onUnended(cost: Cost, now: number): void {
-    if (now - cost.promptAt > FORGET_MS) cost.promptMs = GROUP_MS;
-    cost.promptAt = now;
-    this.#unended++;
-    this.#unendedMs += cost.promptMs;
+  onUnended(cost: MicrotaskCost, now: number): void {
+    if (now - (cost.measuredAt ??= -Infinity) > FORGET_MS) cost.ms = GROUP_MS;
+    if (!cost.isDue(now)) return;
+    this.#group++;
+    this.#groupMs += cost.ms;
     this.#lastCost = cost;
   }
 
   /** Whether the connection must `wait` before the next message of its frame. */
   stopsInFrame(now: number): boolean {
-    if (this.#unendedMs >= GROUP_MS) return true;
+    if (this.#groupMs >= GROUP_MS) return true;
     if (now < this.#checkAt) return false;
     this.#checkAt = now + UNBROKEN_MS;
     return this.#turns.isOver(now);
@@ -55,19 +75,34 @@ export class ThreadShare {
   /** Whether it must `wait` before its next frame. What one message alone goes on to do shows by then. */
   stopsAfterFrame(now: number): boolean {
     this.#checkAt = -Infinity;
-    if (this.#unended === 1) this.#unended = this.#unendedMs = 0;
-    return this.#unended > 0 || this.#turns.isOver(now);
+    if (this.#group === 1) this.#group = this.#groupMs = 0;
+    return this.#group > 0 || this.#turns.isOver(now);
   }
 
   async wait(now: number): Promise<void> {
-    if (this.#unended > 0) {
-      const [cost, since] = [this.#lastCost!, now];
-      for (let left = MICROTASKS; left > 0; left--) await undefined;
-      cost.promptAt = now = this.#clock.now();
-      cost.promptMs = Math.max(cost.promptMs / 4, (now - since) / this.#unended);
-      this.#unended = this.#unendedMs = 0;
+    if (this.#group > 0) {
+      const cost = this.#lastCost!;
+      const timed = this.#roundAt !== undefined;
+      let ms = 0;
+      for (let round = 0; round < MICROTASKS; round++) {
+        await undefined;
+        ms += (now = this.#clock.now()) - (this.#roundAt ?? now);
+      }
+      this.#roundAt = undefined;
+      if (timed) [cost.ms, cost.measuredAt] = [Math.max(cost.ms / 4, ms / this.#group), now];
+      this.#group = this.#groupMs = 0;
     }
     if (this.#turns.isOver(now)) await this.#turns.wait(this.#taker);
     this.#checkAt = -Infinity;
+  }
+
+  /** Runs just ahead of the group's microtasks, as `wait` runs just behind. No others come between. */
+  async #timeRounds(now: number): Promise<void> {
+    this.#roundAt = now;
+    for (let round = 0; round < MICROTASKS; round++) {
+      await undefined;
+      this.#roundAt = this.#clock.now();
+    }
+    if (this.#group === 0) this.#roundAt = undefined;
   }
 }
