@@ -192,8 +192,11 @@ export class ReadLoop {
         if (this.inBacklog && this.#buffer.drained) link.sayGoodbye();
         if (this.#share.stopsAfterFrame(this.#now)) {
           await this.#waitForThread(this.#share.wait(this.#now));
-        } // What the frame has caused leaves first. The next read then starts while the peer wakes.
-        else if (this.#buffer.drained) await afterMicrotasks();
+          this.#resume();
+        } else if (this.#buffer.drained) {
+          // What the frame has caused leaves first. The next read then starts while the peer wakes.
+          await afterMicrotasks();
+        }
       }
       link.onEndOfInput();
     } catch (error) {
@@ -351,13 +354,10 @@ export class ReadLoop {
     await this.#waitForThread(message.registration!.batch.wait(this));
   }
 
-  /** What is left to read shows that the peer is alive, as a read would. */
-  async #waitForThread(turn: Promise<void>): Promise<void> {
+  /** `#resume` must follow. */
+  #waitForThread(turn: Promise<void>): Promise<void> {
     this.#link.busy = true;
-    await turn;
-    this.#link.busy = false;
-    this.#resume();
-    if (!this.dialled) this.#buffer.onRead?.();
+    return turn;
   }
 
   /** Resolves when the message has its permits, or has been dropped. */
@@ -374,6 +374,9 @@ export class ReadLoop {
 
   /** Reads the time after a wait. Another handler may run at any `await`, so none may follow it. */
   #resume(): number {
+    // What is left to read shows that the peer is alive, as a read would.
+    if (this.#link.busy && !this.dialled) this.#buffer.onRead?.();
+    this.#link.busy = false;
     this.#datedStamp = undefined;
     return this.#now = this.#parts.clock.now();
   }

@@ -12,14 +12,20 @@ const MICROTASKS = 10;
 
 /** A cost below this is measured again only after a while. After a longer one, any cost is forgotten. */
 const CHEAP_MS = 0.02;
-const CHEAP_FOR_MS = 10;
-const FORGET_MS = 100;
+const CHEAP_FOR_MS = 50;
+const FORGET_MS = 200;
 
 /** What a verb's handler computes in microtasks, that is, after awaiting only settled promises. */
 export class MicrotaskCost {
   ms = 0;
   /** Unset until one of its messages has outlived its delivery. */
   measuredAt: number | undefined = undefined;
+
+  /** It rises at once, and falls in steps, so that groups grow in steps. */
+  observe(ms: number, now: number): void {
+    this.ms = Math.max(ms, this.ms / 4);
+    this.measuredAt = now;
+  }
 
   isDue(now: number): boolean {
     return this.measuredAt !== undefined &&
@@ -80,20 +86,22 @@ export class ThreadShare {
   }
 
   async wait(now: number): Promise<void> {
+    const inFrame = this.#checkAt > -Infinity;
+    let groupMs: number | undefined;
     if (this.#group > 0) {
-      const cost = this.#lastCost!;
       const timed = this.#roundAt !== undefined;
       let ms = 0;
       for (let round = 0; round < MICROTASKS; round++) {
         await undefined;
-        ms += (now = this.#clock.now()) - (this.#roundAt ?? now);
+        ms += this.#clock.now() - (this.#roundAt ?? 0);
       }
+      if (timed) this.#lastCost!.observe((groupMs = ms) / this.#group, now += ms);
       this.#roundAt = undefined;
-      if (timed) [cost.ms, cost.measuredAt] = [Math.max(cost.ms / 4, ms / this.#group), now];
       this.#group = this.#groupMs = 0;
     }
-    if (this.#turns.isOver(now)) await this.#turns.wait(this.#taker);
-    this.#checkAt = -Infinity;
+    const unbroken = inFrame && groupMs !== undefined && groupMs < UNBROKEN_MS;
+    if (!unbroken && this.#turns.isOver(now)) await this.#turns.wait(this.#taker);
+    this.#checkAt = inFrame ? this.#clock.now() + UNBROKEN_MS : -Infinity;
   }
 
   /** Runs just ahead of the group's microtasks, as `wait` runs just behind. No others come between. */

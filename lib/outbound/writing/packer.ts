@@ -95,6 +95,11 @@ export class Packer {
     return this.#gathered !== undefined || this.first !== undefined;
   }
 
+  /** Whether so little is gathered that a whole batch more would fit in its frame. */
+  get isShort(): boolean {
+    return (this.#gathered?.frame.length ?? Infinity) <= SHORT_FRAME_PAYLOAD - BATCH_BYTES;
+  }
+
   /** Whether one short frame of replies is all that waits. A turn before it would put a handler first. */
   get hasFewReplies(): boolean {
     const first = this.#gathered?.messages[0] ?? this.first;

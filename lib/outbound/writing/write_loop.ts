@@ -19,6 +19,9 @@ const { CLOSED } = RequestFailureReason;
 /** The pause after a queue was shed to its end, so that callers who retry at once cannot spin. */
 const SHED_PAUSE_MS = 5;
 
+/** How long a short frame waits for what the read loop is about to cause. Otherwise frames that were once parted stay so. */
+const GATHER_MICROTASKS = 64;
+
 /** The most control messages in a frame, which holds that many of the largest. */
 const NOTICES_PER_FRAME = 16;
 
@@ -95,6 +98,11 @@ export class WriteLoop implements MessageHolder {
     this.#large = undefined;
   }
 
+  #expectsMore(): boolean {
+    const { busy, handshake } = this.link;
+    return (busy || handshake.input.available > 0) && this.#packers.some(isShort);
+  }
+
   /** The packer whose turn it is, of those that have messages. */
   #nextPacker(): Packer | undefined {
     const packers = this.#packers;
@@ -108,6 +116,7 @@ export class WriteLoop implements MessageHolder {
     try {
       // The sends of one turn go out in one write.
       await undefined;
+      for (let left = GATHER_MICROTASKS; left > 0 && this.#expectsMore(); left--) await undefined;
       const wokeAt = timers.recent();
       link.heartbeat?.checkThaw(wokeAt);
       this.#pace.begin(wokeAt);
@@ -199,4 +208,8 @@ export class WriteLoop implements MessageHolder {
       onWrite?.(message, now);
     }
   }
+}
+
+function isShort(packer: Packer): boolean {
+  return packer.isShort;
 }
