@@ -44,6 +44,8 @@ export class Dispatcher {
   readonly #responder: Responder;
   /** The messages whose handlers have returned a promise. */
   readonly #running = new List<InboundMessage>();
+  /** The last of them that a cancel can find. */
+  #lastListed: InboundMessage | undefined = undefined;
   readonly #backlog = new SocketBacklog();
   readonly #stalls: StallWatch;
   #closed = false;
@@ -132,6 +134,19 @@ export class Dispatcher {
     if (!this.#end(message)) return;
     this.#countCompleted(message.origin, message.size);
     if (message.startedAt !== undefined) this.#observe(message, true);
+  }
+
+  /** Lets cancels find the running handlers. That is left until one comes, since most end before. */
+  listRunning(): void {
+    const listed = this.#lastListed;
+    for (
+      let message = listed ? listed.next : this.#running.first;
+      message;
+      message = message.next
+    ) {
+      message.whenCancelled(abortHandler);
+    }
+    this.#lastListed = this.#running.last;
   }
 
   /** Drops what waits in stages, and lets go of handlers that are still running. It resolves once their threads have ended. */
@@ -318,7 +333,7 @@ export class Dispatcher {
     const { stage, batch } = message.registration!;
     const number = stage === undefined ? this.#stalls.onStart(batch, message.lifeMs, now) : -1;
     this.#running.push(message);
-    message.whenCancelled(abortHandler);
+    if (message.onCancel !== undefined) message.onCancel = abortHandler;
     result.then(
       (value) =>
         this.#resume(message, number) &&
@@ -330,8 +345,10 @@ export class Dispatcher {
   /** Returns false after a shutdown, when the message has ended and its handler's outcome goes nowhere. */
   #resume(message: InboundMessage, batchNumber: number): boolean {
     message.registration!.batch.onEnd(batchNumber);
-    if (!message.ended) this.#running.remove(message);
-    return !message.ended;
+    if (message.ended) return false;
+    if (message === this.#lastListed) this.#lastListed = message.previous;
+    this.#running.remove(message);
+    return true;
   }
 
   #onResult(message: InboundMessage, value: unknown, now: number): void {

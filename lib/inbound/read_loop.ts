@@ -291,6 +291,7 @@ export class ReadLoop {
     if (notice.kind !== NoticeKind.CANCEL || this.dialled) return this.#link.hear(notice);
     const [serial, ...values] = notice.values;
     this.#link.say(NoticeKind.CANCELLED, serial);
+    if (values.length > 0) this.#dispatcher.listRunning();
     this.#router.cancels.apply(this.peer, this.incarnation!, values, this.#now);
   }
 
