@@ -38,6 +38,7 @@ export class ThreadShare {
   readonly #clock: Clock;
   readonly #turns: Turns;
   readonly #taker: TurnTaker;
+  /** When the turn is next looked at. It is `-Infinity` between frames. */
   #checkAt = -Infinity;
   /** The handlers whose microtasks are to be measured: how many, their likely cost, and the last one's. */
   #group = 0;
@@ -87,24 +88,28 @@ export class ThreadShare {
 
   async wait(now: number): Promise<void> {
     const inFrame = this.#checkAt > -Infinity;
-    let groupMs: number | undefined;
-    if (this.#group > 0) {
-      const timed = this.#roundAt !== undefined;
-      let ms = 0;
-      for (let round = 0; round < MICROTASKS; round++) {
-        await undefined;
-        ms += this.#clock.now() - (this.#roundAt ?? 0);
-      }
-      if (timed) this.#lastCost!.observe((groupMs = ms) / this.#group, now += ms);
-      this.#roundAt = undefined;
-      this.#group = this.#groupMs = 0;
-    }
+    const groupMs = this.#group > 0 ? await this.#runGroup(now) : undefined;
     const unbroken = inFrame && groupMs !== undefined && groupMs < UNBROKEN_MS;
-    if (!unbroken && this.#turns.isOver(now)) await this.#turns.wait(this.#taker);
+    if (!unbroken && this.#turns.isOver(now + (groupMs ?? 0))) await this.#turns.wait(this.#taker);
     this.#checkAt = inFrame ? this.#clock.now() + UNBROKEN_MS : -Infinity;
   }
 
-  /** Runs just ahead of the group's microtasks, as `wait` runs just behind. No others come between. */
+  /** Lets the group's microtasks run. Resolves to their time, if they were timed. */
+  async #runGroup(now: number): Promise<number | undefined> {
+    const [size, timed] = [this.#group, this.#roundAt !== undefined];
+    let ms = 0;
+    for (let round = 0; round < MICROTASKS; round++) {
+      await undefined;
+      ms += this.#clock.now() - (this.#roundAt ?? 0);
+    }
+    this.#roundAt = undefined;
+    this.#group = this.#groupMs = 0;
+    if (!timed) return undefined;
+    this.#lastCost!.observe(ms / size, now + ms);
+    return ms;
+  }
+
+  /** Runs just ahead of the group's microtasks, as `#runGroup` runs just behind. No others come between. */
   async #timeRounds(now: number): Promise<void> {
     this.#roundAt = now;
     for (let round = 0; round < MICROTASKS; round++) {
