@@ -5,6 +5,9 @@ const LONG_SHARE = 0.25;
 const MIN_LONG_MS = 100;
 const MAX_LONG_MS = 250;
 
+/** How often the thread is looked at while there is no limit. So much of a stall may be missed. */
+export const EVERY_MS = 25;
+
 /** A timer that is less late than this shows no stall. */
 const MIN_STALL_MS = 5;
 
@@ -82,9 +85,9 @@ export class HandlerBatch {
 
   onStart(lifeMs: number, now: number): void {
     if (this.#size < this.limit && now - this.#beganAt > UNUSED_MS) this.lift(now);
+    if (this.#size < this.limit) this.#startedAt = now;
     this.running++;
     this.#size = this.limit === Infinity ? this.running : this.#size + 1;
-    this.#startedAt = now;
     this.#lifeMs = Math.max(this.#lifeMs, lifeMs);
     this.#turnOf = undefined;
   }
@@ -120,16 +123,23 @@ export class HandlerBatch {
     this.#begin(Infinity, now);
   }
 
-  /** Whether a stall ends a batch early: if it is long, and has grown with the starts or costs requests. */
+  /**
+   * Whether a stall ends a batch early. It must be long and follow another, and either have grown
+   * with the number of handlers, or be long enough to cost requests.
+   */
   #isToBlame(stallMs: number, longMs: number, now: number): boolean {
     const [size, last] = [this.#size, this.#lastStall];
     if (stallMs < MIN_STALL_MS || size >= this.limit) return false;
     const floorMs = this.#floorAt(now);
     if (stallMs > floorMs / 2 && floorMs > 0) this.#floor.at = now;
+    // A short one right after a long one is only the rest of that.
+    if (stallMs < last.stallMs / 2 && now - last.at < last.stallMs / 2) return false;
     this.#lastStall = { size, stallMs, at: now };
-    const grown = now - last.at < 2 * stallMs && stallMs > 1.1 * last.stallMs && size > last.size;
-    return size >= SEVERAL && now - stallMs - this.#startedAt < longMs &&
-      stallMs > Math.max(longMs, 1.5 * floorMs) && (grown || stallMs > this.#lifeMs / 2);
+    if (size < SEVERAL || stallMs <= Math.max(longMs, 1.5 * floorMs)) return false;
+    if (now - stallMs - this.#startedAt > longMs || now - last.at > 2 * stallMs) return false;
+    const growth = stallMs / (last.stallMs + EVERY_MS);
+    const grown = stallMs > 1.1 * last.stallMs && size > last.size * Math.max(1, growth / 2);
+    return grown || stallMs > this.#lifeMs / 2 && last.stallMs > SHORT_MS;
   }
 
   #floorAt(now: number): number {
@@ -142,6 +152,8 @@ export class HandlerBatch {
     const idleCostMs = Math.min(PER_IDLE_MS * idleMs, LIFE_SHARE * this.#lifeMs);
     const allowedMs = Math.max(SHORT_MS, idleCostMs, 1.5 * floorMs);
     this.#excess = undefined;
+    // No stall at all says that the last one was not theirs.
+    if (stallMs < MIN_STALL_MS) return Math.max(2 * size, last?.size ?? 0);
     if (stallMs <= allowedMs) {
       return size * (stallMs < Math.max(allowedMs / 2, 1.2 * floorMs) ? 2 : 1.2);
     }

@@ -189,7 +189,6 @@ export class ReadLoop {
             if (typeof waiting === "object") this.#start(waiting);
           }
         }
-        if (this.inBacklog && this.#buffer.drained) link.sayGoodbye();
         if (this.#share.stopsAfterFrame(this.#now)) {
           await this.#waitForThread(this.#share.wait(this.#now));
           this.#resume();
@@ -352,6 +351,7 @@ export class ReadLoop {
   async #waitForAdmission(message: InboundMessage): Promise<void> {
     if (message.heldPermits === undefined) await this.#waitForPermits(message);
     if (message.ended || this.#fitsBatch(message)) return;
+    message.whenCancelled(() => this.#dispatcher.drop(message, "ABORTED"));
     await this.#waitForThread(message.registration!.batch.wait(this));
   }
 

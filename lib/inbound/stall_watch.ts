@@ -1,9 +1,8 @@
 import type { Clock } from "../base/clock.ts";
-import { type HandlerBatch, SEVERAL } from "./handler_batch.ts";
+import { EVERY_MS, type HandlerBatch, SEVERAL } from "./handler_batch.ts";
 
-/** How often it looks: while a verb has a limit, and otherwise. */
+/** How often it looks while a verb has a limit. */
 const LIMITED_EVERY_MS = 2;
-const EVERY_MS = 25;
 
 /** A verb with no limit is watched until this long after its last start. */
 const WATCH_MS = 250;

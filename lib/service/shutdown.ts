@@ -23,6 +23,9 @@ export const DEFAULT_GRACE_MS = 5_000;
 /** A peer that has been silent this long is not waited for, unless a message to it is unconfirmed. */
 const SILENT_MS = 1000;
 
+/** A link that is being read, and has brought nothing for this long, has no backlog. */
+const CAUGHT_UP_MS = 5;
+
 /** The halves of a service, its streams and its calls. */
 export interface Paths {
   readonly inbound: Inbound;
@@ -58,6 +61,8 @@ export function isBusy(parts: Needs, { inbound, outbound, streams, caller }: Pat
 export class Shutdown {
   readonly #parts: Needs;
   readonly #paths: Paths;
+  /** The links whose messages were waiting for the thread when it began, until those have been read. */
+  readonly #behind: Set<Link>;
   #deadline: number;
   #graceful: boolean;
   /** How many side dials are under way. */
@@ -69,9 +74,9 @@ export class Shutdown {
     this.#deadline = parts.clock.now() + graceMs;
     this.#graceful = graceMs > 0;
     parts.local.phase = "draining";
-    for (const link of paths.inbound.links) {
-      if (link.busy && !link.dialled && this.#graceful) link.backlogUntil = parts.clock.now();
-    }
+    const behind = paths.inbound.links.filter(({ busy, dialled }) => busy && !dialled);
+    this.#behind = new Set(this.#graceful ? behind : []);
+    for (const link of this.#behind) link.backlogUntil = parts.clock.now();
   }
 
   /** Cuts the wait short, but never lengthens it. */
@@ -87,7 +92,6 @@ export class Shutdown {
     // A handler or a callback may be the caller, in the middle of a delivery.
     await undefined;
     this.#paths.streams.drain();
-    const behind = (): Link[] => inbound.links.filter((link) => link.backlogUntil !== undefined);
     for (const link of inbound.links) if (link.backlogUntil === undefined) link.sayGoodbye();
     for (const peer of outbound.peers.all()) {
       for (const session of peer.sessions) this.#repeatGoodbye(session);
@@ -95,9 +99,11 @@ export class Shutdown {
     }
     // The listener stays open meanwhile, since callers may have to dial for their replies.
     const done = (): boolean =>
-      this.#goodbyes === 0 && behind().length === 0 && !isBusy(this.#parts, this.#paths);
+      this.#backlogsAreRead() && this.#goodbyes === 0 && !isBusy(this.#parts, this.#paths);
     await timers.until(() => clock.now() >= this.#deadline || done(), Infinity);
-    for (const link of behind()) link.sayGoodbye();
+    // What is left of a backlog is refused.
+    for (const link of this.#behind) if (link.backlogUntil !== undefined) link.sayGoodbye();
+    await timers.until(() => this.#backlogsAreRead(), FAREWELL_MS);
     this.#paths.streams.close();
     const threadsEnded = inbound.dispatcher.close();
     await this.#failTheRest();
@@ -114,6 +120,18 @@ export class Shutdown {
     await threadsEnded;
     // The sockets' pending operations end in the next turn.
     await clock.nextTurn();
+  }
+
+  /** Says goodbye on each link that has caught up, and whether all have. */
+  #backlogsAreRead(): boolean {
+    const now = this.#parts.clock.now();
+    for (const link of this.#behind) {
+      const refusing = link.backlogUntil === undefined;
+      const quiet = !link.busy && link.quietMs(now) > CAUGHT_UP_MS;
+      if (quiet && !refusing) link.sayGoodbye();
+      if (quiet || link.closed || refusing && !link.busy) this.#behind.delete(link);
+    }
+    return this.#behind.size === 0;
   }
 
   async #failTheRest(): Promise<void> {

@@ -154,3 +154,31 @@ simulated("handlers that compute after settled promises answer from the start", 
   const ends = await offer(cluster, 1000, 3000, () => ask(caller, node, 0));
   assert(answeredBetween(ends, 0, 3000) >= 0.9 * 300);
 }, DUPLEX);
+
+simulated("one long pause holds back no handler that only waits", async (cluster) => {
+  const [node, caller] = [await busyNode(cluster), await cluster.node()];
+  node.handle(Query, () => node.sleep(200).then(() => ONE));
+  const pause = node.sleep(1000).then(() => node.spend(550));
+  const [ends] = await Promise.all([offer(cluster, 500, 3000, () => ask(caller, node, 0)), pause]);
+  assert.equal(count(ends, "OK"), ends.length);
+}, DUPLEX);
+
+simulated("a cancel reaches a request that waits for its batch", async (cluster) => {
+  const [node, caller] = [await busyNode(cluster), await cluster.node()];
+  const abortedAt: number[] = [];
+  const late: AbortSignal[] = [];
+  node.handle(Query, ([high, low], { signal }) => {
+    if (cluster.now > abortedAt[high << 8 | low] + 20) late.push(signal);
+    return node.sleep(5).then(() => (node.spend(10), ONE));
+  });
+  await offer(cluster, 300, 6000, (i) => {
+    const controller = new AbortController();
+    if (i > 900) cluster.sleep(300).then(() => (abortedAt[i] = cluster.now, controller.abort()));
+    const { signal } = controller;
+    return caller.request(Query, Uint8Array.of(i >> 8, i), node.address, { signal }).catch(
+      () => {},
+    );
+  });
+  await cluster.sleep(1000);
+  assert(abortedAt.length > 900 && late.every(({ aborted }) => aborted));
+}, DUPLEX);

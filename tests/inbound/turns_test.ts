@@ -124,3 +124,19 @@ simulated("a backlog does not keep a shutdown past its grace", async (cluster) =
   assert(cluster.now < 1500 && errors.length === 201 - node.runs.length && errors.length > 100);
   assert(errors.every(({ reason, mayHaveRun }) => reason === "CLOSED" && !mayHaveRun));
 }, { duplex: true });
+
+simulated(
+  "a graceful shutdown reads the backlog in its sockets, and then ends",
+  async (cluster) => {
+    const [node, caller] = [await busyNode(cluster), await cluster.node()];
+    let notes = 0;
+    node.handle(Note, () => void (notes++, node.spend(10)));
+    await caller.request(Urgent, "", node.address);
+    for (let group = 0; group < 4; group++, await cluster.sleep(20)) {
+      times(25, () => caller.notify(Note, ONE, node.address));
+    }
+    await node.shutdown();
+    assert.equal(notes, 100);
+    assert(cluster.now < 1200, `it took until ${cluster.now} ms`);
+  },
+);
