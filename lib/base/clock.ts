@@ -15,9 +15,10 @@ export interface Clock {
 }
 
 // While anything is ready to run, Deno looks for sockets that have become ready only once in 61
-// turns of its event loop. A turn with no work takes about a microsecond, so a busy connection
-// passes up enough of them to keep the others from waiting more than a few milliseconds.
-const TURNS_PER_POLL = RUNTIME === "deno" ? 61 : 1;
+// turns of its event loop, and reads them a turn or two later. A turn with no work takes about a
+// microsecond, so a busy connection passes up enough of them to keep the others from waiting more
+// than a few milliseconds.
+const TURNS_PER_POLL = RUNTIME === "deno" ? 64 : 1;
 const MS_PER_POLL = 4;
 
 /** How far `SystemClock.recent` may be behind. */

@@ -82,6 +82,8 @@ export class ReadLoop {
   #frameEnd = 0;
   /** Messages with this timestamp are as old as the last, until the next frame or wait. */
   #datedStamp: number | undefined;
+  /** More may have come meanwhile, which must be read before another connection takes the thread. */
+  #waitedSinceRead = false;
   /** The time of the last thing that the loop did. */
   #now = 0;
 
@@ -161,6 +163,7 @@ export class ReadLoop {
         const askedAt = this.#now;
         const now = this.#resume();
         if (this.#buffer.reads !== reads) {
+          this.#waitedSinceRead = false;
           this.#share.onRead(drained, now);
           if (!this.dialled) this.#age.onRead(now, askedAt, this.#buffer.full);
         }
@@ -192,7 +195,7 @@ export class ReadLoop {
         if (this.#share.stopsAfterFrame(this.#now)) {
           await this.#waitForThread(this.#share.wait(this.#now));
           this.#resume();
-        } else if (this.#buffer.drained) {
+        } else if (this.#buffer.drained && !this.#waitedSinceRead) {
           // What the frame has caused leaves first. The next read then starts while the peer wakes.
           await afterMicrotasks();
         }
@@ -357,7 +360,7 @@ export class ReadLoop {
 
   /** `#resume` must follow. */
   #waitForThread(turn: Promise<void>): Promise<void> {
-    this.#link.busy = true;
+    this.#link.busy = this.#waitedSinceRead = true;
     return turn;
   }
 
