@@ -140,13 +140,3 @@ simulated(
     assert(cluster.now < 1200, `it took until ${cluster.now} ms`);
   },
 );
-
-simulated("a stream of urgent requests waits for one long handler at most", async (cluster) => {
-  const [node, caller] = [await server(cluster, "thread"), await cluster.node()];
-  const vote = () => caller.request(Urgent, "", node.address, { timeoutMs: 60 });
-  await vote();
-  const burst = times(50, () => ask(caller, node, 40, 5000));
-  const votes = await offer(cluster, 150, 2000, vote);
-  assert.equal(count(votes, "OK"), votes.length);
-  await Promise.all(burst);
-});

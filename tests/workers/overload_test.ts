@@ -40,12 +40,14 @@ live("with maxWaitMs, a request that no thread takes in time is refused", async 
 live("work that a thread would compute after an await waits on the node", async (cluster) => {
   const { ask, stage } = await rig(cluster, { concurrency: 1000 });
   const calls: Promise<unknown>[] = [];
-  const add = (count: number) =>
-    calls.push(...times(count, () => ask("computeLater", { timeoutMs: 60_000 })));
-  add(100);
+  let paced = false;
+  const look = () => paced ||= stage().queued > 50 && stage().running < 20;
+  // Each burst is larger, and comes while the one before stalls the thread.
+  for (let size = 30; size < 500 && !paced; size *= 2) {
+    const burst = times(size, () => ask("computeLater", { timeoutMs: 60_000 }).then(look));
+    calls.push(...burst);
+    await burst[size / 2];
+  }
   await Promise.all(calls);
-  add(200);
-  await Promise.all(calls.slice(0, 110));
-  assert(stage().queued > 0, "all were handed to the thread");
-  await Promise.all(calls);
+  assert(paced, "all were handed to the thread");
 });
