@@ -9,6 +9,7 @@ import { pathOf, run } from "../support/process.ts";
 const COMMITS = [
   "56b3107",
   "c59696e",
+  "7c8847b",
 ];
 
 export interface Release {
