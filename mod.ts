@@ -58,7 +58,13 @@ export {
   RequestFailureReason,
 } from "./lib/base/errors.ts";
 export { type FanOutOptions, type PeerReply, QuorumFailure } from "./lib/service/fan_out.ts";
-export { type Handler, type HandlerContext, type NoReply, noReply } from "./lib/message/handler.ts";
+export {
+  type HandleOptions,
+  type Handler,
+  type HandlerContext,
+  type NoReply,
+  noReply,
+} from "./lib/message/handler.ts";
 export type {
   LatencySubscriber,
   MessageFilter,

@@ -1,5 +1,5 @@
-/** A late message speaks for others that live up to this many times as long. */
-const LIKE_LIFE = 1.5;
+/** A late message speaks for others whose timeout is up to this many times as long. */
+export const SIMILAR_TIMEOUT = 1.5;
 
 /**
  * Whether a place where messages wait is overloaded. Only a message that has in fact been too late
@@ -19,7 +19,7 @@ export class Overload {
 
   /** Whether a message with this life may be shed. */
   covers(lifeMs: number): boolean {
-    return lifeMs < LIKE_LIFE * this.#lifeMs;
+    return lifeMs < SIMILAR_TIMEOUT * this.#lifeMs;
   }
 
   clear(): void {

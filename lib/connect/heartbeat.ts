@@ -59,6 +59,14 @@ export class Heartbeat {
     if (!this.#link.dialled) this.wake();
   }
 
+  /**
+   * Beats at once if this acceptor owes an answer and its thread is busy. The timer that usually
+   * sends the beat may ring so late that the dialler would take the node for dead.
+   */
+  onBusy(now: number): void {
+    if (!this.#link.dialled && this.unanswered && now - this.wroteAt >= this.#tickMs) this.#beat();
+  }
+
   onWrite(hasMessages: boolean): void {
     this.#quietTicks = 0;
     this.unanswered = this.#link.dialled;

@@ -50,10 +50,8 @@ export class Link implements Contact {
   heardAt: number;
   /** Whether the read loop has stopped reading. */
   held = false;
-  /** Whether it waits for its turn on the thread. */
-  busy = false;
-  /** Set while a shutdown lets the messages run that had arrived by this time. The goodbye ends that. */
-  backlogUntil: number | undefined = undefined;
+  /** Set while a shutdown takes in the messages that had arrived before it. The goodbye ends that. */
+  catchUp: { onFrame(): void } | undefined = undefined;
   /** Whether the acceptor's last beat said that it was pushing back. */
   peerHeld = false;
   /** The frame that is being read, and how many of its messages have been taken. */
@@ -237,7 +235,7 @@ export class Link implements Contact {
 
   /** Says that this node is shutting down, and what it has taken. */
   sayGoodbye(): void {
-    this.backlogUntil = undefined;
+    this.catchUp = undefined;
     if (this.handshake.side || this.incarnation === this.#parts.local.incarnation) return;
     if (this.dialled) this.say(GOODBYE);
     else this.say(GOODBYE, this.frame, this.taken);

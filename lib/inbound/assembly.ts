@@ -38,7 +38,7 @@ export class Assembly {
     const at = this.#received;
     const done = this.#count(piece.length);
     if (this.#message.ended) return done;
-    (this.#message.encoded ?? this.#dispatcher.allocate(this.#message, this.#size)).set(
+    (this.#message.encoded ?? this.#dispatcher.payloads.allocate(this.#message, this.#size)).set(
       piece,
       at,
     );

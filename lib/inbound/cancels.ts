@@ -13,7 +13,7 @@ export class Cancels {
   apply(source: InboundPeer, incarnation: string, values: readonly number[], now: number): void {
     for (let i = 0; i < values.length; i += 2) {
       const request = source.cancellable.get(values[i]);
-      if (request?.incarnation === incarnation) request.cancel();
+      if (request?.incarnation === incarnation) request.cancel(now);
       else {
         this.#early.set(`${source.address} ${incarnation} ${values[i]}`, now + values[i + 1]);
         source.cancelsUntil = Math.max(source.cancelsUntil, now + values[i + 1]);

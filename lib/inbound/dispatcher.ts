@@ -1,15 +1,8 @@
 import { isAbortOf, isDeclined, RequestFailureReason } from "../base/errors.ts";
 import { List } from "../base/list.ts";
 import { messageOf } from "../base/text.ts";
-import {
-  decodeWhole,
-  disposable,
-  isPooled,
-  type PooledBytes,
-  SchemaError,
-} from "../codec/codecs.ts";
-import { ByteReader } from "../codec/data_input.ts";
-import { Slab } from "../codec/slab.ts";
+import { decodeWhole, isPooled, type PooledBytes, SchemaError } from "../codec/codecs.ts";
+import type { ByteReader } from "../codec/data_input.ts";
 import { markShed, readFailure, reportOf, SHED } from "../message/failure.ts";
 import { isThenable, noReply } from "../message/handler.ts";
 import type { DropReason } from "../node/counters.ts";
@@ -17,27 +10,32 @@ import type { StageOptions } from "../node/options.ts";
 import type { Parts } from "../node/parts.ts";
 import { failure, type PendingRequest } from "../node/pending.ts";
 import { NO_FAILURE } from "../wire/envelope.ts";
+import { DeferredWork } from "./deferred_work.ts";
+import { HeapShare } from "./heap_share.ts";
 import { type Arrival, Context, InboundMessage, NotRun } from "./inbound_message.ts";
 import { intercept } from "./intercept.ts";
+import { PayloadDecoder } from "./payload_decoder.ts";
 import type { ReadLoop } from "./read_loop.ts";
 import type { Responder } from "./responder.ts";
-import { SocketBacklog } from "./shedding.ts";
 import { Stage } from "./stage.ts";
-import { StallWatch } from "./stall_watch.ts";
 import { Turns } from "./turns.ts";
 
 const { CLOSED, OVERLOADED, SERIALIZATION, TIMEOUT } = RequestFailureReason;
 
-/** A message that waits keeps its whole slab alive, which no permit pays for. So only this many may. */
-const MAX_SLAB_USERS = 320;
-
 /** Takes messages that have arrived to their handlers and callbacks, and ends each exactly once. */
 export class Dispatcher {
+  /** The stages that have a name and a limit. */
   readonly stages: Map<string, Stage> = new Map();
+  /** The stage of all other verbs. */
+  readonly defaultStage: Stage;
+  /** The stages in which messages wait for a verb's limit. */
+  readonly limitedStages: Set<Stage> = new Set();
   readonly turns: Turns;
+  readonly deferred: DeferredWork;
+  readonly heap: HeapShare = new HeapShare();
+  readonly payloads: PayloadDecoder;
   /** Called at the end of `close`. */
   readonly onClose: Set<() => Promise<void>> = new Set();
-  readonly slab: Slab = new Slab();
   /** How many messages have begun and not ended. */
   active = 0;
   readonly #parts: Parts;
@@ -46,16 +44,19 @@ export class Dispatcher {
   readonly #running = new List<InboundMessage>();
   /** The last of them that a cancel can find. */
   #lastListed: InboundMessage | undefined = undefined;
-  readonly #backlog = new SocketBacklog();
-  readonly #stalls: StallWatch;
   #closed = false;
 
   constructor(parts: Parts, responder: Responder) {
     this.#parts = parts;
     this.#responder = responder;
     this.turns = new Turns(parts.clock);
-    this.#stalls = new StallWatch(parts.clock);
-    for (const [name, options] of parts.settings.stages) this.addStage(name, options);
+    this.deferred = new DeferredWork(parts.clock);
+    this.payloads = new PayloadDecoder(parts.pool);
+    this.defaultStage = new Stage(parts, this, "", { concurrency: Infinity });
+    for (const [name, options] of parts.settings.stages) {
+      const limited = options.concurrency < Infinity || options.maxWaitMs !== undefined;
+      if (limited) this.addStage(name, options);
+    }
   }
 
   addStage(name: string, options: StageOptions): Stage {
@@ -66,13 +67,17 @@ export class Dispatcher {
 
   /** Counts a message as received. It must then end in `drop`, `deliver` or `deliverLarge`. */
   begin(message: InboundMessage): void {
-    this.slab.sharing = ++this.active < MAX_SLAB_USERS;
+    this.payloads.onActive(++this.active);
+    this.heap.objectBytes += message.charge - message.size;
     message.origin.peer.received.add(message.size);
   }
 
   /** Delivers a small message, whose payload is what is left of `input`. */
   deliver(message: InboundMessage, input: ByteReader, now: number): void {
-    if (this.#decode(message, input)) this.#schedule(message, now);
+    const stage = message.registration?.stage;
+    if (stage === undefined || stage.tryEnter(message, now)) return this.run(message, now, input);
+    this.payloads.keep(message, input);
+    stage.wait(message, now);
   }
 
   /** Receives, decodes and ends a plain reply in one step, which saves making a message for it. */
@@ -97,15 +102,11 @@ export class Dispatcher {
     this.#parts.requests.resolve(request, payload);
   }
 
-  /** Makes the buffer for a large message's payload, which the caller must fill. */
-  allocate(message: InboundMessage, size: number): Uint8Array {
-    const { pool } = this.#parts;
-    return message.encoded = message.pooled ? pool.take(size) : pool.fresh(size);
-  }
-
   /** Delivers a large message, whose buffer is full. */
   deliverLarge(message: InboundMessage, now: number): void {
-    this.#schedule(message, now);
+    const stage = message.registration?.stage;
+    if (stage === undefined || stage.tryEnter(message, now)) this.run(message, now);
+    else stage.wait(message, now);
   }
 
   /** Ends a message that will not run, and tells whoever waits for it. */
@@ -124,16 +125,13 @@ export class Dispatcher {
   /** Ends a request in favour of other work, and tells a caller that knows what that means. */
   shed(message: InboundMessage): void {
     if (!this.#endDropped(message, OVERLOADED)) return;
-    const { stage } = message.registration!;
-    if (stage !== undefined) stage.shedCount++;
+    message.registration!.stage.shedCount++;
     if (message.refusable) this.#responder.fail(message, SHED);
   }
 
   /** Ends a message that was handled. */
   complete(message: InboundMessage): void {
-    if (!this.#end(message)) return;
-    this.#countCompleted(message.origin, message.size);
-    if (message.startedAt !== undefined) this.#observe(message, true);
+    if (this.#end(message)) this.#countCompleted(message.origin, message.size);
   }
 
   /** Lets cancels find the running handlers. That is left until one comes, since most end before. */
@@ -152,8 +150,8 @@ export class Dispatcher {
   /** Drops what waits in stages, and lets go of handlers that are still running. It resolves once their threads have ended. */
   close(): Promise<unknown> {
     this.#closed = true;
-    this.#stalls.close();
-    for (const stage of this.stages.values()) {
+    this.deferred.close();
+    for (const stage of [this.defaultStage, ...this.stages.values()]) {
       for (const message of stage.clear()) this.drop(message, CLOSED, "the node is shutting down");
     }
     for (let message; (message = this.#running.first) !== undefined;) {
@@ -162,7 +160,8 @@ export class Dispatcher {
         reason: CLOSED,
         description: "the node shut down while the handler was running",
       });
-      this.#finish(message);
+      this.complete(message);
+      message.registration!.stage.leave(message);
       message.abort(CLOSED, "The service is shut down");
     }
     return Promise.all(Array.from(this.onClose, (listener) => listener()));
@@ -177,28 +176,20 @@ export class Dispatcher {
     if (!this.#end(message)) return false;
     message.origin.peer.outcomes.drop(reason, message.size);
     this.#parts.totals.drop("inbound", message.verb?.name ?? "UNKNOWN", reason);
-    const expiredUnread = reason === TIMEOUT && message.registration && !message.queue;
-    if (expiredUnread || message.startedAt !== undefined) this.#observe(message, false);
+    if (reason === TIMEOUT && message.queue === undefined && message.concurrency === 0) {
+      message.registration?.stage.onExpiredUnread(message);
+    }
     return true;
-  }
-
-  /** Tells the place where a message has waited of its end. */
-  #observe(message: InboundMessage, ran: boolean): void {
-    const { stage, cost } = message.registration!;
-    const now = this.#parts.clock.now();
-    if (ran) cost.observe(now - message.startedAt!, now, message.origin.peer);
-    if (message.queue === undefined) this.#backlog.onEnd(message, now);
-    else stage!.onEnd(message, now);
   }
 
   #end(message: InboundMessage): boolean {
     if (message.ended) return false;
     message.ended = true;
-    this.slab.sharing = --this.active < MAX_SLAB_USERS;
+    this.payloads.onActive(--this.active);
+    this.heap.objectBytes -= message.charge - message.size;
     this.#parts.timers.cancel(message.timer);
     message.heldPermits?.release(message.charge);
-    if (message.encoded !== undefined && message.pooled) this.#parts.pool.give(message.encoded);
-    message.encoded = undefined;
+    this.payloads.discard(message);
     // A handler that outlives the shutdown, or its interceptor, keeps its payload.
     if (isPooled(message.registration?.verb.codec) && !this.#closed && !message.handlers) {
       (message.payload as PooledBytes | undefined)?.[Symbol.dispose]();
@@ -210,33 +201,18 @@ export class Dispatcher {
     return true;
   }
 
-  #decode(message: InboundMessage, input: ByteReader): boolean {
+  #decode(message: InboundMessage, input: ByteReader | undefined): boolean {
     if (message.failureCode !== NO_FAILURE) return true;
     try {
-      message.payload = decodeWhole(message.verb!.codec, input);
+      message.payload = input === undefined
+        ? this.payloads.decode(message)
+        : decodeWhole(message.verb!.codec, input);
       return true;
     } catch (error) {
       this.#dropUndecodable(message, error);
       return false;
     }
   }
-
-  #decodeLarge(message: InboundMessage): boolean {
-    const { pool } = this.#parts;
-    const encoded = message.encoded!;
-    message.encoded = undefined;
-    if (isPooled(message.verb!.codec)) {
-      message.payload = disposable(encoded, this.#giveBack);
-      return true;
-    }
-    // Any other payload in a pooled buffer is copied out of it.
-    const slab = message.pooled ? this.slab : undefined;
-    const decoded = this.#decode(message, new ByteReader(encoded, message.origin.version, slab));
-    if (message.pooled) pool.give(encoded);
-    return decoded;
-  }
-
-  readonly #giveBack = (bytes: Uint8Array): void => this.#parts.pool.give(bytes);
 
   #dropUndecodable(message: InboundMessage, error: unknown): void {
     const verb = message.verb!;
@@ -248,39 +224,25 @@ export class Dispatcher {
     this.drop(message, SERIALIZATION, detail, error);
   }
 
-  #schedule(message: InboundMessage, now: number): void {
-    const { registration } = message;
-    if (registration?.stage?.tryEnter() === false) registration.stage.wait(message, now);
-    else if (registration === undefined || this.#admits(message, now)) this.run(message, now);
-    else {
-      this.shed(message);
-      registration.stage?.leave();
-    }
-  }
-
-  /** Whether a message that need wait no longer is still to run. */
-  #admits(message: InboundMessage, now: number): boolean {
-    const { stage } = message.registration!;
-    const tooOld = stage !== undefined && stage.patienceMs(message, now) < 0;
-    return !(tooOld && message.origin.hasMore) && this.#backlog.admits(message, now);
-  }
-
-  /** Runs a message, which has its place in its stage. That ends in one call of the stage's `leave`. */
-  run(message: InboundMessage, now: number): void {
-    if (!this.#prepare(message, now)) message.registration?.stage?.leave();
+  /**
+   * Runs a message, which has its place in its stage. That ends in one call of the stage's `leave`.
+   * The payload is what is left of `input`, or else the message's `encoded`.
+   */
+  run(message: InboundMessage, now: number, input?: ByteReader): void {
+    if (!this.#prepare(message, now, input)) message.registration?.stage.leave(message);
     else if (message.request === undefined) this.#handle(message, now);
     else this.#settle(message, now);
   }
 
-  /** The last checks before a message runs. Returns false if they dropped it. */
-  #prepare(message: InboundMessage, now: number): boolean {
+  /** Decodes a message, and makes the last checks before it runs. Returns false if it was dropped. */
+  #prepare(message: InboundMessage, now: number, input: ByteReader | undefined): boolean {
     const { events, hooks: { inboundSink } } = this.#parts;
     // A reply is in time for as long as its request is pending.
     if (message.request === undefined && (message.deadline <= now || this.#closed)) {
       this.drop(message, this.#closed ? CLOSED : TIMEOUT, "the node is shutting down");
       return false;
     }
-    if (message.encoded !== undefined && !this.#decodeLarge(message)) return false;
+    if (!this.#decode(message, input)) return false;
     if (inboundSink.size === 0 || message.request?.kind === "probe") return true;
     if (inboundSink.allows(message.toMessage(), message.from, events)) return true;
     this.drop(message, "FILTERED");
@@ -314,6 +276,7 @@ export class Dispatcher {
     const { handler, handOff } = message.registration!;
     const context = new Context(parts, message);
     let result: unknown;
+    this.deferred.onStart(now);
     try {
       result =
         parts.hooks.interceptors.handle.length === 0 && message.extras?.forwardTo === undefined &&
@@ -324,27 +287,25 @@ export class Dispatcher {
         return this.#await(message, Promise.resolve(result), now);
       }
     } catch (error) {
-      return this.#onThrow(message, error);
+      return this.#onThrow(message, error, now);
     }
     this.#onResult(message, result, now);
   }
 
   #await(message: InboundMessage, result: Promise<unknown>, now: number): void {
-    const { stage, batch } = message.registration!;
-    const number = stage === undefined ? this.#stalls.onStart(batch, message.lifeMs, now) : -1;
+    const { timers } = this.#parts;
+    message.awaited = true;
+    message.deferredMs = this.deferred.onAwait(message.registration!.deferredCost, now);
     this.#running.push(message);
     if (message.onCancel !== undefined) message.onCancel = abortHandler;
     result.then(
-      (value) =>
-        this.#resume(message, number) &&
-        this.#onResult(message, value, this.#parts.timers.recent()),
-      (error) => this.#resume(message, number) && this.#onThrow(message, error),
+      (value) => this.#resume(message) && this.#onResult(message, value, timers.recent()),
+      (error) => this.#resume(message) && this.#onThrow(message, error, timers.recent()),
     );
   }
 
   /** Returns false after a shutdown, when the message has ended and its handler's outcome goes nowhere. */
-  #resume(message: InboundMessage, batchNumber: number): boolean {
-    message.registration!.batch.onEnd(batchNumber);
+  #resume(message: InboundMessage): boolean {
     if (message.ended) return false;
     if (message === this.#lastListed) this.#lastListed = message.previous;
     this.#running.remove(message);
@@ -353,14 +314,14 @@ export class Dispatcher {
 
   #onResult(message: InboundMessage, value: unknown, now: number): void {
     if (value !== noReply && !message.cancelled) this.#responder.reply(message, value, now);
-    this.#finish(message);
+    this.#finish(message, now);
   }
 
-  #onThrow(message: InboundMessage, error: unknown): void {
+  #onThrow(message: InboundMessage, error: unknown, now: number): void {
     if (error instanceof NotRun) {
       if (error.reason === SERIALIZATION) this.#dropUndecodable(message, error.cause);
       else this.drop(message, error.reason, error.message);
-      return message.registration!.stage?.leave();
+      return message.registration!.stage.leave(message);
     }
     // Giving up is what a cancelled handler is meant to do.
     if (!message.cancelled || !isAbortOf(message.controller!.signal, error)) {
@@ -368,12 +329,23 @@ export class Dispatcher {
     }
     const mayHaveRun = message.effects > 0 || !isDeclined(error);
     if (!message.cancelled) this.#responder.fail(message, { ...reportOf(error), mayHaveRun });
-    this.#finish(message);
+    this.#finish(message, now);
   }
 
-  #finish(message: InboundMessage): void {
+  /** Ends a message whose handler has ended, and learns from the run. */
+  #finish(message: InboundMessage, now: number): void {
+    const { stage, limit, runTime, deferredCost } = message.registration!;
+    const { awaited, queue, startedAt } = message;
     this.complete(message);
-    message.registration!.stage?.leave();
+    // A synchronous handler is timed only if it has waited, which saves the usual call a clock read.
+    if (awaited || queue !== undefined) {
+      if (!awaited) now = this.#parts.clock.now();
+      else this.deferred.onEnd(deferredCost, now - startedAt);
+      runTime.observe(now - startedAt, message.timeoutMs, now);
+      queue?.onEnd(message, now);
+    }
+    limit.observe(message, now);
+    stage.leave(message);
   }
 }
 

@@ -4,7 +4,6 @@ import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import type { Linked } from "../base/list.ts";
 import { type ConnectionPermits, MESSAGE_OVERHEAD_BYTES } from "../base/permits.ts";
 import type { Timer } from "../base/timers.ts";
-import { takesPooled } from "../codec/codecs.ts";
 import type { HandlerContext } from "../message/handler.ts";
 import {
   createMessage,
@@ -20,12 +19,14 @@ import type { DropReason } from "../node/counters.ts";
 import type { Uses } from "../node/parts.ts";
 import type { PendingRequest } from "../node/pending.ts";
 import { Envelope } from "../wire/envelope.ts";
-import type { HandlerBatch } from "./handler_batch.ts";
+import type { DeferredCost } from "./deferred_work.ts";
+import type { Flow } from "./flow.ts";
 import type { Cancellable } from "./inbound_peer.ts";
 import type { ReadLoop } from "./read_loop.ts";
-import type { Cost } from "./shedding.ts";
-import type { PeerQueue, Stage } from "./stage.ts";
-import type { MicrotaskCost } from "./thread_share.ts";
+import type { RunTime } from "./run_time.ts";
+import type { Stage } from "./stage.ts";
+import type { VerbLimit } from "./verb_limit.ts";
+import type { WaitQueue } from "./wait_queue.ts";
 
 type Needs = Uses<"clock" | "timers">;
 
@@ -33,7 +34,7 @@ type Needs = Uses<"clock" | "timers">;
 export class Arrival extends Envelope {
   /** Its bytes, envelope included. */
   size = 0;
-  /** When its life began, on this node's clock. */
+  /** When its timeout began to run, on this node's clock. */
   bornAt = 0;
 }
 
@@ -63,10 +64,10 @@ export class NotRun extends Error {
 export interface Registration {
   readonly verb: VerbDefinition;
   readonly handler: (payload: unknown, context: HandlerContext) => unknown;
-  readonly stage: Stage | undefined;
-  readonly cost: Cost;
-  readonly microtasks: MicrotaskCost;
-  readonly batch: HandlerBatch;
+  readonly stage: Stage;
+  readonly limit: VerbLimit;
+  readonly runTime: RunTime;
+  readonly deferredCost: DeferredCost;
   /** Takes the handler's place for a verb that is decoded and handled elsewhere. */
   readonly handOff?: HandOff;
 }
@@ -97,24 +98,37 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   request: PendingRequest | undefined = undefined;
   deadline = Infinity;
   /** The time that it had when it arrived. */
-  lifeMs = 0;
+  timeoutMs = 0;
   payload: unknown = undefined;
-  /** The payload of a large message, which is decoded just before it runs. */
+  /** The payload of a message that is large or waits. It is decoded just before the handler starts. */
   encoded: Uint8Array | undefined = undefined;
+  /** Whether `encoded` comes from the pool. */
+  pooled = false;
   /** How many runs of its handler may still use a pooled payload. */
   handlers = 0;
   /** How many times it was forwarded, or passed on by an interceptor to a handler that may have acted. */
   effects = 0;
   heldPermits: ConnectionPermits | undefined = undefined;
-  /** Set if it has waited for a stage, with the time that its peer was charged in advance. */
-  queue: PeerQueue | undefined = undefined;
-  chargedMs: number | undefined = undefined;
-  /** When its handler began, if it had waited. */
-  startedAt: number | undefined = undefined;
+  /** The queue that it waits in, or has passed through last. */
+  queue: WaitQueue | undefined = undefined;
+  /** Its flow in that queue, and when it joined the flow. */
+  flow: Flow | undefined = undefined;
+  queuedAt = 0;
+  /** Whether more had arrived behind it on its connection when it was queued. */
+  followed = false;
+  /** The run time that its flow was charged in advance. */
+  chargedMs = 0;
+  startedAt = 0;
+  /** How many handlers of its verb ran once it had started. It is 0 until then. */
+  concurrency = 0;
+  /** Whether its handler has returned a promise, and the thread time that it is then expected to need. */
+  awaited = false;
+  deferredMs = 0;
   ended = false;
   /** What an abort by the caller does, which depends on what the message is waiting for. */
   onCancel: ((delivery: InboundMessage) => void) | undefined = undefined;
-  cancelled = false;
+  /** When its caller aborted it. */
+  cancelledAt: number | undefined = undefined;
   /** What happens at the deadline, which depends on what the message is waiting for. */
   timer: Timer | undefined = undefined;
   controller: AbortController | undefined = undefined;
@@ -143,9 +157,8 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
     return this.origin.incarnation;
   }
 
-  /** Whether `encoded` comes from the pool. */
-  get pooled(): boolean {
-    return takesPooled(this.verb!.codec);
+  get cancelled(): boolean {
+    return this.cancelledAt !== undefined;
   }
 
   get permits(): ConnectionPermits {
@@ -176,7 +189,7 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   }
 
   ageMs(now: number): number {
-    return now - this.deadline + this.lifeMs;
+    return now - this.deadline + this.timeoutMs;
   }
 
   /** Lets the caller's cancel find it, from now until it ends. Only a request can be cancelled. */
@@ -187,9 +200,9 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
     this.onCancel = onCancel;
   }
 
-  cancel(): void {
+  cancel(now: number): void {
     if (this.cancelled) return;
-    this.cancelled = true;
+    this.cancelledAt = now;
     this.onCancel!(this);
   }
 

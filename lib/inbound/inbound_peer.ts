@@ -12,7 +12,7 @@ type Needs = Uses<"settings" | "clock">;
 /** A request that its caller may abort. */
 export interface Cancellable {
   readonly incarnation: string | undefined;
-  cancel(): void;
+  cancel(now: number): void;
 }
 
 /** All that a node keeps about one peer that sends to it. */

@@ -35,7 +35,7 @@ export class LagReporter {
   #createdAt: number;
   /** Unset while messages do not lag. */
   #reportedAt: number | undefined = undefined;
-  #lateLifeMs = 0;
+  #lateTimeoutMs = 0;
   /** How long the last message had waited in the socket. That is the part of its lag that counts as age. */
   #ageMs = 0;
   #reportedBytes = 0;
@@ -56,7 +56,13 @@ export class LagReporter {
   }
 
   /** Notes an envelope, after which its frame has `unread` bytes of other messages. */
-  onMessage(createdAt: number, lifeMs: number, ageMs: number, unread: number, now: number): void {
+  onMessage(
+    createdAt: number,
+    timeoutMs: number,
+    ageMs: number,
+    unread: number,
+    now: number,
+  ): void {
     this.#ageMs = ageMs;
     const gapMs = createdAt - this.#createdAt | 0;
     const drift = this.#reportedAt === undefined ? DRIFT : 0;
@@ -69,21 +75,23 @@ export class LagReporter {
     this.#jumped = jumped;
     this.#silentMs = 0;
     this.#lagMs = now - this.#dueAt;
-    const startMs = this.#reportedAt === undefined ? lifeMs * LAG_SHARE : 0;
+    const startMs = this.#reportedAt === undefined ? timeoutMs * LAG_SHARE : 0;
     if (this.#lagMs > Math.max(LAG_MS, startMs)) {
       this.#reportedAt ??= -Infinity;
-      if (this.#lagMs >= lifeMs) this.onLate(lifeMs);
+      if (this.#lagMs >= timeoutMs) this.onLate(timeoutMs);
       this.report(unread, now);
     } else if (this.#reportedAt !== undefined) {
       this.#reportedAt = undefined;
-      this.#lateLifeMs = 0;
+      this.#lateTimeoutMs = 0;
       this.#link.say(NoticeKind.LAG);
     }
   }
 
   /** Notes that a message with this life was too late. */
-  onLate(lifeMs: number): void {
-    if (this.#reportedAt !== undefined) this.#lateLifeMs = Math.max(this.#lateLifeMs, lifeMs);
+  onLate(timeoutMs: number): void {
+    if (this.#reportedAt !== undefined) {
+      this.#lateTimeoutMs = Math.max(this.#lateTimeoutMs, timeoutMs);
+    }
   }
 
   /** Reports, if messages lag and a report is due. */
@@ -93,10 +101,16 @@ export class LagReporter {
     if (now - this.#reportedAt < REPORT_EVERY_MS || this.#link.notices.length > 0) return;
     this.#reportedAt = now;
     this.#reportedBytes = this.#bytes - unread;
-    const lateLifeMs = Math.min(this.#lateLifeMs, 2 ** 31);
+    const lateTimeoutMs = Math.min(this.#lateTimeoutMs, 2 ** 31);
     const ageMs = Math.min(Math.round(this.#ageMs), 2 ** 31);
-    this.#link.say(NoticeKind.LAG, this.#reportedBytes, Math.round(now) >>> 0, lateLifeMs, ageMs);
-    this.#lateLifeMs = 0;
+    this.#link.say(
+      NoticeKind.LAG,
+      this.#reportedBytes,
+      Math.round(now) >>> 0,
+      lateTimeoutMs,
+      ageMs,
+    );
+    this.#lateTimeoutMs = 0;
   }
 
   /** Reports the end of a backlog, which the sender would otherwise take for unread. */
@@ -105,9 +119,9 @@ export class LagReporter {
     this.#following = true;
     this.#parts.timers.after(2 * REPORT_EVERY_MS, () => {
       this.#following = false;
-      const { closed, busy, held } = this.#link;
+      const { closed, held } = this.#link;
       if (closed || this.#reportedBytes === this.#bytes) return;
-      if (busy || held) this.#followUp();
+      if (held) this.#followUp();
       else this.report(0, this.#parts.clock.now());
     });
   }

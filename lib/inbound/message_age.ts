@@ -58,7 +58,7 @@ export class MessageAge {
   }
 
   /** `createdAt` is the low 32 bits of the sender's wall clock. */
-  bornAt(createdAt: number, lifeMs: number, now: number): number {
+  bornAt(createdAt: number, timeoutMs: number, now: number): number {
     const gapMs = Math.max(0, createdAt - (this.#lastCreatedAt ?? createdAt) | 0);
     // Under overload the socket may never be empty, so an error toward youth would only grow.
     const reckoned = this.#lastCreatedAt === undefined
@@ -68,7 +68,7 @@ export class MessageAge {
     this.#lastCreatedAt = createdAt;
     if (now - reckoned > FRESH_MS) {
       this.#pauses.lookClosely(now);
-      this.#overloaded ||= now - arrival > lifeMs / 2;
+      this.#overloaded ||= now - arrival > timeoutMs / 2;
     }
     if (!this.#parts.settings.trustClocks) return arrival;
     const age = this.#parts.clock.wallTime() - createdAt | 0;

@@ -15,7 +15,7 @@ import type { PeerTable } from "../node/peers.ts";
 import { PendingRequest } from "../node/pending.ts";
 import type { SendOptions } from "../outbound/outbound_message.ts";
 import { formatOf } from "../wire/format.ts";
-import type { CorruptFrame } from "../wire/frame.ts";
+import type { CorruptFrame, Frame } from "../wire/frame.ts";
 import type { FrameSource } from "../wire/frame_io.ts";
 import { NOTICE_VERB_ID, NoticeKind, readNotice } from "../wire/notice.ts";
 import { afterMicrotasks } from "../wire/pace.ts";
@@ -30,7 +30,7 @@ import type { Pauses } from "./pauses.ts";
 import type { PermitWait, PermitWaits } from "./permit_waits.ts";
 import type { Router } from "./router.ts";
 import type { InboundPeer } from "./inbound_peer.ts";
-import { ThreadShare } from "./thread_share.ts";
+import { type Turns, TurnTaker } from "./turns.ts";
 
 type Needs = Uses<"settings" | "clock" | "timers" | "local" | "events" | "buffers">;
 
@@ -43,7 +43,10 @@ export interface InboundParts {
   readonly peers: PeerTable<InboundPeer>;
 }
 
-/** One socket's read loop, at either end. When there are no permits it stops reading. */
+/**
+ * One socket's read loop, at either end. It stops reading for two reasons only: it is out of
+ * permits, or its turn on the thread is over. A message that cannot start waits in its stage.
+ */
 export class ReadLoop {
   readonly peer: InboundPeer;
   /** The sender's, if the connection is duplex. */
@@ -56,6 +59,8 @@ export class ReadLoop {
   /** The most that they can ever hold. */
   readonly mostPermits: number;
   readonly version: number;
+  readonly type: ConnectionType;
+  readonly urgent: boolean;
   /** On a node with many addresses, the one that the peer dialled. */
   readonly alias: Endpoint | undefined;
   /** The way of a plain reply. */
@@ -70,7 +75,8 @@ export class ReadLoop {
   readonly #link: Link;
   readonly #router: Router;
   readonly #dispatcher: Dispatcher;
-  readonly #share: ThreadShare;
+  readonly #turns: Turns;
+  readonly #taker: TurnTaker;
   readonly #buffer: ReadBuffer;
   readonly #format: WireFormat;
   readonly #frames: FrameSource;
@@ -82,8 +88,6 @@ export class ReadLoop {
   #frameEnd = 0;
   /** Messages with this timestamp are as old as the last, until the next frame or wait. */
   #datedStamp: number | undefined;
-  /** More may have come meanwhile, which must be read before another connection takes the thread. */
-  #waitedSinceRead = false;
   /** The time of the last thing that the loop did. */
   #now = 0;
 
@@ -102,6 +106,8 @@ export class ReadLoop {
     this.permits = peer.permits[link.type - 1];
     this.mostPermits = mostPermits(parts.settings.limits.inbound);
     this.version = version;
+    this.type = link.type;
+    this.urgent = link.type === ConnectionType.URGENT;
     this.alias = link.dialled ? undefined : parts.local.aliasOn(socket);
     this.route = { alias: this.alias, returnAddress };
     this.shedding = parts.settings.shedding;
@@ -114,11 +120,12 @@ export class ReadLoop {
     this.#link = link;
     this.#router = shared.router;
     this.#dispatcher = shared.dispatcher;
-    this.#share = new ThreadShare(parts.clock, shared.dispatcher.turns, this.#urgent);
+    this.#turns = shared.dispatcher.turns;
+    this.#taker = new TurnTaker(this.urgent);
     this.#buffer = input;
     this.#format = formatOf(version);
     this.#frames = this.#format.frames(input, readFraming, parts.buffers);
-    this.#input = new ByteReader(EMPTY, version, shared.dispatcher.slab);
+    this.#input = new ByteReader(EMPTY, version, shared.dispatcher.payloads.slab);
     this.#age = new MessageAge(parts, shared.pauses, hello?.stamp);
     this.#now = parts.clock.now();
     link.observe({
@@ -135,13 +142,9 @@ export class ReadLoop {
     return this.#input.end < this.#frameEnd || !this.#buffer.drained;
   }
 
-  /** Whether what is being read had arrived when the shutdown began, so that it still runs. */
-  get inBacklog(): boolean {
-    return this.#link.backlogUntil !== undefined;
-  }
-
-  get #urgent(): boolean {
-    return this.#link.type === ConnectionType.URGENT;
+  /** Whether a shutdown is still taking in what had arrived before it began. */
+  get catchingUp(): boolean {
+    return this.#link.catchUp !== undefined;
   }
 
   /** Whether a message's caller knows what a refusal is. A forwarded copy's is its first sender. */
@@ -160,18 +163,15 @@ export class ReadLoop {
         this.#buffer.bulky = this.#assembly !== undefined;
         const frame = await this.#frames.next();
         if (frame === undefined || this.#link.closed) break;
-        const askedAt = this.#now;
-        const now = this.#resume();
-        if (this.#buffer.reads !== reads) {
-          this.#waitedSinceRead = false;
-          this.#share.onRead(drained, now);
-          if (!this.dialled) this.#age.onRead(now, askedAt, this.#buffer.full);
+        this.#onFrame(frame, this.#buffer.reads !== reads, drained);
+        if (!this.dialled) {
+          if (this.#turns.isOver(this.#now)) {
+            await this.#waitForTurn();
+            if (link.closed) break;
+            this.#readClock();
+          }
+          this.#turns.onFrame(this.#now);
         }
-        this.lag?.onFrame(
-          frame.kind === "intact" ? frame.payload.length : frame.size,
-          now,
-          askedAt,
-        );
         if (this.#assembly === undefined) {
           link.frame++;
           link.taken = 0;
@@ -186,16 +186,17 @@ export class ReadLoop {
           this.#frameEnd = this.#input.end;
           if (!frame.selfContained) await this.#readFirstPiece();
           for (let waiting; frame.selfContained && (waiting = this.#readMessages());) {
-            if (waiting === "turn") await this.#waitForThread(this.#share.wait(this.#now));
-            else await this.#waitForAdmission(waiting);
-            this.#resume();
-            if (typeof waiting === "object") this.#start(waiting);
+            await this.#waitForPermits(waiting);
+            this.#readClock();
+            this.#takePayload(waiting);
           }
         }
-        if (this.#share.stopsAfterFrame(this.#now)) {
-          await this.#waitForThread(this.#share.wait(this.#now));
-          this.#resume();
-        } else if (this.#buffer.drained && !this.#waitedSinceRead) {
+        link.catchUp?.onFrame();
+        // Replies are settled as soon as they are read, so a dialled connection waits afterwards.
+        if (this.dialled && this.#turns.isOver(this.#now)) {
+          await this.#waitForTurn();
+          this.#readClock();
+        } else if (this.#buffer.drained) {
           // What the frame has caused leaves first. The next read then starts while the peer wakes.
           await afterMicrotasks();
         }
@@ -207,11 +208,21 @@ export class ReadLoop {
     this.#buffer.release();
   }
 
-  /** Delivers the messages of a frame, until its turn is over or one has to wait. */
-  #readMessages(): InboundMessage | "turn" | undefined {
+  /** Records the arrival of a frame. `wasRead` is false if the frame was in the buffer already. */
+  #onFrame(frame: Frame, wasRead: boolean, wasDrained: boolean): void {
+    const askedAt = this.#now;
+    const now = this.#readClock();
+    if (wasRead) {
+      this.#turns.onRead(this.#taker, wasDrained, now);
+      if (!this.dialled) this.#age.onRead(now, askedAt, this.#buffer.full);
+    }
+    this.lag?.onFrame(frame.kind === "intact" ? frame.payload.length : frame.size, now, askedAt);
+  }
+
+  /** Delivers the messages of a frame. It stops at one that has to wait for permits, and returns it. */
+  #readMessages(): InboundMessage | undefined {
     const input = this.#input;
     while (input.position < input.end && !this.#link.closed) {
-      if (!this.dialled && this.#share.stopsInFrame(this.#now)) return "turn";
       if (!this.#readEnvelope(true)) {
         this.#readNotice();
         continue;
@@ -221,8 +232,8 @@ export class ReadLoop {
       else {
         const message = this.#route();
         // A reply in one frame is settled on the spot, so it holds no memory and needs no permits.
-        if (!message.ended && !message.request && !this.#tryAdmit(message)) return message;
-        this.#start(message);
+        if (!message.ended && !message.request && !this.#tryAcquire(message)) return message;
+        this.#takePayload(message);
       }
     }
   }
@@ -230,9 +241,9 @@ export class ReadLoop {
   async #readFirstPiece(): Promise<void> {
     if (!this.#readEnvelope(false)) throw new ProtocolError("a control message spans frames");
     const message = this.#route();
-    if (!message.ended && !this.#tryAdmit(message)) {
-      await this.#waitForAdmission(message);
-      this.#resume();
+    if (!message.ended && !this.#tryAcquire(message)) {
+      await this.#waitForPermits(message);
+      this.#readClock();
     }
     if (this.#link.closed) {
       return this.#dispatcher.drop(message, RequestFailureReason.CLOSED, "the connection closed");
@@ -268,7 +279,6 @@ export class ReadLoop {
     }
     envelope.size = input.position - start + envelope.payloadSize;
     if (envelope.createdAt !== this.#datedStamp) this.#date();
-    if (link.backlogUntil !== undefined && envelope.bornAt > link.backlogUntil) link.sayGoodbye();
     link.taken++;
     return true;
   }
@@ -301,16 +311,6 @@ export class ReadLoop {
     return this.#router.route(this.#envelope, this, this.#now);
   }
 
-  #start(message: InboundMessage): void {
-    const cost = message.registration?.microtasks;
-    if (cost === undefined) return this.#takePayload(message);
-    if (this.#input.remaining > this.#envelope.payloadSize) {
-      this.#share.beforeStart(cost, this.#now);
-    }
-    this.#takePayload(message);
-    if (!message.ended) this.#share.onUnended(cost, this.#now);
-  }
-
   /** Passes on, or skips, the payload that comes next in the frame. */
   #takePayload(target: PendingRequest | InboundMessage): void {
     const input = this.#input;
@@ -323,7 +323,7 @@ export class ReadLoop {
       if (target.size <= LARGE_MESSAGE_THRESHOLD) {
         this.#dispatcher.deliver(target, input, this.#now);
       } else {
-        this.#dispatcher.allocate(target, input.remaining).set(
+        this.#dispatcher.payloads.allocate(target, input.remaining).set(
           input.bytes.subarray(input.position, input.end),
         );
         this.#dispatcher.deliverLarge(target, this.#now);
@@ -342,26 +342,14 @@ export class ReadLoop {
     this.#now = this.#parts.timers.recent();
   }
 
-  /** Takes a message's permits, and says whether it may then start. */
-  #tryAdmit(message: InboundMessage): boolean {
-    return message.tryAcquire() && this.#fitsBatch(message);
+  #tryAcquire(message: InboundMessage): boolean {
+    return this.#dispatcher.heap.mayHold(message) && message.tryAcquire();
   }
 
-  #fitsBatch({ registration }: InboundMessage): boolean {
-    return registration === undefined || registration.batch.mayStart(this) || this.#urgent;
-  }
-
-  async #waitForAdmission(message: InboundMessage): Promise<void> {
-    if (message.heldPermits === undefined) await this.#waitForPermits(message);
-    if (message.ended || this.#fitsBatch(message)) return;
-    message.whenCancelled(() => this.#dispatcher.drop(message, "ABORTED"));
-    await this.#waitForThread(message.registration!.batch.wait(this));
-  }
-
-  /** `#resume` must follow. */
-  #waitForThread(turn: Promise<void>): Promise<void> {
-    this.#link.busy = this.#waitedSinceRead = true;
-    return turn;
+  /** Resolves at this connection's next turn on the thread. */
+  #waitForTurn(): Promise<void> {
+    this.#link.heartbeat?.onBusy(this.#now);
+    return this.#turns.wait(this.#taker);
   }
 
   /** Resolves when the message has its permits, or has been dropped. */
@@ -373,14 +361,11 @@ export class ReadLoop {
     await this.#permitWait.ended;
     this.#permitWait = undefined;
     this.#link.hold(false);
-    this.peer.throttledMs += this.#resume() - since;
+    this.peer.throttledMs += this.#readClock() - since;
   }
 
   /** Reads the time after a wait. Another handler may run at any `await`, so none may follow it. */
-  #resume(): number {
-    // What is left to read shows that the peer is alive, as a read would.
-    if (this.#link.busy && !this.dialled) this.#buffer.onRead?.();
-    this.#link.busy = false;
+  #readClock(): number {
     this.#datedStamp = undefined;
     return this.#now = this.#parts.clock.now();
   }

@@ -9,7 +9,6 @@ import type { Uses } from "../node/parts.ts";
 import type { PendingRequest } from "../node/pending.ts";
 import { NO_FAILURE, VERB_TIMEOUT } from "../wire/envelope.ts";
 import { isProbe } from "../wire/probe.ts";
-import { HandlerBatch } from "./handler_batch.ts";
 import { Cancels } from "./cancels.ts";
 import {
   type Arrival,
@@ -17,18 +16,27 @@ import {
   InboundMessage,
   type Registration,
 } from "./inbound_message.ts";
+import { DeferredCost } from "./deferred_work.ts";
+import { LearnedLimit } from "./learned_limit.ts";
 import type { Dispatcher } from "./dispatcher.ts";
 import type { ReadLoop } from "./read_loop.ts";
 import type { Responder } from "./responder.ts";
-import { Cost } from "./shedding.ts";
-import { MicrotaskCost } from "./thread_share.ts";
+import { RunTime } from "./run_time.ts";
+import { VerbLimit } from "./verb_limit.ts";
 
 type Needs = Uses<"settings" | "local" | "requests" | "verbs" | "hooks">;
 
 const { CLOSED, TIMEOUT, TOO_LARGE, UNKNOWN_VERB } = RequestFailureReason;
 
-/** The life of a message of an unknown verb, in a format that does not say. */
+/** The timeout of a message of an unknown verb, in a format that does not say. */
 const UNKNOWN_VERB_TIMEOUT_MS = 10_000;
+
+/** How a handler is run, beyond what its verb says. */
+export interface HandlerSetup {
+  /** The most of its handlers that may run at once. Without it, a limit may be learned. */
+  readonly concurrency?: number;
+  readonly handOff?: HandOff;
+}
 
 function answerEmpty(): void {}
 
@@ -48,7 +56,11 @@ export class Router {
   }
 
   /** Returns a function that removes the handler. */
-  register(verb: VerbDefinition, handler: Registration["handler"], handOff?: HandOff): () => void {
+  register(
+    verb: VerbDefinition,
+    handler: Registration["handler"],
+    { concurrency, handOff }: HandlerSetup = {},
+  ): () => void {
     if (typeof handler !== "function") {
       invalid(`The handler of ${verb.name}`, "a function", handler);
     }
@@ -62,13 +74,22 @@ export class Router {
           "with the function that handle() returned, or use another id",
       );
     }
-    const stage = verb.stage === undefined ? undefined : this.#dispatcher.stages.get(verb.stage);
-    const measures = {
-      cost: new Cost(),
-      microtasks: new MicrotaskCost(),
-      batch: new HandlerBatch(),
+    const { stages, defaultStage, heap } = this.#dispatcher;
+    const learned = concurrency === undefined && this.#learnsLimit(verb);
+    const registration = {
+      verb,
+      handler,
+      handOff,
+      stage: stages.get(verb.stage!) ?? defaultStage,
+      limit: new VerbLimit(
+        this.#parts,
+        heap,
+        concurrency ?? Infinity,
+        learned ? new LearnedLimit() : undefined,
+      ),
+      runTime: new RunTime(),
+      deferredCost: new DeferredCost(),
     };
-    const registration = { verb, handler, stage, handOff, ...measures };
     this.#handlers.set(verb.id, registration);
     return () => {
       if (this.#handlers.get(verb.id) !== registration) return;
@@ -113,14 +134,20 @@ export class Router {
     if (registration === undefined) this.#match(message, verbId);
     if (message.request === undefined) {
       const verbTimeoutMs = registration?.verb.timeoutMs ?? UNKNOWN_VERB_TIMEOUT_MS;
-      message.lifeMs = expiresIn === VERB_TIMEOUT ? verbTimeoutMs : expiresIn;
-      message.deadline = bornAt + message.lifeMs;
+      message.timeoutMs = expiresIn === VERB_TIMEOUT ? verbTimeoutMs : expiresIn;
+      message.deadline = bornAt + message.timeoutMs;
       message.registration = registration;
       message.verb = registration?.verb;
     }
     if (message.verb === undefined) this.#dropUnclaimed(message, verbId);
     else this.#screen(message, envelope.paramError, now);
     return message;
+  }
+
+  /** A limit is learned only for requests that may be shed, and whose stage the options leave open. */
+  #learnsLimit({ reply, priority, stage }: VerbDefinition): boolean {
+    const { shedding, stages } = this.#parts.settings;
+    return shedding && reply !== undefined && priority !== "urgent" && !stages.has(stage!);
   }
 
   #isRequest(verbId: number): boolean {
@@ -189,7 +216,7 @@ export class Router {
     } else if (message.verb!.id === Verb.ECHO_REQ && isProbe(message.extras)) {
       this.#responder.answerProbe(message, now);
       dispatcher.complete(message);
-    } else if (phase !== "listening" && request === undefined && !origin.inBacklog) {
+    } else if (phase !== "listening" && request === undefined && !origin.catchingUp) {
       dispatcher.drop(message, CLOSED, "the peer is shutting down");
     }
   }

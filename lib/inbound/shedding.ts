@@ -1,139 +1,151 @@
-// When a request can no longer be answered in time. Stages and sockets judge by the same rule.
-
-import { Overload } from "../base/overload.ts";
 import { TURN_MS } from "../wire/pace.ts";
+import type { Flow } from "./flow.ts";
 import type { InboundMessage } from "./inbound_message.ts";
-import type { InboundPeer } from "./inbound_peer.ts";
+import { OverloadDetector } from "./overload_detector.ts";
 
-/** The share of a request's life that is kept for what no estimate knows of. */
-export const MARGIN = 0.04;
+/** A message that is younger than this has not waited at all. */
+export const MIN_WAIT_MS = 10;
 
-/** A message has waited once it has spent this share of its life, and this long. */
-const WAIT_SHARE = 0.1;
-const MIN_WAIT_MS = 10;
+/** A wait of up to this share of the timeout is short. Only `maxWaitMs` sheds a request sooner. */
+const SHORT_WAIT_SHARE = 0.1;
 
-/** A thread that has begun and ended no handler for this long has no backlog. */
-const IDLE_MS = 100;
+/** Under lasting overload, a request may wait for this share of its slack. */
+const OVERLOAD_WAIT_SHARE = 0.25;
 
-/** A peer's requests are judged by their own cost once this many have been measured. */
-const OWN_SAMPLES = 16;
+/** The share of the timeout that is reserved for delays that no estimate covers. */
+const RESERVE_SHARE = 0.01;
 
-function shortWaitMs({ lifeMs }: InboundMessage): number {
-  return Math.max(MIN_WAIT_MS, WAIT_SHARE * lifeMs);
+/** A queue in which nothing has waited for this long has caught up. */
+const CAUGHT_UP_MS = 100;
+
+/** A request that starts this much older than aborted ones shows that its peer will wait longer. */
+const OUTLASTS_ABORTS = 1.1;
+
+function shortWaitMs(timeoutMs: number): number {
+  return Math.max(MIN_WAIT_MS, SHORT_WAIT_SHARE * timeoutMs);
 }
 
-/** How long a verb's handler takes now. Only messages that have waited are measured. */
-export class Cost {
-  meanMs = 0;
-  #peakMs = 0;
-  #observedAt = -Infinity;
-  #samples = 0;
-  #byPeer: WeakMap<InboundPeer, Cost> | undefined;
+/** How long a request with this timeout may wait under lasting overload. */
+function overloadWaitMs({ registration, origin }: InboundMessage, timeoutMs: number): number {
+  const slackMs = timeoutMs - registration!.runTime.meanMs - origin.rttMs;
+  return Math.max(shortWaitMs(timeoutMs), OVERLOAD_WAIT_SHARE * slackMs);
+}
 
-  observe(ms: number, now: number, peer?: InboundPeer): void {
-    if (peer !== undefined) {
-      const byPeer = this.#byPeer ??= new WeakMap<InboundPeer, Cost>();
-      if (!byPeer.has(peer)) byPeer.set(peer, new Cost());
-      byPeer.get(peer)!.observe(ms, now);
+/** How long a request can wait and still be answered in time, if its handler is quick. */
+function usefulWaitMs({ timeoutMs, registration, origin }: InboundMessage, now: number): number {
+  const replyMs = origin.rttMs + TURN_MS + RESERVE_SHARE * timeoutMs;
+  const slackMs = timeoutMs - registration!.runTime.shortestMs(timeoutMs, now) - replyMs;
+  return Math.max(shortWaitMs(timeoutMs), slackMs);
+}
+
+/**
+ * Decides how long the requests in one queue may wait. It has three levels:
+ *
+ * 1. Until a request has in fact waited too long, each may wait until it expires.
+ * 2. After that, a request is shed once it can no longer meet its deadline.
+ * 3. If the queue keeps losing requests although it keeps starting others, the overload is lasting.
+ *    A request may then wait only a quarter of its slack, so that answers come early.
+ *
+ * A pause or a hung dependency never leads to level 3, because nothing starts while it lasts and
+ * the losses end with it.
+ */
+export class Shedder {
+  readonly #overload = new OverloadDetector();
+  /** Since when the queue has had a backlog, and has kept starting messages. */
+  #servingSince = Infinity;
+  /** The queue has stalled if it starts no message by this time. */
+  #nextStartBy = -Infinity;
+  /** Until this time the queue is being kept short, so that its running empty proves nothing. */
+  #keptShortUntil = -Infinity;
+  #lastWaitAt = -Infinity;
+
+  /** Whether level 2 or 3 is in force for any request. */
+  isDetected(now: number): boolean {
+    return this.#overload.isDetected(now);
+  }
+
+  /**
+   * The age at which a request is to be shed. `roundMs` is how long the queue takes to start one
+   * message of each flow that waits.
+   */
+  maxAgeMs(message: InboundMessage, flow: Flow, roundMs: number, now: number): number {
+    if (!message.sheddable) return Infinity;
+    const detected = this.#overload.appliesTo(message.timeoutMs, now);
+    return Math.min(
+      detected ? usefulWaitMs(message, now) : Infinity,
+      this.lastingMaxAgeMs(message, flow, roundMs, now),
+    );
+  }
+
+  /** The same as `maxAgeMs`, for level 3 alone. */
+  lastingMaxAgeMs(message: InboundMessage, flow: Flow, roundMs: number, now: number): number {
+    const { timeoutMs } = message;
+    if (this.#isLasting(flow.aborts, now)) {
+      return overloadWaitMs(message, Math.min(timeoutMs, flow.aborts.timeoutMs));
     }
-    this.#samples++;
-    this.meanMs = this.#observedAt === -Infinity ? ms : this.meanMs + (ms - this.meanMs) / 8;
-    this.#peakMs = Math.max(ms, 0.99 * this.#peakMs);
-    this.#observedAt = now;
-  }
-
-  /** The time to allow a message with this life. An old estimate is dropped, so the verb is tried again. */
-  allowedMs(lifeMs: number, now: number, peer: InboundPeer): number {
-    const own = this.#byPeer?.get(peer);
-    if (now - this.#observedAt > 2 * lifeMs) return 0;
-    if (own !== undefined && own.#samples >= OWN_SAMPLES && now - own.#observedAt <= lifeMs) {
-      return own.allowedMs(lifeMs, now, peer);
-    }
-    return Math.max(this.meanMs, Math.min(this.#peakMs, lifeMs / 2));
-  }
-}
-
-/** How much longer a request can wait and still be answered. */
-export function spareMs(message: InboundMessage, now: number): number {
-  const { deadline, lifeMs, registration, origin } = message;
-  const replyMs = origin.rttMs + TURN_MS + MARGIN * lifeMs;
-  // No estimate counts against a request that has not waited.
-  const neededMs = Math.min(
-    registration!.cost.allowedMs(lifeMs, now, origin.peer) + replyMs,
-    lifeMs - shortWaitMs(message),
-  );
-  return deadline - now - neededMs;
-}
-
-/** Whether a request is to be shed rather than run, in a place with this overload. */
-export function isHopeless(
-  message: InboundMessage,
-  overload: Overload,
-  now: number,
-): boolean {
-  return overload.covers(message.lifeMs) && message.sheddable && spareMs(message, now) < 0;
-}
-
-/** Whether a message that ends now has waited, and is too late for its caller, a transit away. */
-export function isLate(message: InboundMessage, now: number): boolean {
-  return now + message.origin.rttMs >= message.deadline &&
-    message.ageMs(message.startedAt ?? now) > shortWaitMs(message);
-}
-
-/** An overload that lapses once no message that it covers has had to wait for a whole life. */
-export class LapsingOverload extends Overload {
-  #until = -Infinity;
-
-  /** Notes a message that has stopped waiting. */
-  onWaited(message: InboundMessage, now: number): void {
-    if (!this.covers(message.lifeMs) || message.ageMs(now) <= shortWaitMs(message)) return;
-    this.#until = Math.max(this.#until, now + message.lifeMs);
-  }
-
-  /** Notes a message that was too late. */
-  onLate({ lifeMs }: InboundMessage, now: number): void {
-    this.show(lifeMs);
-    this.#until = Math.max(this.#until, now + lifeMs);
-  }
-
-  onArrival(at: number): void {
-    if (at > this.#until) this.clear();
-  }
-}
-
-/** The messages that wait for a node's thread or its permits, which they do in its sockets. */
-export class SocketBacklog {
-  readonly #overload = new LapsingOverload();
-  #workedAt = -Infinity;
-
-  /** Judges a message that could run now. It has those measured that have waited, and all under overload. */
-  admits(message: InboundMessage, now: number): boolean {
-    return message.ageMs(now) < MIN_WAIT_MS && !this.#overload.shown || this.#judge(message, now);
-  }
-
-  #judge(message: InboundMessage, now: number): boolean {
     const overload = this.#overload;
-    const arrivedAt = now - message.ageMs(now);
-    if (arrivedAt > this.#workedAt + IDLE_MS) overload.clear();
-    overload.onArrival(arrivedAt);
-    overload.onWaited(message, now);
-    this.#workedAt = now;
-    if (isHopeless(message, overload, now)) {
-      this.#show(message, now);
-      return false;
+    if (!overload.appliesTo(timeoutMs, now) || !this.#isLasting(overload, now)) return Infinity;
+    const waitMs = overloadWaitMs(message, timeoutMs);
+    // A peer that has lost nothing is within its share, so its burst may take longer. That does not
+    // hold when so many peers wait that a single request of each is already too much.
+    return flow.losses.appliesTo(timeoutMs, now) || roundMs > waitMs ? waitMs : Infinity;
+  }
+
+  /** Records that a message starts. `othersWait` says whether it leaves a backlog behind. */
+  onStart(message: InboundMessage, flow: Flow, othersWait: boolean, now: number): void {
+    const { timeoutMs, registration } = message;
+    const ageMs = message.ageMs(now);
+    if (now > this.#nextStartBy || !othersWait && now > this.#keptShortUntil) {
+      this.#servingSince = now;
     }
-    message.startedAt = now;
-    return true;
+    this.#nextStartBy = now + Math.max(timeoutMs / 4, 2 * registration!.runTime.meanMs);
+    if (ageMs > OUTLASTS_ABORTS * flow.aborts.timeoutMs + MIN_WAIT_MS) flow.aborts.clear();
+    if (ageMs > shortWaitMs(timeoutMs)) this.#overload.onWaited(timeoutMs, now);
+    if (ageMs >= MIN_WAIT_MS) this.#lastWaitAt = now;
   }
 
-  /** Notes the end of a message that was measured, or has expired unread. */
+  /** Records that a message has found the queue empty. That ends an overload which is over. */
+  onIdle(message: InboundMessage, now: number): void {
+    if (now - message.ageMs(now) < this.#lastWaitAt + CAUGHT_UP_MS) return;
+    this.#overload.clear();
+    this.#servingSince = now;
+  }
+
+  /** Records the end of a handler. */
   onEnd(message: InboundMessage, now: number): void {
-    this.#workedAt = now;
-    if (isLate(message, now)) this.#show(message, now);
+    const { startedAt, timeoutMs, deadline, origin } = message;
+    if (now + origin.rttMs < deadline) return;
+    // A request that would have been late without any wait says nothing about the queue.
+    if (message.ageMs(startedAt) > shortWaitMs(timeoutMs) && now - startedAt < timeoutMs) {
+      this.#overload.onLate(timeoutMs, now);
+      this.#lastWaitAt = Math.max(this.#lastWaitAt, startedAt);
+    }
   }
 
-  #show(message: InboundMessage, now: number): void {
-    this.#overload.onLate(message, now);
-    message.origin.lag?.onLate(message.lifeMs);
+  /** Records a message that has expired before it could start. */
+  onExpired({ timeoutMs }: InboundMessage, flow: Flow, now: number): void {
+    this.#overload.onLoss(timeoutMs, now);
+    flow.losses.onLoss(timeoutMs, now);
+    this.#lastWaitAt = now;
+  }
+
+  /** Records a request that was shed. That keeps up an overload, but does not begin one. */
+  onShed({ timeoutMs }: InboundMessage, flow: Flow, now: number): void {
+    if (this.#overload.appliesTo(timeoutMs, now)) this.#overload.onLoss(timeoutMs, now);
+    if (this.#isLasting(flow.aborts, now)) flow.aborts.onLoss(flow.aborts.timeoutMs, now);
+    flow.losses.onLoss(timeoutMs, now);
+    this.#lastWaitAt = now;
+  }
+
+  /** Records a request whose caller gave up while it waited. Other peers are not affected. */
+  onAbort(message: InboundMessage, flow: Flow, now: number): void {
+    const ageMs = message.ageMs(now);
+    if (ageMs >= MIN_WAIT_MS) flow.aborts.onLoss(ageMs, now);
+  }
+
+  #isLasting(detector: OverloadDetector, now: number): boolean {
+    if (now > this.#nextStartBy || !detector.isLasting(this.#servingSince, now)) return false;
+    this.#keptShortUntil = now + detector.timeoutMs / 2;
+    return true;
   }
 }

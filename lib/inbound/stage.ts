@@ -1,53 +1,40 @@
-import { FairQueue, Party } from "../base/fair_queue.ts";
-import { List } from "../base/list.ts";
-import { Overload } from "../base/overload.ts";
+import type { Timer } from "../base/timers.ts";
 import type { StageOptions } from "../node/options.ts";
 import type { Uses } from "../node/parts.ts";
 import type { Dispatcher } from "./dispatcher.ts";
 import type { InboundMessage } from "./inbound_message.ts";
-import type { InboundPeer } from "./inbound_peer.ts";
-import { isHopeless, isLate, LapsingOverload, MARGIN, spareMs } from "./shedding.ts";
 import { TurnTaker } from "./turns.ts";
+import type { VerbLimit } from "./verb_limit.ts";
+import { type Resource, WaitQueue } from "./wait_queue.ts";
 
-type Needs = Uses<"clock" | "timers">;
+type Needs = Uses<"clock" | "timers" | "scope">;
 
-/** Days of work, so that urgent verbs always go first. */
-const URGENT_HEAD_START_MS = 1e9;
-
-/** What a handler counts for at least, so that peers take turns before any has been measured. */
-const MIN_COST_MS = 0.01;
-
-/** One peer's urgent or other messages that wait for a stage, in order. */
-export class PeerQueue extends Party {
-  readonly messages: List<InboundMessage> = new List();
-  /** Shown by its own messages alone, so that another's excess gets none refused on arrival. */
-  readonly overload: Overload = new Overload();
-  size = 0;
-  /** How long its messages keep a place. */
-  meanMs = MIN_COST_MS;
-}
-
-/** A named queue of handlers, of which a limited number run at once. Unlimited stages have none. */
+/**
+ * The one place where a received message waits for its handler. Every handler has a stage. Verbs
+ * that name none share the default stage, which has no limit on its places.
+ *
+ * A message waits in the stage's shared queue for a place and for the thread. If its verb is at a
+ * limit when its turn comes, it steps aside into that verb's queue, so it holds no other verb up.
+ */
 export class Stage {
   readonly name: string;
   readonly concurrency: number;
   readonly maxWaitMs: number;
   running = 0;
-  queued = 0;
   shedCount = 0;
-  /** While it is set, nothing enters. Whoever clears it calls `pump`. */
+  /** While this is set, nothing starts. Whoever clears it calls `pump`. */
   paused = false;
   readonly #parts: Needs;
   readonly #dispatcher: Dispatcher;
-  readonly #queues = new WeakMap<InboundPeer, readonly [other: PeerQueue, urgent: PeerQueue]>();
-  /** The queues that are not empty: as a set, and in the order of their turns. */
-  readonly #busy = new Set<PeerQueue>();
-  readonly #order = new FairQueue<PeerQueue>();
-  readonly #overload = new LapsingOverload();
+  readonly #shared: WaitQueue;
+  /** The verbs that have messages waiting for their limit. */
+  readonly #limited = new Set<VerbLimit>();
   readonly #taker = new TurnTaker(false);
-  /** How many handlers run while others wait. Workers or the thread may allow fewer than the limit. */
-  #parallel = 1;
-  #pumping = false;
+  /** What `pump` is doing. While it is not idle, a call of it has nothing to add. */
+  #state: "idle" | "starting" | "awaitingThread" = "idle";
+  /** The `threadMs` of the queue that was served last. A queue that was empty resumes from here. */
+  #servedMs = 0;
+  #liftTimer: Timer | undefined;
 
   constructor(parts: Needs, dispatcher: Dispatcher, name: string, options: StageOptions) {
     this.#parts = parts;
@@ -55,180 +42,156 @@ export class Stage {
     this.name = name;
     this.concurrency = options.concurrency;
     this.maxWaitMs = options.maxWaitMs ?? Infinity;
+    this.#shared = this.#createQueue(this.concurrency === Infinity ? "thread" : "place");
   }
 
-  /** How long the oldest of its messages has waited. */
+  /** How many messages wait. */
+  get queued(): number {
+    return this.#queues.reduce((sum, { size }) => sum + size, 0);
+  }
+
+  /** How long the oldest message has waited. */
   get waitMs(): number {
     const now = this.#parts.clock.now();
-    let longest = 0;
-    for (const { messages } of this.#busy) longest = Math.max(longest, messages.first!.ageMs(now));
-    return longest;
+    return Math.max(...this.#queues.map((queue) => queue.longestWaitMs(now)));
   }
 
-  /** Takes a place if one is free and nobody waits for it. */
-  tryEnter(): boolean {
-    if (this.#full || this.queued > 0) return false;
-    this.running++;
+  /** Takes a place for a message that need not wait. If it returns false, call `wait`. */
+  tryEnter(message: InboundMessage, now: number): boolean {
+    const { turns, deferred } = this.#dispatcher;
+    const { limit } = message.registration!;
+    if (this.#shared.size > 0 || !this.#hasPlace || !deferred.hasRoom) return false;
+    if (!turns.allowsStart(now) || !limit.admits(message, now)) return false;
+    if (!this.#shared.tryPass(message, now)) return false;
+    this.#enter(message, now);
     return true;
   }
 
-  /** Queues a message, or sheds it if it cannot be reached in time. */
+  /** Queues a message, which may shed it. */
   wait(message: InboundMessage, now: number): void {
-    const queue = message.queue = this.#queueOf(message);
-    this.#overload.onArrival(now - message.ageMs(now));
-    if (queue.size === 0) queue.overload.clear();
-    for (let first; (first = queue.messages.first) && isHopeless(first, this.#overload, now);) {
-      this.#remove(first);
-      this.#shedLate(first);
-    }
-    if (this.#isOutOfReach(message, now)) return this.#dispatcher.shed(message);
-    queue.messages.push(message);
-    this.queued++;
-    if (queue.size++ === 0) {
-      this.#busy.add(queue);
-      this.#order.add(queue);
-    }
-    this.#watch(message, now);
-    message.whenCancelled(this.#onCancel);
-  }
-
-  /** How much longer `maxWaitMs` lets a message wait. */
-  patienceMs(message: InboundMessage, now: number): number {
-    if (this.maxWaitMs === Infinity || !message.refusable) return Infinity;
-    return this.maxWaitMs - message.ageMs(now);
-  }
-
-  /** Gives a place back. */
-  leave(): void {
-    this.running--;
+    const shared = this.#shared;
+    message.followed = message.origin.hasMore;
+    if (shared.hasAheadOf(message) || message.registration!.limit.admits(message, now)) {
+      this.#push(shared, message, now);
+    } else this.#stepAside(message, now);
     this.pump();
   }
 
-  /** Learns from the end of a message that had waited here and was given a place. */
-  onEnd(message: InboundMessage, now: number): void {
-    const tookMs = now - message.startedAt!;
-    const queue = message.queue!;
-    this.#order.charge(queue, Math.max(tookMs, MIN_COST_MS) - message.chargedMs!);
-    queue.meanMs += (tookMs - queue.meanMs) / 16;
-    // One that would have been late with no wait at all says nothing about the queue.
-    if (isLate(message, now) && tookMs < message.lifeMs && this.queued > 0) {
-      this.#show(message, now);
-    }
+  /** Gives back the place of a message that has ended. */
+  leave(message: InboundMessage): void {
+    this.running--;
+    message.registration!.limit.leave(message);
+    if (this.#shared.size > 0) this.pump();
+    // The heap is shared, so the end of a handler can make room for a verb of any stage.
+    const { limitedStages } = this.#dispatcher;
+    if (limitedStages.size > 0) { for (const stage of limitedStages) stage.pump(); }
+  }
+
+  /** Records a message that had expired before it was read. */
+  onExpiredUnread(message: InboundMessage): void {
+    this.#shared.onExpiredUnread(message, this.#parts.clock.now());
   }
 
   /** Takes out all the messages that wait. */
   clear(): InboundMessage[] {
-    const all: InboundMessage[] = [];
-    for (const { messages } of this.#busy) {
-      for (let first; (first = messages.first) !== undefined; all.push(first)) this.#remove(first);
-    }
-    return all;
+    this.#parts.timers.cancel(this.#liftTimer);
+    return this.#queues.flatMap((queue) => queue.clear());
   }
 
-  /** Runs the waiting messages that have room. */
+  /** Starts the waiting messages that have room. */
   readonly pump = (): void => {
     // A loop, since synchronous handlers would otherwise nest as deep as the queue is long.
-    if (this.#pumping) return;
-    this.#pumping = true;
-    while (!this.#full && this.queued > 0) {
+    if (this.#state !== "idle") return;
+    this.#state = "starting";
+    const { turns, deferred } = this.#dispatcher;
+    while (this.#hasPlace) {
       const now = this.#parts.clock.now();
-      const { turns } = this.#dispatcher;
-      if (turns.isOver(now)) return void turns.wait(this.#taker).then(this.#resume);
-      this.#startNext(now);
+      const queue = this.#nextQueue(now);
+      if (queue === undefined) break;
+      if (deferred.hasRoom && !turns.isOver(now)) {
+        this.#startNext(queue, now);
+        continue;
+      }
+      this.#state = "awaitingThread";
+      if (deferred.hasRoom) turns.wait(this.#taker).then(this.#resume);
+      else deferred.whenRoom(this.#resume);
+      return;
     }
-    this.#pumping = false;
-    if (this.#full) return;
-    this.#overload.clear();
-    this.#order.forgive();
+    this.#state = "idle";
+    if (this.#hasPlace) this.#shared.resetShares();
   };
 
   readonly #resume = (): void => {
-    this.#pumping = false;
-    this.pump();
+    this.#state = "idle";
+    this.#parts.scope.run(this.pump);
   };
 
-  get #full(): boolean {
-    return this.running >= this.concurrency || this.paused;
+  get #hasPlace(): boolean {
+    return this.running < this.concurrency && !this.paused;
   }
 
-  #queueOf({ origin: { peer }, verb }: InboundMessage): PeerQueue {
-    let queues = this.#queues.get(peer);
-    if (queues === undefined) {
-      this.#queues.set(peer, queues = [new PeerQueue(0), new PeerQueue(URGENT_HEAD_START_MS)]);
+  get #queues(): WaitQueue[] {
+    return [this.#shared, ...Array.from(this.#limited, ({ queue }) => queue!)];
+  }
+
+  #createQueue(resource: Resource): WaitQueue {
+    return new WaitQueue(this.#parts, this.#dispatcher, resource, this.maxWaitMs, this.pump);
+  }
+
+  #push(queue: WaitQueue, message: InboundMessage, now: number): void {
+    if (queue.size === 0) queue.threadMs = Math.max(queue.threadMs, this.#servedMs);
+    queue.push(message, now);
+  }
+
+  /** Has a message wait for its verb's limit. */
+  #stepAside(message: InboundMessage, now: number): void {
+    const { limit } = message.registration!;
+    this.#push(limit.queue ??= this.#createQueue("place"), message, now);
+    this.#limited.add(limit);
+    this.#dispatcher.limitedStages.add(this);
+  }
+
+  /** Of the queues whose next message has room, the one that has had the least thread time. */
+  #nextQueue(now: number): WaitQueue | undefined {
+    let next = this.#shared.size > 0 ? this.#shared : undefined;
+    if (this.#limited.size === 0) return next;
+    for (const limit of this.#limited) {
+      const queue = limit.queue!;
+      if (queue.size === 0) this.#limited.delete(limit);
+      else if (!limit.hasRoom(queue.peek(), now)) this.#pumpAt(limit.liftsAt);
+      else if (next === undefined || queue.threadMs <= next.threadMs) next = queue;
     }
-    return queues[verb!.priority === "urgent" ? 1 : 0];
+    if (this.#limited.size === 0) this.#dispatcher.limitedStages.delete(this);
+    return next;
   }
 
-  #isOutOfReach(message: InboundMessage, now: number): boolean {
-    const { size, meanMs, overload } = message.queue!;
-    if (size === 0 || !overload.covers(message.lifeMs) || !message.refusable) return false;
-    const ahead = Math.min(size * this.#order.size, this.queued);
-    const spare = spareMs(message, now) - MARGIN * message.lifeMs;
-    return ahead * meanMs / this.#parallel > Math.min(spare, this.patienceMs(message, now));
+  /** Has `pump` called at this time, or sooner. */
+  #pumpAt(at: number): void {
+    if (at >= (this.#liftTimer?.deadline ?? Infinity)) return;
+    this.#parts.timers.cancel(this.#liftTimer);
+    this.#liftTimer = this.#parts.timers.at(at, () => {
+      this.#liftTimer = undefined;
+      this.pump();
+    });
   }
 
-  #startNext(now: number): void {
-    const queue = this.#order.take()!;
-    const message = queue.messages.first!;
-    // The last one runs whatever its chances, since nothing else wants the place.
-    const hopeless = this.queued > 1 && isHopeless(message, this.#overload, now);
-    if (!hopeless) {
-      message.chargedMs = Math.max(message.registration!.cost.meanMs, MIN_COST_MS);
-      this.#order.charge(queue, message.chargedMs);
+  #startNext(queue: WaitQueue, now: number): void {
+    const message = queue.peek();
+    if (queue === this.#shared && !message.registration!.limit.admits(message, now)) {
+      queue.release(message);
+      return this.#stepAside(message, now);
     }
-    this.#order.add(queue);
-    this.#remove(message);
-    this.#overload.onWaited(message, now);
-    if (hopeless) return this.#shedLate(message);
-    this.#parallel += (++this.running - this.#parallel) / 8;
-    message.startedAt = now;
+    if (!queue.take(message, now)) return;
+    this.#servedMs = queue.threadMs;
+    queue.chargePlace(message);
+    this.#enter(message, now);
     this.#dispatcher.run(message, now);
+    queue.chargeThread(message, this.#parts.clock.now() - now + message.deferredMs);
   }
 
-  #remove(message: InboundMessage): void {
-    const queue = message.queue!;
-    this.#parts.timers.cancel(message.timer);
-    queue.messages.remove(message);
-    this.queued--;
-    if (--queue.size > 0) return;
-    this.#busy.delete(queue);
-    this.#order.remove(queue);
-  }
-
-  /** Looks at a message that waits when it has to be given up, or may be. */
-  #watch(message: InboundMessage, now: number): void {
-    const spare = this.#overload.covers(message.lifeMs) ? spareMs(message, now) : 0;
-    const waitMs = Math.min(this.patienceMs(message, now), spare > 0 ? spare + 1 : Infinity);
-    const until = Math.min(message.deadline, now + waitMs);
-    message.timer = this.#parts.timers.at(until, () => this.#check(message));
-  }
-
-  #check(message: InboundMessage): void {
-    const now = this.#parts.clock.now();
-    const expired = now >= message.deadline;
-    const hopeless = this.queued > 1 && isHopeless(message, this.#overload, now);
-    if (!expired && !hopeless && this.patienceMs(message, now) > 1e-6) {
-      return this.#watch(message, now);
-    }
-    this.#remove(message);
-    if (!expired) return this.#shedLate(message);
-    this.#show(message, now);
-    this.#dispatcher.drop(message, "TIMEOUT");
-  }
-
-  readonly #onCancel = (message: InboundMessage): void => {
-    this.#remove(message);
-    this.#dispatcher.drop(message, "ABORTED");
-  };
-
-  #shedLate(message: InboundMessage): void {
-    this.#overload.onWaited(message, this.#parts.clock.now());
-    message.queue!.overload.show(message.lifeMs);
-    this.#dispatcher.shed(message);
-  }
-
-  #show(message: InboundMessage, now: number): void {
-    this.#overload.onLate(message, now);
-    message.queue!.overload.show(message.lifeMs);
+  #enter(message: InboundMessage, now: number): void {
+    this.running++;
+    message.startedAt = now;
+    message.registration!.limit.enter(message);
   }
 }

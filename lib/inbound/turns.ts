@@ -8,6 +8,9 @@ const URGENT_HEAD_START_MS = 100;
 /** A read that seems to have waited may not have, so such reads put a turn off for only this long. */
 const MAX_PUT_OFF_MS = 16;
 
+/** The messages of a frame may start together for this long, so that their replies share a write. */
+const UNBROKEN_MS = 1;
+
 /** A connection or a stage, as it waits for the node's thread. */
 export class TurnTaker extends Party {
   resume: () => void = () => {};
@@ -32,6 +35,7 @@ export class Turns {
   /** When the event loop last had a turn: surely, and probably. */
   #turnedAt = -Infinity;
   #beganAt = -Infinity;
+  #unbrokenUntil = -Infinity;
 
   constructor(clock: Clock) {
     this.#clock = clock;
@@ -50,6 +54,16 @@ export class Turns {
       this.#pace.begin(this.#beganAt = now);
     }
     taker.readAt = now;
+  }
+
+  /** Records that a connection begins a frame, within its turn. */
+  onFrame(now: number): void {
+    this.#unbrokenUntil = now + UNBROKEN_MS;
+  }
+
+  /** Whether a message that has just been read may start at once. */
+  allowsStart(now: number): boolean {
+    return now < this.#unbrokenUntil || !this.isOver(now);
   }
 
   /** Whether the caller must `wait` before it does any more. */

@@ -1,4 +1,5 @@
 import { sharedSymbol } from "../base/brand.ts";
+import { checkInteger, checkKeys } from "../base/check.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import type { Unpooled } from "../codec/codecs.ts";
 import type { Message } from "./message.ts";
@@ -32,6 +33,23 @@ export type Handler<Request, Response> = (
   context: HandlerContext<Request, Response>,
 ) => [Response] extends [never] ? unknown
   : Response | Unpooled<Response> | NoReply | PromiseLike<Response | Unpooled<Response> | NoReply>;
+
+/** How a verb's handler is run. */
+export interface HandleOptions {
+  /**
+   * The most handlers of this verb that run at once. Other messages of the verb wait, and hold no
+   * other verb up. `Infinity` sets no limit. Default: no limit until the node learns one.
+   */
+  concurrency?: number;
+}
+
+/** Checks the options of `handle`, and returns their `concurrency`. */
+export function concurrencyOf(options: HandleOptions): number | undefined {
+  checkKeys("The options object", options, ["concurrency"]);
+  const { concurrency } = options;
+  if (concurrency === undefined || concurrency === Infinity) return concurrency;
+  return checkInteger("concurrency", concurrency, 1);
+}
 
 /** Whether a handler's result has yet to be awaited. */
 export function isThenable(result: unknown): result is PromiseLike<unknown> {

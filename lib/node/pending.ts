@@ -108,6 +108,8 @@ export class PendingRequests {
   readonly #lagMs: number;
   /** Forwarded requests by the id of their carrier, which Cassandra 5.0 uses in place of theirs. */
   readonly #byCarrier = new Map<string, PendingRequest>();
+  /** For each verb id, the last deadline of the requests that handlers have made with a `parent`. */
+  readonly #nestedUntil = new Map<number, number>();
   #alarm: Timer | undefined;
   #alarmAt = Infinity;
   #lastId: number;
@@ -134,6 +136,18 @@ export class PendingRequests {
     request.entry = this.callbacks.add(id, peer, deadline, request);
     if (request.kind === "probe") this.#probes++;
     if (deadline < this.#alarmAt) this.#setAlarm(deadline);
+  }
+
+  /** Marks a request that has been added as one with a `parent`. */
+  markNested(request: PendingRequest): void {
+    const { verb: { id }, entry: { deadline } } = request;
+    request.nested = true;
+    if (deadline > (this.#nestedUntil.get(id) ?? -Infinity)) this.#nestedUntil.set(id, deadline);
+  }
+
+  /** Whether a request of this verb that has a `parent` may still await its reply. */
+  hasNested(verbId: number, now: number): boolean {
+    return now < (this.#nestedUntil.get(verbId) ?? -Infinity);
   }
 
   /** Awaits the reply of a node that `carrier` is to be forwarded to. */

@@ -43,7 +43,7 @@ export interface Settings {
   readonly inspect: boolean;
   readonly limits: ResolvedLimits;
   readonly timeouts: Readonly<Required<Timeouts>>;
-  /** The stages that have a limit. */
+  /** The stages that the options name. */
   readonly stages: ReadonlyMap<string, StageOptions>;
   readonly shedding: boolean;
   readonly versions: VersionRange;
@@ -220,7 +220,7 @@ function resolveTimeouts(given: Timeouts): Required<Timeouts> {
 
 function resolveStages(stages: NonNullable<MessagingOptions["stages"]>): Settings["stages"] {
   checkKeys("stages", stages, Object.keys(stages));
-  const limited = new Map<string, StageOptions>();
+  const resolved = new Map<string, StageOptions>();
   for (const [name, stage] of Object.entries(stages)) {
     if (typeof stage !== "number") checkKeys(`stages.${name}`, stage, ["concurrency", "maxWaitMs"]);
     const { concurrency, maxWaitMs }: StageOptions = typeof stage === "number"
@@ -228,11 +228,9 @@ function resolveStages(stages: NonNullable<MessagingOptions["stages"]>): Setting
       : stage;
     if (maxWaitMs !== undefined) checkDuration(`stages.${name}.maxWaitMs`, maxWaitMs);
     if (concurrency !== Infinity) checkInteger(`stages.${name}.concurrency`, concurrency, 1);
-    if (concurrency !== Infinity || maxWaitMs !== undefined) {
-      limited.set(name, { concurrency, maxWaitMs });
-    }
+    resolved.set(name, { concurrency, maxWaitMs });
   }
-  return limited;
+  return resolved;
 }
 
 function resolveVersions(given: Partial<VersionRange>): VersionRange {

@@ -133,7 +133,7 @@ export class Caller {
     const request = outgoing.request!;
     call.onAttempt(request);
     request.failFast = call.failFast ?? request.failFast;
-    request.nested = call.parent !== undefined;
+    if (call.parent !== undefined) this.#parts.requests.markNested(request);
     if (call.abortable) this.#watch(call, request);
     this.submit(outgoing, value, now, call.nested);
     return reply;

@@ -6,7 +6,7 @@ import { type Endpoint, type EndpointLike, splitEndpoint, toDialable } from "../
 import type { Unpooled } from "../codec/codecs.ts";
 import type { Registration } from "../inbound/inbound_message.ts";
 import { Inbound } from "../inbound/inbound.ts";
-import type { Handler } from "../message/handler.ts";
+import { concurrencyOf, type HandleOptions, type Handler } from "../message/handler.ts";
 import { Message } from "../message/message.ts";
 import type { OneWay, RequestOf, ResponseOf, TwoWay, VerbLike } from "../message/verb.ts";
 import type { ServiceEvents } from "../node/events.ts";
@@ -132,9 +132,12 @@ export class MessagingService implements AsyncDisposable {
   handle<V extends VerbLike>(
     verb: V,
     handler: NoInfer<Handler<RequestOf<V>, ResponseOf<V>>>,
+    options: HandleOptions = {},
   ): () => void {
+    const concurrency = concurrencyOf(options);
     const definition = this.#parts.verbs.use(verb);
-    return this.#inbound.router.register(definition, handler as Registration["handler"]);
+    const { router } = this.#inbound;
+    return router.register(definition, handler as Registration["handler"], { concurrency });
   }
 
   /** Sends a request and resolves to its reply. It rejects with a `RequestFailure`, or the signal's reason. */

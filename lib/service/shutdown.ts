@@ -8,6 +8,7 @@ import type { Session } from "../outbound/dialled/session.ts";
 import type { SendQueue } from "../outbound/writing/send_queue.ts";
 import { type Outbound, SHUT_DOWN } from "../outbound/outbound.ts";
 import type { Streams } from "../streams/streams.ts";
+import { CatchUp } from "./catch_up.ts";
 
 type Needs = Uses<"clock" | "timers" | "expiries" | "local" | "requests" | "buffers" | "pool">;
 
@@ -22,9 +23,6 @@ export const DEFAULT_GRACE_MS = 5_000;
 
 /** A peer that has been silent this long is not waited for, unless a message to it is unconfirmed. */
 const SILENT_MS = 1000;
-
-/** A link that is being read, and has brought nothing for this long, has no backlog. */
-const CAUGHT_UP_MS = 5;
 
 /** The halves of a service, its streams and its calls. */
 export interface Paths {
@@ -61,8 +59,6 @@ export function isBusy(parts: Needs, { inbound, outbound, streams, caller }: Pat
 export class Shutdown {
   readonly #parts: Needs;
   readonly #paths: Paths;
-  /** The links whose messages were waiting for the thread when it began, until those have been read. */
-  readonly #behind: Set<Link>;
   #deadline: number;
   #graceful: boolean;
   /** How many side dials are under way. */
@@ -74,9 +70,10 @@ export class Shutdown {
     this.#deadline = parts.clock.now() + graceMs;
     this.#graceful = graceMs > 0;
     parts.local.phase = "draining";
-    const behind = paths.inbound.links.filter(({ busy, dialled }) => busy && !dialled);
-    this.#behind = new Set(this.#graceful ? behind : []);
-    for (const link of this.#behind) link.backlogUntil = parts.clock.now();
+    if (!this.#graceful) return;
+    for (const link of paths.inbound.links) {
+      if (!link.dialled && !link.held) link.catchUp = new CatchUp(parts.clock, link);
+    }
   }
 
   /** Cuts the wait short, but never lengthens it. */
@@ -92,18 +89,17 @@ export class Shutdown {
     // A handler or a callback may be the caller, in the middle of a delivery.
     await undefined;
     this.#paths.streams.drain();
-    for (const link of inbound.links) if (link.backlogUntil === undefined) link.sayGoodbye();
+    for (const link of inbound.links) if (link.catchUp === undefined) link.sayGoodbye();
     for (const peer of outbound.peers.all()) {
       for (const session of peer.sessions) this.#repeatGoodbye(session);
       peer.redial.hurry();
     }
+    const catchingUp = (): Link[] => inbound.links.filter(({ catchUp }) => catchUp !== undefined);
     // The listener stays open meanwhile, since callers may have to dial for their replies.
     const done = (): boolean =>
-      this.#backlogsAreRead() && this.#goodbyes === 0 && !isBusy(this.#parts, this.#paths);
+      this.#goodbyes === 0 && !isBusy(this.#parts, this.#paths) && catchingUp().length === 0;
     await timers.until(() => clock.now() >= this.#deadline || done(), Infinity);
-    // What is left of a backlog is refused.
-    for (const link of this.#behind) if (link.backlogUntil !== undefined) link.sayGoodbye();
-    await timers.until(() => this.#backlogsAreRead(), FAREWELL_MS);
+    for (const link of catchingUp()) link.sayGoodbye();
     this.#paths.streams.close();
     const threadsEnded = inbound.dispatcher.close();
     await this.#failTheRest();
@@ -120,18 +116,6 @@ export class Shutdown {
     await threadsEnded;
     // The sockets' pending operations end in the next turn.
     await clock.nextTurn();
-  }
-
-  /** Says goodbye on each link that has caught up, and whether all have. */
-  #backlogsAreRead(): boolean {
-    const now = this.#parts.clock.now();
-    for (const link of this.#behind) {
-      const refusing = link.backlogUntil === undefined;
-      const quiet = !link.busy && link.quietMs(now) > CAUGHT_UP_MS;
-      if (quiet && !refusing) link.sayGoodbye();
-      if (quiet || link.closed || refusing && !link.busy) this.#behind.delete(link);
-    }
-    return this.#behind.size === 0;
   }
 
   async #failTheRest(): Promise<void> {

@@ -3,8 +3,7 @@ import { realDate, realNow } from "../base/real_time.ts";
 import { Scope } from "../base/scope.ts";
 import { type Codec, decodeWhole, isPooled, type PooledBytes } from "../codec/codecs.ts";
 import { ByteReader } from "../codec/data_input.ts";
-import type { HandlerBatch } from "../inbound/handler_batch.ts";
-import { StallWatch } from "../inbound/stall_watch.ts";
+import { type DeferredCost, DeferredWork } from "../inbound/deferred_work.ts";
 import { isThenable, noReply } from "../message/handler.ts";
 import type { VerbDefinition } from "../message/verb.ts";
 import { PayloadEncoder } from "../outbound/payload.ts";
@@ -24,7 +23,7 @@ export interface Served {
   readonly handler: (payload: unknown, context: WorkerContext) => unknown;
   /** How long it kept the thread last time. */
   lastMs: number;
-  readonly batch: HandlerBatch;
+  readonly deferredCost: DeferredCost;
 }
 
 /** The worker's end: decodes each message, runs its handler and encodes the reply. */
@@ -34,7 +33,7 @@ export class Runner {
   readonly #encoder: PayloadEncoder;
   readonly #stuckMs: number;
   readonly #limit: TimeLimit = createTimeLimit();
-  readonly #stalls = new StallWatch(new SystemClock());
+  readonly #deferred = new DeferredWork(new SystemClock());
   readonly #awaiting = new Map<number, Context>();
   /** Each order starts from the context of `serve`'s call, so none sees what another has entered. */
   readonly #scope = new Scope();
@@ -94,6 +93,7 @@ export class Runner {
     }
     const context = new Context(from, deadline, headers);
     let report: Report;
+    this.#deferred.onStart(now);
     try {
       const result = handler(payload, context);
       report = isThenable(result)
@@ -109,14 +109,15 @@ export class Runner {
 
   #await(
     id: number,
-    { verb, batch }: Served,
+    { verb, deferredCost }: Served,
     payload: unknown,
     context: Context,
     result: unknown,
   ): Report {
-    const number = this.#stalls.onStart(batch, context.timeLeftMs, realNow());
+    const startedAt = realNow();
+    const deferredMs = this.#deferred.onAwait(deferredCost, startedAt);
     const end = (report: Report): void => {
-      batch.onEnd(number);
+      this.#deferred.onEnd(deferredCost, realNow() - startedAt);
       this.#awaiting.delete(id);
       release(verb, payload);
       this.#outbox.add(report);
@@ -126,9 +127,9 @@ export class Runner {
       (value) => end(this.#reply(id, verb, value)),
       (error) => end(failed(id, context, error)),
     );
-    const full = !batch.mayStart(context);
-    if (full) batch.wait(context).then(() => this.#outbox.add(["room", id, undefined]));
-    return ["awaiting", id, undefined, batch.costMs, full];
+    const full = !this.#deferred.hasRoom;
+    if (full) this.#deferred.whenRoom(() => this.#outbox.add(["room", id, undefined]));
+    return ["awaiting", id, undefined, deferredMs, full];
   }
 
   #reply(id: number, { reply }: VerbDefinition, value: unknown): Report {

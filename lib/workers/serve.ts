@@ -1,7 +1,7 @@
 import { type MessagePort, workerData } from "node:worker_threads";
 import { invalid } from "../base/check.ts";
 import { setImmediate } from "../base/real_time.ts";
-import { HandlerBatch } from "../inbound/handler_batch.ts";
+import { DeferredCost } from "../inbound/deferred_work.ts";
 import { definitionOf, type VerbDefinition, type VerbLike } from "../message/verb.ts";
 import type { WorkerStage } from "./handler.ts";
 import { enforceHeapLimit } from "./heap_limit.ts";
@@ -37,7 +37,7 @@ export function serve(register: (stage: WorkerStage) => unknown): void {
     }
     if (verb.isResponse) throw new TypeError(`${verb.name} is a reply, so it has no handler`);
     if (served.has(verb.id)) throw new Error(`The verb id ${verb.id} has a handler already`);
-    const costs = { lastMs: Infinity, batch: new HandlerBatch() };
+    const costs = { lastMs: Infinity, deferredCost: new DeferredCost() };
     served.set(verb.id, { verb, handler: handler as Served["handler"], ...costs });
   };
   const runner = new Runner(port, setup, served);

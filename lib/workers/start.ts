@@ -93,7 +93,7 @@ export async function startWorkers(
     if (closing !== undefined) throw new Error("The service is shut down; make a new one");
     for (const outline of verbs) {
       const verb = parts.verbs.use(standInFor(outline, name));
-      removers.push(router.register(verb, () => {}, pool.handOff()));
+      removers.push(router.register(verb, () => {}, { handOff: pool.handOff() }));
     }
   } catch (error) {
     await closeNow();

@@ -68,7 +68,7 @@ export class LinkReports {
     while (!link.closed && local.phase !== "closed") {
       const before = progress();
       await timers.sleep(QUIET_MS);
-      if (progress() === before && !link.held && !link.busy) {
+      if (progress() === before && !link.held) {
         link.close(new Error("the peer has lost the link"));
       }
     }

@@ -99,8 +99,7 @@ export class WriteLoop implements MessageHolder {
   }
 
   #expectsMore(): boolean {
-    const { busy, handshake } = this.link;
-    return (busy || handshake.input.available > 0) && this.#packers.some(isShort);
+    return this.link.handshake.input.available > 0 && this.#packers.some(isShort);
   }
 
   /** The packer whose turn it is, of those that have messages. */

@@ -1,0 +1,170 @@
+import type { Clock } from "../base/clock.ts";
+import { afterMicrotasks } from "../wire/pace.ts";
+
+/** Handlers start together until they are expected to compute for this long in microtasks. */
+const GROUP_MS = 4;
+
+/** A verb's time in microtasks is forgotten after this long, since its next burst may differ. */
+const FORGET_MS = 200;
+
+/** Starts may run ahead of the thread by this much work, and may make up for this much delay. */
+const AHEAD_MS = 20;
+
+/** Starts are paced while the work after awaits has been taking this share of the thread. */
+const BUSY_SHARE = 0.5;
+
+/** The most busy time that is remembered. It bounds how long pacing outlasts the load. */
+const MAX_BUSY_MS = 250;
+
+/** A cost that is not measured again shrinks by this factor at each end, so no error lasts. */
+const DECAY = 0.97;
+
+/** What the handlers of one verb compute after they have returned their promise. */
+export class DeferredCost {
+  /** The thread time in the microtasks that follow the start. */
+  microtaskMs = GROUP_MS;
+  measuredAt = -Infinity;
+  /** The thread time just before the end, after an await for a timer or for I/O. */
+  lateMs = 0;
+  /** The two samples of that before the newest. */
+  #earlier: readonly [number, number] = [0, 0];
+
+  /** Takes the least of three samples, since other work on the thread can only add to one. */
+  observeLate(sampleMs: number): void {
+    this.lateMs = Math.min(sampleMs, ...this.#earlier);
+    this.#earlier = [sampleMs, this.#earlier[0]];
+  }
+}
+
+/**
+ * Keeps handlers that compute after an `await` from starting faster than the thread can finish
+ * them. Such a handler starts in no time. If all that arrive were started, their work would queue
+ * in the event loop, where nothing can be shed and no urgent message can go first.
+ *
+ * Each start is therefore charged the thread time that its verb was measured to need later:
+ *
+ * - Time in microtasks is measured by waiting until the microtasks of a group of starts have run.
+ * - Time after a real await is the gap between two ends within one turn of the event loop, during
+ *   which the thread cannot have been idle.
+ */
+export class DeferredWork {
+  readonly #clock: Clock;
+  /** What to call when handlers may start again. */
+  readonly #waiting = new Set<() => void>();
+  /** The handlers whose microtasks have not run yet: their verbs, number and expected time. */
+  readonly #group = new Set<DeferredCost>();
+  #groupSize = 0;
+  #groupMs = 0;
+  #lastStartAt = 0;
+  /** When the last handler ended, if nothing has started since and the event loop has not turned. */
+  #lastEndAt: number | undefined = undefined;
+  #watchingTurn = false;
+  /** The measured work of the handlers that have ended, less `BUSY_SHARE` of the time since. */
+  #busyMs = 0;
+  #busyAt = 0;
+  /** When the thread would finish the work of the handlers that have started. */
+  #bookedUntil = -Infinity;
+  /** Cancels the timer that ends the wait for `#bookedUntil`. It is set during that wait. */
+  #cancelWait: (() => void) | undefined = undefined;
+
+  constructor(clock: Clock) {
+    this.#clock = clock;
+  }
+
+  /** Whether a handler may start now. */
+  get hasRoom(): boolean {
+    return this.#groupMs < GROUP_MS && this.#cancelWait === undefined;
+  }
+
+  /** Calls `resume` once, when `hasRoom` holds again. */
+  whenRoom(resume: () => void): void {
+    this.#waiting.add(resume);
+  }
+
+  /** Records the start of any handler. */
+  onStart(now: number): void {
+    this.#lastStartAt = now;
+    this.#lastEndAt = undefined;
+  }
+
+  /** Records that a handler has returned a promise. Returns the thread time that it is charged. */
+  onAwait(cost: DeferredCost, now: number): number {
+    if (now - cost.measuredAt > FORGET_MS) cost.microtaskMs = GROUP_MS;
+    this.#group.add(cost);
+    this.#groupMs += cost.microtaskMs;
+    if (this.#groupSize++ === 0) this.#measureGroup();
+    if (cost.lateMs > 0 && this.#busyMsAt(now) > AHEAD_MS) this.#book(cost.lateMs, now);
+    return cost.microtaskMs + cost.lateMs;
+  }
+
+  /** Records the end of a handler that had returned a promise, and has run for `runMs`. */
+  onEnd(cost: DeferredCost, runMs: number): void {
+    // A handler that ends in the microtasks after its start is measured with its group.
+    if (runMs < 1 || this.#groupSize > 0) return;
+    const now = this.#clock.now();
+    const { lateMs } = cost;
+    if (this.#lastEndAt === undefined) cost.lateMs *= DECAY;
+    else cost.observeLate(now - this.#lastEndAt);
+    this.#busyMs = Math.min(MAX_BUSY_MS, this.#busyMsAt(now) + cost.lateMs);
+    this.#busyAt = this.#lastEndAt = now;
+    if (!this.#watchingTurn) this.#watchTurn();
+    if (cost.lateMs >= lateMs / 2 || this.#bookedUntil <= now) return;
+    // The work that was booked is much less than was expected.
+    this.#bookedUntil = now;
+    this.#endWait();
+  }
+
+  /** Stops the timer. */
+  close(): void {
+    this.#waiting.clear();
+    this.#endWait();
+  }
+
+  #busyMsAt(now: number): number {
+    return Math.max(0, this.#busyMs - BUSY_SHARE * (now - this.#busyAt));
+  }
+
+  #book(workMs: number, now: number): void {
+    this.#bookedUntil = Math.max(this.#bookedUntil, now - AHEAD_MS) + workMs;
+    const aheadMs = this.#bookedUntil - now;
+    // At least two handlers start together, so that the gap between their ends can be measured.
+    if (aheadMs <= Math.max(AHEAD_MS / 2, workMs) || this.#cancelWait !== undefined) return;
+    this.#cancelWait = this.#clock.schedule(aheadMs, () => this.#endWait());
+  }
+
+  #endWait(): void {
+    this.#cancelWait?.();
+    this.#cancelWait = undefined;
+    this.#resume();
+  }
+
+  async #watchTurn(): Promise<void> {
+    this.#watchingTurn = true;
+    await this.#clock.nextTurn();
+    this.#watchingTurn = false;
+    this.#lastEndAt = undefined;
+  }
+
+  async #measureGroup(): Promise<void> {
+    // Outside a microtask, `afterMicrotasks` would resolve before the microtasks that are queued.
+    await undefined;
+    await afterMicrotasks();
+    const now = this.#clock.now();
+    const eachMs = (now - this.#lastStartAt) / this.#groupSize;
+    for (const cost of this.#group) {
+      // The estimate rises at once and falls in steps, so that groups grow in steps.
+      cost.microtaskMs = Math.max(eachMs, cost.microtaskMs / 4);
+      cost.measuredAt = now;
+    }
+    this.#group.clear();
+    this.#groupSize = this.#groupMs = 0;
+    this.#resume();
+  }
+
+  #resume(): void {
+    if (this.#waiting.size === 0) return;
+    for (const resume of [...this.#waiting]) {
+      if (this.hasRoom && this.#waiting.delete(resume)) resume();
+    }
+  }
+}

@@ -1,0 +1,156 @@
+import type { HandlerRun } from "./collapse_detector.ts";
+import { CollapseDetector } from "./collapse_detector.ts";
+
+/** The run time that a limit aims for, unless the handler needs longer even when it is alone. */
+const TARGET_MS = 100;
+const TARGET_SHARE = 0.125;
+
+/** A handler that needs longer is allowed this many times its run time without load. */
+const HEADROOM = 1.5;
+
+/** Two handlers keep a lock busy: one holds it and one waits. */
+const MIN_LIMIT = 2;
+
+/** How many runs are averaged before the limit changes: for the first limit, and for later ones. */
+const FIRST_ROUND_RUNS = 8;
+const ROUND_RUNS = 32;
+
+/** Halving the limit has helped if it has cut the run time to this share. */
+const HELPED_SHARE = 0.75;
+
+/** Runs that are this many times quicker than the load predicts show that load was not the cause. */
+const FAR_QUICKER = 4;
+
+/** While more handlers run than the limit allows, one probe may start for this many that end. */
+const ENDS_PER_PROBE = 16;
+
+/** A limit that is in force, with the measurements that adjust it. */
+interface Limit {
+  value: number;
+  readonly learnedAt: number;
+  /** The handlers that ended in a millisecond when the verb collapsed. */
+  readonly collapseRate: number;
+  /** The timeout of the requests that were too late. */
+  readonly timeoutMs: number;
+  /** The runs that started under the current value. */
+  round: { readonly since: number; runs: number; totalMs: number };
+  /** An earlier round with a higher value, against which a halving is judged. */
+  reference: { readonly value: number; readonly runMs: number } | undefined;
+  /** The run time that halving the limit did not shorten. */
+  unloadedMs: number;
+  lastEndAt: number;
+  /** When a request last had to wait for the limit. */
+  reachedAt: number;
+  endsSinceStart: number;
+}
+
+/**
+ * Learns how many handlers of one verb should run at once, when they queue for something that the
+ * node cannot see, such as a database pool or a lock.
+ *
+ * There is no limit until the verb collapses: it finishes nothing in time. The limit then follows
+ * Little's law. If `n` handlers at once take `runMs` each, then `n * targetMs / runMs` at once take
+ * `targetMs` each, and end at the same rate. The limit is lifted as soon as it proves useless.
+ */
+export class LearnedLimit {
+  readonly #collapse = new CollapseDetector();
+  #limit: Limit | undefined = undefined;
+
+  /** The limit, or `Infinity`. */
+  get value(): number {
+    return this.#limit?.value ?? Infinity;
+  }
+
+  /** When the limit will be lifted if no handler ends before. */
+  get liftsAt(): number {
+    const limit = this.#limit;
+    return limit === undefined ? Infinity : limit.lastEndAt + limit.timeoutMs;
+  }
+
+  /** Whether one more handler may start beside `running` others. */
+  hasRoom(running: number, now: number): boolean {
+    const limit = this.#limit;
+    if (limit === undefined) return true;
+    if (now >= this.liftsAt || now > limit.reachedAt + limit.timeoutMs) {
+      this.#limit = undefined;
+      return true;
+    }
+    if (running < limit.value) return true;
+    limit.reachedAt = now;
+    return limit.endsSinceStart >= ENDS_PER_PROBE && limit.reference === undefined;
+  }
+
+  /** Records the start of a handler. */
+  onStart(): void {
+    if (this.#limit === undefined) this.#collapse.onStart();
+    else this.#limit.endsSinceStart = 0;
+  }
+
+  /** Records a handler that has ended without waiting for anything. */
+  onImmediateEnd(now: number): void {
+    if (this.#limit === undefined) this.#collapse.onImmediateEnd(now);
+  }
+
+  /** Records the end of a handler that had returned a promise. */
+  onEnd(run: HandlerRun, now: number): void {
+    if (this.#limit !== undefined) return this.#measure(this.#limit, run, now);
+    const rate = this.#collapse.onEnd(run, now);
+    if (rate === undefined) return;
+    this.#limit = {
+      value: Math.max(MIN_LIMIT, Math.ceil(rate * run.timeoutMs / 2)),
+      learnedAt: now,
+      collapseRate: rate,
+      timeoutMs: run.timeoutMs,
+      round: { since: now, runs: 0, totalMs: 0 },
+      reference: undefined,
+      unloadedMs: 0,
+      lastEndAt: now,
+      reachedAt: now,
+      endsSinceStart: 0,
+    };
+  }
+
+  #measure(limit: Limit, run: HandlerRun, now: number): void {
+    const { startedAt, concurrency, inTime } = run;
+    const { round, value, collapseRate, reference } = limit;
+    const runMs = now - startedAt;
+    limit.lastEndAt = now;
+    limit.endsSinceStart++;
+    if (reference === undefined && (startedAt < limit.learnedAt || concurrency > value)) {
+      // This handler started under the full load. If it was quick, then load is not the cause.
+      const quick = concurrency > 2 * value && FAR_QUICKER * runMs < concurrency / collapseRate;
+      if (inTime && quick) this.#limit = undefined;
+      return;
+    }
+    if (startedAt < round.since) return;
+    round.totalMs += runMs;
+    round.runs++;
+    if (round.runs < (reference === undefined ? FIRST_ROUND_RUNS : Math.max(ROUND_RUNS, value))) {
+      return;
+    }
+    limit.round = { since: now, runs: 0, totalMs: 0 };
+    if (!adjust(limit, round.totalMs / round.runs)) this.#limit = undefined;
+  }
+}
+
+/** Sets the next value from the mean run time of a round. Returns false if no limit can help. */
+function adjust(limit: Limit, runMs: number): boolean {
+  const { value, reference, timeoutMs } = limit;
+  if (reference === undefined && runMs > HELPED_SHARE * timeoutMs) return false;
+  const halved = reference !== undefined && value <= Math.ceil(reference.value / 2);
+  if (halved && runMs > HELPED_SHARE * reference.runMs) {
+    // The handlers no longer slow each other, so this is the time that one needs by itself.
+    limit.unloadedMs = runMs;
+    if (runMs > timeoutMs / 2) return false;
+  }
+  if (reference === undefined || halved || value > reference.value) {
+    limit.reference = { value, runMs };
+  }
+  const targetMs = Math.max(
+    Math.min(TARGET_MS, TARGET_SHARE * timeoutMs),
+    HEADROOM * limit.unloadedMs,
+  );
+  const factor = Math.min(2, Math.max(0.5, targetMs / runMs));
+  limit.value = Math.max(MIN_LIMIT, Math.ceil(value * factor));
+  return true;
+}

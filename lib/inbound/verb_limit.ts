@@ -1,0 +1,95 @@
+import type { Uses } from "../node/parts.ts";
+import type { HeapShare } from "./heap_share.ts";
+import type { InboundMessage } from "./inbound_message.ts";
+import type { LearnedLimit } from "./learned_limit.ts";
+import type { WaitQueue } from "./wait_queue.ts";
+
+type Needs = Uses<"requests">;
+
+/**
+ * Counts the running handlers of one verb, and says whether another may start. Three things can
+ * limit them: the `concurrency` option, a learned limit, and the verb's share of the heap.
+ */
+export class VerbLimit {
+  running = 0;
+  /** Where the verb's messages wait while it is at its limit. Its stage makes it when needed. */
+  queue: WaitQueue | undefined = undefined;
+  readonly #parts: Needs;
+  readonly #heap: HeapShare;
+  readonly #concurrency: number;
+  readonly #learned: LearnedLimit | undefined;
+  #runningBytes = 0;
+
+  constructor(
+    parts: Needs,
+    heap: HeapShare,
+    concurrency: number,
+    learned: LearnedLimit | undefined,
+  ) {
+    this.#parts = parts;
+    this.#heap = heap;
+    this.#concurrency = concurrency;
+    this.#learned = learned;
+  }
+
+  /** How many handlers may run at once, or `Infinity`. */
+  get value(): number {
+    return this.#learned?.value ?? this.#concurrency;
+  }
+
+  /** How many messages wait for the limit. */
+  get queued(): number {
+    return this.queue?.size ?? 0;
+  }
+
+  /** When there will be room even if no handler ends, or `Infinity`. */
+  get liftsAt(): number {
+    return this.#learned?.liftsAt ?? Infinity;
+  }
+
+  /** Whether a message may start without waiting in the verb's queue. */
+  admits(message: InboundMessage, now: number): boolean {
+    return this.queued === 0 && this.hasRoom(message, now) || this.#mayBeAwaited(message, now);
+  }
+
+  /** Whether the limits leave room for a message. */
+  hasRoom(message: InboundMessage, now: number): boolean {
+    return this.running < this.#concurrency && this.#heap.mayRun(message, this.#runningBytes) &&
+      (this.#learned === undefined || this.#learned.hasRoom(this.running, now));
+  }
+
+  /** Counts a handler that starts. */
+  enter(message: InboundMessage): void {
+    message.concurrency = ++this.running;
+    this.#runningBytes += message.charge;
+    this.#heap.runningBytes += message.charge;
+    this.#learned?.onStart();
+  }
+
+  /** Counts the end of a handler, or of a message that was dropped just before its handler. */
+  leave(message: InboundMessage): void {
+    this.running--;
+    this.#runningBytes -= message.charge;
+    this.#heap.runningBytes -= message.charge;
+  }
+
+  /** Learns from a handler that has ended. */
+  observe(message: InboundMessage, now: number): void {
+    const learned = this.#learned;
+    if (learned === undefined) return;
+    if (!message.awaited) return learned.onImmediateEnd(now);
+    const { startedAt, concurrency, deadline, cancelledAt, origin } = message;
+    const timeoutMs = message.ageMs(Math.min(deadline, cancelledAt ?? Infinity));
+    const inTime = now + origin.rttMs < deadline && !message.cancelled;
+    learned.onEnd({ startedAt, concurrency, timeoutMs, inTime }, now);
+  }
+
+  /**
+   * Whether a running handler of this verb may be waiting for the message, here or by way of
+   * another node. Holding such a message back could deadlock, so only `concurrency` limits it.
+   */
+  #mayBeAwaited(message: InboundMessage, now: number): boolean {
+    return message.nested && this.#concurrency === Infinity &&
+      this.#parts.requests.hasNested(message.verbId, now);
+  }
+}
