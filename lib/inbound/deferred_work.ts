@@ -8,7 +8,10 @@ const GROUP_MS = 4;
 const FORGET_MS = 200;
 
 /** Starts may run ahead of the thread by this much work, and may make up for this much delay. */
-const AHEAD_MS = 20;
+const AHEAD_MS = 10;
+
+/** Pacing begins once the thread has been busy for this long. */
+const MIN_BUSY_MS = 20;
 
 /** Starts are paced while the work after awaits has been taking this share of the thread. */
 const BUSY_SHARE = 0.5;
@@ -26,7 +29,7 @@ export class DeferredCost {
   measuredAt = -Infinity;
   /** The thread time just before the end, after an await for a timer or for I/O. */
   lateMs = 0;
-  /** The two samples of that before the newest. */
+  /** The two samples of `lateMs` before the newest. */
   #earlier: readonly [number, number] = [0, 0];
 
   /** Takes the least of three samples, since other work on the thread can only add to one. */
@@ -49,6 +52,7 @@ export class DeferredCost {
  */
 export class DeferredWork {
   readonly #clock: Clock;
+  readonly #onDue: (now: number) => void;
   /** What to call when handlers may start again. */
   readonly #waiting = new Set<() => void>();
   /** The handlers whose microtasks have not run yet: their verbs, number and expected time. */
@@ -56,7 +60,7 @@ export class DeferredWork {
   #groupSize = 0;
   #groupMs = 0;
   #lastStartAt = 0;
-  /** When the last handler ended, if nothing has started since and the event loop has not turned. */
+  /** When the last handler ended, or the last group, within this turn of the event loop. */
   #lastEndAt: number | undefined = undefined;
   #watchingTurn = false;
   /** The measured work of the handlers that have ended, less `BUSY_SHARE` of the time since. */
@@ -67,8 +71,10 @@ export class DeferredWork {
   /** Cancels the timer that ends the wait for `#bookedUntil`. It is set during that wait. */
   #cancelWait: (() => void) | undefined = undefined;
 
-  constructor(clock: Clock) {
+  /** `onDue` is called just before the starts that were held back resume. */
+  constructor(clock: Clock, onDue: (now: number) => void = () => {}) {
     this.#clock = clock;
+    this.#onDue = onDue;
   }
 
   /** Whether a handler may start now. */
@@ -93,7 +99,7 @@ export class DeferredWork {
     this.#group.add(cost);
     this.#groupMs += cost.microtaskMs;
     if (this.#groupSize++ === 0) this.#measureGroup();
-    if (cost.lateMs > 0 && this.#busyMsAt(now) > AHEAD_MS) this.#book(cost.lateMs, now);
+    if (cost.lateMs > 0 && this.#busyMsAt(now) > MIN_BUSY_MS) this.#book(cost, now);
     return cost.microtaskMs + cost.lateMs;
   }
 
@@ -108,10 +114,11 @@ export class DeferredWork {
     this.#busyMs = Math.min(MAX_BUSY_MS, this.#busyMsAt(now) + cost.lateMs);
     this.#busyAt = this.#lastEndAt = now;
     if (!this.#watchingTurn) this.#watchTurn();
-    if (cost.lateMs >= lateMs / 2 || this.#bookedUntil <= now) return;
-    // The work that was booked is much less than was expected.
-    this.#bookedUntil = now;
-    this.#endWait();
+    // Work that turns out much smaller than expected is booked no longer.
+    if (cost.lateMs < lateMs / 2) this.#bookedUntil = Math.min(this.#bookedUntil, now);
+    // The timer may be stuck behind other handlers. Waiting for it would start handlers in waves,
+    // and leave the thread idle between them.
+    if (this.#cancelWait !== undefined && this.#bookedUntil <= now) this.#endWait();
   }
 
   /** Stops the timer. */
@@ -124,17 +131,18 @@ export class DeferredWork {
     return Math.max(0, this.#busyMs - BUSY_SHARE * (now - this.#busyAt));
   }
 
-  #book(workMs: number, now: number): void {
-    this.#bookedUntil = Math.max(this.#bookedUntil, now - AHEAD_MS) + workMs;
+  #book({ lateMs }: DeferredCost, now: number): void {
+    this.#bookedUntil = Math.max(this.#bookedUntil, now - AHEAD_MS) + lateMs;
     const aheadMs = this.#bookedUntil - now;
     // At least two handlers start together, so that the gap between their ends can be measured.
-    if (aheadMs <= Math.max(AHEAD_MS / 2, workMs) || this.#cancelWait !== undefined) return;
+    if (aheadMs <= Math.max(AHEAD_MS, lateMs) || this.#cancelWait !== undefined) return;
     this.#cancelWait = this.#clock.schedule(aheadMs, () => this.#endWait());
   }
 
   #endWait(): void {
     this.#cancelWait?.();
     this.#cancelWait = undefined;
+    this.#onDue(this.#clock.now());
     this.#resume();
   }
 
@@ -156,6 +164,7 @@ export class DeferredWork {
       cost.microtaskMs = Math.max(eachMs, cost.microtaskMs / 4);
       cost.measuredAt = now;
     }
+    if (this.#watchingTurn) this.#lastEndAt = now;
     this.#group.clear();
     this.#groupSize = this.#groupMs = 0;
     this.#resume();

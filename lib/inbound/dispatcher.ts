@@ -50,7 +50,7 @@ export class Dispatcher {
     this.#parts = parts;
     this.#responder = responder;
     this.turns = new Turns(parts.clock);
-    this.deferred = new DeferredWork(parts.clock);
+    this.deferred = new DeferredWork(parts.clock, (now) => this.turns.grant(now));
     this.payloads = new PayloadDecoder(parts.pool);
     this.defaultStage = new Stage(parts, this, "", { concurrency: Infinity });
     for (const [name, options] of parts.settings.stages) {

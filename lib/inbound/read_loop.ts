@@ -163,15 +163,8 @@ export class ReadLoop {
         this.#buffer.bulky = this.#assembly !== undefined;
         const frame = await this.#frames.next();
         if (frame === undefined || this.#link.closed) break;
-        this.#onFrame(frame, this.#buffer.reads !== reads, drained);
-        if (!this.dialled) {
-          if (this.#turns.isOver(this.#now)) {
-            await this.#waitForTurn();
-            if (link.closed) break;
-            this.#readClock();
-          }
-          this.#turns.onFrame(this.#now);
-        }
+        const wasRead = this.#buffer.reads !== reads;
+        this.#onFrame(frame, wasRead, drained);
         if (this.#assembly === undefined) {
           link.frame++;
           link.taken = 0;
@@ -192,8 +185,8 @@ export class ReadLoop {
           }
         }
         link.catchUp?.onFrame();
-        // Replies are settled as soon as they are read, so a dialled connection waits afterwards.
-        if (this.dialled && this.#turns.isOver(this.#now)) {
+        // The loop waits once for each read. The other frames of that read go on to their stages.
+        if (this.#turns.isOver(this.#now) && (wasRead || this.dialled)) {
           await this.#waitForTurn();
           this.#readClock();
         } else if (this.#buffer.drained) {
@@ -216,6 +209,7 @@ export class ReadLoop {
       this.#turns.onRead(this.#taker, wasDrained, now);
       if (!this.dialled) this.#age.onRead(now, askedAt, this.#buffer.full);
     }
+    if (!this.dialled && !this.#turns.isOver(now)) this.#turns.grant(now);
     this.lag?.onFrame(frame.kind === "intact" ? frame.payload.length : frame.size, now, askedAt);
   }
 

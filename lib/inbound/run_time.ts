@@ -2,6 +2,8 @@
 export class RunTime {
   /** A moving average of the recent runs. */
   meanMs = 0;
+  /** A moving average of the thread time of the handlers that have waited. */
+  threadMs = 0;
   /** The shortest run of the current window and of the one before. A window lasts one timeout. */
   #shortestMs = Infinity;
   #shortestBeforeMs = Infinity;

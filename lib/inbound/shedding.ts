@@ -64,22 +64,19 @@ export class Shedder {
     return this.#overload.isDetected(now);
   }
 
-  /**
-   * The age at which a request is to be shed. `roundMs` is how long the queue takes to start one
-   * message of each flow that waits.
-   */
-  maxAgeMs(message: InboundMessage, flow: Flow, roundMs: number, now: number): number {
-    if (!message.sheddable) return Infinity;
-    const detected = this.#overload.appliesTo(message.timeoutMs, now);
-    return Math.min(
-      detected ? usefulWaitMs(message, now) : Infinity,
-      this.lastingMaxAgeMs(message, flow, roundMs, now),
-    );
+  /** The age at which level 2 sheds a request. */
+  usefulAgeMs(message: InboundMessage, now: number): number {
+    const applies = this.#overload.appliesTo(message.timeoutMs, now) && message.sheddable;
+    return applies ? usefulWaitMs(message, now) : Infinity;
   }
 
-  /** The same as `maxAgeMs`, for level 3 alone. */
+  /**
+   * The age at which level 3 sheds a request. `roundMs` is how long the queue takes to start one
+   * message of each flow that waits.
+   */
   lastingMaxAgeMs(message: InboundMessage, flow: Flow, roundMs: number, now: number): number {
     const { timeoutMs } = message;
+    if (!message.sheddable) return Infinity;
     if (this.#isLasting(flow.aborts, now)) {
       return overloadWaitMs(message, Math.min(timeoutMs, flow.aborts.timeoutMs));
     }

@@ -108,7 +108,7 @@ export class Stage {
       const now = this.#parts.clock.now();
       const queue = this.#nextQueue(now);
       if (queue === undefined) break;
-      if (deferred.hasRoom && !turns.isOver(now)) {
+      if (deferred.hasRoom && turns.allowsStart(now)) {
         this.#startNext(queue, now);
         continue;
       }

@@ -8,7 +8,7 @@ const URGENT_HEAD_START_MS = 100;
 /** A read that seems to have waited may not have, so such reads put a turn off for only this long. */
 const MAX_PUT_OFF_MS = 16;
 
-/** The messages of a frame may start together for this long, so that their replies share a write. */
+/** A grant lasts this long. The messages of a frame start together, so their replies share a write. */
 const UNBROKEN_MS = 1;
 
 /** A connection or a stage, as it waits for the node's thread. */
@@ -56,12 +56,12 @@ export class Turns {
     taker.readAt = now;
   }
 
-  /** Records that a connection begins a frame, within its turn. */
-  onFrame(now: number): void {
+  /** Lets handlers start for a moment from now, even if the turn ends meanwhile. */
+  grant(now: number): void {
     this.#unbrokenUntil = now + UNBROKEN_MS;
   }
 
-  /** Whether a message that has just been read may start at once. */
+  /** Whether a handler may start. If not, the caller may `wait`. */
   allowsStart(now: number): boolean {
     return now < this.#unbrokenUntil || !this.isOver(now);
   }

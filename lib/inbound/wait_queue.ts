@@ -27,6 +27,9 @@ const MIN_CHARGE_MS = 0.01;
  */
 const ADMISSION_SHARE = 0.75;
 
+/** Requests that cost less than this share of the average in their queue are not worth shedding. */
+const NEGLIGIBLE_SHARE = 0.1;
+
 /** Messages that wait to start. Peers take turns, and each peer's messages keep their order. */
 export class WaitQueue {
   size = 0;
@@ -43,6 +46,8 @@ export class WaitQueue {
   readonly #order = new FairQueue<Flow>();
   readonly #shedder = new Shedder();
   readonly #interval = new StartInterval();
+  /** A moving average of what its messages cost of the resource. */
+  #meanCostMs = 0;
 
   /** `onRemoved` is called when a timer or a cancel has taken a message out. */
   constructor(
@@ -152,7 +157,10 @@ export class WaitQueue {
 
   /** Charges the thread time that the start of a message has taken, or will take. */
   chargeThread(message: InboundMessage, threadMs: number): void {
+    const { runTime } = message.registration!;
     const chargedMs = Math.max(threadMs, MIN_CHARGE_MS);
+    runTime.threadMs += (chargedMs - runTime.threadMs) / 8;
+    this.#meanCostMs += (this.#costOf(message) - this.#meanCostMs) / 32;
     this.threadMs += chargedMs;
     if (this.#resource === "thread") this.#order.charge(message.flow!, chargedMs);
   }
@@ -197,8 +205,23 @@ export class WaitQueue {
 
   /** The age at which a request is to be shed, for overload or for `maxWaitMs`. */
   #maxAgeMs(message: InboundMessage, flow: Flow, now: number): number {
-    const roundMs = this.#waiting.size * this.#interval.meanMs;
-    return Math.min(this.#shedder.maxAgeMs(message, flow, roundMs, now), this.#maxWaitOf(message));
+    return Math.min(
+      this.#shedder.usefulAgeMs(message, now),
+      this.#lastingMaxAgeMs(message, flow, this.#waiting.size * this.#interval.meanMs, now),
+      this.#maxWaitOf(message),
+    );
+  }
+
+  /** The age at which lasting overload sheds a request. Shedding a cheap one would save nothing. */
+  #lastingMaxAgeMs(message: InboundMessage, flow: Flow, roundMs: number, now: number): number {
+    if (this.#costOf(message) < NEGLIGIBLE_SHARE * this.#meanCostMs) return Infinity;
+    return this.#shedder.lastingMaxAgeMs(message, flow, roundMs, now);
+  }
+
+  #costOf({ registration }: InboundMessage): number {
+    return this.#resource === "thread"
+      ? registration!.runTime.threadMs
+      : registration!.runTime.meanMs;
   }
 
   #maxWaitOf(message: InboundMessage): number {
@@ -213,7 +236,7 @@ export class WaitQueue {
   #wouldBeOverdue(message: InboundMessage, flow: Flow, now: number): boolean {
     if (flow.size === 0 || !flow.losses.isDetected(now) || !message.refusable) return false;
     const maxAgeMs = Math.min(
-      ADMISSION_SHARE * this.#shedder.lastingMaxAgeMs(message, flow, 0, now),
+      ADMISSION_SHARE * this.#lastingMaxAgeMs(message, flow, 0, now),
       this.#maxWaitOf(message),
     );
     return message.ageMs(now) + flow.size * flow.interval.meanMs > maxAgeMs;
