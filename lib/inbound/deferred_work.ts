@@ -1,5 +1,6 @@
 import type { Clock } from "../base/clock.ts";
 import { afterMicrotasks } from "../wire/pace.ts";
+import { WaveCost } from "./wave_cost.ts";
 
 /** Handlers start together until they are expected to compute for this long in microtasks. */
 const GROUP_MS = 4;
@@ -29,6 +30,8 @@ export class DeferredCost {
   measuredAt = -Infinity;
   /** The thread time just before the end, after an await for a timer or for I/O. */
   lateMs = 0;
+  /** The thread time between two awaits. */
+  readonly wave: WaveCost = new WaveCost();
   /** The two samples of `lateMs` before the newest. */
   #earlier: readonly [number, number] = [0, 0];
 
@@ -49,6 +52,7 @@ export class DeferredCost {
  * - Time in microtasks is measured by waiting until the microtasks of a group of starts have run.
  * - Time after a real await is the gap between two ends within one turn of the event loop, during
  *   which the thread cannot have been idle.
+ * - Time between two awaits is measured by `WaveCost`.
  */
 export class DeferredWork {
   readonly #clock: Clock;
@@ -93,14 +97,24 @@ export class DeferredWork {
     this.#lastEndAt = undefined;
   }
 
-  /** Records that a handler has returned a promise. Returns the thread time that it is charged. */
-  onAwait(cost: DeferredCost, now: number): number {
+  /** Records the end of a handler that did not await, whose time is not that of any microtask. */
+  onImmediateEnd(): void {
+    if (this.#groupSize > 0) this.#lastStartAt = this.#clock.now();
+  }
+
+  /**
+   * Records that a handler has returned a promise, after its message has waited for `waitedMs`.
+   * Returns the thread time that it is charged.
+   */
+  onAwait(cost: DeferredCost, waitedMs: number, now: number): number {
     if (now - cost.measuredAt > FORGET_MS) cost.microtaskMs = GROUP_MS;
     this.#group.add(cost);
     this.#groupMs += cost.microtaskMs;
     if (this.#groupSize++ === 0) this.#measureGroup();
-    if (cost.lateMs > 0 && this.#busyMsAt(now) > MIN_BUSY_MS) this.#book(cost, now);
-    return cost.microtaskMs + cost.lateMs;
+    const pauseMs = cost.wave.onStart(waitedMs, now);
+    if (pauseMs !== undefined) this.#waitUntil(this.#bookedUntil = now + pauseMs, now);
+    else if (cost.lateMs > 0 && this.#busyMsAt(now) > MIN_BUSY_MS) this.#book(cost, now);
+    return cost.microtaskMs + Math.max(cost.lateMs, cost.wave.ms);
   }
 
   /** Records the end of a handler that had returned a promise, and has run for `runMs`. */
@@ -115,7 +129,9 @@ export class DeferredWork {
     this.#busyAt = this.#lastEndAt = now;
     if (!this.#watchingTurn) this.#watchTurn();
     // Work that turns out much smaller than expected is booked no longer.
-    if (cost.lateMs < lateMs / 2) this.#bookedUntil = Math.min(this.#bookedUntil, now);
+    if (cost.lateMs < lateMs / 2 && cost.wave.ms === 0) {
+      this.#bookedUntil = Math.min(this.#bookedUntil, now);
+    }
     // The timer may be stuck behind other handlers. Waiting for it would start handlers in waves,
     // and leave the thread idle between them.
     if (this.#cancelWait !== undefined && this.#bookedUntil <= now) this.#endWait();
@@ -133,10 +149,14 @@ export class DeferredWork {
 
   #book({ lateMs }: DeferredCost, now: number): void {
     this.#bookedUntil = Math.max(this.#bookedUntil, now - AHEAD_MS) + lateMs;
-    const aheadMs = this.#bookedUntil - now;
     // At least two handlers start together, so that the gap between their ends can be measured.
-    if (aheadMs <= Math.max(AHEAD_MS, lateMs) || this.#cancelWait !== undefined) return;
-    this.#cancelWait = this.#clock.schedule(aheadMs, () => this.#endWait());
+    if (this.#bookedUntil - now > Math.max(AHEAD_MS, lateMs)) {
+      this.#waitUntil(this.#bookedUntil, now);
+    }
+  }
+
+  #waitUntil(at: number, now: number): void {
+    this.#cancelWait ??= this.#clock.schedule(at - now, () => this.#endWait());
   }
 
   #endWait(): void {

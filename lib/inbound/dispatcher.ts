@@ -295,7 +295,11 @@ export class Dispatcher {
   #await(message: InboundMessage, result: Promise<unknown>, now: number): void {
     const { timers } = this.#parts;
     message.awaited = true;
-    message.deferredMs = this.deferred.onAwait(message.registration!.deferredCost, now);
+    message.deferredMs = this.deferred.onAwait(
+      message.registration!.deferredCost,
+      message.ageMs(now),
+      now,
+    );
     this.#running.push(message);
     if (message.onCancel !== undefined) message.onCancel = abortHandler;
     result.then(
@@ -337,10 +341,11 @@ export class Dispatcher {
     const { stage, limit, runTime, deferredCost } = message.registration!;
     const { awaited, queue, startedAt } = message;
     this.complete(message);
+    if (awaited) this.deferred.onEnd(deferredCost, now - startedAt);
+    else this.deferred.onImmediateEnd();
     // A synchronous handler is timed only if it has waited, which saves the usual call a clock read.
     if (awaited || queue !== undefined) {
       if (!awaited) now = this.#parts.clock.now();
-      else this.deferred.onEnd(deferredCost, now - startedAt);
       runTime.observe(now - startedAt, message.timeoutMs, now);
       queue?.onEnd(message, now);
     }

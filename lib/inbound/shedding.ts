@@ -12,8 +12,9 @@ const SHORT_WAIT_SHARE = 0.1;
 /** Under lasting overload, a request may wait for this share of its slack. */
 const OVERLOAD_WAIT_SHARE = 0.25;
 
-/** The share of the timeout that is reserved for delays that no estimate covers. */
-const RESERVE_SHARE = 0.01;
+/** The share of the timeout, and the most time, that is reserved for delays that no estimate covers. */
+const RESERVE_SHARE = 0.04;
+const MAX_RESERVE_MS = 20;
 
 /** A queue in which nothing has waited for this long has caught up. */
 const CAUGHT_UP_MS = 100;
@@ -33,7 +34,7 @@ function overloadWaitMs({ registration, origin }: InboundMessage, timeoutMs: num
 
 /** How long a request can wait and still be answered in time, if its handler is quick. */
 function usefulWaitMs({ timeoutMs, registration, origin }: InboundMessage, now: number): number {
-  const replyMs = origin.rttMs + TURN_MS + RESERVE_SHARE * timeoutMs;
+  const replyMs = origin.rttMs + TURN_MS + Math.min(RESERVE_SHARE * timeoutMs, MAX_RESERVE_MS);
   const slackMs = timeoutMs - registration!.runTime.shortestMs(timeoutMs, now) - replyMs;
   return Math.max(shortWaitMs(timeoutMs), slackMs);
 }
@@ -66,7 +67,7 @@ export class Shedder {
 
   /** The age at which level 2 sheds a request. */
   usefulAgeMs(message: InboundMessage, now: number): number {
-    const applies = this.#overload.appliesTo(message.timeoutMs, now) && message.sheddable;
+    const applies = this.#appliesTo(message) && message.sheddable;
     return applies ? usefulWaitMs(message, now) : Infinity;
   }
 
@@ -127,8 +128,9 @@ export class Shedder {
   }
 
   /** Records a request that was shed. That keeps up an overload, but does not begin one. */
-  onShed({ timeoutMs }: InboundMessage, flow: Flow, now: number): void {
-    if (this.#overload.appliesTo(timeoutMs, now)) this.#overload.onLoss(timeoutMs, now);
+  onShed(message: InboundMessage, flow: Flow, now: number): void {
+    const { timeoutMs } = message;
+    if (this.#appliesTo(message)) this.#overload.onLoss(timeoutMs, now);
     if (this.#isLasting(flow.aborts, now)) flow.aborts.onLoss(flow.aborts.timeoutMs, now);
     flow.losses.onLoss(timeoutMs, now);
     this.#lastWaitAt = now;
@@ -138,6 +140,11 @@ export class Shedder {
   onAbort(message: InboundMessage, flow: Flow, now: number): void {
     const ageMs = message.ageMs(now);
     if (ageMs >= MIN_WAIT_MS) flow.aborts.onLoss(ageMs, now);
+  }
+
+  /** Whether an overload applies to a message. One that lapses while the message waits still does. */
+  #appliesTo({ timeoutMs, deadline }: InboundMessage): boolean {
+    return this.#overload.appliesTo(timeoutMs, deadline - timeoutMs);
   }
 
   #isLasting(detector: OverloadDetector, now: number): boolean {

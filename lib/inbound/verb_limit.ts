@@ -81,7 +81,8 @@ export class VerbLimit {
     const { startedAt, concurrency, deadline, cancelledAt, origin } = message;
     const timeoutMs = message.ageMs(Math.min(deadline, cancelledAt ?? Infinity));
     const inTime = now + origin.rttMs < deadline && !message.cancelled;
-    learned.onEnd({ startedAt, concurrency, timeoutMs, inTime }, now);
+    const waitedMs = message.ageMs(startedAt);
+    learned.onEnd({ startedAt, concurrency, waitedMs, timeoutMs, inTime }, now);
   }
 
   /**

@@ -26,7 +26,7 @@ export interface VerbOutline
   readonly reply: MessageOutline | undefined;
 }
 
-/** A message to handle. It had `timeLeftMs` at `date`: the threads share no monotonic clock. */
+/** A message to handle. It had `timeLeftMs` and `ageMs` at `date`: the threads share no monotonic clock. */
 export type Run = readonly [
   kind: "run",
   id: number,
@@ -38,6 +38,7 @@ export type Run = readonly [
   date: number,
   headers: ReadonlyMap<string, Uint8Array> | undefined,
   forwards: boolean,
+  ageMs: number,
 ];
 
 /** From the node. */

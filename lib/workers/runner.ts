@@ -77,7 +77,7 @@ export class Runner {
   }
 
   #run(served: Served, order: Run, deadline: number, now: number): Report {
-    const [, id, , bytes, version, from, , , headers, forwards] = order;
+    const [, id, , bytes, version, from, leftMs, , headers, forwards, ageMs] = order;
     const { verb, handler } = served;
     if (deadline <= now) return ["expired", id, undefined];
     let payload: unknown;
@@ -97,12 +97,15 @@ export class Runner {
     try {
       const result = handler(payload, context);
       report = isThenable(result)
-        ? this.#await(id, served, payload, context, result)
+        ? this.#await(id, served, payload, context, result, ageMs + leftMs - (deadline - now))
         : this.#reply(id, verb, result);
     } catch (error) {
       report = failed(id, context, error);
     }
-    if (report[0] !== "awaiting") release(verb, payload);
+    if (report[0] !== "awaiting") {
+      release(verb, payload);
+      this.#deferred.onImmediateEnd();
+    }
     (report as unknown as unknown[])[2] = served.lastMs = realNow() - now;
     return report;
   }
@@ -113,9 +116,10 @@ export class Runner {
     payload: unknown,
     context: Context,
     result: unknown,
+    waitedMs: number,
   ): Report {
     const startedAt = realNow();
-    const deferredMs = this.#deferred.onAwait(deferredCost, startedAt);
+    const deferredMs = this.#deferred.onAwait(deferredCost, waitedMs, startedAt);
     const end = (report: Report): void => {
       this.#deferred.onEnd(deferredCost, realNow() - startedAt);
       this.#awaiting.delete(id);

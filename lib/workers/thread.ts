@@ -127,9 +127,22 @@ export class Thread {
     // Cloning a view would clone all of the buffer behind it.
     const headers = extras?.headers &&
       new Map(Array.from(extras.headers, ([key, value]) => [key, this.#outbox.pack(value, false)]));
-    const [leftMs, date] = [deadline - clock.now(), realDate()];
+    const [now, date] = [clock.now(), realDate()];
+    const [leftMs, ageMs] = [deadline - now, job.delivery.ageMs(now)];
     const forwards = job.forward !== undefined;
-    this.#outbox.add(["run", id, verbId, packed, version, from, leftMs, date, headers, forwards]);
+    this.#outbox.add([
+      "run",
+      id,
+      verbId,
+      packed,
+      version,
+      from,
+      leftMs,
+      date,
+      headers,
+      forwards,
+      ageMs,
+    ]);
   }
 
   /** Aborts the signal of a job's handler. */

@@ -124,7 +124,7 @@ simulated("connections that wait for the reserve take turns", async (cluster) =>
 });
 
 simulated(
-  "small messages are decoded on arrival, large ones just before they run, and expired large ones never",
+  "a message is decoded just before it runs, and one that has expired never",
   async (cluster) => {
     const [a, b] = await cluster.pair({ stages: { one: 1 } });
     const log: string[] = [];
@@ -152,10 +152,9 @@ simulated(
     assert.deepEqual(log, [
       "decode 1",
       "run 1",
-      "decode 2",
-      "decode 3",
       "decode 100000",
       "run 100000",
+      "decode 2",
       "run 2",
     ]);
     assert.equal(b.dropped("TIMEOUT"), 3);

@@ -133,14 +133,14 @@ simulated("a stage's refusal comes at once, says that nothing ran, and is counte
   const load = offer(c, 200, 4000, call);
   await c.sleep(3500);
   const { stages: [stage] } = node.metrics();
-  assert(stage.waitMs > 500 && stage.waitMs < 1000);
+  assert(stage.waitMs > 100 && stage.waitMs < 250);
   assert.deepEqual(
     [node.in.shedCount, node.dropped("OVERLOADED")],
     times(2, () => stage.shedCount),
   );
   const text = prometheusText(node.metrics());
   assert(text.includes(`internode_stage_shed_messages_total{stage="db"} ${stage.shedCount}\n`));
-  assert.match(text, /stage_wait_seconds gauge\n\w+\{stage="db"\} 0\.[5-9]/);
+  assert.match(text, /stage_wait_seconds gauge\n\w+\{stage="db"\} 0\.[12]/);
   const refused = (await load).filter(({ how, sentAt }) => how !== "OK" && sentAt > 2500);
   assert(refused.length > 150 && refused.every(({ tookMs }) => tookMs < 5));
   const [{ reason, remote, mayHaveRun }] = errors;
