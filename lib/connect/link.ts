@@ -17,6 +17,9 @@ const MAX_NOTICES = 256;
 const ANSWER_MS = 1000;
 const RECOVERY_MS = 250;
 
+/** A wait depth of this much shows a cycle of full nodes. A peer that tells none may be in one. */
+export const MAX_WAIT_DEPTH = 8;
+
 const { BEAT, CANCEL, CANCELLED, END, GOODBYE } = NoticeKind;
 
 /** What a link tells whoever uses it. A close is a change too, and is told as one first. */
@@ -54,6 +57,8 @@ export class Link implements Contact {
   catchUp: { onFrame(): void } | undefined = undefined;
   /** Whether the acceptor's last beat said that it was pushing back. */
   peerHeld = false;
+  /** How many full nodes in a row that peer was waiting for. */
+  peerWaitDepth = 0;
   /** The frame that is being read, and how many of its messages have been taken. */
   frame = 0;
   taken = 0;
@@ -67,6 +72,7 @@ export class Link implements Contact {
   #confirmed = 0;
   #lastDeadline = 0;
   #saidHeld = false;
+  #waitDepth = 0;
   #endLimit: Timer | undefined;
 
   constructor(parts: Parts, handshake: Handshake) {
@@ -175,6 +181,13 @@ export class Link implements Contact {
     if (held && !this.#saidHeld && !this.dialled) this.beat();
   }
 
+  /** Sets how many full nodes in a row this node waits for, and tells a peer that it holds back. */
+  reportWaitDepth(depth: number): void {
+    if (depth === this.#waitDepth) return;
+    this.#waitDepth = depth;
+    if (this.held && !this.dialled) this.beat();
+  }
+
   /** Sends a control message, if the link can carry one. */
   say(kind: NoticeKind, ...values: number[]): boolean {
     if (this.heartbeat === undefined || this.ended) return false;
@@ -188,7 +201,7 @@ export class Link implements Contact {
   beat(): void {
     if (this.notices.length > 0) return;
     this.#saidHeld = this.held;
-    if (this.held) this.say(BEAT, 1);
+    if (this.held) this.say(BEAT, 1, this.#waitDepth);
     else if (!this.dialled || !this.confirm()) this.say(BEAT);
   }
 
@@ -243,7 +256,10 @@ export class Link implements Contact {
 
   hear(notice: Notice): void {
     const { kind, values } = notice;
-    if (kind === BEAT) this.peerHeld = values[0] === 1;
+    if (kind === BEAT) {
+      this.peerHeld = values[0] === 1;
+      this.peerWaitDepth = values[1] ?? MAX_WAIT_DEPTH;
+    }
     if (kind === BEAT && !this.dialled) this.beat();
     if (kind === CANCEL) this.say(CANCELLED, values[0]);
     if (kind === CANCELLED) this.#asked.get(values[0])?.(true);

@@ -1,6 +1,7 @@
 import type { Link } from "../connect/link.ts";
 import type { Uses } from "../node/parts.ts";
 import { NoticeKind } from "../wire/notice.ts";
+import { DelayFloor } from "./delay_floor.ts";
 import { DRIFT } from "./message_age.ts";
 
 type Needs = Uses<"clock" | "timers">;
@@ -40,6 +41,7 @@ export class LagReporter {
   #ageMs = 0;
   #reportedBytes = 0;
   #following = false;
+  readonly #floor = new DelayFloor();
 
   constructor(parts: Needs, link: Link, stamp: number) {
     this.#parts = parts;
@@ -74,23 +76,19 @@ export class LagReporter {
     if (this.#silentMs > (once ? this.#lagMs + LAG_MS : SILENCE_MS)) this.#dueAt = now;
     this.#jumped = jumped;
     this.#silentMs = 0;
+    if (this.#reportedAt !== undefined) {
+      this.#dueAt += this.#floor.riseMs(now - this.#dueAt, timeoutMs, now);
+    }
     this.#lagMs = now - this.#dueAt;
     const startMs = this.#reportedAt === undefined ? timeoutMs * LAG_SHARE : 0;
     if (this.#lagMs > Math.max(LAG_MS, startMs)) {
       this.#reportedAt ??= -Infinity;
-      if (this.#lagMs >= timeoutMs) this.onLate(timeoutMs);
+      if (this.#lagMs >= timeoutMs) this.#lateTimeoutMs = Math.max(this.#lateTimeoutMs, timeoutMs);
       this.report(unread, now);
     } else if (this.#reportedAt !== undefined) {
       this.#reportedAt = undefined;
       this.#lateTimeoutMs = 0;
       this.#link.say(NoticeKind.LAG);
-    }
-  }
-
-  /** Notes that a message with this life was too late. */
-  onLate(timeoutMs: number): void {
-    if (this.#reportedAt !== undefined) {
-      this.#lateTimeoutMs = Math.max(this.#lateTimeoutMs, timeoutMs);
     }
   }
 

@@ -77,7 +77,7 @@ export class Transit {
     const late = this.#late ??= { since: now, expired };
     if (now - late.since > LATE_FOR_MS && expired > late.expired) this.overload.show(lifeMs);
     const othersWait = message.next !== undefined || this.#readInMs(framed, now) > IDLE_MS;
-    return othersWait && this.overload.covers(Math.max(0, leftWhenReadMs));
+    return othersWait && this.overload.covers(lifeMs);
   }
 
   /** Under overload, how much of a request's wait in the link its peer will not see as age. */
