@@ -20,13 +20,19 @@ const LATE_FOR_SHARE = 0.25;
 /** Starts must exceed ends by this many standard deviations of their difference. */
 const SIGNIFICANT = 3;
 
-/** Run times have crept up to the timeout if the last timely ones took this share of it. */
-const CREPT_SHARE = 0.75;
+/** A run that takes this share of the timeout would be late even if it had not waited. */
+const TOO_SLOW_SHARE = 0.9;
 
-/** A wave of late handlers must be this many times as large as the number that used to run. */
-const WAVE_GROWTH = 2;
+/**
+ * Run times have crept up to the timeout if their average has passed through the middle range, no
+ * run has fallen far back since, and the average ended near the timeout. All are shares of the timeout.
+ */
+const CREEP = { from: 0.2, to: 0.45, runs: 3, fall: 0.3, end: 0.75 };
 
-/** Late runs that first waited for this share of the timeout show that the thread is stalling. */
+/** Far more handlers than usual are this many times as many. */
+const GROWTH = 2;
+
+/** A message that has waited for this share of its timeout was held up by a stall of the thread. */
 const STALLED_SHARE = 0.1;
 
 /** The runs that have been late since the last timely one: sums over them, and the starts meanwhile. */
@@ -41,25 +47,26 @@ interface LateRuns {
 
 /**
  * Detects that a verb's own load makes all of its handlers late. Lateness alone does not show that,
- * since a long poll or a slow dependency is late at any load. One of four signs must come with it:
+ * since a long poll or a slow dependency is late at any load. One of three signs must come with it:
  *
  * - Handlers start faster than they end, so they are piling up somewhere.
  * - Run times crept up to the timeout before the first was late. That is the only sign if handlers
  *   give up at their deadline, since they then end as fast as they start.
- * - Far more handlers than usual end together, with no start between them. They have been
- *   computing, and the thread had no time to start others.
- * - For a whole timeout, requests have had to wait for the thread before they ran late.
+ * - Requests wait for the thread before they run late, because the handlers before them compute.
+ *   Either far more of them run than usual, or this has gone on for a whole timeout.
  */
 export class CollapseDetector {
   #timelyAt = -Infinity;
   /** Moving averages over the timely runs: their share of the timeout, and their concurrency. */
   #usedShare = 0;
   #usualConcurrency = 0;
+  /** The timely runs in the middle range since run times last fell. */
+  #creepingRuns = 0;
   #late: LateRuns | undefined = undefined;
 
-  /** Records the start of a handler. */
-  onStart(): void {
-    if (this.#late !== undefined) this.#late.starts++;
+  /** Records the start of a handler. The backlog of a stall is no sign that handlers pile up. */
+  onStart(waitedMs: number, timeoutMs: number): void {
+    if (this.#late !== undefined && waitedMs < STALLED_SHARE * timeoutMs) this.#late.starts++;
   }
 
   /** Records a handler that has ended without waiting for anything. */
@@ -72,11 +79,7 @@ export class CollapseDetector {
   onEnd(run: HandlerRun, now: number): number | undefined {
     const { concurrency, timeoutMs } = run;
     const runMs = now - run.startedAt;
-    if (run.inTime) {
-      this.#usedShare += (runMs / timeoutMs - this.#usedShare) / 4;
-      this.#usualConcurrency += (concurrency - this.#usualConcurrency) / 4;
-      return void this.onImmediateEnd(now);
-    }
+    if (run.inTime) return void this.#onTimely(runMs / timeoutMs, concurrency, now);
     // A quick run that is late has waited before it started, which no limit would have changed.
     if (runMs < LATE_FOR_SHARE * timeoutMs) return undefined;
     const late = this.#late ??= {
@@ -95,17 +98,27 @@ export class CollapseDetector {
       now - this.#timelyAt >= LATE_FOR_SHARE * timeoutMs && this.#isCausedByLoad(late, run, now);
     if (!collapsed) return undefined;
     this.#late = undefined;
-    this.#usedShare = 0;
+    this.#creepingRuns = 0;
     return late.concurrency / late.runMs;
   }
 
-  #isCausedByLoad(late: LateRuns, { concurrency, timeoutMs }: HandlerRun, now: number): boolean {
+  #onTimely(usedShare: number, concurrency: number, now: number): void {
+    if (usedShare < Math.max(CREEP.from, this.#usedShare - CREEP.fall)) this.#creepingRuns = 0;
+    else if (Math.max(usedShare, this.#usedShare) < CREEP.to) this.#creepingRuns++;
+    this.#usedShare += (usedShare - this.#usedShare) / 4;
+    this.#usualConcurrency += (concurrency - this.#usualConcurrency) / 4;
+    this.onImmediateEnd(now);
+  }
+
+  #isCausedByLoad(late: LateRuns, run: HandlerRun, now: number): boolean {
+    const { startedAt, concurrency, timeoutMs } = run;
     const { starts, count: ends } = late;
-    const pilingUp = starts - ends > SIGNIFICANT * Math.sqrt(starts + ends);
-    const crept = this.#usedShare > CREPT_SHARE;
-    const wave = starts === 0 && concurrency > WAVE_GROWTH * this.#usualConcurrency;
-    const stalling = now - late.since > timeoutMs &&
-      late.waitedMs / ends > STALLED_SHARE * timeoutMs;
-    return pilingUp || crept || wave || stalling;
+    const tooSlow = now - startedAt >= TOO_SLOW_SHARE * timeoutMs;
+    const pilingUp = tooSlow && starts - ends > SIGNIFICANT * Math.sqrt(starts + ends);
+    const crept = this.#creepingRuns >= CREEP.runs && this.#usedShare > CREEP.end;
+    const grown = tooSlow && concurrency > GROWTH * this.#usualConcurrency;
+    const stalling = late.waitedMs / ends > STALLED_SHARE * timeoutMs &&
+      (grown || now - late.since > timeoutMs);
+    return pilingUp || crept || stalling;
   }
 }

@@ -20,6 +20,10 @@ const BUSY_SHARE = 0.5;
 /** The most busy time that is remembered. It bounds how long pacing outlasts the load. */
 const MAX_BUSY_MS = 250;
 
+/** While a turn of the event loop takes this long, starts are slowed by this factor, so it recovers. */
+const LONG_TURN_MS = 50;
+const SLOWDOWN = 1.2;
+
 /** A cost that is not measured again shrinks by this factor at each end, so no error lasts. */
 const DECAY = 0.97;
 
@@ -67,6 +71,7 @@ export class DeferredWork {
   /** When the last handler ended, or the last group, within this turn of the event loop. */
   #lastEndAt: number | undefined = undefined;
   #watchingTurn = false;
+  #lastTurnMs = 0;
   /** The measured work of the handlers that have ended, less `BUSY_SHARE` of the time since. */
   #busyMs = 0;
   #busyAt = 0;
@@ -127,7 +132,7 @@ export class DeferredWork {
     else cost.observeLate(now - this.#lastEndAt);
     this.#busyMs = Math.min(MAX_BUSY_MS, this.#busyMsAt(now) + cost.lateMs);
     this.#busyAt = this.#lastEndAt = now;
-    if (!this.#watchingTurn) this.#watchTurn();
+    if (!this.#watchingTurn) this.#watchTurn(now);
     // Work that turns out much smaller than expected is booked no longer.
     if (cost.lateMs < lateMs / 2 && cost.wave.ms === 0) {
       this.#bookedUntil = Math.min(this.#bookedUntil, now);
@@ -148,7 +153,8 @@ export class DeferredWork {
   }
 
   #book({ lateMs }: DeferredCost, now: number): void {
-    this.#bookedUntil = Math.max(this.#bookedUntil, now - AHEAD_MS) + lateMs;
+    const workMs = this.#lastTurnMs > LONG_TURN_MS ? SLOWDOWN * lateMs : lateMs;
+    this.#bookedUntil = Math.max(this.#bookedUntil, now - AHEAD_MS) + workMs;
     // At least two handlers start together, so that the gap between their ends can be measured.
     if (this.#bookedUntil - now > Math.max(AHEAD_MS, lateMs)) {
       this.#waitUntil(this.#bookedUntil, now);
@@ -166,9 +172,10 @@ export class DeferredWork {
     this.#resume();
   }
 
-  async #watchTurn(): Promise<void> {
+  async #watchTurn(since: number): Promise<void> {
     this.#watchingTurn = true;
     await this.#clock.nextTurn();
+    this.#lastTurnMs = this.#clock.now() - since;
     this.#watchingTurn = false;
     this.#lastEndAt = undefined;
   }

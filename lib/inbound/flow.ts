@@ -1,5 +1,6 @@
 import { Party } from "../base/fair_queue.ts";
 import { List } from "../base/list.ts";
+import { AbortRate } from "./abort_rate.ts";
 import type { InboundMessage } from "./inbound_message.ts";
 import { OverloadDetector } from "./overload_detector.ts";
 
@@ -28,4 +29,5 @@ export class Flow extends Party {
   readonly losses: OverloadDetector = new OverloadDetector();
   /** The requests that were aborted while they waited, each with its age as its timeout. */
   readonly aborts: OverloadDetector = new OverloadDetector();
+  readonly abortRate: AbortRate = new AbortRate();
 }

@@ -30,6 +30,8 @@ export class InboundPeer implements PeerPart {
   readonly cancellable: Map<MessageId, Cancellable> = new Map();
   /** Until when a cancel of its may be waiting for a request that it overtook. */
   cancelsUntil = -Infinity;
+  /** How many of its requests it has cancelled, in time or not. */
+  cancelCount = 0;
   readonly received: Tally = new Tally();
   readonly outcomes: Outcomes = new Outcomes();
   corruptFramesRecovered = 0;

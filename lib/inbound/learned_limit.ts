@@ -8,12 +8,21 @@ const TARGET_SHARE = 0.125;
 /** A handler that needs longer is allowed this many times its run time without load. */
 const HEADROOM = 1.5;
 
+/** Runs that take less than this many times the unloaded time do not queue, so the limit doubles. */
+const QUEUEING = 1.1;
+
 /** Two handlers keep a lock busy: one holds it and one waits. */
 const MIN_LIMIT = 2;
 
-/** How many runs are averaged before the limit changes: for the first limit, and for later ones. */
+/**
+ * How many runs are averaged before the limit changes: for the first limit, and for later ones.
+ * A round of slow handlers ends sooner, after a timeout.
+ */
 const FIRST_ROUND_RUNS = 8;
 const ROUND_RUNS = 32;
+
+/** The run time without load is measured again after this many rounds, since it may have fallen. */
+const ROUNDS_PER_MEASUREMENT = 32;
 
 /** Halving the limit has helped if it has cut the run time to this share. */
 const HELPED_SHARE = 0.75;
@@ -23,6 +32,12 @@ const FAR_QUICKER = 4;
 
 /** While more handlers run than the limit allows, one probe may start for this many that end. */
 const ENDS_PER_PROBE = 16;
+
+/**
+ * A limit is lifted if no handler ends for a timeout. This share of that time begins only when the
+ * rest is seen to be over, so that a stall of the thread cannot use it up.
+ */
+const LAST_CHANCE_SHARE = 0.25;
 
 /** A limit that is in force, with the measurements that adjust it. */
 interface Limit {
@@ -38,7 +53,9 @@ interface Limit {
   reference: { readonly value: number; readonly runMs: number } | undefined;
   /** The run time that halving the limit did not shorten. */
   unloadedMs: number;
-  lastEndAt: number;
+  rounds: number;
+  /** When the limit is looked at again if no handler ends before, and whether it is lifted then. */
+  silence: { readonly until: number; readonly lifts: boolean };
   /** When a request last had to wait for the limit. */
   reachedAt: number;
   endsSinceStart: number;
@@ -61,28 +78,35 @@ export class LearnedLimit {
     return this.#limit?.value ?? Infinity;
   }
 
-  /** When the limit will be lifted if no handler ends before. */
+  /** Whether the verb has collapsed, and its first limit has yet to show that it helps. */
+  get isOnTrial(): boolean {
+    return this.#limit !== undefined && this.#limit.reference === undefined;
+  }
+
+  /** When `hasRoom` must be asked again if no handler ends before, or `Infinity`. */
   get liftsAt(): number {
-    const limit = this.#limit;
-    return limit === undefined ? Infinity : limit.lastEndAt + limit.timeoutMs;
+    return this.#limit?.silence.until ?? Infinity;
   }
 
   /** Whether one more handler may start beside `running` others. */
   hasRoom(running: number, now: number): boolean {
     const limit = this.#limit;
     if (limit === undefined) return true;
-    if (now >= this.liftsAt || now > limit.reachedAt + limit.timeoutMs) {
-      this.#limit = undefined;
-      return true;
+    if (now >= limit.silence.until) {
+      if (limit.silence.lifts || running === 0) {
+        this.#limit = undefined;
+        return true;
+      }
+      limit.silence = { until: now + LAST_CHANCE_SHARE * limit.timeoutMs, lifts: true };
     }
     if (running < limit.value) return true;
     limit.reachedAt = now;
-    return limit.endsSinceStart >= ENDS_PER_PROBE && limit.reference === undefined;
+    return limit.endsSinceStart >= ENDS_PER_PROBE && this.isOnTrial;
   }
 
   /** Records the start of a handler. */
-  onStart(): void {
-    if (this.#limit === undefined) this.#collapse.onStart();
+  onStart(waitedMs: number, timeoutMs: number): void {
+    if (this.#limit === undefined) this.#collapse.onStart(waitedMs, timeoutMs);
     else this.#limit.endsSinceStart = 0;
   }
 
@@ -104,7 +128,8 @@ export class LearnedLimit {
       round: { since: now, runs: 0, totalMs: 0 },
       reference: undefined,
       unloadedMs: 0,
-      lastEndAt: now,
+      rounds: 0,
+      silence: silenceFrom(now, run.timeoutMs),
       reachedAt: now,
       endsSinceStart: 0,
     };
@@ -114,7 +139,8 @@ export class LearnedLimit {
     const { startedAt, concurrency, inTime } = run;
     const { round, value, collapseRate, reference } = limit;
     const runMs = now - startedAt;
-    limit.lastEndAt = now;
+    if (startedAt > limit.reachedAt + limit.timeoutMs) return void (this.#limit = undefined);
+    limit.silence = silenceFrom(now, limit.timeoutMs);
     limit.endsSinceStart++;
     if (reference === undefined && (startedAt < limit.learnedAt || concurrency > value)) {
       // This handler started under the full load. If it was quick, then load is not the cause.
@@ -122,15 +148,20 @@ export class LearnedLimit {
       if (inTime && quick) this.#limit = undefined;
       return;
     }
-    if (startedAt < round.since) return;
+    // A handler may have given up at its deadline, so a late run that had little time says nothing.
+    if (startedAt < round.since || !inTime && runMs < run.timeoutMs / 2) return;
     round.totalMs += runMs;
     round.runs++;
-    if (round.runs < (reference === undefined ? FIRST_ROUND_RUNS : Math.max(ROUND_RUNS, value))) {
-      return;
-    }
+    const enoughRuns = reference === undefined ? FIRST_ROUND_RUNS : Math.max(ROUND_RUNS, value);
+    const longEnough = now - round.since > limit.timeoutMs && round.runs >= 2 * MIN_LIMIT;
+    if (round.runs < enoughRuns && !longEnough) return;
     limit.round = { since: now, runs: 0, totalMs: 0 };
     if (!adjust(limit, round.totalMs / round.runs)) this.#limit = undefined;
   }
+}
+
+function silenceFrom(now: number, timeoutMs: number): Limit["silence"] {
+  return { until: now + (1 - LAST_CHANCE_SHARE) * timeoutMs, lifts: false };
 }
 
 /** Sets the next value from the mean run time of a round. Returns false if no limit can help. */
@@ -143,14 +174,16 @@ function adjust(limit: Limit, runMs: number): boolean {
     limit.unloadedMs = runMs;
     if (runMs > timeoutMs / 2) return false;
   }
-  if (reference === undefined || halved || value > reference.value) {
-    limit.reference = { value, runMs };
-  }
+  if (++limit.rounds % ROUNDS_PER_MEASUREMENT === 0) limit.unloadedMs /= 2;
+  // The first round has only the quickest runs, so it is no measure for the next.
+  if (reference === undefined) limit.reference = { value, runMs: Infinity };
+  else if (halved || value > reference.value) limit.reference = { value, runMs };
   const targetMs = Math.max(
     Math.min(TARGET_MS, TARGET_SHARE * timeoutMs),
     HEADROOM * limit.unloadedMs,
   );
-  const factor = Math.min(2, Math.max(0.5, targetMs / runMs));
+  const queueing = runMs > QUEUEING * limit.unloadedMs;
+  const factor = queueing || halved ? Math.min(2, Math.max(0.5, targetMs / runMs)) : 2;
   limit.value = Math.max(MIN_LIMIT, Math.ceil(value * factor));
   return true;
 }

@@ -19,9 +19,6 @@ const MAX_RESERVE_MS = 20;
 /** A queue in which nothing has waited for this long has caught up. */
 const CAUGHT_UP_MS = 100;
 
-/** A request that starts this much older than aborted ones shows that its peer will wait longer. */
-const OUTLASTS_ABORTS = 1.1;
-
 function shortWaitMs(timeoutMs: number): number {
   return Math.max(MIN_WAIT_MS, SHORT_WAIT_SHARE * timeoutMs);
 }
@@ -51,6 +48,7 @@ function usefulWaitMs({ timeoutMs, registration, origin }: InboundMessage, now: 
  * the losses end with it.
  */
 export class Shedder {
+  readonly #hasCollapsed: () => boolean;
   readonly #overload = new OverloadDetector();
   /** Since when the queue has had a backlog, and has kept starting messages. */
   #servingSince = Infinity;
@@ -59,6 +57,11 @@ export class Shedder {
   /** Until this time the queue is being kept short, so that its running empty proves nothing. */
   #keptShortUntil = -Infinity;
   #lastWaitAt = -Infinity;
+
+  /** `hasCollapsed` says whether the queue's verb has just collapsed, which is level 3 at once. */
+  constructor(hasCollapsed: () => boolean) {
+    this.#hasCollapsed = hasCollapsed;
+  }
 
   /** Whether level 2 or 3 is in force for any request. */
   isDetected(now: number): boolean {
@@ -78,6 +81,7 @@ export class Shedder {
   lastingMaxAgeMs(message: InboundMessage, flow: Flow, roundMs: number, now: number): number {
     const { timeoutMs } = message;
     if (!message.sheddable) return Infinity;
+    if (this.#hasCollapsed()) return overloadWaitMs(message, timeoutMs);
     if (this.#isLasting(flow.aborts, now)) {
       return overloadWaitMs(message, Math.min(timeoutMs, flow.aborts.timeoutMs));
     }
@@ -97,7 +101,7 @@ export class Shedder {
       this.#servingSince = now;
     }
     this.#nextStartBy = now + Math.max(timeoutMs / 4, 2 * registration!.runTime.meanMs);
-    if (ageMs > OUTLASTS_ABORTS * flow.aborts.timeoutMs + MIN_WAIT_MS) flow.aborts.clear();
+    flow.abortRate.onStart();
     if (ageMs > shortWaitMs(timeoutMs)) this.#overload.onWaited(timeoutMs, now);
     if (ageMs >= MIN_WAIT_MS) this.#lastWaitAt = now;
   }
@@ -112,6 +116,10 @@ export class Shedder {
   /** Records the end of a handler. */
   onEnd(message: InboundMessage, now: number): void {
     const { startedAt, timeoutMs, deadline, origin } = message;
+    // A queue whose limit has just been lowered starts nothing for a while, but has not stalled.
+    if (now <= this.#nextStartBy) {
+      this.#nextStartBy = Math.max(this.#nextStartBy, now + timeoutMs / 4);
+    }
     if (now + origin.rttMs < deadline) return;
     // A request that would have been late without any wait says nothing about the queue.
     if (message.ageMs(startedAt) > shortWaitMs(timeoutMs) && now - startedAt < timeoutMs) {
@@ -130,7 +138,7 @@ export class Shedder {
   /** Records a request that was shed. That keeps up an overload, but does not begin one. */
   onShed(message: InboundMessage, flow: Flow, now: number): void {
     const { timeoutMs } = message;
-    if (this.#appliesTo(message)) this.#overload.onLoss(timeoutMs, now);
+    if (this.#appliesTo(message) || this.#hasCollapsed()) this.#overload.onLoss(timeoutMs, now);
     if (this.#isLasting(flow.aborts, now)) flow.aborts.onLoss(flow.aborts.timeoutMs, now);
     flow.losses.onLoss(timeoutMs, now);
     this.#lastWaitAt = now;
@@ -139,7 +147,8 @@ export class Shedder {
   /** Records a request whose caller gave up while it waited. Other peers are not affected. */
   onAbort(message: InboundMessage, flow: Flow, now: number): void {
     const ageMs = message.ageMs(now);
-    if (ageMs >= MIN_WAIT_MS) flow.aborts.onLoss(ageMs, now);
+    const nearlyAll = flow.abortRate.onAbort(ageMs, message.origin.peer.cancelCount, now);
+    if (nearlyAll && ageMs >= MIN_WAIT_MS) flow.aborts.onLoss(ageMs, now);
   }
 
   /** Whether an overload applies to a message. One that lapses while the message waits still does. */

@@ -134,8 +134,13 @@ export class Stage {
     return [this.#shared, ...Array.from(this.#limited, ({ queue }) => queue!)];
   }
 
-  #createQueue(resource: Resource): WaitQueue {
-    return new WaitQueue(this.#parts, this.#dispatcher, resource, this.maxWaitMs, this.pump);
+  #createQueue(resource: Resource, limit?: VerbLimit): WaitQueue {
+    return new WaitQueue(this.#parts, this.#dispatcher, {
+      resource,
+      maxWaitMs: this.maxWaitMs,
+      hasCollapsed: () => limit?.hasCollapsed ?? false,
+      onRemoved: this.pump,
+    });
   }
 
   #push(queue: WaitQueue, message: InboundMessage, now: number): void {
@@ -146,7 +151,7 @@ export class Stage {
   /** Has a message wait for its verb's limit. */
   #stepAside(message: InboundMessage, now: number): void {
     const { limit } = message.registration!;
-    this.#push(limit.queue ??= this.#createQueue("place"), message, now);
+    this.#push(limit.queue ??= this.#createQueue("place", limit), message, now);
     this.#limited.add(limit);
     this.#dispatcher.limitedStages.add(this);
   }

@@ -42,6 +42,11 @@ export class VerbLimit {
     return this.queue?.size ?? 0;
   }
 
+  /** Whether the verb has just collapsed, so that its queue needs no other proof of overload. */
+  get hasCollapsed(): boolean {
+    return this.#learned?.isOnTrial ?? false;
+  }
+
   /** When there will be room even if no handler ends, or `Infinity`. */
   get liftsAt(): number {
     return this.#learned?.liftsAt ?? Infinity;
@@ -63,7 +68,7 @@ export class VerbLimit {
     message.concurrency = ++this.running;
     this.#runningBytes += message.charge;
     this.#heap.runningBytes += message.charge;
-    this.#learned?.onStart();
+    this.#learned?.onStart(message.ageMs(message.startedAt), message.timeoutMs);
   }
 
   /** Counts the end of a handler, or of a message that was dropped just before its handler. */

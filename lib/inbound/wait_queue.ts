@@ -30,6 +30,16 @@ const ADMISSION_SHARE = 0.75;
 /** Requests that cost less than this share of the average in their queue are not worth shedding. */
 const NEGLIGIBLE_SHARE = 0.1;
 
+/** What a stage tells a queue of its own. */
+export interface QueueSetup {
+  readonly resource: Resource;
+  readonly maxWaitMs: number;
+  /** Whether the queue is for one verb, which has just collapsed. */
+  readonly hasCollapsed: () => boolean;
+  /** Called when a timer or a cancel has taken a message out. */
+  readonly onRemoved: () => void;
+}
+
 /** Messages that wait to start. Peers take turns, and each peer's messages keep their order. */
 export class WaitQueue {
   size = 0;
@@ -44,24 +54,18 @@ export class WaitQueue {
   /** The flows that are not empty: as a set, and in the order of their turns. */
   readonly #waiting = new Set<Flow>();
   readonly #order = new FairQueue<Flow>();
-  readonly #shedder = new Shedder();
+  readonly #shedder: Shedder;
   readonly #interval = new StartInterval();
   /** A moving average of what its messages cost of the resource. */
   #meanCostMs = 0;
 
-  /** `onRemoved` is called when a timer or a cancel has taken a message out. */
-  constructor(
-    parts: Needs,
-    dispatcher: Pick<Dispatcher, "drop" | "shed">,
-    resource: Resource,
-    maxWaitMs: number,
-    onRemoved: () => void,
-  ) {
+  constructor(parts: Needs, dispatcher: Pick<Dispatcher, "drop" | "shed">, setup: QueueSetup) {
     this.#parts = parts;
     this.#dispatcher = dispatcher;
-    this.#resource = resource;
-    this.#maxWaitMs = maxWaitMs;
-    this.#onRemoved = onRemoved;
+    this.#resource = setup.resource;
+    this.#maxWaitMs = setup.maxWaitMs;
+    this.#onRemoved = setup.onRemoved;
+    this.#shedder = new Shedder(setup.hasCollapsed);
   }
 
   /** How long the oldest message has waited. */

@@ -1,4 +1,4 @@
-// Handlers with no stage that compute after an `await`.
+// Handlers that compute after an `await`, whose starts are paced.
 
 import assert from "node:assert/strict";
 import { bytes, defineVerb } from "../../mod.ts";
@@ -108,7 +108,7 @@ for (const [stallMs, gapMs] of [[10, 5], [400, 1500], [100, 1], [300, 1]]) {
   );
 }
 
-simulated("messages start in their order while they wait for a batch", async (cluster) => {
+simulated("messages start in their order while they wait for the thread", async (cluster) => {
   const [node, caller] = [await busyNode(cluster), await cluster.node()];
   const Now = defineVerb({ id: 2000, name: "NOW", request: bytes, response: bytes });
   const order: number[] = [];
@@ -126,7 +126,7 @@ simulated("messages start in their order while they wait for a batch", async (cl
   assert.deepEqual(order, times(ends.length, (i) => i));
 });
 
-simulated("a node that shuts down between batches leaves nothing behind", async (c) => {
+simulated("a node that shuts down while it paces handlers leaves nothing behind", async (c) => {
   const [node, caller] = [await nodeWith(c, SHAPES["a timer"], { ms: 40 }), await c.node()];
   const load = offer(c, 200, 1000, () => ask(caller, node, 0, 5000));
   await c.sleep(900);
@@ -163,7 +163,7 @@ simulated("one long pause holds back no handler that only waits", async (cluster
   assert.equal(count(ends, "OK"), ends.length);
 }, DUPLEX);
 
-simulated("a cancel reaches a request that waits for its batch", async (cluster) => {
+simulated("a cancel reaches a request that waits for the thread", async (cluster) => {
   const [node, caller] = [await busyNode(cluster), await cluster.node()];
   const abortedAt: number[] = [];
   const late: AbortSignal[] = [];

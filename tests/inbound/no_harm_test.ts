@@ -1,0 +1,165 @@
+// Nodes and links that are only slow, far, bursty or catching up must lose nothing to a rule that
+// is meant for overload.
+
+import assert from "node:assert/strict";
+import type { MessagingOptions } from "../../mod.ts";
+import {
+  Echo,
+  live,
+  Note,
+  ONE,
+  outcome,
+  simulated,
+  times,
+  type VirtualCluster,
+} from "../support/cluster.ts";
+import { ask, busyNode, count, offer, Query, server } from "../support/load.ts";
+
+const DUPLEX = { duplex: true };
+
+/** Ways in which a node whose `Query` takes 40 ms falls behind for this long. */
+const SETBACKS = {
+  "its dependency has hung": (hang: (ms: number) => void) => hang,
+  "it has paused": (_: unknown, spend: (ms: number) => void) => spend,
+};
+
+for (const [name, setBack] of Object.entries(SETBACKS)) {
+  for (const ms of [900, 3000]) {
+    for (const limit of ["stage", "concurrency"]) {
+      simulated(`a ${limit} answers all that it can after ${name} for ${ms} ms`, async (c) => {
+        const answered = async (shedding: boolean) => {
+          const stages: MessagingOptions["stages"] = limit === "stage" ? { db: 8 } : {};
+          const [node, caller] = [await busyNode(c, { shedding, stages }), await c.node()];
+          let hungUntil = 0;
+          const work = () => node.sleep(Math.max(0, hungUntil - c.now) + 40).then(() => ONE);
+          node.handle(Query, work, { concurrency: limit === "stage" ? undefined : 8 });
+          node.sleep(1000).then(() => setBack((ms) => hungUntil = c.now + ms, node.spend)(ms));
+          const ends = await offer(c, 140, 1000 + ms + 1000, () => ask(caller, node, 0));
+          return count(ends.filter(({ sentAt }) => sentAt > 1000), "OK");
+        };
+        const [withIt, without] = [await answered(true), await answered(false)];
+        assert(withIt >= 0.95 * without, `it answered ${withIt}, and ${without} without shedding`);
+      }, DUPLEX);
+    }
+  }
+}
+
+/** Asks a `server`, and gives up by a signal. */
+function askUntil(
+  cluster: VirtualCluster,
+  abortMs: number,
+  call: (signal: AbortSignal) => Promise<unknown>,
+) {
+  const controller = new AbortController();
+  cluster.sleep(abortMs).then(() => controller.abort({ reason: "ABORTED" }));
+  return call(controller.signal);
+}
+
+for (const place of ["stage", "thread"] as const) {
+  simulated(`a ${place} learns from aborts, and sheds only for the peer that aborts`, async (c) => {
+    const [node, hasty, patient] = [await server(c, place), ...await c.pair()];
+    const hastily = (signal: AbortSignal) =>
+      hasty.request(Query, Uint8Array.of(20), node.address, { signal, timeoutMs: 10_000 });
+    const load = offer(c, 100, 8000, () => askUntil(c, 500, hastily));
+    await c.sleep(6000);
+    await Promise.all(times(40, () => ask(patient, node, 20, 10_000)));
+    const ends = (await load).filter(({ sentAt }) => sentAt > 2000 && sentAt < 6000);
+    assert(count(ends, "OK") >= 0.9 * 200, `${count(ends, "OK")} were answered`);
+  }, DUPLEX);
+
+  simulated(`aborts in a ${place} cost the same peer's patient requests nothing`, async (c) => {
+    const [node, caller] = [await server(c, place), await c.node()];
+    const hastily = (signal: AbortSignal) =>
+      caller.request(Query, ONE, node.address, { signal, timeoutMs: 10_000 });
+    const [ends] = await Promise.all([
+      offer(c, 75, 5000, () => ask(caller, node, 20, 10_000)),
+      offer(c, 100, 5000, () => askUntil(c, 50, hastily)),
+    ]);
+    assert.equal(count(ends, "OK"), ends.length);
+  }, DUPLEX);
+
+  simulated(
+    `an overloaded ${place} answers early, though each of its peers asks little`,
+    async (c) => {
+      const [node, callers] = [await server(c, place), times(200, () => c.client())];
+      const ends = await offer(c, 100, 8000, (i) => ask(callers[i % 200], node, 20));
+      const answers = ends.filter(({ sentAt, how }) => sentAt > 4000 && how === "OK");
+      assert(answers.length >= 0.9 * 200, `${answers.length} were answered`);
+      assert(answers.filter(({ tookMs }) => tookMs < 500).length > answers.length / 2);
+    },
+    DUPLEX,
+  );
+}
+
+simulated("late requests with a short timeout get no patient one shed", async (c) => {
+  const [node, caller] = [await server(c, "thread"), await c.node()];
+  const large = new Uint8Array(60_000);
+  const [work, bulk, pings] = await Promise.all([
+    offer(c, 300, 600, () => ask(caller, node, 10, 10_000)),
+    offer(c, 10, 2000, () => caller.request(Echo, large, node.address)),
+    offer(c, 50, 2000, () => caller.request(Echo, ONE, node.address, { timeoutMs: 100 })),
+  ]);
+  assert.equal(count([...work, ...bulk], "OK"), work.length + bulk.length);
+  assert(count(pings, "OK") < pings.length / 2);
+}, DUPLEX);
+
+simulated("a longer route is not taken for a queue", async (c) => {
+  const [node, caller] = await c.pair();
+  const ping = (timeoutMs: number) => caller.request(Echo, ONE, node.address, { timeoutMs });
+  const pings = offer(c, 100, 14_000, () => ping(4000));
+  for (const { faults } = c.network; faults.delayMs < 400; await c.sleep(20)) faults.delayMs += 3;
+  await c.sleep(6500);
+  await outcome(ping(370));
+  const bulk = () =>
+    caller.request(Echo, new Uint8Array(40_000), node.address, { timeoutMs: 1000 });
+  const ends = [...await offer(c, 2, 3000, bulk), ...await pings];
+  assert.equal(count(ends, "OK"), ends.length);
+}, { ...DUPLEX, delayMs: 20 });
+
+for (const [senders, costMs] of [[60, 40], [3, 600]]) {
+  simulated(
+    `a node that is busy with ${senders} senders keeps their links and their order`,
+    async (c) => {
+      const [node, clients] = [await busyNode(c), times(senders, () => c.client())];
+      const order = new Map<string, number[]>();
+      node.handle(Note, ([index], { from }) => {
+        order.set(from, [...order.get(from) ?? [], index]);
+        node.spend(costMs);
+      });
+      for (const client of clients) await client.request(Echo, ONE, node.address);
+      for (let i = 0; i < 8; i++, await c.sleep(i < 4 ? 50 : 700)) {
+        for (const client of clients) {
+          client.notify(Note, Uint8Array.of(i), node.address, { timeoutMs: 60_000 });
+        }
+      }
+      await c.sleep(25_000);
+      assert.deepEqual([...order.values()], times(senders, () => times(8, (i) => i)));
+      assert.deepEqual(clients.flatMap(({ seen }) => seen.disconnect), []);
+    },
+    DUPLEX,
+  );
+}
+
+simulated("a graceful shutdown right after a pause runs what waited in the socket", async (c) => {
+  const [node, sender] = [await busyNode(c), await c.node()];
+  let notes = 0;
+  node.handle(Note, () => void notes++);
+  await sender.request(Echo, ONE, node.address);
+  const closed = node.sleep(1).then(() => (node.spend(300), node.shutdown()));
+  for (let i = 0; i < 50; i++, await c.sleep(2)) {
+    sender.notify(Note, new Uint8Array(2000), node.address);
+  }
+  await closed;
+  assert.equal(notes, 50);
+});
+
+live("a graceful shutdown runs what a real socket holds unread", async (cluster) => {
+  const [node, sender] = await cluster.pair();
+  let notes = 0;
+  node.handle(Note, () => void notes++);
+  await sender.request(Echo, ONE, node.address);
+  times(50, () => sender.notify(Note, new Uint8Array(1000), node.address));
+  for (let turn = 0; turn < 1000 && sender.out.pendingCount > 0; turn++) await undefined;
+  await node.shutdown();
+  assert.equal(notes, 50);
+});
