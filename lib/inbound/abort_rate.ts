@@ -1,8 +1,8 @@
 /** A window has at least this many starts, and lasts at least half the age of an aborted request. */
-const MIN_STARTS = 8;
+const MIN_STARTS = 16;
 
 /** Callers give up on nearly everything if they abort this share of the requests that start. */
-const NEARLY_ALL = 0.8;
+const NEARLY_ALL = 0.9;
 
 /**
  * Finds out whether the callers of one flow give up on nearly all of its requests, even on those

@@ -12,7 +12,6 @@ export class Cancels {
   /** `values` has an id and a time left for each request. */
   apply(source: InboundPeer, incarnation: string, values: readonly number[], now: number): void {
     for (let i = 0; i < values.length; i += 2) {
-      source.cancelCount++;
       const request = source.cancellable.get(values[i]);
       if (request?.incarnation === incarnation) request.cancel(now);
       else {

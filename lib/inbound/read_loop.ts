@@ -298,6 +298,8 @@ export class ReadLoop {
     const [serial, ...values] = notice.values;
     this.#link.say(NoticeKind.CANCELLED, serial);
     if (values.length > 0) this.#dispatcher.listRunning();
+    // A cancel on a side connection repeats one that is held up on its own.
+    if (!this.#link.handshake.side) this.peer.cancelCount += values.length / 2;
     this.#router.cancels.apply(this.peer, this.incarnation!, values, this.#now);
   }
 

@@ -1,6 +1,6 @@
+import type { Clock } from "../base/clock.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { isAbortOf, RequestFailure, RequestFailureReason } from "../base/errors.ts";
-import { realNow } from "../base/real_time.ts";
 import { headerText } from "../message/message.ts";
 import type { WorkerContext } from "./handler.ts";
 
@@ -9,18 +9,20 @@ type Headers = ReadonlyMap<string, Uint8Array> | undefined;
 /** A job as its handler sees it. The signal is made only when it is read or aborted. */
 export class Context implements WorkerContext {
   readonly from: Endpoint;
+  readonly #clock: Clock;
   readonly #deadline: number;
   readonly #headers: Headers;
   #controller: AbortController | undefined = undefined;
 
-  constructor(from: Endpoint, deadline: number, headers: Headers) {
+  constructor(clock: Clock, from: Endpoint, deadline: number, headers: Headers) {
+    this.#clock = clock;
     this.from = from;
     this.#deadline = deadline;
     this.#headers = headers;
   }
 
   get timeLeftMs(): number {
-    return Math.max(0, this.#deadline - realNow());
+    return Math.max(0, this.#deadline - this.#clock.now());
   }
 
   get signal(): AbortSignal {

@@ -1,8 +1,8 @@
 // The threads are plain `node:worker_threads`. Piscina and Tinypool cancel a running task by ending
 // its thread, post each task by itself, and keep a queue apart from the node's stages.
 
+import type { Clock } from "../base/clock.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
-import { realNow, setTimeout } from "../base/real_time.ts";
 import { type HandOff, NotRun } from "../inbound/inbound_message.ts";
 import type { Stage } from "../inbound/stage.ts";
 import type { ThreadSupervisor } from "./thread_supervisor.ts";
@@ -20,12 +20,15 @@ const STOP_MS = 50;
 export class Pool {
   readonly #supervisor: ThreadSupervisor;
   readonly #stage: Stage;
+  readonly #clock: Clock;
   /** Jobs that left the stage while there was room, and lost it while an interceptor held them. */
   readonly #late = new Set<Job>();
   #closed = false;
   #closeBy = Infinity;
 
-  constructor(supervisor: ThreadSupervisor, stage: Stage) {
+  /** `clock` is the threads'. */
+  constructor(supervisor: ThreadSupervisor, stage: Stage, clock: Clock) {
+    this.#clock = clock;
     this.#supervisor = supervisor;
     this.#stage = stage;
     supervisor.onProgress = () => this.#pump();
@@ -50,27 +53,31 @@ export class Pool {
 
   /** Has `close` stop waiting within `graceMs`. It never lengthens the wait. */
   hurry(graceMs: number): void {
-    this.#closeBy = Math.min(this.#closeBy, realNow() + graceMs);
+    this.#closeBy = Math.min(this.#closeBy, this.#clock.now() + graceMs);
   }
 
   /** Lets work finish for as long as `hurry` allows, fails the rest, and ends the threads. */
   async close(): Promise<void> {
     const stage = this.#stage;
-    await until(() => stage.running + stage.queued === 0 || realNow() >= this.#closeBy);
+    await this.#until(() =>
+      stage.running + stage.queued === 0 || this.#clock.now() >= this.#closeBy
+    );
     this.#closed = true;
     for (const job of this.#late) this.#drop(job);
     this.#pump();
     const failure = new RequestFailure(CLOSED, "the workers closed while the handler was running");
     const threads = [...this.#supervisor.ready.keys()];
     for (const thread of threads) for (const id of thread.jobs.keys()) thread.abort(id, failure);
-    const endBy = realNow() + FAREWELL_MS;
-    await until(() => threads.every(({ jobs }) => jobs.size === 0) || realNow() >= endBy);
+    const endBy = this.#clock.now() + FAREWELL_MS;
+    await this.#until(() =>
+      threads.every(({ jobs }) => jobs.size === 0) || this.#clock.now() >= endBy
+    );
     this.#supervisor.end(failure);
-    await until(() => this.#supervisor.ended || realNow() >= endBy + STOP_MS);
+    await this.#until(() => this.#supervisor.ended || this.#clock.now() >= endBy + STOP_MS);
   }
 
   #leastBusy(): Thread | undefined {
-    const now = realNow();
+    const now = this.#clock.now();
     let best: Thread | undefined;
     let least = Infinity;
     for (const thread of this.#supervisor.ready.keys()) {
@@ -100,9 +107,9 @@ export class Pool {
     const reason = job.delivery.cancelled ? "ABORTED" : this.#closed ? CLOSED : TIMEOUT;
     job.outcome.reject(new NotRun(reason, "no worker began it"));
   }
-}
 
-/** Polls in real time, which is the threads', and goes on after the service's timers have stopped. */
-async function until(done: () => boolean): Promise<void> {
-  while (!done()) await new Promise((resolve) => setTimeout(resolve, 2));
+  /** Polls on the threads' clock, which goes on after the service's timers have stopped. */
+  async #until(done: () => boolean): Promise<void> {
+    while (!done()) await new Promise<void>((resolve) => this.#clock.schedule(2, resolve));
+  }
 }

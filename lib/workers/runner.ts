@@ -1,5 +1,4 @@
-import { SystemClock } from "../base/clock.ts";
-import { realDate, realNow } from "../base/real_time.ts";
+import type { Clock } from "../base/clock.ts";
 import { Scope } from "../base/scope.ts";
 import { type Codec, decodeWhole, isPooled, type PooledBytes } from "../codec/codecs.ts";
 import { ByteReader } from "../codec/data_input.ts";
@@ -33,12 +32,15 @@ export class Runner {
   readonly #encoder: PayloadEncoder;
   readonly #stuckMs: number;
   readonly #limit: TimeLimit = createTimeLimit();
-  readonly #deferred = new DeferredWork(new SystemClock());
+  readonly #clock: Clock;
+  readonly #deferred: DeferredWork;
   readonly #awaiting = new Map<number, Context>();
   /** Each order starts from the context of `serve`'s call, so none sees what another has entered. */
   readonly #scope = new Scope();
 
-  constructor(port: Port, setup: Setup, served: ReadonlyMap<number, Served>) {
+  constructor(port: Port, setup: Setup, served: ReadonlyMap<number, Served>, clock: Clock) {
+    this.#clock = clock;
+    this.#deferred = new DeferredWork(clock);
     this.#served = served;
     this.#outbox = new Outbox(port);
     this.#encoder = new PayloadEncoder(setup.versions, setup.maxMessageBytes);
@@ -56,7 +58,7 @@ export class Runner {
   }
 
   #obey(orders: readonly Order[]): void {
-    const [began, date] = [realNow(), realDate()];
+    const [began, date] = [this.#clock.now(), this.#clock.wallTime()];
     let flushedAt = began;
     for (const order of orders) {
       if (order[0] === "abort") {
@@ -64,7 +66,7 @@ export class Runner {
         continue;
       }
       const served = this.#served.get(order[2])!;
-      const now = realNow();
+      const now = this.#clock.now();
       if (now + served.lastMs - flushedAt > MAX_HOLD_MS) {
         this.#outbox.flush();
         flushedAt = now;
@@ -91,7 +93,7 @@ export class Runner {
       this.#outbox.add(this.#encode("forward", id, verb.codec, payload));
       this.#outbox.flush();
     }
-    const context = new Context(from, deadline, headers);
+    const context = new Context(this.#clock, from, deadline, headers);
     let report: Report;
     this.#deferred.onStart(now);
     try {
@@ -106,7 +108,7 @@ export class Runner {
       release(verb, payload);
       this.#deferred.onImmediateEnd();
     }
-    (report as unknown as unknown[])[2] = served.lastMs = realNow() - now;
+    (report as unknown as unknown[])[2] = served.lastMs = this.#clock.now() - now;
     return report;
   }
 
@@ -118,10 +120,10 @@ export class Runner {
     result: unknown,
     waitedMs: number,
   ): Report {
-    const startedAt = realNow();
+    const startedAt = this.#clock.now();
     const deferredMs = this.#deferred.onAwait(deferredCost, waitedMs, startedAt);
     const end = (report: Report): void => {
-      this.#deferred.onEnd(deferredCost, realNow() - startedAt);
+      this.#deferred.onEnd(deferredCost, this.#clock.now() - startedAt);
       this.#awaiting.delete(id);
       release(verb, payload);
       this.#outbox.add(report);

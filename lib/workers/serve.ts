@@ -1,10 +1,12 @@
 import { type MessagePort, workerData } from "node:worker_threads";
 import { invalid } from "../base/check.ts";
+import { type Clock, SystemClock } from "../base/clock.ts";
 import { setImmediate } from "../base/real_time.ts";
 import { DeferredCost } from "../inbound/deferred_work.ts";
 import { definitionOf, type VerbDefinition, type VerbLike } from "../message/verb.ts";
 import type { WorkerStage } from "./handler.ts";
 import { enforceHeapLimit } from "./heap_limit.ts";
+import type { Port } from "./outbox.ts";
 import type { Batch, MessageOutline, Ready, Setup, VerbOutline } from "./protocol.ts";
 import { Runner, type Served } from "./runner.ts";
 
@@ -27,6 +29,24 @@ export function serve(register: (stage: WorkerStage) => unknown): void {
   const { setup, port }: { setup: Setup; port: MessagePort } = workerData.internode;
   delete workerData.internode;
   enforceHeapLimit();
+  const server = createServer(port, setup, new SystemClock());
+  port.on("message", server.take);
+  // A rejection ends the thread. The extra turn lets the rest of the module fail first, if it will.
+  Promise.resolve(register(server.stage)).then(() => setImmediate(server.announce));
+}
+
+/** A thread's end of its channel. */
+export interface Server {
+  /** Registers verbs, until `announce`. */
+  readonly stage: WorkerStage;
+  /** Tells the node that the thread is ready, and what its verbs are. */
+  announce(): void;
+  /** Runs what the node has sent. */
+  take(batch: Batch): void;
+}
+
+/** Makes the server of a thread that posts to `port`. */
+export function createServer(port: Port, setup: Setup, clock: Clock): Server {
   const served = new Map<number, Served>();
   let ready = false;
   const handle = (given: VerbLike, handler: unknown): void => {
@@ -40,14 +60,12 @@ export function serve(register: (stage: WorkerStage) => unknown): void {
     const costs = { lastMs: Infinity, deferredCost: new DeferredCost() };
     served.set(verb.id, { verb, handler: handler as Served["handler"], ...costs });
   };
-  const runner = new Runner(port, setup, served);
-  port.on("message", (batch: Batch) => runner.take(batch));
+  const runner = new Runner(port, setup, served, clock);
   const announce = (): void => {
     ready = true;
-    port.postMessage({ verbs: Array.from(served.values(), outlineOf) } satisfies Ready);
+    port.postMessage({ verbs: Array.from(served.values(), outlineOf) } satisfies Ready, []);
   };
-  // A rejection ends the thread. The extra turn lets the rest of the module fail first, if it will.
-  Promise.resolve(register({ handle })).then(() => setImmediate(announce));
+  return { stage: { handle }, announce, take: (batch: Batch): void => runner.take(batch) };
 }
 
 function outlineOf({ verb }: Served): VerbOutline {

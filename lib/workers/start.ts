@@ -10,6 +10,7 @@ import {
 import { internalsOf } from "../service/internals.ts";
 import type { MessagingService } from "../service/messaging_service.ts";
 import { type CloseOptions, graceOf } from "../service/shutdown.ts";
+import { type Platform, workerThreads } from "./platform.ts";
 import { Pool } from "./pool.ts";
 import { standInFor } from "./stand_in.ts";
 import { ThreadSupervisor } from "./thread_supervisor.ts";
@@ -46,10 +47,20 @@ export interface Workers extends AsyncDisposable {
  * Runs the module at `url` on worker threads, and has them handle the verbs that it gives to `serve`.
  * It resolves once every thread is ready. If one does not start, it rejects with that as the `cause`.
  */
-export async function startWorkers(
+export function startWorkers(
   service: MessagingService,
   url: URL | string,
   options: WorkersOptions = {},
+): Promise<Workers> {
+  return startWorkersOn(workerThreads(), service, url, options);
+}
+
+/** Does what `startWorkers` does, with the threads of any platform. */
+export async function startWorkersOn(
+  platform: Platform,
+  service: MessagingService,
+  url: URL | string,
+  options: WorkersOptions,
 ): Promise<Workers> {
   const { parts, inbound: { dispatcher, router } } = internalsOf(service);
   const { threads, concurrency, stuckMs, startMs } = resolve(options);
@@ -66,6 +77,7 @@ export async function startWorkers(
   const { versions, limits: { maxMessageBytes } } = parts.settings;
   const setup = { versions, maxMessageBytes, stuckMs };
   const supervisor = new ThreadSupervisor(parts, {
+    platform,
     url: new URL(url),
     setup,
     concurrency,
@@ -74,6 +86,7 @@ export async function startWorkers(
   const pool = new Pool(
     supervisor,
     dispatcher.addStage(name, { concurrency: threads * concurrency, maxWaitMs: options.maxWaitMs }),
+    platform.clock,
   );
   const removers: (() => void)[] = [];
   let closing: Promise<void> | undefined;

@@ -1,14 +1,9 @@
-import {
-  MessageChannel,
-  type MessagePort,
-  receiveMessageOnPort,
-  Worker,
-} from "node:worker_threads";
+import type { Clock } from "../base/clock.ts";
 import type { RequestFailure } from "../base/errors.ts";
-import { clearInterval, realDate, realNow, setInterval } from "../base/real_time.ts";
 import type { Uses } from "../node/parts.ts";
 import type { Job } from "./job.ts";
 import { itemsOf, Outbox } from "./outbox.ts";
+import type { Platform, ThreadHandle } from "./platform.ts";
 import type { Batch, Order, Ready, Report, Setup, VerbOutline } from "./protocol.ts";
 
 type Needs = Uses<"clock" | "hooks" | "scope">;
@@ -24,6 +19,7 @@ const CHECKS = 4;
 
 /** How a thread is run. */
 export interface ThreadOptions {
+  readonly platform: Platform;
   readonly url: URL;
   readonly setup: Setup;
   readonly concurrency: number;
@@ -46,12 +42,12 @@ export class Thread {
   readonly #parts: Needs;
   readonly #options: ThreadOptions;
   readonly #owner: ThreadOwner;
-  readonly #worker: Worker;
-  readonly #port: MessagePort;
+  readonly #threadClock: Clock;
+  readonly #handle: ThreadHandle;
   readonly #outbox: Outbox<Order>;
   readonly #loading = Promise.withResolvers<readonly VerbOutline[]>();
   #state: "loading" | "ready" | "ending" | "ended" = "loading";
-  #watch: ReturnType<typeof setInterval>;
+  #stopWatching: () => void;
   /** How many jobs have said that it is full, and not yet that it has room again. */
   #full = 0;
   #checks = 0;
@@ -62,26 +58,22 @@ export class Thread {
   #lastId = 0;
 
   constructor(parts: Needs, options: ThreadOptions, owner: ThreadOwner) {
-    const { url, setup, startMs } = options;
+    const { platform, url, setup, startMs } = options;
     this.#parts = parts;
     this.#options = options;
     this.#owner = owner;
     this.ready = this.#loading.promise;
-    const { port1, port2: port } = new MessageChannel();
-    this.#worker = new Worker(url, {
-      workerData: { internode: { setup, port } },
-      transferList: [port],
-      // Without these, a thread that runs out of heap ends a Deno process.
-      resourceLimits: {},
+    this.#threadClock = platform.clock;
+    this.#handle = platform.spawn(url, setup, {
+      onMessage: (message) => parts.scope.run(() => this.#hear(message)),
+      onError: (error) => this.#onExit(error),
+      onExit: (code) => {
+        const when = this.#state === "loading" ? " before serve had registered its verbs" : "";
+        this.#onExit(new Error(`The worker exited with code ${code}${when}`));
+      },
     });
-    this.#outbox = new Outbox(this.#port = port1);
-    this.#port.on("message", (message) => parts.scope.run(() => this.#hear(message)));
-    this.#worker.on("error", (error) => this.#onExit(error));
-    this.#worker.on("exit", (code) => {
-      const when = this.#state === "loading" ? " before serve had registered its verbs" : "";
-      this.#onExit(new Error(`The worker exited with code ${code}${when}`));
-    });
-    this.#watch = watch(startMs / CHECKS, () => {
+    this.#outbox = new Outbox(this.#handle);
+    this.#stopWatching = watch(this.#threadClock, startMs / CHECKS, () => {
       if (++this.#checks < CHECKS) return;
       this.#die(new Error(`serve had not registered its verbs after ${startMs} ms`));
     });
@@ -118,7 +110,7 @@ export class Thread {
     const id = ++this.#lastId;
     this.jobs.set(id, job);
     if (this.#backlog.count++ === 0) {
-      Object.assign(this.#backlog, { ms: 0, since: realNow() });
+      Object.assign(this.#backlog, { ms: 0, since: this.#threadClock.now() });
     }
     this.#backlog.ms += job.backlogMs = job.cost.ms ?? MAX_LONE_MS;
     job.onAbort = () => this.abort(id, job.signal.reason);
@@ -127,7 +119,7 @@ export class Thread {
     // Cloning a view would clone all of the buffer behind it.
     const headers = extras?.headers &&
       new Map(Array.from(extras.headers, ([key, value]) => [key, this.#outbox.pack(value, false)]));
-    const [now, date] = [clock.now(), realDate()];
+    const [now, date] = [clock.now(), this.#threadClock.wallTime()];
     const [leftMs, ageMs] = [deadline - now, job.delivery.ageMs(now)];
     const forwards = job.forward !== undefined;
     this.#outbox.add([
@@ -154,10 +146,9 @@ export class Thread {
   end(): void {
     if (!this.alive) return;
     this.#state = "ending";
-    clearInterval(this.#watch);
-    this.#port.close();
+    this.#stopWatching();
     this.#loading.reject(new Error("The workers were closed"));
-    Promise.resolve().then(() => this.#worker.terminate()).then(() => this.#state = "ended");
+    this.#handle.terminate().then(() => this.#state = "ended");
   }
 
   #hear(message: Ready | Batch): void {
@@ -167,8 +158,12 @@ export class Thread {
       return this.#owner.onProgress();
     }
     this.#state = "ready";
-    clearInterval(this.#watch);
-    this.#watch = watch(this.#options.setup.stuckMs / CHECKS, () => this.#checkStuck());
+    this.#stopWatching();
+    this.#stopWatching = watch(
+      this.#threadClock,
+      this.#options.setup.stuckMs / CHECKS,
+      () => this.#checkStuck(),
+    );
     this.#loading.resolve((message as Ready).verbs);
   }
 
@@ -191,7 +186,7 @@ export class Thread {
       job.onAbort = undefined;
       this.jobs.delete(id);
     }
-    this.#backlog.since = realNow();
+    this.#backlog.since = this.#threadClock.now();
     this.#heardAt = this.#checks;
   }
 
@@ -215,8 +210,8 @@ export class Thread {
 
   /** Takes the replies that it had posted, which news of its end may overtake. */
   #onExit(cause: unknown): void {
-    for (let next; this.#state === "ready" && (next = receiveMessageOnPort(this.#port));) {
-      this.#parts.scope.run(() => this.#take(next!.message));
+    for (let next; this.#state === "ready" && (next = this.#handle.receive());) {
+      this.#parts.scope.run(() => this.#take(next!));
     }
     this.#die(cause);
   }
@@ -229,14 +224,20 @@ export class Thread {
   }
 }
 
-/** Calls `check` every `ms`, but not straight after a pause, when a thread's messages are unread. */
-function watch(ms: number, check: () => void): ReturnType<typeof setInterval> {
-  let last = realNow();
+/**
+ * Calls `check` every `ms`, but not straight after a pause, when a thread's messages are unread.
+ * Returns a function that stops the calls.
+ */
+function watch(clock: Clock, ms: number, check: () => void): () => void {
+  let last = clock.now();
   let skipped = false;
-  return setInterval(() => {
-    const now = realNow();
+  const tick = (): void => {
+    const now = clock.now();
     skipped = !skipped && now - last > 1.5 * ms + 1;
     last = now;
+    cancel = clock.schedule(ms, tick);
     if (!skipped) check();
-  }, ms);
+  };
+  let cancel = clock.schedule(ms, tick);
+  return () => cancel();
 }

@@ -49,6 +49,8 @@ export interface Overloaded {
   shape: Shape;
   /** The least share of its capacity that it must answer. */
   share: number;
+  /** The same on a worker, if that is less. The node learns of a worker's progress only a hop later. */
+  workerShare?: number;
   /** The longest that an urgent request may wait after a sudden rise, where that is promised. */
   urgentMs?: number;
   /** Whether it leaves the thread free. */
@@ -78,11 +80,13 @@ export const OVERLOADED: Record<string, Overloaded> = {
   "awaits for a random time, then computes": {
     shape: ({ sleep, compute, random }) => () => sleep(20 * random()).then(() => compute(10)),
     share: 0.9,
+    workerShare: 0.85,
     urgentMs: 1000,
   },
   "awaits 300 ms, then computes": {
     shape: ({ sleep, compute }) => () => sleep(300).then(() => compute(10)),
     share: 0.9,
+    workerShare: 0.6,
   },
   "computes between two awaits": {
     shape: ({ sleep, compute }) => () => sleep(1).then(() => compute(10)).then(() => sleep(1)),
