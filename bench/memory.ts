@@ -4,6 +4,7 @@
 // own, with the default limits. It exits 1 if a bound is passed.
 
 import { Child } from "../tests/support/process.ts";
+import { fill, NODES } from "./support/heap.ts";
 
 const MiB = 2 ** 20;
 /** What one peer's small and large connections may hold in one direction. */
@@ -50,6 +51,20 @@ for (const size of [128, 16 * 1024, MiB]) {
       answered > 0 ? failed : Infinity,
       0,
       "",
+    );
+  }
+}
+
+// The bound is the formula of docs/flow-control.md, for one stuck verb.
+for (const [name, start] of Object.entries(NODES)) {
+  for (const size of [25, 16 * 1024, MiB]) {
+    const { peak, permits, heap } = await fill(start, size);
+    const bound = 150 * MiB + 1.5 * permits + 6 * Math.min(permits, heap / 20);
+    report(
+      `${name}, stuck on JSON of ${size} B with ${Math.round(permits / MiB)} MiB of permits, peak`,
+      peak / MiB,
+      Math.round(bound / MiB),
+      "MiB",
     );
   }
 }

@@ -5,7 +5,7 @@ import { Buffer } from "node:buffer";
 import grpc from "@grpc/grpc-js";
 import { credentials, DEADLINE_MS, headers, TRACE, traced, withRows } from "./deployed.ts";
 import { checkItem, item, ITEMS_PER_CALL } from "./items.ts";
-import { USEFUL_MS, work } from "./overload.ts";
+import { USEFUL_MS, work, workInPool } from "./overload.ts";
 import type { Call } from "./peer.ts";
 
 const PATH = "/bench.Echo/Echo";
@@ -27,6 +27,8 @@ const busy: Handler<Uint8Array> = (call, done) => {
     done({ code: grpc.status.DEADLINE_EXCEEDED });
   } else done(null, work(call.request));
 };
+const pooled: Handler<Uint8Array> = (call, done) =>
+  void workInPool(call.request).then((reply) => done(null, reply));
 
 /** It writes until it is pushed back. */
 function sendItems(call: grpc.ServerWritableStream<Uint8Array, Uint8Array>): void {
@@ -52,7 +54,7 @@ export function serve(variant: string): Promise<string> {
   const tls = variant === "deployed" ? credentials() : undefined;
   if (tls) server.register(PATH, echoTraced, toJson, fromJson, "unary");
   else if (variant === "items") server.register(PATH, sendItems, raw, raw, "serverStream");
-  else server.register(PATH, variant === "overload" ? busy : echo, raw, raw, "unary");
+  else server.register(PATH, { overload: busy, pool: pooled }[variant] ?? echo, raw, raw, "unary");
   const pairs = tls ? [{ private_key: pem(tls.key), cert_chain: pem(tls.cert) }] : [];
   const security = tls
     ? grpc.ServerCredentials.createSsl(pem(tls.ca), pairs, true)
@@ -77,7 +79,7 @@ export function connect(server: string, variant: string): Promise<Call> {
   });
   if (variant === "items") return Promise.resolve(readItems(client));
   const [write, read] = tls ? [toJson, fromJson] : [raw, raw];
-  const lifeMs = tls ? DEADLINE_MS : variant === "overload" ? USEFUL_MS : Infinity;
+  const lifeMs = tls ? DEADLINE_MS : ["overload", "pool"].includes(variant) ? USEFUL_MS : Infinity;
   const ask = <T>(value: T): Promise<T> =>
     new Promise((resolve, reject) => {
       const metadata = new grpc.Metadata();

@@ -11,7 +11,7 @@ import {
   traced,
   withRows,
 } from "./deployed.ts";
-import { USEFUL_MS, work } from "./overload.ts";
+import { USEFUL_MS, work, workInPool } from "./overload.ts";
 import { type Call, InOrder } from "./peer.ts";
 
 const BYTES = { request: bytes, response: bytes };
@@ -114,6 +114,11 @@ const VARIANTS: Record<string, Variant> = {
   "deployed, cbor": deployed(Cbor),
   "overload": {
     serve: (service) => service.handle(Echo, work),
+    call: (service, to) => (payload) =>
+      service.request(Echo, payload, to, { timeoutMs: USEFUL_MS }),
+  },
+  "pool": {
+    serve: (service) => service.handle(Echo, workInPool),
     call: (service, to) => (payload) =>
       service.request(Echo, payload, to, { timeoutMs: USEFUL_MS }),
   },

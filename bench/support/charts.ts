@@ -71,7 +71,7 @@ export function loadChart(title: string, lines: Map<string, [number, number][]>)
     shapes.push(`<text x="${x(load)}" y="280" text-anchor="middle">${load}</text>`);
   }
   Array.from(lines).forEach(([name, points], index) => {
-    const colour = name === OURS ? BLUE : PEER_COLOURS[index % PEER_COLOURS.length];
+    const colour = name.startsWith(OURS) ? BLUE : PEER_COLOURS[index % PEER_COLOURS.length];
     // The peers' lines lie on each other, so each has dashes of its own.
     const dashes = name === OURS ? "none" : `${3 * index} ${2 * index}`;
     const stroke = `fill="none" stroke="${colour}" stroke-width="2" stroke-dasharray="${dashes}"`;

@@ -67,7 +67,7 @@ export function onDeno(peer: string, variant = ""): Contender {
 const bundles = new Map<string, string>();
 
 /** Makes JavaScript of a module, beside the peers' packages. */
-async function bundle(source: string): Promise<string> {
+export async function bundle(source: string): Promise<string> {
   if (bundles.has(source)) return bundles.get(source)!;
   const { ESBUILD, must } = await import("../../tests/runtimes/tools.ts");
   const folder = pathOf("bench/peers");

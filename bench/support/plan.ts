@@ -54,13 +54,14 @@ export const CONTENDERS: Record<string, Contender> = {
   [`${OURS} (Node 22)`]: on("Node 22", "internode"),
   [`${OURS} (Bun)`]: on("Bun", "internode"),
   [`${OURS}, feed`]: onDeno("feed"),
+  "grpc-js, pool": onDeno("grpc", "pool"),
   "grpc-js, server stream": onDeno("grpc", "items"),
   [JAVA]: cassandra(false),
   [JAVA_INLINE]: cassandra(true),
   [`${OURS} (Node), deployed, json`]: on("the newest Node", "options", "deployed, json"),
   ...Object.fromEntries([
     ...LARGE_ELSEWHERE,
-    ...[...OPTIONS, "deployed, json", "deployed, cbor", "overload"].map((
+    ...[...OPTIONS, "deployed, json", "deployed, cbor", "overload", "pool"].map((
       variant,
     ) => [`${OURS}, ${variant}`, onDeno("options", variant)]),
     ...["deployed", "overload"].flatMap((variant) => [
@@ -156,17 +157,20 @@ export const SCENARIOS = {
     rows: deployed({ ...small(0), offered: 500 }),
   },
   overload: {
-    title: `Overload: a handler of ${1000 / CAPACITY} ms, and ${USEFUL_MS} ms to answer`,
+    title: `Overload: a handler that computes or waits for a pool, and ${USEFUL_MS} ms to answer`,
     unit: "answers/s",
     figure: ({ rate }) => rate,
-    seconds: 105,
-    durationMs: 2000,
+    seconds: 150,
+    durationMs: 3000,
     warmUpMs: 400,
     leadInMs: 0,
-    rows: Object.fromEntries([OURS, ...PEERS].flatMap((name) =>
-      [0.8, 1.2, 2, 4].map((load) => [
+    rows: Object.fromEntries([
+      ...[OURS, ...PEERS].map((name) => [name, `${name}, overload`]),
+      ...[OURS, "grpc-js"].map((name) => [`${name}, pool`, `${name}, pool`]),
+    ].flatMap(([name, contender]) =>
+      [0.8, 2, 4].map((load) => [
         `${name}, ${load} times`,
-        [`${name}, overload`, { ...small(0), offered: load * CAPACITY, overload: true }],
+        [contender, { ...small(0), offered: load * CAPACITY, overload: true }],
       ])
     )),
   },

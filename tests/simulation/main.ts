@@ -12,7 +12,9 @@
 //   accepted runs.
 // - `undisturbed`: A caller thaws, or a group's peers restart in turn. Must hold: no request fails.
 // - `overload`: Up to 4 times the capacity of a stage or the thread. Must hold: the node answers
-//   three quarters of its capacity, or more.
+//   nine tenths of its capacity, or more.
+// - `healthy`: A node is paused, or its dependency hangs or slows. Must hold: it answers 95% of what
+//   it does on the same seed with `shedding: false`.
 //
 // In all of them a model checks the manual's promises, hints, `mayHaveRun`, `peerUp` and
 // `peerDown`. When the faults end, peers must answer within seconds. No permit, socket or timer may

@@ -3,6 +3,7 @@
 import { closeDown } from "./calm.ts";
 import { closing } from "./closing.ts";
 import { type Fault, FAULTS } from "./faults.ts";
+import { healthy } from "./healthy.ts";
 import type { Model } from "./model.ts";
 import { overload } from "./overload.ts";
 import { type Focus, Storm } from "./storm.ts";
@@ -34,6 +35,7 @@ const SCENARIOS = {
   ),
   closing,
   overload,
+  healthy: (world: World) => healthy(world, true),
   undisturbed: oneOf(thaw, rollingRestart),
 };
 
@@ -44,8 +46,21 @@ export function scenarioOf(seed: number) {
 
 /** Runs one seed, and returns its model, which has the violations. */
 export async function simulate(seed: number): Promise<Model> {
+  const model = await play(seed, SCENARIOS[scenarioOf(seed)]);
+  if (scenarioOf(seed) !== "healthy") return model;
+  const twin = await play(seed, (world) => healthy(world, false));
+  const [withIt, without] = [model.seen.OK, twin.seen.OK];
+  model.violations.push(...twin.violations);
+  model.expect(
+    withIt >= 0.95 * without,
+    `${withIt} were answered, and ${without} without shedding`,
+  );
+  return model;
+}
+
+async function play(seed: number, scenario: Scenario): Promise<Model> {
   const world = new World(seed);
-  const run = () => SCENARIOS[scenarioOf(seed)](world).then(() => closeDown(world));
+  const run = () => scenario(world).then(() => closeDown(world));
   await world.network.clock.run(run, 120_000)
     .catch((error) => world.model.expect(false, error.stack));
   return world.model;
