@@ -20,6 +20,9 @@ const LATE_FOR_SHARE = 0.25;
 /** Starts must exceed ends by this many standard deviations of their difference. */
 const SIGNIFICANT = 3;
 
+/** Where handlers pile up, run times grow by at least this share of the time that passes. */
+const RISE_SHARE = 0.1;
+
 /** A run that takes this share of the timeout would be late even if it had not waited. */
 const TOO_SLOW_SHARE = 0.9;
 
@@ -28,6 +31,9 @@ const TOO_SLOW_SHARE = 0.9;
  * run has fallen far back since, and the average ended near the timeout. All are shares of the timeout.
  */
 const CREEP = { from: 0.2, to: 0.45, runs: 3, fall: 0.3, end: 0.75 };
+
+/** While run times creep up, the number of handlers grows at least this much. */
+const CREEP_GROWTH = 1.5;
 
 /** Far more handlers than usual are this many times as many. */
 const GROWTH = 2;
@@ -38,6 +44,7 @@ const STALLED_SHARE = 0.1;
 /** The runs that have been late since the last timely one: sums over them, and the starts meanwhile. */
 interface LateRuns {
   readonly since: number;
+  readonly firstRunMs: number;
   count: number;
   runMs: number;
   waitedMs: number;
@@ -49,8 +56,8 @@ interface LateRuns {
  * Detects that a verb's own load makes all of its handlers late. Lateness alone does not show that,
  * since a long poll or a slow dependency is late at any load. One of three signs must come with it:
  *
- * - Handlers start faster than they end, so they are piling up somewhere.
- * - Run times crept up to the timeout before the first was late. That is the only sign if handlers
+ * - Handlers start faster than they end and take ever longer, so they are piling up somewhere.
+ * - Run times crept up to the timeout, with the number of handlers, before the first was late. That is the only sign if handlers
  *   give up at their deadline, since they then end as fast as they start.
  * - Requests wait for the thread before they run late, because the handlers before them compute.
  *   Either far more of them run than usual, or this has gone on for a whole timeout.
@@ -62,6 +69,8 @@ export class CollapseDetector {
   #usualConcurrency = 0;
   /** The timely runs in the middle range since run times last fell. */
   #creepingRuns = 0;
+  /** The usual concurrency at the last of those runs. */
+  #creepingConcurrency = 0;
   #late: LateRuns | undefined = undefined;
 
   /** Records the start of a handler. The backlog of a stall is no sign that handlers pile up. */
@@ -84,6 +93,7 @@ export class CollapseDetector {
     if (runMs < LATE_FOR_SHARE * timeoutMs) return undefined;
     const late = this.#late ??= {
       since: now,
+      firstRunMs: runMs,
       count: 0,
       runMs: 0,
       waitedMs: 0,
@@ -104,7 +114,10 @@ export class CollapseDetector {
 
   #onTimely(usedShare: number, concurrency: number, now: number): void {
     if (usedShare < Math.max(CREEP.from, this.#usedShare - CREEP.fall)) this.#creepingRuns = 0;
-    else if (Math.max(usedShare, this.#usedShare) < CREEP.to) this.#creepingRuns++;
+    else if (Math.max(usedShare, this.#usedShare) < CREEP.to) {
+      this.#creepingRuns++;
+      this.#creepingConcurrency = this.#usualConcurrency;
+    }
     this.#usedShare += (usedShare - this.#usedShare) / 4;
     this.#usualConcurrency += (concurrency - this.#usualConcurrency) / 4;
     this.onImmediateEnd(now);
@@ -114,8 +127,10 @@ export class CollapseDetector {
     const { startedAt, concurrency, timeoutMs } = run;
     const { starts, count: ends } = late;
     const tooSlow = now - startedAt >= TOO_SLOW_SHARE * timeoutMs;
-    const pilingUp = tooSlow && starts - ends > SIGNIFICANT * Math.sqrt(starts + ends);
-    const crept = this.#creepingRuns >= CREEP.runs && this.#usedShare > CREEP.end;
+    const rising = now - startedAt - late.firstRunMs > RISE_SHARE * (now - late.since);
+    const pilingUp = tooSlow && rising && starts - ends > SIGNIFICANT * Math.sqrt(starts + ends);
+    const crept = this.#creepingRuns >= CREEP.runs && this.#usedShare > CREEP.end &&
+      this.#usualConcurrency > CREEP_GROWTH * this.#creepingConcurrency;
     const grown = tooSlow && concurrency > GROWTH * this.#usualConcurrency;
     const stalling = late.waitedMs / ends > STALLED_SHARE * timeoutMs &&
       (grown || now - late.since > timeoutMs);
