@@ -98,7 +98,7 @@ for (const place of PLACES) {
           );
           assert(median(answers) < TIMEOUT_MS / 2, `the median answer took ${median(answers)} ms`);
           assert(
-            slowestVoteMs <= (urgentMs ?? Infinity),
+            slowestVoteMs <= urgentMs,
             `an urgent request took ${slowestVoteMs} ms`,
           );
           // A verb that waits for its own limit delays no other. One that keeps the thread does at first.

@@ -51,8 +51,8 @@ export interface Overloaded {
   share: number;
   /** The same on a worker, if that is less. The node learns of a worker's progress only a hop later. */
   workerShare?: number;
-  /** The longest that an urgent request may wait after a sudden rise, where that is promised. */
-  urgentMs?: number;
+  /** The longest that an urgent request may wait after a sudden rise. */
+  urgentMs: number;
   /** Whether it leaves the thread free. */
   waitsOnly?: boolean;
 }
@@ -87,14 +87,17 @@ export const OVERLOADED: Record<string, Overloaded> = {
     shape: ({ sleep, compute }) => () => sleep(300).then(() => compute(10)),
     share: 0.9,
     workerShare: 0.6,
+    urgentMs: 2000,
   },
   "computes between two awaits": {
     shape: ({ sleep, compute }) => () => sleep(1).then(() => compute(10)).then(() => sleep(1)),
     share: 0.9,
+    urgentMs: 1000,
   },
   "computes between two longer awaits": {
     shape: ({ sleep, compute }) => () => sleep(20).then(() => compute(10)).then(() => sleep(20)),
     share: 0.7,
+    urgentMs: 5000,
   },
   "shares an await with others, then computes": {
     shape: ({ sleep, compute }) => {
@@ -102,6 +105,7 @@ export const OVERLOADED: Record<string, Overloaded> = {
       return () => (shared ??= sleep(2).then(() => shared = undefined)).then(() => compute(10));
     },
     share: 0.9,
+    urgentMs: 1000,
   },
   "waits for a lock": { shape: pooled(1, () => 10), ...WAITS },
   "waits for a pool of 4": { shape: pooled(4, () => 40), ...WAITS },
