@@ -28,9 +28,10 @@ const TOO_SLOW_SHARE = 0.9;
 
 /**
  * Run times have crept up to the timeout if their average has passed through the middle range, no
- * run has fallen far back since, and the average ended near the timeout. All are shares of the timeout.
+ * run has fallen far back since, and the last timely runs and the first late ones were all near the
+ * timeout. All are shares of the timeout.
  */
-const CREEP = { from: 0.2, to: 0.45, runs: 3, fall: 0.3, end: 0.75 };
+const CREEP = { from: 0.2, to: 0.45, runs: 3, fall: 0.3, end: 0.75, beyond: 1.15 };
 
 /** While run times creep up, the number of handlers grows at least this much. */
 const CREEP_GROWTH = 1.5;
@@ -127,10 +128,12 @@ export class CollapseDetector {
     const { startedAt, concurrency, timeoutMs } = run;
     const { starts, count: ends } = late;
     const tooSlow = now - startedAt >= TOO_SLOW_SHARE * timeoutMs;
-    const rising = now - startedAt - late.firstRunMs > RISE_SHARE * (now - late.since);
+    const [meanMs, leastRiseMs] = [late.runMs / ends, RISE_SHARE * (now - late.since) / 2];
+    const rising = meanMs - late.firstRunMs > leastRiseMs && now - startedAt - meanMs > leastRiseMs;
     const pilingUp = tooSlow && rising && starts - ends > SIGNIFICANT * Math.sqrt(starts + ends);
     const crept = this.#creepingRuns >= CREEP.runs && this.#usedShare > CREEP.end &&
-      this.#usualConcurrency > CREEP_GROWTH * this.#creepingConcurrency;
+      this.#usualConcurrency > CREEP_GROWTH * this.#creepingConcurrency &&
+      meanMs < CREEP.beyond * timeoutMs;
     const grown = tooSlow && concurrency > GROWTH * this.#usualConcurrency;
     const stalling = late.waitedMs / ends > STALLED_SHARE * timeoutMs &&
       (grown || now - late.since > timeoutMs);
