@@ -132,6 +132,28 @@ export function isAbortOf(signal: AbortSignal | undefined, error: unknown): bool
   return error.cause === undefined ? error.name === "AbortError" : error.cause === signal.reason;
 }
 
+/** The `code` of a system error, such as `"ECONNREFUSED"`, if `error` has one. */
+export function codeOf(error: unknown): string | undefined {
+  const code = (error as { code?: unknown } | null | undefined)?.code;
+  return typeof code === "string" ? code : undefined;
+}
+
+/** An error with the `code` that the system gives for the same failure. */
+export function systemError(code: string, message: string): Error {
+  return Object.assign(new Error(message), { code });
+}
+
+/** Wraps `cause` in an error with another message, and keeps the fields of a system error. */
+export function wrapError(message: string, cause: unknown): Error {
+  const error = new Error(message, { cause });
+  if (codeOf(cause) === undefined) return error;
+  for (const field of ["code", "errno", "syscall"]) {
+    const value = Reflect.get(cause as object, field);
+    if (value !== undefined) Reflect.set(error, field, value);
+  }
+  return error;
+}
+
 /** Bytes that break the protocol. */
 export class ProtocolError extends Error {
   override readonly name: string = "ProtocolError";

@@ -1,6 +1,6 @@
 import { type Endpoint, isDialable, isIp, joinEndpoint, splitEndpoint } from "../base/endpoint.ts";
+import { codeOf } from "../base/errors.ts";
 import { stagger } from "../base/stagger.ts";
-import { messageOf } from "../base/text.ts";
 import { addressesOf } from "../node/local_node.ts";
 import type { Parts } from "../node/parts.ts";
 import { idleBeatMs } from "../node/settings.ts";
@@ -188,7 +188,7 @@ async function connect(parts: Parts, way: Way, signal: AbortSignal): Promise<Soc
     try {
       return await transport.connect(splitEndpoint(address), signal, host);
     } catch (error) {
-      const refused = /^(?!.*TLS).*refused/is.test(messageOf(error));
+      const refused = isRefusal(error);
       if (refused) way.onAnswer?.({ address, resolved, hello: undefined, refused });
       else if (others.length > 0 && !signal.aborted) return await attempt(signal, others);
       throw error;
@@ -205,6 +205,11 @@ async function connect(parts: Parts, way: Way, signal: AbortSignal): Promise<Soc
     connecting.then(discard, () => {});
     throw error;
   }
+}
+
+/** Whether nothing listens on the dialled port. An application's transport may wrap the system's error. */
+function isRefusal(error: unknown): boolean {
+  return (codeOf(error) ?? codeOf((error as Error | undefined)?.cause)) === "ECONNREFUSED";
 }
 
 /** Resolves to `undefined` if the peer must be dialled again, at another version. */

@@ -9,6 +9,7 @@ import {
   splitEndpoint,
   toEndpoint,
 } from "../base/endpoint.ts";
+import { systemError } from "../base/errors.ts";
 import type { MessagingOptions } from "../node/options.ts";
 import type { Listener, Socket, Transport } from "../transport/transport.ts";
 import { Pipe } from "./pipe.ts";
@@ -188,7 +189,7 @@ export class MemoryNetwork {
     const port = wanted || this.#port();
     const address = joinEndpoint(hostname, port);
     if (this.#listeners.has(address)) {
-      throw new Error(`Cannot listen on ${address}: the port is in use`);
+      throw systemError("EADDRINUSE", `Cannot listen on ${address}: the port is in use`);
     }
     const backlog: Socket[] = [];
     let wake: (() => void) | undefined;
@@ -232,7 +233,9 @@ export class MemoryNetwork {
     checkAlive();
     const remote = joinEndpoint(to.hostname, to.port);
     const accept = this.#listeners.get(remote);
-    if (accept === undefined) throw new Error(`Cannot connect to ${remote}: connection refused`);
+    if (accept === undefined) {
+      throw systemError("ECONNREFUSED", `Cannot connect to ${remote}: connection refused`);
+    }
 
     const local = joinEndpoint(from, this.#port());
     const [wire, out, back] = this.#wire(from, to.hostname);
@@ -303,7 +306,7 @@ export class MemoryNetwork {
         for (const pipe of pipes) pipe.deliver();
       },
       reset(): void {
-        for (const pipe of pipes) pipe.reset(new Error("connection reset by peer"));
+        for (const pipe of pipes) pipe.reset(systemError("ECONNRESET", "connection reset by peer"));
       },
     };
     this.#wires.add(wire);

@@ -1,4 +1,5 @@
 import type { Clock } from "../base/clock.ts";
+import { systemError } from "../base/errors.ts";
 
 /** What a pipe asks of its network. */
 export interface PipeWorld {
@@ -106,7 +107,7 @@ export class Pipe {
       else this.#arrived.push(segment);
     }
     if (this.#readError !== undefined && this.#arrived.length > 0) {
-      this.reset(new Error("connection reset by peer"));
+      this.reset(systemError("ECONNRESET", "connection reset by peer"));
     }
     this.#wake();
   }

@@ -57,7 +57,10 @@ export interface Transport {
   resolve(hostname: string): Promise<string[]>;
   /** Binds an IP address and a port. */
   listen(address: HostAndPort): Promise<Listener>;
-  /** Dials an IP address. `peerName` is the host that the caller asked for, for TLS to verify. */
+  /**
+   * Dials an IP address. `peerName` is the host that the caller asked for, for TLS to verify. If
+   * nothing listens on the port, the error or its `cause` has the code `"ECONNREFUSED"`.
+   */
   connect(address: HostAndPort, signal: AbortSignal, peerName: string): Promise<Socket>;
 }
 

@@ -2,6 +2,7 @@
 
 import assert from "node:assert/strict";
 import type { Transport } from "../../mod.ts";
+import { systemError } from "../../lib/base/errors.ts";
 import {
   budgets,
   Echo,
@@ -150,7 +151,9 @@ simulated(
     const host = c.place();
     let refuses = false;
     const connect: Transport["connect"] = (...args) =>
-      refuses ? Promise.reject(new Error("connection refused")) : host.transport.connect(...args);
+      refuses
+        ? Promise.reject(systemError("ECONNREFUSED", "connection refused"))
+        : host.transport.connect(...args);
     const a = c.client({ ...host, transport: { ...host.transport, connect } });
     const b = await c.node();
     b.handle(Work, (payload) => c.sleep(500).then(() => payload));

@@ -2,6 +2,8 @@
 
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
+import type { LookupAddress, LookupAllOptions } from "node:dns";
+import dns from "node:dns/promises";
 import { once } from "node:events";
 import net from "node:net";
 import { splitEndpoint } from "../../mod.ts";
@@ -25,7 +27,14 @@ for (const [mode, options] of [["TCP", undefined], ["TLS", tls]] as const) {
   const transport = options ? new TlsTransport(options) : tcpTransport;
 
   test(`a refused ${mode} port says so`, async () => {
-    await assert.rejects(connect(transport, freePort()), /refused/i);
+    const expected = { code: "ECONNREFUSED", message: /refused/i };
+    await assert.rejects(connect(transport, freePort()), expected);
+  });
+
+  live(`a ${mode} node on a port that is taken has the system's code`, async (cluster) => {
+    const { port } = splitEndpoint((await cluster.node()).address);
+    const expected = { code: "EADDRINUSE", message: /the port is in use/ };
+    await assert.rejects(cluster.node({ port, tls: options }), expected);
   });
 
   test(`an aborted ${mode} dial rejects, as does accept once the port is closed`, async () => {
@@ -152,5 +161,44 @@ for (const how of ["destroy", "resetAndDestroy"] as const) {
 
 test("names are looked up as the system does, and a bad one is named", async () => {
   assert.equal((await tcpTransport.resolve("localhost"))[0], "127.0.0.1");
-  await assert.rejects(tcpTransport.resolve("no..name"), /Cannot resolve no\.\.name/);
+  const expected = { code: /^E[A-Z_]+$/, message: /Cannot resolve no\.\.name/ };
+  await assert.rejects(tcpTransport.resolve("no..name"), expected);
 });
+
+test("a name that is slow to resolve takes one of the system's lookups at a time", async () => {
+  const { lookup } = dns;
+  const slow = Promise.withResolvers<LookupAddress[]>();
+  let asked = 0;
+  Object.assign(dns, {
+    lookup: (name: string, options: LookupAllOptions) =>
+      name === "slow.test" ? (asked++, slow.promise) : lookup(name, options),
+  });
+  try {
+    const waiting = times(5, () => tcpTransport.resolve("slow.test"));
+    assert.equal((await tcpTransport.resolve("localhost"))[0], "127.0.0.1");
+    assert.equal(asked, 1);
+    slow.resolve([{ address: "127.0.0.9", family: 4 }]);
+    assert.deepEqual(await Promise.all(waiting), times(5, () => ["127.0.0.9"]));
+    await tcpTransport.resolve("slow.test");
+    assert.equal(asked, 2, "an answer is not kept");
+  } finally {
+    Object.assign(dns, { lookup });
+  }
+});
+
+const GREETINGS = {
+  HTTP: Buffer.from("HTTP/1.1 400 Bad Request\r\n\r\n"),
+  SSH: Buffer.from("SSH-2.0-test\r\n"),
+  "a binary protocol": Buffer.from("850303ffff0102030405", "hex"),
+};
+
+for (const [protocol, greeting] of Object.entries(GREETINGS)) {
+  test(`a TLS client at a port of ${protocol} is told the likely cause`, async () => {
+    const listener = await tcpTransport.listen(LOOPBACK);
+    const dialling = connect(new TlsTransport(tls), listener.port);
+    const socket = await listener.accept().finally(() => listener.close());
+    await socket.write(greeting);
+    await assert.rejects(dialling, /may not have TLS on, or .* another protocol/)
+      .finally(() => socket.close());
+  });
+}

@@ -16,6 +16,7 @@ export class SocketAsStream implements TcpStream {
   #held = false;
   #reading = false;
   #writing = false;
+  #writeError: Error | undefined;
   #flush: PromiseWithResolvers<void> | undefined;
 
   constructor(socket: Socket) {
@@ -48,6 +49,7 @@ export class SocketAsStream implements TcpStream {
 
   flushed(): Promise<void> | undefined {
     if (this.stream.destroyed) return Promise.reject(new Error("the connection was closed"));
+    if (this.#writeError !== undefined) return Promise.reject(this.#writeError);
     return this.#writing ? (this.#flush ??= Promise.withResolvers()).promise : undefined;
   }
 
@@ -75,13 +77,15 @@ export class SocketAsStream implements TcpStream {
     try {
       await writeAll(this.#socket, chunk);
     } catch (error) {
-      return done(error as Error);
+      // Passing the error to `done` would destroy the stream, with bytes still to be read.
+      this.#writeError ??= error as Error;
     }
     this.#writing = false;
     // The session may write more from within this.
     done();
     if (this.#writing) return;
-    this.#flush?.resolve();
+    if (this.#writeError === undefined) this.#flush?.resolve();
+    else this.#flush?.reject(this.#writeError);
     this.#flush = undefined;
   }
 }

@@ -14,6 +14,19 @@ interface WaitingRead {
   reject(error: Error): void;
 }
 
+/**
+ * Gives the error of a failed write to `onError`, and hides it from the stream. The stream would
+ * destroy itself, and so discard the bytes that the system has received and not yet handed over.
+ */
+function divertWriteErrors(stream: Duplex, onError: (error: Error) => void): void {
+  const write = stream._write;
+  stream._write = (chunk, encoding, done): void =>
+    write.call(stream, chunk, encoding, (error): void => {
+      if (error) onError(error);
+      done();
+    });
+}
+
 /** A {@link Socket} over a stream of `node:net` or `node:tls`. */
 export class StreamAsSocket implements Socket {
   readonly localAddress: Endpoint;
@@ -35,6 +48,7 @@ export class StreamAsSocket implements Socket {
   #end: Error | null | undefined;
   #waiting: WaitingRead | undefined;
   #failWrite: ((error: Error) => void) | undefined;
+  #writeError: Error | undefined;
 
   /** Nothing is read until `attach`. */
   constructor(tcp: TcpStream) {
@@ -50,13 +64,21 @@ export class StreamAsSocket implements Socket {
    */
   attach(stream: Duplex, { lent, borrowed }: { lent?: boolean; borrowed?: boolean } = {}): this {
     this.#stream = stream;
+    const receive = (chunk: Uint8Array): void =>
+      this.#receive(borrowed ? new Uint8Array(chunk) : chunk);
+    const finish = (cause: Error | null): void => {
+      // A stream that is destroyed while paused emits none of the bytes that it has buffered.
+      stream.off("data", receive);
+      for (let chunk; stream.readableLength > 0 && (chunk = stream.read()) !== null;) {
+        receive(chunk);
+      }
+      this.#finish(cause);
+    };
     if (lent) this.#maxBuffered = 1;
-    else if (borrowed) stream.on("data", (chunk) => this.#receive(new Uint8Array(chunk)));
-    else stream.on("data", (chunk) => this.#receive(chunk));
-    stream.on("error", (error: Error) => this.#finish(error));
-    stream.on("end", () => this.#finish(null));
-    stream.on("close", () => this.#finish(null));
-    if (stream.destroyed || stream.readableEnded) this.#finish(stream.errored ?? null);
+    else stream.on("data", receive);
+    stream.on("error", finish).on("end", () => finish(null)).on("close", () => finish(null));
+    divertWriteErrors(stream, (error) => this.#writeError ??= error);
+    if (stream.destroyed || stream.readableEnded) finish(stream.errored ?? null);
     stream.resume();
     return this;
   }
@@ -78,7 +100,8 @@ export class StreamAsSocket implements Socket {
     return new Promise((resolve, reject) => {
       this.#failWrite = reject;
       const done = (): void => resolve(bytes.length);
-      this.#stream.write(bytes, (error) => {
+      this.#stream.write(bytes, (streamError) => {
+        const error = this.#writeError ?? streamError;
         if (error) reject(this.explainSilence?.(error) ?? error);
         else if (this.#tcp.flushed === undefined) done();
         // The session hands its output to the TCP stream in a microtask.

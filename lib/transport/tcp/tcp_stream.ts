@@ -4,6 +4,7 @@ import { once } from "node:events";
 import net from "node:net";
 import type { Duplex } from "node:stream";
 import type { Endpoint, HostAndPort } from "../../base/endpoint.ts";
+import { systemError } from "../../base/errors.ts";
 import { RUNTIME } from "../../base/runtime.ts";
 import { endpointOf, explain } from "../system.ts";
 
@@ -32,10 +33,15 @@ export const READ_BYTES = 64 * 1024;
 
 function ignore(): void {}
 
+/** The error for a stream that has closed with no error of its own. */
+export function hungUp(): Error {
+  return systemError("ECONNRESET", "the peer closed the connection");
+}
+
 /** Waits for an event, and fails if the stream closes first. */
 export function eventOn(stream: Duplex, event: string): Promise<void> {
   return new Promise((resolve, reject) => {
-    const onClose = (): void => reject(new Error("the peer closed the connection"));
+    const onClose = (): void => reject(hungUp());
     // A stream that is already destroyed may have yet to emit its error.
     stream.once(event, resolve).on("error", reject).once("close", onClose);
     if (stream.errored) reject(stream.errored);
@@ -74,7 +80,9 @@ export async function netConnect(
   try {
     signal.throwIfAborted();
     await eventOn(raw.connect(address.port, address.hostname), "connect");
-    if (raw.remoteAddress === undefined) throw new Error("the peer reset the connection");
+    if (raw.remoteAddress === undefined) {
+      throw systemError("ECONNRESET", "the peer reset the connection");
+    }
     return netStream(raw);
   } catch (error) {
     abandon();

@@ -6,7 +6,7 @@ import { messageOf } from "../../base/text.ts";
 import { type Certificate, namesAsIssuer, parseCertificate } from "./certificate.ts";
 import { isEncrypted, type Pem, pemBlocks } from "./pem.ts";
 import { extensionLimit, keyLimit } from "./tls_runtime.ts";
-import { dateProblem } from "./trust.ts";
+import { dateProblem, MAX_CHAIN_LENGTH } from "./trust.ts";
 
 /** A node's certificate, its key, and the authorities that it trusts, as PEM text or bytes. */
 export interface TlsCredentials {
@@ -30,6 +30,8 @@ export interface Loaded {
   /** This node's certificates, its own first. Empty if it has none. */
   readonly chain: readonly Certificate[];
   readonly authorities: readonly Certificate[];
+  /** The PEM of the intermediates in `ca` that `chain` leads to. A peer has no use for the rest. */
+  readonly ownIssuers: string;
 }
 
 function parse<T>(name: string, read: () => T): T {
@@ -63,13 +65,22 @@ function joined(list: readonly { pem: string }[]): string {
   return list.map(({ pem }) => pem).join("");
 }
 
-/** The leaf, then each one's issuer, then the rest. Some peers take no other order. */
-function ordered<T extends Certificate>(leaf: T, given: readonly T[]): T[] {
-  const chain = new Set([leaf]);
-  for (const certificate of chain) {
-    for (const other of given) if (namesAsIssuer(certificate, other)) chain.add(other);
+/** The candidates that are named as the issuer of a certificate of `start`, then their issuers, and so on. */
+function issuersOf<T extends Certificate>(start: readonly T[], candidates: readonly T[]): T[] {
+  const reached = new Set(start);
+  for (const certificate of reached) {
+    for (const other of candidates) if (namesAsIssuer(certificate, other)) reached.add(other);
   }
-  return [...new Set([...chain, ...given])];
+  return [...reached].slice(start.length);
+}
+
+/** Separates the roots, which name themselves as their issuer, from the certificates that another has issued. */
+function splitRoots<T extends Certificate>(list: readonly T[]): { roots: T[]; issued: T[] } {
+  const { roots = [], issued = [] } = Object.groupBy(
+    list,
+    (certificate) => namesAsIssuer(certificate, certificate) ? "roots" : "issued",
+  );
+  return { roots, issued };
 }
 
 /** Throws if the runtime cannot use these. Deno looks at them only as it begins a handshake. */
@@ -99,8 +110,11 @@ export function loadCredentials({ cert, key, passphrase, ca }: TlsCredentials): 
   if (authorities.every(dateProblem)) {
     throw new TypeError(`tls.ca cannot be used: ${dateProblem(authorities[0])}`);
   }
+  // OpenSSL takes the first issuer that fits, so a cross-signed copy must not come before its root.
+  const { roots, issued } = splitRoots(authorities);
+  const trusted = joined([...roots, ...issued]);
   if (cert === undefined && key === undefined) {
-    return { pem: { ca: joined(authorities) }, chain: [], authorities };
+    return { pem: { ca: trusted }, chain: [], authorities, ownIssuers: "" };
   }
 
   const given = certificates("tls.cert", cert);
@@ -112,16 +126,19 @@ export function loadCredentials({ cert, key, passphrase, ca }: TlsCredentials): 
   if (leaf === undefined) throw new TypeError("tls.key does not match any certificate in tls.cert");
   const problem = dateProblem(leaf) ?? keyLimit(leaf, true);
   if (problem !== undefined) throw unusable(problem);
-  const chain = ordered(leaf, given);
+  // Some peers need the leaf first, and each certificate before its issuer.
+  const chain = [...new Set([leaf, ...issuersOf([leaf], given), ...given])];
   const pem = {
     cert: joined(chain),
     key: secret.export({ type: "pkcs8", format: "pem" }) as string,
-    ca: joined(authorities),
+    ca: trusted,
   };
   try {
     tryOut(pem);
   } catch (cause) {
     throw unusable(extensionLimit(leaf) ?? `${RUNTIME} refuses it: ${messageOf(cause)}`, cause);
   }
-  return { pem, chain, authorities };
+  const room = Math.max(0, MAX_CHAIN_LENGTH - chain.length);
+  const ownIssuers = joined(splitRoots(issuersOf(chain, authorities)).issued.slice(0, room));
+  return { pem, chain, authorities, ownIssuers };
 }

@@ -6,18 +6,28 @@ import type { Duplex } from "node:stream";
 import tls from "node:tls";
 import { checkKeys, checkOptional } from "../../base/check.ts";
 import { type HostAndPort, isIp } from "../../base/endpoint.ts";
+import { codeOf, wrapError } from "../../base/errors.ts";
 import { setImmediate } from "../../base/real_time.ts";
 import { RUNTIME } from "../../base/runtime.ts";
 import { messageOf } from "../../base/text.ts";
 import { looksLikeTls, proxyProblem, TELLING_BYTES } from "../../wire/foreign.ts";
 import type { Usage } from "./certificate.ts";
 import { loadCredentials, type Loaded, type TlsCredentials } from "./credentials.ts";
-import { eventOn, netConnect, netListen, netStream, type TcpStream } from "../tcp/tcp_stream.ts";
+import {
+  eventOn,
+  hungUp,
+  netConnect,
+  netListen,
+  netStream,
+  type TcpStream,
+} from "../tcp/tcp_stream.ts";
 import { StreamAsSocket } from "../tcp/stream_as_socket.ts";
 import { SocketAsStream } from "../tcp/socket_as_stream.ts";
 import { resolve } from "../system.ts";
 import { tcpTransport } from "../tcp/tcp.ts";
-import { guardDialled, verifyPeer } from "./tls_peer.ts";
+import { guardDialled } from "./peer_chain.ts";
+import { verifyPeer } from "./tls_peer.ts";
+import { createServer } from "./tls_server.ts";
 import { checkTlsRuntime, handshakeHint } from "./tls_runtime.ts";
 import { type Listener, OwnCertificateError, type Socket, type Transport } from "../transport.ts";
 import { inherentProblem, judgeChain } from "./trust.ts";
@@ -48,17 +58,32 @@ const SESSION = {
   rejectUnauthorized: false,
 } as const;
 
-/** The errors of a TLS handshake with a peer that hangs up on it or answers in plaintext. */
-const NOT_TLS = /ECONNRESET|EPIPE|closed the connection/;
+const HUNG_UP = "the peer hung up on the TLS handshake; it may not have TLS on";
+const OTHER_PROTOCOL = "the peer did not answer in TLS; it may not have TLS on, or this port " +
+  "may belong to another protocol, such as HTTP";
+
+/** What a dialler is told when the peer seems to have no TLS, by the code of the handshake's error. */
+const NOT_TLS: ReadonlyMap<string | undefined, string> = new Map([
+  ["ECONNRESET", HUNG_UP],
+  ["EPIPE", HUNG_UP],
+  ["ERR_SSL_WRONG_VERSION_NUMBER", OTHER_PROTOCOL],
+  ["ERR_SSL_PACKET_LENGTH_TOO_LONG", OTHER_PROTOCOL],
+  ["ERR_SSL_DATA_LENGTH_TOO_LONG", OTHER_PROTOCOL],
+  ["ERR_SSL_ENCRYPTED_LENGTH_TOO_LONG", OTHER_PROTOCOL],
+]);
 
 /** A TLS alert record: fatal, handshake failure. It tells a plaintext peer what it is missing. */
 const TLS_ALERT = Uint8Array.of(0x15, 3, 3, 0, 2, 2, 40);
 
-interface NodeServer {
-  _sharedCreds?: { context?: { setAllowPartialTrustChain?(): void } };
-}
+/** The dialled peer seems to have no TLS. It keeps the code of its cause. */
+class NotTlsError extends Error {
+  readonly code: string | undefined;
 
-class NotTlsError extends Error {}
+  constructor(message: string, cause: unknown) {
+    super(message, { cause });
+    this.code = codeOf(cause);
+  }
+}
 
 /** TLS over TCP, trusting the given authorities alone. */
 export class TlsTransport implements Transport {
@@ -143,12 +168,9 @@ export class TlsTransport implements Transport {
       await eventOn(session, "secureConnect");
     } catch (cause) {
       session?.destroy();
-      const { code, message } = cause as Error & { code?: string };
-      if (!NOT_TLS.test(`${code} ${message}`)) throw handshakeError(cause, own, "clientAuth");
-      throw new NotTlsError(
-        `the peer hung up on the TLS handshake; it may not have TLS on${note(own, "clientAuth")}`,
-        { cause },
-      );
+      const notTls = NOT_TLS.get(codeOf(cause));
+      if (notTls === undefined) throw handshakeError(cause, own, "clientAuth");
+      throw new NotTlsError(notTls + note(own, "clientAuth"), cause);
     }
     await secure(socket, session, own, "clientAuth", async () => {
       const hostname = this.#verifyHostname ? peerName : undefined;
@@ -176,13 +198,10 @@ export class TlsTransport implements Transport {
     const own = this.#credentials;
     const session = await new Promise<tls.TLSSocket>((resolve, reject) => {
       // A server for each connection: it always has today's authorities, and resumes no old session.
-      const server = tls.createServer({ ...own.pem, ...SESSION, requestCert: this.#mutual });
-      // Node's server drops `allowPartialTrustChain`. If this is ever gone, it only trusts less.
-      (server as NodeServer)._sharedCreds?.context?.setAllowPartialTrustChain?.();
+      const server = createServer(own, { ...SESSION, requestCert: this.#mutual });
       server.on("secureConnection", resolve).on("tlsClientError", reject);
       // The session's own error comes first, if it has one.
-      const onClose = (): unknown =>
-        setImmediate(() => reject(new Error("the peer closed the connection")));
+      const onClose = (): unknown => setImmediate(() => reject(hungUp()));
       if (raw.destroyed) return onClose();
       server.emit("connection", raw.once("close", onClose));
     }).catch((cause) => {
@@ -262,7 +281,6 @@ function note(own: Loaded, usage: Usage): string {
 }
 
 function handshakeError(cause: unknown, own: Loaded, usage: Usage): Error {
-  const said = messageOf(cause);
-  const message = `the TLS handshake failed: ${said}${handshakeHint(said)}${note(own, usage)}`;
-  return new Error(message, { cause });
+  const hints = handshakeHint(codeOf(cause)) + note(own, usage);
+  return wrapError(`the TLS handshake failed: ${messageOf(cause)}${hints}`, cause);
 }

@@ -105,12 +105,12 @@ export function pathLimit(path: readonly Certificate[]): string | undefined {
   ).find(Boolean);
 }
 
-/** What a runtime's error means, when it ends the handshake before we have seen the certificate. */
-export function handshakeHint(message: string): string {
-  if (message.includes("KEY_USAGE_BIT_INCORRECT")) {
+/** What the code of a runtime's error means, when it ends the handshake before we have seen the certificate. */
+export function handshakeHint(code: string | undefined): string {
+  if (code === "ERR_SSL_KEY_USAGE_BIT_INCORRECT") {
     return "; the peer's certificate lacks digitalSignature in its key usage";
   }
-  return RUNTIME === "deno" && message.includes("unable to verify the first certificate")
+  return RUNTIME === "deno" && code === "UNABLE_TO_VERIFY_LEAF_SIGNATURE"
     ? "; deno cannot read the peer's certificate, as when it has a critical certificatePolicies " +
       "or another critical extension that deno does not support"
     : "";

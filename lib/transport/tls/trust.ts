@@ -14,7 +14,10 @@ import { forbids, type GeneralName, NameKind } from "./names.ts";
 import { isSignedBy } from "./signature.ts";
 import { signatureLimit } from "./tls_runtime.ts";
 
-/** The most certificates that a peer may show. It bounds the work that a stranger can cause. */
+/**
+ * The most certificates that a peer may show besides those in `ca`. The limit bounds the work that
+ * a stranger can cause.
+ */
 export const MAX_CHAIN_LENGTH = 10;
 
 const MIN_RSA_BITS = 2048;
