@@ -4,6 +4,9 @@ import { TooLargeError } from "../base/errors.ts";
 import { MessagingVersion } from "./versions.ts";
 import { MAX_VINT_SIZE, vintSize, writeVint } from "./vint.ts";
 
+/** A write would take a {@link ByteWriter} past its `limit`. */
+export class WriterFullError extends TooLargeError {}
+
 const encoder = new TextEncoder();
 
 /**
@@ -204,7 +207,7 @@ export class DataOutput {
   }
 
   #grow(needed: number): void {
-    if (needed > this.limit) throw new TooLargeError("it is larger than limits.maxMessageBytes");
+    if (needed > this.limit) throw new WriterFullError("it is larger than limits.maxMessageBytes");
     const bytes = new Uint8Array(Math.min(this.limit, Math.max(needed, 2 * this.bytes.length)));
     bytes.set(this.bytes.subarray(0, this.position));
     this.bytes = bytes;

@@ -6,7 +6,7 @@ import { checkInteger, checkKeys, checkMethods } from "../base/check.ts";
 import { ProtocolError, TooLargeError } from "../base/errors.ts";
 import { type Codec, decodeWhole } from "./codecs.ts";
 import { DataInput } from "./data_input.ts";
-import { ByteWriter } from "./data_output.ts";
+import { ByteWriter, WriterFullError } from "./data_output.ts";
 import { MAX_VINT_SIZE, readVint, vintSize, vintSizeFromFirstByte, writeVint } from "./vint.ts";
 
 /** What {@link ValueEncoder} and {@link ValueDecoder} take besides the codec. */
@@ -47,8 +47,7 @@ export class ValueEncoder<T> extends TransformStream<T, Bytes> {
         try {
           result = codec.encode(value, out);
         } catch (error) {
-          const ours = error instanceof TooLargeError && error.message.includes("maxMessageBytes");
-          throw ours ? tooLarge(limit) : error;
+          throw error instanceof WriterFullError ? tooLarge(limit) : error;
         }
         if (isPromise(result)) {
           result.catch(() => {});
