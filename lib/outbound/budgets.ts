@@ -61,7 +61,7 @@ export class ConnectionBudget {
   successfulConnectionAttempts = 0;
   isWritable = true;
   /** Called when the budget becomes writable. */
-  readonly waiters: Set<() => void> = new Set();
+  onWritable: (() => void) | undefined = undefined;
   readonly #ownBytes: number;
 
   constructor(permits: ConnectionPermits, ownBytes: number, outcomes: Outcomes = new Outcomes()) {
@@ -82,7 +82,7 @@ export class ConnectionBudget {
     this.pendingCount -= count;
     if (this.isWritable || this.permits.usingBytes > lowMark(this.#ownBytes)) return;
     this.isWritable = true;
-    for (const wake of this.waiters) wake();
+    this.onWritable?.();
   }
 }
 

@@ -110,12 +110,10 @@ export class Outbound {
   }
 
   /** Resolves when a message to the peer is sure of room. */
-  ready(to: Endpoint, { connection, signal }: ReadyOptions): Promise<void> {
+  ready(to: Endpoint, options: ReadyOptions): Promise<void> {
     // With no room for the peer, a send is refused however long it waits.
-    const { readyQueue = new ReadyQueue(), budgets = [] } =
-      (isClient(to) ? undefined : this.peers.obtain(to)) ?? {};
-    const asked = connection === undefined ? budgets : budgets.slice(connection - 1, connection);
-    return readyQueue.enter(this.#parts, to, asked, signal);
+    const peer = isClient(to) ? undefined : this.peers.obtain(to);
+    return (peer?.readyQueue ?? new ReadyQueue(this.#parts, to, [])).enter(options);
   }
 
   /** Closes the connections to a peer, and forgets it unless it has been sent to meanwhile. */

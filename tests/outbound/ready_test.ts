@@ -1,6 +1,9 @@
 import assert from "node:assert/strict";
-import { bytes, defineVerb, Message } from "../../mod.ts";
-import { budgets, KiB, simulated, type TestNode, times } from "../support/cluster.ts";
+import { getEventListeners } from "node:events";
+import { bytes, ConnectionType, defineVerb, Message } from "../../mod.ts";
+import type { OutboundPeer } from "../../lib/outbound/dialled/outbound_peer.ts";
+import { internalsOf } from "../../lib/service/internals.ts";
+import { budgets, failure, KiB, simulated, type TestNode, times } from "../support/cluster.ts";
 
 const Append = defineVerb({ id: 2000, name: "APPEND", request: bytes, timeoutMs: 60_000 });
 const BLOCK = Message.out(Append, new Uint8Array(30 * KiB));
@@ -52,4 +55,42 @@ simulated("a producer that sends nothing, or gives up, holds up no other", async
   controller.abort("gave up");
   assert.deepEqual(await Promise.all(waits), ["ready", "gave up", "ready", "ready"]);
   assert.equal(cluster.now, start);
+});
+
+simulated("the work for each producer does not grow with their number", async (cluster) => {
+  const looksPerProducer = async (producers: number) => {
+    const [a, b] = await cluster.pair({ limits });
+    b.handle(Append, () => {});
+    await a.ready(b.address);
+    let looks = 0;
+    for (
+      const budget of (internalsOf(a).parts.peers.get(b.address)!.parts.outbound as OutboundPeer)
+        .budgets
+    ) {
+      let { isWritable } = budget;
+      Object.defineProperty(budget, "isWritable", {
+        get: () => (looks++, isWritable),
+        set: (value) => isWritable = value,
+      });
+    }
+    const { signal } = new AbortController();
+    await Promise.all(times(producers, async () => {
+      await a.ready(b.address, { signal });
+      assert(getEventListeners(signal, "abort").length <= 1);
+      assert(a.send(BLOCK, b.address));
+    }));
+    return looks / producers;
+  };
+  const [few, many] = [await looksPerProducer(40), await looksPerProducer(400)];
+  assert(many < 1.5 * few, `${few} looks at the budgets each, and then ${many}`);
+});
+
+simulated("a producer for a full connection holds up none for another", async (cluster) => {
+  const [a, to] = [await cluster.node({ limits }), "127.0.1.99:7000"];
+  while (a.writability(to).isWritable) a.send(BLOCK, to);
+  const stuck = failure(a.ready(to), "CLOSED");
+  await a.ready(to, { connection: ConnectionType.URGENT });
+  assert(!a.writability(to).isWritable);
+  await a.shutdown({ graceful: false });
+  await stuck;
 });

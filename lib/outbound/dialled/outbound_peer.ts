@@ -11,7 +11,7 @@ import { Session } from "./session.ts";
 
 /** All that a node keeps in order to send to one peer, on links that it dials. */
 export class OutboundPeer extends PeerBudget implements PeerPart {
-  readonly readyQueue: ReadyQueue = new ReadyQueue();
+  readonly readyQueue: ReadyQueue = new ReadyQueue(this.parts, this.address, this.budgets);
   readonly addresses: NameAddresses = new NameAddresses(this);
   readonly redial: RedialLoop = new RedialLoop(this.parts, this);
   /** The budgets of replies to forwarded messages, once there has been one. */
