@@ -19,6 +19,13 @@ const NEXT_ADDRESS_MS = 250;
 const REDIAL_MS = 1000;
 const MAX_REDIALS = 5;
 
+/** What the code of a failed connect says of the port. Any other code says nothing about it. */
+const FAILURES: ReadonlyMap<string | undefined, Answer["failure"]> = new Map([
+  ["ECONNREFUSED", "refused"],
+  ["ECONNRESET", "brokenOff"],
+  ["EPIPE", "brokenOff"],
+]);
+
 /** Whom to dial, and as what. */
 export interface DialTarget {
   readonly peer: Endpoint;
@@ -33,12 +40,15 @@ export interface DialTarget {
   claim(socket: Socket): Endpoint | undefined;
   /** Orders the addresses of a name: lower ones are dialled first. */
   rank?(address: Endpoint): number;
-  /** Told of each service that answers, whether or not it will do, and of each port that refuses. */
+  /** Told of each service that answers, whether or not it will do, and of each port that turns the dial away. */
   onAnswer?(answer: Answer): void;
 }
 
 /** Who has answered where. */
-export type Answer = Pick<Dialled, "address" | "resolved" | "hello"> & { refused?: boolean };
+export interface Answer extends Pick<Dialled, "address" | "resolved" | "hello"> {
+  /** Set if no service has answered: the port refused, or something accepted and broke off. */
+  readonly failure?: "refused" | "brokenOff";
+}
 
 /** A socket that this node has dialled. */
 export interface Dialled extends Handshake {
@@ -173,6 +183,9 @@ async function reach(parts: Parts, way: Way, signal: AbortSignal): Promise<Diall
     } catch (error) {
       // The peer may have restarted at a version that refuses the one remembered for it.
       if (!signal.aborted) peers.update(way.peer, (record) => record.version = undefined);
+      if (!signal.aborted && (error as Error | undefined)?.name !== "TimeoutError") {
+        reportFailure(way, "brokenOff");
+      }
       socket.close();
       throw error;
     }
@@ -182,16 +195,18 @@ async function reach(parts: Parts, way: Way, signal: AbortSignal): Promise<Diall
 }
 
 async function connect(parts: Parts, way: Way, signal: AbortSignal): Promise<Socket> {
-  const { address, resolved, hosts } = way;
+  const { address, hosts } = way;
   const { timers, settings: { transport, timeouts: { connectMs } } } = parts;
   const attempt = async (signal: AbortSignal, [host, ...others] = hosts): Promise<Socket> => {
     try {
       return await transport.connect(splitEndpoint(address), signal, host);
     } catch (error) {
-      const refused = isRefusal(error);
-      if (refused) way.onAnswer?.({ address, resolved, hello: undefined, refused });
-      else if (others.length > 0 && !signal.aborted) return await attempt(signal, others);
-      throw error;
+      // An application's transport may wrap the system's error.
+      const failure = FAILURES.get(codeOf(error) ?? codeOf((error as Error | undefined)?.cause));
+      if (signal.aborted) throw error;
+      if (failure !== undefined) reportFailure(way, failure);
+      if (failure === "refused" || others.length === 0) throw error;
+      return await attempt(signal, others);
     }
   };
   const all = new AbortController();
@@ -207,9 +222,8 @@ async function connect(parts: Parts, way: Way, signal: AbortSignal): Promise<Soc
   }
 }
 
-/** Whether nothing listens on the dialled port. An application's transport may wrap the system's error. */
-function isRefusal(error: unknown): boolean {
-  return (codeOf(error) ?? codeOf((error as Error | undefined)?.cause)) === "ECONNREFUSED";
+function reportFailure({ address, resolved, onAnswer }: Way, failure: Answer["failure"]): void {
+  onAnswer?.({ address, resolved, hello: undefined, failure });
 }
 
 /** Resolves to `undefined` if the peer must be dialled again, at another version. */

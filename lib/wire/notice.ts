@@ -16,6 +16,9 @@ export const NOTICE_VERB_ID = 16384;
 /** The most bytes that its payload may take. */
 export const MAX_NOTICE_BYTES = 4096;
 
+/** How many ids fill a REPORT. A full one is followed by another about the same link. */
+export const IDS_PER_REPORT = 768;
+
 /** The kinds of control message. A receiver passes over those that it does not know. */
 export enum NoticeKind {
   /** A sign of life. The acceptor answers it with one of its own. */
@@ -38,6 +41,8 @@ export enum NoticeKind {
   REPORT = 9,
   /** While messages lag: the bytes read, a timestamp, the life of one that was late, and the last one's age. Then nothing. */
   LAG = 10,
+  /** From the dialler: the number of a link that has been cut, and that must be given no more replies. */
+  RETIRED = 11,
 }
 
 /** A control message. */
@@ -86,5 +91,6 @@ function fits(kind: NoticeKind, values: readonly number[]): boolean {
     return CONNECTION_TYPES.includes(values[0]);
   }
   if (kind === NoticeKind.REPORT) return values.length >= 3;
-  return kind !== NoticeKind.CANCELLED && kind !== NoticeKind.LOST || values.length > 0;
+  const { CANCELLED, LOST, RETIRED } = NoticeKind;
+  return kind !== CANCELLED && kind !== LOST && kind !== RETIRED || values.length > 0;
 }

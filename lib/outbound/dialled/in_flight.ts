@@ -5,9 +5,17 @@ import type { Dialled } from "../../connect/dial.ts";
 import type { Link } from "../../connect/link.ts";
 import type { Parts } from "../../node/parts.ts";
 import type { SentRequests } from "../../node/pending.ts";
-import { NoticeKind } from "../../wire/notice.ts";
+import { IDS_PER_REPORT, NoticeKind } from "../../wire/notice.ts";
 
 const { CLOSED } = RequestFailureReason;
+
+/** A duplex link of the session, and what is known of its end. */
+interface Tracked {
+  readonly link: Link;
+  closedAt?: number;
+  /** Whether the whole of the peer's report has come. */
+  reported?: boolean;
+}
 
 /**
  * The requests of a session that have left. A reply belongs to a process and not to a link, so they
@@ -17,7 +25,9 @@ export class InFlight {
   readonly #parts: Parts;
   readonly #cancel: SentRequests["cancel"];
   /** Its duplex links by number: those that are open, and closed ones that may still matter. */
-  readonly #links = new Map<number, { link: Link; closedAt?: number; reported?: boolean }>();
+  readonly #links = new Map<number, Tracked>();
+  /** The number of the link of each type that was cut and has no successor yet. The peer may think it open. */
+  readonly #retired = new Map<ConnectionType, number>();
 
   constructor(parts: Parts, cancel: SentRequests["cancel"]) {
     this.#parts = parts;
@@ -52,12 +62,27 @@ export class InFlight {
         if (kind === NoticeKind.GOODBYE) this.#turnAway(link, values, "the peer is shutting down");
         if (kind === NoticeKind.REPORT) this.#onReport(values);
       },
-      onClose: () => {
+      onClose: (error) => {
+        if (error !== undefined) this.retire(link);
         this.#links.get(number)!.closedAt = clock.now();
         this.#ask();
       },
     });
+    for (const cut of this.#retired.values()) link.say(NoticeKind.RETIRED, cut);
+    this.#retired.delete(link.type);
     this.#ask();
+  }
+
+  /** Tells the peer, on the other links and on later ones, to write no more replies into a cut link. */
+  retire(link: Link): void {
+    const { number } = link.handshake as Dialled;
+    const open = Array.from(this.#links.values(), (each) => each.link).filter(({ ended }) =>
+      !ended
+    );
+    // The peer prefers the newest link of a type, so a successor says enough.
+    if (open.some(({ type }) => type === link.type)) return;
+    this.#retired.set(link.type, number);
+    for (const other of open) other.say(NoticeKind.RETIRED, number);
   }
 
   /** Fails every request, since their process is gone. */
@@ -83,7 +108,7 @@ export class InFlight {
     const lost = this.#links.get(number);
     if (lost?.closedAt === undefined) return;
     const { link, closedAt } = lost;
-    lost.reported = true;
+    lost.reported = answered.length < IDS_PER_REPORT;
     this.#turnAway(link, [frame, index], "the connection was lost before the peer had read it");
     for (const id of answered) {
       const request = requests.find(id, link.peer);

@@ -16,6 +16,8 @@ export class OutboundConnection {
   dial: AbortController | "waiting" | undefined = undefined;
   /** Whether a message or the peer has asked for a link since the last dial began. */
   wanted = false;
+  /** When its link became overdue, while it is. */
+  overdueSince: number | undefined = undefined;
 
   constructor(session: Session, type: ConnectionType, queue: SendQueue) {
     this.session = session;
@@ -45,7 +47,10 @@ export class OutboundConnection {
 
   /** Lets messages flow while the link is open. Otherwise they stay in the queue, where another can take them. */
   follow(): void {
-    this.queue?.drainTo(this.writer?.link.state === "open" ? this.writer : undefined);
+    const state = this.writer?.link.state;
+    const { clock } = this.session.peer.parts;
+    this.overdueSince = state === "overdue" ? this.overdueSince ?? clock.now() : undefined;
+    this.queue?.drainTo(state === "open" ? this.writer : undefined);
   }
 
   /** Gives up the dial under way, or the wait for the next. */

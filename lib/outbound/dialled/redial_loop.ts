@@ -7,6 +7,7 @@ import type { Link } from "../../connect/link.ts";
 import type { Parts } from "../../node/parts.ts";
 import { SEVERAL } from "../../node/presence.ts";
 import { backoffMs } from "../dialled_link.ts";
+import type { WriteLoop } from "../writing/write_loop.ts";
 import type { OutboundConnection } from "./outbound_connection.ts";
 import type { OutboundPeer } from "./outbound_peer.ts";
 
@@ -16,10 +17,18 @@ const STABLE_AFTER_MS = 1000;
 /** A close gives up on a peer after this many dials have failed, since one may be bad luck. */
 const CLOSING_DIALS = 4;
 
+/** The longest that a cut lasts before a link with requests in flight is overdue, with a margin. */
+const UNNOTICED_MS = 3000;
+
 const { CLOSED, NODE_DOWN } = RequestFailureReason;
 
 /** The last dial's error when the peer has said goodbye. */
 const LEAVING = new Error("the peer is shutting down");
+
+/** Whether a link's silence would show a cut. A link that is writing or pushed back may only be slow. */
+function isSuspect({ busy, link }: WriteLoop): boolean {
+  return link.state === "overdue" || link.state === "open" && !busy && !link.peerHeld;
+}
 
 /**
  * Dials every link of one peer, with one backoff. A message with no link waits in its queue until
@@ -171,11 +180,15 @@ export class RedialLoop {
 
   /**
    * Dials a spare socket for a connection whose link is overdue, and ends that link if its process
-   * answers elsewhere. Such a process is not paused, so the link's own path has been cut.
+   * answers elsewhere. Such a process is not paused, so the link's own path has been cut. Whatever
+   * cut it may have cut the session's idle links too, so those that stay silent end with it.
    */
   async #checkOn(connection: OutboundConnection, signal: AbortSignal): Promise<void> {
     const { session, type, queue, own } = connection;
     const began = this.#parts.clock.now();
+    const suspects = session.connections.flatMap((other) => other.own ?? []).filter(isSuspect);
+    const heardAt = new Map(suspects.map(({ link }) => [link, link.heardAt]));
+    for (const { link } of suspects) if (link.state === "open") link.beat();
     const { process, dialled, error } = await session.search(type, true, signal);
     if (process !== "silent") await own!.link.answers();
     dialled?.socket.close();
@@ -184,7 +197,14 @@ export class RedialLoop {
     if (process === "silent") {
       this.#backOff(connection, began);
       if (queue && began >= this.#upAt && error) this.#onFailure(error, true);
-    } else if (own!.link.state === "overdue") connection.retire();
+    } else if (own!.link.state === "overdue") {
+      const silentMs = this.#parts.clock.now() - (connection.overdueSince ?? began) + UNNOTICED_MS;
+      for (const other of session.connections) {
+        const link = other.own?.link;
+        const silent = link && !link.held && heardAt.get(link) === link.heardAt;
+        if (silent || other.own === own) session.abandon(other, silentMs);
+      }
+    }
   }
 
   /** Returns false if the connection has no use for the socket. A process that is leaving takes no messages. */

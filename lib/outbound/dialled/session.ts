@@ -37,10 +37,17 @@ import { Prober } from "./prober.ts";
 /** Behind a load balancer, a process with no link is gone once this many dials have reached others. */
 const MAX_MISSES = 8;
 
+/**
+ * A proxy whose backend has died accepts each dial and hangs up. So does a live node at a limit,
+ * so a process with no link is gone only once dials have ended that way for this long.
+ */
+const BROKEN_OFF_MS = 1500;
+
 /** How often a session that takes no messages looks whether its requests have settled. */
 const SETTLE_MS = 20;
 
 const REFUSED = "the peer has gone, and its port refuses connections";
+const BROKEN_OFF = "the peer has gone, and its address accepts connections only to close them";
 const RESTARTED = "the peer has restarted";
 
 const { URGENT, SMALL, LARGE } = ConnectionType;
@@ -84,6 +91,8 @@ export class Session {
   /** Keeps its replies off the links of other sessions with its process. The next one takes it over. */
   #number: number;
   #misses = 0;
+  /** When the first of an unbroken run of dials was broken off. */
+  #brokenOffSince: number | undefined;
 
   constructor(peer: OutboundPeer, queues: SendQueue[], forReplies: boolean, alias?: Endpoint) {
     this.peer = peer;
@@ -184,6 +193,7 @@ export class Session {
     this.process = { address, hello };
     this.claim ??= { address: from };
     this.#misses = 0;
+    this.#brokenOffSince = undefined;
     if (connection.queue !== undefined) this.peer.addresses.onOpen(dialled);
     if (hello === undefined) this.prober.watch(writer);
     if (hello?.leaving) this.#onGoodbye();
@@ -197,6 +207,22 @@ export class Session {
     const others = [SMALL, LARGE, URGENT].map((type) => this.connections[type - 1].own);
     const writer = others.find((writer) => writer?.link.state === "open");
     if (connection.writer === undefined && writer !== undefined) connection.use(writer);
+  }
+
+  /**
+   * Ends a connection's link, which has been silent for up to `silentMs` though its process answers.
+   * If the path works again, TCP retransmits within as long again. A link that brings nothing by
+   * then is closed, so that the requests that were lost with it fail before their deadlines.
+   */
+  abandon(connection: OutboundConnection, silentMs: number): void {
+    const { link } = connection.own!;
+    const { heardAt } = link;
+    connection.retire();
+    this.#inFlight.retire(link);
+    this.#parts.timers.after(silentMs, () => {
+      if (link.heardAt !== heardAt || link.held || !this.awaits()) return;
+      link.close(new Error("the peer is up, but does not answer on this connection"));
+    });
   }
 
   /** Passes its queues to a new session, unless it has none left. */
@@ -237,11 +263,11 @@ export class Session {
   /** Why a dial's answers suggest that its process is gone, if they do. */
   #whyGone(answers: readonly Answer[]): string | undefined {
     const { address, hello } = this.process ?? {};
-    if (!hello || answers.some((answer) => !answer.refused && this.is(answer))) return undefined;
+    if (!hello || answers.some((answer) => !answer.failure && this.is(answer))) return undefined;
     const there = answers.find((answer) => answer.address === address);
-    if (there?.refused) return REFUSED;
+    if (there?.failure) return there.failure === "refused" ? REFUSED : BROKEN_OFF;
     const moved = this.#inFlight.cut &&
-      answers.some(({ refused, resolved }) => !refused && !resolved.includes(address!));
+      answers.some(({ failure, resolved }) => !failure && !resolved.includes(address!));
     return there || moved ? RESTARTED : undefined;
   }
 
@@ -251,15 +277,17 @@ export class Session {
    * balancer any dial may reach another process, so there that takes several.
    */
   async #check(answers: readonly Answer[]): Promise<boolean> {
-    const { presence, peers } = this.#parts;
+    const { presence, peers, clock } = this.#parts;
     const { address } = this.peer;
     const why = this.#whyGone(answers);
     const anotherAtItsAddress = why === RESTARTED &&
       answers.some((answer) => answer.address === this.process!.address);
-    if (await anyAnswers(this.links)) {
-      if (anotherAtItsAddress) presence.onSeveral(address);
-      return true;
-    }
+    const alive = await anyAnswers(this.links);
+    const now = clock.now();
+    this.#brokenOffSince = why === BROKEN_OFF && !alive ? this.#brokenOffSince ?? now : undefined;
+    if (alive && anotherAtItsAddress) presence.onSeveral(address);
+    if (alive) return true;
+    if (now - (this.#brokenOffSince ?? -Infinity) < BROKEN_OFF_MS) return false;
     const balanced = anotherAtItsAddress && peers.get(address)?.incarnation === SEVERAL;
     if (why === undefined || balanced && ++this.#misses < MAX_MISSES) return false;
     this.#inFlight.fail(why);
@@ -299,7 +327,12 @@ export class Session {
 
   #onNotice({ kind, values }: Notice, { address, resolved }: Dialled): void {
     const { addresses, redial } = this.peer;
-    if (kind === NoticeKind.OPEN) redial.want(this.connections[values[0] - 1]);
+    if (kind === NoticeKind.OPEN) {
+      const connection = this.connections[values[0] - 1];
+      // If the connection has a link, the peer doubts it, and a beat puts it to the test.
+      connection.own?.link.beat();
+      redial.want(connection);
+    }
     if (kind !== NoticeKind.GOODBYE || this.state === "left" || this.forReplies) return;
     const current = this.queues.length > 0;
     addresses.shun(address);

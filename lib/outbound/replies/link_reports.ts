@@ -1,14 +1,28 @@
 import type { Link } from "../../connect/link.ts";
 import type { Parts } from "../../node/parts.ts";
-import { NoticeKind } from "../../wire/notice.ts";
+import { IDS_PER_REPORT, NoticeKind } from "../../wire/notice.ts";
 import type { WriteLoop } from "../writing/write_loop.ts";
+import { type IdCount, WrittenReplies } from "./written_replies.ts";
 
-/** How many closed links are remembered, and how many of each one's last replies, at least. */
+/** How many closed links are remembered. */
 const MAX_CLOSED = 512;
-const MAX_REPLIES = 512;
 
 /** A link that its dialler has lost is closed once it has brought nothing for this long. */
 const QUIET_MS = 50;
+
+/** What became of a closed link. */
+interface Report {
+  /** The link's number, and the frame and the index of the first message that was never read. */
+  readonly position: readonly number[];
+  readonly replies: WrittenReplies;
+}
+
+/** Sends a report in as many parts as its ids need. The newest replies go first, as the likeliest to be lost. */
+function sendReport(asker: Link, { position, replies: { ids } }: Report): void {
+  for (let end = ids.length; end >= 0; end -= IDS_PER_REPORT) {
+    asker.say(NoticeKind.REPORT, ...position, ...ids.slice(Math.max(0, end - IDS_PER_REPORT), end));
+  }
+}
 
 /**
  * Tells a caller what became of a link that it has lost: how far it was read, and which requests
@@ -18,7 +32,8 @@ export class LinkReports {
   readonly #parts: Parts;
   /** By caller and number. The closed ones are the oldest first. */
   readonly #open = new Map<string, { link: Link; asker?: Link }>();
-  readonly #closed = new Map<string, number[]>();
+  readonly #closed = new Map<string, Report>();
+  readonly #ids: IdCount = { kept: 0 };
 
   constructor(parts: Parts) {
     this.#parts = parts;
@@ -26,36 +41,48 @@ export class LinkReports {
 
   /** Keeps the account of an accepted link, and answers the questions that come on it. */
   watch(writer: WriteLoop, caller: string): void {
-    const { timers, settings } = this.#parts;
     const { link } = writer;
     const number = link.handshake.hello!.link;
     if (number === undefined) return;
     const key = `${caller} ${number}`;
     const entry: { link: Link; asker?: Link } = { link };
-    const ids: number[] = [];
-    let count = 0;
-    writer.onWrite = ({ id }): void => {
-      if (typeof id === "number" && id >>> 31 === 0) ids[count++ % MAX_REPLIES] = id;
-    };
+    const replies = new WrittenReplies(this.#ids);
+    writer.onWrite = ({ id }): void => replies.add(id, link);
     this.#open.set(key, entry);
     link.observe({
-      onNotice: ({ kind, values }) =>
-        kind === NoticeKind.LOST && this.#ask(`${caller} ${values[0]}`, link),
+      onNotice: ({ kind, values }) => {
+        if (kind === NoticeKind.LOST) this.#ask(`${caller} ${values[0]}`, link);
+        // An overdue link is given no replies until something arrives on it.
+        if (kind === NoticeKind.RETIRED) {
+          this.#open.get(`${caller} ${values[0]}`)?.link.on("overdue");
+        }
+      },
       onClose: () => {
-        const report = [number, link.frame, link.taken, ...ids];
+        const report = { position: [number, link.frame, link.taken], replies };
         this.#open.delete(key);
-        this.#closed.set(key, report);
-        entry.asker?.say(NoticeKind.REPORT, ...report);
-        if (this.#closed.size > MAX_CLOSED) this.#closed.delete(this.#closed.keys().next().value!);
-        // Bound, so that the timer holds no link.
-        timers.after(settings.timeouts.transferMs, this.#closed.delete.bind(this.#closed, key));
+        this.#remember(key, report);
+        if (entry.asker !== undefined) sendReport(entry.asker, report);
       },
     });
   }
 
+  #remember(key: string, report: Report): void {
+    const { timers, settings } = this.#parts;
+    this.#forget(key);
+    this.#closed.set(key, report);
+    if (this.#closed.size > MAX_CLOSED) this.#forget(this.#closed.keys().next().value!);
+    // The function is bound, so that the timer does not hold the report.
+    timers.after(settings.timeouts.transferMs, this.#forget.bind(this, key));
+  }
+
+  #forget(key: string): void {
+    this.#closed.get(key)?.replies.keepLast(0);
+    this.#closed.delete(key);
+  }
+
   #ask(key: string, asker: Link): void {
     const [report, entry] = [this.#closed.get(key), this.#open.get(key)];
-    if (report !== undefined) asker.say(NoticeKind.REPORT, ...report);
+    if (report !== undefined) sendReport(asker, report);
     if (entry === undefined) return;
     if (entry.asker === undefined) this.#closeWhenQuiet(entry.link);
     entry.asker = asker;

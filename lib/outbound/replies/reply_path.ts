@@ -19,6 +19,9 @@ import type { ReplyPeer } from "./reply_peer.ts";
 /** How long a reply waits for its caller to open a connection, before the caller is dialled back. */
 const CALLER_FIRST_MS = 200;
 
+/** A caller beats every second on a link where it awaits replies. On a quieter link it is not watching. */
+const DOUBTED_AFTER_MS = 2000;
+
 /** A larger reply takes long enough to write that a small one must not wait behind it. */
 const LONG_REPLY_BYTES = 2 << 20;
 
@@ -82,7 +85,10 @@ export class ReplyPath {
       this.#ask(SMALL);
     }
     const added = queue.add(message, payload, now);
-    if (queue.writer !== undefined && (type !== LARGE || queue.writer.link.type === LARGE)) {
+    const link = queue.writer?.link;
+    if (link !== undefined && (type !== LARGE || link.type === LARGE)) {
+      // Only the caller can find out that the link has been cut, and it tests the link when asked.
+      if (link.quietMs(now) > DOUBTED_AFTER_MS && queue.size === 1) this.#ask(link.type);
       return added;
     }
     this.#alias = message.route.alias;
