@@ -31,6 +31,13 @@ export const DERIVED_FIELDS: Record<string, unknown> = {
     [`./${CLI}`, `./${CLI}.js`],
     ["./package.json", "./package.json"],
   ]),
+  // TypeScript ignores `exports` under `"module": "commonjs"`, and finds the entry points here.
+  typesVersions: {
+    "*": Object.fromEntries(
+      Array.from(LIBRARIES).filter(([key]) => key !== ".")
+        .map(([key, module]) => [key.slice("./".length), [`./dist/cjs/${module}.d.ts`]]),
+    ),
+  },
   dependencies: Object.fromEntries(
     Object.entries(config.imports)
       .filter(([name]) => name !== EMBEDDED)

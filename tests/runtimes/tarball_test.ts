@@ -2,6 +2,7 @@
 
 import assert from "node:assert/strict";
 import { readdirSync } from "node:fs";
+import ts from "typescript";
 import config from "../../deno.json" with { type: "json" };
 import { followTutorial } from "../docs/tutorial.ts";
 import { live } from "../support/cluster.ts";
@@ -75,6 +76,23 @@ test("the types pass tsc --strict, with Node's types or with the DOM's", async (
     await Deno.writeTextFile(`${folder}/tsconfig.json`, JSON.stringify(project));
     await must(folder, TSC, "--project", ".");
   }
+});
+
+test('the types of every entry point resolve under "module": "commonjs"', async () => {
+  const libraries = ENTRIES.filter((entry) => !entry.endsWith("/cli"));
+  const source = libraries.map((entry, i) => `export * as part${i} from "${entry}";\n`).join("");
+  await Deno.writeTextFile(`${folder}/required.ts`, source);
+  // TypeScript 5 infers this resolution from that module, and the newest tsc no longer has it.
+  const program = ts.createProgram([`${folder}/required.ts`], {
+    module: ts.ModuleKind.CommonJS,
+    moduleResolution: ts.ModuleResolutionKind.Node10,
+    ignoreDeprecations: "6.0",
+    target: ts.ScriptTarget.ES2022,
+    types: [],
+    strict: true,
+    noEmit: true,
+  });
+  assert.deepEqual(ts.getPreEmitDiagnostics(program).map(({ messageText }) => messageText), []);
 });
 
 test("the library uses nothing that Node 22 lacks, even on paths that no test takes", () => {
