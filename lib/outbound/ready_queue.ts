@@ -1,3 +1,4 @@
+import { tracedResolvers } from "../base/caller_stack.ts";
 import type { ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
@@ -69,7 +70,7 @@ export class ReadyQueue {
   enter({ connection, signal }: ReadyOptions): Promise<void> {
     if (signal?.aborted) return Promise.reject(signal.reason);
     const line = this.#lineFor(connection);
-    const { promise, resolve, reject } = Promise.withResolvers<void>();
+    const { promise, resolve, reject } = tracedResolvers<void>();
     const producer: Producer = {
       resolve,
       reject,

@@ -56,6 +56,8 @@ export class Call {
   readonly failFast: boolean | undefined;
   /** Whether it is part of work that a graceful shutdown lets finish. */
   nested: boolean;
+  /** Whether the application awaits its attempt, with no group, fan-out or interceptor in between. */
+  direct = false;
   /** The last time that it was sent. */
   attempt: PendingRequest | undefined = undefined;
   /** The times before that which may have run, or may yet. */

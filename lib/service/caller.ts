@@ -1,3 +1,4 @@
+import { traceable, tracedRejection } from "../base/caller_stack.ts";
 import { checkKeys, invalid } from "../base/check.ts";
 import type { ConnectionType } from "../base/connection_type.ts";
 import { type Endpoint, type EndpointLike, toDialable } from "../base/endpoint.ts";
@@ -88,14 +89,16 @@ export class Caller {
     const { requests, hooks } = this.#parts;
     if (options !== undefined) checkKeys("The options object", options, REQUEST_OPTIONS);
     if (options !== undefined || hooks.interceptors.request.length > 0) {
-      return this.call(new Call(verb, peer, options ?? {}), value, undefined);
+      const call = new Call(verb, peer, options ?? {});
+      call.direct = true;
+      return this.call(call, value, undefined);
     }
     // With no options there is no `Call`, which would cost a twentieth of the rate.
     const now = this.#startOf(verb.timeoutMs);
     const id = requests.nextId();
     const deadline = now + verb.timeoutMs;
     const outgoing = new OutboundMessage(verb, id, CALL_BACK_ON_FAILURE, deadline, peer);
-    const reply = this.#expect(outgoing, now);
+    const reply = this.#expect(outgoing, now, true);
     this.submit(outgoing, value, now, false);
     return reply;
   }
@@ -129,7 +132,7 @@ export class Caller {
     const route = captured || headers || connection ? routeOf(call, headers, captured) : undefined;
     const id = this.#parts.requests.nextId();
     const outgoing = new OutboundMessage(verb, id, CALL_BACK_ON_FAILURE, deadline, peer, route);
-    const reply = this.#expect(outgoing, now);
+    const reply = this.#expect(outgoing, now, call.direct);
     const request = outgoing.request!;
     call.onAttempt(request);
     request.failFast = call.failFast ?? request.failFast;
@@ -191,15 +194,21 @@ export class Caller {
     else this.#outbound.refuse(outgoing, refusal);
   }
 
-  /** Makes a message's request pending, and returns its reply. */
-  #expect(outgoing: OutboundMessage, now: number): Promise<unknown> {
+  /** Makes a message's request pending, and returns its reply. With `direct`, the application gets that promise. */
+  #expect(outgoing: OutboundMessage, now: number, direct: boolean): Promise<unknown> {
     const { verb, id, to, deadline } = outgoing;
     const reply = new Promise((resolve, reject) => {
-      outgoing.request = new PendingRequest(verb, "payload", now, resolve, reject);
+      outgoing.request = new PendingRequest(
+        verb,
+        "payload",
+        now,
+        resolve,
+        direct ? rejectWithCallersStack : reject,
+      );
     });
     outgoing.request!.failFast = this.#parts.settings.failFast;
     this.#parts.requests.add(outgoing.request!, id, to, deadline);
-    return reply;
+    return direct ? traceable(reply) : reply;
   }
 
   #limitSharing(): void {
@@ -217,6 +226,11 @@ export class Caller {
     const precise = timeoutMs < COARSE_FROM_MS || hooks.latencySubscribers.size > 0;
     return precise ? clock.now() : timers.recent();
   }
+}
+
+/** A request calls this as its own method, so that no call needs a closure for it. */
+function rejectWithCallersStack(this: PendingRequest, error: unknown): void {
+  this.onReply(tracedRejection(error) as never);
 }
 
 function routeOf({ connection }: Call, headers: Call["headers"], captured?: Captured): SendOptions {

@@ -1,4 +1,5 @@
 import { brand, isPromise } from "../base/brand.ts";
+import { tracedResolvers } from "../base/caller_stack.ts";
 import { checkKeys, checkOptional, invalid } from "../base/check.ts";
 import type { Endpoint, EndpointLike } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
@@ -79,7 +80,7 @@ function countOf(required: FanOutOptions["required"], peers: number): number {
 
 /** Counts the outcomes of a fan-out, and settles as soon as the result is sure. */
 class QuorumCount {
-  readonly outcome = Promise.withResolvers<PeerReply<unknown>[]>();
+  readonly outcome = tracedResolvers<PeerReply<unknown>[]>();
   readonly #options: FanOutOptions;
   readonly #replies: PeerReply<unknown>[] = [];
   readonly #rejected: PeerReply<unknown>[] = [];

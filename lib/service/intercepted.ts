@@ -1,3 +1,4 @@
+import { tracedResolvers } from "../base/caller_stack.ts";
 import { UNQUEUED } from "../base/deadline_queue.ts";
 import { isDeclined, RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import type { Timer } from "../base/timers.ts";
@@ -49,7 +50,7 @@ export class InterceptedRequest implements Timer, LeaseHolder {
   readonly #view: CallView;
   readonly #expiresAt: number;
   readonly #unwatch: (() => void) | undefined;
-  readonly #outcome = Promise.withResolvers<unknown>();
+  readonly #outcome: PromiseWithResolvers<unknown>;
   readonly #lease: Lease | undefined;
   #captured: Captured;
   #tries = 0;
@@ -67,6 +68,8 @@ export class InterceptedRequest implements Timer, LeaseHolder {
     this.#parts = parts;
     this.#caller = caller;
     this.#call = call;
+    this.#outcome = call.direct ? tracedResolvers() : Promise.withResolvers();
+    call.direct = false;
     this.#view = new CallView(call, payload);
     this.#expiresAt = expiresAt;
     this.#captured = captured;
