@@ -1,3 +1,4 @@
+import { generatorTracer } from "../base/caller_stack.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { leavable } from "../streams/subscription.ts";
@@ -13,6 +14,7 @@ export function groupFeed<Item>(
 ): AsyncIterableIterator<Item> {
   let source: AsyncIterableIterator<Item> | undefined;
   let left = false;
+  const trace = generatorTracer();
   const { promise: woken, resolve: wake } = Promise.withResolvers<Event | void>();
   async function* items(): AsyncGenerator<Item> {
     balancer.onCall();
@@ -50,7 +52,7 @@ export function groupFeed<Item>(
       }
     } catch (error) {
       balancer.counts.failures++;
-      throw error;
+      throw trace(error);
     }
   }
   return leavable(items(), () => (left = true, wake(), source?.return?.()));

@@ -1,3 +1,4 @@
+import { tracedResolvers } from "../base/caller_stack.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { Scope } from "../base/scope.ts";
 import type { Timer } from "../base/timers.ts";
@@ -29,7 +30,7 @@ interface Attempt {
 
 /** One call of a group, from its first attempt until its first answer or its last failure. */
 export class GroupRequest {
-  readonly outcome: PromiseWithResolvers<unknown> = Promise.withResolvers();
+  readonly outcome: PromiseWithResolvers<unknown> = tracedResolvers();
   readonly #service: Internals;
   readonly #balancer: Balancer;
   readonly #latencies: Latencies;

@@ -1,6 +1,7 @@
 // The end of a stream or a feed that dials.
 
 import { isSignal } from "../base/brand.ts";
+import { retrace } from "../base/caller_stack.ts";
 import { EMPTY } from "../base/bytes.ts";
 import { invalid } from "../base/check.ts";
 import { type Endpoint, isClient } from "../base/endpoint.ts";
@@ -92,7 +93,7 @@ export async function open<User>(
       : failure(cause instanceof TooLargeError ? TOO_LARGE : otherwise, messageOf(cause), cause);
     slot.close(CLOSED, "it could not be opened");
     end(error);
-    throw error;
+    throw retrace(error);
   }
 }
 

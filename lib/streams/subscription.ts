@@ -1,4 +1,5 @@
 import { EMPTY } from "../base/bytes.ts";
+import { generatorTracer } from "../base/caller_stack.ts";
 import { checkKeys } from "../base/check.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import {
@@ -153,6 +154,7 @@ export function subscribe<Item>(
   let slot: Slot | undefined;
   let reader: FeedReader<Item> | undefined;
   let left = false;
+  const trace = generatorTracer();
   async function* items(): AsyncGenerator<Item> {
     try {
       local.use("subscribe");
@@ -175,7 +177,7 @@ export function subscribe<Item>(
         }
       }
     } catch (error) {
-      if (!left) throw error;
+      if (!left) throw trace(error);
     } finally {
       reader?.leave();
     }
