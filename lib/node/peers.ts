@@ -61,6 +61,8 @@ export class Peers {
   readonly groups: Map<string, Group> = new Map();
   /** Told of a record that had to make way. */
   onEvicted: (peer: Peer) => void = () => {};
+  /** Told of each part that has been freed. */
+  onPartFreed: (name: PartName, part: PeerPart) => void = () => {};
   readonly #records = new Map<Endpoint, Peer>();
   /** Records that only hold what was learned of a peer, oldest first. */
   readonly #dormant = new Set<Peer>();
@@ -156,6 +158,7 @@ export class Peers {
     this.#parts[name].delete(part.address);
     this.update(part.address, ({ parts }) => parts[name] = undefined);
     part.onFreed?.();
+    this.onPartFreed(name, part);
   }
 
   /** Frees the oldest idle part if the path is full. Returns whether there is room. */

@@ -34,6 +34,7 @@ import { TlsTransport } from "../transport/tls/tls.ts";
 import { checkConnection, type NotifyOptions, type RequestOptions } from "./call.ts";
 import { type RequestCallback, sendWithCallback } from "./callback_calls.ts";
 import { Caller } from "./caller.ts";
+import { DepartedClients } from "./departed_clients.ts";
 import { fanOut, type FanOutOptions, type PeerReply } from "./fan_out.ts";
 import { answerInspections } from "./inspection.ts";
 import { INTERNALS } from "./internals.ts";
@@ -72,6 +73,7 @@ export class MessagingService implements AsyncDisposable {
   readonly #streams: Streams;
   readonly #caller: Caller;
   readonly #lifecycle: Lifecycle;
+  readonly #departed: DepartedClients;
 
   /** Checks the options. Nothing is opened until `listen` or the first call. */
   constructor(options: MessagingOptions = {}) {
@@ -88,6 +90,7 @@ export class MessagingService implements AsyncDisposable {
       caller: this.#caller,
     };
     this.#lifecycle = new Lifecycle(parts, paths);
+    this.#departed = new DepartedClients(parts.peers);
     this.clock = parts.clock;
     this.callbacks = parts.requests.callbacks;
     this.inboundSink = parts.hooks.inboundSink;
@@ -289,7 +292,9 @@ export class MessagingService implements AsyncDisposable {
 
   /** A snapshot of the counters. */
   metrics(): Metrics {
-    return snapshot(this.#parts, this.#inbound, this.#outbound, this.#streams);
+    return this.#departed.addTo(
+      snapshot(this.#parts, this.#inbound, this.#outbound, this.#streams),
+    );
   }
 
   /** Replaces the sockets to a peer, once their writes have ended. Queued messages stay. Streams to it are cut. */

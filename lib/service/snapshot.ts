@@ -73,7 +73,8 @@ function hasSent(peer: InboundPeer): boolean {
       peer.corruptFramesUnrecovered > 0;
 }
 
-function inboundRow(peer: InboundPeer): InboundMetrics {
+/** The counters of what one peer has sent. */
+export function inboundRow(peer: InboundPeer): InboundMetrics {
   const { received, outcomes: { completed, expired, overloaded, failed } } = peer;
   const errors = { count: failed.count + overloaded.count, bytes: failed.bytes + overloaded.bytes };
   return {
@@ -121,7 +122,12 @@ function outboundRows({ peers, replies }: Outbound): OutboundMetrics[] {
   );
 }
 
-function outboundRow(address: Endpoint, peer?: OutboundPeer, replies?: ReplyPeer): OutboundMetrics {
+/** The counters of what was sent to one peer. */
+export function outboundRow(
+  address: Endpoint,
+  peer?: OutboundPeer,
+  replies?: ReplyPeer,
+): OutboundMetrics {
   const accounts = [peer ?? [], peer?.replyBudget ?? [], replies ?? []].flat();
   const sum = (read: (budget: ConnectionBudget) => number): number =>
     total(accounts, ({ budgets }) => total(budgets, read));
