@@ -1,11 +1,13 @@
 // The metrics as named series, which both the Prometheus text and OpenTelemetry are made from.
 
+import { isClient } from "../base/endpoint.ts";
 import type {
   ConnectionMetrics,
   InboundMetrics,
   Metrics,
   OutboundMetrics,
 } from "../node/metrics.ts";
+import { departedRows } from "../service/departed_clients.ts";
 
 /** One value with its labels. */
 export type Sample = readonly [value: number, labels: Record<string, string>];
@@ -26,6 +28,9 @@ type Column<Row> = readonly [
   help: string,
   scale?: number,
 ];
+
+/** The `peer` label of every client. A client's own name is never used again, and would fill a scraper. */
+const CLIENTS = "clients";
 
 const INBOUND: readonly Column<InboundMetrics>[] = [
   ["usingBytes", "gauge", "using_bytes", "Permits held by received messages."],
@@ -99,33 +104,55 @@ const TOTALS: readonly Column<Metrics>[] = [
 function table<Row>(
   prefix: string,
   columns: readonly Column<Row>[],
-  rows: (metrics: Metrics) => (readonly [Row, Sample[1]])[],
+  rows: (metrics: Metrics, kind: Series["kind"]) => (readonly [Row, Sample[1]])[],
 ): Series[] {
   return columns.map(([key, kind, name, help, scale = 1]) => ({
     name: `internode_${prefix}${name}`,
     kind,
     help,
     samples: (metrics: Metrics): Sample[] =>
-      rows(metrics).map((
-        [row, labels],
-      ) => [row[key] as number * scale, labels]),
+      sumClients(rows(metrics, kind).map(([row, labels]) => [row[key] as number * scale, labels])),
   }));
+}
+
+/**
+ * A direction's rows, with the label of each. A counter also has the counts of the clients that
+ * have left, so that it never falls.
+ */
+function peerRows<Direction extends "inbound" | "outbound">(
+  direction: Direction,
+): (metrics: Metrics, kind: Series["kind"]) => [Metrics[Direction][number], { peer: string }][] {
+  return (metrics, kind) => {
+    const departed = kind === "counter" ? departedRows(metrics)[direction] : undefined;
+    return [...metrics[direction], ...departed ? [departed] : []]
+      .map((row) => [row, { peer: isClient(row.peer) ? CLIENTS : row.peer }]);
+  };
+}
+
+/** Sums the samples of clients that have the same labels. */
+function sumClients(samples: Sample[]): Sample[] {
+  const sums = new Map<string | undefined, Sample>();
+  for (const [value, labels] of samples) {
+    if (labels.peer !== CLIENTS) continue;
+    sums.set(labels.connection, [value + (sums.get(labels.connection)?.[0] ?? 0), labels]);
+  }
+  return [...samples.filter(([, { peer }]) => peer !== CLIENTS), ...sums.values()];
 }
 
 /** Every series of a service. */
 export const SERIES: readonly Series[] = [
   ...table("", TOTALS, (metrics) => [[metrics, {}]]),
-  ...table("inbound_", INBOUND, ({ inbound }) => inbound.map((row) => [row, { peer: row.peer }])),
+  ...table("inbound_", INBOUND, peerRows("inbound")),
   ...table(
     "outbound_",
     OUTBOUND,
-    ({ outbound }) => outbound.map((row) => [row, { peer: row.peer }]),
+    peerRows("outbound"),
   ),
   ...table(
     "connection_",
     CONNECTION,
-    ({ outbound }) =>
-      outbound.flatMap(({ peer, connections }) =>
+    (metrics, kind) =>
+      peerRows("outbound")(metrics, kind).flatMap(([{ connections }, { peer }]) =>
         Object.entries(connections).map(([connection, row]) => [row, { peer, connection }] as const)
       ),
   ),

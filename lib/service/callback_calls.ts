@@ -7,8 +7,10 @@ import { createMessage, type Message, MessageFlag } from "../message/message.ts"
 import type { VerbDefinition } from "../message/verb.ts";
 import type { Uses } from "../node/parts.ts";
 import { PendingRequest } from "../node/pending.ts";
+import type { OutboundMessage } from "../outbound/outbound_message.ts";
 import { type Caller, verbOf } from "./caller.ts";
 import type { WriteOutcome } from "./hints.ts";
+import { SendOutcome } from "./send_outcome.ts";
 
 /** What is told the outcome of a request. Exactly one method is called, once for each peer. */
 export interface RequestCallback<Response = unknown> {
@@ -18,7 +20,7 @@ export interface RequestCallback<Response = unknown> {
   onFailure(from: Endpoint, reason: RequestFailureReason, failure: RequestFailure): unknown;
 }
 
-type Needs = Uses<"settings" | "clock" | "local" | "requests" | "events">;
+type Needs = Uses<"settings" | "clock" | "local" | "requests" | "events" | "hooks">;
 
 /** Sends a request whose outcome goes to a callback. With `write`, its forwarding targets answer too. */
 export function sendWithCallback(
@@ -29,7 +31,7 @@ export function sendWithCallback(
   callback: RequestCallback,
   options: { connection?: ConnectionType; write?: boolean; allowHints?: boolean },
 ): void {
-  const { clock, requests, settings } = parts;
+  const { clock, requests, settings, hooks } = parts;
   const verb = caller.twoWay(verbOf(message), "sendWithCallback");
   checkMethods("The callback", callback, ["onResponse", "onFailure"]);
   const peer = caller.endpoint(to);
@@ -42,16 +44,25 @@ export function sendWithCallback(
   }
   const now = clock.now();
   const captured = options.allowHints ? caller.capture(verb, message.payload, peer) : undefined;
-  const outgoing = caller.outgoing(message, peer, now, {
+  const route = {
     connection: options.connection,
     encoded: captured?.encoded,
     refusal: captured?.refusal,
-  });
+  };
+  const outcome = hooks.interceptors.send.length > 0 ? new SendOutcome(true) : undefined;
   const request = new CallbackRequest(parts, verb, callback, now);
-  const carrier = outgoing.request = request.expect(peer);
-  carrier.failFast = settings.failFast;
+  const carrier = request.expect(peer, outcome);
+  let outgoing: OutboundMessage;
+  try {
+    outgoing = caller.outgoing(message, peer, now, route, outcome);
+    requests.add(carrier, outgoing.id, peer, outgoing.deadline);
+  } catch (error) {
+    outcome?.settle(error);
+    throw error;
+  }
+  outgoing.request = carrier;
   outgoing.flags |= MessageFlag.CALL_BACK_ON_FAILURE;
-  requests.add(carrier, outgoing.id, peer, outgoing.deadline);
+  carrier.failFast = settings.failFast;
   if (params.respondTo !== undefined) carrier.carrier = carrier;
   for (const { address, id = outgoing.id } of options.write ? forwardTo : []) {
     if (requests.find(id, address) !== undefined) continue;
@@ -86,12 +97,16 @@ class CallbackRequest {
     this.#sentAt = sentAt;
   }
 
-  expect(from: Endpoint): PendingRequest {
+  expect(from: Endpoint, outcome?: SendOutcome): PendingRequest {
     const onReply = (reply: Message<unknown, never>): void => {
+      outcome?.settle();
       this.hints.get(request)?.();
       this.#call(from, () => this.#callback.onResponse(reply));
     };
-    const onFailure = (failure: RequestFailure): void => this.#fail(request, from, failure);
+    const onFailure = (failure: RequestFailure): void => {
+      outcome?.settle(failure);
+      this.#fail(request, from, failure);
+    };
     const request = new PendingRequest(this.#verb, "message", this.#sentAt, onReply, onFailure);
     this.hints.set(request, undefined);
     return request;

@@ -2,7 +2,7 @@ import { traceable, tracedRejection } from "../base/caller_stack.ts";
 import { checkKeys, invalid } from "../base/check.ts";
 import type { ConnectionType } from "../base/connection_type.ts";
 import { type Endpoint, type EndpointLike, toDialable } from "../base/endpoint.ts";
-import { RequestFailureReason } from "../base/errors.ts";
+import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { SignalWatch } from "../base/signals.ts";
 import { askerOf, copyHeaders, type Message, MessageFlag } from "../message/message.ts";
 import type { VerbDefinition, VerbLike } from "../message/verb.ts";
@@ -17,6 +17,7 @@ import { Call, checkConnection, REQUEST_OPTIONS, type RequestOptions } from "./c
 import { Hints } from "./hints.ts";
 import { InterceptedRequest } from "./intercepted.ts";
 import { type Captured, KeptPayload, KeptPayloads } from "./kept_payloads.ts";
+import { SEND_OUTCOME, SendOutcome } from "./send_outcome.ts";
 
 const { CLOSED, OVERLOADED } = RequestFailureReason;
 const { CALL_BACK_ON_FAILURE } = MessageFlag;
@@ -147,16 +148,30 @@ export class Caller {
     const verb = this.#parts.verbs.use(verbOf(message));
     const peer = this.endpoint(to);
     const now = this.#parts.clock.now();
-    const outgoing = this.outgoing(message, peer, now, { connection });
-    if (!this.#parts.local.stopping || verb.isResponse) {
-      return this.#outbound.send(outgoing, message.payload, now) === undefined;
+    const outcome = this.#parts.hooks.interceptors.send.length > 0
+      ? new SendOutcome(false)
+      : undefined;
+    try {
+      const outgoing = this.outgoing(message, peer, now, { connection }, outcome);
+      const drop = !this.#parts.local.stopping || verb.isResponse
+        ? this.#outbound.send(outgoing, message.payload, now)
+        : this.#outbound.refuse(outgoing, SHUTTING_DOWN);
+      outcome?.settle(drop && new RequestFailure(drop.reason as RequestFailureReason, drop.detail));
+      return drop === undefined;
+    } catch (error) {
+      outcome?.settle(error);
+      throw error;
     }
-    this.#outbound.refuse(outgoing, SHUTTING_DOWN);
-    return false;
   }
 
   /** Makes a message ready to send, by way of the `send` interceptors. */
-  outgoing(message: Message, peer: Endpoint, now: number, route: SendOptions): OutboundMessage {
+  outgoing(
+    message: Message,
+    peer: Endpoint,
+    now: number,
+    route: SendOptions,
+    outcome: SendOutcome | undefined,
+  ): OutboundMessage {
     const { requests, events, hooks: { interceptors } } = this.#parts;
     const { verb, payload, params, flags, localAddress, expiresAt = now + message.timeoutMs } =
       message;
@@ -167,6 +182,7 @@ export class Caller {
     if (route.connection !== undefined) checkConnection(route.connection);
     if (interceptors.send.length > 0 && !verb.isResponse) {
       const call: OutboundCall = { verb, peer, payload, headers: new Map(headers) };
+      Reflect.set(call, SEND_OUTCOME, outcome);
       const report = (error: unknown): void => events.report("filter", error, peer, verb.name);
       for (const hook of interceptors.send) onRejection(hook(call), report);
       headers = copyHeaders(call.headers);

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { bytes, defineVerb, Message, prometheusHandler } from "../../mod.ts";
+import { bytes, defineVerb, Message, prometheusHandler, prometheusText } from "../../mod.ts";
 import {
   budgets,
   Echo,
@@ -125,3 +125,37 @@ live("the Prometheus handler serves the metrics, and promtool accepts them", asy
   });
   assert.deepEqual(result, { code: 0, stdout: "", stderr: "" });
 });
+
+simulated("clients share one label, whose counters never fall as they leave", async (cluster) => {
+  const node = await cluster.node();
+  const scrape = () =>
+    new Map(
+      Array.from(
+        prometheusText(node.metrics()).matchAll(/^(\w.*) (\S+)$/gm),
+        ([, series, value]) => [series, Number(value)],
+      ),
+    );
+  let last = scrape();
+  const names = new Set<string>();
+  const sizes: number[] = [];
+  for (let i = 0; i < 30; i++) {
+    const client = cluster.client();
+    await client.request(Echo, new Uint8Array(1), node.address);
+    await client.shutdown();
+    await cluster.sleep(1000);
+    const now = scrape();
+    for (const [series, value] of last) {
+      if (series.includes("_total")) assert(now.get(series)! >= value, series);
+    }
+    for (const series of now.keys()) names.add(series);
+    sizes.push(names.size);
+    last = now;
+  }
+  const { inbound } = node.metrics();
+  assert(inbound.length > 1 && inbound.length < 30, "metrics() has a row for each recent client");
+  assert.equal(sizes.at(-1), sizes[0]);
+  assert.equal(last.get('internode_inbound_received_messages_total{peer="clients"}'), 30);
+  assert.equal(last.get('internode_outbound_sent_messages_total{peer="clients"}'), 30);
+  const small = 'internode_connection_completed_messages_total{peer="clients",connection="small"}';
+  assert.equal(last.get(small), 30);
+}, { duplex: true });

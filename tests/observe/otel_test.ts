@@ -8,7 +8,7 @@ import {
   SimpleSpanProcessor,
   TracerProvider,
 } from "@opentelemetry/sdk-trace";
-import { bytes, defineFeed, Message, none } from "../../mod.ts";
+import { bytes, defineFeed, Message, none, splitEndpoint } from "../../mod.ts";
 import { instrument } from "../../otel.ts";
 import { type Cluster, Echo, failure, live, Note, ONE, times, Work } from "../support/cluster.ts";
 
@@ -143,6 +143,101 @@ live("the metrics reach the SDK, with buckets below a millisecond", async (clust
   const latency = point("internode_request_duration").value as Histogram;
   assert(latency.count === 3 && latency.buckets.boundaries[0] < 0.001);
 });
+
+live("spans have the attributes of the conventions for RPC", async (cluster) => {
+  const { nodes: [node], spans } = await traced(cluster);
+  class StoreError extends Error {}
+  node.handle(Work, () => Promise.reject(new StoreError()));
+  const [client, { port }] = [cluster.client(), splitEndpoint(node.address)];
+  instrument(client);
+  await client.request(Echo, ONE, `localhost:${port}`);
+  await failure(client.request(Work, ONE, `localhost:${port}`), "UNKNOWN");
+  const all = await spans();
+  const attributes = (name: string, kind: SpanKind) =>
+    all.find((span) => span.name === name && span.kind === kind)!.attributes;
+  const shared = {
+    "rpc.system": "internode",
+    "rpc.system.name": "internode",
+    "server.port": port,
+    "network.peer.address": "127.0.0.1",
+  };
+  assert.deepEqual(attributes("ECHO_BYTES", SpanKind.CLIENT), {
+    ...shared,
+    "rpc.method": "ECHO_BYTES",
+    "rpc.status_code": "OK",
+    "server.address": "localhost",
+    "network.peer.port": port,
+  });
+  const { "network.peer.port": clientPort, ...server } = attributes("WORK", SpanKind.SERVER);
+  assert(Number(clientPort) > 1023 && clientPort !== port);
+  assert.deepEqual(server, {
+    ...shared,
+    "rpc.method": "WORK",
+    "rpc.status_code": "UNKNOWN",
+    "error.type": "StoreError",
+    "server.address": "127.0.0.1",
+    "client.address": node.in.address,
+  });
+  assert.equal(attributes("WORK", SpanKind.CLIENT)["error.type"], "UNKNOWN");
+});
+
+live("a send's span ends as the send does, and a callback's at its outcome", async (cluster) => {
+  const { nodes: [a, b], spans } = await traced(cluster);
+  assert(!a.notify(Note, "no bytes" as never, b.address));
+  const stop = a.intercept({ send: () => assert.fail() });
+  assert.throws(() => a.notify(Note, ONE, b.address));
+  stop();
+  for (const verb of [Echo, Work]) {
+    await new Promise((done) =>
+      a.sendWithCallback(Message.out(verb, ONE), b.address, { onResponse: done, onFailure: done })
+    );
+  }
+  assert.deepEqual(
+    (await spans()).filter(({ kind }) => kind !== SpanKind.SERVER).map((span) =>
+      `${SpanKind[span.kind]} ${SpanStatusCode[span.status.code]} ${span.attributes["error.type"]}`
+    ),
+    [
+      "PRODUCER ERROR SERIALIZATION",
+      "PRODUCER ERROR AssertionError",
+      "CLIENT UNSET undefined",
+      "CLIENT ERROR UNKNOWN_VERB",
+    ],
+  );
+});
+
+live(
+  "each end records the duration of each call by method, with no traces too",
+  async (cluster) => {
+    const reader = new Reader();
+    metrics.setGlobalMeterProvider(new MeterProvider({ readers: [reader] }));
+    cluster.defer(() => metrics.disable());
+    const [clients, node] = [times(2, () => cluster.client()), await cluster.node()];
+    for (const service of [...clients, node]) instrument(service, { traces: false });
+    node.handle(Work, () => assert.fail());
+    for (const client of clients) {
+      await client.request(Echo, ONE, node.address);
+      await failure(client.request(Work, ONE, node.address), "UNKNOWN");
+    }
+    const [{ metrics: all }] = (await reader.collect()).resourceMetrics.scopeMetrics;
+    const points = (name: string) => all.find((each) => each.descriptor.name === name)!.dataPoints;
+    for (const side of ["client", "server"]) {
+      assert.deepEqual(
+        points(`rpc.${side}.call.duration`).map(({ attributes, value }) =>
+          `${attributes["rpc.method"]} ${attributes["rpc.status_code"]} ${
+            (value as Histogram).count
+          }`
+        ),
+        ["ECHO_BYTES OK 2", "WORK UNKNOWN 2"],
+      );
+    }
+    const received = points("internode_inbound_received_messages")
+      .filter(({ attributes }) => attributes.node === node.address);
+    assert.deepEqual(received.map(({ attributes, value }) => [attributes.peer, value]), [[
+      "clients",
+      4,
+    ]]);
+  },
+);
 
 live("with no SDK an instrumented node works as before", async (cluster) => {
   const [a, b] = await cluster.pair();
