@@ -202,7 +202,10 @@ export class RedialLoop {
       for (const other of session.connections) {
         const link = other.own?.link;
         const silent = link && !link.held && heardAt.get(link) === link.heardAt;
-        if (silent || other.own === own) session.abandon(other, silentMs);
+        if (!silent && other.own !== own) continue;
+        session.abandon(other, silentMs);
+        // A peer that does not know RETIRED stops using a link only when it has a newer one.
+        other.wanted = other.queue !== undefined;
       }
     }
   }
