@@ -1,7 +1,8 @@
+import { traceable, tracedRejection } from "../base/caller_stack.ts";
 import { checkKeys, invalid } from "../base/check.ts";
 import type { ConnectionType } from "../base/connection_type.ts";
 import { type Endpoint, type EndpointLike, toDialable } from "../base/endpoint.ts";
-import { RequestFailureReason } from "../base/errors.ts";
+import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { SignalWatch } from "../base/signals.ts";
 import { askerOf, copyHeaders, type Message, MessageFlag } from "../message/message.ts";
 import type { VerbDefinition, VerbLike } from "../message/verb.ts";
@@ -16,6 +17,7 @@ import { Call, checkConnection, REQUEST_OPTIONS, type RequestOptions } from "./c
 import { Hints } from "./hints.ts";
 import { InterceptedRequest } from "./intercepted.ts";
 import { type Captured, KeptPayload, KeptPayloads } from "./kept_payloads.ts";
+import { SEND_OUTCOME, SendOutcome } from "./send_outcome.ts";
 
 const { CLOSED, OVERLOADED } = RequestFailureReason;
 const { CALL_BACK_ON_FAILURE } = MessageFlag;
@@ -88,14 +90,16 @@ export class Caller {
     const { requests, hooks } = this.#parts;
     if (options !== undefined) checkKeys("The options object", options, REQUEST_OPTIONS);
     if (options !== undefined || hooks.interceptors.request.length > 0) {
-      return this.call(new Call(verb, peer, options ?? {}), value, undefined);
+      const call = new Call(verb, peer, options ?? {});
+      call.direct = true;
+      return this.call(call, value, undefined);
     }
     // With no options there is no `Call`, which would cost a twentieth of the rate.
     const now = this.#startOf(verb.timeoutMs);
     const id = requests.nextId();
     const deadline = now + verb.timeoutMs;
     const outgoing = new OutboundMessage(verb, id, CALL_BACK_ON_FAILURE, deadline, peer);
-    const reply = this.#expect(outgoing, now);
+    const reply = this.#expect(outgoing, now, true);
     this.submit(outgoing, value, now, false);
     return reply;
   }
@@ -129,7 +133,7 @@ export class Caller {
     const route = captured || headers || connection ? routeOf(call, headers, captured) : undefined;
     const id = this.#parts.requests.nextId();
     const outgoing = new OutboundMessage(verb, id, CALL_BACK_ON_FAILURE, deadline, peer, route);
-    const reply = this.#expect(outgoing, now);
+    const reply = this.#expect(outgoing, now, call.direct);
     const request = outgoing.request!;
     call.onAttempt(request);
     request.failFast = call.failFast ?? request.failFast;
@@ -144,16 +148,30 @@ export class Caller {
     const verb = this.#parts.verbs.use(verbOf(message));
     const peer = this.endpoint(to);
     const now = this.#parts.clock.now();
-    const outgoing = this.outgoing(message, peer, now, { connection });
-    if (!this.#parts.local.stopping || verb.isResponse) {
-      return this.#outbound.send(outgoing, message.payload, now) === undefined;
+    const outcome = this.#parts.hooks.interceptors.send.length > 0
+      ? new SendOutcome(false)
+      : undefined;
+    try {
+      const outgoing = this.outgoing(message, peer, now, { connection }, outcome);
+      const drop = !this.#parts.local.stopping || verb.isResponse
+        ? this.#outbound.send(outgoing, message.payload, now)
+        : this.#outbound.refuse(outgoing, SHUTTING_DOWN);
+      outcome?.settle(drop && new RequestFailure(drop.reason as RequestFailureReason, drop.detail));
+      return drop === undefined;
+    } catch (error) {
+      outcome?.settle(error);
+      throw error;
     }
-    this.#outbound.refuse(outgoing, SHUTTING_DOWN);
-    return false;
   }
 
   /** Makes a message ready to send, by way of the `send` interceptors. */
-  outgoing(message: Message, peer: Endpoint, now: number, route: SendOptions): OutboundMessage {
+  outgoing(
+    message: Message,
+    peer: Endpoint,
+    now: number,
+    route: SendOptions,
+    outcome: SendOutcome | undefined,
+  ): OutboundMessage {
     const { requests, events, hooks: { interceptors } } = this.#parts;
     const { verb, payload, params, flags, localAddress, expiresAt = now + message.timeoutMs } =
       message;
@@ -164,6 +182,7 @@ export class Caller {
     if (route.connection !== undefined) checkConnection(route.connection);
     if (interceptors.send.length > 0 && !verb.isResponse) {
       const call: OutboundCall = { verb, peer, payload, headers: new Map(headers) };
+      Reflect.set(call, SEND_OUTCOME, outcome);
       const report = (error: unknown): void => events.report("filter", error, peer, verb.name);
       for (const hook of interceptors.send) onRejection(hook(call), report);
       headers = copyHeaders(call.headers);
@@ -191,15 +210,21 @@ export class Caller {
     else this.#outbound.refuse(outgoing, refusal);
   }
 
-  /** Makes a message's request pending, and returns its reply. */
-  #expect(outgoing: OutboundMessage, now: number): Promise<unknown> {
+  /** Makes a message's request pending, and returns its reply. With `direct`, the application gets that promise. */
+  #expect(outgoing: OutboundMessage, now: number, direct: boolean): Promise<unknown> {
     const { verb, id, to, deadline } = outgoing;
     const reply = new Promise((resolve, reject) => {
-      outgoing.request = new PendingRequest(verb, "payload", now, resolve, reject);
+      outgoing.request = new PendingRequest(
+        verb,
+        "payload",
+        now,
+        resolve,
+        direct ? rejectWithCallersStack : reject,
+      );
     });
     outgoing.request!.failFast = this.#parts.settings.failFast;
     this.#parts.requests.add(outgoing.request!, id, to, deadline);
-    return reply;
+    return direct ? traceable(reply) : reply;
   }
 
   #limitSharing(): void {
@@ -217,6 +242,11 @@ export class Caller {
     const precise = timeoutMs < COARSE_FROM_MS || hooks.latencySubscribers.size > 0;
     return precise ? clock.now() : timers.recent();
   }
+}
+
+/** A request calls this as its own method, so that no call needs a closure for it. */
+function rejectWithCallersStack(this: PendingRequest, error: unknown): void {
+  this.onReply(tracedRejection(error) as never);
 }
 
 function routeOf({ connection }: Call, headers: Call["headers"], captured?: Captured): SendOptions {
