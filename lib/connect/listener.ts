@@ -165,7 +165,8 @@ export class InboundListener {
     const framing = claim.purpose === "stream" ? "crc" : scope.run(settings.framing, claim.peer);
     const own = ownHello(this.#parts, framing, local.aliasOn(socket) ?? local.address);
     const leaving = local.stopping && hello.incarnation !== local.incarnation;
-    await writeAll(socket, encodeHello({ ...own, leaving }));
+    const sharesFeeds = claim.purpose === "stream";
+    await writeAll(socket, encodeHello({ ...own, leaving, sharesFeeds }));
     return framing;
   }
 

@@ -40,6 +40,8 @@ export interface Hello {
   readonly takesRefusals?: boolean;
   /** From the dialler: a number for this link, by which it can ask about it once it is lost. */
   readonly link?: number;
+  /** From the acceptor of a stream's connection: it can serve many feeds on this connection. */
+  readonly sharesFeeds?: boolean;
 }
 
 /** The most bytes that the fields may take. */
@@ -99,6 +101,7 @@ const FIELDS: readonly (readonly [keyof Hello, Codec<unknown>])[] = [
   ["trustsClocks", flag],
   ["takesRefusals", flag],
   ["link", vint],
+  ["sharesFeeds", flag],
 ];
 
 /** The bytes of a hello. */
