@@ -68,6 +68,7 @@ export type {
 export type {
   InboundCall,
   Interceptor,
+  OpenCall,
   OutboundCall,
   StreamCall,
   StreamKind,
@@ -116,8 +117,11 @@ export {
   type FeedContext,
   type FeedDefinition,
   type FeedHandler,
+  type HandleFeedOptions,
   type SubscribeOptions,
 } from "./lib/streams/feed.ts";
+export { Topic, type TopicOptions } from "./lib/streams/feeds/topic.ts";
+export type { Subscription } from "./lib/streams/subscription.ts";
 export type { AcceptedStream, StreamHandler } from "./lib/streams/stream_handler.ts";
 export type { OpenStreamOptions, StreamOptions } from "./lib/streams/streams.ts";
 export type { TlsCredentials } from "./lib/transport/tls/credentials.ts";

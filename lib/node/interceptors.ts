@@ -1,7 +1,9 @@
 import { checkOptional, invalid } from "../base/check.ts";
 import type { Endpoint } from "../base/endpoint.ts";
+import { isDeclined, RequestFailure } from "../base/errors.ts";
 import type { HandlerContext } from "../message/handler.ts";
 import type { VerbDefinition } from "../message/verb.ts";
+import type { PeerCertificate } from "../transport/transport.ts";
 
 /** A message on its way out. */
 export interface OutboundCall {
@@ -38,14 +40,26 @@ export interface StreamCall {
   readonly name: string;
   /** The peer that has opened it. */
   readonly peer: Endpoint;
+  /** The verified certificate of that peer, if it showed one. */
+  readonly certificate?: PeerCertificate;
   /** One of the headers that it was opened with, as text. */
   header(name: string): string | undefined;
 }
 
+/** A stream or a feed that this node is about to open. */
+export interface OpenCall {
+  /** Which of the two it is. */
+  readonly kind: StreamKind;
+  /** Its name. */
+  readonly name: string;
+  /** The peer that has its handler. */
+  readonly peer: Endpoint;
+  /** Its headers, which an interceptor may change. */
+  readonly headers: Map<string, string | Uint8Array>;
+}
+
 /** Told of a stream or a feed that this node opens, and may add headers. What it returns hears of the end. */
-export type OpenObserver = (
-  call: Omit<StreamCall, "header"> & Pick<OutboundCall, "headers">,
-) => (failure: unknown) => void;
+export type OpenObserver = (call: OpenCall) => (failure: unknown) => void;
 
 /** Code that runs around every call. The one that was added first is outermost. */
 export interface Interceptor {
@@ -53,6 +67,11 @@ export interface Interceptor {
   request?(call: OutboundCall, next: () => Promise<unknown>): Promise<unknown>;
   /** Runs before `send`, `sendWithCallback` and `sendWriteWithCallback`, to add headers. */
   send?(call: OutboundCall): void;
+  /**
+   * Runs before this node opens a stream or a feed, to add headers. If it returns a promise, the
+   * opening waits for that. If it throws, nothing is opened and the caller gets the error.
+   */
+  open?(call: OpenCall): unknown;
   /** Wraps a verb's handler. What it returns is the reply. It does not see streams or feeds. */
   handle?(call: InboundCall, next: () => Promise<unknown>): Promise<unknown>;
   /** Wraps the handler of a stream or a feed. `next` runs it once, and settles when it has ended. */
@@ -83,19 +102,30 @@ export function runChain<Call>(
 
 function ignore(): void {}
 
+/**
+ * The error that a caller gets when an interceptor of its call to `peer` has thrown `error`. A
+ * `declined` becomes an ordinary failure of that call, because the caller may be a handler that has
+ * already done work, and a handler that throws `declined` says that it has done none.
+ */
+export function outboundHookFailure(error: unknown, peer: Endpoint): unknown {
+  if (!isDeclined(error)) return error;
+  return new RequestFailure(error.reason, error.message, { ...error, cause: error, peer });
+}
+
 /** The interceptors of a service, sorted by kind so that a kind that is unused costs nothing. */
 export class Interceptors {
   request: readonly Wrapper<OutboundCall>[] = [];
   send: readonly ((call: OutboundCall) => unknown)[] = [];
   handle: readonly Wrapper<InboundCall>[] = [];
   stream: readonly Wrapper<StreamCall>[] = [];
+  open: readonly ((call: OpenCall) => unknown)[] = [];
   /** The library's own, for traces. */
-  open: readonly OpenObserver[] = [];
+  openObservers: readonly OpenObserver[] = [];
 
   add(interceptor: Interceptor): () => void {
-    const kinds = ["request", "send", "handle", "stream"] as const;
+    const kinds = ["request", "send", "open", "handle", "stream"] as const;
     if (!kinds.some((kind) => interceptor?.[kind])) {
-      const rule = "an object with a request, send, handle or stream method";
+      const rule = "an object with a request, send, open, handle or stream method";
       invalid("An interceptor", rule, interceptor);
     }
     for (const kind of kinds) {
@@ -107,7 +137,7 @@ export class Interceptors {
   }
 
   /** Returns a function that removes `item`. A chain that is running keeps the list that it began with. */
-  append<Kind extends keyof Interceptor | "open">(
+  append<Kind extends keyof Interceptor | "openObservers">(
     kind: Kind,
     item: Interceptors[Kind][number],
   ): () => void {

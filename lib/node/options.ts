@@ -29,7 +29,10 @@ export interface Limits {
   maxPendingRequests?: number;
   /** Open streams, both ways together. Default: 64. */
   maxStreams?: number;
-  /** Open feeds, both ways together. They do not count toward `maxStreams`. Default: 4,096. */
+  /**
+   * Open feeds, both ways together. Past it, a peer is still allowed its first few, up to twice
+   * this number in all. Feeds do not count toward `maxStreams`. Default: 4,096.
+   */
   maxFeeds?: number;
   /** Params in a message; also its headers, and its forwarding targets. Default: 64. */
   maxParams?: number;

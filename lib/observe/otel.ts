@@ -86,7 +86,7 @@ function traceCalls(service: MessagingService): () => void {
     return [span, trace.setSpan(parent, span)];
   };
   const { interceptors } = internalsOf(service).parts.hooks;
-  const stopOpenings = interceptors.append("open", (call) => {
+  const stopOpenings = interceptors.append("openObservers", (call) => {
     const [span, inside] = start(call.name, call.peer, SpanKind.CLIENT, context.active());
     propagation.inject(inside, call, setter);
     return (failure: unknown): void => {

@@ -158,6 +158,7 @@ export class Lifecycle implements AcceptTarget {
   /** Peers learn a new address from new connections. */
   #renew(): void {
     for (const peer of this.#paths.outbound.peers.all()) peer.renew();
+    this.#paths.streams.retireFeedConnections();
   }
 
   #onTimeout(address: Endpoint): ReturnType<TimeoutObserver> {

@@ -26,9 +26,15 @@ import { type Writability, writabilityOf } from "../outbound/budgets.ts";
 import { Outbound } from "../outbound/outbound.ts";
 import type { ReadyOptions } from "../outbound/ready_queue.ts";
 import type { PeerStream } from "../streams/byte_stream.ts";
-import type { FeedDefinition, FeedHandler, SubscribeOptions } from "../streams/feed.ts";
+import type {
+  FeedDefinition,
+  FeedHandler,
+  HandleFeedOptions,
+  SubscribeOptions,
+} from "../streams/feed.ts";
 import type { StreamHandler } from "../streams/stream_handler.ts";
 import { type OpenStreamOptions, type StreamOptions, Streams } from "../streams/streams.ts";
+import type { Subscription } from "../streams/subscription.ts";
 import type { TlsCredentials } from "../transport/tls/credentials.ts";
 import { TlsTransport } from "../transport/tls/tls.ts";
 import { checkConnection, type NotifyOptions, type RequestOptions } from "./call.ts";
@@ -252,20 +258,22 @@ export class MessagingService implements AsyncDisposable {
   handleFeed<Request, Item>(
     feed: FeedDefinition<Request, Item>,
     handler: NoInfer<FeedHandler<Request, Item>>,
+    options: HandleFeedOptions = {},
   ): () => void {
-    return this.#streams.handleFeed(feed, handler as FeedHandler<unknown, unknown>);
+    return this.#streams.handleFeed(feed, handler as FeedHandler<unknown, unknown>, options);
   }
 
   /**
-   * The items of a peer's feed, for one `for await`, which dials. Leaving the loop ends the handler.
-   * The loop throws a `RequestFailure`, or the signal's reason.
+   * The items of a peer's feed, for one `for await`. The subscription starts with the loop, or when
+   * `opened` is read. Leaving the loop ends the handler. The loop throws a `RequestFailure`, or the
+   * signal's reason.
    */
   subscribe<Request, Item>(
     feed: FeedDefinition<Request, Item>,
     request: NoInfer<Request | Unpooled<Request>>,
     to: EndpointLike,
     options: SubscribeOptions = {},
-  ): AsyncIterableIterator<Item> {
+  ): Subscription<Item> {
     return this.#streams.subscribe(feed, request, () => this.#caller.endpoint(to), options);
   }
 
@@ -306,6 +314,7 @@ export class MessagingService implements AsyncDisposable {
     const { peers } = this.#parts;
     if (preferred === (peers.get(address)?.redirect ?? address)) return;
     peers.update(address, (record) => record.redirect = preferred);
+    this.#streams.retireFeedConnections(address);
     this.#outbound.peers.get(address)?.interrupt();
   }
 
@@ -313,7 +322,9 @@ export class MessagingService implements AsyncDisposable {
   async closeOutbound(to: EndpointLike, options: CloseOptions = {}): Promise<void> {
     const { local } = this.#parts;
     if (local.phase === "new") local.onEarlyUse();
-    await this.#outbound.remove(this.#caller.endpoint(to), graceOf(options));
+    const [peer, graceMs] = [this.#caller.endpoint(to), graceOf(options)];
+    this.#streams.retireFeedConnections(peer);
+    await this.#outbound.remove(peer, graceMs);
   }
 
   /** Closes the connections and streams from a peer and forgets it. The peer may dial again. */

@@ -1,50 +1,23 @@
-// The end of a stream or a feed that has the handler.
+// Serves a connection that a peer has dialled for a stream or for feeds.
 
-import {
-  codecFailureReason,
-  isAbortOf,
-  isDeclined,
-  RequestFailure,
-  RequestFailureReason,
-} from "../base/errors.ts";
-import { messageOf, show } from "../base/text.ts";
+import { show } from "../base/text.ts";
 import type { Timer } from "../base/timers.ts";
-import { type Handshake, Refused, reportRefusal } from "../connect/admission.ts";
-import { headerText } from "../message/message.ts";
-import type { Extras } from "../message/params.ts";
-import { runChain, type StreamCall, type StreamKind } from "../node/interceptors.ts";
+import type { Handshake } from "../connect/admission.ts";
 import type { Parts } from "../node/parts.ts";
-import type { Socket } from "../transport/transport.ts";
-import { Control, type ControlMessage, headersOf } from "./control.ts";
-import { LIMITS, Slot, type Slots } from "./slots.ts";
+import { Control, type ControlMessage } from "./control.ts";
+import type { FeedServer } from "./feeds/feed_server.ts";
+import { type HandlerRun, limitReached, readCall, runHandler, unknownName } from "./handler_run.ts";
+import { Slot, type Slots } from "./slots.ts";
+import type { Accepted } from "./stream_handler.ts";
 import { StreamLink } from "./stream_link.ts";
 
-const { CLOSED, OVERLOADED, UNKNOWN, UNKNOWN_VERB } = RequestFailureReason;
-
-/** A stream or a feed that has a handler and a place. */
-export interface Accepted {
-  readonly slot: Slot;
-  readonly link: StreamLink;
-  readonly call: StreamCall;
-  readonly greeting: ControlMessage;
+/** What an accepted connection can ask for. */
+export interface Handlers {
+  readonly streams: Map<string, (accepted: Accepted) => HandlerRun>;
+  readonly feeds: FeedServer;
 }
 
-/** One run of the handler of a stream or a feed. */
-export interface HandlerRun {
-  /** Whether the handler has given the peer anything. */
-  readonly wrote: boolean;
-  /** Starts the link, and settles when the handler has ended. */
-  run(): Promise<void>;
-  /** Ends the link well. It is called if the handler and its interceptors have all returned. */
-  finish(): unknown;
-  /** What the peer is told of an error that the library gave the handler. It is no `handlerError`. */
-  ownFailure(error: unknown): RequestFailure | undefined;
-}
-
-/** The handlers of a service, by kind and name. */
-export type Handlers = Record<StreamKind, Map<string, (accepted: Accepted) => HandlerRun>>;
-
-/** Serves a socket that a peer has dialled. It resolves when the connection has ended. */
+/** Reads what the peer asks for, and serves that. It resolves when the connection has ended. */
 export function accept(
   parts: Parts,
   slots: Slots,
@@ -55,12 +28,25 @@ export function accept(
   const slot = new Slot(parts, handshake.peer, "inbound");
   const link = slot.link = new StreamLink(parts, handshake);
   slots.add(slot);
+
+  /** Resolves when a stream's handler has ended. It throws what a peer that is refused is told. */
+  const serve = (greeting: ControlMessage): Promise<void> | void => {
+    const { kind, text: name } = greeting;
+    if (kind === Control.SUBSCRIBE || kind === Control.SHARE) {
+      slot.kind = "feeds";
+      return handlers.feeds.serve(handshake, link, greeting);
+    }
+    const begin = kind === Control.OPEN ? handlers.streams.get(name) : undefined;
+    if (begin === undefined) throw unknownName("stream", name);
+    link.title = `The stream ${show(name)}`;
+    const call = readCall(parts, handshake, "stream", greeting);
+    if (!slots.tryCountStream(slot)) throw limitReached(parts, handshake.socket, "maxStreams");
+    slot.name = name;
+    return runHandler(parts, begin({ slot, link, call }));
+  };
+
   const handled = timers.limit(link.greeting, timeouts.handshakeMs, "opening it", slot.signal)
-    .then((greeting) => {
-      const call = admit(parts, slots, handlers, { slot, link, greeting }, handshake.socket);
-      const accepted = { slot, link, call, greeting };
-      return serve(parts, accepted, handlers[call.kind].get(call.name)!(accepted));
-    })
+    .then(serve)
     .catch((refusal) => link.abort(refusal, false));
   link.closed.then(() => {
     slot.connected = false;
@@ -75,71 +61,4 @@ export function accept(
     handled.then(() => (timers.cancel(timer), slots.delete(slot)));
   });
   return link.closed;
-}
-
-/** Gives the slot its place, or throws what the peer is told. */
-function admit(
-  parts: Parts,
-  slots: Slots,
-  handlers: Handlers,
-  { slot, link, greeting }: Omit<Accepted, "call">,
-  socket: Socket,
-): StreamCall {
-  const { local } = parts;
-  const name = greeting.text;
-  const kind = greeting.kind === Control.SUBSCRIBE ? "feed" : "stream";
-  if (kind === "stream" && greeting.kind !== Control.OPEN || !handlers[kind].has(name)) {
-    throw new RequestFailure(UNKNOWN_VERB, `the peer has no ${kind} named ${show(name)}`);
-  }
-  if (local.stopping) throw new RequestFailure(CLOSED, "the peer is shutting down");
-  link.title = `The ${kind} ${show(name)}`;
-  let headers: Extras["headers"];
-  try {
-    headers = headersOf(greeting, local.rules);
-  } catch (error) {
-    const detail = `its headers were refused: ${messageOf(error)}`;
-    throw new RequestFailure(codecFailureReason(error), detail);
-  }
-  if (!slots.tryCount(slot, kind)) {
-    reportRefusal(parts, socket, new Refused("limit", `limits.${LIMITS[kind]} has been reached`));
-    throw new RequestFailure(OVERLOADED, `the peer has reached limits.${LIMITS[kind]}`);
-  }
-  slot.name = name;
-  return { kind, name, peer: slot.peer, header: (name) => headerText(headers, name) };
-}
-
-/** Runs the handler inside the interceptors. It never rejects. */
-async function serve(parts: Parts, accepted: Accepted, handler: HandlerRun): Promise<void> {
-  const { events, hooks, scope } = parts;
-  const { slot: { signal }, link, call } = accepted;
-  let running: Promise<void> | undefined;
-  /** Whether the handler has begun, and has not declined. */
-  let ran = false;
-  const run = async (): Promise<void> => {
-    // An interceptor may have waited.
-    if (link.failure !== undefined) throw link.failure;
-    ran = true;
-    try {
-      await handler.run();
-    } catch (error) {
-      ran = handler.wrote || !isDeclined(error);
-      throw error;
-    }
-  };
-  try {
-    await scope.run(() => runChain(hooks.interceptors.stream, call, () => running ??= run()));
-    // An interceptor cannot make a stream whole by ignoring its handler's failure.
-    if (running !== undefined) await running;
-    else return link.abort(new RequestFailure(UNKNOWN, "an interceptor has refused it"), false);
-  } catch (error) {
-    const own = isAbortOf(signal, error) ? signal.reason : handler.ownFailure(error);
-    if (own === undefined && (ran || link.failure === undefined || error !== link.failure)) {
-      events.report("handler", error, call.peer, call.name);
-    }
-    link.abort(own ?? error, ran || !isDeclined(own ?? error));
-    // The handler keeps its place, even if an interceptor has given up on it.
-    return await running?.catch(() => {});
-  }
-  // A failure here is the link's, which both ends know.
-  await Promise.resolve(handler.finish()).catch(() => {});
 }

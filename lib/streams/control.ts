@@ -25,6 +25,16 @@ export enum Control {
   BYE = 8,
   /** In place of OPEN, for a feed. Its request, of `count` bytes, comes before the parameters. */
   SUBSCRIBE = 9,
+  /** In place of OPEN: the connection carries many feeds. The later kinds occur only on such a one. */
+  SHARE = 10,
+  /** The feed's handler has returned its iterable, which has been asked for an item. */
+  OPENED = 11,
+  /** From the dialler: asks whether the connection still works. */
+  PROBE = 12,
+  /** The answer to a PROBE. */
+  PROBE_ACK = 13,
+  /** From the acceptor: it is shutting down, so new feeds should use another connection. */
+  GOAWAY = 14,
 }
 
 /** A control message. Every kind has a count and a text. */

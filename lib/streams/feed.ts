@@ -8,6 +8,7 @@ import type { Codec, Unpooled } from "../codec/codecs.ts";
 import type { ByteWriter } from "../codec/data_output.ts";
 import { MAX_VINT_SIZE } from "../codec/vint.ts";
 import type { HeadersLike } from "../message/message.ts";
+import type { PeerCertificate } from "../transport/transport.ts";
 
 /** A typed series of replies. Both nodes need the same name and the same codecs. */
 export interface FeedDefinition<Request = unknown, Item = unknown> {
@@ -23,7 +24,9 @@ export interface FeedDefinition<Request = unknown, Item = unknown> {
 export interface FeedContext {
   /** The subscriber. */
   readonly from: Endpoint;
-  /** Aborts when the subscriber has left or gone, and when a shutdown begins. */
+  /** The subscriber's verified certificate, if it showed one. */
+  readonly certificate?: PeerCertificate;
+  /** Aborts when the feed has ended, as it does when the subscriber leaves or a shutdown cuts it. */
   readonly signal: AbortSignal;
   /** A header's value as text. */
   header(name: string): string | undefined;
@@ -41,6 +44,17 @@ export interface SubscribeOptions {
   signal?: AbortSignal;
   /** Headers for the handler. */
   headers?: HeadersLike;
+  /**
+   * The context of the handler that subscribes. A graceful shutdown then lets the subscription
+   * open and run while it finishes that handler. No deadline or abort is passed on.
+   */
+  parent?: { header(name: string): string | undefined };
+}
+
+/** What `handleFeed` takes besides the feed and its handler. */
+export interface HandleFeedOptions {
+  /** Whether a graceful shutdown lets the feed finish within its grace period. Default: false. */
+  drain?: boolean;
 }
 
 /** How much a feed's handler may be ahead of its subscriber. */

@@ -2,26 +2,25 @@ import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { SignalWatch } from "../base/signals.ts";
 import type { Direction } from "../node/events.ts";
-import type { StreamKind } from "../node/interceptors.ts";
 import type { Parts } from "../node/parts.ts";
 import type { OpenStream } from "../node/peers.ts";
 import type { StreamReceiver } from "./receiver.ts";
 import type { StreamLink } from "./stream_link.ts";
 
-/** The limit that counts each kind. */
-export const LIMITS = { stream: "maxStreams", feed: "maxFeeds" } as const;
-
 /** Dials to one peer at a time. A node drops its oldest handshake when too many are waiting. */
 const MAX_DIALS = 128;
 
-/** A stream or a feed, from the dial until the connection and the handler have both ended. */
+/**
+ * The connection of a stream or of feeds, from the dial until it has closed. A stream keeps its
+ * slot until its handler has ended too.
+ */
 export class Slot implements OpenStream {
   readonly peer: Endpoint;
   readonly direction: Direction;
   /** Ends the opening at the end that dials, and is the handler's signal at the other. */
   readonly signal: AbortSignal;
-  /** Set once it has a place within its limit. */
-  kind: StreamKind | undefined;
+  /** What it carries, once that is known. `"stream"` takes a place in `limits.maxStreams`. */
+  kind: "stream" | "feeds" | undefined;
   /** Set once its peer has named a handler of this node. */
   name: string | undefined;
   link: StreamLink | undefined;
@@ -49,24 +48,34 @@ export class Slot implements OpenStream {
   }
 }
 
-/** The streams and feeds of a service, within their limits. */
+/** The connections of a service's streams and feeds. */
 export class Slots {
   readonly all: Set<Slot> = new Set();
   /** The callers' signals. Many subscriptions may share one. */
   readonly signals: SignalWatch = new SignalWatch();
   readonly #parts: Parts;
-  readonly #taken: Record<StreamKind, number> = { stream: 0, feed: 0 };
   readonly #dials = new Map<Endpoint, { running: number; waiting: Set<() => void> }>();
+  #streams = 0;
 
   constructor(parts: Parts) {
     this.#parts = parts;
   }
 
-  /** Those of a kind that are connected, or hold data that has not been read. */
-  open(kind: StreamKind): Slot[] {
+  /** The streams that are connected, or hold data that has not been read. */
+  get openStreams(): Slot[] {
     return [...this.all].filter((slot) =>
-      slot.kind === kind && (slot.connected || slot.receiver?.holdsData)
+      slot.kind === "stream" && (slot.connected || slot.receiver?.holdsData)
     );
+  }
+
+  /**
+   * How many slots a shutdown must wait for. Feeds are counted apart, so a connection that carries
+   * them counts only while its last frames are on their way.
+   */
+  get busy(): number {
+    let count = 0;
+    for (const { kind, link } of this.all) if (kind !== "feeds" || link?.isOpen === false) count++;
+    return count;
   }
 
   add(slot: Slot): void {
@@ -74,10 +83,11 @@ export class Slots {
     this.#parts.peers.update(slot.peer, ({ streams }) => streams.set(slot, slot.direction));
   }
 
-  /** Gives a slot a place within the limit of its kind, if there is one. */
-  tryCount(slot: Slot, kind: StreamKind): boolean {
-    if (this.#taken[kind] >= this.#parts.settings.limits[LIMITS[kind]]) return false;
-    this.#taken[slot.kind = kind]++;
+  /** Gives a slot a place in `limits.maxStreams`, if there is one. */
+  tryCountStream(slot: Slot): boolean {
+    if (this.#streams >= this.#parts.settings.limits.maxStreams) return false;
+    slot.kind = "stream";
+    this.#streams++;
     return true;
   }
 
@@ -107,19 +117,15 @@ export class Slots {
 
   delete(slot: Slot): void {
     if (!this.all.delete(slot)) return;
-    if (slot.kind !== undefined) this.#taken[slot.kind]--;
+    if (slot.kind === "stream") this.#streams--;
     this.#parts.peers.update(slot.peer, ({ streams }) => streams.delete(slot));
   }
 
-  /** Tells the handlers that a shutdown has begun. Feeds end now, and streams may finish. */
+  /** Tells the handlers of streams that a shutdown has begun. Their streams may finish. */
   drain(): void {
-    const { CLOSED } = RequestFailureReason;
-    const detail = "the service is shutting down";
     for (const slot of this.all) {
-      if (slot.kind === "feed") slot.link?.abort(new RequestFailure(CLOSED, detail));
-      if (slot.kind === "feed" || slot.kind && slot.direction === "inbound") {
-        slot.abort(CLOSED, detail);
-      }
+      if (slot.kind !== "stream" || slot.direction !== "inbound") continue;
+      slot.abort(RequestFailureReason.CLOSED, "the service is shutting down");
     }
   }
 

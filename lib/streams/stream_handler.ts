@@ -1,10 +1,23 @@
-import { type RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import { isAbortOf, type RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import type { StreamCall } from "../node/interceptors.ts";
 import type { Parts } from "../node/parts.ts";
-import type { Accepted, HandlerRun } from "./accept.ts";
+import type { PeerCertificate } from "../transport/transport.ts";
 import { ByteStream, type PeerStream } from "./byte_stream.ts";
+import type { HandlerRun } from "./handler_run.ts";
+import type { Slot } from "./slots.ts";
+import type { StreamLink } from "./stream_link.ts";
+
+/** A stream that has a handler and a place in `limits.maxStreams`. */
+export interface Accepted {
+  readonly slot: Slot;
+  readonly link: StreamLink;
+  readonly call: StreamCall;
+}
 
 /** The end of a stream that its handler gets. */
 export interface AcceptedStream extends PeerStream {
+  /** The other end's verified certificate, if it showed one. */
+  readonly certificate?: PeerCertificate;
   /** Aborts when the other end has gone or given the stream up, and when a shutdown begins. */
   readonly signal: AbortSignal;
   /** One of the headers that it was opened with, as text. */
@@ -36,17 +49,25 @@ export class StreamRun implements HandlerRun {
     this.#bytesPerSecond = bytesPerSecond;
   }
 
+  get call(): StreamCall {
+    return this.#accepted.call;
+  }
+
+  get failure(): RequestFailure | undefined {
+    return this.#accepted.link.failure;
+  }
+
   get wrote(): boolean {
     return Boolean(this.#stream?.sender.written);
   }
 
   async run(): Promise<void> {
-    const { slot, link, call: { header } } = this.#accepted;
+    const { slot, link, call: { header, certificate } } = this.#accepted;
     const stream = this.#stream = new ByteStream(this.#parts, link, this.#bytesPerSecond);
     slot.receiver = stream.receiver;
     stream.onPeerCancel = (): void => this.#look(stream, 0);
     const handler = this.#handler;
-    await handler({ ...stream.ends, signal: slot.signal, header });
+    await handler({ ...stream.ends, certificate, signal: slot.signal, header });
   }
 
   finish(): Promise<void> | undefined {
@@ -55,8 +76,13 @@ export class StreamRun implements HandlerRun {
     if (receiver.consumed && !sender.closing && !writable.locked) return writable.close();
   }
 
+  abort(cause: unknown, mayHaveRun: boolean): void {
+    this.#accepted.link.abort(cause, mayHaveRun);
+  }
+
   ownFailure(error: unknown): RequestFailure | undefined {
-    return this.#stream?.ownFailure(error);
+    const { signal } = this.#accepted.slot;
+    return isAbortOf(signal, error) ? signal.reason : this.#stream?.ownFailure(error);
   }
 
   /**

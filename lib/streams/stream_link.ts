@@ -2,15 +2,13 @@ import type { Endpoint } from "../base/endpoint.ts";
 import {
   CorruptionError,
   ProtocolError,
-  RequestFailure,
+  type RequestFailure,
   type RequestFailureOptions,
   RequestFailureReason,
 } from "../base/errors.ts";
-import { messageOf, printable } from "../base/text.ts";
+import { messageOf } from "../base/text.ts";
 import type { Timer } from "../base/timers.ts";
 import type { Handshake } from "../connect/admission.ts";
-import { failureHeaders, readFailure, reportOf } from "../message/failure.ts";
-import { encodeParams } from "../message/params.ts";
 import type { Parts } from "../node/parts.ts";
 import type { Socket } from "../transport/transport.ts";
 import { FRAMES_PER_CALL } from "../wire/buffers.ts";
@@ -18,15 +16,10 @@ import { type FramePayload, MAX_FRAME_PAYLOAD } from "../wire/frame.ts";
 import { FrameEncoder } from "../wire/frame_encoder.ts";
 import { FrameReader, FrameWriter } from "../wire/frame_io.ts";
 import type { ReadBuffer } from "../wire/read_buffer.ts";
-import {
-  Control,
-  type ControlMessage,
-  decodeControl,
-  encodeControl,
-  headersOf,
-} from "./control.ts";
+import { Control, type ControlMessage, decodeControl, encodeControl } from "./control.ts";
+import { abortOf, failureOf, type Fault, readAbort } from "./fault.ts";
 
-const { CLOSED, SERIALIZATION, TIMEOUT, UNKNOWN } = RequestFailureReason;
+const { CLOSED, SERIALIZATION, TIMEOUT } = RequestFailureReason;
 
 /** A link fails after this many times `probeAfterMs` with nothing from the peer. */
 const MAX_SILENT_BEATS = 3;
@@ -39,15 +32,15 @@ const MIN_BEAT_MS = 10;
 
 /** What a link carries, once it has started. */
 export interface LinkUser {
-  /** `payload` is good until this returns. */
-  onData(payload: Uint8Array): void;
+  /** The link reads no more until a returned promise has resolved. `payload` is good until then. */
+  onData(payload: Uint8Array): Promise<void> | void;
   onControl(kind: Control, count: number): void;
   /** The link has failed before its end. */
   onFailure(failure: RequestFailure): void;
 }
 
 /**
- * The socket of a stream or a feed, at either end. Credit bounds the data in flight, so the socket
+ * The socket of a stream, or of one or more feeds, at either end. Credit bounds the data in flight, so the socket
  * can always be read, and control messages get through however slow the application is.
  */
 export class StreamLink {
@@ -62,6 +55,8 @@ export class StreamLink {
   title = "The stream";
   /** Set unless it is open or has come to its end. */
   failure: RequestFailure | undefined;
+  /** The cause of `failure`, from which each feed on the link makes a failure of its own. */
+  fault: Fault | undefined;
   readonly #parts: Parts;
   readonly #socket: Socket;
   readonly #input: ReadBuffer;
@@ -97,6 +92,11 @@ export class StreamLink {
     this.#beat(input.reads, 0);
   }
 
+  /** Whether frames can still be sent. */
+  get isOpen(): boolean {
+    return this.#state === "open";
+  }
+
   /** Gives the peer `credit`, which also accepts its greeting, and passes on all that follows. */
   start(user: LinkUser, credit: number): void {
     if (this.failure !== undefined) throw this.failure;
@@ -120,24 +120,12 @@ export class StreamLink {
     this.writeMany([{ payload: encodeControl(kind, count, text, rest), selfContained: true }]);
   }
 
-  /**
-   * Fails both ends. As with a handler, only a `RequestFailure` that is not a nested one tells the
-   * peer its reason. `mayHaveRun` is for the peer.
-   */
+  /** Fails both ends. `mayHaveRun` is for the peer. */
   abort(cause: unknown, mayHaveRun: boolean = true): void {
     if (this.#state !== "open") return;
-    const { events, local: { rules } } = this.#parts;
-    const { reason, code, details, description = "" } = reportOf(cause);
-    const text = cause instanceof RequestFailure
-      ? description.slice(0, 1024)
-      : "the peer aborted it";
-    const onError = (error: unknown): void => events.report("handler", error, this.peer);
-    const headers = failureHeaders({ reason: UNKNOWN, code, details, mayHaveRun }, onError, {
-      count: rules.maxParams,
-      bytes: rules.maxHeaderBytes,
-    });
-    this.end(Control.ABORT, `${reason} ${text}`, encodeParams({ headers }, 0, rules));
-    this.#fail(reason, messageOf(cause), { cause });
+    const { fault, text, params } = abortOf(this.#parts, this.peer, cause, mayHaveRun);
+    this.end(Control.ABORT, text, params);
+    this.#fail(fault);
   }
 
   /** Sends the last frame. Closing at once could reset the connection and lose it. */
@@ -155,7 +143,7 @@ export class StreamLink {
     const state = this.#state;
     if (state === "closed") return;
     this.#state = "closed";
-    if (state === "open") this.#fail(reason, detail, options);
+    if (state === "open") this.#fail({ ...options, reason, detail });
     this.#parts.timers.cancel(this.#timer);
     this.#socket.close();
     this.#closed.resolve();
@@ -165,9 +153,9 @@ export class StreamLink {
     this.close(CLOSED, `the connection was cut${cause ? ` (${messageOf(cause)})` : ""}`, { cause });
   }
 
-  #fail(reason: RequestFailureReason, detail: string, options?: RequestFailureOptions): void {
-    const message = `${this.title} with ${this.peer} failed with ${reason}: ${detail}`;
-    this.failure = new RequestFailure(reason, message, { ...options, peer: this.peer });
+  #fail(fault: Fault): void {
+    this.fault = fault;
+    this.failure = failureOf(this.title, this.peer, fault);
     this.#greeting.reject(this.failure);
     this.#user?.onFailure(this.failure);
   }
@@ -215,7 +203,10 @@ export class StreamLink {
         if (frame.selfContained) await this.#onControl(decodeControl(frame.payload));
         else if (this.#user === undefined) {
           throw new ProtocolError("data came before the stream was open");
-        } else this.#user.onData(frame.payload);
+        } else {
+          const pause = this.#user.onData(frame.payload);
+          if (pause !== undefined) await pause;
+        }
         if (++count % FRAMES_PER_CALL === 0) await this.#parts.clock.nextTurn();
       }
       this.#lose();
@@ -228,18 +219,10 @@ export class StreamLink {
   }
 
   async #onControl(message: ControlMessage): Promise<void> {
-    const { kind, count, text } = message;
+    const { kind, count } = message;
     if (kind === Control.ABORT) {
-      const [name] = text.split(" ", 1);
-      const reason = Object.values(RequestFailureReason).find((known) => known === name) ?? UNKNOWN;
-      const headers = headersOf(message, this.#parts.local.rules);
-      const { code, details, mayHaveRun } = readFailure(0, headers);
-      return this.close(reason, printable(text.slice(name.length + 1)), {
-        remote: true,
-        mayHaveRun,
-        code,
-        details,
-      });
+      const fault = readAbort(message, this.#parts.local.rules);
+      return this.close(fault.reason, fault.detail, fault);
     }
     if (kind === Control.BYE) {
       await this.#writes;

@@ -1,26 +1,28 @@
-import { checkDuration, checkInteger, checkKeys, invalid } from "../base/check.ts";
+import { checkDuration, checkInteger, checkKeys, checkOptional, invalid } from "../base/check.ts";
 import type { Endpoint } from "../base/endpoint.ts";
-import { RequestFailureReason } from "../base/errors.ts";
 import { show } from "../base/text.ts";
 import type { Handshake } from "../connect/admission.ts";
 import type { HeadersLike } from "../message/message.ts";
 import type { StreamKind } from "../node/interceptors.ts";
 import type { Parts } from "../node/parts.ts";
-import { accept, type Accepted, type HandlerRun, type Handlers } from "./accept.ts";
-import { ByteStream, type PeerStream } from "./byte_stream.ts";
+import { accept, type Handlers } from "./accept.ts";
+import type { PeerStream } from "./byte_stream.ts";
 import {
   checkName,
   defineFeed,
   type FeedDefinition,
   type FeedHandler,
+  type HandleFeedOptions,
   type SubscribeOptions,
 } from "./feed.ts";
-import { FeedRun } from "./feed_handler.ts";
-import { open } from "./open.ts";
-import { Slot, Slots } from "./slots.ts";
-import { type StreamHandler, StreamRun } from "./stream_handler.ts";
-import type { StreamLink } from "./stream_link.ts";
-import { subscribe } from "./subscription.ts";
+import { FeedClient } from "./feeds/feed_client.ts";
+import { FeedLimit } from "./feeds/feed_limit.ts";
+import { FeedServer } from "./feeds/feed_server.ts";
+import { FeedScheduler } from "./feeds/scheduler.ts";
+import { openStream } from "./open.ts";
+import { Slots } from "./slots.ts";
+import { type Accepted, type StreamHandler, StreamRun } from "./stream_handler.ts";
+import { FeedSubscription, type Subscription } from "./subscription.ts";
 
 /** The settings of one end of a stream. */
 export interface StreamOptions {
@@ -36,6 +38,11 @@ export interface OpenStreamOptions extends StreamOptions {
   headers?: HeadersLike;
   /** How long the opening may take. It has no effect on the open stream. Default: that of a dial. */
   timeoutMs?: number;
+  /**
+   * The context of the handler that opens the stream. A graceful shutdown then lets it open while it
+   * finishes that handler. No deadline or abort is passed on.
+   */
+  parent?: { header(name: string): string | undefined };
 }
 
 /** A stream or a feed that has a handler. */
@@ -54,73 +61,107 @@ function checkArguments(name: string, options: StreamOptions, keys: readonly str
   }
 }
 
+/** Adds a handler's entry to `entries`, and returns a function that removes it. */
+function register<Entry>(
+  entries: Map<string, Entry>,
+  kind: StreamKind,
+  name: string,
+  handler: unknown,
+  entry: Entry,
+): () => void {
+  if (typeof handler !== "function") invalid("The handler", "a function", handler);
+  if (entries.has(name)) throw new Error(`The ${kind} ${show(name)} has a handler already`);
+  entries.set(name, entry);
+  return () => void (entries.get(name) === entry && entries.delete(name));
+}
+
 /** The streams and feeds of a service. */
 export class Streams {
   readonly #parts: Parts;
-  readonly #handlers: Handlers = { stream: new Map(), feed: new Map() };
   readonly #slots: Slots;
+  readonly #handlers: Handlers;
+  readonly #feedClient: FeedClient;
 
   constructor(parts: Parts) {
+    const scheduler = new FeedScheduler(parts);
+    const limit = new FeedLimit(parts.settings.limits.maxFeeds);
     this.#parts = parts;
     this.#slots = new Slots(parts);
+    this.#handlers = { streams: new Map(), feeds: new FeedServer(parts, scheduler, limit) };
+    this.#feedClient = new FeedClient(parts, scheduler, limit, this.#slots);
   }
 
-  /** How many are under way. */
+  /** How much is under way that a shutdown waits for. */
   get size(): number {
-    return this.#slots.all.size;
+    return this.#slots.busy + this.#handlers.feeds.all.size + this.#feedClient.busy;
   }
 
   /** How many of a kind are connected, or hold data that has not been read. */
   open(kind: StreamKind): number {
-    return this.#slots.open(kind).length;
+    if (kind === "stream") return this.#slots.openStreams.length;
+    return this.#handlers.feeds.open.length + this.#feedClient.all.size;
   }
 
   describe(): StreamDescription[] {
-    return (["stream", "feed"] as const).flatMap((kind) => {
-      const open = Map.groupBy(this.#slots.open(kind), ({ name }) => name);
-      const names = [...this.#handlers[kind].keys()].sort();
-      return names.map((name) => ({ name, kind, open: open.get(name)?.length ?? 0 }));
-    });
+    const { streams, feeds } = this.#handlers;
+    const rows = (
+      kind: StreamKind,
+      names: Iterable<string>,
+      open: { name: string | undefined }[],
+    ): StreamDescription[] => {
+      const byName = Map.groupBy(open, ({ name }) => name);
+      return [...names].sort().map((name) => ({ name, kind, open: byName.get(name)?.length ?? 0 }));
+    };
+    return [
+      ...rows("stream", streams.keys(), this.#slots.openStreams),
+      ...rows("feed", feeds.registrations.keys(), feeds.open.map(({ call }) => call)),
+    ];
   }
 
   handleStream(name: string, handler: StreamHandler, options: StreamOptions): () => void {
     checkArguments(name, options, ["bytesPerSecond"]);
     const { bytesPerSecond } = options;
-    const begin = (accepted: Accepted): HandlerRun =>
+    const begin = (accepted: Accepted): StreamRun =>
       new StreamRun(this.#parts, accepted, handler, bytesPerSecond);
-    return this.#register("stream", name, handler, begin);
+    return register(this.#handlers.streams, "stream", name, handler, begin);
   }
 
-  handleFeed(spec: FeedDefinition, handler: FeedHandler<unknown, unknown>): () => void {
+  handleFeed(
+    spec: FeedDefinition,
+    handler: FeedHandler<unknown, unknown>,
+    options: HandleFeedOptions,
+  ): () => void {
     const feed = defineFeed(spec);
-    const begin = (accepted: Accepted): HandlerRun =>
-      new FeedRun(this.#parts, accepted, feed, handler);
-    return this.#register("feed", feed.name, handler, begin);
+    checkKeys("The options object", options, ["drain"]);
+    checkOptional("drain", options.drain, "boolean");
+    const entry = { feed, handler, drain: options.drain ?? false };
+    return register(this.#handlers.feeds.registrations, "feed", feed.name, handler, entry);
   }
 
   async openStream(name: string, peer: Endpoint, options: OpenStreamOptions): Promise<PeerStream> {
-    const parts = this.#parts;
-    parts.local.use("openStream");
-    checkArguments(name, options, ["bytesPerSecond", "signal", "headers", "timeoutMs"]);
-    const { bytesPerSecond, ...rest } = options;
-    if (rest.timeoutMs !== undefined) checkDuration("timeoutMs", rest.timeoutMs);
-    const start = (link: StreamLink): ByteStream => {
-      const stream = new ByteStream(parts, link, bytesPerSecond);
-      stream.onOwnCancel = (): void => this.#closeIfUnused(link, stream);
-      return stream;
-    };
-    const slot = new Slot(parts, peer, "outbound");
-    return (await open(parts, this.#slots, slot, { ...rest, kind: "stream", name, start })).ends;
+    this.#parts.local.use("openStream");
+    checkArguments(name, options, ["bytesPerSecond", "signal", "headers", "timeoutMs", "parent"]);
+    if (options.timeoutMs !== undefined) checkDuration("timeoutMs", options.timeoutMs);
+    return await openStream(this.#parts, this.#slots, name, peer, options);
   }
 
-  /** `peer` checks the address, so that every error comes from the loop. */
+  /** The arguments are checked when the subscription starts, so that every error comes from the loop. */
   subscribe<Item>(
     spec: FeedDefinition<unknown, Item>,
     request: unknown,
     peer: () => Endpoint,
     options: SubscribeOptions,
-  ): AsyncIterableIterator<Item> {
-    return subscribe(this.#parts, this.#slots, spec, request, peer, options);
+  ): Subscription<Item> {
+    return new FeedSubscription((listener) => {
+      this.#parts.local.use("subscribe");
+      checkKeys("The options object", options, ["signal", "headers", "parent"]);
+      return this.#feedClient.subscribe(defineFeed(spec), request, peer(), options, listener);
+    });
+  }
+
+  /** Makes later subscriptions to a peer, or to any, dial anew. Open feeds keep their connection. */
+  retireFeedConnections(peer?: Endpoint): void {
+    this.#feedClient.pool.retire(peer);
   }
 
   /** Serves an accepted socket. It resolves when the connection has ended. */
@@ -130,35 +171,16 @@ export class Streams {
     return accept(this.#parts, this.#slots, this.#handlers, handshake);
   }
 
-  /** Tells the handlers that a shutdown has begun, and ends the feeds. */
+  /** Tells the handlers that a shutdown has begun, and ends the feeds that may not finish. */
   drain(): void {
     this.#slots.drain();
+    this.#handlers.feeds.drain();
+    this.#feedClient.drain();
   }
 
   close(): void {
+    this.#feedClient.close();
     this.#slots.close();
-  }
-
-  #register(
-    kind: StreamKind,
-    name: string,
-    handler: unknown,
-    begin: (accepted: Accepted) => HandlerRun,
-  ): () => void {
-    const handlers = this.#handlers[kind];
-    if (typeof handler !== "function") invalid("The handler", "a function", handler);
-    if (handlers.has(name)) throw new Error(`The ${kind} ${show(name)} has a handler already`);
-    handlers.set(name, begin);
-    return () => void (handlers.get(name) === begin && handlers.delete(name));
-  }
-
-  /** An opener that has stopped reading, and then leaves `writable` untouched, has left. */
-  #closeIfUnused(link: StreamLink, { sender }: ByteStream): void {
-    const { timers, settings: { timeouts } } = this.#parts;
-    const timer = timers.after(timeouts.transferMs, () => {
-      if (sender.written > 0 || sender.writable.locked) return;
-      link.close(RequestFailureReason.CLOSED, "it was cancelled, and nothing was written");
-    });
-    link.closed.then(() => timers.cancel(timer));
+    this.#handlers.feeds.close();
   }
 }

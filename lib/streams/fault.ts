@@ -1,0 +1,67 @@
+// Why a stream or a feed has failed, and the ABORT message that tells the other end.
+
+import type { Endpoint } from "../base/endpoint.ts";
+import {
+  RequestFailure,
+  type RequestFailureOptions,
+  RequestFailureReason,
+} from "../base/errors.ts";
+import { messageOf, printable } from "../base/text.ts";
+import { failureHeaders, readFailure, reportOf } from "../message/failure.ts";
+import { encodeParams, type ParamRules } from "../message/params.ts";
+import type { Uses } from "../node/parts.ts";
+import { type ControlMessage, headersOf } from "./control.ts";
+
+const { UNKNOWN } = RequestFailureReason;
+
+/** The cause of a failure. All the feeds of a lost connection share one. */
+export interface Fault extends RequestFailureOptions {
+  readonly reason: RequestFailureReason;
+  readonly detail: string;
+}
+
+/** An abort by this end: the local fault, and the text and parameters of its ABORT message. */
+export interface Abort {
+  readonly fault: Fault;
+  readonly text: string;
+  readonly params: Uint8Array | undefined;
+}
+
+/** The error that the application gets. `title` names the stream or the feed. */
+export function failureOf(title: string, peer: Endpoint, fault: Fault): RequestFailure {
+  const message = `${title} with ${peer} failed with ${fault.reason}: ${fault.detail}`;
+  return new RequestFailure(fault.reason, message, { ...fault, peer });
+}
+
+/**
+ * Describes an abort. As with a verb's handler, the peer is told the reason only of a
+ * `RequestFailure` that does not come from a nested call. `mayHaveRun` is for the peer.
+ */
+export function abortOf(
+  { events, local: { rules } }: Uses<"events" | "local">,
+  peer: Endpoint | undefined,
+  cause: unknown,
+  mayHaveRun: boolean,
+): Abort {
+  const { reason, code, details, description = "" } = reportOf(cause);
+  const text = cause instanceof RequestFailure ? description.slice(0, 1024) : "the peer aborted it";
+  const onError = (error: unknown): void => events.report("handler", error, peer);
+  const headers = failureHeaders({ reason: UNKNOWN, code, details, mayHaveRun }, onError, {
+    count: rules.maxParams,
+    bytes: rules.maxHeaderBytes,
+  });
+  return {
+    fault: { reason, detail: messageOf(cause), cause },
+    text: `${reason} ${text}`,
+    params: encodeParams({ headers }, 0, rules),
+  };
+}
+
+/** The fault that a peer's ABORT reports. */
+export function readAbort(message: ControlMessage, rules: ParamRules): Fault {
+  const [name] = message.text.split(" ", 1);
+  const reason = Object.values(RequestFailureReason).find((known) => known === name) ?? UNKNOWN;
+  const { code, details, mayHaveRun } = readFailure(0, headersOf(message, rules));
+  const detail = printable(message.text.slice(name.length + 1));
+  return { reason, detail, remote: true, mayHaveRun, code, details };
+}

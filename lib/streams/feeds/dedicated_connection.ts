@@ -1,0 +1,86 @@
+import { copy, type Region, viewOf } from "../../base/bytes.ts";
+import { RequestFailureReason } from "../../base/errors.ts";
+import type { Parts } from "../../node/parts.ts";
+import { Control, FRAME_CREDIT } from "../control.ts";
+import type { LinkUser, StreamLink } from "../stream_link.ts";
+import { FeedConnection, type FeedEnd, type SendWindow } from "./connection.ts";
+import type { FeedScheduler } from "./scheduler.ts";
+
+/**
+ * A connection that carries one feed, as version 0.3 and connections without duplex require. The
+ * link's own control messages and data frames are the feed's, so ids are not used.
+ */
+export class DedicatedConnection extends FeedConnection implements LinkUser {
+  readonly creditPerPiece: number = FRAME_CREDIT;
+  readonly reportsOpened: boolean = false;
+  #feed: FeedEnd | undefined;
+  /** Whether the link has been started. Before that, its peer ignores all but an ABORT. */
+  #started = false;
+
+  constructor(parts: Parts, scheduler: FeedScheduler, link: StreamLink) {
+    super(parts, scheduler, link);
+    // A link that has not been started tells no user of its failure.
+    link.closed.then(() => this.onFailure());
+  }
+
+  subscribe(feed: FeedEnd, greeting: Uint8Array): number {
+    this.attach(0, feed);
+    this.link.writeMany([{ payload: greeting, selfContained: true }]);
+    this.link.greeting.then(() => this.accept(), () => {});
+    return 0;
+  }
+
+  /** Closes the connection if its subscriber has left before the SUBSCRIBE was sent or accepted. */
+  closeIfUnused(): void {
+    if (this.#started || !this.link.isOpen) return;
+    this.link.close(RequestFailureReason.CLOSED, "the subscriber has left");
+  }
+
+  attach(_id: number, feed: FeedEnd): void {
+    this.#feed = feed;
+    if (!this.link.isOpen) queueMicrotask(() => this.onFailure());
+  }
+
+  accept(): void {
+    if (!this.link.isOpen) return;
+    this.#started = true;
+    this.link.start(this, 0);
+  }
+
+  control(_id: number, kind: Control, count?: number): void {
+    this.outbox.flush();
+    this.link.control(kind, count);
+  }
+
+  finish(_id: number, kind: Control, text?: string, rest?: Uint8Array): void {
+    this.#feed = undefined;
+    this.outbox.flush();
+    if (this.#started || kind === Control.ABORT) this.link.end(kind, text, rest);
+    else this.closeIfUnused();
+  }
+
+  write(_id: number, window: SendWindow, source: Region, at: number, length: number): number {
+    const overhead = this.outbox.space > 0 ? 0 : FRAME_CREDIT;
+    if (window.credit <= overhead) return 0;
+    const out = this.outbox.reserve(1);
+    const count = Math.min(length, window.credit - overhead, this.outbox.space);
+    copy(source, at, out, out.position, count);
+    out.position += count;
+    window.credit -= count + overhead;
+    return count;
+  }
+
+  onData(bytes: Uint8Array): void {
+    this.#feed?.onData({ bytes, view: viewOf(bytes) }, 0, bytes.length);
+  }
+
+  onControl(kind: Control, count: number): void {
+    this.#feed?.onControl(kind, count);
+  }
+
+  onFailure(): void {
+    const [feed, { fault }] = [this.#feed, this.link];
+    this.#feed = undefined;
+    if (fault !== undefined) feed?.onFault(fault);
+  }
+}

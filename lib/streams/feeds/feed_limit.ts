@@ -1,0 +1,39 @@
+import type { Endpoint } from "../../base/endpoint.ts";
+
+/** The most feeds that a holder is allowed when the limit has been reached. */
+const MAX_GUARANTEED = 8;
+
+/** Who has a feed: a subscriber that this node serves, or the node itself for its own subscriptions. */
+export type Holder = Endpoint | "self";
+
+/**
+ * Enforces `limits.maxFeeds`. A holder's first few feeds are admitted past the limit, so that one
+ * client that leaks subscriptions cannot lock the others out. The total stays within twice the limit.
+ */
+export class FeedLimit {
+  readonly #limit: number;
+  readonly #guaranteed: number;
+  readonly #counts = new Map<Holder, number>();
+  #total = 0;
+
+  constructor(limit: number) {
+    this.#limit = limit;
+    this.#guaranteed = Math.min(MAX_GUARANTEED, Math.ceil(limit / 4));
+  }
+
+  /** Takes a place, and returns whether there was one. */
+  tryTake(holder: Holder): boolean {
+    const count = this.#counts.get(holder) ?? 0;
+    if (this.#total >= (count < this.#guaranteed ? 2 * this.#limit : this.#limit)) return false;
+    this.#counts.set(holder, count + 1);
+    this.#total++;
+    return true;
+  }
+
+  release(holder: Holder): void {
+    const count = this.#counts.get(holder)! - 1;
+    if (count === 0) this.#counts.delete(holder);
+    else this.#counts.set(holder, count);
+    this.#total--;
+  }
+}

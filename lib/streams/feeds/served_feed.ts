@@ -1,0 +1,217 @@
+import {
+  codecFailureReason,
+  isAbortOf,
+  ProtocolError,
+  RequestFailure,
+  RequestFailureReason,
+  TooLargeError,
+} from "../../base/errors.ts";
+import { messageOf, show } from "../../base/text.ts";
+import type { Timer } from "../../base/timers.ts";
+import { decodeWhole, SchemaError } from "../../codec/codecs.ts";
+import { DataInput } from "../../codec/data_input.ts";
+import type { StreamCall } from "../../node/interceptors.ts";
+import type { Parts } from "../../node/parts.ts";
+import { Control, type ControlMessage } from "../control.ts";
+import { type Abort, abortOf, type Fault } from "../fault.ts";
+import {
+  FEED_WINDOW_BYTES,
+  type FeedDefinition,
+  type FeedHandler,
+  MAX_REQUEST_BYTES,
+} from "../feed.ts";
+import { type HandlerRun, runHandler } from "../handler_run.ts";
+import type { FeedConnection, FeedEnd, SendWindow } from "./connection.ts";
+import type { ItemEncoder } from "./item_encoder.ts";
+import type { ItemSender } from "./item_sender.ts";
+import { IteratorSender } from "./iterator_sender.ts";
+import { Callback } from "./outbox.ts";
+import { TopicCursor } from "./topic_cursor.ts";
+import { TopicSender } from "./topic_sender.ts";
+
+const LEFT: Fault = { reason: RequestFailureReason.CLOSED, detail: "the subscriber has left" };
+
+/** What `handleFeed` was given. */
+export interface FeedRegistration {
+  readonly feed: FeedDefinition;
+  readonly handler: FeedHandler<unknown, unknown>;
+  readonly drain: boolean;
+}
+
+/** What a feed needs of the service that serves it. */
+export interface FeedHost {
+  readonly parts: Parts;
+  readonly encoder: ItemEncoder;
+  /** Frees the feed's place in `limits.maxFeeds`. Calling it again does nothing. */
+  release(feed: ServedFeed): void;
+}
+
+/** The handler's end of one feed, from its SUBSCRIBE until the feed and its handler have both ended. */
+export class ServedFeed implements HandlerRun, FeedEnd, SendWindow {
+  readonly host: FeedHost;
+  readonly connection: FeedConnection;
+  readonly id: number;
+  readonly registration: FeedRegistration;
+  readonly call: StreamCall;
+  credit: number = FEED_WINDOW_BYTES;
+  /** How many bytes of items have been sent. */
+  written = 0;
+  readonly #controller = new AbortController();
+  /** The SUBSCRIBE, until its request has been decoded. */
+  #greeting: ControlMessage | undefined;
+  #sender: ItemSender | undefined;
+  /** Why the feed has ended on the wire, once it has. */
+  #fault: Fault | undefined;
+  #failure: RequestFailure | undefined;
+  #codecFailure: RequestFailure | undefined;
+  #handlerEnded = false;
+  /** Frees the place of a handler that outlives its feed. */
+  #releaseTimer: Timer | undefined;
+
+  constructor(
+    host: FeedHost,
+    connection: FeedConnection,
+    id: number,
+    registration: FeedRegistration,
+    call: StreamCall,
+    greeting: ControlMessage,
+  ) {
+    this.host = host;
+    this.connection = connection;
+    this.id = id;
+    this.registration = registration;
+    this.call = call;
+    this.#greeting = greeting;
+  }
+
+  /** Whether the subscriber is still there. */
+  get connected(): boolean {
+    return this.#fault === undefined;
+  }
+
+  /** Whether the feed has ended for another reason than that its subscriber has left. */
+  get wasCut(): boolean {
+    return this.#fault !== undefined && this.#fault !== LEFT;
+  }
+
+  get failure(): RequestFailure | undefined {
+    if (this.#fault === undefined) return undefined;
+    const [{ name, peer }, { reason, detail }] = [this.call, this.#fault];
+    const message = (): string => `The feed ${show(name)} with ${peer} has ended: ${detail}`;
+    return this.#failure ??= new RequestFailure(reason, message());
+  }
+
+  get wrote(): boolean {
+    return this.written > 0;
+  }
+
+  /** Runs the interceptors and the handler. */
+  start(): void {
+    this.connection.attach(this.id, this);
+    runHandler(this.host.parts, this).then(() => {
+      this.#handlerEnded = true;
+      this.host.parts.timers.cancel(this.#releaseTimer);
+      if (!this.connected) this.host.release(this);
+    });
+  }
+
+  async run(): Promise<void> {
+    const { connection, call: { peer: from, certificate, header } } = this;
+    const request = this.#decodeRequest();
+    connection.accept(this.id);
+    // The interceptors of many feeds may have been waiting for one event.
+    if (this.host.parts.hooks.interceptors.stream.length > 0) await connection.outbox.turn();
+    if (!this.connected) throw this.failure;
+    const { handler } = this.registration;
+    const { signal } = this.#controller;
+    const items = await handler(request, { from, certificate, signal, header });
+    this.#sender = items instanceof TopicCursor
+      ? new TopicSender(this, items)
+      : new IteratorSender(this, items);
+    if (this.connected) this.#sender.start();
+    else this.#sender.stop();
+    if (this.connected && connection.reportsOpened) connection.control(this.id, Control.OPENED);
+    return this.#sender.ended;
+  }
+
+  finish(): void {
+    if (this.connected) this.connection.control(this.id, Control.END, this.written);
+  }
+
+  abort(cause: unknown, mayHaveRun: boolean): void {
+    if (this.connected) this.sendAbort(abortOf(this.host.parts, this.call.peer, cause, mayHaveRun));
+  }
+
+  /** Fails both ends. The items that have been sent reach the subscriber first. */
+  sendAbort({ fault, text, params }: Abort): void {
+    if (!this.connected) return;
+    this.onFault(fault);
+    this.connection.finish(this.id, Control.ABORT, text, params);
+  }
+
+  ownFailure(error: unknown): RequestFailure | undefined {
+    if (error === this.#codecFailure) return this.#codecFailure;
+    const gaveUp = error === this.#failure || isAbortOf(this.#controller.signal, error);
+    return gaveUp ? this.failure : undefined;
+  }
+
+  /** Reports an item that could not be encoded, and returns the failure that the subscriber gets. */
+  encodingFailure(error: unknown): RequestFailure {
+    return this.#codecFailure = new RequestFailure(...this.#blame("encode an item", error));
+  }
+
+  onData(): void {
+    throw new ProtocolError("a subscriber sent data");
+  }
+
+  onControl(kind: Control, count: number): void {
+    if (kind === Control.CREDIT) {
+      this.credit += count;
+      this.#sender?.onCredit();
+    } else if (kind === Control.CANCEL) {
+      this.onFault(LEFT);
+      this.connection.finish(this.id, Control.BYE);
+    }
+  }
+
+  onFault(fault: Fault): void {
+    if (!this.connected) return;
+    const { timers, settings: { timeouts } } = this.host.parts;
+    this.#fault = fault;
+    this.#sender?.halt();
+    // A lost connection ends all its feeds together, so their handlers are told in turns.
+    this.connection.outbox.soon(new Callback(() => this.stopHandler()));
+    if (this.#handlerEnded) return this.host.release(this);
+    this.#releaseTimer = timers.after(timeouts.transferMs, () => this.host.release(this));
+  }
+
+  /** Aborts the handler's signal and closes its iterator, once the feed has ended on the wire. */
+  stopHandler(): void {
+    if (this.#controller.signal.aborted) return;
+    this.host.parts.scope.run(() => this.#controller.abort(this.failure));
+    this.#sender?.stop();
+  }
+
+  #decodeRequest(): unknown {
+    const { rest, count } = this.#greeting!;
+    this.#greeting = undefined;
+    try {
+      const limit = Math.min(MAX_REQUEST_BYTES, this.host.encoder.limit);
+      if (count > limit) throw new TooLargeError(`it takes more than ${limit} bytes`);
+      const input = new DataInput(rest.subarray(0, count), this.connection.link.version);
+      return decodeWhole(this.registration.feed.request, input);
+    } catch (error) {
+      throw this.#codecFailure = RequestFailure.declined(
+        ...this.#blame("decode the request", error),
+      );
+    }
+  }
+
+  /** Reports what a codec threw. Of that, the subscriber is told only a schema's verdict or a limit. */
+  #blame(action: string, error: unknown): [RequestFailureReason, string] {
+    this.host.parts.events.report("codec", error, this.call.peer, this.call.name);
+    const told = error instanceof SchemaError || error instanceof TooLargeError;
+    const detail = told ? messageOf(error) : "see its handlerError event";
+    return [codecFailureReason(error), `the peer could not ${action}: ${detail}`];
+  }
+}

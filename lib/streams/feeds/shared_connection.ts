@@ -1,0 +1,184 @@
+// A connection that carries many feeds. Its data frames hold whole records. A record is a feed's
+// id, a length, and then either a piece of that feed's items or one of its control messages.
+
+import { copy, type Region, viewOf } from "../../base/bytes.ts";
+import { ProtocolError, RequestFailure, RequestFailureReason } from "../../base/errors.ts";
+import { messageOf } from "../../base/text.ts";
+import type { Parts } from "../../node/parts.ts";
+import { MAX_FRAME_PAYLOAD } from "../../wire/frame.ts";
+import { Control, type ControlMessage, decodeControl, encodeControl } from "../control.ts";
+import { type Fault, readAbort } from "../fault.ts";
+import type { LinkUser, StreamLink } from "../stream_link.ts";
+import { FeedConnection, type FeedEnd, type SendWindow } from "./connection.ts";
+import type { FeedScheduler } from "./scheduler.ts";
+
+/** The size of a record's header: a 32-bit id and a 32-bit length. */
+export const RECORD_HEADER_BYTES = 8;
+
+/** The most bytes that a record's body can have. */
+export const MAX_RECORD_BYTES = MAX_FRAME_PAYLOAD - RECORD_HEADER_BYTES;
+
+/** The bit of a record's length that marks a control message. */
+export const CONTROL_BIT = 2 ** 31;
+
+/** The id of records that are about the connection as a whole. */
+export const CONNECTION_ID = 0;
+
+/** An acceptor stops reading while this many frames are unwritten, since what it reads asks for answers. */
+const MAX_ANSWER_FRAMES = 16;
+
+/** Whoever decides what a shared connection is used for. */
+export interface ConnectionOwner {
+  /** At the handler's end: serves or refuses a new feed. At the other end it is not set. */
+  onSubscribe?(id: number, greeting: ControlMessage): void;
+  /** A control message about the connection as a whole has come. */
+  onControl(kind: Control): void;
+  /** A feed has ended. */
+  onFeedEnded(): void;
+}
+
+/** Multiplexes feeds on one link, at either end. */
+export class SharedConnection extends FeedConnection implements LinkUser {
+  readonly creditPerPiece: number = 0;
+  readonly reportsOpened: boolean = true;
+  /** The id of the newest feed. Ids rise by one from 1, and are never reused. */
+  lastId = 0;
+  readonly #parts: Parts;
+  readonly #owner: ConnectionOwner;
+  readonly #feeds = new Map<number, FeedEnd>();
+  /** The feed of the last record in the open frame if that is data, and where its length is stored. */
+  #openId = CONNECTION_ID;
+  #openLengthAt = 0;
+
+  /** Starts the link. */
+  constructor(parts: Parts, scheduler: FeedScheduler, link: StreamLink, owner: ConnectionOwner) {
+    super(parts, scheduler, link);
+    this.#parts = parts;
+    this.#owner = owner;
+    link.title = "The connection for feeds";
+    link.start(this, 0);
+  }
+
+  /** How many feeds it carries. */
+  get size(): number {
+    return this.#feeds.size;
+  }
+
+  subscribe(feed: FeedEnd, greeting: Uint8Array): number {
+    this.attach(++this.lastId, feed);
+    this.#writeControl(this.lastId, greeting);
+    return this.lastId;
+  }
+
+  attach(id: number, feed: FeedEnd): void {
+    this.#feeds.set(id, feed);
+  }
+
+  accept(id: number): void {
+    this.control(id, Control.CREDIT);
+  }
+
+  control(id: number, kind: Control, count: number = 0): void {
+    this.#writeControl(id, encodeControl(kind, count, ""));
+  }
+
+  finish(id: number, kind: Control, text: string = "", rest?: Uint8Array): void {
+    this.#writeControl(id, encodeControl(kind, 0, text, rest));
+    if (this.#feeds.delete(id)) this.#owner.onFeedEnded();
+  }
+
+  write(id: number, window: SendWindow, source: Region, at: number, length: number): number {
+    if (window.credit <= 0) return 0;
+    const { outbox } = this;
+    // Items of one feed that follow each other share a record.
+    const extending = id === this.#openId && outbox.space > 0;
+    const out = outbox.reserve(extending ? 1 : RECORD_HEADER_BYTES + 1);
+    if (!extending) {
+      out.view.setUint32(out.position, this.#openId = id);
+      this.#openLengthAt = out.position + 4;
+      out.position += RECORD_HEADER_BYTES;
+    }
+    const count = Math.min(length, window.credit, outbox.space);
+    copy(source, at, out, out.position, count);
+    out.position += count;
+    out.view.setUint32(this.#openLengthAt, out.position - this.#openLengthAt - 4);
+    window.credit -= count;
+    return count;
+  }
+
+  async onData(bytes: Uint8Array): Promise<void> {
+    const { link, outbox } = this;
+    const frame: Region = { bytes, view: viewOf(bytes) };
+    try {
+      for (let at = 0, end; at < bytes.length && link.isOpen; at = end) {
+        const body = at + RECORD_HEADER_BYTES;
+        const word = body <= bytes.length ? frame.view.getUint32(at + 4) : 0;
+        end = body + word % CONTROL_BIT;
+        if (end > bytes.length) throw new ProtocolError("a record runs past the end of its frame");
+        const id = frame.view.getUint32(at);
+        if (word < CONTROL_BIT) {
+          this.#feedOf(id)?.onData(frame, body, end - body);
+          continue;
+        }
+        const message = decodeControl(bytes.subarray(body, end));
+        // Starting a feed runs interceptors, a codec and a handler.
+        if (message.kind === Control.SUBSCRIBE) await outbox.turn();
+        if (link.isOpen) this.#onRecordControl(id, message);
+        if (this.#owner.onSubscribe && outbox.unwritten >= MAX_ANSWER_FRAMES) await outbox.flush();
+      }
+    } catch (cause) {
+      const detail = `a frame has broken the protocol of feeds: ${messageOf(cause)}`;
+      link.abort(new RequestFailure(RequestFailureReason.CLOSED, detail, { cause }));
+    }
+  }
+
+  /** The link's own control messages say nothing about feeds. */
+  onControl(): void {}
+
+  onFailure(): void {
+    const feeds = [...this.#feeds.values()];
+    this.#feeds.clear();
+    for (const feed of feeds) feed.onFault(this.link.fault!);
+  }
+
+  #writeControl(id: number, message: Uint8Array): void {
+    if (!this.link.isOpen) return;
+    const out = this.outbox.reserve(RECORD_HEADER_BYTES + message.length);
+    out.writeInt(id);
+    out.writeInt(CONTROL_BIT + message.length);
+    out.writeBytes(message);
+    this.#openId = CONNECTION_ID;
+  }
+
+  /** The feed with an id, or `undefined` if it has ended, since its records may still be in flight. */
+  #feedOf(id: number): FeedEnd | undefined {
+    const feed = this.#feeds.get(id);
+    if (feed !== undefined || id !== CONNECTION_ID && id <= this.lastId) return feed;
+    throw new ProtocolError(`no feed has the id ${id}`);
+  }
+
+  #onRecordControl(id: number, message: ControlMessage): void {
+    const { kind, count } = message;
+    if (kind === Control.SUBSCRIBE) return this.#onSubscribe(id, message);
+    if (id === CONNECTION_ID) return this.#owner.onControl(kind);
+    const feed = this.#feedOf(id);
+    if (feed === undefined) return;
+    if (kind !== Control.ABORT && kind !== Control.BYE) return feed.onControl(kind, count);
+    const fault: Fault = kind === Control.ABORT
+      ? readAbort(message, this.#parts.local.rules)
+      : { reason: RequestFailureReason.CLOSED, detail: "the peer has closed the feed" };
+    this.#feeds.delete(id);
+    feed.onFault(fault);
+    this.#owner.onFeedEnded();
+  }
+
+  #onSubscribe(id: number, greeting: ControlMessage): void {
+    if (this.#owner.onSubscribe === undefined) {
+      throw new ProtocolError("a SUBSCRIBE came from the end that did not dial");
+    }
+    if (id !== this.lastId + 1) {
+      throw new ProtocolError(`a new feed has the id ${id}, and not ${this.lastId + 1}`);
+    }
+    this.#owner.onSubscribe(this.lastId = id, greeting);
+  }
+}

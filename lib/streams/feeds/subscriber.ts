@@ -1,0 +1,289 @@
+import type { Region } from "../../base/bytes.ts";
+import type { Endpoint } from "../../base/endpoint.ts";
+import {
+  codecFailureReason,
+  ProtocolError,
+  RequestFailure,
+  RequestFailureReason,
+} from "../../base/errors.ts";
+import { messageOf, show } from "../../base/text.ts";
+import type { Timer } from "../../base/timers.ts";
+import type { Parts } from "../../node/parts.ts";
+import { Control } from "../control.ts";
+import { type Abort, failureOf, type Fault } from "../fault.ts";
+import { FEED_WINDOW_BYTES, type FeedDefinition } from "../feed.ts";
+import type { Opening } from "../opening.ts";
+import type { FeedConnection, FeedEnd } from "./connection.ts";
+import { ItemBuffer } from "./item_buffer.ts";
+import { Task } from "./outbox.ts";
+import { SLICE_MS } from "./scheduler.ts";
+import { MAX_RECORD_BYTES } from "./shared_connection.ts";
+
+const { CLOSED, SERIALIZATION } = RequestFailureReason;
+
+/** Credit goes back to the handler's end once this much is owed. */
+const CREDIT_BATCH = FEED_WINDOW_BYTES / 4;
+
+/** The application's side of a subscriber. */
+export interface SubscriberListener {
+  onOpened(): void;
+  /** The feed has ended before it was open. */
+  onNotOpened(error: unknown): void;
+  /** `poll` may now have something. */
+  onReadable(): void;
+}
+
+/** Where a subscriber waits from the time that it needs a connection until the peer has answered. */
+export interface WaitingPlace {
+  /** The subscriber waits no longer: it has been accepted, or has ended. */
+  remove(subscriber: Subscriber): void;
+}
+
+/** What a subscriber asks for, and for whom. */
+export interface SubscriberSetup<Item> {
+  readonly feed: FeedDefinition<unknown, Item>;
+  readonly peer: Endpoint;
+  readonly signal: AbortSignal | undefined;
+  readonly opening: Opening;
+  readonly listener: SubscriberListener;
+  /** The encoded request, for the messaging version of the connection. */
+  request(version: number): Uint8Array;
+  /** Called once, when the feed has ended on the wire. */
+  onEnded(): void;
+}
+
+/**
+ * - "unsent": it waits for the interceptors, for a connection or for its turn.
+ * - "sent": the SUBSCRIBE has no answer yet.
+ * - "accepted": the peer's interceptors have let it through, and the handler has begun.
+ * - "open": the handler's iterable has been asked for an item.
+ * - "ended": nothing more arrives, though items may still be buffered.
+ */
+type State = "unsent" | "sent" | "accepted" | "open" | "ended";
+
+/** The subscriber's end of one feed. Credit goes back as the loop takes items. */
+export class Subscriber<Item = unknown> extends Task implements FeedEnd {
+  readonly peer: Endpoint;
+  place: WaitingPlace | undefined;
+  readonly #parts: Parts;
+  readonly #setup: SubscriberSetup<Item>;
+  readonly #buffer: ItemBuffer;
+  #state: State = "unsent";
+  #connection: FeedConnection | undefined;
+  #id = 0;
+  #openTimer: Timer | undefined;
+  /** Makes the error that the loop throws after the buffered items. It is unset if the feed ended well. */
+  #failure: (() => unknown) | undefined;
+  /** Whether the loop waits for `onReadable`. */
+  #awaited = false;
+  #sliceEndsAt = -Infinity;
+  /** The bytes of items that have arrived, and the part of the window that has not been given back. */
+  #received = 0;
+  #windowUsed = 0;
+
+  constructor(parts: Parts, setup: SubscriberSetup<Item>) {
+    super();
+    this.peer = setup.peer;
+    this.#parts = parts;
+    this.#setup = setup;
+    this.#buffer = new ItemBuffer(parts.buffers, parts.settings.limits.maxMessageBytes);
+  }
+
+  get ended(): boolean {
+    return this.#state === "ended";
+  }
+
+  get #title(): string {
+    return `The feed ${show(this.#setup.feed.name)}`;
+  }
+
+  /** Sends the SUBSCRIBE on `connection` at its turn. The peer has `handshakeMs` from now to accept it. */
+  sendOn(connection: FeedConnection): void {
+    const { timers, settings: { timeouts: { handshakeMs } } } = this.#parts;
+    this.#connection = connection;
+    this.#openTimer = timers.after(handshakeMs, () => {
+      this.failToOpen(
+        new DOMException(`opening it took more than ${handshakeMs} ms`, "TimeoutError"),
+      );
+    });
+    connection.outbox.whenRoom(this);
+  }
+
+  /**
+   * The next item or the end, or `undefined` if the caller must wait for `onReadable`. It throws
+   * the feed's failure after the items that came before it.
+   */
+  poll(): IteratorResult<Item> | undefined {
+    const { signal } = this.#setup;
+    if (signal !== undefined && signal.aborted) throw signal.reason;
+    if (this.#buffer.hasItem) {
+      if (this.#parts.timers.recent() < this.#sliceEndsAt) {
+        return { done: false, value: this.#take() };
+      }
+    } else if (this.#state === "ended") return this.#finalResult();
+    this.#awaited = true;
+    this.#onProgress();
+  }
+
+  /** Tells the handler that no more is wanted, and drops what is buffered. */
+  leave(): void {
+    this.#buffer.clear();
+    if (this.ended) return;
+    const { opening } = this.#setup;
+    const sent = this.#state !== "unsent";
+    if (this.#state !== "open") {
+      this.#setup.listener.onNotOpened(opening.failureFor(new Error("it was left"), sent));
+    }
+    this.#end(undefined, Control.CANCEL);
+  }
+
+  /** Ends the feed from this end, and has the loop throw `error`. */
+  fail(error: unknown): void {
+    this.#end(() => error, Control.CANCEL);
+  }
+
+  /** Like `fail`, for an error from dialling or from waiting for the peer's answer. */
+  failToOpen(cause: unknown): void {
+    this.fail(this.#setup.opening.failureFor(cause, this.#state !== "unsent"));
+  }
+
+  /** Fails both ends, and tells the handler why. */
+  abort({ fault, text, params }: Abort): void {
+    this.#end(this.#failureFor(fault), Control.ABORT, text, params);
+  }
+
+  takeTurn(): boolean {
+    if (this.#state === "unsent") {
+      this.#send();
+      return false;
+    }
+    this.#awaited = false;
+    this.#sliceEndsAt = this.#parts.timers.recent() + SLICE_MS;
+    this.#setup.listener.onReadable();
+    return true;
+  }
+
+  onData(source: Region, at: number, length: number): void {
+    if (this.#state !== "open") throw new ProtocolError("data came before the feed was open");
+    if ((this.#windowUsed += length + this.#connection!.creditPerPiece) > FEED_WINDOW_BYTES) {
+      throw new ProtocolError("the peer sent more than it was given room for");
+    }
+    this.#received += length;
+    this.#buffer.append(source, at, length);
+    this.#onProgress();
+  }
+
+  onControl(kind: Control, count: number): void {
+    if (this.#state === "sent" && kind === Control.CREDIT) {
+      this.#state = "accepted";
+      this.#stopWaiting();
+      if (!this.#connection!.reportsOpened) this.onControl(Control.OPENED, 0);
+    } else if (this.#state === "accepted" && kind === Control.OPENED) {
+      this.#state = "open";
+      this.#setup.listener.onOpened();
+    } else if (kind === Control.END) {
+      if (this.#state !== "open") throw new ProtocolError("an END came before the feed was open");
+      if (count !== this.#received) {
+        throw new ProtocolError(`${this.#received} of ${count} bytes arrived`);
+      }
+      this.#end(undefined, Control.BYE);
+    }
+  }
+
+  onFault(fault: Fault): void {
+    this.#end(this.#failureFor(fault));
+  }
+
+  #send(): void {
+    const [connection, { opening, request }] = [this.#connection!, this.#setup];
+    const { fault, isOpen, version } = connection.link;
+    if (!isOpen) {
+      return this.onFault(fault ?? { reason: CLOSED, detail: "its connection has ended" });
+    }
+    try {
+      const greeting = opening.greeting(Control.SUBSCRIBE, request(version), MAX_RECORD_BYTES);
+      this.#id = connection.subscribe(this, greeting);
+      this.#state = "sent";
+    } catch (error) {
+      this.failToOpen(error);
+    }
+  }
+
+  #take(): Item {
+    const [{ feed }, { peer }] = [this.#setup, this];
+    try {
+      const item = this.#buffer.take(feed.item, this.#connection!.input);
+      this.#giveCredit(this.#windowUsed - this.#buffer.length);
+      return item;
+    } catch (cause) {
+      this.#parts.events.report("codec", cause, peer, feed.name);
+      const detail = `has an item that cannot be read: ${messageOf(cause)}`;
+      const message = `${this.#title} with ${peer} ${detail}`;
+      const failure = new RequestFailure(codecFailureReason(cause), message, { peer, cause });
+      this.fail(failure);
+      throw failure;
+    }
+  }
+
+  #finalResult(): IteratorResult<Item> {
+    if (this.#failure !== undefined) throw this.#failure();
+    if (this.#buffer.length === 0) return { done: true, value: undefined };
+    const message = `${this.#title} with ${this.peer} ended in the middle of an item`;
+    throw new RequestFailure(SERIALIZATION, message, { peer: this.peer });
+  }
+
+  /** Queues a waiting loop for its turn, or gives credit for the part of an item that it waits for. */
+  #onProgress(): void {
+    if (!this.#awaited || this.queue !== undefined) return;
+    if (!this.#buffer.hasItem && !this.ended) this.#giveCredit(this.#windowUsed);
+    else if (this.#connection === undefined) this.takeTurn();
+    else this.#connection.outbox.soon(this);
+  }
+
+  #giveCredit(owed: number): void {
+    if (owed < CREDIT_BATCH || this.#state !== "open") return;
+    const connection = this.#connection!;
+    this.#windowUsed -= owed;
+    connection.control(this.#id, Control.CREDIT, owed);
+    // The handler may be waiting, and the loop may keep the thread for the rest of its slice.
+    if (connection.outbox.unwritten === 0) connection.outbox.flush();
+  }
+
+  /** The failure is made when it is first needed, since a lost connection ends all its feeds at once. */
+  #failureFor(fault: Fault): () => RequestFailure {
+    const mayHaveRun = this.#state !== "unsent" && fault.mayHaveRun;
+    let failure: RequestFailure | undefined;
+    return () => failure ??= failureOf(this.#title, this.peer, { ...fault, mayHaveRun });
+  }
+
+  #stopWaiting(): void {
+    const { place } = this;
+    this.place = undefined;
+    this.#parts.timers.cancel(this.#openTimer);
+    this.#openTimer = undefined;
+    place?.remove(this);
+  }
+
+  /** Ends the feed on the wire. `last` is the message that tells the peer, unless it knows. */
+  #end(
+    failure: (() => unknown) | undefined,
+    last?: Control,
+    text?: string,
+    rest?: Uint8Array,
+  ): void {
+    const state = this.#state;
+    if (state === "ended") return;
+    const { opening, listener, onEnded } = this.#setup;
+    this.#state = "ended";
+    this.#failure = failure;
+    this.dequeue();
+    if (last !== undefined && state !== "unsent") {
+      this.#connection!.finish(this.#id, last, text, rest);
+    }
+    this.#stopWaiting();
+    onEnded();
+    opening.end(failure);
+    if (failure !== undefined && state !== "open") listener.onNotOpened(failure());
+    this.#onProgress();
+  }
+}

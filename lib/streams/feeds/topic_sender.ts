@@ -1,0 +1,80 @@
+import { ItemSender } from "./item_sender.ts";
+import type { ServedFeed } from "./served_feed.ts";
+import type { Encoding, Entry, TopicConsumer, TopicCursor } from "./topic_cursor.ts";
+
+/** Sends the items of a topic's cursor, copying the bytes that were encoded once for all its feeds. */
+export class TopicSender extends ItemSender implements TopicConsumer<unknown> {
+  readonly #cursor: TopicCursor<unknown>;
+  /** The size of the entries that the cursor has not taken. */
+  #waitingBytes = 0;
+
+  constructor(feed: ServedFeed, cursor: TopicCursor<unknown>) {
+    if (cursor.consumer !== undefined) {
+      throw new TypeError("Each feed needs its own call of the topic's subscribe");
+    }
+    super(feed);
+    this.#cursor = cursor;
+  }
+
+  start(): void {
+    const cursor = this.#cursor;
+    cursor.consumer = this;
+    for (let entry = cursor.first; entry !== undefined; entry = entry.next) this.onEntry(entry);
+    if (cursor.ended) this.onEnd();
+  }
+
+  stop(): void {
+    this.#cursor.close();
+    this.resolve();
+  }
+
+  onEntry(entry: Entry<unknown>): boolean {
+    const { connected, connection, credit } = this.feed;
+    if (!connected) return true;
+    this.#waitingBytes += this.#encodingOf(entry).encoded?.bytes.length ?? Infinity;
+    if (this.queue === undefined && !this.hasUnsent) connection.outbox.whenRoom(this);
+    return this.#waitingBytes <= credit;
+  }
+
+  onEnd(): void {
+    const { failure } = this.#cursor;
+    // A feed that ends well must first send the rest of an item that it has begun.
+    if (failure === undefined) return this.hasUnsent ? undefined : this.resolve();
+    this.halt();
+    this.reject(failure.error);
+  }
+
+  takeTurn(): boolean {
+    const cursor = this.#cursor;
+    if (!this.sendUnsent()) return false;
+    while (cursor.first !== undefined) {
+      const { encoded, error } = this.#encodingOf(cursor.take());
+      if (encoded === undefined) cursor.fail(this.feed.encodingFailure(error));
+      else {
+        this.#waitingBytes -= encoded.bytes.length;
+        if (!this.send(encoded, 0)) return false;
+      }
+    }
+    if (cursor.ended) this.onEnd();
+    return cursor.ended;
+  }
+
+  /** The entry's encoding for this feed, which is made if no other feed has made it. */
+  #encodingOf(entry: Entry<unknown>): Encoding {
+    const { host: { encoder }, registration, connection: { link: { version } } } = this.feed;
+    const { limit } = encoder;
+    const codec = registration.feed.item;
+    for (let known = entry.encoding; known !== undefined; known = known.other) {
+      if (known.codec === codec && known.version === version && known.limit === limit) return known;
+    }
+    let encoded: Encoding["encoded"];
+    let error: unknown;
+    try {
+      encoder.encode(codec, entry.item, version);
+      encoded = encoder.keep(0);
+    } catch (thrown) {
+      error = thrown;
+    }
+    return entry.encoding = { codec, version, limit, encoded, error, other: entry.encoding };
+  }
+}

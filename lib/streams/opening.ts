@@ -1,0 +1,113 @@
+// What opening a stream and opening a feed have in common: the checks, the interceptors and the dial.
+
+import { isSignal } from "../base/brand.ts";
+import { EMPTY } from "../base/bytes.ts";
+import { invalid } from "../base/check.ts";
+import { type Endpoint, isClient } from "../base/endpoint.ts";
+import { RequestFailure, RequestFailureReason, TooLargeError } from "../base/errors.ts";
+import { messageOf, show } from "../base/text.ts";
+import { isLegacy } from "../codec/versions.ts";
+import { dial, type Dialled } from "../connect/dial.ts";
+import { isThenable } from "../message/handler.ts";
+import { toHeaders } from "../message/message.ts";
+import { encodeParams } from "../message/params.ts";
+import { type OpenCall, outboundHookFailure, type StreamKind } from "../node/interceptors.ts";
+import type { Parts } from "../node/parts.ts";
+import type { Socket } from "../transport/transport.ts";
+import { type Control, encodeControl } from "./control.ts";
+import type { SubscribeOptions } from "./feed.ts";
+import type { Slot } from "./slots.ts";
+
+const { CLOSED, NODE_DOWN, OVERLOADED, TIMEOUT, TOO_LARGE } = RequestFailureReason;
+
+/** One attempt to open a stream or a feed. */
+export class Opening {
+  readonly #parts: Parts;
+  readonly #call: OpenCall;
+  #observers: ((failure: unknown) => void)[] = [];
+
+  /** Checks the options, and throws if nothing can be opened. */
+  constructor(
+    parts: Parts,
+    kind: StreamKind,
+    name: string,
+    peer: Endpoint,
+    { signal, headers, parent }: SubscribeOptions,
+  ) {
+    this.#parts = parts;
+    this.#call = { kind, name, peer, headers: toHeaders(headers ?? {}) };
+    if (signal !== undefined && !isSignal(signal)) invalid("signal", "an AbortSignal", signal);
+    if (parent !== undefined && typeof parent?.header !== "function") {
+      invalid("parent", "a handler's context", parent);
+    }
+    signal?.throwIfAborted();
+    const { stopping, phase } = parts.local;
+    if (stopping && (parent === undefined || phase === "closed")) {
+      throw this.#failure(CLOSED, "the service is shutting down");
+    }
+    if (isClient(peer)) throw this.#failure(NODE_DOWN, "the peer does not listen");
+  }
+
+  /** The failure for when this node's own limit leaves no room. */
+  limitReached(limit: string): RequestFailure {
+    return this.#failure(OVERLOADED, `this node has reached limits.${limit}`);
+  }
+
+  /** The failure for an error that came in the way. `sent` says whether the peer may have been asked. */
+  failureFor(cause: unknown, sent: boolean): RequestFailure {
+    if (cause instanceof RequestFailure && cause.peer !== undefined) return cause;
+    const otherwise = (cause as Error)?.name === "TimeoutError" ? TIMEOUT : CLOSED;
+    const reason = cause instanceof TooLargeError ? TOO_LARGE : otherwise;
+    return this.#failure(reason, messageOf(cause), cause, sent);
+  }
+
+  /** Runs the `open` interceptors in order. It rejects with the error that the caller is to get. */
+  async intercept(): Promise<void> {
+    const { open, openObservers } = this.#parts.hooks.interceptors;
+    this.#observers = openObservers.map((observe) => observe(this.#call));
+    try {
+      for (const hook of open) {
+        const result = hook(this.#call);
+        if (isThenable(result)) await result;
+      }
+    } catch (error) {
+      throw outboundHookFailure(error, this.#call.peer);
+    }
+  }
+
+  /** The first control message, with the headers as they are now. It may take `limit` bytes. */
+  greeting(kind: Control, request: Uint8Array, limit: number): Uint8Array {
+    const { name, headers } = this.#call;
+    const params = encodeParams({ headers: toHeaders(headers) }, 0, this.#parts.local.rules);
+    const payload = encodeControl(kind, request.length, name, request, params ?? EMPTY);
+    if (payload.length > limit) throw new TooLargeError("its headers do not fit a frame");
+    return payload;
+  }
+
+  /** Tells the observers that the stream or the feed has ended. `failure` gives its error, if any. */
+  end(failure: (() => unknown) | undefined): void {
+    for (const observer of this.#observers.splice(0)) observer(failure?.());
+  }
+
+  #failure(
+    reason: RequestFailureReason,
+    detail: string,
+    cause?: unknown,
+    mayHaveRun: boolean = false,
+  ): RequestFailure {
+    const { kind, name, peer } = this.#call;
+    const message = `Cannot open the ${kind} ${show(name)} to ${peer}: ${detail}`;
+    return new RequestFailure(reason, message, { peer, cause, mayHaveRun });
+  }
+}
+
+/** Dials the slot's peer for a stream or for feeds. */
+export async function dialFor(parts: Parts, kind: StreamKind, slot: Slot): Promise<Dialled> {
+  const { local } = parts;
+  const claim = (socket: Socket): Endpoint | undefined => local.aliasOn(socket) ?? local.address;
+  const dialled = await dial(parts, { peer: slot.peer, purpose: "stream", claim }, slot.signal);
+  if (!isLegacy(dialled.version) && !slot.signal.aborted) return dialled;
+  dialled.socket.close();
+  slot.signal.throwIfAborted();
+  throw new Error(`${kind}s need messaging version 12 or later`);
+}
