@@ -6,7 +6,7 @@ import { USEFUL_MS, work } from "./overload.ts";
 import type { Call } from "./peer.ts";
 
 // Its docs advise `noAsyncTraces` and a callback subscription where speed matters.
-const OPTIONS = { noAsyncTraces: true, waitOnFirstConnect: true, reconnectTimeWait: 100 };
+export const OPTIONS = { noAsyncTraces: true, waitOnFirstConnect: true, reconnectTimeWait: 100 };
 
 const REPLIES: Record<string, (message: Msg) => Uint8Array | string> = {
   "": ({ data }) => data,

@@ -92,25 +92,26 @@ export function on(runtime: keyof typeof RUNTIMES, peer: string, variant = ""): 
   };
 }
 
-/** As deployed, the broker asks each client for its certificate. */
-export const nats = (variant = ""): Contender => async (stack) => {
-  if (!await isInstalled("nats-server")) throw new Error("nats-server is not installed");
-  const port = freePort();
-  const flags = ["--addr", "127.0.0.1", "--port", `${port}`];
-  const tls = variant === "deployed" ? credentials() : undefined;
-  if (tls !== undefined) {
-    const folder = await Deno.makeTempDir();
-    stack.defer(() => Deno.remove(folder, { recursive: true }));
-    flags.push("--tls", "--tlsverify");
-    for (const [name, pem] of Object.entries({ cert: tls.cert, key: tls.key, cacert: tls.ca })) {
-      await Deno.writeTextFile(`${folder}/${name}`, pem);
-      flags.push(`--tls${name}`, `${folder}/${name}`);
+/** As deployed, the broker asks each client for its certificate. `start` starts its clients. */
+export const nats =
+  (variant = "", start = onDeno.bind(null, "nats")): Contender => async (stack) => {
+    if (!await isInstalled("nats-server")) throw new Error("nats-server is not installed");
+    const port = freePort();
+    const flags = ["--addr", "127.0.0.1", "--port", `${port}`];
+    const tls = variant === "deployed" ? credentials() : undefined;
+    if (tls !== undefined) {
+      const folder = await Deno.makeTempDir();
+      stack.defer(() => Deno.remove(folder, { recursive: true }));
+      flags.push("--tls", "--tlsverify");
+      for (const [name, pem] of Object.entries({ cert: tls.cert, key: tls.key, cacert: tls.ca })) {
+        await Deno.writeTextFile(`${folder}/${name}`, pem);
+        flags.push(`--tls${name}`, `${folder}/${name}`);
+      }
     }
-  }
-  stack.use(new Child("nats-server", flags, { stderr: "null" }));
-  const setup = { servers: `127.0.0.1:${port}`, tls, variant };
-  return await onDeno("nats", JSON.stringify(setup))(stack);
-};
+    stack.use(new Child("nats-server", flags, { stderr: "null" }));
+    const setup = { servers: `127.0.0.1:${port}`, tls, variant };
+    return await start(JSON.stringify(setup))(stack);
+  };
 
 /** With `inline`, handlers and callbacks run on the network threads, and not on their stages. */
 export const cassandra = (inline: boolean): Contender => async (stack) => {

@@ -1,5 +1,6 @@
 // What the comparison measures.
 
+import { ITEMS_PER_BURST, SUBSCRIBERS } from "../peers/fan.ts";
 import { ITEMS_PER_CALL } from "../peers/items.ts";
 import { CAPACITY, USEFUL_MS } from "../peers/overload.ts";
 import { cassandra, type Contender, nats, on, onDeno } from "./contenders.ts";
@@ -37,6 +38,22 @@ const OPTIONS = [
   "OpenTelemetry",
 ];
 
+/** The contenders for a topic. All run on Node, which `ws` needs, and this library on Deno too. */
+const TOPICS: Record<string, Contender> = {
+  ...Object.fromEntries(["1", "1000"].flatMap((clients) => {
+    const name = `topic, ${clients === "1" ? "one client" : "1,000 clients"}`;
+    return [
+      [`${OURS} (Node), ${name}`, on("the newest Node", "topic", clients)],
+      [`${OURS}, ${name}`, onDeno("topic", clients)],
+      [
+        `nats.js (Node), ${name}`,
+        nats(clients, (setup) => on("the newest Node", "topic_nats", setup)),
+      ],
+    ];
+  })),
+  "ws (Node), topic, 1,000 clients": on("the newest Node", "topic_ws"),
+};
+
 /** Whether a contender runs this library. */
 export const isOurs = (contender: string): boolean => contender.startsWith(OURS);
 
@@ -54,6 +71,7 @@ export const CONTENDERS: Record<string, Contender> = {
   [`${OURS} (Node 22)`]: on("Node 22", "internode"),
   [`${OURS} (Bun)`]: on("Bun", "internode"),
   [`${OURS}, feed`]: onDeno("feed"),
+  ...TOPICS,
   "grpc-js, server stream": onDeno("grpc", "items"),
   [JAVA]: cassandra(false),
   [JAVA_INLINE]: cassandra(true),
@@ -251,6 +269,15 @@ export const SCENARIOS = {
     seconds: 12,
     durationMs: 400,
     rows: { [OURS]: [`${OURS}, feed`, small(1)], "grpc-js": ["grpc-js, server stream", small(1)] },
+  },
+  topic: {
+    title: "A topic with 1,000 subscribers: 128 B items, published ten at a time",
+    unit: "deliveries/s",
+    figure: ({ rate }) => rate * ITEMS_PER_BURST * SUBSCRIBERS,
+    seconds: 60,
+    durationMs: 600,
+    warmUpMs: 2000,
+    rows: rows(small(2), ...Object.keys(TOPICS)),
   },
   urgent: {
     title: "Urgent requests beside 16 MiB messages",
