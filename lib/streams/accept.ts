@@ -6,7 +6,7 @@ import type { Handshake } from "../connect/admission.ts";
 import type { Parts } from "../node/parts.ts";
 import { Control, type ControlMessage } from "./control.ts";
 import type { FeedServer } from "./feeds/feed_server.ts";
-import { type HandlerRun, limitReached, readCall, runHandler, unknownName } from "./handler_run.ts";
+import { type HandlerRun, limitReached, readCall, unknownName } from "./handler_run.ts";
 import { Slot, type Slots } from "./slots.ts";
 import type { Accepted } from "./stream_handler.ts";
 import { StreamLink } from "./stream_link.ts";
@@ -42,7 +42,7 @@ export function accept(
     const call = readCall(parts, handshake, "stream", greeting);
     if (!slots.tryCountStream(slot)) throw limitReached(parts, handshake.socket, "maxStreams");
     slot.name = name;
-    return runHandler(parts, begin({ slot, link, call }));
+    return new Promise((onEnded) => begin({ slot, link, call, onEnded }).start());
   };
 
   const handled = timers.limit(link.greeting, timeouts.handshakeMs, "opening it", slot.signal)

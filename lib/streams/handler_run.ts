@@ -17,23 +17,6 @@ import { type ControlMessage, headersOf } from "./control.ts";
 
 const { CLOSED, OVERLOADED, UNKNOWN, UNKNOWN_VERB } = RequestFailureReason;
 
-/** One run of the handler of a stream or a feed. */
-export interface HandlerRun {
-  readonly call: StreamCall;
-  /** Set once the stream or the feed has failed. */
-  readonly failure: RequestFailure | undefined;
-  /** Whether the handler has given the peer anything. */
-  readonly wrote: boolean;
-  /** Accepts the stream or the feed, and settles when the handler has ended. */
-  run(): Promise<void>;
-  /** Ends it well. This is called if the handler and its interceptors have all returned. */
-  finish(): unknown;
-  /** Fails both ends. `mayHaveRun` is for the peer. */
-  abort(cause: unknown, mayHaveRun: boolean): void;
-  /** What the peer is told of an error that the library gave the handler. It is no `handlerError`. */
-  ownFailure(error: unknown): RequestFailure | undefined;
-}
-
 /** The refusal of a stream or a feed that has no handler. */
 export function unknownName(kind: StreamKind, name: string): RequestFailure {
   return new RequestFailure(UNKNOWN_VERB, `the peer has no ${kind} named ${show(name)}`);
@@ -62,40 +45,108 @@ export function readCall(
   }
 }
 
+const NO_HEADERS: StreamCall["header"] = (name) => headerText(undefined, name);
+
 function headerReader(headers: Extras["headers"]): StreamCall["header"] {
-  return (name) => headerText(headers, name);
+  return headers === undefined ? NO_HEADERS : (name) => headerText(headers, name);
 }
 
-/** Runs the handler inside the interceptors. It never rejects. */
-export async function runHandler(parts: Parts, handler: HandlerRun): Promise<void> {
-  const { call } = handler;
-  let running: Promise<void> | undefined;
-  /** Whether the handler has begun, and has not declined. */
-  let ran = false;
-  const run = (): Promise<void> => {
-    // An interceptor may have waited.
-    if (handler.failure !== undefined) return Promise.reject(handler.failure);
-    ran = true;
-    return handler.run().catch((error) => {
-      ran = handler.wrote || !isDeclined(error);
-      throw error;
-    });
-  };
-  try {
-    const { stream: interceptors } = parts.hooks.interceptors;
-    await parts.scope.run(() => runChain(interceptors, call, () => running ??= run()));
-    // An interceptor cannot make a stream whole by ignoring its handler's failure.
-    if (running !== undefined) await running;
-    else return handler.abort(new RequestFailure(UNKNOWN, "an interceptor has refused it"), false);
-  } catch (error) {
-    const own = handler.ownFailure(error);
-    if (own === undefined && (ran || handler.failure === undefined || error !== handler.failure)) {
-      parts.events.report("handler", error, call.peer, call.name);
-    }
-    handler.abort(own ?? error, ran || !isDeclined(own ?? error));
-    // The handler keeps its place, even if an interceptor has given up on it.
-    return await running?.catch(() => {});
+/**
+ * One run of the handler of a stream or a feed, inside the interceptors. Without interceptors it
+ * holds no promise while the handler runs, which keeps an idle feed small.
+ */
+export abstract class HandlerRun {
+  readonly call: StreamCall;
+  protected readonly parts: Parts;
+  /** "declined" means that the handler has ended, and has said that it did nothing. */
+  #state: "new" | "running" | "ended" | "declined" = "new";
+  /** What the innermost interceptor's `next` has returned. */
+  #next: PromiseWithResolvers<void> | undefined;
+
+  constructor(parts: Parts, call: StreamCall) {
+    this.parts = parts;
+    this.call = call;
   }
-  // A failure here is the link's, which both ends know.
-  await Promise.resolve(handler.finish()).catch(() => {});
+
+  /** Set once the stream or the feed has failed. */
+  abstract get failure(): RequestFailure | undefined;
+
+  /** Whether the handler has given the peer anything. */
+  protected abstract get wrote(): boolean;
+
+  /** Accepts the stream or the feed and starts its handler, whose end goes to `onReturn` or `onThrow`. */
+  protected abstract run(): Promise<void>;
+
+  /** Ends it well. This is called if the handler and its interceptors have all returned. */
+  protected abstract finish(): unknown;
+
+  /** Fails both ends. `mayHaveRun` is for the peer. */
+  protected abstract abort(cause: unknown, mayHaveRun: boolean): void;
+
+  /** What the peer is told of an error that the library gave the handler. It is no `handlerError`. */
+  protected abstract ownFailure(error: unknown): RequestFailure | undefined;
+
+  /** Called once, when the handler and its interceptors have all ended. */
+  protected abstract onEnded(): void;
+
+  /** Runs the interceptors and the handler. */
+  start(): void {
+    const { scope, hooks: { interceptors: { stream: interceptors } } } = this.parts;
+    if (interceptors.length === 0) return scope.run(() => this.#begin());
+    const next = (): Promise<void> => {
+      if (this.#next !== undefined) return this.#next.promise;
+      this.#next = Promise.withResolvers();
+      // An interceptor may have waited.
+      if (this.failure !== undefined) this.#next.reject(this.failure);
+      else this.#begin();
+      return this.#next.promise;
+    };
+    this.#conclude(scope.run(() => runChain(interceptors, this.call, next)));
+  }
+
+  /** The handler has ended well. Only the first call of this or of `onThrow` counts. */
+  onReturn(): void {
+    if (this.#state !== "running") return;
+    this.#state = "ended";
+    if (this.#next !== undefined) this.#next.resolve();
+    else this.#conclude(Promise.resolve());
+  }
+
+  /** The handler has failed. */
+  onThrow(error: unknown): void {
+    if (this.#state !== "running") return;
+    this.#state = !this.wrote && isDeclined(error) ? "declined" : "ended";
+    if (this.#next !== undefined) this.#next.reject(error);
+    else this.#conclude(Promise.reject(error));
+  }
+
+  #begin(): void {
+    this.#state = "running";
+    this.run().catch((error) => this.onThrow(error));
+  }
+
+  /** Tells the peer the outcome of the outermost interceptor, or else of the handler. It never rejects. */
+  async #conclude(outcome: Promise<unknown>): Promise<void> {
+    try {
+      await outcome;
+      // An interceptor cannot make a stream whole by ignoring its handler's failure.
+      await this.#next?.promise;
+      if (this.#state === "new") {
+        this.abort(new RequestFailure(UNKNOWN, "an interceptor has refused it"), false);
+      } else {
+        // A failure here is the link's, which both ends know.
+        await Promise.resolve(this.finish()).catch(() => {});
+      }
+    } catch (error) {
+      const ran = this.#state === "running" || this.#state === "ended";
+      const own = this.ownFailure(error);
+      if (own === undefined && (ran || this.failure === undefined || error !== this.failure)) {
+        this.parts.events.report("handler", error, this.call.peer, this.call.name);
+      }
+      this.abort(own ?? error, ran || !isDeclined(own ?? error));
+      // The handler keeps its place, even if an interceptor has given up on it.
+      await this.#next?.promise.catch(() => {});
+    }
+    this.onEnded();
+  }
 }

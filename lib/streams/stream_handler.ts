@@ -3,7 +3,7 @@ import type { StreamCall } from "../node/interceptors.ts";
 import type { Parts } from "../node/parts.ts";
 import type { PeerCertificate } from "../transport/transport.ts";
 import { ByteStream, type PeerStream } from "./byte_stream.ts";
-import type { HandlerRun } from "./handler_run.ts";
+import { HandlerRun } from "./handler_run.ts";
 import type { Slot } from "./slots.ts";
 import type { StreamLink } from "./stream_link.ts";
 
@@ -12,6 +12,8 @@ export interface Accepted {
   readonly slot: Slot;
   readonly link: StreamLink;
   readonly call: StreamCall;
+  /** Called when its handler and interceptors have ended. */
+  onEnded(): void;
 }
 
 /** The end of a stream that its handler gets. */
@@ -35,54 +37,54 @@ const FIRST_LOOK_MS = 50;
 const MAX_LOOK_MS = 1000;
 
 /** One run of a stream's handler. */
-export class StreamRun implements HandlerRun {
-  readonly #parts: Parts;
+export class StreamRun extends HandlerRun {
   readonly #accepted: Accepted;
   readonly #handler: StreamHandler;
   readonly #bytesPerSecond: number | undefined;
   #stream: ByteStream | undefined;
 
   constructor(parts: Parts, accepted: Accepted, handler: StreamHandler, bytesPerSecond?: number) {
-    this.#parts = parts;
+    super(parts, accepted.call);
     this.#accepted = accepted;
     this.#handler = handler;
     this.#bytesPerSecond = bytesPerSecond;
-  }
-
-  get call(): StreamCall {
-    return this.#accepted.call;
   }
 
   get failure(): RequestFailure | undefined {
     return this.#accepted.link.failure;
   }
 
-  get wrote(): boolean {
+  protected get wrote(): boolean {
     return Boolean(this.#stream?.sender.written);
   }
 
-  async run(): Promise<void> {
+  protected async run(): Promise<void> {
     const { slot, link, call: { header, certificate } } = this.#accepted;
-    const stream = this.#stream = new ByteStream(this.#parts, link, this.#bytesPerSecond);
+    const stream = this.#stream = new ByteStream(this.parts, link, this.#bytesPerSecond);
     slot.receiver = stream.receiver;
     stream.onPeerCancel = (): void => this.#look(stream, 0);
     const handler = this.#handler;
     await handler({ ...stream.ends, certificate, signal: slot.signal, header });
+    this.onReturn();
   }
 
-  finish(): Promise<void> | undefined {
+  protected finish(): Promise<void> | undefined {
     const { receiver, sender, cancellation, ends: { readable, writable } } = this.#stream!;
     if ((sender.closing || cancellation) && !readable.locked) return readable.cancel();
     if (receiver.consumed && !sender.closing && !writable.locked) return writable.close();
   }
 
-  abort(cause: unknown, mayHaveRun: boolean): void {
+  protected abort(cause: unknown, mayHaveRun: boolean): void {
     this.#accepted.link.abort(cause, mayHaveRun);
   }
 
-  ownFailure(error: unknown): RequestFailure | undefined {
+  protected ownFailure(error: unknown): RequestFailure | undefined {
     const { signal } = this.#accepted.slot;
     return isAbortOf(signal, error) ? signal.reason : this.#stream?.ownFailure(error);
+  }
+
+  protected onEnded(): void {
+    this.#accepted.onEnded();
   }
 
   /**
@@ -90,7 +92,7 @@ export class StreamRun implements HandlerRun {
    * locks a direction, so this looks again for as long as the stream has its place.
    */
   #look(stream: ByteStream, waitedMs: number): void {
-    const { timers, peers, settings: { timeouts } } = this.#parts;
+    const { timers, peers, settings: { timeouts } } = this.parts;
     const { slot, link } = this.#accepted;
     const { receiver, sender, cancellation, ends: { readable, writable } } = stream;
     if (link.failure !== undefined || !peers.get(slot.peer)?.streams.has(slot)) return;

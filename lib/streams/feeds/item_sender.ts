@@ -4,14 +4,11 @@ import type { ServedFeed } from "./served_feed.ts";
 
 /**
  * Moves the items of one feed into its connection, within the feed's window. An item that does not
- * fit is sent in pieces, between which the connection's other feeds have their turns.
+ * fit is sent in pieces, between which the connection's other feeds have their turns. The end of
+ * the items goes to the feed's `onReturn` or `onThrow`.
  */
 export abstract class ItemSender extends Task {
-  /** Resolves when the items have ended or the subscriber has left. It rejects if the feed has failed. */
-  readonly ended: Promise<void>;
   protected readonly feed: ServedFeed;
-  protected reject!: (error: unknown) => void;
-  #resolve!: () => void;
   /** The item that has been sent in part, and where its unsent bytes begin. */
   #unsent: Region | undefined;
   #unsentAt = 0;
@@ -20,10 +17,6 @@ export abstract class ItemSender extends Task {
   constructor(feed: ServedFeed) {
     super();
     this.feed = feed;
-    this.ended = new Promise((resolve, reject) => {
-      this.#resolve = resolve;
-      this.reject = reject;
-    });
   }
 
   /** Asks for the first item. */
@@ -43,12 +36,6 @@ export abstract class ItemSender extends Task {
     if (!this.#awaitsCredit) return;
     this.#awaitsCredit = false;
     this.feed.connection.outbox.whenRoom(this);
-  }
-
-  /** Settles `ended`, once the source of the items has ended or been closed without an error. */
-  protected resolve(): void {
-    if (this.feed.wasCut) this.reject(this.feed.failure);
-    else this.#resolve();
   }
 
   /** Whether an item has been sent in part. */

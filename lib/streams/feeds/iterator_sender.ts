@@ -33,7 +33,7 @@ export class IteratorSender extends ItemSender {
 
   /** Calls `return` at once, though `next` may still be waiting. */
   stop(): void {
-    if (!this.#finished) this.#close().then(() => this.resolve(), this.reject);
+    if (!this.#finished) this.#close().then(() => this.feed.onReturn(), this.#onError);
   }
 
   override halt(): void {
@@ -69,7 +69,7 @@ export class IteratorSender extends ItemSender {
     }
     if (result.done) {
       this.#finished = true;
-      return this.resolve();
+      return this.feed.onReturn();
     }
     if (!connected) return;
     if (host.parts.timers.recent() >= this.#sliceEndsAt || !outbox.hasRoom) {
@@ -80,7 +80,7 @@ export class IteratorSender extends ItemSender {
 
   readonly #onError = (error: unknown): void => {
     this.#finished = true;
-    this.reject(error);
+    this.feed.onThrow(error);
   };
 
   /** Returns whether the whole item has been sent. */
@@ -94,7 +94,7 @@ export class IteratorSender extends ItemSender {
       return !this.hasUnsent;
     } catch (error) {
       const failure = this.feed.encodingFailure(error);
-      this.#close().then(() => this.reject(failure), this.reject);
+      this.#close().then(() => this.feed.onThrow(failure), this.#onError);
       return false;
     }
   }

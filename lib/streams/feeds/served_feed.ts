@@ -20,7 +20,7 @@ import {
   type FeedHandler,
   MAX_REQUEST_BYTES,
 } from "../feed.ts";
-import { type HandlerRun, runHandler } from "../handler_run.ts";
+import { HandlerRun } from "../handler_run.ts";
 import type { FeedConnection, FeedEnd, SendWindow } from "./connection.ts";
 import type { ItemEncoder } from "./item_encoder.ts";
 import type { ItemSender } from "./item_sender.ts";
@@ -47,12 +47,11 @@ export interface FeedHost {
 }
 
 /** The handler's end of one feed, from its SUBSCRIBE until the feed and its handler have both ended. */
-export class ServedFeed implements HandlerRun, FeedEnd, SendWindow {
+export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
   readonly host: FeedHost;
   readonly connection: FeedConnection;
   readonly id: number;
   readonly registration: FeedRegistration;
-  readonly call: StreamCall;
   credit: number = FEED_WINDOW_BYTES;
   /** How many bytes of items have been sent. */
   written = 0;
@@ -76,12 +75,13 @@ export class ServedFeed implements HandlerRun, FeedEnd, SendWindow {
     call: StreamCall,
     greeting: ControlMessage,
   ) {
+    super(host.parts, call);
     this.host = host;
     this.connection = connection;
     this.id = id;
     this.registration = registration;
-    this.call = call;
     this.#greeting = greeting;
+    connection.attach(id, this);
   }
 
   /** Whether the subscriber is still there. */
@@ -89,38 +89,25 @@ export class ServedFeed implements HandlerRun, FeedEnd, SendWindow {
     return this.#fault === undefined;
   }
 
-  /** Whether the feed has ended for another reason than that its subscriber has left. */
-  get wasCut(): boolean {
-    return this.#fault !== undefined && this.#fault !== LEFT;
-  }
-
   get failure(): RequestFailure | undefined {
     if (this.#fault === undefined) return undefined;
     const [{ name, peer }, { reason, detail }] = [this.call, this.#fault];
-    const message = (): string => `The feed ${show(name)} with ${peer} has ended: ${detail}`;
-    return this.#failure ??= new RequestFailure(reason, message());
+    return this.#failure ??= new RequestFailure(
+      reason,
+      `The feed ${show(name)} with ${peer} has ended: ${detail}`,
+    );
   }
 
-  get wrote(): boolean {
+  protected get wrote(): boolean {
     return this.written > 0;
   }
 
-  /** Runs the interceptors and the handler. */
-  start(): void {
-    this.connection.attach(this.id, this);
-    runHandler(this.host.parts, this).then(() => {
-      this.#handlerEnded = true;
-      this.host.parts.timers.cancel(this.#releaseTimer);
-      if (!this.connected) this.host.release(this);
-    });
-  }
-
-  async run(): Promise<void> {
+  protected async run(): Promise<void> {
     const { connection, call: { peer: from, certificate, header } } = this;
     const request = this.#decodeRequest();
     connection.accept(this.id);
     // The interceptors of many feeds may have been waiting for one event.
-    if (this.host.parts.hooks.interceptors.stream.length > 0) await connection.outbox.turn();
+    if (this.parts.hooks.interceptors.stream.length > 0) await connection.outbox.turn();
     if (!this.connected) throw this.failure;
     const { handler } = this.registration;
     const { signal } = this.#controller;
@@ -128,18 +115,29 @@ export class ServedFeed implements HandlerRun, FeedEnd, SendWindow {
     this.#sender = items instanceof TopicCursor
       ? new TopicSender(this, items)
       : new IteratorSender(this, items);
-    if (this.connected) this.#sender.start();
-    else this.#sender.stop();
-    if (this.connected && connection.reportsOpened) connection.control(this.id, Control.OPENED);
-    return this.#sender.ended;
+    if (!this.connected) return this.#sender.stop();
+    this.#sender.start();
+    if (connection.reportsOpened) connection.control(this.id, Control.OPENED);
   }
 
-  finish(): void {
+  /** The items have ended, or have been closed. The interceptors of a feed that was cut see it fail. */
+  override onReturn(): void {
+    if (this.connected || this.#fault === LEFT) super.onReturn();
+    else this.onThrow(this.failure);
+  }
+
+  protected onEnded(): void {
+    this.#handlerEnded = true;
+    this.parts.timers.cancel(this.#releaseTimer);
+    if (!this.connected) this.host.release(this);
+  }
+
+  protected finish(): void {
     if (this.connected) this.connection.control(this.id, Control.END, this.written);
   }
 
-  abort(cause: unknown, mayHaveRun: boolean): void {
-    if (this.connected) this.sendAbort(abortOf(this.host.parts, this.call.peer, cause, mayHaveRun));
+  protected abort(cause: unknown, mayHaveRun: boolean): void {
+    if (this.connected) this.sendAbort(abortOf(this.parts, this.call.peer, cause, mayHaveRun));
   }
 
   /** Fails both ends. The items that have been sent reach the subscriber first. */
@@ -149,7 +147,8 @@ export class ServedFeed implements HandlerRun, FeedEnd, SendWindow {
     this.connection.finish(this.id, Control.ABORT, text, params);
   }
 
-  ownFailure(error: unknown): RequestFailure | undefined {
+  protected ownFailure(error: unknown): RequestFailure | undefined {
+    if (error === undefined) return undefined;
     if (error === this.#codecFailure) return this.#codecFailure;
     const gaveUp = error === this.#failure || isAbortOf(this.#controller.signal, error);
     return gaveUp ? this.failure : undefined;
@@ -176,7 +175,7 @@ export class ServedFeed implements HandlerRun, FeedEnd, SendWindow {
 
   onFault(fault: Fault): void {
     if (!this.connected) return;
-    const { timers, settings: { timeouts } } = this.host.parts;
+    const { timers, settings: { timeouts } } = this.parts;
     this.#fault = fault;
     this.#sender?.halt();
     // A lost connection ends all its feeds together, so their handlers are told in turns.
@@ -188,7 +187,7 @@ export class ServedFeed implements HandlerRun, FeedEnd, SendWindow {
   /** Aborts the handler's signal and closes its iterator, once the feed has ended on the wire. */
   stopHandler(): void {
     if (this.#controller.signal.aborted) return;
-    this.host.parts.scope.run(() => this.#controller.abort(this.failure));
+    this.parts.scope.run(() => this.#controller.abort(this.failure));
     this.#sender?.stop();
   }
 
@@ -209,7 +208,7 @@ export class ServedFeed implements HandlerRun, FeedEnd, SendWindow {
 
   /** Reports what a codec threw. Of that, the subscriber is told only a schema's verdict or a limit. */
   #blame(action: string, error: unknown): [RequestFailureReason, string] {
-    this.host.parts.events.report("codec", error, this.call.peer, this.call.name);
+    this.parts.events.report("codec", error, this.call.peer, this.call.name);
     const told = error instanceof SchemaError || error instanceof TooLargeError;
     const detail = told ? messageOf(error) : "see its handlerError event";
     return [codecFailureReason(error), `the peer could not ${action}: ${detail}`];

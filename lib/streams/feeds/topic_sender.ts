@@ -25,7 +25,7 @@ export class TopicSender extends ItemSender implements TopicConsumer<unknown> {
 
   stop(): void {
     this.#cursor.close();
-    this.resolve();
+    this.feed.onReturn();
   }
 
   onEntry(entry: Entry<unknown>): boolean {
@@ -39,9 +39,9 @@ export class TopicSender extends ItemSender implements TopicConsumer<unknown> {
   onEnd(): void {
     const { failure } = this.#cursor;
     // A feed that ends well must first send the rest of an item that it has begun.
-    if (failure === undefined) return this.hasUnsent ? undefined : this.resolve();
+    if (failure === undefined) return this.hasUnsent ? undefined : this.feed.onReturn();
     this.halt();
-    this.reject(failure.error);
+    this.feed.onThrow(failure.error);
   }
 
   takeTurn(): boolean {
