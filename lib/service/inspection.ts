@@ -56,8 +56,9 @@ export interface Description {
 }
 
 /**
- * Its payload is empty, or a name, to be told of the verbs of that name alone. `defineVerb` refuses
- * its id, so no verb of an application has it. Cassandra closes a connection that carries it.
+ * Its payload is empty, or a name, to be told of the verbs, streams and feeds of that name alone.
+ * `defineVerb` refuses its id, so no verb of an application has it. Cassandra closes a connection
+ * that carries it.
  */
 export const INSPECT: VerbDefinition<string, Description> = Object.freeze({
   ...defineVerb({
@@ -89,7 +90,7 @@ export function answerInspections(
     const verbs = router.handled.filter((verb) =>
       verb !== INSPECT && (!name || verb.name === name)
     );
-    return describe(parts, verbs, streams.describe(), metrics(), from);
+    return describe(parts, verbs, streams.describe(name as string), metrics(), from);
   });
 }
 

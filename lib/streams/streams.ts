@@ -1,6 +1,7 @@
 import { checkDuration, checkInteger, checkKeys, checkOptional, invalid } from "../base/check.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { show } from "../base/text.ts";
+import type { PayloadFormat } from "../codec/codecs.ts";
 import type { Handshake } from "../connect/admission.ts";
 import type { HeadersLike } from "../message/message.ts";
 import type { StreamKind } from "../node/interceptors.ts";
@@ -51,6 +52,8 @@ export interface StreamDescription {
   readonly kind: StreamKind;
   /** How many of it are open. */
   readonly open: number;
+  /** Of a feed: the formats of its codecs, as far as they say. */
+  readonly formats?: { readonly request?: PayloadFormat; readonly item?: PayloadFormat };
 }
 
 function checkArguments(name: string, options: StreamOptions, keys: readonly string[]): void {
@@ -102,19 +105,22 @@ export class Streams {
     return this.#handlers.feeds.open.length + this.#feedClient.all.size;
   }
 
-  describe(): StreamDescription[] {
+  /** The streams and the feeds that have handlers, each sorted by name. With `only`, those of that name. */
+  describe(only: string = ""): StreamDescription[] {
     const { streams, feeds } = this.#handlers;
-    const rows = (
-      kind: StreamKind,
-      names: Iterable<string>,
-      open: { name: string | undefined }[],
-    ): StreamDescription[] => {
-      const byName = Map.groupBy(open, ({ name }) => name);
-      return [...names].sort().map((name) => ({ name, kind, open: byName.get(name)?.length ?? 0 }));
-    };
+    const namesIn = (entries: Map<string, unknown>): string[] =>
+      [...entries.keys()].filter((name) => only === "" || name === only).sort();
+    const openStreams = Map.groupBy(this.#slots.openStreams, ({ name }) => name);
+    const openFeeds = Map.groupBy(feeds.open, ({ call }) => call.name);
     return [
-      ...rows("stream", streams.keys(), this.#slots.openStreams),
-      ...rows("feed", feeds.registrations.keys(), feeds.open.map(({ call }) => call)),
+      ...namesIn(streams).map((name): StreamDescription => {
+        return { name, kind: "stream", open: openStreams.get(name)?.length ?? 0 };
+      }),
+      ...namesIn(feeds.registrations).map((name): StreamDescription => {
+        const { request, item } = feeds.registrations.get(name)!.feed;
+        const formats = { request: request.payloadFormat, item: item.payloadFormat };
+        return { name, kind: "feed", open: openFeeds.get(name)?.length ?? 0, formats };
+      }),
     ];
   }
 
