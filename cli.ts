@@ -1,5 +1,6 @@
 /**
- * A command line for a live node: `ping`, `call`, `inspect` and `load`. Run it with `--help`.
+ * A command line for a live node: `ping`, `call`, `subscribe`, `inspect` and `load`. Run it with
+ * `--help`.
  *
  * @module
  */

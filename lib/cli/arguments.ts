@@ -44,6 +44,10 @@ Commands
       --format <name>            json, text, bytes (typed as hex) or cbor (typed as JSON)
                                  (by name, the verb's codec; by id, json)
       --one-way                  Does not wait for a reply
+  subscribe <peer> <feed> [request]
+                                 Prints a line for each item of a feed, until the feed ends
+      --file <path>              As for call
+      --format <name>            As for call
   inspect <peer>                 A node's cluster, version, verbs, stages and peers;
                                  for Cassandra, its schema version and gossip state
       --cluster-name <name>      The cluster_name in cassandra.yaml ("Test Cluster")
@@ -56,7 +60,7 @@ Commands
 
 Options
   --json                         Prints the result, or the error, as JSON
-  --timeout <ms>                 For each request (5000)
+  --timeout <ms>                 For each request, and for opening a feed (5000)
   --header <name=value>          A header for each request; may be repeated
   --framing <name>               crc, lz4 or unprotected (crc)
   --min-version <n>              The oldest messaging version to speak, from 10 (12)
@@ -95,6 +99,7 @@ const SWITCHES = ["json", "one-way", "no-verify-hostname"];
 const COMMANDS = {
   ping: { options: ["count"], operands: 0 },
   call: { options: ["file", "format", "one-way"], operands: 2 },
+  subscribe: { options: ["file", "format"], operands: 2 },
   inspect: { options: ["cluster-name", "partitioner"], operands: 0 },
   load: { options: ["concurrency", "duration", "file", "format"], operands: 2 },
 };

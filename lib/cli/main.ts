@@ -8,13 +8,13 @@ import { inspect } from "./inspect.ts";
 import { load } from "./load.ts";
 import { type Report, safeJson } from "./output.ts";
 import { ping } from "./ping.ts";
+import { printLine } from "./process.ts";
+import { type PrintLine, subscribe } from "./subscribe.ts";
 
-const COMMANDS: Record<CommandName, (client: Client, args: Arguments) => Promise<Report>> = {
-  ping,
-  call,
-  inspect,
-  load,
-};
+/** A command either prints lines as it goes, or returns one report. */
+type Command = (client: Client, args: Arguments, print: PrintLine) => Promise<Report | void>;
+
+const COMMANDS: Record<CommandName, Command> = { ping, call, subscribe, inspect, load };
 
 /** Runs the command line and returns its exit code. */
 export async function main(
@@ -31,11 +31,19 @@ export async function main(
     return Exit.OK;
   }
   const json = flags.includes("--json");
+  // `console` neither waits for a slow reader nor tells of one that has left.
+  const print: PrintLine = out === console
+    ? printLine
+    : (line) => Promise.resolve(out.log("%s", line)).then(() => true);
   let client: Client | undefined;
+  /** The output of `subscribe` is one JSON value a line, an error included. */
+  let indent = 2;
   try {
     const args = new Arguments(argv);
+    if (args.command === "subscribe") indent = 0;
     client = await Client.start(args);
-    const report = await COMMANDS[args.command](client, args);
+    const report = await COMMANDS[args.command](client, args, print);
+    if (!report) return Exit.OK;
     out.log(json ? safeJson(report.json) : report.text);
     return report.failed ? Exit.FAILED : Exit.OK;
   } catch (thrown) {
@@ -43,7 +51,7 @@ export async function main(
     const exitCode = error instanceof CliError ? error.code : Exit.FAILED;
     const { code, details } = thrown instanceof RequestFailure ? thrown : {};
     const given = (code ?? details) === undefined ? "" : `\n${safeJson({ code, details })}`;
-    if (json) out.log(safeJson({ error: messageOf(error), code, details, exitCode }));
+    if (json) out.log(safeJson({ error: messageOf(error), code, details, exitCode }, indent));
     else out.error("%s", `error: ${messageOf(error)}${given}`);
     return exitCode;
   } finally {

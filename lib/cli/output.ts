@@ -8,9 +8,12 @@ export interface Report {
   readonly failed?: boolean;
 }
 
-/** JSON that is safe for a terminal: control and formatting characters are escapes. */
-export function safeJson(value: unknown): string {
-  return JSON.stringify(value, undefined, 2).replace(
+/**
+ * JSON that is safe for a terminal: control and formatting characters are escapes. With an `indent`
+ * of 0 it is one line.
+ */
+export function safeJson(value: unknown, indent: number = 2): string {
+  return JSON.stringify(value, undefined, indent).replace(
     /[\x7f-\x9f\p{Cf}\p{Zl}\p{Zp}]/gu,
     (char) =>
       char.split("").map((unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`).join(

@@ -15,6 +15,13 @@ export const progress = {
   write: (text: string): void => void process.stderr.write(text),
 };
 
+/** Writes a line to standard output, and waits for it to be taken. Resolves to false if its reader has left. */
+export function printLine(line: string): Promise<boolean> {
+  return new Promise<boolean>((resolve) => {
+    process.stdout.write(`${line}\n`, (error) => resolve(!error));
+  }).catch(() => false);
+}
+
 function isMain({ main, url }: { main?: boolean; url: string }): boolean {
   try {
     // Node has `import.meta.main` only from 22.18.

@@ -1,4 +1,4 @@
-// From the bytes of a reply to something that can be printed.
+// From the bytes of a reply or of a feed's item to something that can be printed.
 
 import { toHex } from "../base/hex.ts";
 import { printable } from "../base/text.ts";
@@ -30,32 +30,45 @@ function utf8(bytes: Uint8Array, ignoreBOM: boolean = false): string {
   return new TextDecoder("utf-8", { fatal: true, ignoreBOM }).decode(bytes);
 }
 
-function valueReport(value: unknown): Report {
-  return { json: { reply: value }, text: safeJson(value) };
-}
+/** A payload as a JSON value, as text, or as hex digits. */
+type Reading = { readonly value: unknown } | { readonly text: string } | { readonly hex: string };
 
-/** Each throws if the reply is not in its format. */
+/** Each throws if the payload is not in its format. */
 const READERS = {
-  cbor: (reply: Uint8Array): Report =>
-    valueReport(asJson(decodeWhole(cbor(), new DataInput(reply)))),
-  json: (reply: Uint8Array): Report => valueReport(JSON.parse(utf8(reply), exactNumbers)),
-  text(reply: Uint8Array): Report {
-    const text = utf8(reply, true);
-    return { json: { text }, text: printable(text, Infinity) };
-  },
+  cbor: (bytes: Uint8Array): Reading => ({
+    value: asJson(decodeWhole(cbor(), new DataInput(bytes))),
+  }),
+  json: (bytes: Uint8Array): Reading => ({ value: JSON.parse(utf8(bytes), exactNumbers) }),
+  text: (bytes: Uint8Array): Reading => ({ text: utf8(bytes, true) }),
 };
 
-/** Shows a reply in its format. Failing that, as JSON if it is that, or else as text, or as hex. */
-export function describeReply(reply: Uint8Array, format: PayloadFormat | undefined): Report {
-  if (reply.length === 0) return { json: {}, text: "(an empty reply)" };
+/** Reads a payload in its format. Failing that, as JSON if it is that, or else as text, or as hex. */
+function read(bytes: Uint8Array, format: PayloadFormat | undefined): Reading {
   const own = format === "cbor" || format === "text" ? [READERS[format]] : [];
-  for (const read of format === "bytes" ? [] : [...own, READERS.json, READERS.text]) {
+  for (const reader of format === "bytes" ? [] : [...own, READERS.json, READERS.text]) {
     try {
-      return read(reply);
+      return reader(bytes);
     } catch {
       // The next may do.
     }
   }
-  const hex = toHex(reply);
-  return { json: { hex }, text: hex };
+  return { hex: toHex(bytes) };
+}
+
+/** `key` names a JSON value in the report's `json`, and `indent` is that of its text. */
+function reportOf(reading: Reading, key: string, indent: number): Report {
+  if ("hex" in reading) return { json: reading, text: reading.hex };
+  if ("text" in reading) return { json: reading, text: printable(reading.text, Infinity) };
+  return { json: { [key]: reading.value }, text: safeJson(reading.value, indent) };
+}
+
+/** Shows the reply to a request. */
+export function describeReply(reply: Uint8Array, format: PayloadFormat | undefined): Report {
+  if (reply.length === 0) return { json: {}, text: "(an empty reply)" };
+  return reportOf(read(reply, format), "reply", 2);
+}
+
+/** Shows an item of a feed, on one line. */
+export function describeItem(item: Uint8Array, format: PayloadFormat | undefined): Report {
+  return reportOf(read(item, format), "item", 0);
 }
