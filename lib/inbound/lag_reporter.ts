@@ -1,6 +1,7 @@
 import type { Link } from "../connect/link.ts";
 import type { Uses } from "../node/parts.ts";
 import { NoticeKind } from "../wire/notice.ts";
+import { DelayFloor } from "./delay_floor.ts";
 import { DRIFT } from "./message_age.ts";
 
 type Needs = Uses<"clock" | "timers">;
@@ -35,11 +36,12 @@ export class LagReporter {
   #createdAt: number;
   /** Unset while messages do not lag. */
   #reportedAt: number | undefined = undefined;
-  #lateLifeMs = 0;
+  #lateTimeoutMs = 0;
   /** How long the last message had waited in the socket. That is the part of its lag that counts as age. */
   #ageMs = 0;
   #reportedBytes = 0;
   #following = false;
+  readonly #floor = new DelayFloor();
 
   constructor(parts: Needs, link: Link, stamp: number) {
     this.#parts = parts;
@@ -56,7 +58,13 @@ export class LagReporter {
   }
 
   /** Notes an envelope, after which its frame has `unread` bytes of other messages. */
-  onMessage(createdAt: number, lifeMs: number, ageMs: number, unread: number, now: number): void {
+  onMessage(
+    createdAt: number,
+    timeoutMs: number,
+    ageMs: number,
+    unread: number,
+    now: number,
+  ): void {
     this.#ageMs = ageMs;
     const gapMs = createdAt - this.#createdAt | 0;
     const drift = this.#reportedAt === undefined ? DRIFT : 0;
@@ -68,22 +76,20 @@ export class LagReporter {
     if (this.#silentMs > (once ? this.#lagMs + LAG_MS : SILENCE_MS)) this.#dueAt = now;
     this.#jumped = jumped;
     this.#silentMs = 0;
+    if (this.#reportedAt !== undefined) {
+      this.#dueAt += this.#floor.riseMs(now - this.#dueAt, timeoutMs, now);
+    }
     this.#lagMs = now - this.#dueAt;
-    const startMs = this.#reportedAt === undefined ? lifeMs * LAG_SHARE : 0;
+    const startMs = this.#reportedAt === undefined ? timeoutMs * LAG_SHARE : 0;
     if (this.#lagMs > Math.max(LAG_MS, startMs)) {
       this.#reportedAt ??= -Infinity;
-      if (this.#lagMs >= lifeMs) this.onLate(lifeMs);
+      if (this.#lagMs >= timeoutMs) this.#lateTimeoutMs = Math.max(this.#lateTimeoutMs, timeoutMs);
       this.report(unread, now);
     } else if (this.#reportedAt !== undefined) {
       this.#reportedAt = undefined;
-      this.#lateLifeMs = 0;
+      this.#lateTimeoutMs = 0;
       this.#link.say(NoticeKind.LAG);
     }
-  }
-
-  /** Notes that a message with this life was too late. */
-  onLate(lifeMs: number): void {
-    if (this.#reportedAt !== undefined) this.#lateLifeMs = Math.max(this.#lateLifeMs, lifeMs);
   }
 
   /** Reports, if messages lag and a report is due. */
@@ -93,10 +99,16 @@ export class LagReporter {
     if (now - this.#reportedAt < REPORT_EVERY_MS || this.#link.notices.length > 0) return;
     this.#reportedAt = now;
     this.#reportedBytes = this.#bytes - unread;
-    const lateLifeMs = Math.min(this.#lateLifeMs, 2 ** 31);
+    const lateTimeoutMs = Math.min(this.#lateTimeoutMs, 2 ** 31);
     const ageMs = Math.min(Math.round(this.#ageMs), 2 ** 31);
-    this.#link.say(NoticeKind.LAG, this.#reportedBytes, Math.round(now) >>> 0, lateLifeMs, ageMs);
-    this.#lateLifeMs = 0;
+    this.#link.say(
+      NoticeKind.LAG,
+      this.#reportedBytes,
+      Math.round(now) >>> 0,
+      lateTimeoutMs,
+      ageMs,
+    );
+    this.#lateTimeoutMs = 0;
   }
 
   /** Reports the end of a backlog, which the sender would otherwise take for unread. */
@@ -105,9 +117,9 @@ export class LagReporter {
     this.#following = true;
     this.#parts.timers.after(2 * REPORT_EVERY_MS, () => {
       this.#following = false;
-      const { closed, busy, held } = this.#link;
+      const { closed, held } = this.#link;
       if (closed || this.#reportedBytes === this.#bytes) return;
-      if (busy || held) this.#followUp();
+      if (held) this.#followUp();
       else this.report(0, this.#parts.clock.now());
     });
   }
