@@ -9,7 +9,7 @@ import { messageOf, show } from "../base/text.ts";
 import { isLegacy } from "../codec/versions.ts";
 import { dial, type Dialled } from "../connect/dial.ts";
 import { isThenable } from "../message/handler.ts";
-import { toHeaders } from "../message/message.ts";
+import { copyHeaders, toHeaders } from "../message/message.ts";
 import { encodeParams } from "../message/params.ts";
 import { type OpenCall, outboundHookFailure, type StreamKind } from "../node/interceptors.ts";
 import type { Parts } from "../node/parts.ts";
@@ -35,7 +35,7 @@ export class Opening {
     { signal, headers, parent }: SubscribeOptions,
   ) {
     this.#parts = parts;
-    this.#call = { kind, name, peer, headers: toHeaders(headers ?? {}) };
+    this.#call = { kind, name, peer, headers: copyHeaders(headers ?? {}) };
     if (signal !== undefined && !isSignal(signal)) invalid("signal", "an AbortSignal", signal);
     if (parent !== undefined && typeof parent?.header !== "function") {
       invalid("parent", "a handler's context", parent);

@@ -63,6 +63,7 @@ export abstract class FeedConnection {
   /**
    * Adds up to `length` bytes of a feed's items to the outbox, and takes their cost from
    * `window.credit`. Returns how many it has added, which is 0 only if the credit is used up.
+   * A frame that this fills is flushed at once, so that it counts against the outbox's room.
    */
   abstract write(
     id: number,

@@ -67,6 +67,7 @@ export class DedicatedConnection extends FeedConnection implements LinkUser {
     copy(source, at, out, out.position, count);
     out.position += count;
     window.credit -= count + overhead;
+    if (this.outbox.space === 0) this.outbox.flush();
     return count;
   }
 

@@ -18,6 +18,8 @@ export class IteratorSender extends ItemSender {
   /** The item that waits for the feed's turn. */
   #held: IteratorResult<unknown> | undefined;
   #sliceEndsAt = -Infinity;
+  /** Whether the item that is being sent came after the end of its slice. */
+  #late = false;
   /** Whether the iterator has ended or been closed, so that `return` must not be called. */
   #finished = false;
 
@@ -43,15 +45,16 @@ export class IteratorSender extends ItemSender {
 
   takeTurn(): boolean {
     const held = this.#held;
-    if (held === undefined && !this.hasUnsent) {
-      this.#sliceEndsAt = this.feed.host.parts.timers.recent() + SLICE_MS;
-      this.#scope.run(() => this.#ask());
-      return true;
-    }
     this.#held = undefined;
-    const sent = held === undefined ? this.sendUnsent() : this.#sendItem(held.value);
-    if (sent) this.feed.connection.outbox.afterWrite(this);
-    return false;
+    if (!(held === undefined ? this.sendUnsent() : this.#sendItem(held.value))) return false;
+    if (this.#late) {
+      this.#late = false;
+      this.feed.connection.outbox.afterWrite(this);
+      return false;
+    }
+    this.#sliceEndsAt = this.feed.host.parts.timers.recent() + SLICE_MS;
+    this.#scope.run(() => this.#ask());
+    return true;
   }
 
   #ask(): void {
@@ -72,7 +75,8 @@ export class IteratorSender extends ItemSender {
       return this.feed.onReturn();
     }
     if (!connected) return;
-    if (host.parts.timers.recent() >= this.#sliceEndsAt || !outbox.hasRoom) {
+    this.#late = host.parts.timers.recent() >= this.#sliceEndsAt;
+    if (this.#late || !outbox.hasRoom) {
       this.#held = result;
       outbox.whenRoom(this);
     } else if (this.#sendItem(result.value)) this.#ask();

@@ -103,6 +103,7 @@ export class SharedConnection extends FeedConnection implements LinkUser {
     out.position += count;
     out.view.setUint32(this.#openLengthAt, out.position - this.#openLengthAt - 4);
     window.credit -= count;
+    if (outbox.space <= RECORD_HEADER_BYTES) outbox.flush();
     return count;
   }
 
