@@ -26,8 +26,9 @@ function mutate(bytes: Uint8Array, below: (limit: number) => number): Uint8Array
 }
 
 /** Runs one target, and returns how many inputs it took and refused. */
-export async function fuzz(name: string, inputs: number, seed: number) {
-  const { samples, parse } = TARGETS[name];
+export async function fuzz(name: string, asked: number, seed: number) {
+  const { samples, parse, slowdown = 1 } = TARGETS[name];
+  const inputs = Math.ceil(asked / slowdown);
   const random = seededRandom(seed);
   const below = (limit: number) => Math.floor(random() * limit);
   let refused = 0;

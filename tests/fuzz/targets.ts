@@ -35,9 +35,12 @@ import { encodeParams, type Extras, readParams } from "../../lib/message/params.
 import { IncompatibleVersionError } from "../../lib/codec/versions.ts";
 import { randomBytes, textBytes } from "../support/cluster.ts";
 import { bufferOf, buffers, concat, cut, encodeFrames, RULES } from "../support/wire.ts";
+import { FEED_TARGETS } from "./feed_targets.ts";
 
 export interface Target {
   samples: Uint8Array[];
+  /** A target that runs a whole service gets this many times fewer inputs. */
+  slowdown?: number;
   /** `choice` is a random whole number, for whatever else the target wants to vary. */
   parse(input: Uint8Array, choice: number): unknown;
 }
@@ -218,7 +221,13 @@ const HELLOS: Hello[] = [
     takesRefusals: true,
     side: true,
   },
-  { incarnation: "0".repeat(16), framing: "unprotected", address: "[::1]:1", leaving: true },
+  {
+    incarnation: "0".repeat(16),
+    framing: "unprotected",
+    address: "[::1]:1",
+    leaving: true,
+    sharesFeeds: true,
+  },
 ];
 
 function noticePayload(notice: Notice): Uint8Array {
@@ -333,6 +342,7 @@ export const TARGETS: Record<string, Target> = {
       assert((headersOf(decodeControl(input), RULES)?.size ?? 0) <= RULES.maxParams);
     },
   },
+  ...FEED_TARGETS,
   "legacy envelope": { samples: messages(10), parse: (input) => readMessage(10, input) },
   "legacy stream": legacyStream("crc"),
   "legacy LZ4 stream": legacyStream("lz4"),

@@ -12,7 +12,7 @@ async function start(library: typeof today, options: today.MessagingOptions = {}
 }
 
 for (const { commit, library } of RELEASES) {
-  test(`a node of ${commit} has no feed, even by the name of a stream`, async () => {
+  test(`a node of ${commit} does not take a feed for a stream of its name`, async () => {
     await using before = await start(library);
     await using now = await start(today);
     const Feed = today.defineFeed({ name: "wait", request: today.text, item: today.text });

@@ -7,7 +7,8 @@
 //   Must hold: no request waits for its deadline once its fate is known.
 // - `name`, `balancer`, `group`: The same, through a name's addresses, a load balancer or a
 //   `PeerGroup`. Must hold: the same; only an idempotent verb runs twice.
-// - `streams`: Streams and feeds under faults. Must hold: one that ends is whole.
+// - `streams`: Streams, and feeds that share connections, under faults. Must hold: one that ends is
+//   whole; a topic misses nothing after `opened`; a feed that is said not to have run has not.
 // - `closing`: A graceful close, while the peer is busy, frozen or cut off. Must hold: what was
 //   accepted runs.
 // - `undisturbed`: A caller thaws, or a group's peers restart in turn. Must hold: no request fails.

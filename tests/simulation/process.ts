@@ -11,6 +11,7 @@ import {
   type Transport,
 } from "../../mod.ts";
 import { withProcessor } from "../support/processor.ts";
+import { serveFeeds } from "./feeds.ts";
 import { type Parcel, Parcels } from "./parcel.ts";
 import { BALANCER, type World } from "./world.ts";
 
@@ -65,6 +66,7 @@ export class Process {
     });
     this.#handleMessages();
     this.#handleStreams();
+    serveFeeds(world, this);
     if (watches) this.#watchPresence();
     this.service.on("handlerError", ({ error, source }) => {
       const expected = error instanceof RequestFailure ||

@@ -6,7 +6,7 @@ import { test } from "../support/test.ts";
 const ENDINGS = [
   ...["one-way", "OK", "TIMEOUT", "CLOSED", "NODE_DOWN", "OVERLOADED", "refused"],
   ...["SERIALIZATION", "UNKNOWN", "AbortError", "asked at peerUp"],
-  ...["whole stream", "cut stream", "whole feed", "cut feed"],
+  ...["whole stream", "cut stream", "whole feed", "cut feed", "unrun feed", "whole topic"],
 ];
 
 test("240 seeds of the cluster simulation keep every promise, and meet every fault and outcome", {

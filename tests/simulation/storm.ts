@@ -7,6 +7,7 @@ import { type Fault, FAULTS } from "./faults.ts";
 import type { Plan } from "./model.ts";
 import { MISHAPS } from "./parcel.ts";
 import type { Process, Setup } from "./process.ts";
+import { feedBurst } from "./feeds.ts";
 import { addHooks, feed, PATIENT_MS, send, stream } from "./traffic.ts";
 import { BALANCER, GROUP, SHORT_TIMEOUTS, type World } from "./world.ts";
 
@@ -122,6 +123,8 @@ export class Storm {
       times(world.pick([1, 1, 2, 6]), () => send(world, from, to, this.#plan(to)));
     } else if (to !== GROUP && world.chance(0.3)) {
       world.spawn(stream(world, from, to, world.below(world.pick([3000, 3000, 300_000]))));
+    } else if (to !== GROUP && world.chance(0.4)) {
+      world.spawn(feedBurst(world, from, to));
     } else {
       world.spawn(feed(world, from, to, {
         count: world.below(8),

@@ -2,6 +2,7 @@
 
 import type { MessagingOptions, Transport } from "../../mod.ts";
 import { MemoryNetwork } from "../../testing.ts";
+import type { Watch } from "./feeds.ts";
 import { Model } from "./model.ts";
 import { Process, type Setup } from "./process.ts";
 
@@ -28,6 +29,8 @@ export class World {
   readonly all: Process[] = [];
   /** Every process that has run, the ended ones too. */
   readonly history: Process[] = [];
+  /** The subscriptions of `feeds.ts`. */
+  readonly watches: Watch[] = [];
   /** Whether a fault may have cut a link, or held one up. */
   linksDisturbed = false;
   readonly #work: Promise<unknown>[] = [];

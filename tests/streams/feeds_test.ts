@@ -1,7 +1,6 @@
 import assert from "node:assert/strict";
 import { z } from "zod";
 import {
-  bytes,
   type Codec,
   defineFeed,
   type FeedContext,
@@ -24,45 +23,13 @@ import {
   outcome,
   randomBytes,
   simulated,
-  type TestNode,
   times,
   type VirtualCluster,
 } from "../support/cluster.ts";
-
-const Count = defineFeed({ name: "COUNT", request: json<number>(), item: json<number>() });
-const Blobs = defineFeed({ name: "BLOBS", request: json<number[]>(), item: bytes });
-
-async function* count(to: number) {
-  for (let i = 0; i < to; i++) yield i;
-}
+import { Blobs, Count, count, serveWatch, story } from "./support.ts";
 
 async function* blobs(sizes: number[]) {
   for (const size of sizes) yield randomBytes(size);
-}
-
-/** The items that came, and then how the feed ended. */
-async function story<T>(items: AsyncIterable<T>): Promise<(T | string)[]> {
-  const seen: T[] = [];
-  const end = await outcome((async () => {
-    for await (const item of items) seen.push(item);
-  })());
-  return [...seen, end];
-}
-
-/** Serves a feed that gives one item and then waits. Returns its handlers' signals, and how many have ended. */
-function serveWatch(node: TestNode) {
-  const state = { signals: [] as AbortSignal[], ended: 0 };
-  node.handleFeed(Count, async function* (_, { signal }) {
-    state.signals.push(signal);
-    try {
-      yield 0;
-      // It returns as if all were said, which must not make a cut feed whole.
-      await node.sleep(2 ** 30, { signal }).catch(() => {});
-    } finally {
-      state.ended++;
-    }
-  });
-  return state;
 }
 
 live("a feed gives a client its items whole and in order, whatever their sizes", async (c) => {
