@@ -75,7 +75,7 @@ const toNode: Target = {
       cluster.sleep(100).then(() => mock.close());
       const abort = await peer.until(Control.ABORT, true);
       assert.deepEqual(errors, []);
-      throwIfBroken(abort?.message!.text);
+      throwIfBroken(abort?.message?.text);
     }),
 };
 

@@ -5,6 +5,7 @@ import { PeerGroup } from "../../group.ts";
 import {
   defineFeed,
   type MessagingService,
+  none,
   type OpenStreamOptions,
   RequestFailure,
   RequestFailureReason,
@@ -22,6 +23,7 @@ import {
   times,
   Work,
 } from "../support/cluster.ts";
+import { Child } from "../support/process.ts";
 import { Blobs, Count, count, serveWatch, story } from "./support.ts";
 
 const DUPLEX = { duplex: true };
@@ -301,5 +303,19 @@ live(
     await closed;
     await node.shutdown();
     assert.deepEqual(node.seen.handlerError, []);
+  },
+);
+
+live(
+  "a quiet feed keeps its client's process alive, and the idle connection does not",
+  async (c) => {
+    const node = await c.node();
+    node.handleFeed(defineFeed({ name: "LINES", request: none, item: text }), async function* () {
+      yield "first";
+      yield await node.sleep(300).then(() => "last");
+    });
+    await using client = Child.deno("tests/streams/subscriber_process.ts", [node.address]);
+    assert.deepEqual([await client.line(), await client.line()], ["first", "last"]);
+    assert.equal((await client.process.status).code, 0);
   },
 );

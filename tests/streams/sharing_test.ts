@@ -272,3 +272,27 @@ simulated("a large request and a large item leave room for the next", async (clu
   const all = await Promise.all(requests.map((r) => story(a.subscribe(Echoes, r, b.address))));
   assert.deepEqual(all, requests.map((r) => [r, r.repeat(9), "", r, "OK"]));
 });
+
+simulated(
+  "on a full, slow link a feed opens late, and one that is held still times out",
+  async (c) => {
+    const [client, node] = [c.client(), await c.node()];
+    node.intercept({ stream: ({ header }, next) => header("hold") ? c.sleep(90_000) : next() });
+    node.handleFeed(Count, count);
+    node.handleFeed(Blobs, async function* () {
+      for (const blob = new Uint8Array(10 * KiB);;) yield blob;
+    });
+    Object.assign(c.network.faults, { bytesPerSecond: 100 * KiB, bufferBytes: 4 * MiB });
+    let reading = true;
+    const busy = times(10, async () => {
+      for await (const _ of client.subscribe(Blobs, [], node.address)) if (!reading) break;
+    });
+    await c.sleep(20_000);
+    const held = story(client.subscribe(Count, 1, node.address, { headers: { hold: "yes" } }));
+    assert.deepEqual(await story(client.subscribe(Count, 1, node.address)), [0, "OK"]);
+    assert.deepEqual(await held, ["TIMEOUT"]);
+    reading = false;
+    await Promise.all(busy);
+  },
+  DUPLEX,
+);

@@ -5,6 +5,7 @@ import {
   failure,
   KiB,
   MiB,
+  outcome,
   randomBytes,
   simulated,
   times,
@@ -183,5 +184,21 @@ simulated(
     assert.match(String(b.seen.handlerError[0].error), /its own call/);
     await items.return!();
     assert.equal((await source.next()).done, true);
+  },
+);
+
+simulated(
+  "an interceptor sees a topic's feed succeed if it is left, and fail if it is cut",
+  async (c) => {
+    const [a, b] = await c.pair();
+    const topic = new Topic<number>();
+    const ends: Promise<string>[] = [];
+    b.intercept({ stream: (_, next) => (ends.push(outcome(next())), next()) });
+    b.handleFeed(Room, (key, { signal }) => topic.subscribe(key, { signal }));
+    const [left, cut] = times(2, () => a.subscribe(Room, "a", b.address));
+    for (const items of [left, cut]) await items.opened;
+    await left.return!();
+    await c.sleep(100).then(() => b.shutdown());
+    assert.deepEqual([await Promise.all(ends), b.seen.handlerError], [["OK", "CLOSED"], []]);
   },
 );

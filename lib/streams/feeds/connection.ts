@@ -48,6 +48,9 @@ export abstract class FeedConnection {
   /** At the subscriber's end: sends a SUBSCRIBE, and returns the new feed's id. */
   abstract subscribe(feed: FeedEnd, greeting: Uint8Array): number;
 
+  /** At the subscriber's end: calls `then` once the items of other feeds can no longer be holding an answer up. */
+  abstract afterBacklog(then: () => void): void;
+
   /** At the handler's end: passes the messages of a feed to `feed` from now on. */
   abstract attach(id: number, feed: FeedEnd): void;
 

@@ -30,6 +30,10 @@ export class DedicatedConnection extends FeedConnection implements LinkUser {
     return 0;
   }
 
+  afterBacklog(then: () => void): void {
+    then();
+  }
+
   /** Closes the connection if its subscriber has left before the SUBSCRIBE was sent or accepted. */
   closeIfUnused(): void {
     if (this.#started || !this.link.isOpen) return;

@@ -46,9 +46,6 @@ export class FeedServer implements FeedHost {
     }
     const connection: SharedConnection = new SharedConnection(this.parts, this.#scheduler, link, {
       onSubscribe: (id, greeting) => this.#admit(handshake, connection, id, greeting),
-      onControl(kind: Control): void {
-        if (kind === Control.PROBE) connection.control(CONNECTION_ID, Control.PROBE_ACK);
-      },
       onFeedEnded: () => this.#endIfDrained(connection),
     });
     this.#shared.add(connection);

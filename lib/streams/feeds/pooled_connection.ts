@@ -7,7 +7,7 @@ import { Control } from "../control.ts";
 import type { Slot } from "../slots.ts";
 import { Callback } from "./outbox.ts";
 import type { FeedScheduler } from "./scheduler.ts";
-import { CONNECTION_ID, type ConnectionOwner, SharedConnection } from "./shared_connection.ts";
+import { type ConnectionOwner, SharedConnection } from "./shared_connection.ts";
 import type { Subscriber, WaitingPlace } from "./subscriber.ts";
 
 /** The most SUBSCRIBEs that may be unanswered, so that a burst does not time out in the peer's backlog. */
@@ -31,13 +31,14 @@ export class PooledConnection implements ConnectionOwner, WaitingPlace {
   readonly #connection: SharedConnection;
   readonly #input: ReadBuffer;
   readonly #onMoved: (subscriber: Subscriber) => void;
-  /** Subscribers pass through these four sets in order. They wait for the next probe to be sent, */
+  // Subscribers pass through the next four sets in order.
+  /** Subscribers that wait for the next probe to be sent. */
   #unprobed = new Set<Subscriber>();
-  /** for the probe in flight, */
+  /** Subscribers that wait for the answer to the probe in flight. */
   #probing = new Set<Subscriber>();
-  /** for fewer than `MAX_UNANSWERED` to be ahead of them, */
+  /** Subscribers that wait until fewer than `MAX_UNANSWERED` are ahead of them. */
   readonly #queued = new Set<Subscriber>();
-  /** and for the peer to accept them. */
+  /** Subscribers that wait for the peer to accept them. */
   readonly #unanswered = new Set<Subscriber>();
   readonly #probeTask = new Callback(() => this.#probe());
   /** Set while a probe is in flight. */
@@ -93,14 +94,8 @@ export class PooledConnection implements ConnectionOwner, WaitingPlace {
     this.#advance();
   }
 
-  onControl(kind: Control): void {
-    if (kind === Control.GOAWAY) this.retire();
-    if (kind !== Control.PROBE_ACK) return;
-    this.#parts.timers.cancel(this.#probeTimer);
-    this.#probeTimer = undefined;
-    for (const subscriber of this.#probing) this.#queued.add(subscriber);
-    this.#probing.clear();
-    this.#advance();
+  onGoAway(): void {
+    this.retire();
   }
 
   onFeedEnded(): void {
@@ -135,14 +130,22 @@ export class PooledConnection implements ConnectionOwner, WaitingPlace {
   #probe(): void {
     if (this.#unprobed.size === 0 || !this.#connection.link.isOpen) return;
     [this.#probing, this.#unprobed] = [this.#unprobed, this.#probing];
-    this.#connection.control(CONNECTION_ID, Control.PROBE);
     // The peer gets as long as a dial would give it. Any bytes from it show that it is there.
     const { timers, settings: { timeouts } } = this.#parts;
     const { reads } = this.#input;
-    this.#probeTimer = timers.after(timeouts.connectMs, () => {
+    const timer = this.#probeTimer = timers.after(timeouts.connectMs, () => {
       if (this.#input.reads === reads) this.retire();
-      else this.onControl(Control.PROBE_ACK);
+      else this.#onAlive();
     });
+    this.#connection.probe(() => this.#probeTimer === timer && this.#onAlive());
+  }
+
+  #onAlive(): void {
+    this.#parts.timers.cancel(this.#probeTimer);
+    this.#probeTimer = undefined;
+    for (const subscriber of this.#probing) this.#queued.add(subscriber);
+    this.#probing.clear();
+    this.#advance();
   }
 
   #takeUnprobed(): Subscriber[] {

@@ -31,8 +31,8 @@ const MAX_ANSWER_FRAMES = 16;
 export interface ConnectionOwner {
   /** At the handler's end: serves or refuses a new feed. At the other end it is not set. */
   onSubscribe?(id: number, greeting: ControlMessage): void;
-  /** A control message about the connection as a whole has come. */
-  onControl(kind: Control): void;
+  /** At the subscriber's end: the peer has begun to shut down. */
+  onGoAway?(): void;
   /** A feed has ended. */
   onFeedEnded(): void;
 }
@@ -49,6 +49,10 @@ export class SharedConnection extends FeedConnection implements LinkUser {
   /** The feed of the last record in the open frame if that is data, and where its length is stored. */
   #openId = CONNECTION_ID;
   #openLengthAt = 0;
+  /** Who waits for the answer to each PROBE in flight, oldest first. */
+  readonly #probes: (() => void)[] = [];
+  /** When the last frame with items arrived. */
+  #dataAt = -Infinity;
 
   /** Starts the link. */
   constructor(parts: Parts, scheduler: FeedScheduler, link: StreamLink, owner: ConnectionOwner) {
@@ -68,6 +72,18 @@ export class SharedConnection extends FeedConnection implements LinkUser {
     this.attach(++this.lastId, feed);
     this.#writeControl(this.lastId, greeting);
     return this.lastId;
+  }
+
+  /** Sends a PROBE, and calls `onAnswer` when all that the peer sent before its answer has been read. */
+  probe(onAnswer: () => void): void {
+    this.#probes.push(onAnswer);
+    this.control(CONNECTION_ID, Control.PROBE);
+  }
+
+  afterBacklog(then: () => void): void {
+    const { timers, settings: { timeouts } } = this.#parts;
+    if (timers.recent() - this.#dataAt < timeouts.handshakeMs) this.probe(then);
+    else then();
   }
 
   attach(id: number, feed: FeedEnd): void {
@@ -110,6 +126,7 @@ export class SharedConnection extends FeedConnection implements LinkUser {
   async onData(bytes: Uint8Array): Promise<void> {
     const { link, outbox } = this;
     const frame: Region = { bytes, view: viewOf(bytes) };
+    const now = this.#parts.timers.recent();
     try {
       for (let at = 0, end; at < bytes.length && link.isOpen; at = end) {
         const body = at + RECORD_HEADER_BYTES;
@@ -118,6 +135,7 @@ export class SharedConnection extends FeedConnection implements LinkUser {
         if (end > bytes.length) throw new ProtocolError("a record runs past the end of its frame");
         const id = frame.view.getUint32(at);
         if (word < CONTROL_BIT) {
+          this.#dataAt = now;
           this.#feedOf(id)?.onData(frame, body, end - body);
           continue;
         }
@@ -161,7 +179,7 @@ export class SharedConnection extends FeedConnection implements LinkUser {
   #onRecordControl(id: number, message: ControlMessage): void {
     const { kind, count } = message;
     if (kind === Control.SUBSCRIBE) return this.#onSubscribe(id, message);
-    if (id === CONNECTION_ID) return this.#owner.onControl(kind);
+    if (id === CONNECTION_ID) return this.#onConnectionControl(kind);
     const feed = this.#feedOf(id);
     if (feed === undefined) return;
     if (kind !== Control.ABORT && kind !== Control.BYE) return feed.onControl(kind, count);
@@ -171,6 +189,14 @@ export class SharedConnection extends FeedConnection implements LinkUser {
     this.#feeds.delete(id);
     feed.onFault(fault);
     this.#owner.onFeedEnded();
+  }
+
+  #onConnectionControl(kind: Control): void {
+    if (kind === Control.GOAWAY) this.#owner.onGoAway?.();
+    else if (kind === Control.PROBE_ACK) this.#probes.shift()?.();
+    else if (kind === Control.PROBE && this.#owner.onSubscribe !== undefined) {
+      this.control(CONNECTION_ID, Control.PROBE_ACK);
+    }
   }
 
   #onSubscribe(id: number, greeting: ControlMessage): void {

@@ -97,15 +97,19 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
     return `The feed ${show(this.#setup.feed.name)}`;
   }
 
-  /** Sends the SUBSCRIBE on `connection` at its turn. The peer has `handshakeMs` from now to accept it. */
+  /**
+   * Sends the SUBSCRIBE on `connection` at its turn. The peer has `handshakeMs` from now to accept
+   * it, plus the time that its answer waits behind the items of other feeds.
+   */
   sendOn(connection: FeedConnection): void {
     const { timers, settings: { timeouts: { handshakeMs } } } = this.#parts;
+    const giveUp = (): void => {
+      if (this.#openTimer === undefined) return;
+      const message = `opening it took more than ${handshakeMs} ms`;
+      this.failToOpen(new DOMException(message, "TimeoutError"));
+    };
     this.#connection = connection;
-    this.#openTimer = timers.after(handshakeMs, () => {
-      this.failToOpen(
-        new DOMException(`opening it took more than ${handshakeMs} ms`, "TimeoutError"),
-      );
-    });
+    this.#openTimer = timers.after(handshakeMs, () => connection.afterBacklog(giveUp));
     connection.outbox.whenRoom(this);
   }
 

@@ -37,7 +37,8 @@ export class TopicSender extends ItemSender implements TopicConsumer<unknown> {
   }
 
   onEnd(): void {
-    const { failure } = this.#cursor;
+    // The handler's signal fails the cursor when the feed has ended, which is no fault of the topic's.
+    const failure = this.feed.connected ? this.#cursor.failure : undefined;
     // A feed that ends well must first send the rest of an item that it has begun.
     if (failure === undefined) return this.hasUnsent ? undefined : this.feed.onReturn();
     this.halt();
