@@ -12,6 +12,7 @@ import {
 } from "../../mod.ts";
 import { live, never, type TestNode, times } from "../support/cluster.ts";
 import { Child, pathOf } from "../support/process.ts";
+import { ON_DENO } from "../support/test.ts";
 import { assertFails, cliHere, printed } from "./support.ts";
 
 const custom: Codec<number> = {
@@ -105,7 +106,7 @@ live("subscribe prints items as they come, and exits when its reader has left", 
   await using pipeline = new Child("sh", [
     "-c",
     '{ { "$@"; echo "exit $?" >&3; } | head -n 1; } 3>&1',
-    ...["sh", Deno.execPath(), "run", "-q", "--allow-net", "--allow-read", pathOf("cli.ts")],
+    ...["sh", Deno.execPath(), ...ON_DENO ? ["run", "-q", "--allow-net"] : [], pathOf("cli.ts")],
     ...["subscribe", node.address, "WATCH"],
   ]);
   assert.equal(await pipeline.line(), "first");
