@@ -103,8 +103,8 @@ export class DeferredWork {
   }
 
   /** Records the end of a handler that did not await, whose time is not that of any microtask. */
-  onImmediateEnd(): void {
-    if (this.#groupSize > 0) this.#lastStartAt = this.#clock.now();
+  onImmediateEnd(now: number): void {
+    this.#lastStartAt = now;
   }
 
   /**
@@ -123,10 +123,9 @@ export class DeferredWork {
   }
 
   /** Records the end of a handler that had returned a promise, and has run for `runMs`. */
-  onEnd(cost: DeferredCost, runMs: number): void {
+  onEnd(cost: DeferredCost, runMs: number, now: number): void {
     // A handler that ends in the microtasks after its start is measured with its group.
     if (runMs < 1 || this.#groupSize > 0) return;
-    const now = this.#clock.now();
     const { lateMs } = cost;
     if (this.#lastEndAt === undefined) cost.lateMs *= DECAY;
     else cost.observeLate(now - this.#lastEndAt);

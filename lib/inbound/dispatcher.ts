@@ -6,6 +6,7 @@ import type { ByteReader } from "../codec/data_input.ts";
 import { markShed, readFailure, reportOf, SHED } from "../message/failure.ts";
 import { isThenable, noReply } from "../message/handler.ts";
 import type { DropReason } from "../node/counters.ts";
+import type { VerbOutcome } from "../node/metrics.ts";
 import type { StageOptions } from "../node/options.ts";
 import type { Parts } from "../node/parts.ts";
 import { failure, type PendingRequest } from "../node/pending.ts";
@@ -86,6 +87,7 @@ export class Dispatcher {
     envelope: Arrival,
     origin: ReadLoop,
     input: ByteReader,
+    now: number,
   ): void {
     let payload: unknown;
     try {
@@ -99,7 +101,7 @@ export class Dispatcher {
     }
     origin.peer.received.add(envelope.size);
     this.#countCompleted(origin, envelope.size);
-    this.#parts.requests.resolve(request, payload);
+    this.#parts.requests.resolve(request, payload, now);
   }
 
   /** Delivers a large message, whose buffer is full. */
@@ -161,6 +163,7 @@ export class Dispatcher {
         description: "the node shut down while the handler was running",
       });
       this.complete(message);
+      message.registration!.stats.count(CLOSED);
       message.registration!.stage.leave(message);
       message.abort(CLOSED, "The service is shut down");
     }
@@ -176,6 +179,7 @@ export class Dispatcher {
     if (!this.#end(message)) return false;
     message.origin.peer.outcomes.drop(reason, message.size);
     this.#parts.totals.drop("inbound", message.verb?.name ?? "UNKNOWN", reason);
+    message.registration?.stats.count(reason);
     if (reason === TIMEOUT && message.queue === undefined && message.concurrency === 0) {
       message.registration?.stage.onExpiredUnread(message);
     }
@@ -260,7 +264,7 @@ export class Dispatcher {
     }
     if (message.failureCode === NO_FAILURE) {
       const reply = request.kind === "payload" ? message.payload : message.toMessage();
-      return requests.resolve(request, reply);
+      return requests.resolve(request, reply, now);
     }
     const { reason, description, shed, ...options } = readFailure(
       message.failureCode,
@@ -268,7 +272,7 @@ export class Dispatcher {
     );
     request.turnedAway = !options.mayHaveRun;
     const error = failure(request, reason, description, { ...options, remote: true });
-    requests.reject(request, shed ? markShed(error) : error);
+    requests.reject(request, shed ? markShed(error) : error, reason);
   }
 
   #handle(message: InboundMessage, now: number): void {
@@ -287,13 +291,12 @@ export class Dispatcher {
         return this.#await(message, Promise.resolve(result), now);
       }
     } catch (error) {
-      return this.#onThrow(message, error, now);
+      return this.#onThrow(message, error);
     }
-    this.#onResult(message, result, now);
+    this.#onResult(message, result);
   }
 
   #await(message: InboundMessage, result: Promise<unknown>, now: number): void {
-    const { timers } = this.#parts;
     message.awaited = true;
     message.deferredMs = this.deferred.onAwait(
       message.registration!.deferredCost,
@@ -303,8 +306,8 @@ export class Dispatcher {
     this.#running.push(message);
     if (message.onCancel !== undefined) message.onCancel = abortHandler;
     result.then(
-      (value) => this.#resume(message) && this.#onResult(message, value, timers.recent()),
-      (error) => this.#resume(message) && this.#onThrow(message, error, timers.recent()),
+      (value) => this.#resume(message) && this.#onResult(message, value),
+      (error) => this.#resume(message) && this.#onThrow(message, error),
     );
   }
 
@@ -316,42 +319,53 @@ export class Dispatcher {
     return true;
   }
 
-  #onResult(message: InboundMessage, value: unknown, now: number): void {
-    if (value !== noReply && !message.cancelled) this.#responder.reply(message, value, now);
-    this.#finish(message, now);
+  #onResult(message: InboundMessage, value: unknown): void {
+    const now = this.#parts.clock.now();
+    const replies = value !== noReply && !message.cancelled;
+    const failure = replies ? this.#responder.reply(message, value, now) : undefined;
+    const late = now >= message.deadline && message.verb!.reply !== undefined;
+    this.#finish(message, failure ?? (message.cancelled ? "ABORTED" : late ? TIMEOUT : "OK"), now);
   }
 
-  #onThrow(message: InboundMessage, error: unknown, now: number): void {
+  #onThrow(message: InboundMessage, error: unknown): void {
     if (error instanceof NotRun) {
       if (error.reason === SERIALIZATION) this.#dropUndecodable(message, error.cause);
       else this.drop(message, error.reason, error.message);
       return message.registration!.stage.leave(message);
     }
+    const { clock, events, totals } = this.#parts;
+    const outcome = outcomeOf(message, error);
+    if (outcome === "DECLINED") totals.declined++;
     // Giving up is what a cancelled handler is meant to do.
-    if (!message.cancelled || !isAbortOf(message.controller!.signal, error)) {
-      this.#parts.events.report("handler", error, message.from, message.verb!.name);
+    else if (outcome !== "ABORTED") {
+      events.report("handler", error, message.from, message.verb!.name);
     }
     const mayHaveRun = message.effects > 0 || !isDeclined(error);
     if (!message.cancelled) this.#responder.fail(message, { ...reportOf(error), mayHaveRun });
-    this.#finish(message, now);
+    this.#finish(message, outcome, clock.now());
   }
 
   /** Ends a message whose handler has ended, and learns from the run. */
-  #finish(message: InboundMessage, now: number): void {
-    const { stage, limit, runTime, deferredCost } = message.registration!;
-    const { awaited, queue, startedAt } = message;
+  #finish(message: InboundMessage, outcome: VerbOutcome, now: number): void {
+    const { stage, limit, runTime, deferredCost, stats } = message.registration!;
+    const runMs = now - message.startedAt;
     this.complete(message);
-    if (awaited) this.deferred.onEnd(deferredCost, now - startedAt);
-    else this.deferred.onImmediateEnd();
-    // A synchronous handler is timed only if it has waited, which saves the usual call a clock read.
-    if (awaited || queue !== undefined) {
-      if (!awaited) now = this.#parts.clock.now();
-      runTime.observe(now - startedAt, message.timeoutMs, now);
-      queue?.onEnd(message, now);
-    }
+    stats.count(outcome);
+    stats.time(runMs);
+    if (message.awaited) this.deferred.onEnd(deferredCost, runMs, now);
+    else this.deferred.onImmediateEnd(now);
+    runTime.observe(runMs, message.timeoutMs, now);
+    message.queue?.onEnd(message, now);
     limit.observe(message, now);
     stage.leave(message);
   }
+}
+
+/** How a message ends whose handler has thrown `error`. */
+function outcomeOf(message: InboundMessage, error: unknown): VerbOutcome {
+  if (isDeclined(error)) return "DECLINED";
+  if (!isAbortOf(message.controller?.signal, error)) return "ERROR";
+  return message.cancelled ? "ABORTED" : TIMEOUT;
 }
 
 function abortHandler(message: InboundMessage): void {

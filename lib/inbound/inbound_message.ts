@@ -18,6 +18,8 @@ import type { VerbDefinition } from "../message/verb.ts";
 import type { DropReason } from "../node/counters.ts";
 import type { Uses } from "../node/parts.ts";
 import type { PendingRequest } from "../node/pending.ts";
+import type { CallStats } from "../node/verb_stats.ts";
+import type { PeerCertificate } from "../transport/transport.ts";
 import { Envelope } from "../wire/envelope.ts";
 import type { DeferredCost } from "./deferred_work.ts";
 import type { Flow } from "./flow.ts";
@@ -67,6 +69,7 @@ export interface Registration {
   readonly stage: Stage;
   readonly limit: VerbLimit;
   readonly runTime: RunTime;
+  readonly stats: CallStats;
   readonly deferredCost: DeferredCost;
   /** Takes the handler's place for a verb that is decoded and handled elsewhere. */
   readonly handOff?: HandOff;
@@ -236,6 +239,10 @@ export class Context implements HandlerContext {
     return this.#delivery.from;
   }
 
+  get certificate(): PeerCertificate | undefined {
+    return this.#delivery.origin.certificate;
+  }
+
   get message(): Message {
     return this.#message ??= this.#delivery.toMessage();
   }
@@ -256,7 +263,9 @@ export class Context implements HandlerContext {
     return delivery.controller.signal;
   }
 
-  header(name: string): string | undefined {
-    return headerText(this.#delivery.extras?.headers, name);
+  /** A getter, so that the function also works when it is taken from the context. */
+  get header(): (name: string) => string | undefined {
+    const headers = this.#delivery.extras?.headers;
+    return (name) => headerText(headers, name);
   }
 }

@@ -14,6 +14,7 @@ import type { Uses } from "../node/parts.ts";
 import type { PeerTable } from "../node/peers.ts";
 import { PendingRequest } from "../node/pending.ts";
 import type { SendOptions } from "../outbound/outbound_message.ts";
+import type { PeerCertificate } from "../transport/transport.ts";
 import { formatOf } from "../wire/format.ts";
 import type { CorruptFrame, Frame } from "../wire/frame.ts";
 import type { FrameSource } from "../wire/frame_io.ts";
@@ -58,6 +59,8 @@ export class ReadLoop {
   readonly permits: ConnectionPermits;
   /** The most that they can ever hold. */
   readonly mostPermits: number;
+  /** The peer's verified certificate, if it showed one. */
+  readonly certificate: PeerCertificate | undefined;
   readonly version: number;
   readonly type: ConnectionType;
   readonly urgent: boolean;
@@ -105,6 +108,7 @@ export class ReadLoop {
     this.dialled = link.dialled;
     this.permits = peer.permits[link.type - 1];
     this.mostPermits = mostPermits(parts.settings.limits.inbound);
+    this.certificate = socket.certificate;
     this.version = version;
     this.type = link.type;
     this.urgent = link.type === ConnectionType.URGENT;
@@ -312,7 +316,7 @@ export class ReadLoop {
     const input = this.#input;
     const payloadEnd = input.end = input.position + this.#envelope.payloadSize;
     if (target instanceof PendingRequest) {
-      this.#dispatcher.deliverPlainReply(target, this.#envelope, this, input);
+      this.#dispatcher.deliverPlainReply(target, this.#envelope, this, input, this.#now);
     } else if (this.#link.closed) {
       this.#dispatcher.drop(target, RequestFailureReason.CLOSED, "the connection closed");
     } else if (!target.ended) {

@@ -29,7 +29,8 @@ export class Responder {
     this.#outbound = outbound;
   }
 
-  reply(delivery: InboundMessage, value: unknown, now: number): void {
+  /** Sends a reply. If its value cannot be sent, it sends a failure, and returns the reason. */
+  reply(delivery: InboundMessage, value: unknown, now: number): RequestFailureReason | undefined {
     const verb = delivery.verb!;
     if (verb.reply === undefined) return;
     const connection = verb.codec === pingRequest ? delivery.payload as ConnectionType : undefined;
@@ -43,8 +44,10 @@ export class Responder {
         reason: TOO_LARGE,
         description: `the reply was not sent: ${refusal.detail}`,
       });
+      return TOO_LARGE;
     } else if (refusal?.reason === SERIALIZATION) {
       this.fail(delivery, { reason: SERIALIZATION, description: "the reply could not be encoded" });
+      return SERIALIZATION;
     }
   }
 

@@ -24,7 +24,7 @@ import type { Responder } from "./responder.ts";
 import { RunTime } from "./run_time.ts";
 import { VerbLimit } from "./verb_limit.ts";
 
-type Needs = Uses<"settings" | "local" | "requests" | "verbs" | "hooks">;
+type Needs = Uses<"settings" | "local" | "requests" | "verbs" | "hooks" | "totals">;
 
 const { CLOSED, TIMEOUT, TOO_LARGE, UNKNOWN_VERB } = RequestFailureReason;
 
@@ -88,6 +88,7 @@ export class Router {
         learned ? new LearnedLimit() : undefined,
       ),
       runTime: new RunTime(),
+      stats: this.#parts.totals.handlers.of(verb.name),
       deferredCost: new DeferredCost(),
     };
     this.#handlers.set(verb.id, registration);
@@ -98,10 +99,9 @@ export class Router {
     };
   }
 
-  /** The verbs that have been given a handler. */
-  get handled(): VerbDefinition[] {
-    return [...this.#handlers.values()].filter(({ handler }) => handler !== answerEmpty)
-      .map(({ verb }) => verb);
+  /** The handlers that have been registered, without the built-in answers. */
+  get registrations(): Registration[] {
+    return [...this.#handlers.values()].filter(({ handler }) => handler !== answerEmpty);
   }
 
   /**

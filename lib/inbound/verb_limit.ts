@@ -66,6 +66,7 @@ export class VerbLimit {
   /** Counts a handler that starts. */
   enter(message: InboundMessage): void {
     message.concurrency = ++this.running;
+    message.registration!.stats.active++;
     this.#runningBytes += message.charge;
     this.#heap.runningBytes += message.charge;
     this.#learned?.onStart(message.ageMs(message.startedAt), message.timeoutMs);
@@ -74,6 +75,7 @@ export class VerbLimit {
   /** Counts the end of a handler, or of a message that was dropped just before its handler. */
   leave(message: InboundMessage): void {
     this.running--;
+    message.registration!.stats.active--;
     this.#runningBytes -= message.charge;
     this.#heap.runningBytes -= message.charge;
   }

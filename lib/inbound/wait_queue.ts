@@ -112,6 +112,7 @@ export class WaitQueue {
     message.queuedAt = now;
     flow.messages.push(message);
     this.size++;
+    message.registration!.stats.queued++;
     if (flow.size++ === 0) {
       this.#waiting.add(flow);
       this.#order.add(flow);
@@ -252,6 +253,7 @@ export class WaitQueue {
     message.timer = undefined;
     flow.messages.remove(message);
     this.size--;
+    message.registration!.stats.queued--;
     if (--flow.size > 0) return;
     this.#waiting.delete(flow);
     this.#order.remove(flow);

@@ -1,6 +1,7 @@
 import { sharedSymbol } from "../base/brand.ts";
-import { checkInteger, checkKeys } from "../base/check.ts";
+import { checkInteger, checkKeys, invalid } from "../base/check.ts";
 import type { Endpoint } from "../base/endpoint.ts";
+import type { PeerCertificate } from "../base/peer_certificate.ts";
 import type { Unpooled } from "../codec/codecs.ts";
 import type { Message } from "./message.ts";
 
@@ -17,6 +18,8 @@ export const noReply: NoReply = sharedSymbol("noReply") as unknown as NoReply;
 export interface HandlerContext<Request = unknown, Response = unknown> {
   /** The sender. */
   readonly from: Endpoint;
+  /** The sender's verified certificate, if it showed one. */
+  readonly certificate?: PeerCertificate;
   /** The whole message. */
   readonly message: Message<Request, Response>;
   /** Aborts at the message's deadline or at shutdown, if the handler is still running. */
@@ -49,6 +52,13 @@ export function concurrencyOf(options: HandleOptions): number | undefined {
   const { concurrency } = options;
   if (concurrency === undefined || concurrency === Infinity) return concurrency;
   return checkInteger("concurrency", concurrency, 1);
+}
+
+/** Throws unless `parent` is left out or is the context of a handler, of any kind. */
+export function checkParent(parent: { header(name: string): unknown } | undefined): void {
+  if (parent !== undefined && typeof parent?.header !== "function") {
+    invalid("parent", "a handler's context", parent);
+  }
 }
 
 /** Whether a handler's result has yet to be awaited. */

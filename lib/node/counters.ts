@@ -1,5 +1,6 @@
 import { RequestFailureReason } from "../base/errors.ts";
 import type { Direction, RefusalReason } from "./events.ts";
+import { VerbStats } from "./verb_stats.ts";
 
 /** Why a message was not delivered: a failure reason, an `AbortSignal`, or a sink's filter. */
 export type DropReason = `${RequestFailureReason}` | "ABORTED" | "FILTERED";
@@ -46,6 +47,9 @@ export class Totals {
   sent = 0;
   processed = 0;
   timeouts = 0;
+  declined = 0;
+  readonly handlers: VerbStats = new VerbStats();
+  readonly callers: VerbStats = new VerbStats();
   readonly refused: Record<RefusalReason, number> = {
     handshake: 0,
     tls: 0,

@@ -1,6 +1,6 @@
 import type { ConnectionName } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
-import type { DropMetrics } from "./counters.ts";
+import type { DropMetrics, DropReason } from "./counters.ts";
 import type { RefusalReason } from "./events.ts";
 
 /** The columns that name a row's peer. */
@@ -121,6 +121,56 @@ export interface StageMetrics {
   shedCount: number;
 }
 
+/**
+ * How a message ended. `OK` is an answer in time, or a one-way message that was handled or queued.
+ * `DECLINED` and `ERROR` say what a handler threw. The rest are the reasons of failures and drops.
+ */
+export type VerbOutcome = "OK" | "DECLINED" | "ERROR" | DropReason;
+
+/** A histogram of durations. */
+export interface DurationMetrics {
+  /** How many were measured. */
+  count: number;
+  /** Their sum. */
+  sumMs: number;
+  /** How many took at most each time, from the shortest time to the longest. */
+  buckets: { upToMs: number; count: number }[];
+}
+
+/** The received messages of one verb. */
+export interface HandlerMetrics {
+  /** How many have ended in each way. */
+  outcomes: Partial<Record<VerbOutcome, number>>;
+  /** Handlers that are running. */
+  running: number;
+  /** Messages that wait to start. */
+  queued: number;
+  /** How many handlers may run at once, if `concurrency` has set a limit or one has been learned. */
+  limit?: number;
+  /** The time from the start of each handler to its end, interceptors included. */
+  durations: DurationMetrics;
+}
+
+/** The sent messages of one verb. Each retry, and each copy of a fan-out, counts as one. */
+export interface CallerMetrics {
+  /** How many have ended in each way. */
+  outcomes: Partial<Record<VerbOutcome, number>>;
+  /** Requests that await a reply. */
+  pending: number;
+  /** The time from each request to its reply or its failure. */
+  durations: DurationMetrics;
+}
+
+/** What has become of the messages of one verb. */
+export interface VerbMetrics {
+  /** The verb's name. */
+  name: string;
+  /** Set if this node handles the verb, or has done so. */
+  handler?: HandlerMetrics;
+  /** Set if this node has sent it. */
+  caller?: CallerMetrics;
+}
+
 /** The state and the totals of a `PeerGroup`. */
 export interface GroupMetrics {
   /** Its label. */
@@ -157,8 +207,12 @@ export interface Metrics {
   processed: number;
   /** Requests that timed out, in all. */
   timeouts: number;
-  /** How often the application's code has thrown. */
+  /** How often the application's code has thrown, other than to decline. */
   handlerErrors: number;
+  /** How often the handler of a verb, a stream or a feed has declined. */
+  declined: number;
+  /** A row for each verb that this node handles or has sent. */
+  verbs: VerbMetrics[];
   /** Messages that were not delivered, by direction, verb and reason. */
   dropped: DropMetrics[];
   /** The same, summed for each verb's name. */

@@ -42,6 +42,7 @@ export function createParts(settings: Settings): Parts {
   const { clock } = settings;
   const scope = new Scope();
   const timers = new Timers(clock, scope);
+  const totals = new Totals();
   const parts = {
     settings,
     clock,
@@ -50,11 +51,11 @@ export function createParts(settings: Settings): Parts {
     expiries: new Timers(clock, scope),
     local: new LocalNode(settings),
     peers: new Peers(settings.limits.maxPeers),
-    requests: new PendingRequests(timers, clock, settings.random()),
+    requests: new PendingRequests(timers, clock, settings.random(), totals.callers),
     verbs: new VerbRegistry(),
     hooks: new Hooks(),
     events: new Events(clock, scope),
-    totals: new Totals(),
+    totals,
     buffers: new Buffers(),
     pool: new BufferPool(timers),
   };

@@ -10,6 +10,8 @@ import type { Linked, List } from "../base/list.ts";
 import type { Timer, Timers } from "../base/timers.ts";
 import type { MessageId } from "../message/message.ts";
 import type { VerbDefinition } from "../message/verb.ts";
+import type { VerbOutcome } from "./metrics.ts";
+import type { CallStats, VerbStats } from "./verb_stats.ts";
 
 /** Cassandra takes ids to be 32-bit signed integers, and 0 to mean none. */
 const MAX_ID = 2 ** 31 - 1;
@@ -45,6 +47,8 @@ export class PendingRequest implements Linked<PendingRequest> {
   /** Set if the reply is due by way of `respondTo`: the request that carries this one, or itself. */
   carrier: PendingRequest | undefined = undefined;
 
+  /** The statistics of its verb. A probe has none. */
+  stats: CallStats | undefined = undefined;
   failFast = false;
   /** Whether it has a `parent`. */
   nested = false;
@@ -104,6 +108,7 @@ export class PendingRequests {
   onTimeout: TimeoutObserver = () => ({ hint: "" });
   readonly #timers: Timers;
   readonly #clock: Clock;
+  readonly #stats: VerbStats;
   /** How stale the time that a request started from may be. Alarms ring this much later. */
   readonly #lagMs: number;
   /** Forwarded requests by the id of their carrier, which Cassandra 5.0 uses in place of theirs. */
@@ -116,7 +121,8 @@ export class PendingRequests {
   #probes = 0;
 
   /** Ids start at random, so that a reply meant for an earlier process matches nothing. */
-  constructor(timers: Timers, clock: Clock, random: number) {
+  constructor(timers: Timers, clock: Clock, random: number, stats: VerbStats) {
+    this.#stats = stats;
     this.#timers = timers;
     this.#clock = clock;
     this.#lagMs = timers.lagMs;
@@ -135,6 +141,7 @@ export class PendingRequests {
   add(request: PendingRequest, id: MessageId, peer: Endpoint, deadline: number): void {
     request.entry = this.callbacks.add(id, peer, deadline, request);
     if (request.kind === "probe") this.#probes++;
+    else (request.stats = this.#stats.of(request.verb.name)).active++;
     if (deadline < this.#alarmAt) this.#setAlarm(deadline);
   }
 
@@ -170,38 +177,44 @@ export class PendingRequests {
 
   /** Rejects a request, and withdraws its message or tells its peer. */
   abort(request: PendingRequest, reason: unknown): void {
-    this.reject(request, reason);
+    this.reject(request, reason, "ABORTED");
     request.queued?.abort();
     request.sent?.cancel(request);
   }
 
-  resolve(request: PendingRequest, reply: unknown): void {
+  resolve(request: PendingRequest, reply: unknown, now: number): void {
     if (!this.callbacks.delete(request.entry)) return;
-    this.#forget(request);
+    this.#forget(request, "OK", now);
     request.onReply(reply as never);
   }
 
-  reject(request: PendingRequest, error: unknown): void {
+  reject(request: PendingRequest, error: unknown, outcome: VerbOutcome): void {
     if (!this.callbacks.delete(request.entry)) return;
-    this.#forget(request);
+    this.#forget(request, outcome, this.#clock.now());
     request.onFailure(error as never);
   }
 
   /** Rejects with a failure that this node found. Timeouts are left to the request's deadline. */
   fail(request: PendingRequest, reason: RequestFailureReason, why: string, cause?: unknown): void {
     if (reason === RequestFailureReason.TIMEOUT) return;
-    this.reject(request, failure(request, reason, why, { cause }));
+    this.reject(request, failure(request, reason, why, { cause }), reason);
   }
 
   failAll(reason: RequestFailureReason, detail: string): void {
     this.callbacks.expire(Infinity, ({ callback: request }) => {
-      this.#forget(request);
+      this.#forget(request, reason, this.#clock.now());
       request.onFailure(failure(request, reason, detail) as never);
     });
   }
 
-  #forget(request: PendingRequest): void {
-    if (request.kind === "probe") this.#probes--;
+  #forget(request: PendingRequest, outcome: VerbOutcome, now: number): void {
+    const { stats } = request;
+    if (stats === undefined) this.#probes--;
+    else {
+      stats.active--;
+      stats.count(outcome);
+      stats.time(now - request.sentAt);
+    }
     request.sent?.list.remove(request);
     request.unwatch?.();
     if (request.carrier) {
@@ -226,7 +239,7 @@ export class PendingRequests {
     const { peer, deadline } = request.entry;
     const { hint, cause } = request.kind === "probe" ? { hint: "" } : this.onTimeout(peer);
     const detail = `no reply in ${Math.round(deadline - request.sentAt)} ms${hint}`;
-    this.#forget(request);
+    this.#forget(request, RequestFailureReason.TIMEOUT, this.#clock.now());
     request.onFailure(failure(request, RequestFailureReason.TIMEOUT, detail, { cause }) as never);
   }
 }

@@ -1,8 +1,14 @@
 import type { Metrics } from "../node/metrics.ts";
-import { SERIES } from "./series.ts";
+import { type Sample, SERIES } from "./series.ts";
+import { VERB_HISTOGRAMS } from "./verb_series.ts";
 
 function quote(value: string): string {
   return `"${value.replace(/[\\"]/g, "\\$&").replaceAll("\n", "\\n")}"`;
+}
+
+function line(name: string, [value, labels]: Sample): string {
+  const pairs = Object.entries(labels).map(([key, label]) => `${key}=${quote(label)}`);
+  return `${name}${pairs.length > 0 ? `{${pairs.join(",")}}` : ""} ${value}\n`;
 }
 
 /** A snapshot in Prometheus's text format. */
@@ -11,9 +17,19 @@ export function prometheusText(metrics: Metrics): string {
   for (const series of SERIES) {
     const name = series.kind === "counter" ? `${series.name}_total` : series.name;
     text += `# HELP ${name} ${series.help}\n# TYPE ${name} ${series.kind}\n`;
-    for (const [value, labels] of series.samples(metrics)) {
-      const pairs = Object.entries(labels).map(([key, label]) => `${key}=${quote(label)}`);
-      text += `${name}${pairs.length > 0 ? `{${pairs.join(",")}}` : ""} ${value}\n`;
+    for (const sample of series.samples(metrics)) text += line(name, sample);
+  }
+  for (const { name, help, histograms } of VERB_HISTOGRAMS) {
+    text += `# HELP ${name} ${help}\n# TYPE ${name} histogram\n`;
+    for (const [{ count, sumMs, buckets }, labels] of histograms(metrics)) {
+      for (const bucket of buckets) {
+        text += line(`${name}_bucket`, [bucket.count, {
+          ...labels,
+          le: `${bucket.upToMs / 1000}`,
+        }]);
+      }
+      text += line(`${name}_bucket`, [count, { ...labels, le: "+Inf" }]);
+      text += line(`${name}_sum`, [sumMs / 1000, labels]) + line(`${name}_count`, [count, labels]);
     }
   }
   return text;

@@ -8,6 +8,7 @@ import type {
   OutboundMetrics,
 } from "../node/metrics.ts";
 import { departedRows } from "../service/departed_clients.ts";
+import { VERB_SERIES } from "./verb_series.ts";
 
 /** One value with its labels. */
 export type Sample = readonly [value: number, labels: Record<string, string>];
@@ -97,6 +98,7 @@ const TOTALS: readonly Column<Metrics>[] = [
   ["processed", "counter", "processed_messages", "Messages from all peers that have run."],
   ["timeouts", "counter", "timeouts", "Requests that timed out."],
   ["handlerErrors", "counter", "handler_errors", "Exceptions from the application's code."],
+  ["declined", "counter", "declined", "Calls that a handler has declined."],
   ["openStreams", "gauge", "open_streams", "Open streams."],
   ["openFeeds", "gauge", "open_feeds", "Open feeds."],
 ];
@@ -181,4 +183,5 @@ export const SERIES: readonly Series[] = [
     ["waitMs", "gauge", "wait_seconds", "How long the oldest of them has waited.", 1e-3],
     ["shedCount", "counter", "shed_messages", "Requests for the stage that were shed."],
   ], ({ stages }) => stages.map((row) => [row, { stage: row.name }])),
+  ...VERB_SERIES,
 ];

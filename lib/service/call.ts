@@ -30,6 +30,11 @@ export interface RequestOptions {
 export interface NotifyOptions extends Pick<RequestOptions, "connection" | "headers"> {
   /** How long the message lives. Default: the verb's timeout. */
   timeoutMs?: number;
+  /**
+   * The context of the handler that sends it. A graceful shutdown that lets the handler finish then
+   * lets the message leave. The message takes neither its deadline nor its abort from the context.
+   */
+  parent?: { header(name: string): string | undefined };
 }
 
 /** The keys of {@link RequestOptions}. */

@@ -8,7 +8,7 @@ import { askerOf, copyHeaders, type Message, MessageFlag } from "../message/mess
 import type { VerbDefinition, VerbLike } from "../message/verb.ts";
 import { withVia } from "../message/via.ts";
 import { onRejection } from "../node/events.ts";
-import type { OutboundCall } from "../node/interceptors.ts";
+import { type OutboundCall, outboundHookFailure } from "../node/interceptors.ts";
 import type { Parts } from "../node/parts.ts";
 import { PendingRequest } from "../node/pending.ts";
 import type { Outbound } from "../outbound/outbound.ts";
@@ -143,8 +143,15 @@ export class Caller {
     return reply;
   }
 
-  send(message: Message, to: EndpointLike, connection: ConnectionType | undefined): boolean {
-    this.#parts.local.use("send");
+  /** Sends a message that awaits no reply. With `nested`, a graceful shutdown lets it leave. */
+  send(
+    message: Message,
+    to: EndpointLike,
+    connection: ConnectionType | undefined,
+    nested: boolean = false,
+  ): boolean {
+    const { local, totals } = this.#parts;
+    local.use("send");
     const verb = this.#parts.verbs.use(verbOf(message));
     const peer = this.endpoint(to);
     const now = this.#parts.clock.now();
@@ -153,9 +160,10 @@ export class Caller {
       : undefined;
     try {
       const outgoing = this.outgoing(message, peer, now, { connection }, outcome);
-      const drop = !this.#parts.local.stopping || verb.isResponse
+      const drop = !local.stopping || verb.isResponse || nested && local.phase !== "closed"
         ? this.#outbound.send(outgoing, message.payload, now)
         : this.#outbound.refuse(outgoing, SHUTTING_DOWN);
+      if (!verb.isResponse) totals.callers.of(verb.name).count(drop?.reason ?? "OK");
       outcome?.settle(drop && new RequestFailure(drop.reason as RequestFailureReason, drop.detail));
       return drop === undefined;
     } catch (error) {
@@ -184,7 +192,11 @@ export class Caller {
       const call: OutboundCall = { verb, peer, payload, headers: new Map(headers) };
       Reflect.set(call, SEND_OUTCOME, outcome);
       const report = (error: unknown): void => events.report("filter", error, peer, verb.name);
-      for (const hook of interceptors.send) onRejection(hook(call), report);
+      try {
+        for (const hook of interceptors.send) onRejection(hook(call), report);
+      } catch (error) {
+        throw outboundHookFailure(error, peer);
+      }
       headers = copyHeaders(call.headers);
     }
     const bare = headers.size === 0 && Object.keys(params).length === 0;

@@ -87,7 +87,7 @@ export function answerInspections(
 ): void {
   if (!parts.settings.inspect) return;
   router.register(INSPECT, (name, { from }) => {
-    const verbs = router.handled.filter((verb) =>
+    const verbs = router.registrations.map(({ verb }) => verb).filter((verb) =>
       verb !== INSPECT && (!name || verb.name === name)
     );
     return describe(parts, verbs, streams.describe(name as string), metrics(), from);

@@ -1,9 +1,9 @@
 import { tracedResolvers } from "../base/caller_stack.ts";
 import { UNQUEUED } from "../base/deadline_queue.ts";
-import { isDeclined, RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import type { Timer } from "../base/timers.ts";
 import { checkHeader, copyHeaders } from "../message/message.ts";
-import { type OutboundCall, runChain } from "../node/interceptors.ts";
+import { type OutboundCall, outboundHookFailure, runChain } from "../node/interceptors.ts";
 import type { Uses } from "../node/parts.ts";
 import { failure } from "../node/pending.ts";
 import type { Call } from "./call.ts";
@@ -130,14 +130,7 @@ export class InterceptedRequest implements Timer, LeaseHolder {
     // One that has answered by itself may still send, as a cache does to refresh. One that was
     // overtaken by the deadline or a signal may not.
     this.#letGo(ENDED);
-    // A handler that lets this request's failure pass has not declined its own.
-    if (isDeclined(error)) {
-      error = new RequestFailure(error.reason, error.message, {
-        ...error,
-        cause: error,
-        peer: this.#call.peer,
-      });
-    }
+    error = outboundHookFailure(error, this.#call.peer);
     // The last attempt's failure does not know of the others.
     if (error instanceof RequestFailure && this.#call.liveAttempts.length > 0) {
       Object.assign(error, { mayHaveRun: true });

@@ -6,7 +6,12 @@ import { type Endpoint, type EndpointLike, splitEndpoint, toDialable } from "../
 import type { Unpooled } from "../codec/codecs.ts";
 import type { Registration } from "../inbound/inbound_message.ts";
 import { Inbound } from "../inbound/inbound.ts";
-import { concurrencyOf, type HandleOptions, type Handler } from "../message/handler.ts";
+import {
+  checkParent,
+  concurrencyOf,
+  type HandleOptions,
+  type Handler,
+} from "../message/handler.ts";
 import { Message } from "../message/message.ts";
 import type { OneWay, RequestOf, ResponseOf, TwoWay, VerbLike } from "../message/verb.ts";
 import type { ServiceEvents } from "../node/events.ts";
@@ -196,13 +201,14 @@ export class MessagingService implements AsyncDisposable {
     to: EndpointLike,
     options: NotifyOptions = {},
   ): boolean {
-    checkKeys("The options object", options, ["timeoutMs", "headers", "connection"]);
-    const { connection, ...rest } = options;
+    checkKeys("The options object", options, ["timeoutMs", "headers", "connection", "parent"]);
+    const { connection, parent, ...rest } = options;
+    checkParent(parent);
     const message = Message.out<V>(verb, payload, rest);
     if (message.verb.reply !== undefined || message.verb.isResponse) {
       throw new TypeError(`${message.verb.name} is not one-way; use request`);
     }
-    return this.#caller.send(message, to, connection);
+    return this.#caller.send(message, to, connection, parent !== undefined);
   }
 
   /** Sends a request. If it is refused, `onFailure` is called before this returns, or else soon after if the call comes from a callback. */

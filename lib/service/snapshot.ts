@@ -2,12 +2,14 @@ import { CONNECTION_TYPES } from "../base/connection_type.ts";
 import { type Endpoint, splitEndpoint } from "../base/endpoint.ts";
 import type { Inbound } from "../inbound/inbound.ts";
 import type { InboundPeer } from "../inbound/inbound_peer.ts";
+import type { Totals } from "../node/counters.ts";
 import type {
   ConnectionMetrics,
   InboundMetrics,
   Metrics,
   OutboundMetrics,
   PeerColumns,
+  VerbMetrics,
 } from "../node/metrics.ts";
 import type { Uses } from "../node/parts.ts";
 import type { OutboundPeer } from "../outbound/dialled/outbound_peer.ts";
@@ -15,6 +17,7 @@ import type { ConnectionBudget } from "../outbound/budgets.ts";
 import type { Outbound } from "../outbound/outbound.ts";
 import type { ReplyPeer } from "../outbound/replies/reply_peer.ts";
 import type { Streams } from "../streams/streams.ts";
+import { INSPECT } from "./inspection.ts";
 
 type Needs = Uses<"local" | "requests" | "events" | "totals" | "peers">;
 
@@ -38,6 +41,8 @@ export function snapshot(
     processed: totals.processed,
     timeouts: totals.timeouts,
     handlerErrors: parts.events.handlerErrors,
+    declined: totals.declined,
+    verbs: verbRows(totals, inbound),
     dropped,
     droppedByVerb: Object.fromEntries(byVerb),
     refused: { ...totals.refused },
@@ -56,6 +61,32 @@ export function snapshot(
     openStreams: streams.open("stream"),
     openFeeds: streams.open("feed"),
   };
+}
+
+function verbRows({ handlers, callers }: Totals, { router }: Inbound): VerbMetrics[] {
+  const limits = new Map(router.registrations.map(({ verb, limit }) => [verb.name, limit.value]));
+  const rows = new Map<string, VerbMetrics>();
+  for (const [name, stats] of handlers.byName) {
+    if (name === INSPECT.name || !stats.used && !limits.has(name)) continue;
+    const limit = limits.get(name) ?? Infinity;
+    const handler = {
+      outcomes: stats.outcomes(),
+      running: stats.active,
+      queued: stats.queued,
+      ...limit < Infinity && { limit },
+      durations: stats.durations(),
+    };
+    rows.set(name, { name, handler });
+  }
+  for (const [name, stats] of callers.byName) {
+    const caller = {
+      outcomes: stats.outcomes(),
+      pending: stats.active,
+      durations: stats.durations(),
+    };
+    rows.set(name, { ...rows.get(name), name, caller });
+  }
+  return [...rows.values()];
 }
 
 function peerColumns(peer: Endpoint): PeerColumns {

@@ -2,6 +2,7 @@ import type { Clock } from "../base/clock.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { isAbortOf, RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { headerText } from "../message/message.ts";
+import type { PeerCertificate } from "../transport/transport.ts";
 import type { WorkerContext } from "./handler.ts";
 
 type Headers = ReadonlyMap<string, Uint8Array> | undefined;
@@ -9,12 +10,20 @@ type Headers = ReadonlyMap<string, Uint8Array> | undefined;
 /** A job as its handler sees it. The signal is made only when it is read or aborted. */
 export class Context implements WorkerContext {
   readonly from: Endpoint;
+  readonly certificate: PeerCertificate | undefined;
   readonly #clock: Clock;
   readonly #deadline: number;
   readonly #headers: Headers;
   #controller: AbortController | undefined = undefined;
 
-  constructor(clock: Clock, from: Endpoint, deadline: number, headers: Headers) {
+  constructor(
+    clock: Clock,
+    from: Endpoint,
+    deadline: number,
+    headers: Headers,
+    certificate: PeerCertificate | undefined,
+  ) {
+    this.certificate = certificate;
     this.#clock = clock;
     this.from = from;
     this.#deadline = deadline;
@@ -34,8 +43,9 @@ export class Context implements WorkerContext {
     return signal;
   }
 
-  header(name: string): string | undefined {
-    return headerText(this.#headers, name);
+  /** A getter, so that the function also works when it is taken from the context. */
+  get header(): (name: string) => string | undefined {
+    return (name) => headerText(this.#headers, name);
   }
 
   abort(reason: RequestFailureReason, message: string): void {

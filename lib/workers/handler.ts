@@ -1,11 +1,14 @@
 import type { Endpoint } from "../base/endpoint.ts";
 import type { NoReply } from "../message/handler.ts";
 import type { RequestOf, ResponseOf, VerbLike } from "../message/verb.ts";
+import type { PeerCertificate } from "../transport/transport.ts";
 
 /** What a handler on a worker is told besides the payload. */
 export interface WorkerContext {
   /** The sender. */
   readonly from: Endpoint;
+  /** The sender's verified certificate, if it showed one. */
+  readonly certificate?: PeerCertificate;
   /** Aborts at the deadline, on a cancel or at shutdown, once the thread is free to hear of it. */
   readonly signal: AbortSignal;
   /** The milliseconds until the deadline; never less than 0. It moves even while the thread is busy. */

@@ -6,6 +6,7 @@ import type { PayloadFormat } from "../codec/codecs.ts";
 import type { VersionRange } from "../codec/versions.ts";
 import type { VerbDefinition } from "../message/verb.ts";
 import type { Variant } from "../outbound/payload.ts";
+import type { PeerCertificate } from "../transport/transport.ts";
 import type { Thrown } from "./thrown.ts";
 
 /** What a worker is started with. */
@@ -39,6 +40,9 @@ export type Run = readonly [
   headers: ReadonlyMap<string, Uint8Array> | undefined,
   forwards: boolean,
   ageMs: number,
+  /** The slot of the sender's certificate, or -1. The certificate comes along only to fill its slot. */
+  certificateSlot: number,
+  certificate: PeerCertificate | undefined,
 ];
 
 /** From the node. */

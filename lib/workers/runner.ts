@@ -6,6 +6,7 @@ import { type DeferredCost, DeferredWork } from "../inbound/deferred_work.ts";
 import { isThenable, noReply } from "../message/handler.ts";
 import type { VerbDefinition } from "../message/verb.ts";
 import { PayloadEncoder } from "../outbound/payload.ts";
+import type { PeerCertificate } from "../transport/transport.ts";
 import { Context } from "./context.ts";
 import type { WorkerContext } from "./handler.ts";
 import { itemsOf, Outbox, type Port } from "./outbox.ts";
@@ -34,6 +35,8 @@ export class Runner {
   readonly #limit: TimeLimit = createTimeLimit();
   readonly #clock: Clock;
   readonly #deferred: DeferredWork;
+  /** The certificates that the node has sent, by their slots. */
+  readonly #certificates: PeerCertificate[] = [];
   readonly #awaiting = new Map<number, Context>();
   /** Each order starts from the context of `serve`'s call, so none sees what another has entered. */
   readonly #scope = new Scope();
@@ -66,6 +69,7 @@ export class Runner {
         continue;
       }
       const served = this.#served.get(order[2])!;
+      if (order[12] !== undefined) this.#certificates[order[11]] = order[12];
       const now = this.#clock.now();
       if (now + served.lastMs - flushedAt > MAX_HOLD_MS) {
         this.#outbox.flush();
@@ -79,7 +83,7 @@ export class Runner {
   }
 
   #run(served: Served, order: Run, deadline: number, now: number): Report {
-    const [, id, , bytes, version, from, leftMs, , headers, forwards, ageMs] = order;
+    const [, id, , bytes, version, from, leftMs, , headers, forwards, ageMs, slot] = order;
     const { verb, handler } = served;
     if (deadline <= now) return ["expired", id, undefined];
     let payload: unknown;
@@ -93,7 +97,7 @@ export class Runner {
       this.#outbox.add(this.#encode("forward", id, verb.codec, payload));
       this.#outbox.flush();
     }
-    const context = new Context(this.#clock, from, deadline, headers);
+    const context = new Context(this.#clock, from, deadline, headers, this.#certificates[slot]);
     let report: Report;
     this.#deferred.onStart(now);
     try {
@@ -106,7 +110,7 @@ export class Runner {
     }
     if (report[0] !== "awaiting") {
       release(verb, payload);
-      this.#deferred.onImmediateEnd();
+      this.#deferred.onImmediateEnd(this.#clock.now());
     }
     (report as unknown as unknown[])[2] = served.lastMs = this.#clock.now() - now;
     return report;
@@ -123,7 +127,8 @@ export class Runner {
     const startedAt = this.#clock.now();
     const deferredMs = this.#deferred.onAwait(deferredCost, waitedMs, startedAt);
     const end = (report: Report): void => {
-      this.#deferred.onEnd(deferredCost, this.#clock.now() - startedAt);
+      const now = this.#clock.now();
+      this.#deferred.onEnd(deferredCost, now - startedAt, now);
       this.#awaiting.delete(id);
       release(verb, payload);
       this.#outbox.add(report);

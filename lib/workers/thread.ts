@@ -1,6 +1,7 @@
 import type { Clock } from "../base/clock.ts";
 import type { RequestFailure } from "../base/errors.ts";
 import type { Uses } from "../node/parts.ts";
+import type { PeerCertificate } from "../transport/transport.ts";
 import type { Job } from "./job.ts";
 import { itemsOf, Outbox } from "./outbox.ts";
 import type { Platform, ThreadHandle } from "./platform.ts";
@@ -16,6 +17,9 @@ const MAX_LONE_MS = 20;
 const JOB_MS = 0.05;
 /** `startMs` and `stuckMs` are counted in this many checks, which leaves out the node's pauses. */
 const CHECKS = 4;
+
+/** How many certificates a thread keeps, so that each crosses to it only once. */
+const CERTIFICATE_SLOTS = 1024;
 
 /** How a thread is run. */
 export interface ThreadOptions {
@@ -56,6 +60,7 @@ export class Thread {
   /** How many checks there had been when it last spoke. */
   #heardAt = 0;
   #lastId = 0;
+  readonly #certificateSlots = new Map<PeerCertificate, number>();
 
   constructor(parts: Needs, options: ThreadOptions, owner: ThreadOwner) {
     const { platform, url, setup, startMs } = options;
@@ -134,6 +139,7 @@ export class Thread {
       headers,
       forwards,
       ageMs,
+      ...this.#slotOf(job.delivery.origin.certificate),
     ]);
   }
 
@@ -149,6 +155,17 @@ export class Thread {
     this.#stopWatching();
     this.#loading.reject(new Error("The workers were closed"));
     this.#handle.terminate().then(() => this.#state = "ended");
+  }
+
+  /** The slot of a certificate, and the certificate too if the thread does not have it yet. */
+  #slotOf(certificate: PeerCertificate | undefined): [number, PeerCertificate | undefined] {
+    const slots = this.#certificateSlots;
+    if (certificate === undefined) return [-1, undefined];
+    if (slots.has(certificate)) return [slots.get(certificate)!, undefined];
+    if (slots.size === CERTIFICATE_SLOTS) slots.clear();
+    slots.set(certificate, slots.size);
+    // Cloning a view would clone all of the buffer behind it.
+    return [slots.size - 1, { ...certificate, raw: new Uint8Array(certificate.raw) }];
   }
 
   #hear(message: Ready | Batch): void {
