@@ -92,13 +92,18 @@ export { MessagingService } from "./lib/service/messaging_service.ts";
 export type { DropMetrics, DropReason } from "./lib/node/counters.ts";
 export type { Direction, RefusalReason, ServiceEvents } from "./lib/node/events.ts";
 export type {
+  CallerMetrics,
   ConnectionMetrics,
+  DurationMetrics,
   GroupMetrics,
+  HandlerMetrics,
   InboundMetrics,
   Metrics,
   OutboundMetrics,
   PeerColumns,
   StageMetrics,
+  VerbMetrics,
+  VerbOutcome,
 } from "./lib/node/metrics.ts";
 export { prometheusHandler, prometheusText } from "./lib/observe/prometheus.ts";
 export type {

@@ -29,7 +29,7 @@ function cell(value: unknown): string {
 }
 
 function textOf(peer: string, description: Description): string {
-  const { cluster, version, verbs, stages, streams, groups, peers, omitted } = description;
+  const { cluster, version, verbs, stages, calls, streams, groups, peers, omitted } = description;
   const section = (name: keyof typeof omitted, heads: string[], rows: unknown[][]): string => {
     const more = omitted[name] ? [`and ${printable(cell(omitted[name]), 20)} more ${name}`] : [];
     if (rows.length === 0) return more[0] ?? `no ${name}`;
@@ -51,6 +51,13 @@ function textOf(peer: string, description: Description): string {
       ["stage", "concurrency", "running", "queued"],
       stages.map(({ name, concurrency, running, queued }) => [name, concurrency, running, queued]),
     ),
+    ...calls === undefined ? [] : [section(
+      "calls",
+      ["verb", "as", "ended", "failed", "active", "queued", "limit", "99% within"],
+      calls.map(({ name, role, ended, failed, active, queued, limit, p99Ms }) => {
+        return [name, role, ended, failed, active, queued, limit, p99Ms && `${cell(p99Ms)} ms`];
+      }),
+    )],
     ...streams === undefined ? [] : [section(
       "streams",
       ["name", "kind", "open"],

@@ -20,6 +20,9 @@ const LATE_FOR_SHARE = 0.25;
 /** Starts must exceed ends by this many standard deviations of their difference. */
 const SIGNIFICANT = 3;
 
+/** Starts within one millisecond count as one burst, of at most this many. */
+const MAX_BURST = 16;
+
 /** Where handlers pile up, run times grow by at least this share of the time that passes. */
 const RISE_SHARE = 0.1;
 
@@ -51,6 +54,9 @@ interface LateRuns {
   waitedMs: number;
   concurrency: number;
   starts: number;
+  /** The variance of `starts`, which is greater when they come in bursts. */
+  variance: number;
+  burst: { readonly at: number; size: number };
 }
 
 /**
@@ -75,8 +81,15 @@ export class CollapseDetector {
   #late: LateRuns | undefined = undefined;
 
   /** Records the start of a handler. The backlog of a stall is no sign that handlers pile up. */
-  onStart(waitedMs: number, timeoutMs: number): void {
-    if (this.#late !== undefined && waitedMs < STALLED_SHARE * timeoutMs) this.#late.starts++;
+  onStart(waitedMs: number, timeoutMs: number, now: number): void {
+    const late = this.#late;
+    if (late === undefined || waitedMs >= STALLED_SHARE * timeoutMs) return;
+    if (now - late.burst.at >= 1 || late.burst.size === MAX_BURST) {
+      late.burst = { at: now, size: 0 };
+    }
+    late.starts++;
+    // The sum of these terms is the square of the burst's size.
+    late.variance += 2 * late.burst.size++ + 1;
   }
 
   /** Records a handler that has ended without waiting for anything. */
@@ -100,16 +113,21 @@ export class CollapseDetector {
       waitedMs: 0,
       concurrency: 0,
       starts: 0,
+      variance: 0,
+      burst: { at: -Infinity, size: 0 },
     };
     late.count++;
     late.runMs += runMs;
     late.waitedMs += run.waitedMs;
     late.concurrency += concurrency;
-    const collapsed = late.count >= MIN_LATE_RUNS &&
-      now - this.#timelyAt >= LATE_FOR_SHARE * timeoutMs && this.#isCausedByLoad(late, run, now);
+    if (late.count < MIN_LATE_RUNS || now - this.#timelyAt < LATE_FOR_SHARE * timeoutMs) {
+      return undefined;
+    }
+    const collapsed = this.#isCausedByLoad(late, run, now);
+    // Only the first late runs can show that run times have crept up.
+    this.#creepingRuns = 0;
     if (!collapsed) return undefined;
     this.#late = undefined;
-    this.#creepingRuns = 0;
     return late.concurrency / late.runMs;
   }
 
@@ -130,7 +148,8 @@ export class CollapseDetector {
     const tooSlow = now - startedAt >= TOO_SLOW_SHARE * timeoutMs;
     const [meanMs, leastRiseMs] = [late.runMs / ends, RISE_SHARE * (now - late.since) / 2];
     const rising = meanMs - late.firstRunMs > leastRiseMs && now - startedAt - meanMs > leastRiseMs;
-    const pilingUp = tooSlow && rising && starts - ends > SIGNIFICANT * Math.sqrt(starts + ends);
+    const pilingUp = tooSlow && rising &&
+      starts - ends > SIGNIFICANT * Math.sqrt(late.variance + ends);
     const crept = this.#creepingRuns >= CREEP.runs && this.#usedShare > CREEP.end &&
       this.#usualConcurrency > CREEP_GROWTH * this.#creepingConcurrency &&
       meanMs < CREEP.beyond * timeoutMs;

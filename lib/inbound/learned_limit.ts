@@ -28,7 +28,7 @@ const ROUNDS_PER_MEASUREMENT = 32;
 const HELPED_SHARE = 0.75;
 
 /** Runs that are this many times quicker than the load predicts show that load was not the cause. */
-const FAR_QUICKER = 4;
+const FAR_QUICKER = 3;
 
 /** While more handlers run than the limit allows, one probe may start for this many that end. */
 const ENDS_PER_PROBE = 16;
@@ -105,8 +105,8 @@ export class LearnedLimit {
   }
 
   /** Records the start of a handler. */
-  onStart(waitedMs: number, timeoutMs: number): void {
-    if (this.#limit === undefined) this.#collapse.onStart(waitedMs, timeoutMs);
+  onStart(waitedMs: number, timeoutMs: number, now: number): void {
+    if (this.#limit === undefined) this.#collapse.onStart(waitedMs, timeoutMs, now);
     else this.#limit.endsSinceStart = 0;
   }
 
@@ -142,11 +142,12 @@ export class LearnedLimit {
     if (startedAt > limit.reachedAt + limit.timeoutMs) return void (this.#limit = undefined);
     limit.silence = silenceFrom(now, limit.timeoutMs);
     limit.endsSinceStart++;
-    if (reference === undefined && (startedAt < limit.learnedAt || concurrency > value)) {
-      // This handler started under the full load. If it was quick, then load is not the cause.
-      const quick = concurrency > 2 * value && FAR_QUICKER * runMs < concurrency / collapseRate;
-      if (inTime && quick) this.#limit = undefined;
-      return;
+    if (reference === undefined) {
+      // A handler that is quick beside many others has not queued behind them.
+      const quick = concurrency >= value && FAR_QUICKER * runMs < concurrency / collapseRate;
+      if (inTime && quick) return void (this.#limit = undefined);
+      // One that started under the full load says nothing of the limit.
+      if (startedAt < limit.learnedAt || concurrency > value) return;
     }
     // A handler may have given up at its deadline, so a late run that had little time says nothing.
     if (startedAt < round.since || !inTime && runMs < run.timeoutMs / 2) return;

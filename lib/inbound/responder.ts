@@ -38,6 +38,7 @@ export class Responder {
       answer(verb.reply, delivery, connection && { connection }),
       value,
       now,
+      verb.name,
     );
     if (refusal?.reason === TOO_LARGE) {
       this.fail(delivery, {

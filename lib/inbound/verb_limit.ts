@@ -69,7 +69,7 @@ export class VerbLimit {
     message.registration!.stats.active++;
     this.#runningBytes += message.charge;
     this.#heap.runningBytes += message.charge;
-    this.#learned?.onStart(message.ageMs(message.startedAt), message.timeoutMs);
+    this.#learned?.onStart(message.ageMs(message.startedAt), message.timeoutMs, message.startedAt);
   }
 
   /** Counts the end of a handler, or of a message that was dropped just before its handler. */

@@ -12,6 +12,11 @@ export class VerbRegistry {
     return definition;
   }
 
+  /** The request verb with this id, if this service has used it. */
+  request(id: number): VerbDefinition | undefined {
+    return this.#requests.get(id);
+  }
+
   /** The reply verb with this id, if there is one. */
   reply(id: number): VerbDefinition | undefined {
     const builtIn = builtInVerb(id);

@@ -65,8 +65,16 @@ export class Outbound {
     presence.onMissing = (address) => this.peers.obtain(address)?.seek();
   }
 
-  /** Queues a message. If it cannot, it counts the loss, fails the request and says why. */
-  send(message: OutboundMessage, value: unknown, now: number): Drop | undefined {
+  /**
+   * Queues a message. If it cannot, it counts the loss, fails the request and says why.
+   * An error of its codec is reported under `verbName`, which for a reply is its request's.
+   */
+  send(
+    message: OutboundMessage,
+    value: unknown,
+    now: number,
+    verbName: string = message.verb.name,
+  ): Drop | undefined {
     const { verb, to, route: { encoded, internal } } = message;
     if (
       this.#parts.hooks.outboundSink.size > 0 && !internal && !this.#allows(message, value, now)
@@ -79,7 +87,7 @@ export class Outbound {
       payload = encoded ? this.encoder.borrow(encoded) : this.encoder.encode(verb.codec, value);
       this.#describe(message, value, payload, now);
     } catch (error) {
-      refusal = this.encodingRefusal(error, to, verb.name);
+      refusal = this.encodingRefusal(error, to, verbName);
     }
     refusal ??= this.#enqueue(message, payload!, now);
     if (payload !== undefined) this.encoder.recycle(payload);

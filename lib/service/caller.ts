@@ -161,7 +161,7 @@ export class Caller {
     try {
       const outgoing = this.outgoing(message, peer, now, { connection }, outcome);
       const drop = !local.stopping || verb.isResponse || nested && local.phase !== "closed"
-        ? this.#outbound.send(outgoing, message.payload, now)
+        ? this.#outbound.send(outgoing, message.payload, now, this.#nameOf(message))
         : this.#outbound.refuse(outgoing, SHUTTING_DOWN);
       if (!verb.isResponse) totals.callers.of(verb.name).count(drop?.reason ?? "OK");
       outcome?.settle(drop && new RequestFailure(drop.reason as RequestFailureReason, drop.detail));
@@ -237,6 +237,12 @@ export class Caller {
     outgoing.request!.failFast = this.#parts.settings.failFast;
     this.#parts.requests.add(outgoing.request!, id, to, deadline);
     return direct ? traceable(reply) : reply;
+  }
+
+  /** The name under which a message's errors are reported: for a reply, that of its request's verb. */
+  #nameOf(message: Message): string {
+    const asker = message.verb.isResponse ? askerOf(message) : undefined;
+    return (asker && this.#parts.verbs.request(asker.verbId) || message.verb).name;
   }
 
   #limitSharing(): void {

@@ -5,7 +5,7 @@ import { VERSION } from "../base/version.ts";
 import { json, type PayloadFormat, text } from "../codec/codecs.ts";
 import type { Router } from "../inbound/router.ts";
 import { defineVerb, type VerbDefinition } from "../message/verb.ts";
-import type { GroupMetrics, Metrics, StageMetrics } from "../node/metrics.ts";
+import type { GroupMetrics, Metrics, StageMetrics, VerbMetrics } from "../node/metrics.ts";
 import type { Uses } from "../node/parts.ts";
 import type { StreamDescription, Streams } from "../streams/streams.ts";
 import { isUp } from "../node/presence.ts";
@@ -23,6 +23,21 @@ export interface VerbDescription {
   readonly priority: "urgent" | "normal";
   readonly timeoutMs: number;
   readonly stage?: string;
+}
+
+/** A summary of one verb's messages, at its handler or as this node has sent them. */
+export interface CallsDescription {
+  readonly name: string;
+  readonly role: "handler" | "caller";
+  /** How many have ended, and how many of those were neither `OK` nor `DECLINED`. */
+  readonly ended: number;
+  readonly failed: number;
+  /** Handlers that run, or requests that await a reply. */
+  readonly active: number;
+  readonly queued?: number;
+  readonly limit?: number;
+  /** The bucket that holds the 99th percentile. Unset if none was timed, or it is past the last. */
+  readonly p99Ms?: number;
 }
 
 /** A peer that messages have gone to or come from. */
@@ -43,6 +58,8 @@ export interface Description {
   readonly version: string;
   readonly verbs: readonly VerbDescription[];
   readonly stages: readonly StageMetrics[];
+  /** Unset if it has handled and sent nothing. */
+  readonly calls?: readonly CallsDescription[];
   /** With its feeds. Unset if it has none. */
   readonly streams?: readonly StreamDescription[];
   /** Unset if it has none. */
@@ -51,7 +68,11 @@ export interface Description {
   readonly peers: readonly PeerDescription[];
   /** How many rows of each list there was no room for. */
   readonly omitted: Readonly<
-    Record<"verbs" | "stages" | "peers", number> & { streams?: number; groups?: number }
+    Record<"verbs" | "stages" | "peers", number> & {
+      streams?: number;
+      groups?: number;
+      calls?: number;
+    }
   >;
 }
 
@@ -104,8 +125,10 @@ function describe(
   const { cluster, limits: { maxMessageBytes } } = parts.settings;
   const room = Math.min(MAX_REPLY_BYTES, maxMessageBytes) - FIXED_BYTES;
   const [verbs, moreVerbs] = fit(handled.sort((a, b) => a.id - b.id).map(verbRow), 0.4 * room);
-  const [stages, moreStages] = fit(metrics.stages, 0.1 * room);
-  const [peers, morePeers] = fit(peerRows(parts, metrics, asker), 0.4 * room);
+  const [stages, moreStages] = fit(metrics.stages, 0.05 * room);
+  const used = metrics.verbs.flatMap(callRows).filter(({ ended, active }) => ended + active > 0);
+  const [calls, moreCalls] = fit(used, 0.1 * room);
+  const [peers, morePeers] = fit(peerRows(parts, metrics, asker), 0.35 * room);
   const [streams, moreStreams] = fit(served, 0.05 * room);
   const [groups, moreGroups] = fit(metrics.groups, 0.05 * room);
   const [hasStreams, hasGroups] = [served.length > 0, metrics.groups.length > 0];
@@ -114,12 +137,14 @@ function describe(
     version: VERSION,
     verbs,
     stages,
+    ...used.length > 0 && { calls },
     ...hasStreams && { streams },
     ...hasGroups && { groups },
     peers,
     omitted: {
       verbs: moreVerbs,
       stages: moreStages,
+      ...used.length > 0 && { calls: moreCalls },
       ...hasStreams && { streams: moreStreams },
       ...hasGroups && { groups: moreGroups },
       peers: morePeers,
@@ -141,6 +166,23 @@ export function verbRow(verb: VerbDefinition): VerbDescription {
   const { id, name, codec, priority, timeoutMs, stage } = verb;
   const reply = verb.reply && { id: verb.reply.id, format: verb.reply.codec.payloadFormat };
   return { id, name, format: codec.payloadFormat, reply, priority, timeoutMs, stage };
+}
+
+function callRows({ name, handler, caller }: VerbMetrics): CallsDescription[] {
+  return [handler, caller].filter((side) => side !== undefined).map((side) => {
+    const { OK = 0, DECLINED = 0 } = side.outcomes;
+    const ended = Object.values(side.outcomes).reduce((sum, count) => sum + count, 0);
+    const { count: timed, buckets } = side.durations;
+    const p99Ms = buckets.find(({ count }) => count > 0 && count >= 0.99 * timed)?.upToMs;
+    const shared = { name, ended, failed: ended - OK - DECLINED, p99Ms };
+    return "pending" in side ? { ...shared, role: "caller", active: side.pending } : {
+      ...shared,
+      role: "handler",
+      active: side.running,
+      queued: side.queued,
+      limit: side.limit,
+    };
+  });
 }
 
 function peerRows({ peers }: Needs, metrics: Metrics, asker: Endpoint): PeerDescription[] {

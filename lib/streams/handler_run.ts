@@ -140,7 +140,8 @@ export abstract class HandlerRun {
     } catch (error) {
       const ran = this.#state === "running" || this.#state === "ended";
       const own = this.ownFailure(error);
-      if (own === undefined && (ran || this.failure === undefined || error !== this.failure)) {
+      if (isDeclined(own ?? error)) this.parts.totals.declined++;
+      else if (own === undefined && (ran || this.failure === undefined || error !== this.failure)) {
         this.parts.events.report("handler", error, this.call.peer, this.call.name);
       }
       this.abort(own ?? error, ran || !isDeclined(own ?? error));

@@ -10,6 +10,7 @@ import { isLegacy } from "../codec/versions.ts";
 import { dial, type Dialled } from "../connect/dial.ts";
 import { isThenable } from "../message/handler.ts";
 import { copyHeaders, toHeaders } from "../message/message.ts";
+import { checkParent } from "../message/handler.ts";
 import { encodeParams } from "../message/params.ts";
 import { type OpenCall, outboundHookFailure, type StreamKind } from "../node/interceptors.ts";
 import type { Parts } from "../node/parts.ts";
@@ -37,9 +38,7 @@ export class Opening {
     this.#parts = parts;
     this.#call = { kind, name, peer, headers: copyHeaders(headers ?? {}) };
     if (signal !== undefined && !isSignal(signal)) invalid("signal", "an AbortSignal", signal);
-    if (parent !== undefined && typeof parent?.header !== "function") {
-      invalid("parent", "a handler's context", parent);
-    }
+    checkParent(parent);
     signal?.throwIfAborted();
     const { stopping, phase } = parts.local;
     if (stopping && (parent === undefined || phase === "closed")) {
