@@ -29,6 +29,14 @@ export interface LinkObserver {
   onClose?(error: Error | undefined): void;
 }
 
+/** What a read loop tells a shutdown that waits for it. */
+export interface ReadObserver {
+  /** A message with this timestamp is about to be taken. `before` describes the one before it. */
+  onMessage(createdAt: number, before: { createdAt: number | undefined; arrivedAt: number }): void;
+  /** A frame has been taken. */
+  onFrame(): void;
+}
+
 /** A socket that has shaken hands, at either end. It is what its read loop and its write loop share. */
 export class Link implements Contact {
   readonly handshake: Handshake;
@@ -51,10 +59,10 @@ export class Link implements Contact {
   /** Wakes the write loop. */
   onNotices: () => void = () => {};
   heardAt: number;
-  /** Whether the read loop has stopped reading. */
-  held = false;
+  /** What the read loop waits for, while it has stopped reading. */
+  heldFor: "permits" | "thread" | "trust" | undefined = undefined;
   /** Set while a shutdown takes in the messages that had arrived before it. The goodbye ends that. */
-  catchUp: { onFrame(): void } | undefined = undefined;
+  catchUp: ReadObserver | undefined = undefined;
   /** Whether the acceptor's last beat said that it was pushing back. */
   peerHeld = false;
   /** How many full nodes in a row that peer was waiting for. */
@@ -99,6 +107,11 @@ export class Link implements Contact {
     if (this.dialled && local.phase !== "listening") socket.unref?.();
     if (!handshake.side) this.#announce();
     else if (hello?.leaving && !this.dialled) presence.onGoodbye(this);
+  }
+
+  /** Whether the read loop has stopped reading. */
+  get held(): boolean {
+    return this.heldFor !== undefined;
   }
 
   get closed(): boolean {
@@ -174,11 +187,11 @@ export class Link implements Contact {
   }
 
   /** Stops or resumes the judging of silence, as the read loop stops and resumes. */
-  hold(held: boolean): void {
-    this.held = held;
+  hold(heldFor: Link["heldFor"]): void {
+    this.heldFor = heldFor;
     this.heardAt = this.#parts.clock.now();
     this.heartbeat?.wake();
-    if (held && !this.#saidHeld && !this.dialled) this.beat();
+    if (heldFor === "permits" && !this.#saidHeld && !this.dialled) this.beat();
   }
 
   /** Sets how many full nodes in a row this node waits for, and tells a peer that it holds back. */
@@ -200,8 +213,9 @@ export class Link implements Contact {
   /** Sends a sign of life. If messages are unconfirmed, it is one whose answer confirms them. */
   beat(): void {
     if (this.notices.length > 0) return;
-    this.#saidHeld = this.held;
-    if (this.held) this.say(BEAT, 1, this.#waitDepth);
+    // A node that is only busy says nothing, since its peers would look for a deadlock.
+    this.#saidHeld = this.held && this.heldFor !== "thread";
+    if (this.#saidHeld) this.say(BEAT, 1, this.#waitDepth);
     else if (!this.dialled || !this.confirm()) this.say(BEAT);
   }
 
@@ -295,10 +309,10 @@ export class Link implements Contact {
     };
     if (!this.dialled || encrypted || !hello || !settings.authenticate) return admit();
     // Without TLS a verdict proves little, so messages do not wait for it. Replies do.
-    this.hold(true);
+    this.hold("trust");
     this.trusted = authenticateDialled(this.#parts, this.handshake).then(admit, (error) => {
       this.trusted = false;
       reportRefusal(this.#parts, socket, error);
-    }).then(() => this.hold(false));
+    }).then(() => this.hold(undefined));
   }
 }

@@ -5,9 +5,9 @@ import type { Dispatcher } from "./dispatcher.ts";
 
 /** A message that spans frames. Once it is dropped, the rest of its bytes are only counted. */
 export class Assembly {
+  readonly message: InboundMessage;
   readonly #timers: Timers;
   readonly #dispatcher: Dispatcher;
-  readonly #message: InboundMessage;
   readonly #size: number;
   readonly #overdue: Timer;
   #received = 0;
@@ -22,14 +22,14 @@ export class Assembly {
   ) {
     this.#timers = timers;
     this.#dispatcher = dispatcher;
-    this.#message = message;
+    this.message = message;
     this.#size = size;
     this.#overdue = overdue;
     if (message.ended) return;
-    message.whenCancelled(() => this.#dispatcher.drop(this.#message, "ABORTED", ""));
+    message.whenCancelled(() => this.#dispatcher.drop(this.message, "ABORTED", ""));
     message.timer = timers.at(
       message.deadline,
-      () => this.#dispatcher.drop(this.#message, RequestFailureReason.TIMEOUT, ""),
+      () => this.#dispatcher.drop(this.message, RequestFailureReason.TIMEOUT, ""),
     );
   }
 
@@ -37,14 +37,14 @@ export class Assembly {
   add(piece: Uint8Array, now: number): boolean {
     const at = this.#received;
     const done = this.#count(piece.length);
-    if (this.#message.ended) return done;
-    (this.#message.encoded ?? this.#dispatcher.payloads.allocate(this.#message, this.#size)).set(
+    if (this.message.ended) return done;
+    (this.message.encoded ?? this.#dispatcher.payloads.allocate(this.message, this.#size)).set(
       piece,
       at,
     );
     if (done) {
-      this.#timers.cancel(this.#message.timer);
-      this.#dispatcher.deliverLarge(this.#message, now);
+      this.#timers.cancel(this.message.timer);
+      this.#dispatcher.deliverLarge(this.message, now);
     }
     return done;
   }
@@ -52,7 +52,7 @@ export class Assembly {
   /** Notes a piece that was damaged. Returns true if it was the last. */
   lose(size: number): boolean {
     this.#dispatcher.drop(
-      this.#message,
+      this.message,
       RequestFailureReason.SERIALIZATION,
       "it was corrupted on the way",
     );
@@ -64,7 +64,7 @@ export class Assembly {
     if (this.#received === this.#size) return;
     this.#timers.cancel(this.#overdue);
     this.#dispatcher.drop(
-      this.#message,
+      this.message,
       RequestFailureReason.CLOSED,
       "the connection closed before all of it had arrived",
     );

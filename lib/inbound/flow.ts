@@ -4,6 +4,12 @@ import { AbortRate } from "./abort_rate.ts";
 import type { InboundMessage } from "./inbound_message.ts";
 import { OverloadDetector } from "./overload_detector.ts";
 
+/**
+ * A connection reads this far ahead of the thread. The rest stays in the socket, so that TCP slows a
+ * sender down before its messages have waited for long.
+ */
+const READ_AHEAD_BYTES = 256 * 1024;
+
 /** The pace at which messages leave a queue while it has a backlog. */
 export class StartInterval {
   /** A moving average of the time from one start to the next. */
@@ -24,10 +30,28 @@ export class StartInterval {
 export class Flow extends Party {
   readonly messages: List<InboundMessage> = new List();
   size = 0;
+  /** The permits of its messages. */
+  bytes = 0;
+  /** The read loops that have paused until the flow is short again. */
+  readonly #pausedReaders: (() => void)[] = [];
   readonly interval: StartInterval = new StartInterval();
   /** The flow's own losses. They show that this peer asks for more than its share. */
   readonly losses: OverloadDetector = new OverloadDetector();
   /** The requests that were aborted while they waited, each with its age as its timeout. */
   readonly aborts: OverloadDetector = new OverloadDetector();
   readonly abortRate: AbortRate = new AbortRate();
+
+  /** Whether it holds as much as its connection should read ahead. */
+  get long(): boolean {
+    return this.bytes > READ_AHEAD_BYTES && this.size > 1;
+  }
+
+  /** Resolves at the next `resumeReaders`. */
+  pauseReader(): Promise<void> {
+    return new Promise((resolve) => this.#pausedReaders.push(resolve));
+  }
+
+  resumeReaders(): void {
+    while (this.#pausedReaders.length > 0) this.#pausedReaders.pop()!();
+  }
 }

@@ -33,13 +33,16 @@ export class HeapShare {
   objectBytes = 0;
 
   /**
-   * Whether a handler may start, given the bytes that its verb runs already. A verb may run as much
-   * as is still free, so one that is stuck takes half of the share and leaves the rest to others.
-   * The message's own size is not checked, so a message that is larger than the share runs alone.
+   * Whether a handler may start, given the bytes that its verb runs already.
+   *
+   * A verb must hold less than is free, so one that is stuck stops at half of the share. A nested
+   * request may use all of the share, because the handlers that hold the rest may be waiting for it.
+   * The message's own size is not checked, so even one that is larger than the share can start.
    */
   mayRun(message: InboundMessage, verbBytes: number): boolean {
-    return verbBytes + message.charge <= GUARANTEED_BYTES ||
-      verbBytes < RUNNING_SHARE * this.heapBytes - this.runningBytes;
+    const freeBytes = RUNNING_SHARE * this.heapBytes - this.runningBytes;
+    return verbBytes < freeBytes || message.nested && freeBytes > 0 ||
+      verbBytes + message.charge <= GUARANTEED_BYTES;
   }
 
   /** Whether the heap has room for the objects of another message. If not, reading must pause. */

@@ -27,15 +27,16 @@ const ROUNDS_PER_MEASUREMENT = 32;
 /** Halving the limit has helped if it has cut the run time to this share. */
 const HELPED_SHARE = 0.75;
 
-/** Runs that are this many times quicker than the load predicts show that load was not the cause. */
-const FAR_QUICKER = 3;
+/** The first limit predicts runs of half the timeout. One under this share contradicts it. */
+const QUICK_SHARE = 0.1;
 
 /** While more handlers run than the limit allows, one probe may start for this many that end. */
 const ENDS_PER_PROBE = 16;
 
 /**
- * A limit is lifted if no handler ends for a timeout. This share of that time begins only when the
- * rest is seen to be over, so that a stall of the thread cannot use it up.
+ * A limit is lifted if no handler ends for a timeout. The last quarter of that time is measured
+ * apart, from the moment that the first three are noticed to be over. A stall of the thread delays
+ * the ends, and could otherwise use up the whole time.
  */
 const LAST_CHANCE_SHARE = 0.25;
 
@@ -43,8 +44,6 @@ const LAST_CHANCE_SHARE = 0.25;
 interface Limit {
   value: number;
   readonly learnedAt: number;
-  /** The handlers that ended in a millisecond when the verb collapsed. */
-  readonly collapseRate: number;
   /** The timeout of the requests that were too late. */
   readonly timeoutMs: number;
   /** The runs that started under the current value. */
@@ -123,7 +122,6 @@ export class LearnedLimit {
     this.#limit = {
       value: Math.max(MIN_LIMIT, Math.ceil(rate * run.timeoutMs / 2)),
       learnedAt: now,
-      collapseRate: rate,
       timeoutMs: run.timeoutMs,
       round: { since: now, runs: 0, totalMs: 0 },
       reference: undefined,
@@ -137,14 +135,14 @@ export class LearnedLimit {
 
   #measure(limit: Limit, run: HandlerRun, now: number): void {
     const { startedAt, concurrency, inTime } = run;
-    const { round, value, collapseRate, reference } = limit;
+    const { round, value, reference } = limit;
     const runMs = now - startedAt;
     if (startedAt > limit.reachedAt + limit.timeoutMs) return void (this.#limit = undefined);
     limit.silence = silenceFrom(now, limit.timeoutMs);
     limit.endsSinceStart++;
     if (reference === undefined) {
       // A handler that is quick beside many others has not queued behind them.
-      const quick = concurrency >= value && FAR_QUICKER * runMs < concurrency / collapseRate;
+      const quick = concurrency >= value && runMs < QUICK_SHARE * limit.timeoutMs;
       if (inTime && quick) return void (this.#limit = undefined);
       // One that started under the full load says nothing of the limit.
       if (startedAt < limit.learnedAt || concurrency > value) return;

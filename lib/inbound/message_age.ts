@@ -44,6 +44,11 @@ export class MessageAge {
     this.#lastCreatedAt = parts.settings.trustClocks ? undefined : stamp;
   }
 
+  /** The timestamp of the last message or of the hello, and when that arrived. */
+  get lastMessage(): { readonly createdAt: number | undefined; readonly arrivedAt: number } {
+    return { createdAt: this.#lastCreatedAt, arrivedAt: this.#lastArrival };
+  }
+
   /** The socket has brought bytes, asked for at `askedAt`. They were `full` if it may hold more. */
   onRead(now: number, askedAt: number, full: boolean): void {
     const idleUntil = Math.max(askedAt, this.#pauses.since(now) ?? now);

@@ -46,7 +46,8 @@ export interface InboundParts {
 
 /**
  * One socket's read loop, at either end. It stops reading for two reasons only: it is out of
- * permits, or its turn on the thread is over. A message that cannot start waits in its stage.
+ * permits, or it has had its share of the thread, for reading or for the messages that it has read.
+ * A message that cannot start waits in its stage.
  */
 export class ReadLoop {
   readonly peer: InboundPeer;
@@ -89,6 +90,8 @@ export class ReadLoop {
   #assembly: Assembly | undefined;
   #permitWait: PermitWait | undefined;
   #frameEnd = 0;
+  /** A message that has been left waiting since the last read, in a flow that is long. */
+  #backlog: InboundMessage | undefined;
   /** Messages with this timestamp are as old as the last, until the next frame or wait. */
   #datedStamp: number | undefined;
   /** The time of the last thing that the loop did. */
@@ -189,6 +192,7 @@ export class ReadLoop {
           }
         }
         link.catchUp?.onFrame();
+        if (this.#backlog !== undefined) await this.#waitForBacklog(this.#backlog);
         // The loop waits once for each read. The other frames of that read go on to their stages.
         if (this.#turns.isOver(this.#now) && (wasRead || this.dialled)) {
           await this.#waitForTurn();
@@ -276,6 +280,7 @@ export class ReadLoop {
       throw new Error("authenticate has refused the peer, so its reply is not taken");
     }
     envelope.size = input.position - start + envelope.payloadSize;
+    link.catchUp?.onMessage(envelope.createdAt, this.#age.lastMessage);
     if (envelope.createdAt !== this.#datedStamp) this.#date();
     link.taken++;
     return true;
@@ -328,6 +333,7 @@ export class ReadLoop {
         );
         this.#dispatcher.deliverLarge(target, this.#now);
       }
+      if (target.flow?.long) this.#backlog = target;
       // A handler may have taken long enough for the next message to expire.
       if (!target.request) this.#now = this.#parts.timers.recent();
     }
@@ -338,6 +344,7 @@ export class ReadLoop {
   #addPiece(piece: Uint8Array): void {
     this.lag?.report(0, this.#now);
     if (!this.#assembly!.add(piece, this.#now)) return;
+    if (this.#assembly!.message.flow?.long) this.#backlog = this.#assembly!.message;
     this.#assembly = undefined;
     this.#now = this.#parts.timers.recent();
   }
@@ -352,15 +359,26 @@ export class ReadLoop {
     return this.#turns.wait(this.#taker);
   }
 
+  /** Resolves when few enough of this connection's messages wait for the thread. */
+  async #waitForBacklog(message: InboundMessage): Promise<void> {
+    const pause = message.registration!.stage.pauseFor(message);
+    this.#backlog = undefined;
+    if (pause === undefined) return;
+    this.#link.hold("thread");
+    await pause;
+    this.#link.hold(undefined);
+    this.#readClock();
+  }
+
   /** Resolves when the message has its permits, or has been dropped. */
   async #waitForPermits(message: InboundMessage): Promise<void> {
     const since = this.#parts.clock.now();
     this.#permitWait = this.#shared.permitWaits.begin(message);
     this.peer.throttledCount++;
-    this.#link.hold(true);
+    this.#link.hold("permits");
     await this.#permitWait.ended;
     this.#permitWait = undefined;
-    this.#link.hold(false);
+    this.#link.hold(undefined);
     this.peer.throttledMs += this.#readClock() - since;
   }
 

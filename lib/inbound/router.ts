@@ -22,9 +22,8 @@ import type { Dispatcher } from "./dispatcher.ts";
 import type { ReadLoop } from "./read_loop.ts";
 import type { Responder } from "./responder.ts";
 import { RunTime } from "./run_time.ts";
-import { VerbLimit } from "./verb_limit.ts";
 
-type Needs = Uses<"settings" | "local" | "requests" | "verbs" | "hooks" | "totals">;
+type Needs = Uses<"settings" | "local" | "requests" | "verbs" | "hooks" | "totals" | "timers">;
 
 const { CLOSED, TIMEOUT, TOO_LARGE, UNKNOWN_VERB } = RequestFailureReason;
 
@@ -74,19 +73,17 @@ export class Router {
           "with the function that handle() returned, or use another id",
       );
     }
-    const { stages, defaultStage, heap } = this.#dispatcher;
-    const learned = concurrency === undefined && this.#learnsLimit(verb);
+    const { stages, defaultStage } = this.#dispatcher;
+    const stage = stages.get(verb.stage!) ?? defaultStage;
+    const limit = stage.limitOf(verb.id);
+    limit.reset(concurrency ?? (this.#learnsLimit(verb) ? new LearnedLimit() : Infinity));
+    if (limit.queued > 0) this.#parts.timers.after(0, stage.pump);
     const registration = {
       verb,
       handler,
       handOff,
-      stage: stages.get(verb.stage!) ?? defaultStage,
-      limit: new VerbLimit(
-        this.#parts,
-        heap,
-        concurrency ?? Infinity,
-        learned ? new LearnedLimit() : undefined,
-      ),
+      stage,
+      limit,
       runTime: new RunTime(),
       stats: this.#parts.totals.handlers.of(verb.name),
       deferredCost: new DeferredCost(),
@@ -95,7 +92,10 @@ export class Router {
     return () => {
       if (this.#handlers.get(verb.id) !== registration) return;
       if (before === undefined) this.#handlers.delete(verb.id);
-      else this.#handlers.set(verb.id, before);
+      else {
+        this.#handlers.set(verb.id, before);
+        before.limit.reset(Infinity);
+      }
     };
   }
 
@@ -120,7 +120,7 @@ export class Router {
     return plain ? request : undefined;
   }
 
-  /** Begins the message of a message. If the result has `ended`, the payload is to be skipped. */
+  /** Makes the message that an envelope begins. If the result has `ended`, the payload is to be skipped. */
   route(envelope: Arrival, origin: ReadLoop, now: number): InboundMessage {
     const message = new InboundMessage(origin, envelope);
     const { verbId, bornAt, expiresIn } = envelope;

@@ -2,12 +2,13 @@ import type { Timer } from "../base/timers.ts";
 import type { StageOptions } from "../node/options.ts";
 import type { Uses } from "../node/parts.ts";
 import type { Dispatcher } from "./dispatcher.ts";
+import type { Flow } from "./flow.ts";
 import type { InboundMessage } from "./inbound_message.ts";
 import { TurnTaker } from "./turns.ts";
-import type { VerbLimit } from "./verb_limit.ts";
-import { type Resource, WaitQueue } from "./wait_queue.ts";
+import { VerbLimit } from "./verb_limit.ts";
+import { MIN_CHARGE_MS, type Resource, WaitQueue } from "./wait_queue.ts";
 
-type Needs = Uses<"clock" | "timers" | "scope">;
+type Needs = Uses<"clock" | "timers" | "scope" | "requests">;
 
 /**
  * The one place where a received message waits for its handler. Every handler has a stage. Verbs
@@ -29,10 +30,14 @@ export class Stage {
   readonly #shared: WaitQueue;
   /** The verbs that have messages waiting for their limit. */
   readonly #limited = new Set<VerbLimit>();
+  /** The limits of all its verbs, by id. They outlive a handler, whose messages may still wait. */
+  readonly #limits = new Map<number, VerbLimit>();
+  /** The flows whose connections have paused, because enough of their messages wait for the thread. */
+  readonly #pausedFlows = new Set<Flow>();
   readonly #taker = new TurnTaker(false);
   /** What `pump` is doing. While it is not idle, a call of it has nothing to add. */
   #state: "idle" | "starting" | "awaitingThread" = "idle";
-  /** The `threadMs` of the queue that was served last. A queue that was empty resumes from here. */
+  /** The `usedMs` of the queue that was served last. A queue that was empty resumes from here. */
   #servedMs = 0;
   #liftTimer: Timer | undefined;
 
@@ -54,6 +59,25 @@ export class Stage {
   get waitMs(): number {
     const now = this.#parts.clock.now();
     return Math.max(...this.#queues.map((queue) => queue.longestWaitMs(now)));
+  }
+
+  /** The limit of one of its verbs. */
+  limitOf(verbId: number): VerbLimit {
+    if (!this.#limits.has(verbId)) {
+      this.#limits.set(verbId, new VerbLimit(this.#parts, this.#dispatcher.heap));
+    }
+    return this.#limits.get(verbId)!;
+  }
+
+  /**
+   * If too much waits for the thread in the flow that `message` has joined, this returns a promise
+   * for the time when its connection should read on. Messages that wait for a place or for their
+   * verb's limit pause nothing, because other verbs could run.
+   */
+  pauseFor({ queue, flow }: InboundMessage): Promise<void> | undefined {
+    if (queue !== this.#shared || !flow?.long || this.#state !== "awaitingThread") return undefined;
+    this.#pausedFlows.add(flow);
+    return flow.pauseReader().finally(() => this.#pausedFlows.delete(flow));
   }
 
   /** Takes a place for a message that need not wait. If it returns false, call `wait`. */
@@ -118,6 +142,7 @@ export class Stage {
       return;
     }
     this.#state = "idle";
+    for (const flow of this.#pausedFlows) flow.resumeReaders();
     if (this.#hasPlace) this.#shared.resetShares();
   };
 
@@ -144,7 +169,7 @@ export class Stage {
   }
 
   #push(queue: WaitQueue, message: InboundMessage, now: number): void {
-    if (queue.size === 0) queue.threadMs = Math.max(queue.threadMs, this.#servedMs);
+    if (queue.size === 0) queue.usedMs = Math.max(queue.usedMs, this.#servedMs);
     queue.push(message, now);
   }
 
@@ -156,7 +181,7 @@ export class Stage {
     this.#dispatcher.limitedStages.add(this);
   }
 
-  /** Of the queues whose next message has room, the one that has had the least thread time. */
+  /** Of the queues whose next message has room, the one that goes first. */
   #nextQueue(now: number): WaitQueue | undefined {
     let next = this.#shared.size > 0 ? this.#shared : undefined;
     if (this.#limited.size === 0) return next;
@@ -164,10 +189,17 @@ export class Stage {
       const queue = limit.queue!;
       if (queue.size === 0) this.#limited.delete(limit);
       else if (!limit.hasRoom(queue.peek(), now)) this.#pumpAt(limit.liftsAt);
-      else if (next === undefined || queue.threadMs <= next.threadMs) next = queue;
+      else if (next === undefined || this.#goesBefore(queue, next)) next = queue;
     }
     if (this.#limited.size === 0) this.#dispatcher.limitedStages.delete(this);
     return next;
+  }
+
+  /** Urgent verbs take places first. Otherwise the queue that has had less goes first. */
+  #goesBefore(queue: WaitQueue, other: WaitQueue): boolean {
+    const urgent = isUrgent(queue);
+    if (this.concurrency < Infinity && urgent !== isUrgent(other)) return urgent;
+    return queue.usedMs <= other.usedMs;
   }
 
   /** Has `pump` called at this time, or sooner. */
@@ -187,11 +219,14 @@ export class Stage {
       return this.#stepAside(message, now);
     }
     if (!queue.take(message, now)) return;
-    this.#servedMs = queue.threadMs;
+    this.#servedMs = queue.usedMs;
     queue.chargePlace(message);
     this.#enter(message, now);
     this.#dispatcher.run(message, now);
-    queue.chargeThread(message, this.#parts.clock.now() - now + message.deferredMs);
+    const threadMs = this.#parts.clock.now() - now + message.deferredMs;
+    queue.chargeThread(message, threadMs);
+    const usedMs = this.concurrency === Infinity ? threadMs : message.chargedMs;
+    queue.usedMs += Math.max(usedMs, MIN_CHARGE_MS);
   }
 
   #enter(message: InboundMessage, now: number): void {
@@ -199,4 +234,8 @@ export class Stage {
     message.startedAt = now;
     message.registration!.limit.enter(message);
   }
+}
+
+function isUrgent(queue: WaitQueue): boolean {
+  return queue.peek().verb!.priority === "urgent";
 }

@@ -16,20 +16,19 @@ export class VerbLimit {
   queue: WaitQueue | undefined = undefined;
   readonly #parts: Needs;
   readonly #heap: HeapShare;
-  readonly #concurrency: number;
-  readonly #learned: LearnedLimit | undefined;
+  #concurrency = Infinity;
+  #learned: LearnedLimit | undefined = undefined;
   #runningBytes = 0;
 
-  constructor(
-    parts: Needs,
-    heap: HeapShare,
-    concurrency: number,
-    learned: LearnedLimit | undefined,
-  ) {
+  constructor(parts: Needs, heap: HeapShare) {
     this.#parts = parts;
     this.#heap = heap;
-    this.#concurrency = concurrency;
-    this.#learned = learned;
+  }
+
+  /** Sets the limit for a new handler: a number, or one to be learned. */
+  reset(limit: number | LearnedLimit): void {
+    this.#concurrency = typeof limit === "number" ? limit : Infinity;
+    this.#learned = typeof limit === "number" ? undefined : limit;
   }
 
   /** How many handlers may run at once, or `Infinity`. */
@@ -54,7 +53,10 @@ export class VerbLimit {
 
   /** Whether a message may start without waiting in the verb's queue. */
   admits(message: InboundMessage, now: number): boolean {
-    return this.queued === 0 && this.hasRoom(message, now) || this.#mayBeAwaited(message, now);
+    // A nested request has more of the heap, so it may have room while other peers' messages wait.
+    const isNext = this.queued === 0 ||
+      message.nested && this.value === Infinity && !this.queue!.hasAheadOf(message);
+    return isNext && this.hasRoom(message, now) || this.#mayBeAwaited(message, now);
   }
 
   /** Whether the limits leave room for a message. */

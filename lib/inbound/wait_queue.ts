@@ -19,7 +19,7 @@ export type Resource = "thread" | "place";
 const URGENT_HEAD_START_MS: Record<Resource, number> = { thread: 100, place: 1e9 };
 
 /** What a handler is charged at least, so that peers take turns before any has been measured. */
-const MIN_CHARGE_MS = 0.01;
+export const MIN_CHARGE_MS = 0.01;
 
 /**
  * A request is refused on arrival if its expected wait is over this share of what it may wait. The
@@ -43,8 +43,8 @@ export interface QueueSetup {
 /** Messages that wait to start. Peers take turns, and each peer's messages keep their order. */
 export class WaitQueue {
   size = 0;
-  /** The thread time that its messages have had. A stage serves the queue that has had least. */
-  threadMs = 0;
+  /** How much of its stage's resource its messages have had. The queue with least goes next. */
+  usedMs = 0;
   readonly #parts: Needs;
   readonly #dispatcher: Pick<Dispatcher, "drop" | "shed">;
   readonly #resource: Resource;
@@ -111,6 +111,7 @@ export class WaitQueue {
     message.flow = flow;
     message.queuedAt = now;
     flow.messages.push(message);
+    flow.bytes += message.charge;
     this.size++;
     message.registration!.stats.queued++;
     if (flow.size++ === 0) {
@@ -166,7 +167,6 @@ export class WaitQueue {
     const chargedMs = Math.max(threadMs, MIN_CHARGE_MS);
     runTime.threadMs += (chargedMs - runTime.threadMs) / 8;
     this.#meanCostMs += (this.#costOf(message) - this.#meanCostMs) / 32;
-    this.threadMs += chargedMs;
     if (this.#resource === "thread") this.#order.charge(message.flow!, chargedMs);
   }
 
@@ -254,7 +254,10 @@ export class WaitQueue {
     flow.messages.remove(message);
     this.size--;
     message.registration!.stats.queued--;
-    if (--flow.size > 0) return;
+    flow.bytes -= message.charge;
+    flow.size--;
+    if (!flow.long) flow.resumeReaders();
+    if (flow.size > 0) return;
     this.#waiting.delete(flow);
     this.#order.remove(flow);
   }

@@ -1,24 +1,40 @@
 import type { Clock } from "../base/clock.ts";
-import type { Link } from "../connect/link.ts";
+import type { Link, ReadObserver } from "../connect/link.ts";
 
 /** How many turns of the event loop a runtime may need to hand over what a socket holds. */
 const TURNS_PER_READ = 3;
+
+/** How often a link is looked at while it waits for its backlog to run. */
+const BACKLOG_CHECK_MS = 5;
 
 /**
  * Puts off the goodbye on one link until the messages that had arrived before a graceful shutdown
  * have been read, so that they still run. They may lie in the socket because the thread was busy.
  */
-export class CatchUp {
+export class CatchUp implements ReadObserver {
   readonly #link: Link;
   /** The count of reads that includes one which began after the shutdown did. */
   readonly #freshRead: number;
+  readonly #beganAt: number;
+  /** The sender's timestamp that corresponds to `#beganAt`, once a message has come. */
+  #lastStamp: number | undefined;
   #frames = 0;
 
   constructor(clock: Clock, link: Link) {
     this.#link = link;
+    this.#beganAt = clock.now();
     // The read in progress may have ended long ago, with only the first message.
     this.#freshRead = link.handshake.input.reads + 2;
     this.#endWhenQuiet(clock);
+  }
+
+  /** Ends the wait at the first message that was sent after the shutdown began. */
+  onMessage(createdAt: number, before: Parameters<ReadObserver["onMessage"]>[1]): void {
+    this.#lastStamp ??= (before.createdAt ?? createdAt) +
+      Math.ceil(this.#beganAt - before.arrivedAt);
+    const { reads } = this.#link.handshake.input;
+    // A pause that was not noticed makes messages seem newer, so the first reads are always taken.
+    if (reads > this.#freshRead && (createdAt - this.#lastStamp | 0) > 0) this.#link.sayGoodbye();
   }
 
   /** Ends the wait if this frame was the last that the socket held. */
@@ -31,8 +47,11 @@ export class CatchUp {
   async #endWhenQuiet(clock: Clock): Promise<void> {
     const link = this.#link;
     const progress = (): number => this.#frames + link.handshake.input.reads;
-    for (let before = NaN; before !== progress();) {
+    for (let before = NaN; before !== progress() || link.heldFor === "thread";) {
       before = progress();
+      while (link.heldFor === "thread" && link.catchUp === this) {
+        await new Promise<void>((resolve) => clock.schedule(BACKLOG_CHECK_MS, resolve));
+      }
       for (let turn = 0; turn < TURNS_PER_READ; turn++) await clock.nextTurn();
       if (link.catchUp !== this) return;
     }

@@ -72,7 +72,9 @@ export class Shutdown {
     parts.local.phase = "draining";
     if (!this.#graceful) return;
     for (const link of paths.inbound.links) {
-      if (!link.dialled && !link.held) link.catchUp = new CatchUp(parts.clock, link);
+      if (!link.dialled && link.heldFor !== "permits") {
+        link.catchUp = new CatchUp(parts.clock, link);
+      }
     }
   }
 

@@ -18,20 +18,29 @@ live("inspect shows a node's cluster, version, verbs, stages and peers", async (
   const [node, other] = await cluster.pair({ cluster: "north", stages: { disk: 4 } });
   node.handle(defineVerb({ id: 2000, name: "SAVE", request: json(), stage: "disk" }), () => {});
   await node.request(Echo, ONE, other.address);
-  assert.deepEqual((await printed(["inspect", node.address])).replace(/ +/g, " ").split("\n"), [
-    `${node.address}, cluster north, @internode/messaging ${VERSION}`,
-    "",
-    "verb id request reply priority timeout stage",
-    "ECHO_BYTES 1000 bytes bytes normal 10000 ms -",
-    "URGENT 1001 text text urgent 10000 ms -",
-    "SAVE 2000 json one-way normal 10000 ms disk",
-    "",
-    "stage concurrency running queued",
-    "disk 4 0 0",
-    "",
-    "peer state connections sent received pending timeouts",
-    `${other.address} up 1 1 1 0 0`,
-  ]);
+  assert.deepEqual(
+    (await printed(["inspect", node.address])).replace(/ +/g, " ").replace(
+      /(?<=caller 1 0 0 - - )[\d.]+/,
+      "N",
+    ).split("\n"),
+    [
+      `${node.address}, cluster north, @internode/messaging ${VERSION}`,
+      "",
+      "verb id request reply priority timeout stage",
+      "ECHO_BYTES 1000 bytes bytes normal 10000 ms -",
+      "URGENT 1001 text text urgent 10000 ms -",
+      "SAVE 2000 json one-way normal 10000 ms disk",
+      "",
+      "stage concurrency running queued",
+      "disk 4 0 0",
+      "",
+      "verb as ended failed active queued limit 99% within",
+      "ECHO_BYTES caller 1 0 0 - - N ms",
+      "",
+      "peer state connections sent received pending timeouts",
+      `${other.address} up 1 1 1 0 0`,
+    ],
+  );
   const report = JSON.parse(await printed(["inspect", node.address, "--json"]));
   assert.deepEqual([report.peer, report.cluster, report.verbs.length], [node.address, "north", 3]);
   assert.deepEqual(node.metrics().dropped, []);

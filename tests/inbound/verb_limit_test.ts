@@ -15,7 +15,7 @@ import {
   type VirtualCluster,
   Work,
 } from "../support/cluster.ts";
-import { count, offer, Query } from "../support/load.ts";
+import { busyNode, count, offer, Query } from "../support/load.ts";
 import { pool } from "../support/shapes.ts";
 import { test } from "../support/test.ts";
 
@@ -249,3 +249,63 @@ simulated("reading pauses before tiny messages that wait can fill the heap", asy
   gate.resolve();
   assert.deepEqual(new Set(await Promise.all(calls)), new Set(["OK"]));
 });
+
+simulated(
+  "a new handler of a verb keeps the order and the count of the old one's messages",
+  async (c) => {
+    const [node, sender] = await c.pair();
+    const { seen, handler } = watched(c, () => c.sleep(10));
+    const send = (from: number) =>
+      times(5, (i) => sender.notify(Note, Uint8Array.of(from + i), node.address));
+    const remove = node.handle(Note, handler, { concurrency: 1 });
+    send(0);
+    await c.sleep(15);
+    remove();
+    node.handle(Note, handler, { concurrency: 1 });
+    send(5);
+    await c.sleep(200);
+    assert.deepEqual([seen.most, seen.order], [1, times(10, (i) => i)]);
+  },
+);
+
+for (const priority of ["urgent", "normal"] as const) {
+  simulated(
+    `verbs at their concurrency leave places of their stage to one that is ${priority}`,
+    async (c) => {
+      const [node, greedy, modest] = [await busyNode(c, { stages: { db: 4 } }), ...await c.pair()];
+      const [First, Second, Third] = times(3, (i) =>
+        defineVerb({
+          id: 2000 + i,
+          name: `V${i}`,
+          ...Unlimited,
+          stage: "db",
+          priority: i === 2 ? priority : "normal",
+        }));
+      for (const verb of [First, Second]) {
+        node.handle(verb, () => node.sleep(40).then(() => ONE), { concurrency: 2 });
+      }
+      node.handle(Third, () => (node.spend(2), node.sleep(5).then(() => ONE)));
+      const [ends] = await Promise.all([
+        offer(c, 10, 4000, () => modest.request(Third, ONE, node.address, { timeoutMs: 150 })),
+        offer(c, 200, 4000, (i) => greedy.request(i % 2 ? First : Second, ONE, node.address)),
+      ]);
+      assert.equal(count(ends, "OK"), ends.length);
+    },
+    DUPLEX,
+  );
+}
+
+simulated(
+  "a verb that comes back to itself by another does not deadlock on the heap",
+  async (c) => {
+    const [a, b, caller] = [await nodeWithHeap(c, 10 * MiB), await c.node(), await c.node()];
+    const Back = defineVerb({ id: 2000, name: "BACK", request: bytes, response: bytes });
+    a.handle(
+      Work,
+      (block, parent) => block[0] ? ONE : a.request(Back, block, b.address, { parent }),
+    );
+    b.handle(Back, (block, parent) => b.request(Work, block.with(0, 1), a.address, { parent }));
+    await Promise.all(times(100, () => caller.request(Work, new Uint8Array(40 * KiB), a.address)));
+  },
+  DUPLEX,
+);

@@ -244,7 +244,7 @@ simulated("a handler's failure comes after its items, with its code", async (clu
     }, { ...told, reason: "OVERLOADED", remote: true, peer: b.address, mayHaveRun: to > 0 });
     assert.equal(taken, to);
   }
-  assert.equal(b.seen.handlerError.length, 3);
+  assert.deepEqual([b.seen.handlerError.length, b.metrics().declined], [0, 3]);
 });
 
 simulated("a bad or oversized item fails that feed alone, by name", async (cluster) => {

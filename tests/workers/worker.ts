@@ -35,6 +35,7 @@ const user = new AsyncLocalStorage<string>();
 const ACTS: Record<string, (command: Command, context: WorkerContext) => unknown> = {
   id: () => threadId,
   context: (_, context) => [context.from, context.header("tenant"), context.timeLeftMs],
+  destructure: (_, { certificate, header }) => [certificate?.fingerprint256, header("tenant")],
   noReply: () => noReply,
   block({ gate }) {
     const cell = new Int32Array(new SharedArrayBuffer(4));
