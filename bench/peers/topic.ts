@@ -21,7 +21,9 @@ export async function serve(): Promise<string> {
 }
 
 export async function connect(server: string, variant: string): Promise<Call> {
-  const clients = Array.from({ length: Number(variant) }, () => new MessagingService());
+  const clients = Array.from({ length: Number(variant) }, () => new MessagingService({ port: 0 }));
+  // A service that does not listen has a timer that holds its process open, and here there are 1,000.
+  for (const client of clients) await client.listen();
   const audience = new Audience();
   for (let i = 0; i < SUBSCRIBERS; i++) {
     const items = clients[i % clients.length].subscribe(Items, undefined, server);

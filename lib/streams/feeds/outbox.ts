@@ -104,6 +104,11 @@ export class Outbox implements Scheduled {
     return this.#lastWrite = this.#link.writeMany([frame]).then(() => this.#onWritten(frame));
   }
 
+  /** Flushes now, unless the socket is busy or other tasks may soon add to the frame. */
+  flushIfIdle(): void {
+    if (this.unwritten === 0 && this.#runnable.first === undefined) this.flush();
+  }
+
   /** Runs a task at its turn. */
   soon(task: Task): void {
     this.#enqueue(this.#runnable, task);

@@ -77,6 +77,8 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
   /** Whether the loop waits for `onReadable`. */
   #awaited = false;
   #sliceEndsAt = -Infinity;
+  /** How many items the loop has taken in its slice, or -1 if it has no slice. */
+  #sliceItems = -1;
   /** The bytes of items that have arrived, and the part of the window that has not been given back. */
   #received = 0;
   #windowUsed = 0;
@@ -121,11 +123,10 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
     const { signal } = this.#setup;
     if (signal !== undefined && signal.aborted) throw signal.reason;
     if (this.#buffer.hasItem) {
-      if (this.#parts.timers.recent() < this.#sliceEndsAt) {
-        return { done: false, value: this.#take() };
-      }
+      if (this.#inSlice()) return { done: false, value: this.#take() };
     } else if (this.#state === "ended") return this.#finalResult();
     this.#awaited = true;
+    this.#sliceItems = -1;
     this.#onProgress();
   }
 
@@ -163,6 +164,7 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
     }
     this.#awaited = false;
     this.#sliceEndsAt = this.#parts.timers.recent() + SLICE_MS;
+    this.#sliceItems = 0;
     this.#setup.listener.onReadable();
     return true;
   }
@@ -213,8 +215,17 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
     }
   }
 
+  /**
+   * Whether the loop may take another item without waiting for its turn. Reading the clock costs a
+   * tenth of a small item, so it is read after the first item of a slice, and then after every fourth.
+   */
+  #inSlice(): boolean {
+    if (this.#sliceItems < 0) return false;
+    return this.#sliceItems++ % 4 !== 1 || this.#parts.timers.recent() < this.#sliceEndsAt;
+  }
+
   #take(): Item {
-    const [{ feed }, { peer }] = [this.#setup, this];
+    const { feed, peer } = this.#setup;
     try {
       const item = this.#buffer.take(feed.item, this.#connection!.input);
       this.#giveCredit(this.#windowUsed - this.#buffer.length);
@@ -250,7 +261,7 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
     this.#windowUsed -= owed;
     connection.control(this.#id, Control.CREDIT, owed);
     // The handler may be waiting, and the loop may keep the thread for the rest of its slice.
-    if (connection.outbox.unwritten === 0) connection.outbox.flush();
+    connection.outbox.flushIfIdle();
   }
 
   /** The failure is made when it is first needed, since a lost connection ends all its feeds at once. */
