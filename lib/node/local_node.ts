@@ -36,6 +36,8 @@ export class LocalNode {
   binding: Promise<unknown> | undefined;
   /** Told of each call that is made before `listen`. */
   onEarlyUse: () => void = () => {};
+  /** Called once when a shutdown is about to begin, while the service can still send. They must not throw. */
+  readonly beforeShutdown: Set<(graceful: boolean) => void> = new Set();
   /** Tells this service from any other, an earlier one at its address included. */
   readonly incarnation: string;
   /** The numbers of the last link that it has dialled, and of its last session. */

@@ -34,7 +34,7 @@ const MAX_SLAB_USERS = 2048;
 /** Turns the application's calls into outbound messages and pending requests. */
 export class Caller {
   readonly hints: Hints;
-  /** How many requests are inside interceptors. */
+  /** How many requests are inside interceptors or groups. A graceful shutdown waits for them. */
   intercepted = 0;
   readonly kept: KeptPayloads;
   readonly signals: SignalWatch = new SignalWatch();

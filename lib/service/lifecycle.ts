@@ -51,6 +51,11 @@ export class Lifecycle implements AcceptTarget {
   }
 
   shutdown(graceMs: number): Promise<void> {
+    const { beforeShutdown } = this.#parts.local;
+    for (const listener of beforeShutdown) {
+      beforeShutdown.delete(listener);
+      listener(graceMs > 0);
+    }
     if (this.#shutdown === undefined) {
       const steps = new Shutdown(this.#parts, this.#paths, graceMs);
       this.#shutdown = { steps, done: this.#stop(steps), ended: false };

@@ -180,11 +180,17 @@ export function subscribe<Item>(
       reader?.leave();
     }
   }
-  return leavable(items(), () => {
+  const subscription = leavable(items(), () => {
     left = true;
     if (reader !== undefined) reader.leave();
     else slot?.close(RequestFailureReason.CLOSED, "the subscriber has left");
   });
+  return Object.defineProperty(subscription, "unsent", { get: () => slot?.link === undefined });
+}
+
+/** Whether a subscription's request has not been written yet, so that no handler can have seen it. */
+export function isUnsent(subscription: AsyncIterable<unknown>): boolean {
+  return Reflect.get(subscription, "unsent") === true;
 }
 
 /** Has `return` call `leave` first. A generator's own would wait for a pending `next`, on an idle feed for ever. */
