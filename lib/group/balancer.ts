@@ -1,116 +1,148 @@
 import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
-import { wasShed } from "../message/failure.ts";
-import type { Parts } from "../node/parts.ts";
+import { messageOf } from "../base/text.ts";
+import type { Timer } from "../base/timers.ts";
+import type { Internals } from "../service/internals.ts";
 import { Member } from "./member.ts";
+import { VerbStats } from "./verb_stats.ts";
 
-const { CLOSED, NODE_DOWN, OVERLOADED, SERIALIZATION, TIMEOUT, TOO_LARGE } = RequestFailureReason;
+const { CLOSED, NODE_DOWN, OVERLOADED } = RequestFailureReason;
 
-/** Each call earns one credit, and a retry or a second request costs this many. */
-const PRICE = 10;
-const MAX_CREDIT = 10 * PRICE;
-/** An exception or a shed request counts as an answer this much slower than the peer's others. */
-const FAULT_SLOWNESS = 4;
+/** While calls wait, the group looks this often whether a health check is due. */
+const TICK_MS = 20;
+/** A program may make up the names of feeds as it goes, so only this many verbs and feeds are kept. */
+const MAX_VERBS = 1024;
 
-/** Whom a failure is due to: the message itself, a peer that is down or leaving, or one that is up. */
-export type Blame = "message" | "absence" | "peer";
-
-/** Chooses among a group's peers, and keeps its budget and its counts. */
+/** The state that a group's calls share: its peers, its statistics, and the calls that wait. */
 export class Balancer {
   members: ReadonlyMap<Endpoint, Member> = new Map();
   readonly counts = { calls: 0, failures: 0, retries: 0, secondRequests: 0, overBudget: 0 };
-  /** The calls that wait for a peer, each as the function that wakes it. */
-  readonly waiting: Set<() => void> = new Set();
   /** Set while the peers' name has never led to an address. */
   lookup: { error?: unknown } | undefined = undefined;
-  closed = false;
   readonly label: string;
-  readonly parts: Parts;
-  #credit = MAX_CREDIT / 2;
+  readonly service: Internals;
+  #phase: "open" | "draining" | "closed" = "open";
+  /** By a verb's id or a feed's name. */
+  readonly #stats = new Map<number | string, VerbStats>();
+  readonly #waiting = new Set<() => void>();
+  #ticker: Timer | undefined;
+  /** The requests that have not settled, and the subscriptions that no peer has taken yet. */
+  #active = 0;
 
-  constructor(parts: Parts, label: string) {
-    this.parts = parts;
+  constructor(service: Internals, label: string) {
+    this.service = service;
     this.label = label;
   }
 
-  /** Those that are not being passed over. */
-  get available(): Member[] {
-    const now = this.parts.clock.now();
-    return [...this.members.values()].filter(({ avoidUntil }) => avoidUntil <= now);
+  /** It is `draining` during its service's graceful shutdown. */
+  get phase(): "open" | "draining" | "closed" {
+    return this.#phase;
   }
 
-  setPeers(peers: readonly Endpoint[]): void {
-    this.members = new Map(peers.map((peer) => [peer, this.members.get(peer) ?? new Member(peer)]));
-    this.lookup = undefined;
-    this.wake();
+  /** How many peers are up, and are ejected for no verb. */
+  get available(): number {
+    const [now, verbs] = [this.service.parts.clock.now(), [...this.#stats.values()]];
+    return [...this.members.values()].filter((member) =>
+      member.health === "up" && !verbs.some((stats) => stats.scoreOf(member).isEjected(now))
+    ).length;
   }
 
-  wake(): void {
-    for (const wake of [...this.waiting]) wake();
+  setPeers(peers: readonly Endpoint[], lookup?: Balancer["lookup"]): void {
+    const former = this.members;
+    const memberAt = (peer: Endpoint): Member =>
+      former.get(peer) ?? new Member(this.service, peer, () => this.wake());
+    this.members = new Map(peers.map((peer) => [peer, memberAt(peer)]));
+    this.lookup = lookup;
+    const changed = former.size !== this.members.size || peers.some((peer) => !former.has(peer));
+    for (const [peer, member] of former) if (!this.members.has(peer)) member.cancelChecks();
+    if (changed || peers.length === 0) this.wake();
   }
 
-  onCall(): void {
+  /** Gives a peer that the service has reached again a fresh start. */
+  onPeerUp(peer: Endpoint): void {
+    const member = this.members.get(peer);
+    if (member === undefined) return;
+    if (member.health === "down") {
+      for (const stats of this.#stats.values()) stats.scoreOf(member).reset();
+    }
+    member.onUp();
+  }
+
+  /** Counts a new call, and returns the statistics of its verb. `endCall` must follow. */
+  beginCall(verb: number | string): VerbStats {
+    let stats = this.#stats.get(verb);
+    if (stats === undefined) {
+      if (this.#stats.size >= MAX_VERBS) this.#stats.delete(this.#stats.keys().next().value!);
+      this.#stats.set(verb, stats = new VerbStats());
+    }
+    this.#active++;
     this.counts.calls++;
-    this.#credit = Math.min(this.#credit + 1, MAX_CREDIT);
+    stats.onCall();
+    this.#recheck();
+    return stats;
   }
 
-  /** Counts a further attempt, unless it must be paid for and cannot be. */
-  allow(kind: "retries" | "secondRequests", free: boolean): boolean {
-    const allowed = free || this.#credit >= PRICE;
-    if (allowed && !free) this.#credit -= PRICE;
-    this.counts[allowed ? kind : "overBudget"]++;
-    return allowed;
+  endCall(): void {
+    this.#active--;
+    this.#cancelSpareChecks();
   }
 
-  /** The better of two peers at random. One that is passed over will do only as a `lastResort`. */
-  pick(
-    tried: ReadonlySet<Member>,
-    load: keyof Member["load"],
-    lastResort: boolean,
-  ): Member | undefined {
-    const { clock, settings: { random } } = this.parts;
-    const untried = (member: Member): boolean => !tried.has(member);
-    let choices = this.available.filter(untried);
-    if (choices.length === 0 && lastResort) {
-      choices = [...this.members.values()].filter(untried);
-      if (choices.some(({ down }) => !down)) choices = choices.filter(({ down }) => !down);
-    }
-    if (choices.length < 2) return choices[0];
-    const now = clock.now();
-    const [a, b] = [0, 1].map(() => choices.splice(Math.floor(random() * choices.length), 1)[0]);
-    // Chance shares the calls among peers that are about as good.
-    const cost = (member: Member): number =>
-      member.slowness(now, this.counts.calls) * (member.load[load] + 1) * (1 + random());
-    return cost(a) <= cost(b) ? a : b;
+  /** Calls `wake` once, when the peers or their health have changed. Returns a function that cancels that. */
+  wait(wake: () => void): () => void {
+    this.#waiting.add(wake);
+    this.#tickLater();
+    return () => void this.#waiting.delete(wake);
   }
 
-  /** Learns from the failure of an attempt that started at `began`. */
-  blame(member: Member, failure: RequestFailure, began: number): Blame {
-    const { reason, remote, mayHaveRun, code, message } = failure;
-    if (reason === SERIALIZATION || reason === TOO_LARGE) return "message";
-    const [now, { calls }] = [this.parts.clock.now(), this.counts];
-    const shed = wasShed(failure);
-    if (!shed && !(remote && mayHaveRun)) member.avoid(now, remote || mayHaveRun ? 0 : now - began);
-    // A peer that sheds is still at work, and passing it over would overload the others in turn.
-    // The calls that it has in hand already count against it, unless they are other callers'.
-    else if (shed ? member.load.requests === 0 : code === undefined) {
-      member.measure(FAULT_SLOWNESS * member.slowness(now, calls), now, calls);
-    }
-    // A handler may give any reason. A feed, or a link without duplex, carries no goodbye, so
-    // there only the words of a refusal show that the peer is leaving.
-    const gone = !remote || member.down || message.endsWith(" is shutting down");
-    return gone && [NODE_DOWN, CLOSED, TIMEOUT].includes(reason) ? "absence" : "peer";
+  /** Wakes the calls that wait. */
+  wake(): void {
+    for (const wake of [...this.#waiting]) if (this.#waiting.delete(wake)) wake();
+  }
+
+  /** Moves on to a later phase. */
+  stop(phase: "draining" | "closed"): void {
+    if (this.#phase !== "closed") this.#phase = phase;
+    this.wake();
+    this.#cancelSpareChecks();
   }
 
   /** The failure of a call that has no peer to go to, or with `full`, no room to wait for one. */
   unsent(name: string, full: boolean = false): RequestFailure {
+    const members = [...this.members.values()];
+    const member = members.find(({ cause }) => cause !== undefined) ?? members.at(0);
+    const cause = this.lookup?.error ?? member?.cause;
     const [reason, detail] = full
       ? [OVERLOADED, "too many payloads wait for a peer"]
-      : this.closed
+      : this.#phase === "closed"
       ? [CLOSED, "the group is closed"]
-      : [NODE_DOWN, this.lookup ? "the group's name has no address" : "the group has no peer"];
-    // With a peer, it is not taken for the own failure of a handler that passes it on.
-    const options = { peer: this.label, mayHaveRun: false, cause: this.lookup?.error };
+      : this.#phase === "draining"
+      ? [CLOSED, "the service is shutting down"]
+      : member === undefined
+      ? [NODE_DOWN, this.lookup ? "the group's name has no address" : "the group has no peer"]
+      : [NODE_DOWN, `its peers could not be reached${cause ? `: ${messageOf(cause)}` : ""}`];
+    // A handler that lets this failure pass must not seem to have made it, so it names a peer.
+    const options = { peer: member?.peer ?? this.label, mayHaveRun: false, cause };
     return new RequestFailure(reason, `${name} failed with ${reason}: ${detail}`, options);
+  }
+
+  #recheck(): void {
+    if (this.#phase === "closed") return;
+    const now = this.service.parts.timers.recent();
+    for (const member of this.members.values()) member.recheck(now);
+  }
+
+  /** One timer serves all the calls that wait, however many they are. */
+  #tickLater(): void {
+    this.#ticker ??= this.service.parts.timers.after(TICK_MS, () => {
+      this.#ticker = undefined;
+      if (this.#waiting.size === 0) return;
+      this.#recheck();
+      this.#tickLater();
+    });
+  }
+
+  #cancelSpareChecks(): void {
+    if (this.#phase === "open" || this.#active > 0) return;
+    for (const member of this.members.values()) member.cancelChecks();
   }
 }

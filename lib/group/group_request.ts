@@ -1,22 +1,23 @@
+import { ConnectionType } from "../base/connection_type.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { Scope } from "../base/scope.ts";
 import type { Timer } from "../base/timers.ts";
-import { failure } from "../node/pending.ts";
 import { Call } from "../service/call.ts";
 import type { Internals } from "../service/internals.ts";
 import type { Captured, Lease } from "../service/kept_payloads.ts";
 import type { Balancer } from "./balancer.ts";
-import type { Latencies } from "./latencies.ts";
+import { type FailureKind, kindOf, mayBeLeaving } from "./failure_kind.ts";
 import type { Member } from "./member.ts";
+import { Accept, Picker } from "./picker.ts";
+import type { Digest } from "./rendezvous.ts";
+import { SilenceWatch } from "./silence_watch.ts";
 
-const { CLOSED, NODE_DOWN, TIMEOUT } = RequestFailureReason;
-
-/** A request that has not left after this long, or a quarter of its time, goes to another peer. */
+/** A request that has not left after this long, or a quarter of its timeout, may move to another peer. */
 const MAX_UNSENT_MS = 1_000;
-/** A call that has reached no peer tries again at each `peerUp`, and after waits that double. */
-const MIN_ROUND_MS = 20;
-const MAX_ROUND_MS = 500;
-const CANCELLED = new RequestFailure(CLOSED, "The group no longer needs this attempt");
+const CANCELLED = new RequestFailure(
+  RequestFailureReason.CLOSED,
+  "The group no longer needs this attempt",
+);
 
 /** The request to one peer. Interceptors may send it any number of times. */
 interface Attempt {
@@ -24,7 +25,8 @@ interface Attempt {
   readonly began: number;
   readonly controller: AbortController;
   readonly call: Call;
-  readonly timers: Timer[];
+  silence?: SilenceWatch;
+  unsentTimer?: Timer;
 }
 
 /** One call of a group, from its first attempt until its first answer or its last failure. */
@@ -32,113 +34,155 @@ export class GroupRequest {
   readonly outcome: PromiseWithResolvers<unknown> = Promise.withResolvers();
   readonly #service: Internals;
   readonly #balancer: Balancer;
-  readonly #latencies: Latencies;
+  readonly #picker: Picker;
   readonly #call: Call;
   readonly #deadline: number;
   /** Later attempts start from timers, and still belong to the caller's trace. */
   readonly #scope = new Scope();
   readonly #attempts = new Set<Attempt>();
-  readonly #tried = new Set<Member>();
   readonly #unwatch: () => void;
+  /** Set while the call waits for a peer or for a health check. */
   #stopWaiting: (() => void) | undefined;
-  #roundMs = MIN_ROUND_MS;
   /** Unset once there is no room to keep it. */
   #payload: { value: unknown; captured: Captured } | undefined;
   #lease: Lease | undefined;
-  #last: RequestFailure | undefined;
+  #last: { readonly error: RequestFailure; readonly kind: FailureKind } | undefined;
   #mayHaveRun = false;
-  /** Whether every peer that has failed it was down or leaving. */
-  #allAbsent = true;
+  /** Whether every peer that has failed the call was unreachable. Only then may it wait for one. */
+  #allUnreachable = true;
+  /** A call gets one hedged request from the budget, and is `refused` if the budget has none. */
+  #paidHedge: "unused" | "used" | "refused" = "unused";
+  #settled = false;
 
-  constructor(service: Internals, balancer: Balancer, latencies: Latencies, call: Call) {
-    this.#service = service;
+  constructor(balancer: Balancer, call: Call, key: Digest | undefined) {
+    const { parts, caller } = this.#service = balancer.service;
     this.#balancer = balancer;
-    this.#latencies = latencies;
+    this.#picker = new Picker(balancer, balancer.beginCall(call.verb.id), key);
     this.#call = call;
-    this.#deadline = service.parts.clock.now() + call.timeoutMs;
-    this.#unwatch = call.watch(service.caller.signals, (reason) => this.#reject(reason));
+    this.#deadline = parts.clock.now() + call.timeoutMs;
+    this.#unwatch = call.watch(caller.signals, (reason) => this.#reject(reason));
+    caller.intercepted++;
   }
 
   start(value: unknown): void {
     const { caller } = this.#service;
-    const member = this.#balancer.pick(this.#tried, "requests", true);
+    const member = this.#picker.pick(this.#lastResort);
     const captured = caller.capture(this.#call.verb, value, member?.peer ?? this.#call.peer);
     this.#payload = { value, captured };
-    if (member !== undefined) this.#ask(member);
-    if (captured.encoded !== undefined) {
+    // A payload that cannot be encoded fails now, even if every peer is down.
+    const first = member ?? (captured.encoded ? undefined : this.#picker.pick(Accept.DOWN));
+    if (first !== undefined) this.#ask(first);
+    if (captured.encoded !== undefined && !this.#settled) {
       const letGo = (): void => this.#payload = undefined;
       caller.kept.spare(this.#lease = caller.kept.take(captured, { onEvicted: letGo }));
       if (this.#lease === undefined) letGo();
     }
-    if (member === undefined) this.#wait();
+    if (first === undefined) this.#wait();
   }
 
-  #ask(member: Member): void {
-    const { parts: { clock, timers }, caller } = this.#service;
-    const [call, began] = [this.#call, clock.now()];
-    const controller = new AbortController();
-    // A request with a parent is marked as nested, which lets it through a circle of full nodes.
-    const parent = call.parent && { timeLeftMs: Infinity, signal: call.parent };
-    const own = new Call(call.verb, member.peer, {
-      timeoutMs: Math.min(call.timeoutMs, Math.max(0, this.#deadline - began)),
-      signal: controller.signal,
-      connection: call.connection,
-      headers: call.headers,
-      failFast: true,
-      parent,
-    });
-    own.nested = call.nested;
-    const attempt: Attempt = { member, began, controller, call: own, timers: [] };
-    const unsentMs = Math.min(MAX_UNSENT_MS, call.timeoutMs / 4);
-    attempt.timers.push(timers.at(began + unsentMs, () => this.#moveIfUnsent(attempt)));
-    if (call.verb.idempotent && this.#attempts.size === 0) {
-      const slowMs = this.#latencies.slowMs ?? unsentMs;
-      attempt.timers.push(timers.at(began + slowMs, () => this.#askSecond()));
-    }
-    this.#attempts.add(attempt);
-    this.#tried.add(member);
-    member.load.requests++;
-    const { value, captured } = this.#payload!;
-    this.#scope.run(() => caller.call(own, value, captured)).then(
-      (reply) => this.#onReply(attempt, reply),
-      (error) => this.#onFailure(attempt, error),
-    );
+  get #failFast(): boolean {
+    return this.#call.failFast ?? this.#service.parts.settings.failFast;
   }
 
-  /** The peer for a further attempt, if there can be one. */
-  #another(lastResort: boolean): Member | undefined {
-    return this.#spent ? undefined : this.#balancer.pick(this.#tried, "requests", lastResort);
+  /** A call that cannot wait for a peer to come up tries those that are down. */
+  get #lastResort(): Accept {
+    return this.#failFast || this.#balancer.phase === "draining" ? Accept.DOWN : Accept.DOUBTED;
   }
 
-  /** Whether it has lost its payload, its time or its service. */
+  /** Whether the call has lost its payload, its time or its service. */
   get #spent(): boolean {
     const { clock, local } = this.#service.parts;
     const stopping = local.phase === "closed" || local.stopping && !this.#call.nested;
     return stopping || this.#payload === undefined || clock.now() >= this.#deadline;
   }
 
-  #askSecond(): void {
-    const member = this.#another(false);
-    if (member && this.#balancer.allow("secondRequests", false)) this.#ask(member);
+  get #unsentMs(): number {
+    return Math.max(1, Math.min(MAX_UNSENT_MS, this.#call.timeoutMs / 4));
   }
 
-  /** A peer that is silent shows as down only after seconds, but a request that has not left can move. */
-  #moveIfUnsent(attempt: Attempt): void {
-    const { call, member } = attempt;
-    if (!call.attempt || call.liveAttempts.some(({ mayHaveRun }) => mayHaveRun)) return;
-    if (this.#another(false) === undefined) return;
-    const unsent = { verb: this.#call.verb, entry: member, mayHaveRun: false };
-    attempt.controller.abort(CANCELLED);
-    this.#onFailure(attempt, failure(unsent, NODE_DOWN, "it could not be sent"));
+  #ask(member: Member): void {
+    const { parts: { clock, timers }, caller } = this.#service;
+    const [call, picker, began] = [this.#call, this.#picker, clock.now()];
+    const controller = new AbortController();
+    // A request with a parent is marked as nested, which keeps full nodes from a deadlock.
+    const parent = call.parent && { timeLeftMs: Infinity, signal: call.parent };
+    const own = new Call(call.verb, member.peer, {
+      timeoutMs: Math.min(call.timeoutMs, Math.max(0, this.#deadline - began)),
+      signal: controller.signal,
+      connection: call.connection,
+      headers: call.headers,
+      // During a shutdown, a peer that is down gets the last dials that any request would give it.
+      failFast: this.#failFast || member.health !== "down",
+      parent,
+    });
+    own.nested = call.nested;
+    const attempt: Attempt = { member, began, controller, call: own };
+    if (!picker.keyed) {
+      const overdueMs = picker.stats.latencies.slowMs ?? this.#unsentMs;
+      attempt.silence = new SilenceWatch(timers, member, began, overdueMs, () => this.#hedge());
+      attempt.unsentTimer = timers.at(began + this.#unsentMs, () => this.#offerMove(attempt));
+    }
+    if (member.health === "down") this.#allUnreachable &&= this.#failFast;
+    this.#attempts.add(attempt);
+    picker.tried.add(member);
+    picker.stats.scoreOf(member).inFlight++;
+    const { value, captured } = this.#payload!;
+    try {
+      this.#scope.run(() => caller.call(own, value, captured)).then(
+        (reply) => this.#onReply(attempt, reply),
+        (error) => this.#onFailure(attempt, error),
+      );
+    } catch (error) {
+      this.#reject(error);
+    }
+  }
+
+  /** Sends an overdue idempotent request to one more peer. That is free if all its peers are silent. */
+  #hedge(): void {
+    if (!this.#call.verb.idempotent || this.#spent) return;
+    const free = [...this.#attempts].every(({ silence }) => silence!.silent);
+    if (!free && this.#paidHedge !== "unused") return;
+    const member = this.#picker.pick(free ? Accept.EJECTED : Accept.GOOD);
+    if (member === undefined) return;
+    if (!free) this.#paidHedge = this.#picker.stats.trySpend() ? "used" : "refused";
+    const allowed = free || this.#paidHedge === "used";
+    this.#balancer.counts[allowed ? "secondRequests" : "overBudget"]++;
+    if (allowed) this.#ask(member);
+  }
+
+  /**
+   * Moves a request that has not left, once another peer has answered a health check on the request's
+   * connection. To move sooner would start another dial, which may take as long as the first.
+   */
+  #offerMove(attempt: Attempt, checked: Set<Member> = new Set()): void {
+    const { timers } = this.#service.parts;
+    const [picker, { verb, connection }] = [this.#picker, this.#call];
+    if (attempt.call.liveAttempts.some(({ mayHaveRun }) => mayHaveRun) || this.#spent) return;
+    attempt.unsentTimer = timers.after(this.#unsentMs, () => this.#offerMove(attempt, checked));
+    const usual = verb.priority === "urgent" ? ConnectionType.URGENT : ConnectionType.SMALL;
+    // Two are asked at a time, since one of them may be silent too.
+    for (let i = 0; i < 2 && isUnsent(attempt); i++) {
+      const other = picker.pick(Accept.GOOD, new Set([...picker.tried, ...checked]));
+      if (other === undefined) return checked.clear();
+      checked.add(other);
+      other.check(connection ?? usual).then(({ found }) => {
+        if (found !== "up" || picker.tried.has(other) || !isUnsent(attempt) || this.#spent) return;
+        if (!this.#release(attempt, false)) return;
+        attempt.controller.abort(CANCELLED);
+        if (this.#attempts.size > 0) return;
+        this.#balancer.counts.retries++;
+        this.#ask(other);
+      });
+    }
   }
 
   #onReply(attempt: Attempt, reply: unknown): void {
-    const now = this.#service.parts.clock.now();
+    const [now, { stats }] = [this.#service.parts.clock.now(), this.#picker];
     const [oldest] = this.#attempts;
     if (!this.#release(attempt, true)) return;
-    attempt.member.onAnswer();
-    // The wait for the first peer counts, or else each second request would make the next sooner.
-    this.#latencies.add(now - oldest.began);
+    stats.onAnswer(attempt.member, attempt.began, now);
+    // The wait for the first peer counts, or else each hedged request would make the next sooner.
+    stats.latencies.add(now - oldest.began);
     this.#end();
     this.outcome.resolve(reply);
   }
@@ -146,77 +190,120 @@ export class GroupRequest {
   #onFailure(attempt: Attempt, error: unknown): void {
     if (!this.#release(attempt, false)) return;
     if (!(error instanceof RequestFailure)) return this.#reject(error);
-    const blame = this.#balancer.blame(attempt.member, this.#last = error, attempt.began);
     this.#mayHaveRun ||= error.mayHaveRun;
-    this.#allAbsent &&= blame === "absence";
+    if (!mayBeLeaving(error) || this.#attempts.size > 0) {
+      return this.#afterFailure(attempt, error, kindOf(error));
+    }
+    this.#suspend((resume) => {
+      let cancelled = false;
+      attempt.member.check().then(() => cancelled || resume());
+      return () => cancelled = true;
+    }, () => {
+      const leaving = attempt.member.health === "down";
+      this.#afterFailure(attempt, error, leaving ? "unreachable" : "declined");
+    });
+  }
+
+  #afterFailure({ member, began }: Attempt, error: RequestFailure, kind: FailureKind): void {
+    this.#last = { error, kind };
+    this.#allUnreachable &&= kind === "unreachable";
+    this.#picker.onFailure(member, error, kind, began);
     if (this.#attempts.size > 0) return;
     const safe = !this.#mayHaveRun || this.#call.verb.idempotent;
-    const expired = error.reason === TIMEOUT && !error.remote;
-    if (safe && !expired && blame !== "message") this.#retry(blame === "absence");
+    if (safe && this.#picker.movesOnAfter(kind)) this.#retry();
     else this.#fail(error);
   }
 
-  #retry(free: boolean): void {
-    const member = this.#another(true);
+  #retry(): void {
+    // A call that a peer has already answered does not go on to those that are down.
+    const accept = this.#allUnreachable ? this.#lastResort : Accept.DOUBTED;
+    const member = this.#spent ? undefined : this.#picker.pick(accept);
     if (member === undefined) this.#wait();
-    else if (!this.#last || this.#balancer.allow("retries", free)) this.#ask(member);
-    else this.#fail(this.#last);
+    else if (!this.#last || this.#picker.allowRetry(this.#last.kind)) this.#ask(member);
+    else this.#fail(this.#last.error);
   }
 
   /** With no peer left to ask, waits for one to come up, as a request to one peer would. */
   #wait(): void {
-    const { clock, settings } = this.#service.parts;
-    const { waiting, members, lookup, closed } = this.#balancer;
-    const { verb, failFast = settings.failFast } = this.#call;
-    const hopeful = lookup ? !(failFast && lookup.error) : members.size > 0 && !failFast;
-    if (!hopeful || !this.#allAbsent || closed || this.#spent) {
-      const last = closed && this.#allAbsent ? undefined : this.#last;
-      return this.#fail(last ?? this.#balancer.unsent(verb.name, !this.#payload));
+    const [balancer, picker] = [this.#balancer, this.#picker];
+    if (!this.#mayWait) {
+      const last = balancer.phase === "closed" && this.#allUnreachable ? undefined : this.#last;
+      return this.#fail(last?.error ?? balancer.unsent(this.#call.verb.name, !this.#payload));
     }
-    const wake = (): void => {
-      this.#stopWaiting!();
-      this.#tried.clear();
-      if (this.#balancer.closed) this.#wait();
-      else this.#retry(true);
-    };
-    // Unlike the service's timers, this holds the process open.
-    const cancel = clock.schedule(Math.min(this.#roundMs, this.#deadline - clock.now()), wake);
-    this.#roundMs = Math.min(2 * this.#roundMs, MAX_ROUND_MS);
-    waiting.add(wake);
-    this.#stopWaiting = () => (this.#stopWaiting = undefined, waiting.delete(wake), cancel());
+    // A peer that has failed the call may have come back while another was being tried.
+    if (picker.forgetRecovered()) return this.#retry();
+    this.#suspend((resume) => balancer.wait(resume), () => {
+      if (balancer.phase === "draining") picker.tried.clear();
+      else picker.forgetRecovered();
+      if (balancer.phase === "closed") this.#wait();
+      else this.#retry();
+    });
   }
 
-  /** Returns false if the attempt has ended already. One with no answer shows only a least latency. */
+  get #mayWait(): boolean {
+    const { members, lookup, phase } = this.#balancer;
+    if (!this.#allUnreachable || phase === "closed" || this.#spent) return false;
+    if (lookup) return !(lookup.error && this.#lastResort === Accept.DOWN);
+    if (phase === "draining") return false;
+    // Even with `failFast`, a keyed call waits to learn whether its owner is down.
+    const inDoubt = [...this.#picker.tried].some(({ health }) => health === "doubted");
+    return members.size > 0 && (!this.#failFast || this.#picker.keyed && inDoubt);
+  }
+
+  /** Calls `then` once the event that `listen` subscribes to has come, or the deadline has. */
+  #suspend(listen: (resume: () => void) => () => void, then: () => void): void {
+    const { timers } = this.#service.parts;
+    const resume = (): void => {
+      this.#stopWaiting!();
+      then();
+    };
+    const [timer, unlisten] = [timers.at(this.#deadline, resume), listen(resume)];
+    this.#stopWaiting = (): void => {
+      this.#stopWaiting = undefined;
+      timers.cancel(timer);
+      unlisten();
+    };
+  }
+
+  /** Ends the group's interest in an attempt. Returns false if that has ended already. */
   #release(attempt: Attempt, answered: boolean): boolean {
     if (!this.#attempts.delete(attempt)) return false;
-    const { clock, timers } = this.#service.parts;
-    const { member, began } = attempt;
-    const [now, { calls }] = [clock.now(), this.#balancer.counts];
-    for (const timer of attempt.timers) timers.cancel(timer);
-    member.load.requests--;
-    const slowness = this.#latencies.slowness(now - began);
-    if (answered || slowness > member.slowness(now, calls)) member.measure(slowness, now, calls);
+    const [{ clock, timers }, { stats }] = [this.#service.parts, this.#picker];
+    attempt.silence?.stop();
+    timers.cancel(attempt.unsentTimer);
+    stats.scoreOf(attempt.member).inFlight--;
+    stats.measure(attempt.member, attempt.began, clock.now(), answered);
     return true;
   }
 
-  /** The last attempt's failure does not know of the others. */
+  /** Rejects with the last attempt's failure, which does not know whether the others have run. */
   #fail(error: RequestFailure): void {
     this.#reject(this.#mayHaveRun ? Object.assign(error, { mayHaveRun: true }) : error);
   }
 
   #reject(error: unknown): void {
+    if (this.#settled) return;
     this.#balancer.counts.failures++;
     this.#end();
     this.outcome.reject(error);
   }
 
   #end(): void {
+    const { caller } = this.#service;
+    this.#settled = true;
     this.#unwatch();
     this.#stopWaiting?.();
-    this.#service.caller.kept.end(this.#lease);
+    caller.kept.end(this.#lease);
+    caller.intercepted--;
     for (const attempt of this.#attempts) {
       this.#release(attempt, false);
       attempt.controller.abort(CANCELLED);
     }
+    this.#balancer.endCall();
   }
+}
+
+/** Whether an attempt has passed its interceptors, and still waits in this node's queue. */
+function isUnsent({ call }: Attempt): boolean {
+  return call.attempt !== undefined && !call.liveAttempts.some(({ mayHaveRun }) => mayHaveRun);
 }

@@ -21,7 +21,12 @@ export class Latencies {
     this.slowMs = 1.5 * sorted[Math.floor(0.95 * (sorted.length - 1))] + NOISE_MS;
   }
 
-  /** `ms` as a multiple of the median, so that quick and slow verbs can be compared. */
+  /** Whether the group's peers nearly always answer within `ms`. */
+  isAmple(ms: number): boolean {
+    return ms > (this.slowMs ?? 4 * (this.#medianMs ?? Infinity) + NOISE_MS);
+  }
+
+  /** `ms` as a multiple of the median. */
   slowness(ms: number): number {
     return (ms + NOISE_MS) / ((this.#medianMs ?? ms) + NOISE_MS);
   }

@@ -1,62 +1,124 @@
+import { ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
+import type { Internals } from "../service/internals.ts";
+import { type CheckResult, type HealthCheck, startHealthCheck } from "./health_check.ts";
+import { type Digest, digestOf } from "./rendezvous.ts";
 
-/** A peer that fails is passed over for this long at first, and twice as long each further time. */
-const MIN_AVOID_MS = 50;
-const MAX_AVOID_MS = 5_000;
-/** The service dials a peer that is down, so this matters only once it has stopped doing so. */
-const DOWN_MS = 10_000;
-/** A measurement fades over this much time and this many calls, so a slow peer is tried again. */
-const FADE_MS = 1_000;
-const FADE_CALLS = 50;
-const MAX_SLOWNESS = 100;
+/** The pause between health checks of a peer that is not up doubles from the first to the second. */
+const MIN_RECHECK_MS = 20;
+const MAX_RECHECK_MS = 500;
+/** A peer that has not been checked for this long is no longer known to be down. */
+const DOWN_EXPIRES_MS = 10_000;
 
-/** What a group knows of one of its peers. */
+/**
+ * Whether a peer can take calls, of whatever verb.
+ *
+ * - `up`: nothing suggests otherwise.
+ * - `doubted`: it has gone silent or lost a connection, and has not answered since.
+ * - `down`: it cannot be reached, or it is leaving.
+ */
+export type Health = "up" | "doubted" | "down";
+
+/** One peer of a group, and its health. How well it serves each verb is kept in `PeerScore`. */
 export class Member {
   readonly peer: Endpoint;
-  /** What it has in hand for the group. */
-  readonly load = { requests: 0, feeds: 0 };
-  /** Set from its `peerDown` until its `peerUp`. */
-  down = false;
-  avoidUntil = -Infinity;
-  #avoidMs = 0;
-  #measured = { slowness: 1, at: 0, calls: 0 };
+  /** The error that last showed it to be down, if there was one. */
+  cause: unknown = undefined;
+  readonly #service: Internals;
+  readonly #onChange: () => void;
+  readonly #checks = new Map<ConnectionType, HealthCheck>();
+  #health: Health = "up";
+  #digest: Digest | undefined;
+  #answeredAt = -Infinity;
+  #checkedAt = -Infinity;
+  #recheckMs = 0;
 
-  constructor(peer: Endpoint) {
+  /** `onChange` is called after each change of `health`. */
+  constructor(service: Internals, peer: Endpoint, onChange: () => void) {
+    this.#service = service;
     this.peer = peer;
+    this.#onChange = onChange;
   }
 
-  /** Its latency as a multiple of the usual one, when the group has had `calls` calls. */
-  slowness(now: number, calls: number): number {
-    const last = this.#measured;
-    const age = Math.min((now - last.at) / FADE_MS, (calls - last.calls) / FADE_CALLS);
-    return 1 + (last.slowness - 1) * Math.exp(-Math.max(0, age));
+  get health(): Health {
+    return this.#health;
   }
 
-  measure(slowness: number, now: number, calls: number): void {
-    slowness = 0.7 * this.slowness(now, calls) + 0.3 * Math.min(slowness, MAX_SLOWNESS);
-    this.#measured = { slowness, at: now, calls };
+  /** The hash of its address, for routing by key. */
+  get digest(): Digest {
+    return this.#digest ??= digestOf(this.peer);
   }
 
-  onAnswer(): void {
-    this.#avoidMs = 0;
+  /** Whether any bytes have come from the peer after `time`. */
+  heardSince(time: number): boolean {
+    const links = this.#service.parts.peers.get(this.peer)?.links ?? [];
+    return this.#answeredAt > time || [...links].some(({ heardAt }) => heardAt > time);
   }
 
-  /** Failures that come together count once. `lostMs` is how long a call waited in vain to reach it. */
-  avoid(now: number, lostMs: number): void {
-    if (now < this.avoidUntil) return;
-    this.#avoidMs = Math.min(2 * this.#avoidMs || MIN_AVOID_MS, MAX_AVOID_MS);
-    this.avoidUntil = now + Math.max(this.#avoidMs, Math.min(4 * lostMs, DOWN_MS));
+  /** Notes a reply to a call. A peer that is leaving still replies, so it stays down. */
+  onAnswer(now: number): void {
+    this.#answeredAt = now;
+    this.#recheckMs = 0;
+    if (this.#health === "doubted") this.#become("up");
   }
 
-  onDown(now: number): void {
-    this.down = true;
-    this.avoidUntil = now + DOWN_MS;
-  }
-
+  /** Notes that the service has reached the peer again. */
   onUp(): void {
-    this.down = false;
-    this.avoidUntil = -Infinity;
-    this.#avoidMs = 0;
-    this.#measured.slowness = 1;
+    this.#become("up");
+  }
+
+  /** Notes that the peer cannot be reached, or is leaving. */
+  onDown(cause?: unknown): void {
+    this.cause = cause;
+    this.#checkedAt = this.#service.parts.clock.now();
+    this.#become("down");
+  }
+
+  /** Notes a sign of trouble, which the next health check will confirm or clear. */
+  doubt(): void {
+    if (this.#health === "up") this.#become("doubted");
+  }
+
+  /** Checks the peer's health now. Callers that ask for the same connection share one check. */
+  check(connection: ConnectionType = ConnectionType.URGENT): Promise<CheckResult> {
+    let check = this.#checks.get(connection);
+    if (check === undefined) {
+      this.#checks.set(connection, check = startHealthCheck(this.#service, this.peer, connection));
+      check.result.then((result) => {
+        this.#checks.delete(connection);
+        this.#checkedAt = this.#service.parts.clock.now();
+        if (result.found === "down") this.onDown(result.cause);
+        if (result.found !== "up") return;
+        this.#answeredAt = this.#checkedAt;
+        this.#become("up");
+      });
+    }
+    return check.result;
+  }
+
+  /** Checks a peer that is not up, if a check is due. */
+  recheck(now: number): void {
+    if (this.#health === "up" || now < this.#checkedAt + this.#recheckMs) return;
+    if (this.#checks.has(ConnectionType.URGENT)) return;
+    const { presence, peers } = this.#service.parts;
+    const expired = now > this.#checkedAt + DOWN_EXPIRES_MS;
+    this.#checkedAt = now;
+    this.#recheckMs = Math.min(2 * this.#recheckMs || MIN_RECHECK_MS, MAX_RECHECK_MS);
+    if (expired) this.#become("doubted");
+    const state = peers.get(this.peer)?.state;
+    // The service dials a peer that it has lost, and its `peerUp` will follow with no message sent.
+    if (this.#health === "down" && (state === "lost" || state === "left")) presence.seek(this.peer);
+    else this.check();
+  }
+
+  /** Withdraws its health checks, which would otherwise delay a shutdown. */
+  cancelChecks(): void {
+    for (const check of this.#checks.values()) check.cancel();
+  }
+
+  #become(health: Health): void {
+    if (health === this.#health) return;
+    this.#health = health;
+    this.#onChange();
   }
 }

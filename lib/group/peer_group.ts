@@ -1,3 +1,4 @@
+import { isSignal } from "../base/brand.ts";
 import { checkKeys, checkOptional, invalid } from "../base/check.ts";
 import {
   type Endpoint,
@@ -14,14 +15,17 @@ import { Call, REQUEST_OPTIONS, type RequestOptions } from "../service/call.ts";
 import { type Internals, internalsOf } from "../service/internals.ts";
 import type { MessagingService } from "../service/messaging_service.ts";
 import type { FeedDefinition, SubscribeOptions } from "../streams/feed.ts";
+import { leavable } from "../streams/subscription.ts";
 import { Balancer } from "./balancer.ts";
-import { groupFeed } from "./group_feed.ts";
+import { GroupFeed } from "./group_feed.ts";
 import { GroupRequest } from "./group_request.ts";
-import { Latencies } from "./latencies.ts";
+import { type Digest, digestOf, orderFor } from "./rendezvous.ts";
 
 /** A name is looked up this often, and at the first rate while some address of it does not serve. */
 const TROUBLED_LOOKUP_MS = 1_000;
 const LOOKUP_MS = 5_000;
+
+const GROUP_REQUEST_OPTIONS = [...REQUEST_OPTIONS, "key"];
 
 /** Every address of a name, such as a headless service's. */
 export interface PeersOfName {
@@ -40,7 +44,6 @@ export class PeerGroup implements Disposable {
   readonly #service: MessagingService;
   readonly #internals: Internals;
   readonly #balancer: Balancer;
-  readonly #latencies = new Map<number, Latencies>();
   readonly #stops: (() => unknown)[];
   /** The name that is being followed. */
   #following: { hostname: string; controller: AbortController } | undefined;
@@ -52,7 +55,7 @@ export class PeerGroup implements Disposable {
     options: PeerGroupOptions = {},
   ) {
     const { parts, inbound } = this.#internals = internalsOf(service);
-    const { peers: { groups }, clock, local } = parts;
+    const { peers: { groups }, local } = parts;
     checkKeys("The options object", options, ["label"]);
     checkOptional("label", options.label, "string");
     if (local.stopping) throw new Error("The service is shut down; make a new one");
@@ -64,23 +67,23 @@ export class PeerGroup implements Disposable {
       label = `${stem} ${n}`;
     }
     this.#service = service;
-    const balancer = this.#balancer = new Balancer(parts, label);
+    const balancer = this.#balancer = new Balancer(this.#internals, label);
     this.setPeers(peers);
     groups.set(label, {
       metrics: () => {
         const { members, available, counts } = balancer;
-        return { name: label, peers: members.size, available: available.length, ...counts };
+        return { name: label, peers: members.size, available, ...counts };
       },
       nameOf: (peer) => balancer.members.has(peer) ? this.#following?.hostname : undefined,
     });
     const onClose = (): Promise<void> => Promise.resolve(this[Symbol.dispose]());
     inbound.dispatcher.onClose.add(onClose);
+    const onShutdown = (graceful: boolean): void => balancer.stop(graceful ? "draining" : "closed");
+    local.beforeShutdown.add(onShutdown);
     this.#stops = [
-      service.on("peerDown", ({ peer }) => balancer.members.get(peer)?.onDown(clock.now())),
-      service.on("peerUp", ({ peer }) => {
-        balancer.members.get(peer)?.onUp();
-        if (balancer.members.has(peer)) balancer.wake();
-      }),
+      service.on("peerDown", ({ peer }) => balancer.members.get(peer)?.onDown()),
+      service.on("peerUp", ({ peer }) => balancer.onPeerUp(peer)),
+      () => local.beforeShutdown.delete(onShutdown),
       () => inbound.dispatcher.onClose.delete(onClose),
       () => groups.delete(label),
     ];
@@ -91,9 +94,18 @@ export class PeerGroup implements Disposable {
     return [...this.#balancer.members.keys()];
   }
 
+  /**
+   * All its peers in the order in which they own a key, whether or not they are up. Every process
+   * that has the same peers gets the same order.
+   */
+  peersFor(key: string | Uint8Array): Endpoint[] {
+    const order = orderFor(digestOf(key));
+    return [...this.#balancer.members.values()].sort(order).map(({ peer }) => peer);
+  }
+
   /** Replaces its peers. Requests that are with a former peer finish there. */
   setPeers(peers: Iterable<EndpointLike> | PeersOfName): void {
-    if (this.#balancer.closed) throw new Error("The group is closed");
+    if (this.#balancer.phase === "closed") throw new Error("The group is closed");
     if (typeof peers !== "object" || !peers || !(Symbol.iterator in peers || "name" in peers)) {
       invalid("The peers", 'a list of addresses, or { name: "host:port" }', peers);
     }
@@ -106,24 +118,25 @@ export class PeerGroup implements Disposable {
     else this.#balancer.setPeers(given);
   }
 
-  /** Like the service's `request`. All attempts share the call's deadline and signal. */
+  /**
+   * Like the service's `request`. All attempts share the call's deadline and signal. With a `key`,
+   * the call goes to the first of {@link PeerGroup.peersFor} that is not down or leaving.
+   */
   request<V extends VerbLike>(
     verb: V & TwoWay<V>,
     payload: RequestOf<V> | Unpooled<RequestOf<V>>,
-    options: RequestOptions = {},
+    options: RequestOptions & { key?: string | Uint8Array } = {},
   ): Promise<ResponseOf<V>> {
     const [internals, balancer] = [this.#internals, this.#balancer];
     try {
-      checkKeys("The options object", options, REQUEST_OPTIONS);
+      checkKeys("The options object", options, GROUP_REQUEST_OPTIONS);
+      const key = keyOf(options);
       const call = new Call(internals.caller.twoWay(verb, "request"), balancer.label, options);
       call.throwIfEnded();
-      if (balancer.closed) throw balancer.unsent(call.verb.name);
-      let latencies = this.#latencies.get(call.verb.id);
-      if (latencies === undefined) this.#latencies.set(call.verb.id, latencies = new Latencies());
-      balancer.onCall();
+      if (balancer.phase === "closed") throw balancer.unsent(call.verb.name);
       // A graceful shutdown lets a call finish that began before it.
       call.nested ||= !internals.parts.local.stopping;
-      const request = new GroupRequest(internals, balancer, latencies, call);
+      const request = new GroupRequest(balancer, call, key);
       request.start(payload);
       return request.outcome.promise as Promise<ResponseOf<V>>;
     } catch (error) {
@@ -131,23 +144,32 @@ export class PeerGroup implements Disposable {
     }
   }
 
-  /** Like the service's `subscribe`. It asks another peer only while no handler has taken the feed. */
+  /**
+   * Like the service's `subscribe`. It asks another peer only while no handler has taken the feed.
+   * A `key` chooses the peer as it does for a request.
+   */
   subscribe<Request, Item>(
     feed: FeedDefinition<Request, Item>,
     request: NoInfer<Request | Unpooled<Request>>,
-    options: SubscribeOptions = {},
+    options: SubscribeOptions & { key?: string | Uint8Array } = {},
   ): AsyncIterableIterator<Item> {
-    const open = (peer: Endpoint): AsyncIterableIterator<Item> =>
-      this.#service.subscribe(feed, request, peer, options);
-    return groupFeed(this.#balancer, feed?.name, options?.signal, open);
+    const subscription = new GroupFeed<Item>(this.#balancer, () => {
+      if (typeof options !== "object" || !options) invalid("The options", "an object", options);
+      const { key: _key, ...rest } = options;
+      const { signal } = rest;
+      if (signal !== undefined && !isSignal(signal)) invalid("signal", "an AbortSignal", signal);
+      const open = (peer: Endpoint): AsyncIterableIterator<Item> =>
+        this.#service.subscribe(feed, request, peer, rest);
+      return { name: feed?.name, signal, key: keyOf(options), open };
+    });
+    return leavable(subscription.items(), () => subscription.leave());
   }
 
   /** Takes no more calls, and fails those that wait for a peer. The others finish. */
   [Symbol.dispose](): void {
     for (const stop of this.#stops.splice(0)) stop();
     this.#following?.controller.abort();
-    this.#balancer.closed = true;
-    this.#balancer.wake();
+    this.#balancer.stop("closed");
   }
 
   async #follow(name: Endpoint): Promise<void> {
@@ -155,10 +177,9 @@ export class PeerGroup implements Disposable {
     const [balancer, { hostname, port }] = [this.#balancer, splitEndpoint(name)];
     this.#following = { hostname, controller: new AbortController() };
     const { signal } = this.#following.controller;
-    balancer.members = new Map();
-    balancer.lookup = {};
+    balancer.setPeers([], {});
     for (let due = -Infinity; !signal.aborted; await timers.sleep(TROUBLED_LOOKUP_MS)) {
-      const troubled = balancer.lookup || balancer.available.length < balancer.members.size;
+      const troubled = balancer.lookup || balancer.available < balancer.members.size;
       if (!troubled && clock.now() < due) continue;
       due = clock.now() + LOOKUP_MS;
       try {
@@ -169,9 +190,12 @@ export class PeerGroup implements Disposable {
       } catch (error) {
         // A name that cannot be looked up has not moved.
         if (signal.aborted || balancer.lookup === undefined) continue;
-        balancer.lookup = { error };
-        balancer.wake();
+        balancer.setPeers([], { error });
       }
     }
   }
+}
+
+function keyOf({ key }: { key?: string | Uint8Array }): Digest | undefined {
+  return key === undefined ? undefined : digestOf(key);
 }

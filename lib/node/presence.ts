@@ -87,6 +87,11 @@ export class Presence {
       (events.has("peerUp") || events.has("peerDown"));
   }
 
+  /** Has a peer dialled until it is up again, if the application wants to hear of that. */
+  seek(peer: Endpoint): void {
+    if (!isClient(peer) && this.isMissed(peer)) this.onMissing(peer);
+  }
+
   /**
    * Takes a link that has been admitted. Another incarnation is a restart, unless the one before it
    * still answers. A session that has ended its links has asked already.
@@ -135,7 +140,7 @@ export class Presence {
     if (local.stopping || link.incarnation === undefined || !cut && !client) return;
     if (peers.get(peer)?.links.size) return;
     this.#move(peer, "cut");
-    timers.after(PEER_FIRST_MS, () => this.#stateOf(peer) === "doubted" && this.#seek(peer));
+    timers.after(PEER_FIRST_MS, () => this.#stateOf(peer) === "doubted" && this.seek(peer));
     timers.after(settings.timeouts.connectMs, () => {
       if (local.stopping || this.#stateOf(peer) === "up" || peers.get(peer)?.links.size) return;
       this.#move(peer, "vanished");
@@ -174,7 +179,7 @@ export class Presence {
     if (isUp(before) && !isUp(state)) {
       const reason = state === "lost" || state === "left" ? state : "restarted";
       events.emit("peerDown", { peer, reason });
-      if (peers.get(peer)?.duplex) this.#seek(peer);
+      if (peers.get(peer)?.duplex) this.seek(peer);
     }
     if (state === "up" && before !== "doubted") this.onUp(peer);
   }
@@ -187,9 +192,5 @@ export class Presence {
     const { peers, clock, settings: { timeouts } } = this.#parts;
     const since = clock.now() - idleBeatMs(timeouts) - timeouts.probeMs / 2;
     return [...peers.get(peer)?.links ?? []].some(({ heardAt }) => heardAt > since);
-  }
-
-  #seek(peer: Endpoint): void {
-    if (!isClient(peer) && this.isMissed(peer)) this.onMissing(peer);
   }
 }

@@ -2,6 +2,7 @@ import { invalid } from "../base/check.ts";
 import { VERSION } from "../base/version.ts";
 import type { Inbound } from "../inbound/inbound.ts";
 import type { Parts } from "../node/parts.ts";
+import type { Outbound } from "../outbound/outbound.ts";
 import type { Caller } from "./caller.ts";
 
 /** The key under which a service keeps its {@link Internals}. Only copies of one version share it. */
@@ -11,6 +12,7 @@ export const INTERNALS: unique symbol = Symbol.for(`@internode/messaging ${VERSI
 export interface Internals {
   readonly parts: Parts;
   readonly inbound: Inbound;
+  readonly outbound: Outbound;
   readonly caller: Caller;
 }
 

@@ -131,19 +131,26 @@ simulated("going round peers that are down or silent is free", async (cluster) =
   assert.deepEqual([new Set(peers), row().overBudget], [new Set([4]), 0]);
 });
 
-for (const reason of [RequestFailureReason.OVERLOADED, RequestFailureReason.CLOSED]) {
-  simulated(`peers that all decline as ${reason} see at most 1.2 times the calls`, async (c) => {
-    const { load, acts, runs, row } = await rig(c);
-    await load(Get, 200, 1);
-    acts.fill(() => decline(reason));
-    runs.length = 0;
-    const ends = await load(Get, 200, 1);
-    assert(ends.every(({ error }) => error?.reason === reason && !error.mayHaveRun));
-    // A tenth of the calls, and the most that can be saved.
-    assert(runs.length > 200 && runs.length <= 200 + 20 + 10, `${runs.length}`);
-    assert(row().overBudget > 100);
-  });
-}
+simulated("peers that all decline as OVERLOADED see at most 1.2 times the calls", async (c) => {
+  const { load, acts, runs, row } = await rig(c);
+  await load(Get, 200, 1);
+  acts.fill(() => decline());
+  runs.length = 0;
+  const ends = await load(Get, 200, 1);
+  assert(ends.every(({ error }) => error?.reason === "OVERLOADED" && !error.mayHaveRun));
+  // A tenth of the calls, and the most that can be saved.
+  assert(runs.length > 200 && runs.length <= 200 + 20 + 10, `${runs.length}`);
+  assert(row().overBudget > 100);
+});
+
+simulated("peers that all decline for another reason see each call once", async (c) => {
+  const { load, acts, runs, row } = await rig(c);
+  acts.fill(() => decline(RequestFailureReason.CLOSED));
+  const ends = await load(Get, 200, 1);
+  assert(ends.every(({ error }) => error?.reason === "CLOSED" && !error.mayHaveRun));
+  const distinct = new Set(runs.map(({ peer, call }) => `${peer} ${call}`));
+  assert.deepEqual([runs.length, distinct.size, row().overBudget], [1000, 1000, 0]);
+});
 
 for (
   const [how, ours, others] of [["all are nearly full", 144, 0], ["one is full", 60, 200]] as const

@@ -1,0 +1,56 @@
+import type { ConnectionType } from "../base/connection_type.ts";
+import type { Endpoint } from "../base/endpoint.ts";
+import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import { MessageFlag } from "../message/message.ts";
+import { builtInVerb, Verb } from "../message/verb.ts";
+import { PendingRequest } from "../node/pending.ts";
+import { OutboundMessage } from "../outbound/outbound_message.ts";
+import type { Internals } from "../service/internals.ts";
+import { PROBE } from "../wire/probe.ts";
+
+const { CLOSED, NODE_DOWN } = RequestFailureReason;
+const ECHO = builtInVerb(Verb.ECHO_REQ)!;
+const TIMEOUT_MS = 2_000;
+const CANCELLED = new Error("The group no longer needs this health check");
+
+/** What a health check has found. A peer that is leaving counts as `down`. */
+export type CheckResult =
+  | { readonly found: "up" | "nothing" }
+  | { readonly found: "down"; readonly cause: unknown };
+
+/** A health check that is under way. */
+export interface HealthCheck {
+  /** It never rejects. */
+  readonly result: Promise<CheckResult>;
+  /** Withdraws the check, which then finds nothing. */
+  cancel(): void;
+}
+
+/** Sends a peer an `ECHO_REQ` on one connection. The sender's interceptors and filters do not see it. */
+export function startHealthCheck(
+  { parts, outbound }: Internals,
+  peer: Endpoint,
+  connection: ConnectionType,
+): HealthCheck {
+  const { clock, requests, settings, peers, presence } = parts;
+  const { promise: result, resolve } = Promise.withResolvers<CheckResult>();
+  const onFailure = (error: unknown): void => {
+    if (!(error instanceof RequestFailure)) return resolve({ found: "nothing" });
+    const { reason, remote, cause = error } = error;
+    const down = remote ? reason === CLOSED : reason === NODE_DOWN || presence.isDown(peer);
+    resolve(down ? { found: "down", cause } : { found: remote ? "up" : "nothing" });
+  };
+  // The peer's library answers a probe by itself, even while it drains. Without duplex there is no
+  // goodbye, so a plain request is sent instead, which a peer that is leaving refuses.
+  const duplex = settings.duplex && peers.get(peer)?.duplex !== false;
+  const route = { connection, internal: true, extras: duplex ? PROBE : undefined };
+  const [now, id] = [clock.now(), requests.nextId()];
+  const flags = MessageFlag.CALL_BACK_ON_FAILURE;
+  const message = new OutboundMessage(ECHO, id, flags, now + TIMEOUT_MS, peer, route);
+  const request = new PendingRequest(ECHO, "probe", now, () => resolve({ found: "up" }), onFailure);
+  request.failFast = true;
+  message.request = request;
+  requests.add(request, id, peer, message.deadline);
+  outbound.send(message, undefined, now);
+  return { result, cancel: () => requests.abort(request, CANCELLED) };
+}
