@@ -111,7 +111,10 @@ export class PeerGroup implements Disposable {
     }
     const listed = Symbol.iterator in peers;
     if (!listed) checkKeys("The peers", peers, ["name"]);
-    const given = listed ? Array.from(peers, (peer) => toDialable(peer)) : toDialable(peers.name);
+    // An address that is a peer already is in canonical form, and need not be parsed again.
+    const canonical = (peer: EndpointLike): Endpoint =>
+      this.#balancer.members.get(peer as Endpoint)?.peer ?? toDialable(peer);
+    const given = listed ? Array.from(peers, canonical) : toDialable(peers.name);
     this.#following?.controller.abort();
     this.#following = undefined;
     if (typeof given === "string") this.#follow(given);

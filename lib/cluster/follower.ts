@@ -1,0 +1,148 @@
+import type { Endpoint } from "../base/endpoint.ts";
+import type { Channel } from "./channel.ts";
+import type { Membership } from "./membership.ts";
+import type { Cursor, SyncReply } from "./protocol.ts";
+import { isListed, type MemberRecord, updateChecksum } from "./record.ts";
+import type { Seeds } from "./seeds.ts";
+import { MAX_LISTED } from "./table.ts";
+
+const POLL_MS = 500;
+/** With no answer for this long, other members are tried: twice as many each time, up to a limit. */
+const OVERDUE_MS = 1_000;
+const MAX_CANDIDATES = 8;
+/** The seeds are tried as well after this long. One that has restarted may have a list of only itself. */
+const SEEDS_AFTER_MS = 4_000;
+
+/** A copy of one member's list, and the place in that member's log up to which it is complete. */
+interface Copy {
+  readonly address: Endpoint;
+  readonly id: number;
+  readonly cursor: Cursor;
+  readonly records: ReadonlyMap<Endpoint, MemberRecord>;
+  readonly checksum: number;
+}
+
+/** The part of a service that does not listen: it copies one member's list, and is on none. */
+export class Follower implements Membership {
+  readonly address: undefined = undefined;
+  readonly #channel: Channel;
+  readonly #seeds: Seeds;
+  readonly #onListChange: () => void;
+  /** The members that a request is waiting for. */
+  readonly #asking = new Set<Endpoint>();
+  #copy: Copy | undefined;
+  #answeredAt = 0;
+  #candidates = 1;
+
+  constructor(channel: Channel, seeds: Seeds, onListChange: () => void) {
+    this.#channel = channel;
+    this.#seeds = seeds;
+    this.#onListChange = onListChange;
+  }
+
+  get listed(): ReadonlyMap<Endpoint, MemberRecord> {
+    return this.#copy?.records ?? new Map();
+  }
+
+  async contact(seed: Endpoint): Promise<"other"> {
+    await this.#follow(seed);
+    return "other";
+  }
+
+  onJoined(): void {
+    this.#channel.after(POLL_MS, () => this.#poll());
+    this.#channel.after(10 * POLL_MS * (1 + this.#channel.random()), () => this.#leaveSeed());
+  }
+
+  stop(): Promise<void> {
+    this.#channel.close();
+    return Promise.resolve();
+  }
+
+  #poll(): void {
+    const [channel, { address, records }] = [this.#channel, this.#copy!];
+    const silentMs = channel.clock.now() - this.#answeredAt - POLL_MS;
+    const others = (count: number): Endpoint[] =>
+      channel.sample([...records.keys()].filter((other) => !this.#asking.has(other)), count);
+    const follow = (other: Endpoint): unknown => this.#follow(other).catch(() => {});
+    channel.after(POLL_MS, () => this.#poll());
+    if (!this.#asking.has(address)) this.#follow(address).catch(() => others(2).forEach(follow));
+    if (silentMs < OVERDUE_MS) return;
+    this.#candidates = Math.min(2 * this.#candidates, MAX_CANDIDATES);
+    const room = Math.max(0, 2 * MAX_CANDIDATES - this.#asking.size);
+    others(Math.min(this.#candidates, room)).forEach(follow);
+    if (silentMs >= SEEDS_AFTER_MS) channel.sample(this.#seeds.addresses, 1).forEach(follow);
+  }
+
+  /** Moves to a random member that has the same list, so that the seeds do not serve every follower. */
+  async #leaveSeed(): Promise<void> {
+    const [address] = this.#channel.sample(this.listed.keys(), 1);
+    const reply = await this.#ask(address, this.#copy!.checksum).catch(() => undefined);
+    if (reply?.checksum !== this.#copy!.checksum || !reply.joined) return;
+    const cursor = { after: reply.sequence, start: reply.sequence };
+    this.#copy = { ...this.#copy!, address, id: reply.id, cursor };
+  }
+
+  /** Copies a member's list, and follows that member from now on, unless another has answered first. */
+  async #follow(address: Endpoint): Promise<void> {
+    if (this.#asking.has(address)) return;
+    const before = this.#copy;
+    this.#asking.add(address);
+    const copy = await this.#fetch(address, before).finally(() => this.#asking.delete(address));
+    if (this.#copy !== before || this.#channel.closed) return;
+    this.#copy = copy;
+    this.#answeredAt = this.#channel.clock.now();
+    this.#candidates = 1;
+    if (copy.records !== before?.records) this.#onListChange();
+  }
+
+  /** Fetches the changes since `last` if that is this member's list, and otherwise the whole list. */
+  async #fetch(address: Endpoint, last: Copy | undefined): Promise<Copy> {
+    const known = last?.address === address ? last : undefined;
+    const first = await this.#ask(address, last?.checksum ?? 0, known);
+    const { id, sequence } = first;
+    if (!first.joined) throw new Error("it has not joined its cluster yet");
+    if (first.checksum === last?.checksum) {
+      return { ...last, address, id, cursor: { after: sequence, start: sequence } };
+    }
+    if (known?.id === id) {
+      const copy = await this.#readPages(known, first);
+      if (copy !== undefined) return copy;
+    } else if (last !== undefined && this.#mayBeAlone(address, id, last)) {
+      throw new Error("another member has its address now");
+    }
+    const cursor = { after: 0, start: sequence };
+    const empty = { address, id, cursor, records: new Map(), checksum: 0 };
+    return await this.#readPages(empty, await this.#ask(address, 0, empty)) ??
+      Promise.reject(new Error("its list does not match its checksum"));
+  }
+
+  /** Whether a new process has answered for a member, while other members may still be reached. */
+  #mayBeAlone(address: Endpoint, id: number, last: Copy): boolean {
+    if (this.#channel.clock.now() - this.#answeredAt < SEEDS_AFTER_MS) {
+      return last.records.get(address)?.id !== id;
+    }
+    return last.records.get(address)?.id !== id && !this.#seeds.addresses.includes(address);
+  }
+
+  /** Applies a reply and the pages after it to a copy. The result is unset if its checksum is wrong. */
+  async #readPages(copy: Copy, reply: SyncReply): Promise<Copy | undefined> {
+    const records = new Map(copy.records);
+    for (let { checksum } = copy; reply.id === copy.id && records.size <= MAX_LISTED;) {
+      for (const record of reply.records) {
+        checksum = updateChecksum(checksum, records.get(record.address), record);
+        if (isListed(record)) records.set(record.address, record);
+        else records.delete(record.address);
+      }
+      copy = { ...copy, cursor: { ...copy.cursor, after: reply.sequence }, records, checksum };
+      if (!reply.more) return reply.checksum === checksum && records.size > 0 ? copy : undefined;
+      reply = await this.#ask(copy.address, checksum, copy);
+    }
+  }
+
+  #ask(address: Endpoint, checksum: number, copy?: Copy): Promise<SyncReply> {
+    const request = { to: copy?.id, checksum, cursor: copy?.cursor, records: [] };
+    const isKnown = (address: Endpoint): boolean => this.#copy?.records.has(address) ?? false;
+    return this.#channel.sync(address, request, isKnown, { failFast: true });
+  }
+}

@@ -1,0 +1,249 @@
+import type { Endpoint } from "../base/endpoint.ts";
+import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import type { HandlerContext } from "../message/handler.ts";
+import type { Channel } from "./channel.ts";
+import type { Membership } from "./membership.ts";
+import { Neighbor, type Watcher } from "./neighbor.ts";
+import { PROBE, readProbe, readSyncRequest, SYNC, type SyncReply } from "./protocol.ts";
+import { MAX_MEMBERS, type MemberRecord } from "./record.ts";
+import { Rings } from "./rings.ts";
+import type { Seeds } from "./seeds.ts";
+import { SyncSession } from "./sync_session.ts";
+import { MemberTable } from "./table.ts";
+
+const TICK_MS = 250;
+/** Changes are collected for this long before they are passed on. */
+const BATCH_MS = 50;
+/** How many members are asked to probe an overdue one. */
+const HELPERS = 2;
+/** A seed that is not on the list is tried about this often, by about this many members. */
+const RECONNECT_MS = 2_000;
+const SEED_SEEKERS = 3;
+/** A member that was given up for dead may be behind a partition, and is tried for this long. */
+const RECONNECT_FOR_MS = 24 * 3_600_000;
+/** After the lists have been exchanged, this many more rounds carry the refutations that follow. */
+const SETTLING_ROUNDS = 2;
+/** A departure is announced to more members in each round, until one of them has acknowledged it. */
+const LEAVE_ROUNDS = 3;
+const LEAVE_ROUND_MS = 500;
+/** The announcement carries this many recent changes, which the member can no longer pass on. */
+const LEAVE_CHANGES = 64;
+
+/** A service's part as a member: it answers gossip, watches its neighbors, and mends partitions. */
+export class Gossiper implements Membership, Watcher {
+  readonly channel: Channel;
+  readonly table: MemberTable;
+  readonly #seeds: Seeds;
+  readonly #unregister: (() => void)[];
+  readonly #neighbors = new Map<Endpoint, Neighbor>();
+  /** The exchanges of whole lists that are under way, with seeds and with members thought dead. */
+  readonly #meetings = new Map<Endpoint, Promise<number>>();
+  /** The id of the member that last answered at each seed's address. */
+  readonly #seedIds = new Map<Endpoint, number>();
+  #rings: Rings;
+  #ringsStale = true;
+  #flushing = false;
+  #joined = false;
+  /** The time of the last tick, on the service's clock and on the one that `now` reads. */
+  #tick: { readonly at: number; readonly steady: number };
+  #reconnectAt = RECONNECT_MS;
+
+  constructor(
+    channel: Channel,
+    seeds: Seeds,
+    own: Pick<MemberRecord, "meta" | "name">,
+    onListChange: () => void,
+  ) {
+    const { service, clock, random } = this.channel = channel;
+    const [{ address }, date] = [service, Math.floor(clock.wallTime())];
+    // The date keeps the ids of two runs apart, even if both were given the same seed for chance.
+    const id = Math.floor(random() * 2 ** 48) + date;
+    this.#seeds = seeds;
+    this.#tick = { at: clock.now(), steady: 0 };
+    this.#rings = new Rings(address);
+    this.#unregister = [
+      service.handle(SYNC, (request) => this.#onSync(request)),
+      service.handle(PROBE, (request, context) => this.#onProbe(request, context)),
+    ];
+    const self = { address, id, incarnation: date, status: "alive", ...own } as const;
+    this.table = new MemberTable(self, () => this.now(), (listChanged) => {
+      this.#ringsStale ||= listChanged;
+      this.onNews();
+      if (listChanged) onListChange();
+    });
+    channel.after(TICK_MS * random(), () => this.#onTick());
+  }
+
+  get listed(): ReadonlyMap<Endpoint, MemberRecord> {
+    return this.table.listed;
+  }
+
+  get address(): Endpoint {
+    return this.table.self.address;
+  }
+
+  /** A process that was held up could not read its answers, so that time counts against no member. */
+  now(): number {
+    return this.#tick.steady + Math.min(this.channel.clock.now() - this.#tick.at, 2 * TICK_MS);
+  }
+
+  helpers(): Endpoint[] {
+    const answering = [...this.#neighbors].filter(([, { overdue }]) => !overdue);
+    return this.channel.sample(answering, HELPERS).map(([address]) => address);
+  }
+
+  onNews(): void {
+    if (this.#flushing) return;
+    this.#flushing = true;
+    this.channel.after(BATCH_MS, () => {
+      this.#flushing = false;
+      this.#gossip();
+    });
+  }
+
+  /** Only a seed is trusted to be of this cluster. Any other new process must join by itself. */
+  onReplaced(address: Endpoint): void {
+    if (this.#seeds.addresses.includes(address)) this.contact(address).catch(() => {});
+  }
+
+  async contact(seed: Endpoint): Promise<"self" | "other"> {
+    const id = await this.#meet(seed);
+    this.#seedIds.set(seed, id);
+    return id === this.table.self.id ? "self" : "other";
+  }
+
+  onJoined(): void {
+    this.#joined = true;
+  }
+
+  async stop(announce: boolean): Promise<void> {
+    const { table, channel } = this;
+    channel.close();
+    for (const unregister of this.#unregister) unregister();
+    if (!announce) return;
+    table.updateSelf({ status: "left" });
+    const { self: { address, id }, checksum } = table;
+    const request = { from: { address, id }, checksum, records: table.latest(LEAVE_CHANGES) };
+    // A request with a parent may still be sent during a graceful shutdown.
+    const options = { parent: { timeLeftMs: LEAVE_ROUND_MS }, failFast: true, signal: undefined };
+    const untold = new Set(table.listed.keys());
+    let peers = [...this.#neighbors.keys()].filter((peer) => untold.has(peer));
+    for (let round = 0; round < LEAVE_ROUNDS && untold.size > 0; round++) {
+      if (round > 0 || peers.length === 0) peers = channel.sample(untold, 4 << round);
+      const results = await Promise.allSettled(peers.map((peer) => {
+        untold.delete(peer);
+        const to = table.get(peer)?.id;
+        return channel.sync(peer, { ...request, to }, this.#isKnown, options);
+      }));
+      if (results.some(({ status }) => status === "fulfilled")) return;
+    }
+  }
+
+  readonly #isKnown = (address: Endpoint): boolean => this.table.get(address) !== undefined;
+
+  #onSync(payload: unknown): SyncReply {
+    const { table } = this;
+    const { from, to, checksum, cursor, records } = readSyncRequest(payload, this.#isKnown);
+    const { id } = table.self;
+    const meant = (to ?? id) === id && from?.id !== id;
+    if (meant && from !== undefined) {
+      if (table.listed.size >= MAX_MEMBERS && !table.listed.has(from.address)) {
+        const message = `The cluster is full: it has ${MAX_MEMBERS} members`;
+        throw RequestFailure.declined(RequestFailureReason.OVERLOADED, message);
+      }
+      for (const record of records) table.merge(record, from.id);
+    }
+    const page = meant && cursor !== undefined && checksum !== table.checksum
+      ? table.page(cursor, from?.id)
+      : { records: [], sequence: table.sequence, more: false };
+    return { id, checksum: table.checksum, joined: this.#joined, ...page };
+  }
+
+  /** Relays a probe only to a member, so that no peer can make this node dial an address of its choice. */
+  #onProbe(payload: unknown, parent: HandlerContext): boolean | Promise<boolean> {
+    const { address, id, relay } = readProbe(payload, this.#isKnown);
+    if (id === this.table.self.id) return true;
+    if (!relay || this.table.listed.get(address)?.id !== id) return false;
+    return this.channel.probe(address, { address, id, relay: false }, { parent });
+  }
+
+  #onTick(): void {
+    const { channel, table } = this;
+    this.#tick = { steady: this.now(), at: channel.clock.now() };
+    channel.after(TICK_MS, () => this.#onTick());
+    if (channel.service.address !== this.address) this.#moveTo(channel.service.address);
+    table.expireSuspects();
+    this.#gossip();
+    for (const neighbor of this.#neighbors.values()) neighbor.judge();
+    if (this.now() < this.#reconnectAt) return;
+    this.#reconnectAt = this.now() + RECONNECT_MS;
+    this.#seekSeed();
+    this.#seekDead();
+  }
+
+  /** Follows a `broadcastAddress` whose name has moved. The old address leaves, and the new one joins. */
+  #moveTo(address: Endpoint): void {
+    const { table } = this;
+    const incarnation = Math.max(table.self.incarnation, table.get(address)?.incarnation ?? 0) + 1;
+    table.updateSelf({ status: "left" });
+    table.updateSelf({ address, incarnation, status: "alive" });
+    this.#rings = new Rings(address);
+  }
+
+  /** Brings the set of neighbors up to date, and starts the exchanges that are due. */
+  #gossip(): void {
+    const [neighbors, { listed }] = [this.#neighbors, this.table];
+    if (this.#ringsStale) this.#rings.update(listed);
+    this.#ringsStale = false;
+    const watched = this.#rings.watched((address) => neighbors.get(address)?.overdue ?? false);
+    for (const [address, { id }] of neighbors) {
+      if (!watched.has(address) || listed.get(address)!.id !== id) neighbors.delete(address);
+    }
+    for (const address of watched) {
+      if (!neighbors.has(address)) neighbors.set(address, new Neighbor(this, listed.get(address)!));
+    }
+    for (const neighbor of neighbors.values()) neighbor.gossip();
+  }
+
+  /** Tries a seed that is not on the list, since it may have started a cluster of its own. */
+  #seekSeed(): void {
+    const { channel, table: { listed } } = this;
+    if (channel.random() * listed.size > SEED_SEEKERS) return;
+    const [seeds, ids] = [
+      this.#seeds.addresses,
+      new Set(Array.from(listed.values(), ({ id }) => id)),
+    ];
+    for (const seed of this.#seedIds.keys()) if (!seeds.includes(seed)) this.#seedIds.delete(seed);
+    const absent = seeds.filter((seed) => !listed.has(seed) && !ids.has(this.#seedIds.get(seed)!));
+    for (const seed of channel.sample(absent, 2)) this.contact(seed).catch(() => {});
+  }
+
+  /** Tries one of the dead members that this one would watch. The latest deaths are tried most often. */
+  #seekDead(): void {
+    const { table, channel } = this;
+    const dead = [...table.tombstones].filter(([address, since]) =>
+      this.now() - since < RECONNECT_FOR_MS && table.get(address)!.status === "dead" &&
+      !this.#meetings.has(address) && this.#rings.wouldWatch(address)
+    );
+    if (dead.length === 0) return;
+    const [address] = dead.at(-1 - Math.floor(dead.length * channel.random() ** 3))!;
+    this.#meet(address, table.get(address)!.id).catch(() => {});
+  }
+
+  /** Exchanges whole lists with the member at an address, and resolves to its id. */
+  #meet(address: Endpoint, id?: number): Promise<number> {
+    const run = async (): Promise<number> => {
+      const session = new SyncSession(this.channel, this.table, address, id);
+      const options = { failFast: true };
+      do await session.exchange(options); while (session.more && session.id !== this.table.self.id);
+      for (let round = 0; round < SETTLING_ROUNDS && session.hasNews; round++) {
+        await session.exchange(options);
+      }
+      return session.id!;
+    };
+    const meeting = this.#meetings.get(address) ??
+      run().finally(() => this.#meetings.delete(address));
+    this.#meetings.set(address, meeting);
+    return meeting;
+  }
+}

@@ -1,0 +1,74 @@
+import type { Endpoint } from "../base/endpoint.ts";
+import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import { messageOf } from "../base/text.ts";
+import type { Channel } from "./channel.ts";
+import type { Membership } from "./membership.ts";
+import type { Seeds } from "./seeds.ts";
+
+const { NODE_DOWN, UNKNOWN_VERB } = RequestFailureReason;
+
+/** Seeds that start at the same time as this node may not answer at first, so they get this long. */
+const JOIN_TIMEOUT_MS = 10_000;
+/** A node that is itself a seed waits at most this long for another. */
+const SEED_WAIT_MS = 1_000;
+/** Each round tries this many seeds. A name that has no address yet is looked at more often. */
+const ROUND_MS = 200;
+const LOOKUP_ROUND_MS = 20;
+const SEEDS_PER_ROUND = 3;
+/** An error names at most this many seeds. */
+const MAX_REPORTED = 5;
+
+/** Resolves once a seed has given its list, or this node has found that it is the first seed to start. */
+export function joinBySeeds(channel: Channel, seeds: Seeds, membership: Membership): Promise<void> {
+  const { promise, resolve, reject } = Promise.withResolvers<void>();
+  const began = channel.clock.now();
+  const [asking, failures] = [new Set<Endpoint>(), new Map<Endpoint, unknown>()];
+  /** The seeds that lead to this node. */
+  const own = new Set([membership.address]);
+  let settled = false;
+
+  const decide = (): void => {
+    const { addresses, unresolved } = seeds;
+    const elapsedMs = channel.clock.now() - began;
+    const others = addresses.filter((seed) => !own.has(seed));
+    const isSeed = others.length < addresses.length || addresses.length + unresolved.length === 0;
+    const allFailed = unresolved.length === 0 && others.every((seed) => failures.has(seed));
+    if (isSeed && (allFailed || elapsedMs >= SEED_WAIT_MS)) resolve();
+    else if (elapsedMs >= JOIN_TIMEOUT_MS) reject(joinFailure(seeds, failures));
+  };
+  const ask = (seed: Endpoint): void => {
+    asking.add(seed);
+    membership.contact(seed).then(
+      (who) => who === "self" ? own.add(seed) : resolve(),
+      (error) => failures.set(seed, error),
+    ).then(() => (asking.delete(seed), decide()));
+  };
+  const round = (): void => {
+    if (settled) return;
+    const idle = seeds.addresses.filter((seed) => !own.has(seed) && !asking.has(seed));
+    const untried = idle.filter((seed) => !failures.has(seed));
+    channel.sample(untried.length > 0 ? untried : idle, SEEDS_PER_ROUND).forEach(ask);
+    decide();
+    channel.after(seeds.addresses.length > 0 ? ROUND_MS : LOOKUP_ROUND_MS, round);
+  };
+  round();
+  return promise.finally(() => settled = true);
+}
+
+/** The error that says what became of each seed. */
+function joinFailure(seeds: Seeds, failures: ReadonlyMap<Endpoint, unknown>): RequestFailure {
+  const explain = (error: unknown): string =>
+    error === undefined
+      ? "it did not answer"
+      : error instanceof RequestFailure && error.reason === UNKNOWN_VERB
+      ? "it is running, but has not called joinCluster"
+      : messageOf(error);
+  const lines = [
+    ...seeds.unresolved.map((name) => `${name}: the name has no address`),
+    ...seeds.addresses.map((seed) => `${seed}: ${explain(failures.get(seed))}`),
+  ];
+  const message = `Cannot join the cluster: no seed gave its list in ${JOIN_TIMEOUT_MS} ms. ` +
+    lines.slice(0, MAX_REPORTED).join("; ");
+  const [[peer, cause] = []] = failures;
+  return new RequestFailure(NODE_DOWN, message, { peer, cause, mayHaveRun: false });
+}

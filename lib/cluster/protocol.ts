@@ -1,0 +1,179 @@
+// The two verbs of the membership protocol, and the checks on what peers send with them.
+
+import { Buffer } from "node:buffer";
+import { canonicalHost, type Endpoint, isIp, splitEndpoint, toDialable } from "../base/endpoint.ts";
+import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import { show } from "../base/text.ts";
+import { json } from "../codec/codecs.ts";
+import { defineVerb, type VerbDefinition } from "../message/verb.ts";
+import { MAX_META_BYTES, type MemberRecord, type Status, STATUSES } from "./record.ts";
+
+/** A place in a member's log of changes. */
+export interface Cursor {
+  /** The changes up to this sequence number have been read. */
+  readonly after: number;
+  /** The log's end when the reading began. Older tombstones are of no use to the reader. */
+  readonly start: number;
+}
+
+/** Sends the changes that the receiver has not had from the sender, and asks for the receiver's. */
+export interface SyncRequest {
+  /** The sender. It is unset for a follower. */
+  readonly from?: { readonly address: Endpoint; readonly id: number };
+  /** The id of the member that the request is meant for. Any other member ignores the request. */
+  readonly to?: number;
+  /** The checksum of the sender's list. */
+  readonly checksum: number;
+  /** Where the sender has got to in the receiver's log. Without it, the reply has no records. */
+  readonly cursor?: Cursor;
+  readonly records: readonly MemberRecord[];
+}
+
+/** One page of a member's log. */
+export interface Page {
+  readonly records: readonly MemberRecord[];
+  /** The sequence number up to which the page covers the log. */
+  readonly sequence: number;
+  /** Whether further changes did not fit. */
+  readonly more: boolean;
+}
+
+/** The answer to a {@link SyncRequest}. It has no records if the two checksums are equal. */
+export interface SyncReply extends Page {
+  readonly id: number;
+  readonly checksum: number;
+  /** Whether the member has finished joining, so that its list is whole. */
+  readonly joined: boolean;
+}
+
+/** Asks whether a member is alive. With `relay`, the receiver asks that member in turn. */
+export interface ProbeRequest {
+  readonly address: Endpoint;
+  readonly id: number;
+  readonly relay: boolean;
+}
+
+/** `defineVerb` refuses these ids, so no verb of an application has them. */
+function reservedVerb(id: number, name: string): VerbDefinition<unknown, unknown> {
+  const spec = { id: 15000, name, request: json(), response: json() };
+  return Object.freeze({ ...defineVerb({ ...spec, priority: "urgent", timeoutMs: 5_000 }), id });
+}
+
+/** Carries a {@link SyncRequest} and a {@link SyncReply}. It is also the direct probe. */
+export const SYNC: VerbDefinition<unknown, unknown> = reservedVerb(15002, "_CLUSTER_SYNC");
+/** Carries a {@link ProbeRequest}, and is answered with a boolean. */
+export const PROBE: VerbDefinition<unknown, unknown> = reservedVerb(15003, "_CLUSTER_PROBE");
+
+/** No page has more records than this. */
+const MAX_RECORDS = 1024;
+
+/** Whether an address has been checked before, which spares parsing it again. */
+export type IsKnown = (address: Endpoint) => boolean;
+
+/** Checks a request whole, so that a malformed one changes nothing. Unknown fields are dropped. */
+export function readSyncRequest(value: unknown, isKnown: IsKnown): SyncRequest {
+  const { from, to, checksum, cursor, records } = object("the request", value);
+  const sender = from === undefined ? undefined : object("from", from);
+  const place = cursor === undefined ? undefined : object("cursor", cursor);
+  const request = {
+    from: sender && { address: address(sender.address, isKnown), id: count("id", sender.id) },
+    to: to === undefined ? undefined : count("to", to),
+    checksum: count("checksum", checksum),
+    cursor: place && { after: count("after", place.after), start: count("start", place.start) },
+    records: readRecords(records, isKnown),
+  };
+  if (!sender && request.records.length > 0) malformed("from", "set if there are records", from);
+  return request;
+}
+
+/** Checks a reply whole, as {@link readSyncRequest} does. */
+export function readSyncReply(value: unknown, isKnown: IsKnown): SyncReply {
+  const { id, checksum, joined, sequence, more, records } = object("the reply", value);
+  const reply = {
+    id: count("id", id),
+    checksum: count("checksum", checksum),
+    joined: flag("joined", joined),
+    sequence: count("sequence", sequence),
+    more: flag("more", more),
+    records: readRecords(records, isKnown),
+  };
+  if (more && reply.records.length === 0) malformed("more", "false if there is no record", more);
+  return reply;
+}
+
+/** Checks a probe. */
+export function readProbe(value: unknown, isKnown: IsKnown): ProbeRequest {
+  const probe = object("the request", value);
+  return {
+    address: address(probe.address, isKnown),
+    id: count("id", probe.id),
+    relay: flag("relay", probe.relay),
+  };
+}
+
+function readRecords(value: unknown, isKnown: IsKnown): MemberRecord[] {
+  if (!Array.isArray(value) || value.length > MAX_RECORDS) {
+    malformed("records", `an array of at most ${MAX_RECORDS} records`, value);
+  }
+  return value.map((item) => {
+    const { address: at, id, incarnation, status, meta, name } = object("a record", item);
+    if (!STATUSES.includes(status as Status)) malformed("status", STATUSES.join(" or "), status);
+    if (meta !== undefined && !passes(meta, isMeta)) {
+      malformed("meta", `JSON of at most ${MAX_META_BYTES} bytes`, meta);
+    }
+    if (name !== undefined && !passes(name, isHostName)) malformed("name", "a host name", name);
+    return {
+      address: address(at, isKnown),
+      id: count("id", id),
+      incarnation: count("incarnation", incarnation),
+      status: status as Status,
+      meta: meta as string | undefined,
+      name: name as string | undefined,
+    };
+  });
+}
+
+function isMeta(text: string): boolean {
+  return Buffer.byteLength(text) <= MAX_META_BYTES && JSON.parse(text) !== undefined;
+}
+
+function isHostName(text: string): boolean {
+  return text.length <= 253 && canonicalHost(text) === text && !isIp(text);
+}
+
+function address(value: unknown, isKnown: IsKnown): Endpoint {
+  const isAddress = (text: string): boolean =>
+    isKnown(text) || toDialable(text) === text && isIp(splitEndpoint(text).hostname);
+  if (!passes(value, isAddress)) malformed("address", "an IP address and a port", value);
+  return value as Endpoint;
+}
+
+/** Whether `value` is a string that `test` accepts without throwing. */
+function passes(value: unknown, test: (text: string) => boolean): boolean {
+  try {
+    return typeof value === "string" && test(value);
+  } catch {
+    return false;
+  }
+}
+
+function object(field: string, value: unknown): Record<string, unknown> {
+  if (typeof value !== "object" || value === null) malformed(field, "an object", value);
+  return value as Record<string, unknown>;
+}
+
+function count(field: string, value: unknown): number {
+  if (Number.isInteger(value) && Number(value) >= 0 && Number(value) < 2 ** 52) {
+    return Number(value);
+  }
+  return malformed(field, "a whole number below 2^52", value);
+}
+
+function flag(field: string, value: unknown): boolean {
+  return typeof value === "boolean" ? value : malformed(field, "true or false", value);
+}
+
+function malformed(field: string, rule: string, value: unknown): never {
+  const message = `Malformed gossip: ${field} must be ${rule}, but it is ${show(value)}`;
+  throw RequestFailure.declined(RequestFailureReason.SERIALIZATION, message);
+}

@@ -1,0 +1,54 @@
+import { invalid } from "../base/check.ts";
+import {
+  type Endpoint,
+  type EndpointLike,
+  isIp,
+  splitEndpoint,
+  toDialable,
+} from "../base/endpoint.ts";
+import { messageOf } from "../base/text.ts";
+import { PeerGroup } from "../group/peer_group.ts";
+import type { MessagingService } from "../service/messaging_service.ts";
+
+/** Checks the `seeds` option, and returns its addresses in canonical form. */
+export function checkSeeds(seeds: Iterable<EndpointLike>): Endpoint[] {
+  if (typeof seeds !== "object" || seeds === null || !(Symbol.iterator in seeds)) {
+    invalid("seeds", 'a list of addresses, such as ["10.0.0.1:7000"]', seeds);
+  }
+  const addresses = Array.from(seeds, (seed) => {
+    try {
+      return toDialable(seed);
+    } catch (cause) {
+      throw new TypeError(`A seed is not valid: ${messageOf(cause)}`, { cause });
+    }
+  });
+  return [...new Set(addresses)];
+}
+
+/** The addresses by which a service finds its cluster. A host name stands for each of its addresses. */
+export class Seeds {
+  readonly #fixed: Endpoint[] = [];
+  /** A group follows each name, and has its peers prove that name under TLS. */
+  readonly #named = new Map<Endpoint, PeerGroup>();
+
+  constructor(service: MessagingService, seeds: readonly Endpoint[]) {
+    for (const seed of seeds) {
+      if (isIp(splitEndpoint(seed).hostname)) this.#fixed.push(seed);
+      else this.#named.set(seed, new PeerGroup(service, { name: seed }));
+    }
+  }
+
+  get addresses(): Endpoint[] {
+    const found = [...this.#named.values()].flatMap(({ peers }) => peers);
+    return [...new Set([...this.#fixed, ...found])];
+  }
+
+  /** The names that have not led to an address. */
+  get unresolved(): Endpoint[] {
+    return [...this.#named].filter(([, { peers }]) => peers.length === 0).map(([name]) => name);
+  }
+
+  close(): void {
+    for (const group of this.#named.values()) group[Symbol.dispose]();
+  }
+}

@@ -1,0 +1,81 @@
+import type { Endpoint } from "../base/endpoint.ts";
+import type { RequestOptions } from "../service/call.ts";
+import type { Channel } from "./channel.ts";
+import type { Cursor } from "./protocol.ts";
+import type { MemberTable } from "./table.ts";
+
+/** A session's first request carries this many recent changes, which often make the two lists equal. */
+const OPENING_CHANGES = 8;
+
+/** Another member has answered at the address of the one that a session is with. */
+export class ReplacedError extends Error {}
+
+/**
+ * Replicates the logs of this member and one other, in both directions. Each side gets each change
+ * once. The whole lists are exchanged only at the start, and only if their checksums differ.
+ */
+export class SyncSession {
+  readonly address: Endpoint;
+  /** The other member's id, once it is known. */
+  id: number | undefined;
+  readonly #channel: Channel;
+  readonly #table: MemberTable;
+  /** How far each log has been copied. It is unset until the first reply. */
+  #cursors: { readonly pushed: Cursor; readonly pulled: Cursor } | undefined;
+  #more = true;
+
+  constructor(channel: Channel, table: MemberTable, address: Endpoint, id?: number) {
+    this.#channel = channel;
+    this.#table = table;
+    this.address = address;
+    this.id = id;
+  }
+
+  /** Whether the last exchange left pages unsent, in either direction. */
+  get more(): boolean {
+    return this.#more;
+  }
+
+  /** Whether this member has changes that the other has not been sent. */
+  get hasNews(): boolean {
+    if (this.#cursors === undefined) return true;
+    const { pushed, pulled } = this.#cursors;
+    const { records, sequence } = this.#table.page(pushed, this.id);
+    if (records.length > 0) return true;
+    this.#cursors = { pushed: { after: sequence, start: pushed.start }, pulled };
+    return false;
+  }
+
+  /** Sends one page, and takes one. The caller must wait for it before the next. */
+  async exchange(options?: RequestOptions): Promise<void> {
+    const [table, cursors] = [this.#table, this.#cursors];
+    const { checksum, sequence, self: { address, id } } = table;
+    const page = cursors && table.page(cursors.pushed, this.id);
+    const records = page?.records ?? table.latest(OPENING_CHANGES);
+    const request = {
+      from: { address, id },
+      to: this.id,
+      checksum,
+      cursor: cursors?.pulled,
+      records,
+    };
+    const isKnown = (address: Endpoint): boolean => table.get(address) !== undefined;
+    const reply = await this.#channel.sync(this.address, request, isKnown, options);
+    if (reply.id !== (this.id ??= reply.id)) {
+      throw new ReplacedError(`Another member has the address ${this.address} now`);
+    }
+    for (const record of reply.records) table.merge(record, reply.id);
+    const equal = reply.checksum === checksum;
+    this.#more = !equal && (page === undefined || page.more || reply.more);
+    this.#cursors = {
+      pushed: {
+        after: equal ? sequence : page?.sequence ?? 0,
+        start: cursors?.pushed.start ?? sequence,
+      },
+      pulled: {
+        after: equal || cursors ? reply.sequence : 0,
+        start: cursors?.pulled.start ?? reply.sequence,
+      },
+    };
+  }
+}
