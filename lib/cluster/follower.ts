@@ -12,6 +12,8 @@ const OVERDUE_MS = 1_000;
 const MAX_CANDIDATES = 8;
 /** The seeds are tried as well after this long. One that has restarted may have a list of only itself. */
 const SEEDS_AFTER_MS = 4_000;
+/** For this long after a member has been given up for dead, it may be asked for a second opinion. */
+const SECOND_OPINION_MS = 60_000;
 
 /** A copy of one member's list, and the place in that member's log up to which it is complete. */
 interface Copy {
@@ -30,6 +32,8 @@ export class Follower implements Membership {
   readonly #onListChange: () => void;
   /** The members that a request is waiting for. */
   readonly #asking = new Set<Endpoint>();
+  /** When each member was lost that the list has lately given up for dead. */
+  readonly #lost = new Map<Endpoint, { readonly id: number; readonly at: number }>();
   #copy: Copy | undefined;
   #answeredAt = 0;
   #candidates = 1;
@@ -67,11 +71,31 @@ export class Follower implements Membership {
     const follow = (other: Endpoint): unknown => this.#follow(other).catch(() => {});
     channel.after(POLL_MS, () => this.#poll());
     if (!this.#asking.has(address)) this.#follow(address).catch(() => others(2).forEach(follow));
-    if (silentMs < OVERDUE_MS) return;
+    if (silentMs < OVERDUE_MS) return this.#askMajority();
     this.#candidates = Math.min(2 * this.#candidates, MAX_CANDIDATES);
     const room = Math.max(0, 2 * MAX_CANDIDATES - this.#asking.size);
     others(Math.min(this.#candidates, room)).forEach(follow);
     if (silentMs >= SEEDS_AFTER_MS) channel.sample(this.#seeds.addresses, 1).forEach(follow);
+  }
+
+  /**
+   * A member that has lost most of the others may be the one that is cut off. One of those others is
+   * then asked, and is followed if its list is longer.
+   */
+  #askMajority(): void {
+    const [{ listed }, now] = [this, this.#channel.clock.now()];
+    for (const [address, { at }] of this.#lost) {
+      if (listed.has(address) || now - at > SECOND_OPINION_MS) this.#lost.delete(address);
+    }
+    if (this.#lost.size <= listed.size || this.#asking.size > MAX_CANDIDATES) return;
+    const [[address, { id }]] = this.#channel.sample(this.#lost, 1);
+    if (this.#asking.has(address)) return;
+    this.#asking.add(address);
+    this.#ask(address, 0).then((reply) =>
+      reply.id === id ? this.#fetchAll(address, reply) : undefined
+    )
+      .then((copy) => copy && copy.records.size > this.listed.size && this.#adopt(copy), () => {})
+      .finally(() => this.#asking.delete(address));
   }
 
   /** Moves to a random member that has the same list, so that the seeds do not serve every follower. */
@@ -89,7 +113,11 @@ export class Follower implements Membership {
     const before = this.#copy;
     this.#asking.add(address);
     const copy = await this.#fetch(address, before).finally(() => this.#asking.delete(address));
-    if (this.#copy !== before || this.#channel.closed) return;
+    if (this.#copy === before) this.#adopt(copy);
+  }
+
+  #adopt(copy: Copy): void {
+    const before = this.#copy;
     this.#copy = copy;
     this.#answeredAt = this.#channel.clock.now();
     this.#candidates = 1;
@@ -108,21 +136,25 @@ export class Follower implements Membership {
     if (known?.id === id) {
       const copy = await this.#readPages(known, first);
       if (copy !== undefined) return copy;
-    } else if (last !== undefined && this.#mayBeAlone(address, id, last)) {
+    } else if (last !== undefined && this.#isStranger(address, id, last)) {
       throw new Error("another member has its address now");
     }
+    return await this.#fetchAll(address, first);
+  }
+
+  /** Fetches the whole list of the member that has given this reply. */
+  async #fetchAll(address: Endpoint, { id, sequence }: SyncReply): Promise<Copy> {
     const cursor = { after: 0, start: sequence };
     const empty = { address, id, cursor, records: new Map(), checksum: 0 };
     return await this.#readPages(empty, await this.#ask(address, 0, empty)) ??
       Promise.reject(new Error("its list does not match its checksum"));
   }
 
-  /** Whether a new process has answered for a member, while other members may still be reached. */
-  #mayBeAlone(address: Endpoint, id: number, last: Copy): boolean {
-    if (this.#channel.clock.now() - this.#answeredAt < SEEDS_AFTER_MS) {
-      return last.records.get(address)?.id !== id;
-    }
-    return last.records.get(address)?.id !== id && !this.#seeds.addresses.includes(address);
+  /** Whether an answer comes from a process that is not on the list, and so may have another list. */
+  #isStranger(address: Endpoint, id: number, last: Copy): boolean {
+    const seedWillDo = this.#channel.clock.now() - this.#answeredAt >= SEEDS_AFTER_MS &&
+      this.#seeds.addresses.includes(address);
+    return last.records.get(address)?.id !== id && !seedWillDo;
   }
 
   /** Applies a reply and the pages after it to a copy. The result is unset if its checksum is wrong. */
@@ -131,6 +163,9 @@ export class Follower implements Membership {
     for (let { checksum } = copy; reply.id === copy.id && records.size <= MAX_LISTED;) {
       for (const record of reply.records) {
         checksum = updateChecksum(checksum, records.get(record.address), record);
+        if (record.status === "dead" && records.has(record.address)) {
+          this.#lost.set(record.address, { id: record.id, at: this.#channel.clock.now() });
+        }
         if (isListed(record)) records.set(record.address, record);
         else records.delete(record.address);
       }

@@ -172,7 +172,7 @@ export class Gossiper implements Membership, Watcher {
     this.#tick = { steady: this.now(), at: channel.clock.now() };
     channel.after(TICK_MS, () => this.#onTick());
     if (channel.service.address !== this.address) this.#moveTo(channel.service.address);
-    table.expireSuspects();
+    table.runTimers();
     this.#gossip();
     for (const neighbor of this.#neighbors.values()) neighbor.judge();
     if (this.now() < this.#reconnectAt) return;

@@ -15,6 +15,9 @@ const MAX_TOMBSTONES = MAX_MEMBERS;
 const MIN_SUSPICION_MS = 4_500;
 const SUSPICION_MS_PER_DECADE = 2_000;
 
+/** Two processes that claim one address refute each other without end, so they do it only this often. */
+const RIVAL_MS = 2_000;
+
 interface Entry {
   readonly record: MemberRecord;
   readonly sequence: number;
@@ -42,6 +45,9 @@ export class MemberTable {
   readonly #log = new Map<Endpoint, Entry>();
   /** When each suspicion began here, oldest first. */
   readonly #suspects = new Map<Endpoint, number>();
+  /** The highest incarnation of the records that have contradicted this member's own. */
+  #toRefute = -1;
+  #nextRivalAt = -Infinity;
   readonly #now: () => number;
   readonly #onChange: (listChanged: boolean) => void;
 
@@ -74,7 +80,8 @@ export class MemberTable {
       // after a partition it makes that member refute its death.
       if (!isListed(known) && record.status === "alive") this.#put(known);
     } else if (record.address === this.#self.address) {
-      if (this.#self.status === "alive") this.updateSelf({ incarnation: record.incarnation + 1 });
+      this.#toRefute = Math.max(this.#toRefute, record.incarnation);
+      if (record.id === this.#self.id || this.#now() >= this.#nextRivalAt) this.#refute();
     } else if (isListed(known)) {
       const suspicion = { ...record, status: "suspect" } as const;
       if (record.status !== "dead") this.#put(record, source);
@@ -94,8 +101,9 @@ export class MemberTable {
     if (record?.status === "alive") this.#put({ ...record, status: "suspect" });
   }
 
-  /** Removes the suspects that have not refuted in time. */
-  expireSuspects(): void {
+  /** Removes the suspects that have not refuted in time, and makes a refutation that was put off. */
+  runTimers(): void {
+    if (this.#now() >= this.#nextRivalAt) this.#refute();
     const limitMs = Math.max(
       MIN_SUSPICION_MS,
       SUSPICION_MS_PER_DECADE * Math.log10(this.listed.size),
@@ -125,6 +133,12 @@ export class MemberTable {
   latest(count: number): MemberRecord[] {
     const { records } = this.page({ after: this.sequence - count, start: 0 }, undefined);
     return records.includes(this.#self) ? [...records] : [this.#self, ...records];
+  }
+
+  #refute(): void {
+    if (this.#toRefute < this.#self.incarnation || this.#self.status !== "alive") return;
+    this.#nextRivalAt = this.#now() + RIVAL_MS;
+    this.updateSelf({ incarnation: this.#toRefute + 1 });
   }
 
   #put(record: MemberRecord, source?: number): void {

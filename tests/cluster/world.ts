@@ -4,6 +4,7 @@ import assert from "node:assert/strict";
 import { type Cluster, joinCluster } from "../../cluster.ts";
 import { type MessagingOptions, MessagingService, type Socket } from "../../mod.ts";
 import { MemoryNetwork, type MemoryNetworkOptions } from "../../testing.ts";
+import { test } from "../support/test.ts";
 
 /** A member or a follower. */
 export interface Node {
@@ -157,4 +158,13 @@ export class World {
     assert.deepEqual([network.connections.length, network.clock.pendingTimers], [0, 0]);
     return result;
   }
+}
+
+/** Defines a test that runs in a new world. */
+export function inWorld(
+  name: string,
+  body: (world: World) => Promise<unknown>,
+  options: MemoryNetworkOptions = {},
+) {
+  test(name, { permissions: "none" }, async () => void await World.run(options, body));
 }
