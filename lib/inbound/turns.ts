@@ -8,6 +8,9 @@ const URGENT_HEAD_START_MS = 100;
 /** A read that seems to have waited may not have, so such reads put a turn off for only this long. */
 const MAX_PUT_OFF_MS = 16;
 
+/** A grant lasts this long. The messages of a frame start together, so their replies share a write. */
+const UNBROKEN_MS = 1;
+
 /** A connection or a stage, as it waits for the node's thread. */
 export class TurnTaker extends Party {
   resume: () => void = () => {};
@@ -32,6 +35,7 @@ export class Turns {
   /** When the event loop last had a turn: surely, and probably. */
   #turnedAt = -Infinity;
   #beganAt = -Infinity;
+  #unbrokenUntil = -Infinity;
 
   constructor(clock: Clock) {
     this.#clock = clock;
@@ -50,6 +54,16 @@ export class Turns {
       this.#pace.begin(this.#beganAt = now);
     }
     taker.readAt = now;
+  }
+
+  /** Lets handlers start for a moment from now, even if the turn ends meanwhile. */
+  grant(now: number): void {
+    this.#unbrokenUntil = now + UNBROKEN_MS;
+  }
+
+  /** Whether a handler may start. If not, the caller may `wait`. */
+  allowsStart(now: number): boolean {
+    return now < this.#unbrokenUntil || !this.isOver(now);
   }
 
   /** Whether the caller must `wait` before it does any more. */
