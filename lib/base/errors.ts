@@ -1,5 +1,6 @@
 import { brand, isError } from "./brand.ts";
 import type { Endpoint } from "./endpoint.ts";
+import { anyCallMayRun } from "./nested_calls.ts";
 
 /** Why a request failed. Those before `OVERLOADED` are Cassandra's; the rest are this library's. */
 export enum RequestFailureReason {
@@ -113,14 +114,35 @@ export class RequestFailure extends Error {
     });
     return Object.assign(failure, { declined: true });
   }
+
+  /**
+   * What a handler throws to pass on the failure of a request that it has made: its reason, `code`,
+   * `details` and `mayHaveRun`. Like {@link RequestFailure.declined}, it asserts that the handler
+   * itself has done nothing. `mayHaveRun` becomes true if another call with the same `parent` may
+   * have run. Any error that is not a `RequestFailure` is returned unchanged.
+   */
+  static forwarded<Thrown>(error: Thrown): Thrown | RequestFailure {
+    if (!(error instanceof RequestFailure)) return error;
+    const { reason, message, code, details } = error;
+    const mayHaveRun = error.mayHaveRun || anyCallMayRun(error);
+    const failure = new RequestFailure(reason, message, {
+      cause: error,
+      code,
+      details,
+      mayHaveRun,
+    });
+    return Object.assign(failure, { declined: !mayHaveRun, forwarded: true });
+  }
 }
 
 /**
- * Whether {@link RequestFailure.declined} made this. The mark is an own field, so it comes back from
- * a worker with the others. It is not on the wire, so the failure of a nested request lacks it.
+ * Whether a handler that throws this says that nothing has run. The mark is an own field, so it comes
+ * back from a worker with the others. It is not on the wire, so the failure of a nested request lacks
+ * it. A forwarded failure does not count if a call may have run whose parent has this `signal`.
  */
-export function isDeclined(error: unknown): error is RequestFailure {
-  return error instanceof RequestFailure && Reflect.get(error, "declined") === true;
+export function isDeclined(error: unknown, signal?: AbortSignal): error is RequestFailure {
+  return error instanceof RequestFailure && Reflect.get(error, "declined") === true &&
+    !(Reflect.get(error, "forwarded") === true && anyCallMayRun(signal));
 }
 
 /** Whether a handler that threw `error` only gave up, as its signal told it to. */

@@ -327,7 +327,7 @@ export class Dispatcher {
     if (!message.cancelled || !isAbortOf(message.controller!.signal, error)) {
       this.#parts.events.report("handler", error, message.from, message.verb!.name);
     }
-    const mayHaveRun = message.effects > 0 || !isDeclined(error);
+    const mayHaveRun = message.effects > 0 || !isDeclined(error, message.controller?.signal);
     if (!message.cancelled) this.#responder.fail(message, { ...reportOf(error), mayHaveRun });
     this.#finish(message, now);
   }

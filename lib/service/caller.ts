@@ -2,6 +2,7 @@ import { checkKeys, invalid } from "../base/check.ts";
 import type { ConnectionType } from "../base/connection_type.ts";
 import { type Endpoint, type EndpointLike, toDialable } from "../base/endpoint.ts";
 import { RequestFailureReason } from "../base/errors.ts";
+import { tallyCall } from "../base/nested_calls.ts";
 import { SignalWatch } from "../base/signals.ts";
 import { askerOf, copyHeaders, type Message, MessageFlag } from "../message/message.ts";
 import type { VerbDefinition, VerbLike } from "../message/verb.ts";
@@ -102,6 +103,11 @@ export class Caller {
 
   /** Like `request`, for one that has been checked. It throws if a signal has ended it already. */
   call(call: Call, value: unknown, captured: Captured | undefined): Promise<unknown> {
+    const reply = this.#send(call, value, captured);
+    return call.parent ? tallyCall(call.parent, reply, () => call.liveAttempts.length > 0) : reply;
+  }
+
+  #send(call: Call, value: unknown, captured: Captured | undefined): Promise<unknown> {
     const { hooks, local } = this.#parts;
     const now = this.#startOf(call.timeoutMs);
     const deadline = now + call.timeoutMs;
