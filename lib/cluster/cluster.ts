@@ -235,6 +235,13 @@ class ClusterView<Meta> implements Cluster<Meta> {
     this.#shown.set(address, { id, member });
     // A dial accepts a certificate for this name only if the name leads to the member's address.
     if (name !== undefined) this.#parts.peers.update(address, (peer) => peer.name ??= name);
+    if (this.#parts.presence.isDown(address)) this.#redial(address);
     return member;
+  }
+
+  /** Ends the backoff for a member that is back. Its keys would go to another member meanwhile. */
+  #redial(address: Endpoint): void {
+    internalsOf(this.#channel.service).outbound.peers.get(address)?.redial.restart();
+    for (const group of this.#parts.peers.groups.values()) group.onRestart(address);
   }
 }

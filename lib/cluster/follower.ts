@@ -12,8 +12,11 @@ const OVERDUE_MS = 1_000;
 const MAX_CANDIDATES = 8;
 /** The seeds are tried as well after this long. One that has restarted may have a list of only itself. */
 const SEEDS_AFTER_MS = 4_000;
-/** For this long after a member has been given up for dead, it may be asked for a second opinion. */
-const SECOND_OPINION_MS = 60_000;
+/**
+ * For this long after a member has been given up for dead, it may be asked for a second opinion. One
+ * that answers only later shows that a partition has ended, which the members mend by themselves.
+ */
+const SECOND_OPINION_MS = 3_000;
 
 /** A copy of one member's list, and the place in that member's log up to which it is complete. */
 interface Copy {
@@ -79,15 +82,15 @@ export class Follower implements Membership {
   }
 
   /**
-   * A member that has lost most of the others may be the one that is cut off. One of those others is
-   * then asked, and is followed if its list is longer.
+   * A member that has just lost two thirds of its list may be the one that is cut off. One of the
+   * lost members is then asked, and is followed if its list is longer.
    */
   #askMajority(): void {
     const [{ listed }, now] = [this, this.#channel.clock.now()];
     for (const [address, { at }] of this.#lost) {
       if (listed.has(address) || now - at > SECOND_OPINION_MS) this.#lost.delete(address);
     }
-    if (this.#lost.size <= listed.size || this.#asking.size > MAX_CANDIDATES) return;
+    if (this.#lost.size < 2 * listed.size || this.#asking.size > MAX_CANDIDATES) return;
     const [[address, { id }]] = this.#channel.sample(this.#lost, 1);
     if (this.#asking.has(address)) return;
     this.#asking.add(address);

@@ -74,6 +74,11 @@ export class Member {
     this.#become("down");
   }
 
+  /** Notes a report that the peer is running again, so that it is no longer known to be down. */
+  onRestart(): void {
+    if (this.#health === "down") this.#become("doubted");
+  }
+
   /** Notes a sign of trouble, which the next health check will confirm or clear. */
   doubt(): void {
     if (this.#health === "up") this.#become("doubted");

@@ -8,6 +8,7 @@ import {
   splitEndpoint,
   toDialable,
 } from "../base/endpoint.ts";
+import { tallyCall } from "../base/nested_calls.ts";
 import type { Unpooled } from "../codec/codecs.ts";
 import type { RequestOf, ResponseOf, TwoWay, VerbLike } from "../message/verb.ts";
 import { addressesOf } from "../node/local_node.ts";
@@ -75,6 +76,7 @@ export class PeerGroup implements Disposable {
         return { name: label, peers: members.size, available, ...counts };
       },
       nameOf: (peer) => balancer.members.has(peer) ? this.#following?.hostname : undefined,
+      onRestart: (peer) => balancer.members.get(peer)?.onRestart(),
     });
     const onClose = (): Promise<void> => Promise.resolve(this[Symbol.dispose]());
     inbound.dispatcher.onClose.add(onClose);
@@ -141,7 +143,9 @@ export class PeerGroup implements Disposable {
       call.nested ||= !internals.parts.local.stopping;
       const request = new GroupRequest(balancer, call, key);
       request.start(payload);
-      return request.outcome.promise as Promise<ResponseOf<V>>;
+      const reply = request.outcome.promise as Promise<ResponseOf<V>>;
+      // Each attempt is tallied by itself. This covers the time for which the call waits for a peer.
+      return call.parent ? tallyCall(call.parent, reply, () => false) : reply;
     } catch (error) {
       return Promise.reject(error);
     }

@@ -53,6 +53,8 @@ export interface Group {
   metrics(): GroupMetrics;
   /** The host name by which it has found a peer, if it has. */
   nameOf(peer: Endpoint): string | undefined;
+  /** Told that a peer which was down is said to be running again. */
+  onRestart(peer: Endpoint): void;
 }
 
 /** The peers of a node. A record lasts while it is in use, and for as long as there is room. */

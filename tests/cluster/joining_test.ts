@@ -1,8 +1,14 @@
 import assert from "node:assert/strict";
 import { type ClusterChange, joinCluster } from "../../cluster.ts";
-import { defineVerb, RequestFailure, RequestFailureReason, text } from "../../mod.ts";
+import {
+  defineVerb,
+  type MessagingService,
+  RequestFailure,
+  RequestFailureReason,
+  text,
+} from "../../mod.ts";
 import { failure, times } from "../support/cluster.ts";
-import { addressOf, inWorld, ipOf } from "./world.ts";
+import { addressOf, inWorld, ipOf, type Node } from "./world.ts";
 
 const Who = defineVerb({ id: 1000, name: "WHO", request: text, response: text });
 
@@ -128,6 +134,31 @@ inWorld("the group follows the members, and every node gives a key one owner", a
   await world.agree(2000, [nodes]);
   assert.deepEqual(await owners(), [next]);
 });
+
+for (const downMs of [4000, 20_000]) {
+  inWorld(
+    `a member that is back after ${downMs} ms owns its keys once it is listed`,
+    async (world) => {
+      const prepare = (service: MessagingService) => service.handle(Who, () => service.address);
+      const nodes = await world.startAll(3, 4, { prepare });
+      await world.agree(2000, [nodes]);
+      const key = times(50, String).find((key) =>
+        nodes[0].cluster.group.peersFor(key)[0] === addressOf(3)
+      );
+      const owner = ({ cluster }: Node) => cluster.group.request(Who, "", { key });
+      await world.crash(nodes.splice(2, 1)[0]);
+      assert(!(await Promise.all(nodes.map(owner))).includes(addressOf(3)));
+      await world.sleep(downMs);
+      const owners: Promise<string>[] = [];
+      for (const node of nodes) {
+        node.cluster.on("change", ({ joined }) => joined.length > 0 && owners.push(owner(node)));
+      }
+      await world.start(3, { prepare });
+      await world.sleep(2000);
+      assert.deepEqual(await Promise.all(owners), nodes.map(() => addressOf(3)));
+    },
+  );
+}
 
 inWorld("a listener that throws, or a group that is disposed of, stops nothing", async (world) => {
   const first = await world.start(1);

@@ -77,7 +77,9 @@ export function runTimeline({ seed, members, resetRate, partitionMs }: Timeline)
       for (const [side, half] of halves.entries()) {
         const gone = [...removed, ...halves[1 - side]].flatMap(({ address }) => address ?? [])
           .sort();
-        for (const { lost } of half) assert.deepEqual(lost.toSorted(), gone);
+        for (const { ip, lost } of half) {
+          assert.deepEqual(lost.toSorted(), gone, `${ip} lost ${lost.length}, not ${gone.length}`);
+        }
       }
       return { start, leave, crash, partition, heal };
     } finally {

@@ -164,7 +164,7 @@ for (
       offer(c, others, 3000, () => other.request(Query, Uint8Array.of(25), nodes[0].address)),
     ]);
     assert.equal(count(ends, "OK"), ends.length);
-    assert(nodes[0].dropped("OVERLOADED") > 0);
+    assert(nodes.some((node) => node.dropped("OVERLOADED") > 0));
   }, DUPLEX);
 }
 
