@@ -11,9 +11,8 @@ const RECORD_BYTES = 160;
 export const MAX_LISTED: number = 2 * MAX_MEMBERS;
 const MAX_TOMBSTONES = MAX_MEMBERS;
 
-/** A suspect is removed after this long. In a large cluster the time grows, as gossip's does. */
-const MIN_SUSPICION_MS = 4_500;
-const SUSPICION_MS_PER_DECADE = 2_000;
+/** A suspect has this long to refute. Gossip crosses the largest cluster and back in under a second. */
+const SUSPICION_MS = 4_500;
 
 /** Two processes that claim one address refute each other without end, so they do it only this often. */
 const RIVAL_MS = 2_000;
@@ -104,12 +103,8 @@ export class MemberTable {
   /** Removes the suspects that have not refuted in time, and makes a refutation that was put off. */
   runTimers(): void {
     if (this.#now() >= this.#nextRivalAt) this.#refute();
-    const limitMs = Math.max(
-      MIN_SUSPICION_MS,
-      SUSPICION_MS_PER_DECADE * Math.log10(this.listed.size),
-    );
     for (const [address, since] of this.#suspects) {
-      if (this.#now() - since < limitMs) break;
+      if (this.#now() - since < SUSPICION_MS) break;
       this.#put({ ...this.get(address)!, status: "dead" });
     }
   }

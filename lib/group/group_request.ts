@@ -122,6 +122,7 @@ export class GroupRequest {
       attempt.silence = new SilenceWatch(timers, member, began, overdueMs, () => this.#hedge());
       attempt.unsentTimer = timers.at(began + this.#unsentMs, () => this.#offerMove(attempt));
     }
+    // Those dials take time, so no other peer that is down is tried after this one.
     if (member.health === "down") this.#allUnreachable &&= this.#failFast;
     this.#attempts.add(attempt);
     picker.tried.add(member);

@@ -88,11 +88,15 @@ export function runTimeline({ seed, members, resetRate, partitionMs }: Timeline)
   });
 }
 
-/** Starts a cluster at once, and measures it. `settleMs` passes before its steady traffic is measured. */
+/** Starts a cluster within 2 s, and measures it. `settleMs` passes before its steady traffic is measured. */
 export function measureCluster(members: number, settleMs: number, idleMs?: number) {
-  return World.run({}, async (world) => {
-    const nodes = await world.startAll(members, 0, { timeouts: idleMs ? { idleMs } : {} });
-    const agreeMs = await world.agree(60_000, [nodes], 0);
+  return World.run({ jitterMs: 1 }, async (world) => {
+    const options = { timeouts: idleMs ? { idleMs } : {} };
+    const nodes = await Promise.all(Array.from({ length: members }, async (_, i) => {
+      await world.sleep(2000 * i / (members - 1));
+      return await world.start(i + 1, options);
+    }));
+    const agreeMs = Math.round(await world.agree(60_000, [nodes], 2000));
     const spread = (values: number[]) => ({
       mean: Math.round(10 * values.reduce((sum, value) => sum + value) / values.length) / 10,
       max: Math.round(Math.max(...values)),
