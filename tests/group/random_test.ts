@@ -4,7 +4,7 @@ import assert from "node:assert/strict";
 import { simulated } from "../support/cluster.ts";
 import { decline, Get, Put, rig } from "./rig.ts";
 
-for (let seed = 1; seed <= 6; seed++) {
+for (let seed = 1; seed <= 8; seed++) {
   simulated(`no call that is not idempotent runs twice, with seed ${seed}`, async (cluster) => {
     const { network } = cluster;
     const { client, load, acts, nodes, runs, start, crash, home, hosts, row } = await rig(cluster);
@@ -29,7 +29,7 @@ for (let seed = 1; seed <= 6; seed++) {
     ];
     const end = cluster.now + 12_000;
     const [puts] = await Promise.all([
-      load(Put, 600, 20),
+      load(Put, 600, 20, seed > 6),
       load(Get, 200, 60),
       ...hosts.map(async (_, peer) => {
         while (await cluster.sleep(below(2000)), cluster.now < end) await faults[below(4)](peer);

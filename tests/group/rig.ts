@@ -66,15 +66,20 @@ export async function rig(cluster: VirtualCluster, count = 5, options: Messaging
       cluster.network.crash(places[peer].hostname);
       await nodes[peer].shutdown({ graceful: false });
     },
-    /** Makes calls at a steady rate, and resolves to how each has ended. */
-    async load(verb: typeof Put, count: number, gapMs: number) {
+    /** Makes calls at a steady rate, and resolves to how each has ended. With `keyed`, each has a key. */
+    async load(verb: typeof Put, count: number, gapMs: number, keyed = false) {
       const ends = [];
       for (let i = 0; i < count; i++, await cluster.sleep(gapMs)) {
         const [call, began] = [`${calls++}`, cluster.now];
         const end = (peer?: number, error?: RequestFailure) => (
           { call, peer, error, ms: cluster.now - began }
         );
-        ends.push(group.request(verb, call).then(end, (error) => end(undefined, error)));
+        ends.push(
+          group.request(verb, call, keyed ? { key: call } : {}).then(
+            end,
+            (error) => end(undefined, error),
+          ),
+        );
       }
       return Promise.all(ends);
     },
