@@ -7,6 +7,7 @@ const FADE_CALLS = 50;
 /** An error rate fades this many times more slowly, since trying the peer again may fail a call. */
 const ERROR_FADE = 5;
 const MAX_SLOWNESS = 100;
+const MAX_JUMP = 4;
 
 /** A point in a verb's history: the time, and how many calls of the verb the group has had. */
 export interface Moment {
@@ -23,6 +24,7 @@ export class PeerScore {
   #ejection = { from: -Infinity, until: -Infinity };
   #ejectionMs = 0;
   #slowness = { value: 1, now: 0, calls: 0 };
+  #lastSample = 1;
   #errorRate = { value: 0, now: 0, calls: 0 };
 
   /** Its latency as a multiple of the verb's median. */
@@ -40,7 +42,10 @@ export class PeerScore {
   }
 
   addSlowness(sample: number, at: Moment): void {
-    const value = 0.7 * this.slowness(at) + 0.3 * Math.min(sample, MAX_SLOWNESS);
+    // One slow call may be a heavy one, so it counts in full only if the call before it was slow too.
+    const credible = Math.min(sample, MAX_JUMP * Math.max(1, this.#lastSample), MAX_SLOWNESS);
+    const value = 0.7 * this.slowness(at) + 0.3 * credible;
+    this.#lastSample = sample;
     this.#slowness = { value, now: at.now, calls: at.calls };
   }
 

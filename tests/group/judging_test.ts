@@ -47,6 +47,16 @@ for (const rate of [0.3, 1]) {
   }, DUPLEX);
 }
 
+simulated("one heavy call does not cost its peer its share", async (c) => {
+  const { load, acts } = await rig(c, 3);
+  await load(Put, 30, 20);
+  acts.fill(() => c.sleep(2000));
+  const [heavy] = await load(Put, 1, 0);
+  acts.fill(() => c.sleep(10));
+  const served = (await load(Put, 100, 20)).filter(({ peer }) => peer === heavy.peer).length;
+  assert(served >= 10, `${served}`);
+}, DUPLEX);
+
 simulated("a deadline that no peer meets is held against none", async (c) => {
   const { group, load, row } = await rig(c, 3);
   await load(Put, 30, 5);
