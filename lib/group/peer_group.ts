@@ -8,7 +8,7 @@ import {
   splitEndpoint,
   toDialable,
 } from "../base/endpoint.ts";
-import { tallyCall } from "../base/nested_calls.ts";
+import { parentSignalOf, tallyCall } from "../base/nested_calls.ts";
 import type { Unpooled } from "../codec/codecs.ts";
 import type { RequestOf, ResponseOf, TwoWay, VerbLike } from "../message/verb.ts";
 import { addressesOf } from "../node/local_node.ts";
@@ -16,7 +16,7 @@ import { Call, REQUEST_OPTIONS, type RequestOptions } from "../service/call.ts";
 import { type Internals, internalsOf } from "../service/internals.ts";
 import type { MessagingService } from "../service/messaging_service.ts";
 import type { FeedDefinition, SubscribeOptions } from "../streams/feed.ts";
-import { leavable } from "../streams/subscription.ts";
+import type { Subscription } from "../streams/subscription.ts";
 import { Balancer } from "./balancer.ts";
 import { GroupFeed } from "./group_feed.ts";
 import { GroupRequest } from "./group_request.ts";
@@ -152,24 +152,30 @@ export class PeerGroup implements Disposable {
   }
 
   /**
-   * Like the service's `subscribe`. It asks another peer only while no handler has taken the feed.
+   * Like the service's `subscribe`. It asks another peer only while no handler has taken the feed,
+   * and never once `opened` has been read and has resolved.
    * A `key` chooses the peer as it does for a request.
    */
   subscribe<Request, Item>(
     feed: FeedDefinition<Request, Item>,
     request: NoInfer<Request | Unpooled<Request>>,
     options: SubscribeOptions & { key?: string | Uint8Array } = {},
-  ): AsyncIterableIterator<Item> {
-    const subscription = new GroupFeed<Item>(this.#balancer, () => {
+  ): Subscription<Item> {
+    return new GroupFeed<Item>(this.#balancer, () => {
       if (typeof options !== "object" || !options) invalid("The options", "an object", options);
       const { key: _key, ...rest } = options;
       const { signal } = rest;
       if (signal !== undefined && !isSignal(signal)) invalid("signal", "an AbortSignal", signal);
-      const open = (peer: Endpoint): AsyncIterableIterator<Item> =>
+      const open = (peer: Endpoint): Subscription<Item> =>
         this.#service.subscribe(feed, request, peer, rest);
-      return { name: feed?.name, signal, key: keyOf(options), open };
-    });
-    return leavable(subscription.items(), () => subscription.leave());
+      return {
+        name: feed?.name,
+        signal,
+        parent: parentSignalOf(rest.parent),
+        key: keyOf(options),
+        open,
+      };
+    }).subscription();
   }
 
   /** Takes no more calls, and fails those that wait for a peer. The others finish. */
