@@ -5,6 +5,7 @@ import { EMPTY } from "../base/bytes.ts";
 import { invalid } from "../base/check.ts";
 import { type Endpoint, isClient } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason, TooLargeError } from "../base/errors.ts";
+import { beginNestedCall, hasNotRun, parentSignalOf } from "../base/nested_calls.ts";
 import { messageOf, show } from "../base/text.ts";
 import { isLegacy } from "../codec/versions.ts";
 import { dial, type Dialled } from "../connect/dial.ts";
@@ -24,6 +25,7 @@ const { CLOSED, NODE_DOWN, OVERLOADED, TIMEOUT, TOO_LARGE } = RequestFailureReas
 export class Opening {
   readonly #parts: Parts;
   readonly #call: OpenCall;
+  readonly #parent: AbortSignal | undefined;
   #observers: ((failure: unknown) => void)[] = [];
 
   /** Checks the options, and throws if nothing can be opened. */
@@ -40,6 +42,7 @@ export class Opening {
     if (parent !== undefined && typeof parent?.header !== "function") {
       invalid("parent", "a handler's context", parent);
     }
+    this.#parent = parentSignalOf(parent);
     signal?.throwIfAborted();
     const { stopping, phase } = parts.local;
     if (stopping && (parent === undefined || phase === "closed")) {
@@ -65,6 +68,8 @@ export class Opening {
   async intercept(): Promise<void> {
     const { open, openObservers } = this.#parts.hooks.interceptors;
     this.#observers = openObservers.map((observe) => observe(this.#call));
+    const endNested = this.#parent && beginNestedCall(this.#parent);
+    if (endNested) this.#observers.push((failure) => endNested(!hasNotRun(failure), failure));
     try {
       for (const hook of open) {
         const result = hook(this.#call);
