@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
-import { failure, simulated } from "../support/cluster.ts";
+import { defineFeed, RequestFailureReason, text, Topic } from "../../mod.ts";
+import { failure, simulated, times } from "../support/cluster.ts";
 import { decline, rig, Watch } from "./rig.ts";
 
 const DUPLEX = { duplex: true };
@@ -80,3 +81,67 @@ simulated("the subscriber's own limit on feeds is held against no peer", async (
   assert.deepEqual([row().available, row().retries], [3, 0]);
   await feed.return!();
 }, DUPLEX);
+
+const Room = defineFeed({ name: "ROOM", request: text, item: text });
+
+simulated("opened starts a subscription, and resolves on the peer that takes it", async (c) => {
+  const { group, nodes, crash } = await rig(c, 3);
+  const topic = new Topic<string>();
+  await crash(0);
+  nodes[1].handleFeed(Room, () => decline(RequestFailureReason.UNKNOWN));
+  nodes[2].handleFeed(Room, (key) => c.sleep(100).then(() => topic.subscribe(key)));
+  for (let i = 0; i < 5; i++) {
+    const feed = group.subscribe(Room, "lobby");
+    await feed.opened;
+    topic.publish("lobby", "hello");
+    assert.equal((await feed.next()).value, "hello");
+    await feed.return!();
+  }
+}, DUPLEX);
+
+simulated("a subscription changes peer no more once opened has resolved", async (c) => {
+  const { group, acts, runs } = await rig(c, 2);
+  acts.fill(() => c.sleep(100).then(() => runs.length % 2 && decline()));
+  const read = group.subscribe(Watch, "");
+  await read.opened;
+  await failure(read.next(), "OVERLOADED");
+  assert.equal(runs.splice(0).length, 1);
+  const unread = group.subscribe(Watch, "");
+  await unread.next();
+  await unread.opened;
+  await unread.return!();
+  assert.equal(runs.length, 2);
+}, DUPLEX);
+
+simulated("opened rejects as the loop would, and when the loop is left first", async (c) => {
+  const { group, row } = await rig(c, 2);
+  const unknown = group.subscribe(Room, "");
+  assert.equal(await failure(unknown.opened, "UNKNOWN_VERB"), await unknown.next().catch((e) => e));
+  await assert.rejects(group.subscribe(Watch, "", { sginal: 1 } as never).opened, /no key/);
+  for (const started of [false, true]) {
+    const feed = group.subscribe(Watch, "");
+    const early = started && failure(feed.opened, "CLOSED");
+    await feed.return!();
+    assert.equal((await (early || failure(feed.opened, "CLOSED"))).mayHaveRun, false);
+  }
+  assert.equal(row().failures, 2);
+}, DUPLEX);
+
+simulated("a subscription goes round a peer that fell silent with feeds open", async (c) => {
+  const { group, home, hosts, runs } = await rig(c, 2);
+  const open = async () => {
+    const feeds = times(20, () => group.subscribe(Watch, ""));
+    return {
+      feeds,
+      peers: new Set(await Promise.all(feeds.map(async (f) => (await f.next()).value))),
+    };
+  };
+  const before = await open();
+  c.network.partition(home, hosts[0]);
+  const [began, after] = [c.now, await open()];
+  assert.deepEqual([before.peers.size, [...after.peers], c.now - began < 1100], [2, [1], true]);
+  c.network.heal();
+  await c.sleep(1000);
+  assert.equal(runs.length, 40);
+  await Promise.all([...before.feeds, ...after.feeds].map((feed) => feed.return!()));
+});

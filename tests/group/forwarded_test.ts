@@ -11,7 +11,7 @@ import {
   type VirtualCluster,
   Work,
 } from "../support/cluster.ts";
-import { decline, Get, Put, rig } from "./rig.ts";
+import { decline, Get, Put, rig, Watch } from "./rig.ts";
 
 const { CLOSED, INVALID_ROUTING, NODE_DOWN, UNKNOWN } = RequestFailureReason;
 const DUPLEX = { duplex: true };
@@ -76,6 +76,10 @@ const SIBLINGS: Record<string, Forward> = {
     await put(node, parent, to);
     await node.request(Get, "", to);
   },
+  "was a subscription": async (node, parent, to) => {
+    for await (const _ of node.subscribe(Watch, "", to, { parent })) break;
+    await node.request(Get, "", to, { parent });
+  },
   "waits for a group's lookup": (node, parent, to) => {
     const group = new PeerGroup(node, { name: "later:7000" });
     return Promise.all([group.request(Put, "", { parent }), node.request(Get, "", to, { parent })]);
@@ -133,3 +137,29 @@ simulated("any other error is returned unchanged, and stays private", async (c) 
   const { group } = await forwarders(c, () => Promise.reject(secret));
   assert((await failure(group.request(Work, ONE), "UNKNOWN", /the handler threw/)).mayHaveRun);
 }, DUPLEX);
+
+for (const wrote of [false, true]) {
+  simulated(
+    `a feed's handler forwards a refusal, ${wrote ? "after" : "before"} a write`,
+    async (c) => {
+      const [backend, gateway] = [await rig(c, 1), await c.node()];
+      const [to, shards] = [backend.nodes[0].address, new PeerGroup(gateway, backend.group.peers)];
+      backend.acts[0] = () => backend.runs.at(-1)!.call === "watch" && decline(INVALID_ROUTING);
+      gateway.handleFeed(Watch, async function* (_, parent) {
+        try {
+          if (wrote) {
+            await gateway.request(Put, "", to, {
+              parent: { timeLeftMs: 1000, signal: parent.signal } as HandlerContext,
+            });
+          }
+          yield* shards.subscribe(Watch, "watch", { parent });
+        } catch (error) {
+          throw RequestFailure.forwarded(error);
+        }
+      });
+      const feed = backend.client.subscribe(Watch, "", gateway.address);
+      assert.equal((await failure(feed.next(), "INVALID_ROUTING")).mayHaveRun, wrote);
+    },
+    DUPLEX,
+  );
+}
