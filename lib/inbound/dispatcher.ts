@@ -340,7 +340,7 @@ export class Dispatcher {
     else if (outcome !== "ABORTED") {
       events.report("handler", error, message.from, message.verb!.name);
     }
-    const mayHaveRun = message.effects > 0 || !isDeclined(error);
+    const mayHaveRun = message.effects > 0 || !isDeclined(error, message.controller?.signal);
     if (!message.cancelled) this.#responder.fail(message, { ...reportOf(error), mayHaveRun });
     this.#finish(message, outcome, clock.now());
   }

@@ -5,6 +5,7 @@ import { EMPTY } from "../base/bytes.ts";
 import { invalid } from "../base/check.ts";
 import { type Endpoint, isClient } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason, TooLargeError } from "../base/errors.ts";
+import { beginNestedCall, hasNotRun, parentSignalOf } from "../base/nested_calls.ts";
 import { messageOf, show } from "../base/text.ts";
 import { isLegacy } from "../codec/versions.ts";
 import { dial, type Dialled } from "../connect/dial.ts";
@@ -25,6 +26,7 @@ const { CLOSED, NODE_DOWN, OVERLOADED, TIMEOUT, TOO_LARGE } = RequestFailureReas
 export class Opening {
   readonly #parts: Parts;
   readonly #call: OpenCall;
+  readonly #parent: AbortSignal | undefined;
   #observers: ((failure: unknown) => void)[] = [];
 
   /** Checks the options, and throws if nothing can be opened. */
@@ -39,6 +41,7 @@ export class Opening {
     this.#call = { kind, name, peer, headers: copyHeaders(headers ?? {}) };
     if (signal !== undefined && !isSignal(signal)) invalid("signal", "an AbortSignal", signal);
     checkParent(parent);
+    this.#parent = parentSignalOf(parent);
     signal?.throwIfAborted();
     const { stopping, phase } = parts.local;
     if (stopping && (parent === undefined || phase === "closed")) {
@@ -64,6 +67,8 @@ export class Opening {
   async intercept(): Promise<void> {
     const { open, openObservers } = this.#parts.hooks.interceptors;
     this.#observers = openObservers.map((observe) => observe(this.#call));
+    const endNested = this.#parent && beginNestedCall(this.#parent);
+    if (endNested) this.#observers.push((failure) => endNested(!hasNotRun(failure), failure));
     try {
       for (const hook of open) {
         const result = hook(this.#call);

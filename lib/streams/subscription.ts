@@ -42,6 +42,11 @@ export class FeedSubscription<Item> implements Subscription<Item>, SubscriberLis
     return this.#opened.promise;
   }
 
+  /** Whether its request has yet to be written, so that no handler can have seen it. A group asks. */
+  get unsent(): boolean {
+    return this.#subscriber?.unsent ?? false;
+  }
+
   [Symbol.asyncIterator](): this {
     return this;
   }

@@ -15,7 +15,7 @@ import {
   Work,
 } from "../support/cluster.ts";
 import { ask, busyNode, count, offer, Query, server } from "../support/load.ts";
-import { ON_DENO } from "../support/process.ts";
+import { ON_DENO } from "../support/test.ts";
 
 const DUPLEX = { duplex: true };
 

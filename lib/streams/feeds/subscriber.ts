@@ -95,6 +95,10 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
     return this.#state === "ended";
   }
 
+  get unsent(): boolean {
+    return this.#state === "unsent";
+  }
+
   get #title(): string {
     return `The feed ${show(this.#setup.feed.name)}`;
   }
