@@ -118,7 +118,7 @@ export function observeCalls(
     tracer ? propagation.extract(ROOT_CONTEXT, carrier, getter) : ROOT_CONTEXT;
 
   const stopOpenings = parts.hooks.interceptors.append(
-    "open",
+    "openObservers",
     (call) => endingOf(outbound(call.name, call, CLIENT, true)),
   );
   const stopCalls = service.intercept({
