@@ -142,7 +142,12 @@ export class RequestFailure extends Error {
  */
 export function isDeclined(error: unknown, signal?: AbortSignal): error is RequestFailure {
   return error instanceof RequestFailure && Reflect.get(error, "declined") === true &&
-    !(Reflect.get(error, "forwarded") === true && anyCallMayRun(signal));
+    !(isForwarded(error) && anyCallMayRun(signal));
+}
+
+/** Whether {@link RequestFailure.forwarded} made this. */
+export function isForwarded(error: unknown): boolean {
+  return error instanceof RequestFailure && Reflect.get(error, "forwarded") === true;
 }
 
 /** Whether a handler that threw `error` only gave up, as its signal told it to. */

@@ -60,6 +60,7 @@ export function ownHello(parts: Needs, framing: Framing, address: Endpoint | und
     stamp,
     trustsClocks,
     takesRefusals: true,
+    keepsOrder: true,
   };
 }
 

@@ -1,4 +1,4 @@
-import { isAbortOf, isDeclined, RequestFailureReason } from "../base/errors.ts";
+import { isAbortOf, isDeclined, isForwarded, RequestFailureReason } from "../base/errors.ts";
 import { List } from "../base/list.ts";
 import { messageOf } from "../base/text.ts";
 import { decodeWhole, isPooled, type PooledBytes, SchemaError } from "../codec/codecs.ts";
@@ -246,6 +246,10 @@ export class Dispatcher {
       this.drop(message, this.#closed ? CLOSED : TIMEOUT, "the node is shutting down");
       return false;
     }
+    if (message.ordered && !message.origin.peer.sequences.tryStart(message, now)) {
+      this.drop(message, CLOSED, "its connection was replaced, and a later message has run");
+      return false;
+    }
     if (!this.#decode(message, input)) return false;
     if (inboundSink.size === 0 || message.request?.kind === "probe") return true;
     if (inboundSink.allows(message.toMessage(), message.from, events)) return true;
@@ -336,8 +340,8 @@ export class Dispatcher {
     const { clock, events, totals } = this.#parts;
     const outcome = outcomeOf(message, error);
     if (outcome === "DECLINED") totals.declined++;
-    // Giving up is what a cancelled handler is meant to do.
-    else if (outcome !== "ABORTED") {
+    // A cancelled handler is meant to give up, and a forwarded failure is another node's.
+    else if (outcome !== "ABORTED" && !isForwarded(error)) {
       events.report("handler", error, message.from, message.verb!.name);
     }
     const mayHaveRun = message.effects > 0 || !isDeclined(error, message.controller?.signal);

@@ -12,6 +12,7 @@ import {
   MessageFlag,
   type MessageId,
   NESTED_FLAG,
+  ORDERED_FLAG,
 } from "../message/message.ts";
 import type { Extras } from "../message/params.ts";
 import type { VerbDefinition } from "../message/verb.ts";
@@ -180,6 +181,11 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
     return (this.flags & NESTED_FLAG) !== 0;
   }
 
+  /** Whether it must not start after a later message of its verb. */
+  get ordered(): boolean {
+    return (this.flags & ORDERED_FLAG) !== 0 && this.origin.returnAddress !== undefined;
+  }
+
   /** Whether it is a request that may be shed. Other messages wait until they expire. */
   get sheddable(): boolean {
     return this.origin.shedding && this.registration?.verb.reply !== undefined &&
@@ -211,7 +217,7 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
 
   toMessage(): Message {
     const { id, payload, from, deadline: expiresAt, origin } = this;
-    const flags = this.flags & ~NESTED_FLAG;
+    const flags = this.flags & ~(NESTED_FLAG | ORDERED_FLAG);
     const asker = { verbId: this.verbId, from, returnAddress: origin.returnAddress };
     const { headers, ...params } = this.extras ?? {};
     const envelope = { id, flags, params, headers, from, expiresAt, localAddress: origin.alias };

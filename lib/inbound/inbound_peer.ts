@@ -6,6 +6,7 @@ import type { MessageId } from "../message/message.ts";
 import { Outcomes, Tally } from "../node/counters.ts";
 import type { Uses } from "../node/parts.ts";
 import type { PeerPart } from "../node/peers.ts";
+import { Sequences } from "./sequence.ts";
 
 type Needs = Uses<"settings" | "clock">;
 
@@ -32,6 +33,7 @@ export class InboundPeer implements PeerPart {
   cancelsUntil = -Infinity;
   /** How many of its requests it has cancelled, in time or not. */
   cancelCount = 0;
+  readonly sequences: Sequences = new Sequences();
   readonly received: Tally = new Tally();
   readonly outcomes: Outcomes = new Outcomes();
   corruptFramesRecovered = 0;

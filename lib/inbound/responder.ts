@@ -3,7 +3,7 @@ import { type Endpoint, isClient } from "../base/endpoint.ts";
 import { RequestFailureReason } from "../base/errors.ts";
 import { pingRequest } from "../codec/cassandra.ts";
 import { failureHeaders, type FailureReport } from "../message/failure.ts";
-import { MessageFlag } from "../message/message.ts";
+import { MessageFlag, ORDERED_FLAG } from "../message/message.ts";
 import { builtInVerb, type VerbDefinition } from "../message/verb.ts";
 import { Verb } from "../message/verb_ids.ts";
 import { withVia } from "../message/via.ts";
@@ -83,7 +83,8 @@ export class Responder {
     // No target can answer a client. Under an id of this node's, such an answer matches no request.
     const respondTo = isClient(delivery.from) ? undefined : delivery.from;
     const extras = { ...delivery.extras, forwardTo: undefined, respondTo };
-    const { verb, flags, deadline, payload } = delivery;
+    const { verb, deadline, payload } = delivery;
+    const flags = delivery.flags & ~ORDERED_FLAG;
     // The first sender knows this node by the address that it dialled.
     const route = { extras, alias: delivery.origin.alias, relayed: true };
     for (const target of delivery.extras!.forwardTo!) {

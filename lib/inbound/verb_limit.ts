@@ -100,6 +100,7 @@ export class VerbLimit {
    */
   #mayBeAwaited(message: InboundMessage, now: number): boolean {
     return message.nested && this.#concurrency === Infinity &&
-      this.#parts.requests.hasNested(message.verbId, now);
+      this.#parts.requests.hasNested(message.verbId, now) &&
+      !(message.ordered && this.queue?.hasAheadOf(message));
   }
 }

@@ -33,6 +33,9 @@ export enum MessageFlag {
 /** Marks a request that a handler has made, for a peer that takes refusals. Applications do not see it. */
 export const NESTED_FLAG = 1 << 6;
 
+/** Marks a message of an ordered verb whose id gives its order, for a peer that keeps that order. */
+export const ORDERED_FLAG = 1 << 5;
+
 /** Headers as a caller gives them. Strings are sent as UTF-8. */
 export type HeadersLike =
   | Readonly<Record<string, string | Uint8Array>>

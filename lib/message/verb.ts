@@ -36,6 +36,8 @@ export interface VerbSpec<Request, Response> {
   stage?: string;
   /** Whether running it twice does no harm, so that a group may repeat it. Default: false. */
   idempotent?: boolean;
+  /** Whether its messages to one peer keep their order, whatever their sizes. Default: false. */
+  ordered?: boolean;
 }
 
 /** A kind of message, with the types of its payload and its reply (`never` if it is one-way). */
@@ -58,6 +60,8 @@ export interface VerbDefinition<Request = unknown, Response = unknown> {
   readonly stage: string | undefined;
   /** Whether a group may run it more than once. */
   readonly idempotent?: boolean;
+  /** Whether its messages to one peer all take one connection. */
+  readonly ordered?: boolean;
 }
 
 /** A verb of yours, or one of Cassandra's. */
@@ -116,7 +120,8 @@ const CODECS = new Map<Verb, Codec<unknown>>([
 function freeze(verb: VerbDefinition): VerbDefinition {
   const { id, name, codec, reply, isResponse, timeoutMs, priority, stage } = verb;
   const fields = { id, name, codec, reply, isResponse, timeoutMs, priority, stage };
-  return Object.freeze({ ...fields, idempotent: verb.idempotent ?? false });
+  const { idempotent = false, ordered = false } = verb;
+  return Object.freeze({ ...fields, idempotent, ordered });
 }
 
 const BUILT_IN = new Map<number, VerbDefinition>();
@@ -182,7 +187,7 @@ export function defineVerb<Request, Response = never>(
   spec: VerbSpec<Request, Response>,
 ): VerbDefinition<Request, Response> {
   const keys = ["id", "name", "request", "response", "responseId"];
-  checkKeys("A verb", spec, [...keys, "timeoutMs", "priority", "stage", "idempotent"]);
+  checkKeys("A verb", spec, [...keys, "timeoutMs", "priority", "stage", "idempotent", "ordered"]);
   const { id, name, request, response } = spec;
   if (typeof name !== "string" || name === "") invalid("A verb's name", "a non-empty string", name);
   checkId(`The id of ${name}`, id);
@@ -191,6 +196,7 @@ export function defineVerb<Request, Response = never>(
   checkMethods(`The request codec of ${name}`, request, ["encode", "decode"]);
   checkOptional(`The stage of ${name}`, spec.stage, "string");
   checkOptional(`The idempotent of ${name}`, spec.idempotent, "boolean");
+  checkOptional(`The ordered of ${name}`, spec.ordered, "boolean");
   const priority = spec.priority ?? base?.priority ?? "normal";
   const verb: VerbDefinition = {
     id,
@@ -217,5 +223,8 @@ export function defineVerb<Request, Response = never>(
   } else if (spec.responseId !== undefined) {
     throw new TypeError(`${name} has a responseId but no response codec`);
   }
-  return freeze({ ...verb, reply } as VerbDefinition) as VerbDefinition<Request, Response>;
+  return freeze({ ...verb, reply, ordered: spec.ordered } as VerbDefinition) as VerbDefinition<
+    Request,
+    Response
+  >;
 }

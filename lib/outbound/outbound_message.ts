@@ -39,6 +39,11 @@ export interface SendOptions {
 
 const PLAIN: SendOptions = {};
 
+/** The connection of a verb's small messages, and of all the messages of an ordered verb. */
+export function usualConnection({ priority }: VerbDefinition): ConnectionType {
+  return priority === "urgent" ? ConnectionType.URGENT : ConnectionType.SMALL;
+}
+
 /** Who holds a queued message. */
 export interface MessageHolder {
   withdraw(message: OutboundMessage, reason: "TIMEOUT" | "ABORTED"): void;
@@ -51,6 +56,8 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
   route: SendOptions;
   /** Whether a peer has caused it, rather than the application: a reply, or a forwarded copy. */
   readonly forPeer: boolean;
+  /** Whether its verb is ordered, and its id is this node's next, so that the id gives its order. */
+  sequenced: boolean;
   readonly id: MessageId;
   flags: number;
   readonly deadline: number;
@@ -86,6 +93,7 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
     this.to = to;
     this.route = route;
     this.forPeer = verb.isResponse || route.relayed === true;
+    this.sequenced = verb.ordered === true && !this.forPeer;
     this.verb = verb;
     this.id = id;
     this.flags = flags;
@@ -104,8 +112,8 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
 
   get connection(): ConnectionType {
     if (this.route.connection !== undefined) return this.route.connection;
-    if (this.size > LARGE_MESSAGE_THRESHOLD) return ConnectionType.LARGE;
-    return this.verb.priority === "urgent" ? ConnectionType.URGENT : ConnectionType.SMALL;
+    const large = this.size > LARGE_MESSAGE_THRESHOLD && !this.verb.ordered;
+    return large ? ConnectionType.LARGE : usualConnection(this.verb);
   }
 
   /** Lets go of what no permit pays for, once the message has been queued. */

@@ -1,7 +1,7 @@
 import { isSignal } from "../base/brand.ts";
 import { isPending } from "../base/callbacks.ts";
 import { checkDuration, checkOptional, invalid } from "../base/check.ts";
-import { CONNECTION_TYPES, type ConnectionType } from "../base/connection_type.ts";
+import { CONNECTION_TYPES, connectionName, type ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailureReason } from "../base/errors.ts";
 import type { SignalWatch } from "../base/signals.ts";
@@ -9,6 +9,7 @@ import type { HandlerContext } from "../message/handler.ts";
 import { copyHeaders, type HeadersLike } from "../message/message.ts";
 import type { VerbDefinition } from "../message/verb.ts";
 import type { PendingRequest } from "../node/pending.ts";
+import { usualConnection } from "../outbound/outbound_message.ts";
 
 /** What `request` takes besides the message. */
 export interface RequestOptions {
@@ -78,7 +79,7 @@ export class Call {
     this.verb = verb;
     this.peer = peer;
     this.timeoutMs = parent === undefined ? lifeMs : Math.min(lifeMs, timeLeftOf(parent));
-    this.connection = connection === undefined ? undefined : checkConnection(connection);
+    this.connection = connection === undefined ? undefined : checkConnection(connection, verb);
     this.headers = headers ? copyHeaders(headers) : undefined;
     this.signal = signal;
     this.parent = parent && signalOf(parent);
@@ -135,8 +136,16 @@ function signalOf({ signal }: Partial<HandlerContext>): AbortSignal | undefined 
   return isSignal(signal) ? signal : undefined;
 }
 
-/** Returns `connection` if it is a connection type. */
-export function checkConnection(connection: ConnectionType): ConnectionType {
-  if (CONNECTION_TYPES.includes(connection)) return connection;
-  return invalid("connection", "ConnectionType.URGENT, SMALL or LARGE", connection);
+/** Returns `connection` if it is a connection type, and one that `verb` may take. */
+export function checkConnection(connection: ConnectionType, verb?: VerbDefinition): ConnectionType {
+  if (!CONNECTION_TYPES.includes(connection)) {
+    invalid("connection", "ConnectionType.URGENT, SMALL or LARGE", connection);
+  }
+  if (!verb?.ordered || connection === usualConnection(verb)) return connection;
+  throw new TypeError(
+    `${verb.name} is ordered, so it takes the ${
+      connectionName(usualConnection(verb))
+    } connection ` +
+      `and not the ${connectionName(connection)} one`,
+  );
 }

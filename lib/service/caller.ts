@@ -1,6 +1,5 @@
 import { traceable, tracedRejection } from "../base/caller_stack.ts";
 import { checkKeys, invalid } from "../base/check.ts";
-import type { ConnectionType } from "../base/connection_type.ts";
 import { type Endpoint, type EndpointLike, toDialable } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { tallyCall } from "../base/nested_calls.ts";
@@ -153,7 +152,7 @@ export class Caller {
   send(
     message: Message,
     to: EndpointLike,
-    connection: ConnectionType | undefined,
+    route: SendOptions,
     nested: boolean = false,
   ): boolean {
     const { local, totals } = this.#parts;
@@ -165,10 +164,12 @@ export class Caller {
       ? new SendOutcome(false)
       : undefined;
     try {
-      const outgoing = this.outgoing(message, peer, now, { connection }, outcome);
-      const drop = !local.stopping || verb.isResponse || nested && local.phase !== "closed"
+      const outgoing = this.outgoing(message, peer, now, route, outcome);
+      const mayLeave = !local.stopping || verb.isResponse || nested && local.phase !== "closed";
+      const refusal = mayLeave ? route.refusal : SHUTTING_DOWN;
+      const drop = refusal === undefined
         ? this.#outbound.send(outgoing, message.payload, now, this.#nameOf(message))
-        : this.#outbound.refuse(outgoing, SHUTTING_DOWN);
+        : this.#outbound.refuse(outgoing, refusal);
       if (!verb.isResponse) totals.callers.of(verb.name).count(drop?.reason ?? "OK");
       outcome?.settle(drop && new RequestFailure(drop.reason as RequestFailureReason, drop.detail));
       return drop === undefined;
@@ -193,7 +194,7 @@ export class Caller {
     let headers: ReadonlyMap<string, string | Uint8Array> = asker
       ? withVia(message.headers, asker, peer)!
       : message.headers;
-    if (route.connection !== undefined) checkConnection(route.connection);
+    if (route.connection !== undefined) checkConnection(route.connection, verb);
     if (interceptors.send.length > 0 && !verb.isResponse) {
       const call: OutboundCall = { verb, peer, payload, headers: new Map(headers) };
       Reflect.set(call, SEND_OUTCOME, outcome);
@@ -207,7 +208,7 @@ export class Caller {
     }
     const bare = headers.size === 0 && Object.keys(params).length === 0;
     const id = message.id === 0 && !verb.isResponse ? requests.nextId() : message.id;
-    return new OutboundMessage(verb, id, flags, expiresAt, peer, {
+    const outgoing = new OutboundMessage(verb, id, flags, expiresAt, peer, {
       connection: route.connection,
       encoded: route.encoded,
       refusal: route.refusal,
@@ -215,6 +216,8 @@ export class Caller {
       returnAddress: asker?.from === peer ? asker.returnAddress : undefined,
       alias: verb.isResponse ? localAddress : undefined,
     });
+    outgoing.sequenced &&= message.id === 0;
+    return outgoing;
   }
 
   /** Sends a message whose request is pending, or fails that. */

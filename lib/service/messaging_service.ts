@@ -6,13 +6,8 @@ import { type Endpoint, type EndpointLike, splitEndpoint, toDialable } from "../
 import type { Unpooled } from "../codec/codecs.ts";
 import type { Registration } from "../inbound/inbound_message.ts";
 import { Inbound } from "../inbound/inbound.ts";
-import {
-  checkParent,
-  concurrencyOf,
-  type HandleOptions,
-  type Handler,
-} from "../message/handler.ts";
-import { Message } from "../message/message.ts";
+import { concurrencyOf, type HandleOptions, type Handler } from "../message/handler.ts";
+import type { Message } from "../message/message.ts";
 import type { OneWay, RequestOf, ResponseOf, TwoWay, VerbLike } from "../message/verb.ts";
 import type { ServiceEvents } from "../node/events.ts";
 import {
@@ -50,6 +45,7 @@ import { fanOut, type FanOutOptions, type PeerReply } from "./fan_out.ts";
 import { answerInspections } from "./inspection.ts";
 import { INTERNALS } from "./internals.ts";
 import { Lifecycle } from "./lifecycle.ts";
+import { broadcast, notify } from "./one_way.ts";
 import { type CloseOptions, graceOf } from "./shutdown.ts";
 import { sleep, type SleepOptions } from "./sleep.ts";
 import { snapshot } from "./snapshot.ts";
@@ -191,7 +187,7 @@ export class MessagingService implements AsyncDisposable {
 
   /** Queues a message, and never waits. Returns false if it was refused; `metrics` says why. */
   send(message: Message, to: EndpointLike, connection?: ConnectionType): boolean {
-    return this.#caller.send(message, to, connection);
+    return this.#caller.send(message, to, { connection });
   }
 
   /** `send` for a one-way verb, with no `Message` to build. */
@@ -201,14 +197,17 @@ export class MessagingService implements AsyncDisposable {
     to: EndpointLike,
     options: NotifyOptions = {},
   ): boolean {
-    checkKeys("The options object", options, ["timeoutMs", "headers", "connection", "parent"]);
-    const { connection, parent, ...rest } = options;
-    checkParent(parent);
-    const message = Message.out<V>(verb, payload, rest);
-    if (message.verb.reply !== undefined || message.verb.isResponse) {
-      throw new TypeError(`${message.verb.name} is not one-way; use request`);
-    }
-    return this.#caller.send(message, to, connection, parent !== undefined);
+    return notify(this.#caller, verb, payload, to, options);
+  }
+
+  /** Does what `notify` does for each peer, and encodes the payload once. Returns each one's result. */
+  broadcast<V extends VerbLike>(
+    verb: V & OneWay<V>,
+    payload: RequestOf<V> | Unpooled<RequestOf<V>>,
+    peers: Iterable<EndpointLike>,
+    options: NotifyOptions = {},
+  ): boolean[] {
+    return broadcast(this.#caller, verb, payload, peers, options);
   }
 
   /** Sends a request. If it is refused, `onFailure` is called before this returns, or else soon after if the call comes from a callback. */

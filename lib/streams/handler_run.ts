@@ -3,6 +3,7 @@
 import {
   codecFailureReason,
   isDeclined,
+  isForwarded,
   RequestFailure,
   RequestFailureReason,
 } from "../base/errors.ts";
@@ -141,7 +142,10 @@ export abstract class HandlerRun {
       const ran = this.#state === "running" || this.#state === "ended";
       const own = this.ownFailure(error);
       if (isDeclined(own ?? error)) this.parts.totals.declined++;
-      else if (own === undefined && (ran || this.failure === undefined || error !== this.failure)) {
+      else if (
+        own === undefined && !isForwarded(error) &&
+        (ran || this.failure === undefined || error !== this.failure)
+      ) {
         this.parts.events.report("handler", error, this.call.peer, this.call.name);
       }
       this.abort(own ?? error, ran || !isDeclined(own ?? error));

@@ -42,6 +42,8 @@ export interface Hello {
   readonly link?: number;
   /** From the acceptor of a stream's connection: it can serve many feeds on this connection. */
   readonly sharesFeeds?: boolean;
+  /** It drops a message that is marked as ordered, once a later one has started. */
+  readonly keepsOrder?: boolean;
 }
 
 /** The most bytes that the fields may take. */
@@ -102,6 +104,7 @@ const FIELDS: readonly (readonly [keyof Hello, Codec<unknown>])[] = [
   ["takesRefusals", flag],
   ["link", vint],
   ["sharesFeeds", flag],
+  ["keepsOrder", flag],
 ];
 
 /** The bytes of a hello. */

@@ -28,7 +28,7 @@ export async function followTutorial(folder: string, [command, ...flags]: string
   };
 
   async function type(args: string[]): Promise<string> {
-    if (args[0] === "server.mjs") {
+    if (["server.mjs", "shard.mjs"].includes(args[0])) {
       const server = stack.use(
         new Child(command, [...flags, ...args], { cwd: folder, stderr: "piped" }),
       );

@@ -5,7 +5,7 @@ import { messageOf } from "../../base/text.ts";
 import type { ByteWriter } from "../../codec/data_output.ts";
 import { isLegacy } from "../../codec/versions.ts";
 import type { Handshake } from "../../connect/admission.ts";
-import { NESTED_FLAG } from "../../message/message.ts";
+import { NESTED_FLAG, ORDERED_FLAG } from "../../message/message.ts";
 import type { Uses } from "../../node/parts.ts";
 import { SHORT_FRAME_PAYLOAD } from "../../wire/buffers.ts";
 import { writeEnvelope } from "../../wire/envelope.ts";
@@ -63,6 +63,7 @@ export class Packer {
   readonly #parts: Needs;
   readonly #transit: Transit;
   readonly #marksNested: boolean;
+  readonly #marksOrdered: boolean;
   readonly #steady: boolean;
   readonly #version: number;
   readonly #format: WireFormat;
@@ -78,6 +79,7 @@ export class Packer {
   ) {
     this.#steady = hello !== undefined && !hello.trustsClocks;
     this.#marksNested = hello?.takesRefusals ?? false;
+    this.#marksOrdered = hello?.keepsOrder ?? false;
     this.#transit = transit;
     this.#parts = parts;
     this.queue = queue;
@@ -196,6 +198,10 @@ export class Packer {
 
   #mark(message: OutboundMessage): void {
     if (this.#marksNested && message.request?.nested) message.flags |= NESTED_FLAG;
+    if (!message.sequenced) return;
+    message.flags = this.#marksOrdered
+      ? message.flags | ORDERED_FLAG
+      : message.flags & ~ORDERED_FLAG;
   }
 
   #newBatch(first: OutboundMessage | undefined, now: number): Batch {

@@ -1,0 +1,42 @@
+import type { InboundMessage } from "./inbound_message.ts";
+import type { ReadLoop } from "./read_loop.ts";
+
+/**
+ * How long the last message of a verb is remembered. That is far longer than a replaced link can
+ * still deliver, and too short for a sender's ids to wrap halfway round.
+ */
+const REMEMBER_MS = 300_000;
+
+/** Ids take 31 bits, and count up. One that is less than half of that range ahead is later. */
+const ID_MASK = 2 ** 31 - 1;
+
+interface Started {
+  id: number;
+  at: number;
+  /** Held weakly, since a read loop keeps its buffers. */
+  origin: WeakRef<ReadLoop>;
+}
+
+/**
+ * Keeps one peer's messages of ordered verbs in order across a reconnect. A link delivers in order
+ * by itself, but one that was replaced may still deliver after its successor has.
+ */
+export class Sequences {
+  /** The last message to have started, for each of the peer's sessions and each verb. */
+  readonly #last = new Map<string, Started>();
+
+  /** Records that a message starts. Returns false, and records nothing, if a later one has started. */
+  tryStart({ origin, verbId, id: wireId }: InboundMessage, now: number): boolean {
+    const [key, id] = [`${origin.returnAddress?.key} ${verbId}`, Number(wireId)];
+    const last = this.#last.get(key);
+    if (last?.origin.deref() === origin) {
+      last.id = id;
+      last.at = now;
+      return true;
+    }
+    for (const [old, { at }] of this.#last) if (now - at > REMEMBER_MS) this.#last.delete(old);
+    if (this.#last.has(key) && (id - last!.id & ID_MASK) > ID_MASK / 2) return false;
+    this.#last.set(key, { id, at: now, origin: new WeakRef(origin) });
+    return true;
+  }
+}

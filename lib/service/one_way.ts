@@ -1,0 +1,62 @@
+// `notify` and `broadcast`.
+
+import { checkKeys, invalid } from "../base/check.ts";
+import type { EndpointLike } from "../base/endpoint.ts";
+import { checkParent } from "../message/handler.ts";
+import { Message } from "../message/message.ts";
+import type { VerbLike } from "../message/verb.ts";
+import type { NotifyOptions } from "./call.ts";
+import type { Caller } from "./caller.ts";
+
+/** Makes the message of a one-way verb. It throws for wrong arguments. */
+function messageOf(verb: VerbLike, payload: unknown, options: NotifyOptions): Message {
+  checkKeys("The options object", options, ["timeoutMs", "headers", "connection", "parent"]);
+  const { timeoutMs, headers, parent } = options;
+  checkParent(parent);
+  const message = Message.out(verb, payload as never, { timeoutMs, headers });
+  if (message.verb.reply === undefined && !message.verb.isResponse) return message;
+  throw new TypeError(`${message.verb.name} is not one-way; use request`);
+}
+
+/** Sends a one-way message. Returns false if it was refused. */
+export function notify(
+  caller: Caller,
+  verb: VerbLike,
+  payload: unknown,
+  to: EndpointLike,
+  options: NotifyOptions,
+): boolean {
+  const message = messageOf(verb, payload, options);
+  const { connection, parent } = options;
+  return caller.send(message, to, { connection }, parent !== undefined);
+}
+
+/** Sends a one-way message to each peer, from one encoding. Returns whether each was accepted. */
+export function broadcast(
+  caller: Caller,
+  verb: VerbLike,
+  payload: unknown,
+  to: Iterable<EndpointLike>,
+  options: NotifyOptions,
+): boolean[] {
+  const message = messageOf(verb, payload, options);
+  if (typeof to === "string" || typeof to?.[Symbol.iterator] !== "function") {
+    invalid("The peers", "a list of addresses", to);
+  }
+  const peers = Array.from(to, (peer) => caller.endpoint(peer));
+  if (peers.length === 0) return [];
+  const { encoded, refusal } = caller.capture(message.verb, payload, peers[0]);
+  const route = { connection: options.connection, encoded, refusal };
+  const errors: unknown[] = [];
+  const accepted = peers.map((peer) => {
+    try {
+      return caller.send(message, peer, route, options.parent !== undefined);
+    } catch (error) {
+      // An interceptor that throws for one peer costs the others nothing.
+      errors.push(error);
+      return false;
+    }
+  });
+  if (errors.length > 0) throw errors[0];
+  return accepted;
+}
