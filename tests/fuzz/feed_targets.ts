@@ -22,9 +22,9 @@ import { Mock } from "../support/mock.ts";
 import { concat, RULES } from "../support/wire.ts";
 import type { Target } from "./targets.ts";
 
-/** The faults of records that a service names itself. */
+/** The faults of records and of their parameters that a service names itself. */
 const BREACH =
-  /^(a record runs|no feed has|a new feed has|a subscriber sent|a SUBSCRIBE came|(data|an END) came|\d+ of \d+ bytes)/;
+  /^(a record runs|no feed has|a new feed has|a subscriber sent|a SUBSCRIBE came|(data|an END) came|\d+ of \d+ bytes|an address cannot)/;
 
 const params = encodeParams({ headers: new Map([["internode-code", randomBytes(3)]]) }, 0, RULES);
 
