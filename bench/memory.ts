@@ -107,5 +107,5 @@ for (const [name, start] of Object.entries(NODES)) {
   const before = await node.do("resident");
   const feeds = await subscriber.do("watch", await node.do("address"), 4000);
   const each = (await node.do("resident") - before) / feeds / 1024;
-  report(`${feeds} idle feeds, growth of their node for each`, each, 100, "KiB");
+  report(`${feeds} idle feeds, growth of their node for each`, each, 20, "KiB");
 }
