@@ -71,12 +71,26 @@ export class BufferPool {
   /** Detaches the buffer, which empties every view of it, and keeps its memory if there is room. */
   give(bytes: Bytes): void {
     const { buffer } = bytes;
-    const capacity: number = buffer.byteLength;
-    if (buffer.detached) return;
-    if (this.#freeBytes + capacity > this.#maxFreeBytes) return free(bytes);
-    const view = new Uint8Array(buffer.transfer());
-    if (!this.#free.get(capacity)?.push(view)) this.#free.set(capacity, [view]);
-    this.#freeBytes += capacity;
+    if (!buffer.detached) this.#keep(this.#hasRoom(buffer) ? buffer.transfer() : buffer);
+  }
+
+  /**
+   * Like `give`, for a buffer that the application has never seen. It is not detached, because the
+   * collector counts each transfer as a new allocation, and runs the more often.
+   */
+  giveUnseen({ buffer }: Bytes): void {
+    this.#keep(buffer);
+  }
+
+  #hasRoom(buffer: ArrayBuffer): boolean {
+    return this.#freeBytes + buffer.byteLength <= this.#maxFreeBytes;
+  }
+
+  #keep(buffer: ArrayBuffer): void {
+    const view = new Uint8Array(buffer);
+    if (!this.#hasRoom(buffer)) return free(view);
+    if (!this.#free.get(view.length)?.push(view)) this.#free.set(view.length, [view]);
+    this.#freeBytes += view.length;
     this.#timer ??= this.#timers.after(IDLE_MS, () => this.#trim());
   }
 

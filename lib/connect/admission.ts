@@ -115,3 +115,8 @@ export function reportRefusal(parts: Needs, { remoteAddress }: Socket, error: Er
   parts.totals.refused[reason]++;
   parts.events.emit("refused", { remoteAddress, reason, error });
 }
+
+/** The framing of a duplex connection if the option is not set. TLS checks every byte by itself. */
+export function defaultFraming({ encrypted }: Socket): Framing {
+  return encrypted ? "unprotected" : "crc";
+}

@@ -10,7 +10,13 @@ import { initiate } from "../wire/handshake.ts";
 import { closedInHandshake, type Purpose } from "../wire/handshake_messages.ts";
 import { encodeHello, type Hello, readHello } from "../wire/hello.ts";
 import { ReadBuffer, writeAll } from "../wire/read_buffer.ts";
-import { authenticate, clusterMismatch, type Handshake, ownHello } from "./admission.ts";
+import {
+  authenticate,
+  clusterMismatch,
+  defaultFraming,
+  type Handshake,
+  ownHello,
+} from "./admission.ts";
 
 /** How long one address of a name has, before the next is dialled beside it. */
 const NEXT_ADDRESS_MS = 250;
@@ -64,7 +70,8 @@ interface Way extends DialTarget {
   readonly address: Endpoint;
   readonly resolved: readonly Endpoint[];
   readonly hosts: readonly string[];
-  readonly framing: Framing;
+  /** Unset if the option is. */
+  readonly framing: Framing | undefined;
 }
 
 /** A peer can only answer by dialling back, and this node does not listen. */
@@ -229,19 +236,20 @@ function reportFailure({ address, resolved, onAnswer }: Way, failure: Answer["fa
 /** Resolves to `undefined` if the peer must be dialled again, at another version. */
 async function shakeHands(parts: Parts, way: Way, socket: Socket): Promise<Dialled | undefined> {
   const { clock, local, peers, buffers, settings: { versions, duplex, timeouts } } = parts;
-  const { peer, to = peer, purpose, side = false, framing, address, resolved } = way;
+  const { peer, to = peer, purpose, side = false, address, resolved } = way;
   const input = new ReadBuffer(socket, buffers);
   const from = way.claim(socket);
   const number = local.lastLink = (local.lastLink + 1) % 2 ** 31;
   // The Initiate must hold an address. Cassandra remembers each that it sees, so it is always the same.
   const claimed = from ?? joinEndpoint(splitEndpoint(socket.localAddress).hostname, 1);
   const began = clock.now();
-  const offer = { purpose, framing, versions, duplex, from: claimed };
+  const offer = { purpose, framing: way.framing ?? "crc", versions, duplex, from: claimed };
   const outcome = await initiate({ input, output: socket }, offer, peers.get(peer)?.version);
   const { version, peerMax } = outcome;
   const rttMs = clock.now() - began;
   peers.update(peer, (record) => record.version = peerMax);
   if (version === undefined) return undefined;
+  const framing = outcome.duplex ? way.framing ?? defaultFraming(socket) : offer.framing;
   let hello: Hello | undefined;
   if (outcome.duplex) {
     const own = { to, link: number, beatMs: idleBeatMs(timeouts), side, leaving: local.stopping };

@@ -11,6 +11,7 @@ import { ReadBuffer, writeAll } from "../wire/read_buffer.ts";
 import {
   authenticate,
   clusterMismatch,
+  defaultFraming,
   type Handshake,
   ownHello,
   Refused,
@@ -162,7 +163,9 @@ export class InboundListener {
       throw mismatch;
     }
     await this.#admit(socket, handshake, claim, hello);
-    const framing = claim.purpose === "stream" ? "crc" : scope.run(settings.framing, claim.peer);
+    const framing = claim.purpose === "stream"
+      ? "crc"
+      : scope.run(settings.framing, claim.peer) ?? defaultFraming(socket);
     const own = ownHello(this.#parts, framing, local.aliasOn(socket) ?? local.address);
     const leaving = local.stopping && hello.incarnation !== local.incarnation;
     const sharesFeeds = claim.purpose === "stream";

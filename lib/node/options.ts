@@ -98,7 +98,10 @@ export interface MessagingOptions {
   port?: number;
   /** The address at which peers reach this node, if it differs. The port may be left out. */
   broadcastAddress?: EndpointLike;
-  /** The framing of outgoing connections. All three are accepted. Default: `"crc"`. */
+  /**
+   * The framing of what this node writes. All three are accepted. Default: `"crc"`, or
+   * `"unprotected"` on a duplex connection under TLS, which already checks every byte.
+   */
   framing?: Framing | ((peer: Endpoint) => Framing);
   /** Whether replies take the request's own connection, with peers that can. Default: true. */
   duplex?: boolean;

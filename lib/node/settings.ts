@@ -36,7 +36,8 @@ export interface Settings {
   readonly hostname: string;
   readonly port: number;
   readonly broadcastAddress: EndpointLike | undefined;
-  readonly framing: (peer: Endpoint) => Framing;
+  /** It returns nothing if the option is not set. */
+  readonly framing: (peer: Endpoint) => Framing | undefined;
   readonly duplex: boolean;
   readonly cluster: string | undefined;
   readonly failFast: boolean;
@@ -130,7 +131,9 @@ export function resolveSettings(options: MessagingOptions): Settings {
     hostname: named("hostname", () => canonicalHost(hostname)),
     port: checkInteger("port", port, 0, 65535),
     broadcastAddress,
-    framing: resolveFraming(options.framing ?? "crc"),
+    framing: options.framing === undefined
+      ? (): undefined => undefined
+      : resolveFraming(options.framing),
     duplex: options.duplex ?? true,
     cluster,
     failFast: options.failFast ?? false,

@@ -79,7 +79,7 @@ export class PayloadStore {
   remove(message: OutboundMessage): void {
     this.#messages.remove(message);
     if (message.body === undefined) this.#live -= message.length;
-    else this.#bodies.give(message.body);
+    else this.#bodies.giveUnseen(message.body);
     message.body = undefined;
     this.wireBytes -= message.size;
     const first = this.#messages.first;
