@@ -1,5 +1,5 @@
 // deno task bench:compare [--only <scenario>]... [--rows <pattern>] [--rounds <n>]
-//                         [--pairs <n>] [--against <commit>] [--save]
+//                         [--against <commit>] [--save]
 //
 // Request and reply between two processes on loopback, for this library and its peers. Every round
 // measures every row, so that a slow moment of the machine falls on all alike. `--against` adds a
@@ -10,7 +10,7 @@ import { parseArgs } from "node:util";
 import { checkOut } from "./support/contenders.ts";
 import { type Scenario, SCENARIOS } from "./support/plan.ts";
 import { markdown, type Samples, save } from "./support/report.ts";
-import { Runner } from "./support/runner.ts";
+import { measure } from "./support/runner.ts";
 
 const { values } = parseArgs({
   args: Deno.args,
@@ -18,16 +18,14 @@ const { values } = parseArgs({
     only: { type: "string", multiple: true },
     rows: { type: "string", default: "" },
     rounds: { type: "string" },
-    pairs: { type: "string" },
     against: { type: "string" },
     save: { type: "boolean" },
   },
 });
-const [rounds, pairs] = (["rounds", "pairs"] as const).map((name) => {
-  if (values[name] === undefined) return undefined;
-  if (/^[1-9]\d*$/.test(values[name])) return Number(values[name]);
-  throw new Error(`--${name} takes a whole number of 1 or more`);
-});
+if (values.rounds !== undefined && !/^[1-9]\d*$/.test(values.rounds)) {
+  throw new Error("--rounds takes a whole number of 1 or more");
+}
+const rounds = values.rounds === undefined ? undefined : Number(values.rounds);
 const scenarios: Scenario[] = (values.only ?? Object.keys(SCENARIOS)).map((name) => {
   if (Object.hasOwn(SCENARIOS, name)) return SCENARIOS[name as keyof typeof SCENARIOS];
   throw new Error(`--only takes one of ${Object.keys(SCENARIOS).join(", ")}`);
@@ -49,17 +47,18 @@ const memory = `${Math.round(totalmem() / 2 ** 30)} GiB`;
 const machine = `${cpus().length} cores of ${cpus()[0].model}, ${memory}, ${Deno.build.os}`;
 const stolen = watchSteal();
 await using against = values.against === undefined ? undefined : await checkOut(values.against);
-await using runner = new Runner({ rows: new RegExp(values.rows), rounds, pairs, against });
+const options = { rows: new RegExp(values.rows), rounds, against };
+const notes = new Set<string>();
 const samples: Samples = new Map();
 const report = (): string =>
   [
     [`One run on ${machine}, Deno ${Deno.version.deno}.`, ...stolen()].join(" "),
-    ...runner.notes,
+    ...notes,
     markdown(samples),
   ].join("\n\n");
 
 for (const scenario of scenarios) {
-  samples.set(scenario, await runner.measure(scenario));
+  samples.set(scenario, await measure(scenario, options, notes));
   // A run that is cut short keeps what it has measured.
   if (values.save) await save(report(), samples);
 }

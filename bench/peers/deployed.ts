@@ -1,7 +1,7 @@
 // What every contender does in the scenario "as deployed".
 
 import { Identity } from "../../tests/support/certificates.ts";
-import type { Call } from "./peer.ts";
+import { type Call, InOrder } from "./peer.ts";
 
 /** The header that each call carries, and that each handler reads. */
 export const TRACE = "traceparent";
@@ -40,5 +40,42 @@ export function withRows(ask: (row: Row) => Promise<Row>): Call {
     const row = { tag: tag++, key: "user:0000012345", value: "v".repeat(56), tags: ["a", "b"] };
     if ((await ask(row)).tag !== row.tag) throw new Error("A wrong reply");
     return payload;
+  };
+}
+
+/** A server's answer to a request of {@link inOrderAsJson}. */
+export function answerJson(request: string | Uint8Array): string {
+  const { headers, row } = JSON.parse(request as string);
+  return JSON.stringify(traced(headers[TRACE], row));
+}
+
+/** Calls for a transport that has neither headers nor ids. The header goes in the JSON. */
+export function inOrderAsJson(
+  send: (request: string) => void,
+): { call: Call; onReply(reply: string): void } {
+  const waiting: ((row: Row) => void)[] = [];
+  const call = withRows((row) => {
+    send(JSON.stringify({ headers: headers(), row }));
+    return new Promise((resolve) => waiting.push(resolve));
+  });
+  return { call, onReply: (reply) => waiting.shift()!(JSON.parse(reply)) };
+}
+
+/** Calls over a standard WebSocket, with records as JSON or with bytes. */
+export async function overWebSocket(socket: WebSocket, asJson: boolean): Promise<Call> {
+  socket.binaryType = "arraybuffer";
+  await new Promise((resolve, reject) =>
+    Object.assign(socket, { onopen: resolve, onerror: reject })
+  );
+  if (asJson) {
+    const { call, onReply } = inOrderAsJson((request) => socket.send(request));
+    socket.onmessage = ({ data }) => onReply(data);
+    return call;
+  }
+  const replies = new InOrder();
+  socket.onmessage = ({ data }) => replies.onMessage(new Uint8Array(data));
+  return (payload) => {
+    socket.send(payload);
+    return replies.expect(payload);
   };
 }

@@ -1,7 +1,13 @@
 // This library with the options that real programs use. Each variant is a call and its handler.
 
-import { cbor } from "../../cbor.ts";
-import { bytes, defineVerb, type HandlerContext, json, MessagingService } from "../../mod.ts";
+import {
+  bytes,
+  defineVerb,
+  type HandlerContext,
+  json,
+  MessagingService,
+  pooledBytes,
+} from "../../mod.ts";
 import {
   credentials,
   DEADLINE_MS,
@@ -12,14 +18,17 @@ import {
   withRows,
 } from "./deployed.ts";
 import { USEFUL_MS, work, workInPool } from "./overload.ts";
-import { type Call, InOrder } from "./peer.ts";
+import type { Call } from "./peer.ts";
 
 const BYTES = { request: bytes, response: bytes };
 const Echo = defineVerb({ id: 1000, name: "ECHO_BYTES", ...BYTES });
-const Staged = defineVerb({ id: 1001, name: "STAGED", ...BYTES, stage: "work" });
-const Note = defineVerb({ id: 1002, name: "NOTE", request: bytes });
+const Pooled = defineVerb({
+  id: 1001,
+  name: "POOLED",
+  request: pooledBytes,
+  response: pooledBytes,
+});
 const Json = defineVerb({ id: 1003, name: "JSON", request: json<Row>(), response: json<Row>() });
-const Cbor = defineVerb({ id: 1004, name: "CBOR", request: cbor<Row>(), response: cbor<Row>() });
 
 /** As a program's own for its shutdown, it is shared by all calls. */
 const { signal } = new AbortController();
@@ -51,11 +60,11 @@ const fanOut = (servers: number): Variant => ({
   call: (service, _, all) => async (payload) => (await service.fanOut(Echo, payload, all))[0].value,
 });
 
-const deployed = (verb: typeof Json): Variant => ({
+const deployed = (verb: typeof Echo): Variant => ({
   tls: true,
   prepare: intercept,
   serve: (service) => service.handle(verb, echoTraced),
-  call: (service, to) => withRows((row) => service.request(verb, row, to, everyOption())),
+  call: (service, to) => (payload) => service.request(verb, payload, to, everyOption()),
 });
 
 const VARIANTS: Record<string, Variant> = {
@@ -69,40 +78,6 @@ const VARIANTS: Record<string, Variant> = {
     call: (service, to) => (payload) => service.request(Echo, payload, to, { headers: headers() }),
   },
   "interceptors": { ...PLAIN, prepare: intercept },
-  "a stage": {
-    serve: (service) => service.handle(Staged, (payload) => Promise.resolve(payload)),
-    call: (service, to) => (payload) => service.request(Staged, payload, to),
-  },
-  "all five": {
-    prepare: intercept,
-    serve: (service) =>
-      service.handle(Staged, (payload, context) => Promise.resolve(echoTraced(payload, context))),
-    call: (service, to) => (payload) => service.request(Staged, payload, to, everyOption()),
-  },
-  "parent": {
-    serve: echo,
-    async call(service, to) {
-      // The context of a handler that never ends.
-      const parent = await new Promise<HandlerContext>((resolve) => {
-        service.handle(Echo, (_, context) => new Promise<never>(() => resolve(context)));
-        service.request(Echo, new Uint8Array(), service.address, { timeoutMs: 3_600_000 });
-      });
-      return (payload) => service.request(Echo, payload, to, { parent });
-    },
-  },
-  "notify": {
-    serve: (service) =>
-      service.handle(Note, (payload, { from }) => void service.notify(Note, payload, from)),
-    call(service, to) {
-      const replies = new InOrder();
-      service.handle(Note, (payload) => replies.onMessage(payload));
-      return (payload) => {
-        service.notify(Note, payload, to);
-        return replies.expect(payload);
-      };
-    },
-  },
-  "fanOut to 1": fanOut(1),
   "fanOut to 3": fanOut(3),
   "OpenTelemetry": {
     ...PLAIN,
@@ -110,8 +85,14 @@ const VARIANTS: Record<string, Variant> = {
     prepare: async (service) =>
       (await import(new URL("./telemetry.ts", import.meta.url).href)).trace(service),
   },
-  "deployed, json": deployed(Json),
-  "deployed, cbor": deployed(Cbor),
+  "deployed, json": {
+    tls: true,
+    prepare: intercept,
+    serve: (service) => service.handle(Json, echoTraced),
+    call: (service, to) => withRows((row) => service.request(Json, row, to, everyOption())),
+  },
+  "deployed, bytes": deployed(Echo),
+  "deployed, pooledBytes": deployed(Pooled as typeof Echo),
   "overload": {
     serve: (service) => service.handle(Echo, work),
     call: (service, to) => (payload) =>
@@ -125,7 +106,7 @@ const VARIANTS: Record<string, Variant> = {
 };
 
 async function start(variant: Variant, tls: ReturnType<typeof credentials> | undefined) {
-  const service = new MessagingService({ port: 0, tls, stages: { work: { concurrency: 64 } } });
+  const service = new MessagingService({ port: 0, tls });
   await variant.prepare?.(service);
   await service.listen();
   return service;

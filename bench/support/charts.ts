@@ -38,7 +38,7 @@ export function barChart(groups: { title: string; note: string; figures: Figure[
     const x = (value: number): string => (240 + value * scale).toFixed(1);
     shapes.push(heading(y += 24, title, note));
     for (const { name, low, median, high } of figures) {
-      const fill = name === OURS ? BLUE : name.startsWith(OURS) ? "#9ec5fe" : "#adb5bd";
+      const fill = name.startsWith(OURS) ? BLUE : "#adb5bd";
       const width = (median * scale).toFixed(1);
       shapes.push(
         `<text x="232" y="${y += 20}" text-anchor="end">${name}</text>`,
@@ -73,7 +73,7 @@ export function loadChart(title: string, lines: Map<string, [number, number][]>)
   Array.from(lines).forEach(([name, points], index) => {
     const colour = name.startsWith(OURS) ? BLUE : PEER_COLOURS[index % PEER_COLOURS.length];
     // The peers' lines lie on each other, so each has dashes of its own.
-    const dashes = name === OURS ? "none" : `${3 * index} ${2 * index}`;
+    const dashes = name === `${OURS} (Deno)` ? "none" : `${3 * index} ${2 * index}`;
     const stroke = `fill="none" stroke="${colour}" stroke-width="2" stroke-dasharray="${dashes}"`;
     const path = points.map(([load, answers]) => `${x(load)} ${y(answers)}`).join("L");
     shapes.push(

@@ -1,11 +1,11 @@
 // Starts the processes of each contender. They end when the stack is disposed, or when this process does.
 
 import { hasJava, Jvm } from "../../tests/interop/jvm.ts";
-import type { RUNTIMES } from "../../tests/runtimes/tools.ts";
 import { Child, freePort, isInstalled, pathOf, run } from "../../tests/support/process.ts";
 import { credentials } from "../peers/deployed.ts";
 import type { Load, Result } from "./load.ts";
 
+export type Runtime = "Deno" | "Node" | "Bun";
 export type Measure = (load: Load) => Promise<Result>;
 export type Contender = (stack: AsyncDisposableStack, tree?: Tree) => Promise<Measure>;
 
@@ -17,6 +17,9 @@ export interface Tree extends AsyncDisposable {
 
 /** A process that takes this much longer than its work is given up. */
 const PATIENCE_MS = 20_000;
+
+/** The unit of the times in /proc. */
+const MS_PER_TICK = 10;
 
 /** The npm packages of the peers have a configuration of their own, apart from the library's. */
 const PEERS_CONFIG = ["--config", pathOf("bench/peers/deno.json")];
@@ -45,14 +48,35 @@ async function pair(
   const server = stack.use(start([]));
   const client = stack.use(start([await server.line(PATIENCE_MS)]));
   await client.line(PATIENCE_MS);
-  return async (load) => {
+  return withProcessorTime([server, client], async (load) => {
     await client.tell(JSON.stringify(load));
     return JSON.parse(await client.line(load.durationMs + PATIENCE_MS));
+  });
+}
+
+/** The processor time that a process has had, all its threads together. Only Linux tells it. */
+function processorMs({ process: { pid } }: Child): number {
+  if (Deno.build.os !== "linux") return NaN;
+  const fields = Deno.readTextFileSync(`/proc/${pid}/stat`).split(") ")[1].split(" ");
+  return MS_PER_TICK * (Number(fields[11]) + Number(fields[12]));
+}
+
+/** Adds the processor time of these processes to each result. */
+function withProcessorTime(children: Child[], measure: Measure): Measure {
+  const totalMs = (): number => children.reduce((sum, child) => sum + processorMs(child), 0);
+  return async (load) => {
+    const [before, began] = [totalMs(), performance.now()];
+    const result = await measure(load);
+    const cores = (totalMs() - before) / (performance.now() - began);
+    return {
+      ...result,
+      processorMicros: (result.processorMicros ?? 0) + 1e6 * cores / result.rate,
+    };
   };
 }
 
 /** A module of bench/peers, on Deno. */
-export function onDeno(peer: string, variant = ""): Contender {
+function onDeno(peer: string, variant: string): Contender {
   const flags = ["run", "-q", "-A", ...["grpc", "nats"].includes(peer) ? PEERS_CONFIG : []];
   return (stack, tree) => {
     const files = [fileOf("support/worker.ts", tree), fileOf(`peers/${peer}.ts`, tree)];
@@ -80,15 +104,24 @@ export async function bundle(source: string): Promise<string> {
   return file;
 }
 
-/** A module of bench/peers, on Node or Bun. */
-export function on(runtime: keyof typeof RUNTIMES, peer: string, variant = ""): Contender {
+/** A module of bench/peers. Node and Bun are the newest, and run a bundle of it. */
+export function on(runtime: Runtime, peer: string, variant = ""): Contender {
+  if (runtime === "Deno") return onDeno(peer, variant);
   return async (stack, tree) => {
     const { RUNTIMES } = await import("../../tests/runtimes/tools.ts");
     const files = [
       await bundle(fileOf("support/worker.ts", tree)),
       await bundle(fileOf(`peers/${peer}.ts`, tree)),
     ];
-    return await pair(stack, (args) => new Child(RUNTIMES[runtime], [...files, variant, ...args]));
+    return await pair(
+      stack,
+      (args) =>
+        new Child(RUNTIMES[runtime === "Bun" ? runtime : "the newest Node"], [
+          ...files,
+          variant,
+          ...args,
+        ]),
+    );
   };
 }
 
@@ -108,19 +141,19 @@ export const nats =
         flags.push(`--tls${name}`, `${folder}/${name}`);
       }
     }
-    stack.use(new Child("nats-server", flags, { stderr: "null" }));
+    const broker = stack.use(new Child("nats-server", flags, { stderr: "null" }));
     const setup = { servers: `127.0.0.1:${port}`, tls, variant };
-    return await start(JSON.stringify(setup))(stack);
+    return withProcessorTime([broker], await start(JSON.stringify(setup))(stack));
   };
 
-/** With `inline`, handlers and callbacks run on the network threads, and not on their stages. */
-export const cassandra = (inline: boolean): Contender => async (stack) => {
+/** Its handlers and callbacks run on the network threads, which is faster than on their stages. */
+export const cassandra: Contender = async (stack) => {
   if (!await hasJava()) throw new Error("a JDK and Maven are not installed");
   const client = stack.use(await Jvm.harness({ tuned: true }));
   const server = stack.use(await Jvm.harness({ tuned: true }));
   for (const [from, to] of [[client, server], [server, client]]) {
     await from.do("route", { peer: to.address, framing: "crc" });
-    if (inline) await from.do("inline");
+    await from.do("inline");
   }
   const measure: Measure = (load) => client.do("load", { peer: server.address, ...load });
   // The JVM's compiler needs longer than the warm-up that all contenders get.

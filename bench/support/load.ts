@@ -22,6 +22,8 @@ export interface Result {
   /** In microseconds; 0 where latency is not measured. */
   p50: number;
   p99: number;
+  /** The processor time of all the processes for each round trip, in microseconds, where it is known. */
+  processorMicros?: number;
 }
 
 export function percentile(values: readonly number[], p: number): number {

@@ -4,7 +4,7 @@ import { pathOf, run } from "../../tests/support/process.ts";
 import { CAPACITY } from "../peers/overload.ts";
 import { barChart, type Figure, format, loadChart } from "./charts.ts";
 import { percentile, type Result } from "./load.ts";
-import { HEADLINES, OURS, PEERS, type Scenario, SCENARIOS } from "./plan.ts";
+import { HEADLINES, isOurs, OURS, type Scenario, SCENARIOS, TLS_SOCKET } from "./plan.ts";
 
 /** Each round's result, by scenario and row. */
 export type Samples = Map<Scenario, Map<string, Result[]>>;
@@ -30,18 +30,28 @@ function table(rows: string[][]): string {
   ).join("\n");
 }
 
-/** A ratio is to the scenario's first row: the median of those within each round. */
+/** The median of the ratios between two rows within each round. */
+function ratioOf({ figure }: Scenario, results: Result[], base: Result[]): number {
+  return median(results.map((result, round) => figure(result) / figure(base[round])));
+}
+
+/** A ratio is to this library on the row's runtime, or else to the scenario's first row. */
 function ranking(scenario: Scenario, rows: Map<string, Result[]>): string {
-  const { figure, unit, also } = scenario;
-  const base = rows.values().next().value!.map(figure);
-  const cells = ranked(scenario, rows).map(({ name, low, median: middle, high }) => [
-    name,
-    format(middle),
-    `${format(low)} to ${format(high)}`,
-    median(rows.get(name)!.map((result, round) => figure(result) / base[round])).toFixed(2),
-    ...also ? [format(median(rows.get(name)!.map(also.figure)))] : [],
-  ]);
-  return table([["Contender", unit, "Middle half", "Ratio", ...also ? [also.unit] : []], ...cells]);
+  const { unit, showsProcessor } = scenario;
+  const cells = ranked(scenario, rows).map(({ name, low, median: middle, high }) => {
+    const results = rows.get(name)!;
+    const base = rows.get(`${OURS} ${/\(\w+\)/.exec(name)?.[0]}`) ?? rows.values().next().value!;
+    const micros = median(results.map(({ processorMicros = NaN }) => processorMicros));
+    return [
+      name,
+      format(middle),
+      `${format(low)} to ${format(high)}`,
+      ratioOf(scenario, results, base).toFixed(2),
+      ...showsProcessor ? [Number.isNaN(micros) ? "" : format(micros)] : [],
+    ];
+  });
+  const processor = showsProcessor ? ["Processor µs each"] : [];
+  return table([["Contender", unit, "Middle half", "Ratio", ...processor], ...cells]);
 }
 
 /** Each contender's answers at each load, both in multiples of the capacity. */
@@ -71,7 +81,9 @@ export function markdown(samples: Samples): string {
   return [...samples].filter(([, rows]) => rows.size > 0).map(([scenario, rows]) =>
     [
       `### ${scenario.title}`,
-      `Medians of ${rows.values().next().value!.length} rounds.`,
+      ...rows.values().next().value!.length > 1
+        ? [`Medians of ${rows.values().next().value!.length} rounds.`]
+        : [],
       scenario === SCENARIOS.overload ? byLoad(rows) : ranking(scenario, rows),
     ].join("\n\n")
   ).join("\n\n");
@@ -79,14 +91,18 @@ export function markdown(samples: Samples): string {
 
 /** The README's table. */
 function headlines(samples: Samples): string {
-  const lines = HEADLINES.map(({ label, scenario, suffix = "", unit = "" }) => [
-    label,
-    ...[OURS, ...PEERS].map((name) => {
-      const results = samples.get(scenario)?.get(name + suffix);
-      return results ? format(figureOf(scenario, name, results).median) + unit : "";
-    }),
-  ]);
-  return table([["", "This library", ...PEERS], ...lines]);
+  const lines = HEADLINES.flatMap(({ label, scenario, runtime, variant = "", unit = "" }) => {
+    const suffix = ` (${runtime})${variant}`;
+    const figures = ranked(scenario, samples.get(scenario) ?? new Map()).filter(({ name }) =>
+      name.endsWith(suffix)
+    );
+    const own = figures.find(({ name }) => isOurs(name));
+    const peer = figures.find(({ name }) => !isOurs(name) && !name.startsWith(TLS_SOCKET));
+    if (own === undefined || peer === undefined) return [];
+    const [ours, theirs] = [own, peer].map(({ median }) => format(median) + unit);
+    return [[label, runtime, ours, theirs, peer.name.replace(suffix, "")]];
+  });
+  return table([["", "On", "This library", "The best peer", "Which is"], ...lines]);
 }
 
 async function replaceResults(file: string, text: string): Promise<void> {
@@ -100,7 +116,9 @@ export async function save(report: string, samples: Samples): Promise<void> {
   const files = ["README.md", "docs/performance.md", "docs/performance.svg", "docs/overload.svg"]
     .map(pathOf);
   const { overload } = SCENARIOS;
-  const groups = [...samples].filter(([, rows]) => rows.has(OURS)).map(([scenario, rows]) => ({
+  const groups = [...samples].filter(([scenario]) =>
+    scenario !== overload && HEADLINES.some((each) => each.scenario === scenario)
+  ).map(([scenario, rows]) => ({
     title: scenario.title,
     note: `${scenario.unit}; ${scenario.lowerIsBetter ? "shorter" : "longer"} is better`,
     figures: ranked(scenario, rows),
