@@ -2,9 +2,11 @@
 
 import { checkKeys, invalid } from "../base/check.ts";
 import type { EndpointLike } from "../base/endpoint.ts";
+import { beginNestedCall, parentSignalOf } from "../base/nested_calls.ts";
 import { checkParent } from "../message/handler.ts";
 import { Message } from "../message/message.ts";
 import type { VerbLike } from "../message/verb.ts";
+import type { SendOptions } from "../outbound/outbound_message.ts";
 import type { NotifyOptions } from "./call.ts";
 import type { Caller } from "./caller.ts";
 
@@ -18,6 +20,20 @@ function messageOf(verb: VerbLike, payload: unknown, options: NotifyOptions): Me
   throw new TypeError(`${message.verb.name} is not one-way; use request`);
 }
 
+/** Queues a message. One that was queued may run, so it counts among the calls of its `parent`. */
+function send(
+  caller: Caller,
+  message: Message,
+  to: EndpointLike,
+  route: SendOptions,
+  parent: NotifyOptions["parent"],
+): boolean {
+  const queued = caller.send(message, to, route, parent !== undefined);
+  const signal = queued ? parentSignalOf(parent) : undefined;
+  if (signal !== undefined) beginNestedCall(signal)(true);
+  return queued;
+}
+
 /** Sends a one-way message. Returns false if it was refused. */
 export function notify(
   caller: Caller,
@@ -28,7 +44,7 @@ export function notify(
 ): boolean {
   const message = messageOf(verb, payload, options);
   const { connection, parent } = options;
-  return caller.send(message, to, { connection }, parent !== undefined);
+  return send(caller, message, to, { connection }, parent);
 }
 
 /** Sends a one-way message to each peer, from one encoding. Returns whether each was accepted. */
@@ -50,7 +66,7 @@ export function broadcast(
   const errors: unknown[] = [];
   const accepted = peers.map((peer) => {
     try {
-      return caller.send(message, peer, route, options.parent !== undefined);
+      return send(caller, message, peer, route, options.parent);
     } catch (error) {
       // An interceptor that throws for one peer costs the others nothing.
       errors.push(error);

@@ -5,6 +5,7 @@ import { PeerGroup } from "../../group.ts";
 import { type HandlerContext, RequestFailure, RequestFailureReason } from "../../mod.ts";
 import {
   failure,
+  Note,
   ONE,
   simulated,
   type TestNode,
@@ -80,6 +81,14 @@ const SIBLINGS: Record<string, Forward> = {
     for await (const _ of node.subscribe(Watch, "", to, { parent })) break;
     await node.request(Get, "", to, { parent });
   },
+  "was a one-way message": async (node, parent, to) => {
+    node.notify(Note, ONE, to, { parent });
+    await node.request(Get, "", to, { parent });
+  },
+  "was a broadcast": async (node, parent, to) => {
+    node.broadcast(Note, ONE, [to], { parent });
+    await node.request(Get, "", to, { parent });
+  },
   "waits for a group's lookup": (node, parent, to) => {
     const group = new PeerGroup(node, { name: "later:7000" });
     return Promise.all([group.request(Put, "", { parent }), node.request(Get, "", to, { parent })]);
@@ -95,6 +104,16 @@ for (const [how, forward] of Object.entries(SIBLINGS)) {
     assert.equal(entered.length, 1);
   }, DUPLEX);
 }
+
+simulated("a forwarder is repeated if its one-way message was refused", async (c) => {
+  const { backend, group, entered } = await forwarders(c, (node, parent, to) => {
+    assert(!node.notify(Note, "no bytes" as never, to, { parent }));
+    return put(node, parent, to);
+  });
+  backend.acts[0] = () => decline(UNKNOWN);
+  assert(!(await failure(group.request(Work, ONE), "UNKNOWN")).mayHaveRun);
+  assert.equal(entered.length, 2);
+}, DUPLEX);
 
 simulated("a forwarder is repeated if none of its calls has run", async (c) => {
   const { backend, group, entered } = await forwarders(c, async (node, parent, to) => {
