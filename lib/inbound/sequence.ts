@@ -18,16 +18,25 @@ interface Started {
 }
 
 /**
+ * Names a sending process and what it calls this node. That is the key of its return address without
+ * the session's number, because `closeOutbound` starts a new session whose ids go on from the old one's.
+ */
+function senderOf({ returnAddress }: ReadLoop): string {
+  const { key } = returnAddress!;
+  return key.slice(0, key.lastIndexOf(" "));
+}
+
+/**
  * Keeps one peer's messages of ordered verbs in order across a reconnect. A link delivers in order
  * by itself, but one that was replaced may still deliver after its successor has.
  */
 export class Sequences {
-  /** The last message to have started, for each of the peer's sessions and each verb. */
+  /** The last message to have started, for each sender and each verb. */
   readonly #last = new Map<string, Started>();
 
   /** Records that a message starts. Returns false, and records nothing, if a later one has started. */
   tryStart({ origin, verbId, id: wireId }: InboundMessage, now: number): boolean {
-    const [key, id] = [`${origin.returnAddress?.key} ${verbId}`, Number(wireId)];
+    const [key, id] = [`${senderOf(origin)} ${verbId}`, Number(wireId)];
     const last = this.#last.get(key);
     if (last?.origin.deref() === origin) {
       last.id = id;

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { bytes, ConnectionType, defineVerb, Message } from "../../mod.ts";
+import { bytes, ConnectionType, defineVerb, Message, splitEndpoint } from "../../mod.ts";
 import { Echo, failure, KiB, ONE, simulated, times } from "../support/cluster.ts";
 
 const Log = defineVerb({ id: 2000, name: "LOG", request: bytes, ordered: true });
@@ -86,6 +86,38 @@ for (const ordered of [true, false]) {
     { duplex: true },
   );
 }
+
+for (const options of [{ graceful: false }, { timeoutMs: 100 }]) {
+  simulated(`the order outlasts closeOutbound with ${JSON.stringify(options)}`, async (c) => {
+    const [node, sender] = await c.pair();
+    const order: number[] = [];
+    node.handle(Log, ([i]) => void order.push(i));
+    const log = (i: number) => (sender.notify(Log, Uint8Array.of(i), node.address), c.sleep(100));
+    await log(0);
+    const [old] = c.network.connections;
+    old.stalled = true;
+    await log(1);
+    await sender.closeOutbound(node.address, options);
+    await log(2);
+    old.stalled = false;
+    await c.sleep(100);
+    await log(3);
+    assert.deepEqual([order, node.dropped("CLOSED")], [[0, 2, 3], 1]);
+  }, { duplex: true });
+}
+
+simulated("two names of one node each have their own order", async (c) => {
+  const [node, sender] = await c.pair();
+  c.network.setName("other", splitEndpoint(node.address).hostname);
+  node.handle(Append, () => ONE);
+  await sender.request(Append, ONE, node.address);
+  const [first] = c.network.connections;
+  first.stalled = true;
+  const earlier = sender.request(Append, ONE, node.address);
+  await sender.request(Append, ONE, "other:7000");
+  first.stalled = false;
+  await earlier;
+}, { duplex: true });
 
 simulated("a sender that restarts begins a new order", async (c) => {
   const [node, host] = [await c.node(), c.place()];
