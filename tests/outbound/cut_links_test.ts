@@ -120,6 +120,22 @@ simulated("requests in flight fail once the address only hangs up", async (clust
   await killed;
 }, { duplex });
 
+simulated("hang-ups do not add up if the process has answered between them", async (cluster) => {
+  const host = cluster.place();
+  let hangsUp = false;
+  const connect: Transport["connect"] = (...args) =>
+    hangsUp ? Promise.reject(systemError("ECONNRESET", "reset")) : host.transport.connect(...args);
+  const a = cluster.client({ ...host, transport: { ...host.transport, connect } });
+  const b = await cluster.mortal();
+  await a.request(Echo, ONE, b.address);
+  hangsUp = true;
+  for (let pause = 0; pause < 8; pause++) {
+    b.freeze(2600);
+    await a.request(Echo, ONE, b.address);
+    await cluster.sleep(20_000);
+  }
+}, { duplex });
+
 /** How a request ends whose link is reset, if dials then fail with `error` for `forMs`. */
 async function requestWhileDialsFail(cluster: VirtualCluster, error: Error, forMs: number) {
   const host = cluster.place();

@@ -91,8 +91,10 @@ export class Session {
   /** Keeps its replies off the links of other sessions with its process. The next one takes it over. */
   #number: number;
   #misses = 0;
-  /** When the first of an unbroken run of dials was broken off. */
+  /** When the first of a run of dials was broken off. Any sign of life from its process ends the run. */
   #brokenOffSince: number | undefined;
+  /** When the last bytes arrived on the links that have closed. */
+  #closedHeardAt = -Infinity;
 
   constructor(peer: OutboundPeer, queues: SendQueue[], forReplies: boolean, alias?: Endpoint) {
     this.peer = peer;
@@ -260,6 +262,11 @@ export class Session {
     if (this.writers.size === 0) this.peer.sessions = this.peer.sessions.filter((s) => s !== this);
   }
 
+  /** When its process was last heard, on any link. */
+  get #heardAt(): number {
+    return Math.max(this.#closedHeardAt, ...this.links.map(({ heardAt }) => heardAt));
+  }
+
   /** Why a dial's answers suggest that its process is gone, if they do. */
   #whyGone(answers: readonly Answer[]): string | undefined {
     const { address, hello } = this.process ?? {};
@@ -284,7 +291,9 @@ export class Session {
       answers.some((answer) => answer.address === this.process!.address);
     const alive = await anyAnswers(this.links);
     const now = clock.now();
-    this.#brokenOffSince = why === BROKEN_OFF && !alive ? this.#brokenOffSince ?? now : undefined;
+    const since = this.#brokenOffSince ?? now;
+    const unbroken = this.#heardAt <= since;
+    this.#brokenOffSince = why !== BROKEN_OFF || alive ? undefined : unbroken ? since : now;
     if (alive && anotherAtItsAddress) presence.onSeveral(address);
     if (alive) return true;
     if (now - (this.#brokenOffSince ?? -Infinity) < BROKEN_OFF_MS) return false;
@@ -350,7 +359,10 @@ export class Session {
   #onChange(writer: WriteLoop): void {
     const { link } = writer;
     const { redial } = this.peer;
-    if (link.closed) this.writers.delete(writer);
+    if (link.closed) {
+      this.#closedHeardAt = Math.max(this.#closedHeardAt, link.heardAt);
+      this.writers.delete(writer);
+    }
     for (const connection of this.connections) {
       if (connection.writer !== writer) continue;
       if (!link.ended) connection.follow();
