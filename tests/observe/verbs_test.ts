@@ -15,6 +15,7 @@ import {
 import {
   Echo,
   failure,
+  never,
   Note,
   ONE,
   outcome,
@@ -71,6 +72,30 @@ simulated("each message of a verb is counted under one outcome, at both ends", a
   const errors = node.seen.handlerError.map(({ source, verb }) => `${source} ${verb}`);
   assert.deepEqual([errors, node.metrics().declined], [["handler WORK", "codec WORK"], 1]);
 }, { duplex: true });
+
+simulated("a request that fails before it has left its interceptors is counted once", async (c) => {
+  const [node, caller] = await c.pair();
+  const acts: ((next: () => Promise<unknown>) => Promise<unknown>)[] = [
+    never,
+    never,
+    () => Promise.reject(new Error("no token")),
+    () => Promise.reject(RequestFailure.declined(RequestFailureReason.OVERLOADED)),
+    (next) => next().then(() => assert.fail("a bad reply")),
+  ];
+  caller.intercept({ request: ({ payload }, next) => acts[(payload as Uint8Array)[0]](next) });
+  const controller = new AbortController();
+  const requests = acts.map((_, act) =>
+    caller.request(Echo, Uint8Array.of(act), node.address, {
+      timeoutMs: 200,
+      signal: act === 1 ? controller.signal : undefined,
+    })
+  );
+  controller.abort();
+  await Promise.allSettled(requests);
+  const { outcomes, pending, durations } = rowOf(caller, Echo.name).caller!;
+  assert.deepEqual(outcomes, { OK: 1, TIMEOUT: 1, ABORTED: 1, UNKNOWN: 1, OVERLOADED: 1 });
+  assert.deepEqual([pending, durations.count, durations.sumMs >= 200], [0, 5, true]);
+});
 
 simulated(
   "one-way messages are counted, and unknown verbs add no row to their receiver",
