@@ -15,6 +15,7 @@ import {
   type Tracer,
 } from "@opentelemetry/api";
 import { type Endpoint, isIp, splitEndpoint } from "../base/endpoint.ts";
+import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";
 import type { HandlerContext } from "../message/handler.ts";
 import type { InboundCall, OutboundCall, StreamCall } from "../node/interceptors.ts";
@@ -130,7 +131,8 @@ export function observeCalls(
     },
     handle({ verb, peer, context }: InboundCall, next: Next): Promise<unknown> {
       const kind = verb.reply === undefined ? CONSUMER : SERVER;
-      return within(begin(verb.name, peer, kind, parentOf(context)), next);
+      const observed = begin(verb.name, peer, kind, parentOf(context));
+      return within(kind === SERVER ? withDeadline(observed, context) : observed, next);
     },
     stream: (call: StreamCall, next: Next) =>
       within(begin(call.name, call.peer, SERVER, parentOf(call), true), next),
@@ -141,6 +143,17 @@ export function observeCalls(
 /** A function that ends a call, and takes its failure if it has one. */
 function endingOf({ end }: Observed): (failure: unknown) => void {
   return (failure) => end(failure !== undefined, failure);
+}
+
+/** Ends a handler's call as a timeout if its answer is too late, since that is what its caller gets. */
+function withDeadline({ inside, end }: Observed, handler: HandlerContext): Observed {
+  return {
+    inside,
+    end(failed: boolean, error?: unknown): void {
+      if (failed || handler.timeLeftMs > 0) return end(failed, error);
+      end(true, new RequestFailure(RequestFailureReason.TIMEOUT, "The answer came too late"));
+    },
+  };
 }
 
 async function within({ inside, end }: Observed, next: Next): Promise<unknown> {

@@ -78,6 +78,22 @@ live("a failure marks both spans, and a one-way message is traced too", async (c
   );
 });
 
+live("an answer that is too late is a timeout at both ends", async (cluster) => {
+  const { nodes: [a, b], spans } = await traced(cluster);
+  const answered = Promise.withResolvers<void>();
+  b.handle(Work, async (_, { timeLeftMs }) => {
+    await b.sleep(timeLeftMs + 20);
+    return answered.resolve(), ONE;
+  });
+  await a.request(Echo, ONE, b.address);
+  await failure(a.request(Work, ONE, b.address, { timeoutMs: 500 }), "TIMEOUT");
+  await answered.promise;
+  await a.request(Echo, ONE, b.address);
+  const ends = (await spans()).filter(({ name }) => name === "WORK")
+    .map(({ status, attributes }) => [status.code, attributes["rpc.status_code"]]);
+  assert.deepEqual(ends, times(2, () => [SpanStatusCode.ERROR, "TIMEOUT"]));
+});
+
 live(
   "a stream and a feed are traced from end to end, and a failure marks both",
   async (cluster) => {
