@@ -7,6 +7,7 @@ import { MessageFlag, ORDERED_FLAG } from "../message/message.ts";
 import { builtInVerb, type VerbDefinition } from "../message/verb.ts";
 import { Verb } from "../message/verb_ids.ts";
 import { withVia } from "../message/via.ts";
+import type { DropReason } from "../node/counters.ts";
 import type { Uses } from "../node/parts.ts";
 import type { Outbound } from "../outbound/outbound.ts";
 import { OutboundMessage, type SendOptions } from "../outbound/outbound_message.ts";
@@ -29,8 +30,8 @@ export class Responder {
     this.#outbound = outbound;
   }
 
-  /** Sends a reply. If its value cannot be sent, it sends a failure, and returns the reason. */
-  reply(delivery: InboundMessage, value: unknown, now: number): RequestFailureReason | undefined {
+  /** Sends a reply. If that is refused it returns why, and sends a failure if the value is at fault. */
+  reply(delivery: InboundMessage, value: unknown, now: number): DropReason | undefined {
     const verb = delivery.verb!;
     if (verb.reply === undefined) return;
     const connection = verb.codec === pingRequest ? delivery.payload as ConnectionType : undefined;
@@ -45,11 +46,10 @@ export class Responder {
         reason: TOO_LARGE,
         description: `the reply was not sent: ${refusal.detail}`,
       });
-      return TOO_LARGE;
     } else if (refusal?.reason === SERIALIZATION) {
       this.fail(delivery, { reason: SERIALIZATION, description: "the reply could not be encoded" });
-      return SERIALIZATION;
     }
+    return refusal?.reason;
   }
 
   /** Sends a failure, if the sender asked to hear of one. */

@@ -18,6 +18,8 @@ export interface ReadyOptions {
   connection?: ConnectionType;
   /** Ends the wait, with the signal's reason. */
   signal?: AbortSignal;
+  /** The context of the handler that waits. A graceful shutdown then does not end the wait. */
+  parent?: { header(name: string): string | undefined };
 }
 
 /** One call of `ready` that is waiting. */
@@ -25,6 +27,8 @@ interface Producer extends Linked<Producer> {
   /** Its place in the order of arrival. */
   readonly serial: number;
   readonly line: Line;
+  /** Whether a graceful shutdown lets it go on. */
+  readonly nested: boolean;
   readonly watch: Watch | undefined;
   resolve(): void;
   reject(reason: unknown): void;
@@ -67,7 +71,7 @@ export class ReadyQueue {
   }
 
   /** Resolves when the budgets are writable, and it is this producer's turn. */
-  enter({ connection, signal }: ReadyOptions): Promise<void> {
+  enter({ connection, signal, parent }: ReadyOptions): Promise<void> {
     if (signal?.aborted) return Promise.reject(signal.reason);
     const line = this.#lineFor(connection);
     const { promise, resolve, reject } = tracedResolvers<void>();
@@ -76,6 +80,7 @@ export class ReadyQueue {
       reject,
       serial: this.#serial++,
       line,
+      nested: parent !== undefined,
       watch: signal && this.#signals.add(signal, () => this.#take(producer).reject(signal.reason)),
       previous: undefined,
       next: undefined,
@@ -118,7 +123,7 @@ export class ReadyQueue {
 
   /** Lets through the oldest producer whose budgets are writable, unless another has the turn. */
   #admit(): void {
-    if (this.#parts.local.stopping) return this.#rejectAll();
+    if (this.#parts.local.stopping) this.#rejectForShutdown();
     if (this.#pass === undefined) {
       let oldest: Producer | undefined;
       for (const { first, budgets } of this.#lines.values()) {
@@ -135,14 +140,17 @@ export class ReadyQueue {
     this.#parts.clock.nextTurn().then(() => this.#pass === pass && this.onSend());
   }
 
-  #rejectAll(): void {
+  #rejectForShutdown(): void {
     const { CLOSED } = RequestFailureReason;
+    const draining = this.#parts.local.phase !== "closed";
     for (const line of this.#lines.values()) {
-      while (line.first !== undefined) {
+      for (let producer = line.first, next; producer !== undefined; producer = next) {
+        next = producer.next;
+        if (draining && producer.nested) continue;
         const error = new RequestFailure(CLOSED, "The service is shutting down", {
           peer: this.#peer,
         });
-        this.#take(line.first).reject(error);
+        this.#take(producer).reject(error);
       }
     }
   }

@@ -6,7 +6,12 @@ import { type Endpoint, type EndpointLike, splitEndpoint, toDialable } from "../
 import type { Unpooled } from "../codec/codecs.ts";
 import type { Registration } from "../inbound/inbound_message.ts";
 import { Inbound } from "../inbound/inbound.ts";
-import { concurrencyOf, type HandleOptions, type Handler } from "../message/handler.ts";
+import {
+  checkParent,
+  concurrencyOf,
+  type HandleOptions,
+  type Handler,
+} from "../message/handler.ts";
 import type { Message } from "../message/message.ts";
 import type { OneWay, RequestOf, ResponseOf, TwoWay, VerbLike } from "../message/verb.ts";
 import type { ServiceEvents } from "../node/events.ts";
@@ -236,7 +241,10 @@ export class MessagingService implements AsyncDisposable {
   /** Resolves when the connections to a peer are writable. Await it before each `send`. */
   ready(to: EndpointLike, options?: ReadyOptions): Promise<void> {
     try {
-      if (options !== undefined) checkKeys("The options object", options, ["connection", "signal"]);
+      if (options !== undefined) {
+        checkKeys("The options object", options, ["connection", "signal", "parent"]);
+      }
+      checkParent(options?.parent);
       if (options?.connection !== undefined) checkConnection(options.connection);
       return this.#outbound.ready(this.#caller.endpoint(to), options ?? {});
     } catch (error) {

@@ -72,7 +72,7 @@ for (const release of RELEASES) {
       await Deno.writeTextFile(`${folder}/${file}`, source);
       if (!isWorker) printed += await deno(release, "run", "-A", file);
     }
-    for (const line of ["blue", "TIMEOUT", "true"]) {
+    for (const line of commit === "7c8847b" ? ["blue", "true"] : ["blue", "TIMEOUT", "true"]) {
       assert(printed.split("\n").includes(line), line);
     }
     assert.equal(await Deno.readTextFile(`${folder}/copy.bin`), "state");

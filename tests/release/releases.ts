@@ -1,7 +1,7 @@
 // Past releases, taken from git history.
 
 import assert from "node:assert/strict";
-import { readdirSync } from "node:fs";
+import { existsSync, readdirSync } from "node:fs";
 import { pathToFileURL } from "node:url";
 import { pathOf, run } from "../support/process.ts";
 
@@ -17,7 +17,7 @@ export interface Release {
   folder: string;
   /** The files of its entry points, by their names in an import. */
   entries: Record<string, string>;
-  /** Its dependencies. */
+  /** Its dependencies, and the packages that its manual uses. */
   imports: Record<string, string>;
   /** Its main entry. Only what it had can be used. */
   library: typeof import("../../mod.ts");
@@ -40,11 +40,18 @@ async function checkOut(commit: string): Promise<Release> {
   });
   assert.equal(code, 0, `${commit} is not in this clone; fetch the whole history\n${stderr}`);
   const { name, exports, imports } = JSON.parse(await Deno.readTextFile(`${folder}/deno.json`));
+  const manifest = `${folder}/package.json`;
+  const { devDependencies = {} } = existsSync(manifest)
+    ? JSON.parse(Deno.readTextFileSync(manifest))
+    : {};
+  for (const [name, version] of Object.entries(devDependencies)) {
+    imports[name] ??= `npm:${name}@${version}`;
+  }
   // Without its own configuration, its examples import today's library.
   await Deno.remove(`${folder}/deno.json`);
-  for (const file of readdirSync(`${folder}/lib`, { recursive: true, encoding: "utf8" })) {
-    const path = `${folder}/lib/${file}`;
-    if (file.endsWith(".ts")) {
+  for (const file of readdirSync(folder, { recursive: true, encoding: "utf8" })) {
+    const path = `${folder}/${file}`;
+    if (/^(lib|docs)\/.*\.ts$/.test(file)) {
       Deno.writeTextFileSync(path, pinned(Deno.readTextFileSync(path), imports));
     }
   }

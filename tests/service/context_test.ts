@@ -4,7 +4,18 @@ import assert from "node:assert/strict";
 import { PeerGroup } from "../../group.ts";
 import { Message, RequestFailure, RequestFailureReason } from "../../mod.ts";
 import { Identity } from "../support/certificates.ts";
-import { failure, live, Note, ONE, simulated, times, Work } from "../support/cluster.ts";
+import {
+  budgets,
+  failure,
+  KiB,
+  live,
+  Note,
+  ONE,
+  outcome,
+  simulated,
+  times,
+  Work,
+} from "../support/cluster.ts";
 import { rig } from "../workers/rig.ts";
 import { Do } from "../workers/verbs.ts";
 
@@ -84,5 +95,39 @@ for (const way of ["notify", "sendWithCallback"]) {
       assert.deepEqual([changes, mayHaveRun], [1, true]);
     },
     { duplex: true },
+  );
+}
+
+for (const graceMs of [5000, 150]) {
+  simulated(
+    `ready with a parent waits during a grace of ${graceMs} ms, and no longer`,
+    async (c) => {
+      const [node, replica] = [
+        await c.node({ limits: { outbound: budgets(8 * KiB, 0) } }),
+        await c.node(),
+      ];
+      let copies = 0;
+      replica.handle(Note, () => void copies++);
+      const ended = new Promise((resolve) =>
+        node.handle(Work, async (_, parent) => {
+          await c.sleep(100);
+          await failure(node.ready(replica.address), "CLOSED");
+          // With the short grace, the queue never drains.
+          const to = graceMs === 150 ? "127.0.9.9:7000" : replica.address;
+          const copy = async () => {
+            for (let left = 50; left > 0; left--) {
+              await node.ready(to, { parent });
+              node.notify(Note, new Uint8Array(KiB), to, { parent });
+            }
+          };
+          resolve(await outcome(copy()));
+          return ONE;
+        })
+      );
+      const call = outcome(replica.request(Work, ONE, node.address));
+      await c.sleep(50);
+      await Promise.all([node.shutdown({ timeoutMs: graceMs }), call, c.sleep(500)]);
+      assert.deepEqual([await ended, copies], graceMs === 150 ? ["CLOSED", 0] : ["OK", 50]);
+    },
   );
 }
