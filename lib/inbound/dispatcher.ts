@@ -16,7 +16,7 @@ import { HeapShare } from "./heap_share.ts";
 import { type Arrival, Context, InboundMessage, NotRun } from "./inbound_message.ts";
 import { intercept } from "./intercept.ts";
 import { PayloadDecoder } from "./payload_decoder.ts";
-import type { ReadLoop } from "./read_loop.ts";
+import type { Origin } from "./origin.ts";
 import type { Responder } from "./responder.ts";
 import { Stage } from "./stage.ts";
 import { Turns } from "./turns.ts";
@@ -85,7 +85,7 @@ export class Dispatcher {
   deliverPlainReply(
     request: PendingRequest,
     envelope: Arrival,
-    origin: ReadLoop,
+    origin: Origin,
     input: ByteReader,
     now: number,
   ): void {
@@ -170,7 +170,7 @@ export class Dispatcher {
     return Promise.all(Array.from(this.onClose, (listener) => listener()));
   }
 
-  #countCompleted(origin: ReadLoop, size: number): void {
+  #countCompleted(origin: Origin, size: number): void {
     origin.peer.outcomes.completed.add(size);
     this.#parts.totals.processed++;
   }

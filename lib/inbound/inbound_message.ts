@@ -25,7 +25,7 @@ import { Envelope } from "../wire/envelope.ts";
 import type { DeferredCost } from "./deferred_work.ts";
 import type { Flow } from "./flow.ts";
 import type { Cancellable } from "./inbound_peer.ts";
-import type { ReadLoop } from "./read_loop.ts";
+import type { Origin } from "./origin.ts";
 import type { RunTime } from "./run_time.ts";
 import type { Stage } from "./stage.ts";
 import type { VerbLimit } from "./verb_limit.ts";
@@ -86,7 +86,7 @@ function overheadOf({ headers, forwardTo }: Extras): number {
 /** One message, from the arrival of its envelope until it has been handled or dropped. */
 export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   /** The connection that it came in on. */
-  readonly origin: ReadLoop;
+  readonly origin: Origin;
   readonly id: MessageId;
   readonly flags: number;
   readonly extras: Extras | undefined;
@@ -139,7 +139,7 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   previous: InboundMessage | undefined = undefined;
   next: InboundMessage | undefined = undefined;
 
-  constructor(origin: ReadLoop, envelope: Arrival) {
+  constructor(origin: Origin, envelope: Arrival) {
     this.origin = origin;
     this.id = envelope.id;
     this.flags = envelope.flags;

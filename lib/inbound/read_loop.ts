@@ -1,20 +1,12 @@
 import { EMPTY } from "../base/bytes.ts";
-import {
-  connectionName,
-  ConnectionType,
-  LARGE_MESSAGE_THRESHOLD,
-} from "../base/connection_type.ts";
-import type { Endpoint } from "../base/endpoint.ts";
+import { connectionName, LARGE_MESSAGE_THRESHOLD } from "../base/connection_type.ts";
 import { CorruptionError, ProtocolError, RequestFailureReason } from "../base/errors.ts";
-import { type ConnectionPermits, mostPermits } from "../base/permits.ts";
 import { ByteReader, DataInput } from "../codec/data_input.ts";
 import type { Link } from "../connect/link.ts";
 import type { ReturnAddress } from "../message/message.ts";
 import type { Uses } from "../node/parts.ts";
 import type { PeerTable } from "../node/peers.ts";
 import { PendingRequest } from "../node/pending.ts";
-import type { SendOptions } from "../outbound/outbound_message.ts";
-import type { PeerCertificate } from "../transport/transport.ts";
 import { formatOf } from "../wire/format.ts";
 import type { CorruptFrame, Frame } from "../wire/frame.ts";
 import type { FrameSource } from "../wire/frame_io.ts";
@@ -27,6 +19,7 @@ import { Arrival, type InboundMessage } from "./inbound_message.ts";
 import type { Dispatcher } from "./dispatcher.ts";
 import { LagReporter } from "./lag_reporter.ts";
 import { MessageAge } from "./message_age.ts";
+import { Origin } from "./origin.ts";
 import type { Pauses } from "./pauses.ts";
 import type { PermitWait, PermitWaits } from "./permit_waits.ts";
 import type { Router } from "./router.ts";
@@ -50,30 +43,9 @@ export interface InboundParts {
  * A message that cannot start waits in its stage.
  */
 export class ReadLoop {
-  readonly peer: InboundPeer;
-  /** The sender's, if the connection is duplex. */
-  readonly incarnation: string | undefined;
-  /** Set if replies go back on the sender's own connections. */
-  readonly returnAddress: ReturnAddress | undefined;
-  /** Whether this node has dialled it, so that it can carry only replies. */
-  readonly dialled: boolean;
-  readonly permits: ConnectionPermits;
-  /** The most that they can ever hold. */
-  readonly mostPermits: number;
-  /** The peer's verified certificate, if it showed one. */
-  readonly certificate: PeerCertificate | undefined;
-  readonly version: number;
-  readonly type: ConnectionType;
-  readonly urgent: boolean;
-  /** On a node with many addresses, the one that the peer dialled. */
-  readonly alias: Endpoint | undefined;
-  /** The way of a plain reply. */
-  readonly route: SendOptions;
-  readonly shedding: boolean;
-  /** The round trip of the handshake, if that is known. */
-  readonly rttMs: number;
+  readonly #origin: Origin;
   /** Set if the sender understands its reports. */
-  readonly lag: LagReporter | undefined;
+  readonly #lag: LagReporter | undefined;
   readonly #parts: Needs;
   readonly #shared: InboundParts;
   readonly #link: Link;
@@ -104,23 +76,10 @@ export class ReadLoop {
     link: Link,
     returnAddress?: ReturnAddress,
   ) {
-    const { socket, input, version, readFraming, hello, rttMs = 0 } = link.handshake;
-    this.peer = peer;
-    this.incarnation = link.incarnation;
-    this.returnAddress = returnAddress;
-    this.dialled = link.dialled;
-    this.permits = peer.permits[link.type - 1];
-    this.mostPermits = mostPermits(parts.settings.limits.inbound);
-    this.certificate = socket.certificate;
-    this.version = version;
-    this.type = link.type;
-    this.urgent = link.type === ConnectionType.URGENT;
-    this.alias = link.dialled ? undefined : parts.local.aliasOn(socket);
-    this.route = { alias: this.alias, returnAddress };
-    this.shedding = parts.settings.shedding;
-    this.rttMs = rttMs;
-    if (hello?.takesRefusals && hello.stamp !== undefined && this.shedding) {
-      this.lag = new LagReporter(parts, link, hello.stamp);
+    const { input, version, readFraming, hello } = link.handshake;
+    this.#origin = new Origin(parts, shared.peers, peer, link, returnAddress);
+    if (hello?.takesRefusals && hello.stamp !== undefined && this.#origin.shedding) {
+      this.#lag = new LagReporter(parts, link, hello.stamp);
     }
     this.#parts = parts;
     this.#shared = shared;
@@ -128,7 +87,7 @@ export class ReadLoop {
     this.#router = shared.router;
     this.#dispatcher = shared.dispatcher;
     this.#turns = shared.dispatcher.turns;
-    this.#taker = new TurnTaker(this.urgent);
+    this.#taker = new TurnTaker(this.#origin.urgent);
     this.#buffer = input;
     this.#format = formatOf(version);
     this.#frames = this.#format.frames(input, readFraming, parts.buffers);
@@ -142,22 +101,6 @@ export class ReadLoop {
         if (error instanceof CorruptionError) this.#countCorruption(false);
       },
     });
-  }
-
-  /** Whether more has arrived behind the message that is being read. */
-  get hasMore(): boolean {
-    return this.#input.end < this.#frameEnd || !this.#buffer.drained;
-  }
-
-  /** Whether a shutdown is still taking in what had arrived before it began. */
-  get catchingUp(): boolean {
-    return this.#link.catchUp !== undefined;
-  }
-
-  /** Whether a message's caller knows what a refusal is. A forwarded copy's is its first sender. */
-  takesRefusals(respondTo: Endpoint | undefined): boolean {
-    if (respondTo === undefined) return this.#link.handshake.hello?.takesRefusals ?? false;
-    return this.#shared.peers.get(respondTo)?.takesRefusals ?? false;
   }
 
   /** Reads until the connection ends. It never rejects. */
@@ -194,7 +137,7 @@ export class ReadLoop {
         link.catchUp?.onFrame();
         if (this.#backlog !== undefined) await this.#waitForBacklog(this.#backlog);
         // The loop waits once for each read. The other frames of that read go on to their stages.
-        if (this.#turns.isOver(this.#now) && (wasRead || this.dialled)) {
+        if (this.#turns.isOver(this.#now) && (wasRead || this.#origin.dialled)) {
           await this.#waitForTurn();
           this.#readClock();
         } else if (this.#buffer.drained) {
@@ -215,10 +158,10 @@ export class ReadLoop {
     const now = this.#readClock();
     if (wasRead) {
       this.#turns.onRead(this.#taker, wasDrained, now);
-      if (!this.dialled) this.#age.onRead(now, askedAt, this.#buffer.full);
+      if (!this.#origin.dialled) this.#age.onRead(now, askedAt, this.#buffer.full);
     }
-    if (!this.dialled && !this.#turns.isOver(now)) this.#turns.grant(now);
-    this.lag?.onFrame(frame.kind === "intact" ? frame.payload.length : frame.size, now, askedAt);
+    if (!this.#origin.dialled && !this.#turns.isOver(now)) this.#turns.grant(now);
+    this.#lag?.onFrame(frame.kind === "intact" ? frame.payload.length : frame.size, now, askedAt);
   }
 
   /** Delivers the messages of a frame. It stops at one that has to wait for permits, and returns it. */
@@ -229,7 +172,7 @@ export class ReadLoop {
         this.#readNotice();
         continue;
       }
-      const request = this.#router.plainReplyTo(this.#envelope, this);
+      const request = this.#router.plainReplyTo(this.#envelope, this.#origin);
       if (request !== undefined) this.#takePayload(request);
       else {
         const message = this.#route();
@@ -272,7 +215,7 @@ export class ReadLoop {
       throw new ProtocolError("a message is longer than its frame");
     }
     const link = this.#link;
-    if (envelope.verbId === NOTICE_VERB_ID && this.incarnation !== undefined) return false;
+    if (envelope.verbId === NOTICE_VERB_ID && this.#origin.incarnation !== undefined) return false;
     if (link.handshake.side) {
       throw new ProtocolError("a message came on a connection for control messages");
     }
@@ -291,10 +234,10 @@ export class ReadLoop {
     const envelope = this.#envelope;
     const { createdAt, expiresIn, payloadSize } = envelope;
     this.#datedStamp = createdAt;
-    if (!this.dialled) envelope.bornAt = this.#age.bornAt(createdAt, expiresIn, this.#now);
+    if (!this.#origin.dialled) envelope.bornAt = this.#age.bornAt(createdAt, expiresIn, this.#now);
     const unread = Math.max(0, this.#input.remaining - payloadSize);
-    const ageMs = this.dialled ? 0 : Math.max(0, this.#now - envelope.bornAt);
-    this.lag?.onMessage(createdAt, expiresIn, ageMs, unread, this.#now);
+    const ageMs = this.#origin.dialled ? 0 : Math.max(0, this.#now - envelope.bornAt);
+    this.#lag?.onMessage(createdAt, expiresIn, ageMs, unread, this.#now);
   }
 
   #readNotice(): void {
@@ -303,25 +246,26 @@ export class ReadLoop {
     input.skip(this.#envelope.payloadSize);
     const notice = readNotice(new DataInput(input.bytes.subarray(start, input.position)));
     if (notice === undefined) return;
-    if (notice.kind !== NoticeKind.CANCEL || this.dialled) return this.#link.hear(notice);
+    if (notice.kind !== NoticeKind.CANCEL || this.#origin.dialled) return this.#link.hear(notice);
     const [serial, ...values] = notice.values;
     this.#link.say(NoticeKind.CANCELLED, serial);
     if (values.length > 0) this.#dispatcher.listRunning();
     // A cancel on a side connection repeats one that is held up on its own.
-    if (!this.#link.handshake.side) this.peer.cancelCount += values.length / 2;
-    this.#router.cancels.apply(this.peer, this.incarnation!, values, this.#now);
+    if (!this.#link.handshake.side) this.#origin.peer.cancelCount += values.length / 2;
+    this.#router.cancels.apply(this.#origin.peer, this.#origin.incarnation!, values, this.#now);
   }
 
   #route(): InboundMessage {
-    return this.#router.route(this.#envelope, this, this.#now);
+    return this.#router.route(this.#envelope, this.#origin, this.#now);
   }
 
   /** Passes on, or skips, the payload that comes next in the frame. */
   #takePayload(target: PendingRequest | InboundMessage): void {
     const input = this.#input;
     const payloadEnd = input.end = input.position + this.#envelope.payloadSize;
+    this.#origin.moreInFrame = payloadEnd < this.#frameEnd;
     if (target instanceof PendingRequest) {
-      this.#dispatcher.deliverPlainReply(target, this.#envelope, this, input, this.#now);
+      this.#dispatcher.deliverPlainReply(target, this.#envelope, this.#origin, input, this.#now);
     } else if (this.#link.closed) {
       this.#dispatcher.drop(target, RequestFailureReason.CLOSED, "the connection closed");
     } else if (!target.ended) {
@@ -339,10 +283,11 @@ export class ReadLoop {
     }
     input.position = payloadEnd;
     input.end = this.#frameEnd;
+    this.#origin.moreInFrame = false;
   }
 
   #addPiece(piece: Uint8Array): void {
-    this.lag?.report(0, this.#now);
+    this.#lag?.report(0, this.#now);
     if (!this.#assembly!.add(piece, this.#now)) return;
     if (this.#assembly!.message.flow?.long) this.#backlog = this.#assembly!.message;
     this.#assembly = undefined;
@@ -374,12 +319,12 @@ export class ReadLoop {
   async #waitForPermits(message: InboundMessage): Promise<void> {
     const since = this.#parts.clock.now();
     this.#permitWait = this.#shared.permitWaits.begin(message);
-    this.peer.throttledCount++;
+    this.#origin.peer.throttledCount++;
     this.#link.hold("permits");
     await this.#permitWait.ended;
     this.#permitWait = undefined;
     this.#link.hold(undefined);
-    this.peer.throttledMs += this.#readClock() - since;
+    this.#origin.peer.throttledMs += this.#readClock() - since;
   }
 
   /** Reads the time after a wait. Another handler may run at any `await`, so none may follow it. */
@@ -399,9 +344,13 @@ export class ReadLoop {
   }
 
   #countCorruption(recovered: boolean): void {
-    if (recovered) this.peer.corruptFramesRecovered++;
-    else this.peer.corruptFramesUnrecovered++;
+    if (recovered) this.#origin.peer.corruptFramesRecovered++;
+    else this.#origin.peer.corruptFramesUnrecovered++;
     const connection = connectionName(this.#link.type);
-    this.#parts.events.emit("corruption", { peer: this.peer.address, connection, recovered });
+    this.#parts.events.emit("corruption", {
+      peer: this.#origin.peer.address,
+      connection,
+      recovered,
+    });
   }
 }

@@ -19,7 +19,7 @@ import {
 import { DeferredCost } from "./deferred_work.ts";
 import { LearnedLimit } from "./learned_limit.ts";
 import type { Dispatcher } from "./dispatcher.ts";
-import type { ReadLoop } from "./read_loop.ts";
+import type { Origin } from "./origin.ts";
 import type { Responder } from "./responder.ts";
 import { RunTime } from "./run_time.ts";
 
@@ -108,7 +108,7 @@ export class Router {
    * The request that a message answers, if it is a reply that needs nothing but decoding: it is
    * within the limits, and nobody else wants to see it. Most replies are.
    */
-  plainReplyTo(envelope: Arrival, origin: ReadLoop): PendingRequest | undefined {
+  plainReplyTo(envelope: Arrival, origin: Origin): PendingRequest | undefined {
     const { requests, settings, hooks: { inboundSink, latencySubscribers } } = this.#parts;
     const entry = requests.callbacks.get(envelope.id, origin.peer.address);
     if (entry === undefined) return undefined;
@@ -121,7 +121,7 @@ export class Router {
   }
 
   /** Makes the message that an envelope begins. If the result has `ended`, the payload is to be skipped. */
-  route(envelope: Arrival, origin: ReadLoop, now: number): InboundMessage {
+  route(envelope: Arrival, origin: Origin, now: number): InboundMessage {
     const message = new InboundMessage(origin, envelope);
     const { verbId, bornAt, expiresIn } = envelope;
     const registration = origin.dialled ? undefined : this.#handlers.get(verbId);

@@ -1,5 +1,5 @@
 import type { InboundMessage } from "./inbound_message.ts";
-import type { ReadLoop } from "./read_loop.ts";
+import type { Origin } from "./origin.ts";
 
 /**
  * How long the last message of a verb is remembered. That is far longer than a replaced link can
@@ -13,15 +13,15 @@ const ID_MASK = 2 ** 31 - 1;
 interface Started {
   id: number;
   at: number;
-  /** Held weakly, since a read loop keeps its buffers. */
-  origin: WeakRef<ReadLoop>;
+  /** Held weakly, since a link keeps its buffers. */
+  origin: WeakRef<Origin>;
 }
 
 /**
  * Names a sending process and what it calls this node. That is the key of its return address without
  * the session's number, because `closeOutbound` starts a new session whose ids go on from the old one's.
  */
-function senderOf({ returnAddress }: ReadLoop): string {
+function senderOf({ returnAddress }: Origin): string {
   const { key } = returnAddress!;
   return key.slice(0, key.lastIndexOf(" "));
 }

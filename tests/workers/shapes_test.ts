@@ -1,0 +1,3 @@
+import { testShapes } from "../inbound/shapes.ts";
+
+testShapes("worker");
