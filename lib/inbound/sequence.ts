@@ -1,5 +1,5 @@
 import type { InboundMessage } from "./inbound_message.ts";
-import type { ReadLoop } from "./read_loop.ts";
+import type { Origin } from "./origin.ts";
 
 /**
  * How long the last message of a verb is remembered. That is far longer than a replaced link can
@@ -13,8 +13,17 @@ const ID_MASK = 2 ** 31 - 1;
 interface Started {
   id: number;
   at: number;
-  /** Held weakly, since a read loop keeps its buffers. */
-  origin: WeakRef<ReadLoop>;
+  /** Held weakly, since a link keeps its buffers. */
+  origin: WeakRef<Origin>;
+}
+
+/**
+ * Names a sending process and what it calls this node. That is the key of its return address without
+ * the session's number, because `closeOutbound` starts a new session whose ids go on from the old one's.
+ */
+function senderOf({ returnAddress }: Origin): string {
+  const { key } = returnAddress!;
+  return key.slice(0, key.lastIndexOf(" "));
 }
 
 /**
@@ -22,12 +31,12 @@ interface Started {
  * by itself, but one that was replaced may still deliver after its successor has.
  */
 export class Sequences {
-  /** The last message to have started, for each of the peer's sessions and each verb. */
+  /** The last message to have started, for each sender and each verb. */
   readonly #last = new Map<string, Started>();
 
   /** Records that a message starts. Returns false, and records nothing, if a later one has started. */
   tryStart({ origin, verbId, id: wireId }: InboundMessage, now: number): boolean {
-    const [key, id] = [`${origin.returnAddress?.key} ${verbId}`, Number(wireId)];
+    const [key, id] = [`${senderOf(origin)} ${verbId}`, Number(wireId)];
     const last = this.#last.get(key);
     if (last?.origin.deref() === origin) {
       last.id = id;
