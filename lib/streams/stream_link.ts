@@ -67,6 +67,8 @@ export class StreamLink {
   #bulky = false;
   #writes: Promise<void> = Promise.resolve();
   #pinging = false;
+  /** Whether reading waits for this process's thread, so that the peer cannot be heard. */
+  #awaitsTurn = false;
   #timer: Timer | undefined;
   /** How often this end pings. */
   #beatMs: number;
@@ -120,6 +122,13 @@ export class StreamLink {
     this.writeMany([{ payload: encodeControl(kind, count, text, rest), selfContained: true }]);
   }
 
+  /** For a user that holds reading up until its `turn` on the thread. That time is not the peer's silence. */
+  async waitForTurn(turn: Promise<void>): Promise<void> {
+    this.#awaitsTurn = true;
+    await turn;
+    this.#awaitsTurn = false;
+  }
+
   /** Fails both ends. `mayHaveRun` is for the peer. */
   abort(cause: unknown, mayHaveRun: boolean = true): void {
     if (this.#state !== "open") return;
@@ -163,7 +172,7 @@ export class StreamLink {
   #beat(lastReads: number, silentMs: number): void {
     const beatMs = this.#beatMs;
     this.#timer = this.#parts.timers.after(beatMs, () => {
-      const silent = this.#input.reads === lastReads ? silentMs + beatMs : 0;
+      const silent = this.#input.reads === lastReads && !this.#awaitsTurn ? silentMs + beatMs : 0;
       if (silent >= MAX_SILENT_BEATS * this.#peerBeatMs) {
         return this.close(TIMEOUT, "the peer has gone silent");
       }

@@ -296,3 +296,21 @@ simulated(
   },
   DUPLEX,
 );
+
+simulated(
+  "a burst of handlers that compute neither times out nor cuts its neighbour",
+  async (c) => {
+    const { options, spend } = withProcessor(c.place() as ReturnType<typeof c.host>);
+    const [client, node] = [c.client(), await c.node(options)];
+    const [watch, topic] = [serveWatch(node), new Topic<Uint8Array>()];
+    node.handleFeed(Blobs, (_, { signal }) => (spend(100), topic.subscribe("a", { signal })));
+    const neighbour = client.subscribe(Count, 0, node.address);
+    await neighbour.next();
+    await c.sleep(6000);
+    const burst = times(300, () => client.subscribe(Blobs, [], node.address));
+    const ends = await Promise.all(burst.map(({ opened }) => outcome(opened)));
+    assert.deepEqual([new Set(ends), watch.ended], [new Set(["OK"]), 0]);
+    for (const items of [neighbour, ...burst]) await items.return!();
+  },
+  DUPLEX,
+);

@@ -48,7 +48,7 @@ export abstract class FeedConnection {
   /** At the subscriber's end: sends a SUBSCRIBE, and returns the new feed's id. */
   abstract subscribe(feed: FeedEnd, greeting: Uint8Array): number;
 
-  /** At the subscriber's end: calls `then` once the items of other feeds can no longer be holding an answer up. */
+  /** At the subscriber's end: calls `then` once other feeds can no longer be holding an answer up. */
   abstract afterBacklog(then: () => void): void;
 
   /** At the handler's end: passes the messages of a feed to `feed` from now on. */

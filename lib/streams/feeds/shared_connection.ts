@@ -51,8 +51,8 @@ export class SharedConnection extends FeedConnection implements LinkUser {
   #openLengthAt = 0;
   /** Who waits for the answer to each PROBE in flight, oldest first. */
   readonly #probes: (() => void)[] = [];
-  /** When the last frame with items arrived. */
-  #dataAt = -Infinity;
+  /** When the last record of a feed arrived. */
+  #recordAt = -Infinity;
 
   /** Starts the link. */
   constructor(parts: Parts, scheduler: FeedScheduler, link: StreamLink, owner: ConnectionOwner) {
@@ -82,7 +82,7 @@ export class SharedConnection extends FeedConnection implements LinkUser {
 
   afterBacklog(then: () => void): void {
     const { timers, settings: { timeouts } } = this.#parts;
-    if (timers.recent() - this.#dataAt < timeouts.handshakeMs) this.probe(then);
+    if (timers.recent() - this.#recordAt < timeouts.handshakeMs) this.probe(then);
     else then();
   }
 
@@ -134,14 +134,14 @@ export class SharedConnection extends FeedConnection implements LinkUser {
         end = body + word % CONTROL_BIT;
         if (end > bytes.length) throw new ProtocolError("a record runs past the end of its frame");
         const id = frame.view.getUint32(at);
+        if (id !== CONNECTION_ID) this.#recordAt = now;
         if (word < CONTROL_BIT) {
-          this.#dataAt = now;
           this.#feedOf(id)?.onData(frame, body, end - body);
           continue;
         }
         const message = decodeControl(bytes.subarray(body, end));
         // Starting a feed runs interceptors, a codec and a handler.
-        if (message.kind === Control.SUBSCRIBE) await outbox.turn();
+        if (message.kind === Control.SUBSCRIBE) await link.waitForTurn(outbox.turn());
         if (link.isOpen) this.#onRecordControl(id, message);
         if (this.#owner.onSubscribe && outbox.unwritten >= MAX_ANSWER_FRAMES) await outbox.flush();
       }

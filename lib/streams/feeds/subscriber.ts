@@ -105,7 +105,7 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
 
   /**
    * Sends the SUBSCRIBE on `connection` at its turn. The peer has `handshakeMs` from now to accept
-   * it, plus the time that its answer waits behind the items of other feeds.
+   * it, plus the time that its answer waits behind other feeds.
    */
   sendOn(connection: FeedConnection): void {
     const { timers, settings: { timeouts: { handshakeMs } } } = this.#parts;
