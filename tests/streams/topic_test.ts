@@ -202,3 +202,23 @@ simulated(
     assert.deepEqual([await Promise.all(ends), b.seen.handlerError], [["OK", "CLOSED"], []]);
   },
 );
+
+simulated("a feed whose topic subscription is ended loses no item, or else fails", async (c) => {
+  const [a, b] = await c.pair();
+  const topic = new Topic<Uint8Array>();
+  let source: AsyncIterableIterator<Uint8Array>;
+  b.handleFeed(Files, (key, { signal }) => source = topic.subscribe(key, { signal }));
+  const run = async (sizes: number[], end: () => Promise<unknown>) => {
+    const items = a.subscribe(Files, "a", b.address);
+    await items.opened;
+    for (const size of sizes) topic.publish("a", size < 0 ? null! : new Uint8Array(size));
+    await end();
+    topic.publish("a", new Uint8Array(9));
+    return (await story(items)).map((item) => typeof item === "string" ? item : item.length);
+  };
+  const leave = () => source.return!();
+  assert.deepEqual(await run([], leave), ["OK"]);
+  assert.deepEqual(await run([1, MiB, 2], leave), [1, MiB, 2, "OK"]);
+  assert.deepEqual(await run([1, -1, 2], leave), [1, "SERIALIZATION"]);
+  assert.deepEqual(await run([1], () => assert.rejects(source.throw!(new Error()))), ["UNKNOWN"]);
+});

@@ -88,11 +88,17 @@ export class TopicCursor<Item> implements AsyncIterableIterator<Item> {
     this.close();
   }
 
-  /** Ends the cursor. Calling it again does nothing. */
+  /** Ends the cursor, and drops the entries that it had not taken. */
   close(): void {
+    this.first = this.#last = undefined;
+    this.#end();
+  }
+
+  /** Takes no more entries. Calling it again does nothing. */
+  #end(): void {
     if (this.ended) return;
     this.#unsubscribe!();
-    this.#unsubscribe = this.first = this.#last = undefined;
+    this.#unsubscribe = undefined;
     for (const call of this.#waiting?.splice(0) ?? []) call.resolve(DONE);
     this.consumer?.onEnd();
   }
@@ -114,13 +120,21 @@ export class TopicCursor<Item> implements AsyncIterableIterator<Item> {
   }
 
   return(): Promise<IteratorResult<Item>> {
-    this.failure = undefined;
-    this.close();
+    // A feed ends as whole here, so it must still send what has been published.
+    if (this.consumer !== undefined) this.#end();
+    else {
+      this.failure = undefined;
+      this.close();
+    }
     return Promise.resolve(DONE);
   }
 
-  /** Unsubscribes too. Node's `Readable.from` calls this when its stream is destroyed with an error. */
+  /**
+   * Unsubscribes too, and fails a feed that was given the cursor. Node's `Readable.from` calls this
+   * when its stream is destroyed with an error.
+   */
   async throw(error?: unknown): Promise<IteratorResult<Item>> {
+    if (this.consumer !== undefined) this.fail(error);
     await this.return();
     throw error;
   }

@@ -37,12 +37,12 @@ export class TopicSender extends ItemSender implements TopicConsumer<unknown> {
   }
 
   onEnd(): void {
+    const { failure, first } = this.#cursor;
     // The handler's signal fails the cursor when the feed has ended, which is no fault of the topic's.
-    const failure = this.feed.connected ? this.#cursor.failure : undefined;
-    // A feed that ends well must first send the rest of an item that it has begun.
-    if (failure === undefined) return this.hasUnsent ? undefined : this.feed.onReturn();
-    this.halt();
-    this.feed.onThrow(failure.error);
+    if (!this.feed.connected) return this.feed.onReturn();
+    if (failure !== undefined) return this.#fail(failure.error);
+    // A feed that ends well must first send every item that waits.
+    if (first === undefined && !this.hasUnsent) this.feed.onReturn();
   }
 
   takeTurn(): boolean {
@@ -50,14 +50,22 @@ export class TopicSender extends ItemSender implements TopicConsumer<unknown> {
     if (!this.sendUnsent()) return false;
     while (cursor.first !== undefined) {
       const { encoded, error } = this.#encodingOf(cursor.take());
-      if (encoded === undefined) cursor.fail(this.feed.encodingFailure(error));
-      else {
-        this.#waitingBytes -= encoded.bytes.length;
-        if (!this.send(encoded, 0)) return false;
+      if (encoded === undefined) {
+        this.#fail(this.feed.encodingFailure(error));
+        return true;
       }
+      this.#waitingBytes -= encoded.bytes.length;
+      if (!this.send(encoded, 0)) return false;
     }
     if (cursor.ended) this.onEnd();
     return cursor.ended;
+  }
+
+  #fail(error: unknown): void {
+    this.halt();
+    // Only a feed's first outcome counts, so the failure must come before the cursor's end.
+    this.feed.onThrow(error);
+    this.#cursor.close();
   }
 
   /** The entry's encoding for this feed, which is made if no other feed has made it. */
