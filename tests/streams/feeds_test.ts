@@ -345,3 +345,25 @@ simulated("bad arguments are named", async (cluster) => {
   await failure(first(b.address), "UNKNOWN");
   assert.match(String(b.seen.handlerError[0].error), /must be an async iterable/);
 }, { duplex: true });
+
+simulated(
+  "a bad item fails its feed though the handler's finally waits for the signal",
+  async (c) => {
+    const [a, b] = await c.pair({ limits: { maxMessageBytes: 100 * KiB } });
+    const ends: Promise<string>[] = [];
+    b.intercept({ stream: (_, next) => (ends.push(outcome(next())), next()) });
+    b.handleFeed(Blobs, async function* (sizes, { signal }) {
+      const background = b.sleep(600_000, { signal }).catch(() => {});
+      try {
+        yield* blobs(sizes);
+      } finally {
+        await background;
+      }
+    });
+    const began = c.now;
+    await failure(a.subscribe(Blobs, [200 * KiB], b.address).next(), "TOO_LARGE", /"BLOBS"/);
+    assert.deepEqual(await Promise.all(ends), ["TOO_LARGE"]);
+    assert(c.now - began < 1000, `after ${c.now - began} ms`);
+    assert.deepEqual(b.seen.handlerError.map(({ source }) => source), ["codec"]);
+  },
+);

@@ -97,8 +97,8 @@ export class IteratorSender extends ItemSender {
       else this.sendLater(encoder.keep(reached), 0);
       return !this.hasUnsent;
     } catch (error) {
-      const failure = this.feed.encodingFailure(error);
-      this.#close().then(() => this.feed.onThrow(failure), this.#onError);
+      // The iterator is closed as for any early end, since its `finally` may wait for the signal.
+      this.feed.failToEncode(error);
       return false;
     }
   }

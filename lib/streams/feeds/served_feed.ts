@@ -123,7 +123,7 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
   /** The items have ended, or have been closed. The interceptors of a feed that was cut see it fail. */
   override onReturn(): void {
     if (this.connected || this.#fault === LEFT) super.onReturn();
-    else this.onThrow(this.failure);
+    else this.onThrow(this.#codecFailure ?? this.failure);
   }
 
   protected onEnded(): void {
@@ -154,9 +154,12 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
     return gaveUp ? this.failure : undefined;
   }
 
-  /** Reports an item that could not be encoded, and returns the failure that the subscriber gets. */
-  encodingFailure(error: unknown): RequestFailure {
-    return this.#codecFailure = new RequestFailure(...this.#blame("encode an item", error));
+  /** Reports an item that could not be encoded, and fails both ends. */
+  failToEncode(error: unknown): void {
+    this.abort(
+      this.#codecFailure = new RequestFailure(...this.#blame("encode an item", error)),
+      true,
+    );
   }
 
   onData(): void {

@@ -40,7 +40,10 @@ export class TopicSender extends ItemSender implements TopicConsumer<unknown> {
     const { failure, first } = this.#cursor;
     // The handler's signal fails the cursor when the feed has ended, which is no fault of the topic's.
     if (!this.feed.connected) return this.feed.onReturn();
-    if (failure !== undefined) return this.#fail(failure.error);
+    if (failure !== undefined) {
+      this.halt();
+      return this.feed.onThrow(failure.error);
+    }
     // A feed that ends well must first send every item that waits.
     if (first === undefined && !this.hasUnsent) this.feed.onReturn();
   }
@@ -51,21 +54,14 @@ export class TopicSender extends ItemSender implements TopicConsumer<unknown> {
     while (cursor.first !== undefined) {
       const { encoded, error } = this.#encodingOf(cursor.take());
       if (encoded === undefined) {
-        this.#fail(this.feed.encodingFailure(error));
-        return true;
+        this.feed.failToEncode(error);
+        return false;
       }
       this.#waitingBytes -= encoded.bytes.length;
       if (!this.send(encoded, 0)) return false;
     }
     if (cursor.ended) this.onEnd();
     return cursor.ended;
-  }
-
-  #fail(error: unknown): void {
-    this.halt();
-    // Only a feed's first outcome counts, so the failure must come before the cursor's end.
-    this.feed.onThrow(error);
-    this.#cursor.close();
   }
 
   /** The entry's encoding for this feed, which is made if no other feed has made it. */
