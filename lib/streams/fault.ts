@@ -5,6 +5,7 @@ import {
   RequestFailure,
   type RequestFailureOptions,
   RequestFailureReason,
+  TooLargeError,
 } from "../base/errors.ts";
 import { messageOf, printable } from "../base/text.ts";
 import { failureHeaders, readFailure, reportOf } from "../message/failure.ts";
@@ -12,7 +13,7 @@ import { encodeParams, type ParamRules } from "../message/params.ts";
 import type { Uses } from "../node/parts.ts";
 import { type ControlMessage, headersOf } from "./control.ts";
 
-const { UNKNOWN } = RequestFailureReason;
+const { TOO_LARGE, UNKNOWN } = RequestFailureReason;
 
 /** The cause of a failure. All the feeds of a lost connection share one. */
 export interface Fault extends RequestFailureOptions {
@@ -61,7 +62,14 @@ export function abortOf(
 export function readAbort(message: ControlMessage, rules: ParamRules): Fault {
   const [name] = message.text.split(" ", 1);
   const reason = Object.values(RequestFailureReason).find((known) => known === name) ?? UNKNOWN;
-  const { code, details, mayHaveRun } = readFailure(0, headersOf(message, rules));
   const detail = printable(message.text.slice(name.length + 1));
-  return { reason, detail, remote: true, mayHaveRun, code, details };
+  try {
+    const { code, details, mayHaveRun } = readFailure(0, headersOf(message, rules));
+    return { reason, detail, remote: true, mayHaveRun, code, details };
+  } catch (cause) {
+    // A peer with higher limits has not broken the protocol, so its other feeds go on.
+    if (!(cause instanceof TooLargeError)) throw cause;
+    const refusal = `the peer's failure (${reason}: ${detail}) was refused: ${cause.message}`;
+    return { reason: TOO_LARGE, detail: refusal, cause };
+  }
 }

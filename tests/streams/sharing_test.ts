@@ -1,6 +1,15 @@
 import assert from "node:assert/strict";
 import { AsyncLocalStorage } from "node:async_hooks";
-import { type Codec, defineFeed, json, type MessagingService, none, Topic } from "../../mod.ts";
+import {
+  type Codec,
+  defineFeed,
+  json,
+  type MessagingService,
+  none,
+  RequestFailure,
+  RequestFailureReason,
+  Topic,
+} from "../../mod.ts";
 import {
   failure,
   KiB,
@@ -314,3 +323,18 @@ simulated(
   },
   DUPLEX,
 );
+
+simulated("a failure past the subscriber's maxHeaderBytes fails that feed alone", async (c) => {
+  const [client, node] = [await c.node({ limits: { maxHeaderBytes: KiB } }), await c.node()];
+  const watch = serveWatch(node);
+  node.handleFeed(Blobs, () => {
+    throw new RequestFailure(RequestFailureReason.UNKNOWN, "no", { details: "x".repeat(2 * KiB) });
+  });
+  const neighbour = client.subscribe(Count, 0, node.address);
+  await neighbour.next();
+  const items = client.subscribe(Blobs, [], node.address);
+  const error = await failure(items.next(), "TOO_LARGE", /UNKNOWN: no.*maxHeaderBytes/);
+  await c.sleep(100);
+  assert.deepEqual([error.mayHaveRun, watch.ended], [true, 0]);
+  await neighbour.return!();
+});
