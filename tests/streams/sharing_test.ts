@@ -338,3 +338,13 @@ simulated("a failure past the subscriber's maxHeaderBytes fails that feed alone"
   assert.deepEqual([error.mayHaveRun, watch.ended], [true, 0]);
   await neighbour.return!();
 });
+
+simulated("a burst of large requests does not time out while it waits for the link", async (c) => {
+  const [client, node] = [c.client(), await c.node()];
+  const Large = defineFeed({ ...Count, request: json<string>() });
+  node.handleFeed(Large, () => count(0));
+  c.network.faults.bytesPerSecond = 500 * KiB;
+  const request = "x".repeat(60 * KiB);
+  const all = times(100, () => story(client.subscribe(Large, request, node.address)));
+  assert.deepEqual(new Set((await Promise.all(all)).flat()), new Set(["OK"]));
+}, DUPLEX);

@@ -103,19 +103,9 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
     return `The feed ${show(this.#setup.feed.name)}`;
   }
 
-  /**
-   * Sends the SUBSCRIBE on `connection` at its turn. The peer has `handshakeMs` from now to accept
-   * it, plus the time that its answer waits behind other feeds.
-   */
+  /** Sends the SUBSCRIBE on `connection` at its turn. */
   sendOn(connection: FeedConnection): void {
-    const { timers, settings: { timeouts: { handshakeMs } } } = this.#parts;
-    const giveUp = (): void => {
-      if (this.#openTimer === undefined) return;
-      const message = `opening it took more than ${handshakeMs} ms`;
-      this.failToOpen(new DOMException(message, "TimeoutError"));
-    };
     this.#connection = connection;
-    this.#openTimer = timers.after(handshakeMs, () => connection.afterBacklog(giveUp));
     connection.outbox.whenRoom(this);
   }
 
@@ -214,9 +204,21 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
       const greeting = opening.greeting(Control.SUBSCRIBE, request(version), MAX_RECORD_BYTES);
       this.#id = connection.subscribe(this, greeting);
       this.#state = "sent";
+      this.#awaitAnswer(connection);
     } catch (error) {
       this.failToOpen(error);
     }
+  }
+
+  /** Gives the peer `handshakeMs` to accept, plus the time that its answer waits behind other feeds. */
+  #awaitAnswer(connection: FeedConnection): void {
+    const { timers, settings: { timeouts: { handshakeMs } } } = this.#parts;
+    const giveUp = (): void => {
+      if (this.#openTimer === undefined) return;
+      const message = `opening it took more than ${handshakeMs} ms`;
+      this.failToOpen(new DOMException(message, "TimeoutError"));
+    };
+    this.#openTimer = timers.after(handshakeMs, () => connection.afterBacklog(giveUp));
   }
 
   /**
