@@ -10,6 +10,7 @@ import {
   simulated,
   times,
 } from "../support/cluster.ts";
+import type { TopicCursor } from "../../lib/streams/feeds/topic_cursor.ts";
 import { test } from "../support/test.ts";
 import { story } from "./support.ts";
 
@@ -221,4 +222,18 @@ simulated("a feed whose topic subscription is ended loses no item, or else fails
   assert.deepEqual(await run([1, MiB, 2], leave), [1, MiB, 2, "OK"]);
   assert.deepEqual(await run([1, -1, 2], leave), [1, "SERIALIZATION"]);
   assert.deepEqual(await run([1], () => assert.rejects(source.throw!(new Error()))), ["UNKNOWN"]);
+});
+
+simulated("a stalled feed that is ending holds no later item of its topic", async (c) => {
+  const [a, b] = await c.pair();
+  const topic = new Topic<Uint8Array>();
+  const [source, other] = times(2, () => topic.subscribe("a") as TopicCursor<Uint8Array>);
+  b.handleFeed(Files, () => source);
+  const items = a.subscribe(Files, "a", b.address);
+  await items.opened;
+  for (const size of [MiB, 1]) topic.publish("a", new Uint8Array(size));
+  await c.sleep(100).then(() => source.return());
+  topic.publish("a", new Uint8Array(2));
+  assert.deepEqual([source.first?.item.length, source.first?.next], [1, undefined]);
+  assert.deepEqual([(await Array.fromAsync(items)).length, (await take(other, 3)).length], [2, 3]);
 });

@@ -62,9 +62,7 @@ export class TopicCursor<Item> implements AsyncIterableIterator<Item> {
   push(entry: Entry<Item>): void {
     const call = this.#waiting?.shift();
     if (call !== undefined) return call.resolve({ done: false, value: entry.item });
-    if (this.#last === undefined) this.first = entry;
-    else this.#last.next = entry;
-    this.#last = entry;
+    this.#link(entry);
     const fitsWindow = this.consumer?.onEntry(entry) ?? false;
     if (++this.#behind <= this.#buffer || fitsWindow) return;
     const message = `the subscriber has fallen more than ${this.#buffer} items behind its topic`;
@@ -94,6 +92,19 @@ export class TopicCursor<Item> implements AsyncIterableIterator<Item> {
     this.#end();
   }
 
+  /** Copies the entries that wait, since the key's list would keep all later items alive. */
+  #detach(): void {
+    let entry = this.first;
+    this.first = this.#last = undefined;
+    for (; entry !== undefined; entry = entry.next) this.#link({ ...entry, next: undefined });
+  }
+
+  #link(entry: Entry<Item>): void {
+    if (this.#last === undefined) this.first = entry;
+    else this.#last.next = entry;
+    this.#last = entry;
+  }
+
   /** Takes no more entries. Calling it again does nothing. */
   #end(): void {
     if (this.ended) return;
@@ -121,8 +132,10 @@ export class TopicCursor<Item> implements AsyncIterableIterator<Item> {
 
   return(): Promise<IteratorResult<Item>> {
     // A feed ends as whole here, so it must still send what has been published.
-    if (this.consumer !== undefined) this.#end();
-    else {
+    if (this.consumer !== undefined) {
+      this.#detach();
+      this.#end();
+    } else {
       this.failure = undefined;
       this.close();
     }
