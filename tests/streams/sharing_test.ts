@@ -306,23 +306,27 @@ simulated(
   DUPLEX,
 );
 
-simulated(
-  "a burst of handlers that compute neither times out nor cuts its neighbour",
-  async (c) => {
-    const { options, spend } = withProcessor(c.place() as ReturnType<typeof c.host>);
-    const [client, node] = [c.client(), await c.node(options)];
-    const [watch, topic] = [serveWatch(node), new Topic<Uint8Array>()];
-    node.handleFeed(Blobs, (_, { signal }) => (spend(100), topic.subscribe("a", { signal })));
-    const neighbour = client.subscribe(Count, 0, node.address);
-    await neighbour.next();
-    await c.sleep(6000);
-    const burst = times(300, () => client.subscribe(Blobs, [], node.address));
-    const ends = await Promise.all(burst.map(({ opened }) => outcome(opened)));
-    assert.deepEqual([new Set(ends), watch.ended], [new Set(["OK"]), 0]);
-    for (const items of [neighbour, ...burst]) await items.return!();
-  },
-  DUPLEX,
-);
+// With the larger headers, so many requests wait that the node stops reading.
+for (const bytes of [1, 1000]) {
+  simulated(
+    `a burst of slow handlers with ${bytes}-byte headers times out and cuts nothing`,
+    async (c) => {
+      const { options, spend } = withProcessor(c.place() as ReturnType<typeof c.host>);
+      const [client, node] = [c.client(), await c.node(options)];
+      const [watch, topic] = [serveWatch(node), new Topic<Uint8Array>()];
+      node.handleFeed(Blobs, (_, { signal }) => (spend(100), topic.subscribe("a", { signal })));
+      const neighbour = client.subscribe(Count, 0, node.address);
+      await neighbour.next();
+      await c.sleep(6000);
+      const headers = { token: "x".repeat(bytes) };
+      const burst = times(300, () => client.subscribe(Blobs, [], node.address, { headers }));
+      const ends = await Promise.all(burst.map(({ opened }) => outcome(opened)));
+      assert.deepEqual([new Set(ends), watch.ended], [new Set(["OK"]), 0]);
+      for (const items of [neighbour, ...burst]) await items.return!();
+    },
+    DUPLEX,
+  );
+}
 
 simulated("a failure past the subscriber's maxHeaderBytes fails that feed alone", async (c) => {
   const [client, node] = [await c.node({ limits: { maxHeaderBytes: KiB } }), await c.node()];
@@ -347,4 +351,25 @@ simulated("a burst of large requests does not time out while it waits for the li
   const request = "x".repeat(60 * KiB);
   const all = times(100, () => story(client.subscribe(Large, request, node.address)));
   assert.deepEqual(new Set((await Promise.all(all)).flat()), new Set(["OK"]));
+}, DUPLEX);
+
+simulated("a busy feed gets its credit during a burst of slow handlers", async (c) => {
+  const { options, spend } = withProcessor(c.place() as ReturnType<typeof c.host>);
+  const [client, node] = [c.client(), await c.node(options)];
+  node.handleFeed(Count, (to) => (spend(20), count(to)));
+  node.handleFeed(Blobs, async function* () {
+    while (true) yield await node.sleep(5).then(() => new Uint8Array(64 * KiB));
+  });
+  const busy = client.subscribe(Blobs, [], node.address);
+  await busy.opened;
+  const burst = Promise.all(times(256, () => story(client.subscribe(Count, 0, node.address))));
+  let [over, longestMs] = [false, 0];
+  burst.then(() => over = true);
+  for (let last = c.now; !over; last = c.now) {
+    await busy.next();
+    longestMs = Math.max(longestMs, c.now - last);
+  }
+  assert(longestMs < 500, `it waited ${longestMs} ms for an item`);
+  assert.deepEqual(new Set((await burst).flat()), new Set(["OK"]));
+  await busy.return!();
 }, DUPLEX);

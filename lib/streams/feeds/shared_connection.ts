@@ -10,6 +10,7 @@ import { Control, type ControlMessage, decodeControl, encodeControl } from "../c
 import { type Fault, readAbort } from "../fault.ts";
 import type { LinkUser, StreamLink } from "../stream_link.ts";
 import { FeedConnection, type FeedEnd, type SendWindow } from "./connection.ts";
+import { Callback } from "./outbox.ts";
 import type { FeedScheduler } from "./scheduler.ts";
 
 /** The size of a record's header: a 32-bit id and a 32-bit length. */
@@ -26,6 +27,12 @@ export const CONNECTION_ID = 0;
 
 /** An acceptor stops reading while this many frames are unwritten, since what it reads asks for answers. */
 const MAX_ANSWER_FRAMES = 16;
+
+/** An acceptor stops reading while the records that wait for the thread take more than this. */
+const MAX_DEFERRED_BYTES = 256 << 10;
+
+/** What a waiting record counts as besides its bytes, so that tiny records are bounded too. */
+const DEFERRED_OVERHEAD_BYTES = 256;
 
 /** Whoever decides what a shared connection is used for. */
 export interface ConnectionOwner {
@@ -53,6 +60,8 @@ export class SharedConnection extends FeedConnection implements LinkUser {
   readonly #probes: (() => void)[] = [];
   /** When the last record of a feed arrived. */
   #recordAt = -Infinity;
+  /** The size of the control records that wait for the thread. */
+  #deferredBytes = 0;
 
   /** Starts the link. */
   constructor(parts: Parts, scheduler: FeedScheduler, link: StreamLink, owner: ConnectionOwner) {
@@ -140,14 +149,14 @@ export class SharedConnection extends FeedConnection implements LinkUser {
           continue;
         }
         const message = decodeControl(bytes.subarray(body, end));
-        // Starting a feed runs interceptors, a codec and a handler.
-        if (message.kind === Control.SUBSCRIBE) await link.waitForTurn(outbox.turn());
-        if (link.isOpen) this.#onRecordControl(id, message);
+        if (this.#mustWait(id, message)) {
+          this.#defer(id, message, end - at + DEFERRED_OVERHEAD_BYTES);
+        } else this.#onRecordControl(id, message);
+        if (this.#deferredBytes > MAX_DEFERRED_BYTES) await link.waitForTurn(outbox.turn());
         if (this.#owner.onSubscribe && outbox.unwritten >= MAX_ANSWER_FRAMES) await outbox.flush();
       }
     } catch (cause) {
-      const detail = `a frame has broken the protocol of feeds: ${messageOf(cause)}`;
-      link.abort(new RequestFailure(RequestFailureReason.CLOSED, detail, { cause }));
+      this.#onBrokenProtocol(cause);
     }
   }
 
@@ -158,6 +167,33 @@ export class SharedConnection extends FeedConnection implements LinkUser {
     const feeds = [...this.#feeds.values()];
     this.#feeds.clear();
     for (const feed of feeds) feed.onFault(this.link.fault!);
+  }
+
+  /**
+   * A SUBSCRIBE waits for its turn, since it runs interceptors, a codec and a handler. So does a
+   * record that must stay behind one. Those of open feeds go first, so that their credit flows.
+   */
+  #mustWait(id: number, { kind }: ControlMessage): boolean {
+    return kind === Control.SUBSCRIBE ||
+      this.#deferredBytes > 0 && (id === CONNECTION_ID || id > this.lastId);
+  }
+
+  #defer(id: number, message: ControlMessage, bytes: number): void {
+    const handle = (): void => {
+      this.#deferredBytes -= bytes;
+      try {
+        if (this.link.isOpen) this.#onRecordControl(id, message);
+      } catch (cause) {
+        this.#onBrokenProtocol(cause);
+      }
+    };
+    this.#deferredBytes += bytes;
+    this.outbox.soon(new Callback(handle));
+  }
+
+  #onBrokenProtocol(cause: unknown): void {
+    const detail = `a frame has broken the protocol of feeds: ${messageOf(cause)}`;
+    this.link.abort(new RequestFailure(RequestFailureReason.CLOSED, detail, { cause }));
   }
 
   #writeControl(id: number, message: Uint8Array): void {
