@@ -1,6 +1,15 @@
 import assert from "node:assert/strict";
 import { AsyncLocalStorage } from "node:async_hooks";
-import { type Codec, defineFeed, json, type MessagingService, none, Topic } from "../../mod.ts";
+import {
+  type Codec,
+  defineFeed,
+  json,
+  type MessagingService,
+  none,
+  RequestFailure,
+  RequestFailureReason,
+  Topic,
+} from "../../mod.ts";
 import {
   failure,
   KiB,
@@ -296,3 +305,71 @@ simulated(
   },
   DUPLEX,
 );
+
+// With the larger headers, so many requests wait that the node stops reading.
+for (const bytes of [1, 1000]) {
+  simulated(
+    `a burst of slow handlers with ${bytes}-byte headers times out and cuts nothing`,
+    async (c) => {
+      const { options, spend } = withProcessor(c.place() as ReturnType<typeof c.host>);
+      const [client, node] = [c.client(), await c.node(options)];
+      const [watch, topic] = [serveWatch(node), new Topic<Uint8Array>()];
+      node.handleFeed(Blobs, (_, { signal }) => (spend(100), topic.subscribe("a", { signal })));
+      const neighbour = client.subscribe(Count, 0, node.address);
+      await neighbour.next();
+      await c.sleep(6000);
+      const headers = { token: "x".repeat(bytes) };
+      const burst = times(300, () => client.subscribe(Blobs, [], node.address, { headers }));
+      const ends = await Promise.all(burst.map(({ opened }) => outcome(opened)));
+      assert.deepEqual([new Set(ends), watch.ended], [new Set(["OK"]), 0]);
+      for (const items of [neighbour, ...burst]) await items.return!();
+    },
+    DUPLEX,
+  );
+}
+
+simulated("a failure past the subscriber's maxHeaderBytes fails that feed alone", async (c) => {
+  const [client, node] = [await c.node({ limits: { maxHeaderBytes: KiB } }), await c.node()];
+  const watch = serveWatch(node);
+  node.handleFeed(Blobs, () => {
+    throw new RequestFailure(RequestFailureReason.UNKNOWN, "no", { details: "x".repeat(2 * KiB) });
+  });
+  const neighbour = client.subscribe(Count, 0, node.address);
+  await neighbour.next();
+  const items = client.subscribe(Blobs, [], node.address);
+  const error = await failure(items.next(), "TOO_LARGE", /UNKNOWN: no.*maxHeaderBytes/);
+  await c.sleep(100);
+  assert.deepEqual([error.mayHaveRun, watch.ended], [true, 0]);
+  await neighbour.return!();
+});
+
+simulated("a burst of large requests does not time out while it waits for the link", async (c) => {
+  const [client, node] = [c.client(), await c.node()];
+  const Large = defineFeed({ ...Count, request: json<string>() });
+  node.handleFeed(Large, () => count(0));
+  c.network.faults.bytesPerSecond = 500 * KiB;
+  const request = "x".repeat(60 * KiB);
+  const all = times(100, () => story(client.subscribe(Large, request, node.address)));
+  assert.deepEqual(new Set((await Promise.all(all)).flat()), new Set(["OK"]));
+}, DUPLEX);
+
+simulated("a busy feed gets its credit during a burst of slow handlers", async (c) => {
+  const { options, spend } = withProcessor(c.place() as ReturnType<typeof c.host>);
+  const [client, node] = [c.client(), await c.node(options)];
+  node.handleFeed(Count, (to) => (spend(20), count(to)));
+  node.handleFeed(Blobs, async function* () {
+    while (true) yield await node.sleep(5).then(() => new Uint8Array(64 * KiB));
+  });
+  const busy = client.subscribe(Blobs, [], node.address);
+  await busy.opened;
+  const burst = Promise.all(times(256, () => story(client.subscribe(Count, 0, node.address))));
+  let [over, longestMs] = [false, 0];
+  burst.then(() => over = true);
+  for (let last = c.now; !over; last = c.now) {
+    await busy.next();
+    longestMs = Math.max(longestMs, c.now - last);
+  }
+  assert(longestMs < 500, `it waited ${longestMs} ms for an item`);
+  assert.deepEqual(new Set((await burst).flat()), new Set(["OK"]));
+  await busy.return!();
+}, DUPLEX);

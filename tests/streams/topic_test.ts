@@ -10,6 +10,7 @@ import {
   simulated,
   times,
 } from "../support/cluster.ts";
+import type { TopicCursor } from "../../lib/streams/feeds/topic_cursor.ts";
 import { test } from "../support/test.ts";
 import { story } from "./support.ts";
 
@@ -202,3 +203,37 @@ simulated(
     assert.deepEqual([await Promise.all(ends), b.seen.handlerError], [["OK", "CLOSED"], []]);
   },
 );
+
+simulated("a feed whose topic subscription is ended loses no item, or else fails", async (c) => {
+  const [a, b] = await c.pair();
+  const topic = new Topic<Uint8Array>();
+  let source: AsyncIterableIterator<Uint8Array>;
+  b.handleFeed(Files, (key, { signal }) => source = topic.subscribe(key, { signal }));
+  const run = async (sizes: number[], end: () => Promise<unknown>) => {
+    const items = a.subscribe(Files, "a", b.address);
+    await items.opened;
+    for (const size of sizes) topic.publish("a", size < 0 ? null! : new Uint8Array(size));
+    await end();
+    topic.publish("a", new Uint8Array(9));
+    return (await story(items)).map((item) => typeof item === "string" ? item : item.length);
+  };
+  const leave = () => source.return!();
+  assert.deepEqual(await run([], leave), ["OK"]);
+  assert.deepEqual(await run([1, MiB, 2], leave), [1, MiB, 2, "OK"]);
+  assert.deepEqual(await run([1, -1, 2], leave), [1, "SERIALIZATION"]);
+  assert.deepEqual(await run([1], () => assert.rejects(source.throw!(new Error()))), ["UNKNOWN"]);
+});
+
+simulated("a stalled feed that is ending holds no later item of its topic", async (c) => {
+  const [a, b] = await c.pair();
+  const topic = new Topic<Uint8Array>();
+  const [source, other] = times(2, () => topic.subscribe("a") as TopicCursor<Uint8Array>);
+  b.handleFeed(Files, () => source);
+  const items = a.subscribe(Files, "a", b.address);
+  await items.opened;
+  for (const size of [MiB, 1]) topic.publish("a", new Uint8Array(size));
+  await c.sleep(100).then(() => source.return());
+  topic.publish("a", new Uint8Array(2));
+  assert.deepEqual([source.first?.item.length, source.first?.next], [1, undefined]);
+  assert.deepEqual([(await Array.fromAsync(items)).length, (await take(other, 3)).length], [2, 3]);
+});

@@ -62,9 +62,7 @@ export class TopicCursor<Item> implements AsyncIterableIterator<Item> {
   push(entry: Entry<Item>): void {
     const call = this.#waiting?.shift();
     if (call !== undefined) return call.resolve({ done: false, value: entry.item });
-    if (this.#last === undefined) this.first = entry;
-    else this.#last.next = entry;
-    this.#last = entry;
+    this.#link(entry);
     const fitsWindow = this.consumer?.onEntry(entry) ?? false;
     if (++this.#behind <= this.#buffer || fitsWindow) return;
     const message = `the subscriber has fallen more than ${this.#buffer} items behind its topic`;
@@ -88,11 +86,30 @@ export class TopicCursor<Item> implements AsyncIterableIterator<Item> {
     this.close();
   }
 
-  /** Ends the cursor. Calling it again does nothing. */
+  /** Ends the cursor, and drops the entries that it had not taken. */
   close(): void {
+    this.first = this.#last = undefined;
+    this.#end();
+  }
+
+  /** Copies the entries that wait, since the key's list would keep all later items alive. */
+  #detach(): void {
+    let entry = this.first;
+    this.first = this.#last = undefined;
+    for (; entry !== undefined; entry = entry.next) this.#link({ ...entry, next: undefined });
+  }
+
+  #link(entry: Entry<Item>): void {
+    if (this.#last === undefined) this.first = entry;
+    else this.#last.next = entry;
+    this.#last = entry;
+  }
+
+  /** Takes no more entries. Calling it again does nothing. */
+  #end(): void {
     if (this.ended) return;
     this.#unsubscribe!();
-    this.#unsubscribe = this.first = this.#last = undefined;
+    this.#unsubscribe = undefined;
     for (const call of this.#waiting?.splice(0) ?? []) call.resolve(DONE);
     this.consumer?.onEnd();
   }
@@ -114,13 +131,23 @@ export class TopicCursor<Item> implements AsyncIterableIterator<Item> {
   }
 
   return(): Promise<IteratorResult<Item>> {
-    this.failure = undefined;
-    this.close();
+    // A feed ends as whole here, so it must still send what has been published.
+    if (this.consumer !== undefined) {
+      this.#detach();
+      this.#end();
+    } else {
+      this.failure = undefined;
+      this.close();
+    }
     return Promise.resolve(DONE);
   }
 
-  /** Unsubscribes too. Node's `Readable.from` calls this when its stream is destroyed with an error. */
+  /**
+   * Unsubscribes too, and fails a feed that was given the cursor. Node's `Readable.from` calls this
+   * when its stream is destroyed with an error.
+   */
   async throw(error?: unknown): Promise<IteratorResult<Item>> {
+    if (this.consumer !== undefined) this.fail(error);
     await this.return();
     throw error;
   }
