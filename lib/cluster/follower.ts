@@ -51,9 +51,9 @@ export class Follower implements Membership {
     return this.#copy?.records ?? new Map();
   }
 
-  async contact(seed: Endpoint): Promise<"other"> {
+  async contact(seed: Endpoint): Promise<"joined"> {
     await this.#follow(seed);
-    return "other";
+    return "joined";
   }
 
   onJoined(): void {

@@ -2,7 +2,7 @@ import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import type { HandlerContext } from "../message/handler.ts";
 import type { Channel } from "./channel.ts";
-import type { Membership } from "./membership.ts";
+import type { Membership, SeedState } from "./membership.ts";
 import { Neighbor, type Watcher } from "./neighbor.ts";
 import { PROBE, readProbe, readSyncRequest, SYNC, type SyncReply } from "./protocol.ts";
 import { MAX_MEMBERS, type MemberRecord } from "./record.ts";
@@ -37,7 +37,7 @@ export class Gossiper implements Membership, Watcher {
   readonly #unregister: (() => void)[];
   readonly #neighbors = new Map<Endpoint, Neighbor>();
   /** The exchanges of whole lists that are under way, with seeds and with members thought dead. */
-  readonly #meetings = new Map<Endpoint, Promise<number>>();
+  readonly #meetings = new Map<Endpoint, Promise<SyncSession>>();
   /** The id of the member that last answered at each seed's address. */
   readonly #seedIds = new Map<Endpoint, number>();
   #rings: Rings;
@@ -106,10 +106,11 @@ export class Gossiper implements Membership, Watcher {
     if (this.#seeds.addresses.includes(address)) this.contact(address).catch(() => {});
   }
 
-  async contact(seed: Endpoint): Promise<"self" | "other"> {
-    const id = await this.#meet(seed);
-    this.#seedIds.set(seed, id);
-    return id === this.table.self.id ? "self" : "other";
+  async contact(seed: Endpoint): Promise<SeedState> {
+    const { id, joined } = await this.#meet(seed);
+    this.#seedIds.set(seed, id!);
+    if (id === this.table.self.id) return "self";
+    return joined ? "joined" : "joining";
   }
 
   onJoined(): void {
@@ -230,16 +231,16 @@ export class Gossiper implements Membership, Watcher {
     this.#meet(address, table.get(address)!.id).catch(() => {});
   }
 
-  /** Exchanges whole lists with the member at an address, and resolves to its id. */
-  #meet(address: Endpoint, id?: number): Promise<number> {
-    const run = async (): Promise<number> => {
+  /** Exchanges whole lists with the member at an address. */
+  #meet(address: Endpoint, id?: number): Promise<SyncSession> {
+    const run = async (): Promise<SyncSession> => {
       const session = new SyncSession(this.channel, this.table, address, id);
       const options = { failFast: true };
       do await session.exchange(options); while (session.more && session.id !== this.table.self.id);
       for (let round = 0; round < SETTLING_ROUNDS && session.hasNews; round++) {
         await session.exchange(options);
       }
-      return session.id!;
+      return session;
     };
     const meeting = this.#meetings.get(address) ??
       run().finally(() => this.#meetings.delete(address));

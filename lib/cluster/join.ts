@@ -18,7 +18,7 @@ const SEEDS_PER_ROUND = 3;
 /** An error names at most this many seeds. */
 const MAX_REPORTED = 5;
 
-/** Resolves once a seed has given its list, or this node has found that it is the first seed to start. */
+/** Resolves once a seed that has itself joined has given its list, or this node has found that it is the first seed to start. */
 export function joinBySeeds(channel: Channel, seeds: Seeds, membership: Membership): Promise<void> {
   const { promise, resolve, reject } = Promise.withResolvers<void>();
   const began = channel.clock.now();
@@ -39,7 +39,11 @@ export function joinBySeeds(channel: Channel, seeds: Seeds, membership: Membersh
   const ask = (seed: Endpoint): void => {
     asking.add(seed);
     membership.contact(seed).then(
-      (who) => who === "self" ? own.add(seed) : resolve(),
+      (state) => {
+        if (state === "self") own.add(seed);
+        else if (state === "joined") resolve();
+        else failures.set(seed, new Error("it has not joined its cluster yet"));
+      },
       (error) => failures.set(seed, error),
     ).then(() => (asking.delete(seed), decide()));
   };

@@ -18,6 +18,8 @@ export class SyncSession {
   readonly address: Endpoint;
   /** The other member's id, once it is known. */
   id: number | undefined;
+  /** Whether the other member had itself joined a cluster, at its last reply. */
+  joined = false;
   readonly #channel: Channel;
   readonly #table: MemberTable;
   /** How far each log has been copied. It is unset until the first reply. */
@@ -64,6 +66,7 @@ export class SyncSession {
     if (reply.id !== (this.id ??= reply.id)) {
       throw new ReplacedError(`Another member has the address ${this.address} now`);
     }
+    this.joined = reply.joined;
     for (const record of reply.records) table.merge(record, reply.id);
     const equal = reply.checksum === checksum;
     this.#more = !equal && (page === undefined || page.more || reply.more);

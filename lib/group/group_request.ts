@@ -15,6 +15,11 @@ import { SilenceWatch } from "./silence_watch.ts";
 
 /** A request that has not left after this long, or a quarter of its timeout, may move to another peer. */
 const MAX_UNSENT_MS = 1_000;
+/**
+ * A call is hedged only while fewer peers than this may be running it. A call that blocks a peer's
+ * thread makes that peer silent, and would otherwise go on to block every other.
+ */
+const MAX_RUNNING = 2;
 const CANCELLED = new RequestFailure(
   RequestFailureReason.CLOSED,
   "The group no longer needs this attempt",
@@ -53,6 +58,8 @@ export class GroupRequest {
   #allUnreachable = true;
   /** A call gets one hedged request from the budget, and is `refused` if the budget has none. */
   #paidHedge: "unused" | "used" | "refused" = "unused";
+  /** Whether any attempt has been made. Each attempt is counted in the verb's metrics by itself. */
+  #asked = false;
   #settled = false;
 
   constructor(balancer: Balancer, call: Call, key: Digest | undefined) {
@@ -126,6 +133,7 @@ export class GroupRequest {
     // Those dials take time, so no other peer that is down is tried after this one.
     if (member.health === "down") this.#allUnreachable &&= this.#failFast;
     this.#attempts.add(attempt);
+    this.#asked = true;
     picker.tried.add(member);
     picker.stats.scoreOf(member).inFlight++;
     const { value, captured } = this.#payload!;
@@ -142,7 +150,9 @@ export class GroupRequest {
   /** Sends an overdue idempotent request to one more peer. That is free if all its peers are silent. */
   #hedge(): void {
     if (!this.#call.verb.idempotent || this.#spent) return;
-    const free = [...this.#attempts].every(({ silence }) => silence!.silent);
+    const attempts = [...this.#attempts];
+    if (attempts.filter(mayBeRunning).length >= MAX_RUNNING) return;
+    const free = attempts.every(({ silence }) => silence!.silent);
     if (!free && this.#paidHedge !== "unused") return;
     const member = this.#picker.pick(free ? Accept.EJECTED : Accept.GOOD);
     if (member === undefined) return;
@@ -159,7 +169,7 @@ export class GroupRequest {
   #offerMove(attempt: Attempt, checked: Set<Member> = new Set()): void {
     const { timers } = this.#service.parts;
     const [picker, { verb, connection }] = [this.#picker, this.#call];
-    if (attempt.call.liveAttempts.some(({ mayHaveRun }) => mayHaveRun) || this.#spent) return;
+    if (mayBeRunning(attempt) || this.#spent) return;
     attempt.unsentTimer = timers.after(this.#unsentMs, () => this.#offerMove(attempt, checked));
     const usual = verb.priority === "urgent" ? ConnectionType.URGENT : ConnectionType.SMALL;
     // Two are asked at a time, since one of them may be silent too.
@@ -286,6 +296,7 @@ export class GroupRequest {
   #reject(error: unknown): void {
     if (this.#settled) return;
     this.#balancer.counts.failures++;
+    if (!this.#asked) this.#call.countUnsent(this.#service.parts, this.#deadline, error);
     this.#end();
     this.outcome.reject(error);
   }
@@ -306,6 +317,11 @@ export class GroupRequest {
 }
 
 /** Whether an attempt has passed its interceptors, and still waits in this node's queue. */
-function isUnsent({ call }: Attempt): boolean {
-  return call.attempt !== undefined && !call.liveAttempts.some(({ mayHaveRun }) => mayHaveRun);
+function isUnsent(attempt: Attempt): boolean {
+  return attempt.call.attempt !== undefined && !mayBeRunning(attempt);
+}
+
+/** Whether an attempt has left this node, so that its peer may be running it. */
+function mayBeRunning({ call }: Attempt): boolean {
+  return call.liveAttempts.some(({ mayHaveRun }) => mayHaveRun);
 }

@@ -27,7 +27,8 @@ export class Member {
   readonly #service: Internals;
   readonly #onChange: () => void;
   readonly #checks = new Map<ConnectionType, HealthCheck>();
-  #health: Health = "up";
+  /** `stopped` is `down` for good. */
+  #health: Health | "stopped" = "up";
   #digest: Digest | undefined;
   #answeredAt = -Infinity;
   #checkedAt = -Infinity;
@@ -41,7 +42,7 @@ export class Member {
   }
 
   get health(): Health {
-    return this.#health;
+    return this.#health === "stopped" ? "down" : this.#health;
   }
 
   /** The hash of its address, for routing by key. */
@@ -74,6 +75,11 @@ export class Member {
     this.#become("down");
   }
 
+  /** Notes that the peer is this service, which has begun to shut down and will not come back. */
+  onOwnShutdown(): void {
+    this.#become("stopped");
+  }
+
   /** Notes a report that the peer is running again, so that it is no longer known to be down. */
   onRestart(): void {
     if (this.#health === "down") this.#become("doubted");
@@ -103,7 +109,8 @@ export class Member {
 
   /** Checks a peer that is not up, if a check is due. */
   recheck(now: number): void {
-    if (this.#health === "up" || now < this.#checkedAt + this.#recheckMs) return;
+    if (this.#health === "up" || this.#health === "stopped") return;
+    if (now < this.#checkedAt + this.#recheckMs) return;
     if (this.#checks.has(ConnectionType.URGENT)) return;
     const { presence, peers } = this.#service.parts;
     const expired = now > this.#checkedAt + DOWN_EXPIRES_MS;
@@ -121,8 +128,8 @@ export class Member {
     for (const check of this.#checks.values()) check.cancel();
   }
 
-  #become(health: Health): void {
-    if (health === this.#health) return;
+  #become(health: Health | "stopped"): void {
+    if (health === this.#health || this.#health === "stopped") return;
     this.#health = health;
     this.#onChange();
   }

@@ -80,7 +80,11 @@ export class PeerGroup implements Disposable {
     });
     const onClose = (): Promise<void> => Promise.resolve(this[Symbol.dispose]());
     inbound.dispatcher.onClose.add(onClose);
-    const onShutdown = (graceful: boolean): void => balancer.stop(graceful ? "draining" : "closed");
+    const onShutdown = (graceful: boolean): void => {
+      // A service says goodbye to every peer but itself.
+      if (local.address !== undefined) balancer.members.get(local.address)?.onOwnShutdown();
+      balancer.stop(graceful ? "draining" : "closed");
+    };
     local.beforeShutdown.add(onShutdown);
     this.#stops = [
       service.on("peerDown", ({ peer }) => balancer.members.get(peer)?.onDown()),

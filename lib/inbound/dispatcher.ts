@@ -3,7 +3,7 @@ import { List } from "../base/list.ts";
 import { messageOf } from "../base/text.ts";
 import { decodeWhole, isPooled, type PooledBytes, SchemaError } from "../codec/codecs.ts";
 import type { ByteReader } from "../codec/data_input.ts";
-import { markShed, readFailure, reportOf, SHED } from "../message/failure.ts";
+import { readFailure, reportOf, SHED, withSource } from "../message/failure.ts";
 import { isThenable, noReply } from "../message/handler.ts";
 import type { DropReason } from "../node/counters.ts";
 import type { VerbOutcome } from "../node/metrics.ts";
@@ -270,13 +270,13 @@ export class Dispatcher {
       const reply = request.kind === "payload" ? message.payload : message.toMessage();
       return requests.resolve(request, reply, now);
     }
-    const { reason, description, shed, ...options } = readFailure(
+    const { reason, description, source, ...options } = readFailure(
       message.failureCode,
       message.extras?.headers,
     );
     request.turnedAway = !options.mayHaveRun;
     const error = failure(request, reason, description, { ...options, remote: true });
-    requests.reject(request, shed ? markShed(error) : error, reason);
+    requests.reject(request, withSource(error, source), reason);
   }
 
   #handle(message: InboundMessage, now: number): void {

@@ -4,6 +4,7 @@
 import { EMPTY } from "../base/bytes.ts";
 import { invalid } from "../base/check.ts";
 import {
+  isForwarded,
   RequestFailure,
   type RequestFailureOptions,
   RequestFailureReason,
@@ -15,6 +16,7 @@ const REASON_HEADER = "internode-reason";
 const DESCRIPTION_HEADER = "internode-message";
 const UNRUN_HEADER = "internode-unrun";
 const SHED_HEADER = "internode-shed";
+const FORWARDED_HEADER = "internode-forwarded";
 const CODE_HEADER = "internode-code";
 const DETAILS_HEADER = "internode-details";
 const MAX_DESCRIPTION_LENGTH = 1024;
@@ -24,12 +26,21 @@ const MAX_DETAILS_BYTES = 4096;
 /** What a failure's envelope takes at most, with the header of a reply that goes by `respondTo`. */
 const ENVELOPE_BYTES = 100;
 
+/**
+ * Where a failure came from, if that is neither the network nor the peer's own handler.
+ *
+ * - `shed`: the peer shed the request before its handler ran.
+ * - `forwarded`: the handler passed on the failure of a call that it had made.
+ * - `interceptor`: one of the caller's own interceptors declined the call.
+ */
+export type FailureSource = "shed" | "forwarded" | "interceptor";
+
 /** All that a failure tells its caller. */
 export interface FailureReport
   extends Pick<RequestFailureOptions, "mayHaveRun" | "code" | "details"> {
   readonly reason: RequestFailureReason;
   readonly description?: string;
-  readonly shed?: boolean;
+  readonly source?: FailureSource;
 }
 
 /** The failure of a request that was shed. One empty header stands for all of it. */
@@ -37,17 +48,17 @@ export const SHED: FailureReport & { description: string } = {
   reason: RequestFailureReason.OVERLOADED,
   description: "the peer is overloaded, and could not have answered in time",
   mayHaveRun: false,
-  shed: true,
+  source: "shed",
 };
 
-/** Marks a failure as that of a request which was shed, rather than rejected by a handler. */
-export function markShed(failure: RequestFailure): RequestFailure {
-  return Object.defineProperty(failure, "shed", { value: true });
+/** Records a failure's source in a hidden field, since it is no part of the public class. */
+export function withSource(failure: RequestFailure, source?: FailureSource): RequestFailure {
+  return source ? Object.defineProperty(failure, "source", { value: source }) : failure;
 }
 
-/** Whether a failure has that mark. */
-export function wasShed(failure: RequestFailure): boolean {
-  return "shed" in failure;
+/** The source that {@link withSource} has recorded, if any. */
+export function sourceOf(failure: RequestFailure): FailureSource | undefined {
+  return Reflect.get(failure, "source");
 }
 
 const REASONS = Object.values(RequestFailureReason);
@@ -75,7 +86,8 @@ export function reportOf(error: unknown): FailureReport {
   if (peer !== undefined || !REASONS.includes(reason)) {
     return { reason: RequestFailureReason.UNKNOWN, description };
   }
-  return { reason, description, code, details };
+  const source = isForwarded(error) ? "forwarded" : undefined;
+  return { reason, description, code, details, source };
 }
 
 /** The wire code of a reason. */
@@ -88,12 +100,12 @@ export function failureCode(reason: RequestFailureReason): number {
  * A code or details that cannot be sent are left out, and `onError` is told why.
  */
 export function failureHeaders(
-  { reason, description, mayHaveRun, code, details, shed }: FailureReport,
+  { reason, description, mayHaveRun, code, details, source }: FailureReport,
   onError: (error: unknown) => void,
   room: { count: number; bytes: number } = { count: Infinity, bytes: Infinity },
 ): Map<string, Uint8Array> {
   const headers = new Map<string, Uint8Array>();
-  if (shed) return headers.set(SHED_HEADER, EMPTY);
+  if (source === "shed") return headers.set(SHED_HEADER, EMPTY);
   let left = room.bytes - ENVELOPE_BYTES;
   const add = (name: string, value: string, most: number = Infinity): boolean => {
     const bytes = encoder.encode(value);
@@ -107,6 +119,7 @@ export function failureHeaders(
   };
   if (!CODES.has(reason)) add(REASON_HEADER, reason);
   if (mayHaveRun === false) add(UNRUN_HEADER, "");
+  if (source === "forwarded") add(FORWARDED_HEADER, "");
   if (
     code !== undefined &&
     !(typeof code === "string" && code.length <= MAX_CODE_LENGTH && add(CODE_HEADER, code))
@@ -158,6 +171,7 @@ export function readFailure(
     mayHaveRun: !headers?.has(UNRUN_HEADER),
     code: code !== undefined && code.length <= MAX_CODE_LENGTH ? printable(code) : undefined,
     details: parseDetails(headers?.get(DETAILS_HEADER)),
+    source: headers?.has(FORWARDED_HEADER) ? "forwarded" : undefined,
   };
 }
 

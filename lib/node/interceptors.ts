@@ -1,6 +1,7 @@
 import { checkOptional, invalid } from "../base/check.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { isDeclined, RequestFailure } from "../base/errors.ts";
+import { withSource } from "../message/failure.ts";
 import type { HandlerContext } from "../message/handler.ts";
 import type { VerbDefinition } from "../message/verb.ts";
 import type { PeerCertificate } from "../transport/transport.ts";
@@ -109,7 +110,8 @@ function ignore(): void {}
  */
 export function outboundHookFailure(error: unknown, peer: Endpoint): unknown {
   if (!isDeclined(error)) return error;
-  return new RequestFailure(error.reason, error.message, { ...error, cause: error, peer });
+  const failure = new RequestFailure(error.reason, error.message, { ...error, cause: error, peer });
+  return withSource(failure, "interceptor");
 }
 
 /** The interceptors of a service, sorted by kind so that a kind that is unused costs nothing. */

@@ -177,7 +177,7 @@ export interface GroupMetrics {
   name: string;
   /** How many peers it has. */
   peers: number;
-  /** Those of them that it is not passing over. */
+  /** Those of them that are up, and are ejected for no verb. */
   available: number;
   /** Requests and subscriptions. */
   calls: number;
@@ -185,9 +185,9 @@ export interface GroupMetrics {
   failures: number;
   /** Attempts that followed a failure. */
   retries: number;
-  /** Attempts that were made beside a slow one. */
+  /** Hedged requests: attempts that were made beside a slow one. */
   secondRequests: number;
-  /** Retries and second requests that the budget did not allow. */
+  /** Retries and hedged requests that the budget did not allow. */
   overBudget: number;
 }
 

@@ -170,7 +170,7 @@ export const SERIES: readonly Series[] = [
   ),
   ...table("group_", [
     ["peers", "gauge", "peers", "Peers in the group."],
-    ["available", "gauge", "available_peers", "Peers that the group is not passing over."],
+    ["available", "gauge", "available_peers", "Peers that are up, and are ejected for no verb."],
     ["calls", "counter", "calls", "Requests and subscriptions."],
     ["failures", "counter", "failed_calls", "Calls that failed or were aborted."],
     ["retries", "counter", "retries", "Attempts that followed a failure."],

@@ -3,11 +3,12 @@ import { isPending } from "../base/callbacks.ts";
 import { checkDuration, checkOptional, invalid } from "../base/check.ts";
 import { CONNECTION_TYPES, connectionName, type ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
-import { RequestFailureReason } from "../base/errors.ts";
+import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import type { SignalWatch } from "../base/signals.ts";
 import type { HandlerContext } from "../message/handler.ts";
 import { copyHeaders, type HeadersLike } from "../message/message.ts";
 import type { VerbDefinition } from "../message/verb.ts";
+import type { Uses } from "../node/parts.ts";
 import type { PendingRequest } from "../node/pending.ts";
 import { usualConnection } from "../outbound/outbound_message.ts";
 
@@ -113,6 +114,15 @@ export class Call {
   throwIfEnded(): void {
     if (this.endedBy(this.signal)) throw this.signal.reason;
     if (this.endedBy(this.parent)) throw this.parent.reason;
+  }
+
+  /** Counts a call that has failed with no attempt in its verb's metrics. Each attempt counts by itself. */
+  countUnsent({ clock, totals }: Uses<"clock" | "totals">, deadline: number, error: unknown): void {
+    const aborted = this.endedBy(this.signal) || this.endedBy(this.parent);
+    const reason = error instanceof RequestFailure ? error.reason : RequestFailureReason.UNKNOWN;
+    const stats = totals.callers.of(this.verb.name);
+    stats.count(aborted ? "ABORTED" : reason);
+    stats.time(clock.now() - (deadline - this.timeoutMs));
   }
 
   /** Calls `onEnd` with the reason of a signal that ends it. Returns a function that stops that. */

@@ -2,7 +2,7 @@ import type { Endpoint } from "../base/endpoint.ts";
 import { type RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { decodeWhole } from "../codec/codecs.ts";
 import { DataInput } from "../codec/data_input.ts";
-import { wasShed } from "../message/failure.ts";
+import { sourceOf } from "../message/failure.ts";
 import { createMessage, type Message } from "../message/message.ts";
 import type { HintHook } from "../node/options.ts";
 import type { Uses } from "../node/parts.ts";
@@ -56,7 +56,7 @@ interface Write {
 /** Whether a failure means that a write was lost, rather than rejected. */
 function wasLost(failure: RequestFailure): boolean {
   const { reason, remote } = failure;
-  return reason === CLOSED || wasShed(failure) ||
+  return reason === CLOSED || sourceOf(failure) === "shed" ||
     !remote && [TIMEOUT, OVERLOADED, NODE_DOWN].includes(reason);
 }
 

@@ -12,7 +12,7 @@ import type { Captured, Lease, LeaseHolder } from "./kept_payloads.ts";
 
 type Needs = Uses<"clock" | "timers" | "local" | "hooks" | "totals">;
 
-const { CLOSED, OVERLOADED, TIMEOUT, UNKNOWN } = RequestFailureReason;
+const { CLOSED, OVERLOADED, TIMEOUT } = RequestFailureReason;
 const NO_ROOM: Captured = {
   refusal: { reason: OVERLOADED, detail: "too many payloads wait in interceptors" },
 };
@@ -130,7 +130,9 @@ export class InterceptedRequest implements Timer, LeaseHolder {
     // One that has answered by itself may still send, as a cache does to refresh. One that was
     // overtaken by the deadline or a signal may not.
     this.#letGo(ENDED);
-    if (this.#call.attempt === undefined) this.#countUnsent(error);
+    if (this.#call.attempt === undefined) {
+      this.#call.countUnsent(this.#parts, this.#expiresAt, error);
+    }
     error = outboundHookFailure(error, this.#call.peer);
     // The last attempt's failure does not know of the others.
     if (error instanceof RequestFailure && this.#call.liveAttempts.length > 0) {
@@ -138,16 +140,6 @@ export class InterceptedRequest implements Timer, LeaseHolder {
     }
     this.#outcome.reject(error);
   };
-
-  /** Counts a request that has failed with no attempt. Each attempt is counted by itself. */
-  #countUnsent(error: unknown): void {
-    const { clock, totals } = this.#parts;
-    const call = this.#call;
-    const aborted = call.endedBy(call.signal) || call.endedBy(call.parent);
-    const stats = totals.callers.of(call.verb.name);
-    stats.count(aborted ? "ABORTED" : error instanceof RequestFailure ? error.reason : UNKNOWN);
-    stats.time(clock.now() - (this.#expiresAt - call.timeoutMs));
-  }
 
   /** Returns false if it has ended already. */
   #end(): boolean {

@@ -8,7 +8,13 @@ import {
   TooLargeError,
 } from "../base/errors.ts";
 import { messageOf, printable } from "../base/text.ts";
-import { failureHeaders, readFailure, reportOf } from "../message/failure.ts";
+import {
+  failureHeaders,
+  type FailureSource,
+  readFailure,
+  reportOf,
+  withSource,
+} from "../message/failure.ts";
 import { encodeParams, type ParamRules } from "../message/params.ts";
 import type { Uses } from "../node/parts.ts";
 import { type ControlMessage, headersOf } from "./control.ts";
@@ -19,6 +25,7 @@ const { TOO_LARGE, UNKNOWN } = RequestFailureReason;
 export interface Fault extends RequestFailureOptions {
   readonly reason: RequestFailureReason;
   readonly detail: string;
+  readonly source?: FailureSource;
 }
 
 /** An abort by this end: the local fault, and the text and parameters of its ABORT message. */
@@ -31,7 +38,7 @@ export interface Abort {
 /** The error that the application gets. `title` names the stream or the feed. */
 export function failureOf(title: string, peer: Endpoint, fault: Fault): RequestFailure {
   const message = `${title} with ${peer} failed with ${fault.reason}: ${fault.detail}`;
-  return new RequestFailure(fault.reason, message, { ...fault, peer });
+  return withSource(new RequestFailure(fault.reason, message, { ...fault, peer }), fault.source);
 }
 
 /**
@@ -44,10 +51,11 @@ export function abortOf(
   cause: unknown,
   mayHaveRun: boolean,
 ): Abort {
-  const { reason, code, details, description = "" } = reportOf(cause);
+  const { reason, code, details, source, description = "" } = reportOf(cause);
   const text = cause instanceof RequestFailure ? description.slice(0, 1024) : "the peer aborted it";
   const onError = (error: unknown): void => events.report("handler", error, peer);
-  const headers = failureHeaders({ reason: UNKNOWN, code, details, mayHaveRun }, onError, {
+  const report = { reason: UNKNOWN, code, details, mayHaveRun, source };
+  const headers = failureHeaders(report, onError, {
     count: rules.maxParams,
     bytes: rules.maxHeaderBytes,
   });
@@ -64,8 +72,8 @@ export function readAbort(message: ControlMessage, rules: ParamRules): Fault {
   const reason = Object.values(RequestFailureReason).find((known) => known === name) ?? UNKNOWN;
   const detail = printable(message.text.slice(name.length + 1));
   try {
-    const { code, details, mayHaveRun } = readFailure(0, headersOf(message, rules));
-    return { reason, detail, remote: true, mayHaveRun, code, details };
+    const { code, details, mayHaveRun, source } = readFailure(0, headersOf(message, rules));
+    return { reason, detail, remote: true, mayHaveRun, code, details, source };
   } catch (cause) {
     // A peer with higher limits has not broken the protocol, so its other feeds go on.
     if (!(cause instanceof TooLargeError)) throw cause;

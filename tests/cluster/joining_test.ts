@@ -261,3 +261,9 @@ inWorld("the protocol's verbs are urgent, and pass through interceptors", async 
     assert.throws(() => defineVerb({ id, name: "X", request: text }));
   }
 });
+
+inWorld("a node does not take the list of a seed that is still joining", async (world) => {
+  const stuck = assert.rejects(world.start(2, { seeds: [addressOf(9)] }), /Cannot join/);
+  await assert.rejects(world.start(3, { seeds: [addressOf(2)] }), /Cannot join/);
+  await stuck;
+});

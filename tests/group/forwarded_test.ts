@@ -182,3 +182,28 @@ for (const wrote of [false, true]) {
     DUPLEX,
   );
 }
+
+for (const path of ["request", "feed"]) {
+  simulated(
+    `a ${path}'s forwarded decline ejects no forwarder, and is retried in budget`,
+    async (c) => {
+      const { client, group, nodes, acts, runs, row } = await rig(c, 4);
+      const theirs = new RequestFailure(UNKNOWN, "quota", {
+        mayHaveRun: false,
+        peer: "10.9.9.9:1",
+      });
+      acts.fill(() => Promise.reject(RequestFailure.forwarded(theirs)));
+      await Promise.all(
+        nodes.map(({ address }) => client.request(Put, "", address).catch(() => {})),
+      );
+      runs.length = 0;
+      for (let i = 0; i < 100; i++) {
+        const call = path === "feed" ? group.subscribe(Watch, "").next() : group.request(Put, "");
+        await failure(call, "UNKNOWN", /quota/);
+      }
+      assert(runs.length > 100 && runs.length <= 115, `${runs.length} attempts`);
+      assert.equal(row().available, 4);
+    },
+    DUPLEX,
+  );
+}

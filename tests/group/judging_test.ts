@@ -267,3 +267,35 @@ simulated("a call waits for the successor of a sole peer that is draining", asyn
   assert.equal(await group.request(Put, ""), 0);
   await Promise.all([work, restarted]);
 });
+
+simulated("a call that silences its peers is given to two of them at most", async (c) => {
+  const { group, load, acts, runs, hosts, home } = await rig(c, 5);
+  await load(Get, 100, 5);
+  runs.length = 0;
+  // A handler that blocks its thread looks like this from outside.
+  hosts.forEach((host, peer) => acts[peer] = () => c.network.partition(host, home));
+  await failure(group.request(Get, "heavy", { timeoutMs: 1500 }), "TIMEOUT");
+  assert.equal(runs.length, 2);
+}, DUPLEX);
+
+for (const reason of [UNKNOWN, CLOSED, TIMEOUT]) {
+  simulated(`no peer is blamed when the caller's interceptor declines as ${reason}`, async (c) => {
+    const { client, group, row } = await rig(c, 3);
+    let asked = 0;
+    const refuse = () => (asked++, decline(reason));
+    client.intercept({ request: refuse, open: refuse });
+    for (const [key, attempts] of [[undefined, 3], ["k", 1]] as const) {
+      asked = 0;
+      await failure(group.request(Put, "", { key }), reason);
+      await failure(group.subscribe(Watch, "", { key }).next(), reason);
+      assert.deepEqual([asked, row().available], [2 * attempts, 3]);
+    }
+  }, DUPLEX);
+}
+
+simulated("a call that finds no peer is counted for its verb", async (c) => {
+  const { client, group } = await rig(c, 0);
+  await failure(group.request(Put, ""), "NODE_DOWN");
+  const row = client.metrics().verbs.find(({ name }) => name === "PUT");
+  assert.deepEqual(row?.caller?.outcomes, { OK: 0, NODE_DOWN: 1 });
+}, DUPLEX);

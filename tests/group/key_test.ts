@@ -172,3 +172,24 @@ simulated("a key must be a string or bytes", async (c) => {
   }
   assert.deepEqual(runs, []);
 }, DUPLEX);
+
+simulated("a node that drains sends the keys that it owned to their next owners", async (c) => {
+  const { client, nodes, acts } = await rig(c, 3);
+  const [own, ...others] = nodes;
+  const group = new PeerGroup(own, nodes.map(({ address }) => address));
+  const key = times(50, String).find((key) => group.peersFor(key)[0] === own.address)!;
+  const heir = 1 + others.findIndex(({ address }) => address === group.peersFor(key)[1]);
+  assert.equal(await group.request(Put, "", { key }), 0);
+  const [started, found] = [Promise.withResolvers<void>(), [] as number[]];
+  acts[0] = async (signal) => {
+    started.resolve();
+    await c.sleep(200);
+    const options = { key, parent: { timeLeftMs: 1000, signal, header: () => undefined } };
+    found.push(await group.request(Put, "", options));
+    for await (const peer of group.subscribe(Watch, "", options)) return found.push(peer);
+  };
+  const reply = client.request(Put, "", own.address);
+  await started.promise;
+  await Promise.all([own.shutdown(), reply]);
+  assert.deepEqual(found, [heir, heir]);
+}, { duplex: true });
