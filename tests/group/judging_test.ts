@@ -297,5 +297,5 @@ simulated("a call that finds no peer is counted for its verb", async (c) => {
   const { client, group } = await rig(c, 0);
   await failure(group.request(Put, ""), "NODE_DOWN");
   const row = client.metrics().verbs.find(({ name }) => name === "PUT");
-  assert.deepEqual(row?.caller?.outcomes, { NODE_DOWN: 1 });
+  assert.deepEqual(row?.caller?.outcomes, { OK: 0, NODE_DOWN: 1 });
 }, DUPLEX);
