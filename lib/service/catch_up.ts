@@ -1,8 +1,11 @@
-import type { Clock } from "../base/clock.ts";
+import { type Clock, SystemClock } from "../base/clock.ts";
 import type { Link, ReadObserver } from "../connect/link.ts";
 
-/** How many turns of the event loop a runtime may need to hand over what a socket holds. */
-const TURNS_PER_READ = 3;
+/** How many times a runtime may have to poll a socket before it hands over what that holds. */
+const POLLS_PER_READ = 3;
+
+/** A runtime may take many turns in a row without polling its sockets, but polls them while it waits for a timer. */
+const POLL_MS = 1;
 
 /** How often a link is looked at while it waits for its backlog to run. */
 const BACKLOG_CHECK_MS = 5;
@@ -46,13 +49,18 @@ export class CatchUp implements ReadObserver {
 
   async #endWhenQuiet(clock: Clock): Promise<void> {
     const link = this.#link;
+    const sleep = (ms: number): Promise<void> =>
+      new Promise((resolve) => clock.schedule(ms, resolve));
     const progress = (): number => this.#frames + link.handshake.input.reads;
     for (let before = NaN; before !== progress() || link.heldFor === "thread";) {
       before = progress();
       while (link.heldFor === "thread" && link.catchUp === this) {
-        await new Promise<void>((resolve) => clock.schedule(BACKLOG_CHECK_MS, resolve));
+        await sleep(BACKLOG_CHECK_MS);
       }
-      for (let turn = 0; turn < TURNS_PER_READ; turn++) await clock.nextTurn();
+      for (let poll = 0; poll < POLLS_PER_READ; poll++) {
+        if (clock instanceof SystemClock) await sleep(POLL_MS);
+        await clock.nextTurn();
+      }
       if (link.catchUp !== this) return;
     }
     link.sayGoodbye();
