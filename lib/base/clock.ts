@@ -24,11 +24,17 @@ const MS_PER_POLL = 4;
 /** How far `SystemClock.recent` may be behind. */
 export const RECENT_LAG_MS = 1;
 
+/** When `SystemClock.sample` is called twice within this time, its next calls read the cheaper clock. */
+const RAPID_MS = 0.05;
+const CHEAP_SAMPLES = 7;
+
 /** The platform's clock. */
 export class SystemClock implements Clock {
   #lastTurnAt = 0;
   #latest = 0;
   #date = 0;
+  #sampledAt = 0;
+  #cheapSamplesLeft = 0;
 
   now(): number {
     return this.#latest = realNow();
@@ -40,6 +46,25 @@ export class SystemClock implements Clock {
     if (date === this.#date) return this.#latest;
     this.#date = date;
     return this.now();
+  }
+
+  /** What `now` or `recent` has returned last. */
+  get latest(): number {
+    return this.#latest;
+  }
+
+  /**
+   * The time, for timing each message. It is `now`, except while messages follow each other within
+   * microseconds. The precise clock would then take a tenth of the thread, so most calls get `recent`.
+   */
+  sample(): number {
+    if (this.#cheapSamplesLeft > 0) {
+      this.#cheapSamplesLeft--;
+      return this.recent();
+    }
+    const now = this.now();
+    if (now - this.#sampledAt < RAPID_MS) this.#cheapSamplesLeft = CHEAP_SAMPLES;
+    return this.#sampledAt = now;
   }
 
   wallTime(): number {

@@ -39,6 +39,16 @@ export class Timers {
     return this.#clock instanceof SystemClock ? this.#clock.recent() : this.#clock.now();
   }
 
+  /** The time at which a handler has ended. See {@link SystemClock.sample}. */
+  sample(): number {
+    return this.#clock instanceof SystemClock ? this.#clock.sample() : this.#clock.now();
+  }
+
+  /** The time when it was last read, for code that knows that this was just now. */
+  latest(): number {
+    return this.#clock instanceof SystemClock ? this.#clock.latest : this.#clock.now();
+  }
+
   add(timer: Timer): void {
     this.#queue.add(timer);
     if (timer.deadline < this.#armedFor) this.#arm(timer.deadline);

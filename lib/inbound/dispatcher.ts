@@ -3,18 +3,17 @@ import { List } from "../base/list.ts";
 import { messageOf } from "../base/text.ts";
 import { decodeWhole, isPooled, type PooledBytes, SchemaError } from "../codec/codecs.ts";
 import type { ByteReader } from "../codec/data_input.ts";
-import { readFailure, reportOf, SHED, withSource } from "../message/failure.ts";
+import { failureCode, readFailure, reportOf, SHED, withSource } from "../message/failure.ts";
 import { isThenable, noReply } from "../message/handler.ts";
 import type { DropReason } from "../node/counters.ts";
 import type { VerbOutcome } from "../node/metrics.ts";
 import type { StageOptions } from "../node/options.ts";
 import type { Parts } from "../node/parts.ts";
 import { failure, type PendingRequest } from "../node/pending.ts";
-import { NO_FAILURE } from "../wire/envelope.ts";
 import { DeferredWork } from "./deferred_work.ts";
 import { HeapShare } from "./heap_share.ts";
 import { type Arrival, Context, InboundMessage, NotRun } from "./inbound_message.ts";
-import { intercept } from "./intercept.ts";
+import { intercept, isPayloadInUse } from "./intercept.ts";
 import { PayloadDecoder } from "./payload_decoder.ts";
 import type { Origin } from "./origin.ts";
 import type { Responder } from "./responder.ts";
@@ -22,6 +21,9 @@ import { Stage } from "./stage.ts";
 import { Turns } from "./turns.ts";
 
 const { CLOSED, OVERLOADED, SERIALIZATION, TIMEOUT } = RequestFailureReason;
+
+/** Whether a handler has ended within its call, or by way of a promise. */
+type End = "immediate" | "awaited";
 
 /** Takes messages that have arrived to their handlers and callbacks, and ends each exactly once. */
 export class Dispatcher {
@@ -76,9 +78,11 @@ export class Dispatcher {
   /** Delivers a small message, whose payload is what is left of `input`. */
   deliver(message: InboundMessage, input: ByteReader, now: number): void {
     const stage = message.registration?.stage;
-    if (stage === undefined || stage.tryEnter(message, now)) return this.run(message, now, input);
-    this.payloads.keep(message, input);
-    stage.wait(message, now);
+    if (stage === undefined || stage.tryEnter(message, now)) this.run(message, now, input);
+    else {
+      this.payloads.keep(message, input);
+      stage.wait(message, now);
+    }
   }
 
   /** Receives, decodes and ends a plain reply in one step, which saves making a message for it. */
@@ -187,15 +191,16 @@ export class Dispatcher {
   }
 
   #end(message: InboundMessage): boolean {
-    if (message.ended) return false;
-    message.ended = true;
+    const { heldPermits } = message;
+    if (heldPermits === "released") return false;
+    message.heldPermits = "released";
     this.payloads.onActive(--this.active);
     this.heap.objectBytes -= message.charge - message.size;
     this.#parts.timers.cancel(message.timer);
-    message.heldPermits?.release(message.charge);
+    heldPermits?.release(message.charge);
     this.payloads.discard(message);
     // A handler that outlives the shutdown, or its interceptor, keeps its payload.
-    if (isPooled(message.registration?.verb.codec) && !this.#closed && !message.handlers) {
+    if (isPooled(message.registration?.verb.codec) && !this.#closed && !isPayloadInUse(message)) {
       (message.payload as PooledBytes | undefined)?.[Symbol.dispose]();
     }
     const { cancellable } = message.origin.peer;
@@ -206,7 +211,7 @@ export class Dispatcher {
   }
 
   #decode(message: InboundMessage, input: ByteReader | undefined): boolean {
-    if (message.failureCode !== NO_FAILURE) return true;
+    if (message.isFailure) return true;
     try {
       message.payload = input === undefined
         ? this.payloads.decode(message)
@@ -231,11 +236,14 @@ export class Dispatcher {
   /**
    * Runs a message, which has its place in its stage. That ends in one call of the stage's `leave`.
    * The payload is what is left of `input`, or else the message's `encoded`.
+   *
+   * Returns the thread time that the handler is expected to need after it has returned.
    */
-  run(message: InboundMessage, now: number, input?: ByteReader): void {
+  run(message: InboundMessage, now: number, input?: ByteReader): number {
     if (!this.#prepare(message, now, input)) message.registration?.stage.leave(message);
-    else if (message.request === undefined) this.#handle(message, now);
+    else if (message.request === undefined) return this.#handle(message, now);
     else this.#settle(message, now);
+    return 0;
   }
 
   /** Decodes a message, and makes the last checks before it runs. Returns false if it was dropped. */
@@ -266,12 +274,12 @@ export class Dispatcher {
         events.guard("listener", () => subscriber(request.entry.peer, now - request.sentAt));
       }
     }
-    if (message.failureCode === NO_FAILURE) {
+    if (!message.isFailure) {
       const reply = request.kind === "payload" ? message.payload : message.toMessage();
       return requests.resolve(request, reply, now);
     }
     const { reason, description, source, ...options } = readFailure(
-      message.failureCode,
+      failureCode(message.payload as RequestFailureReason),
       message.extras?.headers,
     );
     request.turnedAway = !options.mayHaveRun;
@@ -279,7 +287,7 @@ export class Dispatcher {
     requests.reject(request, withSource(error, source), reason);
   }
 
-  #handle(message: InboundMessage, now: number): void {
+  #handle(message: InboundMessage, now: number): number {
     const parts = this.#parts;
     const { handler, handOff } = message.registration!;
     const context = new Context(parts, message);
@@ -295,24 +303,21 @@ export class Dispatcher {
         return this.#await(message, Promise.resolve(result), now);
       }
     } catch (error) {
-      return this.#onThrow(message, error);
+      this.#onThrow(message, error, "immediate");
+      return 0;
     }
-    this.#onResult(message, result);
+    this.#onResult(message, result, "immediate");
+    return 0;
   }
 
-  #await(message: InboundMessage, result: Promise<unknown>, now: number): void {
-    message.awaited = true;
-    message.deferredMs = this.deferred.onAwait(
-      message.registration!.deferredCost,
-      message.ageMs(now),
-      now,
-    );
+  #await(message: InboundMessage, result: Promise<unknown>, now: number): number {
     this.#running.push(message);
     if (message.onCancel !== undefined) message.onCancel = abortHandler;
     result.then(
-      (value) => this.#resume(message) && this.#onResult(message, value),
-      (error) => this.#resume(message) && this.#onThrow(message, error),
+      (value) => this.#resume(message) && this.#onResult(message, value, "awaited"),
+      (error) => this.#resume(message) && this.#onThrow(message, error, "awaited"),
     );
+    return this.deferred.onAwait(message.registration!.deferredCost, message.ageMs(now), now);
   }
 
   /** Returns false after a shutdown, when the message has ended and its handler's outcome goes nowhere. */
@@ -323,15 +328,16 @@ export class Dispatcher {
     return true;
   }
 
-  #onResult(message: InboundMessage, value: unknown): void {
-    const now = this.#parts.clock.now();
+  #onResult(message: InboundMessage, value: unknown, end: End): void {
+    const now = this.#parts.timers.sample();
     const replies = value !== noReply && !message.cancelled;
     const failure = replies ? this.#responder.reply(message, value, now) : undefined;
     const late = now >= message.deadline && message.verb!.reply !== undefined;
-    this.#finish(message, failure ?? (message.cancelled ? "ABORTED" : late ? TIMEOUT : "OK"), now);
+    const outcome = failure ?? (message.cancelled ? "ABORTED" : late ? TIMEOUT : "OK");
+    this.#finish(message, outcome, end, now);
   }
 
-  #onThrow(message: InboundMessage, error: unknown): void {
+  #onThrow(message: InboundMessage, error: unknown, end: End): void {
     if (error instanceof NotRun) {
       if (error.reason === SERIALIZATION) this.#dropUndecodable(message, error.cause);
       else this.drop(message, error.reason, error.message);
@@ -346,21 +352,25 @@ export class Dispatcher {
     }
     const mayHaveRun = message.effects > 0 || !isDeclined(error, message.controller?.signal);
     if (!message.cancelled) this.#responder.fail(message, { ...reportOf(error), mayHaveRun });
-    this.#finish(message, outcome, clock.now());
+    this.#finish(message, outcome, end, clock.now());
   }
 
   /** Ends a message whose handler has ended, and learns from the run. */
-  #finish(message: InboundMessage, outcome: VerbOutcome, now: number): void {
+  #finish(message: InboundMessage, outcome: VerbOutcome, end: End, now: number): void {
     const { stage, limit, runTime, deferredCost, stats } = message.registration!;
     const runMs = now - message.startedAt;
     this.complete(message);
     stats.count(outcome);
     stats.time(runMs);
-    if (message.awaited) this.deferred.onEnd(deferredCost, runMs, now);
-    else this.deferred.onImmediateEnd(now);
     runTime.observe(runMs, message.timeoutMs, now);
     message.queue?.onEnd(message, now);
-    limit.observe(message, now);
+    if (end === "awaited") {
+      this.deferred.onEnd(deferredCost, runMs, now);
+      limit.onEnd(message, now);
+    } else {
+      this.deferred.onImmediateEnd(now);
+      limit.onImmediateEnd(now);
+    }
     stage.leave(message);
   }
 }

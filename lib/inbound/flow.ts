@@ -26,6 +26,16 @@ export class StartInterval {
   }
 }
 
+/** What a queue notes about one waiting message. */
+export interface Ticket {
+  readonly flow: Flow;
+  readonly queuedAt: number;
+  /** Whether more had arrived behind the message on its connection when it was read. */
+  readonly followed: boolean;
+  /** The run time that the flow was charged in advance for the message's place. */
+  chargedMs: number;
+}
+
 /** The messages that one peer has waiting in one queue, in their order of arrival. */
 export class Flow extends Party {
   readonly messages: List<InboundMessage> = new List();

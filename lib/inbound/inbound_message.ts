@@ -16,6 +16,7 @@ import {
 } from "../message/message.ts";
 import type { Extras } from "../message/params.ts";
 import type { VerbDefinition } from "../message/verb.ts";
+import { Verb } from "../message/verb_ids.ts";
 import type { DropReason } from "../node/counters.ts";
 import type { Uses } from "../node/parts.ts";
 import type { PendingRequest } from "../node/pending.ts";
@@ -23,7 +24,7 @@ import type { CallStats } from "../node/verb_stats.ts";
 import type { PeerCertificate } from "../transport/transport.ts";
 import { Envelope } from "../wire/envelope.ts";
 import type { DeferredCost } from "./deferred_work.ts";
-import type { Flow } from "./flow.ts";
+import type { Ticket } from "./flow.ts";
 import type { Cancellable } from "./inbound_peer.ts";
 import type { Origin } from "./origin.ts";
 import type { RunTime } from "./run_time.ts";
@@ -83,14 +84,18 @@ function overheadOf({ headers, forwardTo }: Extras): number {
   return PARAM_OVERHEAD_BYTES * (1 + (headers?.size ?? 0) + (forwardTo?.length ?? 0));
 }
 
-/** One message, from the arrival of its envelope until it has been handled or dropped. */
+/**
+ * One message, from the arrival of its envelope until it has been handled or dropped.
+ *
+ * A full node holds hundreds of thousands of these, so what only a waiting message needs is kept
+ * apart, in its `Ticket`.
+ */
 export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   /** The connection that it came in on. */
   readonly origin: Origin;
   readonly id: MessageId;
   readonly flags: number;
   readonly extras: Extras | undefined;
-  readonly failureCode: number;
   readonly verbId: number;
   readonly size: number;
   /** The permits that it needs. */
@@ -103,32 +108,21 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   deadline = Infinity;
   /** The time that it had when it arrived. */
   timeoutMs = 0;
+  /** For a failure, this is its reason. */
   payload: unknown = undefined;
   /** The payload of a message that is large or waits. It is decoded just before the handler starts. */
   encoded: Uint8Array | undefined = undefined;
-  /** Whether `encoded` comes from the pool. */
-  pooled = false;
-  /** How many runs of its handler may still use a pooled payload. */
-  handlers = 0;
   /** How many times it was forwarded, or passed on by an interceptor to a handler that may have acted. */
   effects = 0;
-  heldPermits: ConnectionPermits | undefined = undefined;
+  /** The permits that it holds, if any. They are `"released"` once it has ended. */
+  heldPermits: ConnectionPermits | "released" | undefined = undefined;
   /** The queue that it waits in, or has passed through last. */
   queue: WaitQueue | undefined = undefined;
-  /** Its flow in that queue, and when it joined the flow. */
-  flow: Flow | undefined = undefined;
-  queuedAt = 0;
-  /** Whether more had arrived behind it on its connection when it was queued. */
-  followed = false;
-  /** The run time that its flow was charged in advance. */
-  chargedMs = 0;
+  /** Set while it waits there. If it has waited for a place, it is set until its handler ends. */
+  ticket: Ticket | undefined = undefined;
   startedAt = 0;
   /** How many handlers of its verb ran once it had started. It is 0 until then. */
   concurrency = 0;
-  /** Whether its handler has returned a promise, and the thread time that it is then expected to need. */
-  awaited = false;
-  deferredMs = 0;
-  ended = false;
   /** What an abort by the caller does, which depends on what the message is waiting for. */
   onCancel: ((delivery: InboundMessage) => void) | undefined = undefined;
   /** When its caller aborted it. */
@@ -144,7 +138,6 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
     this.id = envelope.id;
     this.flags = envelope.flags;
     this.extras = envelope.extras;
-    this.failureCode = envelope.failureCode;
     this.verbId = envelope.verbId;
     this.size = envelope.size;
     this.charge = envelope.size + MESSAGE_OVERHEAD_BYTES;
@@ -159,6 +152,15 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
 
   get incarnation(): string | undefined {
     return this.origin.incarnation;
+  }
+
+  /** Whether it reports the failure of its `request`. */
+  get isFailure(): boolean {
+    return this.request !== undefined && this.verb?.id === Verb.FAILURE_RSP;
+  }
+
+  get ended(): boolean {
+    return this.heldPermits === "released";
   }
 
   get cancelled(): boolean {

@@ -8,6 +8,18 @@ import type { Responder } from "./responder.ts";
 
 const { TIMEOUT } = RequestFailureReason;
 
+/** For messages with a pooled payload, how many runs of the handler have not ended. */
+const pooledRuns = new WeakMap<InboundMessage, number>();
+
+/** Whether a handler that has outlived its interceptor may still use the message's pooled payload. */
+export function isPayloadInUse(message: InboundMessage): boolean {
+  return (pooledRuns.get(message) ?? 0) > 0;
+}
+
+function countRuns(message: InboundMessage, change: number): void {
+  pooledRuns.set(message, (pooledRuns.get(message) ?? 0) + change);
+}
+
 /** Runs a message through the interceptors to its handler or its worker. It is forwarded only once every interceptor has let it through. */
 export function intercept(
   parts: Parts,
@@ -31,8 +43,8 @@ export function intercept(
     forward?.();
     const result = handler(payload, context);
     if (!isPooled(verb.codec) || !isThenable(result)) return result;
-    message.handlers++;
-    return Promise.resolve(result).finally(() => message.handlers--);
+    countRuns(message, 1);
+    return Promise.resolve(result).finally(() => countRuns(message, -1));
   };
   if (handle.length === 0) return last();
   return runChain(handle, { verb, peer, payload, context }, () => counted(message, last));

@@ -33,20 +33,19 @@ export class PayloadDecoder {
 
   /** Makes the buffer for a large payload, which the caller must fill. */
   allocate(message: InboundMessage, size: number): Uint8Array {
-    message.pooled = takesPooled(message.verb!.codec);
-    return message.encoded = message.pooled ? this.#pool.take(size) : this.#pool.fresh(size);
+    return message.encoded = usesPool(message) ? this.#pool.take(size) : this.#pool.fresh(size);
   }
 
   /** Decodes a payload that was kept or allocated. It throws what the codec throws. */
   decode(message: InboundMessage): unknown {
     const { codec } = message.verb!;
     const encoded = message.encoded!;
-    if (codec === bytes || message.pooled && isPooled(codec)) {
+    if (codec === bytes || usesPool(message) && isPooled(codec)) {
       message.encoded = undefined;
       return codec === bytes ? encoded : disposable(encoded, this.#giveBack);
     }
     // Only a large buffer that will not be used again may lend parts of itself to the payload.
-    const copies = message.pooled || message.size <= LARGE_MESSAGE_THRESHOLD;
+    const copies = usesPool(message) || message.size <= LARGE_MESSAGE_THRESHOLD;
     const input = new ByteReader(encoded, message.origin.version, copies ? this.slab : undefined);
     try {
       return decodeWhole(codec, input);
@@ -57,9 +56,14 @@ export class PayloadDecoder {
 
   /** Lets go of a message's encoded payload, if it has one. */
   discard(message: InboundMessage): void {
-    if (message.encoded !== undefined && message.pooled) this.#pool.give(message.encoded);
+    if (message.encoded !== undefined && usesPool(message)) this.#pool.give(message.encoded);
     message.encoded = undefined;
   }
 
   readonly #giveBack = (buffer: Uint8Array): void => this.#pool.give(buffer);
+}
+
+/** Whether a message's encoded payload lies in a buffer from the pool. */
+function usesPool({ size, verb }: InboundMessage): boolean {
+  return size > LARGE_MESSAGE_THRESHOLD && takesPooled(verb!.codec);
 }

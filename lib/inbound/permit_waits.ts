@@ -59,7 +59,8 @@ export class PermitWaits {
       end();
     };
     const take = (permits: ConnectionPermits): void => {
-      message.heldPermits = permits;
+      if (message.ended) permits.release(message.charge);
+      else message.heldPermits = permits;
       end();
     };
     const queueFor = (permits: ConnectionPermits): void => {

@@ -277,9 +277,11 @@ export class ReadLoop {
         );
         this.#dispatcher.deliverLarge(target, this.#now);
       }
-      if (target.flow?.long) this.#backlog = target;
-      // A handler may have taken long enough for the next message to expire.
-      if (!target.request) this.#now = this.#parts.timers.recent();
+      if (target.ticket?.flow.long) this.#backlog = target;
+      // A handler may have taken long enough for the next message to expire. If it has ended, the
+      // clock was read then.
+      const { timers } = this.#parts;
+      if (!target.request) this.#now = target.ended ? timers.latest() : timers.recent();
     }
     input.position = payloadEnd;
     input.end = this.#frameEnd;
@@ -289,7 +291,7 @@ export class ReadLoop {
   #addPiece(piece: Uint8Array): void {
     this.#lag?.report(0, this.#now);
     if (!this.#assembly!.add(piece, this.#now)) return;
-    if (this.#assembly!.message.flow?.long) this.#backlog = this.#assembly!.message;
+    if (this.#assembly!.message.ticket?.flow.long) this.#backlog = this.#assembly!.message;
     this.#assembly = undefined;
     this.#now = this.#parts.timers.recent();
   }

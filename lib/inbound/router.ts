@@ -131,7 +131,7 @@ export class Router {
       );
     }
     this.#dispatcher.begin(message);
-    if (registration === undefined) this.#match(message, verbId);
+    if (registration === undefined) this.#match(message, envelope);
     if (message.request === undefined) {
       const verbTimeoutMs = registration?.verb.timeoutMs ?? UNKNOWN_VERB_TIMEOUT_MS;
       message.timeoutMs = expiresIn === VERB_TIMEOUT ? verbTimeoutMs : expiresIn;
@@ -156,7 +156,7 @@ export class Router {
   }
 
   /** Finds the request that a reply answers. */
-  #match(message: InboundMessage, verbId: number): void {
+  #match(message: InboundMessage, { verbId, failureCode }: Arrival): void {
     const request = this.#parts.requests.find(message.id, message.from);
     if (
       !request?.wentTo(message.incarnation) ||
@@ -166,10 +166,10 @@ export class Router {
     }
     message.request = request;
     message.deadline = request.entry.deadline;
-    if (message.failureCode === NO_FAILURE) message.verb = request.verb.reply;
+    if (failureCode === NO_FAILURE) message.verb = request.verb.reply;
     else {
       message.verb = builtInVerb(Verb.FAILURE_RSP);
-      message.payload = readFailure(message.failureCode, message.extras?.headers).reason;
+      message.payload = readFailure(failureCode, message.extras?.headers).reason;
     }
   }
 

@@ -74,7 +74,8 @@ export class Stage {
    * for the time when its connection should read on. Messages that wait for a place or for their
    * verb's limit pause nothing, because other verbs could run.
    */
-  pauseFor({ queue, flow }: InboundMessage): Promise<void> | undefined {
+  pauseFor({ queue, ticket }: InboundMessage): Promise<void> | undefined {
+    const flow = ticket?.flow;
     if (queue !== this.#shared || !flow?.long || this.#state !== "awaitingThread") return undefined;
     this.#pausedFlows.add(flow);
     return flow.pauseReader().finally(() => this.#pausedFlows.delete(flow));
@@ -94,7 +95,6 @@ export class Stage {
   /** Queues a message, which may shed it. */
   wait(message: InboundMessage, now: number): void {
     const shared = this.#shared;
-    message.followed = message.origin.hasMore;
     if (shared.hasAheadOf(message) || message.registration!.limit.admits(message, now)) {
       this.#push(shared, message, now);
     } else this.#stepAside(message, now);
@@ -222,10 +222,11 @@ export class Stage {
     this.#servedMs = queue.usedMs;
     queue.chargePlace(message);
     this.#enter(message, now);
-    this.#dispatcher.run(message, now);
-    const threadMs = this.#parts.clock.now() - now + message.deferredMs;
+    const { chargedMs } = message.ticket!;
+    const deferredMs = this.#dispatcher.run(message, now);
+    const threadMs = this.#parts.clock.now() - now + deferredMs;
     queue.chargeThread(message, threadMs);
-    const usedMs = this.concurrency === Infinity ? threadMs : message.chargedMs;
+    const usedMs = this.concurrency === Infinity ? threadMs : chargedMs;
     queue.usedMs += Math.max(usedMs, MIN_CHARGE_MS);
   }
 

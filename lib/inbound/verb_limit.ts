@@ -82,11 +82,15 @@ export class VerbLimit {
     this.#heap.runningBytes -= message.charge;
   }
 
-  /** Learns from a handler that has ended. */
-  observe(message: InboundMessage, now: number): void {
+  /** Learns from a handler that has ended without returning a promise. */
+  onImmediateEnd(now: number): void {
+    this.#learned?.onImmediateEnd(now);
+  }
+
+  /** Learns from a handler whose promise has settled. */
+  onEnd(message: InboundMessage, now: number): void {
     const learned = this.#learned;
     if (learned === undefined) return;
-    if (!message.awaited) return learned.onImmediateEnd(now);
     const { startedAt, concurrency, deadline, cancelledAt, origin } = message;
     const timeoutMs = message.ageMs(Math.min(deadline, cancelledAt ?? Infinity));
     const inTime = now + origin.rttMs < deadline && !message.cancelled;

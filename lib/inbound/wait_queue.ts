@@ -108,8 +108,8 @@ export class WaitQueue {
     }
     if (this.#wouldBeOverdue(message, flow, now)) return this.#shed(message, flow, now);
     message.queue = this;
-    message.flow = flow;
-    message.queuedAt = now;
+    const followed = message.ticket?.followed ?? message.origin.hasMore;
+    message.ticket = { flow, queuedAt: now, followed, chargedMs: 0 };
     flow.messages.push(message);
     flow.bytes += message.charge;
     this.size++;
@@ -131,16 +131,16 @@ export class WaitQueue {
 
   /** Takes out the message that `peek` gave. Returns false if it has expired or was shed. */
   take(message: InboundMessage, now: number): boolean {
-    const flow = message.flow!;
+    const { flow, queuedAt, followed } = message.ticket!;
     // The last message runs whatever its chances, since nothing else wants the resource.
-    const othersWait = this.size > 1 || message.followed;
+    const othersWait = this.size > 1 || followed;
     const overdue = othersWait && this.#isOverdue(message, now);
     this.#remove(message);
     if (now >= message.deadline) this.#expire(message, now);
     else if (overdue) this.#shed(message, flow, now);
     else {
-      flow.interval.observe(message.queuedAt, message.timeoutMs, now);
-      this.#interval.observe(message.queuedAt, message.timeoutMs, now);
+      flow.interval.observe(queuedAt, message.timeoutMs, now);
+      this.#interval.observe(queuedAt, message.timeoutMs, now);
       this.#shedder.onStart(message, flow, othersWait, now);
     }
     return !message.ended;
@@ -157,8 +157,9 @@ export class WaitQueue {
    */
   chargePlace(message: InboundMessage): void {
     if (this.#resource !== "place") return;
-    message.chargedMs = Math.max(message.registration!.runTime.meanMs, MIN_CHARGE_MS);
-    this.#order.charge(message.flow!, message.chargedMs);
+    const ticket = message.ticket!;
+    ticket.chargedMs = Math.max(message.registration!.runTime.meanMs, MIN_CHARGE_MS);
+    this.#order.charge(ticket.flow, ticket.chargedMs);
   }
 
   /** Charges the thread time that the start of a message has taken, or will take. */
@@ -167,15 +168,18 @@ export class WaitQueue {
     const chargedMs = Math.max(threadMs, MIN_CHARGE_MS);
     runTime.threadMs += (chargedMs - runTime.threadMs) / 8;
     this.#meanCostMs += (this.#costOf(message) - this.#meanCostMs) / 32;
-    if (this.#resource === "thread") this.#order.charge(message.flow!, chargedMs);
+    if (this.#resource !== "thread") return;
+    this.#order.charge(message.ticket!.flow, chargedMs);
+    message.ticket = undefined;
   }
 
   /** Records the end of a handler whose message has waited here. */
   onEnd(message: InboundMessage, now: number): void {
     this.#shedder.onEnd(message, now);
-    if (message.chargedMs === 0) return;
+    const { ticket } = message;
+    if (this.#resource !== "place" || ticket === undefined) return;
     const runMs = Math.max(now - message.startedAt, MIN_CHARGE_MS);
-    this.#order.charge(message.flow!, runMs - message.chargedMs);
+    this.#order.charge(ticket.flow, runMs - ticket.chargedMs);
   }
 
   /** Records a message that had expired before it was read. */
@@ -234,7 +238,7 @@ export class WaitQueue {
   }
 
   #isOverdue(message: InboundMessage, now: number): boolean {
-    return message.ageMs(now) > this.#maxAgeMs(message, message.flow!, now);
+    return message.ageMs(now) > this.#maxAgeMs(message, message.ticket!.flow, now);
   }
 
   /** Whether to refuse a request on arrival. Only a flow that is losing requests is refused so. */
@@ -248,7 +252,7 @@ export class WaitQueue {
   }
 
   #remove(message: InboundMessage): void {
-    const flow = message.flow!;
+    const flow = message.ticket!.flow;
     this.#parts.timers.cancel(message.timer);
     message.timer = undefined;
     flow.messages.remove(message);
@@ -265,7 +269,7 @@ export class WaitQueue {
   /** Has a waiting message looked at again when it expires, or sooner if it is due to be shed. */
   #setTimer(message: InboundMessage, now: number): void {
     const ageMs = message.ageMs(now);
-    const maxAgeMs = this.#maxAgeMs(message, message.flow!, now);
+    const maxAgeMs = this.#maxAgeMs(message, message.ticket!.flow, now);
     const leftMs = (maxAgeMs > ageMs ? maxAgeMs : this.#maxWaitOf(message)) - ageMs;
     const at = Math.min(message.deadline, now + leftMs + 0.001);
     message.timer = this.#parts.timers.at(at, this.#onTimer.bind(this, message));
@@ -279,19 +283,19 @@ export class WaitQueue {
     if (!expired && !overdue) return this.#setTimer(message, now);
     this.#remove(message);
     if (expired) this.#expire(message, now);
-    else this.#shed(message, message.flow!, now);
+    else this.#shed(message, message.ticket!.flow, now);
     this.#onRemoved();
   }
 
   readonly #onCancel = (message: InboundMessage): void => {
     this.#remove(message);
-    this.#shedder.onAbort(message, message.flow!, this.#parts.clock.now());
+    this.#shedder.onAbort(message, message.ticket!.flow, this.#parts.clock.now());
     this.#dispatcher.drop(message, "ABORTED");
     this.#onRemoved();
   };
 
   #expire(message: InboundMessage, now: number): void {
-    this.#shedder.onExpired(message, message.flow!, now);
+    this.#shedder.onExpired(message, message.ticket!.flow, now);
     this.#dispatcher.drop(message, RequestFailureReason.TIMEOUT);
   }
 
