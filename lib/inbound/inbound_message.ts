@@ -96,11 +96,10 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   readonly id: MessageId;
   readonly flags: number;
   readonly extras: Extras | undefined;
-  readonly verbId: number;
   readonly size: number;
   /** The permits that it needs. */
   readonly charge: number;
-  /** Unset for a verb that this node does not know. */
+  /** Set by the router. A verb that this node does not know has a placeholder. */
   verb: VerbDefinition | undefined = undefined;
   /** A request has a registration, and a reply has the request that it answers. */
   registration: Registration | undefined = undefined;
@@ -138,7 +137,6 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
     this.id = envelope.id;
     this.flags = envelope.flags;
     this.extras = envelope.extras;
-    this.verbId = envelope.verbId;
     this.size = envelope.size;
     this.charge = envelope.size + MESSAGE_OVERHEAD_BYTES;
     if (envelope.extras !== undefined) {
@@ -157,6 +155,10 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   /** Whether it reports the failure of its `request`. */
   get isFailure(): boolean {
     return this.request !== undefined && this.verb?.id === Verb.FAILURE_RSP;
+  }
+
+  get verbId(): number {
+    return this.verb!.id;
   }
 
   get ended(): boolean {

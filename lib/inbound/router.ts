@@ -39,6 +39,11 @@ export interface HandlerSetup {
 
 function answerEmpty(): void {}
 
+/** Stands for a verb that this node does not know. All share one name, so a peer cannot add metrics. */
+function placeholderFor(id: number): VerbDefinition {
+  return { ...builtInVerb(Verb.ECHO_REQ)!, id, name: "UNKNOWN" };
+}
+
 /** Decides from its envelope alone whom a message is for, and whether it is worth reading. */
 export class Router {
   readonly #parts: Needs;
@@ -191,7 +196,7 @@ export class Router {
     if (message.verb !== undefined || message.origin.dialled) {
       return this.#dispatcher.drop(message, TIMEOUT);
     }
-    message.verb = builtInVerb(verbId);
+    message.verb = builtInVerb(verbId) ?? placeholderFor(verbId);
     const detail = `the peer has no handler for the verb id ${verbId}`;
     this.#dispatcher.drop(message, UNKNOWN_VERB, detail);
   }
