@@ -39,6 +39,11 @@ export interface HandlerSetup {
 
 function answerEmpty(): void {}
 
+/** Stands for a verb that this node does not know. All share one name, so a peer cannot add metrics. */
+function placeholderFor(id: number): VerbDefinition {
+  return { ...builtInVerb(Verb.ECHO_REQ)!, id, name: "UNKNOWN" };
+}
+
 /** Decides from its envelope alone whom a message is for, and whether it is worth reading. */
 export class Router {
   readonly #parts: Needs;
@@ -131,7 +136,7 @@ export class Router {
       );
     }
     this.#dispatcher.begin(message);
-    if (registration === undefined) this.#match(message, verbId);
+    if (registration === undefined) this.#match(message, envelope);
     if (message.request === undefined) {
       const verbTimeoutMs = registration?.verb.timeoutMs ?? UNKNOWN_VERB_TIMEOUT_MS;
       message.timeoutMs = expiresIn === VERB_TIMEOUT ? verbTimeoutMs : expiresIn;
@@ -156,7 +161,7 @@ export class Router {
   }
 
   /** Finds the request that a reply answers. */
-  #match(message: InboundMessage, verbId: number): void {
+  #match(message: InboundMessage, { verbId, failureCode }: Arrival): void {
     const request = this.#parts.requests.find(message.id, message.from);
     if (
       !request?.wentTo(message.incarnation) ||
@@ -166,10 +171,10 @@ export class Router {
     }
     message.request = request;
     message.deadline = request.entry.deadline;
-    if (message.failureCode === NO_FAILURE) message.verb = request.verb.reply;
+    if (failureCode === NO_FAILURE) message.verb = request.verb.reply;
     else {
       message.verb = builtInVerb(Verb.FAILURE_RSP);
-      message.payload = readFailure(message.failureCode, message.extras?.headers).reason;
+      message.payload = readFailure(failureCode, message.extras?.headers).reason;
     }
   }
 
@@ -191,7 +196,7 @@ export class Router {
     if (message.verb !== undefined || message.origin.dialled) {
       return this.#dispatcher.drop(message, TIMEOUT);
     }
-    message.verb = builtInVerb(verbId);
+    message.verb = builtInVerb(verbId) ?? placeholderFor(verbId);
     const detail = `the peer has no handler for the verb id ${verbId}`;
     this.#dispatcher.drop(message, UNKNOWN_VERB, detail);
   }
