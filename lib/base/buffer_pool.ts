@@ -50,8 +50,8 @@ export class BufferPool {
    */
   fresh(size: number): Bytes {
     this.#prime();
-    // Garbage in proportion brings the cheap collection of young objects forward. Only Deno gains.
-    if (RUNTIME === "deno") this.#ballast = new Array(Math.min(size / 2, MAX_BALLAST_BYTES) >> 3);
+    // Garbage in proportion brings the cheap collection of young objects forward. Only V8 gains.
+    if (RUNTIME !== "bun") this.#ballast = new Array(Math.min(size / 2, MAX_BALLAST_BYTES) >> 3);
     this.#ballast = undefined;
     return new Uint8Array(Buffer.allocUnsafeSlow(size).buffer);
   }

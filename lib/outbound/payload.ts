@@ -1,4 +1,6 @@
 import { isPromise } from "../base/brand.ts";
+import type { BufferPool } from "../base/buffer_pool.ts";
+import { LARGE_MESSAGE_THRESHOLD } from "../base/connection_type.ts";
 import { bytes as bytesCodec, type Codec, isPooled } from "../codec/codecs.ts";
 import { copy, isBytes, sameBytes } from "../base/bytes.ts";
 import { ByteWriter } from "../codec/data_output.ts";
@@ -70,10 +72,14 @@ export class PayloadEncoder {
     this.#maxBytes = maxBytes;
   }
 
-  own(codec: Codec<unknown>, value: unknown): OwnedPayload {
+  /** Encodes a payload to keep. A large one lies in a buffer from `pool`, if that is given. */
+  own(codec: Codec<unknown>, value: unknown, pool?: BufferPool): OwnedPayload {
     const payload = this.encode(codec, value);
     const { array, out, length, variants } = payload;
-    const bytes = array ? this.slab.copyOfArray(array) : this.slab.copyOf(out, 0, length);
+    let bytes: Uint8Array;
+    if (pool !== undefined && length > LARGE_MESSAGE_THRESHOLD) {
+      (bytes = pool.take(length)).set(array ?? out.bytes.subarray(0, length));
+    } else bytes = array ? this.slab.copyOfArray(array) : this.slab.copyOf(out, 0, length);
     this.recycle(payload);
     return { bytes, variants, version: this.#versions.max };
   }

@@ -1,3 +1,4 @@
+import type { BufferPool } from "../base/buffer_pool.ts";
 import { traceable, tracedRejection } from "../base/caller_stack.ts";
 import { checkKeys, invalid } from "../base/check.ts";
 import { type Endpoint, type EndpointLike, toDialable } from "../base/endpoint.ts";
@@ -70,11 +71,11 @@ export class Caller {
     throw new TypeError(`${verb.name} is one-way; use send, or give the verb a response codec`);
   }
 
-  /** Encodes a payload that will be sent later, or more than once. */
-  capture(verb: VerbDefinition, value: unknown, to: Endpoint): Captured {
+  /** Encodes a payload that will be sent later, or more than once. A large one may lie in `pool`. */
+  capture(verb: VerbDefinition, value: unknown, to: Endpoint, pool?: BufferPool): Captured {
     try {
       this.#limitSharing();
-      return new KeptPayload(this.#outbound.encoder.own(verb.codec, value));
+      return new KeptPayload(this.#outbound.encoder.own(verb.codec, value, pool));
     } catch (error) {
       return { refusal: this.#outbound.encodingRefusal(error, to, verb.name) };
     }
@@ -118,7 +119,6 @@ export class Caller {
       return this.attempt(call, call.headers, value, captured, deadline, now);
     }
     call.throwIfEnded();
-    captured ??= this.capture(call.verb, value, call.peer);
     // A graceful shutdown lets a call finish that began before it.
     call.nested ||= !local.stopping;
     return new InterceptedRequest(this.#parts, this, call, value, captured, deadline).run();

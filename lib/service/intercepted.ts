@@ -1,4 +1,5 @@
 import { tracedResolvers } from "../base/caller_stack.ts";
+import { LARGE_MESSAGE_THRESHOLD } from "../base/connection_type.ts";
 import { UNQUEUED } from "../base/deadline_queue.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import type { Timer } from "../base/timers.ts";
@@ -10,7 +11,7 @@ import type { Call } from "./call.ts";
 import type { Caller } from "./caller.ts";
 import type { Captured, Lease, LeaseHolder } from "./kept_payloads.ts";
 
-type Needs = Uses<"clock" | "timers" | "local" | "hooks" | "totals">;
+type Needs = Uses<"clock" | "timers" | "local" | "hooks" | "totals" | "pool">;
 
 const { CLOSED, OVERLOADED, TIMEOUT } = RequestFailureReason;
 const NO_ROOM: Captured = {
@@ -53,6 +54,8 @@ export class InterceptedRequest implements Timer, LeaseHolder {
   readonly #outcome: PromiseWithResolvers<unknown>;
   readonly #lease: Lease | undefined;
   #captured: Captured;
+  /** The buffer of a large payload that no other call shares. It goes back to the pool. */
+  #pooled: Uint8Array | undefined = undefined;
   #tries = 0;
   #ended = false;
 
@@ -61,7 +64,7 @@ export class InterceptedRequest implements Timer, LeaseHolder {
     caller: Caller,
     call: Call,
     payload: unknown,
-    captured: Captured,
+    shared: Captured | undefined,
     expiresAt: number,
   ) {
     this.deadline = expiresAt + parts.timers.lagMs;
@@ -72,7 +75,12 @@ export class InterceptedRequest implements Timer, LeaseHolder {
     call.direct = false;
     this.#view = new CallView(call, payload);
     this.#expiresAt = expiresAt;
-    this.#captured = captured;
+    const captured = this.#captured = shared ??
+      caller.capture(call.verb, payload, call.peer, parts.pool);
+    const bytes = captured.encoded?.bytes;
+    if (shared === undefined && bytes !== undefined && bytes.length > LARGE_MESSAGE_THRESHOLD) {
+      this.#pooled = bytes;
+    }
     if (captured.encoded !== undefined) {
       this.#lease = caller.kept.take(captured, this);
       if (this.#lease === undefined) this.#letGo(NO_ROOM);
@@ -148,11 +156,15 @@ export class InterceptedRequest implements Timer, LeaseHolder {
     this.#unwatch?.();
     this.#caller.kept.end(this.#lease);
     this.#caller.intercepted--;
+    // A copy that has been sent may be dropped at any time, and a large one is wanted back.
+    if (this.#pooled !== undefined && this.#tries > 0) this.#letGo(EVICTED);
     return this.#ended = true;
   }
 
   #letGo(instead: Captured): void {
     this.#captured = instead;
     this.#view.payload = undefined;
+    if (this.#pooled !== undefined) this.#parts.pool.giveUnseen(this.#pooled);
+    this.#pooled = undefined;
   }
 }

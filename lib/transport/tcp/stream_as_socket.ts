@@ -2,6 +2,7 @@ import type { Duplex } from "node:stream";
 import { freeIfLarge } from "../../base/bytes.ts";
 import type { Endpoint } from "../../base/endpoint.ts";
 import { RUNTIME } from "../../base/runtime.ts";
+import { readIntoReusedBuffer } from "./reused_buffer.ts";
 import type { TcpStream } from "./tcp_stream.ts";
 import type { PeerCertificate, Socket } from "../transport.ts";
 
@@ -66,14 +67,21 @@ export class StreamAsSocket implements Socket {
     this.#stream = stream;
     const receive = (chunk: Uint8Array): void =>
       this.#receive(borrowed ? new Uint8Array(chunk) : chunk);
-    const finish = (cause: Error | null): void => {
-      // A stream that is destroyed while paused emits none of the bytes that it has buffered.
-      stream.off("data", receive);
+    const takeBuffered = (): void => {
       for (let chunk; stream.readableLength > 0 && (chunk = stream.read()) !== null;) {
         receive(chunk);
       }
+    };
+    const finish = (cause: Error | null): void => {
+      // A stream that is destroyed while paused emits none of the bytes that it has buffered.
+      stream.off("data", receive);
+      takeBuffered();
       this.#finish(cause);
     };
+    if (this.encrypted) {
+      takeBuffered();
+      readIntoReusedBuffer(stream, (bytes) => this.#receiveBorrowed(bytes));
+    }
     if (lent) this.#maxBuffered = 1;
     else stream.on("data", receive);
     stream.on("error", finish).on("end", () => finish(null)).on("close", () => finish(null));
@@ -122,6 +130,19 @@ export class StreamAsSocket implements Socket {
     this.#tcp.stream.destroy();
     this.#finish(null);
     this.#failWrite?.(new Error("the connection was closed"));
+  }
+
+  /** Takes bytes that are valid only during the call. Those that no read waits for are copied. */
+  #receiveBorrowed(bytes: Uint8Array): boolean {
+    const waiting = this.#waiting;
+    if (waiting === undefined || bytes.length > waiting.buffer.length) {
+      this.#receive(new Uint8Array(bytes));
+    } else {
+      this.explainSilence = this.#waiting = undefined;
+      waiting.buffer.set(bytes);
+      waiting.resolve(bytes.length);
+    }
+    return !this.#paused;
   }
 
   #receive(chunk: Uint8Array): void {
