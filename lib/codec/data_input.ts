@@ -1,9 +1,9 @@
 import { type Bytes, EMPTY, viewOf } from "../base/bytes.ts";
+import { decodeUtf8 } from "../base/utf8.ts";
 import type { Slab } from "./slab.ts";
 import { MessagingVersion } from "./versions.ts";
 import { type Int64, readVint, vintSizeFromFirstByte } from "./vint.ts";
 
-const decoder = new TextDecoder("utf-8", { ignoreBOM: true });
 const strictDecoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
 const MAX_NAME = 32;
 const EMPTY_VIEW = viewOf(EMPTY);
@@ -122,10 +122,10 @@ export class DataInput {
   /** Reads `length` bytes as UTF-8; by default, all that are left. Malformed text throws. */
   readText(length: number = this.remaining): string {
     const at = this.advance(length);
-    const bytes = this.bytes.subarray(at, at + length);
-    const text = decoder.decode(bytes);
+    const text = decodeUtf8(this.bytes, at, at + length);
     // The strict decoder takes three times as long, so it only judges text that may be malformed.
-    return text.includes("\ufffd") ? strictDecoder.decode(bytes) : text;
+    if (!text.includes("\ufffd")) return text;
+    return strictDecoder.decode(this.bytes.subarray(at, at + length));
   }
 
   /** Reads what `writeSizedBytes` wrote. */

@@ -2,6 +2,7 @@ import { type Bytes, isBytes, viewOf } from "../base/bytes.ts";
 import { checkInteger, invalid } from "../base/check.ts";
 import { TooLargeError } from "../base/errors.ts";
 import { MessagingVersion } from "./versions.ts";
+import { encodeUtf8, MAX_BYTES_PER_UNIT } from "../base/utf8.ts";
 import { MAX_VINT_SIZE, vintSize, writeVint } from "./vint.ts";
 
 /** A write would take a {@link ByteWriter} past its `limit`. */
@@ -121,6 +122,11 @@ export class DataOutput {
     if (typeof value !== "string") invalid("The value", "a string", value);
     // For short ASCII text a loop beats the call into the encoder.
     let read = value.length <= 64 ? this.#writeAscii(value, 0) : 0;
+    const room = this.bytes.length - this.position;
+    if (read === 0 && value.length > 0 && MAX_BYTES_PER_UNIT * value.length <= room) {
+      this.position += encodeUtf8(value, this.bytes, this.position);
+      return;
+    }
     while (read < value.length) {
       const at = this.advance(value.length - read + 3);
       const done = encoder.encodeInto(value.slice(read), this.bytes.subarray(at));

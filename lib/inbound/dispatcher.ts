@@ -45,8 +45,6 @@ export class Dispatcher {
   readonly #responder: Responder;
   /** The messages whose handlers have returned a promise. */
   readonly #running = new List<InboundMessage>();
-  /** The last of them that a cancel can find. */
-  #lastListed: InboundMessage | undefined = undefined;
   #closed = false;
 
   constructor(parts: Parts, responder: Responder) {
@@ -138,19 +136,6 @@ export class Dispatcher {
   /** Ends a message that was handled. */
   complete(message: InboundMessage): void {
     if (this.#end(message)) this.#countCompleted(message.origin, message.size);
-  }
-
-  /** Lets cancels find the running handlers. That is left until one comes, since most end before. */
-  listRunning(): void {
-    const listed = this.#lastListed;
-    for (
-      let message = listed ? listed.next : this.#running.first;
-      message;
-      message = message.next
-    ) {
-      message.whenCancelled(abortHandler);
-    }
-    this.#lastListed = this.#running.last;
   }
 
   /** Drops what waits in stages, and lets go of handlers that are still running. It resolves once their threads have ended. */
@@ -312,7 +297,7 @@ export class Dispatcher {
 
   #await(message: InboundMessage, result: Promise<unknown>, now: number): number {
     this.#running.push(message);
-    if (message.onCancel !== undefined) message.onCancel = abortHandler;
+    message.whenCancelled(abortHandler);
     result.then(
       (value) => this.#resume(message) && this.#onResult(message, value, "awaited"),
       (error) => this.#resume(message) && this.#onThrow(message, error, "awaited"),
@@ -323,7 +308,6 @@ export class Dispatcher {
   /** Returns false after a shutdown, when the message has ended and its handler's outcome goes nowhere. */
   #resume(message: InboundMessage): boolean {
     if (message.ended) return false;
-    if (message === this.#lastListed) this.#lastListed = message.previous;
     this.#running.remove(message);
     return true;
   }

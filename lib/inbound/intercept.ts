@@ -47,7 +47,14 @@ export function intercept(
     return Promise.resolve(result).finally(() => countRuns(message, -1));
   };
   if (handle.length === 0) return last();
-  return runChain(handle, { verb, peer, payload, context }, () => counted(message, last));
+  let value: unknown;
+  let promiseOfValue: Promise<unknown> | undefined;
+  const outcome = runChain(handle, { verb, peer, payload, context }, () => {
+    const result = counted(message, last);
+    return isThenable(result) ? result : promiseOfValue = Promise.resolve(value = result);
+  });
+  // If the interceptors have only passed a synchronous handler's result on, there is nothing to await.
+  return outcome === promiseOfValue ? value : outcome;
 }
 
 /** Calls `run`, which counts among the message's effects unless it says that it has done nothing. */

@@ -249,7 +249,6 @@ export class ReadLoop {
     if (notice.kind !== NoticeKind.CANCEL || this.#origin.dialled) return this.#link.hear(notice);
     const [serial, ...values] = notice.values;
     this.#link.say(NoticeKind.CANCELLED, serial);
-    if (values.length > 0) this.#dispatcher.listRunning();
     // A cancel on a side connection repeats one that is held up on its own.
     if (!this.#link.handshake.side) this.#origin.peer.cancelCount += values.length / 2;
     this.#router.cancels.apply(this.#origin.peer, this.#origin.incarnation!, values, this.#now);

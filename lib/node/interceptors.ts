@@ -90,12 +90,23 @@ export function runChain<Call>(
 ): Promise<unknown> {
   try {
     if (index === wrappers.length) return Promise.resolve(last());
-    return Promise.resolve(wrappers[index](call, () => {
-      const result = runChain(wrappers, call, last, index + 1);
-      // An interceptor may call `next` and ignore its result.
-      result.catch(ignore);
-      return result;
-    }));
+    // An interceptor may call `next` and ignore its result, which must not be an unhandled rejection.
+    // The first result is spared that handler if the interceptor returns it, as most do.
+    let first: Promise<unknown> | undefined;
+    let returned: unknown;
+    let running = true;
+    try {
+      returned = wrappers[index](call, () => {
+        const result = runChain(wrappers, call, last, index + 1);
+        if (running && first === undefined) first = result;
+        else result.catch(ignore);
+        return result;
+      });
+    } finally {
+      running = false;
+      if (first !== returned) first?.catch(ignore);
+    }
+    return Promise.resolve(returned);
   } catch (error) {
     return Promise.reject(error);
   }

@@ -22,6 +22,7 @@ import { SEND_OUTCOME, SendOutcome } from "./send_outcome.ts";
 
 const { CLOSED, OVERLOADED } = RequestFailureReason;
 const { CALL_BACK_ON_FAILURE } = MessageFlag;
+const NO_OPTIONS: RequestOptions = {};
 const SHUTTING_DOWN: Drop = { reason: CLOSED, detail: "the service is shutting down" };
 const TOO_MANY: Drop = {
   reason: OVERLOADED,
@@ -88,21 +89,10 @@ export class Caller {
     peer: Endpoint,
     options?: RequestOptions,
   ): Promise<unknown> {
-    const { requests, hooks } = this.#parts;
     if (options !== undefined) checkKeys("The options object", options, REQUEST_OPTIONS);
-    if (options !== undefined || hooks.interceptors.request.length > 0) {
-      const call = new Call(verb, peer, options ?? {});
-      call.direct = true;
-      return this.call(call, value, undefined);
-    }
-    // With no options there is no `Call`, which would cost a twentieth of the rate.
-    const now = this.#startOf(verb.timeoutMs);
-    const id = requests.nextId();
-    const deadline = now + verb.timeoutMs;
-    const outgoing = new OutboundMessage(verb, id, CALL_BACK_ON_FAILURE, deadline, peer);
-    const reply = this.#expect(outgoing, now, true);
-    this.submit(outgoing, value, now, false);
-    return reply;
+    const call = new Call(verb, peer, options ?? NO_OPTIONS);
+    call.direct = true;
+    return this.call(call, value, undefined);
   }
 
   /** Like `request`, for one that has been checked. It throws if a signal has ended it already. */

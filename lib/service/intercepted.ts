@@ -50,13 +50,14 @@ export class InterceptedRequest implements Timer, LeaseHolder {
   readonly #call: Call;
   readonly #view: CallView;
   readonly #expiresAt: number;
-  readonly #unwatch: (() => void) | undefined;
   readonly #outcome: PromiseWithResolvers<unknown>;
   readonly #lease: Lease | undefined;
   #captured: Captured;
   /** The buffer of a large payload that no other call shares. It goes back to the pool. */
   #pooled: Uint8Array | undefined = undefined;
-  #tries = 0;
+  #unwatch: (() => void) | undefined = undefined;
+  /** The reply to its first attempt. */
+  #firstReply: Promise<unknown> | undefined = undefined;
   #ended = false;
 
   constructor(
@@ -85,14 +86,14 @@ export class InterceptedRequest implements Timer, LeaseHolder {
       this.#lease = caller.kept.take(captured, this);
       if (this.#lease === undefined) this.#letGo(NO_ROOM);
     }
-    if (call.abortable) this.#unwatch = call.watch(caller.signals, this.#reject);
     caller.intercepted++;
-    parts.timers.add(this);
   }
 
   run(): Promise<unknown> {
-    runChain(this.#parts.hooks.interceptors.request, this.#view, () => this.#next())
-      .then((value) => this.#end() && this.#outcome.resolve(value), this.#reject);
+    const result = runChain(this.#parts.hooks.interceptors.request, this.#view, () => this.#next());
+    result.then((value) => this.#end() && this.#outcome.resolve(value), this.#reject);
+    // Interceptors that have returned the attempt's own promise cannot outlast the attempt.
+    if (result !== this.#firstReply) this.#supervise();
     return this.#outcome.promise;
   }
 
@@ -100,10 +101,21 @@ export class InterceptedRequest implements Timer, LeaseHolder {
     this.#letGo(EVICTED);
   }
 
+  /** Holds the interceptors to the request's deadline and signals. */
+  #supervise(): void {
+    const call = this.#call;
+    this.#parts.timers.add(this);
+    if (!call.abortable) return;
+    this.#unwatch = call.watch(this.#caller.signals, this.#reject);
+    // An interceptor may have aborted a signal just now.
+    if (call.endedBy(call.signal)) this.#reject(call.signal.reason);
+    if (call.endedBy(call.parent)) this.#reject(call.parent.reason);
+  }
+
   #next(): Promise<unknown> {
     const { headers } = this.#view;
     if (headers.size > 0) { for (const [name, value] of headers) checkHeader(name, value); }
-    if (this.#tries++ === 0) return this.#send(headers);
+    if (this.#firstReply === undefined) return this.#firstReply = this.#send(headers);
     const copy = copyHeaders(headers);
     // A refusal comes at once, so a loop of retries would otherwise never let anything else run.
     return this.#parts.clock.nextTurn().then(() => this.#send(copy));
@@ -157,7 +169,7 @@ export class InterceptedRequest implements Timer, LeaseHolder {
     this.#caller.kept.end(this.#lease);
     this.#caller.intercepted--;
     // A copy that has been sent may be dropped at any time, and a large one is wanted back.
-    if (this.#pooled !== undefined && this.#tries > 0) this.#letGo(EVICTED);
+    if (this.#pooled !== undefined && this.#firstReply !== undefined) this.#letGo(EVICTED);
     return this.#ended = true;
   }
 

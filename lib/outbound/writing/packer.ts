@@ -14,16 +14,16 @@ import type { FrameBuffer } from "../../wire/frame.ts";
 import type { WireFormat } from "../../wire/wire_format.ts";
 import type { SendQueue } from "./send_queue.ts";
 import type { Transit } from "./transit.ts";
-import type { OutboundMessage } from "../outbound_message.ts";
+import type { MessageHolder, OutboundMessage } from "../outbound_message.ts";
 import { BorrowedPayload, type Variant } from "../payload.ts";
 
 type Needs = Uses<"settings" | "clock" | "local" | "buffers">;
 
 /**
  * A burst goes out in frames of about this size, so that the peer works on the first while this
- * node writes the next.
+ * node writes the next. With its framing, one fills a TLS record.
  */
-const BATCH_BYTES = 12 * 1024;
+const BATCH_BYTES = 16_300;
 
 /**
  * A stamped time to live is good for a thousandth of itself, within these bounds. The wire is no
@@ -56,7 +56,7 @@ export class Batch {
  * Most have nothing ahead of them, and are gathered straight into the next frame. As soon as one
  * has to wait, those are spilled into the queue before it: while any are gathered, it is empty.
  */
-export class Packer {
+export class Packer implements MessageHolder {
   /** The batch that is being written. Whoever writes it clears this. */
   current: Batch | undefined = undefined;
   readonly queue: SendQueue;
@@ -97,11 +97,6 @@ export class Packer {
     return this.#gathered !== undefined || this.first !== undefined;
   }
 
-  /** Whether so little is gathered that a whole batch more would fit in its frame. */
-  get isShort(): boolean {
-    return (this.#gathered?.frame.length ?? Infinity) <= SHORT_FRAME_PAYLOAD - BATCH_BYTES;
-  }
-
   /** Whether one short frame of replies is all that waits. A turn before it would put a handler first. */
   get hasFewReplies(): boolean {
     const first = this.#gathered?.messages[0] ?? this.first;
@@ -129,6 +124,15 @@ export class Packer {
     message.position = out.position;
     payload.copyTo(out);
     batch.messages.push(message);
+    if (message.request?.unwatch === undefined) return;
+    message.holder = this;
+    message.request.queued = message;
+  }
+
+  /** Withdraws a gathered request whose signal has aborted. */
+  withdraw(message: OutboundMessage, reason: "TIMEOUT" | "ABORTED"): void {
+    this.spill();
+    this.queue.withdraw(message, reason);
   }
 
   /** Moves what was gathered into the queue, where it can expire, or wait for another link. */
@@ -153,6 +157,11 @@ export class Packer {
     const batch = this.current = gathered ?? this.#newBatch(this.first, now);
     this.#gathered = undefined;
     if (gathered === undefined) this.#fill(batch, now);
+    else {
+      for (const message of batch.messages) {
+        if (message.holder === this) message.holder = message.request!.queued = undefined;
+      }
+    }
     return batch;
   }
 
@@ -214,7 +223,7 @@ export class Packer {
   #canGather(message: OutboundMessage, now: number): boolean {
     return this.current === undefined && this.queue.store.first === undefined &&
       !this.#transit.overload.shown && !isLegacy(this.#version) && message.variants === undefined &&
-      message.request?.unwatch === undefined && message.deadline - now > MIN_FRESH_MS &&
+      message.deadline - now > MIN_FRESH_MS &&
       message.size + (this.#gathered?.frame.length ?? 0) <= SHORT_FRAME_PAYLOAD;
   }
 

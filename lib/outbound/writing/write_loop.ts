@@ -19,9 +19,6 @@ const { CLOSED } = RequestFailureReason;
 /** The pause after a queue was shed to its end, so that callers who retry at once cannot spin. */
 const SHED_PAUSE_MS = 5;
 
-/** How long a short frame waits for what the read loop is about to cause. Otherwise frames that were once parted stay so. */
-const GATHER_MICROTASKS = 64;
-
 /** The most control messages in a frame, which holds that many of the largest. */
 const NOTICES_PER_FRAME = 16;
 
@@ -98,10 +95,6 @@ export class WriteLoop implements MessageHolder {
     this.#large = undefined;
   }
 
-  #expectsMore(): boolean {
-    return this.link.handshake.input.available > 0 && this.#packers.some(isShort);
-  }
-
   /** The packer whose turn it is, of those that have messages. */
   #nextPacker(): Packer | undefined {
     const packers = this.#packers;
@@ -115,7 +108,6 @@ export class WriteLoop implements MessageHolder {
     try {
       // The sends of one turn go out in one write.
       await undefined;
-      for (let left = GATHER_MICROTASKS; left > 0 && this.#expectsMore(); left--) await undefined;
       const wokeAt = timers.recent();
       link.heartbeat?.checkThaw(wokeAt);
       this.#pace.begin(wokeAt);
@@ -207,8 +199,4 @@ export class WriteLoop implements MessageHolder {
       onWrite?.(message, now);
     }
   }
-}
-
-function isShort(packer: Packer): boolean {
-  return packer.isShort;
 }

@@ -1,0 +1,27 @@
+// UTF-8 within a byte array. `TextDecoder` and `TextEncoder` need a view of the range, which costs
+// as much as converting a small payload. The methods behind `Buffer`'s take offsets instead.
+
+import { Buffer } from "node:buffer";
+
+interface Utf8Methods {
+  utf8Slice?(this: Uint8Array, start: number, end: number): string;
+  utf8Write?(this: Uint8Array, text: string, offset: number, length: number): number;
+}
+
+const { utf8Slice, utf8Write } = Buffer.prototype as Utf8Methods;
+const decoder = new TextDecoder("utf-8", { ignoreBOM: true });
+const encoder = new TextEncoder();
+
+/** The most bytes that one UTF-16 code unit takes. */
+export const MAX_BYTES_PER_UNIT = 3;
+
+/** Decodes a range. Malformed bytes become U+FFFD, and a byte order mark is kept. */
+export function decodeUtf8(bytes: Uint8Array, start: number, end: number): string {
+  return utf8Slice?.call(bytes, start, end) ?? decoder.decode(bytes.subarray(start, end));
+}
+
+/** Encodes text at `offset`, which must leave room for its longest encoding. Returns the count of bytes. */
+export function encodeUtf8(text: string, bytes: Uint8Array, offset: number): number {
+  return utf8Write?.call(bytes, text, offset, MAX_BYTES_PER_UNIT * text.length) ??
+    encoder.encodeInto(text, bytes.subarray(offset)).written;
+}
