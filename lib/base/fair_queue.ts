@@ -1,7 +1,7 @@
 import { DeadlineQueue, type Timed, UNQUEUED } from "./deadline_queue.ts";
 
 /** Someone who takes turns in a {@link FairQueue}. */
-export class Party implements Timed {
+export class FairFlow implements Timed {
   /** The time that it has had, on its queue's scale. The party with the least goes next. */
   deadline = -Infinity;
   slot = UNQUEUED;
@@ -17,7 +17,7 @@ export class Party implements Timed {
  * Shares time evenly among the parties that want it. One that has had less than its share goes
  * ahead of those that always wait, but saves nothing up while it is away.
  */
-export class FairQueue<T extends Party> {
+export class FairQueue<T extends FairFlow> {
   readonly #queue = new DeadlineQueue<T>();
   /** The time that a party would have had if it had always been waiting. */
   #evenMs = 0;
@@ -58,7 +58,7 @@ export class FairQueue<T extends Party> {
   }
 
   /** Forgets who has had more than their share, once there is time for all. */
-  forgive(): void {
+  resetDeficits(): void {
     this.#evenMs = Math.max(this.#evenMs, this.#mostMs + this.#turnMs);
   }
 }

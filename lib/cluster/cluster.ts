@@ -235,7 +235,7 @@ class ClusterView<Meta> implements Cluster<Meta> {
     this.#shown.set(address, { id, member });
     // A dial accepts a certificate for this name only if the name leads to the member's address.
     if (name !== undefined) this.#parts.peers.update(address, (peer) => peer.name ??= name);
-    if (this.#parts.presence.isDown(address)) this.#redial(address);
+    if (this.#parts.reachability.isDown(address)) this.#redial(address);
     return member;
   }
 

@@ -100,9 +100,9 @@ export class Heartbeat {
   readonly #tick = (): void => {
     const link = this.#link;
     this.#set(this.#tickMs, this.#tick);
-    if (link.held) this.#silentTicks = 0;
+    if (link.readPaused) this.#silentTicks = 0;
     if (link.dialled) this.#tickDialled();
-    else if (link.held || this.unanswered) this.#beat();
+    else if (link.readPaused || this.unanswered) this.#beat();
     else if (this.#silentTicks === 0) this.#sleep();
     else if (++this.#silentTicks > this.#deadTicks) link.onSilence();
   };
@@ -112,8 +112,8 @@ export class Heartbeat {
     const waits = this.unanswered || link.ended;
     if (waits && ++this.#silentTicks > this.#deadTicks) return link.onSilence();
     if (this.#silentTicks > this.#overdueTicks) link.on("overdue");
-    if (!waits && !this.#dirty && !link.sent?.list.first && !link.held) this.#sleep();
-    else if (++this.#quietTicks >= PATIENT_TICKS && (!waits || link.held)) this.#beat();
+    if (!waits && !this.#dirty && !link.sent?.list.first && !link.readPaused) this.#sleep();
+    else if (++this.#quietTicks >= PATIENT_TICKS && (!waits || link.readPaused)) this.#beat();
   }
 
   #beat(): void {

@@ -3,7 +3,7 @@ import type { Endpoint } from "../base/endpoint.ts";
 import type { Timer } from "../base/timers.ts";
 import type { Parts } from "../node/parts.ts";
 import type { SentRequests } from "../node/pending.ts";
-import type { Contact } from "../node/presence.ts";
+import type { Contact } from "../node/reachability.ts";
 import { type Notice, NoticeKind } from "../wire/notice.ts";
 import { type Handshake, reportRefusal } from "./admission.ts";
 import { authenticateDialled } from "./dial.ts";
@@ -60,11 +60,11 @@ export class Link implements Contact {
   onNotices: () => void = () => {};
   heardAt: number;
   /** What the read loop waits for, while it has stopped reading. */
-  heldFor: "permits" | "thread" | "trust" | undefined = undefined;
+  pausedFor: "permits" | "thread" | "trust" | undefined = undefined;
   /** Set while a shutdown takes in the messages that had arrived before it. The goodbye ends that. */
   catchUp: ReadObserver | undefined = undefined;
   /** Whether the acceptor's last beat said that it was pushing back. */
-  peerHeld = false;
+  peerPaused = false;
   /** How many full nodes in a row that peer was waiting for. */
   peerWaitDepth = 0;
   /** The frame that is being read, and how many of its messages have been taken. */
@@ -79,12 +79,12 @@ export class Link implements Contact {
   #written = 0;
   #confirmed = 0;
   #lastDeadline = 0;
-  #saidHeld = false;
+  #saidPaused = false;
   #waitDepth = 0;
   #endLimit: Timer | undefined;
 
   constructor(parts: Parts, handshake: Handshake) {
-    const { clock, timers, presence, local } = parts;
+    const { clock, timers, reachability, local } = parts;
     const { hello, input, socket } = handshake;
     this.#parts = parts;
     this.handshake = handshake;
@@ -99,19 +99,19 @@ export class Link implements Contact {
       timers.heard = true;
       this.heardAt = timers.recent();
       this.heartbeat?.onRead();
-      presence.onHeard(this);
-      if (this.state === "overdue") presence.onRecovered(this);
+      reachability.onHeard(this);
+      if (this.state === "overdue") reachability.onRecovered(this);
       if (this.state !== "open") this.on("heard");
     };
     // It makes each read dearer, and a listener holds the process open anyway.
     if (this.dialled && local.phase !== "listening") socket.unref?.();
     if (!handshake.side) this.#announce();
-    else if (hello?.leaving && !this.dialled) presence.onGoodbye(this);
+    else if (hello?.leaving && !this.dialled) reachability.onGoodbye(this);
   }
 
   /** Whether the read loop has stopped reading. */
-  get held(): boolean {
-    return this.heldFor !== undefined;
+  get readPaused(): boolean {
+    return this.pausedFor !== undefined;
   }
 
   get closed(): boolean {
@@ -135,7 +135,7 @@ export class Link implements Contact {
 
   /** Moves to the state that the table gives for an event, if it gives one, and tells the observers. */
   on(event: LinkEvent, error?: Error): void {
-    const { timers, settings, events, presence } = this.#parts;
+    const { timers, settings, events, reachability } = this.#parts;
     const { ended, handshake: { direction, side, socket } } = this;
     const state = LINK_STATES[this.state][event];
     if (state === undefined) return;
@@ -148,7 +148,7 @@ export class Link implements Contact {
       const { peer, type, error } = this;
       if (!side) {
         events.emit("disconnect", { peer, direction, connection: connectionName(type), error });
-        presence.onClose(this, error !== undefined || event === "hangUp");
+        reachability.onClose(this, error !== undefined || event === "hangUp");
       }
     } else if (this.ended && !ended) {
       this.#endLimit = timers.after(settings.timeouts.transferMs, () => this.close());
@@ -183,22 +183,22 @@ export class Link implements Contact {
 
   /** How long nothing has arrived, though the link was being read. */
   quietMs(now: number): number {
-    return this.held ? 0 : Math.max(0, now - this.heardAt);
+    return this.readPaused ? 0 : Math.max(0, now - this.heardAt);
   }
 
   /** Stops or resumes the judging of silence, as the read loop stops and resumes. */
-  hold(heldFor: Link["heldFor"]): void {
-    this.heldFor = heldFor;
+  pauseReading(pausedFor: Link["pausedFor"]): void {
+    this.pausedFor = pausedFor;
     this.heardAt = this.#parts.clock.now();
     this.heartbeat?.wake();
-    if (heldFor === "permits" && !this.#saidHeld && !this.dialled) this.beat();
+    if (pausedFor === "permits" && !this.#saidPaused && !this.dialled) this.beat();
   }
 
   /** Sets how many full nodes in a row this node waits for, and tells a peer that it holds back. */
   reportWaitDepth(depth: number): void {
     if (depth === this.#waitDepth) return;
     this.#waitDepth = depth;
-    if (this.held && !this.dialled) this.beat();
+    if (this.readPaused && !this.dialled) this.beat();
   }
 
   /** Sends a control message, if the link can carry one. */
@@ -214,8 +214,8 @@ export class Link implements Contact {
   beat(): void {
     if (this.notices.length > 0) return;
     // A node that is only busy says nothing, since its peers would look for a deadlock.
-    this.#saidHeld = this.held && this.heldFor !== "thread";
-    if (this.#saidHeld) this.say(BEAT, 1, this.#waitDepth);
+    this.#saidPaused = this.readPaused && this.pausedFor !== "thread";
+    if (this.#saidPaused) this.say(BEAT, 1, this.#waitDepth);
     else if (!this.dialled || !this.confirm()) this.say(BEAT);
   }
 
@@ -251,7 +251,7 @@ export class Link implements Contact {
   async answers(): Promise<boolean> {
     const { heardAt } = this;
     if (await this.cancel([], this.state === "overdue" ? RECOVERY_MS : ANSWER_MS)) return true;
-    return !this.closed && (this.held || this.heardAt > heardAt);
+    return !this.closed && (this.readPaused || this.heardAt > heardAt);
   }
 
   /** Notes a message that is being written, and for which no reply is awaited. */
@@ -271,7 +271,7 @@ export class Link implements Contact {
   hear(notice: Notice): void {
     const { kind, values } = notice;
     if (kind === BEAT) {
-      this.peerHeld = values[0] === 1;
+      this.peerPaused = values[0] === 1;
       this.peerWaitDepth = values[1] ?? MAX_WAIT_DEPTH;
     }
     if (kind === BEAT && !this.dialled) this.beat();
@@ -280,13 +280,13 @@ export class Link implements Contact {
     // An acceptor reads on after its END, so a dialler has nothing to finish.
     if (kind === END) this.on(this.dialled && !this.ended ? "close" : "peerEnd");
     if (this.trusted !== true) return;
-    if (kind === GOODBYE) this.#parts.presence.onGoodbye(this);
+    if (kind === GOODBYE) this.#parts.reachability.onGoodbye(this);
     for (const observer of this.#observers) observer.onNotice?.(notice);
   }
 
   onSilence(): void {
     this.close(new Error("the peer does not answer"));
-    if (!this.handshake.side) this.#parts.presence.onSilence(this.peer);
+    if (!this.handshake.side) this.#parts.reachability.onSilence(this.peer);
   }
 
   /** The peer has closed its socket. That is how a dialler without duplex ends a link. */
@@ -297,7 +297,7 @@ export class Link implements Contact {
   }
 
   #announce(): void {
-    const { events, presence, settings } = this.#parts;
+    const { events, reachability, settings } = this.#parts;
     const { peer, direction, version, hello, socket, readFraming, writeFraming } = this.handshake;
     const { encrypted = false } = socket;
     const framing = this.dialled ? writeFraming : readFraming;
@@ -305,14 +305,14 @@ export class Link implements Contact {
     events.emit("connect", { peer, direction, connection, version, framing, encrypted });
     const admit = (): void => {
       this.trusted = true;
-      if (!this.closed && !hello?.leaving) presence.onOpen(this);
+      if (!this.closed && !hello?.leaving) reachability.onOpen(this);
     };
     if (!this.dialled || encrypted || !hello || !settings.authenticate) return admit();
     // Without TLS a verdict proves little, so messages do not wait for it. Replies do.
-    this.hold("trust");
+    this.pauseReading("trust");
     this.trusted = authenticateDialled(this.#parts, this.handshake).then(admit, (error) => {
       this.trusted = false;
       reportRefusal(this.#parts, socket, error);
-    }).then(() => this.hold(undefined));
+    }).then(() => this.pauseReading(undefined));
   }
 }

@@ -32,12 +32,12 @@ export function startHealthCheck(
   peer: Endpoint,
   connection: ConnectionType,
 ): HealthCheck {
-  const { clock, requests, settings, peers, presence } = parts;
+  const { clock, requests, settings, peers, reachability } = parts;
   const { promise: result, resolve } = Promise.withResolvers<CheckResult>();
   const onFailure = (error: unknown): void => {
     if (!(error instanceof RequestFailure)) return resolve({ found: "nothing" });
     const { reason, remote, cause = error } = error;
-    const down = remote ? reason === CLOSED : reason === NODE_DOWN || presence.isDown(peer);
+    const down = remote ? reason === CLOSED : reason === NODE_DOWN || reachability.isDown(peer);
     resolve(down ? { found: "down", cause } : { found: remote ? "up" : "nothing" });
   };
   // The peer's library answers a probe by itself, even while it drains. Without duplex there is no

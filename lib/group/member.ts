@@ -112,14 +112,14 @@ export class Member {
     if (this.#health === "up" || this.#health === "stopped") return;
     if (now < this.#checkedAt + this.#recheckMs) return;
     if (this.#checks.has(ConnectionType.URGENT)) return;
-    const { presence, peers } = this.#service.parts;
+    const { reachability, peers } = this.#service.parts;
     const expired = now > this.#checkedAt + DOWN_EXPIRES_MS;
     this.#checkedAt = now;
     this.#recheckMs = Math.min(2 * this.#recheckMs || MIN_RECHECK_MS, MAX_RECHECK_MS);
     if (expired) this.#become("doubted");
     const state = peers.get(this.peer)?.state;
     // The service dials a peer that it has lost, and its `peerUp` will follow with no message sent.
-    if (this.#health === "down" && (state === "lost" || state === "left")) presence.seek(this.peer);
+    if (this.#health === "down" && (state === "lost" || state === "left")) reachability.seek(this.peer);
     else this.check();
   }
 

@@ -61,14 +61,14 @@ export class Picker {
 
   /** Learns from an attempt that began at `began`, and has failed. */
   onFailure(member: Member, failure: RequestFailure, kind: FailureKind, began: number): void {
-    const { service: { parts: { clock, presence, local } }, members } = this.#balancer;
+    const { service: { parts: { clock, reachability, local } }, members } = this.#balancer;
     if (kind !== "unreachable") {
       // The failures of a keyed call may be the key's, and say nothing about the peer's other calls.
       if (this.keyed) return;
       // A peer whose codec is at fault fails at once, and must not draw calls for it.
       if (kind === "invalid" && failure.remote) kind = "error";
       this.stats.onFailure(member, kind, began, clock.now(), members.values());
-    } else if (failure.reason === RequestFailureReason.NODE_DOWN && presence.isDown(member.peer)) {
+    } else if (failure.reason === RequestFailureReason.NODE_DOWN && reachability.isDown(member.peer)) {
       member.onDown(failure.cause ?? failure);
     } else if (!local.stopping) {
       member.doubt();

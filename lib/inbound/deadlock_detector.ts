@@ -43,7 +43,7 @@ export class DeadlockDetector {
   #check(stuckSince: number, now: number): void {
     const { requests } = this.#parts;
     const links = this.#links();
-    const blocked = requests.size === 0 ? [] : links.filter(({ peerHeld }) => peerHeld);
+    const blocked = requests.size === 0 ? [] : links.filter(({ peerPaused }) => peerPaused);
     const depth = blocked.reduce((most, link) => Math.max(most, link.peerWaitDepth + 1), 0);
     this.#checkedAt = now;
     for (const link of links) link.reportWaitDepth(Math.min(depth, MAX_WAIT_DEPTH));

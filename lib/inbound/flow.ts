@@ -1,4 +1,4 @@
-import { Party } from "../base/fair_queue.ts";
+import { FairFlow } from "../base/fair_queue.ts";
 import { List } from "../base/list.ts";
 import { AbortRate } from "./abort_rate.ts";
 import type { InboundMessage } from "./inbound_message.ts";
@@ -37,7 +37,7 @@ export interface Ticket {
 }
 
 /** The messages that one peer has waiting in one queue, in their order of arrival. */
-export class Flow extends Party {
+export class Flow extends FairFlow {
   readonly messages: List<InboundMessage> = new List();
   size = 0;
   /** The permits of its messages. */

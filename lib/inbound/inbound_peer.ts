@@ -90,7 +90,7 @@ export class InboundPeer implements PeerPart {
     const { clock, settings } = this.#parts;
     const since = clock.now() - settings.timeouts.idleMs;
     return this.usingBytes === 0 &&
-      [...this.links].every((link) => !link.heartbeat && !link.held && link.heardAt <= since);
+      [...this.links].every((link) => !link.heartbeat && !link.readPaused && link.heardAt <= since);
   }
 
   onFreed(): void {

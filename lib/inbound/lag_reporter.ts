@@ -117,9 +117,9 @@ export class LagReporter {
     this.#following = true;
     this.#parts.timers.after(2 * REPORT_EVERY_MS, () => {
       this.#following = false;
-      const { closed, held } = this.#link;
+      const { closed, readPaused } = this.#link;
       if (closed || this.#reportedBytes === this.#bytes) return;
-      if (held) this.#followUp();
+      if (readPaused) this.#followUp();
       else this.report(0, this.#parts.clock.now());
     });
   }

@@ -310,9 +310,9 @@ export class ReadLoop {
     const pause = message.registration!.stage.pauseFor(message);
     this.#backlog = undefined;
     if (pause === undefined) return;
-    this.#link.hold("thread");
+    this.#link.pauseReading("thread");
     await pause;
-    this.#link.hold(undefined);
+    this.#link.pauseReading(undefined);
     this.#readClock();
   }
 
@@ -321,10 +321,10 @@ export class ReadLoop {
     const since = this.#parts.clock.now();
     this.#permitWait = this.#shared.permitWaits.begin(message);
     this.#origin.peer.throttledCount++;
-    this.#link.hold("permits");
+    this.#link.pauseReading("permits");
     await this.#permitWait.ended;
     this.#permitWait = undefined;
-    this.#link.hold(undefined);
+    this.#link.pauseReading(undefined);
     this.#origin.peer.throttledMs += this.#readClock() - since;
   }
 

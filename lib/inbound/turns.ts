@@ -1,5 +1,5 @@
 import type { Clock } from "../base/clock.ts";
-import { FairQueue, Party } from "../base/fair_queue.ts";
+import { FairQueue, FairFlow } from "../base/fair_queue.ts";
 import { afterMicrotasks, Pace, TURN_MS } from "../wire/pace.ts";
 
 /** Urgent connections go first for this long. After that, a flood on one starves no other. */
@@ -12,7 +12,7 @@ const MAX_PUT_OFF_MS = 16;
 const UNBROKEN_MS = 1;
 
 /** A connection or a stage, as it waits for the node's thread. */
-export class TurnTaker extends Party {
+export class TurnTaker extends FairFlow {
   resume: () => void = () => {};
   readAt = -Infinity;
 
@@ -92,6 +92,6 @@ export class Turns {
       await afterMicrotasks();
       waiting.charge(taker, (now = this.#clock.now()) - since);
     }
-    if (!this.#between) waiting.forgive();
+    if (!this.#between) waiting.resetDeficits();
   }
 }

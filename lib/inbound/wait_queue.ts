@@ -189,7 +189,7 @@ export class WaitQueue {
 
   /** Forgets which peers have had more than their share. Call it when there is room for all. */
   resetShares(): void {
-    this.#order.forgive();
+    this.#order.resetDeficits();
   }
 
   /** Takes out all the messages. */

@@ -10,7 +10,7 @@ import { Hooks } from "./hooks.ts";
 import { LocalNode } from "./local_node.ts";
 import { Peers } from "./peers.ts";
 import { PendingRequests } from "./pending.ts";
-import { Presence } from "./presence.ts";
+import { Reachability } from "./reachability.ts";
 import type { Settings } from "./settings.ts";
 
 /** What the message paths of one service share. */
@@ -24,7 +24,7 @@ export interface Parts {
   readonly expiries: Timers;
   readonly local: LocalNode;
   readonly peers: Peers;
-  readonly presence: Presence;
+  readonly reachability: Reachability;
   readonly requests: PendingRequests;
   readonly verbs: VerbRegistry;
   readonly hooks: Hooks;
@@ -59,5 +59,5 @@ export function createParts(settings: Settings): Parts {
     buffers: new Buffers(),
     pool: new BufferPool(timers),
   };
-  return { ...parts, presence: new Presence(parts) };
+  return { ...parts, reachability: new Reachability(parts) };
 }

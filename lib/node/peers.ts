@@ -2,7 +2,7 @@ import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailureReason } from "../base/errors.ts";
 import type { Direction } from "./events.ts";
 import type { GroupMetrics } from "./metrics.ts";
-import { type Contact, isUp, type PeerState } from "./presence.ts";
+import { type Contact, isUp, type PeerState } from "./reachability.ts";
 
 /** What one message path keeps for a peer. */
 export interface PeerPart {
@@ -40,7 +40,7 @@ export interface Peer {
   name?: string;
   /** Its open links, in either direction. */
   readonly links: Set<Contact>;
-  /** Only `Presence` changes this, and the next two. */
+  /** Only `Reachability` changes this, and the next two. */
   state: PeerState;
   /** The process that it last led to. */
   incarnation?: string;

@@ -54,15 +54,15 @@ export class Outbound {
 
   constructor(shared: Parts, read: OutboundParts["read"]) {
     const parts = this.#parts = { ...shared, read };
-    const { peers, presence, settings: { limits, versions } } = parts;
+    const { peers, reachability, settings: { limits, versions } } = parts;
     this.encoder = new PayloadEncoder(versions, limits.maxMessageBytes);
     this.limiter = new PermitLimiter(limits.outbound);
     this.#replyLimiter = new PermitLimiter(limits.outbound);
     this.#reports = new LinkReports(parts);
     this.peers = peers.table("outbound", (peer) => new OutboundPeer(parts, peer, this.limiter));
     this.replies = peers.table("replies", (peer) => new ReplyPeer(parts, peer, this.#replyLimiter));
-    presence.onUp = (peer) => this.peers.get(peer)?.redial.onUp();
-    presence.onMissing = (address) => this.peers.obtain(address)?.seek();
+    reachability.onUp = (peer) => this.peers.get(peer)?.redial.onUp();
+    reachability.onMissing = (address) => this.peers.obtain(address)?.seek();
   }
 
   /**

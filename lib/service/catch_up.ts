@@ -52,9 +52,9 @@ export class CatchUp implements ReadObserver {
     const sleep = (ms: number): Promise<void> =>
       new Promise((resolve) => clock.schedule(ms, resolve));
     const progress = (): number => this.#frames + link.handshake.input.reads;
-    for (let before = NaN; before !== progress() || link.heldFor === "thread";) {
+    for (let before = NaN; before !== progress() || link.pausedFor === "thread";) {
       before = progress();
-      while (link.heldFor === "thread" && link.catchUp === this) {
+      while (link.pausedFor === "thread" && link.catchUp === this) {
         await sleep(BACKLOG_CHECK_MS);
       }
       for (let poll = 0; poll < POLLS_PER_READ; poll++) {

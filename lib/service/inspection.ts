@@ -8,7 +8,7 @@ import { defineVerb, type VerbDefinition } from "../message/verb.ts";
 import type { GroupMetrics, Metrics, StageMetrics, VerbMetrics } from "../node/metrics.ts";
 import type { Uses } from "../node/parts.ts";
 import type { StreamDescription, Streams } from "../streams/streams.ts";
-import { isUp } from "../node/presence.ts";
+import { isUp } from "../node/reachability.ts";
 
 type Needs = Uses<"settings" | "peers">;
 

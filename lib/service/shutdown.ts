@@ -72,7 +72,7 @@ export class Shutdown {
     parts.local.phase = "draining";
     if (!this.#graceful) return;
     for (const link of paths.inbound.links) {
-      if (!link.dialled && link.heldFor !== "permits") {
+      if (!link.dialled && link.pausedFor !== "permits") {
         link.catchUp = new CatchUp(parts.clock, link);
       }
     }
@@ -139,7 +139,7 @@ export class Shutdown {
 
   /** A peer that is pushing back has not read this node's goodbye, so the hello of a side dial tells it. */
   async #repeatGoodbye(session: Session): Promise<void> {
-    if (!session.links.some(({ peerHeld }) => peerHeld)) return;
+    if (!session.links.some(({ peerPaused }) => peerPaused)) return;
     this.#goodbyes++;
     await session.dial(ConnectionType.URGENT, true).then(({ socket }) => socket.close(), () => {});
     this.#goodbyes--;

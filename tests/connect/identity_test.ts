@@ -23,7 +23,7 @@ simulated("nodes of two clusters refuse each other, and both say so", async (clu
   await failure(a.openStream("s", b.address), "CLOSED", /"blue".*"red"/);
   assert.match(a.seen.connectError[0].error.message, /"blue".*"red"/);
   assert.match(b.seen.refused[0].error.message, /"red".*"blue"/);
-  assert.deepEqual([b.metrics().inbound, a.presence, b.presence], [[], [], []]);
+  assert.deepEqual([b.metrics().inbound, a.reachability, b.reachability], [[], [], []]);
 }, { duplex });
 
 simulated("a peer that names no cluster is admitted, both ways", async (cluster) => {

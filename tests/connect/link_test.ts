@@ -193,7 +193,7 @@ simulated("nothing is taken from a dialled peer that authenticate refuses", asyn
     (socket, id) => socket.send(notice(NoticeKind.GOODBYE, 0, 0), { verb: REPLY, id }),
   );
   const error = await failure(a.request(Echo, ONE, mock.address, { timeoutMs: 500 }), "TIMEOUT");
-  assert.deepEqual([error.mayHaveRun, a.presence, a.seen.refused[0].reason], [
+  assert.deepEqual([error.mayHaveRun, a.reachability, a.seen.refused[0].reason], [
     true,
     [],
     "authentication",
@@ -219,7 +219,7 @@ simulated("back pressure is not mistaken for death", async (cluster) => {
     ),
   );
   assert(b.in.throttledCount > 0);
-  assert.deepEqual([a.seen.disconnect, a.presence, b.presence], [[], [`${b.address} up`], [
+  assert.deepEqual([a.seen.disconnect, a.reachability, b.reachability], [[], [`${b.address} up`], [
     `${a.address} up`,
   ]]);
 }, { duplex });

@@ -2,7 +2,7 @@
 
 import assert from "node:assert/strict";
 import { createParts } from "../../lib/node/parts.ts";
-import { PEER_STATES } from "../../lib/node/presence.ts";
+import { PEER_STATES } from "../../lib/node/reachability.ts";
 import { resolveSettings } from "../../lib/node/settings.ts";
 import { MemoryNetwork } from "../../testing.ts";
 import { test } from "../support/test.ts";
@@ -10,7 +10,7 @@ import { test } from "../support/test.ts";
 const peer = "127.0.1.2:7000";
 
 function watch() {
-  const { presence, peers, events } = createParts(
+  const { reachability, peers, events } = createParts(
     resolveSettings(new MemoryNetwork().host("127.0.1.1")),
   );
   const told: string[] = [];
@@ -25,22 +25,22 @@ function watch() {
       incarnation,
       dialled: true,
       heardAt: 0,
-      held: false,
+      readPaused: false,
       closed: false,
       ended: false,
       answers,
     };
-    return presence.onOpen(link);
+    return reachability.onOpen(link);
   };
   const closeAll = (cut: boolean) =>
-    [...record.links].forEach((link) => presence.onClose(link, cut));
+    [...record.links].forEach((link) => reachability.onClose(link, cut));
   const steps: Record<string, () => unknown> = {
     link: () => open("first"),
     other: () => open("second"),
     cut: () => closeAll(true),
-    dialFails: () => presence.onDialFailed(peer, false),
-    silence: () => (closeAll(false), presence.onSilence(peer)),
-    goodbye: () => presence.onGoodbye({ peer, incarnation: "first" }),
+    dialFails: () => reachability.onDialFailed(peer, false),
+    silence: () => (closeAll(false), reachability.onSilence(peer)),
+    goodbye: () => reachability.onGoodbye({ peer, incarnation: "first" }),
   };
   return { record, told, steps };
 }

@@ -96,5 +96,5 @@ simulated("a large reply comes from a name whose addresses take turns", async (c
   await client.request(Echo, ONE, "db:7000");
   cluster.network.setName("db", ...peers.map(ipOf).reverse());
   assert.equal((await client.request(Work, ONE, "db:7000")).length, 200 * KiB);
-  assert.deepEqual(client.presence, ["db:7000 up"]);
+  assert.deepEqual(client.reachability, ["db:7000 up"]);
 }, { duplex: true });

@@ -53,7 +53,7 @@ for (const [how, pick] of Object.entries(PICKS)) {
         client.notify(Note, LARGE.with(0, i), BALANCER);
       }
       await client.closeOutbound(BALANCER);
-      assert.deepEqual([notes, client.presence], [times(40, (i) => i), [`${BALANCER} up`]]);
+      assert.deepEqual([notes, client.reachability], [times(40, (i) => i), [`${BALANCER} up`]]);
       assert.deepEqual(nodes.slice(1).map((node) => node.metrics().processed), [0, 0]);
     },
     { duplex },
@@ -67,7 +67,7 @@ simulated("behind a balancer, a second session's process is no restart", async (
     client.closeOutbound(BALANCER),
     client.request(Echo, ONE, BALANCER),
   ]);
-  assert.deepEqual(client.presence, [`${BALANCER} up`]);
+  assert.deepEqual(client.reachability, [`${BALANCER} up`]);
 }, { duplex });
 
 simulated(
@@ -108,7 +108,7 @@ simulated(
     await c.sleep(2);
     controller.abort();
     await Promise.all([aborted, c.sleep(500)]);
-    assert.deepEqual([signal?.aborted, await request, client.presence], [true, ONE, [
+    assert.deepEqual([signal?.aborted, await request, client.reachability], [true, ONE, [
       `${BALANCER} up`,
     ]]);
   },
@@ -154,7 +154,7 @@ simulated("nodes that give one address and dial in are not restarts of each othe
     await twin.request(Urgent, "", watcher.address);
   }
   await c.sleep(5000);
-  assert.deepEqual(watcher.presence, [`${BALANCER} up`]);
+  assert.deepEqual(watcher.reachability, [`${BALANCER} up`]);
 }, { duplex });
 
 const ENDINGS: Record<string, (caller: TestNode, peer: TestNode) => Promise<unknown>> = {

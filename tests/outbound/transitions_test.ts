@@ -30,7 +30,7 @@ async function working(cluster: VirtualCluster, workMs: number) {
   return { a, b, taken };
 }
 
-const history = (node: TestNode) => node.presence.map((event) => event.split(" ")[1]);
+const history = (node: TestNode) => node.reachability.map((event) => event.split(" ")[1]);
 
 simulated("an interrupt gives up a dial that hangs, and dials again at once", async (cluster) => {
   const [a, b] = await cluster.pair();

@@ -90,7 +90,7 @@ simulated(
     await cluster.sleep(50);
     await b.shutdown();
     assertBytes(await request, randomBytes(2 * MiB));
-    assert.deepEqual(a.presence, [`${b.address} up`, `${b.address} left`]);
+    assert.deepEqual(a.reachability, [`${b.address} up`, `${b.address} left`]);
   },
   { duplex },
 );

@@ -29,7 +29,7 @@ export function trustPeerUp(world: World): () => void {
           world.model.count("asked at peerUp");
           // A healed partition may bring the hello of a process that has ended, and then its goodbye.
           world.model.expect(
-            sent.outcomes[0] !== "NODE_DOWN" || process.presence.get(peer) === "left",
+            sent.outcomes[0] !== "NODE_DOWN" || process.reachability.get(peer) === "left",
             `request ${sent.serial} was refused after peerUp`,
           );
         });
@@ -49,9 +49,9 @@ export async function expectPeersUp(world: World) {
       isDuplex(process) && (process.setup.client ? allDuplex : isDuplex)(node)
     )
       .map(({ address }) => ({ process, address }))
-  ).filter(({ process, address }) => process.presence.has(address));
+  ).filter(({ process, address }) => process.reachability.has(address));
   if (watched.length === 0) return;
-  const down = () => watched.find(({ process, address }) => process.presence.get(address) !== "up");
+  const down = () => watched.find(({ process, address }) => process.reachability.get(address) !== "up");
   await world.sleep(DOUBT_MS);
   await world.until(() => !down(), SOON_MS);
   world.model.expect(!down(), `in the calm, ${down()?.process.name} has ${down()?.address} down`);

@@ -34,7 +34,7 @@ export class Process {
   readonly service: MessagingService;
   readonly clock: Clock;
   /** Its last event for each peer, if it watches. */
-  readonly presence = new Map<string, string>();
+  readonly reachability = new Map<string, string>();
   /** How many of the model's messages it has tried to send. */
   messages = 0;
   /** How many of its feed handlers have begun, and have not run their `finally`. */
@@ -168,15 +168,15 @@ export class Process {
   }
 
   #watchPresence() {
-    const { service, name, presence } = this;
+    const { service, name, reachability } = this;
     const { model } = this.#world;
     const hear = (peer: string, event: string) => {
       model.note(`${name} hears ${peer} ${event}`);
       model.expect(
-        (event === "up") !== (presence.get(peer) === "up"),
-        `${name} heard that ${peer} is ${event}, after ${presence.get(peer)}`,
+        (event === "up") !== (reachability.get(peer) === "up"),
+        `${name} heard that ${peer} is ${event}, after ${reachability.get(peer)}`,
       );
-      presence.set(peer, event);
+      reachability.set(peer, event);
     };
     service.on("peerUp", ({ peer }) => hear(peer, "up"));
     service.on("peerDown", ({ peer, reason }) => {

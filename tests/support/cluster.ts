@@ -45,8 +45,8 @@ export class TestNode extends MessagingService {
   constructor(options: MessagingOptions) {
     super(options);
     for (const name of EVENT_NAMES) this.on(name, (event) => this.seen[name].push(event as never));
-    this.on("peerUp", ({ peer }) => this.presence.push(`${peer} up`));
-    this.on("peerDown", ({ peer, reason }) => this.presence.push(`${peer} ${reason}`));
+    this.on("peerUp", ({ peer }) => this.reachability.push(`${peer} up`));
+    this.on("peerDown", ({ peer, reason }) => this.reachability.push(`${peer} ${reason}`));
     this.handle(Echo, (payload) => payload);
     this.handle(Urgent, (payload) => payload);
   }
@@ -66,7 +66,7 @@ export class TestNode extends MessagingService {
   }
 
   /** Its `peerUp` and `peerDown` events so far. */
-  readonly presence: string[] = [];
+  readonly reachability: string[] = [];
 
   /** How many messages were dropped for a reason. */
   dropped(reason: string): number {

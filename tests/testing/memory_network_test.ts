@@ -103,6 +103,6 @@ simulated(
     const fresh = await cluster.node(cluster.host(2));
     await old.shutdown();
     assert.equal(await a.request(Urgent, "again", fresh.address), "again");
-    assert.ok(!a.presence.some((event) => event.endsWith(" left")), String(a.presence));
+    assert.ok(!a.reachability.some((event) => event.endsWith(" left")), String(a.reachability));
   },
 );

@@ -147,7 +147,7 @@ export class Prober {
   #isDeaf([[{ link }]]: Suspects): boolean {
     const names = [link.peer, link.handshake.socket.remoteAddress];
     return names.some((name) =>
-      [...this.#parts.peers.get(name)?.links ?? []].some(({ held }) => held)
+      [...this.#parts.peers.get(name)?.links ?? []].some(({ readPaused }) => readPaused)
     );
   }
 

@@ -5,7 +5,7 @@ import type { Timer } from "../../base/timers.ts";
 import { type Dialled, MustListenError } from "../../connect/dial.ts";
 import type { Link } from "../../connect/link.ts";
 import type { Parts } from "../../node/parts.ts";
-import { SEVERAL } from "../../node/presence.ts";
+import { SEVERAL } from "../../node/reachability.ts";
 import { backoffMs } from "../dialled_link.ts";
 import type { WriteLoop } from "../writing/write_loop.ts";
 import type { OutboundConnection } from "./outbound_connection.ts";
@@ -27,7 +27,7 @@ const LEAVING = new Error("the peer is shutting down");
 
 /** Whether a link's silence would show a cut. A link that is writing or pushed back may only be slow. */
 function isSuspect({ busy, link }: WriteLoop): boolean {
-  return link.state === "overdue" || link.state === "open" && !busy && !link.peerHeld;
+  return link.state === "overdue" || link.state === "open" && !busy && !link.peerPaused;
 }
 
 /**
@@ -53,7 +53,7 @@ export class RedialLoop {
 
   /** Why the peer is down, if its state says so. */
   get trouble(): Error | undefined {
-    return this.failure && this.#parts.presence.isDown(this.#peer.address)
+    return this.failure && this.#parts.reachability.isDown(this.#peer.address)
       ? this.failure.error
       : undefined;
   }
@@ -131,11 +131,11 @@ export class RedialLoop {
 
   /** A peer that is down gets one dial at a time for each session. One that is missed gets it with nothing to send. */
   #startDials(): void {
-    const { presence } = this.#parts;
+    const { reachability } = this.#parts;
     const { connections, address } = this.#peer;
     const { trouble } = this;
     const current = connections.filter(({ queue }) => queue !== undefined);
-    const missed = presence.isMissed(address) && !(trouble instanceof MustListenError);
+    const missed = reachability.isMissed(address) && !(trouble instanceof MustListenError);
     this.#starting = undefined;
     if (missed && current.length > 0 && !current.some((c) => c.writer || c.dial || c.needsDial)) {
       current[ConnectionType.SMALL - 1].wanted = true;
@@ -201,7 +201,7 @@ export class RedialLoop {
       const silentMs = this.#parts.clock.now() - (connection.overdueSince ?? began) + UNNOTICED_MS;
       for (const other of session.connections) {
         const link = other.own?.link;
-        const silent = link && !link.held && heardAt.get(link) === link.heardAt;
+        const silent = link && !link.readPaused && heardAt.get(link) === link.heardAt;
         if (!silent && other.own !== own) continue;
         session.abandon(other, silentMs);
         // A peer that does not know RETIRED stops using a link only when it has a newer one.
@@ -225,11 +225,11 @@ export class RedialLoop {
 
   /** A dial has failed, or has reached a process that is `leaving`. A `spare` one checked on an open link. */
   #onFailure(error: Error, spare: boolean, leaving?: Dialled): void {
-    const { presence, clock } = this.#parts;
+    const { reachability, clock } = this.#parts;
     const { address: peer } = this.#peer;
     this.failure = { error, at: clock.now() };
-    if (leaving) presence.onGoodbye({ peer, incarnation: leaving.hello!.incarnation });
-    presence.onDialFailed(peer, spare);
+    if (leaving) reachability.onGoodbye({ peer, incarnation: leaving.hello!.incarnation });
+    reachability.onDialFailed(peer, spare);
     this.#fail(!spare && error.name !== "TimeoutError" && this.#failures >= CLOSING_DIALS);
   }
 

@@ -22,7 +22,7 @@ import { messageOf } from "../../base/text.ts";
 import { type Answer, dial, type Dialled } from "../../connect/dial.ts";
 import type { Link } from "../../connect/link.ts";
 import type { Parts } from "../../node/parts.ts";
-import { anyAnswers, SEVERAL } from "../../node/presence.ts";
+import { anyAnswers, SEVERAL } from "../../node/reachability.ts";
 import type { Socket } from "../../transport/transport.ts";
 import { type Notice, NoticeKind } from "../../wire/notice.ts";
 import { openDialled } from "../dialled_link.ts";
@@ -222,7 +222,7 @@ export class Session {
     connection.retire();
     this.#inFlight.retire(link);
     this.#parts.timers.after(silentMs, () => {
-      if (link.heardAt !== heardAt || link.held || !this.awaits()) return;
+      if (link.heardAt !== heardAt || link.readPaused || !this.awaits()) return;
       link.close(new Error("the peer is up, but does not answer on this connection"));
     });
   }
@@ -284,7 +284,7 @@ export class Session {
    * balancer any dial may reach another process, so there that takes several.
    */
   async #check(answers: readonly Answer[]): Promise<boolean> {
-    const { presence, peers, clock } = this.#parts;
+    const { reachability, peers, clock } = this.#parts;
     const { address } = this.peer;
     const why = this.#whyGone(answers);
     const anotherAtItsAddress = why === RESTARTED &&
@@ -294,7 +294,7 @@ export class Session {
     const since = this.#brokenOffSince ?? now;
     const unbroken = this.#heardAt <= since;
     this.#brokenOffSince = why !== BROKEN_OFF || alive ? undefined : unbroken ? since : now;
-    if (alive && anotherAtItsAddress) presence.onSeveral(address);
+    if (alive && anotherAtItsAddress) reachability.onSeveral(address);
     if (alive) return true;
     if (now - (this.#brokenOffSince ?? -Infinity) < BROKEN_OFF_MS) return false;
     const balanced = anotherAtItsAddress && peers.get(address)?.incarnation === SEVERAL;

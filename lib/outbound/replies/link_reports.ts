@@ -95,7 +95,7 @@ export class LinkReports {
     while (!link.closed && local.phase !== "closed") {
       const before = progress();
       await timers.sleep(QUIET_MS);
-      if (progress() === before && !link.held) {
+      if (progress() === before && !link.readPaused) {
         link.close(new Error("the peer has lost the link"));
       }
     }

@@ -54,7 +54,7 @@ export class ReplyPath {
   attach(writer: WriteLoop): void {
     // With a side link the caller is checking on its others, so those that work in its direction say so.
     for (const { link } of writer.link.handshake.side ? this.writers : []) {
-      if (link.held || link.heartbeat!.unanswered) link.beat();
+      if (link.readPaused || link.heartbeat!.unanswered) link.beat();
     }
     this.#add(writer);
     if (this.#peer.parts.local.stopping) writer.link.sayGoodbye();

@@ -17,7 +17,7 @@ import {
 const duplex = true;
 
 function history(node: TestNode): string[] {
-  return node.presence.map((event) => event.split(" ")[1]);
+  return node.reachability.map((event) => event.split(" ")[1]);
 }
 
 async function useAll(from: TestNode, to: TestNode) {
@@ -37,7 +37,7 @@ simulated("a peer is up once and leaves once, however many connections it has", 
   await cluster.sleep(60_000);
   await b.shutdown();
   await cluster.sleep(60_000);
-  assert.deepEqual(a.presence, [`${b.address} up`, `${b.address} left`]);
+  assert.deepEqual(a.reachability, [`${b.address} up`, `${b.address} left`]);
 }, { duplex });
 
 simulated("a killed peer is lost, and is up again with no request to find it", async (cluster) => {
@@ -94,7 +94,7 @@ simulated(
   "a peer that was lost is up again when one of its old connections recovers",
   async (cluster) => {
     const b = await cluster.node();
-    // It has no listeners for presence, so it dials only when it must.
+    // It has no listeners for reachability, so it dials only when it must.
     await using a = new MessagingService(cluster.place());
     await a.request(Urgent, "", b.address);
     await cluster.sleep(8000);
@@ -148,7 +148,7 @@ simulated("a dial from before peerUp that times out after it refuses nothing", a
 for (const cut of ["reset", "stall"]) {
   simulated(`a live peer that had dialled in is not left down by a ${cut}`, async (cluster) => {
     const watcher = await cluster.node();
-    // It has no listeners for presence, so it does not dial again.
+    // It has no listeners for reachability, so it does not dial again.
     await using peer = new MessagingService(cluster.place());
     await peer.listen();
     await peer.request(Echo, ONE, watcher.address);

@@ -49,7 +49,7 @@ export interface Contact {
   /** Unset unless it is duplex. */
   readonly incarnation: string | undefined;
   readonly heardAt: number;
-  readonly held: boolean;
+  readonly readPaused: boolean;
   readonly ended: boolean;
   readonly closed: boolean;
   answers(): Promise<boolean>;
@@ -62,7 +62,7 @@ export function anyAnswers(links: readonly Contact[]): Promise<boolean> {
 }
 
 /** Keeps each peer's state, which only `#move` changes. `peerUp` and `peerDown` follow from it. */
-export class Presence {
+export class Reachability {
   /** Told of a peer that is up again, and of one that a dial could tell more about. */
   onUp: (peer: Endpoint) => void = () => {};
   onMissing: (peer: Endpoint) => void = () => {};
