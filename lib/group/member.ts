@@ -119,8 +119,9 @@ export class Member {
     if (expired) this.#become("doubted");
     const state = peers.get(this.peer)?.state;
     // The service dials a peer that it has lost, and its `peerUp` will follow with no message sent.
-    if (this.#health === "down" && (state === "lost" || state === "left")) reachability.seek(this.peer);
-    else this.check();
+    if (this.#health === "down" && (state === "lost" || state === "left")) {
+      reachability.seek(this.peer);
+    } else this.check();
   }
 
   /** Withdraws its health checks, which would otherwise delay a shutdown. */

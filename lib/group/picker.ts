@@ -68,7 +68,9 @@ export class Picker {
       // A peer whose codec is at fault fails at once, and must not draw calls for it.
       if (kind === "invalid" && failure.remote) kind = "error";
       this.stats.onFailure(member, kind, began, clock.now(), members.values());
-    } else if (failure.reason === RequestFailureReason.NODE_DOWN && reachability.isDown(member.peer)) {
+    } else if (
+      failure.reason === RequestFailureReason.NODE_DOWN && reachability.isDown(member.peer)
+    ) {
       member.onDown(failure.cause ?? failure);
     } else if (!local.stopping) {
       member.doubt();

@@ -1,5 +1,5 @@
 import type { Clock } from "../base/clock.ts";
-import { FairQueue, FairFlow } from "../base/fair_queue.ts";
+import { FairFlow, FairQueue } from "../base/fair_queue.ts";
 import { afterMicrotasks, Pace, TURN_MS } from "../wire/pace.ts";
 
 /** Urgent connections go first for this long. After that, a flood on one starves no other. */

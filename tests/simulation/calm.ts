@@ -51,7 +51,8 @@ export async function expectPeersUp(world: World) {
       .map(({ address }) => ({ process, address }))
   ).filter(({ process, address }) => process.reachability.has(address));
   if (watched.length === 0) return;
-  const down = () => watched.find(({ process, address }) => process.reachability.get(address) !== "up");
+  const down = () =>
+    watched.find(({ process, address }) => process.reachability.get(address) !== "up");
   await world.sleep(DOUBT_MS);
   await world.until(() => !down(), SOON_MS);
   world.model.expect(!down(), `in the calm, ${down()?.process.name} has ${down()?.address} down`);
