@@ -79,7 +79,11 @@ export function connect(server: string, variant: string): Promise<Call> {
   });
   if (variant === "items") return Promise.resolve(readItems(client));
   const [write, read] = tls ? [toJson, fromJson] : [raw, raw];
-  const lifeMs = tls ? DEADLINE_MS : ["overload", "pool"].includes(variant) ? USEFUL_MS : Infinity;
+  const timeoutMs = tls
+    ? DEADLINE_MS
+    : ["overload", "pool"].includes(variant)
+    ? USEFUL_MS
+    : Infinity;
   const ask = <T>(value: T): Promise<T> =>
     new Promise((resolve, reject) => {
       const metadata = new grpc.Metadata();
@@ -90,7 +94,7 @@ export function connect(server: string, variant: string): Promise<Call> {
         read as (bytes: Buffer) => T,
         value,
         metadata,
-        { deadline: Date.now() + lifeMs },
+        { deadline: Date.now() + timeoutMs },
         (error, reply) => error ? reject(error) : resolve(reply!),
       );
     });

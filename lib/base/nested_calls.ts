@@ -7,7 +7,7 @@ import { isSignal } from "./brand.ts";
 const TALLY = Symbol.for("@internode/messaging nested calls");
 
 /** What has become of the calls that one handler has made. */
-interface Tally {
+interface NestedCallCounts {
   /** How many have not settled. They may yet run. */
   pending: number;
   /** Whether one that has settled may have run. */
@@ -64,11 +64,11 @@ export function anyCallMayRun(holder: object | undefined): boolean {
   return tally !== undefined && (tally.ran || tally.pending > 0);
 }
 
-function tallyOf(holder: object): Tally | undefined {
+function tallyOf(holder: object): NestedCallCounts | undefined {
   return Reflect.get(holder, TALLY);
 }
 
-function attach(holder: object, tally: Tally): Tally {
+function attach(holder: object, tally: NestedCallCounts): NestedCallCounts {
   Reflect.defineProperty(holder, TALLY, { value: tally, configurable: true });
   return tally;
 }

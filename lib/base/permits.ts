@@ -93,13 +93,13 @@ export class PermitLimiter {
         return reserve.used;
       },
       connection: (): ConnectionPermits =>
-        new Budget(this.limits.connectionBytes, reserve, this.#global),
+        new ConnectionPermitsAccount(this.limits.connectionBytes, reserve, this.#global),
     };
   }
 }
 
 interface Waiter extends Linked<Waiter> {
-  readonly budget: Budget;
+  readonly budget: ConnectionPermitsAccount;
   readonly bytes: number;
   readonly onAcquired: () => void;
   /** The reserve in whose queue it stands. */
@@ -130,7 +130,7 @@ class Reserve {
   }
 }
 
-class Budget implements ConnectionPermits {
+class ConnectionPermitsAccount implements ConnectionPermits {
   usingBytes = 0;
   readonly #capacity: number;
   readonly #endpoint: Reserve;

@@ -1,11 +1,11 @@
 import { type Linked, List } from "./list.ts";
 
 /** The watches of one signal, and its listener. */
-class Group extends List<Watch> {
+class SignalWatchers extends List<Watch> {
   readonly #signal: AbortSignal;
-  readonly #groups: Map<AbortSignal, Group>;
+  readonly #groups: Map<AbortSignal, SignalWatchers>;
 
-  constructor(signal: AbortSignal, groups: Map<AbortSignal, Group>) {
+  constructor(signal: AbortSignal, groups: Map<AbortSignal, SignalWatchers>) {
     super();
     this.#signal = signal;
     this.#groups = groups;
@@ -51,9 +51,9 @@ export class Watch implements Linked<Watch> {
 
 /** Watches signals with one listener for each, however many requests share it. */
 export class SignalWatch {
-  readonly #groups = new Map<AbortSignal, Group>();
+  readonly #groups = new Map<AbortSignal, SignalWatchers>();
 
   add(signal: AbortSignal, onAbort: Watch["onAbort"]): Watch {
-    return new Watch(this.#groups.get(signal) ?? new Group(signal, this.#groups), onAbort);
+    return new Watch(this.#groups.get(signal) ?? new SignalWatchers(signal, this.#groups), onAbort);
   }
 }

@@ -1,12 +1,12 @@
 import { Message } from "../message/message.ts";
 import { type Arguments, CliError, Exit } from "./arguments.ts";
 import type { Client } from "./client.ts";
-import type { Report } from "./output.ts";
+import type { CommandOutput } from "./output.ts";
 import { describeReply } from "./reply.ts";
-import { type Call, readCall } from "./target.ts";
+import { type CommandCall, readCall } from "./target.ts";
 
 /** Sends one payload and reports the reply. */
-export async function call(client: Client, args: Arguments): Promise<Report> {
+export async function call(client: Client, args: Arguments): Promise<CommandOutput> {
   const target = await readCall(client, args);
   const { verb, payload, oneWay, replyFormat } = target;
   if (oneWay) return await client.attempt(() => sendOneWay(client, target));
@@ -16,7 +16,7 @@ export async function call(client: Client, args: Arguments): Promise<Report> {
   return describeReply(reply, replyFormat);
 }
 
-async function sendOneWay(client: Client, { verb, payload }: Call): Promise<Report> {
+async function sendOneWay(client: Client, { verb, payload }: CommandCall): Promise<CommandOutput> {
   const { service, peer, options: { timeoutMs, headers, signal } } = client;
   // Looking up the verb's name has sent messages too.
   const before = service.metrics().sent;

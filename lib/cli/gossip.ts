@@ -4,14 +4,14 @@ import { Message } from "../message/message.ts";
 import { Verb } from "../message/verb_ids.ts";
 import { type Arguments, CliError, Exit } from "./arguments.ts";
 import type { Client } from "./client.ts";
-import { type Report, table } from "./output.ts";
+import { type CommandOutput, table } from "./output.ts";
 
 /** Reports a Cassandra node's gossip state, which it tells in the shadow round. */
 export async function inspectGossip(
   client: Client,
   args: Arguments,
   schemaVersion: string,
-): Promise<Report> {
+): Promise<CommandOutput> {
   const { peer } = client;
   // The answer is a message of its own and not a reply, so any peer dials back with it.
   await client.listen();

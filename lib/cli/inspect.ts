@@ -4,10 +4,10 @@ import { type Arguments, CliError, Exit } from "./arguments.ts";
 import type { Client } from "./client.ts";
 import { inspectGossip } from "./gossip.ts";
 import { identify, UNDESCRIBED } from "./identify.ts";
-import { type Report, table } from "./output.ts";
+import { type CommandOutput, table } from "./output.ts";
 
 /** Reports what a node of this library, or of Cassandra, says of itself. */
-export async function inspect(client: Client, args: Arguments): Promise<Report> {
+export async function inspect(client: Client, args: Arguments): Promise<CommandOutput> {
   const { peer } = client;
   const { description, schemaVersion } = await identify(client);
   if (schemaVersion !== undefined) return await inspectGossip(client, args, schemaVersion);

@@ -3,7 +3,7 @@ import { ConnectionType } from "../base/connection_type.ts";
 import { RequestFailure } from "../base/errors.ts";
 import { type Arguments, usageError } from "./arguments.ts";
 import type { Client } from "./client.ts";
-import { type Report, rounded, table } from "./output.ts";
+import { type CommandOutput, rounded, table } from "./output.ts";
 import { roundTrip } from "./ping.ts";
 import { progress } from "./process.ts";
 import { readCall } from "./target.ts";
@@ -11,7 +11,7 @@ import { readCall } from "./target.ts";
 const PERCENTILES = [50, 90, 99, 99.9, 100];
 
 /** Keeps a number of requests in flight for a time, showing progress on standard error. */
-export async function load(client: Client, args: Arguments): Promise<Report> {
+export async function load(client: Client, args: Arguments): Promise<CommandOutput> {
   const { peer } = client;
   const concurrency = args.number("concurrency", 64, 1, 100_000);
   const durationMs = 1000 * args.number("duration", 5, 0.01, 86_400);

@@ -6,13 +6,13 @@ import { call } from "./call.ts";
 import { Client } from "./client.ts";
 import { inspect } from "./inspect.ts";
 import { load } from "./load.ts";
-import { type Report, safeJson } from "./output.ts";
+import { type CommandOutput, safeJson } from "./output.ts";
 import { ping } from "./ping.ts";
 import { printLine } from "./process.ts";
 import { type PrintLine, subscribe } from "./subscribe.ts";
 
 /** A command either prints lines as it goes, or returns one report. */
-type Command = (client: Client, args: Arguments, print: PrintLine) => Promise<Report | void>;
+type Command = (client: Client, args: Arguments, print: PrintLine) => Promise<CommandOutput | void>;
 
 const COMMANDS: Record<CommandName, Command> = { ping, call, subscribe, inspect, load };
 

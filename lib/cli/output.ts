@@ -1,7 +1,7 @@
 import { printable } from "../base/text.ts";
 
 /** What a command found, for a program and for a person. */
-export interface Report {
+export interface CommandOutput {
   readonly json: unknown;
   readonly text: string;
   /** Set if the command ran to its end but some of it failed. */

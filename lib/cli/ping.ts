@@ -2,7 +2,7 @@ import { CONNECTION_TYPES, connectionName, type ConnectionType } from "../base/c
 import { Verb } from "../message/verb_ids.ts";
 import type { Arguments } from "./arguments.ts";
 import type { Client } from "./client.ts";
-import { type Report, rounded, table } from "./output.ts";
+import { type CommandOutput, rounded, table } from "./output.ts";
 
 /** Cassandra has PING from 4.0, which speaks this messaging version. */
 const FIRST_WITH_PING = 12;
@@ -22,7 +22,7 @@ export function roundTrip(client: Client, connection: ConnectionType): Promise<v
 }
 
 /** Times round trips on each connection. The first one, which has to dial, is shown apart. */
-export async function ping(client: Client, args: Arguments): Promise<Report> {
+export async function ping(client: Client, args: Arguments): Promise<CommandOutput> {
   const count = args.number("count", 3, 1, 100_000);
   const rows = [];
   for (const connection of CONNECTION_TYPES) {

@@ -5,7 +5,7 @@ import { printable } from "../base/text.ts";
 import { cbor } from "../codec/cbor.ts";
 import { decodeWhole, type PayloadFormat } from "../codec/codecs.ts";
 import { DataInput } from "../codec/data_input.ts";
-import { type Report, safeJson } from "./output.ts";
+import { type CommandOutput, safeJson } from "./output.ts";
 
 function rawJson(text: string): unknown {
   return (JSON as unknown as { rawJSON(text: string): unknown }).rawJSON(text);
@@ -56,19 +56,19 @@ function read(bytes: Uint8Array, format: PayloadFormat | undefined): Reading {
 }
 
 /** `key` names a JSON value in the report's `json`, and `indent` is that of its text. */
-function reportOf(reading: Reading, key: string, indent: number): Report {
+function reportOf(reading: Reading, key: string, indent: number): CommandOutput {
   if ("hex" in reading) return { json: reading, text: reading.hex };
   if ("text" in reading) return { json: reading, text: printable(reading.text, Infinity) };
   return { json: { [key]: reading.value }, text: safeJson(reading.value, indent) };
 }
 
 /** Shows the reply to a request. */
-export function describeReply(reply: Uint8Array, format: PayloadFormat | undefined): Report {
+export function describeReply(reply: Uint8Array, format: PayloadFormat | undefined): CommandOutput {
   if (reply.length === 0) return { json: {}, text: "(an empty reply)" };
   return reportOf(read(reply, format), "reply", 2);
 }
 
 /** Shows an item of a feed, on one line. */
-export function describeItem(item: Uint8Array, format: PayloadFormat | undefined): Report {
+export function describeItem(item: Uint8Array, format: PayloadFormat | undefined): CommandOutput {
   return reportOf(read(item, format), "item", 0);
 }

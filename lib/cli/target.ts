@@ -12,7 +12,7 @@ import { identify, type Identity, UNDESCRIBED } from "./identify.ts";
 import { chosenFormat, isFormat, readPayload } from "./payload.ts";
 
 /** A message, ready to send. */
-export interface Call {
+export interface CommandCall {
   readonly verb: VerbDefinition<Uint8Array, Uint8Array>;
   readonly payload: Uint8Array;
   readonly oneWay: boolean;
@@ -21,7 +21,7 @@ export interface Call {
 }
 
 /** The call that the command line names. Only a verb's name is looked up, so an id costs no request. */
-export async function readCall(client: Client, args: Arguments): Promise<Call> {
+export async function readCall(client: Client, args: Arguments): Promise<CommandCall> {
   const [word] = args.operands;
   if (!word) throw usageError(`${args.command} needs a verb: its name, or its id, such as 1000`);
   const chosen = chosenFormat(args);

@@ -16,7 +16,7 @@ import {
 } from "./protocol.ts";
 
 /** The requests and timers of one membership, which all end together. */
-export class Channel {
+export class GossipChannel {
   readonly service: MessagingService;
   readonly clock: Clock;
   readonly random: () => number;

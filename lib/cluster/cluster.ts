@@ -7,7 +7,7 @@ import { PeerGroup } from "../group/peer_group.ts";
 import type { Parts } from "../node/parts.ts";
 import { internalsOf } from "../service/internals.ts";
 import type { MessagingService } from "../service/messaging_service.ts";
-import { Channel } from "./channel.ts";
+import { GossipChannel } from "./channel.ts";
 import { Follower } from "./follower.ts";
 import { Gossiper } from "./gossiper.ts";
 import { joinBySeeds } from "./join.ts";
@@ -106,7 +106,7 @@ function encodeMeta(meta: unknown): string | undefined {
 class ClusterView<Meta> implements Cluster<Meta> {
   readonly group: PeerGroup;
   readonly #parts: Parts;
-  readonly #channel: Channel;
+  readonly #channel: GossipChannel;
   readonly #seeds: Seeds;
   readonly #membership: Membership;
   readonly #listeners = new Set<{ call: (change: ClusterChange<Meta>) => unknown }>();
@@ -118,7 +118,7 @@ class ClusterView<Meta> implements Cluster<Meta> {
 
   constructor(service: MessagingService, parts: Parts, seeds: Endpoint[], meta?: string) {
     const { local, peers } = this.#parts = parts;
-    const channel = this.#channel = new Channel(service);
+    const channel = this.#channel = new GossipChannel(service);
     const onChange = (): void => this.#refreshSoon();
     this.group = new PeerGroup(
       service,

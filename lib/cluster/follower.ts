@@ -1,5 +1,5 @@
 import type { Endpoint } from "../base/endpoint.ts";
-import type { Channel } from "./channel.ts";
+import type { GossipChannel } from "./channel.ts";
 import type { Membership } from "./membership.ts";
 import type { Cursor, SyncReply } from "./protocol.ts";
 import { isListed, type MemberRecord, updateChecksum } from "./record.ts";
@@ -30,7 +30,7 @@ interface Copy {
 /** The part of a service that does not listen: it copies one member's list, and is on none. */
 export class Follower implements Membership {
   readonly address: undefined = undefined;
-  readonly #channel: Channel;
+  readonly #channel: GossipChannel;
   readonly #seeds: Seeds;
   readonly #onListChange: () => void;
   /** The members that a request is waiting for. */
@@ -41,7 +41,7 @@ export class Follower implements Membership {
   #answeredAt = 0;
   #candidates = 1;
 
-  constructor(channel: Channel, seeds: Seeds, onListChange: () => void) {
+  constructor(channel: GossipChannel, seeds: Seeds, onListChange: () => void) {
     this.#channel = channel;
     this.#seeds = seeds;
     this.#onListChange = onListChange;

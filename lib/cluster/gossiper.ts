@@ -1,7 +1,7 @@
 import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import type { HandlerContext } from "../message/handler.ts";
-import type { Channel } from "./channel.ts";
+import type { GossipChannel } from "./channel.ts";
 import type { Membership, SeedState } from "./membership.ts";
 import { Neighbor, type Watcher } from "./neighbor.ts";
 import { PROBE, readProbe, readSyncRequest, SYNC, type SyncReply } from "./protocol.ts";
@@ -31,7 +31,7 @@ const LEAVE_CHANGES = 64;
 
 /** A service's part as a member: it answers gossip, watches its neighbors, and mends partitions. */
 export class Gossiper implements Membership, Watcher {
-  readonly channel: Channel;
+  readonly channel: GossipChannel;
   readonly table: MemberTable;
   readonly #seeds: Seeds;
   readonly #unregister: (() => void)[];
@@ -49,7 +49,7 @@ export class Gossiper implements Membership, Watcher {
   #reconnectAt = RECONNECT_MS;
 
   constructor(
-    channel: Channel,
+    channel: GossipChannel,
     seeds: Seeds,
     own: Pick<MemberRecord, "meta" | "name">,
     onListChange: () => void,

@@ -1,7 +1,7 @@
 import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";
-import type { Channel } from "./channel.ts";
+import type { GossipChannel } from "./channel.ts";
 import type { Membership } from "./membership.ts";
 import type { Seeds } from "./seeds.ts";
 
@@ -19,7 +19,11 @@ const SEEDS_PER_ROUND = 3;
 const MAX_REPORTED = 5;
 
 /** Resolves once a seed that has itself joined has given its list, or this node has found that it is the first seed to start. */
-export function joinBySeeds(channel: Channel, seeds: Seeds, membership: Membership): Promise<void> {
+export function joinBySeeds(
+  channel: GossipChannel,
+  seeds: Seeds,
+  membership: Membership,
+): Promise<void> {
   const { promise, resolve, reject } = Promise.withResolvers<void>();
   const began = channel.clock.now();
   const [asking, failures] = [new Set<Endpoint>(), new Map<Endpoint, unknown>()];

@@ -1,6 +1,6 @@
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import type { Endpoint } from "../base/endpoint.ts";
-import type { Channel } from "./channel.ts";
+import type { GossipChannel } from "./channel.ts";
 import type { MemberRecord } from "./record.ts";
 import { ReplacedError, SyncSession } from "./sync_session.ts";
 import type { MemberTable } from "./table.ts";
@@ -14,7 +14,7 @@ const OVERDUE_MS = 1_000;
 
 /** What a neighbor needs of the member that watches it. */
 export interface Watcher {
-  readonly channel: Channel;
+  readonly channel: GossipChannel;
   readonly table: MemberTable;
   /** The time, without the stretches for which this process was held up. */
   now(): number;

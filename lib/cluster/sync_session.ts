@@ -1,6 +1,6 @@
 import type { Endpoint } from "../base/endpoint.ts";
 import type { RequestOptions } from "../service/call.ts";
-import type { Channel } from "./channel.ts";
+import type { GossipChannel } from "./channel.ts";
 import type { Cursor } from "./protocol.ts";
 import type { MemberTable } from "./table.ts";
 
@@ -20,13 +20,13 @@ export class SyncSession {
   id: number | undefined;
   /** Whether the other member had itself joined a cluster, at its last reply. */
   joined = false;
-  readonly #channel: Channel;
+  readonly #channel: GossipChannel;
   readonly #table: MemberTable;
   /** How far each log has been copied. It is unset until the first reply. */
   #cursors: { readonly pushed: Cursor; readonly pulled: Cursor } | undefined;
   #more = true;
 
-  constructor(channel: Channel, table: MemberTable, address: Endpoint, id?: number) {
+  constructor(channel: GossipChannel, table: MemberTable, address: Endpoint, id?: number) {
     this.#channel = channel;
     this.#table = table;
     this.address = address;

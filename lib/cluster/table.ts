@@ -17,7 +17,7 @@ const SUSPICION_MS = 4_500;
 /** Two processes that claim one address refute each other without end, so they do it only this often. */
 const RIVAL_MS = 2_000;
 
-interface Entry {
+interface TableEntry {
   readonly record: MemberRecord;
   readonly sequence: number;
   /** The id of the member that sent the record, which need not be sent it back. */
@@ -41,7 +41,7 @@ export class MemberTable {
   readonly tombstones: Map<Endpoint, number> = new Map();
   #self: MemberRecord;
   /** In the order of their sequence numbers. */
-  readonly #log = new Map<Endpoint, Entry>();
+  readonly #log = new Map<Endpoint, TableEntry>();
   /** When each suspicion began here, oldest first. */
   readonly #suspects = new Map<Endpoint, number>();
   /** The highest incarnation of the records that have contradicted this member's own. */

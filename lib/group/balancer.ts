@@ -4,7 +4,7 @@ import { messageOf } from "../base/text.ts";
 import type { Timer } from "../base/timers.ts";
 import type { Internals } from "../service/internals.ts";
 import { Member } from "./member.ts";
-import { VerbStats } from "./verb_stats.ts";
+import { GroupVerbStats } from "./verb_stats.ts";
 
 const { CLOSED, NODE_DOWN, OVERLOADED } = RequestFailureReason;
 
@@ -23,7 +23,7 @@ export class Balancer {
   readonly service: Internals;
   #phase: "open" | "draining" | "closed" = "open";
   /** By a verb's id or a feed's name. */
-  readonly #stats = new Map<number | string, VerbStats>();
+  readonly #stats = new Map<number | string, GroupVerbStats>();
   readonly #waiting = new Set<() => void>();
   #ticker: Timer | undefined;
   /** The requests that have not settled, and the subscriptions that no peer has taken yet. */
@@ -69,11 +69,11 @@ export class Balancer {
   }
 
   /** Counts a new call, and returns the statistics of its verb. `endCall` must follow. */
-  beginCall(verb: number | string): VerbStats {
+  beginCall(verb: number | string): GroupVerbStats {
     let stats = this.#stats.get(verb);
     if (stats === undefined) {
       if (this.#stats.size >= MAX_VERBS) this.#stats.delete(this.#stats.keys().next().value!);
-      this.#stats.set(verb, stats = new VerbStats());
+      this.#stats.set(verb, stats = new GroupVerbStats());
     }
     this.#active++;
     this.counts.calls++;

@@ -7,7 +7,7 @@ import type { Balancer } from "./balancer.ts";
 import { type FailureKind, kindOf, mayBeLeaving } from "./failure_kind.ts";
 import type { Member } from "./member.ts";
 import type { PeerScore } from "./peer_score.ts";
-import { Accept, Picker } from "./picker.ts";
+import { Eligibility, Picker } from "./picker.ts";
 import type { Digest } from "./rendezvous.ts";
 import { SilenceWatch } from "./silence_watch.ts";
 
@@ -26,7 +26,7 @@ export interface FeedCall<Item> {
 }
 
 /** The subscription to one peer. */
-interface Source<Item> {
+interface FeedSource<Item> {
   readonly items: Subscription<Item>;
   /** The score that counts it as in flight. */
   readonly score: PeerScore;
@@ -44,7 +44,7 @@ export class GroupFeed<Item> {
   /** The first result of the peer that takes the feed, or nothing if the subscriber has left. */
   #first: Promise<IteratorResult<Item> | undefined> | undefined;
   #signal: AbortSignal | undefined;
-  #source: Source<Item> | undefined;
+  #source: FeedSource<Item> | undefined;
   /** Once `opened` is `resolved`, the application relies on this peer, so no other is tried. */
   #promise: "unread" | "read" | "resolved" = "unread";
   /** Ends the present wait for a peer or a health check. */
@@ -155,7 +155,7 @@ export class GroupFeed<Item> {
       await this.#until(call, (resume) => balancer.wait(resume));
     }
     call.signal?.throwIfAborted();
-    let next = balancer.phase === "closed" ? undefined : picker.pick(Accept.DOWN);
+    let next = balancer.phase === "closed" ? undefined : picker.pick(Eligibility.DOWN);
     let repeated = false;
     while (!this.#left) {
       if (next === undefined) throw balancer.unsent(call.name);
@@ -163,7 +163,7 @@ export class GroupFeed<Item> {
       try {
         const first = await this.#ask(call, picker, member);
         if (first !== undefined) return first;
-        next = picker.pick(Accept.DOWN) ?? member;
+        next = picker.pick(Eligibility.DOWN) ?? member;
         if (!this.#left) balancer.counts.retries++;
       } catch (error) {
         // A feed that fails for good after it has opened has opened all the same.
@@ -182,7 +182,7 @@ export class GroupFeed<Item> {
         if (picker.keyed && member.health === "up" && !repeated) {
           repeated = picker.tried.delete(member);
         }
-        next = picker.pick(Accept.DOWN);
+        next = picker.pick(Eligibility.DOWN);
         if (next === undefined || !picker.allowRetry(kind)) throw error;
       }
     }
@@ -202,7 +202,7 @@ export class GroupFeed<Item> {
     const watch = new SilenceWatch(timers, member, began, OVERDUE_MS, () => {
       if (!watch.silent || !canMove()) return;
       // A far peer looks silent too, so the subscription moves only if another answers meanwhile.
-      picker.pick(Accept.EJECTED)?.check().then(({ found }) => {
+      picker.pick(Eligibility.EJECTED)?.check().then(({ found }) => {
         if (found !== "up" || member.health === "up" || !canMove()) return;
         this.#interrupt?.();
         this.#dropSource();
@@ -213,14 +213,15 @@ export class GroupFeed<Item> {
     try {
       // On a connection that is open, the request leaves at once and can then no longer move. So
       // the peer must first show that it has not gone silent.
-      const hasChoice = (): boolean => !picker.keyed && picker.pick(Accept.EJECTED) !== undefined;
+      const hasChoice = (): boolean =>
+        !picker.keyed && picker.pick(Eligibility.EJECTED) !== undefined;
       if (peers.streams(member.peer, "outbound").length > 0 && hasChoice()) {
         score.inFlight++;
         await this.#until(call, (resume) => void member.check().then(resume))
           .finally(() => score.inFlight--);
         if (this.#left || member.health !== "up" && hasChoice()) return;
       }
-      const source: Source<Item> = { items: call.open(member.peer), open: false, score };
+      const source: FeedSource<Item> = { items: call.open(member.peer), open: false, score };
       this.#source = source;
       score.inFlight++;
       source.items.opened.then(() => {

@@ -9,7 +9,7 @@ import type { Captured, Lease } from "../service/kept_payloads.ts";
 import type { Balancer } from "./balancer.ts";
 import { type FailureKind, kindOf, mayBeLeaving } from "./failure_kind.ts";
 import type { Member } from "./member.ts";
-import { Accept, Picker } from "./picker.ts";
+import { Eligibility, Picker } from "./picker.ts";
 import type { Digest } from "./rendezvous.ts";
 import { SilenceWatch } from "./silence_watch.ts";
 
@@ -78,7 +78,7 @@ export class GroupRequest {
     const captured = caller.capture(this.#call.verb, value, member?.peer ?? this.#call.peer);
     this.#payload = { value, captured };
     // A payload that cannot be encoded fails now, even if every peer is down.
-    const first = member ?? (captured.encoded ? undefined : this.#picker.pick(Accept.DOWN));
+    const first = member ?? (captured.encoded ? undefined : this.#picker.pick(Eligibility.DOWN));
     if (first !== undefined) this.#ask(first);
     if (captured.encoded !== undefined && !this.#settled) {
       const letGo = (): void => this.#payload = undefined;
@@ -93,8 +93,10 @@ export class GroupRequest {
   }
 
   /** A call that cannot wait for a peer to come up tries those that are down. */
-  get #lastResort(): Accept {
-    return this.#failFast || this.#balancer.phase === "draining" ? Accept.DOWN : Accept.DOUBTED;
+  get #lastResort(): Eligibility {
+    return this.#failFast || this.#balancer.phase === "draining"
+      ? Eligibility.DOWN
+      : Eligibility.DOUBTED;
   }
 
   /** Whether the call has lost its payload, its time or its service. */
@@ -154,7 +156,7 @@ export class GroupRequest {
     if (attempts.filter(mayBeRunning).length >= MAX_RUNNING) return;
     const free = attempts.every(({ silence }) => silence!.silent);
     if (!free && this.#paidHedge !== "unused") return;
-    const member = this.#picker.pick(free ? Accept.EJECTED : Accept.GOOD);
+    const member = this.#picker.pick(free ? Eligibility.EJECTED : Eligibility.GOOD);
     if (member === undefined) return;
     if (!free) this.#paidHedge = this.#picker.stats.trySpend() ? "used" : "refused";
     const allowed = free || this.#paidHedge === "used";
@@ -174,7 +176,7 @@ export class GroupRequest {
     const usual = verb.priority === "urgent" ? ConnectionType.URGENT : ConnectionType.SMALL;
     // Two are asked at a time, since one of them may be silent too.
     for (let i = 0; i < 2 && isUnsent(attempt); i++) {
-      const other = picker.pick(Accept.GOOD, new Set([...picker.tried, ...checked]));
+      const other = picker.pick(Eligibility.GOOD, new Set([...picker.tried, ...checked]));
       if (other === undefined) return checked.clear();
       checked.add(other);
       other.check(connection ?? usual).then(({ found }) => {
@@ -228,7 +230,7 @@ export class GroupRequest {
 
   #retry(): void {
     // A call that a peer has already answered does not go on to those that are down.
-    const accept = this.#allUnreachable ? this.#lastResort : Accept.DOUBTED;
+    const accept = this.#allUnreachable ? this.#lastResort : Eligibility.DOUBTED;
     const member = this.#spent ? undefined : this.#picker.pick(accept);
     if (member === undefined) this.#wait();
     else if (!this.#last || this.#picker.allowRetry(this.#last.kind)) this.#ask(member);
@@ -255,7 +257,7 @@ export class GroupRequest {
   get #mayWait(): boolean {
     const { members, lookup, phase } = this.#balancer;
     if (!this.#allUnreachable || phase === "closed" || this.#spent) return false;
-    if (lookup) return !(lookup.error && this.#lastResort === Accept.DOWN);
+    if (lookup) return !(lookup.error && this.#lastResort === Eligibility.DOWN);
     if (phase === "draining") return false;
     // Even with `failFast`, a keyed call waits to learn whether its owner is down.
     const inDoubt = [...this.#picker.tried].some(({ health }) => health === "doubted");

@@ -3,10 +3,10 @@ import type { Balancer } from "./balancer.ts";
 import { type FailureKind, isFreeToRetry } from "./failure_kind.ts";
 import type { Member } from "./member.ts";
 import { type Digest, orderFor } from "./rendezvous.ts";
-import type { VerbStats } from "./verb_stats.ts";
+import type { GroupVerbStats } from "./verb_stats.ts";
 
 /** How poor a peer may be and still be picked. Each is tried only if there is no better one. */
-export enum Accept {
+export enum Eligibility {
   /** A peer that is up, and is not ejected for this verb. */
   GOOD,
   /** A peer that is up, even if it is ejected. */
@@ -21,11 +21,11 @@ export enum Accept {
 export class Picker {
   /** The peers that the call has been sent to. */
   readonly tried: Set<Member> = new Set();
-  readonly stats: VerbStats;
+  readonly stats: GroupVerbStats;
   readonly #balancer: Balancer;
   readonly #key: Digest | undefined;
 
-  constructor(balancer: Balancer, stats: VerbStats, key: Digest | undefined) {
+  constructor(balancer: Balancer, stats: GroupVerbStats, key: Digest | undefined) {
     this.#balancer = balancer;
     this.stats = stats;
     this.#key = key;
@@ -36,7 +36,7 @@ export class Picker {
   }
 
   /** The peer for the next attempt, if there is one. It is none of `except`. */
-  pick(accept: Accept, except: ReadonlySet<Member> = this.tried): Member | undefined {
+  pick(accept: Eligibility, except: ReadonlySet<Member> = this.tried): Member | undefined {
     if (this.#key !== undefined) return this.#pickOwner(this.#key, accept);
     const { clock, settings: { random } } = this.#balancer.service.parts;
     const now = clock.now();
@@ -90,18 +90,20 @@ export class Picker {
     return allowed;
   }
 
-  #rank(member: Member, now: number): Accept {
-    if (member.health !== "up") return member.health === "down" ? Accept.DOWN : Accept.DOUBTED;
-    return this.stats.scoreOf(member).isEjected(now) ? Accept.EJECTED : Accept.GOOD;
+  #rank(member: Member, now: number): Eligibility {
+    if (member.health !== "up") {
+      return member.health === "down" ? Eligibility.DOWN : Eligibility.DOUBTED;
+    }
+    return this.stats.scoreOf(member).isEjected(now) ? Eligibility.EJECTED : Eligibility.GOOD;
   }
 
   /** The key's first peer that is not down. There is none while that one has failed the call and is in doubt. */
-  #pickOwner(key: Digest, accept: Accept): Member | undefined {
+  #pickOwner(key: Digest, accept: Eligibility): Member | undefined {
     const order = orderFor(key);
     let best: Member | undefined;
     for (const member of this.#balancer.members.values()) {
       const down = member.health === "down";
-      if (down && (accept < Accept.DOWN || this.tried.has(member))) continue;
+      if (down && (accept < Eligibility.DOWN || this.tried.has(member))) continue;
       if (best === undefined) best = member;
       else if (down === (best.health === "down") ? order(member, best) < 0 : !down) best = member;
     }

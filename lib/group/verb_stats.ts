@@ -16,7 +16,7 @@ const UNLIKELY = 1e-5;
 const MIN_ERROR_RATE = 0.02;
 
 /** What a group knows of one verb or feed: its latencies, its retry budget and each peer's score. */
-export class VerbStats {
+export class GroupVerbStats {
   readonly latencies: Latencies = new Latencies();
   readonly #scores = new WeakMap<Member, PeerScore>();
   #calls = 0;

@@ -12,13 +12,13 @@ import type { Parts } from "../node/parts.ts";
 import { failure, type PendingRequest } from "../node/pending.ts";
 import { DeferredWork } from "./deferred_work.ts";
 import { HeapShare } from "./heap_share.ts";
-import { type Arrival, Context, InboundMessage, NotRun } from "./inbound_message.ts";
+import { type Arrival, InboundContext, InboundMessage, NotRun } from "./inbound_message.ts";
 import { intercept, isPayloadInUse } from "./intercept.ts";
 import { PayloadDecoder } from "./payload_decoder.ts";
 import type { Origin } from "./origin.ts";
 import type { Responder } from "./responder.ts";
 import { Stage } from "./stage.ts";
-import { Turns } from "./turns.ts";
+import { ThreadScheduler } from "./thread_scheduler.ts";
 
 const { CLOSED, OVERLOADED, SERIALIZATION, TIMEOUT } = RequestFailureReason;
 
@@ -33,7 +33,7 @@ export class Dispatcher {
   readonly defaultStage: Stage;
   /** The stages in which messages wait for a verb's limit. */
   readonly limitedStages: Set<Stage> = new Set();
-  readonly turns: Turns;
+  readonly turns: ThreadScheduler;
   readonly deferred: DeferredWork;
   readonly heap: HeapShare = new HeapShare();
   readonly payloads: PayloadDecoder;
@@ -50,7 +50,7 @@ export class Dispatcher {
   constructor(parts: Parts, responder: Responder) {
     this.#parts = parts;
     this.#responder = responder;
-    this.turns = new Turns(parts.clock);
+    this.turns = new ThreadScheduler(parts.clock);
     this.deferred = new DeferredWork(parts.clock, (now) => this.turns.grant(now));
     this.payloads = new PayloadDecoder(parts.pool);
     this.defaultStage = new Stage(parts, this, "", { concurrency: Infinity });
@@ -275,7 +275,7 @@ export class Dispatcher {
   #handle(message: InboundMessage, now: number): number {
     const parts = this.#parts;
     const { handler, handOff } = message.registration!;
-    const context = new Context(parts, message);
+    const context = new InboundContext(parts, message);
     let result: unknown;
     this.deferred.onStart(now);
     try {

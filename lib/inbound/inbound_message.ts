@@ -235,7 +235,7 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
 }
 
 /** The view of a delivery that a handler gets. All that is costly is made only when it is read. */
-export class Context implements HandlerContext {
+export class InboundContext implements HandlerContext {
   readonly #parts: Needs;
   readonly #delivery: InboundMessage;
   #message: Message | undefined = undefined;

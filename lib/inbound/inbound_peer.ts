@@ -3,7 +3,7 @@ import type { Endpoint } from "../base/endpoint.ts";
 import type { ConnectionPermits, EndpointPermits, PermitLimiter } from "../base/permits.ts";
 import type { Link } from "../connect/link.ts";
 import type { MessageId } from "../message/message.ts";
-import { Outcomes, Tally } from "../node/counters.ts";
+import { MessageCounter, Outcomes } from "../node/counters.ts";
 import type { Uses } from "../node/parts.ts";
 import type { PeerPart } from "../node/peers.ts";
 import { Sequences } from "./sequence.ts";
@@ -34,7 +34,7 @@ export class InboundPeer implements PeerPart {
   /** How many of its requests it has cancelled, in time or not. */
   cancelCount = 0;
   readonly sequences: Sequences = new Sequences();
-  readonly received: Tally = new Tally();
+  readonly received: MessageCounter = new MessageCounter();
   readonly outcomes: Outcomes = new Outcomes();
   corruptFramesRecovered = 0;
   corruptFramesUnrecovered = 0;

@@ -3,7 +3,7 @@ import { isPooled } from "../codec/codecs.ts";
 import { isThenable } from "../message/handler.ts";
 import { runChain } from "../node/interceptors.ts";
 import type { Parts } from "../node/parts.ts";
-import { type Context, type InboundMessage, NotRun } from "./inbound_message.ts";
+import { type InboundContext, type InboundMessage, NotRun } from "./inbound_message.ts";
 import type { Responder } from "./responder.ts";
 
 const { TIMEOUT } = RequestFailureReason;
@@ -25,7 +25,7 @@ export function intercept(
   parts: Parts,
   responder: Responder,
   message: InboundMessage,
-  context: Context,
+  context: InboundContext,
 ): unknown {
   const { handle } = parts.hooks.interceptors;
   const { verb, handler, handOff } = message.registration!;

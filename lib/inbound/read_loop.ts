@@ -24,7 +24,7 @@ import type { Pauses } from "./pauses.ts";
 import type { PermitWait, PermitWaits } from "./permit_waits.ts";
 import type { Router } from "./router.ts";
 import type { InboundPeer } from "./inbound_peer.ts";
-import { type Turns, TurnTaker } from "./turns.ts";
+import { type ThreadScheduler, ThreadUser } from "./thread_scheduler.ts";
 
 type Needs = Uses<"settings" | "clock" | "timers" | "local" | "events" | "buffers">;
 
@@ -51,8 +51,8 @@ export class ReadLoop {
   readonly #link: Link;
   readonly #router: Router;
   readonly #dispatcher: Dispatcher;
-  readonly #turns: Turns;
-  readonly #taker: TurnTaker;
+  readonly #turns: ThreadScheduler;
+  readonly #taker: ThreadUser;
   readonly #buffer: ReadBuffer;
   readonly #format: WireFormat;
   readonly #frames: FrameSource;
@@ -87,7 +87,7 @@ export class ReadLoop {
     this.#router = shared.router;
     this.#dispatcher = shared.dispatcher;
     this.#turns = shared.dispatcher.turns;
-    this.#taker = new TurnTaker(this.#origin.urgent);
+    this.#taker = new ThreadUser(this.#origin.urgent);
     this.#buffer = input;
     this.#format = formatOf(version);
     this.#frames = this.#format.frames(input, readFraming, parts.buffers);

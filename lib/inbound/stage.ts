@@ -4,7 +4,7 @@ import type { Uses } from "../node/parts.ts";
 import type { Dispatcher } from "./dispatcher.ts";
 import type { Flow } from "./flow.ts";
 import type { InboundMessage } from "./inbound_message.ts";
-import { TurnTaker } from "./turns.ts";
+import { ThreadUser } from "./thread_scheduler.ts";
 import { VerbLimit } from "./verb_limit.ts";
 import { MIN_CHARGE_MS, type Resource, WaitQueue } from "./wait_queue.ts";
 
@@ -34,7 +34,7 @@ export class Stage {
   readonly #limits = new Map<number, VerbLimit>();
   /** The flows whose connections have paused, because enough of their messages wait for the thread. */
   readonly #pausedFlows = new Set<Flow>();
-  readonly #taker = new TurnTaker(false);
+  readonly #taker = new ThreadUser(false);
   /** What `pump` is doing. While it is not idle, a call of it has nothing to add. */
   #state: "idle" | "starting" | "awaitingThread" = "idle";
   /** The `usedMs` of the queue that was served last. A queue that was empty resumes from here. */

@@ -18,7 +18,7 @@ export interface DropMetrics {
 }
 
 /** A count of messages and of their bytes. */
-export class Tally {
+export class MessageCounter {
   count = 0;
   bytes = 0;
 
@@ -30,10 +30,10 @@ export class Tally {
 
 /** The tallies of one connection's messages, by how they ended. */
 export class Outcomes {
-  readonly completed: Tally = new Tally();
-  readonly expired: Tally = new Tally();
-  readonly overloaded: Tally = new Tally();
-  readonly failed: Tally = new Tally();
+  readonly completed: MessageCounter = new MessageCounter();
+  readonly expired: MessageCounter = new MessageCounter();
+  readonly overloaded: MessageCounter = new MessageCounter();
+  readonly failed: MessageCounter = new MessageCounter();
 
   drop(reason: DropReason, bytes: number): void {
     if (reason === RequestFailureReason.TIMEOUT) this.expired.add(bytes);

@@ -48,7 +48,7 @@ export interface ServiceEvents {
 }
 
 type EventName = keyof ServiceEvents;
-type Source = ServiceEvents["handlerError"]["source"];
+type ErrorSource = ServiceEvents["handlerError"]["source"];
 
 /** The name of every event. */
 export const EVENT_NAMES: readonly EventName[] = [
@@ -116,13 +116,13 @@ export class Events {
     });
   }
 
-  report(source: Source, error: unknown, peer?: Endpoint, verb?: string): void {
+  report(source: ErrorSource, error: unknown, peer?: Endpoint, verb?: string): void {
     this.handlerErrors++;
     this.emit("handlerError", { source, error, peer, verb });
   }
 
   /** Runs the application's code, and reports its failure instead of passing it on. */
-  guard(source: Source, work: () => unknown, peer?: Endpoint, verb?: string): void {
+  guard(source: ErrorSource, work: () => unknown, peer?: Endpoint, verb?: string): void {
     this.#attempt(work, (error) => this.report(source, error, peer, verb));
   }
 

@@ -49,7 +49,7 @@ export interface Peer {
 }
 
 /** A `PeerGroup`, as its service sees it. */
-export interface Group {
+export interface RegisteredGroup {
   metrics(): GroupMetrics;
   /** The host name by which it has found a peer, if it has. */
   nameOf(peer: Endpoint): string | undefined;
@@ -60,7 +60,7 @@ export interface Group {
 /** The peers of a node. A record lasts while it is in use, and for as long as there is room. */
 export class Peers {
   /** By their labels. */
-  readonly groups: Map<string, Group> = new Map();
+  readonly groups: Map<string, RegisteredGroup> = new Map();
   /** Told of a record that had to make way. */
   onEvicted: (peer: Peer) => void = () => {};
   /** Told of each part that has been freed. */

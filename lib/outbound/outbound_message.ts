@@ -65,7 +65,7 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
   failureCode = NO_FAILURE;
   request: PendingRequest | undefined = undefined;
   /** The time that it had when it was sent. */
-  lifeMs = 0;
+  timeoutMs = 0;
   /** The bytes on the wire, at most. */
   size = 0;
   /** The permits that it needs. */
@@ -105,8 +105,8 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
     const wireLength = payload.wireLength;
     this.length = payload.length;
     this.variants = payload.variants;
-    this.lifeMs = Math.max(0, Math.ceil(this.deadline - now));
-    this.size = messageSize(this, this.lifeMs, wireLength);
+    this.timeoutMs = Math.max(0, Math.ceil(this.deadline - now));
+    this.size = messageSize(this, this.timeoutMs, wireLength);
     this.charge = this.size + this.length - wireLength + MESSAGE_OVERHEAD_BYTES;
   }
 

@@ -10,7 +10,7 @@ import type { ConnectionBudget } from "./budgets.ts";
 type Needs = Uses<"clock" | "local">;
 
 /** What the queue needs of a connection's budget. */
-type Budget = Pick<ConnectionBudget, "isWritable" | "onWritable">;
+type WritableBudget = Pick<ConnectionBudget, "isWritable" | "onWritable">;
 
 /** What `ready` takes besides the peer. */
 export interface ReadyOptions {
@@ -36,9 +36,9 @@ interface Producer extends Linked<Producer> {
 
 /** The producers that wait for the same budgets, the oldest first. */
 class Line extends List<Producer> {
-  readonly budgets: readonly Budget[];
+  readonly budgets: readonly WritableBudget[];
 
-  constructor(budgets: readonly Budget[]) {
+  constructor(budgets: readonly WritableBudget[]) {
     super();
     this.budgets = budgets;
   }
@@ -54,7 +54,7 @@ export class ReadyQueue {
   producers = 0;
   readonly #parts: Needs;
   readonly #peer: Endpoint;
-  readonly #budgets: readonly Budget[];
+  readonly #budgets: readonly WritableBudget[];
   /** By the connection that the producers wait for; `undefined` stands for all three. */
   readonly #lines = new Map<ConnectionType | undefined, Line>();
   readonly #signals = new SignalWatch();
@@ -63,7 +63,7 @@ export class ReadyQueue {
   #pass: { timed: boolean } | undefined = undefined;
 
   /** `budgets` are in the order of the connection types. */
-  constructor(parts: Needs, peer: Endpoint, budgets: readonly Budget[]) {
+  constructor(parts: Needs, peer: Endpoint, budgets: readonly WritableBudget[]) {
     this.#parts = parts;
     this.#peer = peer;
     this.#budgets = budgets;

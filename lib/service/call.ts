@@ -76,10 +76,14 @@ export class Call {
       invalid("signal", "an AbortSignal", signal);
     }
     if (failFast !== undefined) checkOptional("failFast", failFast, "boolean");
-    const lifeMs = timeoutMs === undefined ? verb.timeoutMs : checkDuration("timeoutMs", timeoutMs);
+    const ownTimeoutMs = timeoutMs === undefined
+      ? verb.timeoutMs
+      : checkDuration("timeoutMs", timeoutMs);
     this.verb = verb;
     this.peer = peer;
-    this.timeoutMs = parent === undefined ? lifeMs : Math.min(lifeMs, timeLeftOf(parent));
+    this.timeoutMs = parent === undefined
+      ? ownTimeoutMs
+      : Math.min(ownTimeoutMs, timeLeftOf(parent));
     this.connection = connection === undefined ? undefined : checkConnection(connection, verb);
     this.headers = headers ? copyHeaders(headers) : undefined;
     this.signal = signal;

@@ -13,7 +13,7 @@ interface OpTracer {
 }
 
 /** A timer or a request, as an async hook sees it. */
-interface Resource {
+interface AsyncResource {
   readonly _destroyed?: boolean;
   readonly ondone?: unknown;
   hasRef?(): boolean;
@@ -53,10 +53,10 @@ export function realPause(): Promise<void> {
 
 /** Watches for real work, from its construction until `stop`. */
 export class RealWork {
-  readonly #begun = new Map<number, { type: string; resource: Resource; unsure: boolean }>();
+  readonly #begun = new Map<number, { type: string; resource: AsyncResource; unsure: boolean }>();
   readonly #ignoredOps = new Set<unknown>();
   readonly #hook = createHook({
-    init: (id: number, type: string, _: number, resource: Resource): void => {
+    init: (id: number, type: string, _: number, resource: AsyncResource): void => {
       if (type === "PROMISE" || settingOwnTimer) return;
       if (isTimer(type) || tracer === undefined && /REQ|CONNECTWRAP/.test(type)) {
         this.#begun.set(id, { type, resource, unsure: maybeSynchronous(type) });

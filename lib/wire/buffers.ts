@@ -1,5 +1,5 @@
 import { allocate, type Region, Skew, skewed } from "../base/bytes.ts";
-import { Pool } from "../base/pool.ts";
+import { ObjectPool } from "../base/object_pool.ts";
 import { FRAME_BUFFER_BYTES, FrameBuffer } from "./frame.ts";
 
 /** How many frames of a long run go through one read or write. */
@@ -17,11 +17,14 @@ const MAX_BULK_BUFFERS = 16;
 
 /** The reusable buffers that the connections of one service share. */
 export class Buffers {
-  readonly frames: Pool<FrameBuffer> = new Pool(() => new FrameBuffer(), 128);
-  readonly blocks: Pool<Region> = new Pool(() => allocate(QUEUE_BLOCK_BYTES), 1024);
+  readonly frames: ObjectPool<FrameBuffer> = new ObjectPool(() => new FrameBuffer(), 128);
+  readonly blocks: ObjectPool<Region> = new ObjectPool(() => allocate(QUEUE_BLOCK_BYTES), 1024);
   /** A turn that serves a thousand peers has a frame open for each. */
-  readonly #short = new Pool(() => new FrameBuffer(skewed(SHORT_FRAME_BYTES, Skew.FRAME)), 1024);
-  readonly #bulk = new Pool(() => skewed(BULK_BYTES, Skew.BULK), MAX_BULK_BUFFERS);
+  readonly #short = new ObjectPool(
+    () => new FrameBuffer(skewed(SHORT_FRAME_BYTES, Skew.FRAME)),
+    1024,
+  );
+  readonly #bulk = new ObjectPool(() => skewed(BULK_BYTES, Skew.BULK), MAX_BULK_BUFFERS);
   #lent = 0;
 
   /** An empty, self-contained frame with room for at least `bytes`. */

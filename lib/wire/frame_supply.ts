@@ -2,7 +2,7 @@ import { type Buffers, FRAMES_PER_CALL } from "./buffers.ts";
 import { FRAME_BUFFER_BYTES, FrameBuffer } from "./frame.ts";
 
 /** A bulk buffer that frames are being cut from. */
-interface Run {
+interface FrameRun {
   readonly bytes: Uint8Array;
   last: FrameBuffer | undefined;
   taken: number;
@@ -17,7 +17,7 @@ export class FrameSupply {
   readonly #buffers: Buffers;
   readonly #gap: number;
   /** Oldest first. Each has a frame that is in use. */
-  readonly #runs: Run[] = [];
+  readonly #runs: FrameRun[] = [];
 
   /** `gap` is what framing puts between one payload and the next. */
   constructor(buffers: Buffers, gap: number) {

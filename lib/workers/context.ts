@@ -5,22 +5,22 @@ import { headerText } from "../message/message.ts";
 import type { PeerCertificate } from "../transport/transport.ts";
 import type { WorkerContext } from "./handler.ts";
 
-type Headers = ReadonlyMap<string, Uint8Array> | undefined;
+type JobHeaders = ReadonlyMap<string, Uint8Array> | undefined;
 
 /** A job as its handler sees it. The signal is made only when it is read or aborted. */
-export class Context implements WorkerContext {
+export class JobContext implements WorkerContext {
   readonly from: Endpoint;
   readonly certificate: PeerCertificate | undefined;
   readonly #clock: Clock;
   readonly #deadline: number;
-  readonly #headers: Headers;
+  readonly #headers: JobHeaders;
   #controller: AbortController | undefined = undefined;
 
   constructor(
     clock: Clock,
     from: Endpoint,
     deadline: number,
-    headers: Headers,
+    headers: JobHeaders,
     certificate: PeerCertificate | undefined,
   ) {
     this.certificate = certificate;

@@ -2,7 +2,7 @@ import { RequestFailureReason } from "../base/errors.ts";
 import { type InboundMessage, NotRun } from "../inbound/inbound_message.ts";
 import { noReply } from "../message/handler.ts";
 import { EncodedPayload } from "./encoded_payload.ts";
-import type { Report } from "./protocol.ts";
+import type { WorkerReport } from "./protocol.ts";
 import { Unencodable, Versioned } from "./stand_in.ts";
 import { unpackThrown } from "./thrown.ts";
 
@@ -43,7 +43,7 @@ export class Job {
   }
 
   /** Acts on what the worker says, whose newest messaging version is `version`. True if it has ended. */
-  hear(report: Report, version: number): boolean {
+  hear(report: WorkerReport, version: number): boolean {
     const { resolve, reject } = this.outcome;
     switch (report[0]) {
       case "awaiting":
@@ -87,7 +87,7 @@ export class Job {
 }
 
 function encoded(
-  [, , , bytes, variants]: Extract<Report, { 0: "reply" | "forward" }>,
+  [, , , bytes, variants]: Extract<WorkerReport, { 0: "reply" | "forward" }>,
   version: number,
 ): EncodedPayload {
   return variants ? new Versioned(bytes, variants) : new EncodedPayload(bytes, version);

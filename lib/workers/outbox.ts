@@ -1,6 +1,6 @@
 import { markAsUntransferable } from "node:worker_threads";
 import { MAY_SHARE_BUFFERS } from "../base/bytes.ts";
-import type { Batch } from "./protocol.ts";
+import type { PortBatch } from "./protocol.ts";
 
 const CHUNK_BYTES = 8192;
 const MAX_SHARED_BYTES = 2048;
@@ -11,7 +11,7 @@ export interface Port {
 }
 
 /** Gathers the items of one turn, and posts them in one hop with their bytes transferred. */
-export class Outbox<Item extends readonly unknown[]> {
+export class PortOutbox<Item extends readonly unknown[]> {
   readonly #port: Port;
   #fields: unknown[] = [];
   #views: number[] = [];
@@ -55,7 +55,7 @@ export class Outbox<Item extends readonly unknown[]> {
 
   flush(): void {
     if (this.#fields.length === 0) return;
-    const batch: Batch = { fields: this.#fields, views: this.#views, shared: this.#shared };
+    const batch: PortBatch = { fields: this.#fields, views: this.#views, shared: this.#shared };
     const transfer = [...this.#shared, ...this.#whole];
     this.#fields = [];
     this.#views = [];
@@ -66,7 +66,7 @@ export class Outbox<Item extends readonly unknown[]> {
 }
 
 /** The items that were added to the other thread's outbox. */
-export function itemsOf<Item>({ fields, views, shared }: Batch): Item[] {
+export function itemsOf<Item>({ fields, views, shared }: PortBatch): Item[] {
   // Transferring one payload would empty the others.
   for (const buffer of shared) markAsUntransferable(buffer);
   for (let at = 0; at < views.length; at += 4) {

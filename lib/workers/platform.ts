@@ -1,11 +1,11 @@
 import { MessageChannel, receiveMessageOnPort, Worker } from "node:worker_threads";
 import { type Clock, SystemClock } from "../base/clock.ts";
 import type { Port } from "./outbox.ts";
-import type { Batch, Ready, Setup } from "./protocol.ts";
+import type { PortBatch, Ready, Setup } from "./protocol.ts";
 
 /** What a started thread reports. */
 export interface ThreadEvents {
-  onMessage(message: Ready | Batch): void;
+  onMessage(message: Ready | PortBatch): void;
   onError(error: unknown): void;
   onExit(code: number): void;
 }
@@ -13,7 +13,7 @@ export interface ThreadEvents {
 /** The node's handle on a started thread. */
 export interface ThreadHandle extends Port {
   /** Takes the next batch that the thread has posted and that has not been delivered yet. */
-  receive(): Batch | undefined;
+  receive(): PortBatch | undefined;
   /** Stops delivering its messages, and resolves when it has stopped running. */
   terminate(): Promise<unknown>;
 }
@@ -44,7 +44,7 @@ function spawn(url: URL, setup: Setup, events: ThreadEvents): ThreadHandle {
   return {
     postMessage: (value: unknown, transfer: ArrayBuffer[]): void =>
       port.postMessage(value, transfer),
-    receive: (): Batch | undefined => receiveMessageOnPort(port)?.message,
+    receive: (): PortBatch | undefined => receiveMessageOnPort(port)?.message,
     terminate(): Promise<unknown> {
       port.close();
       return Promise.resolve().then(() => worker.terminate());

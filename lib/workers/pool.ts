@@ -17,7 +17,7 @@ const FAREWELL_MS = 250;
 const STOP_MS = 50;
 
 /** Gives each message to the least busy thread, and pauses the stage while none has room. */
-export class Pool {
+export class WorkerPool {
   readonly #supervisor: ThreadSupervisor;
   readonly #stage: Stage;
   readonly #clock: Clock;

@@ -28,7 +28,7 @@ export interface VerbOutline
 }
 
 /** A message to handle. It had `timeLeftMs` and `ageMs` at `date`: the threads share no monotonic clock. */
-export type Run = readonly [
+export type RunCommand = readonly [
   kind: "run",
   id: number,
   verbId: number,
@@ -47,11 +47,11 @@ export type Run = readonly [
 
 /** From the node. */
 export type Order =
-  | Run
+  | RunCommand
   | readonly [kind: "abort", id: number, reason: RequestFailureReason, message: string];
 
 /** From the worker. `busyMs` is how long the job kept the thread, in the first report after that. */
-export type Report =
+export type WorkerReport =
   | readonly [kind: "silent" | "expired" | "room", id: number, busyMs: number | undefined]
   | readonly [
     kind: "awaiting",
@@ -79,7 +79,7 @@ export type Report =
  * All that crosses in one hop. It is flat, since Deno takes microseconds to post each object. Bytes
  * cross as buffers, since it visits each element of a typed array that it receives.
  */
-export interface Batch {
+export interface PortBatch {
   /** Each item's length, and then its fields. */
   readonly fields: unknown[];
   /** For each field of bytes: its index, its shared buffer's (-1 if the field is its buffer), its offset and length. */

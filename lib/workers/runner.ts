@@ -7,10 +7,10 @@ import { isThenable, noReply } from "../message/handler.ts";
 import type { VerbDefinition } from "../message/verb.ts";
 import { PayloadEncoder } from "../outbound/payload.ts";
 import type { PeerCertificate } from "../transport/transport.ts";
-import { Context } from "./context.ts";
+import { JobContext } from "./context.ts";
 import type { WorkerContext } from "./handler.ts";
-import { itemsOf, Outbox, type Port } from "./outbox.ts";
-import type { Batch, Order, Report, Run, Setup } from "./protocol.ts";
+import { itemsOf, type Port, PortOutbox } from "./outbox.ts";
+import type { Order, PortBatch, RunCommand, Setup, WorkerReport } from "./protocol.ts";
 import { packThrown } from "./thrown.ts";
 import { createTimeLimit, type TimeLimit } from "./time_limit.ts";
 
@@ -29,7 +29,7 @@ export interface Served {
 /** The worker's end: decodes each message, runs its handler and encodes the reply. */
 export class Runner {
   readonly #served: ReadonlyMap<number, Served>;
-  readonly #outbox: Outbox<Report>;
+  readonly #outbox: PortOutbox<WorkerReport>;
   readonly #encoder: PayloadEncoder;
   readonly #stuckMs: number;
   readonly #limit: TimeLimit = createTimeLimit();
@@ -37,7 +37,7 @@ export class Runner {
   readonly #deferred: DeferredWork;
   /** The certificates that the node has sent, by their slots. */
   readonly #certificates: PeerCertificate[] = [];
-  readonly #awaiting = new Map<number, Context>();
+  readonly #awaiting = new Map<number, JobContext>();
   /** Each order starts from the context of `serve`'s call, so none sees what another has entered. */
   readonly #scope = new Scope();
 
@@ -45,12 +45,12 @@ export class Runner {
     this.#clock = clock;
     this.#deferred = new DeferredWork(clock);
     this.#served = served;
-    this.#outbox = new Outbox(port);
+    this.#outbox = new PortOutbox(port);
     this.#encoder = new PayloadEncoder(setup.versions, setup.maxMessageBytes);
     this.#stuckMs = setup.stuckMs;
   }
 
-  take(batch: Batch): void {
+  take(batch: PortBatch): void {
     const orders = itemsOf<Order>(batch);
     let longestMs = 0;
     for (const order of orders) {
@@ -82,7 +82,7 @@ export class Runner {
     this.#outbox.flush();
   }
 
-  #run(served: Served, order: Run, deadline: number, now: number): Report {
+  #run(served: Served, order: RunCommand, deadline: number, now: number): WorkerReport {
     const [, id, , bytes, version, from, leftMs, , headers, forwards, ageMs, slot] = order;
     const { verb, handler } = served;
     if (deadline <= now) return ["expired", id, undefined];
@@ -97,8 +97,8 @@ export class Runner {
       this.#outbox.add(this.#encode("forward", id, verb.codec, payload));
       this.#outbox.flush();
     }
-    const context = new Context(this.#clock, from, deadline, headers, this.#certificates[slot]);
-    let report: Report;
+    const context = new JobContext(this.#clock, from, deadline, headers, this.#certificates[slot]);
+    let report: WorkerReport;
     this.#deferred.onStart(now);
     try {
       const result = handler(payload, context);
@@ -120,13 +120,13 @@ export class Runner {
     id: number,
     { verb, deferredCost }: Served,
     payload: unknown,
-    context: Context,
+    context: JobContext,
     result: unknown,
     waitedMs: number,
-  ): Report {
+  ): WorkerReport {
     const startedAt = this.#clock.now();
     const deferredMs = this.#deferred.onAwait(deferredCost, waitedMs, startedAt);
-    const end = (report: Report): void => {
+    const end = (report: WorkerReport): void => {
       const now = this.#clock.now();
       this.#deferred.onEnd(deferredCost, now - startedAt, now);
       this.#awaiting.delete(id);
@@ -143,12 +143,17 @@ export class Runner {
     return ["awaiting", id, undefined, deferredMs, full];
   }
 
-  #reply(id: number, { reply }: VerbDefinition, value: unknown): Report {
+  #reply(id: number, { reply }: VerbDefinition, value: unknown): WorkerReport {
     if (reply === undefined || value === noReply) return ["silent", id, undefined];
     return this.#encode("reply", id, reply.codec, value);
   }
 
-  #encode(kind: "reply" | "forward", id: number, codec: Codec<unknown>, value: unknown): Report {
+  #encode(
+    kind: "reply" | "forward",
+    id: number,
+    codec: Codec<unknown>,
+    value: unknown,
+  ): WorkerReport {
     try {
       const payload = this.#encoder.encode(codec, value);
       // The handler may keep the array that it returned, so that is copied.
@@ -166,6 +171,6 @@ function release({ codec }: VerbDefinition, payload: unknown): void {
   if (isPooled(codec)) (payload as PooledBytes)[Symbol.dispose]();
 }
 
-function failed(id: number, context: Context, error: unknown): Report {
+function failed(id: number, context: JobContext, error: unknown): WorkerReport {
   return [context.isAbort(error) ? "gaveUp" : "threw", id, undefined, packThrown(error)];
 }

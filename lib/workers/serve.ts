@@ -7,7 +7,7 @@ import { definitionOf, type VerbDefinition, type VerbLike } from "../message/ver
 import type { WorkerStage } from "./handler.ts";
 import { enforceHeapLimit } from "./heap_limit.ts";
 import type { Port } from "./outbox.ts";
-import type { Batch, MessageOutline, Ready, Setup, VerbOutline } from "./protocol.ts";
+import type { MessageOutline, PortBatch, Ready, Setup, VerbOutline } from "./protocol.ts";
 import { Runner, type Served } from "./runner.ts";
 
 /**
@@ -42,7 +42,7 @@ export interface Server {
   /** Tells the node that the thread is ready, and what its verbs are. */
   announce(): void;
   /** Runs what the node has sent. */
-  take(batch: Batch): void;
+  take(batch: PortBatch): void;
 }
 
 /** Makes the server of a thread that posts to `port`. */
@@ -65,7 +65,7 @@ export function createServer(port: Port, setup: Setup, clock: Clock): Server {
     ready = true;
     port.postMessage({ verbs: Array.from(served.values(), outlineOf) } satisfies Ready, []);
   };
-  return { stage: { handle }, announce, take: (batch: Batch): void => runner.take(batch) };
+  return { stage: { handle }, announce, take: (batch: PortBatch): void => runner.take(batch) };
 }
 
 function outlineOf({ verb }: Served): VerbOutline {

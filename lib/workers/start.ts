@@ -11,7 +11,7 @@ import { internalsOf } from "../service/internals.ts";
 import type { MessagingService } from "../service/messaging_service.ts";
 import { type CloseOptions, graceOf } from "../service/shutdown.ts";
 import { type Platform, workerThreads } from "./platform.ts";
-import { Pool } from "./pool.ts";
+import { WorkerPool } from "./pool.ts";
 import { standInFor } from "./stand_in.ts";
 import { ThreadSupervisor } from "./thread_supervisor.ts";
 
@@ -83,7 +83,7 @@ export async function startWorkersOn(
     concurrency,
     startMs,
   });
-  const pool = new Pool(
+  const pool = new WorkerPool(
     supervisor,
     dispatcher.addStage(name, { concurrency: threads * concurrency, maxWaitMs: options.maxWaitMs }),
     platform.clock,

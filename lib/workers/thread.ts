@@ -3,9 +3,9 @@ import type { RequestFailure } from "../base/errors.ts";
 import type { Uses } from "../node/parts.ts";
 import type { PeerCertificate } from "../transport/transport.ts";
 import type { Job } from "./job.ts";
-import { itemsOf, Outbox } from "./outbox.ts";
+import { itemsOf, PortOutbox } from "./outbox.ts";
 import type { Platform, ThreadHandle } from "./platform.ts";
-import type { Batch, Order, Ready, Report, Setup, VerbOutline } from "./protocol.ts";
+import type { Order, PortBatch, Ready, Setup, VerbOutline, WorkerReport } from "./protocol.ts";
 
 type Needs = Uses<"clock" | "hooks" | "scope">;
 
@@ -48,7 +48,7 @@ export class Thread {
   readonly #owner: ThreadOwner;
   readonly #threadClock: Clock;
   readonly #handle: ThreadHandle;
-  readonly #outbox: Outbox<Order>;
+  readonly #outbox: PortOutbox<Order>;
   readonly #loading = Promise.withResolvers<readonly VerbOutline[]>();
   #state: "loading" | "ready" | "ending" | "ended" = "loading";
   #stopWatching: () => void;
@@ -77,7 +77,7 @@ export class Thread {
         this.#onExit(new Error(`The worker exited with code ${code}${when}`));
       },
     });
-    this.#outbox = new Outbox(this.#handle);
+    this.#outbox = new PortOutbox(this.#handle);
     this.#stopWatching = watch(this.#threadClock, startMs / CHECKS, () => {
       if (++this.#checks < CHECKS) return;
       this.#die(new Error(`serve had not registered its verbs after ${startMs} ms`));
@@ -168,10 +168,10 @@ export class Thread {
     return [slots.size - 1, { ...certificate, raw: new Uint8Array(certificate.raw) }];
   }
 
-  #hear(message: Ready | Batch): void {
+  #hear(message: Ready | PortBatch): void {
     if (!this.alive) return;
     if (this.#state === "ready") {
-      this.#take(message as Batch);
+      this.#take(message as PortBatch);
       return this.#owner.onProgress();
     }
     this.#state = "ready";
@@ -184,8 +184,8 @@ export class Thread {
     this.#loading.resolve((message as Ready).verbs);
   }
 
-  #take(batch: Batch): void {
-    for (const report of itemsOf<Report>(batch)) {
+  #take(batch: PortBatch): void {
+    for (const report of itemsOf<WorkerReport>(batch)) {
       const [kind, id, busyMs] = report;
       if (kind === "room") {
         this.#full--;

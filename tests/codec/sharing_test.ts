@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
-import { itemsOf, Outbox } from "../../lib/workers/outbox.ts";
-import type { Batch } from "../../lib/workers/protocol.ts";
+import { itemsOf, PortOutbox } from "../../lib/workers/outbox.ts";
+import type { PortBatch } from "../../lib/workers/protocol.ts";
 import { Echo, live } from "../support/cluster.ts";
 import { test } from "../support/test.ts";
 
@@ -28,8 +28,10 @@ live("a payload that is given away empties no other", async (cluster) => {
 });
 
 test("nor does one that has crossed between threads", () => {
-  let batch: Batch;
-  const outbox = new Outbox<[Uint8Array]>({ postMessage: (posted) => batch = posted as Batch });
+  let batch: PortBatch;
+  const outbox = new PortOutbox<[Uint8Array]>({
+    postMessage: (posted) => batch = posted as PortBatch,
+  });
   for (const sent of SENT) outbox.add([outbox.pack(sent, false)]);
   outbox.flush();
   assertLastIsKept(itemsOf<[Uint8Array]>(batch!).flat());

@@ -3,7 +3,7 @@
 import type { Clock, MessagingService } from "../../mod.ts";
 import type { WorkersOptions, WorkerStage } from "../../workers.ts";
 import type { Platform } from "../../lib/workers/platform.ts";
-import type { Batch } from "../../lib/workers/protocol.ts";
+import type { PortBatch } from "../../lib/workers/protocol.ts";
 import { createServer } from "../../lib/workers/serve.ts";
 import { startWorkersOn } from "../../lib/workers/start.ts";
 import type { VirtualCluster } from "./cluster.ts";
@@ -28,7 +28,7 @@ export function startVirtualWorkers(
       const after = (ms: number, work: () => void) =>
         void shared.schedule(ms, () => alive && work());
       const postMessage = (message: unknown) =>
-        after(clock.now() - shared.now() + HOP_MS, () => onMessage(message as Batch));
+        after(clock.now() - shared.now() + HOP_MS, () => onMessage(message as PortBatch));
       const server = createServer({ postMessage }, setup, clock);
       register(server.stage, clock, spend);
       server.announce();
@@ -37,7 +37,7 @@ export function startVirtualWorkers(
         postMessage: (batch) =>
           void clock.schedule(
             shared.now() + HOP_MS - clock.now(),
-            () => alive && server.take(batch as Batch),
+            () => alive && server.take(batch as PortBatch),
           ),
         receive: () => undefined,
         terminate: () => Promise.resolve(alive = false),

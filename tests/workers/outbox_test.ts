@@ -1,11 +1,11 @@
 import assert from "node:assert/strict";
-import { itemsOf, Outbox } from "../../lib/workers/outbox.ts";
-import type { Batch } from "../../lib/workers/protocol.ts";
+import { itemsOf, PortOutbox } from "../../lib/workers/outbox.ts";
+import type { PortBatch } from "../../lib/workers/protocol.ts";
 import { test } from "../support/test.ts";
 
 test("a turn's messages cross in one hop, and a large buffer moves only if it is given", async () => {
-  const hops: Batch[] = [];
-  const outbox = new Outbox<[Uint8Array]>({
+  const hops: PortBatch[] = [];
+  const outbox = new PortOutbox<[Uint8Array]>({
     postMessage: (batch, transfer) => hops.push(structuredClone(batch, { transfer }) as never),
   });
   const [given, kept, part] = [1, 2, 3].map((n) => new Uint8Array(10_000).fill(n));

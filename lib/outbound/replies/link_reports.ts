@@ -11,14 +11,14 @@ const MAX_CLOSED = 512;
 const QUIET_MS = 50;
 
 /** What became of a closed link. */
-interface Report {
+interface DeliveryReport {
   /** The link's number, and the frame and the index of the first message that was never read. */
   readonly position: readonly number[];
   readonly replies: WrittenReplies;
 }
 
 /** Sends a report in as many parts as its ids need. The newest replies go first, as the likeliest to be lost. */
-function sendReport(asker: Link, { position, replies: { ids } }: Report): void {
+function sendReport(asker: Link, { position, replies: { ids } }: DeliveryReport): void {
   for (let end = ids.length; end >= 0; end -= IDS_PER_REPORT) {
     asker.say(NoticeKind.REPORT, ...position, ...ids.slice(Math.max(0, end - IDS_PER_REPORT), end));
   }
@@ -32,7 +32,7 @@ export class LinkReports {
   readonly #parts: Parts;
   /** By caller and number. The closed ones are the oldest first. */
   readonly #open = new Map<string, { link: Link; asker?: Link }>();
-  readonly #closed = new Map<string, Report>();
+  readonly #closed = new Map<string, DeliveryReport>();
   readonly #ids: IdCount = { kept: 0 };
 
   constructor(parts: Parts) {
@@ -66,7 +66,7 @@ export class LinkReports {
     });
   }
 
-  #remember(key: string, report: Report): void {
+  #remember(key: string, report: DeliveryReport): void {
     const { timers, settings } = this.#parts;
     this.#forget(key);
     this.#closed.set(key, report);

@@ -13,7 +13,7 @@ import { formatOf } from "../../wire/format.ts";
 import type { FrameBuffer } from "../../wire/frame.ts";
 import type { WireFormat } from "../../wire/wire_format.ts";
 import type { SendQueue } from "./send_queue.ts";
-import type { Transit } from "./transit.ts";
+import type { LinkShedder } from "./link_shedder.ts";
 import type { MessageHolder, OutboundMessage } from "../outbound_message.ts";
 import { BorrowedPayload, type Variant } from "../payload.ts";
 
@@ -36,7 +36,7 @@ const MAX_FRESH_MS = 10;
 const MOST_UNSEEN = 0.75;
 
 /** The small messages that share one frame. They hold permits, and are in no queue. */
-export class Batch {
+export class FrameBatch {
   readonly frame: FrameBuffer;
   readonly messages: OutboundMessage[] = [];
   /** The timestamp in their envelopes. */
@@ -58,10 +58,10 @@ export class Batch {
  */
 export class Packer implements MessageHolder {
   /** The batch that is being written. Whoever writes it clears this. */
-  current: Batch | undefined = undefined;
+  current: FrameBatch | undefined = undefined;
   readonly queue: SendQueue;
   readonly #parts: Needs;
-  readonly #transit: Transit;
+  readonly #shedder: LinkShedder;
   readonly #marksNested: boolean;
   readonly #marksOrdered: boolean;
   readonly #steady: boolean;
@@ -69,18 +69,18 @@ export class Packer implements MessageHolder {
   readonly #format: WireFormat;
   /** The address that this node claimed, which only versions before 12 write. */
   readonly #from: Endpoint | undefined;
-  #gathered: Batch | undefined = undefined;
+  #gathered: FrameBatch | undefined = undefined;
 
   constructor(
     parts: Needs,
     queue: SendQueue,
     { version, hello, from }: Handshake,
-    transit: Transit,
+    shedder: LinkShedder,
   ) {
     this.#steady = hello !== undefined && !hello.trustsClocks;
     this.#marksNested = hello?.takesRefusals ?? false;
     this.#marksOrdered = hello?.keepsOrder ?? false;
-    this.#transit = transit;
+    this.#shedder = shedder;
     this.#parts = parts;
     this.queue = queue;
     this.#version = version;
@@ -151,7 +151,7 @@ export class Packer implements MessageHolder {
   }
 
   /** Makes the next batch the current one. It may be empty, if its messages have expired. */
-  next(now: number): Batch {
+  next(now: number): FrameBatch {
     if (this.#gathered !== undefined && now >= this.#gathered.staleAt) this.spill();
     const gathered = this.#gathered;
     const batch = this.current = gathered ?? this.#newBatch(this.first, now);
@@ -177,7 +177,7 @@ export class Packer implements MessageHolder {
       this.queue.drop(message, RequestFailureReason.TIMEOUT, "");
       return -1;
     }
-    if (this.#parts.settings.shedding && this.#transit.sheds(this.queue, message, framed, now)) {
+    if (this.#parts.settings.shedding && this.#shedder.sheds(this.queue, message, framed, now)) {
       const detail = "the connection is overloaded, and it could not have arrived in time";
       this.queue.drop(message, RequestFailureReason.OVERLOADED, detail);
       return -1;
@@ -188,7 +188,7 @@ export class Packer implements MessageHolder {
       const { length } = message.variants === undefined ? message : this.#variant(message);
       // Stamped now, so that the time spent in the queue is not given to the receiver again.
       const leftMs = message.deadline - now;
-      const unseenMs = Math.min(this.#transit.unseenMs(message, framed, now), MOST_UNSEEN * leftMs);
+      const unseenMs = Math.min(this.#shedder.unseenMs(message, framed, now), MOST_UNSEEN * leftMs);
       const expiresIn = Math.ceil(leftMs - unseenMs);
       this.#format.writeEnvelope(out, message, wallTime, expiresIn, length, this.#from!);
       return length;
@@ -213,22 +213,23 @@ export class Packer implements MessageHolder {
       : message.flags & ~ORDERED_FLAG;
   }
 
-  #newBatch(first: OutboundMessage | undefined, now: number): Batch {
+  #newBatch(first: OutboundMessage | undefined, now: number): FrameBatch {
     // An old version's envelopes are longer than their messages' sizes say.
     const bytes = isLegacy(this.#version) ? Infinity : first?.size ?? 0;
-    return new Batch(this.#parts.buffers.takeFrame(bytes), this.stamp(now));
+    return new FrameBatch(this.#parts.buffers.takeFrame(bytes), this.stamp(now));
   }
 
   /** Whether a message can leave in the next write, and nothing could stop it before then. */
   #canGather(message: OutboundMessage, now: number): boolean {
     return this.current === undefined && this.queue.store.first === undefined &&
-      !this.#transit.overload.shown && !isLegacy(this.#version) && message.variants === undefined &&
+      !this.#shedder.overload.detected && !isLegacy(this.#version) &&
+      message.variants === undefined &&
       message.deadline - now > MIN_FRESH_MS &&
       message.size + (this.#gathered?.frame.length ?? 0) <= SHORT_FRAME_PAYLOAD;
   }
 
   /** Moves small messages from the queue into a batch. */
-  #fill({ frame, messages, wallTime }: Batch, now: number): void {
+  #fill({ frame, messages, wallTime }: FrameBatch, now: number): void {
     const queue = this.queue;
     const store = queue.store;
     const out = frame.out;

@@ -3,7 +3,7 @@ import type { BufferPool } from "../../base/buffer_pool.ts";
 import { LARGE_MESSAGE_THRESHOLD } from "../../base/connection_type.ts";
 import { copy, type Region } from "../../base/bytes.ts";
 import { List } from "../../base/list.ts";
-import type { Pool } from "../../base/pool.ts";
+import type { ObjectPool } from "../../base/object_pool.ts";
 import type { OutboundMessage } from "../outbound_message.ts";
 import type { BorrowedPayload } from "../payload.ts";
 
@@ -14,7 +14,7 @@ import type { BorrowedPayload } from "../payload.ts";
 export class PayloadStore {
   /** The sum of the sizes of the messages. */
   wireBytes = 0;
-  readonly #pool: Pool<Region>;
+  readonly #pool: ObjectPool<Region>;
   readonly #bodies: BufferPool;
   readonly #messages = new List<OutboundMessage>();
   #blocks: Region[] = [];
@@ -24,7 +24,7 @@ export class PayloadStore {
   /** The bytes in blocks of the messages that are still here. */
   #live = 0;
 
-  constructor(pool: Pool<Region>, bodies: BufferPool) {
+  constructor(pool: ObjectPool<Region>, bodies: BufferPool) {
     this.#bodies = bodies;
     this.#pool = pool;
   }

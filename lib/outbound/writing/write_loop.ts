@@ -12,7 +12,7 @@ import { WatermarkedOutput } from "../../wire/watermarked_output.ts";
 import type { SendQueue } from "./send_queue.ts";
 import type { MessageHolder, OutboundMessage } from "../outbound_message.ts";
 import { Packer } from "./packer.ts";
-import { Transit } from "./transit.ts";
+import { LinkShedder } from "./link_shedder.ts";
 
 const { CLOSED } = RequestFailureReason;
 
@@ -32,7 +32,7 @@ export class WriteLoop implements MessageHolder {
   readonly #parts: Parts;
   /** One for each queue that it has taken: its connection's, and those that share the link. */
   readonly #packers: Packer[] = [];
-  readonly #transit = new Transit(() => this.#nextPacker() !== undefined);
+  readonly #shedder = new LinkShedder(() => this.#nextPacker() !== undefined);
   readonly #writer: FrameWriter;
   readonly #gap: number;
   readonly #pace: Pace;
@@ -53,7 +53,7 @@ export class WriteLoop implements MessageHolder {
     link.onNotices = (): void => this.wake();
     link.observe({
       onNotice: ({ kind, values }) =>
-        kind === NoticeKind.LAG && this.#transit.hear(values, parts.clock.now()),
+        kind === NoticeKind.LAG && this.#shedder.hear(values, parts.clock.now()),
       onChange: () => link.writable || this.#loseCurrent(),
     });
   }
@@ -66,7 +66,7 @@ export class WriteLoop implements MessageHolder {
   packerOf(queue: SendQueue): Packer {
     const packers = this.#packers;
     return packers.find((packer) => packer.queue === queue) ??
-      packers[packers.push(new Packer(this.#parts, queue, this.link.handshake, this.#transit)) - 1];
+      packers[packers.push(new Packer(this.#parts, queue, this.link.handshake, this.#shedder)) - 1];
   }
 
   wake(): void {
@@ -121,7 +121,7 @@ export class WriteLoop implements MessageHolder {
         } else {
           const now = clock.now();
           const { frame, messages } = packer.next(now);
-          this.#transit.written += frame.length;
+          this.#shedder.written += frame.length;
           if (messages.length > 0) {
             this.#depart(messages, now);
             await this.#writer.write(frame);
@@ -132,7 +132,7 @@ export class WriteLoop implements MessageHolder {
           if (messages.length === 0) await this.#pauseIfShedding(packer);
         }
       }
-      this.#transit.onDrained();
+      this.#shedder.onDrained();
       if (link.heartbeat !== undefined) link.heartbeat.wroteAt = timers.recent();
       else if (link.ended) link.close();
     } catch (error) {
@@ -147,7 +147,7 @@ export class WriteLoop implements MessageHolder {
     const frame = buffers.takeFrame(notices.length * MAX_NOTICE_BYTES);
     for (const notice of notices) writeNotice(frame.out, notice);
     this.#frame++;
-    this.#transit.written += frame.length;
+    this.#shedder.written += frame.length;
     this.link.heartbeat!.onWrite(false);
     await this.#writer.write(frame);
     buffers.giveFrame(frame);
@@ -168,7 +168,7 @@ export class WriteLoop implements MessageHolder {
       output.discard();
       return this.#pauseIfShedding(packer);
     }
-    this.#transit.written += output.position + length;
+    this.#shedder.written += output.position + length;
     this.#depart([message], now);
     message.holder = this;
     this.#large = { message, queue, output };
@@ -185,7 +185,7 @@ export class WriteLoop implements MessageHolder {
   }
 
   async #pauseIfShedding({ hasMore }: Packer): Promise<void> {
-    if (this.#transit.overload.shown && !hasMore) await this.#parts.timers.sleep(SHED_PAUSE_MS);
+    if (this.#shedder.overload.detected && !hasMore) await this.#parts.timers.sleep(SHED_PAUSE_MS);
   }
 
   #depart(messages: readonly OutboundMessage[], now: number): void {

@@ -9,7 +9,7 @@ import type { Parts } from "../../node/parts.ts";
 import type { Control } from "../control.ts";
 import type { Fault } from "../fault.ts";
 import type { StreamLink } from "../stream_link.ts";
-import { Outbox } from "./outbox.ts";
+import { FeedOutbox } from "./outbox.ts";
 import type { FeedScheduler } from "./scheduler.ts";
 
 /** One end of one feed. A method throws a `ProtocolError` if the peer has broken the protocol. */
@@ -24,7 +24,7 @@ export interface FeedEnd {
 /** A connection that carries feeds, each of which has an id on it. */
 export abstract class FeedConnection {
   readonly link: StreamLink;
-  readonly outbox: Outbox;
+  readonly outbox: FeedOutbox;
   /** What each piece of data costs in credit, besides its bytes. */
   abstract readonly creditPerPiece: number;
   /** Whether the handler's end sends OPENED. */
@@ -33,7 +33,7 @@ export abstract class FeedConnection {
 
   constructor(parts: Parts, scheduler: FeedScheduler, link: StreamLink) {
     this.link = link;
-    this.outbox = new Outbox(parts, scheduler, link);
+    this.outbox = new FeedOutbox(parts, scheduler, link);
   }
 
   get peer(): Endpoint {

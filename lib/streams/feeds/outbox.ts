@@ -12,7 +12,7 @@ type Needs = Uses<"buffers" | "timers">;
 /** Feeds stop adding items while this many frames wait for the socket. */
 const MAX_UNWRITTEN_FRAMES = 4;
 
-/** Work of one feed that waits in an {@link Outbox}. A task is in at most one queue. */
+/** Work of one feed that waits in an {@link FeedOutbox}. A task is in at most one queue. */
 export abstract class Task implements Linked<Task> {
   previous: Task | undefined = undefined;
   next: Task | undefined = undefined;
@@ -49,7 +49,7 @@ export class Callback extends Task {
  * The outgoing frames of one connection, and the queues in which its feeds wait for the thread or
  * for room. The queues are first in, first out, so a busy feed gets no more turns than a quiet one.
  */
-export class Outbox implements Scheduled {
+export class FeedOutbox implements Scheduled {
   readonly #parts: Needs;
   readonly #scheduler: FeedScheduler;
   readonly #link: StreamLink;

@@ -1,7 +1,7 @@
 import { isSignal } from "../../base/brand.ts";
 import { checkInteger, checkKeys, invalid } from "../../base/check.ts";
 import { SignalWatch, type Watch } from "../../base/signals.ts";
-import { type Entry, TopicCursor } from "./topic_cursor.ts";
+import { TopicCursor, type TopicEntry } from "./topic_cursor.ts";
 
 const DEFAULT_BUFFER = 1024;
 
@@ -68,7 +68,7 @@ export class Topic<Item, Key = string> {
   publish(key: Key, item: Item): void {
     const cursors = this.#subscribers.get(key);
     if (cursors === undefined) return;
-    const entry: Entry<Item> = { item, encoding: undefined, next: undefined };
+    const entry: TopicEntry<Item> = { item, encoding: undefined, next: undefined };
     for (const cursor of cursors) cursor.push(entry);
   }
 }

@@ -16,16 +16,16 @@ export interface Encoding {
 }
 
 /** A published item. */
-export interface Entry<Item> {
+export interface TopicEntry<Item> {
   readonly item: Item;
   encoding: Encoding | undefined;
-  next: Entry<Item> | undefined;
+  next: TopicEntry<Item> | undefined;
 }
 
 /** A feed that takes a cursor's entries directly, so that it can use their shared encodings. */
 export interface TopicConsumer<Item> {
   /** Told of each new entry. Returns whether the feed's window has room for all that are waiting. */
-  onEntry(entry: Entry<Item>): boolean;
+  onEntry(entry: TopicEntry<Item>): boolean;
   /** Told when the cursor has been closed or has failed. */
   onEnd(): void;
 }
@@ -35,7 +35,7 @@ const DONE: IteratorReturnResult<undefined> = Object.freeze({ done: true, value:
 /** One subscriber of a topic: its position among the items of its key. */
 export class TopicCursor<Item> implements AsyncIterableIterator<Item> {
   /** The oldest entry that has not been taken. */
-  first: Entry<Item> | undefined;
+  first: TopicEntry<Item> | undefined;
   /** Why the cursor has failed, until the loop has been told. */
   failure: { readonly error: unknown } | undefined;
   consumer: TopicConsumer<Item> | undefined;
@@ -43,7 +43,7 @@ export class TopicCursor<Item> implements AsyncIterableIterator<Item> {
   /** Takes the cursor out of its topic. It is unset once the cursor has ended. */
   #unsubscribe: (() => void) | undefined;
   /** The newest entry, while `first` is set. */
-  #last: Entry<Item> | undefined;
+  #last: TopicEntry<Item> | undefined;
   /** How many entries have not been taken. */
   #behind = 0;
   /** The calls of `next` that wait, oldest first. */
@@ -59,7 +59,7 @@ export class TopicCursor<Item> implements AsyncIterableIterator<Item> {
   }
 
   /** Adds a new entry. Every cursor of the key gets the same entries, so all make the same links. */
-  push(entry: Entry<Item>): void {
+  push(entry: TopicEntry<Item>): void {
     const call = this.#waiting?.shift();
     if (call !== undefined) return call.resolve({ done: false, value: entry.item });
     this.#link(entry);
@@ -70,7 +70,7 @@ export class TopicCursor<Item> implements AsyncIterableIterator<Item> {
   }
 
   /** Removes `first`, which must be set, and returns it. */
-  take(): Entry<Item> {
+  take(): TopicEntry<Item> {
     const entry = this.first!;
     if (--this.#behind > 0) this.first = entry.next;
     else this.first = this.#last = undefined;
@@ -99,7 +99,7 @@ export class TopicCursor<Item> implements AsyncIterableIterator<Item> {
     for (; entry !== undefined; entry = entry.next) this.#link({ ...entry, next: undefined });
   }
 
-  #link(entry: Entry<Item>): void {
+  #link(entry: TopicEntry<Item>): void {
     if (this.#last === undefined) this.first = entry;
     else this.#last.next = entry;
     this.#last = entry;

@@ -1,6 +1,6 @@
 import { ItemSender } from "./item_sender.ts";
 import type { ServedFeed } from "./served_feed.ts";
-import type { Encoding, Entry, TopicConsumer, TopicCursor } from "./topic_cursor.ts";
+import type { Encoding, TopicConsumer, TopicCursor, TopicEntry } from "./topic_cursor.ts";
 
 /** Sends the items of a topic's cursor, copying the bytes that were encoded once for all its feeds. */
 export class TopicSender extends ItemSender implements TopicConsumer<unknown> {
@@ -28,7 +28,7 @@ export class TopicSender extends ItemSender implements TopicConsumer<unknown> {
     this.feed.onReturn();
   }
 
-  onEntry(entry: Entry<unknown>): boolean {
+  onEntry(entry: TopicEntry<unknown>): boolean {
     const { connected, connection, credit } = this.feed;
     if (!connected) return true;
     this.#waitingBytes += this.#encodingOf(entry).encoded?.bytes.length ?? Infinity;
@@ -65,7 +65,7 @@ export class TopicSender extends ItemSender implements TopicConsumer<unknown> {
   }
 
   /** The entry's encoding for this feed, which is made if no other feed has made it. */
-  #encodingOf(entry: Entry<unknown>): Encoding {
+  #encodingOf(entry: TopicEntry<unknown>): Encoding {
     const { host: { encoder }, registration, connection: { link: { version } } } = this.feed;
     const { limit } = encoder;
     const codec = registration.feed.item;

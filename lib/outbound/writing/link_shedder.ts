@@ -1,4 +1,4 @@
-import { Overload } from "../../base/overload.ts";
+import { OverloadState } from "../../base/overload.ts";
 import type { OutboundMessage } from "../outbound_message.ts";
 import type { SendQueue } from "./send_queue.ts";
 
@@ -21,10 +21,10 @@ const LAPSE_MS = 1000;
  * Knows how long a message that is written now will take to be read, from the peer's reports, and
  * says which to shed because they would come too late.
  */
-export class Transit {
+export class LinkShedder {
   /** The bytes of the frames that were written. */
   written = 0;
-  readonly overload: Overload = new Overload();
+  readonly overload: OverloadState = new OverloadState();
   readonly #hasMore: () => boolean;
   /** The peer's last report, while it says that messages lag. */
   #report: Readonly<{ read: number; stamp: number; ageMs: number; at: number }> | undefined;
@@ -40,11 +40,11 @@ export class Transit {
   }
 
   /** Takes the values of a LAG. */
-  hear([read, stamp, lateLifeMs, ageMs = Infinity]: readonly number[], now: number): void {
+  hear([read, stamp, lateTimeoutMs, ageMs = Infinity]: readonly number[], now: number): void {
     const last = this.#report;
-    this.#report = lateLifeMs === undefined ? undefined : { read, stamp, ageMs, at: now };
+    this.#report = lateTimeoutMs === undefined ? undefined : { read, stamp, ageMs, at: now };
     if (this.#report === undefined) return this.onDrained();
-    this.overload.show(lateLifeMs);
+    this.overload.noteLate(lateTimeoutMs);
     if (last === undefined) return void (this.#bytes = this.#ms = 0);
     const ms = stamp - last.stamp >>> 0;
     const kept = Math.exp(-ms / RATE_OVER_MS);
@@ -61,7 +61,7 @@ export class Transit {
 
   /** Whether to shed the queue's first message, which would follow `framed` bytes in its frame. */
   sheds(queue: SendQueue, message: OutboundMessage, framed: number, now: number): boolean {
-    const { deadline, lifeMs, size, request, verb } = message;
+    const { deadline, timeoutMs, size, request, verb } = message;
     if (request === undefined ? !verb.isResponse : request.kind === "probe") return false;
     // A peer that has nothing left to read cannot say so.
     if (this.#aheadMs(now) < -IDLE_MS || now - (this.#report?.at ?? now) > LAPSE_MS) {
@@ -69,20 +69,20 @@ export class Transit {
       this.overload.clear();
     }
     const leftWhenReadMs = deadline - now - this.#readInMs(framed + size, now);
-    if (leftWhenReadMs >= MARGIN * lifeMs) {
+    if (leftWhenReadMs >= MARGIN * timeoutMs) {
       this.#late = undefined;
       return false;
     }
     const expired = queue.budget.outcomes.expired.count;
     const late = this.#late ??= { since: now, expired };
-    if (now - late.since > LATE_FOR_MS && expired > late.expired) this.overload.show(lifeMs);
+    if (now - late.since > LATE_FOR_MS && expired > late.expired) this.overload.noteLate(timeoutMs);
     const othersWait = message.next !== undefined || this.#readInMs(framed, now) > IDLE_MS;
-    return othersWait && this.overload.covers(lifeMs);
+    return othersWait && this.overload.appliesTo(timeoutMs);
   }
 
   /** Under overload, how much of a request's wait in the link its peer will not see as age. */
   unseenMs({ request, size }: OutboundMessage, framed: number, now: number): number {
-    if (request === undefined || this.#report === undefined || !this.overload.shown) return 0;
+    if (request === undefined || this.#report === undefined || !this.overload.detected) return 0;
     return Math.max(0, this.#readInMs(framed + size, now) - this.#report.ageMs);
   }
 

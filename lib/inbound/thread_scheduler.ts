@@ -12,7 +12,7 @@ const MAX_PUT_OFF_MS = 16;
 const UNBROKEN_MS = 1;
 
 /** A connection or a stage, as it waits for the node's thread. */
-export class TurnTaker extends FairFlow {
+export class ThreadUser extends FairFlow {
   resume: () => void = () => {};
   readAt = -Infinity;
 
@@ -25,10 +25,10 @@ export class TurnTaker extends FairFlow {
  * Shares the node's thread among its connections and stages. All of them together keep the event
  * loop for one turn, and those that want more then wait in a fair queue.
  */
-export class Turns {
+export class ThreadScheduler {
   readonly #clock: Clock;
   readonly #pace: Pace;
-  readonly #waiting = new FairQueue<TurnTaker>();
+  readonly #waiting = new FairQueue<ThreadUser>();
   /** Whether a turn is over and the next has not begun. */
   #between = false;
   #workedAt = -Infinity;
@@ -46,7 +46,7 @@ export class Turns {
    * Notes that a socket has brought bytes, which begins a turn if the event loop must have had one:
    * after a while with no work, or when a socket that was emptied in this turn has more.
    */
-  onRead(taker: TurnTaker, wasEmptied: boolean, now: number): void {
+  onRead(taker: ThreadUser, wasEmptied: boolean, now: number): void {
     const idled = now - this.#workedAt > TURN_MS;
     if (idled) this.#turnedAt = now;
     const waited = wasEmptied && taker.readAt >= this.#beganAt;
@@ -74,7 +74,7 @@ export class Turns {
   }
 
   /** Resolves at the taker's next turn. `isOver` must just have said so. */
-  wait(taker: TurnTaker): Promise<void> {
+  wait(taker: ThreadUser): Promise<void> {
     this.#waiting.add(taker);
     return new Promise((resolve) => taker.resume = resolve);
   }

@@ -1,5 +1,5 @@
 /** Keeps up to `capacity` objects for reuse, because a new buffer costs more than filling one. */
-export class Pool<T> {
+export class ObjectPool<T> {
   readonly #free: T[] = [];
   readonly #create: () => T;
   readonly #capacity: number;
