@@ -4,14 +4,14 @@ import type { Timer } from "../base/timers.ts";
 import type { Parts } from "../node/parts.ts";
 import type { SentRequests } from "../node/pending.ts";
 import type { Contact } from "../node/reachability.ts";
-import { type Notice, NoticeKind } from "../wire/notice.ts";
+import { type AbortedRequest, ControlKind, type ControlMessage } from "../wire/control_message.ts";
 import { type Handshake, reportRefusal } from "./admission.ts";
 import { authenticateDialled } from "./dial.ts";
 import { Heartbeat } from "./heartbeat.ts";
 import { LINK_STATES, type LinkEvent, type LinkState } from "./link_states.ts";
 
 /** A peer that never reads gets no more control messages than this queued for it. */
-const MAX_NOTICES = 256;
+const MAX_QUEUED_CONTROLS = 256;
 
 /** How long `answers` waits, besides two round trips. A link that is overdue has had most of it. */
 const ANSWER_MS = 1000;
@@ -20,11 +20,11 @@ const RECOVERY_MS = 250;
 /** A wait depth of this much shows a cycle of full nodes. A peer that tells none may be in one. */
 export const MAX_WAIT_DEPTH = 8;
 
-const { BEAT, CANCEL, CANCELLED, END, GOODBYE } = NoticeKind;
+const { BEAT, CANCEL, CANCELLED, END, GOODBYE } = ControlKind;
 
 /** What a link tells whoever uses it. A close is a change too, and is told as one first. */
 export interface LinkObserver {
-  onNotice?(notice: Notice): void;
+  onControl?(message: ControlMessage): void;
   onChange?(): void;
   onClose?(error: Error | undefined): void;
 }
@@ -46,7 +46,7 @@ export class Link implements Contact {
   readonly incarnation: string | undefined;
   readonly openedAt: number;
   /** Control messages to write, ahead of any other. */
-  readonly notices: Notice[] = [];
+  readonly controlQueue: ControlMessage[] = [];
   readonly heartbeat: Heartbeat | undefined;
   /** Only `on` changes it. */
   state: LinkState;
@@ -57,7 +57,7 @@ export class Link implements Contact {
   /** Whether the peer may be listened to. It is a promise while `authenticate` is deciding. */
   trusted: boolean | Promise<void> = true;
   /** Wakes the write loop. */
-  onNotices: () => void = () => {};
+  onControlQueued: () => void = () => {};
   heardAt: number;
   /** What the read loop waits for, while it has stopped reading. */
   pausedFor: "permits" | "thread" | "trust" | undefined = undefined;
@@ -152,8 +152,8 @@ export class Link implements Contact {
       }
     } else if (this.ended && !ended) {
       this.#endLimit = timers.after(settings.timeouts.transferMs, () => this.close());
-      if (this.heartbeat !== undefined) this.notices.push({ kind: END, values: [] });
-      this.onNotices();
+      if (this.heartbeat !== undefined) this.controlQueue.push({ kind: END });
+      this.onControlQueued();
     }
     // After its END the dialler beats no more, so only `transferMs` bounds the last reply.
     if (state === "closed" || state === "closing") this.heartbeat?.stop();
@@ -202,21 +202,24 @@ export class Link implements Contact {
   }
 
   /** Sends a control message, if the link can carry one. */
-  say(kind: NoticeKind, ...values: number[]): boolean {
+  sendControl(message: ControlMessage): boolean {
     if (this.heartbeat === undefined || this.ended) return false;
-    if (this.notices.length >= MAX_NOTICES && kind !== GOODBYE) return false;
-    this.notices.push({ kind, values });
-    this.onNotices();
+    if (this.controlQueue.length >= MAX_QUEUED_CONTROLS && message.kind !== GOODBYE) return false;
+    this.controlQueue.push(message);
+    this.onControlQueued();
     return true;
   }
 
   /** Sends a sign of life. If messages are unconfirmed, it is one whose answer confirms them. */
   beat(): void {
-    if (this.notices.length > 0) return;
+    if (this.controlQueue.length > 0) return;
     // A node that is only busy says nothing, since its peers would look for a deadlock.
     this.#saidPaused = this.readPaused && this.pausedFor !== "thread";
-    if (this.#saidPaused) this.say(BEAT, 1, this.#waitDepth);
-    else if (!this.dialled || !this.confirm()) this.say(BEAT);
+    if (this.#saidPaused) {
+      this.sendControl({ kind: BEAT, readPaused: true, waitDepth: this.#waitDepth });
+    } else if (!this.dialled || !this.confirm()) {
+      this.sendControl({ kind: BEAT, readPaused: false });
+    }
   }
 
   /** Asks the peer to confirm the messages so far. Returns false if there is no need, or it has been asked. */
@@ -227,10 +230,10 @@ export class Link implements Contact {
   }
 
   /**
-   * Says CANCEL, with an id and a time for each request. Resolves to whether the peer has read it,
+   * Sends a CANCEL for these requests. Resolves to whether the peer has read it,
    * and so all before it, within `waitMs` and two round trips.
    */
-  cancel(values: readonly number[], waitMs: number): Promise<boolean> {
+  cancel(requests: readonly AbortedRequest[], waitMs: number): Promise<boolean> {
     const { timers } = this.#parts;
     const [serial, written] = [++this.#serial, this.#written];
     if (this.closed || this.heartbeat === undefined) return Promise.resolve(false);
@@ -243,7 +246,7 @@ export class Link implements Contact {
       };
       const timer = timers.after(waitMs + 2 * this.handshake.rttMs, () => tell(false));
       this.#asked.set(serial, tell);
-      this.say(CANCEL, serial, ...values);
+      this.sendControl({ kind: CANCEL, serial, requests });
     });
   }
 
@@ -264,24 +267,32 @@ export class Link implements Contact {
   sayGoodbye(): void {
     this.catchUp = undefined;
     if (this.handshake.side || this.incarnation === this.#parts.local.incarnation) return;
-    if (this.dialled) this.say(GOODBYE);
-    else this.say(GOODBYE, this.frame, this.taken);
+    const firstRefused = this.dialled ? undefined : { frame: this.frame, index: this.taken };
+    this.sendControl({ kind: GOODBYE, firstRefused });
   }
 
-  hear(notice: Notice): void {
-    const { kind, values } = notice;
-    if (kind === BEAT) {
-      this.peerPaused = values[0] === 1;
-      this.peerWaitDepth = values[1] ?? MAX_WAIT_DEPTH;
+  /** Acts on a control message from the peer, and then passes it to the observers. */
+  receiveControl(message: ControlMessage): void {
+    switch (message.kind) {
+      case BEAT:
+        this.peerPaused = message.readPaused;
+        this.peerWaitDepth = message.waitDepth ?? MAX_WAIT_DEPTH;
+        if (!this.dialled) this.beat();
+        break;
+      case CANCEL:
+        this.sendControl({ kind: CANCELLED, serial: message.serial });
+        break;
+      case CANCELLED:
+        this.#asked.get(message.serial)?.(true);
+        break;
+      case END:
+        // An acceptor keeps reading after its END, so a dialler has nothing to finish.
+        this.on(this.dialled && !this.ended ? "close" : "peerEnd");
+        break;
     }
-    if (kind === BEAT && !this.dialled) this.beat();
-    if (kind === CANCEL) this.say(CANCELLED, values[0]);
-    if (kind === CANCELLED) this.#asked.get(values[0])?.(true);
-    // An acceptor reads on after its END, so a dialler has nothing to finish.
-    if (kind === END) this.on(this.dialled && !this.ended ? "close" : "peerEnd");
     if (this.trusted !== true) return;
-    if (kind === GOODBYE) this.#parts.reachability.onGoodbye(this);
-    for (const observer of this.#observers) observer.onNotice?.(notice);
+    if (message.kind === GOODBYE) this.#parts.reachability.onGoodbye(this);
+    for (const observer of this.#observers) observer.onControl?.(message);
   }
 
   onSilence(): void {

@@ -1,4 +1,5 @@
 import type { MessageId } from "../message/message.ts";
+import type { AbortedRequest } from "../wire/control_message.ts";
 import type { InboundPeer } from "./inbound_peer.ts";
 
 /** The most cancels that wait for requests that they have overtaken. The oldest makes way. */
@@ -9,14 +10,19 @@ export class Cancels {
   /** When each early cancel's request expires. */
   readonly #early = new Map<string, number>();
 
-  /** `values` has an id and a time left for each request. */
-  apply(source: InboundPeer, incarnation: string, values: readonly number[], now: number): void {
-    for (let i = 0; i < values.length; i += 2) {
-      const request = source.cancellable.get(values[i]);
+  /** Aborts the handlers of these requests. If a request has not arrived yet, its abort is remembered. */
+  apply(
+    source: InboundPeer,
+    incarnation: string,
+    aborted: readonly AbortedRequest[],
+    now: number,
+  ): void {
+    for (const { id, timeLeftMs } of aborted) {
+      const request = source.cancellable.get(id);
       if (request?.incarnation === incarnation) request.cancel(now);
       else {
-        this.#early.set(`${source.address} ${incarnation} ${values[i]}`, now + values[i + 1]);
-        source.cancelsUntil = Math.max(source.cancelsUntil, now + values[i + 1]);
+        this.#early.set(`${source.address} ${incarnation} ${id}`, now + timeLeftMs);
+        source.cancelsUntil = Math.max(source.cancelsUntil, now + timeLeftMs);
       }
     }
     for (const [key, until] of this.#early) {

@@ -1,6 +1,6 @@
 import type { Link } from "../connect/link.ts";
 import type { Uses } from "../node/parts.ts";
-import { NoticeKind } from "../wire/notice.ts";
+import { ControlKind } from "../wire/control_message.ts";
 import { DelayFloor } from "./delay_floor.ts";
 import { DRIFT } from "./message_age.ts";
 
@@ -88,7 +88,7 @@ export class LagReporter {
     } else if (this.#reportedAt !== undefined) {
       this.#reportedAt = undefined;
       this.#lateTimeoutMs = 0;
-      this.#link.say(NoticeKind.LAG);
+      this.#link.sendControl({ kind: ControlKind.LAG });
     }
   }
 
@@ -96,18 +96,16 @@ export class LagReporter {
   report(unread: number, now: number): void {
     if (this.#reportedAt === undefined) return;
     this.#followUp();
-    if (now - this.#reportedAt < REPORT_EVERY_MS || this.#link.notices.length > 0) return;
+    if (now - this.#reportedAt < REPORT_EVERY_MS || this.#link.controlQueue.length > 0) return;
     this.#reportedAt = now;
     this.#reportedBytes = this.#bytes - unread;
-    const lateTimeoutMs = Math.min(this.#lateTimeoutMs, 2 ** 31);
-    const ageMs = Math.min(Math.round(this.#ageMs), 2 ** 31);
-    this.#link.say(
-      NoticeKind.LAG,
-      this.#reportedBytes,
-      Math.round(now) >>> 0,
-      lateTimeoutMs,
-      ageMs,
-    );
+    const report = {
+      bytesRead: this.#reportedBytes,
+      timestamp: Math.round(now) >>> 0,
+      lateTimeoutMs: Math.min(this.#lateTimeoutMs, 2 ** 31),
+      ageMs: Math.min(Math.round(this.#ageMs), 2 ** 31),
+    };
+    this.#link.sendControl({ kind: ControlKind.LAG, report });
     this.#lateTimeoutMs = 0;
   }
 

@@ -10,7 +10,7 @@ import { PendingRequest } from "../node/pending.ts";
 import { formatOf } from "../wire/format.ts";
 import type { CorruptFrame, Frame } from "../wire/frame.ts";
 import type { FrameSource } from "../wire/frame_io.ts";
-import { NOTICE_VERB_ID, NoticeKind, readNotice } from "../wire/notice.ts";
+import { CONTROL_VERB_ID, ControlKind, readControlMessage } from "../wire/control_message.ts";
 import { afterMicrotasks } from "../wire/pace.ts";
 import type { ReadBuffer } from "../wire/read_buffer.ts";
 import type { WireFormat } from "../wire/wire_format.ts";
@@ -169,7 +169,7 @@ export class ReadLoop {
     const input = this.#input;
     while (input.position < input.end && !this.#link.closed) {
       if (!this.#readEnvelope(true)) {
-        this.#readNotice();
+        this.#readControlMessage();
         continue;
       }
       const request = this.#router.plainReplyTo(this.#envelope, this.#origin);
@@ -215,7 +215,7 @@ export class ReadLoop {
       throw new ProtocolError("a message is longer than its frame");
     }
     const link = this.#link;
-    if (envelope.verbId === NOTICE_VERB_ID && this.#origin.incarnation !== undefined) return false;
+    if (envelope.verbId === CONTROL_VERB_ID && this.#origin.incarnation !== undefined) return false;
     if (link.handshake.side) {
       throw new ProtocolError("a message came on a connection for control messages");
     }
@@ -240,18 +240,20 @@ export class ReadLoop {
     this.#lag?.onMessage(createdAt, expiresIn, ageMs, unread, this.#now);
   }
 
-  #readNotice(): void {
+  #readControlMessage(): void {
     const input = this.#input;
     const start = input.position;
     input.skip(this.#envelope.payloadSize);
-    const notice = readNotice(new DataInput(input.bytes.subarray(start, input.position)));
-    if (notice === undefined) return;
-    if (notice.kind !== NoticeKind.CANCEL || this.#origin.dialled) return this.#link.hear(notice);
-    const [serial, ...values] = notice.values;
-    this.#link.say(NoticeKind.CANCELLED, serial);
+    const control = readControlMessage(new DataInput(input.bytes.subarray(start, input.position)));
+    if (control === undefined) return;
+    if (control.kind !== ControlKind.CANCEL || this.#origin.dialled) {
+      return this.#link.receiveControl(control);
+    }
+    const { serial, requests } = control;
+    this.#link.sendControl({ kind: ControlKind.CANCELLED, serial });
     // A cancel on a side connection repeats one that is held up on its own.
-    if (!this.#link.handshake.side) this.#origin.peer.cancelCount += values.length / 2;
-    this.#router.cancels.apply(this.#origin.peer, this.#origin.incarnation!, values, this.#now);
+    if (!this.#link.handshake.side) this.#origin.peer.cancelCount += requests.length;
+    this.#router.cancels.apply(this.#origin.peer, this.#origin.incarnation!, requests, this.#now);
   }
 
   #route(): InboundMessage {

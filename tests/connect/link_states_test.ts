@@ -7,7 +7,7 @@ import { Link } from "../../lib/connect/link.ts";
 import { LINK_STATES } from "../../lib/connect/link_states.ts";
 import { createParts } from "../../lib/node/parts.ts";
 import { resolveSettings } from "../../lib/node/settings.ts";
-import { NoticeKind } from "../../lib/wire/notice.ts";
+import { ControlKind } from "../../lib/wire/control_message.ts";
 import { MemoryNetwork } from "../../testing.ts";
 import { HELLO } from "../support/mock.ts";
 import { test } from "../support/test.ts";
@@ -19,7 +19,7 @@ const STEPS: Record<string, (link: Link) => void> = {
   overdue: (link) => link.on("overdue"),
   end: (link) => link.end(),
   written: (link) => link.on("endWritten"),
-  END: (link) => link.hear({ kind: NoticeKind.END, values: [] }),
+  END: (link) => link.receiveControl({ kind: ControlKind.END }),
   error: (link) => link.on("writeError", new Error("broken pipe")),
   EOF: (link) => link.onEndOfInput(),
   close: (link) => link.close(),
@@ -64,7 +64,7 @@ test("a link changes its state as listed, says END once, and closes its socket o
       const what = `${before}, then ${step}`;
       assert.equal(link.state, ends[i] === "-" ? before : ends[i], what);
       assert.equal(closes, Number(link.closed), what);
-      const said = link.notices.filter(({ kind }) => kind === NoticeKind.END).length;
+      const said = link.controlQueue.filter(({ kind }) => kind === ControlKind.END).length;
       if (link.writable) {
         assert.equal(said, Number(/^(ending|ended|closing)$/.test(link.state)), what);
       }

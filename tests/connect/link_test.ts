@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { ConnectionType, Verb } from "../../mod.ts";
 import { encodeHello } from "../../lib/wire/hello.ts";
-import { NOTICE_VERB_ID, NoticeKind } from "../../lib/wire/notice.ts";
+import { CONTROL_VERB_ID, ControlKind } from "../../lib/wire/control_message.ts";
 import {
   budgets,
   Echo,
@@ -14,7 +14,7 @@ import {
   type VirtualCluster,
   Work,
 } from "../support/cluster.ts";
-import { HELLO, Mock, type MockSocket, notice } from "../support/mock.ts";
+import { HELLO, Mock, type MockSocket, rawControl } from "../support/mock.ts";
 import { hex, rawMessage } from "../support/wire.ts";
 
 const duplex = true;
@@ -66,31 +66,31 @@ for (const [what, hello, cause] of BAD_HELLOS) {
   );
 }
 
-const BAD_NOTICES: [string, (socket: MockSocket) => Promise<void>, RegExp][] = [
-  ["is empty", (socket) => socket.send({ verb: NOTICE_VERB_ID }), /control message is malformed/],
+const BAD_CONTROLS: [string, (socket: MockSocket) => Promise<void>, RegExp][] = [
+  ["is empty", (socket) => socket.send({ verb: CONTROL_VERB_ID }), /control message is malformed/],
   [
     "is oversized",
-    (socket) => socket.send(notice(NoticeKind.BEAT, ...times(5000, () => 0))),
+    (socket) => socket.send(rawControl(ControlKind.BEAT, ...times(5000, () => 0))),
     /the limit is 4096/,
   ],
   [
     "lacks a value",
-    (socket) => socket.send(notice(NoticeKind.CANCEL, 1, 2)),
+    (socket) => socket.send(rawControl(ControlKind.CANCEL, 1, 2)),
     /CANCEL has the wrong values/,
   ],
   [
     "asks for no known connection",
-    (socket) => socket.send(notice(NoticeKind.OPEN, 9)),
+    (socket) => socket.send(rawControl(ControlKind.OPEN, 9)),
     /OPEN has the wrong values/,
   ],
   [
     "spans frames",
-    (socket) => socket.frame(rawMessage({ verb: NOTICE_VERB_ID, size: 2 ** 30 }), false),
+    (socket) => socket.frame(rawMessage({ verb: CONTROL_VERB_ID, size: 2 ** 30 }), false),
     /spans frames/,
   ],
 ];
 
-for (const [what, say, cause] of BAD_NOTICES) {
+for (const [what, say, cause] of BAD_CONTROLS) {
   simulated(
     `a control message that ${what} closes that connection alone, at either end`,
     async (cluster) => {
@@ -114,7 +114,7 @@ for (const [what, say, cause] of BAD_NOTICES) {
 
 simulated("control messages of unknown kinds are skipped, at either end", async (cluster) => {
   const a = await cluster.node();
-  const unknown = { verb: NOTICE_VERB_ID, payload: hex("c8 ffff") };
+  const unknown = { verb: CONTROL_VERB_ID, payload: hex("c8 ffff") };
   const socket = await new Mock(cluster).dialDuplex(a.address);
   await socket.send(unknown, { verb: Echo.id, id: 5, payload: ONE }, unknown);
   assert.deepEqual(await socket.read(), { id: 5, verb: REPLY, payload: ONE });
@@ -190,7 +190,7 @@ simulated("nothing is taken from a dialled peer that authenticate refuses", asyn
   const a = await cluster.node({ authenticate: () => cluster.sleep(50).then(() => false) });
   const mock = await answerer(
     cluster,
-    (socket, id) => socket.send(notice(NoticeKind.GOODBYE, 0, 0), { verb: REPLY, id }),
+    (socket, id) => socket.send(rawControl(ControlKind.GOODBYE, 0, 0), { verb: REPLY, id }),
   );
   const error = await failure(a.request(Echo, ONE, mock.address, { timeoutMs: 500 }), "TIMEOUT");
   assert.deepEqual([error.mayHaveRun, a.reachability, a.seen.refused[0].reason], [

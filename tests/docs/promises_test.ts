@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { EventEmitter, once } from "node:events";
 import { Link } from "../../lib/connect/link.ts";
-import { NoticeKind } from "../../lib/wire/notice.ts";
+import { ControlKind } from "../../lib/wire/control_message.ts";
 import { defineFeed, defineVerb, Message, noReply, prometheusText, text } from "../../mod.ts";
 import { Identity } from "../support/certificates.ts";
 import {
@@ -150,10 +150,10 @@ simulated("a lagging link is reported at most every 25 ms", async (c) => {
   await a.request(Echo, ONE, b.address);
   c.network.faults.bytesPerSecond = 2000 * KiB;
   const reports: number[] = [];
-  const { say } = Link.prototype;
-  Link.prototype.say = function (kind, ...values) {
-    if (kind === NoticeKind.LAG && values.length > 0) reports.push(c.now);
-    return say.call(this, kind, ...values);
+  const { sendControl } = Link.prototype;
+  Link.prototype.sendControl = function (message) {
+    if (message.kind === ControlKind.LAG && message.report !== undefined) reports.push(c.now);
+    return sendControl.call(this, message);
   };
   try {
     for (let i = 0; i < 200; i++, await c.sleep(1)) {
@@ -161,7 +161,7 @@ simulated("a lagging link is reported at most every 25 ms", async (c) => {
     }
     await c.sleep(1000);
   } finally {
-    Link.prototype.say = say;
+    Link.prototype.sendControl = sendControl;
   }
   assert(reports.length > 3, `${reports}`);
   assert(reports.slice(1).every((at, i) => at - reports[i] >= 25), `${reports}`);

@@ -27,7 +27,13 @@ import { formatOf } from "../../lib/wire/format.ts";
 import { accept, initiate } from "../../lib/wire/handshake.ts";
 import { encodeAccept, encodeInitiate } from "../../lib/wire/handshake_messages.ts";
 import { encodeHello, type Hello, readHello } from "../../lib/wire/hello.ts";
-import { type Notice, NoticeKind, readNotice, writeNotice } from "../../lib/wire/notice.ts";
+import { CONTROL_SAMPLES } from "../support/control_samples.ts";
+import {
+  ControlKind,
+  type ControlMessage,
+  readControlMessage,
+  writeControlMessage,
+} from "../../lib/wire/control_message.ts";
 import { encodeConfirm } from "../../lib/wire/legacy/handshake.ts";
 import { encodeBlocks } from "../../lib/wire/legacy/lz4_blocks.ts";
 import { Compressor, expand } from "../../lib/wire/lz4.ts";
@@ -230,9 +236,9 @@ const HELLOS: Hello[] = [
   },
 ];
 
-function noticePayload(notice: Notice): Uint8Array {
+function controlPayload(control: ControlMessage): Uint8Array {
   const out = new ByteWriter(12, 8192);
-  writeNotice(out, notice);
+  writeControlMessage(out, control);
   const input = new ByteReader(out.toBytes());
   formatOf(12).readEnvelope(input, new Envelope(), RULES);
   return input.readBytes();
@@ -289,22 +295,15 @@ export const TARGETS: Record<string, Target> = {
     },
   },
   "control messages": {
-    samples: [
-      { kind: NoticeKind.BEAT, values: [] },
-      { kind: NoticeKind.CANCEL, values: [1, 2 ** 31 - 1, 10_000, 7, 0] },
-      { kind: NoticeKind.CANCELLED, values: [300] },
-      { kind: NoticeKind.GOODBYE, values: [70_000, 3] },
-      { kind: NoticeKind.OPEN, values: [3] },
-      { kind: NoticeKind.SHARE, values: [1] },
-      { kind: NoticeKind.LOST, values: [40_000] },
-      { kind: NoticeKind.REPORT, values: [40_000, 9, 2, 2 ** 31 - 1, 17] },
-      { kind: NoticeKind.LAG, values: [1 << 20, 5000, 300] },
-    ].map(noticePayload),
+    samples: CONTROL_SAMPLES.map(([message]) => controlPayload(message)),
     parse(input) {
-      const notice = readNotice(new DataInput(input));
-      if (notice === undefined) return assert(!(input[0] in NoticeKind));
-      assert(notice.values.every((value) => Number.isSafeInteger(value) && value >= 0));
-      assert.deepEqual(readNotice(new DataInput(noticePayload(notice))), notice);
+      const control = readControlMessage(new DataInput(input));
+      if (control === undefined) return assert(!(input[0] in ControlKind));
+      JSON.stringify(control, (_, value) => {
+        assert(typeof value !== "number" || Number.isSafeInteger(value) && value >= 0);
+        return value;
+      });
+      assert.deepEqual(readControlMessage(new DataInput(controlPayload(control))), control);
     },
   },
   "CRC frames": await frames("crc"),

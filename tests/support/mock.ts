@@ -12,7 +12,7 @@ import { ByteReader } from "../../lib/codec/data_input.ts";
 import { Envelope, readEnvelope } from "../../lib/wire/envelope.ts";
 import { FrameReader } from "../../lib/wire/frame_io.ts";
 import { encodeHello, type Hello, readHello } from "../../lib/wire/hello.ts";
-import { NOTICE_VERB_ID } from "../../lib/wire/notice.ts";
+import { CONTROL_VERB_ID } from "../../lib/wire/control_message.ts";
 import { accept, initiate } from "../../lib/wire/handshake.ts";
 import { ReadBuffer, writeAll } from "../../lib/wire/read_buffer.ts";
 import type { Cluster } from "./cluster.ts";
@@ -24,11 +24,11 @@ const versions = { min: 12, max: 13 };
 export const HELLO: Hello = { incarnation: "00000000000000aa", framing: "crc" };
 
 /** A control message of any kind. */
-export function notice(kind: number, ...values: number[]): RawMessage {
+export function rawControl(kind: number, ...values: number[]): RawMessage {
   const out = new DataOutput();
   out.writeByte(kind);
   for (const value of values) out.writeUnsignedVInt(value);
-  return { verb: NOTICE_VERB_ID, id: 0, flags: 0, expiresIn: 0, payload: out.toBytes() };
+  return { verb: CONTROL_VERB_ID, id: 0, flags: 0, expiresIn: 0, payload: out.toBytes() };
 }
 
 export class MockSocket {
@@ -80,7 +80,7 @@ export class MockSocket {
       readEnvelope(this.#frame, envelope, RULES);
       const { id, verbId: verb, payloadSize } = envelope;
       const payload = this.#frame.readBytes(payloadSize);
-      if (verb !== NOTICE_VERB_ID) return { id, verb, payload };
+      if (verb !== CONTROL_VERB_ID) return { id, verb, payload };
     }
   }
 

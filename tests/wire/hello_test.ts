@@ -2,8 +2,8 @@ import assert from "node:assert/strict";
 import { DataInput, DataOutput } from "../../mod.ts";
 import { withChecksum } from "../../lib/wire/handshake_messages.ts";
 import { encodeHello, readHello } from "../../lib/wire/hello.ts";
-import { NoticeKind, readNotice } from "../../lib/wire/notice.ts";
-import { HELLO, notice } from "../support/mock.ts";
+import { ControlKind, readControlMessage } from "../../lib/wire/control_message.ts";
+import { HELLO, rawControl } from "../support/mock.ts";
 import { test } from "../support/test.ts";
 import { bufferOf, hex } from "../support/wire.ts";
 
@@ -37,6 +37,9 @@ test("a hello that lacks a field or breaks one is refused, and the error says ho
 });
 
 test("a goodbye can count the frames of a connection that has run for years", () => {
-  const { payload } = notice(NoticeKind.GOODBYE, 2 ** 40, 1);
-  assert.deepEqual(readNotice(new DataInput(payload!))?.values, [2 ** 40, 1]);
+  const { payload } = rawControl(ControlKind.GOODBYE, 2 ** 40, 1);
+  assert.deepEqual(readControlMessage(new DataInput(payload!)), {
+    kind: ControlKind.GOODBYE,
+    firstRefused: { frame: 2 ** 40, index: 1 },
+  });
 });

@@ -3,6 +3,7 @@ import type { Timer } from "../../base/timers.ts";
 import type { Link } from "../../connect/link.ts";
 import type { Parts } from "../../node/parts.ts";
 import type { PendingRequest, SentRequests } from "../../node/pending.ts";
+import type { AbortedRequest } from "../../wire/control_message.ts";
 import type { Session } from "./session.ts";
 
 /** A cancel that is not confirmed in this long, and two round trips, is held up by back pressure. */
@@ -51,23 +52,24 @@ export class Canceller {
     const links = this.#session.links.filter(({ ended }) => !ended);
     for (const [sent, requests] of this.#gathered) {
       while (requests.length > 0 && local.phase !== "closed") {
-        const values = requests.splice(0, BATCH).flatMap((
-          { entry },
-        ) => [Number(entry.id), Math.max(0, Math.ceil(entry.deadline - clock.now()))]);
-        this.#send(values, links.find((link) => link.sent === sent) ?? links[0]);
+        const aborted = requests.splice(0, BATCH).map(({ entry }) => ({
+          id: Number(entry.id),
+          timeLeftMs: Math.max(0, Math.ceil(entry.deadline - clock.now())),
+        }));
+        this.#send(aborted, links.find((link) => link.sent === sent) ?? links[0]);
       }
     }
     this.#gathered.clear();
   }
 
   /** If no side link can be had, the handler runs until its deadline, as it would if the caller had died. */
-  async #send(values: number[], link: Link | undefined): Promise<void> {
+  async #send(aborted: AbortedRequest[], link: Link | undefined): Promise<void> {
     const { timers, local } = this.#parts;
     this.#unconfirmed++;
-    if (!await link?.cancel(values, CONFIRM_MS) && local.phase !== "closed") {
+    if (!await link?.cancel(aborted, CONFIRM_MS) && local.phase !== "closed") {
       const side = await (this.#side ??= this.#openSide());
       if (side === undefined) this.#side = undefined;
-      side?.cancel(values, 0);
+      side?.cancel(aborted, 0);
       timers.cancel(this.#sideTimer);
       this.#sideTimer = side && timers.after(SIDE_IDLE_MS, () => side.end());
     }

@@ -5,7 +5,12 @@ import type { Dialled } from "../../connect/dial.ts";
 import type { Link } from "../../connect/link.ts";
 import type { Parts } from "../../node/parts.ts";
 import type { SentRequests } from "../../node/pending.ts";
-import { IDS_PER_REPORT, NoticeKind } from "../../wire/notice.ts";
+import {
+  ControlKind,
+  type ControlMessage,
+  IDS_PER_REPORT,
+  type LinkPosition,
+} from "../../wire/control_message.ts";
 
 const { CLOSED } = RequestFailureReason;
 
@@ -58,9 +63,11 @@ export class InFlight {
     if (hello === undefined || side) return;
     this.#links.set(number, { link });
     link.observe({
-      onNotice: ({ kind, values }) => {
-        if (kind === NoticeKind.GOODBYE) this.#turnAway(link, values, "the peer is shutting down");
-        if (kind === NoticeKind.REPORT) this.#onReport(values);
+      onControl: (message) => {
+        if (message.kind === ControlKind.REPORT) this.#onReport(message);
+        else if (message.kind === ControlKind.GOODBYE && message.firstRefused !== undefined) {
+          this.#turnAway(link, message.firstRefused, "the peer is shutting down");
+        }
       },
       onClose: (error) => {
         if (error !== undefined) this.retire(link);
@@ -68,7 +75,9 @@ export class InFlight {
         this.#ask();
       },
     });
-    for (const cut of this.#retired.values()) link.say(NoticeKind.RETIRED, cut);
+    for (const cut of this.#retired.values()) {
+      link.sendControl({ kind: ControlKind.RETIRED, linkNumber: cut });
+    }
     this.#retired.delete(link.type);
     this.#ask();
   }
@@ -82,7 +91,7 @@ export class InFlight {
     // The peer prefers the newest link of a type, so a successor says enough.
     if (open.some(({ type }) => type === link.type)) return;
     this.#retired.set(link.type, number);
-    for (const other of open) other.say(NoticeKind.RETIRED, number);
+    for (const other of open) other.sendControl({ kind: ControlKind.RETIRED, linkNumber: number });
   }
 
   /** Fails every request, since their process is gone. */
@@ -99,18 +108,22 @@ export class InFlight {
     for (const [number, { link, closedAt, reported }] of this.#links) {
       if (closedAt === undefined) continue;
       if (closedAt < oldest || reported && !link.sent!.list.first) this.#links.delete(number);
-      else if (!reported) all.forEach((open) => open.link.say(NoticeKind.LOST, number));
+      else if (!reported) {
+        all.forEach((open) =>
+          open.link.sendControl({ kind: ControlKind.LOST, linkNumber: number })
+        );
+      }
     }
   }
 
-  #onReport([number, frame, index, ...answered]: readonly number[]): void {
+  #onReport({ linkNumber, firstUnread, answeredIds }: ControlMessage<ControlKind.REPORT>): void {
     const { requests } = this.#parts;
-    const lost = this.#links.get(number);
+    const lost = this.#links.get(linkNumber);
     if (lost?.closedAt === undefined) return;
     const { link, closedAt } = lost;
-    lost.reported = answered.length < IDS_PER_REPORT;
-    this.#turnAway(link, [frame, index], "the connection was lost before the peer had read it");
-    for (const id of answered) {
+    lost.reported = answeredIds.length < IDS_PER_REPORT;
+    this.#turnAway(link, firstUnread, "the connection was lost before the peer had read it");
+    for (const id of answeredIds) {
       const request = requests.find(id, link.peer);
       if (request?.sent?.cancel !== this.#cancel || request.sentAt > closedAt) continue;
       requests.fail(request, CLOSED, "its reply was lost with a connection");
@@ -118,7 +131,7 @@ export class InFlight {
   }
 
   /** Fails a link's requests from a frame and an index on, which will never run. */
-  #turnAway({ sent }: Link, [frame = Infinity, index = 0]: readonly number[], why: string): void {
+  #turnAway({ sent }: Link, { frame, index }: LinkPosition, why: string): void {
     for (let last; (last = sent!.list.last) && (last.frame - frame || last.index - index) >= 0;) {
       last.turnedAway = true;
       this.#parts.requests.fail(last, CLOSED, why);

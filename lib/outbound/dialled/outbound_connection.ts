@@ -1,5 +1,5 @@
 import type { ConnectionType } from "../../base/connection_type.ts";
-import { NoticeKind } from "../../wire/notice.ts";
+import { ControlKind } from "../../wire/control_message.ts";
 import type { SendQueue } from "../writing/send_queue.ts";
 import type { WriteLoop } from "../writing/write_loop.ts";
 import type { Session } from "./session.ts";
@@ -41,7 +41,7 @@ export class OutboundConnection {
   use(writer: WriteLoop | undefined): void {
     this.writer = writer;
     if (this.own !== undefined) this.wanted = false;
-    else writer?.link.say(NoticeKind.SHARE, this.type);
+    else writer?.link.sendControl({ kind: ControlKind.SHARE, connection: this.type });
     this.follow();
   }
 

@@ -24,7 +24,7 @@ import type { Link } from "../../connect/link.ts";
 import type { Parts } from "../../node/parts.ts";
 import { anyAnswers, SEVERAL } from "../../node/reachability.ts";
 import type { Socket } from "../../transport/transport.ts";
-import { type Notice, NoticeKind } from "../../wire/notice.ts";
+import { ControlKind, type ControlMessage } from "../../wire/control_message.ts";
 import { openDialled } from "../dialled_link.ts";
 import type { SendQueue } from "../writing/send_queue.ts";
 import type { WriteLoop } from "../writing/write_loop.ts";
@@ -328,21 +328,21 @@ export class Session {
     this.writers.add(writer);
     this.#inFlight.add(writer.link, dialled);
     writer.link.observe({
-      onNotice: (notice) => this.#onNotice(notice, dialled),
+      onControl: (message) => this.#onControl(message, dialled),
       onChange: () => this.#onChange(writer),
     });
     return writer;
   }
 
-  #onNotice({ kind, values }: Notice, { address, resolved }: Dialled): void {
+  #onControl(message: ControlMessage, { address, resolved }: Dialled): void {
     const { addresses, redial } = this.peer;
-    if (kind === NoticeKind.OPEN) {
-      const connection = this.connections[values[0] - 1];
+    if (message.kind === ControlKind.OPEN) {
+      const connection = this.connections[message.connection - 1];
       // If the connection has a link, the peer doubts it, and a beat puts it to the test.
       connection.own?.link.beat();
       redial.want(connection);
     }
-    if (kind !== NoticeKind.GOODBYE || this.state === "left" || this.forReplies) return;
+    if (message.kind !== ControlKind.GOODBYE || this.state === "left" || this.forReplies) return;
     const current = this.queues.length > 0;
     addresses.shun(address);
     this.#onGoodbye();

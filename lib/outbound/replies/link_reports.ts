@@ -1,6 +1,6 @@
 import type { Link } from "../../connect/link.ts";
 import type { Parts } from "../../node/parts.ts";
-import { IDS_PER_REPORT, NoticeKind } from "../../wire/notice.ts";
+import { ControlKind, IDS_PER_REPORT, type LinkPosition } from "../../wire/control_message.ts";
 import type { WriteLoop } from "../writing/write_loop.ts";
 import { type IdCount, WrittenReplies } from "./written_replies.ts";
 
@@ -12,15 +12,20 @@ const QUIET_MS = 50;
 
 /** What became of a closed link. */
 interface DeliveryReport {
-  /** The link's number, and the frame and the index of the first message that was never read. */
-  readonly position: readonly number[];
+  readonly linkNumber: number;
+  /** The position of the first message that was never read. */
+  readonly firstUnread: LinkPosition;
   readonly replies: WrittenReplies;
 }
 
 /** Sends a report in as many parts as its ids need. The newest replies go first, as the likeliest to be lost. */
-function sendReport(asker: Link, { position, replies: { ids } }: DeliveryReport): void {
+function sendReport(
+  asker: Link,
+  { linkNumber, firstUnread, replies: { ids } }: DeliveryReport,
+): void {
   for (let end = ids.length; end >= 0; end -= IDS_PER_REPORT) {
-    asker.say(NoticeKind.REPORT, ...position, ...ids.slice(Math.max(0, end - IDS_PER_REPORT), end));
+    const answeredIds = ids.slice(Math.max(0, end - IDS_PER_REPORT), end);
+    asker.sendControl({ kind: ControlKind.REPORT, linkNumber, firstUnread, answeredIds });
   }
 }
 
@@ -50,15 +55,16 @@ export class LinkReports {
     writer.onWrite = ({ id }): void => replies.add(id, link);
     this.#open.set(key, entry);
     link.observe({
-      onNotice: ({ kind, values }) => {
-        if (kind === NoticeKind.LOST) this.#ask(`${caller} ${values[0]}`, link);
+      onControl: (message) => {
+        if (message.kind === ControlKind.LOST) this.#ask(`${caller} ${message.linkNumber}`, link);
         // An overdue link is given no replies until something arrives on it.
-        if (kind === NoticeKind.RETIRED) {
-          this.#open.get(`${caller} ${values[0]}`)?.link.on("overdue");
+        if (message.kind === ControlKind.RETIRED) {
+          this.#open.get(`${caller} ${message.linkNumber}`)?.link.on("overdue");
         }
       },
       onClose: () => {
-        const report = { position: [number, link.frame, link.taken], replies };
+        const firstUnread = { frame: link.frame, index: link.taken };
+        const report = { linkNumber: number, firstUnread, replies };
         this.#open.delete(key);
         this.#remember(key, report);
         if (entry.asker !== undefined) sendReport(entry.asker, report);

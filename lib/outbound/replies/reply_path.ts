@@ -8,7 +8,7 @@ import { RequestFailureReason } from "../../base/errors.ts";
 import { dial } from "../../connect/dial.ts";
 import type { ReturnAddress } from "../../message/message.ts";
 import type { Socket } from "../../transport/transport.ts";
-import { NoticeKind } from "../../wire/notice.ts";
+import { ControlKind } from "../../wire/control_message.ts";
 import { backoffMs, openDialled } from "../dialled_link.ts";
 import type { OutboundMessage } from "../outbound_message.ts";
 import type { BorrowedPayload } from "../payload.ts";
@@ -111,9 +111,9 @@ export class ReplyPath {
   #add(writer: WriteLoop): void {
     this.writers.add(writer);
     writer.link.observe({
-      onNotice: ({ kind, values: [type] }) => {
-        if (kind !== NoticeKind.SHARE) return;
-        this.#shared.set(type, writer);
+      onControl: (message) => {
+        if (message.kind !== ControlKind.SHARE) return;
+        this.#shared.set(message.connection, writer);
         this.#assign();
       },
       onChange: () => {
@@ -146,7 +146,9 @@ export class ReplyPath {
   }
 
   #ask(type: ConnectionType): void {
-    for (const { link } of this.writers) if (!link.dialled) link.say(NoticeKind.OPEN, type);
+    for (const { link } of this.writers) {
+      if (!link.dialled) link.sendControl({ kind: ControlKind.OPEN, connection: type });
+    }
   }
 
   /** Runs for as long as a reply has no link, or one that was dialled back is open. */

@@ -1,4 +1,5 @@
 import { OverloadState } from "../../base/overload.ts";
+import type { LagReport } from "../../wire/control_message.ts";
 import type { OutboundMessage } from "../outbound_message.ts";
 import type { SendQueue } from "./send_queue.ts";
 
@@ -39,11 +40,13 @@ export class LinkShedder {
     this.#hasMore = hasMore;
   }
 
-  /** Takes the values of a LAG. */
-  hear([read, stamp, lateTimeoutMs, ageMs = Infinity]: readonly number[], now: number): void {
+  /** Takes the report of a LAG control message, or `undefined` if messages are no longer late. */
+  onLagReport(report: LagReport | undefined, now: number): void {
     const last = this.#report;
-    this.#report = lateTimeoutMs === undefined ? undefined : { read, stamp, ageMs, at: now };
-    if (this.#report === undefined) return this.onDrained();
+    this.#report = undefined;
+    if (report === undefined) return this.onDrained();
+    const { bytesRead: read, timestamp: stamp, lateTimeoutMs, ageMs = Infinity } = report;
+    this.#report = { read, stamp, ageMs, at: now };
     this.overload.noteLate(lateTimeoutMs);
     if (last === undefined) return void (this.#bytes = this.#ms = 0);
     const ms = stamp - last.stamp >>> 0;

@@ -6,7 +6,7 @@ import type { Parts } from "../../node/parts.ts";
 import { formatOf } from "../../wire/format.ts";
 import { FrameWriter } from "../../wire/frame_io.ts";
 import { FrameSupply } from "../../wire/frame_supply.ts";
-import { MAX_NOTICE_BYTES, NoticeKind, writeNotice } from "../../wire/notice.ts";
+import { ControlKind, MAX_CONTROL_BYTES, writeControlMessage } from "../../wire/control_message.ts";
 import { Pace } from "../../wire/pace.ts";
 import { WatermarkedOutput } from "../../wire/watermarked_output.ts";
 import type { SendQueue } from "./send_queue.ts";
@@ -20,7 +20,7 @@ const { CLOSED } = RequestFailureReason;
 const SHED_PAUSE_MS = 5;
 
 /** The most control messages in a frame, which holds that many of the largest. */
-const NOTICES_PER_FRAME = 16;
+const CONTROLS_PER_FRAME = 16;
 
 /** One link's write loop, at either end: control messages first, and then those of its queues in turn. */
 export class WriteLoop implements MessageHolder {
@@ -50,10 +50,11 @@ export class WriteLoop implements MessageHolder {
     this.#writer = new FrameWriter(socket, format.encoder(writeFraming));
     this.#gap = format.gap(writeFraming);
     this.#pace = new Pace(parts.clock);
-    link.onNotices = (): void => this.wake();
+    link.onControlQueued = (): void => this.wake();
     link.observe({
-      onNotice: ({ kind, values }) =>
-        kind === NoticeKind.LAG && this.#shedder.hear(values, parts.clock.now()),
+      onControl: (message) =>
+        message.kind === ControlKind.LAG &&
+        this.#shedder.onLagReport(message.report, parts.clock.now()),
       onChange: () => link.writable || this.#loseCurrent(),
     });
   }
@@ -112,7 +113,7 @@ export class WriteLoop implements MessageHolder {
       link.heartbeat?.checkThaw(wokeAt);
       this.#pace.begin(wokeAt);
       for (let packer; link.writable;) {
-        if (link.notices.length > 0) await this.#writeNotices();
+        if (link.controlQueue.length > 0) await this.#writeControlMessages();
         else if ((packer = this.#nextPacker()) === undefined) break;
         else if (!packer.hasFewReplies && this.#pace.isOver(timers.recent())) {
           await this.#pace.next();
@@ -141,17 +142,17 @@ export class WriteLoop implements MessageHolder {
     this.busy = false;
   };
 
-  async #writeNotices(): Promise<void> {
+  async #writeControlMessages(): Promise<void> {
     const { buffers } = this.#parts;
-    const notices = this.link.notices.splice(0, NOTICES_PER_FRAME);
-    const frame = buffers.takeFrame(notices.length * MAX_NOTICE_BYTES);
-    for (const notice of notices) writeNotice(frame.out, notice);
+    const controls = this.link.controlQueue.splice(0, CONTROLS_PER_FRAME);
+    const frame = buffers.takeFrame(controls.length * MAX_CONTROL_BYTES);
+    for (const control of controls) writeControlMessage(frame.out, control);
     this.#frame++;
     this.#shedder.written += frame.length;
     this.link.heartbeat!.onWrite(false);
     await this.#writer.write(frame);
     buffers.giveFrame(frame);
-    if (notices.at(-1)!.kind === NoticeKind.END) this.link.on("endWritten");
+    if (controls.at(-1)!.kind === ControlKind.END) this.link.on("endWritten");
   }
 
   async #writeLarge(packer: Packer, message: OutboundMessage): Promise<void> {
