@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { readdirSync, readFileSync } from "node:fs";
 import { posix } from "node:path";
-import { pathOf } from "./support/process.ts";
+import { pathOf, run } from "./support/process.ts";
 import { test } from "./support/test.ts";
 
 /** The rows of folders in the manual's table, top first. */
@@ -33,6 +33,18 @@ function faultsOf(sources: Map<string, string>): string[] {
   for (const file of sources.keys()) visit(file, []);
   return faults;
 }
+
+test("the top level holds only the agreed files and folders, and dot-files", async () => {
+  const allowed = "CONTRIBUTING.md LICENSE README.md bench deno.json deno.lock docs lib mod.ts " +
+    "package.json tests";
+  // Git's list leaves out what is ignored, such as the output of the build.
+  const list = ["ls-files", "-z", "--cached", "--others", "--exclude-standard"];
+  const { code, stdout, stderr } = await run("git", list, { cwd: pathOf(".") });
+  assert.equal(code, 0, stderr);
+  const names = new Set(stdout.match(/(?<=^|\0)[^./\0][^/\0]*/g));
+  assert(names.has("mod.ts"));
+  assert.deepEqual([...names.difference(new Set(allowed.split(" ")))], []);
+});
 
 test("lib/ has no loose file, no import that points up, and no circle but of types", () => {
   const files = readdirSync(pathOf("lib"), { recursive: true, encoding: "utf8" })

@@ -6,7 +6,7 @@ import { ExportResultCode, W3CTraceContextPropagator } from "@opentelemetry/core
 import { MeterProvider, MetricReader } from "@opentelemetry/sdk-metrics";
 import { BatchSpanProcessor, type SpanExporter, TracerProvider } from "@opentelemetry/sdk-trace";
 import type { MessagingService } from "../../mod.ts";
-import { instrument } from "../../otel.ts";
+import { instrument } from "../../lib/observe/mod.ts";
 
 class IdleReader extends MetricReader {
   protected override async onShutdown(): Promise<void> {}

@@ -1,7 +1,7 @@
 // This library with handlers that compute. A variant is "<ms> ms, main thread" or "<ms> ms, 2 threads".
 
 import { bytes, defineVerb, MessagingService } from "../../mod.ts";
-import { startWorkers } from "../../workers.ts";
+import { startWorkers } from "../../lib/workers/mod.ts";
 import type { Call } from "./peer.ts";
 import { handlerOf, WORK } from "./workers_thread.ts";
 

@@ -2,7 +2,7 @@
 
 import { isMainThread } from "node:worker_threads";
 import { bytes, defineVerb } from "../../mod.ts";
-import { serve } from "../../workers.ts";
+import { serve } from "../../lib/workers/mod.ts";
 
 /** By the milliseconds that their handlers take. */
 export const WORK = new Map([0, 5, 200].map((ms, index) => [

@@ -1,5 +1,6 @@
 // Starts the processes of each contender. They end when the stack is disposed, or when this process does.
 
+import { posix } from "node:path";
 import { hasJava, Jvm } from "../../tests/interop/jvm.ts";
 import { Child, freePort, isInstalled, pathOf, run } from "../../tests/support/process.ts";
 import { credentials } from "../peers/deployed.ts";
@@ -32,9 +33,28 @@ export async function checkOut(commit: string): Promise<Tree> {
   const { code, stderr } = await run("sh", ["-c", script, "sh", commit, folder], {
     cwd: pathOf("."),
   });
-  if (code === 0) return { commit, folder, [Symbol.asyncDispose]: remove };
-  await remove();
-  throw new Error(`${commit} could not be checked out: ${stderr}`);
+  if (code !== 0) {
+    await remove();
+    throw new Error(`${commit} could not be checked out: ${stderr}`);
+  }
+  await aliasEntryFiles(folder);
+  return { commit, folder, [Symbol.asyncDispose]: remove };
+}
+
+/**
+ * The benchmarks import each entry file by its path in this checkout. If the commit in `folder` has
+ * that entry file at another path, this writes a module at our path that re-exports it.
+ */
+async function aliasEntryFiles(folder: string): Promise<void> {
+  const exportsOf = async (root: string): Promise<Record<string, string>> =>
+    JSON.parse(await Deno.readTextFile(`${root}/deno.json`)).exports;
+  const theirs = await exportsOf(folder);
+  for (const [key, ours] of Object.entries(await exportsOf(pathOf(".")))) {
+    if (theirs[key] === undefined || theirs[key] === ours) continue;
+    const target = posix.relative(posix.dirname(ours), theirs[key]);
+    await Deno.mkdir(posix.dirname(`${folder}/${ours}`), { recursive: true });
+    await Deno.writeTextFile(`${folder}/${ours}`, `export * from "./${target}";\n`);
+  }
 }
 
 function fileOf(path: string, tree: Tree | undefined): string {

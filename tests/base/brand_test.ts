@@ -6,7 +6,7 @@ import { tmpdir } from "node:os";
 import { pathToFileURL } from "node:url";
 import { runInNewContext as foreign } from "node:vm";
 import { z } from "zod";
-import { cbor } from "../../cbor.ts";
+import { cbor } from "../../lib/codec/cbor/mod.ts";
 import { packThrown, unpackThrown } from "../../lib/workers/thrown.ts";
 import {
   DataInput,
@@ -87,7 +87,7 @@ test(
     new Cluster().run(async (cluster) => {
       const folder = mkdtempSync(`${tmpdir()}/copy-`);
       cluster.defer(() => rmSync(folder, { recursive: true }));
-      for (const name of ["lib", "mod.ts", "workers.ts"]) {
+      for (const name of ["lib", "mod.ts"]) {
         cpSync(pathOf(name), `${folder}/${name}`, { recursive: true });
       }
       const load = (name: string) => import(pathToFileURL(`${folder}/${name}`).href);
@@ -126,7 +126,9 @@ test(
       using reply = await a.request(Pooled, new Uint8Array(MiB), b.address);
       assert.deepEqual([reply.length, kept.length], [MiB, 0]);
 
-      await using _ = await (await load("workers.ts")).startWorkers(b, WORKER, { threads: 1 });
+      await using _ = await (await load("lib/workers/mod.ts")).startWorkers(b, WORKER, {
+        threads: 1,
+      });
       assert.equal(typeof await a.request(Do, { act: "id" }, b.address), "number");
     }),
 );

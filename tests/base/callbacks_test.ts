@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import * as fc from "fast-check";
 import { RequestCallbacks } from "../../mod.ts";
-import { seededRandom } from "../../testing.ts";
+import { seededRandom } from "../../lib/testing/mod.ts";
 import { DeadlineQueue, UNQUEUED } from "../../lib/base/deadline_queue.ts";
 import { check } from "../support/property.ts";
 import { test } from "../support/test.ts";

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
-import { cbor } from "../../cbor.ts";
+import { cbor } from "../../lib/codec/cbor/mod.ts";
 import { bytes, type Codec, defineVerb, json, none, text } from "../../mod.ts";
 import { type Cluster, live } from "../support/cluster.ts";
 import { assertFails, fileWith, printed } from "./support.ts";

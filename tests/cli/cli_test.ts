@@ -61,7 +61,7 @@ test(
       const { stdout } = await run(Deno.execPath(), ["info", pathOf(entry)]);
       return stdout.includes("cbor_reader.ts");
     };
-    assert.deepEqual([await loads("mod.ts"), await loads("cli.ts")], [false, true]);
+    assert.deepEqual([await loads("mod.ts"), await loads("lib/cli/mod.ts")], [false, true]);
   },
 );
 

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { cbor } from "../../cbor.ts";
+import { cbor } from "../../lib/codec/cbor/mod.ts";
 import {
   bytes,
   type Codec,
@@ -106,7 +106,12 @@ live("subscribe prints items as they come, and exits when its reader has left", 
   await using pipeline = new Child("sh", [
     "-c",
     '{ { "$@"; echo "exit $?" >&3; } | head -n 1; } 3>&1',
-    ...["sh", Deno.execPath(), ...ON_DENO ? ["run", "-q", "--allow-net"] : [], pathOf("cli.ts")],
+    ...[
+      "sh",
+      Deno.execPath(),
+      ...ON_DENO ? ["run", "-q", "--allow-net"] : [],
+      pathOf("lib/cli/mod.ts"),
+    ],
     ...["subscribe", node.address, "WATCH"],
   ]);
   assert.equal(await pipeline.line(), "first");

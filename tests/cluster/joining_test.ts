@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { type ClusterChange, joinCluster } from "../../cluster.ts";
+import { type ClusterChange, joinCluster } from "../../lib/cluster/mod.ts";
 import {
   defineVerb,
   type MessagingService,

@@ -1,8 +1,8 @@
 // These use real sockets, so they run on Node and Bun too.
 
 import assert from "node:assert/strict";
-import { type Cluster, joinCluster } from "../../cluster.ts";
-import { PeerGroup } from "../../group.ts";
+import { type Cluster, joinCluster } from "../../lib/cluster/mod.ts";
+import { PeerGroup } from "../../lib/group/mod.ts";
 import { Verb } from "../../mod.ts";
 import { Identity } from "../support/certificates.ts";
 import { live, times } from "../support/cluster.ts";

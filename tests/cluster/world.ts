@@ -1,9 +1,9 @@
 // Many members and followers on the memory network, with the means to wait until their lists agree.
 
 import assert from "node:assert/strict";
-import { type Cluster, joinCluster } from "../../cluster.ts";
+import { type Cluster, joinCluster } from "../../lib/cluster/mod.ts";
 import { type MessagingOptions, MessagingService, type Socket } from "../../mod.ts";
-import { MemoryNetwork, type MemoryNetworkOptions } from "../../testing.ts";
+import { MemoryNetwork, type MemoryNetworkOptions } from "../../lib/testing/mod.ts";
 import { test } from "../support/test.ts";
 
 /** A member or a follower. */

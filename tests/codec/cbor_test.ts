@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { Buffer } from "node:buffer";
 import * as cborg from "cborg";
 import * as fc from "fast-check";
-import { cbor } from "../../cbor.ts";
+import { cbor } from "../../lib/codec/cbor/mod.ts";
 import { bytes, DataOutput, defineVerb } from "../../mod.ts";
 import { decodeWhole } from "../../lib/codec/codecs.ts";
 import { ByteReader } from "../../lib/codec/data_input.ts";
@@ -202,7 +202,7 @@ test("hostile CBOR is refused, and leaves nothing behind", () => {
 
 test("an integer key takes no room for the integers below it", async () => {
   const script = `import { DataInput, DataOutput } from "./mod.ts";
-    import { cbor } from "./cbor.ts";
+    import { cbor } from "./lib/codec/cbor/mod.ts";
     const out = new DataOutput();
     cbor().encode(Array(50_000).fill({ 1000: 0 }), out);
     console.log(JSON.stringify(cbor().decode(new DataInput(out.toBytes())).at(-1)));`;

@@ -4,7 +4,7 @@ import { Scope } from "../../lib/base/scope.ts";
 import { Timers } from "../../lib/base/timers.ts";
 import { cbor } from "../../lib/codec/cbor.ts";
 import { type Codec, defineVerb, json, Message, noReply, pooledBytes, text } from "../../mod.ts";
-import { VirtualClock } from "../../testing.ts";
+import { VirtualClock } from "../../lib/testing/mod.ts";
 import {
   assertBytes,
   Echo,

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { z } from "zod";
-import { cbor } from "../../cbor.ts";
+import { cbor } from "../../lib/codec/cbor/mod.ts";
 import { DataInput, DataOutput, json } from "../../mod.ts";
 import { SchemaError } from "../../lib/codec/codecs.ts";
 import { test } from "../support/test.ts";

@@ -8,7 +8,7 @@ import { LINK_STATES } from "../../lib/connect/link_states.ts";
 import { createParts } from "../../lib/node/parts.ts";
 import { resolveSettings } from "../../lib/node/settings.ts";
 import { NoticeKind } from "../../lib/wire/notice.ts";
-import { MemoryNetwork } from "../../testing.ts";
+import { MemoryNetwork } from "../../lib/testing/mod.ts";
 import { HELLO } from "../support/mock.ts";
 import { test } from "../support/test.ts";
 

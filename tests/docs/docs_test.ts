@@ -18,7 +18,7 @@ const deno = (args: string[], input?: string) =>
 test("the source, the tests, and the code of the manual and the JSDoc type-check", {
   timeout: 600_000,
 }, async () => {
-  const source = [...Object.values(config.exports), "lib", "scripts", "tests"];
+  const source = [...Object.values(config.exports), "lib", ".ci/scripts", "tests"];
   // The tutorial's files are JavaScript and import each other, so its own test runs them instead.
   const pages = PAGES.filter((page) => page !== "docs/tutorial.md");
   const { code, stderr } = await deno(["check", "--doc", ...source, ...pages]);

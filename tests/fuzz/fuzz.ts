@@ -1,4 +1,4 @@
-import { seededRandom } from "../../testing.ts";
+import { seededRandom } from "../../lib/testing/mod.ts";
 import { concat } from "../support/wire.ts";
 import { isRefusal, TARGETS } from "./targets.ts";
 

@@ -3,7 +3,7 @@
 
 import assert from "node:assert/strict";
 import lz4js from "lz4js";
-import { cbor } from "../../cbor.ts";
+import { cbor } from "../../lib/codec/cbor/mod.ts";
 import {
   bytes,
   type Codec,

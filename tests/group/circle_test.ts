@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { PeerGroup } from "../../group.ts";
+import { PeerGroup } from "../../lib/group/mod.ts";
 import { budgets, Echo, KiB, outcome, simulated, times, Work } from "../support/cluster.ts";
 
 simulated("a group's request with a parent gets through a circle of full nodes", async (c) => {

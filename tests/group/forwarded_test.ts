@@ -1,7 +1,7 @@
 // A client's group calls two forwarders, whose handlers pass on what a backend answers.
 
 import assert from "node:assert/strict";
-import { PeerGroup } from "../../group.ts";
+import { PeerGroup } from "../../lib/group/mod.ts";
 import { type HandlerContext, RequestFailure, RequestFailureReason } from "../../mod.ts";
 import {
   failure,

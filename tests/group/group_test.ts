@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { AsyncLocalStorage } from "node:async_hooks";
-import { PeerGroup } from "../../group.ts";
+import { PeerGroup } from "../../lib/group/mod.ts";
 import { prometheusText, RequestFailure, RequestFailureReason } from "../../mod.ts";
 import { internalsOf } from "../../lib/service/internals.ts";
 import {

@@ -1,7 +1,7 @@
 // A group blames a peer only for what the peer did, and only for the verb that it did it with.
 
 import assert from "node:assert/strict";
-import { PeerGroup } from "../../group.ts";
+import { PeerGroup } from "../../lib/group/mod.ts";
 import { defineVerb, RequestFailure, RequestFailureReason, text } from "../../mod.ts";
 import { failure, outcome, simulated, sum, times, Work } from "../support/cluster.ts";
 import { decline, Get, Put, rig, Watch } from "./rig.ts";

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { createHash } from "node:crypto";
-import { PeerGroup } from "../../group.ts";
+import { PeerGroup } from "../../lib/group/mod.ts";
 import { RequestFailureReason } from "../../mod.ts";
 import { failure, ONE, outcome, simulated, times, Work } from "../support/cluster.ts";
 import { decline, Get, Put, rig, Watch } from "./rig.ts";

@@ -1,7 +1,7 @@
 // Groups on real sockets.
 
 import assert from "node:assert/strict";
-import { PeerGroup } from "../../group.ts";
+import { PeerGroup } from "../../lib/group/mod.ts";
 import { internalsOf } from "../../lib/service/internals.ts";
 import { printed } from "../cli/support.ts";
 import { Identity } from "../support/certificates.ts";

@@ -7,8 +7,8 @@ import {
   SimpleSpanProcessor,
   TracerProvider,
 } from "@opentelemetry/sdk-trace";
-import { PeerGroup } from "../../group.ts";
-import { instrument } from "../../otel.ts";
+import { PeerGroup } from "../../lib/group/mod.ts";
+import { instrument } from "../../lib/observe/mod.ts";
 import { live } from "../support/cluster.ts";
 import { decline, Put } from "./rig.ts";
 

@@ -8,7 +8,7 @@ import {
   RequestFailureReason,
   text,
 } from "../../mod.ts";
-import { PeerGroup } from "../../group.ts";
+import { PeerGroup } from "../../lib/group/mod.ts";
 import { times, type VirtualCluster } from "../support/cluster.ts";
 
 /** The payload names the call, and the reply is the peer's number. */

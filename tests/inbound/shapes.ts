@@ -2,7 +2,7 @@
 
 import assert from "node:assert/strict";
 import { bytes, type Clock, defineVerb, type MessagingOptions } from "../../mod.ts";
-import { seededRandom } from "../../testing.ts";
+import { seededRandom } from "../../lib/testing/mod.ts";
 import { Echo, ONE, simulated, Urgent, type VirtualCluster } from "../support/cluster.ts";
 import { busyNode, count, type Ended, offer } from "../support/load.ts";
 import {

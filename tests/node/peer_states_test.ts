@@ -4,7 +4,7 @@ import assert from "node:assert/strict";
 import { createParts } from "../../lib/node/parts.ts";
 import { PEER_STATES } from "../../lib/node/reachability.ts";
 import { resolveSettings } from "../../lib/node/settings.ts";
-import { MemoryNetwork } from "../../testing.ts";
+import { MemoryNetwork } from "../../lib/testing/mod.ts";
 import { test } from "../support/test.ts";
 
 const peer = "127.0.1.2:7000";

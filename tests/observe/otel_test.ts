@@ -9,7 +9,7 @@ import {
   TracerProvider,
 } from "@opentelemetry/sdk-trace";
 import { bytes, defineFeed, Message, none, splitEndpoint } from "../../mod.ts";
-import { instrument } from "../../otel.ts";
+import { instrument } from "../../lib/observe/mod.ts";
 import { type Cluster, Echo, failure, live, Note, ONE, times, Work } from "../support/cluster.ts";
 
 class Reader extends MetricReader {

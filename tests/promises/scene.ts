@@ -2,7 +2,7 @@
 
 import assert from "node:assert/strict";
 import { setEnvironmentData } from "node:worker_threads";
-import { PeerGroup } from "../../group.ts";
+import { PeerGroup } from "../../lib/group/mod.ts";
 import type {
   Clock,
   MessagingOptions,
@@ -12,7 +12,7 @@ import type {
   Transport,
 } from "../../mod.ts";
 import { tcpTransport } from "../../lib/transport/tcp/tcp.ts";
-import { startWorkers } from "../../workers.ts";
+import { startWorkers } from "../../lib/workers/mod.ts";
 import { type Cluster, failure, type TestNode, VirtualCluster } from "../support/cluster.ts";
 import { Ask, Feed, GATE, handlerOf, Tell } from "./handler.ts";
 

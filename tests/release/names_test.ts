@@ -60,7 +60,7 @@ for (const release of RELEASES) {
   });
 
   test(`every command and flag of ${commit} is still taken`, async () => {
-    const help = await deno(release, "run", "-A", "cli.ts", "--help");
+    const help = await deno(release, "run", "-A", entries["@internode/messaging/cli"], "--help");
     const words = (text: string) => text.match(/--[a-z-]+|(?<=^ {2})[a-z]+(?= <peer>)/gm)!;
     assertKept(words(help), words((await cli(["--help"])).stdout));
     // A flag is listed under its command, or else is for all. The address fails after the parsing.

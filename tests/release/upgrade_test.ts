@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import * as today from "../../mod.ts";
-import { MemoryNetwork } from "../../testing.ts";
+import { MemoryNetwork } from "../../lib/testing/mod.ts";
 import { budgets, Echo, failure, KiB, Note, ONE, times } from "../support/cluster.ts";
 import { test } from "../support/test.ts";
 import { RELEASES } from "./releases.ts";

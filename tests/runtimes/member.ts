@@ -3,7 +3,7 @@
 
 import process from "node:process";
 import { createInterface } from "node:readline";
-import { joinCluster } from "../../cluster.ts";
+import { joinCluster } from "../../lib/cluster/mod.ts";
 import { defineVerb, MessagingService, text } from "../../mod.ts";
 
 const Who = defineVerb({ id: 1000, name: "WHO", request: text, response: text });

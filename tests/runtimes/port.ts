@@ -23,7 +23,8 @@ export const SOCKET_TESTS = SOURCES.filter((file) =>
 export async function portTests(): Promise<string> {
   const packages = Object.entries(manifest.devDependencies).map((entry) => entry.join("@"));
   const root = `${(await installApp(...packages)).library}/dist/esm`;
-  symlinkSync("../../cli.js", `${root}/cli.js`);
+  // The tests run the command line by its path in a checkout. The package has it at its root.
+  symlinkSync("../../../../cli.js", `${root}/lib/cli/mod.js`);
   for (const path of ["README.md", "docs"]) symlinkSync(pathOf(path), `${root}/${path}`);
   const tests = `${root}/tests`;
   cpSync(pathOf("tests"), tests, {

@@ -1,7 +1,7 @@
 // What a handler's context holds, and what a handler may do with it.
 
 import assert from "node:assert/strict";
-import { PeerGroup } from "../../group.ts";
+import { PeerGroup } from "../../lib/group/mod.ts";
 import { Message, RequestFailure, RequestFailureReason } from "../../mod.ts";
 import { Identity } from "../support/certificates.ts";
 import {

@@ -1,7 +1,7 @@
 // A failure's stack names the function that awaits the call.
 
 import assert from "node:assert/strict";
-import { PeerGroup } from "../../group.ts";
+import { PeerGroup } from "../../lib/group/mod.ts";
 import { bytes, defineFeed, RequestFailure, RequestFailureReason } from "../../mod.ts";
 import { type Cluster, live, never, ONE, Work } from "../support/cluster.ts";
 

@@ -1,7 +1,7 @@
 // A node is slow, bursty or catching up, but not overloaded. The same seed runs with and without
 // shedding, and `simulate` compares the answers.
 
-import { seededRandom } from "../../testing.ts";
+import { seededRandom } from "../../lib/testing/mod.ts";
 import type { Plan, Sent } from "./model.ts";
 import { send } from "./traffic.ts";
 import type { World } from "./world.ts";

@@ -1,6 +1,6 @@
 // One process of a run: a service whose handlers and events report to the model.
 
-import { PeerGroup } from "../../group.ts";
+import { PeerGroup } from "../../lib/group/mod.ts";
 import {
   type Clock,
   type MessagingOptions,

@@ -1,7 +1,7 @@
 // A run's network, its processes, and its one source of chance.
 
 import type { MessagingOptions, Transport } from "../../mod.ts";
-import { MemoryNetwork } from "../../testing.ts";
+import { MemoryNetwork } from "../../lib/testing/mod.ts";
 import type { Watch } from "./feeds.ts";
 import { Model } from "./model.ts";
 import { Process, type Setup } from "./process.ts";

@@ -12,7 +12,7 @@ import {
   text,
   type Transport,
 } from "../../mod.ts";
-import { MemoryNetwork, type MemoryNetworkOptions, seededRandom } from "../../testing.ts";
+import { MemoryNetwork, type MemoryNetworkOptions, seededRandom } from "../../lib/testing/mod.ts";
 import { EVENT_NAMES } from "../../lib/node/events.ts";
 import { tcpTransport } from "../../lib/transport/tcp/tcp.ts";
 import { test } from "./test.ts";

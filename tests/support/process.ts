@@ -136,7 +136,7 @@ export function cli(args: string[], input?: Uint8Array) {
     "-q",
     "--allow-net",
     "--allow-read",
-    pathOf("cli.ts"),
+    pathOf("lib/cli/mod.ts"),
     ...args,
   ], { input });
 }

@@ -1,7 +1,7 @@
 // Worker threads on virtual time. Each runs the library's real code for a thread, on a processor of its own.
 
 import type { Clock, MessagingService } from "../../mod.ts";
-import type { WorkersOptions, WorkerStage } from "../../workers.ts";
+import type { WorkersOptions, WorkerStage } from "../../lib/workers/mod.ts";
 import type { Platform } from "../../lib/workers/platform.ts";
 import type { PortBatch } from "../../lib/workers/protocol.ts";
 import { createServer } from "../../lib/workers/serve.ts";

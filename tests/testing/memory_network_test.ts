@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { MemoryNetwork, VirtualClock } from "../../testing.ts";
+import { MemoryNetwork, VirtualClock } from "../../lib/testing/mod.ts";
 import { Echo, failure, KiB, never, ONE, simulated, Urgent, Work } from "../support/cluster.ts";
 import { test } from "../support/test.ts";
 

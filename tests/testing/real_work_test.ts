@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { stat } from "node:fs";
 import { setImmediate, setTimeout as realSleep } from "node:timers/promises";
-import { VirtualClock } from "../../testing.ts";
+import { VirtualClock } from "../../lib/testing/mod.ts";
 import { failure, never, ONE, simulated, VirtualCluster, Work } from "../support/cluster.ts";
 import { pathOf } from "../support/process.ts";
 import { test } from "../support/test.ts";

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { FrameEncoder, type Framing } from "../../mod.ts";
-import { VirtualClock } from "../../testing.ts";
+import { VirtualClock } from "../../lib/testing/mod.ts";
 import { Pace } from "../../lib/wire/pace.ts";
 import { WatermarkedOutput } from "../../lib/wire/watermarked_output.ts";
 import { Buffers } from "../../lib/wire/buffers.ts";

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { VirtualClock } from "../../testing.ts";
+import { VirtualClock } from "../../lib/testing/mod.ts";
 import { Pace } from "../../lib/wire/pace.ts";
 import { WatermarkedOutput } from "../../lib/wire/watermarked_output.ts";
 import { FrameSupply } from "../../lib/wire/frame_supply.ts";

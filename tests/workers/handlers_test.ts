@@ -2,7 +2,7 @@
 
 import assert from "node:assert/strict";
 import { json, Message, type RequestFailure } from "../../mod.ts";
-import { EncodedPayload, serve } from "../../workers.ts";
+import { EncodedPayload, serve } from "../../lib/workers/mod.ts";
 import {
   assertBytes,
   assertIdle,

@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { setImmediate } from "node:timers/promises";
 import { RUNTIME } from "../../lib/base/runtime.ts";
-import { startWorkers } from "../../workers.ts";
+import { startWorkers } from "../../lib/workers/mod.ts";
 import { assertIdle, failure, live, outcome } from "../support/cluster.ts";
 import { pathOf, run } from "../support/process.ts";
 import { ON_DENO, test } from "../support/test.ts";

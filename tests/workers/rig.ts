@@ -4,7 +4,7 @@ import { tmpdir } from "node:os";
 import { setTimeout as sleep } from "node:timers/promises";
 import { setEnvironmentData } from "node:worker_threads";
 import type { MessagingOptions, RequestOptions } from "../../mod.ts";
-import { startWorkers, type WorkersOptions } from "../../workers.ts";
+import { startWorkers, type WorkersOptions } from "../../lib/workers/mod.ts";
 import type { Cluster } from "../support/cluster.ts";
 import { type Command, Do } from "./verbs.ts";
 

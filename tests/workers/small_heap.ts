@@ -1,7 +1,7 @@
 // Run with a small heap. It prints how greedy requests end, and the type of each next reply.
 
 import { MessagingService } from "../../mod.ts";
-import { startWorkers } from "../../workers.ts";
+import { startWorkers } from "../../lib/workers/mod.ts";
 import { Do } from "./verbs.ts";
 
 const node = new MessagingService({ port: 0 });

@@ -12,7 +12,7 @@ import { getEnvironmentData, parentPort, threadId } from "node:worker_threads";
 import { RequestFailure, RequestFailureReason } from "../../lib/base/errors.ts";
 import { noReply } from "../../lib/message/handler.ts";
 import { serve } from "../../lib/workers/serve.ts";
-import type { WorkerContext } from "../../workers.ts";
+import type { WorkerContext } from "../../lib/workers/mod.ts";
 import { type Command, Do, Double, Keep, Reverse, Stamp, Tell } from "./verbs.ts";
 
 const { OVERLOADED } = RequestFailureReason;

@@ -12,4 +12,4 @@
  * @module
  */
 
-export { instrument, type InstrumentOptions } from "./lib/observe/otel.ts";
+export { instrument, type InstrumentOptions } from "./otel.ts";

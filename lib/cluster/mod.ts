@@ -20,4 +20,4 @@ export {
   type ClusterMember,
   type ClusterOptions,
   joinCluster,
-} from "./lib/cluster/cluster.ts";
+} from "./cluster.ts";

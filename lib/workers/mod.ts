@@ -16,7 +16,7 @@
  * @module
  */
 
-export { EncodedPayload } from "./lib/workers/encoded_payload.ts";
-export type { WorkerContext, WorkerHandler, WorkerStage } from "./lib/workers/handler.ts";
-export { serve } from "./lib/workers/serve.ts";
-export { startWorkers, type Workers, type WorkersOptions } from "./lib/workers/start.ts";
+export { EncodedPayload } from "./encoded_payload.ts";
+export type { WorkerContext, WorkerHandler, WorkerStage } from "./handler.ts";
+export { serve } from "./serve.ts";
+export { startWorkers, type Workers, type WorkersOptions } from "./start.ts";

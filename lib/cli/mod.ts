@@ -5,7 +5,7 @@
  * @module
  */
 
-import { main } from "./lib/cli/main.ts";
-import { runIfMain } from "./lib/cli/process.ts";
+import { main } from "./main.ts";
+import { runIfMain } from "./process.ts";
 
 runIfMain(import.meta, main);

@@ -1,6 +1,6 @@
 // What package.json takes from deno.json.
 
-import config from "../deno.json" with { type: "json" };
+import config from "../../deno.json" with { type: "json" };
 
 /** The entry point that is a program. It is an ES module alone, at the package's root. */
 export const CLI = "cli";
@@ -9,7 +9,7 @@ export const CLI = "cli";
 export const LIBRARIES: ReadonlyMap<string, string> = new Map(
   Object.entries(config.exports)
     .map(([key, file]) => [key, file.slice("./".length, -".ts".length)] as const)
-    .filter(([, module]) => module !== CLI),
+    .filter(([key]) => key !== `./${CLI}`),
 );
 
 /** The one dependency that the build puts inside the package. */

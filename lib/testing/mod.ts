@@ -24,6 +24,6 @@ export {
   MemoryNetwork,
   type MemoryNetworkOptions,
   type PartitionOptions,
-} from "./lib/testing/memory_network.ts";
-export { seededRandom } from "./lib/testing/random.ts";
-export { VirtualClock } from "./lib/testing/virtual_clock.ts";
+} from "./memory_network.ts";
+export { seededRandom } from "./random.ts";
+export { VirtualClock } from "./virtual_clock.ts";

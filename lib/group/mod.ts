@@ -13,4 +13,4 @@
  * @module
  */
 
-export { PeerGroup, type PeerGroupOptions, type PeersOfName } from "./lib/group/peer_group.ts";
+export { PeerGroup, type PeerGroupOptions, type PeersOfName } from "./peer_group.ts";

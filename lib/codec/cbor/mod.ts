@@ -17,4 +17,4 @@
  * @module
  */
 
-export { cbor, type CborOptions } from "./lib/codec/cbor.ts";
+export { cbor, type CborOptions } from "../cbor.ts";

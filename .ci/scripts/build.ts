@@ -18,7 +18,7 @@ import ts from "typescript";
 import { embeddedLz4, LZ4_SPECIFIER } from "./embed_lz4.ts";
 import { CLI, DERIVED_FIELDS, LIBRARIES } from "./manifest.ts";
 
-const ROOT = fileURLToPath(new URL("../", import.meta.url));
+const ROOT = fileURLToPath(new URL("../../", import.meta.url));
 const LZ4_MODULE = "lib/wire/lz4_wasm.js";
 /** The types name `AsyncDisposable`, which a project's `lib` need not have. */
 const TYPES_HEADER = '/// <reference lib="esnext.disposable" />\n';
@@ -63,17 +63,23 @@ function writeModule(path: string, source: string): void {
   if (!path.startsWith(`lib/${CLI}/`)) write(`dist/cjs/${path}`, toCommonJs(code));
 }
 
+/** Writes the command line's entry file to the package's root, where `bin` expects it. */
+function writeCommand(source: string): void {
+  const code = source.replaceAll('from "./', `from "./dist/esm/lib/${CLI}/`);
+  write(`${CLI}.js`, `#!/usr/bin/env node\n${code}`, 0o755);
+}
+
 const files = compile().set(LZ4_MODULE, await embeddedLz4());
 fs.rmSync(join(ROOT, "dist"), { recursive: true, force: true });
 for (const [path, text] of files) {
-  if (path === `${CLI}.js`) {
-    write(path, `#!/usr/bin/env node\n${text.replaceAll('"./lib/', '"./dist/esm/lib/')}`, 0o755);
-  } else if (path.endsWith(".js")) writeModule(path, text);
+  if (path === `lib/${CLI}/mod.js`) writeCommand(text);
+  else if (path.endsWith(".js")) writeModule(path, text);
   else if (path.startsWith("lib/")) write(`dist/cjs/${path}`, text);
 }
 for (const module of LIBRARIES.values()) {
   write(`dist/cjs/${module}.d.ts`, TYPES_HEADER + files.get(`${module}.d.ts`));
-  write(`dist/esm/${module}.d.ts`, `export * from "../cjs/${module}.js";\n`);
+  const types = posix.relative(posix.dirname(`esm/${module}`), `cjs/${module}.js`);
+  write(`dist/esm/${module}.d.ts`, `export * from "${types}";\n`);
 }
 write("dist/cjs/package.json", '{ "type": "commonjs" }\n');
 
