@@ -1,32 +1,31 @@
-import { isAbortOf, isDeclined, isForwarded, RequestFailureReason } from "../base/errors.ts";
-import { List } from "../base/list.ts";
+import { assertInvariant, assertionsEnabled } from "../base/assert.ts";
+import { RequestFailureReason } from "../base/errors.ts";
+import type { ConnectionPermits } from "../base/permits.ts";
 import { messageOf } from "../base/text.ts";
 import { decodeWhole, isPooled, type PooledBytes, SchemaError } from "../codec/codecs.ts";
 import type { ByteReader } from "../codec/data_input.ts";
-import { failureCode, readFailure, reportOf, SHED, withSource } from "../message/failure.ts";
-import { isThenable, noReply } from "../message/handler.ts";
+import { failureCode, readFailure, SHED, withSource } from "../message/failure.ts";
 import type { DropReason } from "../node/counters.ts";
-import type { VerbOutcome } from "../node/metrics.ts";
 import type { StageOptions } from "../node/options.ts";
 import type { Parts } from "../node/parts.ts";
 import { failure, type PendingRequest } from "../node/pending.ts";
-import { DeferredWork } from "./deferred_work.ts";
-import { HeapShare } from "./heap_share.ts";
-import { type Arrival, InboundContext, InboundMessage, NotRun } from "./inbound_message.ts";
-import { intercept, isPayloadInUse } from "./intercept.ts";
+import { DeferredWork } from "./thread/deferred_work.ts";
+import { HandlerRunner, type MessageEnder } from "./handler_runner.ts";
+import { HeapShare } from "./limits/heap_share.ts";
+import { type Arrival, InboundMessage } from "./inbound_message.ts";
+import { isPayloadInUse } from "./intercept.ts";
 import { PayloadDecoder } from "./payload_decoder.ts";
 import type { Origin } from "./origin.ts";
 import type { Responder } from "./responder.ts";
-import { Stage } from "./stage.ts";
-import { ThreadScheduler } from "./thread_scheduler.ts";
+import { Stage, type StageHost } from "./stages/stage.ts";
+import { ThreadScheduler } from "./thread/thread_scheduler.ts";
 
 const { CLOSED, OVERLOADED, SERIALIZATION, TIMEOUT } = RequestFailureReason;
 
-/** Whether a handler has ended within its call, or by way of a promise. */
-type End = "immediate" | "awaited";
+const ENDS_ONCE = "a received message ends exactly once";
 
 /** Takes messages that have arrived to their handlers and callbacks, and ends each exactly once. */
-export class Dispatcher {
+export class Dispatcher implements StageHost, MessageEnder {
   /** The stages that have a name and a limit. */
   readonly stages: Map<string, Stage> = new Map();
   /** The stage of all other verbs. */
@@ -43,8 +42,7 @@ export class Dispatcher {
   active = 0;
   readonly #parts: Parts;
   readonly #responder: Responder;
-  /** The messages whose handlers have returned a promise. */
-  readonly #running = new List<InboundMessage>();
+  readonly #handlers: HandlerRunner;
   #closed = false;
 
   constructor(parts: Parts, responder: Responder) {
@@ -52,6 +50,7 @@ export class Dispatcher {
     this.#responder = responder;
     this.turns = new ThreadScheduler(parts.clock);
     this.deferred = new DeferredWork(parts.clock, (now) => this.turns.grant(now));
+    this.#handlers = new HandlerRunner(parts, this, responder, this.deferred);
     this.payloads = new PayloadDecoder(parts.pool);
     this.defaultStage = new Stage(parts, this, "", { concurrency: Infinity });
     for (const [name, options] of parts.settings.stages) {
@@ -99,7 +98,7 @@ export class Dispatcher {
       message.request = request;
       message.verb = request.verb.reply;
       this.begin(message);
-      return this.#dropUndecodable(message, error);
+      return this.dropUndecodable(message, error);
     }
     origin.peer.received.add(envelope.size);
     this.#countCompleted(origin, envelope.size);
@@ -128,6 +127,7 @@ export class Dispatcher {
 
   /** Ends a request in favour of other work, and tells a caller that knows what that means. */
   shed(message: InboundMessage): void {
+    assertInvariant(!message.ended, ENDS_ONCE);
     if (!this.#endDropped(message, OVERLOADED)) return;
     message.registration!.stage.shedCount++;
     if (message.refusable) this.#responder.fail(message, SHED);
@@ -135,6 +135,7 @@ export class Dispatcher {
 
   /** Ends a message that was handled. */
   complete(message: InboundMessage): void {
+    assertInvariant(!message.ended, ENDS_ONCE);
     if (this.#end(message)) this.#countCompleted(message.origin, message.size);
   }
 
@@ -145,17 +146,7 @@ export class Dispatcher {
     for (const stage of [this.defaultStage, ...this.stages.values()]) {
       for (const message of stage.clear()) this.drop(message, CLOSED, "the node is shutting down");
     }
-    for (let message; (message = this.#running.first) !== undefined;) {
-      this.#running.remove(message);
-      this.#responder.fail(message, {
-        reason: CLOSED,
-        description: "the node shut down while the handler was running",
-      });
-      this.complete(message);
-      message.registration!.stats.count(CLOSED);
-      message.registration!.stage.leave(message);
-      message.abort(CLOSED, "The service is shut down");
-    }
+    this.#handlers.close();
     return Promise.all(Array.from(this.onClose, (listener) => listener()));
   }
 
@@ -182,6 +173,7 @@ export class Dispatcher {
     this.payloads.onActive(--this.active);
     this.heap.objectBytes -= message.charge - message.size;
     this.#parts.timers.cancel(message.timer);
+    if (assertionsEnabled()) this.#checkEnd(message, heldPermits);
     heldPermits?.release(message.charge);
     this.payloads.discard(message);
     // A handler that outlives the shutdown, or its interceptor, keeps its payload.
@@ -195,6 +187,22 @@ export class Dispatcher {
     return true;
   }
 
+  #checkEnd(message: InboundMessage, permits: ConnectionPermits | undefined): void {
+    const { active, heap: { objectBytes } } = this;
+    assertInvariant(
+      active > 0 ? objectBytes >= 0 : active === 0 && objectBytes === 0,
+      "each message that ends has begun, and gives back what was counted for it",
+    );
+    assertInvariant(
+      permits === undefined || permits.usingBytes >= message.charge,
+      "a connection's inbound permits in use are never negative",
+    );
+    assertInvariant(
+      message.previous === undefined && message.next === undefined,
+      "a message leaves its queue, or the list of running handlers, before it ends",
+    );
+  }
+
   #decode(message: InboundMessage, input: ByteReader | undefined): boolean {
     if (message.isFailure) return true;
     try {
@@ -203,12 +211,12 @@ export class Dispatcher {
         : decodeWhole(message.verb!.codec, input);
       return true;
     } catch (error) {
-      this.#dropUndecodable(message, error);
+      this.dropUndecodable(message, error);
       return false;
     }
   }
 
-  #dropUndecodable(message: InboundMessage, error: unknown): void {
+  dropUndecodable(message: InboundMessage, error: unknown): void {
     const verb = message.verb!;
     this.#parts.events.report("codec", error, message.from, verb.name);
     // What a codec throws stays on this node, like any other exception. A schema's verdict does not.
@@ -225,8 +233,9 @@ export class Dispatcher {
    * Returns the thread time that the handler is expected to need after it has returned.
    */
   run(message: InboundMessage, now: number, input?: ByteReader): number {
+    assertInvariant(!message.ended, "a message that has ended does not run");
     if (!this.#prepare(message, now, input)) message.registration?.stage.leave(message);
-    else if (message.request === undefined) return this.#handle(message, now);
+    else if (message.request === undefined) return this.#handlers.run(message, now);
     else this.#settle(message, now);
     return 0;
   }
@@ -271,101 +280,4 @@ export class Dispatcher {
     const error = failure(request, reason, description, { ...options, remote: true });
     requests.reject(request, withSource(error, source), reason);
   }
-
-  #handle(message: InboundMessage, now: number): number {
-    const parts = this.#parts;
-    const { handler, handOff } = message.registration!;
-    const context = new InboundContext(parts, message);
-    let result: unknown;
-    this.deferred.onStart(now);
-    try {
-      result =
-        parts.hooks.interceptors.handle.length === 0 && message.extras?.forwardTo === undefined &&
-          handOff === undefined
-          ? parts.scope.run(handler, message.payload, context)
-          : parts.scope.run(() => intercept(parts, this.#responder, message, context));
-      if (isThenable(result)) {
-        return this.#await(message, Promise.resolve(result), now);
-      }
-    } catch (error) {
-      this.#onThrow(message, error, "immediate");
-      return 0;
-    }
-    this.#onResult(message, result, "immediate");
-    return 0;
-  }
-
-  #await(message: InboundMessage, result: Promise<unknown>, now: number): number {
-    this.#running.push(message);
-    message.whenCancelled(abortHandler);
-    result.then(
-      (value) => this.#resume(message) && this.#onResult(message, value, "awaited"),
-      (error) => this.#resume(message) && this.#onThrow(message, error, "awaited"),
-    );
-    return this.deferred.onAwait(message.registration!.deferredCost, message.ageMs(now), now);
-  }
-
-  /** Returns false after a shutdown, when the message has ended and its handler's outcome goes nowhere. */
-  #resume(message: InboundMessage): boolean {
-    if (message.ended) return false;
-    this.#running.remove(message);
-    return true;
-  }
-
-  #onResult(message: InboundMessage, value: unknown, end: End): void {
-    const now = this.#parts.timers.sample();
-    const replies = value !== noReply && !message.cancelled;
-    const failure = replies ? this.#responder.reply(message, value, now) : undefined;
-    const late = now >= message.deadline && message.verb!.reply !== undefined;
-    const outcome = failure ?? (message.cancelled ? "ABORTED" : late ? TIMEOUT : "OK");
-    this.#finish(message, outcome, end, now);
-  }
-
-  #onThrow(message: InboundMessage, error: unknown, end: End): void {
-    if (error instanceof NotRun) {
-      if (error.reason === SERIALIZATION) this.#dropUndecodable(message, error.cause);
-      else this.drop(message, error.reason, error.message);
-      return message.registration!.stage.leave(message);
-    }
-    const { clock, events, totals } = this.#parts;
-    const outcome = outcomeOf(message, error);
-    if (outcome === "DECLINED") totals.declined++;
-    // A cancelled handler is meant to give up, and a forwarded failure is another node's.
-    else if (outcome !== "ABORTED" && !isForwarded(error)) {
-      events.report("handler", error, message.from, message.verb!.name);
-    }
-    const mayHaveRun = message.effects > 0 || !isDeclined(error, message.controller?.signal);
-    if (!message.cancelled) this.#responder.fail(message, { ...reportOf(error), mayHaveRun });
-    this.#finish(message, outcome, end, clock.now());
-  }
-
-  /** Ends a message whose handler has ended, and learns from the run. */
-  #finish(message: InboundMessage, outcome: VerbOutcome, end: End, now: number): void {
-    const { stage, limit, runTime, deferredCost, stats } = message.registration!;
-    const runMs = now - message.startedAt;
-    this.complete(message);
-    stats.count(outcome);
-    stats.time(runMs);
-    runTime.observe(runMs, message.timeoutMs, now);
-    message.queue?.onEnd(message, now);
-    if (end === "awaited") {
-      this.deferred.onEnd(deferredCost, runMs, now);
-      limit.onEnd(message, now);
-    } else {
-      this.deferred.onImmediateEnd(now);
-      limit.onImmediateEnd(now);
-    }
-    stage.leave(message);
-  }
-}
-
-/** How a message ends whose handler has thrown `error`. */
-function outcomeOf(message: InboundMessage, error: unknown): VerbOutcome {
-  if (isDeclined(error)) return "DECLINED";
-  if (!isAbortOf(message.controller?.signal, error)) return "ERROR";
-  return message.cancelled ? "ABORTED" : TIMEOUT;
-}
-
-function abortHandler(message: InboundMessage): void {
-  message.abort(CLOSED, "The caller has aborted the request");
 }

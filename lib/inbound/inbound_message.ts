@@ -1,13 +1,12 @@
-import { brand } from "../base/brand.ts";
+import { assertInvariant } from "../base/assert.ts";
 import type { Endpoint } from "../base/endpoint.ts";
-import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
+import { RequestFailure, type RequestFailureReason } from "../base/errors.ts";
 import type { Linked } from "../base/list.ts";
 import { type ConnectionPermits, MESSAGE_OVERHEAD_BYTES } from "../base/permits.ts";
 import type { Timer } from "../base/timers.ts";
 import type { HandlerContext } from "../message/handler.ts";
 import {
   createMessage,
-  headerText,
   type Message,
   MessageFlag,
   type MessageId,
@@ -17,22 +16,14 @@ import {
 import type { Extras } from "../message/params.ts";
 import type { VerbDefinition } from "../message/verb.ts";
 import { Verb } from "../message/verb_ids.ts";
-import type { DropReason } from "../node/counters.ts";
-import type { Uses } from "../node/parts.ts";
 import type { PendingRequest } from "../node/pending.ts";
 import type { CallStats } from "../node/verb_stats.ts";
-import type { PeerCertificate } from "../transport/transport.ts";
 import { Envelope } from "../wire/envelope.ts";
-import type { DeferredCost } from "./deferred_work.ts";
-import type { Ticket } from "./flow.ts";
+import type { DeferredCost } from "./thread/deferred_work.ts";
+import type { Flow, Ticket } from "./stages/flow.ts";
 import type { Cancellable } from "./inbound_peer.ts";
 import type { Origin } from "./origin.ts";
-import type { RunTime } from "./run_time.ts";
-import type { Stage } from "./stage.ts";
-import type { VerbLimit } from "./verb_limit.ts";
-import type { WaitQueue } from "./wait_queue.ts";
-
-type Needs = Uses<"clock" | "timers">;
+import type { RunTime } from "./stages/run_time.ts";
 
 /** An envelope, with what its connection has worked out about the message. */
 export class Arrival extends Envelope {
@@ -49,27 +40,39 @@ export type HandOff = (
   forward: (() => void) | undefined,
 ) => Promise<unknown>;
 
-/** What a `HandOff` rejects with for a message whose handler never ran. */
-export class NotRun extends Error {
-  static {
-    brand(this, "NotRun");
-  }
-
-  readonly reason: DropReason;
-
-  /** With `SERIALIZATION`, the cause is what the codec threw. */
-  constructor(reason: DropReason, detail: string, cause?: unknown) {
-    super(detail, { cause });
-    this.reason = reason;
-  }
+/** What a message's stage does with the message. `Stage` implements and documents each member. */
+export interface MessageStage {
+  shedCount: number;
+  tryEnter(message: InboundMessage, now: number): boolean;
+  wait(message: InboundMessage, now: number): void;
+  pauseFor(message: InboundMessage): Promise<void> | undefined;
+  leave(message: InboundMessage): void;
+  onExpiredUnread(message: InboundMessage): void;
 }
+
+/** The concurrency limit of a message's verb. `VerbLimit` implements and documents each member. */
+export interface MessageLimit {
+  admits(message: InboundMessage, now: number): boolean;
+  enter(message: InboundMessage): void;
+  leave(message: InboundMessage): void;
+  onEnd(message: InboundMessage, now: number): void;
+  onImmediateEnd(now: number): void;
+}
+
+/** The queue that a message has waited in, which must learn when the message's handler ends. */
+export interface MessageQueue {
+  onEnd(message: InboundMessage, now: number): void;
+}
+
+/** The messages that one peer has waiting in one queue. */
+export type MessageFlow = Flow<InboundMessage>;
 
 /** A verb's handler. */
 export interface Registration {
   readonly verb: VerbDefinition;
   readonly handler: (payload: unknown, context: HandlerContext) => unknown;
-  readonly stage: Stage;
-  readonly limit: VerbLimit;
+  readonly stage: MessageStage;
+  readonly limit: MessageLimit;
   readonly runTime: RunTime;
   readonly stats: CallStats;
   readonly deferredCost: DeferredCost;
@@ -116,9 +119,9 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   /** The permits that it holds, if any. They are `"released"` once it has ended. */
   heldPermits: ConnectionPermits | "released" | undefined = undefined;
   /** The queue that it waits in, or has passed through last. */
-  queue: WaitQueue | undefined = undefined;
+  queue: MessageQueue | undefined = undefined;
   /** Set while it waits there. If it has waited for a place, it is set until its handler ends. */
-  ticket: Ticket | undefined = undefined;
+  ticket: Ticket<InboundMessage> | undefined = undefined;
   startedAt = 0;
   /** How many handlers of its verb ran once it had started. It is 0 until then. */
   concurrency = 0;
@@ -175,6 +178,7 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
 
   tryAcquire(): boolean {
     const { permits } = this;
+    assertInvariant(this.heldPermits === undefined, "a message takes permits once, before it ends");
     if (!permits.tryAcquire(this.charge)) return false;
     this.heldPermits = permits;
     return true;
@@ -231,51 +235,5 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   /** Aborts the handler's signal, and remembers that for a handler that reads it later. */
   abort(reason: RequestFailureReason, message: string): void {
     (this.controller ??= new AbortController()).abort(new RequestFailure(reason, message));
-  }
-}
-
-/** The view of a delivery that a handler gets. All that is costly is made only when it is read. */
-export class InboundContext implements HandlerContext {
-  readonly #parts: Needs;
-  readonly #delivery: InboundMessage;
-  #message: Message | undefined = undefined;
-
-  constructor(parts: Needs, delivery: InboundMessage) {
-    this.#parts = parts;
-    this.#delivery = delivery;
-  }
-
-  get from(): Endpoint {
-    return this.#delivery.from;
-  }
-
-  get certificate(): PeerCertificate | undefined {
-    return this.#delivery.origin.certificate;
-  }
-
-  get message(): Message {
-    return this.#message ??= this.#delivery.toMessage();
-  }
-
-  get timeLeftMs(): number {
-    return Math.max(0, this.#delivery.deadline - this.#parts.clock.now());
-  }
-
-  get signal(): AbortSignal {
-    const delivery = this.#delivery;
-    if (delivery.controller === undefined) {
-      delivery.controller = new AbortController();
-      const expire = (): void =>
-        delivery.abort(RequestFailureReason.TIMEOUT, "The message has expired");
-      if (this.timeLeftMs === 0) expire();
-      else if (!delivery.ended) delivery.timer = this.#parts.timers.at(delivery.deadline, expire);
-    }
-    return delivery.controller.signal;
-  }
-
-  /** A getter, so that the function also works when it is taken from the context. */
-  get header(): (name: string) => string | undefined {
-    const headers = this.#delivery.extras?.headers;
-    return (name) => headerText(headers, name);
   }
 }

@@ -3,7 +3,9 @@ import { isPooled } from "../codec/codecs.ts";
 import { isThenable } from "../message/handler.ts";
 import { runChain } from "../node/interceptors.ts";
 import type { Parts } from "../node/parts.ts";
-import { type InboundContext, type InboundMessage, NotRun } from "./inbound_message.ts";
+import type { InboundContext } from "./inbound_context.ts";
+import type { InboundMessage } from "./inbound_message.ts";
+import { NotRun } from "./not_run.ts";
 import type { Responder } from "./responder.ts";
 
 const { TIMEOUT } = RequestFailureReason;

@@ -16,12 +16,13 @@ import {
   InboundMessage,
   type Registration,
 } from "./inbound_message.ts";
-import { DeferredCost } from "./deferred_work.ts";
-import { LearnedLimit } from "./learned_limit.ts";
+import { DeferredCost } from "./thread/deferred_work.ts";
+import { LearnedLimit } from "./limits/learned_limit.ts";
 import type { Dispatcher } from "./dispatcher.ts";
 import type { Origin } from "./origin.ts";
 import type { Responder } from "./responder.ts";
-import { RunTime } from "./run_time.ts";
+import { RunTime } from "./stages/run_time.ts";
+import type { VerbLimit } from "./limits/verb_limit.ts";
 
 type Needs = Uses<"settings" | "local" | "requests" | "verbs" | "hooks" | "totals" | "timers">;
 
@@ -37,6 +38,11 @@ export interface HandlerSetup {
   readonly handOff?: HandOff;
 }
 
+/** A registration as the router sees it, with the whole interface of its verb's limit. */
+export interface RegisteredHandler extends Registration {
+  readonly limit: VerbLimit;
+}
+
 function answerEmpty(): void {}
 
 /** Stands for a verb that this node does not know. All share one name, so a peer cannot add metrics. */
@@ -50,7 +56,7 @@ export class Router {
   readonly #dispatcher: Dispatcher;
   readonly #responder: Responder;
   readonly cancels: Cancels = new Cancels();
-  readonly #handlers = new Map<number, Registration>();
+  readonly #handlers = new Map<number, RegisteredHandler>();
 
   constructor(parts: Needs, dispatcher: Dispatcher, responder: Responder) {
     this.#parts = parts;
@@ -105,7 +111,7 @@ export class Router {
   }
 
   /** The handlers that have been registered, without the built-in answers. */
-  get registrations(): Registration[] {
+  get registrations(): RegisteredHandler[] {
     return [...this.#handlers.values()].filter(({ handler }) => handler !== answerEmpty);
   }
 

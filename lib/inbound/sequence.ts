@@ -1,5 +1,4 @@
-import type { InboundMessage } from "./inbound_message.ts";
-import type { Origin } from "./origin.ts";
+import type { MessageId, ReturnAddress } from "../message/message.ts";
 
 /**
  * How long the last message of a verb is remembered. That is far longer than a replaced link can
@@ -10,18 +9,30 @@ const REMEMBER_MS = 300_000;
 /** Ids take 31 bits, and count up. One that is less than half of that range ahead is later. */
 const ID_MASK = 2 ** 31 - 1;
 
+/** The link that a message came in on. Two messages came on one link if they share this object. */
+interface SendingLink {
+  readonly returnAddress: ReturnAddress | undefined;
+}
+
+/** What {@link Sequences} needs to know about a message. */
+export interface OrderedMessage {
+  readonly origin: SendingLink;
+  readonly verbId: number;
+  readonly id: MessageId;
+}
+
 interface Started {
   id: number;
   at: number;
   /** Held weakly, since a link keeps its buffers. */
-  origin: WeakRef<Origin>;
+  origin: WeakRef<SendingLink>;
 }
 
 /**
  * Names a sending process and what it calls this node. That is the key of its return address without
  * the session's number, because `closeOutbound` starts a new session whose ids go on from the old one's.
  */
-function senderOf({ returnAddress }: Origin): string {
+function senderOf({ returnAddress }: SendingLink): string {
   const { key } = returnAddress!;
   return key.slice(0, key.lastIndexOf(" "));
 }
@@ -35,7 +46,7 @@ export class Sequences {
   readonly #last = new Map<string, Started>();
 
   /** Records that a message starts. Returns false, and records nothing, if a later one has started. */
-  tryStart({ origin, verbId, id: wireId }: InboundMessage, now: number): boolean {
+  tryStart({ origin, verbId, id: wireId }: OrderedMessage, now: number): boolean {
     const [key, id] = [`${senderOf(origin)} ${verbId}`, Number(wireId)];
     const last = this.#last.get(key);
     if (last?.origin.deref() === origin) {

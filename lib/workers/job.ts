@@ -1,5 +1,6 @@
 import { RequestFailureReason } from "../base/errors.ts";
-import { type InboundMessage, NotRun } from "../inbound/inbound_message.ts";
+import type { InboundMessage } from "../inbound/inbound_message.ts";
+import { NotRun } from "../inbound/not_run.ts";
 import { noReply } from "../message/handler.ts";
 import { EncodedPayload } from "./encoded_payload.ts";
 import type { WorkerReport } from "./protocol.ts";

@@ -3,8 +3,9 @@
 
 import type { Clock } from "../base/clock.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
-import { type HandOff, NotRun } from "../inbound/inbound_message.ts";
-import type { Stage } from "../inbound/stage.ts";
+import type { HandOff } from "../inbound/inbound_message.ts";
+import { NotRun } from "../inbound/not_run.ts";
+import type { Stage } from "../inbound/stages/stage.ts";
 import type { ThreadSupervisor } from "./thread_supervisor.ts";
 import { Cost, Job } from "./job.ts";
 import type { Thread } from "./thread.ts";
@@ -25,13 +26,19 @@ export class WorkerPool {
   readonly #late = new Set<Job>();
   #closed = false;
   #closeBy = Infinity;
+  /** Makes `close` check again what it is waiting for. It is set only while `close` waits. */
+  #wakeClose: (() => void) | undefined = undefined;
 
   /** `clock` is the threads'. */
   constructor(supervisor: ThreadSupervisor, stage: Stage, clock: Clock) {
     this.#clock = clock;
     this.#supervisor = supervisor;
     this.#stage = stage;
-    supervisor.onProgress = () => this.#pump();
+    supervisor.onProgress = () => {
+      this.#pump();
+      this.#wakeClose?.();
+    };
+    supervisor.onStopped = stage.onProgress = () => this.#wakeClose?.();
   }
 
   /** Makes the handler of one verb. */
@@ -54,14 +61,13 @@ export class WorkerPool {
   /** Has `close` stop waiting within `graceMs`. It never lengthens the wait. */
   hurry(graceMs: number): void {
     this.#closeBy = Math.min(this.#closeBy, this.#clock.now() + graceMs);
+    this.#wakeClose?.();
   }
 
   /** Lets work finish for as long as `hurry` allows, fails the rest, and ends the threads. */
   async close(): Promise<void> {
     const stage = this.#stage;
-    await this.#until(() =>
-      stage.running + stage.queued === 0 || this.#clock.now() >= this.#closeBy
-    );
+    await this.#waitUntil(() => stage.running + stage.queued === 0, () => this.#closeBy);
     this.#closed = true;
     for (const job of this.#late) this.#drop(job);
     this.#pump();
@@ -69,11 +75,9 @@ export class WorkerPool {
     const threads = [...this.#supervisor.ready.keys()];
     for (const thread of threads) for (const id of thread.jobs.keys()) thread.abort(id, failure);
     const endBy = this.#clock.now() + FAREWELL_MS;
-    await this.#until(() =>
-      threads.every(({ jobs }) => jobs.size === 0) || this.#clock.now() >= endBy
-    );
+    await this.#waitUntil(() => threads.every(({ jobs }) => jobs.size === 0), () => endBy);
     this.#supervisor.end(failure);
-    await this.#until(() => this.#supervisor.ended || this.#clock.now() >= endBy + STOP_MS);
+    await this.#waitUntil(() => this.#supervisor.ended, () => endBy + STOP_MS);
   }
 
   #leastBusy(): Thread | undefined {
@@ -108,8 +112,21 @@ export class WorkerPool {
     job.outcome.reject(new NotRun(reason, "no worker began it"));
   }
 
-  /** Polls on the threads' clock, which goes on after the service's timers have stopped. */
-  async #until(done: () => boolean): Promise<void> {
-    while (!done()) await new Promise<void>((resolve) => this.#clock.schedule(2, resolve));
+  /**
+   * Resolves once `isDone` holds, or once the time that `deadline` returns has come. Both are checked
+   * again after each call of `#wakeClose`. The timer runs on the threads' clock, which keeps running
+   * after the service's timers have stopped.
+   */
+  async #waitUntil(isDone: () => boolean, deadline: () => number): Promise<void> {
+    while (!isDone()) {
+      const leftMs = deadline() - this.#clock.now();
+      if (leftMs <= 0) return;
+      const { promise: woken, resolve } = Promise.withResolvers<void>();
+      const cancelTimer = this.#clock.schedule(leftMs, resolve);
+      this.#wakeClose = resolve;
+      await woken;
+      this.#wakeClose = undefined;
+      cancelTimer();
+    }
   }
 }

@@ -2,7 +2,7 @@ import type { Clock } from "../base/clock.ts";
 import { Scope } from "../base/scope.ts";
 import { type Codec, decodeWhole, isPooled, type PooledBytes } from "../codec/codecs.ts";
 import { ByteReader } from "../codec/data_input.ts";
-import { type DeferredCost, DeferredWork } from "../inbound/deferred_work.ts";
+import { type DeferredCost, DeferredWork } from "../inbound/thread/deferred_work.ts";
 import { isThenable, noReply } from "../message/handler.ts";
 import type { VerbDefinition } from "../message/verb.ts";
 import { PayloadEncoder } from "../outbound/payload.ts";

@@ -2,7 +2,7 @@ import { type MessagePort, workerData } from "node:worker_threads";
 import { invalid } from "../base/check.ts";
 import { type Clock, SystemClock } from "../base/clock.ts";
 import { setImmediate } from "../base/real_time.ts";
-import { DeferredCost } from "../inbound/deferred_work.ts";
+import { DeferredCost } from "../inbound/thread/deferred_work.ts";
 import { definitionOf, type VerbDefinition, type VerbLike } from "../message/verb.ts";
 import type { WorkerStage } from "./handler.ts";
 import { enforceHeapLimit } from "./heap_limit.ts";

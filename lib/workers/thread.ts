@@ -1,3 +1,4 @@
+import { assertInvariant } from "../base/assert.ts";
 import type { Clock } from "../base/clock.ts";
 import type { RequestFailure } from "../base/errors.ts";
 import type { Uses } from "../node/parts.ts";
@@ -36,6 +37,8 @@ export interface ThreadOwner {
   onProgress(): void;
   /** It was ready, and has died or got stuck. Its `jobs` are for the owner to fail. */
   onDeath(thread: Thread, cause: unknown): void;
+  /** The thread has stopped running. */
+  onStopped(): void;
 }
 
 /** The node's end of one worker, from its start to its end. */
@@ -154,7 +157,10 @@ export class Thread {
     this.#state = "ending";
     this.#stopWatching();
     this.#loading.reject(new Error("The workers were closed"));
-    this.#handle.terminate().then(() => this.#state = "ended");
+    this.#handle.terminate().then(() => {
+      this.#state = "ended";
+      this.#owner.onStopped();
+    });
   }
 
   /** The slot of a certificate, and the certificate too if the thread does not have it yet. */
@@ -203,6 +209,10 @@ export class Thread {
       job.onAbort = undefined;
       this.jobs.delete(id);
     }
+    assertInvariant(
+      this.#full >= 0 && this.#backlog.count >= 0,
+      "a worker's counts of unfinished work are never negative",
+    );
     this.#backlog.since = this.#threadClock.now();
     this.#heardAt = this.#checks;
   }

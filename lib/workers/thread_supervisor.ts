@@ -18,6 +18,8 @@ export class ThreadSupervisor implements ThreadOwner {
   readonly ready: Map<Thread, { since: number; backoffMs: number }> = new Map();
   /** Called when a thread may have gained or lost room. */
   onProgress: () => void = () => {};
+  /** Called when a thread has stopped running, so that `ended` may have become true. */
+  onStopped: () => void = () => {};
   /** How many threads have been replaced. */
   restarts = 0;
   readonly #parts: Needs;

@@ -1,5 +1,5 @@
 import assert from "node:assert/strict";
-import { DelayFloor } from "../../lib/inbound/delay_floor.ts";
+import { DelayFloor } from "../../lib/inbound/reading/delay_floor.ts";
 import { test } from "../support/test.ts";
 
 /** The total rise that is found in 10 s of messages with a timeout of 1 s. */

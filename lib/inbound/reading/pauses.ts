@@ -1,6 +1,6 @@
-import type { Timer } from "../base/timers.ts";
-import type { Link } from "../connect/link.ts";
-import type { Uses } from "../node/parts.ts";
+import type { Timer } from "../../base/timers.ts";
+import type { Link } from "../../connect/link.ts";
+import type { Uses } from "../../node/parts.ts";
 
 type Needs = Uses<"clock" | "timers">;
 

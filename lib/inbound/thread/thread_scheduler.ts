@@ -1,6 +1,6 @@
-import type { Clock } from "../base/clock.ts";
-import { FairFlow, FairQueue } from "../base/fair_queue.ts";
-import { afterMicrotasks, Pace, TURN_MS } from "../wire/pace.ts";
+import type { Clock } from "../../base/clock.ts";
+import { FairFlow, FairQueue } from "../../base/fair_queue.ts";
+import { afterMicrotasks, Pace, TURN_MS } from "../../wire/pace.ts";
 
 /** Urgent connections go first for this long. After that, a flood on one starves no other. */
 const URGENT_HEAD_START_MS = 100;

@@ -1,6 +1,5 @@
-import { TURN_MS } from "../wire/pace.ts";
-import type { Flow } from "./flow.ts";
-import type { InboundMessage } from "./inbound_message.ts";
+import { TURN_MS } from "../../wire/pace.ts";
+import type { InboundMessage, MessageFlow } from "../inbound_message.ts";
 import { OverloadDetector } from "./overload_detector.ts";
 
 /** A message that is younger than this has not waited at all. */
@@ -78,7 +77,12 @@ export class Shedder {
    * The age at which level 3 sheds a request. `roundMs` is how long the queue takes to start one
    * message of each flow that waits.
    */
-  lastingMaxAgeMs(message: InboundMessage, flow: Flow, roundMs: number, now: number): number {
+  lastingMaxAgeMs(
+    message: InboundMessage,
+    flow: MessageFlow,
+    roundMs: number,
+    now: number,
+  ): number {
     const { timeoutMs } = message;
     if (!message.sheddable) return Infinity;
     if (this.#hasCollapsed()) return overloadWaitMs(message, timeoutMs);
@@ -94,7 +98,7 @@ export class Shedder {
   }
 
   /** Records that a message starts. `othersWait` says whether it leaves a backlog behind. */
-  onStart(message: InboundMessage, flow: Flow, othersWait: boolean, now: number): void {
+  onStart(message: InboundMessage, flow: MessageFlow, othersWait: boolean, now: number): void {
     const { timeoutMs, registration } = message;
     const ageMs = message.ageMs(now);
     if (now > this.#nextStartBy || !othersWait && now > this.#keptShortUntil) {
@@ -129,14 +133,14 @@ export class Shedder {
   }
 
   /** Records a message that has expired before it could start. */
-  onExpired({ timeoutMs }: InboundMessage, flow: Flow, now: number): void {
+  onExpired({ timeoutMs }: InboundMessage, flow: MessageFlow, now: number): void {
     this.#overload.onLoss(timeoutMs, now);
     flow.losses.onLoss(timeoutMs, now);
     this.#lastWaitAt = now;
   }
 
   /** Records a request that was shed. That keeps up an overload, but does not begin one. */
-  onShed(message: InboundMessage, flow: Flow, now: number): void {
+  onShed(message: InboundMessage, flow: MessageFlow, now: number): void {
     const { timeoutMs } = message;
     if (this.#appliesTo(message) || this.#hasCollapsed()) this.#overload.onLoss(timeoutMs, now);
     if (this.#isLasting(flow.aborts, now)) flow.aborts.onLoss(flow.aborts.timeoutMs, now);
@@ -145,7 +149,7 @@ export class Shedder {
   }
 
   /** Records a request whose caller gave up while it waited. Other peers are not affected. */
-  onAbort(message: InboundMessage, flow: Flow, now: number): void {
+  onAbort(message: InboundMessage, flow: MessageFlow, now: number): void {
     const ageMs = message.ageMs(now);
     const nearlyAll = flow.abortRate.onAbort(ageMs, message.origin.peer.cancelCount, now);
     if (nearlyAll && ageMs >= MIN_WAIT_MS) flow.aborts.onLoss(ageMs, now);

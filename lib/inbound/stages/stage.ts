@@ -1,14 +1,26 @@
-import type { Timer } from "../base/timers.ts";
-import type { StageOptions } from "../node/options.ts";
-import type { Uses } from "../node/parts.ts";
-import type { Dispatcher } from "./dispatcher.ts";
-import type { Flow } from "./flow.ts";
-import type { InboundMessage } from "./inbound_message.ts";
-import { ThreadUser } from "./thread_scheduler.ts";
-import { VerbLimit } from "./verb_limit.ts";
-import { MIN_CHARGE_MS, type Resource, WaitQueue } from "./wait_queue.ts";
+import { assertInvariant } from "../../base/assert.ts";
+import type { Timer } from "../../base/timers.ts";
+import type { StageOptions } from "../../node/options.ts";
+import type { Uses } from "../../node/parts.ts";
+import type { DeferredWork } from "../thread/deferred_work.ts";
+import type { HeapShare } from "../limits/heap_share.ts";
+import type { InboundMessage, MessageFlow, MessageStage } from "../inbound_message.ts";
+import { type ThreadScheduler, ThreadUser } from "../thread/thread_scheduler.ts";
+import { VerbLimit } from "../limits/verb_limit.ts";
+import { type MessageDropper, MIN_CHARGE_MS, type Resource, WaitQueue } from "./wait_queue.ts";
 
 type Needs = Uses<"clock" | "timers" | "scope" | "requests">;
+
+/** What all the stages of a node share, and what runs their messages. `Dispatcher` implements it. */
+export interface StageHost extends MessageDropper {
+  readonly turns: ThreadScheduler;
+  readonly deferred: DeferredWork;
+  readonly heap: HeapShare;
+  /** The stages in which messages wait for a verb's limit. Each stage adds and removes itself. */
+  readonly limitedStages: Set<Stage>;
+  /** Starts a message's handler. Returns the thread time that the handler will need later. */
+  run(message: InboundMessage, now: number): number;
+}
 
 /**
  * The one place where a received message waits for its handler. Every handler has a stage. Verbs
@@ -17,7 +29,7 @@ type Needs = Uses<"clock" | "timers" | "scope" | "requests">;
  * A message waits in the stage's shared queue for a place and for the thread. If its verb is at a
  * limit when its turn comes, it steps aside into that verb's queue, so it holds no other verb up.
  */
-export class Stage {
+export class Stage implements MessageStage {
   readonly name: string;
   readonly concurrency: number;
   readonly maxWaitMs: number;
@@ -25,15 +37,17 @@ export class Stage {
   shedCount = 0;
   /** While this is set, nothing starts. Whoever clears it calls `pump`. */
   paused = false;
+  /** Called whenever `running` or `queued` may have fallen, for an owner that drains the stage. */
+  onProgress: (() => void) | undefined = undefined;
   readonly #parts: Needs;
-  readonly #dispatcher: Dispatcher;
+  readonly #host: StageHost;
   readonly #shared: WaitQueue;
   /** The verbs that have messages waiting for their limit. */
   readonly #limited = new Set<VerbLimit>();
   /** The limits of all its verbs, by id. They outlive a handler, whose messages may still wait. */
   readonly #limits = new Map<number, VerbLimit>();
   /** The flows whose connections have paused, because enough of their messages wait for the thread. */
-  readonly #pausedFlows = new Set<Flow>();
+  readonly #pausedFlows = new Set<MessageFlow>();
   readonly #taker = new ThreadUser(false);
   /** What `pump` is doing. While it is not idle, a call of it has nothing to add. */
   #state: "idle" | "starting" | "awaitingThread" = "idle";
@@ -41,9 +55,9 @@ export class Stage {
   #servedMs = 0;
   #liftTimer: Timer | undefined;
 
-  constructor(parts: Needs, dispatcher: Dispatcher, name: string, options: StageOptions) {
+  constructor(parts: Needs, host: StageHost, name: string, options: StageOptions) {
     this.#parts = parts;
-    this.#dispatcher = dispatcher;
+    this.#host = host;
     this.name = name;
     this.concurrency = options.concurrency;
     this.maxWaitMs = options.maxWaitMs ?? Infinity;
@@ -64,7 +78,7 @@ export class Stage {
   /** The limit of one of its verbs. */
   limitOf(verbId: number): VerbLimit {
     if (!this.#limits.has(verbId)) {
-      this.#limits.set(verbId, new VerbLimit(this.#parts, this.#dispatcher.heap));
+      this.#limits.set(verbId, new VerbLimit(this.#parts, this.#host.heap));
     }
     return this.#limits.get(verbId)!;
   }
@@ -83,7 +97,7 @@ export class Stage {
 
   /** Takes a place for a message that need not wait. If it returns false, call `wait`. */
   tryEnter(message: InboundMessage, now: number): boolean {
-    const { turns, deferred } = this.#dispatcher;
+    const { turns, deferred } = this.#host;
     const { limit } = message.registration!;
     if (this.#shared.size > 0 || !this.#hasPlace || !deferred.hasRoom) return false;
     if (!turns.allowsStart(now) || !limit.admits(message, now)) return false;
@@ -104,11 +118,14 @@ export class Stage {
   /** Gives back the place of a message that has ended. */
   leave(message: InboundMessage): void {
     this.running--;
+    assertInvariant(this.running >= 0, "a stage's count of running handlers is never negative");
+    assertInvariant(message.ended, "a message ends before it gives back its concurrency slot");
     message.registration!.limit.leave(message);
     if (this.#shared.size > 0) this.pump();
     // The heap is shared, so the end of a handler can make room for a verb of any stage.
-    const { limitedStages } = this.#dispatcher;
+    const { limitedStages } = this.#host;
     if (limitedStages.size > 0) { for (const stage of limitedStages) stage.pump(); }
+    this.onProgress?.();
   }
 
   /** Records a message that had expired before it was read. */
@@ -127,7 +144,7 @@ export class Stage {
     // A loop, since synchronous handlers would otherwise nest as deep as the queue is long.
     if (this.#state !== "idle") return;
     this.#state = "starting";
-    const { turns, deferred } = this.#dispatcher;
+    const { turns, deferred } = this.#host;
     while (this.#hasPlace) {
       const now = this.#parts.clock.now();
       const queue = this.#nextQueue(now);
@@ -144,6 +161,7 @@ export class Stage {
     this.#state = "idle";
     for (const flow of this.#pausedFlows) flow.resumeReaders();
     if (this.#hasPlace) this.#shared.resetShares();
+    this.onProgress?.();
   };
 
   readonly #resume = (): void => {
@@ -160,7 +178,7 @@ export class Stage {
   }
 
   #createQueue(resource: Resource, limit?: VerbLimit): WaitQueue {
-    return new WaitQueue(this.#parts, this.#dispatcher, {
+    return new WaitQueue(this.#parts, this.#host, {
       resource,
       maxWaitMs: this.maxWaitMs,
       hasCollapsed: () => limit?.hasCollapsed ?? false,
@@ -175,10 +193,10 @@ export class Stage {
 
   /** Has a message wait for its verb's limit. */
   #stepAside(message: InboundMessage, now: number): void {
-    const { limit } = message.registration!;
+    const limit = this.limitOf(message.verbId);
     this.#push(limit.queue ??= this.#createQueue("place", limit), message, now);
     this.#limited.add(limit);
-    this.#dispatcher.limitedStages.add(this);
+    this.#host.limitedStages.add(this);
   }
 
   /** Of the queues whose next message has room, the one that goes first. */
@@ -191,7 +209,7 @@ export class Stage {
       else if (!limit.hasRoom(queue.peek(), now)) this.#pumpAt(limit.liftsAt);
       else if (next === undefined || this.#goesBefore(queue, next)) next = queue;
     }
-    if (this.#limited.size === 0) this.#dispatcher.limitedStages.delete(this);
+    if (this.#limited.size === 0) this.#host.limitedStages.delete(this);
     return next;
   }
 
@@ -223,7 +241,7 @@ export class Stage {
     queue.chargePlace(message);
     this.#enter(message, now);
     const { chargedMs } = message.ticket!;
-    const deferredMs = this.#dispatcher.run(message, now);
+    const deferredMs = this.#host.run(message, now);
     const threadMs = this.#parts.clock.now() - now + deferredMs;
     queue.chargeThread(message, threadMs);
     const usedMs = this.concurrency === Infinity ? threadMs : chargedMs;
@@ -232,6 +250,7 @@ export class Stage {
 
   #enter(message: InboundMessage, now: number): void {
     this.running++;
+    assertInvariant(this.running <= this.concurrency, "a stage stays within its concurrency");
     message.startedAt = now;
     message.registration!.limit.enter(message);
   }

@@ -1,4 +1,4 @@
-import type { Uses } from "../node/parts.ts";
+import type { Uses } from "../../node/parts.ts";
 import { type Pauses, TICK_MS } from "./pauses.ts";
 
 type Needs = Uses<"settings" | "clock">;

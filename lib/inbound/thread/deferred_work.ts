@@ -1,5 +1,5 @@
-import type { Clock } from "../base/clock.ts";
-import { afterMicrotasks } from "../wire/pace.ts";
+import type { Clock } from "../../base/clock.ts";
+import { afterMicrotasks } from "../../wire/pace.ts";
 import { WaveCost } from "./wave_cost.ts";
 
 /** Handlers start together until they are expected to compute for this long in microtasks. */

@@ -1,12 +1,12 @@
-import { RequestFailureReason } from "../base/errors.ts";
-import { type ConnectionPermits, PermitLimiter } from "../base/permits.ts";
-import type { Timer } from "../base/timers.ts";
-import type { Link } from "../connect/link.ts";
-import type { DropReason } from "../node/counters.ts";
-import type { Uses } from "../node/parts.ts";
+import { RequestFailureReason } from "../../base/errors.ts";
+import { type ConnectionPermits, PermitLimiter } from "../../base/permits.ts";
+import type { Timer } from "../../base/timers.ts";
+import type { Link } from "../../connect/link.ts";
+import type { DropReason } from "../../node/counters.ts";
+import type { Uses } from "../../node/parts.ts";
 import { CHECK_MS, DeadlockDetector } from "./deadlock_detector.ts";
-import type { Dispatcher } from "./dispatcher.ts";
-import type { InboundMessage } from "./inbound_message.ts";
+import type { Dispatcher } from "../dispatcher.ts";
+import type { InboundMessage } from "../inbound_message.ts";
 
 type Needs = Uses<"settings" | "clock" | "timers" | "requests">;
 

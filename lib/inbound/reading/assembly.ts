@@ -1,7 +1,7 @@
-import { ProtocolError, RequestFailureReason } from "../base/errors.ts";
-import type { Timer, Timers } from "../base/timers.ts";
-import type { InboundMessage } from "./inbound_message.ts";
-import type { Dispatcher } from "./dispatcher.ts";
+import { ProtocolError, RequestFailureReason } from "../../base/errors.ts";
+import type { Timer, Timers } from "../../base/timers.ts";
+import type { InboundMessage } from "../inbound_message.ts";
+import type { Dispatcher } from "../dispatcher.ts";
 
 /** A message that spans frames. Once it is dropped, the rest of its bytes are only counted. */
 export class Assembly {

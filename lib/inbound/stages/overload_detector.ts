@@ -1,4 +1,4 @@
-import { SIMILAR_TIMEOUT } from "../base/overload.ts";
+import { SIMILAR_TIMEOUT } from "../../base/overload.ts";
 
 /**
  * Remembers that requests have waited too long in one queue, and what their timeout was. That says

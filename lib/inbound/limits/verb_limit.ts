@@ -1,8 +1,9 @@
-import type { Uses } from "../node/parts.ts";
+import { assertInvariant } from "../../base/assert.ts";
+import type { Uses } from "../../node/parts.ts";
 import type { HeapShare } from "./heap_share.ts";
-import type { InboundMessage } from "./inbound_message.ts";
+import type { InboundMessage, MessageLimit } from "../inbound_message.ts";
 import type { LearnedLimit } from "./learned_limit.ts";
-import type { WaitQueue } from "./wait_queue.ts";
+import type { WaitQueue } from "../stages/wait_queue.ts";
 
 type Needs = Uses<"requests">;
 
@@ -10,7 +11,7 @@ type Needs = Uses<"requests">;
  * Counts the running handlers of one verb, and says whether another may start. Three things can
  * limit them: the `concurrency` option, a learned limit, and the verb's share of the heap.
  */
-export class VerbLimit {
+export class VerbLimit implements MessageLimit {
   running = 0;
   /** Where the verb's messages wait while it is at its limit. Its stage makes it when needed. */
   queue: WaitQueue | undefined = undefined;
@@ -80,6 +81,10 @@ export class VerbLimit {
     message.registration!.stats.active--;
     this.#runningBytes -= message.charge;
     this.#heap.runningBytes -= message.charge;
+    assertInvariant(
+      this.running >= 0 && this.#runningBytes >= 0 && this.#heap.runningBytes >= 0,
+      "a verb's counts of running handlers and of their permits are never negative",
+    );
   }
 
   /** Learns from a handler that has ended without returning a promise. */

@@ -1,10 +1,11 @@
-import { RequestFailureReason } from "../base/errors.ts";
-import { FairQueue } from "../base/fair_queue.ts";
-import type { Uses } from "../node/parts.ts";
-import type { Dispatcher } from "./dispatcher.ts";
+import { assertInvariant } from "../../base/assert.ts";
+import { RequestFailureReason } from "../../base/errors.ts";
+import { FairQueue } from "../../base/fair_queue.ts";
+import type { DropReason } from "../../node/counters.ts";
+import type { Uses } from "../../node/parts.ts";
 import { Flow, StartInterval } from "./flow.ts";
-import type { InboundMessage } from "./inbound_message.ts";
-import type { InboundPeer } from "./inbound_peer.ts";
+import type { InboundMessage, MessageFlow, MessageQueue } from "../inbound_message.ts";
+import type { InboundPeer } from "../inbound_peer.ts";
 import { MIN_WAIT_MS, Shedder } from "./shedding.ts";
 
 type Needs = Uses<"clock" | "timers">;
@@ -30,6 +31,12 @@ const ADMISSION_SHARE = 0.75;
 /** Requests that cost less than this share of the average in their queue are not worth shedding. */
 const NEGLIGIBLE_SHARE = 0.1;
 
+/** Ends the messages that leave a queue without running. `Dispatcher` implements it. */
+export interface MessageDropper {
+  drop(message: InboundMessage, reason: DropReason): void;
+  shed(message: InboundMessage): void;
+}
+
 /** What a stage tells a queue of its own. */
 export interface QueueSetup {
   readonly resource: Resource;
@@ -41,25 +48,25 @@ export interface QueueSetup {
 }
 
 /** Messages that wait to start. Peers take turns, and each peer's messages keep their order. */
-export class WaitQueue {
+export class WaitQueue implements MessageQueue {
   size = 0;
   /** How much of its stage's resource its messages have had. The queue with least goes next. */
   usedMs = 0;
   readonly #parts: Needs;
-  readonly #dispatcher: Pick<Dispatcher, "drop" | "shed">;
+  readonly #dispatcher: MessageDropper;
   readonly #resource: Resource;
   readonly #maxWaitMs: number;
   readonly #onRemoved: () => void;
-  readonly #flows = new WeakMap<InboundPeer, Flow[]>();
+  readonly #flows = new WeakMap<InboundPeer, MessageFlow[]>();
   /** The flows that are not empty: as a set, and in the order of their turns. */
-  readonly #waiting = new Set<Flow>();
-  readonly #order = new FairQueue<Flow>();
+  readonly #waiting = new Set<MessageFlow>();
+  readonly #order = new FairQueue<MessageFlow>();
   readonly #shedder: Shedder;
   readonly #interval = new StartInterval();
   /** A moving average of what its messages cost of the resource. */
   #meanCostMs = 0;
 
-  constructor(parts: Needs, dispatcher: Pick<Dispatcher, "drop" | "shed">, setup: QueueSetup) {
+  constructor(parts: Needs, dispatcher: MessageDropper, setup: QueueSetup) {
     this.#parts = parts;
     this.#dispatcher = dispatcher;
     this.#resource = setup.resource;
@@ -100,6 +107,7 @@ export class WaitQueue {
 
   /** Queues a message, or sheds it if it would wait longer than it may. */
   push(message: InboundMessage, now: number): void {
+    assertInvariant(!message.ended, "a message that has ended is not queued");
     const flow = this.#flowOf(message);
     if (this.size === 0) this.#shedder.onIdle(message, now);
     for (let first; (first = flow.messages.first) && this.#isOverdue(first, now);) {
@@ -202,7 +210,7 @@ export class WaitQueue {
   }
 
   /** On the thread each connection is a flow. For places, a peer has an urgent flow and another. */
-  #flowOf(message: InboundMessage): Flow {
+  #flowOf(message: InboundMessage): MessageFlow {
     const { peer, type } = message.origin;
     const onThread = this.#resource === "thread";
     const urgent = onThread ? message.origin.urgent : message.verb!.priority === "urgent";
@@ -213,7 +221,7 @@ export class WaitQueue {
   }
 
   /** The age at which a request is to be shed, for overload or for `maxWaitMs`. */
-  #maxAgeMs(message: InboundMessage, flow: Flow, now: number): number {
+  #maxAgeMs(message: InboundMessage, flow: MessageFlow, now: number): number {
     return Math.min(
       this.#shedder.usefulAgeMs(message, now),
       this.#lastingMaxAgeMs(message, flow, this.#waiting.size * this.#interval.meanMs, now),
@@ -222,7 +230,12 @@ export class WaitQueue {
   }
 
   /** The age at which lasting overload sheds a request. Shedding a cheap one would save nothing. */
-  #lastingMaxAgeMs(message: InboundMessage, flow: Flow, roundMs: number, now: number): number {
+  #lastingMaxAgeMs(
+    message: InboundMessage,
+    flow: MessageFlow,
+    roundMs: number,
+    now: number,
+  ): number {
     if (this.#costOf(message) < NEGLIGIBLE_SHARE * this.#meanCostMs) return Infinity;
     return this.#shedder.lastingMaxAgeMs(message, flow, roundMs, now);
   }
@@ -242,7 +255,7 @@ export class WaitQueue {
   }
 
   /** Whether to refuse a request on arrival. Only a flow that is losing requests is refused so. */
-  #wouldBeOverdue(message: InboundMessage, flow: Flow, now: number): boolean {
+  #wouldBeOverdue(message: InboundMessage, flow: MessageFlow, now: number): boolean {
     if (flow.size === 0 || !flow.losses.isDetected(now) || !message.refusable) return false;
     const maxAgeMs = Math.min(
       ADMISSION_SHARE * this.#lastingMaxAgeMs(message, flow, 0, now),
@@ -260,6 +273,7 @@ export class WaitQueue {
     message.registration!.stats.queued--;
     flow.bytes -= message.charge;
     flow.size--;
+    assertInvariant(flow.size >= 0 && flow.bytes >= 0, "a message leaves its queue only once");
     if (!flow.long) flow.resumeReaders();
     if (flow.size > 0) return;
     this.#waiting.delete(flow);
@@ -299,7 +313,7 @@ export class WaitQueue {
     this.#dispatcher.drop(message, RequestFailureReason.TIMEOUT);
   }
 
-  #shed(message: InboundMessage, flow: Flow, now: number): void {
+  #shed(message: InboundMessage, flow: MessageFlow, now: number): void {
     this.#shedder.onShed(message, flow, now);
     this.#dispatcher.shed(message);
   }

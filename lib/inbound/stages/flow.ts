@@ -1,7 +1,6 @@
-import { FairFlow } from "../base/fair_queue.ts";
-import { List } from "../base/list.ts";
+import { FairFlow } from "../../base/fair_queue.ts";
+import { type Linked, List } from "../../base/list.ts";
 import { AbortRate } from "./abort_rate.ts";
-import type { InboundMessage } from "./inbound_message.ts";
 import { OverloadDetector } from "./overload_detector.ts";
 
 /**
@@ -27,8 +26,8 @@ export class StartInterval {
 }
 
 /** What a queue notes about one waiting message. */
-export interface Ticket {
-  readonly flow: Flow;
+export interface Ticket<Message extends Linked<Message>> {
+  readonly flow: Flow<Message>;
   readonly queuedAt: number;
   /** Whether more had arrived behind the message on its connection when it was read. */
   readonly followed: boolean;
@@ -37,8 +36,8 @@ export interface Ticket {
 }
 
 /** The messages that one peer has waiting in one queue, in their order of arrival. */
-export class Flow extends FairFlow {
-  readonly messages: List<InboundMessage> = new List();
+export class Flow<Message extends Linked<Message>> extends FairFlow {
+  readonly messages: List<Message> = new List();
   size = 0;
   /** The permits of its messages. */
   bytes = 0;

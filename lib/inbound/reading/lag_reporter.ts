@@ -1,6 +1,6 @@
-import type { Link } from "../connect/link.ts";
-import type { Uses } from "../node/parts.ts";
-import { ControlKind } from "../wire/control_message.ts";
+import type { Link } from "../../connect/link.ts";
+import type { Uses } from "../../node/parts.ts";
+import { ControlKind } from "../../wire/control_message.ts";
 import { DelayFloor } from "./delay_floor.ts";
 import { DRIFT } from "./message_age.ts";
 

@@ -1,7 +1,7 @@
 import process from "node:process";
 import { getHeapStatistics } from "node:v8";
-import { RUNTIME } from "../base/runtime.ts";
-import type { InboundMessage } from "./inbound_message.ts";
+import { RUNTIME } from "../../base/runtime.ts";
+import type { InboundMessage } from "../inbound_message.ts";
 
 /** The share of the heap for the encoded size of the messages whose handlers run. */
 const RUNNING_SHARE = 0.1;

@@ -1,5 +1,5 @@
-import { type Link, MAX_WAIT_DEPTH } from "../connect/link.ts";
-import type { Uses } from "../node/parts.ts";
+import { type Link, MAX_WAIT_DEPTH } from "../../connect/link.ts";
+import type { Uses } from "../../node/parts.ts";
 
 type Needs = Uses<"requests">;
 

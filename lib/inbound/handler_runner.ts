@@ -1,0 +1,158 @@
+import { isAbortOf, isDeclined, isForwarded, RequestFailureReason } from "../base/errors.ts";
+import { List } from "../base/list.ts";
+import { reportOf } from "../message/failure.ts";
+import { isThenable, noReply } from "../message/handler.ts";
+import type { DropReason } from "../node/counters.ts";
+import type { VerbOutcome } from "../node/metrics.ts";
+import type { Parts } from "../node/parts.ts";
+import type { DeferredWork } from "./thread/deferred_work.ts";
+import { InboundContext } from "./inbound_context.ts";
+import type { InboundMessage } from "./inbound_message.ts";
+import { intercept } from "./intercept.ts";
+import { NotRun } from "./not_run.ts";
+import type { Responder } from "./responder.ts";
+
+const { CLOSED, SERIALIZATION, TIMEOUT } = RequestFailureReason;
+
+/** Whether a handler has ended within its call, or by way of a promise. */
+type End = "immediate" | "awaited";
+
+/** The ways in which a message can end. `Dispatcher` implements and documents each of them. */
+export interface MessageEnder {
+  complete(message: InboundMessage): void;
+  drop(message: InboundMessage, reason: DropReason, detail: string): void;
+  dropUndecodable(message: InboundMessage, error: unknown): void;
+}
+
+/** Calls the handlers of decoded messages, and acts on what they return or throw. */
+export class HandlerRunner {
+  readonly #parts: Parts;
+  readonly #dispatcher: MessageEnder;
+  readonly #responder: Responder;
+  readonly #deferred: DeferredWork;
+  /** The messages whose handlers have returned a promise. */
+  readonly #running = new List<InboundMessage>();
+
+  constructor(
+    parts: Parts,
+    dispatcher: MessageEnder,
+    responder: Responder,
+    deferred: DeferredWork,
+  ) {
+    this.#parts = parts;
+    this.#dispatcher = dispatcher;
+    this.#responder = responder;
+    this.#deferred = deferred;
+  }
+
+  run(message: InboundMessage, now: number): number {
+    const parts = this.#parts;
+    const { handler, handOff } = message.registration!;
+    const context = new InboundContext(parts, message);
+    let result: unknown;
+    this.#deferred.onStart(now);
+    try {
+      result =
+        parts.hooks.interceptors.handle.length === 0 && message.extras?.forwardTo === undefined &&
+          handOff === undefined
+          ? parts.scope.run(handler, message.payload, context)
+          : parts.scope.run(() => intercept(parts, this.#responder, message, context));
+      if (isThenable(result)) {
+        return this.#await(message, Promise.resolve(result), now);
+      }
+    } catch (error) {
+      this.#onThrow(message, error, "immediate");
+      return 0;
+    }
+    this.#onResult(message, result, "immediate");
+    return 0;
+  }
+
+  close(): void {
+    for (let message; (message = this.#running.first) !== undefined;) {
+      this.#running.remove(message);
+      this.#responder.fail(message, {
+        reason: CLOSED,
+        description: "the node shut down while the handler was running",
+      });
+      this.#dispatcher.complete(message);
+      message.registration!.stats.count(CLOSED);
+      message.registration!.stage.leave(message);
+      message.abort(CLOSED, "The service is shut down");
+    }
+  }
+
+  #await(message: InboundMessage, result: Promise<unknown>, now: number): number {
+    this.#running.push(message);
+    message.whenCancelled(abortHandler);
+    result.then(
+      (value) => this.#resume(message) && this.#onResult(message, value, "awaited"),
+      (error) => this.#resume(message) && this.#onThrow(message, error, "awaited"),
+    );
+    return this.#deferred.onAwait(message.registration!.deferredCost, message.ageMs(now), now);
+  }
+
+  /** Returns false after a shutdown, when the message has ended and its handler's outcome goes nowhere. */
+  #resume(message: InboundMessage): boolean {
+    if (message.ended) return false;
+    this.#running.remove(message);
+    return true;
+  }
+
+  #onResult(message: InboundMessage, value: unknown, end: End): void {
+    const now = this.#parts.timers.sample();
+    const replies = value !== noReply && !message.cancelled;
+    const failure = replies ? this.#responder.reply(message, value, now) : undefined;
+    const late = now >= message.deadline && message.verb!.reply !== undefined;
+    const outcome = failure ?? (message.cancelled ? "ABORTED" : late ? TIMEOUT : "OK");
+    this.#finish(message, outcome, end, now);
+  }
+
+  #onThrow(message: InboundMessage, error: unknown, end: End): void {
+    if (error instanceof NotRun) {
+      if (error.reason === SERIALIZATION) this.#dispatcher.dropUndecodable(message, error.cause);
+      else this.#dispatcher.drop(message, error.reason, error.message);
+      return message.registration!.stage.leave(message);
+    }
+    const { clock, events, totals } = this.#parts;
+    const outcome = outcomeOf(message, error);
+    if (outcome === "DECLINED") totals.declined++;
+    // A cancelled handler is meant to give up, and a forwarded failure is another node's.
+    else if (outcome !== "ABORTED" && !isForwarded(error)) {
+      events.report("handler", error, message.from, message.verb!.name);
+    }
+    const mayHaveRun = message.effects > 0 || !isDeclined(error, message.controller?.signal);
+    if (!message.cancelled) this.#responder.fail(message, { ...reportOf(error), mayHaveRun });
+    this.#finish(message, outcome, end, clock.now());
+  }
+
+  /** Ends a message whose handler has ended, and learns from the run. */
+  #finish(message: InboundMessage, outcome: VerbOutcome, end: End, now: number): void {
+    const { stage, limit, runTime, deferredCost, stats } = message.registration!;
+    const runMs = now - message.startedAt;
+    this.#dispatcher.complete(message);
+    stats.count(outcome);
+    stats.time(runMs);
+    runTime.observe(runMs, message.timeoutMs, now);
+    message.queue?.onEnd(message, now);
+    if (end === "awaited") {
+      this.#deferred.onEnd(deferredCost, runMs, now);
+      limit.onEnd(message, now);
+    } else {
+      this.#deferred.onImmediateEnd(now);
+      limit.onImmediateEnd(now);
+    }
+    stage.leave(message);
+  }
+}
+
+/** How a message ends whose handler has thrown `error`. */
+function outcomeOf(message: InboundMessage, error: unknown): VerbOutcome {
+  if (isDeclined(error)) return "DECLINED";
+  if (!isAbortOf(message.controller?.signal, error)) return "ERROR";
+  return message.cancelled ? "ABORTED" : TIMEOUT;
+}
+
+function abortHandler(message: InboundMessage): void {
+  message.abort(CLOSED, "The caller has aborted the request");
+}
