@@ -32,7 +32,7 @@ export class Cancels {
   }
 
   /** Whether a request that has just arrived was cancelled before. */
-  overtook(
+  wasCancelledEarly(
     source: InboundPeer,
     incarnation: string | undefined,
     id: MessageId,

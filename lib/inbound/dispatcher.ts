@@ -32,7 +32,7 @@ export class Dispatcher implements StageHost, MessageEnder {
   readonly defaultStage: Stage;
   /** The stages in which messages wait for a verb's limit. */
   readonly limitedStages: Set<Stage> = new Set();
-  readonly turns: ThreadScheduler;
+  readonly scheduler: ThreadScheduler;
   readonly deferred: DeferredWork;
   readonly heap: HeapShare = new HeapShare();
   readonly payloads: PayloadDecoder;
@@ -48,8 +48,8 @@ export class Dispatcher implements StageHost, MessageEnder {
   constructor(parts: Parts, responder: Responder) {
     this.#parts = parts;
     this.#responder = responder;
-    this.turns = new ThreadScheduler(parts.clock);
-    this.deferred = new DeferredWork(parts.clock, (now) => this.turns.grant(now));
+    this.scheduler = new ThreadScheduler(parts.clock);
+    this.deferred = new DeferredWork(parts.clock, (now) => this.scheduler.grant(now));
     this.#handlers = new HandlerRunner(parts, this, responder, this.deferred);
     this.payloads = new PayloadDecoder(parts.pool);
     this.defaultStage = new Stage(parts, this, "", { concurrency: Infinity });
@@ -68,7 +68,7 @@ export class Dispatcher implements StageHost, MessageEnder {
   /** Counts a message as received. It must then end in `drop`, `deliver` or `deliverLarge`. */
   begin(message: InboundMessage): void {
     this.payloads.onActive(++this.active);
-    this.heap.objectBytes += message.charge - message.size;
+    this.heap.objectBytes += message.permitBytes - message.size;
     message.origin.peer.received.add(message.size);
   }
 
@@ -171,10 +171,10 @@ export class Dispatcher implements StageHost, MessageEnder {
     if (heldPermits === "released") return false;
     message.heldPermits = "released";
     this.payloads.onActive(--this.active);
-    this.heap.objectBytes -= message.charge - message.size;
+    this.heap.objectBytes -= message.permitBytes - message.size;
     this.#parts.timers.cancel(message.timer);
     if (assertionsEnabled()) this.#checkEnd(message, heldPermits);
-    heldPermits?.release(message.charge);
+    heldPermits?.release(message.permitBytes);
     this.payloads.discard(message);
     // A handler that outlives the shutdown, or its interceptor, keeps its payload.
     if (isPooled(message.registration?.verb.codec) && !this.#closed && !isPayloadInUse(message)) {
@@ -194,7 +194,7 @@ export class Dispatcher implements StageHost, MessageEnder {
       "each message that ends has begun, and gives back what was counted for it",
     );
     assertInvariant(
-      permits === undefined || permits.usingBytes >= message.charge,
+      permits === undefined || permits.usingBytes >= message.permitBytes,
       "a connection's inbound permits in use are never negative",
     );
     assertInvariant(

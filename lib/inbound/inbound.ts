@@ -8,7 +8,7 @@ import type { Parts } from "../node/parts.ts";
 import type { PeerTable } from "../node/peers.ts";
 import type { Outbound } from "../outbound/outbound.ts";
 import { Dispatcher } from "./dispatcher.ts";
-import { Pauses } from "./reading/pauses.ts";
+import { PauseDetector } from "./reading/pause_detector.ts";
 import { PermitWaits } from "./reading/permit_waits.ts";
 import { ReadLoop } from "./reading/read_loop.ts";
 import { Responder } from "./responder.ts";
@@ -19,7 +19,7 @@ import { InboundPeer } from "./inbound_peer.ts";
 export class Inbound {
   readonly router: Router;
   readonly dispatcher: Dispatcher;
-  readonly pauses: Pauses;
+  readonly pauses: PauseDetector;
   readonly permitWaits: PermitWaits;
   readonly peers: PeerTable<InboundPeer>;
   readonly #parts: Parts;
@@ -33,7 +33,7 @@ export class Inbound {
     this.#outbound = outbound;
     this.dispatcher = new Dispatcher(parts, responder);
     this.router = new Router(parts, this.dispatcher, responder);
-    this.pauses = new Pauses(parts);
+    this.pauses = new PauseDetector(parts);
     this.permitWaits = new PermitWaits(parts, this.dispatcher, () => this.links);
     this.peers = parts.peers.table(
       "inbound",

@@ -8,48 +8,48 @@ import type { InboundMessage } from "./inbound_message.ts";
 
 type Needs = Uses<"clock" | "timers">;
 
-/** The view of a delivery that a handler gets. All that is costly is made only when it is read. */
+/** The view of a inbound that a handler gets. All that is costly is made only when it is read. */
 export class InboundContext implements HandlerContext {
   readonly #parts: Needs;
-  readonly #delivery: InboundMessage;
+  readonly #inbound: InboundMessage;
   #message: Message | undefined = undefined;
 
-  constructor(parts: Needs, delivery: InboundMessage) {
+  constructor(parts: Needs, inbound: InboundMessage) {
     this.#parts = parts;
-    this.#delivery = delivery;
+    this.#inbound = inbound;
   }
 
   get from(): Endpoint {
-    return this.#delivery.from;
+    return this.#inbound.from;
   }
 
   get certificate(): PeerCertificate | undefined {
-    return this.#delivery.origin.certificate;
+    return this.#inbound.origin.certificate;
   }
 
   get message(): Message {
-    return this.#message ??= this.#delivery.toMessage();
+    return this.#message ??= this.#inbound.toMessage();
   }
 
   get timeLeftMs(): number {
-    return Math.max(0, this.#delivery.deadline - this.#parts.clock.now());
+    return Math.max(0, this.#inbound.deadline - this.#parts.clock.now());
   }
 
   get signal(): AbortSignal {
-    const delivery = this.#delivery;
-    if (delivery.controller === undefined) {
-      delivery.controller = new AbortController();
+    const inbound = this.#inbound;
+    if (inbound.controller === undefined) {
+      inbound.controller = new AbortController();
       const expire = (): void =>
-        delivery.abort(RequestFailureReason.TIMEOUT, "The message has expired");
+        inbound.abort(RequestFailureReason.TIMEOUT, "The message has expired");
       if (this.timeLeftMs === 0) expire();
-      else if (!delivery.ended) delivery.timer = this.#parts.timers.at(delivery.deadline, expire);
+      else if (!inbound.ended) inbound.timer = this.#parts.timers.at(inbound.deadline, expire);
     }
-    return delivery.controller.signal;
+    return inbound.controller.signal;
   }
 
   /** A getter, so that the function also works when it is taken from the context. */
   get header(): (name: string) => string | undefined {
-    const headers = this.#delivery.extras?.headers;
+    const headers = this.#inbound.extras?.headers;
     return (name) => headerText(headers, name);
   }
 }

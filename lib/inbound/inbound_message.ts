@@ -30,12 +30,12 @@ export class Arrival extends Envelope {
   /** Its bytes, envelope included. */
   size = 0;
   /** When its timeout began to run, on this node's clock. */
-  bornAt = 0;
+  timeoutStartedAt = 0;
 }
 
-/** Passes a message on. If it has forwarding targets, `forward` sends them `delivery.payload`. */
+/** Passes a message on. If it has forwarding targets, `forward` sends them `message.payload`. */
 export type HandOff = (
-  delivery: InboundMessage,
+  message: InboundMessage,
   context: HandlerContext,
   forward: (() => void) | undefined,
 ) => Promise<unknown>;
@@ -101,7 +101,7 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   readonly extras: Extras | undefined;
   readonly size: number;
   /** The permits that it needs. */
-  readonly charge: number;
+  readonly permitBytes: number;
   /** Set by the router. A verb that this node does not know has a placeholder. */
   verb: VerbDefinition | undefined = undefined;
   /** A request has a registration, and a reply has the request that it answers. */
@@ -126,7 +126,7 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   /** How many handlers of its verb ran once it had started. It is 0 until then. */
   concurrency = 0;
   /** What an abort by the caller does, which depends on what the message is waiting for. */
-  onCancel: ((delivery: InboundMessage) => void) | undefined = undefined;
+  onCancel: ((message: InboundMessage) => void) | undefined = undefined;
   /** When its caller aborted it. */
   cancelledAt: number | undefined = undefined;
   /** What happens at the deadline, which depends on what the message is waiting for. */
@@ -141,9 +141,12 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
     this.flags = envelope.flags;
     this.extras = envelope.extras;
     this.size = envelope.size;
-    this.charge = envelope.size + MESSAGE_OVERHEAD_BYTES;
+    this.permitBytes = envelope.size + MESSAGE_OVERHEAD_BYTES;
     if (envelope.extras !== undefined) {
-      this.charge = Math.min(this.charge + overheadOf(envelope.extras), origin.mostPermits);
+      this.permitBytes = Math.min(
+        this.permitBytes + overheadOf(envelope.extras),
+        origin.mostPermits,
+      );
     }
   }
 
@@ -179,7 +182,7 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   tryAcquire(): boolean {
     const { permits } = this;
     assertInvariant(this.heldPermits === undefined, "a message takes permits once, before it ends");
-    if (!permits.tryAcquire(this.charge)) return false;
+    if (!permits.tryAcquire(this.permitBytes)) return false;
     this.heldPermits = permits;
     return true;
   }
@@ -210,7 +213,7 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   }
 
   /** Lets the caller's cancel find it, from now until it ends. Only a request can be cancelled. */
-  whenCancelled(onCancel: (delivery: InboundMessage) => void): void {
+  whenCancelled(onCancel: (message: InboundMessage) => void): void {
     if (this.origin.returnAddress === undefined || this.request !== undefined || this.ended) return;
     if ((this.flags & MessageFlag.CALL_BACK_ON_FAILURE) === 0) return;
     if (this.onCancel === undefined) this.origin.peer.cancellable.set(this.id, this);

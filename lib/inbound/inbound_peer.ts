@@ -1,4 +1,4 @@
-import { CONNECTION_TYPES, type ConnectionType } from "../base/connection_type.ts";
+import { CONNECTION_TYPES, connectionName, type ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import type { ConnectionPermits, EndpointPermits, PermitLimiter } from "../base/permits.ts";
 import type { Link } from "../connect/link.ts";
@@ -8,7 +8,7 @@ import type { Uses } from "../node/parts.ts";
 import type { PeerPart } from "../node/peers.ts";
 import { Sequences } from "./sequence.ts";
 
-type Needs = Uses<"settings" | "clock">;
+type Needs = Uses<"settings" | "clock" | "events">;
 
 /** A request that its caller may abort. */
 export interface Cancellable {
@@ -29,7 +29,7 @@ export class InboundPeer implements PeerPart {
   readonly links: Set<Link> = new Set();
   /** Its requests that have outlived the turn in which they came, by id. */
   readonly cancellable: Map<MessageId, Cancellable> = new Map();
-  /** Until when a cancel of its may be waiting for a request that it overtook. */
+  /** Until when a cancel of its may be waiting for a request that it wasCancelledEarly. */
   cancelsUntil = -Infinity;
   /** How many of its requests it has cancelled, in time or not. */
   cancelCount = 0;
@@ -95,6 +95,13 @@ export class InboundPeer implements PeerPart {
 
   onFreed(): void {
     for (const link of this.links) link.close();
+  }
+
+  onCorruptFrame(type: ConnectionType, recovered: boolean): void {
+    if (recovered) this.corruptFramesRecovered++;
+    else this.corruptFramesUnrecovered++;
+    const connection = connectionName(type);
+    this.#parts.events.emit("corruption", { peer: this.address, connection, recovered });
   }
 
   onClose(link: Link): void {

@@ -31,37 +31,37 @@ export class Responder {
   }
 
   /** Sends a reply. If that is refused it returns why, and sends a failure if the value is at fault. */
-  reply(delivery: InboundMessage, value: unknown, now: number): DropReason | undefined {
-    const verb = delivery.verb!;
+  reply(message: InboundMessage, value: unknown, now: number): DropReason | undefined {
+    const verb = message.verb!;
     if (verb.reply === undefined) return;
-    const connection = verb.codec === pingRequest ? delivery.payload as ConnectionType : undefined;
+    const connection = verb.codec === pingRequest ? message.payload as ConnectionType : undefined;
     const refusal = this.#outbound.send(
-      answer(verb.reply, delivery, connection && { connection }),
+      answer(verb.reply, message, connection && { connection }),
       value,
       now,
       verb.name,
     );
     if (refusal?.reason === TOO_LARGE) {
-      this.fail(delivery, {
+      this.fail(message, {
         reason: TOO_LARGE,
         description: `the reply was not sent: ${refusal.detail}`,
       });
     } else if (refusal?.reason === SERIALIZATION) {
-      this.fail(delivery, { reason: SERIALIZATION, description: "the reply could not be encoded" });
+      this.fail(message, { reason: SERIALIZATION, description: "the reply could not be encoded" });
     }
     return refusal?.reason;
   }
 
   /** Sends a failure, if the sender asked to hear of one. */
-  fail(delivery: InboundMessage, report: FailureReport): void {
-    if (!(delivery.flags & MessageFlag.CALL_BACK_ON_FAILURE)) return;
+  fail(message: InboundMessage, report: FailureReport): void {
+    if (!(message.flags & MessageFlag.CALL_BACK_ON_FAILURE)) return;
     const { events, settings: { limits } } = this.#parts;
-    const count = limits.maxParams - (respondTo(delivery) === delivery.from ? 0 : 1);
+    const count = limits.maxParams - (respondTo(message) === message.from ? 0 : 1);
     const room = { count, bytes: Math.min(limits.maxHeaderBytes, limits.maxMessageBytes) };
     const onError = (error: unknown): void =>
-      events.report("handler", error, delivery.from, delivery.verb?.name);
+      events.report("handler", error, message.from, message.verb?.name);
     const extras = { headers: failureHeaders(report, onError, room) };
-    this.#send(answer(FAILURE, delivery, { extras }), report.reason);
+    this.#send(answer(FAILURE, message, { extras }), report.reason);
   }
 
   answerProbe({ id, deadline, origin }: InboundMessage, now: number): void {
@@ -79,16 +79,16 @@ export class Responder {
    * Passes the message on to each of its forwarding targets, which reply to its sender.
    * Any other address would let the sender speak through this node, in an answer to someone else's write.
    */
-  forward(delivery: InboundMessage): void {
+  forward(message: InboundMessage): void {
     // No target can answer a client. Under an id of this node's, such an answer matches no request.
-    const respondTo = isClient(delivery.from) ? undefined : delivery.from;
-    const extras = { ...delivery.extras, forwardTo: undefined, respondTo };
-    const { verb, deadline, payload } = delivery;
-    const flags = delivery.flags & ~ORDERED_FLAG;
+    const respondTo = isClient(message.from) ? undefined : message.from;
+    const extras = { ...message.extras, forwardTo: undefined, respondTo };
+    const { verb, deadline, payload } = message;
+    const flags = message.flags & ~ORDERED_FLAG;
     // The first sender knows this node by the address that it dialled.
-    const route = { extras, alias: delivery.origin.alias, relayed: true };
-    for (const target of delivery.extras!.forwardTo!) {
-      const id = respondTo ? target.id ?? delivery.id : this.#parts.requests.nextId();
+    const route = { extras, alias: message.origin.alias, relayed: true };
+    for (const target of message.extras!.forwardTo!) {
+      const id = respondTo ? target.id ?? message.id : this.#parts.requests.nextId();
       this.#send(new OutboundMessage(verb!, id, flags, deadline, target.address, route), payload);
     }
   }
@@ -100,22 +100,22 @@ export class Responder {
 
 function answer(
   verb: VerbDefinition,
-  delivery: InboundMessage,
+  message: InboundMessage,
   extra?: SendOptions,
 ): OutboundMessage {
-  const { id, deadline, origin } = delivery;
-  const to = respondTo(delivery);
+  const { id, deadline, origin } = message;
+  const to = respondTo(message);
   let route = extra === undefined ? origin.route : { ...origin.route, ...extra };
-  if (to !== delivery.from) {
+  if (to !== message.from) {
     route = {
       ...route,
       returnAddress: undefined,
-      extras: { headers: withVia(route.extras?.headers, delivery, to) },
+      extras: { headers: withVia(route.extras?.headers, message, to) },
     };
   }
   return new OutboundMessage(verb, id, 0, deadline, to, route);
 }
 
-function respondTo(delivery: InboundMessage): Endpoint {
-  return delivery.extras?.respondTo ?? delivery.from;
+function respondTo(message: InboundMessage): Endpoint {
+  return message.extras?.respondTo ?? message.from;
 }

@@ -134,7 +134,7 @@ export class Router {
   /** Makes the message that an envelope begins. If the result has `ended`, the payload is to be skipped. */
   route(envelope: Arrival, origin: Origin, now: number): InboundMessage {
     const message = new InboundMessage(origin, envelope);
-    const { verbId, bornAt, expiresIn } = envelope;
+    const { verbId, timeoutStartedAt, expiresIn } = envelope;
     const registration = origin.dialled ? undefined : this.#handlers.get(verbId);
     if (origin.dialled && this.#isRequest(verbId)) {
       throw new ProtocolError(
@@ -146,7 +146,7 @@ export class Router {
     if (message.request === undefined) {
       const verbTimeoutMs = registration?.verb.timeoutMs ?? UNKNOWN_VERB_TIMEOUT_MS;
       message.timeoutMs = expiresIn === VERB_TIMEOUT ? verbTimeoutMs : expiresIn;
-      message.deadline = bornAt + message.timeoutMs;
+      message.deadline = timeoutStartedAt + message.timeoutMs;
       message.registration = registration;
       message.verb = registration?.verb;
     }
@@ -214,7 +214,8 @@ export class Router {
     const { request, origin, id } = message;
     if (request === undefined && message.deadline <= now) dispatcher.drop(message, TIMEOUT);
     else if (
-      request === undefined && this.cancels.overtook(origin.peer, origin.incarnation, id, now)
+      request === undefined &&
+      this.cancels.wasCancelledEarly(origin.peer, origin.incarnation, id, now)
     ) {
       dispatcher.drop(message, "ABORTED");
     } else if (paramError !== undefined) {

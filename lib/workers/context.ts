@@ -36,7 +36,7 @@ export class JobContext implements WorkerContext {
 
   get signal(): AbortSignal {
     const { signal } = this.#controller ??= new AbortController();
-    // The node says so too, but a busy thread does not hear it.
+    // The node says so too, but a busy thread does not applyReport it.
     if (!signal.aborted && this.timeLeftMs === 0) {
       this.abort(RequestFailureReason.TIMEOUT, "The message has expired");
     }

@@ -9,7 +9,7 @@ export interface WorkerContext {
   readonly from: Endpoint;
   /** The sender's verified certificate, if it showed one. */
   readonly certificate?: PeerCertificate;
-  /** Aborts at the deadline, on a cancel or at shutdown, once the thread is free to hear of it. */
+  /** Aborts at the deadline, on a cancel or at shutdown, once the thread is free to applyReport of it. */
   readonly signal: AbortSignal;
   /** The milliseconds until the deadline; never less than 0. It moves even while the thread is busy. */
   readonly timeLeftMs: number;

@@ -4,13 +4,13 @@ import { NotRun } from "../inbound/not_run.ts";
 import { noReply } from "../message/handler.ts";
 import { EncodedPayload } from "./encoded_payload.ts";
 import type { WorkerReport } from "./protocol.ts";
-import { Unencodable, Versioned } from "./stand_in.ts";
+import { Unencodable, Versioned } from "./proxy_verb.ts";
 import { unpackThrown } from "./thrown.ts";
 
 const { SERIALIZATION, TIMEOUT } = RequestFailureReason;
 
 /** How long a verb's messages keep a thread, as far as is known. */
-export class Cost {
+export class JobCost {
   ms: number | undefined = undefined;
 
   /** It rises at once and falls slowly, since too low a guess leaves work waiting in a thread. */
@@ -21,10 +21,10 @@ export class Cost {
 
 /** One message on its way through a worker, as the node sees it. */
 export class Job {
-  readonly delivery: InboundMessage;
+  readonly message: InboundMessage;
   readonly payload: EncodedPayload;
   readonly signal: AbortSignal;
-  readonly cost: Cost;
+  readonly cost: JobCost;
   readonly forward: (() => void) | undefined;
   readonly outcome: PromiseWithResolvers<unknown> = Promise.withResolvers();
   /** What it adds to its thread's backlog, until the thread has got through it. */
@@ -34,9 +34,14 @@ export class Job {
   /** What an abort does, which depends on where the job is. */
   onAbort: (() => void) | undefined = undefined;
 
-  constructor(delivery: InboundMessage, signal: AbortSignal, cost: Cost, forward: Job["forward"]) {
-    this.delivery = delivery;
-    this.payload = delivery.payload as EncodedPayload;
+  constructor(
+    message: InboundMessage,
+    signal: AbortSignal,
+    cost: JobCost,
+    forward: Job["forward"],
+  ) {
+    this.message = message;
+    this.payload = message.payload as EncodedPayload;
     this.signal = signal;
     this.cost = cost;
     this.forward = forward;
@@ -44,7 +49,7 @@ export class Job {
   }
 
   /** Acts on what the worker says, whose newest messaging version is `version`. True if it has ended. */
-  hear(report: WorkerReport, version: number): boolean {
+  applyReport(report: WorkerReport, version: number): boolean {
     const { resolve, reject } = this.outcome;
     switch (report[0]) {
       case "awaiting":
@@ -79,10 +84,10 @@ export class Job {
   }
 
   #forward(payload: unknown): false {
-    if (this.delivery.ended) return false;
-    this.delivery.payload = payload;
+    if (this.message.ended) return false;
+    this.message.payload = payload;
     this.forward!();
-    this.delivery.payload = this.payload;
+    this.message.payload = this.payload;
     return false;
   }
 }

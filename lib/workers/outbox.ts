@@ -23,10 +23,12 @@ export class PortOutbox<Item extends readonly unknown[]> {
     this.#port = port;
   }
 
-  /** The array to put in the next item. With `give`, a buffer that `bytes` fills is not copied. */
-  pack(bytes: Uint8Array, give: boolean): Uint8Array {
+  /** The array to put in the next item. With `mayTransfer`, a buffer that `bytes` fills is not copied. */
+  pack(bytes: Uint8Array, mayTransfer: boolean): Uint8Array {
     if (bytes.length > MAX_SHARED_BYTES) {
-      const own = give && bytes.length === bytes.buffer.byteLength ? bytes : new Uint8Array(bytes);
+      const own = mayTransfer && bytes.length === bytes.buffer.byteLength
+        ? bytes
+        : new Uint8Array(bytes);
       this.#whole.push(own.buffer as ArrayBuffer);
       return own;
     }

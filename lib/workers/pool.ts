@@ -7,13 +7,13 @@ import type { HandOff } from "../inbound/inbound_message.ts";
 import { NotRun } from "../inbound/not_run.ts";
 import type { Stage } from "../inbound/stages/stage.ts";
 import type { ThreadSupervisor } from "./thread_supervisor.ts";
-import { Cost, Job } from "./job.ts";
+import { Job, JobCost } from "./job.ts";
 import type { Thread } from "./thread.ts";
 
 const { CLOSED, TIMEOUT } = RequestFailureReason;
 
 /** How long handlers have to act on their signals before their threads are ended. */
-const FAREWELL_MS = 250;
+const ABORT_GRACE_MS = 250;
 /** How much longer `close` waits for threads to stop. One inside a call of the runtime cannot. */
 const STOP_MS = 50;
 
@@ -23,7 +23,7 @@ export class WorkerPool {
   readonly #stage: Stage;
   readonly #clock: Clock;
   /** Jobs that left the stage while there was room, and lost it while an interceptor held them. */
-  readonly #late = new Set<Job>();
+  readonly #unassigned = new Set<Job>();
   #closed = false;
   #closeBy = Infinity;
   /** Makes `close` check again what it is waiting for. It is set only while `close` waits. */
@@ -43,38 +43,38 @@ export class WorkerPool {
 
   /** Makes the handler of one verb. */
   handOff(): HandOff {
-    const cost = new Cost();
-    return (delivery, { signal }, forward) => {
-      const job = new Job(delivery, signal, cost, forward);
+    const cost = new JobCost();
+    return (message, { signal }, forward) => {
+      const job = new Job(message, signal, cost, forward);
       const thread = this.#leastBusy();
       if (this.#closed || signal.aborted) this.#drop(job);
       else if (thread !== undefined) thread.run(job);
       else {
-        this.#late.add(job);
+        this.#unassigned.add(job);
         job.onAbort = () => this.#drop(job);
       }
-      this.#gate();
+      this.#updateStagePause();
       return job.outcome.promise;
     };
   }
 
   /** Has `close` stop waiting within `graceMs`. It never lengthens the wait. */
-  hurry(graceMs: number): void {
+  limitGracePeriod(graceMs: number): void {
     this.#closeBy = Math.min(this.#closeBy, this.#clock.now() + graceMs);
     this.#wakeClose?.();
   }
 
-  /** Lets work finish for as long as `hurry` allows, fails the rest, and ends the threads. */
+  /** Lets work finish for as long as `limitGracePeriod` allows, fails the rest, and ends the threads. */
   async close(): Promise<void> {
     const stage = this.#stage;
     await this.#waitUntil(() => stage.running + stage.queued === 0, () => this.#closeBy);
     this.#closed = true;
-    for (const job of this.#late) this.#drop(job);
+    for (const job of this.#unassigned) this.#drop(job);
     this.#pump();
     const failure = new RequestFailure(CLOSED, "the workers closed while the handler was running");
     const threads = [...this.#supervisor.ready.keys()];
     for (const thread of threads) for (const id of thread.jobs.keys()) thread.abort(id, failure);
-    const endBy = this.#clock.now() + FAREWELL_MS;
+    const endBy = this.#clock.now() + ABORT_GRACE_MS;
     await this.#waitUntil(() => threads.every(({ jobs }) => jobs.size === 0), () => endBy);
     this.#supervisor.end(failure);
     await this.#waitUntil(() => this.#supervisor.ended, () => endBy + STOP_MS);
@@ -91,24 +91,24 @@ export class WorkerPool {
     return best;
   }
 
-  #gate(): void {
+  #updateStagePause(): void {
     this.#stage.paused = !this.#closed && this.#leastBusy() === undefined;
   }
 
   #pump(): void {
-    for (const job of this.#late) {
+    for (const job of this.#unassigned) {
       const thread = this.#leastBusy();
       if (thread === undefined) break;
-      this.#late.delete(job);
+      this.#unassigned.delete(job);
       thread.run(job);
     }
-    this.#gate();
+    this.#updateStagePause();
     this.#stage.pump();
   }
 
   #drop(job: Job): void {
-    this.#late.delete(job);
-    const reason = job.delivery.cancelled ? "ABORTED" : this.#closed ? CLOSED : TIMEOUT;
+    this.#unassigned.delete(job);
+    const reason = job.message.cancelled ? "ABORTED" : this.#closed ? CLOSED : TIMEOUT;
     job.outcome.reject(new NotRun(reason, "no worker began it"));
   }
 

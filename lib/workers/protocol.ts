@@ -46,7 +46,7 @@ export type RunCommand = readonly [
 ];
 
 /** From the node. */
-export type Order =
+export type Command =
   | RunCommand
   | readonly [kind: "abort", id: number, reason: RequestFailureReason, message: string];
 

@@ -10,7 +10,7 @@ import type { PeerCertificate } from "../transport/transport.ts";
 import { JobContext } from "./context.ts";
 import type { WorkerContext } from "./handler.ts";
 import { itemsOf, type Port, PortOutbox } from "./outbox.ts";
-import type { Order, PortBatch, RunCommand, Setup, WorkerReport } from "./protocol.ts";
+import type { Command, PortBatch, RunCommand, Setup, WorkerReport } from "./protocol.ts";
 import { packThrown } from "./thrown.ts";
 import { createTimeLimit, type TimeLimit } from "./time_limit.ts";
 
@@ -18,7 +18,7 @@ import { createTimeLimit, type TimeLimit } from "./time_limit.ts";
 const MAX_HOLD_MS = 1;
 
 /** A verb's handler on this thread. */
-export interface Served {
+export interface ServedVerb {
   readonly verb: VerbDefinition;
   readonly handler: (payload: unknown, context: WorkerContext) => unknown;
   /** How long it kept the thread last time. */
@@ -28,7 +28,7 @@ export interface Served {
 
 /** The worker's end: decodes each message, runs its handler and encodes the reply. */
 export class Runner {
-  readonly #served: ReadonlyMap<number, Served>;
+  readonly #served: ReadonlyMap<number, ServedVerb>;
   readonly #outbox: PortOutbox<WorkerReport>;
   readonly #encoder: PayloadEncoder;
   readonly #stuckMs: number;
@@ -38,10 +38,10 @@ export class Runner {
   /** The certificates that the node has sent, by their slots. */
   readonly #certificates: PeerCertificate[] = [];
   readonly #awaiting = new Map<number, JobContext>();
-  /** Each order starts from the context of `serve`'s call, so none sees what another has entered. */
+  /** Each command starts from the context of `serve`'s call, so none sees what another has entered. */
   readonly #scope = new Scope();
 
-  constructor(port: Port, setup: Setup, served: ReadonlyMap<number, Served>, clock: Clock) {
+  constructor(port: Port, setup: Setup, served: ReadonlyMap<number, ServedVerb>, clock: Clock) {
     this.#clock = clock;
     this.#deferred = new DeferredWork(clock);
     this.#served = served;
@@ -51,39 +51,39 @@ export class Runner {
   }
 
   take(batch: PortBatch): void {
-    const orders = itemsOf<Order>(batch);
+    const commands = itemsOf<Command>(batch);
     let longestMs = 0;
-    for (const order of orders) {
-      if (order[0] === "run") longestMs = Math.max(longestMs, order[6]);
+    for (const command of commands) {
+      if (command[0] === "run") longestMs = Math.max(longestMs, command[6]);
     }
     // Twice, so that the node gives up first, and says why.
-    this.#limit(longestMs + 2 * this.#stuckMs, () => this.#obey(orders));
+    this.#limit(longestMs + 2 * this.#stuckMs, () => this.#execute(commands));
   }
 
-  #obey(orders: readonly Order[]): void {
+  #execute(commands: readonly Command[]): void {
     const [began, date] = [this.#clock.now(), this.#clock.wallTime()];
     let flushedAt = began;
-    for (const order of orders) {
-      if (order[0] === "abort") {
-        this.#scope.run(() => this.#awaiting.get(order[1])?.abort(order[2], order[3]));
+    for (const command of commands) {
+      if (command[0] === "abort") {
+        this.#scope.run(() => this.#awaiting.get(command[1])?.abort(command[2], command[3]));
         continue;
       }
-      const served = this.#served.get(order[2])!;
-      if (order[12] !== undefined) this.#certificates[order[11]] = order[12];
+      const served = this.#served.get(command[2])!;
+      if (command[12] !== undefined) this.#certificates[command[11]] = command[12];
       const now = this.#clock.now();
       if (now + served.lastMs - flushedAt > MAX_HOLD_MS) {
         this.#outbox.flush();
         flushedAt = now;
       }
       // Dates are whole milliseconds, so this is the least time that it has been under way.
-      const deadline = began + order[6] - Math.max(0, date - order[7] - 1);
-      this.#outbox.add(this.#scope.run(() => this.#run(served, order, deadline, now)));
+      const deadline = began + command[6] - Math.max(0, date - command[7] - 1);
+      this.#outbox.add(this.#scope.run(() => this.#run(served, command, deadline, now)));
     }
     this.#outbox.flush();
   }
 
-  #run(served: Served, order: RunCommand, deadline: number, now: number): WorkerReport {
-    const [, id, , bytes, version, from, leftMs, , headers, forwards, ageMs, slot] = order;
+  #run(served: ServedVerb, command: RunCommand, deadline: number, now: number): WorkerReport {
+    const [, id, , bytes, version, from, leftMs, , headers, forwards, ageMs, slot] = command;
     const { verb, handler } = served;
     if (deadline <= now) return ["expired", id, undefined];
     let payload: unknown;
@@ -118,7 +118,7 @@ export class Runner {
 
   #await(
     id: number,
-    { verb, deferredCost }: Served,
+    { verb, deferredCost }: ServedVerb,
     payload: unknown,
     context: JobContext,
     result: unknown,

@@ -8,7 +8,7 @@ import type { WorkerStage } from "./handler.ts";
 import { enforceHeapLimit } from "./heap_limit.ts";
 import type { Port } from "./outbox.ts";
 import type { MessageOutline, PortBatch, Ready, Setup, VerbOutline } from "./protocol.ts";
-import { Runner, type Served } from "./runner.ts";
+import { Runner, type ServedVerb } from "./runner.ts";
 
 /**
  * Registers the verbs of a module that `startWorkers` runs. Call it once. The thread takes work when
@@ -19,7 +19,7 @@ import { Runner, type Served } from "./runner.ts";
  * import { serve } from "@internode/messaging/workers";
  *
  * const Shout = defineVerb({ id: 1000, name: "SHOUT", request: text, response: text });
- * serve((stage) => stage.handle(Shout, (said) => said.toUpperCase()));
+ * serve((stage) => stage.handle(Shout, (line) => line.toUpperCase()));
  * ```
  */
 export function serve(register: (stage: WorkerStage) => unknown): void {
@@ -47,7 +47,7 @@ export interface Server {
 
 /** Makes the server of a thread that posts to `port`. */
 export function createServer(port: Port, setup: Setup, clock: Clock): Server {
-  const served = new Map<number, Served>();
+  const served = new Map<number, ServedVerb>();
   let ready = false;
   const handle = (given: VerbLike, handler: unknown): void => {
     const verb = definitionOf(given);
@@ -58,7 +58,7 @@ export function createServer(port: Port, setup: Setup, clock: Clock): Server {
     if (verb.isResponse) throw new TypeError(`${verb.name} is a reply, so it has no handler`);
     if (served.has(verb.id)) throw new Error(`The verb id ${verb.id} has a handler already`);
     const costs = { lastMs: Infinity, deferredCost: new DeferredCost() };
-    served.set(verb.id, { verb, handler: handler as Served["handler"], ...costs });
+    served.set(verb.id, { verb, handler: handler as ServedVerb["handler"], ...costs });
   };
   const runner = new Runner(port, setup, served, clock);
   const announce = (): void => {
@@ -68,7 +68,7 @@ export function createServer(port: Port, setup: Setup, clock: Clock): Server {
   return { stage: { handle }, announce, take: (batch: PortBatch): void => runner.take(batch) };
 }
 
-function outlineOf({ verb }: Served): VerbOutline {
+function outlineOf({ verb }: ServedVerb): VerbOutline {
   const { timeoutMs, priority, reply } = verb;
   const outline = ({ id, name, codec }: VerbDefinition): MessageOutline => (
     { id, name, format: codec.payloadFormat }

@@ -12,7 +12,7 @@ import type { MessagingService } from "../service/messaging_service.ts";
 import { type CloseOptions, graceOf } from "../service/shutdown.ts";
 import { type Platform, workerThreads } from "./platform.ts";
 import { WorkerPool } from "./pool.ts";
-import { standInFor } from "./stand_in.ts";
+import { proxyVerbFor } from "./proxy_verb.ts";
 import { ThreadSupervisor } from "./thread_supervisor.ts";
 
 /** What {@link startWorkers} takes. */
@@ -91,7 +91,7 @@ export async function startWorkersOn(
   const removers: (() => void)[] = [];
   let closing: Promise<void> | undefined;
   const close = async (options: CloseOptions = {}): Promise<void> => {
-    pool.hurry(graceOf(options));
+    pool.limitGracePeriod(graceOf(options));
     for (const remove of removers.splice(0)) remove();
     await (closing ??= pool.close().then(() => {
       dispatcher.stages.delete(name);
@@ -105,7 +105,7 @@ export async function startWorkersOn(
     const verbs = await parts.scope.run(() => supervisor.start(threads));
     if (closing !== undefined) throw new Error("The service is shut down; make a new one");
     for (const outline of verbs) {
-      const verb = parts.verbs.use(standInFor(outline, name));
+      const verb = parts.verbs.use(proxyVerbFor(outline, name));
       removers.push(router.register(verb, () => {}, { handOff: pool.handOff() }));
     }
   } catch (error) {

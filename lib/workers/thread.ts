@@ -6,14 +6,14 @@ import type { PeerCertificate } from "../transport/transport.ts";
 import type { Job } from "./job.ts";
 import { itemsOf, PortOutbox } from "./outbox.ts";
 import type { Platform, ThreadHandle } from "./platform.ts";
-import type { Order, PortBatch, Ready, Setup, VerbOutline, WorkerReport } from "./protocol.ts";
+import type { Command, PortBatch, Ready, Setup, VerbOutline, WorkerReport } from "./protocol.ts";
 
 type Needs = Uses<"clock" | "hooks" | "scope">;
 
 /** A thread is given about this much work ahead: enough to hide the hop. The rest waits on the node. */
 const MAX_BACKLOG_MS = 10;
 /** One job that is shorter than this has the next wait behind it, or the thread would idle for a hop. */
-const MAX_LONE_MS = 20;
+const MAX_SINGLE_JOB_MS = 20;
 /** What a job counts for in a thread's load, however quick it is and while it only awaits. */
 const JOB_MS = 0.05;
 /** `startMs` and `stuckMs` are counted in this many checks, which leaves out the node's pauses. */
@@ -51,17 +51,17 @@ export class Thread {
   readonly #owner: ThreadOwner;
   readonly #threadClock: Clock;
   readonly #handle: ThreadHandle;
-  readonly #outbox: PortOutbox<Order>;
+  readonly #outbox: PortOutbox<Command>;
   readonly #loading = Promise.withResolvers<readonly VerbOutline[]>();
   #state: "loading" | "ready" | "ending" | "ended" = "loading";
   #stopWatching: () => void;
-  /** How many jobs have said that it is full, and not yet that it has room again. */
+  /** How many jobs have line that it is full, and not yet that it has room again. */
   #full = 0;
   #checks = 0;
   /** The jobs that it has not got through yet: how many, their likely cost, and its last progress. */
   readonly #backlog = { count: 0, ms: 0, since: 0 };
   /** How many checks there had been when it last spoke. */
-  #heardAt = 0;
+  #lastReportCheck = 0;
   #lastId = 0;
   readonly #certificateSlots = new Map<PeerCertificate, number>();
 
@@ -73,7 +73,7 @@ export class Thread {
     this.ready = this.#loading.promise;
     this.#threadClock = platform.clock;
     this.#handle = platform.spawn(url, setup, {
-      onMessage: (message) => parts.scope.run(() => this.#hear(message)),
+      onMessage: (message) => parts.scope.run(() => this.#onMessage(message)),
       onError: (error) => this.#onExit(error),
       onExit: (code) => {
         const when = this.#state === "loading" ? " before serve had registered its verbs" : "";
@@ -107,20 +107,20 @@ export class Thread {
     const { count, ms, since } = this.#backlog;
     // A message of a quick verb may turn out slow, which shows only as silence.
     const backlogMs = count === 0 ? 0 : Math.max(ms, now - since);
-    const mostMs = count === 1 && now - since < MAX_BACKLOG_MS ? MAX_LONE_MS : MAX_BACKLOG_MS;
+    const mostMs = count === 1 && now - since < MAX_BACKLOG_MS ? MAX_SINGLE_JOB_MS : MAX_BACKLOG_MS;
     if (backlogMs >= mostMs || this.jobs.size >= this.#options.concurrency) return Infinity;
     return backlogMs + JOB_MS * this.jobs.size;
   }
 
   run(job: Job): void {
     const { clock, hooks: { interceptors, inboundSink } } = this.#parts;
-    const { delivery: { verbId, from, deadline, extras }, payload: { bytes, version } } = job;
+    const { message: { verbId, from, deadline, extras }, payload: { bytes, version } } = job;
     const id = ++this.#lastId;
     this.jobs.set(id, job);
     if (this.#backlog.count++ === 0) {
       Object.assign(this.#backlog, { ms: 0, since: this.#threadClock.now() });
     }
-    this.#backlog.ms += job.backlogMs = job.cost.ms ?? MAX_LONE_MS;
+    this.#backlog.ms += job.backlogMs = job.cost.ms ?? MAX_SINGLE_JOB_MS;
     job.onAbort = () => this.abort(id, job.signal.reason);
     // An interceptor or a filter may look at the bytes again, and the first may call `next` twice.
     const packed = this.#outbox.pack(bytes, interceptors.handle.length + inboundSink.size === 0);
@@ -128,7 +128,7 @@ export class Thread {
     const headers = extras?.headers &&
       new Map(Array.from(extras.headers, ([key, value]) => [key, this.#outbox.pack(value, false)]));
     const [now, date] = [clock.now(), this.#threadClock.wallTime()];
-    const [leftMs, ageMs] = [deadline - now, job.delivery.ageMs(now)];
+    const [leftMs, ageMs] = [deadline - now, job.message.ageMs(now)];
     const forwards = job.forward !== undefined;
     this.#outbox.add([
       "run",
@@ -142,7 +142,7 @@ export class Thread {
       headers,
       forwards,
       ageMs,
-      ...this.#slotOf(job.delivery.origin.certificate),
+      ...this.#slotOf(job.message.origin.certificate),
     ]);
   }
 
@@ -174,7 +174,7 @@ export class Thread {
     return [slots.size - 1, { ...certificate, raw: new Uint8Array(certificate.raw) }];
   }
 
-  #hear(message: Ready | PortBatch): void {
+  #onMessage(message: Ready | PortBatch): void {
     if (!this.alive) return;
     if (this.#state === "ready") {
       this.#take(message as PortBatch);
@@ -205,7 +205,7 @@ export class Thread {
         this.#backlog.ms -= job.backlogMs;
         job.backlogMs = undefined;
       }
-      if (!job.hear(report, this.#options.setup.versions.max)) continue;
+      if (!job.applyReport(report, this.#options.setup.versions.max)) continue;
       job.onAbort = undefined;
       this.jobs.delete(id);
     }
@@ -214,7 +214,7 @@ export class Thread {
       "a worker's counts of unfinished work are never negative",
     );
     this.#backlog.since = this.#threadClock.now();
-    this.#heardAt = this.#checks;
+    this.#lastReportCheck = this.#checks;
   }
 
   /** While a thread is silent, any of its jobs may be what holds up the others. */
@@ -222,16 +222,16 @@ export class Thread {
     const { stuckMs } = this.#options.setup;
     const [now, check] = [this.#parts.clock.now(), ++this.#checks];
     for (const job of this.jobs.values()) {
-      if (job.delivery.deadline < now) job.lateSince = Math.min(job.lateSince, check);
+      if (job.message.deadline < now) job.lateSince = Math.min(job.lateSince, check);
     }
     const late = [...this.jobs.values()].filter(({ lateSince }) => check - lateSince >= CHECKS);
     const stuck = late.length === this.jobs.size
       ? late[0]
       : late.find(({ backlogMs, lateSince }) =>
-        backlogMs === undefined && this.#heardAt >= lateSince
+        backlogMs === undefined && this.#lastReportCheck >= lateSince
       );
     if (stuck === undefined) return;
-    const { name } = stuck.delivery.verb!;
+    const { name } = stuck.message.verb!;
     this.#die(new Error(`The worker is stuck: ${name} is over ${stuckMs} ms past its deadline`));
   }
 

@@ -28,7 +28,7 @@ export class ThreadSupervisor implements ThreadOwner {
   readonly #all = new Set<Thread>();
   readonly #timers = new Set<ReturnType<typeof setTimeout>>();
   #verbs: string | undefined;
-  #retired = false;
+  #closed = false;
 
   constructor(parts: Needs, options: ThreadOptions) {
     this.#parts = parts;
@@ -50,7 +50,7 @@ export class ThreadSupervisor implements ThreadOwner {
 
   /** Ends every thread, and fails their jobs with `failure`. */
   end(failure: RequestFailure): void {
-    this.#retired = true;
+    this.#closed = true;
     for (const timer of this.#timers) clearTimeout(timer);
     for (const thread of this.ready.keys()) fail(thread, failure);
     this.ready.clear();
@@ -58,8 +58,8 @@ export class ThreadSupervisor implements ThreadOwner {
   }
 
   onDeath(thread: Thread, cause: unknown): void {
-    const life = this.ready.get(thread);
-    if (life === undefined) return;
+    const record = this.ready.get(thread);
+    if (record === undefined) return;
     // The cause stays on this node, like any exception.
     const failure = new RequestFailure(
       RequestFailureReason.UNKNOWN,
@@ -70,8 +70,8 @@ export class ThreadSupervisor implements ThreadOwner {
     fail(thread, failure);
     this.ready.delete(thread);
     // A message may be what ended it, and a longer wait would only cost the others their thread.
-    const sound = thread.used || realNow() - life.since > HEALTHY_MS;
-    this.#replace(sound ? MIN_BACKOFF_MS : life.backoffMs);
+    const healthy = thread.used || realNow() - record.since > HEALTHY_MS;
+    this.#replace(healthy ? MIN_BACKOFF_MS : record.backoffMs);
     this.onProgress();
   }
 
@@ -99,12 +99,12 @@ export class ThreadSupervisor implements ThreadOwner {
   }
 
   #replace(delayMs: number): void {
-    if (this.#retired) return;
+    if (this.#closed) return;
     const nextMs = Math.min(2 * delayMs, MAX_BACKOFF_MS);
     const timer = setTimeout(() => {
       this.#timers.delete(timer);
       this.#add(nextMs).then(() => this.restarts++, (error) => {
-        if (!this.#retired) this.#parts.events.report("handler", error);
+        if (!this.#closed) this.#parts.events.report("handler", error);
         this.#replace(nextMs);
       });
     }, delayMs);

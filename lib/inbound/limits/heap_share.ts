@@ -42,7 +42,7 @@ export class HeapShare {
   mayRun(message: InboundMessage, verbBytes: number): boolean {
     const freeBytes = RUNNING_SHARE * this.heapBytes - this.runningBytes;
     return verbBytes < freeBytes || message.nested && freeBytes > 0 ||
-      verbBytes + message.charge <= GUARANTEED_BYTES;
+      verbBytes + message.permitBytes <= GUARANTEED_BYTES;
   }
 
   /** Whether the heap has room for the objects of another message. If not, reading must pause. */

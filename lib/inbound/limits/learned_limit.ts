@@ -38,7 +38,7 @@ const ENDS_PER_PROBE = 16;
  * apart, from the moment that the first three are noticed to be over. A stall of the thread delays
  * the ends, and could otherwise use up the whole time.
  */
-const LAST_CHANCE_SHARE = 0.25;
+const FINAL_WAIT_SHARE = 0.25;
 
 /** A limit that is in force, with the measurements that adjust it. */
 interface Limit {
@@ -54,7 +54,7 @@ interface Limit {
   unloadedMs: number;
   rounds: number;
   /** When the limit is looked at again if no handler ends before, and whether it is lifted then. */
-  silence: { readonly until: number; readonly lifts: boolean };
+  watchdog: { readonly until: number; readonly lifts: boolean };
   /** When a request last had to wait for the limit. */
   reachedAt: number;
   endsSinceStart: number;
@@ -83,20 +83,20 @@ export class LearnedLimit {
   }
 
   /** When `hasRoom` must be asked again if no handler ends before, or `Infinity`. */
-  get liftsAt(): number {
-    return this.#limit?.silence.until ?? Infinity;
+  get recheckAt(): number {
+    return this.#limit?.watchdog.until ?? Infinity;
   }
 
   /** Whether one more handler may start beside `running` others. */
   hasRoom(running: number, now: number): boolean {
     const limit = this.#limit;
     if (limit === undefined) return true;
-    if (now >= limit.silence.until) {
-      if (limit.silence.lifts || running === 0) {
+    if (now >= limit.watchdog.until) {
+      if (limit.watchdog.lifts || running === 0) {
         this.#limit = undefined;
         return true;
       }
-      limit.silence = { until: now + LAST_CHANCE_SHARE * limit.timeoutMs, lifts: true };
+      limit.watchdog = { until: now + FINAL_WAIT_SHARE * limit.timeoutMs, lifts: true };
     }
     if (running < limit.value) return true;
     limit.reachedAt = now;
@@ -127,7 +127,7 @@ export class LearnedLimit {
       reference: undefined,
       unloadedMs: 0,
       rounds: 0,
-      silence: silenceFrom(now, run.timeoutMs),
+      watchdog: watchdogFrom(now, run.timeoutMs),
       reachedAt: now,
       endsSinceStart: 0,
     };
@@ -138,7 +138,7 @@ export class LearnedLimit {
     const { round, value, reference } = limit;
     const runMs = now - startedAt;
     if (startedAt > limit.reachedAt + limit.timeoutMs) return void (this.#limit = undefined);
-    limit.silence = silenceFrom(now, limit.timeoutMs);
+    limit.watchdog = watchdogFrom(now, limit.timeoutMs);
     limit.endsSinceStart++;
     if (reference === undefined) {
       // A handler that is quick beside many others has not queued behind them.
@@ -159,8 +159,8 @@ export class LearnedLimit {
   }
 }
 
-function silenceFrom(now: number, timeoutMs: number): Limit["silence"] {
-  return { until: now + (1 - LAST_CHANCE_SHARE) * timeoutMs, lifts: false };
+function watchdogFrom(now: number, timeoutMs: number): Limit["watchdog"] {
+  return { until: now + (1 - FINAL_WAIT_SHARE) * timeoutMs, lifts: false };
 }
 
 /** Sets the next value from the mean run time of a round. Returns false if no limit can help. */

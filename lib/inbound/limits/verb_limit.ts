@@ -48,8 +48,8 @@ export class VerbLimit implements MessageLimit {
   }
 
   /** When there will be room even if no handler ends, or `Infinity`. */
-  get liftsAt(): number {
-    return this.#learned?.liftsAt ?? Infinity;
+  get recheckAt(): number {
+    return this.#learned?.recheckAt ?? Infinity;
   }
 
   /** Whether a message may start without waiting in the verb's queue. */
@@ -70,8 +70,8 @@ export class VerbLimit implements MessageLimit {
   enter(message: InboundMessage): void {
     message.concurrency = ++this.running;
     message.registration!.stats.active++;
-    this.#runningBytes += message.charge;
-    this.#heap.runningBytes += message.charge;
+    this.#runningBytes += message.permitBytes;
+    this.#heap.runningBytes += message.permitBytes;
     this.#learned?.onStart(message.ageMs(message.startedAt), message.timeoutMs, message.startedAt);
   }
 
@@ -79,8 +79,8 @@ export class VerbLimit implements MessageLimit {
   leave(message: InboundMessage): void {
     this.running--;
     message.registration!.stats.active--;
-    this.#runningBytes -= message.charge;
-    this.#heap.runningBytes -= message.charge;
+    this.#runningBytes -= message.permitBytes;
+    this.#heap.runningBytes -= message.permitBytes;
     assertInvariant(
       this.running >= 0 && this.#runningBytes >= 0 && this.#heap.runningBytes >= 0,
       "a verb's counts of running handlers and of their permits are never negative",

@@ -1,5 +1,7 @@
 import { ProtocolError, RequestFailureReason } from "../../base/errors.ts";
 import type { Timer, Timers } from "../../base/timers.ts";
+import type { Link } from "../../connect/link.ts";
+import type { Uses } from "../../node/parts.ts";
 import type { InboundMessage } from "../inbound_message.ts";
 import type { Dispatcher } from "../dispatcher.ts";
 
@@ -14,17 +16,19 @@ export class Assembly {
 
   /** `overdue` is cancelled when the message has ended. */
   constructor(
-    timers: Timers,
+    { timers, settings }: Uses<"timers" | "settings">,
     dispatcher: Dispatcher,
+    link: Link,
     message: InboundMessage,
     size: number,
-    overdue: Timer,
   ) {
     this.#timers = timers;
     this.#dispatcher = dispatcher;
     this.message = message;
     this.#size = size;
-    this.#overdue = overdue;
+    const { transferMs } = settings.timeouts;
+    const overdue = `a message took longer to arrive than timeouts.transferMs, ${transferMs} ms`;
+    this.#overdue = timers.after(transferMs, () => link.close(new ProtocolError(overdue)));
     if (message.ended) return;
     message.whenCancelled(() => this.#dispatcher.drop(this.message, "ABORTED", ""));
     message.timer = timers.at(

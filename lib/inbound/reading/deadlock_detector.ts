@@ -6,8 +6,8 @@ type Needs = Uses<"requests">;
 /** How often a node that has stopped reading looks for a deadlock. */
 export const CHECK_MS = 20;
 
-/** The share of its timeout for which a nested request must be held up to show a deadlock. */
-const HELD_SHARE = 0.1;
+/** The share of its timeout for which a nested request must be stuck up to show a deadlock. */
+const BLOCKED_SHARE = 0.1;
 
 /** For this share of that request's timeout, no permit must have come free for a waiting message. */
 const NESTED_STUCK_SHARE = 0.05;
@@ -16,7 +16,7 @@ const NESTED_STUCK_SHARE = 0.05;
 const STUCK_SHARE = 0.5;
 
 /**
- * Detects a deadlock of full nodes. In one, each node's permits are held by handlers that await
+ * Detects a deadlock of full nodes. In one, each node's permits are stuck by handlers that await
  * requests to the next node, which has stopped reading too.
  *
  * A node that has stopped reading tells its peers its wait depth: the length of the longest chain
@@ -52,14 +52,14 @@ export class DeadlockDetector {
     const peers = new Set(inCycle.map(({ peer }) => peer));
     // While a deadlock is being broken permits do come free, which must not end that too soon.
     const stuckMs = now < this.#deadlockedUntil ? undefined : now - stuckSince;
-    const held = requests.callbacks.find(({ peer, deadline, callback: { sentAt, nested } }) => {
+    const stuck = requests.callbacks.find(({ peer, deadline, callback: { sentAt, nested } }) => {
       const timeoutMs = deadline - sentAt;
       if (!peers.has(peer)) return false;
       if (!nested) return now - stuckSince >= STUCK_SHARE * timeoutMs;
-      return now - sentAt >= HELD_SHARE * timeoutMs &&
+      return now - sentAt >= BLOCKED_SHARE * timeoutMs &&
         (stuckMs === undefined || stuckMs >= NESTED_STUCK_SHARE * timeoutMs);
     });
-    if (held === undefined) return;
-    this.#deadlockedUntil = now + HELD_SHARE * (held.deadline - held.callback.sentAt);
+    if (stuck === undefined) return;
+    this.#deadlockedUntil = now + BLOCKED_SHARE * (stuck.deadline - stuck.callback.sentAt);
   }
 }

@@ -40,7 +40,7 @@ export class LagReporter {
   /** How long the last message had waited in the socket. That is the part of its lag that counts as age. */
   #ageMs = 0;
   #reportedBytes = 0;
-  #following = false;
+  #followUpScheduled = false;
   readonly #floor = new DelayFloor();
 
   constructor(parts: Needs, link: Link, stamp: number) {
@@ -111,10 +111,10 @@ export class LagReporter {
 
   /** Reports the end of a backlog, which the sender would otherwise take for unread. */
   #followUp(): void {
-    if (this.#following) return;
-    this.#following = true;
+    if (this.#followUpScheduled) return;
+    this.#followUpScheduled = true;
     this.#parts.timers.after(2 * REPORT_EVERY_MS, () => {
-      this.#following = false;
+      this.#followUpScheduled = false;
       const { closed, readPaused } = this.#link;
       if (closed || this.#reportedBytes === this.#bytes) return;
       if (readPaused) this.#followUp();

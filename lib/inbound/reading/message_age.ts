@@ -1,5 +1,5 @@
 import type { Uses } from "../../node/parts.ts";
-import { type Pauses, TICK_MS } from "./pauses.ts";
+import { type PauseDetector, TICK_MS } from "./pause_detector.ts";
 
 type Needs = Uses<"settings" | "clock">;
 
@@ -19,14 +19,14 @@ const IDLE_MS = 50;
  * Works out, for one connection, when each message's life began on this node's clock.
  *
  * That is its arrival in the socket, which nobody sees while the node is busy, paused or out of
- * permits. So arrivals are reckoned from the gaps between timestamps, and the least gap between a
+ * permits. So arrivals are estimate from the gaps between timestamps, and the least gap between a
  * timestamp and its read counts as no wait at all. That needs no agreement between the two clocks.
  * Whenever the socket is found empty the reckoning starts again, so neither a slow network nor a
  * sender that was suspended makes messages old.
  */
 export class MessageAge {
   readonly #parts: Needs;
-  readonly #pauses: Pauses;
+  readonly #pauses: PauseDetector;
   #readAt = 0;
   #idleMs = 0;
   /** When the socket was last known to be empty. */
@@ -37,7 +37,7 @@ export class MessageAge {
   #overloaded = false;
 
   /** `stamp` is the sender's timestamp now, if its hello has told it. */
-  constructor(parts: Needs, pauses: Pauses, stamp: number | undefined) {
+  constructor(parts: Needs, pauses: PauseDetector, stamp: number | undefined) {
     this.#parts = parts;
     this.#pauses = pauses;
     this.#readAt = this.#lastArrival = parts.clock.now();
@@ -51,7 +51,7 @@ export class MessageAge {
 
   /** The socket has brought bytes, asked for at `askedAt`. They were `full` if it may hold more. */
   onRead(now: number, askedAt: number, full: boolean): void {
-    const idleUntil = Math.max(askedAt, this.#pauses.since(now) ?? now);
+    const idleUntil = Math.max(askedAt, this.#pauses.pauseBeganAt(now) ?? now);
     const workedMs = askedAt - this.#readAt + now - idleUntil;
     this.#idleMs = Math.max(0, this.#idleMs - 2 * workedMs) + idleUntil - askedAt;
     this.#readAt = now;
@@ -63,16 +63,16 @@ export class MessageAge {
   }
 
   /** `createdAt` is the low 32 bits of the sender's wall clock. */
-  bornAt(createdAt: number, timeoutMs: number, now: number): number {
+  timeoutStartedAt(createdAt: number, timeoutMs: number, now: number): number {
     const gapMs = Math.max(0, createdAt - (this.#lastCreatedAt ?? createdAt) | 0);
     // Under overload the socket may never be empty, so an error toward youth would only grow.
-    const reckoned = this.#lastCreatedAt === undefined
+    const estimate = this.#lastCreatedAt === undefined
       ? this.#readAt
       : this.#lastArrival + gapMs * (this.#overloaded ? 1 - DRIFT : 1 + DRIFT);
-    const arrival = this.#lastArrival = Math.min(this.#readAt, Math.max(this.#emptyAt, reckoned));
+    const arrival = this.#lastArrival = Math.min(this.#readAt, Math.max(this.#emptyAt, estimate));
     this.#lastCreatedAt = createdAt;
-    if (now - reckoned > FRESH_MS) {
-      this.#pauses.lookClosely(now);
+    if (now - estimate > FRESH_MS) {
+      this.#pauses.checkFrequently(now);
       this.#overloaded ||= now - arrival > timeoutMs / 2;
     }
     if (!this.#parts.settings.trustClocks) return arrival;

@@ -27,7 +27,7 @@ export class PermitWaits {
   readonly #parts: Needs;
   readonly #dispatcher: Dispatcher;
   readonly #deadlock: DeadlockDetector;
-  readonly #spare: ConnectionPermits;
+  readonly #reserve: ConnectionPermits;
   /** When each wait began, oldest first. */
   readonly #since = new Map<InboundMessage, number>();
 
@@ -36,7 +36,7 @@ export class PermitWaits {
     this.#parts = parts;
     this.#dispatcher = dispatcher;
     this.#deadlock = new DeadlockDetector(parts, links);
-    this.#spare = new PermitLimiter({ connectionBytes, endpointBytes: 0 }).endpoint()
+    this.#reserve = new PermitLimiter({ connectionBytes, endpointBytes: 0 }).endpoint()
       .connection();
   }
 
@@ -59,16 +59,17 @@ export class PermitWaits {
       end();
     };
     const take = (permits: ConnectionPermits): void => {
-      if (message.ended) permits.release(message.charge);
+      if (message.ended) permits.release(message.permitBytes);
       else message.heldPermits = permits;
       end();
     };
     const queueFor = (permits: ConnectionPermits): void => {
       leaveQueue?.();
-      leaveQueue = permits.acquire(message.charge, () => take(permits));
+      leaveQueue = permits.acquire(message.permitBytes, () => take(permits));
     };
-    const fitsNested = message.nested && message.charge <= settings.limits.inbound.connectionBytes;
-    let chances = fitsNested ? 1 : 0;
+    const fitsNested = message.nested &&
+      message.permitBytes <= settings.limits.inbound.connectionBytes;
+    let reserveAttempts = fitsNested ? 1 : 0;
     const check = (): void => {
       const now = clock.now();
       if (now >= message.deadline) return stop(RequestFailureReason.TIMEOUT);
@@ -81,10 +82,10 @@ export class PermitWaits {
       const deadlocked = this.#deadlock.isDeadlocked(stuckSince, now);
       if (!deadlocked || message.request || !settings.shedding) return;
       if (!message.refusable) {
-        if (!this.#spare.tryAcquire(message.charge)) return;
+        if (!this.#reserve.tryAcquire(message.permitBytes)) return;
         leaveQueue?.();
-        take(this.#spare);
-      } else if (chances-- > 0) queueFor(this.#spare);
+        take(this.#reserve);
+      } else if (reserveAttempts-- > 0) queueFor(this.#reserve);
       else stop(RequestFailureReason.OVERLOADED);
     };
     this.#since.set(message, clock.now());

@@ -1,7 +1,7 @@
 import { EMPTY } from "../../base/bytes.ts";
-import { connectionName, LARGE_MESSAGE_THRESHOLD } from "../../base/connection_type.ts";
+import { LARGE_MESSAGE_THRESHOLD } from "../../base/connection_type.ts";
 import { CorruptionError, ProtocolError, RequestFailureReason } from "../../base/errors.ts";
-import { ByteReader, DataInput } from "../../codec/data_input.ts";
+import { ByteReader } from "../../codec/data_input.ts";
 import type { Link } from "../../connect/link.ts";
 import type { ReturnAddress } from "../../message/message.ts";
 import type { Uses } from "../../node/parts.ts";
@@ -10,29 +10,30 @@ import { PendingRequest } from "../../node/pending.ts";
 import { formatOf } from "../../wire/format.ts";
 import type { CorruptFrame, Frame } from "../../wire/frame.ts";
 import type { FrameSource } from "../../wire/frame_io.ts";
-import { CONTROL_VERB_ID, ControlKind, readControlMessage } from "../../wire/control_message.ts";
+import { CONTROL_VERB_ID } from "../../wire/control_message.ts";
 import { afterMicrotasks } from "../../wire/pace.ts";
 import type { ReadBuffer } from "../../wire/read_buffer.ts";
 import type { WireFormat } from "../../wire/wire_format.ts";
 import { Assembly } from "./assembly.ts";
+import { handleControlMessage } from "./control.ts";
 import { Arrival, type InboundMessage } from "../inbound_message.ts";
 import type { Dispatcher } from "../dispatcher.ts";
 import { LagReporter } from "./lag_reporter.ts";
 import { MessageAge } from "./message_age.ts";
 import { Origin } from "../origin.ts";
-import type { Pauses } from "./pauses.ts";
+import type { PauseDetector } from "./pause_detector.ts";
 import type { PermitWait, PermitWaits } from "./permit_waits.ts";
 import type { Router } from "../router.ts";
 import type { InboundPeer } from "../inbound_peer.ts";
 import { type ThreadScheduler, ThreadUser } from "../thread/thread_scheduler.ts";
 
-type Needs = Uses<"settings" | "clock" | "timers" | "local" | "events" | "buffers">;
+type Needs = Uses<"settings" | "clock" | "timers" | "local" | "buffers">;
 
 /** What all the inbound connections of a service share. */
 export interface InboundParts {
   readonly router: Router;
   readonly dispatcher: Dispatcher;
-  readonly pauses: Pauses;
+  readonly pauses: PauseDetector;
   readonly permitWaits: PermitWaits;
   readonly peers: PeerTable<InboundPeer>;
 }
@@ -51,8 +52,8 @@ export class ReadLoop {
   readonly #link: Link;
   readonly #router: Router;
   readonly #dispatcher: Dispatcher;
-  readonly #turns: ThreadScheduler;
-  readonly #taker: ThreadUser;
+  readonly #scheduler: ThreadScheduler;
+  readonly #threadUser: ThreadUser;
   readonly #buffer: ReadBuffer;
   readonly #format: WireFormat;
   readonly #frames: FrameSource;
@@ -65,7 +66,7 @@ export class ReadLoop {
   /** A message that has been left waiting since the last read, in a flow that is long. */
   #backlog: InboundMessage | undefined;
   /** Messages with this timestamp are as old as the last, until the next frame or wait. */
-  #datedStamp: number | undefined;
+  #agedTimestamp: number | undefined;
   /** The time of the last thing that the loop did. */
   #now = 0;
 
@@ -86,8 +87,8 @@ export class ReadLoop {
     this.#link = link;
     this.#router = shared.router;
     this.#dispatcher = shared.dispatcher;
-    this.#turns = shared.dispatcher.turns;
-    this.#taker = new ThreadUser(this.#origin.urgent);
+    this.#scheduler = shared.dispatcher.scheduler;
+    this.#threadUser = new ThreadUser(this.#origin.urgent);
     this.#buffer = input;
     this.#format = formatOf(version);
     this.#frames = this.#format.frames(input, readFraming, parts.buffers);
@@ -98,7 +99,7 @@ export class ReadLoop {
       onClose: (error) => {
         this.#permitWait?.stop(RequestFailureReason.CLOSED);
         this.#assembly?.abandon();
-        if (error instanceof CorruptionError) this.#countCorruption(false);
+        if (error instanceof CorruptionError) peer.onCorruptFrame(link.type, false);
       },
     });
   }
@@ -137,8 +138,8 @@ export class ReadLoop {
         link.catchUp?.onFrame();
         if (this.#backlog !== undefined) await this.#waitForBacklog(this.#backlog);
         // The loop waits once for each read. The other frames of that read go on to their stages.
-        if (this.#turns.isOver(this.#now) && (wasRead || this.#origin.dialled)) {
-          await this.#waitForTurn();
+        if (this.#scheduler.isSliceOver(this.#now) && (wasRead || this.#origin.dialled)) {
+          await this.#waitForTimeSlice();
           this.#readClock();
         } else if (this.#buffer.drained) {
           // What the frame has caused leaves first. The next read then starts while the peer wakes.
@@ -157,10 +158,10 @@ export class ReadLoop {
     const askedAt = this.#now;
     const now = this.#readClock();
     if (wasRead) {
-      this.#turns.onRead(this.#taker, wasDrained, now);
+      this.#scheduler.onRead(this.#threadUser, wasDrained, now);
       if (!this.#origin.dialled) this.#age.onRead(now, askedAt, this.#buffer.full);
     }
-    if (!this.#origin.dialled && !this.#turns.isOver(now)) this.#turns.grant(now);
+    if (!this.#origin.dialled && !this.#scheduler.isSliceOver(now)) this.#scheduler.grant(now);
     this.#lag?.onFrame(frame.kind === "intact" ? frame.payload.length : frame.size, now, askedAt);
   }
 
@@ -169,7 +170,18 @@ export class ReadLoop {
     const input = this.#input;
     while (input.position < input.end && !this.#link.closed) {
       if (!this.#readEnvelope(true)) {
-        this.#readControlMessage();
+        const payload = input.bytes.subarray(
+          input.position,
+          input.position + this.#envelope.payloadSize,
+        );
+        input.skip(payload.length);
+        handleControlMessage(
+          payload,
+          this.#link,
+          this.#origin.peer,
+          this.#router.cancels,
+          this.#now,
+        );
         continue;
       }
       const request = this.#router.plainReplyTo(this.#envelope, this.#origin);
@@ -193,15 +205,9 @@ export class ReadLoop {
     if (this.#link.closed) {
       return this.#dispatcher.drop(message, RequestFailureReason.CLOSED, "the connection closed");
     }
-    const { transferMs } = this.#parts.settings.timeouts;
-    const overdue = `a message took longer to arrive than timeouts.transferMs, ${transferMs} ms`;
-    const timer = this.#parts.timers.after(
-      transferMs,
-      () => this.#link.close(new ProtocolError(overdue)),
-    );
     const { bytes, position, end } = this.#input;
     const size = this.#envelope.payloadSize;
-    this.#assembly = new Assembly(this.#parts.timers, this.#dispatcher, message, size, timer);
+    this.#assembly = new Assembly(this.#parts, this.#dispatcher, this.#link, message, size);
     this.#addPiece(bytes.subarray(position, end));
   }
 
@@ -224,36 +230,22 @@ export class ReadLoop {
     }
     envelope.size = input.position - start + envelope.payloadSize;
     link.catchUp?.onMessage(envelope.createdAt, this.#age.lastMessage);
-    if (envelope.createdAt !== this.#datedStamp) this.#date();
+    if (envelope.createdAt !== this.#agedTimestamp) this.#computeAge();
     link.taken++;
     return true;
   }
 
   /** Works out the age of the envelope's message. */
-  #date(): void {
+  #computeAge(): void {
     const envelope = this.#envelope;
     const { createdAt, expiresIn, payloadSize } = envelope;
-    this.#datedStamp = createdAt;
-    if (!this.#origin.dialled) envelope.bornAt = this.#age.bornAt(createdAt, expiresIn, this.#now);
-    const unread = Math.max(0, this.#input.remaining - payloadSize);
-    const ageMs = this.#origin.dialled ? 0 : Math.max(0, this.#now - envelope.bornAt);
-    this.#lag?.onMessage(createdAt, expiresIn, ageMs, unread, this.#now);
-  }
-
-  #readControlMessage(): void {
-    const input = this.#input;
-    const start = input.position;
-    input.skip(this.#envelope.payloadSize);
-    const control = readControlMessage(new DataInput(input.bytes.subarray(start, input.position)));
-    if (control === undefined) return;
-    if (control.kind !== ControlKind.CANCEL || this.#origin.dialled) {
-      return this.#link.receiveControl(control);
+    this.#agedTimestamp = createdAt;
+    if (!this.#origin.dialled) {
+      envelope.timeoutStartedAt = this.#age.timeoutStartedAt(createdAt, expiresIn, this.#now);
     }
-    const { serial, requests } = control;
-    this.#link.sendControl({ kind: ControlKind.CANCELLED, serial });
-    // A cancel on a side connection repeats one that is held up on its own.
-    if (!this.#link.handshake.side) this.#origin.peer.cancelCount += requests.length;
-    this.#router.cancels.apply(this.#origin.peer, this.#origin.incarnation!, requests, this.#now);
+    const unread = Math.max(0, this.#input.remaining - payloadSize);
+    const ageMs = this.#origin.dialled ? 0 : Math.max(0, this.#now - envelope.timeoutStartedAt);
+    this.#lag?.onMessage(createdAt, expiresIn, ageMs, unread, this.#now);
   }
 
   #route(): InboundMessage {
@@ -278,7 +270,7 @@ export class ReadLoop {
         );
         this.#dispatcher.deliverLarge(target, this.#now);
       }
-      if (target.ticket?.flow.long) this.#backlog = target;
+      if (target.ticket?.flow.exceedsReadAhead) this.#backlog = target;
       // A handler may have taken long enough for the next message to expire. If it has ended, the
       // clock was read then.
       const { timers } = this.#parts;
@@ -292,7 +284,9 @@ export class ReadLoop {
   #addPiece(piece: Uint8Array): void {
     this.#lag?.report(0, this.#now);
     if (!this.#assembly!.add(piece, this.#now)) return;
-    if (this.#assembly!.message.ticket?.flow.long) this.#backlog = this.#assembly!.message;
+    if (this.#assembly!.message.ticket?.flow.exceedsReadAhead) {
+      this.#backlog = this.#assembly!.message;
+    }
     this.#assembly = undefined;
     this.#now = this.#parts.timers.recent();
   }
@@ -302,9 +296,9 @@ export class ReadLoop {
   }
 
   /** Resolves at this connection's next turn on the thread. */
-  #waitForTurn(): Promise<void> {
+  #waitForTimeSlice(): Promise<void> {
     this.#link.heartbeat?.onBusy(this.#now);
-    return this.#turns.wait(this.#taker);
+    return this.#scheduler.wait(this.#threadUser);
   }
 
   /** Resolves when few enough of this connection's messages wait for the thread. */
@@ -332,7 +326,7 @@ export class ReadLoop {
 
   /** Reads the time after a wait. Another handler may run at any `await`, so none may follow it. */
   #readClock(): number {
-    this.#datedStamp = undefined;
+    this.#agedTimestamp = undefined;
     return this.#now = this.#parts.clock.now();
   }
 
@@ -342,18 +336,7 @@ export class ReadLoop {
         "the first frame of a large message is damaged, so its size is unknown",
       );
     }
-    this.#countCorruption(true);
+    this.#origin.peer.onCorruptFrame(this.#link.type, true);
     if (this.#assembly?.lose(frame.size)) this.#assembly = undefined;
-  }
-
-  #countCorruption(recovered: boolean): void {
-    if (recovered) this.#origin.peer.corruptFramesRecovered++;
-    else this.#origin.peer.corruptFramesUnrecovered++;
-    const connection = connectionName(this.#link.type);
-    this.#parts.events.emit("corruption", {
-      peer: this.#origin.peer.address,
-      connection,
-      recovered,
-    });
   }
 }

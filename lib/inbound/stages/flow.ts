@@ -51,7 +51,7 @@ export class Flow<Message extends Linked<Message>> extends FairFlow {
   readonly abortRate: AbortRate = new AbortRate();
 
   /** Whether it holds as much as its connection should read ahead. */
-  get long(): boolean {
+  get exceedsReadAhead(): boolean {
     return this.bytes > READ_AHEAD_BYTES && this.size > 1;
   }
 

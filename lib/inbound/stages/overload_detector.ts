@@ -10,22 +10,22 @@ export class OverloadDetector {
   /** When the current run of losses began. A run ends with half a timeout that has no loss. */
   #firstLossAt = -Infinity;
   #lastLossAt = -Infinity;
-  #lapsesAt = -Infinity;
+  #expiresAt = -Infinity;
 
   /** Whether overload is detected now. */
   isDetected(now: number): boolean {
-    return now < this.#lapsesAt;
+    return now < this.#expiresAt;
   }
 
   /** Whether overload is detected, and applies to a request with this timeout. */
   appliesTo(timeoutMs: number, now: number): boolean {
-    return now < this.#lapsesAt && timeoutMs < SIMILAR_TIMEOUT * this.timeoutMs;
+    return now < this.#expiresAt && timeoutMs < SIMILAR_TIMEOUT * this.timeoutMs;
   }
 
   /** Whether requests are still being lost, and have been for half a timeout after `since`. */
   isLasting(since: number, now: number): boolean {
     const halfMs = this.timeoutMs / 2;
-    return now < this.#lapsesAt && now - this.#lastLossAt <= halfMs &&
+    return now < this.#expiresAt && now - this.#lastLossAt <= halfMs &&
       this.#lastLossAt - Math.max(since, this.#firstLossAt) >= halfMs;
   }
 
@@ -36,7 +36,7 @@ export class OverloadDetector {
       this.timeoutMs = 0;
     } else if (!this.#isSimilar(timeoutMs)) return;
     this.timeoutMs = Math.max(this.timeoutMs, timeoutMs);
-    this.#lapsesAt = now + this.timeoutMs;
+    this.#expiresAt = now + this.timeoutMs;
   }
 
   /** Records a request that has left the queue without running. */
@@ -50,13 +50,13 @@ export class OverloadDetector {
   /** Records a request that has had to wait. The overload lapses one timeout after the last. */
   onWaited(timeoutMs: number, now: number): void {
     if (this.appliesTo(timeoutMs, now) && this.#isSimilar(timeoutMs)) {
-      this.#lapsesAt = now + this.timeoutMs;
+      this.#expiresAt = now + this.timeoutMs;
     }
   }
 
   /** Ends the overload. */
   clear(): void {
-    this.#lapsesAt = this.#lastLossAt = -Infinity;
+    this.#expiresAt = this.#lastLossAt = -Infinity;
   }
 
   #isSimilar(timeoutMs: number): boolean {

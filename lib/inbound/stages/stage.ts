@@ -13,7 +13,7 @@ type Needs = Uses<"clock" | "timers" | "scope" | "requests">;
 
 /** What all the stages of a node share, and what runs their messages. `Dispatcher` implements it. */
 export interface StageHost extends MessageDropper {
-  readonly turns: ThreadScheduler;
+  readonly scheduler: ThreadScheduler;
   readonly deferred: DeferredWork;
   readonly heap: HeapShare;
   /** The stages in which messages wait for a verb's limit. Each stage adds and removes itself. */
@@ -48,12 +48,12 @@ export class Stage implements MessageStage {
   readonly #limits = new Map<number, VerbLimit>();
   /** The flows whose connections have paused, because enough of their messages wait for the thread. */
   readonly #pausedFlows = new Set<MessageFlow>();
-  readonly #taker = new ThreadUser(false);
+  readonly #threadUser = new ThreadUser(false);
   /** What `pump` is doing. While it is not idle, a call of it has nothing to add. */
   #state: "idle" | "starting" | "awaitingThread" = "idle";
   /** The `usedMs` of the queue that was served last. A queue that was empty resumes from here. */
   #servedMs = 0;
-  #liftTimer: Timer | undefined;
+  #recheckTimer: Timer | undefined;
 
   constructor(parts: Needs, host: StageHost, name: string, options: StageOptions) {
     this.#parts = parts;
@@ -61,7 +61,7 @@ export class Stage implements MessageStage {
     this.name = name;
     this.concurrency = options.concurrency;
     this.maxWaitMs = options.maxWaitMs ?? Infinity;
-    this.#shared = this.#createQueue(this.concurrency === Infinity ? "thread" : "place");
+    this.#shared = this.#createQueue(this.concurrency === Infinity ? "thread" : "slot");
   }
 
   /** How many messages wait. */
@@ -90,17 +90,19 @@ export class Stage implements MessageStage {
    */
   pauseFor({ queue, ticket }: InboundMessage): Promise<void> | undefined {
     const flow = ticket?.flow;
-    if (queue !== this.#shared || !flow?.long || this.#state !== "awaitingThread") return undefined;
+    if (queue !== this.#shared || !flow?.exceedsReadAhead || this.#state !== "awaitingThread") {
+      return undefined;
+    }
     this.#pausedFlows.add(flow);
     return flow.pauseReader().finally(() => this.#pausedFlows.delete(flow));
   }
 
   /** Takes a place for a message that need not wait. If it returns false, call `wait`. */
   tryEnter(message: InboundMessage, now: number): boolean {
-    const { turns, deferred } = this.#host;
+    const { scheduler, deferred } = this.#host;
     const { limit } = message.registration!;
-    if (this.#shared.size > 0 || !this.#hasPlace || !deferred.hasRoom) return false;
-    if (!turns.allowsStart(now) || !limit.admits(message, now)) return false;
+    if (this.#shared.size > 0 || !this.#hasFreeSlot || !deferred.hasRoom) return false;
+    if (!scheduler.allowsStart(now) || !limit.admits(message, now)) return false;
     if (!this.#shared.tryPass(message, now)) return false;
     this.#enter(message, now);
     return true;
@@ -111,7 +113,7 @@ export class Stage implements MessageStage {
     const shared = this.#shared;
     if (shared.hasAheadOf(message) || message.registration!.limit.admits(message, now)) {
       this.#push(shared, message, now);
-    } else this.#stepAside(message, now);
+    } else this.#queueForLimit(message, now);
     this.pump();
   }
 
@@ -135,7 +137,7 @@ export class Stage implements MessageStage {
 
   /** Takes out all the messages that wait. */
   clear(): InboundMessage[] {
-    this.#parts.timers.cancel(this.#liftTimer);
+    this.#parts.timers.cancel(this.#recheckTimer);
     return this.#queues.flatMap((queue) => queue.clear());
   }
 
@@ -144,23 +146,23 @@ export class Stage implements MessageStage {
     // A loop, since synchronous handlers would otherwise nest as deep as the queue is long.
     if (this.#state !== "idle") return;
     this.#state = "starting";
-    const { turns, deferred } = this.#host;
-    while (this.#hasPlace) {
+    const { scheduler, deferred } = this.#host;
+    while (this.#hasFreeSlot) {
       const now = this.#parts.clock.now();
       const queue = this.#nextQueue(now);
       if (queue === undefined) break;
-      if (deferred.hasRoom && turns.allowsStart(now)) {
+      if (deferred.hasRoom && scheduler.allowsStart(now)) {
         this.#startNext(queue, now);
         continue;
       }
       this.#state = "awaitingThread";
-      if (deferred.hasRoom) turns.wait(this.#taker).then(this.#resume);
+      if (deferred.hasRoom) scheduler.wait(this.#threadUser).then(this.#resume);
       else deferred.whenRoom(this.#resume);
       return;
     }
     this.#state = "idle";
     for (const flow of this.#pausedFlows) flow.resumeReaders();
-    if (this.#hasPlace) this.#shared.resetShares();
+    if (this.#hasFreeSlot) this.#shared.resetShares();
     this.onProgress?.();
   };
 
@@ -169,7 +171,7 @@ export class Stage implements MessageStage {
     this.#parts.scope.run(this.pump);
   };
 
-  get #hasPlace(): boolean {
+  get #hasFreeSlot(): boolean {
     return this.running < this.concurrency && !this.paused;
   }
 
@@ -192,9 +194,9 @@ export class Stage implements MessageStage {
   }
 
   /** Has a message wait for its verb's limit. */
-  #stepAside(message: InboundMessage, now: number): void {
+  #queueForLimit(message: InboundMessage, now: number): void {
     const limit = this.limitOf(message.verbId);
-    this.#push(limit.queue ??= this.#createQueue("place", limit), message, now);
+    this.#push(limit.queue ??= this.#createQueue("slot", limit), message, now);
     this.#limited.add(limit);
     this.#host.limitedStages.add(this);
   }
@@ -206,7 +208,7 @@ export class Stage implements MessageStage {
     for (const limit of this.#limited) {
       const queue = limit.queue!;
       if (queue.size === 0) this.#limited.delete(limit);
-      else if (!limit.hasRoom(queue.peek(), now)) this.#pumpAt(limit.liftsAt);
+      else if (!limit.hasRoom(queue.peek(), now)) this.#pumpAt(limit.recheckAt);
       else if (next === undefined || this.#goesBefore(queue, next)) next = queue;
     }
     if (this.#limited.size === 0) this.#host.limitedStages.delete(this);
@@ -222,10 +224,10 @@ export class Stage implements MessageStage {
 
   /** Has `pump` called at this time, or sooner. */
   #pumpAt(at: number): void {
-    if (at >= (this.#liftTimer?.deadline ?? Infinity)) return;
-    this.#parts.timers.cancel(this.#liftTimer);
-    this.#liftTimer = this.#parts.timers.at(at, () => {
-      this.#liftTimer = undefined;
+    if (at >= (this.#recheckTimer?.deadline ?? Infinity)) return;
+    this.#parts.timers.cancel(this.#recheckTimer);
+    this.#recheckTimer = this.#parts.timers.at(at, () => {
+      this.#recheckTimer = undefined;
       this.pump();
     });
   }
@@ -234,11 +236,11 @@ export class Stage implements MessageStage {
     const message = queue.peek();
     if (queue === this.#shared && !message.registration!.limit.admits(message, now)) {
       queue.release(message);
-      return this.#stepAside(message, now);
+      return this.#queueForLimit(message, now);
     }
     if (!queue.take(message, now)) return;
     this.#servedMs = queue.usedMs;
-    queue.chargePlace(message);
+    queue.chargeSlot(message);
     this.#enter(message, now);
     const { chargedMs } = message.ticket!;
     const deferredMs = this.#host.run(message, now);

@@ -11,15 +11,15 @@ import { MIN_WAIT_MS, Shedder } from "./shedding.ts";
 type Needs = Uses<"clock" | "timers">;
 
 /** What the messages of a queue wait for. Peers get even shares of it. */
-export type Resource = "thread" | "place";
+export type Resource = "thread" | "slot";
 
 /**
  * How much of a resource urgent messages may use before any other message gets a turn. On the
  * thread it is short, so that a flood of urgent messages starves no other connection.
  */
-const URGENT_HEAD_START_MS: Record<Resource, number> = { thread: 100, place: 1e9 };
+const URGENT_HEAD_START_MS: Record<Resource, number> = { thread: 100, slot: 1e9 };
 
-/** What a handler is charged at least, so that peers take turns before any has been measured. */
+/** What a handler is charged at least, so that peers take scheduler before any has been measured. */
 export const MIN_CHARGE_MS = 0.01;
 
 /**
@@ -47,7 +47,7 @@ export interface QueueSetup {
   readonly onRemoved: () => void;
 }
 
-/** Messages that wait to start. Peers take turns, and each peer's messages keep their order. */
+/** Messages that wait to start. Peers take scheduler, and each peer's messages keep their order. */
 export class WaitQueue implements MessageQueue {
   size = 0;
   /** How much of its stage's resource its messages have had. The queue with least goes next. */
@@ -58,7 +58,7 @@ export class WaitQueue implements MessageQueue {
   readonly #maxWaitMs: number;
   readonly #onRemoved: () => void;
   readonly #flows = new WeakMap<InboundPeer, MessageFlow[]>();
-  /** The flows that are not empty: as a set, and in the order of their turns. */
+  /** The flows that are not empty: as a set, and in the order of their scheduler. */
   readonly #waiting = new Set<MessageFlow>();
   readonly #order = new FairQueue<MessageFlow>();
   readonly #shedder: Shedder;
@@ -119,7 +119,7 @@ export class WaitQueue implements MessageQueue {
     const followed = message.ticket?.followed ?? message.origin.hasMore;
     message.ticket = { flow, queuedAt: now, followed, chargedMs: 0 };
     flow.messages.push(message);
-    flow.bytes += message.charge;
+    flow.bytes += message.permitBytes;
     this.size++;
     message.registration!.stats.queued++;
     if (flow.size++ === 0) {
@@ -140,7 +140,7 @@ export class WaitQueue implements MessageQueue {
   /** Takes out the message that `peek` gave. Returns false if it has expired or was shed. */
   take(message: InboundMessage, now: number): boolean {
     const { flow, queuedAt, followed } = message.ticket!;
-    // The last message runs whatever its chances, since nothing else wants the resource.
+    // The last message runs whatever its reserveAttempts, since nothing else wants the resource.
     const othersWait = this.size > 1 || followed;
     const overdue = othersWait && this.#isOverdue(message, now);
     this.#remove(message);
@@ -163,8 +163,8 @@ export class WaitQueue implements MessageQueue {
    * Charges the flow of a message that `take` gave, before its handler starts. A place is charged
    * by the verb's mean run time, which `onEnd` corrects.
    */
-  chargePlace(message: InboundMessage): void {
-    if (this.#resource !== "place") return;
+  chargeSlot(message: InboundMessage): void {
+    if (this.#resource !== "slot") return;
     const ticket = message.ticket!;
     ticket.chargedMs = Math.max(message.registration!.runTime.meanMs, MIN_CHARGE_MS);
     this.#order.charge(ticket.flow, ticket.chargedMs);
@@ -185,7 +185,7 @@ export class WaitQueue implements MessageQueue {
   onEnd(message: InboundMessage, now: number): void {
     this.#shedder.onEnd(message, now);
     const { ticket } = message;
-    if (this.#resource !== "place" || ticket === undefined) return;
+    if (this.#resource !== "slot" || ticket === undefined) return;
     const runMs = Math.max(now - message.startedAt, MIN_CHARGE_MS);
     this.#order.charge(ticket.flow, runMs - ticket.chargedMs);
   }
@@ -271,10 +271,10 @@ export class WaitQueue implements MessageQueue {
     flow.messages.remove(message);
     this.size--;
     message.registration!.stats.queued--;
-    flow.bytes -= message.charge;
+    flow.bytes -= message.permitBytes;
     flow.size--;
     assertInvariant(flow.size >= 0 && flow.bytes >= 0, "a message leaves its queue only once");
-    if (!flow.long) flow.resumeReaders();
+    if (!flow.exceedsReadAhead) flow.resumeReaders();
     if (flow.size > 0) return;
     this.#waiting.delete(flow);
     this.#order.remove(flow);

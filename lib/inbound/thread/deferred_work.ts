@@ -21,7 +21,7 @@ const BUSY_SHARE = 0.5;
 const MAX_BUSY_MS = 250;
 
 /** While a turn of the event loop takes this long, starts are slowed by this factor, so it recovers. */
-const LONG_TURN_MS = 50;
+const LONG_ITERATION_MS = 50;
 const SLOWDOWN = 1.2;
 
 /** A cost that is not measured again shrinks by this factor at each end, so no error lasts. */
@@ -70,8 +70,8 @@ export class DeferredWork {
   #lastStartAt = 0;
   /** When the last handler ended, or the last group, within this turn of the event loop. */
   #lastEndAt: number | undefined = undefined;
-  #watchingTurn = false;
-  #lastTurnMs = 0;
+  #timingIteration = false;
+  #lastIterationMs = 0;
   /** The measured work of the handlers that have ended, less `BUSY_SHARE` of the time since. */
   #busyMs = 0;
   #busyAt = 0;
@@ -131,8 +131,8 @@ export class DeferredWork {
     else cost.observeLate(now - this.#lastEndAt);
     this.#busyMs = Math.min(MAX_BUSY_MS, this.#busyMsAt(now) + cost.lateMs);
     this.#busyAt = this.#lastEndAt = now;
-    if (!this.#watchingTurn) this.#watchTurn(now);
-    // Work that turns out much smaller than expected is booked no longer.
+    if (!this.#timingIteration) this.#timeIteration(now);
+    // Work that scheduler out much smaller than expected is booked no longer.
     if (cost.lateMs < lateMs / 2 && cost.wave.ms === 0) {
       this.#bookedUntil = Math.min(this.#bookedUntil, now);
     }
@@ -152,7 +152,7 @@ export class DeferredWork {
   }
 
   #book({ lateMs }: DeferredCost, now: number): void {
-    const workMs = this.#lastTurnMs > LONG_TURN_MS ? SLOWDOWN * lateMs : lateMs;
+    const workMs = this.#lastIterationMs > LONG_ITERATION_MS ? SLOWDOWN * lateMs : lateMs;
     this.#bookedUntil = Math.max(this.#bookedUntil, now - AHEAD_MS) + workMs;
     // At least two handlers start together, so that the gap between their ends can be measured.
     if (this.#bookedUntil - now > Math.max(AHEAD_MS, lateMs)) {
@@ -171,11 +171,11 @@ export class DeferredWork {
     this.#resume();
   }
 
-  async #watchTurn(since: number): Promise<void> {
-    this.#watchingTurn = true;
+  async #timeIteration(since: number): Promise<void> {
+    this.#timingIteration = true;
     await this.#clock.nextTurn();
-    this.#lastTurnMs = this.#clock.now() - since;
-    this.#watchingTurn = false;
+    this.#lastIterationMs = this.#clock.now() - since;
+    this.#timingIteration = false;
     this.#lastEndAt = undefined;
   }
 
@@ -190,7 +190,7 @@ export class DeferredWork {
       cost.microtaskMs = Math.max(eachMs, cost.microtaskMs / 4);
       cost.measuredAt = now;
     }
-    if (this.#watchingTurn) this.#lastEndAt = now;
+    if (this.#timingIteration) this.#lastEndAt = now;
     this.#group.clear();
     this.#groupSize = this.#groupMs = 0;
     this.#resume();

@@ -6,10 +6,10 @@ import { afterMicrotasks, Pace, TURN_MS } from "../../wire/pace.ts";
 const URGENT_HEAD_START_MS = 100;
 
 /** A read that seems to have waited may not have, so such reads put a turn off for only this long. */
-const MAX_PUT_OFF_MS = 16;
+const MAX_YIELD_DELAY_MS = 16;
 
 /** A grant lasts this long. The messages of a frame start together, so their replies share a write. */
-const UNBROKEN_MS = 1;
+const GRANT_MS = 1;
 
 /** A connection or a stage, as it waits for the node's thread. */
 export class ThreadUser extends FairFlow {
@@ -30,12 +30,12 @@ export class ThreadScheduler {
   readonly #pace: Pace;
   readonly #waiting = new FairQueue<ThreadUser>();
   /** Whether a turn is over and the next has not begun. */
-  #between = false;
+  #betweenSlices = false;
   #workedAt = -Infinity;
   /** When the event loop last had a turn: surely, and probably. */
-  #turnedAt = -Infinity;
-  #beganAt = -Infinity;
-  #unbrokenUntil = -Infinity;
+  #yieldedAt = -Infinity;
+  #sliceBeganAt = -Infinity;
+  #grantedUntil = -Infinity;
 
   constructor(clock: Clock) {
     this.#clock = clock;
@@ -46,52 +46,52 @@ export class ThreadScheduler {
    * Notes that a socket has brought bytes, which begins a turn if the event loop must have had one:
    * after a while with no work, or when a socket that was emptied in this turn has more.
    */
-  onRead(taker: ThreadUser, wasEmptied: boolean, now: number): void {
+  onRead(user: ThreadUser, wasEmptied: boolean, now: number): void {
     const idled = now - this.#workedAt > TURN_MS;
-    if (idled) this.#turnedAt = now;
-    const waited = wasEmptied && taker.readAt >= this.#beganAt;
-    if (idled || waited && now - this.#turnedAt < MAX_PUT_OFF_MS) {
-      this.#pace.begin(this.#beganAt = now);
+    if (idled) this.#yieldedAt = now;
+    const waited = wasEmptied && user.readAt >= this.#sliceBeganAt;
+    if (idled || waited && now - this.#yieldedAt < MAX_YIELD_DELAY_MS) {
+      this.#pace.begin(this.#sliceBeganAt = now);
     }
-    taker.readAt = now;
+    user.readAt = now;
   }
 
   /** Lets handlers start for a moment from now, even if the turn ends meanwhile. */
   grant(now: number): void {
-    this.#unbrokenUntil = now + UNBROKEN_MS;
+    this.#grantedUntil = now + GRANT_MS;
   }
 
   /** Whether a handler may start. If not, the caller may `wait`. */
   allowsStart(now: number): boolean {
-    return now < this.#unbrokenUntil || !this.isOver(now);
+    return now < this.#grantedUntil || !this.isSliceOver(now);
   }
 
   /** Whether the caller must `wait` before it does any more. */
-  isOver(now: number): boolean {
+  isSliceOver(now: number): boolean {
     if (now > this.#workedAt) this.#workedAt = now;
-    if (!this.#between && this.#pace.isOver(now)) this.#next();
-    return this.#between;
+    if (!this.#betweenSlices && this.#pace.isOver(now)) this.#startNextSlice();
+    return this.#betweenSlices;
   }
 
-  /** Resolves at the taker's next turn. `isOver` must just have said so. */
-  wait(taker: ThreadUser): Promise<void> {
-    this.#waiting.add(taker);
-    return new Promise((resolve) => taker.resume = resolve);
+  /** Resolves at the user's next turn. `isOver` must just have said so. */
+  wait(user: ThreadUser): Promise<void> {
+    this.#waiting.add(user);
+    return new Promise((resolve) => user.resume = resolve);
   }
 
-  async #next(): Promise<void> {
+  async #startNextSlice(): Promise<void> {
     const waiting = this.#waiting;
-    this.#between = true;
+    this.#betweenSlices = true;
     await this.#pace.next();
-    this.#between = false;
-    let now = this.#turnedAt = this.#clock.now();
-    this.#beganAt = -Infinity;
-    while (waiting.size > 0 && !this.isOver(now)) {
-      const [taker, since] = [waiting.take()!, now];
-      taker.resume();
+    this.#betweenSlices = false;
+    let now = this.#yieldedAt = this.#clock.now();
+    this.#sliceBeganAt = -Infinity;
+    while (waiting.size > 0 && !this.isSliceOver(now)) {
+      const [user, since] = [waiting.take()!, now];
+      user.resume();
       await afterMicrotasks();
-      waiting.charge(taker, (now = this.#clock.now()) - since);
+      waiting.charge(user, (now = this.#clock.now()) - since);
     }
-    if (!this.#between) waiting.resetDeficits();
+    if (!this.#betweenSlices) waiting.resetDeficits();
   }
 }

@@ -47,7 +47,7 @@ const passThrough: Codec<unknown> = {
 };
 
 /** The verb that the node registers for one of a worker's. */
-export function standInFor(outline: VerbOutline, stage: string): VerbDefinition {
+export function proxyVerbFor(outline: VerbOutline, stage: string): VerbDefinition {
   const { timeoutMs, priority } = outline;
   const make = (
     { id, name, format }: MessageOutline,
