@@ -2,15 +2,28 @@ import type { MessageId } from "../message/message.ts";
 import type { AbortedRequest } from "../wire/control_message.ts";
 import type { InboundPeer } from "./inbound_peer.ts";
 
-/** The most cancels that wait for requests that they have overtaken. The oldest makes way. */
+/**
+ * The most cancels that are remembered for requests that have not arrived. It bounds memory: beyond
+ * it, the oldest cancel is forgotten.
+ */
 const MAX_EARLY = 65_536;
 
-/** Applies callers' cancels. One that took a side connection may come before its request does. */
+/**
+ * Applies the CANCEL control messages by which callers abort their requests.
+ *
+ * When a caller's normal connection is backed up, it repeats the cancel on a side connection, which
+ * carries only control messages. A cancel can therefore arrive before its request. Such an early
+ * cancel is remembered, so that the request is dropped when it arrives.
+ */
 export class Cancels {
-  /** When each early cancel's request expires. */
+  /** The deadline of each request that was cancelled early, keyed by peer, incarnation and id. */
   readonly #early = new Map<string, number>();
 
-  /** Aborts the handlers of these requests. If a request has not arrived yet, its abort is remembered. */
+  /**
+   * Aborts these requests, and remembers the cancel of each request that is not found.
+   * `incarnation` identifies the caller's process, so that a restarted peer's ids are not confused
+   * with old ids.
+   */
   apply(
     source: InboundPeer,
     incarnation: string,
@@ -31,7 +44,7 @@ export class Cancels {
     }
   }
 
-  /** Whether a request that has just arrived was cancelled before. */
+  /** Whether the cancel of a request that has just arrived came before the request itself. */
   wasCancelledEarly(
     source: InboundPeer,
     incarnation: string | undefined,

@@ -24,21 +24,28 @@ const { CLOSED, OVERLOADED, SERIALIZATION, TIMEOUT } = RequestFailureReason;
 
 const ENDS_ONCE = "a received message ends exactly once";
 
-/** Takes messages that have arrived to their handlers and callbacks, and ends each exactly once. */
+/**
+ * Takes each received message to its handler, by way of its stage (the queue in which it waits), or
+ * takes a reply to the request that waits for it.
+ *
+ * Every message that is passed to `begin` ends here exactly once: in `complete`, `drop` or `shed`.
+ * Ending a message gives back its permits, which are its share of the memory budget, frees its
+ * buffers, and counts its outcome in the metrics.
+ */
 export class Dispatcher implements StageHost, MessageEnder {
-  /** The stages that have a name and a limit. */
+  /** The named stages, each of which has a concurrency limit or a `maxWaitMs`. */
   readonly stages: Map<string, Stage> = new Map();
-  /** The stage of all other verbs. */
+  /** The stage of every verb that has no named stage. It has no concurrency limit. */
   readonly defaultStage: Stage;
-  /** The stages in which messages wait for a verb's limit. */
+  /** The stages in which messages wait because their verb is at its concurrency limit. */
   readonly limitedStages: Set<Stage> = new Set();
   readonly scheduler: ThreadScheduler;
   readonly deferred: DeferredWork;
   readonly heap: HeapShare = new HeapShare();
   readonly payloads: PayloadDecoder;
-  /** Called at the end of `close`. */
+  /** Functions that `close` calls last, and whose promises it waits for. */
   readonly onClose: Set<() => Promise<void>> = new Set();
-  /** How many messages have begun and not ended. */
+  /** How many messages have begun and have not yet ended. */
   active = 0;
   readonly #parts: Parts;
   readonly #responder: Responder;
@@ -59,20 +66,26 @@ export class Dispatcher implements StageHost, MessageEnder {
     }
   }
 
+  /** Creates a named stage. Verbs that are registered with this stage name afterwards use it. */
   addStage(name: string, options: StageOptions): Stage {
     const stage = new Stage(this.#parts, this, name, options);
     this.stages.set(name, stage);
     return stage;
   }
 
-  /** Counts a message as received. It must then end in `drop`, `deliver` or `deliverLarge`. */
+  /**
+   * Counts a message as received. From now on the message must be ended, by one path or another.
+   */
   begin(message: InboundMessage): void {
     this.payloads.onActive(++this.active);
     this.heap.objectBytes += message.permitBytes - message.size;
     message.origin.peer.received.add(message.size);
   }
 
-  /** Delivers a small message, whose payload is what is left of `input`. */
+  /**
+   * Runs or queues a small message, whose payload is the unread part of `input`. The payload is
+   * copied only if the message has to wait.
+   */
   deliver(message: InboundMessage, input: ByteReader, now: number): void {
     const stage = message.registration?.stage;
     if (stage === undefined || stage.tryEnter(message, now)) this.run(message, now, input);
@@ -82,7 +95,10 @@ export class Dispatcher implements StageHost, MessageEnder {
     }
   }
 
-  /** Receives, decodes and ends a plain reply in one step, which saves making a message for it. */
+  /**
+   * Decodes a reply and resolves its request in one step. This fast path saves creating an
+   * `InboundMessage`. `Router.plainReplyTo` decides which replies may take it.
+   */
   deliverPlainReply(
     request: PendingRequest,
     envelope: Arrival,
@@ -105,14 +121,18 @@ export class Dispatcher implements StageHost, MessageEnder {
     this.#parts.requests.resolve(request, payload, now);
   }
 
-  /** Delivers a large message, whose buffer is full. */
+  /** Runs or queues a large message, whose whole payload is already in `message.encoded`. */
   deliverLarge(message: InboundMessage, now: number): void {
     const stage = message.registration?.stage;
     if (stage === undefined || stage.tryEnter(message, now)) this.run(message, now);
     else stage.wait(message, now);
   }
 
-  /** Ends a message that will not run, and tells whoever waits for it. */
+  /**
+   * Ends a message without running it. For a request, a failure is sent to the caller. For a reply,
+   * the local request that waits for it fails. Nobody is notified of a message that has expired,
+   * was filtered out or was aborted. Dropping a message that has already ended does nothing.
+   */
   drop(message: InboundMessage, reason: DropReason, detail: string = "", cause?: unknown): void {
     if (!this.#endDropped(message, reason)) return;
     if (reason === TIMEOUT || reason === "FILTERED" || reason === "ABORTED") return;
@@ -125,7 +145,10 @@ export class Dispatcher implements StageHost, MessageEnder {
     }
   }
 
-  /** Ends a request in favour of other work, and tells a caller that knows what that means. */
+  /**
+   * Ends a request without running it, because the node is overloaded. The caller gets an
+   * `OVERLOADED` failure if it understands such refusals. Otherwise its request times out.
+   */
   shed(message: InboundMessage): void {
     assertInvariant(!message.ended, ENDS_ONCE);
     if (!this.#endDropped(message, OVERLOADED)) return;
@@ -133,13 +156,17 @@ export class Dispatcher implements StageHost, MessageEnder {
     if (message.refusable) this.#responder.fail(message, SHED);
   }
 
-  /** Ends a message that was handled. */
+  /** Ends a message that was handled, whether its handler succeeded or failed. */
   complete(message: InboundMessage): void {
     assertInvariant(!message.ended, ENDS_ONCE);
     if (this.#end(message)) this.#countCompleted(message.origin, message.size);
   }
 
-  /** Drops what waits in stages, and lets go of handlers that are still running. It resolves once their threads have ended. */
+  /**
+   * Drops the messages that wait in stages, and stops waiting for the handlers that are still
+   * running. Resolves once the `onClose` functions have finished, which includes ending worker
+   * threads.
+   */
   close(): Promise<unknown> {
     this.#closed = true;
     this.deferred.close();
@@ -155,17 +182,20 @@ export class Dispatcher implements StageHost, MessageEnder {
     this.#parts.totals.processed++;
   }
 
+  /** Ends a message and counts it as dropped. Returns false if the message had already ended. */
   #endDropped(message: InboundMessage, reason: DropReason): boolean {
     if (!this.#end(message)) return false;
     message.origin.peer.outcomes.drop(reason, message.size);
     this.#parts.totals.drop("inbound", message.verb?.name ?? "UNKNOWN", reason);
     message.registration?.stats.count(reason);
+    // A message that expired before it reached a queue or started is evidence of overload too.
     if (reason === TIMEOUT && message.queue === undefined && message.concurrency === 0) {
       message.registration?.stage.onExpiredUnread(message);
     }
     return true;
   }
 
+  /** Releases all that a message holds. Returns false if the message had already ended. */
   #end(message: InboundMessage): boolean {
     const { heldPermits } = message;
     if (heldPermits === "released") return false;
@@ -176,7 +206,9 @@ export class Dispatcher implements StageHost, MessageEnder {
     if (assertionsEnabled()) this.#checkEnd(message, heldPermits);
     heldPermits?.release(message.permitBytes);
     this.payloads.discard(message);
-    // A handler that outlives the shutdown, or its interceptor, keeps its payload.
+    // A pooled payload goes back to the pool, unless a handler may still be reading it. A handler
+    // can outlive its message after a shutdown, or when an interceptor has returned without waiting
+    // for it.
     if (isPooled(message.registration?.verb.codec) && !this.#closed && !isPayloadInUse(message)) {
       (message.payload as PooledBytes | undefined)?.[Symbol.dispose]();
     }
@@ -187,6 +219,7 @@ export class Dispatcher implements StageHost, MessageEnder {
     return true;
   }
 
+  /** Checks the invariants of a message that is ending, just before its permits are released. */
   #checkEnd(message: InboundMessage, permits: ConnectionPermits | undefined): void {
     const { active, heap: { objectBytes } } = this;
     assertInvariant(
@@ -203,6 +236,7 @@ export class Dispatcher implements StageHost, MessageEnder {
     );
   }
 
+  /** Sets `message.payload`. If the codec throws, this drops the message and returns false. */
   #decode(message: InboundMessage, input: ByteReader | undefined): boolean {
     if (message.isFailure) return true;
     try {
@@ -216,10 +250,13 @@ export class Dispatcher implements StageHost, MessageEnder {
     }
   }
 
+  /** Drops a message whose codec has thrown `error`, and reports the error on this node. */
   dropUndecodable(message: InboundMessage, error: unknown): void {
     const verb = message.verb!;
     this.#parts.events.report("codec", error, message.from, verb.name);
-    // What a codec throws stays on this node, like any other exception. A schema's verdict does not.
+    // The text of a codec's exception is not sent to the peer, just as a handler's is not. A
+    // schema's validation error is sent, because it tells the caller what was wrong with the
+    // payload.
     const detail = verb.isResponse || error instanceof SchemaError
       ? messageOf(error)
       : "the peer could not decode the payload; see its handlerError event";
@@ -227,10 +264,12 @@ export class Dispatcher implements StageHost, MessageEnder {
   }
 
   /**
-   * Runs a message, which has its place in its stage. That ends in one call of the stage's `leave`.
-   * The payload is what is left of `input`, or else the message's `encoded`.
+   * Runs a message. A request must already hold a concurrency slot of its stage, and running it
+   * leads to exactly one call of the stage's `leave`. The payload is the unread part of `input`, or
+   * `message.encoded` if there is no `input`.
    *
-   * Returns the thread time that the handler is expected to need after it has returned.
+   * Returns the milliseconds of thread time that the handler is expected to use after it has
+   * returned a promise.
    */
   run(message: InboundMessage, now: number, input?: ByteReader): number {
     assertInvariant(!message.ended, "a message that has ended does not run");
@@ -240,10 +279,12 @@ export class Dispatcher implements StageHost, MessageEnder {
     return 0;
   }
 
-  /** Decodes a message, and makes the last checks before it runs. Returns false if it was dropped. */
+  /**
+   * Makes the last checks before a message runs, and decodes it. Returns false if it was dropped.
+   */
   #prepare(message: InboundMessage, now: number, input: ByteReader | undefined): boolean {
     const { events, hooks: { inboundSink } } = this.#parts;
-    // A reply is in time for as long as its request is pending.
+    // A reply's deadline is not checked, because a reply is in time while its request is pending.
     if (message.request === undefined && (message.deadline <= now || this.#closed)) {
       this.drop(message, this.#closed ? CLOSED : TIMEOUT, "the node is shutting down");
       return false;
@@ -259,6 +300,7 @@ export class Dispatcher implements StageHost, MessageEnder {
     return false;
   }
 
+  /** Resolves or rejects the pending request that a reply answers. */
   #settle(message: InboundMessage, now: number): void {
     const { requests, events, hooks: { latencySubscribers } } = this.#parts;
     const request = message.request!;

@@ -14,7 +14,7 @@ import type { Responder } from "./responder.ts";
 
 const { CLOSED, SERIALIZATION, TIMEOUT } = RequestFailureReason;
 
-/** Whether a handler has ended within its call, or by way of a promise. */
+/** Whether a handler returned or threw synchronously, or returned a promise that settled later. */
 type End = "immediate" | "awaited";
 
 /** The ways in which a message can end. `Dispatcher` implements and documents each of them. */
@@ -24,13 +24,17 @@ export interface MessageEnder {
   dropUndecodable(message: InboundMessage, error: unknown): void;
 }
 
-/** Calls the handlers of decoded messages, and acts on what they return or throw. */
+/**
+ * Calls the handlers of decoded messages, and sends what they return or throw to their callers.
+ * When a handler ends, its run time goes to the estimators that control overload, and its
+ * concurrency slot goes back to its stage.
+ */
 export class HandlerRunner {
   readonly #parts: Parts;
   readonly #dispatcher: MessageEnder;
   readonly #responder: Responder;
   readonly #deferred: DeferredWork;
-  /** The messages whose handlers have returned a promise. */
+  /** The messages whose handlers have returned a promise that has not settled yet. */
   readonly #running = new List<InboundMessage>();
 
   constructor(
@@ -45,6 +49,11 @@ export class HandlerRunner {
     this.#deferred = deferred;
   }
 
+  /**
+   * Calls a message's handler, through the interceptors if there are any. Returns the milliseconds
+   * of thread time that the handler is expected to use later, which is 0 if the handler has already
+   * ended.
+   */
   run(message: InboundMessage, now: number): number {
     const parts = this.#parts;
     const { handler, handOff } = message.registration!;
@@ -68,6 +77,7 @@ export class HandlerRunner {
     return 0;
   }
 
+  /** Fails the requests whose handlers are still running as `CLOSED`, and aborts their signals. */
   close(): void {
     for (let message; (message = this.#running.first) !== undefined;) {
       this.#running.remove(message);
@@ -82,6 +92,7 @@ export class HandlerRunner {
     }
   }
 
+  /** Tracks a handler that has returned a promise. Returns the same estimate as `run`. */
   #await(message: InboundMessage, result: Promise<unknown>, now: number): number {
     this.#running.push(message);
     message.whenCancelled(abortHandler);
@@ -92,7 +103,10 @@ export class HandlerRunner {
     return this.#deferred.onAwait(message.registration!.deferredCost, message.ageMs(now), now);
   }
 
-  /** Returns false after a shutdown, when the message has ended and its handler's outcome goes nowhere. */
+  /**
+   * Stops tracking a handler whose promise has settled. Returns false if a shutdown has already
+   * ended the message, in which case the handler's outcome is ignored.
+   */
   #resume(message: InboundMessage): boolean {
     if (message.ended) return false;
     this.#running.remove(message);
@@ -117,7 +131,8 @@ export class HandlerRunner {
     const { clock, events, totals } = this.#parts;
     const outcome = outcomeOf(message, error);
     if (outcome === "DECLINED") totals.declined++;
-    // A cancelled handler is meant to give up, and a forwarded failure is another node's.
+    // Two errors are not reported as this handler's fault: giving up after a cancel, which is
+    // expected, and a failure that the handler only passes on from another node.
     else if (outcome !== "ABORTED" && !isForwarded(error)) {
       events.report("handler", error, message.from, message.verb!.name);
     }
@@ -126,7 +141,7 @@ export class HandlerRunner {
     this.#finish(message, outcome, end, clock.now());
   }
 
-  /** Ends a message whose handler has ended, and learns from the run. */
+  /** Ends a message whose handler has ended, records the run, and frees its concurrency slot. */
   #finish(message: InboundMessage, outcome: VerbOutcome, end: End, now: number): void {
     const { stage, limit, runTime, deferredCost, stats } = message.registration!;
     const runMs = now - message.startedAt;
@@ -146,7 +161,7 @@ export class HandlerRunner {
   }
 }
 
-/** How a message ends whose handler has thrown `error`. */
+/** The outcome to count in the metrics for a handler that has thrown `error`. */
 function outcomeOf(message: InboundMessage, error: unknown): VerbOutcome {
   if (isDeclined(error)) return "DECLINED";
   if (!isAbortOf(message.controller?.signal, error)) return "ERROR";

@@ -1,3 +1,20 @@
+// The receiving half of a service. This folder takes a message from the frame that carries it to
+// its handler or, if the message is a reply, to the request that waits for it. It also keeps a node
+// responsive when the node is offered more work than it can do (see docs/overload.md).
+//
+// To follow one request, read these files in order:
+//
+// 1. reading/read_loop.ts reads the frames of one link, which is a socket that has completed its
+//    handshake. It takes permits, which are bytes of the node's memory budget, for each message.
+// 2. router.ts finds the message's handler, or the request that the message answers.
+// 3. dispatcher.ts passes the message to its stage, and later ends the message.
+// 4. stages/stage.ts queues the message until its handler may start, or sheds it under overload.
+// 5. handler_runner.ts calls the handler, and responder.ts sends the reply.
+//
+// A stage consults limits/, which bounds how many handlers of one verb run at once, and thread/,
+// which shares the JavaScript thread. No files in this folder import each other in a cycle. A file
+// that must call the code above it declares a narrow interface for that code.
+
 import type { ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { PermitLimiter } from "../base/permits.ts";
@@ -15,7 +32,7 @@ import { Responder } from "./responder.ts";
 import { Router } from "./router.ts";
 import { InboundPeer } from "./inbound_peer.ts";
 
-/** The receiving half of a service. */
+/** Creates the parts of the receiving path, and starts a read loop for each link. */
 export class Inbound {
   readonly router: Router;
   readonly dispatcher: Dispatcher;
@@ -41,12 +58,16 @@ export class Inbound {
     );
   }
 
-  /** Every connection that is being read. */
+  /** Every link that is being read, whichever end has dialled it. */
   get links(): Link[] {
     return this.peers.all().flatMap((peer) => [...peer.links]);
   }
 
-  /** Reads an accepted connection until it ends. */
+  /**
+   * Reads a connection that this node has accepted, and resolves when it ends. If the peer then has
+   * more than `limits.maxConnectionsPerPeer` such connections, its oldest is closed. Side
+   * connections, which carry only control messages, are counted separately.
+   */
   serve(accepted: Handshake): Promise<void> {
     const { totals, settings } = this.#parts;
     const link = new Link(this.#parts, accepted);
@@ -65,7 +86,7 @@ export class Inbound {
     return reading;
   }
 
-  /** Reads a link, whichever end has dialled it, until it ends. */
+  /** Reads a link, whichever end has dialled it, and resolves when the link ends. */
   read(link: Link, returnAddress?: ReturnAddress): Promise<void> {
     const peer = this.peers.insist(link.peer);
     peer.links.add(link);
@@ -73,7 +94,10 @@ export class Inbound {
     return new ReadLoop(this.#parts, this, peer, link, returnAddress).run();
   }
 
-  /** Closes what a peer has dialled, and forgets it unless its handlers still hold permits. */
+  /**
+   * Closes the links and streams that a peer has dialled. The peer's inbound state is forgotten
+   * too, unless handlers of its messages still hold permits.
+   */
   remove(address: Endpoint): void {
     for (const link of this.peers.get(address)?.accepted ?? []) link.close();
     this.#parts.peers.cutStreams(address, "inbound", "removeInbound was called");
@@ -81,6 +105,11 @@ export class Inbound {
   }
 }
 
+/**
+ * Describes how replies can travel back on the dialler's own connections. Only a peer that sent a
+ * hello in its handshake supports that. Replies to other peers go on connections that this node
+ * dials.
+ */
 function returnAddressOf({ peer, hello, purpose }: Handshake): ReturnAddress | undefined {
   if (hello === undefined) return undefined;
   const { incarnation, to } = hello;

@@ -8,7 +8,10 @@ import type { InboundMessage } from "./inbound_message.ts";
 
 type Needs = Uses<"clock" | "timers">;
 
-/** The view of a inbound that a handler gets. All that is costly is made only when it is read. */
+/**
+ * The context that a handler receives beside its payload. The `message` object and the abort signal
+ * are costly, so each is created only when a handler first reads it.
+ */
 export class InboundContext implements HandlerContext {
   readonly #parts: Needs;
   readonly #inbound: InboundMessage;
@@ -47,7 +50,7 @@ export class InboundContext implements HandlerContext {
     return inbound.controller.signal;
   }
 
-  /** A getter, so that the function also works when it is taken from the context. */
+  /** This is a getter, not a method, so that it also works when destructured from the context. */
   get header(): (name: string) => string | undefined {
     const headers = this.#inbound.extras?.headers;
     return (name) => headerText(headers, name);

@@ -25,22 +25,28 @@ import type { Cancellable } from "./inbound_peer.ts";
 import type { Origin } from "./origin.ts";
 import type { RunTime } from "./stages/run_time.ts";
 
-/** An envelope, with what its connection has worked out about the message. */
+/** A message's envelope (its header on the wire), with two values that the read loop adds. */
 export class Arrival extends Envelope {
-  /** Its bytes, envelope included. */
+  /** The size of the whole message in bytes, envelope included. */
   size = 0;
-  /** When its timeout began to run, on this node's clock. */
+  /** When the message's timeout began to run, on this node's clock. See `MessageAge`. */
   timeoutStartedAt = 0;
 }
 
-/** Passes a message on. If it has forwarding targets, `forward` sends them `message.payload`. */
+/**
+ * Passes a message to a handler that runs elsewhere, such as on a worker thread, and resolves to
+ * the reply. `forward` is given if the message has forwarding targets. Calling it sends them the
+ * current value of `message.payload`.
+ */
 export type HandOff = (
   message: InboundMessage,
   context: HandlerContext,
   forward: (() => void) | undefined,
 ) => Promise<unknown>;
 
-/** What a message's stage does with the message. `Stage` implements and documents each member. */
+/**
+ * The stage in which a message waits for its handler. `Stage` implements and documents each member.
+ */
 export interface MessageStage {
   shedCount: number;
   tryEnter(message: InboundMessage, now: number): boolean;
@@ -67,7 +73,7 @@ export interface MessageQueue {
 /** The messages that one peer has waiting in one queue. */
 export type MessageFlow = Flow<InboundMessage>;
 
-/** A verb's handler. */
+/** A verb's handler, with the stage, the limit and the measurements that schedule its messages. */
 export interface Registration {
   readonly verb: VerbDefinition;
   readonly handler: (payload: unknown, context: HandlerContext) => unknown;
@@ -76,11 +82,17 @@ export interface Registration {
   readonly runTime: RunTime;
   readonly stats: CallStats;
   readonly deferredCost: DeferredCost;
-  /** Takes the handler's place for a verb that is decoded and handled elsewhere. */
+  /**
+   * If set, this is called instead of `handler`, for a verb that is decoded and handled elsewhere.
+   */
   readonly handOff?: HandOff;
 }
 
-/** What the objects of one header or forwarding target take, however short it is. */
+/**
+ * The approximate heap size of the objects for one header or forwarding target, however short it
+ * is. A message pays permits for these bytes, so that many tiny headers cannot exceed the memory
+ * budget.
+ */
 const PARAM_OVERHEAD_BYTES = 320;
 
 function overheadOf({ headers, forwardTo }: Extras): number {
@@ -88,49 +100,74 @@ function overheadOf({ headers, forwardTo }: Extras): number {
 }
 
 /**
- * One message, from the arrival of its envelope until it has been handled or dropped.
+ * One received request, one-way message or reply, from the arrival of its envelope until it has
+ * been handled or dropped.
  *
- * A full node holds hundreds of thousands of these, so what only a waiting message needs is kept
- * apart, in its `Ticket`.
+ * A node under load holds hundreds of thousands of these objects, so every field costs memory.
+ * State that only a queued message needs belongs in its `Ticket`.
  */
 export class InboundMessage implements Linked<InboundMessage>, Cancellable {
-  /** The connection that it came in on. */
+  /** The link that the message came in on. */
   readonly origin: Origin;
   readonly id: MessageId;
   readonly flags: number;
+  /** The optional parameters of the envelope, such as headers and forwarding targets. */
   readonly extras: Extras | undefined;
   readonly size: number;
-  /** The permits that it needs. */
+  /**
+   * How much of the memory budget the message needs: its size, plus the overhead of its objects.
+   */
   readonly permitBytes: number;
-  /** Set by the router. A verb that this node does not know has a placeholder. */
+  /** Set by the router. A verb that this node does not know is represented by a placeholder. */
   verb: VerbDefinition | undefined = undefined;
-  /** A request has a registration, and a reply has the request that it answers. */
+  /** The handler of a request or of a one-way message. A reply has none. */
   registration: Registration | undefined = undefined;
+  /** For a reply, the pending request of this node that it answers. */
   request: PendingRequest | undefined = undefined;
   deadline = Infinity;
-  /** The time that it had when it arrived. */
+  /**
+   * The time that the sender allowed for the message: from its arrival in the socket to `deadline`.
+   */
   timeoutMs = 0;
-  /** For a failure, this is its reason. */
+  /** The decoded payload. For a failure reply, this is the reason for the failure. */
   payload: unknown = undefined;
-  /** The payload of a message that is large or waits. It is decoded just before the handler starts. */
+  /**
+   * The encoded payload of a large or queued message. It is decoded just before the handler starts.
+   */
   encoded: Uint8Array | undefined = undefined;
-  /** How many times it was forwarded, or passed on by an interceptor to a handler that may have acted. */
+  /**
+   * How many things were done that may have had side effects: forwarding the message, and calls of
+   * the handler by interceptors. If it is above 0, a failure tells the caller that the request may
+   * have run.
+   */
   effects = 0;
-  /** The permits that it holds, if any. They are `"released"` once it has ended. */
+  /**
+   * The budget from which the message has taken its permits, if it has taken any. The value
+   * `"released"` marks a message that has ended, which saves a field.
+   */
   heldPermits: ConnectionPermits | "released" | undefined = undefined;
-  /** The queue that it waits in, or has passed through last. */
+  /** The queue that the message waits in, or that it passed through last. */
   queue: MessageQueue | undefined = undefined;
-  /** Set while it waits there. If it has waited for a place, it is set until its handler ends. */
+  /**
+   * Set when the message is queued. If the message waited for a concurrency slot, the ticket is
+   * still needed when the handler ends, to correct what the peer was charged.
+   */
   ticket: Ticket<InboundMessage> | undefined = undefined;
   startedAt = 0;
-  /** How many handlers of its verb ran once it had started. It is 0 until then. */
+  /**
+   * How many handlers of the verb were running when this one started, itself included. 0 until
+   * then.
+   */
   concurrency = 0;
-  /** What an abort by the caller does, which depends on what the message is waiting for. */
+  /** What to do if the caller aborts. Whatever currently holds the message sets this. */
   onCancel: ((message: InboundMessage) => void) | undefined = undefined;
-  /** When its caller aborted it. */
+  /** When the caller's cancel arrived, if it has. */
   cancelledAt: number | undefined = undefined;
-  /** What happens at the deadline, which depends on what the message is waiting for. */
+  /**
+   * The timer that expires or sheds the message. Whatever currently holds the message sets this.
+   */
   timer: Timer | undefined = undefined;
+  /** The controller of the handler's abort signal. It is created only when it is needed. */
   controller: AbortController | undefined = undefined;
   previous: InboundMessage | undefined = undefined;
   next: InboundMessage | undefined = undefined;
@@ -154,11 +191,14 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
     return this.origin.peer.address;
   }
 
+  /**
+   * The id of the sender's process, which changes when the sender restarts. Older peers have none.
+   */
   get incarnation(): string | undefined {
     return this.origin.incarnation;
   }
 
-  /** Whether it reports the failure of its `request`. */
+  /** Whether the message is a reply which reports that its `request` has failed. */
   get isFailure(): boolean {
     return this.request !== undefined && this.verb?.id === Verb.FAILURE_RSP;
   }
@@ -175,10 +215,12 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
     return this.cancelledAt !== undefined;
   }
 
+  /** The budget that the message takes permits from. Replies have a budget of their own. */
   get permits(): ConnectionPermits {
     return this.request === undefined ? this.origin.permits : this.origin.peer.replyPermits;
   }
 
+  /** Takes the message's permits if the budget has room, and returns whether it did. */
   tryAcquire(): boolean {
     const { permits } = this;
     assertInvariant(this.heldPermits === undefined, "a message takes permits once, before it ends");
@@ -187,32 +229,39 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
     return true;
   }
 
-  /** Whether a handler has made it, as a request with a `parent`. */
+  /** Whether the message is a nested request: one that a handler sent, with the `parent` option. */
   get nested(): boolean {
     return (this.flags & NESTED_FLAG) !== 0;
   }
 
-  /** Whether it must not start after a later message of its verb. */
+  /** Whether the message must not start after a later message of the same sender and verb. */
   get ordered(): boolean {
     return (this.flags & ORDERED_FLAG) !== 0 && this.origin.returnAddress !== undefined;
   }
 
-  /** Whether it is a request that may be shed. Other messages wait until they expire. */
+  /**
+   * Whether the message may be shed under overload. Only a request that expects an answer may be.
+   * Other messages wait until they expire.
+   */
   get sheddable(): boolean {
     return this.origin.shedding && this.registration?.verb.reply !== undefined &&
       (this.flags & MessageFlag.CALL_BACK_ON_FAILURE) !== 0;
   }
 
-  /** Whether its caller can also be told so. */
+  /** Whether the message may be shed, and its caller also understands an `OVERLOADED` refusal. */
   get refusable(): boolean {
     return this.sheddable && this.origin.takesRefusals(this.extras?.respondTo);
   }
 
+  /** How much of the message's timeout has been used up at the time `now`. */
   ageMs(now: number): number {
     return now - this.deadline + this.timeoutMs;
   }
 
-  /** Lets the caller's cancel find it, from now until it ends. Only a request can be cancelled. */
+  /**
+   * Sets what happens if the caller aborts the message, replacing any earlier callback. This does
+   * nothing unless the message is a request from a peer that can send cancels.
+   */
   whenCancelled(onCancel: (message: InboundMessage) => void): void {
     if (this.origin.returnAddress === undefined || this.request !== undefined || this.ended) return;
     if ((this.flags & MessageFlag.CALL_BACK_ON_FAILURE) === 0) return;
@@ -220,12 +269,14 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
     this.onCancel = onCancel;
   }
 
+  /** Applies the caller's cancel. A repeated cancel is ignored. */
   cancel(now: number): void {
     if (this.cancelled) return;
     this.cancelledAt = now;
     this.onCancel!(this);
   }
 
+  /** Builds the public `Message` that the application's handlers, filters and callbacks see. */
   toMessage(): Message {
     const { id, payload, from, deadline: expiresAt, origin } = this;
     const flags = this.flags & ~(NESTED_FLAG | ORDERED_FLAG);
@@ -235,7 +286,7 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
     return createMessage({ verb: this.verb!, payload, ...envelope, asker });
   }
 
-  /** Aborts the handler's signal, and remembers that for a handler that reads it later. */
+  /** Aborts the handler's signal. A handler that first reads its signal later finds it aborted. */
   abort(reason: RequestFailureReason, message: string): void {
     (this.controller ??= new AbortController()).abort(new RequestFailure(reason, message));
   }

@@ -10,37 +10,54 @@ import { Sequences } from "./sequence.ts";
 
 type Needs = Uses<"settings" | "clock" | "events">;
 
-/** A request that its caller may abort. */
+/** A received request that its caller may still abort. */
 export interface Cancellable {
+  /** The id of the caller's process. A cancel applies only if it comes from the same process. */
   readonly incarnation: string | undefined;
   cancel(now: number): void;
 }
 
-/** All that a node keeps about one peer that sends to it. */
+/**
+ * The receiving path's state for one peer: its links, its counters, and its permits, which are the
+ * bytes of memory that its received messages may hold.
+ */
 export class InboundPeer implements PeerPart {
   readonly address: Endpoint;
-  /** The reserves of its messages, and of its replies. */
+  /**
+   * The peer's two reserves of permits: the first for its requests, and the second for its replies.
+   */
   readonly reserves: readonly EndpointPermits[];
-  /** One budget for each connection type, not each socket, so that redialling gains no memory. */
+  /**
+   * One budget for each connection type. Budgets do not belong to sockets, because a peer could
+   * then gain memory by dialling again.
+   */
   readonly permits: readonly ConnectionPermits[];
-  /** For replies that span frames, which requests must not be able to starve. */
+  /**
+   * The budget for replies that span several frames. It is separate so that requests cannot starve
+   * them.
+   */
   readonly replyPermits: ConnectionPermits;
-  /** The connections that are being read, oldest first. */
+  /** The links that are being read, oldest first. */
   readonly links: Set<Link> = new Set();
-  /** Its requests that have outlived the turn in which they came, by id. */
+  /**
+   * The peer's requests that a cancel can find, by id. A request is listed only once it has to wait
+   * or its handler returns a promise, since no cancel can be read before that.
+   */
   readonly cancellable: Map<MessageId, Cancellable> = new Map();
-  /** Until when a cancel of its may be waiting for a request that it wasCancelledEarly. */
+  /** Until this time, `Cancels` may hold a cancel from this peer whose request has not arrived. */
   cancelsUntil = -Infinity;
-  /** How many of its requests it has cancelled, in time or not. */
+  /** How many requests the peer has cancelled, including those that had already ended. */
   cancelCount = 0;
   readonly sequences: Sequences = new Sequences();
   readonly received: MessageCounter = new MessageCounter();
   readonly outcomes: Outcomes = new Outcomes();
   corruptFramesRecovered = 0;
   corruptFramesUnrecovered = 0;
+  /** How often reading from the peer was paused for lack of permits, and for how long in total. */
   throttledCount = 0;
   throttledMs = 0;
   readonly #parts: Needs;
+  /** When the peer's last link closed, or when this record was created. */
   #leftAt: number;
 
   constructor(
@@ -57,6 +74,7 @@ export class InboundPeer implements PeerPart {
     this.#leftAt = parts.clock.now();
   }
 
+  /** The permits that the peer's messages hold now, in all budgets. */
   get usingBytes(): number {
     return this.permits.reduce(
       (sum, permits) => sum + permits.usingBytes,
@@ -64,18 +82,23 @@ export class InboundPeer implements PeerPart {
     );
   }
 
-  /** The connections that the peer has dialled. */
+  /** The links that the peer has dialled. */
   get accepted(): Link[] {
     return [...this.links].filter((link) => !link.dialled);
   }
 
-  /** Whether a connection of its has said that it knows what a refusal is. */
+  /**
+   * Whether the peer has announced, on any open link, that it understands `OVERLOADED` refusals.
+   */
   get takesRefusals(): boolean {
     for (const link of this.links) if (link.handshake.hello?.takesRefusals) return true;
     return false;
   }
 
-  /** A peer that this node has dialled, and that only answers, counts among the outbound ones. */
+  /**
+   * Whether the peer is exempt from the limit on inbound peers. A peer that only sends replies, on
+   * links that this node has dialled, counts toward the limit on outbound peers instead.
+   */
   get uncounted(): boolean {
     return this.links.size > 0 && this.accepted.length === 0 &&
       this.permits.every(({ usingBytes }) => usingBytes === 0);
@@ -85,7 +108,11 @@ export class InboundPeer implements PeerPart {
     return Math.max(this.#leftAt, ...Array.from(this.links, (link) => link.heardAt));
   }
 
-  /** Without a heartbeat, the sockets of a peer that lost power stay open, and only their silence tells. */
+  /**
+   * Whether the peer may be forgotten: it holds no permits, and none of its links seems to be in
+   * use. A link with no heartbeat stays open when its peer loses power, so such a link counts as
+   * unused once it has been silent for `timeouts.idleMs`.
+   */
   get idle(): boolean {
     const { clock, settings } = this.#parts;
     const since = clock.now() - settings.timeouts.idleMs;
@@ -97,6 +124,7 @@ export class InboundPeer implements PeerPart {
     for (const link of this.links) link.close();
   }
 
+  /** Counts and reports a corrupt frame. `recovered` is false if the link had to be closed. */
   onCorruptFrame(type: ConnectionType, recovered: boolean): void {
     if (recovered) this.corruptFramesRecovered++;
     else this.corruptFramesUnrecovered++;
@@ -109,7 +137,10 @@ export class InboundPeer implements PeerPart {
     this.#leftAt = this.#parts.clock.now();
   }
 
-  /** How long nothing has arrived on its connections of a type, though they were being read. */
+  /**
+   * How long nothing has arrived on the peer's links of one type, although this node was
+   * reading them. It is `Infinity` if there is no such link.
+   */
   quietMs(type: ConnectionType, now: number): number {
     return Math.min(
       ...this.accepted.filter((link) => link.type === type).map((link) => link.quietMs(now)),

@@ -10,10 +10,13 @@ import type { Responder } from "./responder.ts";
 
 const { TIMEOUT } = RequestFailureReason;
 
-/** For messages with a pooled payload, how many runs of the handler have not ended. */
+/**
+ * For each message whose payload is in a pooled buffer, how many calls of its handler are still
+ * running. An interceptor may call the handler several times, and need not wait for it.
+ */
 const pooledRuns = new WeakMap<InboundMessage, number>();
 
-/** Whether a handler that has outlived its interceptor may still use the message's pooled payload. */
+/** Whether a handler that has outlived its interceptor may still be reading the pooled payload. */
 export function isPayloadInUse(message: InboundMessage): boolean {
   return (pooledRuns.get(message) ?? 0) > 0;
 }
@@ -22,7 +25,11 @@ function countRuns(message: InboundMessage, change: number): void {
   pooledRuns.set(message, (pooledRuns.get(message) ?? 0) + change);
 }
 
-/** Runs a message through the interceptors to its handler or its worker. It is forwarded only once every interceptor has let it through. */
+/**
+ * Runs a message through the `handle` interceptors to its handler or its worker, and returns the
+ * result or a promise for it. A message with forwarding targets is forwarded once, and only after
+ * every interceptor has let it through.
+ */
 export function intercept(
   parts: Parts,
   responder: Responder,
@@ -34,7 +41,7 @@ export function intercept(
   const { payload, from: peer } = message;
   let forwards = message.extras?.forwardTo !== undefined;
   const last = (): unknown => {
-    // An interceptor may have waited.
+    // An interceptor may have waited, so the message may have ended or expired in the meantime.
     if (message.ended || message.cancelled) {
       throw new NotRun("ABORTED", "the request has ended");
     }
@@ -55,11 +62,15 @@ export function intercept(
     const result = counted(message, last);
     return isThenable(result) ? result : promiseOfValue = Promise.resolve(value = result);
   });
-  // If the interceptors have only passed a synchronous handler's result on, there is nothing to await.
+  // If the interceptors only passed on the result of a synchronous handler, the plain value is
+  // returned, so that the reply is sent without waiting for a promise.
   return outcome === promiseOfValue ? value : outcome;
 }
 
-/** Calls `run`, which counts among the message's effects unless it says that it has done nothing. */
+/**
+ * Calls `run`, and counts the call in `message.effects`. The count is taken back if `run` fails in
+ * a way which shows that the handler did nothing: it never ran, or it declined the request.
+ */
 function counted(message: InboundMessage, run: () => unknown): unknown {
   const onError = (error: unknown): never => {
     if (error instanceof NotRun || isDeclined(error)) message.effects--;

@@ -1,7 +1,10 @@
 import { brand } from "../base/brand.ts";
 import type { DropReason } from "../node/counters.ts";
 
-/** What a `HandOff` rejects with for a message whose handler never ran. */
+/**
+ * Thrown when a message was passed to the interceptors or to a worker, but its handler never ran.
+ * The message is then dropped for `reason`, and is not counted as a handler's failure.
+ */
 export class NotRun extends Error {
   static {
     brand(this, "NotRun");
@@ -9,7 +12,7 @@ export class NotRun extends Error {
 
   readonly reason: DropReason;
 
-  /** With `SERIALIZATION`, the cause is what the codec threw. */
+  /** If `reason` is `SERIALIZATION`, `cause` is the error that the codec threw. */
   constructor(reason: DropReason, detail: string, cause?: unknown) {
     super(detail, { cause });
     this.reason = reason;

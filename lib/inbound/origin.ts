@@ -11,31 +11,39 @@ import type { InboundPeer } from "./inbound_peer.ts";
 
 type Needs = Uses<"settings" | "local">;
 
-/** What a received message needs to know of the link that it came in on. */
+/**
+ * The facts about a link (a socket that has completed its handshake) that its received messages
+ * need. All the messages of one link share one `Origin`, which keeps each message small.
+ */
 export class Origin {
   readonly peer: InboundPeer;
-  /** The sender's incarnation, if the link is duplex. */
+  /**
+   * The id of the sender's process. It is set if the link is duplex, that is, carries data both
+   * ways.
+   */
   readonly incarnation: string | undefined;
-  /** Set if replies go back on the sender's own connections. */
+  /** Set if replies go back on connections that the sender has dialled. */
   readonly returnAddress: ReturnAddress | undefined;
-  /** Whether this node has dialled the link, so that it can carry only replies. */
+  /** Whether this node has dialled the link. Only replies may arrive on such a link. */
   readonly dialled: boolean;
+  /** The memory budget of the link's connection type, in bytes. */
   readonly permits: ConnectionPermits;
-  /** The most that `permits` can ever hold. */
+  /** The most bytes that `permits` can ever grant, with the shared reserves included. */
   readonly mostPermits: number;
-  /** The peer's verified certificate, if it showed one. */
+  /** The peer's verified TLS certificate, if it presented one. */
   readonly certificate: PeerCertificate | undefined;
   readonly version: number;
   readonly type: ConnectionType;
   readonly urgent: boolean;
-  /** On a node with many addresses, the one that the peer dialled. */
+  /** If this node has several addresses, the address that the peer dialled. */
   readonly alias: Endpoint | undefined;
-  /** How a plain reply is sent. */
+  /** The send options for an ordinary reply to a message of this link. */
   readonly route: SendOptions;
+  /** Whether load shedding is enabled on this node. */
   readonly shedding: boolean;
-  /** The round trip of the handshake, if that is known. */
+  /** The round-trip time that the handshake measured, or 0 if it measured none. */
   readonly rttMs: number;
-  /** Whether the frame that is being read has more behind the current message. Its read loop sets it. */
+  /** Whether another message follows the current message in its frame. The read loop sets this. */
   moreInFrame = false;
   readonly #link: Link;
   readonly #peers: PeerTable<InboundPeer>;
@@ -66,17 +74,22 @@ export class Origin {
     this.#peers = peers;
   }
 
-  /** Whether more has arrived behind the message that is being read. */
+  /** Whether more data has already arrived behind the message that is being read. */
   get hasMore(): boolean {
     return this.moreInFrame || !this.#link.handshake.input.drained;
   }
 
-  /** Whether a shutdown is still taking in what had arrived before it began. */
+  /**
+   * Whether a graceful shutdown is still accepting the messages that had arrived before it began.
+   */
   get catchingUp(): boolean {
     return this.#link.catchUp !== undefined;
   }
 
-  /** Whether a message's caller knows what a refusal is. For a forwarded copy, that is `respondTo`. */
+  /**
+   * Whether a message's caller understands `OVERLOADED` refusals. The caller of a forwarded message
+   * is not the link's peer, but the node that `respondTo` names.
+   */
   takesRefusals(respondTo: Endpoint | undefined): boolean {
     if (respondTo === undefined) return this.#link.handshake.hello?.takesRefusals ?? false;
     return this.#peers.get(respondTo)?.takesRefusals ?? false;

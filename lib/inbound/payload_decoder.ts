@@ -5,15 +5,21 @@ import { ByteReader } from "../codec/data_input.ts";
 import { Slab } from "../codec/slab.ts";
 import type { InboundMessage } from "./inbound_message.ts";
 
-/** A message that waits keeps its whole slab alive, which no permit pays for. So only this many may. */
+/**
+ * Payloads share slabs only while the node holds fewer messages than this. One small payload keeps
+ * its whole slab alive, and no permits account for that memory, so this count bounds the waste.
+ */
 const MAX_SLAB_USERS = 320;
 
 /**
  * Holds received payloads in their encoded form, and decodes each when its handler is about to
- * start. A waiting message therefore takes no more memory than its permits say.
+ * start. A decoded payload can be several times larger, so this keeps a waiting message within the
+ * memory that its permits account for.
  */
 export class PayloadDecoder {
-  /** Makes the copies of small payloads. */
+  /**
+   * Copies small payloads into shared buffers, called slabs, which saves an allocation for each.
+   */
   readonly slab: Slab = new Slab();
   readonly #pool: BufferPool;
 
@@ -21,22 +27,24 @@ export class PayloadDecoder {
     this.#pool = pool;
   }
 
-  /** Tells it how many messages the node holds. */
+  /** Takes the number of messages that the node holds, and turns the sharing of slabs on or off. */
   onActive(count: number): void {
     this.slab.sharing = count < MAX_SLAB_USERS;
   }
 
-  /** Keeps a copy of a small payload, which is what is left of `input`. */
+  /** Copies a small payload, which is the unread part of `input`, into `message.encoded`. */
   keep(message: InboundMessage, input: ByteReader): void {
     message.encoded = input.readBytes();
   }
 
-  /** Makes the buffer for a large payload, which the caller must fill. */
+  /**
+   * Sets `message.encoded` to a buffer for a large payload, and returns it for the caller to fill.
+   */
   allocate(message: InboundMessage, size: number): Uint8Array {
     return message.encoded = usesPool(message) ? this.#pool.take(size) : this.#pool.fresh(size);
   }
 
-  /** Decodes a payload that was kept or allocated. It throws what the codec throws. */
+  /** Decodes `message.encoded` and clears that field. It throws whatever the codec throws. */
   decode(message: InboundMessage): unknown {
     const { codec } = message.verb!;
     const encoded = message.encoded!;
@@ -44,7 +52,8 @@ export class PayloadDecoder {
       message.encoded = undefined;
       return codec === bytes ? encoded : disposable(encoded, this.#giveBack);
     }
-    // Only a large buffer that will not be used again may lend parts of itself to the payload.
+    // The decoded value may hold views of the buffer only if the buffer is large and will not be
+    // reused. Otherwise byte arrays are copied out of it.
     const copies = usesPool(message) || message.size <= LARGE_MESSAGE_THRESHOLD;
     const input = new ByteReader(encoded, message.origin.version, copies ? this.slab : undefined);
     try {
@@ -54,7 +63,7 @@ export class PayloadDecoder {
     }
   }
 
-  /** Lets go of a message's encoded payload, if it has one. */
+  /** Releases a message's encoded payload, if it has one. */
   discard(message: InboundMessage): void {
     if (message.encoded !== undefined && usesPool(message)) this.#pool.give(message.encoded);
     message.encoded = undefined;
@@ -63,7 +72,7 @@ export class PayloadDecoder {
   readonly #giveBack = (buffer: Uint8Array): void => this.#pool.give(buffer);
 }
 
-/** Whether a message's encoded payload lies in a buffer from the pool. */
+/** Whether a message's encoded payload is in a buffer from the pool. */
 function usesPool({ size, verb }: InboundMessage): boolean {
   return size > LARGE_MESSAGE_THRESHOLD && takesPooled(verb!.codec);
 }

@@ -20,7 +20,9 @@ const { SERIALIZATION, TOO_LARGE } = RequestFailureReason;
 const FAILURE = builtInVerb(Verb.FAILURE_RSP)!;
 const ECHO_REPLY = builtInVerb(Verb.ECHO_RSP)!;
 
-/** Sends what a received message calls for: its reply, its failure, or its forwarded copies. */
+/**
+ * Sends the messages that a received message causes: its reply, its failure, or forwarded copies.
+ */
 export class Responder {
   readonly #parts: Needs;
   readonly #outbound: Pick<Outbound, "send">;
@@ -30,10 +32,14 @@ export class Responder {
     this.#outbound = outbound;
   }
 
-  /** Sends a reply. If that is refused it returns why, and sends a failure if the value is at fault. */
+  /**
+   * Sends `value` as the reply to a message. If the reply cannot be sent, this returns the reason.
+   * If the value is too large or cannot be encoded, the caller is sent a failure instead.
+   */
   reply(message: InboundMessage, value: unknown, now: number): DropReason | undefined {
     const verb = message.verb!;
     if (verb.reply === undefined) return;
+    // The payload of a PING names the connection on which the reply must travel.
     const connection = verb.codec === pingRequest ? message.payload as ConnectionType : undefined;
     const refusal = this.#outbound.send(
       answer(verb.reply, message, connection && { connection }),
@@ -52,10 +58,12 @@ export class Responder {
     return refusal?.reason;
   }
 
-  /** Sends a failure, if the sender asked to hear of one. */
+  /** Sends a failure reply, if the message's flags ask for failures to be reported. */
   fail(message: InboundMessage, report: FailureReport): void {
     if (!(message.flags & MessageFlag.CALL_BACK_ON_FAILURE)) return;
     const { events, settings: { limits } } = this.#parts;
+    // A reply to a node other than the sender needs one parameter for the header that `withVia`
+    // adds.
     const count = limits.maxParams - (respondTo(message) === message.from ? 0 : 1);
     const room = { count, bytes: Math.min(limits.maxHeaderBytes, limits.maxMessageBytes) };
     const onError = (error: unknown): void =>
@@ -64,6 +72,10 @@ export class Responder {
     this.#send(answer(FAILURE, message, { extras }), report.reason);
   }
 
+  /**
+   * Answers a probe, which is an ECHO that asks how long each of the sender's connections has been
+   * silent at this end.
+   */
   answerProbe({ id, deadline, origin }: InboundMessage, now: number): void {
     const { peer, alias, returnAddress } = origin;
     const route = {
@@ -76,16 +88,19 @@ export class Responder {
   }
 
   /**
-   * Passes the message on to each of its forwarding targets, which reply to its sender.
-   * Any other address would let the sender speak through this node, in an answer to someone else's write.
+   * Sends a copy of the message to each of its forwarding targets. The targets reply to the
+   * message's sender, whatever `respondTo` the message came with. Honouring another address would
+   * let the sender make these nodes acknowledge some other node's write.
    */
   forward(message: InboundMessage): void {
-    // No target can answer a client. Under an id of this node's, such an answer matches no request.
+    // A client does not listen, so no target could reach it. The targets then reply to this node,
+    // under a fresh id that matches no pending request, and their replies are discarded.
     const respondTo = isClient(message.from) ? undefined : message.from;
     const extras = { ...message.extras, forwardTo: undefined, respondTo };
     const { verb, deadline, payload } = message;
     const flags = message.flags & ~ORDERED_FLAG;
-    // The first sender knows this node by the address that it dialled.
+    // The copy is sent from the address that the original sender dialled, because the sender knows
+    // this node by that address.
     const route = { extras, alias: message.origin.alias, relayed: true };
     for (const target of message.extras!.forwardTo!) {
       const id = respondTo ? target.id ?? message.id : this.#parts.requests.nextId();
@@ -98,6 +113,7 @@ export class Responder {
   }
 }
 
+/** Addresses a reply or a failure to the node that waits for it. */
 function answer(
   verb: VerbDefinition,
   message: InboundMessage,
@@ -116,6 +132,7 @@ function answer(
   return new OutboundMessage(verb, id, 0, deadline, to, route);
 }
 
+/** The node that waits for the answer. For a forwarded message, that is the original sender. */
 function respondTo(message: InboundMessage): Endpoint {
   return message.extras?.respondTo ?? message.from;
 }

@@ -28,12 +28,14 @@ type Needs = Uses<"settings" | "local" | "requests" | "verbs" | "hooks" | "total
 
 const { CLOSED, TIMEOUT, TOO_LARGE, UNKNOWN_VERB } = RequestFailureReason;
 
-/** The timeout of a message of an unknown verb, in a format that does not say. */
+/**
+ * The timeout to assume when a message's verb is unknown and its wire format carries no timeout.
+ */
 const UNKNOWN_VERB_TIMEOUT_MS = 10_000;
 
-/** How a handler is run, beyond what its verb says. */
+/** Options for running a handler, beyond those in its verb's definition. */
 export interface HandlerSetup {
-  /** The most of its handlers that may run at once. Without it, a limit may be learned. */
+  /** The most calls of the handler that may run at once. Without it, a limit may be learned. */
   readonly concurrency?: number;
   readonly handOff?: HandOff;
 }
@@ -43,14 +45,22 @@ export interface RegisteredHandler extends Registration {
   readonly limit: VerbLimit;
 }
 
+/** The built-in handler of ECHO and PING. The application may replace it. */
 function answerEmpty(): void {}
 
-/** Stands for a verb that this node does not know. All share one name, so a peer cannot add metrics. */
+/**
+ * Represents a verb that this node does not know. All placeholders have the same name, so that a
+ * peer cannot create any number of metrics by inventing verb ids.
+ */
 function placeholderFor(id: number): VerbDefinition {
   return { ...builtInVerb(Verb.ECHO_REQ)!, id, name: "UNKNOWN" };
 }
 
-/** Decides from its envelope alone whom a message is for, and whether it is worth reading. */
+/**
+ * Keeps the table of handlers. From a message's envelope (its header) alone, the router finds the
+ * message's handler or the request that it answers, and drops a message that must not run, before
+ * its payload is copied or decoded.
+ */
 export class Router {
   readonly #parts: Needs;
   readonly #dispatcher: Dispatcher;
@@ -65,7 +75,7 @@ export class Router {
     for (const id of [Verb.ECHO_REQ, Verb.PING_REQ]) this.register(builtInVerb(id)!, answerEmpty);
   }
 
-  /** Returns a function that removes the handler. */
+  /** Sets the handler of a verb, and returns a function that removes the handler. */
   register(
     verb: VerbDefinition,
     handler: Registration["handler"],
@@ -88,6 +98,8 @@ export class Router {
     const stage = stages.get(verb.stage!) ?? defaultStage;
     const limit = stage.limitOf(verb.id);
     limit.reset(concurrency ?? (this.#learnsLimit(verb) ? new LearnedLimit() : Infinity));
+    // Messages for an earlier handler of the verb may still wait, and the new limit may let them
+    // start.
     if (limit.queued > 0) this.#parts.timers.after(0, stage.pump);
     const registration = {
       verb,
@@ -110,14 +122,15 @@ export class Router {
     };
   }
 
-  /** The handlers that have been registered, without the built-in answers. */
+  /** The handlers that have been registered, without the built-in handlers of ECHO and PING. */
   get registrations(): RegisteredHandler[] {
     return [...this.#handlers.values()].filter(({ handler }) => handler !== answerEmpty);
   }
 
   /**
-   * The request that a message answers, if it is a reply that needs nothing but decoding: it is
-   * within the limits, and nobody else wants to see it. Most replies are.
+   * Returns the pending request that a message answers, if the message can take the fast path for
+   * replies. That needs a successful reply within the size limit, with no parameters, on a node
+   * that has no inbound filter and no latency subscriber. Most replies qualify.
    */
   plainReplyTo(envelope: Arrival, origin: Origin): PendingRequest | undefined {
     const { requests, settings, hooks: { inboundSink, latencySubscribers } } = this.#parts;
@@ -131,7 +144,10 @@ export class Router {
     return plain ? request : undefined;
   }
 
-  /** Makes the message that an envelope begins. If the result has `ended`, the payload is to be skipped. */
+  /**
+   * Creates the message for an envelope, and counts it as received. If the returned message has
+   * already `ended`, it was dropped or answered here, and the caller must skip its payload.
+   */
   route(envelope: Arrival, origin: Origin, now: number): InboundMessage {
     const message = new InboundMessage(origin, envelope);
     const { verbId, timeoutStartedAt, expiresIn } = envelope;
@@ -155,7 +171,10 @@ export class Router {
     return message;
   }
 
-  /** A limit is learned only for requests that may be shed, and whose stage the options leave open. */
+  /**
+   * Whether a verb gets a learned concurrency limit. Only requests that may be shed do, and only if
+   * they are not urgent and the `stages` option does not configure their stage.
+   */
   #learnsLimit({ reply, priority, stage }: VerbDefinition): boolean {
     const { shedding, stages } = this.#parts.settings;
     return shedding && reply !== undefined && priority !== "urgent" && !stages.has(stage!);
@@ -166,7 +185,7 @@ export class Router {
       (this.#handlers.has(verbId) || builtInVerb(verbId) !== undefined);
   }
 
-  /** Finds the request that a reply answers. */
+  /** If the message answers a pending request, this sets the message's `request` and `verb`. */
   #match(message: InboundMessage, { verbId, failureCode }: Arrival): void {
     const request = this.#parts.requests.find(message.id, message.from);
     if (
@@ -184,6 +203,11 @@ export class Router {
     }
   }
 
+  /**
+   * Whether a reply with this verb id is a valid answer to `request`. A reply to a forwarded
+   * message has a `via`, which names that message's verb and the node that forwarded it. Both must
+   * agree with what this node asked for.
+   */
   #answers(request: PendingRequest, verbId: number, via: Via | undefined): boolean {
     if (via !== undefined) {
       const { carrier } = request;
@@ -192,13 +216,15 @@ export class Router {
         return false;
       }
     }
-    // As in Cassandra, any of its reply verbs will do; versions before 12 have only generic ones.
+    // As in Cassandra, any built-in reply verb is accepted, because messaging versions before 12
+    // have only generic reply verbs.
     return verbId === request.verb.reply!.id || (builtInVerb(verbId)?.isResponse ?? false);
   }
 
+  /** Drops a message that has no handler and answers no pending request. */
   #dropUnclaimed(message: InboundMessage, verbId: number): void {
     message.verb = this.#parts.verbs.reply(verbId);
-    // A reply that nobody waits for has come too late.
+    // A reply that no request waits for has come too late, so it counts as expired.
     if (message.verb !== undefined || message.origin.dialled) {
       return this.#dispatcher.drop(message, TIMEOUT);
     }
@@ -207,7 +233,7 @@ export class Router {
     this.#dispatcher.drop(message, UNKNOWN_VERB, detail);
   }
 
-  /** Drops a message that must not run, and answers a probe. */
+  /** Drops a message that must not run. It also answers probes, which never reach a handler. */
   #screen(message: InboundMessage, paramError: unknown, now: number): void {
     const dispatcher = this.#dispatcher;
     const { settings: { limits: { maxMessageBytes } }, local: { phase } } = this.#parts;

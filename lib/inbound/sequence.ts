@@ -1,12 +1,15 @@
 import type { MessageId, ReturnAddress } from "../message/message.ts";
 
 /**
- * How long the last message of a verb is remembered. That is far longer than a replaced link can
- * still deliver, and too short for a sender's ids to wrap halfway round.
+ * How long the last started message of a verb is remembered. Five minutes is far longer than a
+ * replaced link can go on delivering, and too short for a sender to use up half of the id range.
  */
 const REMEMBER_MS = 300_000;
 
-/** Ids take 31 bits, and count up. One that is less than half of that range ahead is later. */
+/**
+ * Ids have 31 bits, count up and wrap around. They are compared by serial number arithmetic: an id
+ * is later than another if it is ahead by less than half of the range.
+ */
 const ID_MASK = 2 ** 31 - 1;
 
 /** The link that a message came in on. Two messages came on one link if they share this object. */
@@ -21,16 +24,18 @@ export interface OrderedMessage {
   readonly id: MessageId;
 }
 
+/** The last message of one sender and verb whose handler has started. */
 interface Started {
   id: number;
   at: number;
-  /** Held weakly, since a link keeps its buffers. */
+  /** A weak reference, because a strong one would keep a closed link's buffers in memory. */
   origin: WeakRef<SendingLink>;
 }
 
 /**
- * Names a sending process and what it calls this node. That is the key of its return address without
- * the session's number, because `closeOutbound` starts a new session whose ids go on from the old one's.
+ * A key for the sending process and the address by which it knows this node. It is the key of the
+ * return address without the final session number. That number is left out because `closeOutbound`
+ * starts a new session whose ids continue from those of the old session.
  */
 function senderOf({ returnAddress }: SendingLink): string {
   const { key } = returnAddress!;
@@ -38,14 +43,18 @@ function senderOf({ returnAddress }: SendingLink): string {
 }
 
 /**
- * Keeps one peer's messages of ordered verbs in order across a reconnect. A link delivers in order
- * by itself, but one that was replaced may still deliver after its successor has.
+ * Keeps one peer's messages of ordered verbs in order across a reconnect. A single link delivers in
+ * order by itself. But a link that was replaced may still deliver old messages after the new link
+ * has delivered later ones, and those old messages must not run.
  */
 export class Sequences {
-  /** The last message to have started, for each sender and each verb. */
+  /** The last message that has started, for each sender and each verb. */
   readonly #last = new Map<string, Started>();
 
-  /** Records that a message starts. Returns false, and records nothing, if a later one has started. */
+  /**
+   * Records that a message starts. If a later message of the same sender and verb has already
+   * started, this records nothing and returns false.
+   */
   tryStart({ origin, verbId, id: wireId }: OrderedMessage, now: number): boolean {
     const [key, id] = [`${senderOf(origin)} ${verbId}`, Number(wireId)];
     const last = this.#last.get(key);

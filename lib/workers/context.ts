@@ -7,7 +7,10 @@ import type { WorkerContext } from "./handler.ts";
 
 type JobHeaders = ReadonlyMap<string, Uint8Array> | undefined;
 
-/** A job as its handler sees it. The signal is made only when it is read or aborted. */
+/**
+ * The context that a handler on a worker thread receives beside its payload. The abort signal is
+ * costly, so it is created only when it is first read or aborted.
+ */
 export class JobContext implements WorkerContext {
   readonly from: Endpoint;
   readonly certificate: PeerCertificate | undefined;
@@ -36,14 +39,15 @@ export class JobContext implements WorkerContext {
 
   get signal(): AbortSignal {
     const { signal } = this.#controller ??= new AbortController();
-    // The node says so too, but a busy thread does not applyReport it.
+    // The main thread also sends an abort at the deadline, but a busy worker does not receive it
+    // until it returns to its event loop.
     if (!signal.aborted && this.timeLeftMs === 0) {
       this.abort(RequestFailureReason.TIMEOUT, "The message has expired");
     }
     return signal;
   }
 
-  /** A getter, so that the function also works when it is taken from the context. */
+  /** This is a getter, not a method, so that it also works when destructured from the context. */
   get header(): (name: string) => string | undefined {
     return (name) => headerText(this.#headers, name);
   }
@@ -52,7 +56,7 @@ export class JobContext implements WorkerContext {
     (this.#controller ??= new AbortController()).abort(new RequestFailure(reason, message));
   }
 
-  /** Whether a handler that threw `error` only gave up, as its signal told it to. */
+  /** Whether `error` only means that the handler gave up because its signal was aborted. */
   isAbort(error: unknown): boolean {
     return isAbortOf(this.#controller?.signal, error);
   }

@@ -3,28 +3,36 @@ import type { NoReply } from "../message/handler.ts";
 import type { RequestOf, ResponseOf, VerbLike } from "../message/verb.ts";
 import type { PeerCertificate } from "../transport/transport.ts";
 
-/** What a handler on a worker is told besides the payload. */
+/** The second argument of a handler that runs on a worker thread. */
 export interface WorkerContext {
-  /** The sender. */
+  /** The address of the node that sent the message. */
   readonly from: Endpoint;
-  /** The sender's verified certificate, if it showed one. */
+  /** The sender's verified TLS certificate, if it presented one. */
   readonly certificate?: PeerCertificate;
-  /** Aborts at the deadline, on a cancel or at shutdown, once the thread is free to applyReport of it. */
+  /**
+   * Aborts at the deadline, when the caller cancels, or at shutdown. The abort is delivered only
+   * when the thread returns to its event loop, so a long computation should check `timeLeftMs`.
+   */
   readonly signal: AbortSignal;
-  /** The milliseconds until the deadline; never less than 0. It moves even while the thread is busy. */
+  /**
+   * The milliseconds until the deadline, never below 0. It counts down even while the thread is
+   * busy.
+   */
   readonly timeLeftMs: number;
-  /** A header's value as text. */
+  /** Returns the value of a message header as text, or `undefined` if there is no such header. */
   header(name: string): string | undefined;
 }
 
-/** Answers one verb on a worker. The result of a one-way verb's handler is awaited and ignored. */
+/**
+ * Handles one verb on a worker thread. For a one-way verb, the result is awaited and then ignored.
+ */
 export type WorkerHandler<Request, Response> = (
   payload: Request,
   context: WorkerContext,
 ) => [Response] extends [never] ? unknown
   : Response | NoReply | PromiseLike<Response | NoReply>;
 
-/** Where a worker's module registers its verbs. */
+/** The object on which a worker's module registers its handlers. `serve` provides it. */
 export interface WorkerStage {
   /** Sets the handler of a verb. Every thread must register the same verbs. */
   handle<V extends VerbLike>(

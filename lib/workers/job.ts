@@ -9,29 +9,40 @@ import { unpackThrown } from "./thrown.ts";
 
 const { SERIALIZATION, TIMEOUT } = RequestFailureReason;
 
-/** How long a verb's messages keep a thread, as far as is known. */
+/** Estimates how long one message of a verb keeps a worker thread busy. */
 export class JobCost {
+  /** The estimate, or undefined until a message has been measured. */
   ms: number | undefined = undefined;
 
-  /** It rises at once and falls slowly, since too low a guess leaves work waiting in a thread. */
+  /**
+   * Adds a sample. The estimate rises at once and falls slowly, because too low an estimate would
+   * queue work inside a thread, where it cannot be shed or given to another thread.
+   */
   observe(ms: number): void {
     this.ms = Math.max(ms, 0.75 * (this.ms ?? 0) + 0.25 * ms);
   }
 }
 
-/** One message on its way through a worker, as the node sees it. */
+/** The main thread's record of one message that a worker is to handle. */
 export class Job {
   readonly message: InboundMessage;
   readonly payload: EncodedPayload;
   readonly signal: AbortSignal;
   readonly cost: JobCost;
+  /** Sends `message.payload` to the message's forwarding targets, if it has any. */
   readonly forward: (() => void) | undefined;
+  /** Settles with the handler's encoded reply or its error. */
   readonly outcome: PromiseWithResolvers<unknown> = Promise.withResolvers();
-  /** What it adds to its thread's backlog, until the thread has got through it. */
+  /**
+   * The estimated time that the job adds to its thread's backlog. It is cleared once the worker
+   * reports that the handler has returned, even if it returned a promise.
+   */
   backlogMs: number | undefined = undefined;
-  /** The first of its thread's checks that found it past its deadline. */
+  /** The number of the first check for a stuck thread that found the job past its deadline. */
   lateSince = Infinity;
-  /** What an abort does, which depends on where the job is. */
+  /**
+   * What to do when `signal` aborts. The pool or the thread that currently holds the job sets this.
+   */
   onAbort: (() => void) | undefined = undefined;
 
   constructor(
@@ -48,7 +59,10 @@ export class Job {
     signal.addEventListener("abort", () => this.onAbort?.());
   }
 
-  /** Acts on what the worker says, whose newest messaging version is `version`. True if it has ended. */
+  /**
+   * Acts on a worker's report about this job, and returns true if the job has ended. `version` is
+   * the newest messaging version, which is the one that the worker encodes for.
+   */
   applyReport(report: WorkerReport, version: number): boolean {
     const { resolve, reject } = this.outcome;
     switch (report[0]) {
@@ -74,7 +88,8 @@ export class Job {
         reject(new NotRun(SERIALIZATION, "it could not be decoded", unpackThrown(report[3])));
         break;
       case "gaveUp":
-        // The node knows a handler that gives up by its own signal's reason.
+        // The main thread recognises a handler that gave up by comparing the error with the reason
+        // of its own signal, so the worker's copy of that reason would not do.
         reject(this.signal.aborted ? this.signal.reason : unpackThrown(report[3]));
         break;
       case "threw":
@@ -83,6 +98,7 @@ export class Job {
     return true;
   }
 
+  /** Forwards the payload as the worker has encoded it again, and then restores the original. */
   #forward(payload: unknown): false {
     if (this.message.ended) return false;
     this.message.payload = payload;

@@ -2,20 +2,31 @@ import { markAsUntransferable } from "node:worker_threads";
 import { MAY_SHARE_BUFFERS } from "../base/bytes.ts";
 import type { PortBatch } from "./protocol.ts";
 
+/**
+ * The size of the chunks into which small byte arrays are packed, so that one transfer carries
+ * many.
+ */
 const CHUNK_BYTES = 8192;
+/** A byte array up to this size is copied into a chunk. A larger array has a buffer of its own. */
 const MAX_SHARED_BYTES = 2048;
 
-/** One end of the channel between a node and its worker. */
+/** One end of the message channel between the main thread and a worker. */
 export interface Port {
   postMessage(value: unknown, transfer: ArrayBuffer[]): void;
 }
 
-/** Gathers the items of one turn, and posts them in one hop with their bytes transferred. */
+/**
+ * Batches the items that one thread sends to another. Each `postMessage` is costly, so all the
+ * items that are added before the next microtask go in one call. Their byte arrays are transferred,
+ * not cloned. `itemsOf` unpacks the batch on the other thread.
+ */
 export class PortOutbox<Item extends readonly unknown[]> {
   readonly #port: Port;
   #fields: unknown[] = [];
   #views: number[] = [];
+  /** The chunks that small arrays share. `#used` bytes of the last chunk are taken. */
   #shared: ArrayBuffer[] = [];
+  /** The buffers that each hold one large array. */
   #whole: ArrayBuffer[] = [];
   #used = 0;
 
@@ -23,7 +34,11 @@ export class PortOutbox<Item extends readonly unknown[]> {
     this.#port = port;
   }
 
-  /** The array to put in the next item. With `mayTransfer`, a buffer that `bytes` fills is not copied. */
+  /**
+   * Prepares a byte array for sending, and returns the array to put in the next item. If
+   * `mayTransfer` is true, a large array that fills its whole buffer is not copied, and the caller
+   * loses it at the next flush.
+   */
   pack(bytes: Uint8Array, mayTransfer: boolean): Uint8Array {
     if (bytes.length > MAX_SHARED_BYTES) {
       const own = mayTransfer && bytes.length === bytes.buffer.byteLength
@@ -38,11 +53,15 @@ export class PortOutbox<Item extends readonly unknown[]> {
     }
     const view = new Uint8Array(this.#shared.at(-1)!, this.#used, bytes.length);
     view.set(bytes);
+    // The length is rounded up, so that every array starts at a multiple of 8 bytes.
     this.#used += bytes.length + 7 & ~7;
     return view;
   }
 
-  /** Its arrays of bytes must come from `pack`, since the last flush. */
+  /**
+   * Adds an item to the batch. Each byte array in it must have come from `pack` since the last
+   * flush.
+   */
   add(item: Item): void {
     const fields = this.#fields;
     if (fields.push(item.length) === 1) Promise.resolve().then(() => this.flush());
@@ -55,6 +74,7 @@ export class PortOutbox<Item extends readonly unknown[]> {
     }
   }
 
+  /** Posts the batch now, unless it is empty. */
   flush(): void {
     if (this.#fields.length === 0) return;
     const batch: PortBatch = { fields: this.#fields, views: this.#views, shared: this.#shared };
@@ -67,9 +87,9 @@ export class PortOutbox<Item extends readonly unknown[]> {
   }
 }
 
-/** The items that were added to the other thread's outbox. */
+/** Unpacks a batch into the items that the other thread added to its `PortOutbox`. */
 export function itemsOf<Item>({ fields, views, shared }: PortBatch): Item[] {
-  // Transferring one payload would empty the others.
+  // Several payloads share each chunk. If a handler transferred one, it would detach the others.
   for (const buffer of shared) markAsUntransferable(buffer);
   for (let at = 0; at < views.length; at += 4) {
     const own = fields[views[at]] as ArrayBuffer | undefined;

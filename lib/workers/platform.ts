@@ -3,29 +3,37 @@ import { type Clock, SystemClock } from "../base/clock.ts";
 import type { Port } from "./outbox.ts";
 import type { PortBatch, Ready, Setup } from "./protocol.ts";
 
-/** What a started thread reports. */
+/** The callbacks through which a platform reports on a thread that it has started. */
 export interface ThreadEvents {
   onMessage(message: Ready | PortBatch): void;
   onError(error: unknown): void;
   onExit(code: number): void;
 }
 
-/** The node's handle on a started thread. */
+/** The main thread's handle on a worker thread. */
 export interface ThreadHandle extends Port {
-  /** Takes the next batch that the thread has posted and that has not been delivered yet. */
+  /**
+   * Synchronously takes the next batch that the worker has posted but `onMessage` has not been
+   * given.
+   */
   receive(): PortBatch | undefined;
-  /** Stops delivering its messages, and resolves when it has stopped running. */
+  /**
+   * Ends the worker and the delivery of its messages. Resolves when the worker has stopped running.
+   */
   terminate(): Promise<unknown>;
 }
 
-/** Where threads come from. Tests replace it to run workers on virtual time. */
+/** Starts worker threads. Tests replace it to run workers on virtual time. */
 export interface Platform {
-  /** The threads' time. Real threads go on in real time, whatever the service's clock says. */
+  /**
+   * The clock of the threads. Real threads run in real time, even if the service's clock is
+   * virtual.
+   */
   readonly clock: Clock;
   spawn(url: URL, setup: Setup, events: ThreadEvents): ThreadHandle;
 }
 
-/** The threads of `node:worker_threads`. */
+/** The platform of real threads, from `node:worker_threads`. */
 export function workerThreads(): Platform {
   return { clock: new SystemClock(), spawn };
 }
@@ -35,7 +43,8 @@ function spawn(url: URL, setup: Setup, events: ThreadEvents): ThreadHandle {
   const worker = new Worker(url, {
     workerData: { internode: { setup, port: port2 } },
     transferList: [port2],
-    // Without these, a thread that runs out of heap ends a Deno process.
+    // Without this option, even an empty one, a worker that runs out of heap ends the whole Deno
+    // process.
     resourceLimits: {},
   });
   port.on("message", events.onMessage);

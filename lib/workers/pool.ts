@@ -1,5 +1,6 @@
-// The threads are plain `node:worker_threads`. Piscina and Tinypool cancel a running task by ending
-// its thread, post each task by itself, and keep a queue apart from the node's stages.
+// The pool is built directly on `node:worker_threads`. Piscina and Tinypool do not fit: they cancel
+// a running task by ending its thread, post each task separately, and keep their own queue, in
+// which the node could not shed requests.
 
 import type { Clock } from "../base/clock.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
@@ -12,24 +13,37 @@ import type { Thread } from "./thread.ts";
 
 const { CLOSED, TIMEOUT } = RequestFailureReason;
 
-/** How long handlers have to act on their signals before their threads are ended. */
+/**
+ * How long `close` gives handlers to react to their aborted signals before it ends their threads.
+ */
 const ABORT_GRACE_MS = 250;
-/** How much longer `close` waits for threads to stop. One inside a call of the runtime cannot. */
+/**
+ * How much longer `close` waits for the threads to stop. The wait is bounded because a thread
+ * cannot stop while it is inside a synchronous call of the runtime.
+ */
 const STOP_MS = 50;
 
-/** Gives each message to the least busy thread, and pauses the stage while none has room. */
+/**
+ * Gives each message to the least loaded worker thread. While no thread has room, the pool pauses
+ * the workers' stage, which is the node's queue for these messages. They then wait where they can
+ * be shed.
+ */
 export class WorkerPool {
   readonly #supervisor: ThreadSupervisor;
   readonly #stage: Stage;
   readonly #clock: Clock;
-  /** Jobs that left the stage while there was room, and lost it while an interceptor held them. */
+  /**
+   * The jobs that have left the stage but have no thread yet. That happens when the threads fill up
+   * while an interceptor is delaying a message.
+   */
   readonly #unassigned = new Set<Job>();
   #closed = false;
+  /** When the grace period of `close` ends. */
   #closeBy = Infinity;
   /** Makes `close` check again what it is waiting for. It is set only while `close` waits. */
   #wakeClose: (() => void) | undefined = undefined;
 
-  /** `clock` is the threads'. */
+  /** `clock` is the clock of the threads, which may differ from the service's. */
   constructor(supervisor: ThreadSupervisor, stage: Stage, clock: Clock) {
     this.#clock = clock;
     this.#supervisor = supervisor;
@@ -41,7 +55,7 @@ export class WorkerPool {
     supervisor.onStopped = stage.onProgress = () => this.#wakeClose?.();
   }
 
-  /** Makes the handler of one verb. */
+  /** Creates the function that passes one verb's messages to the threads. */
   handOff(): HandOff {
     const cost = new JobCost();
     return (message, { signal }, forward) => {
@@ -58,13 +72,19 @@ export class WorkerPool {
     };
   }
 
-  /** Has `close` stop waiting within `graceMs`. It never lengthens the wait. */
+  /**
+   * Makes the grace period of `close` end within `graceMs` from now. It never extends the period.
+   */
   limitGracePeriod(graceMs: number): void {
     this.#closeBy = Math.min(this.#closeBy, this.#clock.now() + graceMs);
     this.#wakeClose?.();
   }
 
-  /** Lets work finish for as long as `limitGracePeriod` allows, fails the rest, and ends the threads. */
+  /**
+   * Shuts the pool down in three steps. Queued and running work may finish during the grace period.
+   * Then the remaining handlers are aborted, and get a moment to react. Last, their requests fail
+   * and the threads are ended.
+   */
   async close(): Promise<void> {
     const stage = this.#stage;
     await this.#waitUntil(() => stage.running + stage.queued === 0, () => this.#closeBy);
@@ -80,6 +100,7 @@ export class WorkerPool {
     await this.#waitUntil(() => this.#supervisor.ended, () => endBy + STOP_MS);
   }
 
+  /** The thread with the least load, or undefined if no thread has room. */
   #leastBusy(): Thread | undefined {
     const now = this.#clock.now();
     let best: Thread | undefined;
@@ -91,10 +112,14 @@ export class WorkerPool {
     return best;
   }
 
+  /**
+   * Pauses the stage while no thread has room. A closed pool lets messages through, to fail them.
+   */
   #updateStagePause(): void {
     this.#stage.paused = !this.#closed && this.#leastBusy() === undefined;
   }
 
+  /** Gives waiting work to the threads that have room, starting with the unassigned jobs. */
   #pump(): void {
     for (const job of this.#unassigned) {
       const thread = this.#leastBusy();
@@ -106,6 +131,7 @@ export class WorkerPool {
     this.#stage.pump();
   }
 
+  /** Fails a job that no thread has been given. */
   #drop(job: Job): void {
     this.#unassigned.delete(job);
     const reason = job.message.cancelled ? "ABORTED" : this.#closed ? CLOSED : TIMEOUT;

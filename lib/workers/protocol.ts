@@ -1,4 +1,6 @@
-// What a node and its worker say to each other, on a channel that the module cannot post to.
+// The messages between the main thread and a worker. They travel on a private channel, so the
+// application's module cannot interfere by posting messages of its own. Commands and reports are
+// tuples, not objects, so that a batch of them can be flattened into one array (see `PortBatch`).
 
 import type { Endpoint } from "../base/endpoint.ts";
 import type { RequestFailureReason } from "../base/errors.ts";
@@ -9,25 +11,32 @@ import type { Variant } from "../outbound/payload.ts";
 import type { PeerCertificate } from "../transport/transport.ts";
 import type { Thrown } from "./thrown.ts";
 
-/** What a worker is started with. */
+/** The settings that a worker is started with. */
 export interface Setup {
   readonly versions: VersionRange;
   readonly maxMessageBytes: number;
   readonly stuckMs: number;
 }
 
-/** A request or a reply without its codec, which cannot leave its thread. */
+/**
+ * Describes a request or a reply without its codec, because functions cannot be sent between
+ * threads.
+ */
 export interface MessageOutline extends Pick<VerbDefinition, "id" | "name"> {
   readonly format: PayloadFormat | undefined;
 }
 
-/** What the node knows of a worker's verb. */
+/** The description of a verb that a worker sends to the main thread. */
 export interface VerbOutline
   extends MessageOutline, Pick<VerbDefinition, "timeoutMs" | "priority"> {
   readonly reply: MessageOutline | undefined;
 }
 
-/** A message to handle. It had `timeLeftMs` and `ageMs` at `date`: the threads share no monotonic clock. */
+/**
+ * Tells a worker to handle a message. `timeLeftMs` and `ageMs` were measured at the wall-clock time
+ * `date`. The worker needs that date to allow for the delay, since the threads share no monotonic
+ * clock. `forwards` says whether the message has forwarding targets.
+ */
 export type RunCommand = readonly [
   kind: "run",
   id: number,
@@ -40,25 +49,49 @@ export type RunCommand = readonly [
   headers: ReadonlyMap<string, Uint8Array> | undefined,
   forwards: boolean,
   ageMs: number,
-  /** The slot of the sender's certificate, or -1. The certificate comes along only to fill its slot. */
+  /**
+   * The index of the sender's certificate in the worker's cache, or -1 if there is no certificate.
+   */
   certificateSlot: number,
+  /** The certificate to store at that index. It is sent only if the worker does not have it yet. */
   certificate: PeerCertificate | undefined,
 ];
 
-/** From the node. */
+/** What the main thread sends to a worker: run a job, or abort the signal of a running job. */
 export type Command =
   | RunCommand
   | readonly [kind: "abort", id: number, reason: RequestFailureReason, message: string];
 
-/** From the worker. `busyMs` is how long the job kept the thread, in the first report after that. */
+/**
+ * What a worker sends to the main thread about the job `id`. `busyMs` is how long the job kept the
+ * thread busy up to the return of its handler. Only the report that follows that return has it.
+ *
+ * These kinds end the job:
+ *
+ * - `reply`: the encoded reply. `variants` is set if the encoding differs between messaging
+ *   versions.
+ * - `silent`: the handler has ended, and no reply is to be sent.
+ * - `threw`, `gaveUp`: the handler has thrown. `gaveUp` means that its aborted signal was the
+ *   cause.
+ * - `unencodable`: the codec threw on the handler's result.
+ * - `expired`, `undecodable`: the handler never ran.
+ *
+ * These kinds do not:
+ *
+ * - `awaiting`: the handler has returned a promise.
+ * - `room`: the worker accepts jobs again, after an `awaiting` report with `full` set.
+ * - `forward`, `unforwardable`: the payload, encoded for the forwarding targets, or the codec's
+ *   error.
+ */
 export type WorkerReport =
   | readonly [kind: "silent" | "expired" | "room", id: number, busyMs: number | undefined]
   | readonly [
     kind: "awaiting",
     id: number,
     busyMs: number | undefined,
-    /** How long it will probably keep the thread later, and whether the thread is full until its "room". */
+    /** How long the handler is expected to keep the thread busy after its `await`. */
     deferredMs: number,
+    /** Whether the worker wants no more jobs until it sends a `room` report. */
     full: boolean,
   ]
   | readonly [
@@ -76,18 +109,23 @@ export type WorkerReport =
   ];
 
 /**
- * All that crosses in one hop. It is flat, since Deno takes microseconds to post each object. Bytes
- * cross as buffers, since it visits each element of a typed array that it receives.
+ * The items of one `postMessage` call. The layout is flat, because Deno takes microseconds to post
+ * each object. Bytes are sent as `ArrayBuffer`s, because Deno visits every element of a typed array
+ * that it receives.
  */
 export interface PortBatch {
-  /** Each item's length, and then its fields. */
+  /** For each item in turn, its number of fields and then the fields. */
   readonly fields: unknown[];
-  /** For each field of bytes: its index, its shared buffer's (-1 if the field is its buffer), its offset and length. */
+  /**
+   * Four numbers for each byte array: its index in `fields`, the index of its buffer in `shared`,
+   * its offset and its length. The second is -1 if the entry in `fields` is the array's own buffer.
+   */
   readonly views: number[];
+  /** The buffers that small byte arrays share. */
   readonly shared: ArrayBuffer[];
 }
 
-/** A worker's first message. */
+/** A worker's first message, which says that it has registered its verbs and can take jobs. */
 export interface Ready {
   readonly verbs: readonly VerbOutline[];
 }

@@ -1,4 +1,5 @@
-// The node's version of a worker's verb: the same id and name, with codecs that pass bytes through.
+// The main thread does not have the codecs of a worker's verb. It registers a proxy verb instead,
+// which has the same id and name, and whose codecs pass the encoded bytes through unchanged.
 
 import type { Codec } from "../codec/codecs.ts";
 import type { DataInput } from "../codec/data_input.ts";
@@ -8,7 +9,10 @@ import type { Variant } from "../outbound/payload.ts";
 import { EncodedPayload } from "./encoded_payload.ts";
 import type { MessageOutline, VerbOutline } from "./protocol.ts";
 
-/** What a codec wrote that differs between messaging versions. `bytes` is the newest's. */
+/**
+ * A payload whose encoding differs between messaging versions. `bytes` is the encoding for the
+ * newest.
+ */
 export class Versioned extends EncodedPayload {
   readonly #all: Uint8Array;
   readonly #variants: readonly Variant[];
@@ -19,6 +23,9 @@ export class Versioned extends EncodedPayload {
     this.#variants = variants;
   }
 
+  /**
+   * The encoding for one messaging version. It throws if the codec could not write that version.
+   */
   bytesFor(version: number): Uint8Array {
     const variant = this.#variants.find((variant) => variant.version === version);
     if (variant === undefined) throw new RangeError(`The codec cannot write version ${version}`);
@@ -26,7 +33,10 @@ export class Versioned extends EncodedPayload {
   }
 }
 
-/** A value whose codec threw. It throws again on the node, which then does as for any codec. */
+/**
+ * Represents a value whose codec threw on the worker. The proxy's codec throws the same error on
+ * the main thread, which then handles it like the failure of any other codec.
+ */
 export class Unencodable {
   readonly error: unknown;
 
@@ -46,7 +56,9 @@ const passThrough: Codec<unknown> = {
   decode: (input: DataInput): unknown => new EncodedPayload(input.readBytes(), input.version),
 };
 
-/** The verb that the node registers for one of a worker's. */
+/**
+ * Creates the proxy for a verb that a worker has described. Its messages wait in the named stage.
+ */
 export function proxyVerbFor(outline: VerbOutline, stage: string): VerbDefinition {
   const { timeoutMs, priority } = outline;
   const make = (

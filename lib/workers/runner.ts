@@ -14,19 +14,22 @@ import type { Command, PortBatch, RunCommand, Setup, WorkerReport } from "./prot
 import { packThrown } from "./thrown.ts";
 import { createTimeLimit, type TimeLimit } from "./time_limit.ts";
 
-/** A finished reply waits about this long at most for others to share its hop. */
+/** A finished reply is held back for about this long at most, to be posted together with others. */
 const MAX_HOLD_MS = 1;
 
-/** A verb's handler on this thread. */
+/** A verb that this worker handles, with its handler and the handler's measured cost. */
 export interface ServedVerb {
   readonly verb: VerbDefinition;
   readonly handler: (payload: unknown, context: WorkerContext) => unknown;
-  /** How long it kept the thread last time. */
+  /** How long the verb's last message kept the thread busy, or `Infinity` before the first. */
   lastMs: number;
   readonly deferredCost: DeferredCost;
 }
 
-/** The worker's end: decodes each message, runs its handler and encodes the reply. */
+/**
+ * The code on a worker thread that carries out the main thread's commands. It decodes each message,
+ * calls its handler, encodes the reply, and reports back.
+ */
 export class Runner {
   readonly #served: ReadonlyMap<number, ServedVerb>;
   readonly #outbox: PortOutbox<WorkerReport>;
@@ -35,10 +38,14 @@ export class Runner {
   readonly #limit: TimeLimit = createTimeLimit();
   readonly #clock: Clock;
   readonly #deferred: DeferredWork;
-  /** The certificates that the node has sent, by their slots. */
+  /** A cache of senders' certificates. The main thread chooses the index of each. */
   readonly #certificates: PeerCertificate[] = [];
+  /** The contexts of the handlers whose promises have not settled, by job id. */
   readonly #awaiting = new Map<number, JobContext>();
-  /** Each command starts from the context of `serve`'s call, so none sees what another has entered. */
+  /**
+   * Runs each command in the `AsyncLocalStorage` context in which `serve` was called, so that no
+   * handler sees a context that another handler has entered.
+   */
   readonly #scope = new Scope();
 
   constructor(port: Port, setup: Setup, served: ReadonlyMap<number, ServedVerb>, clock: Clock) {
@@ -50,13 +57,18 @@ export class Runner {
     this.#stuckMs = setup.stuckMs;
   }
 
+  /**
+   * Carries out a batch of commands, under a time limit that ends the thread if a handler never
+   * returns.
+   */
   take(batch: PortBatch): void {
     const commands = itemsOf<Command>(batch);
     let longestMs = 0;
     for (const command of commands) {
       if (command[0] === "run") longestMs = Math.max(longestMs, command[6]);
     }
-    // Twice, so that the node gives up first, and says why.
+    // The limit allows twice `stuckMs`, so that the main thread notices a stuck worker first, and
+    // can report which verb is stuck.
     this.#limit(longestMs + 2 * this.#stuckMs, () => this.#execute(commands));
   }
 
@@ -71,17 +83,20 @@ export class Runner {
       const served = this.#served.get(command[2])!;
       if (command[12] !== undefined) this.#certificates[command[11]] = command[12];
       const now = this.#clock.now();
+      // Post the finished replies first if the next handler would probably delay them for too long.
       if (now + served.lastMs - flushedAt > MAX_HOLD_MS) {
         this.#outbox.flush();
         flushedAt = now;
       }
-      // Dates are whole milliseconds, so this is the least time that it has been under way.
+      // The time that the command spent in transit is deducted. Wall-clock times are whole
+      // milliseconds, so 1 ms less is deducted, to be sure that the deadline is never too early.
       const deadline = began + command[6] - Math.max(0, date - command[7] - 1);
       this.#outbox.add(this.#scope.run(() => this.#run(served, command, deadline, now)));
     }
     this.#outbox.flush();
   }
 
+  /** Handles one message, and returns the report of how it ended or that it is still awaiting. */
   #run(served: ServedVerb, command: RunCommand, deadline: number, now: number): WorkerReport {
     const [, id, , bytes, version, from, leftMs, , headers, forwards, ageMs, slot] = command;
     const { verb, handler } = served;
@@ -93,7 +108,8 @@ export class Runner {
       return ["undecodable", id, undefined, packThrown(error)];
     }
     if (forwards) {
-      // The targets may speak other versions than the sender, and only this thread has the codec.
+      // The payload is encoded again here, because the forwarding targets may use other messaging
+      // versions than the sender, and only this thread has the codec.
       this.#outbox.add(this.#encode("forward", id, verb.codec, payload));
       this.#outbox.flush();
     }
@@ -112,10 +128,12 @@ export class Runner {
       release(verb, payload);
       this.#deferred.onImmediateEnd(this.#clock.now());
     }
+    // Fill in the report's `busyMs`.
     (report as unknown as unknown[])[2] = served.lastMs = this.#clock.now() - now;
     return report;
   }
 
+  /** Tracks a handler that has returned a promise, and sends the final report when that settles. */
   #await(
     id: number,
     { verb, deferredCost }: ServedVerb,
@@ -156,7 +174,8 @@ export class Runner {
   ): WorkerReport {
     try {
       const payload = this.#encoder.encode(codec, value);
-      // The handler may keep the array that it returned, so that is copied.
+      // The handler may still use an array that it returned, so the bytes are copied, not
+      // transferred.
       const bytes = payload.array ?? payload.out.bytes.subarray(0, payload.length);
       const packed = this.#outbox.pack(bytes, false);
       this.#encoder.recycle(payload);

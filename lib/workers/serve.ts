@@ -31,21 +31,23 @@ export function serve(register: (stage: WorkerStage) => unknown): void {
   enforceHeapLimit();
   const server = createServer(port, setup, new SystemClock());
   port.on("message", server.take);
-  // A rejection ends the thread. The extra turn lets the rest of the module fail first, if it will.
+  // If `register` rejects, the unhandled rejection ends the thread. Readiness is announced one
+  // event-loop iteration later, so that an error in the rest of the module counts as a failure to
+  // start.
   Promise.resolve(register(server.stage)).then(() => setImmediate(server.announce));
 }
 
-/** A thread's end of its channel. */
+/** A worker thread's end of its channel to the main thread. */
 export interface Server {
-  /** Registers verbs, until `announce`. */
+  /** Registers verbs. It throws once `announce` has been called. */
   readonly stage: WorkerStage;
-  /** Tells the node that the thread is ready, and what its verbs are. */
+  /** Tells the main thread that this worker is ready, and which verbs it handles. */
   announce(): void;
-  /** Runs what the node has sent. */
+  /** Carries out a batch of commands from the main thread. */
   take(batch: PortBatch): void;
 }
 
-/** Makes the server of a thread that posts to `port`. */
+/** Creates a worker's server, which posts to `port`. Tests call it without a real thread. */
 export function createServer(port: Port, setup: Setup, clock: Clock): Server {
   const served = new Map<number, ServedVerb>();
   let ready = false;

@@ -1,3 +1,11 @@
+// This folder runs handlers on worker threads. Start with `startWorkersOn` below, which connects
+// the parts.
+//
+// On the main thread, a message waits in a stage, which is the node's queue in front of handlers.
+// pool.ts then picks a thread, and thread.ts sends the message there, still encoded, as a job
+// (job.ts). thread_supervisor.ts replaces threads that die. On the worker, serve.ts registers the
+// handlers and runner.ts calls them. protocol.ts defines what the two sides send each other.
+
 import { availableParallelism } from "node:os";
 import {
   checkDuration,
@@ -15,37 +23,49 @@ import { WorkerPool } from "./pool.ts";
 import { proxyVerbFor } from "./proxy_verb.ts";
 import { ThreadSupervisor } from "./thread_supervisor.ts";
 
-/** What {@link startWorkers} takes. */
+/** The options of {@link startWorkers}. */
 export interface WorkersOptions {
-  /** How many threads run the module. Default: one fewer than the cores, and at least 1. */
+  /**
+   * How many threads run the module. Default: one fewer than the number of cores, and at least 1.
+   */
   threads?: number;
-  /** How many messages one thread may hold at once, awaiting handlers included. Default: 128. */
+  /**
+   * How many messages one thread may hold at once, including those whose handlers await. Default:
+   * 128.
+   */
   concurrency?: number;
   /** A request that would wait longer than this for a thread is refused. Default: no limit. */
   maxWaitMs?: number;
-  /** The name of their stage in the metrics. Default: `"workers"`, with a number if that is taken. */
+  /**
+   * The name of the workers' stage in the metrics. Default: `"workers"`, followed by a number if
+   * that name is taken.
+   */
   stage?: string;
-  /** A thread is replaced once a message of its is this long past its deadline. Default: 10,000. */
+  /** A thread is replaced once it holds a message this long past the deadline. Default: 10,000. */
   stuckMs?: number;
   /** How long a thread may take to load and register its verbs. Default: 30,000. */
   startMs?: number;
 }
 
-/** Threads that handle verbs for a service. They end with it, if they are not closed first. */
+/**
+ * Worker threads that handle verbs for a service. They end when the service shuts down, unless they
+ * are closed first.
+ */
 export interface Workers extends AsyncDisposable {
-  /** The name of their stage in the service's metrics. */
+  /** The name of the workers' stage in the service's metrics. */
   readonly stage: string;
-  /** How many threads take work now. */
+  /** How many threads are ready to take work now. */
   readonly threads: number;
   /** How many threads have been replaced. */
   readonly restarts: number;
-  /** Removes their handlers, lets work finish as `shutdown` does, and ends the threads. */
+  /** Removes the workers' handlers, lets work finish as `shutdown` does, and ends the threads. */
   close(options?: CloseOptions): Promise<void>;
 }
 
 /**
- * Runs the module at `url` on worker threads, and has them handle the verbs that it gives to `serve`.
- * It resolves once every thread is ready. If one does not start, it rejects with that as the `cause`.
+ * Runs the module at `url` on worker threads, which then handle the verbs that the module registers
+ * with `serve`. Resolves once every thread is ready. If a thread fails to start, this rejects with
+ * an error whose `cause` is that failure.
  */
 export function startWorkers(
   service: MessagingService,
@@ -55,7 +75,10 @@ export function startWorkers(
   return startWorkersOn(workerThreads(), service, url, options);
 }
 
-/** Does what `startWorkers` does, with the threads of any platform. */
+/**
+ * Does what `startWorkers` does, with threads from the given platform. Tests use it for virtual
+ * time.
+ */
 export async function startWorkersOn(
   platform: Platform,
   service: MessagingService,
@@ -125,6 +148,7 @@ export async function startWorkersOn(
   };
 }
 
+/** Validates the options, and fills in their defaults. */
 function resolve(options: WorkersOptions): Required<Omit<WorkersOptions, "stage" | "maxWaitMs">> {
   const keys = ["threads", "concurrency", "maxWaitMs", "stage", "stuckMs", "startMs"];
   checkKeys("The options object", options, keys);

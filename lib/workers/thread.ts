@@ -10,19 +10,33 @@ import type { Command, PortBatch, Ready, Setup, VerbOutline, WorkerReport } from
 
 type Needs = Uses<"clock" | "hooks" | "scope">;
 
-/** A thread is given about this much work ahead: enough to hide the hop. The rest waits on the node. */
+/**
+ * A worker is given about this much work in advance, which is enough to hide the latency between
+ * the threads. Other messages wait on the main thread, where they can be shed.
+ */
 const MAX_BACKLOG_MS = 10;
-/** One job that is shorter than this has the next wait behind it, or the thread would idle for a hop. */
+/**
+ * A worker with a single job that is shorter than this may be given a second job. Otherwise it
+ * would be idle for a round trip between jobs. A job of unknown cost is assumed to take this long.
+ */
 const MAX_SINGLE_JOB_MS = 20;
-/** What a job counts for in a thread's load, however quick it is and while it only awaits. */
+/**
+ * What each job adds to a worker's load, even if it is very quick or is only awaiting. This spreads
+ * such jobs evenly over the workers.
+ */
 const JOB_MS = 0.05;
-/** `startMs` and `stuckMs` are counted in this many checks, which leaves out the node's pauses. */
+/**
+ * `startMs` and `stuckMs` are measured by counting this many periodic checks, not by reading the
+ * clock, so that a pause of the main thread is not blamed on the worker.
+ */
 const CHECKS = 4;
 
-/** How many certificates a thread keeps, so that each crosses to it only once. */
+/**
+ * How many senders' certificates a worker caches, so that they need not be sent with each message.
+ */
 const CERTIFICATE_SLOTS = 1024;
 
-/** How a thread is run. */
+/** How to start a worker thread, and how many jobs it may hold. */
 export interface ThreadOptions {
   readonly platform: Platform;
   readonly url: URL;
@@ -31,20 +45,26 @@ export interface ThreadOptions {
   readonly startMs: number;
 }
 
-/** Whom a thread tells what happens to it. */
+/** The callbacks through which a {@link Thread} reports to its supervisor. */
 export interface ThreadOwner {
-  /** It may have room again. */
+  /** The worker has sent reports, so it may have room for more jobs. */
   onProgress(): void;
-  /** It was ready, and has died or got stuck. Its `jobs` are for the owner to fail. */
+  /**
+   * A worker that had become ready has died or is stuck. The owner must fail the thread's `jobs`.
+   */
   onDeath(thread: Thread, cause: unknown): void;
-  /** The thread has stopped running. */
+  /** The worker has stopped running, so the thread's `ended` is now true. */
   onStopped(): void;
 }
 
-/** The node's end of one worker, from its start to its end. */
+/**
+ * The main thread's side of one worker, from its start to its end. It sends jobs to the worker,
+ * applies the worker's reports, estimates its load, and ends it if it is stuck.
+ */
 export class Thread {
+  /** The jobs that were sent to the worker and have not ended, by id. */
   readonly jobs: Map<number, Job> = new Map();
-  /** Resolves to its verbs, or rejects with the reason why its module did not load. */
+  /** Resolves to the worker's verbs, or rejects with the reason why its module did not load. */
   readonly ready: Promise<readonly VerbOutline[]>;
   readonly #parts: Needs;
   readonly #options: ThreadOptions;
@@ -55,12 +75,19 @@ export class Thread {
   readonly #loading = Promise.withResolvers<readonly VerbOutline[]>();
   #state: "loading" | "ready" | "ending" | "ended" = "loading";
   #stopWatching: () => void;
-  /** How many jobs have line that it is full, and not yet that it has room again. */
+  /** How many reports have said that the worker is full, without a matching `room` report yet. */
   #full = 0;
+  /**
+   * How many periodic checks have run. It serves as a clock that stops while the main thread is
+   * paused.
+   */
   #checks = 0;
-  /** The jobs that it has not got through yet: how many, their likely cost, and its last progress. */
+  /**
+   * The jobs whose handlers have not returned yet, not even with a promise: their number, their
+   * estimated total time, and when the backlog began or the worker last reported.
+   */
   readonly #backlog = { count: 0, ms: 0, since: 0 };
-  /** How many checks there had been when it last spoke. */
+  /** The value of `#checks` when the worker last sent a report. */
   #lastReportCheck = 0;
   #lastId = 0;
   readonly #certificateSlots = new Map<PeerCertificate, number>();
@@ -91,27 +118,32 @@ export class Thread {
     return this.#state === "loading" || this.#state === "ready";
   }
 
-  /** Whether it has stopped running, which may be long after `end`. */
+  /** Whether the worker has stopped running, which may be long after `end` was called. */
   get ended(): boolean {
     return this.#state === "ended";
   }
 
-  /** Whether it has ever been given a job. */
+  /** Whether the worker has ever been given a job. */
   get used(): boolean {
     return this.#lastId > 0;
   }
 
-  /** How busy it is at `now`, in real time; `Infinity` if it has no room. */
+  /**
+   * Estimates the work that the worker has ahead of it, in milliseconds. Returns `Infinity` if it
+   * has no room for another job. `now` is a time on the threads' clock.
+   */
   load(now: number): number {
     if (this.#full > 0) return Infinity;
     const { count, ms, since } = this.#backlog;
-    // A message of a quick verb may turn out slow, which shows only as silence.
+    // A message of a usually quick verb may turn out slow. The only sign is that the worker sends
+    // no report, so the time since its last report is a lower bound on the backlog.
     const backlogMs = count === 0 ? 0 : Math.max(ms, now - since);
     const mostMs = count === 1 && now - since < MAX_BACKLOG_MS ? MAX_SINGLE_JOB_MS : MAX_BACKLOG_MS;
     if (backlogMs >= mostMs || this.jobs.size >= this.#options.concurrency) return Infinity;
     return backlogMs + JOB_MS * this.jobs.size;
   }
 
+  /** Sends a job to the worker. */
   run(job: Job): void {
     const { clock, hooks: { interceptors, inboundSink } } = this.#parts;
     const { message: { verbId, from, deadline, extras }, payload: { bytes, version } } = job;
@@ -122,9 +154,10 @@ export class Thread {
     }
     this.#backlog.ms += job.backlogMs = job.cost.ms ?? MAX_SINGLE_JOB_MS;
     job.onAbort = () => this.abort(id, job.signal.reason);
-    // An interceptor or a filter may look at the bytes again, and the first may call `next` twice.
+    // Transferring the bytes would detach them here. So they are copied if there is an interceptor
+    // or a filter: either may read them again, and an interceptor may call `next` twice.
     const packed = this.#outbox.pack(bytes, interceptors.handle.length + inboundSink.size === 0);
-    // Cloning a view would clone all of the buffer behind it.
+    // Header values are packed too, because cloning a view would clone the whole buffer behind it.
     const headers = extras?.headers &&
       new Map(Array.from(extras.headers, ([key, value]) => [key, this.#outbox.pack(value, false)]));
     const [now, date] = [clock.now(), this.#threadClock.wallTime()];
@@ -146,12 +179,14 @@ export class Thread {
     ]);
   }
 
-  /** Aborts the signal of a job's handler. */
+  /** Tells the worker to abort the signal of a job's handler. */
   abort(id: number, { reason, message }: RequestFailure): void {
     if (this.alive) this.#outbox.add(["abort", id, reason, message]);
   }
 
-  /** Ends the thread. One that is inside a call of the runtime ends when that returns. */
+  /**
+   * Ends the worker. If it is inside a synchronous call of the runtime, it stops when that returns.
+   */
   end(): void {
     if (!this.alive) return;
     this.#state = "ending";
@@ -163,14 +198,17 @@ export class Thread {
     });
   }
 
-  /** The slot of a certificate, and the certificate too if the thread does not have it yet. */
+  /**
+   * Returns a certificate's index in the worker's cache, and the certificate too if it is not there
+   * yet.
+   */
   #slotOf(certificate: PeerCertificate | undefined): [number, PeerCertificate | undefined] {
     const slots = this.#certificateSlots;
     if (certificate === undefined) return [-1, undefined];
     if (slots.has(certificate)) return [slots.get(certificate)!, undefined];
     if (slots.size === CERTIFICATE_SLOTS) slots.clear();
     slots.set(certificate, slots.size);
-    // Cloning a view would clone all of the buffer behind it.
+    // The raw bytes are copied, because cloning a view would clone the whole buffer behind it.
     return [slots.size - 1, { ...certificate, raw: new Uint8Array(certificate.raw) }];
   }
 
@@ -190,6 +228,7 @@ export class Thread {
     this.#loading.resolve((message as Ready).verbs);
   }
 
+  /** Applies a batch of the worker's reports to their jobs and to the backlog. */
   #take(batch: PortBatch): void {
     for (const report of itemsOf<WorkerReport>(batch)) {
       const [kind, id, busyMs] = report;
@@ -217,7 +256,12 @@ export class Thread {
     this.#lastReportCheck = this.#checks;
   }
 
-  /** While a thread is silent, any of its jobs may be what holds up the others. */
+  /**
+   * Ends the worker if it is stuck. A job is late here once it is `stuckMs` past its deadline. The
+   * worker is stuck if all of its jobs are late, or if a late job is awaiting although the worker
+   * has reported since that job's deadline. A silent worker is kept while it has a job that is
+   * not late, because that job may be the one that is computing and delaying the others.
+   */
   #checkStuck(): void {
     const { stuckMs } = this.#options.setup;
     const [now, check] = [this.#parts.clock.now(), ++this.#checks];
@@ -235,7 +279,10 @@ export class Thread {
     this.#die(new Error(`The worker is stuck: ${name} is over ${stuckMs} ms past its deadline`));
   }
 
-  /** Takes the replies that it had posted, which news of its end may overtake. */
+  /**
+   * Handles the worker's exit or uncaught error. That event can overtake replies which the worker
+   * had already posted, so those replies are applied first.
+   */
   #onExit(cause: unknown): void {
     for (let next; this.#state === "ready" && (next = this.#handle.receive());) {
       this.#parts.scope.run(() => this.#take(next!));
@@ -252,8 +299,8 @@ export class Thread {
 }
 
 /**
- * Calls `check` every `ms`, but not straight after a pause, when a thread's messages are unread.
- * Returns a function that stops the calls.
+ * Calls `check` every `ms`, and returns a function that stops the calls. One call is skipped after
+ * a pause of the main thread, because the worker's messages from during the pause are still unread.
  */
 function watch(clock: Clock, ms: number, check: () => void): () => void {
   let last = clock.now();

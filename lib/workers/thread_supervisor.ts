@@ -7,16 +7,26 @@ import { Thread, type ThreadOptions, type ThreadOwner } from "./thread.ts";
 
 type Needs = Uses<"clock" | "hooks" | "scope" | "events">;
 
+/**
+ * The delay before a dead thread is replaced. It doubles, up to the maximum, while threads keep
+ * failing.
+ */
 const MIN_BACKOFF_MS = 50;
 const MAX_BACKOFF_MS = 5_000;
-/** An idle thread that dies within this time is taken for a module that cannot run. */
+/**
+ * If a thread dies within this time without ever having had a job, its module is assumed to be
+ * broken, and the backoff keeps growing.
+ */
 const HEALTHY_MS = 10_000;
 
-/** Keeps a number of threads running one module, and replaces those that die. */
+/** Keeps a fixed number of worker threads running one module, and replaces those that die. */
 export class ThreadSupervisor implements ThreadOwner {
-  /** The threads that take work, each with the time at which it became ready. */
+  /**
+   * The threads that can take work. Each has the time at which it became ready, and the delay
+   * before its replacement if it dies early.
+   */
   readonly ready: Map<Thread, { since: number; backoffMs: number }> = new Map();
-  /** Called when a thread may have gained or lost room. */
+  /** Called when a thread may have gained or lost room for jobs. */
   onProgress: () => void = () => {};
   /** Called when a thread has stopped running, so that `ended` may have become true. */
   onStopped: () => void = () => {};
@@ -24,9 +34,10 @@ export class ThreadSupervisor implements ThreadOwner {
   restarts = 0;
   readonly #parts: Needs;
   readonly #options: ThreadOptions;
-  /** Those that are loading or ending too. */
+  /** All the threads, including those that are still loading or are ending. */
   readonly #all = new Set<Thread>();
   readonly #timers = new Set<ReturnType<typeof setTimeout>>();
+  /** The first thread's verbs, as JSON. Every other thread must register the same verbs. */
   #verbs: string | undefined;
   #closed = false;
 
@@ -35,10 +46,11 @@ export class ThreadSupervisor implements ThreadOwner {
     this.#options = options;
   }
 
-  /** Resolves to the module's verbs once all the threads are ready. */
+  /** Starts `count` threads, and resolves to the module's verbs once all of them are ready. */
   async start(count: number): Promise<readonly VerbOutline[]> {
     const starts = Array.from({ length: count }, () => this.#add(MIN_BACKOFF_MS));
-    // If one fails the others are about to, and ending a thread just then can crash Node 26.
+    // Wait for every thread, even after one has failed. The others are then about to fail too, and
+    // terminating a thread at that moment can crash Node 26.
     await Promise.allSettled(starts);
     return (await Promise.all(starts))[0];
   }
@@ -60,7 +72,7 @@ export class ThreadSupervisor implements ThreadOwner {
   onDeath(thread: Thread, cause: unknown): void {
     const record = this.ready.get(thread);
     if (record === undefined) return;
-    // The cause stays on this node, like any exception.
+    // Like any handler's exception, the cause is reported on this node and is not sent to callers.
     const failure = new RequestFailure(
       RequestFailureReason.UNKNOWN,
       "the handler's worker has ended; see the peer's handlerError event",
@@ -69,13 +81,14 @@ export class ThreadSupervisor implements ThreadOwner {
     if (thread.jobs.size === 0) this.#parts.events.report("handler", failure);
     fail(thread, failure);
     this.ready.delete(thread);
-    // A message may be what ended it, and a longer wait would only cost the others their thread.
+    // If the thread had a job, a message may have killed it, and the module may be fine. The
+    // backoff is then reset, because a longer delay would only keep other messages waiting.
     const healthy = thread.used || realNow() - record.since > HEALTHY_MS;
     this.#replace(healthy ? MIN_BACKOFF_MS : record.backoffMs);
     this.onProgress();
   }
 
-  /** `backoffMs` is the wait before this thread's replacement, should it die young. */
+  /** Starts one thread. `backoffMs` is the delay before its replacement, if it dies early. */
   async #add(backoffMs: number): Promise<readonly VerbOutline[]> {
     for (const old of this.#all) if (old.ended) this.#all.delete(old);
     let thread: Thread | undefined;
@@ -98,6 +111,7 @@ export class ThreadSupervisor implements ThreadOwner {
     }
   }
 
+  /** Starts a new thread after `delayMs`, and retries with exponential backoff until one starts. */
   #replace(delayMs: number): void {
     if (this.#closed) return;
     const nextMs = Math.min(2 * delayMs, MAX_BACKOFF_MS);

@@ -1,5 +1,7 @@
-// Cloning an error loses its class, name and fields, and fails if it holds a function. Each value
-// crosses as bytes, since one that is too deep for the node's stack would lose its whole batch.
+// Carries a thrown value from a worker to the main thread. Posting an error directly would lose its
+// class, name and fields, and would fail if the error held a function. So an error is taken apart
+// and rebuilt. Each value is serialized to bytes separately, because one value that is nested too
+// deeply for the main thread's stack would otherwise lose the whole batch of reports.
 
 import { deserialize, serialize } from "node:v8";
 import { isError } from "../base/brand.ts";
@@ -7,20 +9,30 @@ import { RequestFailure, TooLargeError } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";
 import { SchemaError } from "../codec/codecs.ts";
 
-/** The classes that an error keeps, the most specific first. */
+/** The error classes that survive the transfer, with the most specific first. */
 const CLASSES = [SchemaError, TooLargeError, TypeError, RangeError, SyntaxError, Error] as const;
+/**
+ * How many levels of `cause` are copied. The limit also ends a chain of causes that has a cycle.
+ */
 const MAX_CAUSES = 4;
 
-/** Whatever was thrown, in a form that can always be posted. */
+/**
+ * A thrown value in a form that can always be posted. The first form is for a value that is not an
+ * error, with `text` as the fallback if it cannot be serialized. The second form is for an error.
+ */
 export type Thrown =
   | { readonly value: Uint8Array | undefined; readonly text: string }
   | {
+    /** The index of the error's class in `CLASSES`, or `"failure"` for a `RequestFailure`. */
     readonly kind: number | "failure";
     readonly message: string;
     readonly stack: string | undefined;
     readonly fields: Map<string, Uint8Array>;
     readonly cause: Thrown | undefined;
-    /** A failure's details as JSON, which is how they travel; null if they are not JSON. */
+    /**
+     * The `details` of a `RequestFailure` as JSON, as on the wire. It is null if they are not valid
+     * JSON.
+     */
     readonly details: string | null | undefined;
   };
 
@@ -32,13 +44,18 @@ function attempt<T>(work: () => T): T | undefined {
   }
 }
 
-/** An error of another realm goes by its name. */
+/**
+ * Whether an error is of a class. `instanceof` fails for an error from another realm, such as a
+ * `vm` context, so such an error is matched by its name.
+ */
 function isA(error: Error, Class: typeof CLASSES[number]): boolean {
   return error instanceof Class || Class === Error ||
     !(error instanceof Error) && Reflect.get(error, "name") === Class.name;
 }
 
-/** Never throws. Fields that cannot be cloned are left out. */
+/**
+ * Converts a thrown value for posting. It never throws: fields that cannot be cloned are left out.
+ */
 export function packThrown(error: unknown, depth: number = 0): Thrown {
   return attempt((): Thrown => {
     if (!isError(error)) return { value: serialize(error), text: messageOf(error) };
@@ -64,7 +81,7 @@ export function packThrown(error: unknown, depth: number = 0): Thrown {
   }) ?? { value: undefined, text: messageOf(error) };
 }
 
-/** The nearest thing, on this thread, to what was thrown on the other. */
+/** Rebuilds, as closely as possible, the value that was thrown on the other thread. */
 export function unpackThrown(thrown: Thrown): unknown {
   if ("value" in thrown) return (attempt(() => [deserialize(thrown.value!)]) ?? [thrown.text])[0];
   const { kind, message, stack, cause, details } = thrown;
@@ -75,7 +92,8 @@ export function unpackThrown(thrown: Thrown): unknown {
     ? new RequestFailure(fields.reason as RequestFailure["reason"], message, options)
     : new CLASSES[kind](message, options);
   Object.assign(error, fields, { stack });
-  // Details that were not JSON stay so, and the node reports them as it does any handler's.
+  // Details that could not be written as JSON are replaced by a symbol, which cannot be either. The
+  // main thread then reports the problem just as it would for one of its own handlers.
   if (details === null) return Object.assign(error, { details: Symbol("not JSON") });
   return details === undefined ? error : Object.assign(error, { details: JSON.parse(details) });
 }

@@ -7,8 +7,10 @@ import { RUNTIME } from "../base/runtime.ts";
 export type TimeLimit = (limitMs: number, work: () => void) => void;
 
 /**
- * Deno's `terminate` waits for the worker's event loop, so a thread in an endless loop would spin
- * for good. A script's timeout does interrupt it. Node and Bun need no such help.
+ * Creates a time limit for synchronous work on this worker thread. On Deno, `terminate` waits for
+ * the worker's event loop, so a thread in an endless loop would spin forever. The timeout of a `vm`
+ * script does interrupt such a loop, so the work runs inside a script. Node and Bun can terminate a
+ * busy thread, so there the work is simply called.
  */
 export function createTimeLimit(): TimeLimit {
   if (RUNTIME !== "deno") return (_, work) => work();

@@ -11,23 +11,27 @@ async function lostOf(size: number, call: (index: number) => Promise<unknown>) {
 }
 
 for (const place of ["stage", "thread"] as const) {
-  simulated(`a ${place} takes a cheap burst after a dear one has expired`, async (c) => {
+  simulated(`a ${place} takes a cheap burst after a costly one has expired`, async (c) => {
     const [node, caller] = [await server(c, place), await c.node()];
     assert(await lostOf(100, () => ask(caller, node, 90)) > 50);
     await c.sleep(400);
     assert.equal(await lostOf(400, () => ask(caller, node, 2)), 0);
   }, DUPLEX);
 
-  simulated(`a ${place} does not judge one peer's burst by another's dear requests`, async (c) => {
-    const [node, modest, greedy] = [await server(c, place), await c.node(), await c.node()];
-    const load = offer(c, 30, 5000, () => ask(greedy, node, 100));
-    await c.sleep(3000);
-    assert.equal(await lostOf(place === "stage" ? 120 : 150, () => ask(modest, node, 2)), 0);
-    assert(count(await load, "OVERLOADED") > 0);
-  }, DUPLEX);
+  simulated(
+    `a ${place} does not judge one peer's burst by another's costly requests`,
+    async (c) => {
+      const [node, modest, greedy] = [await server(c, place), await c.node(), await c.node()];
+      const load = offer(c, 30, 5000, () => ask(greedy, node, 100));
+      await c.sleep(3000);
+      assert.equal(await lostOf(place === "stage" ? 120 : 150, () => ask(modest, node, 2)), 0);
+      assert(count(await load, "OVERLOADED") > 0);
+    },
+    DUPLEX,
+  );
 }
 
-simulated("a stage's overload lapses though patient requests keep it full", async (c) => {
+simulated("a stage's overload ends though requests with long timeouts keep it full", async (c) => {
   const [node, caller, patient] = [await server(c, "stage"), await c.node(), await c.node()];
   const backlog = lostOf(800, () => ask(patient, node, 10, 60_000));
   assert(count(await offer(c, 30, 3000, () => ask(caller, node, 100)), "OVERLOADED") > 0);

@@ -49,7 +49,7 @@ simulated(
       }
       await cluster.sleep(50);
     }
-    // Without duplex a caller cannot be refused, so the circle lasts until its requests expire.
+    // Without duplex a caller cannot be refused, so the deadlock lasts until its requests expire.
     const ends = new Set(await flood);
     assert.deepEqual([ends.has("OVERLOADED"), ends.has("TIMEOUT")], [
       cluster.duplex,

@@ -69,7 +69,7 @@ for (const place of ["stage", "thread"] as const) {
     assert(count(ends, "OK") >= 0.9 * 200, `${count(ends, "OK")} were answered`);
   }, DUPLEX);
 
-  simulated(`aborts in a ${place} cost the same peer's patient requests nothing`, async (c) => {
+  simulated(`aborts in a ${place} cost the same peer's other requests nothing`, async (c) => {
     const [node, caller] = [await server(c, place), await c.node()];
     const hastily = (signal: AbortSignal) =>
       caller.request(Query, ONE, node.address, { signal, timeoutMs: 10_000 });
@@ -93,7 +93,7 @@ for (const place of ["stage", "thread"] as const) {
   );
 }
 
-simulated("late requests with a short timeout get no patient one shed", async (c) => {
+simulated("late requests with a short timeout get none with a long timeout shed", async (c) => {
   const [node, caller] = [await server(c, "thread"), await c.node()];
   const large = new Uint8Array(60_000);
   const [work, bulk, pings] = await Promise.all([

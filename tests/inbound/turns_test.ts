@@ -82,37 +82,44 @@ for (const rate of [0.9999, 1.0001]) {
     const { clock: base } = cluster.network;
     const clock = { ...base.skewed(() => 0), now: () => base.now() * rate };
     const [node, caller] = [await server(cluster, "thread"), await cluster.node({ clock })];
-    // The node is never idle, and the drift comes to more than a request can spare.
+    // The node is never idle, and the drift comes to more than a request's slack.
     await Promise.all(times(2, async () => {
       while (cluster.now < 1_000_000) await ask(caller, node, 250, 580);
     }));
   }, { duplex: true });
 }
 
-simulated("a modest peer keeps its whole turn though its handlers are async", async (cluster) => {
-  const [node, greedy, modest] = [await server(cluster, "thread"), ...await cluster.pair()];
-  node.handle(Work, () => Promise.resolve(ONE));
-  const [ends] = await Promise.all([
-    offer(cluster, 300, 3000, () => modest.request(Work, ONE, node.address, { timeoutMs: 100 })),
-    offer(cluster, 100, 3000, () => ask(greedy, node, 20)),
-  ]);
-  assert.equal(count(ends, "OK"), ends.length);
-}, { duplex: true });
+simulated(
+  "a modest peer keeps its share of the thread though its handlers are async",
+  async (cluster) => {
+    const [node, greedy, modest] = [await server(cluster, "thread"), ...await cluster.pair()];
+    node.handle(Work, () => Promise.resolve(ONE));
+    const [ends] = await Promise.all([
+      offer(cluster, 300, 3000, () => modest.request(Work, ONE, node.address, { timeoutMs: 100 })),
+      offer(cluster, 100, 3000, () => ask(greedy, node, 20)),
+    ]);
+    assert.equal(count(ends, "OK"), ends.length);
+  },
+  { duplex: true },
+);
 
-simulated("a graceful shutdown runs what had arrived and waited for its turn", async (cluster) => {
-  const [node, caller] = [await server(cluster, "thread"), await cluster.node()];
-  let notes = 0;
-  node.handle(Note, () => void (notes++, node.spend(10)));
-  await ask(caller, node, 0);
-  const calls = times(30, () => (caller.notify(Note, ONE, node.address), ask(caller, node, 10)));
-  await cluster.sleep(50);
-  const closed = node.shutdown();
-  await cluster.sleep(100);
-  const late = outcome(ask(caller, node, 10));
-  await Promise.all([...calls, closed]);
-  assert.deepEqual([notes, node.runs.length], [30, 31]);
-  assert.notEqual(await late, "OK");
-});
+simulated(
+  "a graceful shutdown runs what had arrived and waited for the thread",
+  async (cluster) => {
+    const [node, caller] = [await server(cluster, "thread"), await cluster.node()];
+    let notes = 0;
+    node.handle(Note, () => void (notes++, node.spend(10)));
+    await ask(caller, node, 0);
+    const calls = times(30, () => (caller.notify(Note, ONE, node.address), ask(caller, node, 10)));
+    await cluster.sleep(50);
+    const closed = node.shutdown();
+    await cluster.sleep(100);
+    const late = outcome(ask(caller, node, 10));
+    await Promise.all([...calls, closed]);
+    assert.deepEqual([notes, node.runs.length], [30, 31]);
+    assert.notEqual(await late, "OK");
+  },
+);
 
 simulated("a backlog does not keep a shutdown past its grace", async (cluster) => {
   const [node, caller] = [await server(cluster, "thread"), await cluster.node()];

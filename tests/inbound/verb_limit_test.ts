@@ -270,7 +270,7 @@ simulated(
 
 for (const priority of ["urgent", "normal"] as const) {
   simulated(
-    `verbs at their concurrency leave places of their stage to one that is ${priority}`,
+    `verbs at their concurrency leave slots of their stage to one that is ${priority}`,
     async (c) => {
       const [node, greedy, modest] = [await busyNode(c, { stages: { db: 4 } }), ...await c.pair()];
       const [First, Second, Third] = times(3, (i) =>

@@ -174,7 +174,7 @@ live("work waits on the node, where it expires or is cancelled", async (cluster)
 live("when a quick verb turns slow, no more is handed over, and nothing runs late", async (c) => {
   const { a, b, ask, files, stage } = await rig(c);
   for (let i = 0; i < 50; i++) await a.request(Do, { act: "id" }, b.address);
-  // These two cross in one hop, so the second expires in the thread.
+  // These two are posted in one batch, so the second expires in the thread.
   const [reply, late] = [ask("block"), ask("id", { timeoutMs: 300 })];
   await failure(late, "TIMEOUT");
   const behind = times(10, () => ask("context"));
@@ -219,7 +219,7 @@ live("no handler on a worker sees another request's async context", async (clust
   const { ask } = await rig(cluster);
   const as = (user: string) => ask("user", { headers: { user } });
   for (let i = 0; i < 20; i++) assert.deepEqual([await as("a"), await as("")], ["a", "nobody"]);
-  // These cross in one hop.
+  // These are posted in one batch.
   assert.deepEqual(await Promise.all(["a", "", "b", ""].map(as)), ["a", "nobody", "b", "nobody"]);
 });
 

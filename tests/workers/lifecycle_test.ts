@@ -69,16 +69,19 @@ live("a slow handler that is within its deadline is not stuck", async (cluster) 
   assert.equal(workers.restarts, 0);
 });
 
-live("a late message does not end the patient handler that holds it up", async (cluster) => {
-  const { ask, begin } = await rig(cluster, { stuckMs: 100 });
-  const waiting = await begin("wait", { timeoutMs: 1000 });
-  const { reply, release } = await begin("block", { timeoutMs: 60_000 });
-  await failure(waiting.reply, "TIMEOUT");
-  await failure(ask("id", { timeoutMs: 400 }), "TIMEOUT");
-  waiting.release();
-  release();
-  assert.equal(typeof await reply, "number");
-});
+live(
+  "a late message does not end the handler with a longer timeout that delays it",
+  async (cluster) => {
+    const { ask, begin } = await rig(cluster, { stuckMs: 100 });
+    const waiting = await begin("wait", { timeoutMs: 1000 });
+    const { reply, release } = await begin("block", { timeoutMs: 60_000 });
+    await failure(waiting.reply, "TIMEOUT");
+    await failure(ask("id", { timeoutMs: 400 }), "TIMEOUT");
+    waiting.release();
+    release();
+    assert.equal(typeof await reply, "number");
+  },
+);
 
 for (const what of ["service", "workers"]) {
   live(`a graceful close of the ${what} finishes the work, and ends the threads`, async (c) => {

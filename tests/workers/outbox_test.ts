@@ -3,7 +3,7 @@ import { itemsOf, PortOutbox } from "../../lib/workers/outbox.ts";
 import type { PortBatch } from "../../lib/workers/protocol.ts";
 import { test } from "../support/test.ts";
 
-test("a turn's messages cross in one hop, and a large buffer moves only if it is given", async () => {
+test("items are posted in one batch, and a large buffer is transferred only if that is allowed", async () => {
   const hops: PortBatch[] = [];
   const outbox = new PortOutbox<[Uint8Array]>({
     postMessage: (batch, transfer) => hops.push(structuredClone(batch, { transfer }) as never),

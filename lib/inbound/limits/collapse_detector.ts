@@ -1,86 +1,116 @@
-/** One run of a handler that returned a promise. */
+/** One finished run of a handler that returned a promise. */
 export interface HandlerRun {
   readonly startedAt: number;
-  /** How many handlers of its verb ran once it had started, itself included. */
+  /** How many handlers of the verb were running when this one started, itself included. */
   readonly concurrency: number;
-  /** How long its message had waited when it started. */
+  /** How long the message had waited when its handler started. */
   readonly waitedMs: number;
-  /** How long its caller was willing to wait. */
+  /** How long the caller was willing to wait: until the deadline, or until it aborted. */
   readonly timeoutMs: number;
-  /** Whether its caller was still waiting when it ended. */
+  /**
+   * Whether the handler ended early enough for its reply to reach a caller that was still waiting.
+   */
   readonly inTime: boolean;
 }
 
-/** The fewest late runs in a row that can show a collapse. */
+/** A collapse needs at least this many late runs in a row, so that a few outliers do not count. */
 const MIN_LATE_RUNS = 8;
 
-/** A verb must finish nothing in time for this share of the timeout. */
+/**
+ * A collapse needs this share of the timeout to pass without a timely run. A late run that is
+ * shorter than this share is ignored.
+ */
 const LATE_FOR_SHARE = 0.25;
 
-/** Starts must exceed ends by this many standard deviations of their difference. */
+/**
+ * Handlers are piling up only if starts exceed ends by this many standard deviations. Both are
+ * modelled as random arrivals, so a smaller excess may be chance.
+ */
 const SIGNIFICANT = 3;
 
-/** Starts within one millisecond count as one burst, of at most this many. */
+/**
+ * Starts within one millisecond form a burst, which is weaker evidence than as many independent
+ * starts. A burst is capped at this size, so that a flood of starts still becomes significant.
+ */
 const MAX_BURST = 16;
 
-/** Where handlers pile up, run times grow by at least this share of the time that passes. */
+/** Handlers are piling up only if run times grow by at least this share of the time that passes. */
 const RISE_SHARE = 0.1;
 
-/** A run that takes this share of the timeout would be late even if it had not waited. */
+/**
+ * A run that takes this share of the timeout would have been late even if it had not been queued.
+ */
 const TOO_SLOW_SHARE = 0.9;
 
 /**
- * Run times have crept up to the timeout if their average has passed through the middle range, no
- * run has fallen far back since, and the last timely runs and the first late ones were all near the
- * timeout. All are shares of the timeout.
+ * The thresholds for deciding that run times rose gradually to the timeout, and did not jump there
+ * as they do when a dependency fails. All but `runs` are shares of the timeout.
+ *
+ * - At least `runs` timely runs took between `from` and `to`.
+ * - Since then, no run has been shorter than `from`, or shorter than the average by more than
+ *   `fall`.
+ * - The average of the last timely runs was above `end`.
+ * - The average of the first late runs is below `beyond`.
  */
 const CREEP = { from: 0.2, to: 0.45, runs: 3, fall: 0.3, end: 0.75, beyond: 1.15 };
 
-/** While run times creep up, the number of handlers grows at least this much. */
+/**
+ * A gradual rise in run times is blamed on load only if concurrency grew by this factor with it.
+ */
 const CREEP_GROWTH = 1.5;
 
-/** Far more handlers than usual are this many times as many. */
+/** Concurrency is far above normal when it is this many times the average of the timely runs. */
 const GROWTH = 2;
 
-/** A message that has waited for this share of its timeout was held up by a stall of the thread. */
+/**
+ * A message that has waited for this share of its timeout is taken to have met a stalled thread.
+ */
 const STALLED_SHARE = 0.1;
 
-/** The runs that have been late since the last timely one: sums over them, and the starts meanwhile. */
+/** Statistics of the late runs since the last timely run. */
 interface LateRuns {
   readonly since: number;
   readonly firstRunMs: number;
   count: number;
+  /** `runMs`, `waitedMs` and `concurrency` are sums over the `count` late runs. */
   runMs: number;
   waitedMs: number;
   concurrency: number;
+  /** How many handlers have started since the first late run ended. */
   starts: number;
-  /** The variance of `starts`, which is greater when they come in bursts. */
+  /** The variance of `starts`: the sum of the squares of the sizes of its bursts. */
   variance: number;
   burst: { readonly at: number; size: number };
 }
 
 /**
- * Detects that a verb's own load makes all of its handlers late. Lateness alone does not show that,
- * since a long poll or a slow dependency is late at any load. One of three signs must come with it:
+ * Detects the congestion collapse of a verb: so many of its handlers run at once that all of them
+ * finish too late. Lateness alone does not prove that, since a long poll or a slow dependency is
+ * late at any load. One of three signs must show that the load is the cause:
  *
- * - Handlers start faster than they end and take ever longer, so they are piling up somewhere.
- * - Run times crept up to the timeout, with the number of handlers, before the first was late. That is the only sign if handlers
- *   give up at their deadline, since they then end as fast as they start.
- * - Requests wait for the thread before they run late, because the handlers before them compute.
- *   Either far more of them run than usual, or this has gone on for a whole timeout.
+ * - Handlers start faster than they end, and take ever longer, so they are piling up somewhere.
+ * - Before the first late run, run times rose gradually to the timeout as concurrency rose. This is
+ *   the only sign if handlers give up at their deadline, since they then end as fast as they start.
+ * - Requests wait for the thread and then run late, because earlier handlers are computing. In
+ *   addition, concurrency is far above normal, or the lateness has lasted for a whole timeout.
  */
 export class CollapseDetector {
+  /** When a handler last ended in time. */
   #timelyAt = -Infinity;
-  /** Moving averages over the timely runs: their share of the timeout, and their concurrency. */
+  /** A moving average, over the timely runs, of the run time as a share of the timeout. */
   #usedShare = 0;
+  /** A moving average of the concurrency of the timely runs. */
   #usualConcurrency = 0;
-  /** The timely runs in the middle range since run times last fell. */
+  /** How many timely runs were between `CREEP.from` and `CREEP.to`, since run times last fell. */
   #creepingRuns = 0;
-  /** The usual concurrency at the last of those runs. */
+  /** The value of `#usualConcurrency` at the last of the runs that `#creepingRuns` counts. */
   #creepingConcurrency = 0;
   #late: LateRuns | undefined = undefined;
 
-  /** Records the start of a handler. The backlog of a stall is no sign that handlers pile up. */
+  /**
+   * Records the start of a handler. A message that waited through a stall is not counted, because
+   * the rush of starts after a stall is no sign that handlers pile up.
+   */
   onStart(waitedMs: number, timeoutMs: number, now: number): void {
     const late = this.#late;
     if (late === undefined || waitedMs >= STALLED_SHARE * timeoutMs) return;
@@ -88,22 +118,26 @@ export class CollapseDetector {
       late.burst = { at: now, size: 0 };
     }
     late.starts++;
-    // The sum of these terms is the square of the burst's size.
+    // Adding 2n + 1 as a burst grows from n to n + 1 sums to the square of the burst's size.
     late.variance += 2 * late.burst.size++ + 1;
   }
 
-  /** Records a handler that has ended without waiting for anything. */
+  /** Records a handler that ended synchronously, which counts as a timely run. */
   onImmediateEnd(now: number): void {
     this.#timelyAt = now;
     this.#late = undefined;
   }
 
-  /** Records a run. If the verb has collapsed, it returns how many handlers end per millisecond. */
+  /**
+   * Records a run. If the verb has collapsed, this returns its throughput, in handlers per
+   * millisecond. By Little's law, that is the mean concurrency divided by the mean run time.
+   */
   onEnd(run: HandlerRun, now: number): number | undefined {
     const { concurrency, timeoutMs } = run;
     const runMs = now - run.startedAt;
     if (run.inTime) return void this.#onTimely(runMs / timeoutMs, concurrency, now);
-    // A quick run that is late has waited before it started, which no limit would have changed.
+    // A quick run is late only because it waited before it started, which no limit would have
+    // changed.
     if (runMs < LATE_FOR_SHARE * timeoutMs) return undefined;
     const late = this.#late ??= {
       since: now,
@@ -124,7 +158,7 @@ export class CollapseDetector {
       return undefined;
     }
     const collapsed = this.#isCausedByLoad(late, run, now);
-    // Only the first late runs can show that run times have crept up.
+    // A gradual rise explains only the first late runs, so that evidence is used once.
     this.#creepingRuns = 0;
     if (!collapsed) return undefined;
     this.#late = undefined;
@@ -142,6 +176,7 @@ export class CollapseDetector {
     this.onImmediateEnd(now);
   }
 
+  /** Tests for the three signs that the class's comment lists, in the same order. */
   #isCausedByLoad(late: LateRuns, run: HandlerRun, now: number): boolean {
     const { startedAt, concurrency, timeoutMs } = run;
     const { starts, count: ends } = late;

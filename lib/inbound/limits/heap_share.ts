@@ -3,41 +3,53 @@ import { getHeapStatistics } from "node:v8";
 import { RUNTIME } from "../../base/runtime.ts";
 import type { InboundMessage } from "../inbound_message.ts";
 
-/** The share of the heap for the encoded size of the messages whose handlers run. */
+/**
+ * The permits of the running handlers may add up to this share of the heap. It is small because
+ * permits count encoded bytes, and a decoded payload can be about six times as large.
+ */
 const RUNNING_SHARE = 0.1;
 
-/** The share of the heap for the objects that stand for received messages, payloads aside. */
+/** The objects that represent received messages, without their payloads, may take this share. */
 const OBJECTS_SHARE = 0.2;
 
-/** Each verb may run this many bytes, and each connection may hold this many, whatever others do. */
+/**
+ * However full the heap's shares are, each verb may run messages with this many permits, and each
+ * connection may hold this many, so that none of them is starved.
+ */
 const GUARANTEED_BYTES = 64 * 1024;
 
-/** The heap that Bun is taken to have at most. It is the default of Deno and Node. */
+/** The largest heap that is assumed on Bun. It is the default limit of Deno and Node. */
 const MAX_BUN_HEAP_BYTES = 4 * 2 ** 30;
 
-/** The size of the heap. Bun has no limit, so half of its container's memory stands in for one. */
+/** The limit of the heap. Bun has none, so half of its container's memory is used instead. */
 function heapLimitBytes(): number {
   if (RUNTIME !== "bun") return getHeapStatistics().heap_size_limit;
   return Math.min(MAX_BUN_HEAP_BYTES, (process.constrainedMemory?.() || Infinity) / 2);
 }
 
 /**
- * Keeps received messages within shares of the JavaScript heap. Permits alone do not: they count
- * encoded bytes, which lie outside the heap, and a decoded payload takes several times as much.
+ * Keeps received messages within fixed shares of the JavaScript heap. Permits, the node's memory
+ * budget for messages, are not enough for that. They count encoded bytes, which lie outside the
+ * heap, and a decoded payload takes several times as much inside it.
  */
 export class HeapShare {
   heapBytes: number = heapLimitBytes();
-  /** The permits of the messages whose handlers run. */
+  /** The total permits of the messages whose handlers are running. */
   runningBytes = 0;
-  /** The permits of all received messages, less their encoded size. */
+  /**
+   * The estimated size of the objects of all received messages: their permits, less their encoded
+   * size.
+   */
   objectBytes = 0;
 
   /**
-   * Whether a handler may start, given the bytes that its verb runs already.
+   * Whether a message's handler may start. `verbBytes` is the permits of its verb's running
+   * handlers.
    *
-   * A verb must hold less than is free, so one that is stuck stops at half of the share. A nested
-   * request may use all of the share, because the handlers that hold the rest may be waiting for it.
-   * The message's own size is not checked, so even one that is larger than the share can start.
+   * A verb must hold less of the share than is still free, so a verb whose handlers are stuck stops
+   * at half of the share. A nested request, which a handler sent, may use the whole share, because
+   * the handlers that hold the rest may be waiting for it. The message's own size is not counted
+   * against the share, so even a message that is larger than the share can start.
    */
   mayRun(message: InboundMessage, verbBytes: number): boolean {
     const freeBytes = RUNNING_SHARE * this.heapBytes - this.runningBytes;

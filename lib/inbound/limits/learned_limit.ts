@@ -1,42 +1,61 @@
 import type { HandlerRun } from "./collapse_detector.ts";
 import { CollapseDetector } from "./collapse_detector.ts";
 
-/** The run time that a limit aims for, unless the handler needs longer even when it is alone. */
+/** The run time that the limit aims for is the lesser of this and `TARGET_SHARE` of the timeout. */
 const TARGET_MS = 100;
 const TARGET_SHARE = 0.125;
 
-/** A handler that needs longer is allowed this many times its run time without load. */
+/**
+ * The target is at least this many times the unloaded run time, which is what a handler takes when
+ * it does not queue. The margin keeps the resource that the handlers wait for busy.
+ */
 const HEADROOM = 1.5;
 
-/** Runs that take less than this many times the unloaded time do not queue, so the limit doubles. */
+/** Runs within this factor of the unloaded run time are not queueing, so the limit is doubled. */
 const QUEUEING = 1.1;
 
-/** Two handlers keep a lock busy: one holds it and one waits. */
+/** The lowest limit. Two handlers keep a lock busy: one holds it while the other waits. */
 const MIN_LIMIT = 2;
 
 /**
- * How many runs are averaged before the limit changes: for the first limit, and for later ones.
- * A round of slow handlers ends sooner, after a timeout.
+ * The limit changes once per round, which is a batch of runs whose times are averaged. The first
+ * round has this many runs, so that a wrong first guess is corrected soon.
  */
 const FIRST_ROUND_RUNS = 8;
+/**
+ * Later rounds have this many runs, or as many as the limit if that is more. If handlers are slow,
+ * any round may end sooner, once it has lasted for a timeout.
+ */
 const ROUND_RUNS = 32;
 
-/** The run time without load is measured again after this many rounds, since it may have fallen. */
+/**
+ * After this many rounds the estimate of the unloaded run time is halved. The limit then falls
+ * until that time is measured again, in case the handler has become faster.
+ */
 const ROUNDS_PER_MEASUREMENT = 32;
 
-/** Halving the limit has helped if it has cut the run time to this share. */
+/**
+ * Halving the limit has helped if it cut the mean run time to this share of what it was. The first
+ * limit has helped if runs take no more than this share of the timeout.
+ */
 const HELPED_SHARE = 0.75;
 
-/** The first limit predicts runs of half the timeout. One under this share contradicts it. */
+/**
+ * The first limit is chosen so that a run takes half of the timeout. A run at full concurrency that
+ * takes less than this share of the timeout disproves that model, and the limit is lifted.
+ */
 const QUICK_SHARE = 0.1;
 
-/** While more handlers run than the limit allows, one probe may start for this many that end. */
+/**
+ * While the first limit is on trial, the handlers that piled up earlier may exceed it. One new
+ * handler may then start after every this many ends, to probe whether runs have become quick again.
+ */
 const ENDS_PER_PROBE = 16;
 
 /**
- * A limit is lifted if no handler ends for a timeout. The last quarter of that time is measured
- * apart, from the moment that the first three are noticed to be over. A stall of the thread delays
- * the ends, and could otherwise use up the whole time.
+ * A limit is lifted if no handler ends for a whole timeout. This last share of the timeout is timed
+ * separately, from the moment at which the first part is seen to be over. Otherwise one stall of
+ * the thread, which delays all ends, could use up the whole time.
  */
 const FINAL_WAIT_SHARE = 0.25;
 
@@ -44,50 +63,62 @@ const FINAL_WAIT_SHARE = 0.25;
 interface Limit {
   value: number;
   readonly learnedAt: number;
-  /** The timeout of the requests that were too late. */
+  /** The timeout of the request whose late run revealed the collapse. */
   readonly timeoutMs: number;
-  /** The runs that started under the current value. */
+  /** The current round: the finished runs that started under the current `value`. */
   round: { readonly since: number; runs: number; totalMs: number };
-  /** An earlier round with a higher value, against which a halving is judged. */
+  /**
+   * An earlier round with a higher limit, for judging whether halving that limit has helped. It is
+   * undefined until the first round has ended.
+   */
   reference: { readonly value: number; readonly runMs: number } | undefined;
-  /** The run time that halving the limit did not shorten. */
+  /** The estimated run time without load: a run time that halving the limit did not shorten. */
   unloadedMs: number;
   rounds: number;
-  /** When the limit is looked at again if no handler ends before, and whether it is lifted then. */
+  /**
+   * If no handler ends by `until`, the limit is lifted (if `lifts` is true) or the final wait
+   * begins. See `FINAL_WAIT_SHARE`.
+   */
   watchdog: { readonly until: number; readonly lifts: boolean };
-  /** When a request last had to wait for the limit. */
+  /** When a request last had to wait because of the limit. */
   reachedAt: number;
+  /** How many handlers have ended since a handler last started. */
   endsSinceStart: number;
 }
 
 /**
- * Learns how many handlers of one verb should run at once, when they queue for something that the
- * node cannot see, such as a database pool or a lock.
+ * An adaptive concurrency limit for one verb. It is meant for handlers that queue for something
+ * which the node cannot see, such as a database pool or a lock. With a limit, the excess requests
+ * wait in the node's own queue, where they can be shed.
  *
- * There is no limit until the verb collapses: it finishes nothing in time. The limit then follows
- * Little's law. If `n` handlers at once take `runMs` each, then `n * targetMs / runMs` at once take
- * `targetMs` each, and end at the same rate. The limit is lifted as soon as it proves useless.
+ * There is no limit until `CollapseDetector` finds that the verb's own load makes all of its
+ * handlers late. The limit then follows Little's law. If `n` concurrent handlers take `runMs` each,
+ * then `n * targetMs / runMs` concurrent handlers take `targetMs` each, at the same throughput. The
+ * limit is lifted as soon as it proves to be unneeded or of no help.
  */
 export class LearnedLimit {
   readonly #collapse = new CollapseDetector();
   #limit: Limit | undefined = undefined;
 
-  /** The limit, or `Infinity`. */
+  /** How many handlers may run at once, or `Infinity` while there is no limit. */
   get value(): number {
     return this.#limit?.value ?? Infinity;
   }
 
-  /** Whether the verb has collapsed, and its first limit has yet to show that it helps. */
+  /** Whether the verb has collapsed, and the first round under its limit has not ended yet. */
   get isOnTrial(): boolean {
     return this.#limit !== undefined && this.#limit.reference === undefined;
   }
 
-  /** When `hasRoom` must be asked again if no handler ends before, or `Infinity`. */
+  /** When `hasRoom` must be called again if no handler ends first, or `Infinity`. */
   get recheckAt(): number {
     return this.#limit?.watchdog.until ?? Infinity;
   }
 
-  /** Whether one more handler may start beside `running` others. */
+  /**
+   * Whether one more handler may start beside `running` others. If no handler has ended for too
+   * long, this call also lifts the limit.
+   */
   hasRoom(running: number, now: number): boolean {
     const limit = this.#limit;
     if (limit === undefined) return true;
@@ -103,18 +134,21 @@ export class LearnedLimit {
     return limit.endsSinceStart >= ENDS_PER_PROBE && this.isOnTrial;
   }
 
-  /** Records the start of a handler. */
+  /** Records the start of a handler whose message has waited for `waitedMs`. */
   onStart(waitedMs: number, timeoutMs: number, now: number): void {
     if (this.#limit === undefined) this.#collapse.onStart(waitedMs, timeoutMs, now);
     else this.#limit.endsSinceStart = 0;
   }
 
-  /** Records a handler that has ended without waiting for anything. */
+  /** Records a handler that ended synchronously. */
   onImmediateEnd(now: number): void {
     if (this.#limit === undefined) this.#collapse.onImmediateEnd(now);
   }
 
-  /** Records the end of a handler that had returned a promise. */
+  /**
+   * Records the end of a handler that had returned a promise. This may set, change or lift the
+   * limit.
+   */
   onEnd(run: HandlerRun, now: number): void {
     if (this.#limit !== undefined) return this.#measure(this.#limit, run, now);
     const rate = this.#collapse.onEnd(run, now);
@@ -133,21 +167,27 @@ export class LearnedLimit {
     };
   }
 
+  /**
+   * Adds a run to the current round, and adjusts or lifts the limit when the evidence calls for it.
+   */
   #measure(limit: Limit, run: HandlerRun, now: number): void {
     const { startedAt, concurrency, inTime } = run;
     const { round, value, reference } = limit;
     const runMs = now - startedAt;
+    // No request has had to wait for the limit for a whole timeout, so the limit is no longer
+    // needed.
     if (startedAt > limit.reachedAt + limit.timeoutMs) return void (this.#limit = undefined);
     limit.watchdog = watchdogFrom(now, limit.timeoutMs);
     limit.endsSinceStart++;
     if (reference === undefined) {
-      // A handler that is quick beside many others has not queued behind them.
+      // A handler that was quick although many others were running did not queue behind them.
       const quick = concurrency >= value && runMs < QUICK_SHARE * limit.timeoutMs;
       if (inTime && quick) return void (this.#limit = undefined);
-      // One that started under the full load says nothing of the limit.
+      // A run that started before the limit took effect does not show whether the limit helps.
       if (startedAt < limit.learnedAt || concurrency > value) return;
     }
-    // A handler may have given up at its deadline, so a late run that had little time says nothing.
+    // Runs from before this round are skipped. So is a short late run: its handler may have given
+    // up at the deadline, which would make the run time look better than it is.
     if (startedAt < round.since || !inTime && runMs < run.timeoutMs / 2) return;
     round.totalMs += runMs;
     round.runs++;
@@ -163,18 +203,22 @@ function watchdogFrom(now: number, timeoutMs: number): Limit["watchdog"] {
   return { until: now + (1 - FINAL_WAIT_SHARE) * timeoutMs, lifts: false };
 }
 
-/** Sets the next value from the mean run time of a round. Returns false if no limit can help. */
+/**
+ * Sets the next limit from the mean run time of a round, changing it by a factor of 2 at most.
+ * Returns false if the runs are so slow that no limit can help.
+ */
 function adjust(limit: Limit, runMs: number): boolean {
   const { value, reference, timeoutMs } = limit;
   if (reference === undefined && runMs > HELPED_SHARE * timeoutMs) return false;
   const halved = reference !== undefined && value <= Math.ceil(reference.value / 2);
   if (halved && runMs > HELPED_SHARE * reference.runMs) {
-    // The handlers no longer slow each other, so this is the time that one needs by itself.
+    // Halving the limit did not help, so the handlers no longer slow each other down. This is
+    // therefore the time that a handler needs without load.
     limit.unloadedMs = runMs;
     if (runMs > timeoutMs / 2) return false;
   }
   if (++limit.rounds % ROUNDS_PER_MEASUREMENT === 0) limit.unloadedMs /= 2;
-  // The first round has only the quickest runs, so it is no measure for the next.
+  // The first round holds only the runs that ended soonest, so its mean is too low to compare with.
   if (reference === undefined) limit.reference = { value, runMs: Infinity };
   else if (halved || value > reference.value) limit.reference = { value, runMs };
   const targetMs = Math.max(

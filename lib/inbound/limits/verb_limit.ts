@@ -1,3 +1,7 @@
+// This folder limits how many handlers of one verb run at once. Start with `VerbLimit` below, which
+// combines the limits. heap_share.ts protects the JavaScript heap. learned_limit.ts is an adaptive
+// concurrency limit, which takes effect when collapse_detector.ts finds that one is needed.
+
 import { assertInvariant } from "../../base/assert.ts";
 import type { Uses } from "../../node/parts.ts";
 import type { HeapShare } from "./heap_share.ts";
@@ -8,17 +12,18 @@ import type { WaitQueue } from "../stages/wait_queue.ts";
 type Needs = Uses<"requests">;
 
 /**
- * Counts the running handlers of one verb, and says whether another may start. Three things can
+ * Counts the running handlers of one verb, and decides whether another may start. Three things can
  * limit them: the `concurrency` option, a learned limit, and the verb's share of the heap.
  */
 export class VerbLimit implements MessageLimit {
   running = 0;
-  /** Where the verb's messages wait while it is at its limit. Its stage makes it when needed. */
+  /** The queue in which the verb's messages wait while it is at its limit. The stage creates it. */
   queue: WaitQueue | undefined = undefined;
   readonly #parts: Needs;
   readonly #heap: HeapShare;
   #concurrency = Infinity;
   #learned: LearnedLimit | undefined = undefined;
+  /** The permits (bytes of the memory budget) of the verb's running handlers. */
   #runningBytes = 0;
 
   constructor(parts: Needs, heap: HeapShare) {
@@ -26,41 +31,46 @@ export class VerbLimit implements MessageLimit {
     this.#heap = heap;
   }
 
-  /** Sets the limit for a new handler: a number, or one to be learned. */
+  /** Sets the limit for a newly registered handler: a fixed number, or a limit to be learned. */
   reset(limit: number | LearnedLimit): void {
     this.#concurrency = typeof limit === "number" ? limit : Infinity;
     this.#learned = typeof limit === "number" ? undefined : limit;
   }
 
-  /** How many handlers may run at once, or `Infinity`. */
+  /** How many handlers may run at once, or `Infinity`. The share of the heap is not included. */
   get value(): number {
     return this.#learned?.value ?? this.#concurrency;
   }
 
-  /** How many messages wait for the limit. */
+  /** How many messages wait in the verb's own queue. */
   get queued(): number {
     return this.queue?.size ?? 0;
   }
 
-  /** Whether the verb has just collapsed, so that its queue needs no other proof of overload. */
+  /**
+   * Whether the verb's own load has just made all of its handlers late. Its queue then sheds
+   * requests without waiting for other evidence of overload.
+   */
   get hasCollapsed(): boolean {
     return this.#learned?.isOnTrial ?? false;
   }
 
-  /** When there will be room even if no handler ends, or `Infinity`. */
+  /** When a learned limit may be lifted even if no handler ends, or `Infinity`. */
   get recheckAt(): number {
     return this.#learned?.recheckAt ?? Infinity;
   }
 
-  /** Whether a message may start without waiting in the verb's queue. */
+  /** Whether a message may start without waiting in the verb's own queue. */
   admits(message: InboundMessage, now: number): boolean {
-    // A nested request has more of the heap, so it may have room while other peers' messages wait.
+    // A nested request, which a handler sent, may use more of the heap than other requests. So if
+    // only the heap limits the verb, a nested request may overtake the waiting messages of other
+    // peers.
     const isNext = this.queued === 0 ||
       message.nested && this.value === Infinity && !this.queue!.hasAheadOf(message);
     return isNext && this.hasRoom(message, now) || this.#mayBeAwaited(message, now);
   }
 
-  /** Whether the limits leave room for a message. */
+  /** Whether all three limits leave room for a message, regardless of who else is waiting. */
   hasRoom(message: InboundMessage, now: number): boolean {
     return this.running < this.#concurrency && this.#heap.mayRun(message, this.#runningBytes) &&
       (this.#learned === undefined || this.#learned.hasRoom(this.running, now));
@@ -75,7 +85,10 @@ export class VerbLimit implements MessageLimit {
     this.#learned?.onStart(message.ageMs(message.startedAt), message.timeoutMs, message.startedAt);
   }
 
-  /** Counts the end of a handler, or of a message that was dropped just before its handler. */
+  /**
+   * Counts the end of a handler, or of a message that was dropped just before its handler was
+   * called.
+   */
   leave(message: InboundMessage): void {
     this.running--;
     message.registration!.stats.active--;
@@ -87,12 +100,12 @@ export class VerbLimit implements MessageLimit {
     );
   }
 
-  /** Learns from a handler that has ended without returning a promise. */
+  /** Tells the learned limit, if there is one, of a handler that ended synchronously. */
   onImmediateEnd(now: number): void {
     this.#learned?.onImmediateEnd(now);
   }
 
-  /** Learns from a handler whose promise has settled. */
+  /** Tells the learned limit, if there is one, of a handler whose promise has settled. */
   onEnd(message: InboundMessage, now: number): void {
     const learned = this.#learned;
     if (learned === undefined) return;
@@ -104,8 +117,10 @@ export class VerbLimit implements MessageLimit {
   }
 
   /**
-   * Whether a running handler of this verb may be waiting for the message, here or by way of
-   * another node. Holding such a message back could deadlock, so only `concurrency` limits it.
+   * Whether a running handler of this verb may be waiting for the message, directly or by way of
+   * another node. Delaying such a message could cause a deadlock, so it bypasses the learned limit
+   * and the share of the heap. It never bypasses an explicit `concurrency`, or the order of an
+   * ordered verb.
    */
   #mayBeAwaited(message: InboundMessage, now: number): boolean {
     return message.nested && this.#concurrency === Infinity &&

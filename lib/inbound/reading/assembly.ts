@@ -5,16 +5,20 @@ import type { Uses } from "../../node/parts.ts";
 import type { InboundMessage } from "../inbound_message.ts";
 import type { Dispatcher } from "../dispatcher.ts";
 
-/** A message that spans frames. Once it is dropped, the rest of its bytes are only counted. */
+/**
+ * Reassembles a large message that spans several frames. If the message is dropped part way, the
+ * rest of its bytes are counted and discarded, so that the read loop can find the next message.
+ */
 export class Assembly {
   readonly message: InboundMessage;
   readonly #timers: Timers;
   readonly #dispatcher: Dispatcher;
   readonly #size: number;
+  /** Closes the link if the whole message has not arrived within `timeouts.transferMs`. */
   readonly #overdue: Timer;
   #received = 0;
 
-  /** `overdue` is cancelled when the message has ended. */
+  /** `size` is the size of the payload in bytes, as the message's envelope gives it. */
   constructor(
     { timers, settings }: Uses<"timers" | "settings">,
     dispatcher: Dispatcher,
@@ -37,7 +41,10 @@ export class Assembly {
     );
   }
 
-  /** Adds the next piece. Returns true if it was the last. */
+  /**
+   * Adds the next piece of the payload. After the last piece, it delivers the message and returns
+   * true.
+   */
   add(piece: Uint8Array, now: number): boolean {
     const at = this.#received;
     const done = this.#count(piece.length);
@@ -53,7 +60,9 @@ export class Assembly {
     return done;
   }
 
-  /** Notes a piece that was damaged. Returns true if it was the last. */
+  /**
+   * Drops the message because a piece of `size` bytes was corrupt. Returns true for the last piece.
+   */
   lose(size: number): boolean {
     this.#dispatcher.drop(
       this.message,
@@ -63,7 +72,7 @@ export class Assembly {
     return this.#count(size);
   }
 
-  /** The connection has ended first. */
+  /** Drops the message if it is incomplete. Call this when the link closes. */
   abandon(): void {
     if (this.#received === this.#size) return;
     this.#timers.cancel(this.#overdue);
@@ -74,6 +83,7 @@ export class Assembly {
     );
   }
 
+  /** Counts received bytes, and returns whether the whole payload has now arrived. */
   #count(size: number): boolean {
     if (this.#received + size > this.#size) {
       throw new ProtocolError("a message is longer than its envelope says");

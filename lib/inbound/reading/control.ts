@@ -4,6 +4,11 @@ import { ControlKind, readControlMessage } from "../../wire/control_message.ts";
 import type { Cancels } from "../cancels.ts";
 import type { InboundPeer } from "../inbound_peer.ts";
 
+/**
+ * Decodes a control message that a read loop has received, and acts on it. A CANCEL from a dialler
+ * aborts requests on this node, so it is applied and acknowledged here. All other control messages
+ * go to the link, except those of an unknown kind, which are ignored.
+ */
 export function handleControlMessage(
   payload: Uint8Array,
   link: Link,
@@ -16,6 +21,8 @@ export function handleControlMessage(
   if (control.kind !== ControlKind.CANCEL || link.dialled) return link.receiveControl(control);
   const { serial, requests } = control;
   link.sendControl({ kind: ControlKind.CANCELLED, serial });
+  // A side connection carries only control messages. A cancel that arrives there is a copy of one
+  // that is delayed on the caller's normal connection, so it is not counted twice.
   if (!link.handshake.side) peer.cancelCount += requests.length;
   cancels.apply(peer, link.incarnation!, requests, now);
 }

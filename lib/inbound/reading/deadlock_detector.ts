@@ -3,25 +3,36 @@ import type { Uses } from "../../node/parts.ts";
 
 type Needs = Uses<"requests">;
 
-/** How often a node that has stopped reading looks for a deadlock. */
+/** How often a node that has paused reading for lack of permits checks for a deadlock. */
 export const CHECK_MS = 20;
 
-/** The share of its timeout for which a nested request must be stuck up to show a deadlock. */
+/**
+ * A nested request (one sent by a handler, with `parent`) is evidence of a deadlock once it has
+ * been unanswered for this share of its timeout. A detection also stays in force for this share.
+ */
 const BLOCKED_SHARE = 0.1;
 
-/** For this share of that request's timeout, no permit must have come free for a waiting message. */
+/**
+ * In addition, a received message must have waited for permits for this share of that same timeout.
+ */
 const NESTED_STUCK_SHARE = 0.05;
 
-/** The same for a request with no `parent`, which may or may not be what a handler waits for. */
+/**
+ * Replaces `NESTED_STUCK_SHARE` for a request with no `parent`. It is much larger, because there is
+ * no telling whether a handler is waiting for such a request.
+ */
 const STUCK_SHARE = 0.5;
 
 /**
- * Detects a deadlock of full nodes. In one, each node's permits are stuck by handlers that await
- * requests to the next node, which has stopped reading too.
+ * Detects a distributed deadlock among full nodes. A node is full when it has run out of permits
+ * (its memory budget for received messages) and has paused reading. In the deadlock, each node's
+ * permits are held by handlers that await requests to the next node, which is full too.
  *
- * A node that has stopped reading tells its peers its wait depth: the length of the longest chain
- * of full nodes that it waits for. Along a chain the depths settle. Around a cycle they keep
- * rising, until they reach `MAX_WAIT_DEPTH`.
+ * The method is like counting to infinity in distance-vector routing. A full node reports its wait
+ * depth to its peers: the length of the longest chain of full nodes that it waits for. Along a
+ * chain the depths settle. Around a cycle they keep rising until they reach `MAX_WAIT_DEPTH`. A
+ * deadlock is declared when a request to a peer of that depth has also made no progress for a
+ * while.
  */
 export class DeadlockDetector {
   readonly #parts: Needs;
@@ -34,12 +45,13 @@ export class DeadlockDetector {
     this.#links = links;
   }
 
-  /** Whether this node is in a deadlock. Its oldest wait for permits began at `stuckSince`. */
+  /** Whether this node is in a deadlock. `stuckSince` is when its oldest wait for permits began. */
   isDeadlocked(stuckSince: number, now: number): boolean {
     if (now - this.#checkedAt >= CHECK_MS) this.#check(stuckSince, now);
     return now < this.#deadlockedUntil;
   }
 
+  /** Reports this node's wait depth to its peers, and starts or extends a detected deadlock. */
   #check(stuckSince: number, now: number): void {
     const { requests } = this.#parts;
     const links = this.#links();
@@ -50,7 +62,8 @@ export class DeadlockDetector {
     const inCycle = blocked.filter(({ peerWaitDepth }) => peerWaitDepth >= MAX_WAIT_DEPTH);
     if (inCycle.length === 0) return;
     const peers = new Set(inCycle.map(({ peer }) => peer));
-    // While a deadlock is being broken permits do come free, which must not end that too soon.
+    // While a deadlock is being broken, waiting messages do get permits. That progress is ignored,
+    // because it would end the detection before the deadlock is resolved.
     const stuckMs = now < this.#deadlockedUntil ? undefined : now - stuckSince;
     const stuck = requests.callbacks.find(({ peer, deadline, callback: { sentAt, nested } }) => {
       const timeoutMs = deadline - sentAt;

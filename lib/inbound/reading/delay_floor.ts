@@ -1,21 +1,30 @@
-/** The least lag is taken over windows of this length. */
+/** The length of the windows over which the minimum lag is taken. */
 const WINDOW_MS = 2000;
 
-/** Two windows show a steady lag if their least values differ by no more than this. */
+/** The lag is steady if the minimums of two successive windows differ by no more than this. */
 const STEADY_MS = 5;
 
-/** A lag of more than this share of the timeout may be a queue that shedding keeps steady. */
+/**
+ * A steady lag above this share of the timeout is not put down to the network, because it may be a
+ * queue that load shedding holds at a constant length.
+ */
 const MAX_RISE_SHARE = 0.25;
 
 /**
- * Notices that the network's own delay has risen, as after a change of route. A queue grows or
- * shrinks, whereas a longer route adds the same lag to every message for good.
+ * Notices that the network's base delay has risen, as after a change of route, so that the extra
+ * delay is not mistaken for a queue. It uses a windowed minimum of the lag, which is how much
+ * longer a message took than the quickest message did. A queue grows or shrinks, whereas a longer
+ * route adds the same lag to every message.
  */
 export class DelayFloor {
   #window = { endsAt: -Infinity, leastMs: Infinity, timeoutMs: 0 };
+  /** The minimum lag of the previous window. */
   #leastBeforeMs = Infinity;
 
-  /** Records the lag of a message. Returns how much of that is no queue, once that is known. */
+  /**
+   * Records the lag of a message. When two windows show that the base delay has risen, this returns
+   * the rise, once. At all other times it returns 0.
+   */
   riseMs(lagMs: number, timeoutMs: number, now: number): number {
     const window = this.#window;
     if (now < window.endsAt) {

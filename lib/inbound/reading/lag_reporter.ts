@@ -6,43 +6,69 @@ import { DRIFT } from "./message_age.ts";
 
 type Needs = Uses<"clock" | "timers">;
 
-/** Messages that take this much longer than the quickest did are lagging. */
+/** A message is lagging if it took this much longer to be read than the quickest message did. */
 const LAG_MS = 20;
+/** The shortest time between two reports on one link. */
 const REPORT_EVERY_MS = 25;
 
-/** Reports cost a write each, so they begin only once a message has lagged for this share of its life. */
+/**
+ * Each report costs a write, so reports begin only once a message lags by this share of its
+ * timeout.
+ */
 const LAG_SHARE = 0.05;
 
-/** No link is so thin that a frame which comes in one piece after this long has been queued. */
+/**
+ * If a whole frame arrives in a single read after this much silence, it was not queued in the
+ * network. Even a very low-bandwidth link would have delivered some bytes in that time.
+ */
 const SILENCE_MS = 1000;
 
 /**
- * Tells a sender how far its messages have been read, for as long as they lag. What lies in a thin
- * link or in the sockets at its ends is out of the sender's sight, and no less a queue.
+ * Sends LAG control messages, which tell a sender how many of its bytes this node has read. Data
+ * that is queued in a low-bandwidth link or in socket buffers (bufferbloat) is invisible to the
+ * sender, which needs these reports to decide when to shed load.
+ *
+ * Reports are sent only while messages lag. A message's lag is its queueing delay: how much longer
+ * it took from its creation to its read than the quickest message did. The lag is computed from
+ * differences between timestamps, so the two nodes' clocks need not agree.
  */
 export class LagReporter {
   readonly #parts: Needs;
   readonly #link: Link;
-  /** The bytes of the frames so far. */
+  /** The payload bytes of all the frames received so far. */
   #bytes = 0;
+  /** How many reads of the socket there had been at the previous frame. */
   #reads = 0;
-  /** How long the connection was silent before this frame. */
+  /**
+   * How long the loop waited for the current frame if it came in a single read, and otherwise 0.
+   */
   #silentMs = 0;
-  /** By how much the last message lagged, and whether that was much more than the one before. */
+  /** The lag of the last message. */
   #lagMs = 0;
+  /**
+   * Whether the lag of the last message was over `LAG_MS` more than that of the message before it.
+   */
   #jumped = false;
-  /** When the last message would have been read if it had been as quick as the quickest. */
+  /** When the last message would have been read if it had had no lag. */
   #dueAt = 0;
+  /** The sender's timestamp on the last message. */
   #createdAt: number;
-  /** Unset while messages do not lag. */
+  /** When the last report was sent. It is undefined while messages do not lag. */
   #reportedAt: number | undefined = undefined;
+  /**
+   * The longest timeout among the messages since the last report whose lag exceeded their timeout.
+   */
   #lateTimeoutMs = 0;
-  /** How long the last message had waited in the socket. That is the part of its lag that counts as age. */
+  /**
+   * How long the last message waited in this node's socket. This node has already taken that part
+   * of the lag off the message's timeout.
+   */
   #ageMs = 0;
   #reportedBytes = 0;
   #followUpScheduled = false;
   readonly #floor = new DelayFloor();
 
+  /** `stamp` is the sender's timestamp in its handshake. */
   constructor(parts: Needs, link: Link, stamp: number) {
     this.#parts = parts;
     this.#link = link;
@@ -50,6 +76,7 @@ export class LagReporter {
     this.#dueAt = link.openedAt;
   }
 
+  /** Records a frame of `bytes` bytes, for which the read loop began to wait at `askedAt`. */
   onFrame(bytes: number, now: number, askedAt: number): void {
     const { reads } = this.#link.handshake.input;
     this.#silentMs = reads - this.#reads === 1 ? now - askedAt : 0;
@@ -57,7 +84,10 @@ export class LagReporter {
     this.#bytes += bytes;
   }
 
-  /** Notes an envelope, after which its frame has `unread` bytes of other messages. */
+  /**
+   * Updates the lag from a message's timestamp, `createdAt`, and sends a report if one is due.
+   * `unread` is how many bytes of other messages follow in the same frame.
+   */
   onMessage(
     createdAt: number,
     timeoutMs: number,
@@ -70,7 +100,8 @@ export class LagReporter {
     const drift = this.#reportedAt === undefined ? DRIFT : 0;
     this.#createdAt = createdAt;
     this.#dueAt = Math.min(now, this.#dueAt + gapMs * (1 + drift));
-    // A sender that was suspended makes the lag jump once, and a thin link makes it go on growing.
+    // A sender that was suspended makes the lag jump once, after a silence, whereas a low-bandwidth
+    // link makes it keep growing. The first case is not a queue, so it resets the lag to 0.
     const jumped = now - this.#dueAt - this.#lagMs > LAG_MS;
     const once = jumped && !this.#jumped;
     if (this.#silentMs > (once ? this.#lagMs + LAG_MS : SILENCE_MS)) this.#dueAt = now;
@@ -88,11 +119,12 @@ export class LagReporter {
     } else if (this.#reportedAt !== undefined) {
       this.#reportedAt = undefined;
       this.#lateTimeoutMs = 0;
+      // A LAG message without a report says that messages no longer lag.
       this.#link.sendControl({ kind: ControlKind.LAG });
     }
   }
 
-  /** Reports, if messages lag and a report is due. */
+  /** Sends a report if messages lag and one is due. `unread` bytes are not yet counted as read. */
   report(unread: number, now: number): void {
     if (this.#reportedAt === undefined) return;
     this.#followUp();
@@ -109,7 +141,10 @@ export class LagReporter {
     this.#lateTimeoutMs = 0;
   }
 
-  /** Reports the end of a backlog, which the sender would otherwise take for unread. */
+  /**
+   * Schedules one more report. Without it, the sender would never learn that the last messages of a
+   * backlog have been read.
+   */
   #followUp(): void {
     if (this.#followUpScheduled) return;
     this.#followUpScheduled = true;

@@ -3,40 +3,51 @@ import { type PauseDetector, TICK_MS } from "./pause_detector.ts";
 
 type Needs = Uses<"settings" | "clock">;
 
-/** A sender's clock that is further off than this is not believed, even with `trustClocks`. */
+/**
+ * Even with `trustClocks`, a timestamp that is older than this is taken to come from a wrong clock.
+ */
 const MAX_TRUSTED_SKEW_MS = 15 * 60_000;
 
-/** How much faster one node's clock may run than another's. */
+/**
+ * How much faster one node's clock may run than another's, as a fraction: 200 parts per million.
+ */
 export const DRIFT = 0.0002;
 
-/** A message that seems no older than this needs no look at the process's pauses. */
+/** If a message seems to have waited longer than this, the process checks for pauses more often. */
 const FRESH_MS = 20;
 
-/** A connection that has waited this much longer than it has worked has an empty socket. */
+/**
+ * The socket is taken to be empty once the read loop has waited this long for data, after twice its
+ * working time is deducted.
+ */
 const IDLE_MS = 50;
 
 /**
- * Works out, for one connection, when each message's life began on this node's clock.
+ * Estimates, for one link, when each message arrived in the socket. The message's timeout runs from
+ * that moment. The arrival cannot be observed while this node is busy, frozen or not reading.
  *
- * That is its arrival in the socket, which nobody sees while the node is busy, paused or out of
- * permits. So arrivals are estimate from the gaps between timestamps, and the least gap between a
- * timestamp and its read counts as no wait at all. That needs no agreement between the two clocks.
- * Whenever the socket is found empty the reckoning starts again, so neither a slow network nor a
- * sender that was suspended makes messages old.
+ * The estimate assumes that messages arrive as far apart as the sender's timestamps on them are,
+ * and that no message arrives after it was read. In effect, the message with the least delay from
+ * timestamp to read counts as not having waited at all. The two nodes' clocks need not agree.
+ *
+ * The estimate restarts whenever the socket is found empty. So neither a slow network nor a sender
+ * that was suspended makes messages seem old.
  */
 export class MessageAge {
   readonly #parts: Needs;
   readonly #pauses: PauseDetector;
+  /** When the socket last delivered bytes. */
   #readAt = 0;
+  /** The recent time spent waiting for data, less twice the time spent working. See `IDLE_MS`. */
   #idleMs = 0;
-  /** When the socket was last known to be empty. */
+  /** When the socket was last known to be empty. No later message can have arrived before this. */
   #emptyAt = -Infinity;
   #lastArrival = 0;
   #lastCreatedAt: number | undefined;
-  /** Whether a message has spent half its life in the socket since that was last empty. */
+  /** Whether, since the socket was last empty, a message has spent half of its timeout in it. */
   #overloaded = false;
 
-  /** `stamp` is the sender's timestamp now, if its hello has told it. */
+  /** `stamp` is the sender's timestamp in its handshake, if it sent one. */
   constructor(parts: Needs, pauses: PauseDetector, stamp: number | undefined) {
     this.#parts = parts;
     this.#pauses = pauses;
@@ -44,28 +55,38 @@ export class MessageAge {
     this.#lastCreatedAt = parts.settings.trustClocks ? undefined : stamp;
   }
 
-  /** The timestamp of the last message or of the hello, and when that arrived. */
+  /** The timestamp and the estimated arrival of the last message, or at first of the handshake. */
   get lastMessage(): { readonly createdAt: number | undefined; readonly arrivedAt: number } {
     return { createdAt: this.#lastCreatedAt, arrivedAt: this.#lastArrival };
   }
 
-  /** The socket has brought bytes, asked for at `askedAt`. They were `full` if it may hold more. */
+  /**
+   * Records a read of the socket, for which the loop began to wait at `askedAt`. `full` says that
+   * the read filled the buffer, so the socket may hold more.
+   */
   onRead(now: number, askedAt: number, full: boolean): void {
+    // Time during which this process was frozen does not count as waiting on an empty socket.
     const idleUntil = Math.max(askedAt, this.#pauses.pauseBeganAt(now) ?? now);
     const workedMs = askedAt - this.#readAt + now - idleUntil;
     this.#idleMs = Math.max(0, this.#idleMs - 2 * workedMs) + idleUntil - askedAt;
     this.#readAt = now;
-    // A backlog after a short wait may be from a pause that was missed.
+    // A full buffer after a short wait does not prove that the socket was empty. The process may
+    // have been frozen too briefly for `PauseDetector` to notice.
     if (this.#idleMs < IDLE_MS || full && now - askedAt < TICK_MS) return;
     this.#idleMs = 0;
     this.#emptyAt = idleUntil;
     this.#overloaded = false;
   }
 
-  /** `createdAt` is the low 32 bits of the sender's wall clock. */
+  /**
+   * Returns when a message's timeout began to run, on this node's clock. That is its estimated
+   * arrival or, with `trustClocks`, its creation. `createdAt` is the low 32 bits of the sender's
+   * wall clock.
+   */
   timeoutStartedAt(createdAt: number, timeoutMs: number, now: number): number {
     const gapMs = Math.max(0, createdAt - (this.#lastCreatedAt ?? createdAt) | 0);
-    // Under overload the socket may never be empty, so an error toward youth would only grow.
+    // Normally the allowance for clock drift makes messages seem younger. Under overload the socket
+    // may never be empty, so that error would add up without end, and the allowance is reversed.
     const estimate = this.#lastCreatedAt === undefined
       ? this.#readAt
       : this.#lastArrival + gapMs * (this.#overloaded ? 1 - DRIFT : 1 + DRIFT);

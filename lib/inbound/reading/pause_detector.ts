@@ -4,28 +4,36 @@ import type { Uses } from "../../node/parts.ts";
 
 type Needs = Uses<"clock" | "timers">;
 
-/** How often a node that is being sent to checks that it is running. A shorter pause may be missed. */
+/** The normal interval of the timer. A pause that is shorter than this may be missed. */
 export const TICK_MS = 500;
 
-/** How often it checks while messages seem to have waited, and for how long after the last. */
+/** The interval of the timer while messages seem to have waited in their sockets. */
 const FAST_TICK_MS = 20;
+/** How long the fast interval stays in use after the last such message. */
 const FAST_FOR_MS = 500;
 
-/** A tick that is later than this shows a pause, and a frame this soon after one waited through it. */
+/** A tick that is overdue by more than this shows that the process was paused. */
 const SLACK_MS = 20;
+/** Data that is read within this time after a pause is assumed to have arrived during the pause. */
 const AFTER_MS = 100;
 
 /**
- * Notices when this process was frozen or blocked. Timestamps alone cannot tell that from a sender
- * that was suspended, whose messages look as old and are fresh.
+ * Notices that this process was paused, for example by garbage collection, a blocked thread or a
+ * suspended machine. It runs a periodic timer, and a late tick shows a pause.
+ *
+ * `MessageAge` needs this because timestamps alone cannot tell which end was paused. After a pause
+ * here, messages have really waited in the socket. After a pause of the sender, they look just as
+ * old but have only just arrived.
  */
 export class PauseDetector {
   readonly #parts: Needs;
+  /** How many open links are watched. The timer runs only while there is at least one. */
   #readers = 0;
   #timer: Timer | undefined;
   #tickedAt = 0;
   #tickMs = TICK_MS;
   #fastUntil = -Infinity;
+  /** The start and the end of the latest pause. */
   #began = 0;
   #endedAt = -Infinity;
 
@@ -33,7 +41,7 @@ export class PauseDetector {
     this.#parts = parts;
   }
 
-  /** Watches for as long as the link is open. */
+  /** Keeps the timer running for as long as `link` is open. */
   watch(link: Link): void {
     if (this.#readers++ === 0) this.#tick(this.#parts.clock.now());
     link.observe({
@@ -41,16 +49,18 @@ export class PauseDetector {
     });
   }
 
-  /** Has short pauses noticed too, for a while. */
+  /** Switches to the fast interval for a while, so that short pauses are noticed too. */
   checkFrequently(now: number): void {
     this.#fastUntil = now + FAST_FOR_MS;
     if (this.#tickMs === TICK_MS && this.#readers > 0) this.#tick(now);
   }
 
-  /** When the process was last seen running, if it has just come out of a pause. */
+  /**
+   * If the process has just come out of a pause, returns when it was last seen running before it.
+   */
   pauseBeganAt(now: number): number | undefined {
     if (now - this.#tickedAt > this.#tickMs + SLACK_MS) {
-      // PauseDetector with less than a tick between them count as one.
+      // Two pauses with no more than one fast tick between them count as one pause.
       if (this.#tickedAt - this.#endedAt > FAST_TICK_MS) this.#began = this.#tickedAt;
       this.#endedAt = this.#tickedAt = now;
     }

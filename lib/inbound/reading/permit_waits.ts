@@ -10,25 +10,32 @@ import type { InboundMessage } from "../inbound_message.ts";
 
 type Needs = Uses<"settings" | "clock" | "timers" | "requests">;
 
-/** A message's wait for permits. */
+/** One message's wait for permits. Its read loop reads nothing until the wait ends. */
 export interface PermitWait {
   /** Resolves when the message has its permits, or has been dropped. */
   readonly ended: Promise<void>;
-  /** Drops the message. */
+  /** Ends the wait by dropping the message. */
   stop(reason: DropReason): void;
 }
 
 /**
- * Has messages wait for permits, and breaks a deadlock of full nodes. A node that is in one reads
- * on: it refuses new requests, and has a small spare budget for nested requests and for messages
- * that cannot be refused.
+ * Makes a message wait until there are permits for it, that is, room in the memory budget for
+ * received messages. Reading is paused meanwhile, which applies backpressure to the sender.
+ *
+ * Nodes that wait for each other in this way can deadlock (see `DeadlockDetector`). A node that
+ * detects a deadlock breaks it by reading on. It refuses new requests, and uses a small reserve
+ * budget for nested requests, which running handlers are waiting for, and for messages that cannot
+ * be refused.
  */
 export class PermitWaits {
   readonly #parts: Needs;
   readonly #dispatcher: Dispatcher;
   readonly #deadlock: DeadlockDetector;
+  /**
+   * The budget that is used only in a deadlock. It is one `connectionBytes`, shared by all peers.
+   */
   readonly #reserve: ConnectionPermits;
-  /** When each wait began, oldest first. */
+  /** When each current wait began, oldest first. */
   readonly #since = new Map<InboundMessage, number>();
 
   constructor(parts: Needs, dispatcher: Dispatcher, links: () => readonly Link[]) {
@@ -40,12 +47,13 @@ export class PermitWaits {
       .connection();
   }
 
-  /** Starts the wait of a message that has found no room. */
+  /** Starts the wait of a message for which the budget or the JavaScript heap has no room. */
   begin(message: InboundMessage): PermitWait {
     const { clock, timers, settings } = this.#parts;
     const { promise: ended, resolve } = Promise.withResolvers<void>();
     let timer: Timer | undefined;
-    /** It is unset while the message waits for room in the heap, and so is in no queue. */
+    // Withdraws the message from the queue of a budget. It is undefined while the message still
+    // waits for room in the heap, because the message joins a queue only after that.
     let leaveQueue: (() => void) | undefined;
     const end = (): void => {
       this.#since.delete(message);
@@ -69,7 +77,10 @@ export class PermitWaits {
     };
     const fitsNested = message.nested &&
       message.permitBytes <= settings.limits.inbound.connectionBytes;
+    // In a deadlock, a nested request may wait for the reserve until the next check before it is
+    // refused.
     let reserveAttempts = fitsNested ? 1 : 0;
+    // Runs at once, and then every `CHECK_MS` until the wait ends.
     const check = (): void => {
       const now = clock.now();
       if (now >= message.deadline) return stop(RequestFailureReason.TIMEOUT);

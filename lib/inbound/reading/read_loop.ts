@@ -1,3 +1,8 @@
+// This folder reads links, which are sockets that have completed their handshake. Start with
+// `ReadLoop` below. It uses assembly.ts for messages that span frames, control.ts for control
+// messages, and permit_waits.ts when the memory budget is used up. message_age.ts and
+// lag_reporter.ts estimate how long messages were delayed before they were read.
+
 import { EMPTY } from "../../base/bytes.ts";
 import { LARGE_MESSAGE_THRESHOLD } from "../../base/connection_type.ts";
 import { CorruptionError, ProtocolError, RequestFailureReason } from "../../base/errors.ts";
@@ -29,7 +34,7 @@ import { type ThreadScheduler, ThreadUser } from "../thread/thread_scheduler.ts"
 
 type Needs = Uses<"settings" | "clock" | "timers" | "local" | "buffers">;
 
-/** What all the inbound connections of a service share. */
+/** The parts that all the read loops of a service share. */
 export interface InboundParts {
   readonly router: Router;
   readonly dispatcher: Dispatcher;
@@ -39,13 +44,17 @@ export interface InboundParts {
 }
 
 /**
- * One socket's read loop, at either end. It stops reading for two reasons only: it is out of
- * permits, or it has had its share of the thread, for reading or for the messages that it has read.
- * A message that cannot start waits in its stage.
+ * Reads one link, whichever end has dialled it, and passes each message to the router and then to
+ * the dispatcher. A self-contained frame holds whole messages, and any other frame holds one piece
+ * of a large message.
+ *
+ * Reading is paused only when a message cannot get permits (room in the memory budget), when the
+ * time slice on the thread is over, or when too many of the link's messages wait for the thread. A
+ * message whose handler cannot start yet does not block the loop: it waits in its stage.
  */
 export class ReadLoop {
   readonly #origin: Origin;
-  /** Set if the sender understands its reports. */
+  /** Set if shedding is on and the sender understands LAG reports. */
   readonly #lag: LagReporter | undefined;
   readonly #parts: Needs;
   readonly #shared: InboundParts;
@@ -58,16 +67,23 @@ export class ReadLoop {
   readonly #format: WireFormat;
   readonly #frames: FrameSource;
   readonly #input: ByteReader;
+  /**
+   * The envelope of the current message. One object is reused, to save an allocation per message.
+   */
   readonly #envelope = new Arrival();
   readonly #age: MessageAge;
+  /** The large message whose pieces are arriving, if there is one. */
   #assembly: Assembly | undefined;
   #permitWait: PermitWait | undefined;
   #frameEnd = 0;
-  /** A message that has been left waiting since the last read, in a flow that is long. */
+  /** A message of the current frame whose queue holds more than this link should read ahead. */
   #backlog: InboundMessage | undefined;
-  /** Messages with this timestamp are as old as the last, until the next frame or wait. */
+  /**
+   * The sender's timestamp for which an age was last computed. Further messages with this timestamp
+   * reuse that age, until the next frame or wait.
+   */
   #agedTimestamp: number | undefined;
-  /** The time of the last thing that the loop did. */
+  /** The time of the loop's last step. It is cached because reading the clock is costly. */
   #now = 0;
 
   constructor(
@@ -104,7 +120,7 @@ export class ReadLoop {
     });
   }
 
-  /** Reads until the connection ends. It never rejects. */
+  /** Reads until the link ends. It never rejects: an error closes the link instead. */
   async run(): Promise<void> {
     const link = this.#link;
     try {
@@ -137,12 +153,15 @@ export class ReadLoop {
         }
         link.catchUp?.onFrame();
         if (this.#backlog !== undefined) await this.#waitForBacklog(this.#backlog);
-        // The loop waits once for each read. The other frames of that read go on to their stages.
+        // On an accepted link, the loop yields at most once for each read of the socket. The other
+        // frames of that read go straight on to their stages, where their messages can be scheduled
+        // or shed.
         if (this.#scheduler.isSliceOver(this.#now) && (wasRead || this.#origin.dialled)) {
           await this.#waitForTimeSlice();
           this.#readClock();
         } else if (this.#buffer.drained) {
-          // What the frame has caused leaves first. The next read then starts while the peer wakes.
+          // Let the writes that this frame has caused go out first. The next read then starts while
+          // the peer is waking up, which shortens the round trip.
           await afterMicrotasks();
         }
       }
@@ -153,7 +172,10 @@ export class ReadLoop {
     this.#buffer.release();
   }
 
-  /** Records the arrival of a frame. `wasRead` is false if the frame was in the buffer already. */
+  /**
+   * Records the arrival of a frame. `wasRead` is false if the frame was already in the buffer.
+   * `wasDrained` says whether the buffer and the socket were empty before.
+   */
   #onFrame(frame: Frame, wasRead: boolean, wasDrained: boolean): void {
     const askedAt = this.#now;
     const now = this.#readClock();
@@ -165,7 +187,10 @@ export class ReadLoop {
     this.#lag?.onFrame(frame.kind === "intact" ? frame.payload.length : frame.size, now, askedAt);
   }
 
-  /** Delivers the messages of a frame. It stops at one that has to wait for permits, and returns it. */
+  /**
+   * Delivers the remaining messages of a self-contained frame. If a message has to wait for
+   * permits, this stops and returns that message.
+   */
   #readMessages(): InboundMessage | undefined {
     const input = this.#input;
     while (input.position < input.end && !this.#link.closed) {
@@ -188,13 +213,14 @@ export class ReadLoop {
       if (request !== undefined) this.#takePayload(request);
       else {
         const message = this.#route();
-        // A reply in one frame is settled on the spot, so it holds no memory and needs no permits.
+        // A reply that fits in one frame settles its request at once, so it needs no permits.
         if (!message.ended && !message.request && !this.#tryAcquire(message)) return message;
         this.#takePayload(message);
       }
     }
   }
 
+  /** Reads the first frame of a message that spans frames, and begins to reassemble the message. */
   async #readFirstPiece(): Promise<void> {
     if (!this.#readEnvelope(false)) throw new ProtocolError("a control message spans frames");
     const message = this.#route();
@@ -211,7 +237,7 @@ export class ReadLoop {
     this.#addPiece(bytes.subarray(position, end));
   }
 
-  /** Returns false for a control message. */
+  /** Reads the next envelope into `#envelope`. Returns false if it begins a control message. */
   #readEnvelope(selfContained: boolean): boolean {
     const input = this.#input;
     const envelope = this.#envelope;
@@ -235,7 +261,7 @@ export class ReadLoop {
     return true;
   }
 
-  /** Works out the age of the envelope's message. */
+  /** Estimates when the current message's timeout began, and updates the link's lag. */
   #computeAge(): void {
     const envelope = this.#envelope;
     const { createdAt, expiresIn, payloadSize } = envelope;
@@ -252,7 +278,10 @@ export class ReadLoop {
     return this.#router.route(this.#envelope, this.#origin, this.#now);
   }
 
-  /** Passes on, or skips, the payload that comes next in the frame. */
+  /**
+   * Delivers the payload that comes next in the frame, or skips it if its message has ended.
+   * `target` is a pending request if the payload is a reply on the fast path.
+   */
   #takePayload(target: PendingRequest | InboundMessage): void {
     const input = this.#input;
     const payloadEnd = input.end = input.position + this.#envelope.payloadSize;
@@ -271,8 +300,9 @@ export class ReadLoop {
         this.#dispatcher.deliverLarge(target, this.#now);
       }
       if (target.ticket?.flow.exceedsReadAhead) this.#backlog = target;
-      // A handler may have taken long enough for the next message to expire. If it has ended, the
-      // clock was read then.
+      // A handler may have run long enough for the next message to expire, so the time is
+      // refreshed. If the handler has ended, the clock was read at its end, and that reading is
+      // reused.
       const { timers } = this.#parts;
       if (!target.request) this.#now = target.ended ? timers.latest() : timers.recent();
     }
@@ -295,13 +325,13 @@ export class ReadLoop {
     return this.#dispatcher.heap.mayHold(message) && message.tryAcquire();
   }
 
-  /** Resolves at this connection's next turn on the thread. */
+  /** Resolves when the scheduler gives this link its next time slice. */
   #waitForTimeSlice(): Promise<void> {
     this.#link.heartbeat?.onBusy(this.#now);
     return this.#scheduler.wait(this.#threadUser);
   }
 
-  /** Resolves when few enough of this connection's messages wait for the thread. */
+  /** Pauses reading until few enough of this link's messages wait for the thread. */
   async #waitForBacklog(message: InboundMessage): Promise<void> {
     const pause = message.registration!.stage.pauseFor(message);
     this.#backlog = undefined;
@@ -312,7 +342,7 @@ export class ReadLoop {
     this.#readClock();
   }
 
-  /** Resolves when the message has its permits, or has been dropped. */
+  /** Pauses reading until the message has its permits, or has been dropped. */
   async #waitForPermits(message: InboundMessage): Promise<void> {
     const since = this.#parts.clock.now();
     this.#permitWait = this.#shared.permitWaits.begin(message);
@@ -324,12 +354,18 @@ export class ReadLoop {
     this.#origin.peer.throttledMs += this.#readClock() - since;
   }
 
-  /** Reads the time after a wait. Another handler may run at any `await`, so none may follow it. */
+  /**
+   * Refreshes `#now` after a wait. Call it after the last `await` before `#now` is used, because
+   * another handler may run, for any length of time, at any `await`.
+   */
   #readClock(): number {
     this.#agedTimestamp = undefined;
     return this.#now = this.#parts.clock.now();
   }
 
+  /**
+   * Skips a frame whose payload is corrupt. It throws if the next message could not then be found.
+   */
   #onCorrupt(frame: CorruptFrame): void {
     if (!frame.selfContained && this.#assembly === undefined) {
       throw new CorruptionError(

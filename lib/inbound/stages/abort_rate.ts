@@ -1,17 +1,28 @@
-/** A window has at least this many starts, and lasts at least half the age of an aborted request. */
+/**
+ * A measuring window closes once it has seen this many starts, and has lasted for half the age of
+ * the request that is being aborted. Fewer starts would give too noisy a rate.
+ */
 const MIN_STARTS = 16;
 
-/** Callers give up on nearly everything if they abort this share of the requests that start. */
+/**
+ * Callers count as aborting nearly everything if they abort this share of the requests that start.
+ */
 const NEARLY_ALL = 0.9;
 
 /**
- * Finds out whether the callers of one flow give up on nearly all of its requests, even on those
- * that start. If only some do, the others are patient and must not be shed for them.
+ * Finds out whether the callers of one flow (one peer's messages in one queue) abort nearly all of
+ * their requests, even those whose handlers have started. If so, the age at which they abort is
+ * their real timeout, and the shedder uses it. If only some callers abort, the others are willing
+ * to wait, and their requests must not be shed.
  *
- * A cancel may come after its handler has ended, when it can no longer be matched to a request. So
- * the cancels of the whole peer are counted, less those that found their request still waiting.
+ * A cancel may arrive after its handler has ended, when it can no longer be matched to a request.
+ * So the aborts of started requests are estimated: all the cancels of the peer, less those that
+ * found their request still waiting.
  */
 export class AbortRate {
+  /**
+   * The current window: its start, the peer's count of cancels at that time, and the counts since.
+   */
   #window = { since: -Infinity, peerCancels: 0, abortedWaiting: 0, starts: 0 };
   #lastAbortAt = -Infinity;
   #nearlyAll = false;
@@ -23,10 +34,11 @@ export class AbortRate {
 
   /**
    * Records a request that was aborted while it waited, at the age of `ageMs`. `peerCancels` counts
-   * all the cancels of its peer so far. Returns whether the callers give up on nearly everything.
+   * all the cancels of its peer so far. Returns whether the callers abort nearly everything.
    */
   onAbort(ageMs: number, peerCancels: number, now: number): boolean {
     const window = this.#window;
+    // After a long gap without aborts, the old window is out of date, and measuring starts again.
     const fresh = now - this.#lastAbortAt > ageMs;
     this.#lastAbortAt = now;
     window.abortedWaiting++;

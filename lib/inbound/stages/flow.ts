@@ -4,58 +4,70 @@ import { AbortRate } from "./abort_rate.ts";
 import { OverloadDetector } from "./overload_detector.ts";
 
 /**
- * A connection reads this far ahead of the thread. The rest stays in the socket, so that TCP slows a
- * sender down before its messages have waited for long.
+ * Reading is paused while a link has more than this many bytes of messages waiting for the thread.
+ * The rest stays in the socket, so that TCP backpressure slows the sender before its messages have
+ * waited for long.
  */
 const READ_AHEAD_BYTES = 256 * 1024;
 
-/** The pace at which messages leave a queue while it has a backlog. */
+/** Measures the service rate of a queue, as the time between starts while messages are waiting. */
 export class StartInterval {
-  /** A moving average of the time from one start to the next. */
+  /** An exponential moving average of the time from one start to the next. */
   meanMs = 0;
   #lastStartAt = -Infinity;
 
   /** Records the start of a message that has waited since `queuedAt`. */
   observe(queuedAt: number, timeoutMs: number, now: number): void {
     const intervalMs = now - Math.max(queuedAt, this.#lastStartAt);
-    // One long pause must not stand for the pace of all that follow it.
+    // The sample is capped, so that one long stall does not distort the average for long.
     const sampleMs = Math.min(intervalMs, timeoutMs / 4);
     this.meanMs += (sampleMs - this.meanMs) / 32;
     this.#lastStartAt = now;
   }
 }
 
-/** What a queue notes about one waiting message. */
+/** The state that a queue keeps for one waiting message. */
 export interface Ticket<Message extends Linked<Message>> {
   readonly flow: Flow<Message>;
   readonly queuedAt: number;
-  /** Whether more had arrived behind the message on its connection when it was read. */
+  /** Whether more data had already arrived behind the message on its link when it was read. */
   readonly followed: boolean;
-  /** The run time that the flow was charged in advance for the message's place. */
+  /** The estimated run time that the flow was charged when the message took a concurrency slot. */
   chargedMs: number;
 }
 
-/** The messages that one peer has waiting in one queue, in their order of arrival. */
+/**
+ * A flow of a fair queue: the messages that one peer has waiting in one `WaitQueue`, in their order
+ * of arrival. It also keeps the evidence of overload that concerns this peer alone.
+ */
 export class Flow<Message extends Linked<Message>> extends FairFlow {
   readonly messages: List<Message> = new List();
   size = 0;
-  /** The permits of its messages. */
+  /** The permits (bytes of the memory budget) that the waiting messages hold. */
   bytes = 0;
-  /** The read loops that have paused until the flow is short again. */
+  /** Callbacks that resume the read loops which have paused because the flow is too long. */
   readonly #pausedReaders: (() => void)[] = [];
   readonly interval: StartInterval = new StartInterval();
-  /** The flow's own losses. They show that this peer asks for more than its share. */
+  /**
+   * Tracks the flow's requests that expired or were shed. They show that the peer asks for more
+   * than its fair share.
+   */
   readonly losses: OverloadDetector = new OverloadDetector();
-  /** The requests that were aborted while they waited, each with its age as its timeout. */
+  /**
+   * Tracks the requests that were aborted while they waited. The age of each counts as its timeout.
+   */
   readonly aborts: OverloadDetector = new OverloadDetector();
   readonly abortRate: AbortRate = new AbortRate();
 
-  /** Whether it holds as much as its connection should read ahead. */
+  /**
+   * Whether the flow holds so much that its link should pause reading. One message alone never
+   * does.
+   */
   get exceedsReadAhead(): boolean {
     return this.bytes > READ_AHEAD_BYTES && this.size > 1;
   }
 
-  /** Resolves at the next `resumeReaders`. */
+  /** Returns a promise that resolves at the next call of `resumeReaders`. */
   pauseReader(): Promise<void> {
     return new Promise((resolve) => this.#pausedReaders.push(resolve));
   }

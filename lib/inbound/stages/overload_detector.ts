@@ -1,18 +1,24 @@
 import { SIMILAR_TIMEOUT } from "../../base/overload.ts";
 
 /**
- * Remembers that requests have waited too long in one queue, and what their timeout was. That says
- * nothing about requests with a much longer timeout, so the overload does not apply to those.
+ * Remembers that requests have waited too long in one queue, and what their timeout was. The
+ * overload applies only to requests with a similar or shorter timeout, because a request with a
+ * much longer timeout may well be answered in time.
+ *
+ * Two kinds of evidence are recorded. A late request ran, but its answer missed the deadline. A
+ * lost request never ran: it expired, was shed or was aborted. Either kind shows overload, but only
+ * a continuing series of losses shows that the overload is lasting.
  */
 export class OverloadDetector {
-  /** The longest timeout of the requests that were too late. */
+  /** The longest timeout among the requests that were late or lost in the current overload. */
   timeoutMs = 0;
-  /** When the current run of losses began. A run ends with half a timeout that has no loss. */
+  /** When the current series of losses began. A series ends after half a timeout without a loss. */
   #firstLossAt = -Infinity;
   #lastLossAt = -Infinity;
+  /** When the detection ends, unless new evidence extends it. */
   #expiresAt = -Infinity;
 
-  /** Whether overload is detected now. */
+  /** Whether overload is detected now, for requests of any timeout. */
   isDetected(now: number): boolean {
     return now < this.#expiresAt;
   }
@@ -22,14 +28,21 @@ export class OverloadDetector {
     return now < this.#expiresAt && timeoutMs < SIMILAR_TIMEOUT * this.timeoutMs;
   }
 
-  /** Whether requests are still being lost, and have been for half a timeout after `since`. */
+  /**
+   * Whether requests are still being lost, in a series that has gone on for half a timeout. Only
+   * the part of the series after `since` counts.
+   */
   isLasting(since: number, now: number): boolean {
     const halfMs = this.timeoutMs / 2;
     return now < this.#expiresAt && now - this.#lastLossAt <= halfMs &&
       this.#lastLossAt - Math.max(since, this.#firstLossAt) >= halfMs;
   }
 
-  /** Records a request that has waited, and whose answer was too late. */
+  /**
+   * Records a request that waited, and whose answer was then too late. This begins a new overload
+   * if none applies to the request. It is ignored if its timeout is much shorter than the current
+   * one.
+   */
   onLate(timeoutMs: number, now: number): void {
     if (!this.appliesTo(timeoutMs, now)) {
       this.clear();
@@ -47,18 +60,19 @@ export class OverloadDetector {
     this.#lastLossAt = now;
   }
 
-  /** Records a request that has had to wait. The overload lapses one timeout after the last. */
+  /** Records a request that has had to wait. That extends a detected overload by one timeout. */
   onWaited(timeoutMs: number, now: number): void {
     if (this.appliesTo(timeoutMs, now) && this.#isSimilar(timeoutMs)) {
       this.#expiresAt = now + this.timeoutMs;
     }
   }
 
-  /** Ends the overload. */
+  /** Ends the detected overload at once. */
   clear(): void {
     this.#expiresAt = this.#lastLossAt = -Infinity;
   }
 
+  /** Whether a timeout is long enough for its request to be evidence of the current overload. */
   #isSimilar(timeoutMs: number): boolean {
     return SIMILAR_TIMEOUT * timeoutMs >= this.timeoutMs;
   }

@@ -2,33 +2,47 @@ import { TURN_MS } from "../../wire/pace.ts";
 import type { InboundMessage, MessageFlow } from "../inbound_message.ts";
 import { OverloadDetector } from "./overload_detector.ts";
 
-/** A message that is younger than this has not waited at all. */
+/**
+ * A message that is younger than this counts as not having waited. Such delays are ordinary jitter.
+ */
 export const MIN_WAIT_MS = 10;
 
-/** A wait of up to this share of the timeout is short. Only `maxWaitMs` sheds a request sooner. */
+/**
+ * A wait of up to this share of the timeout is short. It is no evidence of overload, and a request
+ * that has waited less is shed only because of the `maxWaitMs` option.
+ */
 const SHORT_WAIT_SHARE = 0.1;
 
-/** Under lasting overload, a request may wait for this share of its slack. */
+/**
+ * Under lasting overload, a request may wait for this share of its slack. The slack is its timeout,
+ * less the handler's usual run time and the network's round trip.
+ */
 const OVERLOAD_WAIT_SHARE = 0.25;
 
-/** The share of the timeout, and the most time, that is reserved for delays that no estimate covers. */
+/**
+ * This share of the timeout, up to `MAX_RESERVE_MS`, is a safety margin for delays that are not
+ * estimated.
+ */
 const RESERVE_SHARE = 0.04;
 const MAX_RESERVE_MS = 20;
 
-/** A queue in which nothing has waited for this long has caught up. */
+/**
+ * An empty queue has caught up if a message arrives this long after the last message that had to
+ * wait.
+ */
 const CAUGHT_UP_MS = 100;
 
 function shortWaitMs(timeoutMs: number): number {
   return Math.max(MIN_WAIT_MS, SHORT_WAIT_SHARE * timeoutMs);
 }
 
-/** How long a request with this timeout may wait under lasting overload. */
+/** How long a request with this timeout may wait under lasting overload (level 3). */
 function overloadWaitMs({ registration, origin }: InboundMessage, timeoutMs: number): number {
   const slackMs = timeoutMs - registration!.runTime.meanMs - origin.rttMs;
   return Math.max(shortWaitMs(timeoutMs), OVERLOAD_WAIT_SHARE * slackMs);
 }
 
-/** How long a request can wait and still be answered in time, if its handler is quick. */
+/** How long a request can wait and still be answered in time, if its handler is quick (level 2). */
 function usefulWaitMs({ timeoutMs, registration, origin }: InboundMessage, now: number): number {
   const replyMs = origin.rttMs + TURN_MS + Math.min(RESERVE_SHARE * timeoutMs, MAX_RESERVE_MS);
   const slackMs = timeoutMs - registration!.runTime.shortestMs(timeoutMs, now) - replyMs;
@@ -36,28 +50,37 @@ function usefulWaitMs({ timeoutMs, registration, origin }: InboundMessage, now: 
 }
 
 /**
- * Decides how long the requests in one queue may wait. It has three levels:
+ * The load shedding policy of one queue: it decides how old a request may become before it is
+ * refused. Like CoDel, it judges by how long requests wait, not by the length of the queue, and it
+ * tells a burst from a standing queue. It has three levels:
  *
- * 1. Until a request has in fact waited too long, each may wait until it expires.
+ * 1. Until a request has in fact waited too long, every request may wait until it expires.
  * 2. After that, a request is shed once it can no longer meet its deadline.
- * 3. If the queue keeps losing requests although it keeps starting others, the overload is lasting.
- *    A request may then wait only a quarter of its slack, so that answers come early.
+ * 3. If requests keep expiring or being shed although others keep starting, the overload is
+ *    lasting. A request may then wait for only a quarter of its slack, so that answers come early.
  *
- * A pause or a hung dependency never leads to level 3, because nothing starts while it lasts and
- * the losses end with it.
+ * A pause of the process or a hung dependency never leads to level 3. No request starts while the
+ * stall lasts, and no more are lost once it is over.
  */
 export class Shedder {
   readonly #hasCollapsed: () => boolean;
   readonly #overload = new OverloadDetector();
-  /** Since when the queue has had a backlog, and has kept starting messages. */
+  /** Since when the queue has had a backlog and has kept starting messages, without a stall. */
   #servingSince = Infinity;
-  /** The queue has stalled if it starts no message by this time. */
+  /** The queue counts as stalled if it starts no message by this time. */
   #nextStartBy = -Infinity;
-  /** Until this time the queue is being kept short, so that its running empty proves nothing. */
+  /**
+   * Until this time level 3 is keeping the queue short, so an empty queue does not prove that the
+   * overload is over.
+   */
   #keptShortUntil = -Infinity;
+  /** The last time at which a message was seen to have waited, expired or been shed. */
   #lastWaitAt = -Infinity;
 
-  /** `hasCollapsed` says whether the queue's verb has just collapsed, which is level 3 at once. */
+  /**
+   * `hasCollapsed` returns whether the queue belongs to a verb whose own load has just made all of
+   * its handlers late (see `CollapseDetector`). Level 3 then applies at once.
+   */
   constructor(hasCollapsed: () => boolean) {
     this.#hasCollapsed = hasCollapsed;
   }
@@ -67,15 +90,16 @@ export class Shedder {
     return this.#overload.isDetected(now);
   }
 
-  /** The age at which level 2 sheds a request. */
+  /** The age at which level 2 sheds a request, or `Infinity` if that level does not apply to it. */
   usefulAgeMs(message: InboundMessage, now: number): number {
     const applies = this.#appliesTo(message) && message.sheddable;
     return applies ? usefulWaitMs(message, now) : Infinity;
   }
 
   /**
-   * The age at which level 3 sheds a request. `roundMs` is how long the queue takes to start one
-   * message of each flow that waits.
+   * The age at which level 3 sheds a request, or `Infinity` if that level does not apply to it.
+   * `flow` holds the waiting messages of the request's peer. `roundMs` is how long the queue takes
+   * to start one message of each waiting flow.
    */
   lastingMaxAgeMs(
     message: InboundMessage,
@@ -86,18 +110,19 @@ export class Shedder {
     const { timeoutMs } = message;
     if (!message.sheddable) return Infinity;
     if (this.#hasCollapsed()) return overloadWaitMs(message, timeoutMs);
+    // If the peer keeps aborting its requests, the age at which it does so is their real timeout.
     if (this.#isLasting(flow.aborts, now)) {
       return overloadWaitMs(message, Math.min(timeoutMs, flow.aborts.timeoutMs));
     }
     const overload = this.#overload;
     if (!overload.appliesTo(timeoutMs, now) || !this.#isLasting(overload, now)) return Infinity;
     const waitMs = overloadWaitMs(message, timeoutMs);
-    // A peer that has lost nothing is within its share, so its burst may take longer. That does not
-    // hold when so many peers wait that a single request of each is already too much.
+    // A peer that has lost no request is within its fair share, so its burst may wait longer. That
+    // exemption ends when so many peers wait that even one request from each takes too long.
     return flow.losses.appliesTo(timeoutMs, now) || roundMs > waitMs ? waitMs : Infinity;
   }
 
-  /** Records that a message starts. `othersWait` says whether it leaves a backlog behind. */
+  /** Records that a message starts. `othersWait` says whether more messages wait behind it. */
   onStart(message: InboundMessage, flow: MessageFlow, othersWait: boolean, now: number): void {
     const { timeoutMs, registration } = message;
     const ageMs = message.ageMs(now);
@@ -110,22 +135,28 @@ export class Shedder {
     if (ageMs >= MIN_WAIT_MS) this.#lastWaitAt = now;
   }
 
-  /** Records that a message has found the queue empty. That ends an overload which is over. */
+  /**
+   * Records that a message has found the queue empty. If the queue has caught up, the overload
+   * ends.
+   */
   onIdle(message: InboundMessage, now: number): void {
     if (now - message.ageMs(now) < this.#lastWaitAt + CAUGHT_UP_MS) return;
     this.#overload.clear();
     this.#servingSince = now;
   }
 
-  /** Records the end of a handler. */
+  /**
+   * Records the end of a handler. An answer that is late because its request waited shows overload.
+   */
   onEnd(message: InboundMessage, now: number): void {
     const { startedAt, timeoutMs, deadline, origin } = message;
-    // A queue whose limit has just been lowered starts nothing for a while, but has not stalled.
+    // An end counts as progress too. After its limit is lowered, a queue starts nothing for a
+    // while, but it has not stalled.
     if (now <= this.#nextStartBy) {
       this.#nextStartBy = Math.max(this.#nextStartBy, now + timeoutMs / 4);
     }
     if (now + origin.rttMs < deadline) return;
-    // A request that would have been late without any wait says nothing about the queue.
+    // A request that would have been late even without waiting is no evidence against the queue.
     if (message.ageMs(startedAt) > shortWaitMs(timeoutMs) && now - startedAt < timeoutMs) {
       this.#overload.onLate(timeoutMs, now);
       this.#lastWaitAt = Math.max(this.#lastWaitAt, startedAt);
@@ -139,7 +170,10 @@ export class Shedder {
     this.#lastWaitAt = now;
   }
 
-  /** Records a request that was shed. That keeps up an overload, but does not begin one. */
+  /**
+   * Records a request that was shed. That prolongs an overload. It begins one only if the verb has
+   * collapsed.
+   */
   onShed(message: InboundMessage, flow: MessageFlow, now: number): void {
     const { timeoutMs } = message;
     if (this.#appliesTo(message) || this.#hasCollapsed()) this.#overload.onLoss(timeoutMs, now);
@@ -148,18 +182,27 @@ export class Shedder {
     this.#lastWaitAt = now;
   }
 
-  /** Records a request whose caller gave up while it waited. Other peers are not affected. */
+  /**
+   * Records a request that its caller aborted while it waited. This affects only that peer's flow.
+   */
   onAbort(message: InboundMessage, flow: MessageFlow, now: number): void {
     const ageMs = message.ageMs(now);
     const nearlyAll = flow.abortRate.onAbort(ageMs, message.origin.peer.cancelCount, now);
     if (nearlyAll && ageMs >= MIN_WAIT_MS) flow.aborts.onLoss(ageMs, now);
   }
 
-  /** Whether an overload applies to a message. One that lapses while the message waits still does. */
+  /**
+   * Whether an overload applies to a message. This is judged as of the message's arrival, so an
+   * overload that expires while the message waits still applies.
+   */
   #appliesTo({ timeoutMs, deadline }: InboundMessage): boolean {
     return this.#overload.appliesTo(timeoutMs, deadline - timeoutMs);
   }
 
+  /**
+   * Whether `detector` shows lasting overload while the queue is not stalled. If so, this also
+   * extends `#keptShortUntil`.
+   */
   #isLasting(detector: OverloadDetector, now: number): boolean {
     if (now > this.#nextStartBy || !detector.isLasting(this.#servingSince, now)) return false;
     this.#keptShortUntil = now + detector.timeoutMs / 2;

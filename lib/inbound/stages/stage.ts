@@ -1,3 +1,8 @@
+// This folder decides when each received message starts, and which messages are shed under
+// overload. Start with `Stage` below. A stage keeps its messages in fair queues (wait_queue.ts),
+// each of which has one flow for each peer (flow.ts) and a load shedding policy (shedding.ts). The
+// other files hold the measurements that the policy uses.
+
 import { assertInvariant } from "../../base/assert.ts";
 import type { Timer } from "../../base/timers.ts";
 import type { StageOptions } from "../../node/options.ts";
@@ -11,7 +16,9 @@ import { type MessageDropper, MIN_CHARGE_MS, type Resource, WaitQueue } from "./
 
 type Needs = Uses<"clock" | "timers" | "scope" | "requests">;
 
-/** What all the stages of a node share, and what runs their messages. `Dispatcher` implements it. */
+/**
+ * What all the stages of a node share, and what runs their messages. `Dispatcher` implements it.
+ */
 export interface StageHost extends MessageDropper {
   readonly scheduler: ThreadScheduler;
   readonly deferred: DeferredWork;
@@ -23,36 +30,50 @@ export interface StageHost extends MessageDropper {
 }
 
 /**
- * The one place where a received message waits for its handler. Every handler has a stage. Verbs
- * that name none share the default stage, which has no limit on its places.
+ * A queue of received messages with a limit on how many of their handlers run at once, like a stage
+ * in SEDA or in Cassandra. Every handler belongs to a stage. Verbs that name none share the default
+ * stage, which has any number of concurrency slots.
  *
- * A message waits in the stage's shared queue for a place and for the thread. If its verb is at a
- * limit when its turn comes, it steps aside into that verb's queue, so it holds no other verb up.
+ * A message waits in the stage's shared queue for a concurrency slot and for time on the thread. If
+ * its verb is at its own limit when the message reaches the front, the message moves to a queue for
+ * that verb alone. That prevents head-of-line blocking of the other verbs.
  */
 export class Stage implements MessageStage {
   readonly name: string;
   readonly concurrency: number;
   readonly maxWaitMs: number;
+  /** How many concurrency slots are in use. */
   running = 0;
+  /** How many requests for this stage have been shed. */
   shedCount = 0;
-  /** While this is set, nothing starts. Whoever clears it calls `pump`. */
+  /** While this is true, no handler starts. Code that clears it must then call `pump`. */
   paused = false;
   /** Called whenever `running` or `queued` may have fallen, for an owner that drains the stage. */
   onProgress: (() => void) | undefined = undefined;
   readonly #parts: Needs;
   readonly #host: StageHost;
   readonly #shared: WaitQueue;
-  /** The verbs that have messages waiting for their limit. */
+  /** The limits of the verbs that have messages waiting in their own queues. */
   readonly #limited = new Set<VerbLimit>();
-  /** The limits of all its verbs, by id. They outlive a handler, whose messages may still wait. */
+  /**
+   * The limit of each verb, by verb id. A limit is kept when its handler is removed, because
+   * messages for that handler may still be waiting or running.
+   */
   readonly #limits = new Map<number, VerbLimit>();
-  /** The flows whose connections have paused, because enough of their messages wait for the thread. */
+  /**
+   * The flows whose links have paused reading, because too many of their messages wait for the
+   * thread.
+   */
   readonly #pausedFlows = new Set<MessageFlow>();
   readonly #threadUser = new ThreadUser(false);
-  /** What `pump` is doing. While it is not idle, a call of it has nothing to add. */
+  /** What `pump` is doing. In any state but `"idle"`, another call of `pump` returns at once. */
   #state: "idle" | "starting" | "awaitingThread" = "idle";
-  /** The `usedMs` of the queue that was served last. A queue that was empty resumes from here. */
+  /**
+   * The `usedMs` of the queue that was served last, which is the virtual time of fair queueing. A
+   * queue that was empty resumes from this value, so it earns no credit while it is idle.
+   */
   #servedMs = 0;
+  /** Calls `pump` when a learned limit may be lifted although no handler has ended. */
   #recheckTimer: Timer | undefined;
 
   constructor(parts: Needs, host: StageHost, name: string, options: StageOptions) {
@@ -64,18 +85,18 @@ export class Stage implements MessageStage {
     this.#shared = this.#createQueue(this.concurrency === Infinity ? "thread" : "slot");
   }
 
-  /** How many messages wait. */
+  /** How many messages wait, in all of the stage's queues. */
   get queued(): number {
     return this.#queues.reduce((sum, { size }) => sum + size, 0);
   }
 
-  /** How long the oldest message has waited. */
+  /** The age of the oldest waiting message, or 0 if none waits. */
   get waitMs(): number {
     const now = this.#parts.clock.now();
     return Math.max(...this.#queues.map((queue) => queue.longestWaitMs(now)));
   }
 
-  /** The limit of one of its verbs. */
+  /** Returns the concurrency limit of one of the stage's verbs, and creates it on first use. */
   limitOf(verbId: number): VerbLimit {
     if (!this.#limits.has(verbId)) {
       this.#limits.set(verbId, new VerbLimit(this.#parts, this.#host.heap));
@@ -84,9 +105,10 @@ export class Stage implements MessageStage {
   }
 
   /**
-   * If too much waits for the thread in the flow that `message` has joined, this returns a promise
-   * for the time when its connection should read on. Messages that wait for a place or for their
-   * verb's limit pause nothing, because other verbs could run.
+   * Tells a read loop whether to pause after it has queued a message. If too many messages of that
+   * link wait for the thread, this returns a promise that resolves when reading should resume.
+   * Messages that wait for a concurrency slot or for their verb's limit never pause reading,
+   * because messages of other verbs behind them could run.
    */
   pauseFor({ queue, ticket }: InboundMessage): Promise<void> | undefined {
     const flow = ticket?.flow;
@@ -97,7 +119,10 @@ export class Stage implements MessageStage {
     return flow.pauseReader().finally(() => this.#pausedFlows.delete(flow));
   }
 
-  /** Takes a place for a message that need not wait. If it returns false, call `wait`. */
+  /**
+   * Takes a concurrency slot for a message that can start at once, and returns true. The caller
+   * must then run the message. If this returns false, the caller must call `wait`.
+   */
   tryEnter(message: InboundMessage, now: number): boolean {
     const { scheduler, deferred } = this.#host;
     const { limit } = message.registration!;
@@ -108,7 +133,7 @@ export class Stage implements MessageStage {
     return true;
   }
 
-  /** Queues a message, which may shed it. */
+  /** Queues a message. Under overload, the message may be shed instead. */
   wait(message: InboundMessage, now: number): void {
     const shared = this.#shared;
     if (shared.hasAheadOf(message) || message.registration!.limit.admits(message, now)) {
@@ -117,33 +142,34 @@ export class Stage implements MessageStage {
     this.pump();
   }
 
-  /** Gives back the place of a message that has ended. */
+  /** Frees the concurrency slot of a message that has ended, and starts waiting messages. */
   leave(message: InboundMessage): void {
     this.running--;
     assertInvariant(this.running >= 0, "a stage's count of running handlers is never negative");
     assertInvariant(message.ended, "a message ends before it gives back its concurrency slot");
     message.registration!.limit.leave(message);
     if (this.#shared.size > 0) this.pump();
-    // The heap is shared, so the end of a handler can make room for a verb of any stage.
+    // All stages share the heap, so the end of a handler can make room for a verb of any stage.
     const { limitedStages } = this.#host;
     if (limitedStages.size > 0) { for (const stage of limitedStages) stage.pump(); }
     this.onProgress?.();
   }
 
-  /** Records a message that had expired before it was read. */
+  /** Records a message that expired before it reached a queue, which is evidence of overload. */
   onExpiredUnread(message: InboundMessage): void {
     this.#shared.onExpiredUnread(message, this.#parts.clock.now());
   }
 
-  /** Takes out all the messages that wait. */
+  /** Removes and returns all the waiting messages. The caller must end them. */
   clear(): InboundMessage[] {
     this.#parts.timers.cancel(this.#recheckTimer);
     return this.#queues.flatMap((queue) => queue.clear());
   }
 
-  /** Starts the waiting messages that have room. */
+  /** Starts waiting messages for as long as slots, limits and thread time allow. */
   readonly pump = (): void => {
-    // A loop, since synchronous handlers would otherwise nest as deep as the queue is long.
+    // A synchronous handler ends, and so calls `pump`, from inside the loop below. Returning here
+    // keeps the call stack from growing as deep as the queue is long.
     if (this.#state !== "idle") return;
     this.#state = "starting";
     const { scheduler, deferred } = this.#host;
@@ -193,7 +219,7 @@ export class Stage implements MessageStage {
     queue.push(message, now);
   }
 
-  /** Has a message wait for its verb's limit. */
+  /** Puts a message in its verb's own queue, to wait until the verb is below its limit. */
   #queueForLimit(message: InboundMessage, now: number): void {
     const limit = this.limitOf(message.verbId);
     this.#push(limit.queue ??= this.#createQueue("slot", limit), message, now);
@@ -201,7 +227,7 @@ export class Stage implements MessageStage {
     this.#host.limitedStages.add(this);
   }
 
-  /** Of the queues whose next message has room, the one that goes first. */
+  /** Chooses the queue to serve next. A verb's own queue is eligible only if its limit has room. */
   #nextQueue(now: number): WaitQueue | undefined {
     let next = this.#shared.size > 0 ? this.#shared : undefined;
     if (this.#limited.size === 0) return next;
@@ -215,14 +241,17 @@ export class Stage implements MessageStage {
     return next;
   }
 
-  /** Urgent verbs take places first. Otherwise the queue that has had less goes first. */
+  /**
+   * Whether `queue` is served before `other`. If slots are limited, urgent verbs get them first.
+   * Otherwise the queue that has used less time goes first.
+   */
   #goesBefore(queue: WaitQueue, other: WaitQueue): boolean {
     const urgent = isUrgent(queue);
     if (this.concurrency < Infinity && urgent !== isUrgent(other)) return urgent;
     return queue.usedMs <= other.usedMs;
   }
 
-  /** Has `pump` called at this time, or sooner. */
+  /** Makes sure that `pump` is called no later than the time `at`. */
   #pumpAt(at: number): void {
     if (at >= (this.#recheckTimer?.deadline ?? Infinity)) return;
     this.#parts.timers.cancel(this.#recheckTimer);
@@ -232,6 +261,7 @@ export class Stage implements MessageStage {
     });
   }
 
+  /** Starts a queue's next message, unless it must be dropped or must wait for its verb's limit. */
   #startNext(queue: WaitQueue, now: number): void {
     const message = queue.peek();
     if (queue === this.#shared && !message.registration!.limit.admits(message, now)) {

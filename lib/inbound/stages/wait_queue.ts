@@ -10,25 +10,28 @@ import { MIN_WAIT_MS, Shedder } from "./shedding.ts";
 
 type Needs = Uses<"clock" | "timers">;
 
-/** What the messages of a queue wait for. Peers get even shares of it. */
+/** What a queue shares fairly among peers: time on the thread, or time in concurrency slots. */
 export type Resource = "thread" | "slot";
 
 /**
- * How much of a resource urgent messages may use before any other message gets a turn. On the
- * thread it is short, so that a flood of urgent messages starves no other connection.
+ * How much of a resource urgent messages may use before any other message is served. For slots, the
+ * priority is in effect absolute. For the thread it is short, so that a flood of urgent messages
+ * starves no other connection.
  */
 const URGENT_HEAD_START_MS: Record<Resource, number> = { thread: 100, slot: 1e9 };
 
-/** What a handler is charged at least, so that peers take scheduler before any has been measured. */
+/** The least that a start is charged, so that peers alternate even before any cost is measured. */
 export const MIN_CHARGE_MS = 0.01;
 
 /**
- * A request is refused on arrival if its expected wait is over this share of what it may wait. The
- * rest covers errors in the estimate, so that few requests are shed after they have waited.
+ * A request is refused on arrival if its expected wait exceeds this share of its allowed wait. The
+ * margin covers errors in the estimate, so that few requests are shed after they have waited.
  */
 const ADMISSION_SHARE = 0.75;
 
-/** Requests that cost less than this share of the average in their queue are not worth shedding. */
+/**
+ * Lasting overload does not shed requests that cost less than this share of their queue's average.
+ */
 const NEGLIGIBLE_SHARE = 0.1;
 
 /** Ends the messages that leave a queue without running. `Dispatcher` implements it. */
@@ -37,20 +40,29 @@ export interface MessageDropper {
   shed(message: InboundMessage): void;
 }
 
-/** What a stage tells a queue of its own. */
+/** How a stage configures one of its queues. */
 export interface QueueSetup {
   readonly resource: Resource;
   readonly maxWaitMs: number;
-  /** Whether the queue is for one verb, which has just collapsed. */
+  /**
+   * Whether the queue belongs to one verb, whose own load has just made all of its handlers late.
+   */
   readonly hasCollapsed: () => boolean;
-  /** Called when a timer or a cancel has taken a message out. */
+  /** Called after a timer or a cancel has removed a message from the queue. */
   readonly onRemoved: () => void;
 }
 
-/** Messages that wait to start. Peers take scheduler, and each peer's messages keep their order. */
+/**
+ * A fair queue of messages that wait to start. Each peer's messages form a flow, which keeps their
+ * order. A flow is charged for the time that its handlers use, and the flow that has used least
+ * goes next. The queue also removes the messages that expire, are cancelled, or are too old for its
+ * `Shedder`.
+ */
 export class WaitQueue implements MessageQueue {
   size = 0;
-  /** How much of its stage's resource its messages have had. The queue with least goes next. */
+  /**
+   * How much time the queue's messages have used. The stage serves the queue with the least first.
+   */
   usedMs = 0;
   readonly #parts: Needs;
   readonly #dispatcher: MessageDropper;
@@ -58,12 +70,12 @@ export class WaitQueue implements MessageQueue {
   readonly #maxWaitMs: number;
   readonly #onRemoved: () => void;
   readonly #flows = new WeakMap<InboundPeer, MessageFlow[]>();
-  /** The flows that are not empty: as a set, and in the order of their scheduler. */
+  /** The flows that are not empty. `#order` holds the same flows, in the order of service. */
   readonly #waiting = new Set<MessageFlow>();
   readonly #order = new FairQueue<MessageFlow>();
   readonly #shedder: Shedder;
   readonly #interval = new StartInterval();
-  /** A moving average of what its messages cost of the resource. */
+  /** An exponential moving average of how much of the resource one message uses. */
   #meanCostMs = 0;
 
   constructor(parts: Needs, dispatcher: MessageDropper, setup: QueueSetup) {
@@ -75,7 +87,7 @@ export class WaitQueue implements MessageQueue {
     this.#shedder = new Shedder(setup.hasCollapsed);
   }
 
-  /** How long the oldest message has waited. */
+  /** The age of the oldest waiting message, or 0 if none waits. */
   longestWaitMs(now: number): number {
     let longest = 0;
     for (const { messages } of this.#waiting) {
@@ -84,14 +96,15 @@ export class WaitQueue implements MessageQueue {
     return longest;
   }
 
-  /** Whether a message that goes before this one, because it is of the same flow, is waiting. */
+  /** Whether an earlier message of the same flow is waiting, which `message` must not overtake. */
   hasAheadOf(message: InboundMessage): boolean {
     return this.size > 0 && this.#flowOf(message).size > 0;
   }
 
   /**
-   * Lets a message pass the empty queue, unless it is to be shed. A message may be old when it is
-   * read, because it has waited in its socket while the thread was busy or permits were short.
+   * Lets a message bypass the empty queue. Returns false if the message is old enough to be shed
+   * and more data waits behind it. A message can be old when it is read, because it waits in its
+   * socket while the thread is busy or reading is paused.
    */
   tryPass(message: InboundMessage, now: number): boolean {
     const old = message.ageMs(now) >= MIN_WAIT_MS;
@@ -105,7 +118,10 @@ export class WaitQueue implements MessageQueue {
     return true;
   }
 
-  /** Queues a message, or sheds it if it would wait longer than it may. */
+  /**
+   * Queues a message, or sheds it if it is expected to wait too long. Overdue messages at the front
+   * of the same flow are shed first.
+   */
   push(message: InboundMessage, now: number): void {
     assertInvariant(!message.ended, "a message that has ended is not queued");
     const flow = this.#flowOf(message);
@@ -130,17 +146,17 @@ export class WaitQueue implements MessageQueue {
     message.whenCancelled(this.#onCancel);
   }
 
-  /** The message whose turn it is. The queue must not be empty. */
+  /** Returns the next message to serve, without removing it. The queue must not be empty. */
   peek(): InboundMessage {
     const flow = this.#order.take()!;
     this.#order.add(flow);
     return flow.messages.first!;
   }
 
-  /** Takes out the message that `peek` gave. Returns false if it has expired or was shed. */
+  /** Removes the message that `peek` returned. Returns false if it had to be dropped or shed. */
   take(message: InboundMessage, now: number): boolean {
     const { flow, queuedAt, followed } = message.ticket!;
-    // The last message runs whatever its reserveAttempts, since nothing else wants the resource.
+    // The last message is never shed here, because no other message needs the resource.
     const othersWait = this.size > 1 || followed;
     const overdue = othersWait && this.#isOverdue(message, now);
     this.#remove(message);
@@ -154,14 +170,14 @@ export class WaitQueue implements MessageQueue {
     return !message.ended;
   }
 
-  /** Takes out a message that is to wait in another queue. */
+  /** Removes a message that is moving to another queue. */
   release(message: InboundMessage): void {
     this.#remove(message);
   }
 
   /**
-   * Charges the flow of a message that `take` gave, before its handler starts. A place is charged
-   * by the verb's mean run time, which `onEnd` corrects.
+   * Charges a message's flow for the concurrency slot that the message is about to take. The run
+   * time is not known yet, so the verb's mean is charged, and `onEnd` corrects the difference.
    */
   chargeSlot(message: InboundMessage): void {
     if (this.#resource !== "slot") return;
@@ -170,7 +186,10 @@ export class WaitQueue implements MessageQueue {
     this.#order.charge(ticket.flow, ticket.chargedMs);
   }
 
-  /** Charges the thread time that the start of a message has taken, or will take. */
+  /**
+   * Records the thread time that a started message has used or is expected to use. If the queue
+   * shares the thread, the message's flow is charged for it.
+   */
   chargeThread(message: InboundMessage, threadMs: number): void {
     const { runTime } = message.registration!;
     const chargedMs = Math.max(threadMs, MIN_CHARGE_MS);
@@ -181,7 +200,7 @@ export class WaitQueue implements MessageQueue {
     message.ticket = undefined;
   }
 
-  /** Records the end of a handler whose message has waited here. */
+  /** Records the end of a handler whose message has passed through this queue. */
   onEnd(message: InboundMessage, now: number): void {
     this.#shedder.onEnd(message, now);
     const { ticket } = message;
@@ -190,17 +209,17 @@ export class WaitQueue implements MessageQueue {
     this.#order.charge(ticket.flow, runMs - ticket.chargedMs);
   }
 
-  /** Records a message that had expired before it was read. */
+  /** Records a message that expired before it reached the queue. */
   onExpiredUnread(message: InboundMessage, now: number): void {
     this.#shedder.onExpired(message, this.#flowOf(message), now);
   }
 
-  /** Forgets which peers have had more than their share. Call it when there is room for all. */
+  /** Forgets which peers have had more than their share. Call it when nothing has to wait. */
   resetShares(): void {
     this.#order.resetDeficits();
   }
 
-  /** Takes out all the messages. */
+  /** Removes and returns all the waiting messages. */
   clear(): InboundMessage[] {
     const all: InboundMessage[] = [];
     for (const { messages } of this.#waiting) {
@@ -209,7 +228,10 @@ export class WaitQueue implements MessageQueue {
     return all;
   }
 
-  /** On the thread each connection is a flow. For places, a peer has an urgent flow and another. */
+  /**
+   * Finds or creates a message's flow. For the thread, each of a peer's three connections is a
+   * flow. For slots, a peer has one flow for urgent verbs and one for the rest.
+   */
   #flowOf(message: InboundMessage): MessageFlow {
     const { peer, type } = message.origin;
     const onThread = this.#resource === "thread";
@@ -220,7 +242,7 @@ export class WaitQueue implements MessageQueue {
     return flows[index] ??= new Flow(urgent ? URGENT_HEAD_START_MS[this.#resource] : 0);
   }
 
-  /** The age at which a request is to be shed, for overload or for `maxWaitMs`. */
+  /** The age at which a request is shed, because of overload or of `maxWaitMs`. */
   #maxAgeMs(message: InboundMessage, flow: MessageFlow, now: number): number {
     return Math.min(
       this.#shedder.usefulAgeMs(message, now),
@@ -229,7 +251,9 @@ export class WaitQueue implements MessageQueue {
     );
   }
 
-  /** The age at which lasting overload sheds a request. Shedding a cheap one would save nothing. */
+  /**
+   * The age at which lasting overload sheds a request. Shedding a cheap request would save nothing.
+   */
   #lastingMaxAgeMs(
     message: InboundMessage,
     flow: MessageFlow,
@@ -246,6 +270,7 @@ export class WaitQueue implements MessageQueue {
       : registration!.runTime.meanMs;
   }
 
+  /** The `maxWaitMs` for a message. It applies only if the caller can be told of the refusal. */
   #maxWaitOf(message: InboundMessage): number {
     return this.#maxWaitMs < Infinity && message.refusable ? this.#maxWaitMs : Infinity;
   }
@@ -254,7 +279,11 @@ export class WaitQueue implements MessageQueue {
     return message.ageMs(now) > this.#maxAgeMs(message, message.ticket!.flow, now);
   }
 
-  /** Whether to refuse a request on arrival. Only a flow that is losing requests is refused so. */
+  /**
+   * Admission control: whether to refuse a request on arrival, given the length and the service
+   * rate of its flow. Only a flow whose requests have recently expired or been shed is refused in
+   * this way.
+   */
   #wouldBeOverdue(message: InboundMessage, flow: MessageFlow, now: number): boolean {
     if (flow.size === 0 || !flow.losses.isDetected(now) || !message.refusable) return false;
     const maxAgeMs = Math.min(
@@ -280,10 +309,14 @@ export class WaitQueue implements MessageQueue {
     this.#order.remove(flow);
   }
 
-  /** Has a waiting message looked at again when it expires, or sooner if it is due to be shed. */
+  /**
+   * Sets a timer for when a waiting message expires or is due to be shed, whichever comes first.
+   */
   #setTimer(message: InboundMessage, now: number): void {
     const ageMs = message.ageMs(now);
     const maxAgeMs = this.#maxAgeMs(message, message.ticket!.flow, now);
+    // A message can be overdue and still wait, if it is alone. Only `maxWaitMs` or expiry is then
+    // timed.
     const leftMs = (maxAgeMs > ageMs ? maxAgeMs : this.#maxWaitOf(message)) - ageMs;
     const at = Math.min(message.deadline, now + leftMs + 0.001);
     message.timer = this.#parts.timers.at(at, this.#onTimer.bind(this, message));

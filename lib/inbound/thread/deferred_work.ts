@@ -2,44 +2,69 @@ import type { Clock } from "../../base/clock.ts";
 import { afterMicrotasks } from "../../wire/pace.ts";
 import { WaveCost } from "./wave_cost.ts";
 
-/** Handlers start together until they are expected to compute for this long in microtasks. */
+/**
+ * Handlers start in groups. A group is full once its handlers are expected to compute for this long
+ * in microtasks, and no more start until those microtasks have run.
+ */
 const GROUP_MS = 4;
 
-/** A verb's time in microtasks is forgotten after this long, since its next burst may differ. */
+/**
+ * A verb's measured microtask time is discarded after this long, since its next burst may differ.
+ */
 const FORGET_MS = 200;
 
-/** Starts may run ahead of the thread by this much work, and may make up for this much delay. */
+/**
+ * The burst allowance of pacing. Starts may run ahead of the thread by this much work, and may
+ * catch up on this much time in which nothing started.
+ */
 const AHEAD_MS = 10;
 
-/** Pacing begins once the thread has been busy for this long. */
+/** Starts are paced while `#busyMs` is above this, so that a brief burst is not delayed. */
 const MIN_BUSY_MS = 20;
 
-/** Starts are paced while the work after awaits has been taking this share of the thread. */
+/**
+ * `#busyMs` drains at this rate, so it grows only while late work takes over this share of the
+ * thread.
+ */
 const BUSY_SHARE = 0.5;
 
-/** The most busy time that is remembered. It bounds how long pacing outlasts the load. */
+/** The cap on `#busyMs`. It bounds how long pacing continues after the load has gone. */
 const MAX_BUSY_MS = 250;
 
-/** While a turn of the event loop takes this long, starts are slowed by this factor, so it recovers. */
+/** If the last event-loop iteration took longer than this, work has piled up in the event loop. */
 const LONG_ITERATION_MS = 50;
+/** Each start is then charged this many times its cost, so that the piled-up work drains. */
 const SLOWDOWN = 1.2;
 
-/** A cost that is not measured again shrinks by this factor at each end, so no error lasts. */
+/**
+ * When a handler ends without yielding a sample, `lateMs` shrinks by this factor, so that an
+ * overestimate does not last.
+ */
 const DECAY = 0.97;
 
-/** What the handlers of one verb compute after they have returned their promise. */
+/** Estimates of the thread time that one verb's handler uses after it has returned its promise. */
 export class DeferredCost {
-  /** The thread time in the microtasks that follow the start. */
+  /**
+   * The thread time in the microtasks that directly follow the start. Until it is measured, it is
+   * assumed to fill a whole group.
+   */
   microtaskMs = GROUP_MS;
+  /** When `microtaskMs` was last measured. */
   measuredAt = -Infinity;
-  /** The thread time just before the end, after an await for a timer or for I/O. */
+  /**
+   * The late work: the thread time between the handler's last wait, for a timer or I/O, and its
+   * end.
+   */
   lateMs = 0;
-  /** The thread time between two awaits. */
+  /** Estimates the thread time between two waits. */
   readonly wave: WaveCost = new WaveCost();
-  /** The two samples of `lateMs` before the newest. */
+  /** The two most recent samples of `lateMs`. */
   #earlier: readonly [number, number] = [0, 0];
 
-  /** Takes the least of three samples, since other work on the thread can only add to one. */
+  /**
+   * Sets `lateMs` to the least of the last three samples, since unrelated work on the thread can
+   * only make a sample too large.
+   */
   observeLate(sampleMs: number): void {
     this.lateMs = Math.min(sampleMs, ...this.#earlier);
     this.#earlier = [sampleMs, this.#earlier[0]];
@@ -47,51 +72,71 @@ export class DeferredCost {
 }
 
 /**
- * Keeps handlers that compute after an `await` from starting faster than the thread can finish
- * them. Such a handler starts in no time. If all that arrive were started, their work would queue
- * in the event loop, where nothing can be shed and no urgent message can go first.
+ * Paces the starts of handlers that compute after an `await`, which is called deferred work here.
+ * Such a handler returns its promise at once, so starting it seems to cost nothing. If all that
+ * arrive were started, their work would queue in the event loop, where no request can be shed and
+ * no urgent message can go first.
  *
- * Each start is therefore charged the thread time that its verb was measured to need later:
+ * Each start is therefore charged the thread time that its verb was measured to need later, and
+ * starts are delayed when the charges run ahead of the clock, as in a leaky bucket. Three kinds of
+ * deferred work are measured:
  *
- * - Time in microtasks is measured by waiting until the microtasks of a group of starts have run.
- * - Time after a real await is the gap between two ends within one turn of the event loop, during
- *   which the thread cannot have been idle.
- * - Time between two awaits is measured by `WaveCost`.
+ * - Work in microtasks is timed by waiting until the microtasks of a group of starts have run.
+ * - Late work, after the last wait for a timer or I/O, is the gap between the ends of two handlers
+ *   in one event-loop iteration. The thread cannot have been idle during such a gap.
+ * - Work between two waits is estimated by `WaveCost`.
  */
 export class DeferredWork {
   readonly #clock: Clock;
   readonly #onDue: (now: number) => void;
-  /** What to call when handlers may start again. */
+  /** The callbacks to call when handlers may start again. */
   readonly #waiting = new Set<() => void>();
-  /** The handlers whose microtasks have not run yet: their verbs, number and expected time. */
+  /**
+   * The current group is the started handlers whose microtasks have not run yet. These three fields
+   * hold the costs of their verbs, their number, and their expected total time.
+   */
   readonly #group = new Set<DeferredCost>();
   #groupSize = 0;
   #groupMs = 0;
+  /**
+   * When a handler last started or ended synchronously. A group's microtasks are timed from here.
+   */
   #lastStartAt = 0;
-  /** When the last handler ended, or the last group, within this turn of the event loop. */
+  /**
+   * When a handler or a group last ended in this event-loop iteration. It is undefined if none has,
+   * or if a handler has started since.
+   */
   #lastEndAt: number | undefined = undefined;
   #timingIteration = false;
   #lastIterationMs = 0;
-  /** The measured work of the handlers that have ended, less `BUSY_SHARE` of the time since. */
+  /**
+   * The late work of the handlers that have ended, less `BUSY_SHARE` of the time that has passed.
+   * The value is as of the time `#busyAt`.
+   */
   #busyMs = 0;
   #busyAt = 0;
-  /** When the thread would finish the work of the handlers that have started. */
+  /** When the thread is expected to have finished the deferred work of the started handlers. */
   #bookedUntil = -Infinity;
-  /** Cancels the timer that ends the wait for `#bookedUntil`. It is set during that wait. */
+  /**
+   * Set while starts are delayed until `#bookedUntil`. It cancels the timer that ends the delay.
+   */
   #cancelWait: (() => void) | undefined = undefined;
 
-  /** `onDue` is called just before the starts that were held back resume. */
+  /** `onDue` is called when a delay ends, just before the delayed starts resume. */
   constructor(clock: Clock, onDue: (now: number) => void = () => {}) {
     this.#clock = clock;
     this.#onDue = onDue;
   }
 
-  /** Whether a handler may start now. */
+  /**
+   * Whether a handler may start now: the current group is not full, and starts are not being
+   * delayed.
+   */
   get hasRoom(): boolean {
     return this.#groupMs < GROUP_MS && this.#cancelWait === undefined;
   }
 
-  /** Calls `resume` once, when `hasRoom` holds again. */
+  /** Calls `resume` once, when `hasRoom` is true again. */
   whenRoom(resume: () => void): void {
     this.#waiting.add(resume);
   }
@@ -102,14 +147,16 @@ export class DeferredWork {
     this.#lastEndAt = undefined;
   }
 
-  /** Records the end of a handler that did not await, whose time is not that of any microtask. */
+  /**
+   * Records a handler that ended synchronously, so that its time is not counted as microtask time.
+   */
   onImmediateEnd(now: number): void {
     this.#lastStartAt = now;
   }
 
   /**
-   * Records that a handler has returned a promise, after its message has waited for `waitedMs`.
-   * Returns the thread time that it is charged.
+   * Records that a handler has returned a promise, after its message waited for `waitedMs`. This
+   * may delay further starts. Returns the thread time that the handler is expected to use later.
    */
   onAwait(cost: DeferredCost, waitedMs: number, now: number): number {
     if (now - cost.measuredAt > FORGET_MS) cost.microtaskMs = GROUP_MS;
@@ -122,9 +169,9 @@ export class DeferredWork {
     return cost.microtaskMs + Math.max(cost.lateMs, cost.wave.ms);
   }
 
-  /** Records the end of a handler that had returned a promise, and has run for `runMs`. */
+  /** Records the end of a handler that had returned a promise, and that ran for `runMs` in all. */
   onEnd(cost: DeferredCost, runMs: number, now: number): void {
-    // A handler that ends in the microtasks after its start is measured with its group.
+    // A handler that ends in the microtasks after its start is measured with its group instead.
     if (runMs < 1 || this.#groupSize > 0) return;
     const { lateMs } = cost;
     if (this.#lastEndAt === undefined) cost.lateMs *= DECAY;
@@ -132,16 +179,17 @@ export class DeferredWork {
     this.#busyMs = Math.min(MAX_BUSY_MS, this.#busyMsAt(now) + cost.lateMs);
     this.#busyAt = this.#lastEndAt = now;
     if (!this.#timingIteration) this.#timeIteration(now);
-    // Work that scheduler out much smaller than expected is booked no longer.
+    // If the work turns out much smaller than expected, the time that was booked for it is
+    // released.
     if (cost.lateMs < lateMs / 2 && cost.wave.ms === 0) {
       this.#bookedUntil = Math.min(this.#bookedUntil, now);
     }
-    // The timer may be stuck behind other handlers. Waiting for it would start handlers in waves,
-    // and leave the thread idle between them.
+    // The timer may be stuck in the event loop behind other handlers. Waiting for it would start
+    // handlers in bursts, and leave the thread idle between the bursts.
     if (this.#cancelWait !== undefined && this.#bookedUntil <= now) this.#endWait();
   }
 
-  /** Stops the timer. */
+  /** Cancels the timer, and forgets the callbacks that were given to `whenRoom`. */
   close(): void {
     this.#waiting.clear();
     this.#endWait();
@@ -151,10 +199,13 @@ export class DeferredWork {
     return Math.max(0, this.#busyMs - BUSY_SHARE * (now - this.#busyAt));
   }
 
+  /**
+   * Books thread time for one handler's late work, and delays further starts if too much is booked.
+   */
   #book({ lateMs }: DeferredCost, now: number): void {
     const workMs = this.#lastIterationMs > LONG_ITERATION_MS ? SLOWDOWN * lateMs : lateMs;
     this.#bookedUntil = Math.max(this.#bookedUntil, now - AHEAD_MS) + workMs;
-    // At least two handlers start together, so that the gap between their ends can be measured.
+    // At least two handlers may start together, so that the gap between their ends can be measured.
     if (this.#bookedUntil - now > Math.max(AHEAD_MS, lateMs)) {
       this.#waitUntil(this.#bookedUntil, now);
     }
@@ -171,6 +222,7 @@ export class DeferredWork {
     this.#resume();
   }
 
+  /** Measures the rest of this event-loop iteration, and resets `#lastEndAt` when it is over. */
   async #timeIteration(since: number): Promise<void> {
     this.#timingIteration = true;
     await this.#clock.nextTurn();
@@ -179,14 +231,17 @@ export class DeferredWork {
     this.#lastEndAt = undefined;
   }
 
+  /** Waits until the group's microtasks have run, and divides their time among its handlers. */
   async #measureGroup(): Promise<void> {
-    // Outside a microtask, `afterMicrotasks` would resolve before the microtasks that are queued.
+    // This `await` enters a microtask. Called from outside one, `afterMicrotasks` would resolve
+    // before the microtasks that are already queued have run.
     await undefined;
     await afterMicrotasks();
     const now = this.#clock.now();
     const eachMs = (now - this.#lastStartAt) / this.#groupSize;
     for (const cost of this.#group) {
-      // The estimate rises at once and falls in steps, so that groups grow in steps.
+      // The estimate rises at once but falls by a factor of 4 at most, so that groups grow
+      // gradually.
       cost.microtaskMs = Math.max(eachMs, cost.microtaskMs / 4);
       cost.measuredAt = now;
     }

@@ -1,19 +1,35 @@
+// This folder shares the node's one JavaScript thread, so that timers, heartbeats and urgent
+// messages are not starved. Start with `ThreadScheduler` below, which hands out time slices.
+// deferred_work.ts and wave_cost.ts account for what handlers compute after an `await`, which no
+// time slice covers.
+
 import type { Clock } from "../../base/clock.ts";
 import { FairFlow, FairQueue } from "../../base/fair_queue.ts";
 import { afterMicrotasks, Pace, TURN_MS } from "../../wire/pace.ts";
 
-/** Urgent connections go first for this long. After that, a flood on one starves no other. */
+/**
+ * How much thread time an urgent connection may use ahead of the others. It is bounded so that a
+ * flood of urgent messages starves no other connection.
+ */
 const URGENT_HEAD_START_MS = 100;
 
-/** A read that seems to have waited may not have, so such reads put a turn off for only this long. */
+/**
+ * A read that seems to have waited for the event loop may not have done so. Such reads may renew
+ * the time slice for only this long after the event loop is last known to have run.
+ */
 const MAX_YIELD_DELAY_MS = 16;
 
-/** A grant lasts this long. The messages of a frame start together, so their replies share a write. */
+/**
+ * How long a `grant` lasts. It lets the messages of one frame start together, so that their replies
+ * share one write.
+ */
 const GRANT_MS = 1;
 
-/** A connection or a stage, as it waits for the node's thread. */
+/** A read loop or a stage, in its role as a flow in the scheduler's fair queue. */
 export class ThreadUser extends FairFlow {
+  /** Resolves the promise that `ThreadScheduler.wait` last returned for this user. */
   resume: () => void = () => {};
+  /** For a read loop, when its socket last delivered bytes. */
   readAt = -Infinity;
 
   constructor(urgent: boolean) {
@@ -22,18 +38,22 @@ export class ThreadUser extends FairFlow {
 }
 
 /**
- * Shares the node's thread among its connections and stages. All of them together keep the event
- * loop for one turn, and those that want more then wait in a fair queue.
+ * A cooperative scheduler for the node's read loops and stages. Together they may keep the thread
+ * for one time slice of about 2 ms. Then the scheduler yields to the event loop, so that timers and
+ * sockets are served. Users that have more work wait in a fair queue, which resumes first the user
+ * that has had the least thread time.
  */
 export class ThreadScheduler {
   readonly #clock: Clock;
   readonly #pace: Pace;
   readonly #waiting = new FairQueue<ThreadUser>();
-  /** Whether a turn is over and the next has not begun. */
+  /** Whether a time slice is over and the next has not begun. */
   #betweenSlices = false;
+  /** The last time at which a user was known to be working. */
   #workedAt = -Infinity;
-  /** When the event loop last had a turn: surely, and probably. */
+  /** When the event loop is last known for certain to have run. */
   #yieldedAt = -Infinity;
+  /** When a read began the current time slice, or `-Infinity` if the slice began after a yield. */
   #sliceBeganAt = -Infinity;
   #grantedUntil = -Infinity;
 
@@ -43,8 +63,9 @@ export class ThreadScheduler {
   }
 
   /**
-   * Notes that a socket has brought bytes, which begins a turn if the event loop must have had one:
-   * after a while with no work, or when a socket that was emptied in this turn has more.
+   * Records that a socket has delivered bytes. If the event loop has evidently just run, a new time
+   * slice begins without the cost of yielding. That is so after a period without work, or when a
+   * socket that was emptied in this slice (`wasEmptied`) has delivered more.
    */
   onRead(user: ThreadUser, wasEmptied: boolean, now: number): void {
     const idled = now - this.#workedAt > TURN_MS;
@@ -56,29 +77,39 @@ export class ThreadScheduler {
     user.readAt = now;
   }
 
-  /** Lets handlers start for a moment from now, even if the turn ends meanwhile. */
+  /** Lets handlers start for the next `GRANT_MS`, even if the time slice ends meanwhile. */
   grant(now: number): void {
     this.#grantedUntil = now + GRANT_MS;
   }
 
-  /** Whether a handler may start. If not, the caller may `wait`. */
+  /** Whether a handler may start now. If not, the caller may call `wait`. */
   allowsStart(now: number): boolean {
     return now < this.#grantedUntil || !this.isSliceOver(now);
   }
 
-  /** Whether the caller must `wait` before it does any more. */
+  /**
+   * Whether the time slice is used up, so that the caller must `wait` before it does more work. The
+   * first call that finds it used up also schedules the next slice.
+   */
   isSliceOver(now: number): boolean {
     if (now > this.#workedAt) this.#workedAt = now;
     if (!this.#betweenSlices && this.#pace.isOver(now)) this.#startNextSlice();
     return this.#betweenSlices;
   }
 
-  /** Resolves at the user's next turn. `isOver` must just have said so. */
+  /**
+   * Resolves when `user` may work again. Call it only right after `isSliceOver` has returned true,
+   * or `allowsStart` false. Otherwise no next slice is scheduled.
+   */
   wait(user: ThreadUser): Promise<void> {
     this.#waiting.add(user);
     return new Promise((resolve) => user.resume = resolve);
   }
 
+  /**
+   * Yields to the event loop, and then resumes waiting users one at a time until the new slice is
+   * used up. Each user is charged the time until its microtasks have run.
+   */
   async #startNextSlice(): Promise<void> {
     const waiting = this.#waiting;
     this.#betweenSlices = true;

@@ -1,41 +1,58 @@
-/** Starts that are at least this far apart belong to different waves. */
+/** Two starts that are at least this far apart belong to different waves. */
 const WAVE_GAP_MS = 20;
 
-/** Two waves agree if their costs for each handler are within this factor. */
+/**
+ * Two waves agree if their costs per handler are within this factor of each other. The estimate
+ * also rises by no more than this factor per wave.
+ */
 const AGREEMENT = 1.25;
 
-/** A wave must be this many times as large as one that agrees with it, to show whose work it is. */
+/**
+ * The handlers are blamed for the stalls only if a wave agrees with an earlier wave although it is
+ * this many times as large.
+ */
 const GROWTH = 1.5;
 
-/** Smaller waves, and shorter stalls, are not taken as evidence. */
+/** A wave of fewer handlers than this is too noisy to serve as the reference for later waves. */
 const MIN_WAVE_SIZE = 4;
+/** A stall that is shorter than this is not taken as evidence. */
 const MIN_STALL_MS = 60;
 
-/** A stall that is this many times longer than expected is other work. */
+/**
+ * A stall of this many times the expected length is put down to other work, and resets the
+ * estimate.
+ */
 const UNEXPLAINED = 2.5;
 
-/** The thread time of one wave, once the cost of a handler is known. */
+/** Once the cost of a handler is known, a wave is limited to about this much thread time. */
 const WAVE_MS = 60;
 
 /**
- * Measures the cost of handlers that compute between two awaits, so that their ends say nothing.
+ * Estimates the thread time of a handler that computes between two awaits. That work is next to
+ * neither the handler's start nor its end, so it cannot be timed directly.
  *
- * Such handlers run in waves: all that have arrived start together, their work stalls the thread,
- * and more arrive meanwhile. The stall is theirs only if it grows in proportion to the wave, which
- * a pause or an unrelated timer does not. Once that is seen, waves are kept small.
+ * Under load such handlers run in waves. All the messages that have arrived start together, their
+ * work stalls the thread, and more messages arrive during the stall. The cost of a handler is then
+ * the gap between two waves, divided by the size of the first. The estimate is trusted only if the
+ * gap grows in proportion to the size of the wave, which a pause of the process or an unrelated
+ * timer would not do. From then on, waves are kept small.
  */
 export class WaveCost {
-  /** The thread time of one handler, or 0 while there is no evidence. */
+  /** The estimated thread time of one handler, or 0 while there is no evidence. */
   ms = 0;
+  /** How many handlers have started in the current wave. */
   #size = 0;
   #lastStartAt = -Infinity;
-  /** The first of the recent waves that agree with each other. */
+  /**
+   * The size and the cost per handler of the first of the recent waves that agree with each other.
+   */
   #reference: { readonly size: number; readonly ms: number } | undefined = undefined;
 
   /**
-   * Counts a start, whose message has waited for `waitedMs`. If that fills the wave, it returns how
-   * long to pause. That is only half of the expected work: if the work is real, it delays the end of
-   * the pause by itself, and if not, the next measurement halves the cost.
+   * Counts the start of a handler whose message has waited for `waitedMs`. If that fills the wave,
+   * this returns how long to delay further starts. The delay is only half of the expected work. If
+   * the work is real, it blocks the thread and so prolongs the delay by itself. If it is not, the
+   * next measurement halves the estimate.
    */
   onStart(waitedMs: number, now: number): number | undefined {
     const gapMs = now - this.#lastStartAt;
@@ -48,6 +65,10 @@ export class WaveCost {
     return workMs >= WAVE_MS && this.#size > 1 ? workMs / 2 : undefined;
   }
 
+  /**
+   * Updates the estimate from a finished wave. `waitedMs` is how long the next wave's first message
+   * waited.
+   */
   #measure(gapMs: number, waitedMs: number): void {
     const [size, reference] = [this.#size, this.#reference];
     const ms = gapMs / size;
@@ -60,7 +81,7 @@ export class WaveCost {
     ) {
       this.#reference = size >= MIN_WAVE_SIZE ? { size, ms } : undefined;
     } else if (size >= GROWTH * reference.size && gapMs >= MIN_STALL_MS && waitedMs >= gapMs / 2) {
-      // The next message has waited through the gap, so the thread was not idle.
+      // The next message waited for much of the gap, so the thread was busy during it, not idle.
       this.ms = ms;
     }
   }
