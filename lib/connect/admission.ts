@@ -1,4 +1,6 @@
-// What either end checks before it trusts the other.
+// The checks that both the dialler and the acceptor make before they trust the other end, and the
+// result of a successful handshake. A "hello" is the message in which each end of a duplex socket
+// (one that carries frames both ways) describes itself.
 
 import type { Endpoint } from "../base/endpoint.ts";
 import { messageOf, show } from "../base/text.ts";
@@ -13,30 +15,38 @@ import type { ReadBuffer } from "../wire/read_buffer.ts";
 
 type Needs = Uses<"settings" | "clock" | "scope" | "local" | "events" | "totals">;
 
-/** A socket that has finished its handshake, at either end. */
+/** A socket that has completed its handshake, with what the two ends have agreed. */
 export interface Handshake {
   readonly socket: Socket;
   readonly input: ReadBuffer;
-  /** `"outbound"` if this node has dialled. */
+  /** `"outbound"` if this node dialled the socket, and `"inbound"` if it accepted the socket. */
   readonly direction: Direction;
-  /** The other end: as it was asked for if it was dialled, and otherwise as it claims to be. */
+  /**
+   * The other end's address. On the dialler it is the address that the application asked for. On
+   * the acceptor it is the address that the dialler claims.
+   */
   readonly peer: Endpoint;
   readonly purpose: Purpose;
   readonly version: number;
-  /** The framing of what this end writes, and of what it reads. */
+  /** The frame format that this end writes, and the frame format that it reads. */
   readonly writeFraming: Framing;
   readonly readFraming: Framing;
-  /** The other end's, if the connection is duplex. */
+  /** The other end's hello. It is unset if the socket is not duplex. */
   readonly hello: Hello | undefined;
-  /** Whether it is for control messages alone. */
+  /**
+   * True for a side link: an extra socket for control messages or a probe, which is not one of the
+   * peer's three connections.
+   */
   readonly side: boolean;
-  /** The round trip that the handshake has shown. */
+  /** The round-trip time that was measured during the handshake. */
   readonly rttMs: number;
-  /** The address that this node claimed, if it has dialled. */
+  /** The address that this node gave as its own. It is set only on the dialler, if that listens. */
   readonly from?: Endpoint;
 }
 
-/** Why a peer was turned away. */
+/**
+ * The error for a peer that this node refuses. `reason` goes into the `refused` event and counter.
+ */
 export class Refused extends Error {
   readonly reason: RefusalReason;
 
@@ -46,7 +56,9 @@ export class Refused extends Error {
   }
 }
 
-/** This node's hello. Without an address it does not listen. */
+/**
+ * Builds this node's hello. An undefined `address` tells the peer that this node does not listen.
+ */
 export function ownHello(parts: Needs, framing: Framing, address: Endpoint | undefined): Hello {
   const { clock, local, settings: { cluster, trustClocks: trustsClocks } } = parts;
   const { incarnation, name } = local;
@@ -64,7 +76,7 @@ export function ownHello(parts: Needs, framing: Framing, address: Endpoint | und
   };
 }
 
-/** The error for a peer that belongs to another cluster, if it does. */
+/** Returns an error if both ends name a cluster and the names differ. */
 export function clusterMismatch(parts: Needs, { cluster: theirs }: Hello): Refused | undefined {
   const { cluster: ours } = parts.settings;
   if (ours === undefined || theirs === undefined || ours === theirs) return undefined;
@@ -74,7 +86,9 @@ export function clusterMismatch(parts: Needs, { cluster: theirs }: Hello): Refus
   );
 }
 
-/** Rejects unless the application's `authenticate` admits the peer. */
+/**
+ * Calls the application's `authenticate` option, if it is set, and rejects unless it returns true.
+ */
 export async function authenticate(
   parts: Needs,
   socket: Socket,
@@ -108,7 +122,7 @@ export async function authenticate(
   }
 }
 
-/** Counts and reports a peer that was turned away. */
+/** Counts a socket that this node has refused, and emits the `refused` event. */
 export function reportRefusal(parts: Needs, { remoteAddress }: Socket, error: Error): void {
   const otherwise = error instanceof IncompatibleVersionError ? "version" : "handshake";
   const reason = error instanceof Refused ? error.reason : otherwise;
@@ -116,7 +130,10 @@ export function reportRefusal(parts: Needs, { remoteAddress }: Socket, error: Er
   parts.events.emit("refused", { remoteAddress, reason, error });
 }
 
-/** The framing of a duplex connection if the option is not set. TLS checks every byte by itself. */
+/**
+ * The frame format of a duplex socket when the `framing` option is not set. TLS already detects
+ * corruption, so frames on an encrypted socket need no checksum.
+ */
 export function defaultFraming({ encrypted }: Socket): Framing {
   return encrypted ? "unprotected" : "crc";
 }

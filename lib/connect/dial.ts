@@ -1,3 +1,6 @@
+// Dials a peer: resolves its name, connects to its addresses with staggered attempts (as in Happy
+// Eyeballs), and performs the dialler's side of the handshake. Start at `dial`.
+
 import { type Endpoint, isDialable, isIp, joinEndpoint, splitEndpoint } from "../base/endpoint.ts";
 import { codeOf } from "../base/errors.ts";
 import { stagger } from "../base/stagger.ts";
@@ -18,63 +21,92 @@ import {
   ownHello,
 } from "./admission.ts";
 
-/** How long one address of a name has, before the next is dialled beside it. */
+/**
+ * How long one address of a name is tried alone before the next is dialled in parallel. RFC 8305
+ * (Happy Eyeballs) recommends this value.
+ */
 const NEXT_ADDRESS_MS = 250;
 
-/** TCP waits ever longer to repeat an unanswered dial, so a new one starts this often, this many times. */
+/**
+ * TCP backs off exponentially when a SYN gets no answer, so it is slow to notice that the network
+ * is back. A fresh connect is therefore started every `REDIAL_MS`, up to `MAX_CONNECTS` connects in
+ * all.
+ */
 const REDIAL_MS = 1000;
-const MAX_REDIALS = 5;
+const MAX_CONNECTS = 5;
 
-/** What the code of a failed connect says of the port. Any other code says nothing about it. */
+/**
+ * The error codes of a failed connect that show the state of the peer's port. Any other code, such
+ * as an unreachable network, is no evidence about the peer's process.
+ */
 const FAILURES: ReadonlyMap<string | undefined, Answer["failure"]> = new Map([
   ["ECONNREFUSED", "refused"],
-  ["ECONNRESET", "brokenOff"],
-  ["EPIPE", "brokenOff"],
+  ["ECONNRESET", "hungUp"],
+  ["EPIPE", "hungUp"],
 ]);
 
-/** Whom to dial, and as what. */
+/** The peer to dial, and the kind of socket to ask for. */
 export interface DialTarget {
   readonly peer: Endpoint;
   readonly purpose: Purpose;
-  /** Whether the connection is for control messages alone. */
+  /**
+   * True for a side link, which is not one of the peer's three connections. See `Handshake.side`.
+   */
   readonly side?: boolean;
-  /** The one address to dial, if the peer's name is not to be looked up. */
+  /** If set, only this IP address and port is dialled, and the peer's name is not resolved. */
   readonly address?: Endpoint;
-  /** What the hello calls the peer, if not `peer`. */
+  /**
+   * The hello's To field, by which the acceptor groups the links of one session. Default: `peer`.
+   */
   readonly to?: string;
-  /** The address to claim on this socket; none if this node does not listen. */
+  /** Returns the address that this node gives as its own, or `undefined` if it does not listen. */
   claim(socket: Socket): Endpoint | undefined;
-  /** Orders the addresses of a name: lower ones are dialled first. */
+  /** The sort key for the addresses of a name. An address with a lower rank is dialled first. */
   rank?(address: Endpoint): number;
-  /** Told of each service that answers, whether or not it will do, and of each port that turns the dial away. */
+  /**
+   * Called for each service that answers the handshake, even if the socket is then discarded. Also
+   * called for each address that refuses the connection or hangs up during the handshake.
+   */
   onAnswer?(answer: Answer): void;
 }
 
-/** Who has answered where. */
+/** What a dial found at one address: a service, with its hello if it is duplex, or a failure. */
 export interface Answer extends Pick<Dialled, "address" | "resolved" | "hello"> {
-  /** Set if no service has answered: the port refused, or something accepted and broke off. */
-  readonly failure?: "refused" | "brokenOff";
+  /**
+   * Set if no service answered. `refused` means that the port refused the connection. `hungUp`
+   * means that the connection was reset, or that the handshake failed other than by a timeout.
+   */
+  readonly failure?: "refused" | "hungUp";
 }
 
-/** A socket that this node has dialled. */
+/** A socket that this node has dialled, and whose handshake is complete. */
 export interface Dialled extends Handshake {
-  /** The IP address and port that led to it, and all that its name had. */
+  /**
+   * The IP address and port that was dialled, and all addresses that the peer's name resolved to.
+   */
   readonly address: Endpoint;
   readonly resolved: readonly Endpoint[];
-  /** The number that its hello gave it. No other socket has it, even in the same dial. */
+  /**
+   * The link number that this node sent in its hello. Each socket gets a new number, even among the
+   * parallel attempts of one dial.
+   */
   readonly number: number;
 }
 
-/** One address of a target, and how to talk to it. */
-interface Way extends DialTarget {
+/** One of the addresses at which a target may be reached, with the settings for dialling it. */
+interface Candidate extends DialTarget {
   readonly address: Endpoint;
   readonly resolved: readonly Endpoint[];
+  /** The host names to verify the peer's TLS certificate against. Any one of them is enough. */
   readonly hosts: readonly string[];
-  /** Unset if the option is. */
+  /** The frame format that the `framing` option chose, if that option is set. */
   readonly framing: Framing | undefined;
 }
 
-/** A peer can only answer by dialling back, and this node does not listen. */
+/**
+ * The error for a peer that is not duplex when this node does not listen. Such a peer sends its
+ * replies by dialling back, so no reply could ever arrive.
+ */
 export class MustListenError extends Error {
   constructor() {
     super(
@@ -83,7 +115,7 @@ export class MustListenError extends Error {
   }
 }
 
-/** The IP addresses and ports that a peer is dialled at. A name is looked up again every time. */
+/** Resolves a peer to the IP addresses and ports to dial. Results are not cached. */
 export async function resolvePeer(
   parts: Parts,
   peer: Endpoint,
@@ -104,7 +136,7 @@ function lookUp(parts: Parts, host: string, signal: AbortSignal): Promise<string
   return timers.limit(found, timeouts.connectMs, `resolving ${host}`, signal);
 }
 
-/** If one family of addresses is broken, the other then gets its turn soon. */
+/** Interleaves IPv4 and IPv6 addresses, so that if one family is broken the other is tried soon. */
 function alternateFamilies(addresses: readonly Endpoint[]): Endpoint[] {
   const isV6 = (address: Endpoint): boolean => address.startsWith("[");
   const first = addresses.filter((address) => isV6(address) === isV6(addresses[0]));
@@ -112,7 +144,10 @@ function alternateFamilies(addresses: readonly Endpoint[]): Endpoint[] {
   return addresses.flatMap((_, index) => [first[index] ?? [], second[index] ?? []].flat());
 }
 
-/** Keeps the first address that leads to a usable peer. It leaves no other socket open. */
+/**
+ * Dials a peer, and resolves to the first socket that completes its handshake with a usable peer.
+ * All the other sockets that it opened are closed.
+ */
 export async function dial(
   parts: Parts,
   target: DialTarget,
@@ -120,7 +155,7 @@ export async function dial(
 ): Promise<Dialled> {
   const { timers, local, settings, scope } = parts;
   const { peer, purpose, address, rank = (): number => 0 } = target;
-  // The application's framing function must not run in the middle of a send.
+  // This await also keeps the application's `framing` function from running inside a send.
   await local.binding;
   const framing = purpose === "stream" ? "unprotected" : scope.run(settings.framing, peer);
   const resolved = address ? [address] : await resolvePeer(parts, peer, signal);
@@ -148,9 +183,12 @@ export async function dial(
 }
 
 /**
- * The hosts of which a certificate must hold one: the one that the caller gave, and the name that
- * the peer at that address goes by. Any member can claim a name, so it must lead to that address.
- * A peer that a group has found by a name must hold that name.
+ * Returns the host names to verify the peer's TLS certificate against. Any one of them is enough.
+ *
+ * If a peer group found the peer by resolving a name, the certificate must have that name.
+ * Otherwise the certificate may have the host that the caller gave, or the name that the peer
+ * announced in an earlier hello. Any cluster member can announce any name, so an announced name
+ * counts only if it resolves to the address that is being dialled.
  */
 async function certifiedHosts(
   parts: Parts,
@@ -167,7 +205,10 @@ async function certifiedHosts(
   return ips.includes(hostname) ? [name, hostname] : [hostname];
 }
 
-/** A peer that is leaving, or whose replies would be refused, will do only if no other address does. */
+/**
+ * Returns false if the peer is shutting down, or if `authenticate` refuses it so that its replies
+ * would be dropped. `dial` uses such a socket only if no other address works.
+ */
 async function isFullyUsable(
   parts: Parts,
   dialled: Dialled,
@@ -178,20 +219,23 @@ async function isFullyUsable(
   return await authenticateDialled(parts, dialled, signal).then(() => true, () => false);
 }
 
-async function reach(parts: Parts, way: Way, signal: AbortSignal): Promise<Dialled> {
+/** Connects to one address and performs the handshake. */
+async function reach(parts: Parts, candidate: Candidate, signal: AbortSignal): Promise<Dialled> {
   const { timers, peers, settings: { timeouts } } = parts;
-  // A second round is for a peer that turns out to need another kind of handshake.
+  // The first handshake may reveal that the peer needs another messaging version. The second round
+  // then dials again with that version.
   for (let round = 0; round < 2; round++) {
-    const socket = await connect(parts, way, signal);
+    const socket = await connect(parts, candidate, signal);
     try {
-      const work = shakeHands(parts, way, socket);
+      const work = shakeHands(parts, candidate, socket);
       const reached = await timers.limit(work, timeouts.handshakeMs, "the handshake", signal);
       if (reached !== undefined) return reached;
     } catch (error) {
-      // The peer may have restarted at a version that refuses the one remembered for it.
-      if (!signal.aborted) peers.update(way.peer, (record) => record.version = undefined);
+      // Forget the peer's cached version. The peer may have restarted with another version, and may
+      // be refusing the cached one.
+      if (!signal.aborted) peers.update(candidate.peer, (record) => record.version = undefined);
       if (!signal.aborted && (error as Error | undefined)?.name !== "TimeoutError") {
-        reportFailure(way, "brokenOff");
+        reportFailure(candidate, "hungUp");
       }
       socket.close();
       throw error;
@@ -201,17 +245,18 @@ async function reach(parts: Parts, way: Way, signal: AbortSignal): Promise<Diall
   throw new Error("the peer named a different messaging version in each handshake");
 }
 
-async function connect(parts: Parts, way: Way, signal: AbortSignal): Promise<Socket> {
-  const { address, hosts } = way;
+/** Opens a socket to one address. With TLS, each of `hosts` is tried until one is verified. */
+async function connect(parts: Parts, candidate: Candidate, signal: AbortSignal): Promise<Socket> {
+  const { address, hosts } = candidate;
   const { timers, settings: { transport, timeouts: { connectMs } } } = parts;
   const attempt = async (signal: AbortSignal, [host, ...others] = hosts): Promise<Socket> => {
     try {
       return await transport.connect(splitEndpoint(address), signal, host);
     } catch (error) {
-      // An application's transport may wrap the system's error.
+      // A custom transport may wrap the system's error, so check the cause too.
       const failure = FAILURES.get(codeOf(error) ?? codeOf((error as Error | undefined)?.cause));
       if (signal.aborted) throw error;
-      if (failure !== undefined) reportFailure(way, failure);
+      if (failure !== undefined) reportFailure(candidate, failure);
       if (failure === "refused" || others.length === 0) throw error;
       return await attempt(signal, others);
     }
@@ -219,7 +264,7 @@ async function connect(parts: Parts, way: Way, signal: AbortSignal): Promise<Soc
   const all = new AbortController();
   const discard = (late: Socket): void => late.close();
   const options = { delayMs: REDIAL_MS, failTogether: true, discard };
-  const connecting = stagger(timers, Array(MAX_REDIALS).fill(attempt), options, all.signal);
+  const connecting = stagger(timers, Array(MAX_CONNECTS).fill(attempt), options, all.signal);
   try {
     return await timers.limit(connecting, connectMs, `connecting to ${address}`, signal);
   } catch (error) {
@@ -229,27 +274,38 @@ async function connect(parts: Parts, way: Way, signal: AbortSignal): Promise<Soc
   }
 }
 
-function reportFailure({ address, resolved, onAnswer }: Way, failure: Answer["failure"]): void {
+function reportFailure(
+  { address, resolved, onAnswer }: Candidate,
+  failure: Answer["failure"],
+): void {
   onAnswer?.({ address, resolved, hello: undefined, failure });
 }
 
-/** Resolves to `undefined` if the peer must be dialled again, at another version. */
-async function shakeHands(parts: Parts, way: Way, socket: Socket): Promise<Dialled | undefined> {
+/**
+ * Performs the dialler's side of the handshake. Resolves to `undefined` if the peer must be dialled
+ * again with another messaging version.
+ */
+async function shakeHands(
+  parts: Parts,
+  candidate: Candidate,
+  socket: Socket,
+): Promise<Dialled | undefined> {
   const { clock, local, peers, buffers, settings: { versions, duplex, timeouts } } = parts;
-  const { peer, to = peer, purpose, side = false, address, resolved } = way;
+  const { peer, to = peer, purpose, side = false, address, resolved } = candidate;
   const input = new ReadBuffer(socket, buffers);
-  const from = way.claim(socket);
+  const from = candidate.claim(socket);
   const number = local.lastLink = (local.lastLink + 1) % 2 ** 31;
-  // The Initiate must hold an address. Cassandra remembers each that it sees, so it is always the same.
+  // The Initiate, the first handshake message, must hold an address even if this node does not
+  // listen. Cassandra remembers every address that it sees, so the placeholder always has port 1.
   const claimed = from ?? joinEndpoint(splitEndpoint(socket.localAddress).hostname, 1);
   const began = clock.now();
-  const offer = { purpose, framing: way.framing ?? "crc", versions, duplex, from: claimed };
+  const offer = { purpose, framing: candidate.framing ?? "crc", versions, duplex, from: claimed };
   const outcome = await initiate({ input, output: socket }, offer, peers.get(peer)?.version);
   const { version, peerMax } = outcome;
   const rttMs = clock.now() - began;
   peers.update(peer, (record) => record.version = peerMax);
   if (version === undefined) return undefined;
-  const framing = outcome.duplex ? way.framing ?? defaultFraming(socket) : offer.framing;
+  const framing = outcome.duplex ? candidate.framing ?? defaultFraming(socket) : offer.framing;
   let hello: Hello | undefined;
   if (outcome.duplex) {
     const own = { to, link: number, beatMs: idleBeatMs(timeouts), side, leaving: local.stopping };
@@ -257,7 +313,7 @@ async function shakeHands(parts: Parts, way: Way, socket: Socket): Promise<Diall
     if (!await input.fill(1)) throw closedInHandshake();
     hello = await readHello(input);
   }
-  way.onAnswer?.({ address, resolved, hello });
+  candidate.onAnswer?.({ address, resolved, hello });
   const mismatch = hello && clusterMismatch(parts, hello);
   if (mismatch !== undefined) throw mismatch;
   if (hello === undefined && from === undefined) throw new MustListenError();
@@ -268,12 +324,16 @@ async function shakeHands(parts: Parts, way: Way, socket: Socket): Promise<Diall
     writeFraming: framing,
     readFraming: hello?.framing ?? framing,
   };
-  // A plaintext link for messages is judged while it is in use, by `Link`.
+  // A plaintext link for messages is not authenticated here. `Link` does that while the first
+  // messages are already being sent.
   if (socket.encrypted || side && hello) await authenticateDialled(parts, dialled);
   return dialled;
 }
 
-/** Asks `authenticate` about a peer that was dialled. Like any other, it is known by an IP address. */
+/**
+ * Runs the application's `authenticate` for a peer that this node has dialled. As for an accepted
+ * peer, the function is given an IP address, even if the peer was dialled by name.
+ */
 export function authenticateDialled(
   parts: Parts,
   { socket, peer, hello }: Handshake,

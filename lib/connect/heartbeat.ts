@@ -5,36 +5,56 @@ import type { Link } from "./link.ts";
 
 type Needs = Uses<"settings" | "timers">;
 
-/** How often a connection that is in use is looked at, unless the timeouts ask for more. */
+/**
+ * The interval between checks ("ticks") of a link that is in use. Short timeouts in the settings
+ * reduce the interval, down to `MIN_TICK_MS`.
+ */
 const TICK_MS = 250;
 const MIN_TICK_MS = 5;
 
-/** An answer is overdue after this many ticks, and a waiting dialler asks this often. */
-const PATIENT_TICKS = 4;
+/**
+ * An answer is overdue after this many ticks, plus two round trips. A dialler that awaits replies
+ * also sends a heartbeat after this many ticks without a write. By default this is one second.
+ */
+const ANSWER_TICKS = 4;
 
 /**
- * Finds out whether a duplex link still works. The acceptor writes something soon after
- * whatever it reads, and all the time while it pushes back. So a dialler that has written and hears
- * nothing knows that something is wrong. It counts ticks rather than time, so that its own pauses
- * are not held against the peer. An idle connection sleeps between beats.
+ * Detects whether a duplex link still works, by means of heartbeats (BEAT control messages).
+ *
+ * The acceptor writes something within one tick of reading anything, and on every tick while its
+ * reading is paused for backpressure. So if the dialler has written and receives nothing, the link
+ * or the peer has failed. Silence is counted in timer ticks and not in elapsed time, so that a
+ * pause of this process is not blamed on the peer. An idle link does not tick: it "sleeps" on one
+ * long timer until the next heartbeat is due.
  */
 export class Heartbeat {
-  /** Whether the dialler has written, or the acceptor has read, with nothing the other way since. */
+  /**
+   * On the dialler, true if it has written and has read nothing since. On the acceptor, true if it
+   * has read and has written nothing since.
+   */
   unanswered = false;
-  /** When the write loop last had nothing left to write. */
+  /** When the write loop last finished writing everything that it had. */
   wroteAt: number;
   readonly #parts: Needs;
   readonly #link: Link;
   readonly #tickMs: number;
+  /**
+   * How long an idle link sleeps. The dialler then sends a heartbeat, and the acceptor expects one.
+   */
   readonly #idleMs: number;
+  /** After how many silent ticks the link becomes `overdue`, and after how many it is closed. */
   readonly #overdueTicks: number;
   readonly #deadTicks: number;
   #timer: Timer | undefined;
   #asleep = false;
+  /** For how many ticks this end has been expecting bytes and has received none. */
   #silentTicks = 0;
-  #quietTicks = 0;
-  /** Whether the dialler has written messages since its last beat. */
-  #dirty = false;
+  #ticksSinceWrite = 0;
+  /**
+   * True if messages have been written since the last heartbeat. The dialler then sends another
+   * heartbeat before it sleeps, and the answer confirms those messages.
+   */
+  #wroteMessages = false;
 
   constructor(parts: Needs, link: Link) {
     const { timeouts } = parts.settings;
@@ -48,8 +68,8 @@ export class Heartbeat {
       ? diallerBeatMs
       : Math.min(diallerBeatMs, Math.max(idleMs, 2 * probeAfterMs));
     this.#tickMs = Math.max(MIN_TICK_MS, Math.min(TICK_MS, diallerBeatMs / 8));
-    this.#overdueTicks = PATIENT_TICKS + Math.ceil(Math.min(2 * rttMs, probeMs) / this.#tickMs);
-    this.#deadTicks = Math.max(PATIENT_TICKS, (probeAfterMs + 2 * probeMs) / this.#tickMs);
+    this.#overdueTicks = ANSWER_TICKS + Math.ceil(Math.min(2 * rttMs, probeMs) / this.#tickMs);
+    this.#deadTicks = Math.max(ANSWER_TICKS, (probeAfterMs + 2 * probeMs) / this.#tickMs);
     this.#sleep();
   }
 
@@ -60,36 +80,39 @@ export class Heartbeat {
   }
 
   /**
-   * Beats at once if this acceptor owes an answer and its thread is busy. The timer that usually
-   * sends the beat may ring so late that the dialler would take the node for dead.
+   * Called by the read loop during long stretches of work. If this end is the acceptor and its
+   * answer is a tick late, it sends a heartbeat now. On a busy thread the timer may fire so late
+   * that the dialler would consider this node dead.
    */
   onBusy(now: number): void {
     if (!this.#link.dialled && this.unanswered && now - this.wroteAt >= this.#tickMs) this.#beat();
   }
 
   onWrite(hasMessages: boolean): void {
-    this.#quietTicks = 0;
+    this.#ticksSinceWrite = 0;
     this.unanswered = this.#link.dialled;
-    this.#dirty ||= hasMessages;
+    this.#wroteMessages ||= hasMessages;
     if (this.#link.dialled) this.wake();
   }
 
   /**
-   * Holds messages back until the peer has answered, if this dialler has missed its beat. It was
-   * frozen, and the peer may have hung up meanwhile. Call it before each run of writes.
+   * Checks whether this end is a dialler that has missed its heartbeat, which means that the
+   * process was suspended. The peer may have closed the socket meanwhile, so messages are held back
+   * until the peer has answered. Call this before each run of writes.
    */
-  checkThaw(now: number): void {
+  checkMissedBeat(now: number): void {
     const link = this.#link;
-    const late = now - this.wroteAt > this.#idleMs + PATIENT_TICKS * this.#tickMs;
+    const late = now - this.wroteAt > this.#idleMs + ANSWER_TICKS * this.#tickMs;
     if (!late || !link.dialled || link.state !== "open") return;
-    link.on("thaw");
+    link.on("missedBeat");
     link.answers().then((answers) => link.on(answers ? "answer" : "overdue"));
   }
 
+  /** Starts ticking, if the link was asleep. */
   wake(): void {
     if (!this.#asleep) return;
     this.#asleep = false;
-    this.#set(this.#tickMs, this.#tick);
+    this.#schedule(this.#tickMs, this.#tick);
   }
 
   stop(): void {
@@ -99,7 +122,7 @@ export class Heartbeat {
 
   readonly #tick = (): void => {
     const link = this.#link;
-    this.#set(this.#tickMs, this.#tick);
+    this.#schedule(this.#tickMs, this.#tick);
     if (link.readPaused) this.#silentTicks = 0;
     if (link.dialled) this.#tickDialled();
     else if (link.readPaused || this.unanswered) this.#beat();
@@ -112,28 +135,29 @@ export class Heartbeat {
     const waits = this.unanswered || link.ended;
     if (waits && ++this.#silentTicks > this.#deadTicks) return link.onSilence();
     if (this.#silentTicks > this.#overdueTicks) link.on("overdue");
-    if (!waits && !this.#dirty && !link.sent?.list.first && !link.readPaused) this.#sleep();
-    else if (++this.#quietTicks >= PATIENT_TICKS && (!waits || link.readPaused)) this.#beat();
+    if (!waits && !this.#wroteMessages && !link.sent?.list.first && !link.readPaused) this.#sleep();
+    else if (++this.#ticksSinceWrite >= ANSWER_TICKS && (!waits || link.readPaused)) this.#beat();
   }
 
   #beat(): void {
-    this.#dirty = false;
-    this.#quietTicks = 0;
-    // The beat may wait behind a write that is blocked, which must not stop the count.
+    this.#wroteMessages = false;
+    this.#ticksSinceWrite = 0;
+    // Update this now and not when the heartbeat is written. The heartbeat may be stuck behind a
+    // blocked write, and the silent ticks must be counted all the same.
     this.unanswered = this.#link.dialled;
     this.#link.beat();
   }
 
   #sleep(): void {
     this.#asleep = true;
-    this.#set(this.#idleMs, () => {
+    this.#schedule(this.#idleMs, () => {
       if (this.#link.dialled) this.#beat();
       else this.#silentTicks = 1;
       this.wake();
     });
   }
 
-  #set(delayMs: number, work: () => void): void {
+  #schedule(delayMs: number, work: () => void): void {
     const { timers } = this.#parts;
     timers.cancel(this.#timer);
     this.#timer = timers.after(delayMs, work);

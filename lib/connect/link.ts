@@ -1,3 +1,9 @@
+// This folder turns an address or an accepted socket into a `Link`: an authenticated socket that
+// has completed its handshake and is monitored for failure. `dial.ts` is the dialler's side,
+// `listener.ts` is the acceptor's, and `admission.ts` has the checks that both make. Start with
+// `Link` below and its states in `link_states.ts`. A "duplex" link carries frames both ways, and
+// only a duplex link has control messages and a heartbeat. docs/wire.md describes the protocol.
+
 import { connectionName, type ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import type { Timer } from "../base/timers.ts";
@@ -10,78 +16,85 @@ import { authenticateDialled } from "./dial.ts";
 import { Heartbeat } from "./heartbeat.ts";
 import { LINK_STATES, type LinkEvent, type LinkState } from "./link_states.ts";
 
-/** A peer that never reads gets no more control messages than this queued for it. */
+/** Bounds the control messages queued for a peer that does not read. Further ones are dropped. */
 const MAX_QUEUED_CONTROLS = 256;
 
-/** How long `answers` waits, besides two round trips. A link that is overdue has had most of it. */
+/** How long `answers` waits for the peer, in addition to two round trips. */
 const ANSWER_MS = 1000;
+/** The shorter wait for an overdue link, which has already been silent for about a second. */
 const RECOVERY_MS = 250;
 
-/** A wait depth of this much shows a cycle of full nodes. A peer that tells none may be in one. */
+/**
+ * A node's wait depth is the length of the chain of nodes with paused reading that it waits for. In
+ * a deadlock the chain is a cycle, so the depth grows until it reaches this cap. A peer that
+ * reports no depth is assumed to be at the cap.
+ */
 export const MAX_WAIT_DEPTH = 8;
 
 const { BEAT, CANCEL, CANCELLED, END, GOODBYE } = ControlKind;
 
-/** What a link tells whoever uses it. A close is a change too, and is told as one first. */
+/** Listens to a link. When the link closes, `onChange` is called first and `onClose` second. */
 export interface LinkObserver {
   onControl?(message: ControlMessage): void;
   onChange?(): void;
   onClose?(error: Error | undefined): void;
 }
 
-/** What a read loop tells a shutdown that waits for it. */
+/** Lets a graceful shutdown follow a read loop through the messages that had already arrived. */
 export interface ReadObserver {
-  /** A message with this timestamp is about to be taken. `before` describes the one before it. */
+  /** Called before a message is handled. `before` describes the previous message. */
   onMessage(createdAt: number, before: { createdAt: number | undefined; arrivedAt: number }): void;
-  /** A frame has been taken. */
+  /** Called after all the messages of a frame have been handled. */
   onFrame(): void;
 }
 
-/** A socket that has shaken hands, at either end. It is what its read loop and its write loop share. */
+/** A socket after its handshake, at either end. Its read loop and write loop share this state. */
 export class Link implements Contact {
   readonly handshake: Handshake;
   readonly peer: Endpoint;
   readonly type: ConnectionType;
   readonly dialled: boolean;
+  /** The random id of the peer's process. It is unset if the link is not duplex. */
   readonly incarnation: string | undefined;
   readonly openedAt: number;
-  /** Control messages to write, ahead of any other. */
+  /** The control messages that wait to be written. They go before all other messages. */
   readonly controlQueue: ControlMessage[] = [];
   readonly heartbeat: Heartbeat | undefined;
-  /** Only `on` changes it. */
+  /** Only the method `on` changes this. */
   state: LinkState;
-  /** Why it broke, if it did. */
+  /** The first error that the link has had, if any. */
   error: Error | undefined = undefined;
-  /** Set by the session that has dialled it. */
+  /** The requests that were written here and await replies. The dialling session sets this. */
   sent: SentRequests | undefined = undefined;
-  /** Whether the peer may be listened to. It is a promise while `authenticate` is deciding. */
+  /** Whether `authenticate` has accepted the peer, or a promise while it is still deciding. */
   trusted: boolean | Promise<void> = true;
   /** Wakes the write loop. */
   onControlQueued: () => void = () => {};
+  /** When bytes last arrived, or when reading was last paused or resumed. */
   heardAt: number;
-  /** What the read loop waits for, while it has stopped reading. */
+  /** Why reading is paused: for memory permits, for a time slice, or for `authenticate`. */
   pausedFor: "permits" | "thread" | "trust" | undefined = undefined;
-  /** Set while a shutdown takes in the messages that had arrived before it. The goodbye ends that. */
+  /** Set while a graceful shutdown reads the messages that arrived before it. GOODBYE clears it. */
   catchUp: ReadObserver | undefined = undefined;
-  /** Whether the acceptor's last beat said that it was pushing back. */
+  /** Whether the peer's last heartbeat said that its reading is paused. */
   peerPaused = false;
-  /** How many full nodes in a row that peer was waiting for. */
+  /** The wait depth in the peer's last heartbeat. See `MAX_WAIT_DEPTH`. */
   peerWaitDepth = 0;
-  /** The frame that is being read, and how many of its messages have been taken. */
+  /** The number of the frame being read, and how many of its messages have been handled. */
   frame = 0;
   taken = 0;
   readonly #parts: Parts;
   readonly #observers: LinkObserver[] = [];
-  /** Who waits for each CANCELLED, by serial number. */
-  readonly #asked = new Map<number, (read: boolean) => void>();
+  /** For each unanswered CANCEL, by serial number, the function that settles its promise. */
+  readonly #awaitedAcks = new Map<number, (read: boolean) => void>();
   #serial = 0;
-  /** How many messages have been written that no reply will vouch for, and how many the peer has read. */
+  /** How many messages that get no reply have been written, and how many of them are confirmed. */
   #written = 0;
   #confirmed = 0;
   #lastDeadline = 0;
-  #saidPaused = false;
+  #reportedPaused = false;
   #waitDepth = 0;
-  #endLimit: Timer | undefined;
+  #endTimeout: Timer | undefined;
 
   constructor(parts: Parts, handshake: Handshake) {
     const { clock, timers, reachability, local } = parts;
@@ -103,13 +116,13 @@ export class Link implements Contact {
       if (this.state === "overdue") reachability.onRecovered(this);
       if (this.state !== "open") this.on("heard");
     };
-    // It makes each read dearer, and a listener holds the process open anyway.
+    // An idle dialled socket must not keep the process alive. A listening node skips `unref`, which
+    // makes each read slower, because its listener keeps the process alive anyway.
     if (this.dialled && local.phase !== "listening") socket.unref?.();
     if (!handshake.side) this.#announce();
     else if (hello?.leaving && !this.dialled) reachability.onGoodbye(this);
   }
 
-  /** Whether the read loop has stopped reading. */
   get readPaused(): boolean {
     return this.pausedFor !== undefined;
   }
@@ -122,7 +135,7 @@ export class Link implements Contact {
     return this.state !== "closed" && this.state !== "broken";
   }
 
-  /** Whether it takes no more messages. */
+  /** True once the link has begun to close, or has failed. It then takes no more messages. */
   get ended(): boolean {
     return LINK_STATES[this.state].end === undefined;
   }
@@ -133,7 +146,7 @@ export class Link implements Contact {
       this.heartbeat !== undefined && !this.closed;
   }
 
-  /** Moves to the state that the table gives for an event, if it gives one, and tells the observers. */
+  /** Applies an event from `LINK_STATES`. If the state changes, notifies the observers. */
   on(event: LinkEvent, error?: Error): void {
     const { timers, settings, events, reachability } = this.#parts;
     const { ended, handshake: { direction, side, socket } } = this;
@@ -143,19 +156,20 @@ export class Link implements Contact {
     this.error ??= error;
     if (state === "closed") {
       socket.close();
-      timers.cancel(this.#endLimit);
-      for (const tell of this.#asked.values()) tell(event === "peerEnd");
+      timers.cancel(this.#endTimeout);
+      for (const settle of this.#awaitedAcks.values()) settle(event === "peerEnd");
       const { peer, type, error } = this;
       if (!side) {
         events.emit("disconnect", { peer, direction, connection: connectionName(type), error });
         reachability.onClose(this, error !== undefined || event === "hangUp");
       }
     } else if (this.ended && !ended) {
-      this.#endLimit = timers.after(settings.timeouts.transferMs, () => this.close());
+      this.#endTimeout = timers.after(settings.timeouts.transferMs, () => this.close());
       if (this.heartbeat !== undefined) this.controlQueue.push({ kind: END });
       this.onControlQueued();
     }
-    // After its END the dialler beats no more, so only `transferMs` bounds the last reply.
+    // The dialler sends no heartbeats after its END, so the acceptor stops expecting them. Only
+    // `transferMs` then limits how long the acceptor's last reply may take.
     if (state === "closed" || state === "closing") this.heartbeat?.stop();
     for (const observer of this.#observers) observer.onChange?.();
     if (state === "closed") {
@@ -166,8 +180,8 @@ export class Link implements Contact {
   }
 
   /**
-   * Closes in order, after the write in progress. A socket that is closed with bytes unread is
-   * reset, which may lose what it was still sending. So each end waits for the other's END.
+   * Closes gracefully, after the write in progress. Closing a socket with unread bytes resets it,
+   * which can lose data that is still being sent. So each end waits for the other's END message.
    */
   end(): void {
     this.on("end");
@@ -181,27 +195,29 @@ export class Link implements Contact {
     this.#observers.push(observer);
   }
 
-  /** How long nothing has arrived, though the link was being read. */
+  /** How long the link has received nothing. It is 0 while reading is paused. */
   quietMs(now: number): number {
     return this.readPaused ? 0 : Math.max(0, now - this.heardAt);
   }
 
-  /** Stops or resumes the judging of silence, as the read loop stops and resumes. */
+  /** Records that reading is paused or, with `undefined`, resumed. A pause is not peer silence. */
   pauseReading(pausedFor: Link["pausedFor"]): void {
     this.pausedFor = pausedFor;
     this.heardAt = this.#parts.clock.now();
     this.heartbeat?.wake();
-    if (pausedFor === "permits" && !this.#saidPaused && !this.dialled) this.beat();
+    if (pausedFor === "permits" && !this.#reportedPaused && !this.dialled) this.beat();
   }
 
-  /** Sets how many full nodes in a row this node waits for, and tells a peer that it holds back. */
+  /** Sets this node's wait depth. An acceptor whose reading is paused sends it to the peer. */
   reportWaitDepth(depth: number): void {
     if (depth === this.#waitDepth) return;
     this.#waitDepth = depth;
     if (this.readPaused && !this.dialled) this.beat();
   }
 
-  /** Sends a control message, if the link can carry one. */
+  /**
+   * Queues a control message. Returns false if the link is not duplex, has ended or has too many.
+   */
   sendControl(message: ControlMessage): boolean {
     if (this.heartbeat === undefined || this.ended) return false;
     if (this.controlQueue.length >= MAX_QUEUED_CONTROLS && message.kind !== GOODBYE) return false;
@@ -210,60 +226,66 @@ export class Link implements Contact {
     return true;
   }
 
-  /** Sends a sign of life. If messages are unconfirmed, it is one whose answer confirms them. */
+  /**
+   * Sends a heartbeat. A dialler with unconfirmed messages sends a request to confirm them instead.
+   */
   beat(): void {
     if (this.controlQueue.length > 0) return;
-    // A node that is only busy says nothing, since its peers would look for a deadlock.
-    this.#saidPaused = this.readPaused && this.pausedFor !== "thread";
-    if (this.#saidPaused) {
+    // A pause for a time slice is not reported, since the peer would take it for a possible
+    // deadlock.
+    this.#reportedPaused = this.readPaused && this.pausedFor !== "thread";
+    if (this.#reportedPaused) {
       this.sendControl({ kind: BEAT, readPaused: true, waitDepth: this.#waitDepth });
     } else if (!this.dialled || !this.confirm()) {
       this.sendControl({ kind: BEAT, readPaused: false });
     }
   }
 
-  /** Asks the peer to confirm the messages so far. Returns false if there is no need, or it has been asked. */
+  /** Asks the peer to confirm the messages so far. Returns false if not needed or already asked. */
   confirm(): boolean {
-    if (this.#asked.size > 0 || !this.unconfirmed) return false;
+    if (this.#awaitedAcks.size > 0 || !this.unconfirmed) return false;
     this.cancel([], Infinity);
     return true;
   }
 
   /**
-   * Sends a CANCEL for these requests. Resolves to whether the peer has read it,
-   * and so all before it, within `waitMs` and two round trips.
+   * Sends a CANCEL for these requests, which may be none. Resolves to whether the peer confirms,
+   * within `waitMs` plus two round trips, that it has read the CANCEL and everything before it.
    */
   cancel(requests: readonly AbortedRequest[], waitMs: number): Promise<boolean> {
     const { timers } = this.#parts;
     const [serial, written] = [++this.#serial, this.#written];
     if (this.closed || this.heartbeat === undefined) return Promise.resolve(false);
     return new Promise((resolve) => {
-      const tell = (read: boolean): void => {
+      const settle = (read: boolean): void => {
         timers.cancel(timer);
-        this.#asked.delete(serial);
+        this.#awaitedAcks.delete(serial);
         if (read) this.#confirmed = Math.max(this.#confirmed, written);
         resolve(read);
       };
-      const timer = timers.after(waitMs + 2 * this.handshake.rttMs, () => tell(false));
-      this.#asked.set(serial, tell);
+      const timer = timers.after(waitMs + 2 * this.handshake.rttMs, () => settle(false));
+      this.#awaitedAcks.set(serial, settle);
       this.sendControl({ kind: CANCEL, serial, requests });
     });
   }
 
-  /** Resolves to whether the peer is still there. One that pushes back reads nothing, but is heard. */
+  /**
+   * Pings the peer, and resolves to whether it is alive. A peer whose reading is paused cannot
+   * answer, so any bytes from it count too. If this end's reading is paused, the answer is yes.
+   */
   async answers(): Promise<boolean> {
     const { heardAt } = this;
     if (await this.cancel([], this.state === "overdue" ? RECOVERY_MS : ANSWER_MS)) return true;
     return !this.closed && (this.readPaused || this.heardAt > heardAt);
   }
 
-  /** Notes a message that is being written, and for which no reply is awaited. */
+  /** Records a message that is being written, and whose arrival no reply will prove. */
   expectConfirmation(deadline: number): void {
     this.#written++;
     if (deadline > this.#lastDeadline) this.#lastDeadline = deadline;
   }
 
-  /** Says that this node is shutting down, and what it has taken. */
+  /** Announces this node's shutdown. An acceptor adds the first message that it will not run. */
   sayGoodbye(): void {
     this.catchUp = undefined;
     if (this.handshake.side || this.incarnation === this.#parts.local.incarnation) return;
@@ -283,10 +305,10 @@ export class Link implements Contact {
         this.sendControl({ kind: CANCELLED, serial: message.serial });
         break;
       case CANCELLED:
-        this.#asked.get(message.serial)?.(true);
+        this.#awaitedAcks.get(message.serial)?.(true);
         break;
       case END:
-        // An acceptor keeps reading after its END, so a dialler has nothing to finish.
+        // An acceptor keeps reading after its own END, so a dialler can close without sending END.
         this.on(this.dialled && !this.ended ? "close" : "peerEnd");
         break;
     }
@@ -300,7 +322,7 @@ export class Link implements Contact {
     if (!this.handshake.side) this.#parts.reachability.onSilence(this.peer);
   }
 
-  /** The peer has closed its socket. That is how a dialler without duplex ends a link. */
+  /** Called when the peer has closed its socket, which is the normal end of a non-duplex link. */
   onEndOfInput(): void {
     if (this.ended) this.close();
     else if (this.dialled) this.close(new Error("the peer closed the connection"));
@@ -319,7 +341,8 @@ export class Link implements Contact {
       if (!this.closed && !hello?.leaving) reachability.onOpen(this);
     };
     if (!this.dialled || encrypted || !hello || !settings.authenticate) return admit();
-    // Without TLS a verdict proves little, so messages do not wait for it. Replies do.
+    // Without TLS the peer's identity cannot be proved anyway, so outgoing messages do not wait for
+    // `authenticate`. Replies are not read until it has accepted the peer.
     this.pauseReading("trust");
     this.trusted = authenticateDialled(this.#parts, this.handshake).then(admit, (error) => {
       this.trusted = false;

@@ -19,20 +19,23 @@ import {
 } from "./admission.ts";
 import { PendingHandshakes } from "./pending_handshakes.ts";
 
-/** Who has dialled, and for what. */
+/** The address that a dialler claims, and what it wants the socket for. */
 export type Claim = Pick<Handshake, "peer" | "purpose">;
 
-/** Who takes over admitted sockets. */
+/** The component that takes over each accepted socket once its handshake is complete. */
 export interface AcceptTarget {
-  /** Names the limit that leaves no room for this connection, if there is one. */
+  /** Returns the name of the limit that this connection would exceed, if there is one. */
   limitReached(claim: Claim): string | undefined;
-  /** Resolves when the connection has ended. */
+  /** Serves the socket, and resolves when it has closed. */
   serve(accepted: Handshake): Promise<void>;
 }
 
-/** Accepts sockets and shakes hands with each, side by side, so that no client holds up another. */
+/**
+ * Accepts sockets, and performs the acceptor's side of the handshake on each. Handshakes run
+ * concurrently, so a slow client does not delay the others.
+ */
 export class InboundListener {
-  /** Resolves when the last accept has ended. The port is not free before that. */
+  /** Resolves when the accept loop has ended after `close`. The port is not free until then. */
   readonly stopped: Promise<void>;
   readonly #parts: Parts;
   readonly #listener: Listener;
@@ -64,7 +67,7 @@ export class InboundListener {
         failures = 0;
       } catch (error) {
         if (this.#closed) return;
-        // Usually the process is out of descriptors, which passes.
+        // The usual cause is a temporary lack of file descriptors, so back off and try again.
         this.#parts.events.emit("acceptError", { error: error as Error });
         await this.#parts.timers.sleep(Math.min(1000, 5 * 2 ** failures++));
       }
@@ -78,8 +81,8 @@ export class InboundListener {
     try {
       const work = this.#shakeHands(socket, handshake);
       accepted = await timers.limit(work, timeouts.handshakeMs, "the handshake", handshake.signal);
-      // Others may have taken the last place while the Accept was being written.
-      if (accepted !== undefined) this.#checkRoom(accepted);
+      // Check the limits again, since other sockets may have been admitted during the handshake.
+      if (accepted !== undefined) this.#checkLimits(accepted);
     } catch (error) {
       accepted = undefined;
       if (!this.#closed) reportRefusal(this.#parts, socket, error as Error);
@@ -91,20 +94,21 @@ export class InboundListener {
     this.#connections--;
   }
 
+  /** Resolves to `undefined` if the socket should be closed without being reported as refused. */
   async #shakeHands(socket: Socket, handshake: AbortController): Promise<Handshake | undefined> {
     const { settings, clock, buffers, local, peers } = this.#parts;
-    this.#checkRoom(undefined);
+    this.#checkLimits(undefined);
     try {
       await socket.open?.();
     } catch (error) {
       throw new Refused("tls", messageOf(error), error);
     }
     const input = new ReadBuffer(socket, buffers);
-    // A load balancer's check connects and leaves without a word.
-    const spoke = await input.fill(1).catch((error) => {
+    // A load balancer's health check connects and closes without sending. That is not a refusal.
+    const hasData = await input.fill(1).catch((error) => {
       if (error instanceof OwnCertificateError) throw new Refused("tls", error.message, error);
     });
-    if (!spoke) return undefined;
+    if (!hasData) return undefined;
     const admit = ({ from, purpose }: Agreement): Promise<void> =>
       this.#admit(socket, handshake, { peer: from, purpose });
     const channel = { input, output: socket };
@@ -116,7 +120,8 @@ export class InboundListener {
       settings.duplex,
     );
     const acceptedAt = clock.now();
-    // So does a dial that has lost the race to another address.
+    // Nor is it a refusal if the dialler closes before its hello. A dialler does that when a
+    // parallel attempt at another address has succeeded first.
     if (agreement === undefined || agreement.duplex && !await input.fill(1)) return undefined;
     const rttMs = clock.now() - acceptedAt;
     const { purpose, version, peerMax, framing, from } = agreement;
@@ -126,7 +131,7 @@ export class InboundListener {
       : hello.address ?? clientEndpoint(hello.incarnation, socket.certificate?.fingerprint256);
     const writeFraming = hello === undefined
       ? framing
-      : await this.#greet(socket, handshake, { peer, purpose }, hello);
+      : await this.#answerHello(socket, handshake, { peer, purpose }, hello);
     if (!isClient(peer)) {
       peers.update(peer, (record) => {
         if (peerMax >= version && peerMax <= 0xff) record.version = peerMax;
@@ -148,8 +153,11 @@ export class InboundListener {
     };
   }
 
-  /** Answers a hello, and returns the framing of this direction. */
-  async #greet(
+  /**
+   * Checks the dialler's hello and sends this node's. Returns the frame format for this end's
+   * writes.
+   */
+  async #answerHello(
     socket: Socket,
     handshake: AbortController,
     claim: Claim,
@@ -158,7 +166,7 @@ export class InboundListener {
     const { settings, local, scope } = this.#parts;
     const mismatch = clusterMismatch(this.#parts, hello);
     if (mismatch !== undefined) {
-      // The peer learns why, and nothing else.
+      // Send a hello without this node's address, so that the dialler can report the mismatch.
       await writeAll(socket, encodeHello(ownHello(this.#parts, "crc", undefined)));
       throw mismatch;
     }
@@ -173,6 +181,7 @@ export class InboundListener {
     return framing;
   }
 
+  /** Rejects unless the claimed address is valid, `authenticate` agrees and the limits allow it. */
   async #admit(
     socket: Socket,
     handshake: AbortController,
@@ -183,7 +192,7 @@ export class InboundListener {
     if (!isDialable(peer)) {
       throw new ProtocolError(`the peer claims the address ${peer}, which cannot be a node's`);
     }
-    await this.#handshakes.turnToAuthenticate(handshake);
+    await this.#handshakes.waitToAuthenticate(handshake);
     await authenticate(
       this.#parts,
       socket,
@@ -191,10 +200,10 @@ export class InboundListener {
       isClient(peer) ? socket.remoteAddress : peer,
       hello,
     );
-    this.#checkRoom(claim);
+    this.#checkLimits(claim);
   }
 
-  #checkRoom(claim: Claim | undefined): void {
+  #checkLimits(claim: Claim | undefined): void {
     const limit = this.#connections >= this.#parts.settings.limits.maxConnections
       ? "maxConnections"
       : claim && this.#target.limitReached(claim);
@@ -202,7 +211,11 @@ export class InboundListener {
   }
 }
 
-/** The name to check a peer's certificate against when it is called back, if its address will not do. */
+/**
+ * Returns the host name to verify the peer's certificate against when this node dials the peer.
+ * Returns `undefined` if no name is needed, because there is no TLS or the certificate has the
+ * peer's IP address.
+ */
 function certifiedName(
   { encrypted, certificate }: Socket,
   hello: Hello | undefined,

@@ -4,72 +4,92 @@ import { Refused } from "./admission.ts";
 
 type Needs = Uses<"settings" | "timers">;
 
-/** How long a socket that must make way has left in which to say who it is. */
-const GRACE_MS = 400;
+/**
+ * How long a socket that has been chosen for eviction still has to identify itself. A real peer
+ * normally does so within this time, and is then not evicted.
+ */
+const EVICTION_DELAY_MS = 400;
 
 /**
- * Holds accepted sockets to `limits.maxPendingHandshakes`, so that neither silent sockets nor a herd
- * of real peers shuts anyone out. Past the limit, each new socket has the oldest one that this node
- * still waits for make way. Those that have said who they are stay, and wait for `authenticate`.
+ * Enforces `limits.maxPendingHandshakes` on accepted sockets, in such a way that neither silent
+ * sockets nor a burst of real peers can lock other peers out.
+ *
+ * Past the limit, each new socket schedules the eviction of the oldest socket that has not yet
+ * identified itself. A socket that has identified itself is not evicted, and queues for the
+ * application's `authenticate`. Each socket is represented by the controller that aborts its
+ * handshake.
  */
 export class PendingHandshakes {
   readonly #parts: Needs;
-  /** The sockets that have yet to say who they are, oldest first, and those of them that must make way. */
-  readonly #unknown = new Set<AbortController>();
-  readonly #leaving = new Map<AbortController, Timer>();
-  /** The sockets that wait for `authenticate`, oldest first, and those that are in it. */
+  /** The sockets that have not identified themselves and are not being evicted, oldest first. */
+  readonly #unidentified = new Set<AbortController>();
+  /** The sockets whose eviction is scheduled, each with its timer. */
+  readonly #evicting = new Map<AbortController, Timer>();
+  /** The sockets that are queued for `authenticate`, oldest first. */
   readonly #waiting = new Map<AbortController, () => void>();
-  readonly #admitting = new Set<AbortController>();
+  /** The sockets for which `authenticate` has been started. */
+  readonly #authenticating = new Set<AbortController>();
 
   constructor(parts: Needs) {
     this.#parts = parts;
   }
 
-  /** Adds a socket to a node that has `connections` open. The result aborts if it must close. */
+  /**
+   * Registers a newly accepted socket. `connections` is the number of established connections. The
+   * returned controller is aborted if the socket must be closed.
+   */
   add(connections: number): AbortController {
     const { timers, settings: { limits } } = this.#parts;
-    const staying = this.#unknown.size + this.#waiting.size + this.#admitting.size;
-    const [oldest] = this.#unknown;
-    if (oldest !== undefined && staying >= limits.maxPendingHandshakes) {
-      this.#unknown.delete(oldest);
-      this.#leaving.set(oldest, timers.after(GRACE_MS, () => this.#evict(oldest)));
+    const notEvicting = this.#unidentified.size + this.#waiting.size + this.#authenticating.size;
+    const [oldest] = this.#unidentified;
+    if (oldest !== undefined && notEvicting >= limits.maxPendingHandshakes) {
+      this.#unidentified.delete(oldest);
+      this.#evicting.set(oldest, timers.after(EVICTION_DELAY_MS, () => this.#evict(oldest)));
     }
     const handshake = new AbortController();
-    this.#unknown.add(handshake);
-    // What passes the limit borrows the places of connections.
-    const all = this.#unknown.size + this.#leaving.size + this.#waiting.size + this.#admitting.size;
+    this.#unidentified.add(handshake);
+    // Handshakes beyond the limit may use the unused part of `maxConnections`. When that is used up
+    // too, a socket is evicted at once.
+    const all = this.#unidentified.size + this.#evicting.size + this.#waiting.size +
+      this.#authenticating.size;
     if (all > limits.maxPendingHandshakes + Math.max(0, limits.maxConnections - connections)) {
-      const [first = handshake] = this.#leaving.keys();
+      const [first = handshake] = this.#evicting.keys();
       this.#evict(first);
     }
     return handshake;
   }
 
-  /** Resolves when a socket that has said who it is may be checked. It never does for one that has ended. */
-  turnToAuthenticate(handshake: AbortController): Promise<void> {
+  /**
+   * Marks a socket as identified, and resolves when `authenticate` may be called for it. The
+   * promise never resolves if the handshake has ended by then.
+   */
+  waitToAuthenticate(handshake: AbortController): Promise<void> {
     return new Promise((resolve) => {
-      if (!this.#unknown.delete(handshake) && !this.#reprieve(handshake)) return;
+      if (!this.#unidentified.delete(handshake) && !this.#cancelEviction(handshake)) return;
       this.#waiting.set(handshake, resolve);
       this.#admitNext();
     });
   }
 
+  /** Unregisters a socket whose handshake has succeeded or failed. */
   end(handshake: AbortController): void {
-    this.#reprieve(handshake);
-    for (const set of [this.#unknown, this.#waiting, this.#admitting]) set.delete(handshake);
+    this.#cancelEviction(handshake);
+    for (const set of [this.#unidentified, this.#waiting, this.#authenticating]) {
+      set.delete(handshake);
+    }
     this.#admitNext();
   }
 
   close(): void {
-    const all = [this.#unknown, this.#leaving, this.#waiting, this.#admitting]
+    const all = [this.#unidentified, this.#evicting, this.#waiting, this.#authenticating]
       .flatMap((set) => [...set.keys()]);
     this.#waiting.clear();
     for (const handshake of all) handshake.abort();
   }
 
-  #reprieve(handshake: AbortController): boolean {
-    this.#parts.timers.cancel(this.#leaving.get(handshake));
-    return this.#leaving.delete(handshake);
+  #cancelEviction(handshake: AbortController): boolean {
+    this.#parts.timers.cancel(this.#evicting.get(handshake));
+    return this.#evicting.delete(handshake);
   }
 
   #evict(handshake: AbortController): void {
@@ -77,13 +97,16 @@ export class PendingHandshakes {
     handshake.abort(new Refused("limit", "limits.maxPendingHandshakes other sockets are waiting"));
   }
 
-  /** The newest goes first, since the oldest's dialler is the likeliest to give up meanwhile. */
+  /**
+   * Lets one queued socket start `authenticate`, if the limit allows. The newest goes first, since
+   * the dialler of the oldest is the most likely to time out before the handshake completes.
+   */
   #admitNext(): void {
-    if (this.#admitting.size >= this.#parts.settings.limits.maxPendingHandshakes) return;
+    if (this.#authenticating.size >= this.#parts.settings.limits.maxPendingHandshakes) return;
     const handshake = [...this.#waiting.keys()].pop();
     if (handshake === undefined) return;
     this.#waiting.get(handshake)!();
     this.#waiting.delete(handshake);
-    this.#admitting.add(handshake);
+    this.#authenticating.add(handshake);
   }
 }

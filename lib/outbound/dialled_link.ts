@@ -1,4 +1,5 @@
-// What every socket that this node dials for messages gets: a link, a write loop and a reader.
+// Helpers for the two places that dial sockets for messages: a session, which sends requests, and a
+// reply path, which dials a caller back.
 
 import type { Dialled } from "../connect/dial.ts";
 import { Link } from "../connect/link.ts";
@@ -6,10 +7,16 @@ import type { Parts } from "../node/parts.ts";
 import type { Settings } from "../node/settings.ts";
 import { WriteLoop } from "./writing/write_loop.ts";
 
-/** The shared parts, and what starts the read loop of a link that was dialled. */
+/**
+ * The service's shared components, plus `read`, which starts the read loop of a link that this node
+ * has dialled. The function is injected because `outbound/` may not import `inbound/`.
+ */
 export type OutboundParts = Parts & { read(link: Link): void };
 
-/** Makes a link of a socket. Its write loop has no queue yet. */
+/**
+ * Wraps a dialled socket in a `Link`, starts reading from it, and returns its write loop. The write
+ * loop sends no messages until a queue is attached with `SendQueue.drainTo`.
+ */
 export function openDialled(parts: OutboundParts, dialled: Dialled): WriteLoop {
   const link = new Link(parts, dialled);
   const writer = new WriteLoop(parts, link);
@@ -19,7 +26,10 @@ export function openDialled(parts: OutboundParts, dialled: Dialled): WriteLoop {
   return writer;
 }
 
-/** Without duplex the peer never sends on this socket, so a read ends only when the connection does. */
+/**
+ * Closes a link that is not duplex when the peer closes its end. The peer never writes on such a
+ * socket, so a read completes only when the socket ends or the peer breaks the protocol.
+ */
 async function watch(link: Link): Promise<void> {
   try {
     const scratch = new Uint8Array(1);
@@ -32,7 +42,10 @@ async function watch(link: Link): Promise<void> {
   }
 }
 
-/** How long to wait after this many failed dials in a row, with jitter. */
+/**
+ * The delay before the next dial, after `failures` consecutive failed dials. It is an exponential
+ * backoff, multiplied by a random factor between 0.5 and 1.
+ */
 export function backoffMs({ timeouts, random }: Settings, failures: number): number {
   return Math.min(timeouts.backoffMaxMs, timeouts.backoffMinMs * 2 ** failures) * (1 + random()) /
     2;

@@ -1,3 +1,14 @@
+// This folder is the sending half of a service: it takes a message from a call to a frame on a
+// socket. Start at `Outbound.send`, which encodes the message and puts it in the right queue.
+//
+// - `dialled/` sends on the links that this node dials, and keeps those links alive.
+// - `replies/` sends replies on the links that callers have dialled.
+// - `writing/` has the queue and the write loop, which both of those folders use.
+//
+// A link is a socket that has completed its handshake. Each peer has three connections (urgent,
+// small and large), and a connection keeps its queue when its link is replaced. A queued message
+// holds permits, which are bytes taken from a memory budget (`budgets.ts`).
+
 import { type Endpoint, isClient } from "../base/endpoint.ts";
 import { codecFailureReason, RequestFailureReason, TooLargeError } from "../base/errors.ts";
 import { mostPermits, PermitLimiter } from "../base/permits.ts";
@@ -19,7 +30,7 @@ import { ReplyPeer } from "./replies/reply_peer.ts";
 import { WriteLoop } from "./writing/write_loop.ts";
 
 const { CLOSED, NODE_DOWN, OVERLOADED, SERIALIZATION } = RequestFailureReason;
-/** Why nothing can be sent after a shutdown. */
+/** The reason given for every message that is dropped because the service has shut down. */
 export const SHUT_DOWN: Drop = { reason: CLOSED, detail: "the service is shut down" };
 const FILTERED: Drop = { reason: "FILTERED", detail: "" };
 const NO_ROOM: Drop = {
@@ -39,16 +50,18 @@ const TOO_MANY_PEERS: Drop = {
   detail: "limits.maxPeers other peers are in use",
 };
 
-/** The sending half of a service: filter, encode, pick a connection, take permits, queue. */
+/** Sends a message: filters it, encodes it, picks a connection, takes permits and queues it. */
 export class Outbound {
+  /** The state for sending on links that this node dials, by peer. */
   readonly peers: PeerTable<OutboundPeer>;
+  /** The state for replying on links that callers have dialled, by peer. */
   readonly replies: PeerTable<ReplyPeer>;
   readonly encoder: PayloadEncoder;
   readonly limiter: PermitLimiter;
-  /** How many calls of `remove` are waiting. */
+  /** How many calls of `remove` are in progress. */
   closing = 0;
   readonly #parts: OutboundParts;
-  /** Replies have budgets of their own, so that requests cannot use up their room. */
+  /** Replies have budgets of their own, so that queued requests cannot crowd them out. */
   readonly #replyLimiter: PermitLimiter;
   readonly #reports: LinkReports;
 
@@ -66,8 +79,9 @@ export class Outbound {
   }
 
   /**
-   * Queues a message. If it cannot, it counts the loss, fails the request and says why.
-   * An error of its codec is reported under `verbName`, which for a reply is its request's.
+   * Queues a message. If that is not possible, counts the drop, fails the message's request and
+   * returns the reason. A codec error is reported under `verbName`. For a reply, that is the name
+   * of the request's verb.
    */
   send(
     message: OutboundMessage,
@@ -85,7 +99,7 @@ export class Outbound {
     let refusal: Drop | undefined;
     try {
       payload = encoded ? this.encoder.borrow(encoded) : this.encoder.encode(verb.codec, value);
-      this.#describe(message, value, payload, now);
+      this.#prepare(message, value, payload, now);
     } catch (error) {
       refusal = this.encodingRefusal(error, to, verbName);
     }
@@ -95,14 +109,16 @@ export class Outbound {
     message.trim();
   }
 
-  /** The refusal for an error from encoding. */
+  /**
+   * Converts an error from encoding into a reason for a drop, and reports it if a codec has failed.
+   */
   encodingRefusal(error: unknown, to: Endpoint, verb: string): Drop {
     const reason = codecFailureReason(error);
     if (reason === SERIALIZATION) this.#parts.events.report("codec", error, to, verb);
     return { reason, detail: messageOf(error), cause: error };
   }
 
-  /** Counts a message that was never queued, and fails its request. */
+  /** Counts a message that was dropped before it was queued, and fails its request. */
   refuse(message: OutboundMessage, refusal: Drop): Drop {
     const { to, connection, route: { returnAddress } } = message;
     const account = returnAddress || isClient(to) ? this.replies.get(to) : this.peers.obtain(to);
@@ -110,21 +126,27 @@ export class Outbound {
     return refusal;
   }
 
-  /** Takes the writing side of a duplex connection that a caller has dialled. */
+  /**
+   * Starts the write loop of a duplex link that a caller has dialled, so that replies can use it.
+   */
   attach(link: Link, caller: ReturnAddress): void {
     const writer = new WriteLoop(this.#parts, link);
     this.#reports.watch(writer, `${caller.peer} ${caller.key}`);
     this.replies.insist(caller.peer).pathTo(caller).attach(writer);
   }
 
-  /** Resolves when a message to the peer is sure of room. */
+  /** Resolves when the peer's queues have room for a message. See `ReadyQueue`. */
   ready(to: Endpoint, options: ReadyOptions): Promise<void> {
-    // With no room for the peer, a send is refused however long it waits.
+    // A client, or a peer that does not fit the peer table, has no queue to wait for. A send to it
+    // is refused however long the caller waits, so the call resolves at once.
     const peer = isClient(to) ? undefined : this.peers.obtain(to);
     return (peer?.readyQueue ?? new ReadyQueue(this.#parts, to, [])).enter(options);
   }
 
-  /** Closes the connections to a peer, and forgets it unless it has been sent to meanwhile. */
+  /**
+   * Implements `closeOutbound`. Closes the connections and streams to a peer, after waiting up to
+   * `flushMs` for them to finish. The peer is then forgotten, unless it was sent to meanwhile.
+   */
   async remove(address: Endpoint, flushMs: number): Promise<void> {
     const { peers, timers } = this.#parts;
     const peer = this.peers.get(address);
@@ -149,7 +171,8 @@ export class Outbound {
     return this.#parts.hooks.outboundSink.allows(view, to, this.#parts.events);
   }
 
-  #describe(message: OutboundMessage, value: unknown, payload: BorrowedPayload, now: number): void {
+  /** Fills in the message's parameters and size, and throws if the message is too large. */
+  #prepare(message: OutboundMessage, value: unknown, payload: BorrowedPayload, now: number): void {
     const { extras } = message.route;
     const { settings: { limits: { maxMessageBytes } }, local: { rules } } = this.#parts;
     if (extras !== undefined) {
@@ -175,7 +198,8 @@ export class Outbound {
   #enqueue(message: OutboundMessage, payload: BorrowedPayload, now: number): Drop | undefined {
     const refusal = this.#tryEnqueue(message, payload, now);
     if (refusal !== NO_ROOM && refusal !== PEER_DOWN) return refusal;
-    // A loop that never yields keeps the timer from pruning expired messages.
+    // Drop expired messages now and try again. If the application sends in a loop without yielding,
+    // the expiry timer never gets to run.
     this.#parts.expiries.runDue(now);
     if (
       refusal === NO_ROOM &&
@@ -206,22 +230,26 @@ export class Outbound {
     if (peer === undefined) return isClient(to) ? NOT_LISTENING : TOO_MANY_PEERS;
     if (!message.route.internal) peer.lastUsedAt = now;
     peer.readyQueue.onSend();
-    // A peer with duplex may have stopped reading requests, and must still get its replies.
-    const apart = message.verb.isResponse && settings.duplex && peers.get(to)?.duplex !== false;
-    const session = peer.sessionFor(alias, apart ? this.#replyLimiter : undefined);
+    // A reply without a return address answers a forwarded message. It goes on a separate session,
+    // because a duplex peer may have paused reading this node's requests and still needs the reply.
+    const onReplySession = message.verb.isResponse && settings.duplex &&
+      peers.get(to)?.duplex !== false;
+    const session = peer.sessionFor(alias, onReplySession ? this.#replyLimiter : undefined);
     const connection = session.connections[message.connection - 1];
     const queue = connection.queue!;
     const failFast = message.request?.failFast;
+    // A peer that is down may fill its connection's own budget, but not the shared reserves.
     const overBudget = queue.writer === undefined && peer.isDown(now) &&
       queue.budget.permits.usingBytes + message.charge > this.limiter.limits.connectionBytes;
     const added = !overBudget && queue.add(message, payload, now);
-    // Also for one that is refused: a peer that is sent only such messages would stay down for ever.
+    // Ask for a link even if the message was refused. Otherwise a down peer whose messages are all
+    // refused would never be dialled again.
     if (queue.writer?.link.type !== connection.type) peer.redial.want(connection, failFast);
     if (overBudget) return failFast ? { ...PEER_DOWN, reason: NODE_DOWN } : PEER_DOWN;
     return added ? undefined : NO_ROOM;
   }
 
-  /** Takes the reserve back from peers that are down. Their newest messages make way. */
+  /** Frees the shared reserve that down peers hold, by dropping their newest messages. */
   #reclaim(now: number): void {
     for (const peer of this.peers.all()) {
       for (const queue of peer.isDown(now) ? peer.queues : []) {

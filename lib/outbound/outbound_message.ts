@@ -12,72 +12,100 @@ import type { PendingRequest } from "../node/pending.ts";
 import { messageSize, NO_FAILURE, type OutgoingEnvelope } from "../wire/envelope.ts";
 import type { BorrowedPayload, OwnedPayload, Variant } from "./payload.ts";
 
-/** Why a message will not be sent. */
+/** The reason that a message is dropped. `detail` and `cause` go into the request's error. */
 export interface Drop {
   readonly reason: DropReason;
   readonly detail: string;
   readonly cause?: unknown;
 }
 
-/** What is unusual about a send. */
+/** The options of a single send. Most sends have none. */
 export interface SendOptions {
+  /** Overrides the connection that the verb's priority and the message's size would choose. */
   readonly connection?: ConnectionType;
+  /** The headers and other parameters that go in the message's envelope. */
   readonly extras?: OutgoingExtras;
   /** The payload, if it is encoded already. */
   readonly encoded?: OwnedPayload;
-  /** Why there is no payload to send. */
+  /**
+   * Set if the payload could not be encoded or kept. The message is then dropped for this reason.
+   */
   readonly refusal?: Drop;
-  /** The address of this node that the message must come from. */
+  /** On a node with several addresses, the address that the message must be sent from. */
   readonly alias?: Endpoint;
-  /** Whether it is a copy that is forwarded for a peer. */
+  /** True for a copy of a message that this node forwards on behalf of a peer. */
   readonly relayed?: boolean;
-  /** For a reply to a message that came on a duplex connection. */
+  /**
+   * Set for a reply whose request arrived on a duplex link. It identifies the caller, so that the
+   * reply can go back on a link that the caller has dialled.
+   */
   readonly returnAddress?: ReturnAddress;
-  /** Whether the message is the library's own, which filters do not see. */
+  /** True for a message that the library sends for its own purposes. Filters do not see it. */
   readonly internal?: boolean;
 }
 
 const PLAIN: SendOptions = {};
 
-/** The connection of a verb's small messages, and of all the messages of an ordered verb. */
+/**
+ * The connection that a verb's small messages use. An ordered verb uses this connection for its
+ * large messages too, since order is kept only within one connection.
+ */
 export function usualConnection({ priority }: VerbDefinition): ConnectionType {
   return priority === "urgent" ? ConnectionType.URGENT : ConnectionType.SMALL;
 }
 
-/** Who holds a queued message. */
+/** The object that is responsible for an unsent message: a queue, a packer or a write loop. */
 export interface MessageHolder {
+  /** Called when the message has expired or its request has been aborted. */
   withdraw(message: OutboundMessage, reason: "TIMEOUT" | "ABORTED"): void;
 }
 
-/** One message from its `send` until the socket has it. Its payload lies in the queue or a frame. */
+/**
+ * An outgoing message, from the call of `send` until it is written to a socket or dropped. The
+ * payload is not kept here but in the queue's `PayloadStore` or in a frame. To save allocations,
+ * the message is also its own expiry timer and its own node in the queue's linked list.
+ */
 export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<OutboundMessage> {
   readonly verb: VerbDefinition;
   readonly to: Endpoint;
   route: SendOptions;
-  /** Whether a peer has caused it, rather than the application: a reply, or a forwarded copy. */
+  /** True for a reply or a forwarded copy, which a peer has caused rather than the application. */
   readonly forPeer: boolean;
-  /** Whether its verb is ordered, and its id is this node's next, so that the id gives its order. */
+  /**
+   * True if the verb is ordered and this node generated the message's id. Generated ids increase,
+   * so the receiver can tell from them whether a message has been overtaken.
+   */
   sequenced: boolean;
   readonly id: MessageId;
   flags: number;
   readonly deadline: number;
+  /** The encoded headers and other parameters, if there are any. */
   params: Uint8Array | undefined = undefined;
   failureCode = NO_FAILURE;
+  /** Set if a reply to this message is awaited. */
   request: PendingRequest | undefined = undefined;
-  /** The time that it had when it was sent. */
+  /** The time that was left until the deadline when `send` was called. */
   timeoutMs = 0;
-  /** The bytes on the wire, at most. */
+  /** An upper bound on the message's size on the wire, in bytes. */
   size = 0;
-  /** The permits that it needs. */
+  /** The permits that the message needs: its bytes, in all encodings, plus a fixed overhead. */
   charge = 0;
-  /** Where its payload lies, and how long it is. */
+  /** True from when a `SendQueue` accepts the message until the message ends there. */
+  holdsPermits = false;
+  /** The payload's offset in the `PayloadStore` or in the frame that holds it, and its length. */
   position = 0;
   length = 0;
-  /** Where a large payload lies instead, while it is queued. */
+  /** The buffer that holds a large payload while it is queued. Small payloads share buffers. */
   body: Uint8Array | undefined = undefined;
+  /** Set if the payload is encoded differently for different messaging versions. */
   variants: readonly Variant[] | undefined = undefined;
-  /** The queue while it is queued, or the write loop while that is in the middle of it. */
+  /**
+   * The object to notify if the message expires or is aborted. It is the queue while the message
+   * waits there, and the write loop while a large message is being written. For an abortable
+   * request that was put straight into a frame, it is the packer.
+   */
   holder: MessageHolder | undefined = undefined;
+  /** The message's index in the heap of expiry timers. */
   slot = UNQUEUED;
   previous: OutboundMessage | undefined = undefined;
   next: OutboundMessage | undefined = undefined;
@@ -100,7 +128,10 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
     this.deadline = deadline;
   }
 
-  /** The time to live only shrinks in the queue, so the size can only shrink with it. */
+  /**
+   * Computes `size` and `charge`. The envelope holds the remaining time as a variable-length
+   * integer. That time only decreases while the message is queued, so `size` stays an upper bound.
+   */
   measure(payload: BorrowedPayload, now: number): void {
     const wireLength = payload.wireLength;
     this.length = payload.length;
@@ -110,13 +141,17 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
     this.charge = this.size + this.length - wireLength + MESSAGE_OVERHEAD_BYTES;
   }
 
+  /** The connection that the message takes. `measure` must have been called. */
   get connection(): ConnectionType {
     if (this.route.connection !== undefined) return this.route.connection;
     const large = this.size > LARGE_MESSAGE_THRESHOLD && !this.verb.ordered;
     return large ? ConnectionType.LARGE : usualConnection(this.verb);
   }
 
-  /** Lets go of what no permit pays for, once the message has been queued. */
+  /**
+   * Drops the reference to the send options once the message has been queued. They may hold headers
+   * or a payload, and no permit accounts for that memory.
+   */
   trim(): void {
     if (this.route !== PLAIN) this.route = PLAIN;
   }

@@ -1,3 +1,7 @@
+// Encodes the payloads of outgoing messages. A payload is encoded when it is sent, which may be
+// before the peer's messaging version is known. So if a codec's output depends on the version, the
+// payload is encoded once for each accepted version. Each such encoding is a "variant".
+
 import { isPromise } from "../base/brand.ts";
 import type { BufferPool } from "../base/buffer_pool.ts";
 import { LARGE_MESSAGE_THRESHOLD } from "../base/connection_type.ts";
@@ -14,17 +18,20 @@ import {
   writeParams,
 } from "../message/params.ts";
 
-/** An encoding buffer that grew past this is not kept for the next message. */
+/**
+ * An encoding buffer that has grown past this many bytes is not reused, so that one huge message
+ * does not pin its memory for ever.
+ */
 const MAX_KEPT_BYTES = 4 << 20;
 
-/** Where the payload for one messaging version lies, among those for the others. */
+/** Locates the encoding for one messaging version in the bytes that hold all the encodings. */
 export interface Variant {
   readonly version: number;
   readonly offset: number;
   readonly length: number;
 }
 
-/** A payload in bytes of its own, which may be kept and sent any number of times. */
+/** An encoded payload that owns its bytes, so it may be kept and sent any number of times. */
 export interface OwnedPayload {
   readonly bytes: Uint8Array;
   /** The messaging version of the first variant, or of the only one. */
@@ -32,24 +39,27 @@ export interface OwnedPayload {
   readonly variants: readonly Variant[] | undefined;
 }
 
-/** A payload in the encoder's buffer or another's array. It is good only until the send returns. */
+/**
+ * An encoded payload whose bytes belong to the encoder or to the caller. It is valid only until the
+ * send returns, so a queue must copy it.
+ */
 export class BorrowedPayload {
   readonly out: ByteWriter = new ByteWriter(undefined, 1024);
-  /** An array that is the encoding already, in place of `out`. */
+  /** Set if the payload needed no encoding. The bytes are then in this array, and not in `out`. */
   array: Uint8Array | undefined = undefined;
-  /** The bytes of all variants together. */
+  /** The total length of all variants, in bytes. */
   length = 0;
   /** Present only if the codec writes different bytes for different versions. */
   variants: readonly Variant[] | undefined = undefined;
 
-  /** Appends it to `target`, which must have the room. */
+  /** Appends the payload to `target`, which must have enough room. */
   copyTo(target: ByteWriter): void {
     if (this.array === undefined) copy(this.out, 0, target, target.position, this.length);
     else target.bytes.set(this.array, target.position);
     target.position += this.length;
   }
 
-  /** The length of the largest variant. */
+  /** The most bytes that the payload can take on the wire: the length of its largest variant. */
   get wireLength(): number {
     return this.variants === undefined
       ? this.length
@@ -57,14 +67,24 @@ export class BorrowedPayload {
   }
 }
 
-/** Runs codecs. It lends out one buffer; a send from inside a codec or a callback gets another. */
+/**
+ * Encodes payloads with their codecs, into one buffer that it reuses. If a codec or a callback
+ * sends a message while that buffer is in use, the nested send gets a new buffer.
+ */
 export class PayloadEncoder {
-  /** Where the copies for a request lie. Its caller turns the sharing off while many are under way. */
+  /**
+   * Packs small copies of requests' payloads and parameters into shared buffers. One live copy
+   * keeps a whole buffer alive, so `service/caller.ts` turns sharing off while many requests are
+   * pending.
+   */
   readonly slab: Slab = new Slab(false);
   readonly #versions: VersionRange;
   readonly #maxBytes: number;
-  #spare: BorrowedPayload | undefined;
-  /** Parameters that were refused may have made it large, so it is not kept after those. */
+  #reusable: BorrowedPayload | undefined;
+  /**
+   * The reusable buffer for parameters. It is discarded when encoding throws, since oversized
+   * parameters may have made it large.
+   */
   #params: ByteWriter | undefined;
 
   constructor(versions: VersionRange, maxBytes: number) {
@@ -72,7 +92,9 @@ export class PayloadEncoder {
     this.#maxBytes = maxBytes;
   }
 
-  /** Encodes a payload to keep. A large one lies in a buffer from `pool`, if that is given. */
+  /**
+   * Encodes a payload into bytes of its own. A large payload uses a buffer from `pool`, if given.
+   */
   own(codec: Codec<unknown>, value: unknown, pool?: BufferPool): OwnedPayload {
     const payload = this.encode(codec, value);
     const { array, out, length, variants } = payload;
@@ -84,7 +106,10 @@ export class PayloadEncoder {
     return { bytes, variants, version: this.#versions.max };
   }
 
-  /** Encodes a message's parameters, if it has any. Only a request's may be `shared`. */
+  /**
+   * Encodes a message's parameters, or returns `undefined` if it has none. `shared` puts the result
+   * in the slab, and may be true only for a request.
+   */
   params(
     extras: OutgoingExtras,
     id: MessageId,
@@ -101,10 +126,12 @@ export class PayloadEncoder {
     return shared ? this.slab.copyOf(out, 0, out.position) : out.toBytes();
   }
 
+  /** Wraps a payload that is already encoded, without copying it. Call `recycle` afterwards. */
   borrow({ bytes, variants }: OwnedPayload): BorrowedPayload {
     return this.#take(bytes, variants);
   }
 
+  /** Encodes a value into the reusable buffer. Call `recycle` once the result has been copied. */
   encode(codec: Codec<unknown>, value: unknown): BorrowedPayload {
     if ((codec === bytesCodec || isPooled(codec)) && isBytes(value)) {
       return this.#take(value, undefined);
@@ -124,14 +151,15 @@ export class PayloadEncoder {
     return payload;
   }
 
+  /** Takes a borrowed payload back, so that the next send can reuse its buffer. */
   recycle(payload: BorrowedPayload): void {
     payload.array = undefined;
-    if (payload.out.bytes.length <= MAX_KEPT_BYTES) this.#spare = payload;
+    if (payload.out.bytes.length <= MAX_KEPT_BYTES) this.#reusable = payload;
   }
 
   #take(array: Uint8Array | undefined, variants: OwnedPayload["variants"]): BorrowedPayload {
-    const payload = this.#spare ?? new BorrowedPayload();
-    this.#spare = undefined;
+    const payload = this.#reusable ?? new BorrowedPayload();
+    this.#reusable = undefined;
     payload.array = array;
     payload.length = array?.length ?? 0;
     payload.variants = variants;
@@ -148,7 +176,11 @@ export class PayloadEncoder {
     }
   }
 
-  /** The peer may turn out to speak any version, even one that it did not speak a moment ago. */
+  /**
+   * Appends the encodings for all older accepted versions to `out`. The version last seen for the
+   * peer cannot be relied on, because the peer may restart before the message is written. Returns
+   * `undefined` if every version has the same encoding.
+   */
   #encodeOlder(codec: Codec<unknown>, value: unknown, out: ByteWriter): Variant[] | undefined {
     const { min, max } = this.#versions;
     const variants: Variant[] = [{ version: max, offset: 0, length: out.position }];
@@ -157,7 +189,7 @@ export class PayloadEncoder {
       try {
         this.#run(codec, value, out, version);
       } catch {
-        // The message then fails only if the peer does speak this version.
+        // This version gets no variant, so the message fails only if the peer turns out to use it.
         out.position = offset;
         continue;
       }

@@ -1,3 +1,4 @@
+import { assertInvariant } from "../base/assert.ts";
 import { tracedResolvers } from "../base/caller_stack.ts";
 import type { ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
@@ -9,33 +10,36 @@ import type { ConnectionBudget } from "./budgets.ts";
 
 type Needs = Uses<"clock" | "local">;
 
-/** What the queue needs of a connection's budget. */
+/** The part of a connection's budget that `ReadyQueue` uses. */
 type WritableBudget = Pick<ConnectionBudget, "isWritable" | "onWritable">;
 
-/** What `ready` takes besides the peer. */
+/** The options of `ready`, which waits until a peer's queue has room. */
 export interface ReadyOptions {
   /** The connection to wait for. Default: all three. */
   connection?: ConnectionType;
-  /** Ends the wait, with the signal's reason. */
+  /** Aborts the wait. `ready` then rejects with the signal's reason. */
   signal?: AbortSignal;
-  /** The context of the handler that waits. A graceful shutdown then does not end the wait. */
+  /**
+   * The context of the handler that calls `ready`. If it is given, the wait continues during a
+   * graceful shutdown, so that the handler can finish its work.
+   */
   parent?: { header(name: string): string | undefined };
 }
 
-/** One call of `ready` that is waiting. */
+/** A call of `ready` that has not resolved yet. */
 interface Producer extends Linked<Producer> {
-  /** Its place in the order of arrival. */
+  /** Increases with each call, so the lowest number has waited longest. */
   readonly serial: number;
-  readonly line: Line;
-  /** Whether a graceful shutdown lets it go on. */
+  readonly list: WaitList;
+  /** True if a handler made the call, which may then keep waiting during a graceful shutdown. */
   readonly nested: boolean;
   readonly watch: Watch | undefined;
   resolve(): void;
   reject(reason: unknown): void;
 }
 
-/** The producers that wait for the same budgets, the oldest first. */
-class Line extends List<Producer> {
+/** The producers that wait for the same connections to become writable, oldest first. */
+class WaitList extends List<Producer> {
   readonly budgets: readonly WritableBudget[];
 
   constructor(budgets: readonly WritableBudget[]) {
@@ -45,9 +49,13 @@ class Line extends List<Producer> {
 }
 
 /**
- * Lets the producers of one peer through one at a time, so that each finds the room that it was
- * promised. The next producer goes when a message has been sent, or else a turn later. Only the
- * first of each line is looked at, so the cost of a call does not grow with the number that wait.
+ * Implements `ready` for one peer, which is how senders feel backpressure. A "producer" is a caller
+ * that awaits `ready` in order to send.
+ *
+ * Producers are released one at a time. If all were released together, the first could fill the
+ * queue and the others would be refused. The next producer is released when a message has been sent
+ * to the peer, or else in the next event-loop iteration. Only the head of each wait list is
+ * examined, so the cost of a call does not grow with the number of waiting producers.
  */
 export class ReadyQueue {
   /** How many producers are waiting. */
@@ -55,14 +63,17 @@ export class ReadyQueue {
   readonly #parts: Needs;
   readonly #peer: Endpoint;
   readonly #budgets: readonly WritableBudget[];
-  /** By the connection that the producers wait for; `undefined` stands for all three. */
-  readonly #lines = new Map<ConnectionType | undefined, Line>();
+  /** The wait lists, keyed by the connection that is waited for. `undefined` means all three. */
+  readonly #lists = new Map<ConnectionType | undefined, WaitList>();
   readonly #signals = new SignalWatch();
   #serial = 0;
-  /** Stands for the producer that was let through, until it has sent. */
-  #pass: { timed: boolean } | undefined = undefined;
+  /**
+   * Set from when a producer is released until it sends. `timed` records that the fallback for a
+   * producer that never sends has been scheduled.
+   */
+  #released: { timed: boolean } | undefined = undefined;
 
-  /** `budgets` are in the order of the connection types. */
+  /** `budgets` is indexed by `ConnectionType` minus 1. */
   constructor(parts: Needs, peer: Endpoint, budgets: readonly WritableBudget[]) {
     this.#parts = parts;
     this.#peer = peer;
@@ -70,81 +81,88 @@ export class ReadyQueue {
     for (const budget of budgets) budget.onWritable = this.#admitSoon;
   }
 
-  /** Resolves when the budgets are writable, and it is this producer's turn. */
+  /** Resolves when the requested connections are writable and this producer is next in order. */
   enter({ connection, signal, parent }: ReadyOptions): Promise<void> {
     if (signal?.aborted) return Promise.reject(signal.reason);
-    const line = this.#lineFor(connection);
+    const list = this.#listFor(connection);
     const { promise, resolve, reject } = tracedResolvers<void>();
     const producer: Producer = {
       resolve,
       reject,
       serial: this.#serial++,
-      line,
+      list,
       nested: parent !== undefined,
       watch: signal && this.#signals.add(signal, () => this.#take(producer).reject(signal.reason)),
       previous: undefined,
       next: undefined,
     };
-    line.push(producer);
+    list.push(producer);
     this.producers++;
     this.#admit();
     return promise;
   }
 
-  /** Ends the turn of the producer that was let through. */
+  /** Called for each send to the peer. It allows the next producer to be released. */
   onSend(): void {
-    if (this.#pass === undefined) return;
-    this.#pass = undefined;
+    if (this.#released === undefined) return;
+    this.#released = undefined;
     this.#admitSoon();
   }
 
-  #lineFor(connection: ConnectionType | undefined): Line {
-    if (!this.#lines.has(connection)) {
+  #listFor(connection: ConnectionType | undefined): WaitList {
+    if (!this.#lists.has(connection)) {
       const all = this.#budgets;
-      this.#lines.set(
+      this.#lists.set(
         connection,
-        new Line(connection ? all.slice(connection - 1, connection) : all),
+        new WaitList(connection ? all.slice(connection - 1, connection) : all),
       );
     }
-    return this.#lines.get(connection)!;
+    return this.#lists.get(connection)!;
   }
 
   #take(producer: Producer): Producer {
-    producer.line.remove(producer);
+    producer.list.remove(producer);
     producer.watch?.end();
     this.producers--;
+    assertInvariant(this.producers >= 0, "the count of waiting producers is never negative");
     return producer;
   }
 
-  /** Waits for a microtask first, since the send or the release that calls it is not finished. */
+  /**
+   * Runs `#admit` in a microtask, because the send or the release of permits that triggers it has
+   * not finished updating the budget.
+   */
   readonly #admitSoon = (): void => {
     if (this.producers > 0) Promise.resolve().then(() => this.#admit());
   };
 
-  /** Lets through the oldest producer whose budgets are writable, unless another has the turn. */
+  /**
+   * Releases the oldest producer whose connections are writable, unless the previously released
+   * producer has yet to send.
+   */
   #admit(): void {
     if (this.#parts.local.stopping) this.#rejectForShutdown();
-    if (this.#pass === undefined) {
+    if (this.#released === undefined) {
       let oldest: Producer | undefined;
-      for (const { first, budgets } of this.#lines.values()) {
+      for (const { first, budgets } of this.#lists.values()) {
         if (first === undefined || !budgets.every(({ isWritable }) => isWritable)) continue;
         if (oldest === undefined || first.serial < oldest.serial) oldest = first;
       }
       if (oldest === undefined) return;
-      this.#pass = { timed: false };
+      this.#released = { timed: false };
       this.#take(oldest).resolve();
     }
-    const pass = this.#pass;
-    if (pass.timed || this.producers === 0) return;
-    pass.timed = true;
-    this.#parts.clock.nextTurn().then(() => this.#pass === pass && this.onSend());
+    const released = this.#released;
+    if (released.timed || this.producers === 0) return;
+    released.timed = true;
+    this.#parts.clock.nextTurn().then(() => this.#released === released && this.onSend());
   }
 
   #rejectForShutdown(): void {
     const { CLOSED } = RequestFailureReason;
     const draining = this.#parts.local.phase !== "closed";
-    for (const line of this.#lines.values()) {
-      for (let producer = line.first, next; producer !== undefined; producer = next) {
+    for (const list of this.#lists.values()) {
+      for (let producer = list.first, next; producer !== undefined; producer = next) {
         next = producer.next;
         if (draining && producer.nested) continue;
         const error = new RequestFailure(CLOSED, "The service is shutting down", {

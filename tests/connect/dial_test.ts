@@ -25,7 +25,7 @@ type Bad = (cluster: VirtualCluster, caller: TestNode) => string | Promise<strin
 const mock = (serve: (socket: MockSocket) => unknown): Bad => async (cluster) =>
   ipOf(await new Mock(cluster).listen(serve));
 
-/** Starts a shutdown that a handler holds up for 20 s. */
+/** Starts a graceful shutdown that a running handler delays for 20 s. */
 async function drain(cluster: VirtualCluster, node: TestNode) {
   const started = Promise.withResolvers<void>();
   node.handle(Work, () => (started.resolve(), cluster.sleep(20_000).then(() => ONE)));
@@ -50,7 +50,7 @@ const BAD: Record<string, Bad> = {
     ipOf(await cluster.node({ authenticate: () => false })),
 };
 
-/** Only a hello tells these from a good one. */
+/** Only the hello of a duplex handshake distinguishes these bad addresses from a good one. */
 const BAD_WITH_DUPLEX: Record<string, Bad> = {
   "is of another cluster": async (cluster) => ipOf(await cluster.node({ cluster: "theirs" })),
   "is shutting down": async (cluster) => {
@@ -77,7 +77,7 @@ async function passesOver(cluster: VirtualCluster, kinds: Bad[], eachMs = 260) {
 for (const [kinds, mode] of [[BAD, {}], [BAD_WITH_DUPLEX, { duplex: true }]] as const) {
   for (const [name, kind] of Object.entries(kinds)) {
     simulated(
-      `a name's address that ${name} is passed over`,
+      `a name's address that ${name} is skipped`,
       (cluster) => passesOver(cluster, [kind, kind]),
       mode,
     );
@@ -114,7 +114,7 @@ simulated("a slow address is kept when the later ones are worse", async (cluster
   assert.deepEqual(await caller.request(Echo, ONE, "db:7000"), ONE);
 });
 
-simulated("a name's address that the caller's authenticate refuses is passed over", async (c) => {
+simulated("a name's address that the caller's authenticate refuses is skipped", async (c) => {
   const [stranger, good] = await c.pair();
   const caller = await c.node({ authenticate: ({ address }) => address !== stranger.address });
   c.network.setName("db", ipOf(stranger), ipOf(good));
@@ -123,7 +123,7 @@ simulated("a name's address that the caller's authenticate refuses is passed ove
   assert.equal(outcomes.at(-1), "OK", `${outcomes}`);
 }, { duplex: true });
 
-simulated("a name's address that hangs up after every handshake is passed over", async (c) => {
+simulated("a name's address that hangs up after every handshake is skipped", async (c) => {
   const [caller, good] = await c.pair();
   const bad = await mock((socket) => socket.accept().then(() => socket.close()))(c, caller);
   c.network.setName("db", bad, ipOf(good));

@@ -29,7 +29,7 @@ function behind(
   return cluster.node({ ...host, transport: { ...host.transport, connect }, ...options });
 }
 
-/** It drops, in silence, all that follows a quiet of `forgetsMs`. */
+/** A firewall that silently drops all traffic on a socket once it has been idle for `forgetsMs`. */
 function firewall(cluster: VirtualCluster, forgetsMs: number) {
   return (socket: Socket): Socket => {
     let passedAt = cluster.now;

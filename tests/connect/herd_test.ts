@@ -39,7 +39,7 @@ for (const [herd, withinMs] of [[24, 3500], [80, 16_000]]) {
 }
 
 simulated(
-  "sockets past maxPendingHandshakes take the places of connections, and no more",
+  "sockets past maxPendingHandshakes use the room of connections, and no more",
   async (c) => {
     const node = await c.node({ limits: { maxPendingHandshakes: 4, maxConnections: 6 } });
     const mock = new Mock(c);

@@ -61,7 +61,7 @@ for (const [x, y] of [[true, true], [true, false], [false, true]]) {
 simulated("two peers that claim one address each get their own replies", async (cluster) => {
   const server = await cluster.node();
   server.handle(Work, (payload) => cluster.sleep(100).then(() => payload));
-  // They draw the same message ids, and differ only in their incarnations.
+  // The two services generate the same message ids, and differ only in their incarnations.
   const twins = [];
   for (const first of [0.25, 0.75]) {
     let draws = 0;

@@ -1,4 +1,4 @@
-// Each state of a link meets each thing that can happen to it.
+// Applies every event that can happen to a link in every state of the link.
 
 import assert from "node:assert/strict";
 import { ConnectionType } from "../../mod.ts";
@@ -14,7 +14,7 @@ import { test } from "../support/test.ts";
 
 const STEPS: Record<string, (link: Link) => void> = {
   read: (link) => link.handshake.input.onRead!(),
-  thaw: (link) => link.on("thaw"),
+  thaw: (link) => link.on("missedBeat"),
   answer: (link) => link.on("answer"),
   overdue: (link) => link.on("overdue"),
   end: (link) => link.end(),
@@ -25,7 +25,10 @@ const STEPS: Record<string, (link: Link) => void> = {
   close: (link) => link.close(),
 };
 
-/** The way to each state, and where each step leads from there. A dash is no change. */
+/**
+ * Each row lists the steps that reach a state, then the state after each further step. A dash means
+ * no change.
+ */
 const EXPECTED = `
                   read  thaw      answer  overdue  end     written  END      error   EOF     close
   new:            open  -         -       -        ending  -        closing  broken  closed  closed

@@ -200,7 +200,7 @@ simulated("nothing is taken from a dialled peer that authenticate refuses", asyn
   ]);
 }, { duplex });
 
-simulated("back pressure is not mistaken for death", async (cluster) => {
+simulated("backpressure is not mistaken for death", async (cluster) => {
   const a = await cluster.node();
   const b = await cluster.node({ limits: { inbound: budgets(64 * KiB, 0) } });
   let first = true;

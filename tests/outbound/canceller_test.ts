@@ -21,7 +21,7 @@ const Staged = defineVerb({
   stage: "one",
 });
 
-/** A handler that works until its signal aborts, and notes both ends. */
+/** A handler that works until its signal aborts, and records when it starts and when it stops. */
 function worker(cluster: VirtualCluster) {
   const began: number[] = [];
   const abortedAt: number[] = [];
@@ -67,7 +67,7 @@ simulated("an aborted request that waits in a stage is dropped", async (cluster)
 }, { duplex });
 
 simulated(
-  "an abort passes back pressure, for requests that run, wait or are unread",
+  "an abort passes backpressure, for requests that run, wait or are unread",
   async (cluster) => {
     const a = cluster.client();
     const b = await cluster.node({ limits: { inbound: budgets(64 * KiB, 0) } });
@@ -95,7 +95,7 @@ simulated("an abort finds its handler after the request's socket has gone", asyn
   assert.equal(abortedAt.length, 1);
 }, { duplex });
 
-simulated("thousands of aborts in one turn all arrive", async (cluster) => {
+simulated("thousands of aborts in one iteration all arrive", async (cluster) => {
   const [a, b] = await cluster.pair();
   const { abortedAt, handler } = worker(cluster);
   b.handle(Work, handler);

@@ -37,7 +37,7 @@ for (const side of ["encode", "decode"] as const) {
           out.writeBytes(value);
           if (side === "encode") throw new Error("cannot encode");
         },
-        // Throwing, reading too much and reading too little.
+        // The codecs fail by throwing, by reading too much and by reading too little.
         decode: (input) =>
           input.remaining % 3 === 0
             ? assert.fail()
@@ -135,7 +135,7 @@ simulated("a peer that is down cannot eat the reserves", async (cluster) => {
   const a = await cluster.node({ limits: { outbound: budgets(100 * KiB, MiB) } });
   const b = await cluster.node();
   const down = "127.0.1.99:7000";
-  // It took them before the first dial had failed.
+  // The peer took the reserves before its first dial had failed.
   fill(() => a.send(note(10 * KiB), down));
   await a.next("connectError");
   await a.request(Echo, new Uint8Array(900 * KiB), b.address);

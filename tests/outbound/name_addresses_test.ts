@@ -25,7 +25,7 @@ async function named(cluster: VirtualCluster, workMs = 0) {
   const ask = (bytes = 1) =>
     caller.request(Work, new Uint8Array(bytes), "db:7000", { timeoutMs: workMs + 2000 })
       .then(([number]) => number, (error) => error.reason);
-  /** One request a second, and who answered each. */
+  /** Sends one request a second, and returns which peer answered each. */
   const poll = (count: number, bytes = 1) =>
     Promise.all(times(count, (i) => cluster.sleep(1000 * i).then(() => ask(bytes))));
   point(0);

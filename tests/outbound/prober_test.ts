@@ -21,7 +21,7 @@ const CASES: [name: string, ConnectionType[], bothWays: boolean][] = [
 ];
 
 for (const [name, connections, bothWays] of CASES) {
-  simulated(`back pressure on ${name} breaks no link, and keeps the order`, async (cluster) => {
+  simulated(`backpressure on ${name} breaks no link, and keeps the order`, async (cluster) => {
     const [a, b] = await cluster.pair({
       stages: { disk: 1 },
       limits: { inbound: budgets(16 * KiB, 16 * KiB) },

@@ -268,15 +268,22 @@ simulated(
 for (
   const [what, frozenMs, links] of [["has hung up", 60_000, 2], ["has not", 14_000, 1]] as const
 ) {
-  simulated(`a caller that thaws after its peer ${what} loses nothing`, async (cluster) => {
-    const [a, b] = [await cluster.mortal(), await cluster.node()];
-    await a.request(Echo, ONE, b.address);
-    await cluster.sleep(2000);
-    a.freeze(frozenMs);
-    await cluster.sleep(frozenMs - 1);
-    assert.deepEqual(await a.request(Echo, ONE, b.address, { timeoutMs: 200 }), ONE);
-    assert.equal(a.seen.connect.filter(({ direction }) => direction === "outbound").length, links);
-  }, { duplex });
+  simulated(
+    `a suspended caller that resumes after its peer ${what} loses nothing`,
+    async (cluster) => {
+      const [a, b] = [await cluster.mortal(), await cluster.node()];
+      await a.request(Echo, ONE, b.address);
+      await cluster.sleep(2000);
+      a.freeze(frozenMs);
+      await cluster.sleep(frozenMs - 1);
+      assert.deepEqual(await a.request(Echo, ONE, b.address, { timeoutMs: 200 }), ONE);
+      assert.equal(
+        a.seen.connect.filter(({ direction }) => direction === "outbound").length,
+        links,
+      );
+    },
+    { duplex },
+  );
 }
 
 /** The outcomes of a write that goes to `replica` by way of `relay`. */

@@ -1,4 +1,5 @@
-// What happens when two of a goodbye, a silence, an interrupt and a close meet.
+// Tests each pair of these events happening together: the peer announces its shutdown, a link goes
+// silent, `interruptOutbound` is called, and the caller closes.
 
 import assert from "node:assert/strict";
 import type { Transport } from "../../mod.ts";
@@ -21,7 +22,7 @@ import {
 
 const duplex = true;
 
-/** A caller with a request in hand at a peer, whose handler takes `workMs`. */
+/** Sets up a caller with one request running on a peer, whose handler takes `workMs`. */
 async function working(cluster: VirtualCluster, workMs: number) {
   const [a, b] = [await cluster.node(), await cluster.mortal()];
   b.handle(Work, (payload) => cluster.sleep(workMs).then(() => payload));
@@ -178,7 +179,7 @@ simulated(
       ids.add(message.id);
       return cluster.sleep(500).then(() => payload);
     });
-    // They draw the same message ids, and differ only in their incarnations.
+    // The two services generate the same message ids, and differ only in their incarnations.
     const twin = (first: number, draws = 0) =>
       cluster.node({
         broadcastAddress: "127.0.1.2:7000",

@@ -6,26 +6,31 @@ import type { PendingRequest, SentRequests } from "../../node/pending.ts";
 import type { AbortedRequest } from "../../wire/control_message.ts";
 import type { Session } from "./session.ts";
 
-/** A cancel that is not confirmed in this long, and two round trips, is held up by back pressure. */
+/**
+ * If the peer has not confirmed a cancel within this time plus two round trips, the cancel is
+ * assumed to be stuck behind backpressure.
+ */
 const CONFIRM_MS = 10;
 
-/** How many requests fit one control message. */
-const BATCH = 256;
+/** The most requests in one CANCEL, which keeps it under the size limit of a control message. */
+const REQUESTS_PER_CANCEL = 256;
 
-/** How long a side link is kept for more cancels. */
+/** How long an idle side link is kept open for further cancels. */
 const SIDE_IDLE_MS = 5000;
 
-/** Behind a load balancer, this many side links are dialled in the hope of the right process. */
+/** Behind a load balancer, a dial may reach another process. A side link gets this many tries. */
 const SIDE_DIALS = 8;
 
 /**
- * Tells a process which requests were aborted. A cancel first takes its request's link. If the
- * peer is not reading that, it goes again on a side link, which nothing can hold up.
+ * Tells a session's remote process which requests were aborted, so that it can stop their handlers.
+ * A CANCEL is first sent on the link that carried the request. If the peer is not reading that
+ * link, the CANCEL is sent again on a side link: an extra socket that carries only control
+ * messages, and so is free of backpressure.
  */
 export class Canceller {
   readonly #parts: Parts;
   readonly #session: Session;
-  /** This turn's aborts, by the link that their requests took. */
+  /** The aborted requests to send in the next microtask, grouped by the link that carried them. */
   readonly #gathered = new Map<SentRequests, PendingRequest[]>();
   #unconfirmed = 0;
   #side: Promise<Link | undefined> | undefined;
@@ -52,7 +57,7 @@ export class Canceller {
     const links = this.#session.links.filter(({ ended }) => !ended);
     for (const [sent, requests] of this.#gathered) {
       while (requests.length > 0 && local.phase !== "closed") {
-        const aborted = requests.splice(0, BATCH).map(({ entry }) => ({
+        const aborted = requests.splice(0, REQUESTS_PER_CANCEL).map(({ entry }) => ({
           id: Number(entry.id),
           timeLeftMs: Math.max(0, Math.ceil(entry.deadline - clock.now())),
         }));
@@ -62,7 +67,10 @@ export class Canceller {
     this.#gathered.clear();
   }
 
-  /** If no side link can be had, the handler runs until its deadline, as it would if the caller had died. */
+  /**
+   * Sends one CANCEL. If that needs a side link and none can be opened, the handlers run until
+   * their deadlines, as they would if the caller had died.
+   */
   async #send(aborted: AbortedRequest[], link: Link | undefined): Promise<void> {
     const { timers, local } = this.#parts;
     this.#unconfirmed++;

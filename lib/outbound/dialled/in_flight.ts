@@ -14,24 +14,35 @@ import {
 
 const { CLOSED } = RequestFailureReason;
 
-/** A duplex link of the session, and what is known of its end. */
+/**
+ * One of the session's duplex links, with when it closed and whether the peer has reported on it.
+ */
 interface Tracked {
   readonly link: Link;
   closedAt?: number;
-  /** Whether the whole of the peer's report has come. */
+  /** True once the last part of the peer's REPORT about this link has arrived. */
   reported?: boolean;
 }
 
 /**
- * The requests of a session that have left. A reply belongs to a process and not to a link, so they
- * fail early only when that is gone, or has said that it never read them or lost their replies.
+ * Tracks the requests that a session has written and whose replies have not arrived.
+ *
+ * A reply may come back on any link to the same process, so losing a link does not fail its
+ * requests. A request fails before its deadline only if the process is gone, or if the process
+ * reports that it never read the request or that it wrote the reply to a link that was lost.
  */
 export class InFlight {
   readonly #parts: Parts;
   readonly #cancel: SentRequests["cancel"];
-  /** Its duplex links by number: those that are open, and closed ones that may still matter. */
+  /**
+   * The session's duplex links by number: the open ones, and closed ones that may have lost
+   * messages.
+   */
   readonly #links = new Map<number, Tracked>();
-  /** The number of the link of each type that was cut and has no successor yet. The peer may think it open. */
+  /**
+   * For each connection type, the number of a link that has failed and has not been replaced yet.
+   * The peer may not have noticed the failure.
+   */
   readonly #retired = new Map<ConnectionType, number>();
 
   constructor(parts: Parts, cancel: SentRequests["cancel"]) {
@@ -39,12 +50,14 @@ export class InFlight {
     this.#cancel = cancel;
   }
 
-  /** Whether a link has broken since the oldest request left. */
-  get cut(): boolean {
+  /** Whether a link has failed recently enough to affect a request that is still in flight. */
+  get hasFailedLink(): boolean {
     return [...this.#links.values()].some(({ link }) => link.error !== undefined);
   }
 
-  /** Whether replies are due that need a duplex link, of one type or of any. */
+  /**
+   * Whether any request that was sent on a duplex link (of this type, if given) awaits its reply.
+   */
   awaits(type?: ConnectionType): boolean {
     for (const { link } of this.#links.values()) {
       if (link.sent!.list.first && link.type === (type ?? link.type)) return true;
@@ -52,7 +65,7 @@ export class InFlight {
     return false;
   }
 
-  /** Keeps the requests that leave on a new link, and asks on it about the links that were lost. */
+  /** Starts to track a new link, and uses it to ask the peer about links that were lost earlier. */
   add(link: Link, { address, hello, socket, number, side }: Dialled): void {
     const { local, clock } = this.#parts;
     const isSelf = local.address !== undefined && local.routesTo(local.address)[0] === address;
@@ -66,43 +79,49 @@ export class InFlight {
       onControl: (message) => {
         if (message.kind === ControlKind.REPORT) this.#onReport(message);
         else if (message.kind === ControlKind.GOODBYE && message.firstRefused !== undefined) {
-          this.#turnAway(link, message.firstRefused, "the peer is shutting down");
+          this.#failUnread(link, message.firstRefused, "the peer is shutting down");
         }
       },
       onClose: (error) => {
         if (error !== undefined) this.retire(link);
         this.#links.get(number)!.closedAt = clock.now();
-        this.#ask();
+        this.#requestReports();
       },
     });
-    for (const cut of this.#retired.values()) {
-      link.sendControl({ kind: ControlKind.RETIRED, linkNumber: cut });
+    for (const linkNumber of this.#retired.values()) {
+      link.sendControl({ kind: ControlKind.RETIRED, linkNumber });
     }
     this.#retired.delete(link.type);
-    this.#ask();
+    this.#requestReports();
   }
 
-  /** Tells the peer, on the other links and on later ones, to write no more replies into a cut link. */
+  /**
+   * Tells the peer to write no more replies to a failed link. The RETIRED message is sent on the
+   * other open links, and on each later link until the failed one has been replaced.
+   */
   retire(link: Link): void {
     const { number } = link.handshake as Dialled;
     const open = Array.from(this.#links.values(), (each) => each.link).filter(({ ended }) =>
       !ended
     );
-    // The peer prefers the newest link of a type, so a successor says enough.
+    // The peer uses the newest link of each type, so it need not be told if there is a replacement.
     if (open.some(({ type }) => type === link.type)) return;
     this.#retired.set(link.type, number);
     for (const other of open) other.sendControl({ kind: ControlKind.RETIRED, linkNumber: number });
   }
 
-  /** Fails every request, since their process is gone. */
+  /** Fails every request in flight. Call this when the process is gone. */
   fail(why: string): void {
     for (const { link: { sent } } of this.#links.values()) {
       while (sent!.list.first) this.#parts.requests.fail(sent!.list.first, CLOSED, why);
     }
   }
 
-  /** Asks about each closed link that may have lost a request or a reply, and forgets the others. */
-  #ask(): void {
+  /**
+   * Asks the peer for a report on each closed link that may have lost a request or a reply, and
+   * forgets the closed links that no longer matter.
+   */
+  #requestReports(): void {
     const all = [...this.#links.values()];
     const oldest = Math.min(...all.map(({ link }) => link.sent!.list.first?.sentAt ?? Infinity));
     for (const [number, { link, closedAt, reported }] of this.#links) {
@@ -122,7 +141,7 @@ export class InFlight {
     if (lost?.closedAt === undefined) return;
     const { link, closedAt } = lost;
     lost.reported = answeredIds.length < IDS_PER_REPORT;
-    this.#turnAway(link, firstUnread, "the connection was lost before the peer had read it");
+    this.#failUnread(link, firstUnread, "the connection was lost before the peer had read it");
     for (const id of answeredIds) {
       const request = requests.find(id, link.peer);
       if (request?.sent?.cancel !== this.#cancel || request.sentAt > closedAt) continue;
@@ -130,8 +149,11 @@ export class InFlight {
     }
   }
 
-  /** Fails a link's requests from a frame and an index on, which will never run. */
-  #turnAway({ sent }: Link, { frame, index }: LinkPosition, why: string): void {
+  /**
+   * Fails the requests that were written on a link at or after a position. The peer has said that
+   * it will never run them, so they are marked as not having run.
+   */
+  #failUnread({ sent }: Link, { frame, index }: LinkPosition, why: string): void {
     for (let last; (last = sent!.list.last) && (last.frame - frame || last.index - index) >= 0;) {
       last.turnedAway = true;
       this.#parts.requests.fail(last, CLOSED, why);

@@ -3,33 +3,38 @@ import type { Timer } from "../../base/timers.ts";
 import { type Answer, resolvePeer } from "../../connect/dial.ts";
 import type { OutboundPeer } from "./outbound_peer.ts";
 
-/** How often the name of a peer that is in use is looked up again. */
+/** How often the host name of a peer that is in use is resolved again. */
 const NAME_CHECK_MS = 10_000;
 
-/** Chooses among the addresses of a peer's name, and follows the name when it moves. */
+/**
+ * For a peer that is addressed by host name, decides which of the name's IP addresses to dial
+ * first. It also resolves the name periodically, and moves traffic off an address that the name no
+ * longer resolves to.
+ */
 export class NameAddresses {
   readonly #peer: OutboundPeer;
-  /** The address in use, so that a new link reaches the same process, and one that has let it down. */
+  /** The address in use. It is dialled first, so that a new link reaches the same process. */
   #preferred: Endpoint | undefined;
-  #shunned: Endpoint | undefined;
+  /** The address that most recently failed or announced a shutdown. It is dialled last. */
+  #deprioritized: Endpoint | undefined;
   #check: Timer | undefined;
 
   constructor(peer: OutboundPeer) {
     this.#peer = peer;
   }
 
-  /** Lower addresses are dialled first. */
+  /** The sort key for dialling. An address with a lower rank is dialled first. */
   readonly rank = (address: Endpoint): number =>
-    address === this.#shunned ? 1 : address === this.#preferred ? -1 : 0;
+    address === this.#deprioritized ? 1 : address === this.#preferred ? -1 : 0;
 
-  shun(address: Endpoint): void {
-    this.#shunned = address;
+  deprioritize(address: Endpoint): void {
+    this.#deprioritized = address;
   }
 
-  /** A link for messages has opened. */
+  /** Records the address at which a link for messages has opened. */
   onOpen({ address }: Answer): void {
     this.#preferred = address;
-    if (this.#shunned === address) this.#shunned = undefined;
+    if (this.#deprioritized === address) this.#deprioritized = undefined;
     this.#check ??= this.#checkLater();
   }
 
@@ -44,7 +49,10 @@ export class NameAddresses {
     });
   }
 
-  /** Starts a new session in place of one whose address the name has lost. A failed lookup is no move. */
+  /**
+   * Resolves the name, and replaces each session whose address is no longer among the results. If
+   * the lookup fails, nothing changes.
+   */
   async #follow(): Promise<void> {
     const { parts, address, redial } = this.#peer;
     const found = await resolvePeer(parts, address).catch(() => {});

@@ -4,19 +4,27 @@ import type { SendQueue } from "../writing/send_queue.ts";
 import type { WriteLoop } from "../writing/write_loop.ts";
 import type { Session } from "./session.ts";
 
-/** The urgent, small or large connection of a session. It outlives its links. */
+/**
+ * One of a session's three connections: urgent, small or large. It joins a send queue to the link
+ * (the socket) that currently serves the queue, and outlives any one link.
+ */
 export class OutboundConnection {
   readonly session: Session;
   readonly type: ConnectionType;
-  /** Unset once it has passed to the peer's next session. */
+  /** Unset once the session has handed its queues to a successor, or has discarded them. */
   queue: SendQueue | undefined;
-  /** The write loop of its own link, or of another connection's that it shares. */
+  /**
+   * The write loop of this connection's own link, or of another connection's link that it shares.
+   */
   writer: WriteLoop | undefined = undefined;
-  /** The dial under way, or the wait before the next. Only `RedialLoop` starts one. */
+  /**
+   * The controller of the dial in progress, or `"waiting"` during the backoff before the next dial.
+   * Only `RedialLoop` starts a dial.
+   */
   dial: AbortController | "waiting" | undefined = undefined;
-  /** Whether a message or the peer has asked for a link since the last dial began. */
+  /** True if a send, or the peer, has asked for a link since the last dial began. */
   wanted = false;
-  /** When its link became overdue, while it is. */
+  /** While the link is overdue (the peer's answer is late), the time at which it became overdue. */
   overdueSince: number | undefined = undefined;
 
   constructor(session: Session, type: ConnectionType, queue: SendQueue) {
@@ -25,48 +33,56 @@ export class OutboundConnection {
     this.queue = queue;
   }
 
-  /** Its write loop, unless that is shared. */
+  /** The write loop of this connection's own link. It is `undefined` if the link is shared. */
   get own(): WriteLoop | undefined {
     return this.writer?.link.type === this.type ? this.writer : undefined;
   }
 
-  /** Whether to dial: for a link, for one in place of a shared one, or to check on one that is overdue. */
+  /** Whether to dial: to get a link, to replace a shared link, or to check on an overdue link. */
   get needsDial(): boolean {
     if (this.own !== undefined) return this.own.link.state === "overdue";
     if (this.wanted || this.writer !== undefined) return this.wanted;
     return this.queue?.next() !== undefined || this.session.awaits(this.type);
   }
 
-  /** Takes a link, or with `undefined` lets the present one go. */
+  /**
+   * Switches to a link, or with `undefined` to none. The peer is told if the link is a shared one.
+   */
   use(writer: WriteLoop | undefined): void {
     this.writer = writer;
     if (this.own !== undefined) this.wanted = false;
     else writer?.link.sendControl({ kind: ControlKind.SHARE, connection: this.type });
-    this.follow();
+    this.syncWithLink();
   }
 
-  /** Lets messages flow while the link is open. Otherwise they stay in the queue, where another can take them. */
-  follow(): void {
+  /**
+   * Attaches the queue to the link while the link is open, and detaches it otherwise. Messages then
+   * stay in the queue, from where a later link can take them.
+   */
+  syncWithLink(): void {
     const state = this.writer?.link.state;
     const { clock } = this.session.peer.parts;
     this.overdueSince = state === "overdue" ? this.overdueSince ?? clock.now() : undefined;
     this.queue?.drainTo(state === "open" ? this.writer : undefined);
   }
 
-  /** Gives up the dial under way, or the wait for the next. */
+  /** Aborts the dial in progress or ends the backoff. With `"waiting"`, a backoff begins. */
   endDial(next?: "waiting"): void {
     if (this.dial instanceof AbortController) this.dial.abort();
     this.dial = next;
   }
 
-  /** Lets a shared link go, and waits for the peer to read it, so that the next link overtakes nothing. */
+  /**
+   * Stops using a shared link, and waits until the peer has read what was written there. This keeps
+   * messages on the next link from overtaking earlier ones.
+   */
   async leaveShared(): Promise<void> {
     const { writer } = this;
     this.use(undefined);
     await writer?.link.answers();
   }
 
-  /** Ends its own link in order, and leaves a shared one. */
+  /** Stops using the current link. If the link is this connection's own, closes it gracefully. */
   retire(): void {
     const { own } = this;
     this.use(undefined);

@@ -1,3 +1,8 @@
+// This folder sends messages on the links that this node dials, and replaces those links when they
+// fail. Start with `OutboundPeer`, and then read `session.ts`. A peer is an address. A `Session` is
+// what this node shares with one process at that address, and has three `OutboundConnection`s.
+// `RedialLoop` decides when to dial. The other files each do one job for a session or a peer.
+
 import type { Endpoint } from "../../base/endpoint.ts";
 import type { PermitLimiter } from "../../base/permits.ts";
 import type { PeerPart } from "../../node/peers.ts";
@@ -9,18 +14,21 @@ import type { OutboundConnection } from "./outbound_connection.ts";
 import { RedialLoop } from "./redial_loop.ts";
 import { Session } from "./session.ts";
 
-/** All that a node keeps in order to send to one peer, on links that it dials. */
+/** The state that a node keeps in order to send to one peer, on links that the node dials. */
 export class OutboundPeer extends PeerBudget implements PeerPart {
   readonly readyQueue: ReadyQueue = new ReadyQueue(this.parts, this.address, this.budgets);
   readonly addresses: NameAddresses = new NameAddresses(this);
   readonly redial: RedialLoop = new RedialLoop(this.parts, this);
-  /** The budgets of replies to forwarded messages, once there has been one. */
+  /** The budgets for replies to forwarded messages. They are created for the first such reply. */
   replyBudget: PeerBudget | undefined = undefined;
+  /** How many requests to the peer have timed out. */
   timeouts = 0;
   /**
-   * Usually one. Earlier ones stay until their requests have settled. Replies to forwarded messages
-   * have their own. A node with many addresses has one for each that the peer uses, since a reply
-   * must come from the address that was asked.
+   * There is usually one session, but there can be more:
+   * - A replaced session stays until its requests have settled.
+   * - Replies to forwarded messages have a session of their own.
+   * - A node with several addresses has a session for each address that the peer uses, since a
+   *   reply must come from the address to which the request was sent.
    */
   sessions: readonly Session[] = [];
 
@@ -32,21 +40,31 @@ export class OutboundPeer extends PeerBudget implements PeerPart {
     return this.sessions.flatMap((session) => session.queues);
   }
 
-  /** Replies and forwarded copies for an address that is down keep nothing, however long they claim to live. */
+  /**
+   * Whether the peer table may free this entry. While the peer is down, only the application's own
+   * messages prevent that. Replies and forwarded copies do not, because another node chose their
+   * deadlines and could use them to fill the table.
+   */
   get idle(): boolean {
     if (this.readyQueue.producers > 0 || this.sessions.some((each) => each.awaits())) return false;
     const down = this.isDown(this.parts.clock.now());
     return this.queues.every(({ size, own }) => (down ? own : size) === 0);
   }
 
-  /** Whether dials are failing. It lapses, since nothing is dialled while nothing is sent. */
+  /**
+   * Whether dials to the peer are failing. An old failure does not count, because a peer that is
+   * sent nothing is not dialled, and may have come back unnoticed.
+   */
   isDown(now: number): boolean {
     const { backoffMaxMs, connectMs, handshakeMs } = this.parts.settings.timeouts;
     const { trouble, failure } = this.redial;
     return trouble !== undefined && now < failure!.at + backoffMaxMs + connectMs + handshakeMs;
   }
 
-  /** The session for messages that must come from `alias`. With `replyLimiter`, the one for replies. */
+  /**
+   * Finds or creates the open session for messages that must come from the local address `alias`.
+   * If `replyLimiter` is given, returns the session for replies to forwarded messages.
+   */
   sessionFor(alias?: Endpoint, replyLimiter?: PermitLimiter): Session {
     const forReplies = replyLimiter !== undefined;
     for (const session of this.sessions) {
@@ -61,13 +79,19 @@ export class OutboundPeer extends PeerBudget implements PeerPart {
     return this.sessions.at(-1)!;
   }
 
-  /** The peer has dialled this node, so it is up. If it has restarted, a probe finds the links that are dead. */
+  /**
+   * Called when the peer has dialled this node, which proves that it is up. It may have restarted,
+   * so a probe checks whether the existing non-duplex links are dead.
+   */
   onSeen(): void {
     this.redial.onSeen();
     for (const { prober } of this.sessions) prober.schedule();
   }
 
-  /** Has the peer dialled though nothing has been sent to it, unless it is being closed. */
+  /**
+   * Starts dialling even with nothing to send, to learn when the peer is back. No session is
+   * created for that while `closeOutbound` is in progress.
+   */
   seek(): void {
     if (!this.sessions.some(({ state }) => state === "flushing")) this.sessionFor();
     this.redial.run();
@@ -79,7 +103,10 @@ export class OutboundPeer extends PeerBudget implements PeerPart {
     }
   }
 
-  /** Replaces the links, and the dials under way. The write in progress has as long as a dial may take. */
+  /**
+   * Replaces all links, and restarts the dials in progress. A write in progress gets `connectMs` to
+   * finish before its link is closed.
+   */
   interrupt(): void {
     const { timers, settings } = this.parts;
     for (const connection of this.connections) {
@@ -92,7 +119,10 @@ export class OutboundPeer extends PeerBudget implements PeerPart {
     this.redial.restart();
   }
 
-  /** Starts new sessions, which give this node's present address. */
+  /**
+   * Replaces the sessions after this node's address has changed, so that the peer learns the new
+   * one.
+   */
   renew(): void {
     for (const session of this.sessions) {
       if (session.claim === undefined) continue;
@@ -103,13 +133,13 @@ export class OutboundPeer extends PeerBudget implements PeerPart {
   }
 
   /**
-   * Closes the present sessions, and lets later sends start a new one. It waits up to `graceMs` for
-   * their queues, and then for the peer to say that it has read them.
+   * Closes the current sessions. A later send starts a new session. Waits up to `graceMs` for the
+   * queued messages to be written, and for the peer to confirm that it has read them.
    */
   async close(graceMs: number, detail: string): Promise<void> {
     const { sessions } = this;
     const closing = (): Session[] => sessions.flatMap(withSuccessors);
-    for (const session of sessions) if (session.state === "open") session.state = "flushing";
+    for (const session of sessions) session.flush();
     const done = (session: Session): boolean => {
       for (const link of session.links) link.confirm();
       // The program of a client may end once this has resolved, so its replies are waited for too.
@@ -124,7 +154,7 @@ export class OutboundPeer extends PeerBudget implements PeerPart {
   }
 }
 
-/** A session, and those that have taken its queues in turn. */
+/** A session, followed by each session that has since inherited its queues. */
 function withSuccessors(session: Session): Session[] {
   return session.next === undefined ? [session] : [session, ...withSuccessors(session.next)];
 }

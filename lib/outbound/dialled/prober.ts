@@ -19,33 +19,39 @@ const { URGENT, SMALL, LARGE } = ConnectionType;
 const ECHO = builtInVerb(Verb.ECHO_REQ)!;
 const NO_PAYLOAD = new BorrowedPayload();
 
-/** An idle link carries a probe once in this many `probeAfterMs`, so that no firewall forgets it. */
+/**
+ * An idle link carries a keep-alive probe at an interval of this many times `probeAfterMs`, so that
+ * firewalls do not drop it for inactivity.
+ */
 const KEEP_ALIVE_PERIODS = 6;
 
-/** What is known of the writes on one link. */
+/** What the prober knows about the writes on one link. */
 interface Watched {
-  /** When the first write that the peer has not confirmed began. */
+  /** When the earliest write began that the peer has not confirmed receiving. */
   unconfirmedSince: number | undefined;
   lastWriteAt: number;
-  /** How many probes in a row found that nothing had arrived. */
+  /** How many consecutive probes have found that those writes had not arrived. */
   strikes: number;
 }
 
+/** The links that one probe checks, each with the state of its writes. */
 type Suspects = readonly (readonly [WriteLoop, Watched])[];
 
 /**
- * Finds the links without duplex that swallow what is written to them. They have no heartbeat, and
- * TCP takes minutes to give up.
+ * Detects dead links to a peer that is not duplex, such as Cassandra. That peer never writes on a
+ * link that this node has dialled, so there are no heartbeats, and TCP takes minutes to give up.
  *
- * Some time after a write, the peer is sent a probe. It takes two bad results in a row to condemn a
- * link, since one may be due to a pause on either side. A probe that gets no answer may only be
- * waiting behind other messages, so the second takes a socket of its own.
+ * `probeAfterMs` after a write, the prober sends a probe (an ECHO request) on the urgent
+ * connection. The reply arrives on a socket that the peer dials. If the peer runs this library, the
+ * reply reports how long ago each connection last received anything. A link is closed only after
+ * two bad results in a row, since one may be due to a pause of either process. An unanswered probe
+ * may only be stuck behind other messages, so the second probe then uses a new socket.
  */
 export class Prober {
   readonly #parts: Parts;
   readonly #session: Session;
   readonly #watched = new Map<Link, Watched>();
-  /** Whether a probe is due or under way. */
+  /** True while a probe is scheduled or awaits its reply. */
   #busy = false;
   #sideType: ConnectionType = SMALL;
 
@@ -54,11 +60,14 @@ export class Prober {
     this.#session = session;
   }
 
+  /** Starts to check a link that is not duplex, and to keep it alive while it is idle. */
   watch(writer: WriteLoop): void {
     const { link } = writer;
     const { timers, settings } = this.#parts;
     const periodMs = KEEP_ALIVE_PERIODS * settings.timeouts.probeAfterMs;
     const state: Watched = { unconfirmedSince: undefined, lastWriteAt: link.openedAt, strikes: 0 };
+    // `used`: the link needs no keep-alive in this period. `needed`: it has ever carried a message
+    // other than a probe or a probe's reply.
     let used = false;
     let needed = false;
     const keepAlive = (): void => {
@@ -66,7 +75,8 @@ export class Prober {
       const { own, queue } = connection;
       timer = timers.after(periodMs, keepAlive);
       if (!used && own === writer && queue?.size === 0) {
-        // One that has carried only probes is closed, or two nodes would keep each other's for ever.
+        // Close a link that has only ever carried probes. Otherwise two nodes would keep their
+        // links open for ever by answering each other's probes.
         if (needed) this.#send(queue, () => {}, () => {});
         else connection.retire();
       }
@@ -76,7 +86,7 @@ export class Prober {
     this.#watched.set(link, state);
     link.observe({ onClose: () => (timers.cancel(timer), this.#watched.delete(link)) });
     writer.onWrite = (message, now): void => {
-      // Probes and their answers must not call for more probes.
+      // A probe or its reply must not schedule another probe, or probing would never stop.
       const isProbe = message.verb.id === Verb.ECHO_RSP || message.request?.kind === "probe";
       if (!isProbe || !needed) used = true;
       if (isProbe) return;
@@ -87,7 +97,7 @@ export class Prober {
     };
   }
 
-  /** Makes sure that a probe follows. */
+  /** Schedules a probe, unless one is already scheduled or in flight. */
   schedule(): void {
     if (this.#busy || this.#watched.size === 0 || this.#stopped) return;
     this.#busy = true;
@@ -100,24 +110,26 @@ export class Prober {
 
   #probe(): void {
     const { connections } = this.#session;
-    // Only links that exist now are judged by the result.
+    // The result applies only to the links that exist now, and not to links opened later.
     const suspects: Suspects = connections.flatMap(({ own }) => {
       const state = own && this.#watched.get(own.link);
       return state ? [[own, state] as const] : [];
     });
-    if (this.#stopped || suspects.length === 0) return this.#rest();
+    if (this.#stopped || suspects.length === 0) return this.#endRound();
     const askedAt = this.#parts.clock.now();
     const [urgent] = connections;
-    const onAnswer = (reply: Message): void => this.#judge(suspects, reply, askedAt);
-    this.#send(urgent.queue!, onAnswer, () => this.#probeAside(suspects, askedAt));
+    const onAnswer = (reply: Message): void => this.#evaluate(suspects, reply, askedAt);
+    this.#send(urgent.queue!, onAnswer, () => this.#probeOnSideLink(suspects, askedAt));
     this.#session.peer.redial.want(urgent);
   }
 
-  #probeAside(suspects: Suspects, firstAskedAt: number): void {
+  /** Repeats an unanswered probe on a new socket, where no other message can delay it. */
+  #probeOnSideLink(suspects: Suspects, firstAskedAt: number): void {
     if (this.#stopped) return;
-    // The peer's report vouches for the type of this socket, so the two that will do take turns.
+    // The new socket makes its own connection type look active in the peer's report, which hides a
+    // dead link of that type. So these probes alternate between the small and the large type.
     const type = this.#sideType = this.#sideType === SMALL ? LARGE : SMALL;
-    // No other message can fill this queue.
+    // The probe gets a queue and a budget of its own, so other messages cannot crowd it out.
     const { outcomes } = this.#session.peer.budgets[type - 1];
     const permits = new PermitLimiter().endpoint().connection();
     const queue = new SendQueue(this.#parts, new ConnectionBudget(permits, 0, outcomes));
@@ -131,20 +143,23 @@ export class Prober {
     opening.then((writer) => queue.drainTo(writer), () => {});
     this.#send(queue, (reply) => {
       end();
-      // Cassandra's answer does not say whether it is reading the urgent link, which lost a probe.
+      // The peer is alive, yet the probe on the urgent link went unanswered. Close that link,
+      // unless the peer reports receiving on it since then. Cassandra sends no such report.
       const urgent = suspects.find(([{ link }]) => link.type === URGENT)?.[0].link;
       const quietMs = reportedQuietMs(reply.headers, URGENT) ?? Infinity;
-      if (this.#parts.clock.now() - quietMs < firstAskedAt) urgent?.close(deafError());
-      this.#judge(suspects.filter(([{ link }]) => link.type !== type), reply, askedAt);
+      if (this.#parts.clock.now() - quietMs < firstAskedAt) urgent?.close(deadLinkError());
+      this.#evaluate(suspects.filter(([{ link }]) => link.type !== type), reply, askedAt);
     }, () => {
       end();
-      if (!this.#isDeaf(suspects)) suspects.forEach(([{ link }]) => link.onSilence());
-      this.#rest();
+      if (!this.#isReadingPaused(suspects)) suspects.forEach(([{ link }]) => link.onSilence());
+      this.#endRound();
     });
   }
 
-  /** Whether the answer may be waiting behind messages that this node is not reading. */
-  #isDeaf([[{ link }]]: Suspects): boolean {
+  /**
+   * Whether this node has paused reading from the peer, so that the reply may be waiting unread.
+   */
+  #isReadingPaused([[{ link }]]: Suspects): boolean {
     const names = [link.peer, link.handshake.socket.remoteAddress];
     return names.some((name) =>
       [...this.#parts.peers.get(name)?.links ?? []].some(({ readPaused }) => readPaused)
@@ -167,27 +182,32 @@ export class Prober {
     message.measure(NO_PAYLOAD, now);
     message.request = new PendingRequest(ECHO, "probe", now, onAnswer, onSilence);
     requests.add(message.request, message.id, address, message.deadline);
-    // If the queue is full, the probe times out, which is the right result.
+    // If the queue is full, the probe is not sent and times out, which counts as unanswered.
     queue.add(message, NO_PAYLOAD, now);
   }
 
-  #judge(suspects: Suspects, reply: Message, askedAt: number): void {
+  /**
+   * Compares each link's unconfirmed writes with the peer's report of when it last received
+   * anything there. A reply without a report confirms every link.
+   */
+  #evaluate(suspects: Suspects, reply: Message, askedAt: number): void {
     const now = this.#parts.clock.now();
     for (const [{ link, busy }, state] of suspects) {
       if (state.unconfirmedSince === undefined || state.unconfirmedSince >= askedAt) continue;
       const heardAt = now - (reportedQuietMs(reply.headers, link.type) ?? 0);
       if (heardAt < state.unconfirmedSince) {
-        if (++state.strikes >= 2) link.close(deafError());
+        if (++state.strikes >= 2) link.close(deadLinkError());
         continue;
       }
       state.strikes = 0;
       const more = state.lastWriteAt > Math.min(heardAt, askedAt);
       state.unconfirmedSince = busy ? now : more ? state.lastWriteAt : undefined;
     }
-    this.#rest();
+    this.#endRound();
   }
 
-  #rest(): void {
+  /** Ends a round of probing, and schedules another if any write is still unconfirmed. */
+  #endRound(): void {
     this.#busy = false;
     if ([...this.#watched.values()].some((state) => state.unconfirmedSince !== undefined)) {
       this.schedule();
@@ -195,6 +215,6 @@ export class Prober {
   }
 }
 
-function deafError(): Error {
+function deadLinkError(): Error {
   return new Error("the peer is up, but gets nothing on this connection");
 }

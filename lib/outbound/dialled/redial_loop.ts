@@ -11,34 +11,47 @@ import type { WriteLoop } from "../writing/write_loop.ts";
 import type { OutboundConnection } from "./outbound_connection.ts";
 import type { OutboundPeer } from "./outbound_peer.ts";
 
-/** A link that breaks sooner than this counts as a failed dial, since a peer may accept and hang up. */
+/**
+ * A link that ends sooner than this does not reset the backoff, since a peer may accept every dial
+ * and then hang up. It is also the minimum interval at which `onSeen` may cut the backoff short.
+ */
 const STABLE_AFTER_MS = 1000;
 
-/** A close gives up on a peer after this many dials have failed, since one may be bad luck. */
+/**
+ * A close stops waiting for a peer after this many failed dials. A single failure may be transient.
+ */
 const CLOSING_DIALS = 4;
 
-/** The longest that a cut lasts before a link with requests in flight is overdue, with a margin. */
+/**
+ * An upper bound on how long a link with requests in flight can be dead before it becomes overdue.
+ * It is added to the time since then, to estimate how long the link has been silent.
+ */
 const UNNOTICED_MS = 3000;
 
 const { CLOSED, NODE_DOWN } = RequestFailureReason;
 
-/** The last dial's error when the peer has said goodbye. */
+/** Recorded in place of a dial's error when the peer has announced its shutdown. */
 const LEAVING = new Error("the peer is shutting down");
 
-/** Whether a link's silence would show a cut. A link that is writing or pushed back may only be slow. */
+/**
+ * Whether silence on this link would mean that it is dead. A link that is busy writing, or whose
+ * peer has paused reading, may only be slow.
+ */
 function isSuspect({ busy, link }: WriteLoop): boolean {
   return link.state === "overdue" || link.state === "open" && !busy && !link.peerPaused;
 }
 
 /**
- * Dials every link of one peer, with one backoff. A message with no link waits in its queue until
- * `#connect` has given its connection one. `run` starts dials, and `hurry` ends the backoff.
+ * Dials the links for all of one peer's connections, with one shared exponential backoff. A message
+ * whose connection has no link waits in its queue until `#connect` succeeds. `run` starts the dials
+ * that are needed, and `hurry` cuts the backoff short.
  */
 export class RedialLoop {
-  /** Why the peer could not be reached, and when. A dial that works clears it. */
+  /** The error and the time of the last failed dial. A successful dial clears this. */
   failure: { readonly error: Error; readonly at: number } | undefined = undefined;
   readonly #parts: Parts;
   readonly #peer: OutboundPeer;
+  /** The exponent of the backoff: how many backoffs there have been since the last stable link. */
   #failures = 0;
   #upAt = -Infinity;
   #seenAt = -Infinity;
@@ -51,28 +64,36 @@ export class RedialLoop {
     this.#peer = peer;
   }
 
-  /** Why the peer is down, if its state says so. */
+  /** The last dial's error, if `Reachability` considers the peer down. */
   get trouble(): Error | undefined {
     return this.failure && this.#parts.reachability.isDown(this.#peer.address)
       ? this.failure.error
       : undefined;
   }
 
-  /** Dials for each connection that needs it, once the present change is over. */
+  /**
+   * Starts a dial for each connection that needs one. It does so in a microtask, so that the caller
+   * can finish its own state change first.
+   */
   run(): void {
     this.#starting ??= Promise.resolve().then(() =>
       this.#parts.scope.run(() => this.#startDials())
     );
   }
 
-  /** Asks for a link. With `failFast`, a request in its queue is not to wait for a peer that is down. */
+  /**
+   * Asks for a link for a connection. `failFast` means that a request has just been queued which
+   * must fail, instead of waiting, if the peer is down.
+   */
   want(connection: OutboundConnection, failFast: boolean = false): void {
     const { trouble } = this;
-    // Unless the next dial is at hand, and will be as quick to tell as the last.
-    const hopeless = trouble !== undefined && (this.#backoff !== undefined ||
+    // The request may wait for a dial that starts now, if the last dial failed quickly. It should
+    // not wait out a backoff, a connect timeout or the peer's shutdown.
+    const noDialSoon = trouble !== undefined && (this.#backoff !== undefined ||
       trouble.name === "TimeoutError" || trouble === LEAVING);
-    // A turn later, so that a caller who retries at once cannot keep the next dial from happening.
-    if (hopeless && (failFast || trouble instanceof MustListenError)) {
+    // Fail from a timer and not at once. Otherwise a caller that retries immediately could starve
+    // the event loop, and the next dial would never happen.
+    if (noDialSoon && (failFast || trouble instanceof MustListenError)) {
       this.#failing ??= this.#parts.timers.after(1, () => {
         this.#failing = undefined;
         this.#fail(false);
@@ -83,7 +104,7 @@ export class RedialLoop {
     this.run();
   }
 
-  /** Ends the backoff, since there is reason to think that a dial will work. */
+  /** Ends the backoff now. Call this when there is reason to think that a dial will succeed. */
   hurry(): void {
     this.#parts.timers.cancel(this.#backoff);
     this.#backoff = undefined;
@@ -91,7 +112,10 @@ export class RedialLoop {
     this.run();
   }
 
-  /** Ends the backoff on a sign of life, at most once a second: two nodes' failing dials are signs to each other. */
+  /**
+   * Ends the backoff because the peer has shown that it is alive, but at most once a second.
+   * Without that limit, two nodes that refuse each other would keep ending each other's backoff.
+   */
   onSeen(): void {
     const now = this.#parts.clock.now();
     if (now - this.#seenAt < STABLE_AFTER_MS) return;
@@ -99,20 +123,24 @@ export class RedialLoop {
     this.hurry();
   }
 
-  /** The peer is up again. A dial that began earlier may yet fail, which no longer says that it is down. */
+  /** Called when the peer is up again. If an earlier dial still fails, that failure is ignored. */
   onUp(): void {
     this.#upAt = this.#parts.clock.now();
     this.onSeen();
   }
 
-  /** Starts afresh, as if no dial had failed. */
+  /** Resets the backoff and dials at once, as if no dial had failed. */
   restart(): void {
     this.#failures = 0;
     this.failure = undefined;
     this.hurry();
   }
 
-  /** The process that took the peer's messages is leaving. Unless it is `alone`, another may take them now. */
+  /**
+   * Called when the current session's process announces its shutdown. `alone` means that the peer
+   * has only one address. If it has more, or is behind a load balancer, another process may be able
+   * to take the messages at once, so the peer does not count as failed.
+   */
   onGoodbye(alone: boolean): void {
     const { peers, clock } = this.#parts;
     if (!alone || peers.get(this.#peer.address)?.incarnation === SEVERAL) return this.restart();
@@ -122,14 +150,18 @@ export class RedialLoop {
     this.hurry();
   }
 
-  /** A connection's link has ended, and not at its wish. */
+  /** Called when a link ends that its connection was still using. */
   onLinkLost(connection: OutboundConnection, link: Link): void {
     if (this.#parts.clock.now() - link.openedAt >= STABLE_AFTER_MS) this.#failures = 0;
-    else if (link.error) this.#peer.addresses.shun((link.handshake as Dialled).address);
+    else if (link.error) this.#peer.addresses.deprioritize((link.handshake as Dialled).address);
     if (link.error !== undefined || link.heartbeat !== undefined) this.#backOff(connection);
   }
 
-  /** A peer that is down gets one dial at a time for each session. One that is missed gets it with nothing to send. */
+  /**
+   * Starts the dials that are needed. While the peer is down, each session has one dial at a time.
+   * If the application listens for `peerUp` or `peerDown`, a down peer is dialled even with nothing
+   * to send.
+   */
   #startDials(): void {
     const { reachability } = this.#parts;
     const { connections, address } = this.#peer;
@@ -151,8 +183,10 @@ export class RedialLoop {
   }
 
   /**
-   * Dials a link for a connection. If another process has taken over its queue, the link goes with
-   * the queue. With no link it waits for the backoff, and shares another's if its process is alive.
+   * Dials a link for a connection. If the dial finds that a new process has replaced the old, the
+   * queue moves to a new session and the link goes to that session. If the dial gives no usable
+   * link, the connection backs off. Meanwhile it shares another connection's link, provided that
+   * the session's process still answers.
    */
   async #connect(connection: OutboundConnection, signal: AbortSignal): Promise<void> {
     const { clock, events } = this.#parts;
@@ -179,9 +213,10 @@ export class RedialLoop {
   }
 
   /**
-   * Dials a spare socket for a connection whose link is overdue, and ends that link if its process
-   * answers elsewhere. Such a process is not paused, so the link's own path has been cut. Whatever
-   * cut it may have cut the session's idle links too, so those that stay silent end with it.
+   * Checks on a connection whose link is overdue, by dialling an extra socket. If the process
+   * answers there or on another link, it is not paused, so the overdue link itself is dead and is
+   * abandoned. The same fault may have hit the session's idle links, so they are sent a heartbeat,
+   * and those that stay silent are abandoned too.
    */
   async #checkOn(connection: OutboundConnection, signal: AbortSignal): Promise<void> {
     const { session, type, queue, own } = connection;
@@ -204,17 +239,21 @@ export class RedialLoop {
         const silent = link && !link.readPaused && heardAt.get(link) === link.heardAt;
         if (!silent && other.own !== own) continue;
         session.abandon(other, silentMs);
-        // A peer that does not know RETIRED stops using a link only when it has a newer one.
+        // Dial a replacement even with nothing to send. A peer that does not understand RETIRED
+        // keeps writing replies to the old link until it has a newer one.
         other.wanted = other.queue !== undefined;
       }
     }
   }
 
-  /** Returns false if the connection has no use for the socket. A process that is leaving takes no messages. */
+  /**
+   * Gives a dialled socket to a connection, or returns false if the connection cannot use it. A
+   * link to a process that is shutting down is kept only if replies still have to travel on it.
+   */
   #adopt(connection: OutboundConnection, dialled: Dialled): boolean {
     const { session, type, queue, own } = connection;
     const leaving = dialled.hello?.leaving;
-    if (!session.is(dialled) || own || session.state === "closed") return false;
+    if (!session.isSameProcess(dialled) || own || session.state === "closed") return false;
     if (leaving && !session.forReplies && !session.awaits()) return false;
     if (queue && !leaving) this.failure = undefined;
     this.#peer.budgets[type - 1].successfulConnectionAttempts++;
@@ -223,17 +262,25 @@ export class RedialLoop {
     return true;
   }
 
-  /** A dial has failed, or has reached a process that is `leaving`. A `spare` one checked on an open link. */
-  #onFailure(error: Error, spare: boolean, leaving?: Dialled): void {
+  /**
+   * Records that a dial has failed, or has reached a process that is shutting down (`leaving`).
+   * `wasCheck` means that the dial was made to check on a link that is still open.
+   */
+  #onFailure(error: Error, wasCheck: boolean, leaving?: Dialled): void {
     const { reachability, clock } = this.#parts;
     const { address: peer } = this.#peer;
     this.failure = { error, at: clock.now() };
     if (leaving) reachability.onGoodbye({ peer, incarnation: leaving.hello!.incarnation });
-    reachability.onDialFailed(peer, spare);
-    this.#fail(!spare && error.name !== "TimeoutError" && this.#failures >= CLOSING_DIALS);
+    reachability.onDialFailed(peer, wasCheck);
+    this.#fail(!wasCheck && error.name !== "TimeoutError" && this.#failures >= CLOSING_DIALS);
   }
 
-  /** Fails the queued messages that are not to wait. A close waits for a silent peer, but not for one that has `refused`. */
+  /**
+   * Fails the queued messages that must not wait for a down peer. These are the `failFast`
+   * requests, or all messages if the peer could never reply. `refused` means that several dials
+   * have failed outright. A close in progress then drops all messages too, whereas it keeps waiting
+   * for a peer that only times out.
+   */
   #fail(refused: boolean): void {
     const cause = this.trouble;
     if (cause === undefined) return;
@@ -249,7 +296,10 @@ export class RedialLoop {
     }
   }
 
-  /** Makes a connection wait for the end of the peer's backoff. The time that its dial took counts. */
+  /**
+   * Makes a connection wait for the peer's backoff, and starts one if none is running. The time
+   * that the failed dial took is deducted from the delay.
+   */
   #backOff(connection: OutboundConnection, dialledAt?: number): void {
     const { timers, clock, settings } = this.#parts;
     const spentMs = dialledAt === undefined ? 0 : clock.now() - dialledAt;

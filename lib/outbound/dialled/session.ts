@@ -1,19 +1,17 @@
-// The life of a session:
-// 1. The first message for a peer makes a session, which is `open`. The message waits in its
-//    connection's queue.
-// 2. `redial_loop.ts` dials. The first link says which process the session is with, and further
-//    links dial the address that it reached.
-// 3. If a dial fails or reaches another process, the session asks whether its own still answers. If
-//    it does, that connection shares another's link.
-// 4. A goodbye, a restart or a change of address hands the queues over to a new session, which has
-//    no link. So messages wait there until `redial_loop.ts` reaches a process that is not leaving.
-//    It dials when its backoff ends, when the peer dials in, and when the process that left hangs
-//    up.
-// 5. The old session is then `left` or `settling`. It keeps its requests, their cancels and the
-//    links for their replies, and is `closed` once they have settled.
-// `closeOutbound` makes a session `flushing`: it keeps its queues until they are empty, and then
-// settles.
+// How a session proceeds (`session_states.ts` has the table of its states):
+// 1. The first message for a peer creates an `open` session, and waits in a connection's queue.
+// 2. `redial_loop.ts` dials. The first link decides which process the session belongs to, and
+//    further links are dialled at that process's IP address.
+// 3. If a dial fails or reaches another process, `process_monitor.ts` checks whether the session's
+//    process still answers. If so, the connection shares the link of another connection.
+// 4. When the process announces its shutdown (GOODBYE) or restarts, or an address changes, the
+//    queues move to a new session. Messages wait there until a dial reaches a process that is not
+//    shutting down. Dials start when the backoff ends, when the peer dials this node, and when the
+//    old process closes its last link.
+// 5. The old session keeps its requests in flight, and the links that their replies and cancels
+//    need. It closes once those requests have settled.
 
+import { assertInvariant } from "../../base/assert.ts";
 import { isError } from "../../base/brand.ts";
 import { CONNECTION_TYPES, ConnectionType } from "../../base/connection_type.ts";
 import type { Endpoint } from "../../base/endpoint.ts";
@@ -22,7 +20,6 @@ import { messageOf } from "../../base/text.ts";
 import { type Answer, dial, type Dialled } from "../../connect/dial.ts";
 import type { Link } from "../../connect/link.ts";
 import type { Parts } from "../../node/parts.ts";
-import { anyAnswers, SEVERAL } from "../../node/reachability.ts";
 import type { Socket } from "../../transport/transport.ts";
 import { ControlKind, type ControlMessage } from "../../wire/control_message.ts";
 import { openDialled } from "../dialled_link.ts";
@@ -33,68 +30,67 @@ import { InFlight } from "./in_flight.ts";
 import { OutboundConnection } from "./outbound_connection.ts";
 import type { OutboundPeer } from "./outbound_peer.ts";
 import { Prober } from "./prober.ts";
+import { ProcessMonitor } from "./process_monitor.ts";
+import {
+  ownsQueues,
+  SESSION_STATES,
+  type SessionEvent,
+  type SessionState,
+} from "./session_states.ts";
 
-/** Behind a load balancer, a process with no link is gone once this many dials have reached others. */
-const MAX_MISSES = 8;
-
-/**
- * A proxy whose backend has died accepts each dial and hangs up. So does a live node at a limit,
- * so a process with no link is gone only once dials have ended that way for this long.
- */
-const BROKEN_OFF_MS = 1500;
-
-/** How often a session that takes no messages looks whether its requests have settled. */
+/** How often a session that has given up its queues checks whether its requests have settled. */
 const SETTLE_MS = 20;
-
-const REFUSED = "the peer has gone, and its port refuses connections";
-const BROKEN_OFF = "the peer has gone, and its address accepts connections only to close them";
-const RESTARTED = "the peer has restarted";
 
 const { URGENT, SMALL, LARGE } = ConnectionType;
 
-/** What a dial has given: a socket or an error, and news of the session's process. */
+/**
+ * The outcome of `Session.search`: a socket or an error, and the state of the session's process.
+ */
 interface Search {
-  /** `reached` if the socket leads to it, and otherwise `alive` if it answers on a link. */
+  /**
+   * `reached`: the new socket leads to the process. `alive`: the dial did not reach the process,
+   * but it answers on an existing link. `silent`: the process cannot be used.
+   */
   readonly process: "reached" | "alive" | "silent";
   readonly dialled?: Dialled;
   readonly error?: Error;
 }
 
 /**
- * What this node shares with one running process: the links that it has dialled, and the requests
- * that have left on them. The first link says which process that is. When the peer's queues move
- * on to the next session, this one lasts until its requests have settled.
+ * What this node shares with one running process of a peer: the links that this node has dialled to
+ * the process, and the requests that were sent on those links.
  */
 export class Session {
   readonly peer: OutboundPeer;
-  /** In the order of the connection types. */
+  /** Indexed by `ConnectionType` minus 1. */
   readonly connections: readonly OutboundConnection[];
-  /** The write loops of all its links, those that are ending included. */
+  /** The write loops of all the session's links, including links that are closing. */
   readonly writers: Set<WriteLoop> = new Set();
   readonly prober: Prober;
-  /** Whether it is for replies to forwarded messages, which must not wait behind requests. */
+  /** True if the session carries only replies to forwarded messages, apart from all requests. */
   readonly forReplies: boolean;
-  /** While `flushing` it takes no new messages. From `settling` on it has no queues. */
-  state: "open" | "flushing" | "settling" | "left" | "closed" = "open";
-  /** Who answered on its latest link, and where. */
+  /** The address and the hello of the session's process. Unset until the first link opens. */
   process: Pick<Answer, "address" | "hello"> | undefined = undefined;
-  /** On a node with many addresses, the one that it claims, once that is settled. */
+  /** If this node has several addresses, the one that this session uses, once that is known. */
   alias: Endpoint | undefined;
-  /** The address, if any, that this node gave at the first dial. Replies follow it, so it stays. */
+  /**
+   * The address that this node gave as its own in the first dial; none if it was not listening. It
+   * never changes, because the peer uses it to decide which links a reply may take.
+   */
   claim: { readonly address: Endpoint | undefined } | undefined = undefined;
-  /** The session that has taken its queues. */
+  /** The successor, which has inherited this session's queues. */
   next: Session | undefined = undefined;
   readonly #parts: Parts;
   readonly #canceller: Canceller;
   readonly #inFlight: InFlight;
+  readonly #monitor: ProcessMonitor;
   readonly #lifetime = new AbortController();
-  /** Keeps its replies off the links of other sessions with its process. The next one takes it over. */
+  /**
+   * Sent in each hello, so that the peer does not send this session's replies on the links of
+   * another session. A successor inherits the number.
+   */
   #number: number;
-  #misses = 0;
-  /** When the first of a run of dials was broken off. Any sign of life from its process ends the run. */
-  #brokenOffSince: number | undefined;
-  /** When the last bytes arrived on the links that have closed. */
-  #closedHeardAt = -Infinity;
+  #state: SessionState = "open";
 
   constructor(peer: OutboundPeer, queues: SendQueue[], forReplies: boolean, alias?: Endpoint) {
     this.peer = peer;
@@ -108,6 +104,11 @@ export class Session {
     this.prober = new Prober(peer.parts, this);
     this.#canceller = new Canceller(peer.parts, this);
     this.#inFlight = new InFlight(peer.parts, this.#canceller.cancel);
+    this.#monitor = new ProcessMonitor(peer.parts, this, this.#inFlight);
+  }
+
+  get state(): SessionState {
+    return this.#state;
   }
 
   get queues(): SendQueue[] {
@@ -118,22 +119,29 @@ export class Session {
     return Array.from(this.writers, ({ link }) => link);
   }
 
-  /** Whether no message or cancel is queued or being written. */
+  /** True when no message or cancel is queued or being written. */
   get idle(): boolean {
     return this.#canceller.idle && this.queues.every(({ size }) => size === 0);
   }
 
-  /** Whether replies are due that need a duplex link, of one type or of any. */
+  /**
+   * Whether any request that was sent on a duplex link (of this type, if given) awaits its reply.
+   */
   awaits(type?: ConnectionType): boolean {
     return this.#inFlight.awaits(type);
   }
 
-  /** Whether a dial has reached its process. */
-  is({ hello }: Answer): boolean {
+  /**
+   * Whether a dial has reached this session's process. Before the first link, any process matches.
+   */
+  isSameProcess({ hello }: Answer): boolean {
     return this.process === undefined || this.process.hello?.incarnation === hello?.incarnation;
   }
 
-  /** Dials its process. It goes by the peer's name only while it has messages, and no link or an overdue one. */
+  /**
+   * Dials the session's process, normally at its known IP address. The peer's name is resolved
+   * again only if the session still has its queues, and has either no link or an overdue one.
+   */
   dial(
     purpose: ConnectionType,
     side: boolean,
@@ -154,7 +162,10 @@ export class Session {
     return dial(this.#parts, { peer, to, purpose, side, address, claim, onAnswer, rank }, signal);
   }
 
-  /** Dials, and finds out whether its process is still there. If only another is, the queues move on. */
+  /**
+   * Dials, and finds out whether the session's process is still there. If the dial reaches another
+   * process and this session's process cannot take messages, the queues move to a new session.
+   */
   async search(type: ConnectionType, side: boolean, signal: AbortSignal): Promise<Search> {
     const { peer } = this;
     const answers: Answer[] = [];
@@ -164,14 +175,16 @@ export class Session {
         (dialled) => ({ dialled }),
         (cause) => ({ error: isError(cause) ? cause : new Error(messageOf(cause)) }),
       );
-    // The peer's other sessions may be with a process that was at the same address.
+    // The same answers may show that the processes of the peer's other sessions are gone.
     for (const other of peer.sessions) {
-      if (other === this || other.#whyGone(answers) === undefined) continue;
-      other.#check(answers).then(() => peer.redial.run());
+      if (other === this || other.#monitor.whyGone(answers) === undefined) continue;
+      other.#monitor.check(answers).then(() => peer.redial.run());
     }
-    if (result.dialled && this.is(result.dialled)) return { ...result, process: "reached" };
-    const alive = !signal.aborted && await this.#check(answers);
-    // With no link that takes messages, a process that answers a dial serves them better.
+    if (result.dialled && this.isSameProcess(result.dialled)) {
+      return { ...result, process: "reached" };
+    }
+    const alive = !signal.aborted && await this.#monitor.check(answers);
+    // If the process answers only on links that take no messages, prefer the newly dialled process.
     if (alive && (!result.dialled || this.connections.some(({ own }) => own))) {
       return { ...result, process: "alive" };
     }
@@ -179,32 +192,37 @@ export class Session {
     return { ...result, process: "silent" };
   }
 
-  /** Opens a link outside the three connections, which no event or metric shows. It `tries` again if another process answers. */
+  /**
+   * Opens a side link: an extra link besides the three connections, which appears in no event or
+   * metric. It dials up to `tries` times, for as long as other processes answer.
+   */
   async openSide(type: ConnectionType, tries: number = 1): Promise<WriteLoop> {
     const dialled = await this.dial(type, true);
-    if (this.state !== "closed" && this.is(dialled)) return this.#open(dialled);
+    if (this.state !== "closed" && this.isSameProcess(dialled)) return this.#open(dialled);
     dialled.socket.close();
     if (tries > 1) return this.openSide(type, tries - 1);
     throw new Error("another process has answered");
   }
 
-  /** Gives a connection the link that a dial has made to its process. */
+  /** Gives a connection a newly dialled link to the session's process. */
   adopt(connection: OutboundConnection, dialled: Dialled): void {
     const { address, hello, from } = dialled;
     const writer = this.#open(dialled);
     this.process = { address, hello };
     this.claim ??= { address: from };
-    this.#misses = 0;
-    this.#brokenOffSince = undefined;
+    this.#monitor.onReached();
     if (connection.queue !== undefined) this.peer.addresses.onOpen(dialled);
     if (hello === undefined) this.prober.watch(writer);
     if (hello?.leaving) this.#onGoodbye();
     connection.use(writer);
-    // The peer sends no reply on a link until it has been used.
+    // The peer sends no reply on a link until it has read something there, so send a heartbeat.
     if (!writer.busy || this.awaits(connection.type)) writer.link.beat();
   }
 
-  /** Lets a connection that cannot have a link of its own share another's. The urgent one is the last choice. */
+  /**
+   * Lets a connection that could not get a link share another connection's link. The urgent link is
+   * the last choice, to keep it free for urgent messages.
+   */
   share(connection: OutboundConnection): void {
     const others = [SMALL, LARGE, URGENT].map((type) => this.connections[type - 1].own);
     const writer = others.find((writer) => writer?.link.state === "open");
@@ -212,9 +230,10 @@ export class Session {
   }
 
   /**
-   * Ends a connection's link, which has been silent for up to `silentMs` though its process answers.
-   * If the path works again, TCP retransmits within as long again. A link that brings nothing by
-   * then is closed, so that the requests that were lost with it fail before their deadlines.
+   * Gives up a connection's link, which has been silent for up to `silentMs` although the process
+   * answers elsewhere. TCP doubles its retransmission delay, so if the network has recovered, the
+   * link delivers within another `silentMs`. If it does not, it is closed, so that the requests
+   * that were lost with it can fail before their deadlines.
    */
   abandon(connection: OutboundConnection, silentMs: number): void {
     const { link } = connection.own!;
@@ -227,18 +246,25 @@ export class Session {
     });
   }
 
-  /** Passes its queues to a new session, unless it has none left. */
+  /** Stops taking new messages. The queued ones are still sent. */
+  flush(): void {
+    this.#transition("flush");
+  }
+
+  /** Moves the queues to a new session. It does nothing if this session has no queues. */
   handOver(): void {
     const { queues, state, peer } = this;
     if (queues.length === 0) return;
     this.next = new Session(peer, queues, this.forReplies, this.alias);
-    this.next.state = state;
+    if (state === "flushing") this.next.flush();
     this.next.#number = this.#number;
     peer.sessions = [...peer.sessions, this.next];
     this.#settle();
   }
 
-  /** Drops what is queued, and cuts the links that are in the middle of a message. */
+  /**
+   * Drops the queued messages, and closes the links that are in the middle of writing a message.
+   */
   discard(detail: string): void {
     const { queues } = this;
     if (queues.length > 0) this.#settle();
@@ -250,9 +276,12 @@ export class Session {
     if (!this.awaits() && this.#canceller.idle) this.close();
   }
 
-  /** Ends its links in order. Its queues must have gone. It leaves its peer when the last link has closed. */
+  /**
+   * Closes the links gracefully. The session must have given up its queues. It is removed from its
+   * peer when the last link has closed.
+   */
   close(): void {
-    this.state = "closed";
+    this.#transition("close");
     this.#lifetime.abort(new Error("the session has ended"));
     for (const connection of this.connections) {
       connection.endDial();
@@ -262,65 +291,35 @@ export class Session {
     if (this.writers.size === 0) this.peer.sessions = this.peer.sessions.filter((s) => s !== this);
   }
 
-  /** When its process was last heard, on any link. */
-  get #heardAt(): number {
-    return Math.max(this.#closedHeardAt, ...this.links.map(({ heardAt }) => heardAt));
-  }
-
-  /** Why a dial's answers suggest that its process is gone, if they do. */
-  #whyGone(answers: readonly Answer[]): string | undefined {
-    const { address, hello } = this.process ?? {};
-    if (!hello || answers.some((answer) => !answer.failure && this.is(answer))) return undefined;
-    const there = answers.find((answer) => answer.address === address);
-    if (there?.failure) return there.failure === "refused" ? REFUSED : BROKEN_OFF;
-    const moved = this.#inFlight.cut &&
-      answers.some(({ failure, resolved }) => !failure && !resolved.includes(address!));
-    return there || moved ? RESTARTED : undefined;
+  /** Applies an event from `SESSION_STATES`. This is the only place where the state changes. */
+  #transition(event: SessionEvent): void {
+    this.#state = SESSION_STATES[this.#state][event] ?? this.#state;
+    assertInvariant(
+      this.connections.every(({ queue }) => (queue !== undefined) === ownsQueues(this.#state)),
+      "a session has its queues exactly while it is open or flushing",
+    );
   }
 
   /**
-   * Resolves to whether its process answers on a link, after a dial that did not reach it. If it is
-   * silent and the dial suggests that it is gone, its requests fail and its links end. Behind a load
-   * balancer any dial may reach another process, so there that takes several.
+   * Gives up the queues, and closes the session once no reply or cancel is outstanding. After a
+   * GOODBYE, the session also waits for the peer to close the links.
    */
-  async #check(answers: readonly Answer[]): Promise<boolean> {
-    const { reachability, peers, clock } = this.#parts;
-    const { address } = this.peer;
-    const why = this.#whyGone(answers);
-    const anotherAtItsAddress = why === RESTARTED &&
-      answers.some((answer) => answer.address === this.process!.address);
-    const alive = await anyAnswers(this.links);
-    const now = clock.now();
-    const since = this.#brokenOffSince ?? now;
-    const unbroken = this.#heardAt <= since;
-    this.#brokenOffSince = why !== BROKEN_OFF || alive ? undefined : unbroken ? since : now;
-    if (alive && anotherAtItsAddress) reachability.onSeveral(address);
-    if (alive) return true;
-    if (now - (this.#brokenOffSince ?? -Infinity) < BROKEN_OFF_MS) return false;
-    const balanced = anotherAtItsAddress && peers.get(address)?.incarnation === SEVERAL;
-    if (why === undefined || balanced && ++this.#misses < MAX_MISSES) return false;
-    this.#inFlight.fail(why);
-    this.handOver();
-    for (const connection of this.connections) connection.retire();
-    return false;
-  }
-
-  /** Lets the queues go, and closes once no reply is due. After a goodbye it is the peer that hangs up. */
   #settle(): void {
     const { timers, local } = this.#parts;
-    this.state = "settling";
     for (const connection of this.connections) {
       connection.queue?.drainTo(undefined);
       connection.queue = undefined;
       connection.wanted = false;
     }
-    const look = (): void => {
+    this.#transition("releaseQueues");
+    const closeIfSettled = (): void => {
       if (this.state === "closed" || local.phase === "closed") return;
       const busy = this.awaits() || !this.#canceller.idle;
-      if (busy || this.state === "left" && this.writers.size > 0) timers.after(SETTLE_MS, look);
-      else this.close();
+      if (busy || this.state === "left" && this.writers.size > 0) {
+        timers.after(SETTLE_MS, closeIfSettled);
+      } else this.close();
     };
-    timers.after(SETTLE_MS, look);
+    timers.after(SETTLE_MS, closeIfSettled);
   }
 
   #open(dialled: Dialled): WriteLoop {
@@ -338,40 +337,45 @@ export class Session {
     const { addresses, redial } = this.peer;
     if (message.kind === ControlKind.OPEN) {
       const connection = this.connections[message.connection - 1];
-      // If the connection has a link, the peer doubts it, and a beat puts it to the test.
+      // If the connection already has a link, the peer suspects that it is dead. A heartbeat tests
+      // it.
       connection.own?.link.beat();
       redial.want(connection);
     }
     if (message.kind !== ControlKind.GOODBYE || this.state === "left" || this.forReplies) return;
     const current = this.queues.length > 0;
-    addresses.shun(address);
+    addresses.deprioritize(address);
     this.#onGoodbye();
     if (current) redial.onGoodbye(resolved.length === 1);
   }
 
-  /** Messages now wait for the peer's next process. One that is leaving may still await replies. */
+  /**
+   * Makes new messages wait for the peer's next process. A session for replies carries on, because
+   * a process that is shutting down may still be waiting for those replies.
+   */
   #onGoodbye(): void {
-    if (this.forReplies || this.state === "closed") return;
+    if (this.forReplies) return;
     this.handOver();
-    this.state = "left";
+    this.#transition("goodbye");
   }
 
   #onChange(writer: WriteLoop): void {
     const { link } = writer;
     const { redial } = this.peer;
     if (link.closed) {
-      this.#closedHeardAt = Math.max(this.#closedHeardAt, link.heardAt);
+      this.#monitor.onLinkClosed(link);
       this.writers.delete(writer);
     }
     for (const connection of this.connections) {
       if (connection.writer !== writer) continue;
-      if (!link.ended) connection.follow();
+      if (!link.ended) connection.syncWithLink();
       else {
         connection.use(undefined);
         redial.onLinkLost(connection, link);
       }
     }
-    // A link to a host that has rebooted looks open until something is written to it.
+    // If the peer's host has rebooted, the other links look open until something is written to
+    // them.
     if (link.closed && link.error) this.links.forEach((other) => other.beat());
     if (this.state === "closed" && this.writers.size === 0) this.close();
     else if (this.state === "left" && this.writers.size === 0) redial.restart();

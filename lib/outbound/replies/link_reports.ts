@@ -4,13 +4,16 @@ import { ControlKind, IDS_PER_REPORT, type LinkPosition } from "../../wire/contr
 import type { WriteLoop } from "../writing/write_loop.ts";
 import { type IdCount, WrittenReplies } from "./written_replies.ts";
 
-/** How many closed links are remembered. */
+/** The most closed links whose reports are kept. Beyond that, the oldest report is discarded. */
 const MAX_CLOSED = 512;
 
-/** A link that its dialler has lost is closed once it has brought nothing for this long. */
+/**
+ * When a dialler says that it has lost a link, this end closes the link as soon as nothing has been
+ * read from it for this long.
+ */
 const QUIET_MS = 50;
 
-/** What became of a closed link. */
+/** What was read and what was answered on a link that has closed. */
 interface DeliveryReport {
   readonly linkNumber: number;
   /** The position of the first message that was never read. */
@@ -18,7 +21,10 @@ interface DeliveryReport {
   readonly replies: WrittenReplies;
 }
 
-/** Sends a report in as many parts as its ids need. The newest replies go first, as the likeliest to be lost. */
+/**
+ * Sends a report, split into as many REPORT messages as its ids need. The newest replies go first,
+ * because they are the most likely to have been lost.
+ */
 function sendReport(
   asker: Link,
   { linkNumber, firstUnread, replies: { ids } }: DeliveryReport,
@@ -30,13 +36,19 @@ function sendReport(
 }
 
 /**
- * Tells a caller what became of a link that it has lost: how far it was read, and which requests
- * were answered on it. It does so only once the link is closed, and so is never read again.
+ * Answers a caller that asks, with a LOST control message, about a link that it has lost. The
+ * report says how far this node read that link, and which requests it answered there. With that,
+ * the caller can fail the affected requests before their deadlines. A report is sent only after
+ * this end has closed the link, so a message reported as unread can never run later.
  */
 export class LinkReports {
   readonly #parts: Parts;
-  /** By caller and number. The closed ones are the oldest first. */
+  /**
+   * The open links, keyed by caller and link number. `asker` is the link on which the caller has
+   * asked for the report, if it has.
+   */
   readonly #open = new Map<string, { link: Link; asker?: Link }>();
+  /** The reports of closed links, with the same keys, oldest first. */
   readonly #closed = new Map<string, DeliveryReport>();
   readonly #ids: IdCount = { kept: 0 };
 
@@ -44,7 +56,9 @@ export class LinkReports {
     this.#parts = parts;
   }
 
-  /** Keeps the account of an accepted link, and answers the questions that come on it. */
+  /**
+   * Starts to record the replies on an accepted link, and handles LOST and RETIRED messages on it.
+   */
   watch(writer: WriteLoop, caller: string): void {
     const { link } = writer;
     const number = link.handshake.hello!.link;
@@ -56,8 +70,11 @@ export class LinkReports {
     this.#open.set(key, entry);
     link.observe({
       onControl: (message) => {
-        if (message.kind === ControlKind.LOST) this.#ask(`${caller} ${message.linkNumber}`, link);
-        // An overdue link is given no replies until something arrives on it.
+        if (message.kind === ControlKind.LOST) {
+          this.#onReportRequest(`${caller} ${message.linkNumber}`, link);
+        }
+        // The caller has given that link up. Marking it overdue keeps replies off it until
+        // something arrives on it again.
         if (message.kind === ControlKind.RETIRED) {
           this.#open.get(`${caller} ${message.linkNumber}`)?.link.on("overdue");
         }
@@ -77,7 +94,7 @@ export class LinkReports {
     this.#forget(key);
     this.#closed.set(key, report);
     if (this.#closed.size > MAX_CLOSED) this.#forget(this.#closed.keys().next().value!);
-    // The function is bound, so that the timer does not hold the report.
+    // Use `bind` and not a closure, which would keep the report alive until the timer fires.
     timers.after(settings.timeouts.transferMs, this.#forget.bind(this, key));
   }
 
@@ -86,7 +103,7 @@ export class LinkReports {
     this.#closed.delete(key);
   }
 
-  #ask(key: string, asker: Link): void {
+  #onReportRequest(key: string, asker: Link): void {
     const [report, entry] = [this.#closed.get(key), this.#open.get(key)];
     if (report !== undefined) sendReport(asker, report);
     if (entry === undefined) return;
@@ -94,7 +111,9 @@ export class LinkReports {
     entry.asker = asker;
   }
 
-  /** Messages that have arrived are read first, however long back pressure holds them. */
+  /**
+   * Closes a link after the messages that have arrived are read, however long reading is paused.
+   */
   async #closeWhenQuiet(link: Link): Promise<void> {
     const { timers, local } = this.#parts;
     const progress = (): string => `${link.heardAt} ${link.frame} ${link.taken}`;

@@ -1,3 +1,8 @@
+// This folder sends replies to duplex callers, which read replies on the links that they have
+// dialled. Start with `ReplyPath`, which chooses the link for each reply. A `ReplyPeer` holds the
+// paths and budgets for one peer. `LinkReports` and `WrittenReplies` tell a caller that has lost a
+// link which requests and replies were lost with it.
+
 import {
   CONNECTION_TYPES,
   ConnectionType,
@@ -16,33 +21,41 @@ import { SendQueue } from "../writing/send_queue.ts";
 import type { WriteLoop } from "../writing/write_loop.ts";
 import type { ReplyPeer } from "./reply_peer.ts";
 
-/** How long a reply waits for its caller to open a connection, before the caller is dialled back. */
+/**
+ * How long a reply without a link waits for the caller to dial, before this node dials the caller.
+ */
 const CALLER_FIRST_MS = 200;
 
-/** A caller beats every second on a link where it awaits replies. On a quieter link it is not watching. */
-const DOUBTED_AFTER_MS = 2000;
+/**
+ * A caller sends a heartbeat every second on a link where it awaits replies. If a link has been
+ * quiet for longer than this, the caller is not monitoring it, and it may have died unnoticed.
+ */
+const SUSPECT_AFTER_MS = 2000;
 
-/** A larger reply takes long enough to write that a small one must not wait behind it. */
+/**
+ * A reply of more bytes than this takes so long to write that small replies must not wait for it.
+ */
 const LONG_REPLY_BYTES = 2 << 20;
 
 const { URGENT, SMALL, LARGE } = ConnectionType;
 
 /**
- * The replies that are owed to one incarnation of a caller. They take the connections that it has
- * dialled. If the one that they need is missing it is asked for, and failing that it is dialled.
+ * Queues the replies to one session of a calling process, and sends them on the links that the
+ * caller has dialled. If the connection (urgent, small or large) that a reply needs has no link,
+ * this node asks the caller to dial one. If the caller does not, this node dials the caller back.
  */
 export class ReplyPath {
-  /** In the order of the connection types. */
+  /** Indexed by `ConnectionType` minus 1. */
   readonly queues: readonly SendQueue[];
   readonly writers: Set<WriteLoop> = new Set();
   readonly #peer: ReplyPeer;
   readonly #caller: ReturnAddress;
-  /** The links that the caller has named for the connections that it cannot open. */
+  /** For each connection that the caller cannot open, the link that it has said to use instead. */
   readonly #shared = new Map<ConnectionType, WriteLoop>();
   readonly #lifetime = new AbortController();
-  /** The address of this node that the caller knows it by, if it has many. */
+  /** If this node has several addresses, the one that the caller knows it by. */
   #alias: Endpoint | undefined;
-  #waiting = false;
+  #maintaining = false;
 
   constructor(peer: ReplyPeer, caller: ReturnAddress) {
     this.queues = peer.budgets.map((budget) => new SendQueue(peer.parts, budget));
@@ -50,9 +63,11 @@ export class ReplyPath {
     this.#caller = caller;
   }
 
-  /** Takes a link from the caller. */
+  /** Adds a link that the caller has dialled. */
   attach(writer: WriteLoop): void {
-    // With a side link the caller is checking on its others, so those that work in its direction say so.
+    // A caller opens a side link (an extra socket for control messages) when it suspects its other
+    // links. Send a heartbeat on each link that is paused or has just delivered something, so that
+    // the caller keeps those links.
     for (const { link } of writer.link.handshake.side ? this.writers : []) {
       if (link.readPaused || link.heartbeat!.unanswered) link.beat();
     }
@@ -60,7 +75,10 @@ export class ReplyPath {
     if (this.#peer.parts.local.stopping) writer.link.sayGoodbye();
   }
 
-  /** The connection for a reply to a request that came on `asked`. A small one never waits behind a large one. */
+  /**
+   * Chooses the connection for a reply whose request arrived on the connection `asked`. A small
+   * reply prefers a connection that is already open, but is never queued behind a large reply.
+   */
   typeFor(message: OutboundMessage, asked: ConnectionType): ConnectionType {
     if (message.route.connection !== undefined) return message.route.connection;
     if (message.size > LARGE_MESSAGE_THRESHOLD) return LARGE;
@@ -72,7 +90,7 @@ export class ReplyPath {
     return this.#isOpen(other) ? other : asked === LARGE ? usual : asked;
   }
 
-  /** Returns false if there are no permits for the reply. */
+  /** Queues a reply, and asks for a link if it needs one. Returns false if there are no permits. */
   enqueue(
     message: OutboundMessage,
     type: ConnectionType,
@@ -80,24 +98,29 @@ export class ReplyPath {
     now: number,
   ): boolean {
     const queue = this.queues[type - 1];
-    // While a long reply is being written, nothing could ask for the connection that a small one needs.
+    // Ask for the small connection now. Once the long reply is being written, it blocks the only
+    // link on which this node could ask.
     if (message.size > LONG_REPLY_BYTES && !this.#isOpen(SMALL) && !this.#isOpen(URGENT)) {
-      this.#ask(SMALL);
+      this.#requestLink(SMALL);
     }
     const added = queue.add(message, payload, now);
     const link = queue.writer?.link;
     if (link !== undefined && (type !== LARGE || link.type === LARGE)) {
-      // Only the caller can find out that the link has been cut, and it tests the link when asked.
-      if (link.quietMs(now) > DOUBTED_AFTER_MS && queue.size === 1) this.#ask(link.type);
+      // Only the dialler's heartbeat can detect a dead link. Asking for a connection that the
+      // caller already has makes the caller test its link.
+      if (link.quietMs(now) > SUSPECT_AFTER_MS && queue.size === 1) this.#requestLink(link.type);
       return added;
     }
     this.#alias = message.route.alias;
-    if (queue.size === 1) this.#ask(type);
-    this.#wait();
+    if (queue.size === 1) this.#requestLink(type);
+    this.#maintainLinks();
     return added;
   }
 
-  /** Drops what is queued. A link that is in the middle of a reply is cut, and the others end in order. */
+  /**
+   * Drops the queued replies and closes the links. A link that is in the middle of a reply is
+   * closed at once, and the others gracefully.
+   */
   close(detail: string): void {
     this.#lifetime.abort(new Error(detail));
     for (const { link, inMessage } of this.writers) link.on(inMessage ? "close" : "end");
@@ -119,14 +142,16 @@ export class ReplyPath {
       onChange: () => {
         if (writer.link.closed) this.writers.delete(writer);
         this.#assign();
-        if (writer.link.ended) this.#wait();
+        if (writer.link.ended) this.#maintainLinks();
       },
     });
     this.#assign();
-    for (const type of this.#starved()) this.#ask(type);
+    for (const type of this.#starved()) this.#requestLink(type);
   }
 
-  /** Gives each queue to the newest open link of its type, or else to the one that it may share. */
+  /**
+   * Attaches each queue to the newest open link of its type, or else to the link that it may share.
+   */
   #assign(): void {
     const open = [...this.writers].filter(({ link }) =>
       link.state === "open" && !link.handshake.side
@@ -137,6 +162,7 @@ export class ReplyPath {
     }
   }
 
+  /** The connections that have queued replies but no link. */
   #starved(): ConnectionType[] {
     return CONNECTION_TYPES.filter((type) => !this.#isOpen(type) && this.queues[type - 1].next());
   }
@@ -145,18 +171,23 @@ export class ReplyPath {
     return [...this.writers].filter(({ link }) => link.dialled && !link.ended);
   }
 
-  #ask(type: ConnectionType): void {
+  /** Asks the caller, on every link that it has dialled, to open a connection. */
+  #requestLink(type: ConnectionType): void {
     for (const { link } of this.writers) {
       if (!link.dialled) link.sendControl({ kind: ControlKind.OPEN, connection: type });
     }
   }
 
-  /** Runs for as long as a reply has no link, or one that was dialled back is open. */
-  async #wait(): Promise<void> {
+  /**
+   * Keeps trying to get links, with backoff, while any reply has none. It also keeps running while
+   * a dialled-back link is open, in order to end that link once it is idle. If no link is left at
+   * the end, the path is removed.
+   */
+  async #maintainLinks(): Promise<void> {
     const { timers, clock, settings, local } = this.#peer.parts;
     const { signal } = this.#lifetime;
-    if (this.#waiting) return;
-    this.#waiting = true;
+    if (this.#maintaining) return;
+    this.#maintaining = true;
     let [failures, reachedAt] = [0, clock.now()];
     while (!signal.aborted && this.#starved().length + this.#dialledBack().length > 0) {
       await timers.sleep(Math.max(CALLER_FIRST_MS, failures && backoffMs(settings, failures)));
@@ -169,11 +200,11 @@ export class ReplyPath {
         this.#discard("the caller could not be reached");
       } else failures++;
     }
-    this.#waiting = false;
+    this.#maintaining = false;
     if (this.writers.size === 0) this.#remove();
   }
 
-  /** Ends the links that were dialled back, and have nothing to write. */
+  /** Ends each dialled-back link that has nothing left to write. */
   #retireDialBacks(): void {
     for (const writer of this.#dialledBack()) {
       const queue = this.queues[writer.link.type - 1];
@@ -181,10 +212,13 @@ export class ReplyPath {
     }
   }
 
-  /** Asks again for the connections that replies wait for, and dials them. Resolves to whether all are open. */
+  /**
+   * Asks the caller again for each missing connection, and also dials it. Resolves to whether all
+   * of those connections now have a link.
+   */
   async #reachCaller(): Promise<boolean> {
     const starved = this.#starved();
-    for (const type of starved) this.#ask(type);
+    for (const type of starved) this.#requestLink(type);
     return (await Promise.all(starved.map((type) => this.#dialBack(type)))).every(Boolean);
   }
 

@@ -3,11 +3,18 @@ import type { PeerPart } from "../../node/peers.ts";
 import { PeerBudget } from "../budgets.ts";
 import { ReplyPath } from "./reply_path.ts";
 
-/** All that a node keeps in order to answer one peer on that peer's own connections. */
+/**
+ * The state that a node keeps in order to send replies to one peer on the links that the peer has
+ * dialled: the budgets, and a `ReplyPath` for each session that the peer has with this node.
+ */
 export class ReplyPeer extends PeerBudget implements PeerPart {
+  /** Keyed by `ReturnAddress.key`. */
   readonly paths: Map<string, ReplyPath> = new Map();
 
-  /** Replies to a caller that has no connection make way for other peers. */
+  /**
+   * True if the peer has no link left. The peer table may then free this entry to make room for
+   * another peer, even if replies are still queued.
+   */
   get idle(): boolean {
     return [...this.paths.values()].every(({ writers }) => writers.size === 0);
   }
@@ -16,6 +23,7 @@ export class ReplyPeer extends PeerBudget implements PeerPart {
     for (const path of this.paths.values()) path.close("the caller has gone");
   }
 
+  /** Returns the reply path to a caller, and creates it if there is none. */
   pathTo(caller: ReturnAddress): ReplyPath {
     const { paths } = this;
     return paths.get(caller.key) ??

@@ -3,44 +3,63 @@ import type { LagReport } from "../../wire/control_message.ts";
 import type { OutboundMessage } from "../outbound_message.ts";
 import type { SendQueue } from "./send_queue.ts";
 
-/** The share of a message's life that is kept for its handler and its reply. */
+/**
+ * The fraction of a message's timeout that must remain when the peer reads the message, to leave
+ * time for the handler and the reply. A message that would have less is "late".
+ */
 const MARGIN = 0.3;
 
-/** Messages must leave late for this long to show overload. After a stall, all leave at once. */
+/**
+ * To detect overload on the sending side, messages must have been late for this long, and some must
+ * have expired meanwhile. The wait rules out a mere stall of this process, after which all the late
+ * messages leave at once.
+ */
 const LATE_FOR_MS = 100;
 
-/** The rate of a link is an average over about this long. */
+/** The time constant of the moving average that estimates how fast the peer reads. */
 const RATE_OVER_MS = 250;
 
-/** A link that holds no more than this is about to idle. */
+/**
+ * A link whose unread backlog takes no longer than this to read is about to go idle, so shedding
+ * would only waste its bandwidth. It is also the tolerance for concluding that the backlog is gone.
+ */
 const IDLE_MS = 50;
 
-/** A report that is older than this says nothing. */
-const LAPSE_MS = 1000;
+/** A lag report that is older than this is discarded. */
+const REPORT_EXPIRY_MS = 1000;
 
 /**
- * Knows how long a message that is written now will take to be read, from the peer's reports, and
- * says which to shed because they would come too late.
+ * Sheds load on a link that has too little bandwidth for its traffic.
+ *
+ * Bytes that sit in the network and in socket buffers form a queue that the sender cannot see. So
+ * while messages arrive with a delay, the peer sends LAG control messages that say how much it has
+ * read. From these reports this class estimates when a message that is written now will be read.
+ * Once overload is detected, it sheds the requests and replies that would be read too late.
  */
 export class LinkShedder {
-  /** The bytes of the frames that were written. */
+  /** The total payload bytes of all frames written on the link. The write loop adds to it. */
   written = 0;
   readonly overload: OverloadState = new OverloadState();
   readonly #hasMore: () => boolean;
-  /** The peer's last report, while it says that messages lag. */
+  /**
+   * The peer's last report, while messages lag: the bytes it had `read` at its own time `stamp`,
+   * the age that it measured for the last message, and the local time `at` which the report came.
+   */
   #report: Readonly<{ read: number; stamp: number; ageMs: number; at: number }> | undefined;
-  /** Recent progress, of which older parts count for less. */
+  /** Exponentially decaying sums of bytes read and time taken. Their ratio is the reading rate. */
   #bytes = 0;
   #ms = 0;
-  /** Since when messages have been leaving late, and how many had expired by then. */
+  /**
+   * When messages began to leave late, and the connection's count of expired messages at that time.
+   */
   #late: { readonly since: number; readonly expired: number } | undefined;
 
-  /** `hasMore` says whether messages wait to be written. */
+  /** `hasMore` returns whether any message is waiting to be written. */
   constructor(hasMore: () => boolean) {
     this.#hasMore = hasMore;
   }
 
-  /** Takes the report of a LAG control message, or `undefined` if messages are no longer late. */
+  /** Handles a LAG control message. `report` is `undefined` if messages no longer lag. */
   onLagReport(report: LagReport | undefined, now: number): void {
     const last = this.#report;
     this.#report = undefined;
@@ -55,19 +74,23 @@ export class LinkShedder {
     this.#ms = kept * this.#ms + ms;
   }
 
-  /** Ends the overload, if nothing waits in the queue or on the way. */
+  /** Clears the overload, if the queues are empty and the peer reports no lag. */
   onDrained(): void {
     if (this.#report !== undefined || this.#hasMore()) return;
     this.overload.clear();
     this.#late = undefined;
   }
 
-  /** Whether to shed the queue's first message, which would follow `framed` bytes in its frame. */
-  sheds(queue: SendQueue, message: OutboundMessage, framed: number, now: number): boolean {
+  /**
+   * Whether to shed the queue's first message. `framed` is the number of bytes that precede it in
+   * its frame. One-way messages and probes are never shed.
+   */
+  shouldShed(queue: SendQueue, message: OutboundMessage, framed: number, now: number): boolean {
     const { deadline, timeoutMs, size, request, verb } = message;
     if (request === undefined ? !verb.isResponse : request.kind === "probe") return false;
-    // A peer that has nothing left to read cannot say so.
-    if (this.#aheadMs(now) < -IDLE_MS || now - (this.#report?.at ?? now) > LAPSE_MS) {
+    // The peer reports the end of the lag only when it reads another message. So discard the report
+    // if the backlog should have been read by now, or if the report is old.
+    if (this.#backlogMs(now) < -IDLE_MS || now - (this.#report?.at ?? now) > REPORT_EXPIRY_MS) {
       this.#report = undefined;
       this.overload.clear();
     }
@@ -83,20 +106,25 @@ export class LinkShedder {
     return othersWait && this.overload.appliesTo(timeoutMs);
   }
 
-  /** Under overload, how much of a request's wait in the link its peer will not see as age. */
-  unseenMs({ request, size }: OutboundMessage, framed: number, now: number): number {
+  /**
+   * Under overload, estimates the part of a request's wait in the link that the peer cannot
+   * measure. The packer deducts that part from the remaining time in the request's envelope.
+   */
+  unmeasuredWaitMs({ request, size }: OutboundMessage, framed: number, now: number): number {
     if (request === undefined || this.#report === undefined || !this.overload.detected) return 0;
     return Math.max(0, this.#readInMs(framed + size, now) - this.#report.ageMs);
   }
 
-  /** How long it will be until the peer has read all that was written, and `more`. */
+  /** Estimates how long the peer needs to read everything written so far, plus `more` bytes. */
   #readInMs(more: number, now: number): number {
     if (this.#report === undefined || this.#bytes === 0) return 0;
-    return Math.max(0, this.#aheadMs(now)) + more * this.#ms / this.#bytes;
+    return Math.max(0, this.#backlogMs(now)) + more * this.#ms / this.#bytes;
   }
 
-  /** The same with nothing more. It is less than 0 once that time has passed. */
-  #aheadMs(now: number): number {
+  /**
+   * Estimates how long the peer needs to read the backlog. Negative if it should be done already.
+   */
+  #backlogMs(now: number): number {
     const report = this.#report;
     if (report === undefined || this.#bytes === 0) return 0;
     return (this.written - report.read) * this.#ms / this.#bytes - (now - report.at);

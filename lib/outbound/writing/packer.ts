@@ -1,3 +1,4 @@
+import { assertInvariant } from "../../base/assert.ts";
 import { LARGE_MESSAGE_THRESHOLD } from "../../base/connection_type.ts";
 import type { Endpoint } from "../../base/endpoint.ts";
 import { RequestFailureReason } from "../../base/errors.ts";
@@ -20,28 +21,39 @@ import { BorrowedPayload, type Variant } from "../payload.ts";
 type Needs = Uses<"settings" | "clock" | "local" | "buffers">;
 
 /**
- * A burst goes out in frames of about this size, so that the peer works on the first while this
- * node writes the next. With its framing, one fills a TLS record.
+ * The target size of a frame, in bytes, when a burst of messages needs several. Splitting a burst
+ * lets the peer work on the first frame while this node writes the next. With its header and
+ * checksums, a frame of this size just fits one TLS record of 16 KiB.
  */
 const BATCH_BYTES = 16_300;
 
 /**
- * A stamped time to live is good for a thousandth of itself, within these bounds. The wire is no
- * finer than the first. The second covers a turn that serves a hundred peers.
+ * An envelope holds its message's remaining time, which goes stale while the frame waits to be
+ * written. The envelope is written again if it has waited for a thousandth of that time, clamped to
+ * these bounds. The lower bound is the resolution of times on the wire. The upper bound is long
+ * enough for an event-loop iteration that sends to a hundred peers.
  */
 const MIN_FRESH_MS = 1;
 const MAX_FRESH_MS = 10;
 
-/** The most of its time that a request gives up for its wait in the link, which is only an estimate. */
-const MOST_UNSEEN = 0.75;
+/**
+ * Under overload, a request's expected wait inside the link is deducted from the remaining time in
+ * its envelope. That wait is only an estimate, so at most this fraction is deducted.
+ */
+const MAX_DEDUCTED_FRACTION = 0.75;
 
-/** The small messages that share one frame. They hold permits, and are in no queue. */
+/**
+ * The small messages that share one frame. They are not in the queue's store, but they hold their
+ * permits until the frame has been written.
+ */
 export class FrameBatch {
   readonly frame: FrameBuffer;
   readonly messages: OutboundMessage[] = [];
-  /** The timestamp in their envelopes. */
+  /** The "created at" timestamp in the messages' envelopes. */
   readonly wallTime: number;
-  /** When the first of the stamps that were gathered in it is too old to send. */
+  /**
+   * When the remaining time in one of the envelopes becomes too stale to send. See `MIN_FRESH_MS`.
+   */
   staleAt = Infinity;
 
   constructor(frame: FrameBuffer, wallTime: number) {
@@ -51,23 +63,27 @@ export class FrameBatch {
 }
 
 /**
- * Puts the messages of one queue into the frames of one link, in order.
+ * Packs the messages of one queue into frames for one link, in order.
  *
- * Most have nothing ahead of them, and are gathered straight into the next frame. As soon as one
- * has to wait, those are spilled into the queue before it: while any are gathered, it is empty.
+ * Usually no message is waiting when a new one is sent. The new message is then "gathered": it is
+ * written straight into the next frame, which saves copying it through the queue's store. When a
+ * message cannot be gathered, the gathered messages are first "spilled", that is, moved into the
+ * store, so that order is kept. The store is therefore empty whenever messages are gathered.
  */
 export class Packer implements MessageHolder {
-  /** The batch that is being written. Whoever writes it clears this. */
+  /** The batch that is being written. The write loop clears this when the write has finished. */
   current: FrameBatch | undefined = undefined;
   readonly queue: SendQueue;
   readonly #parts: Needs;
   readonly #shedder: LinkShedder;
+  /** Whether the peer understands `NESTED_FLAG`, and whether it understands `ORDERED_FLAG`. */
   readonly #marksNested: boolean;
   readonly #marksOrdered: boolean;
-  readonly #steady: boolean;
+  /** Whether timestamps come from the monotonic clock. See `stamp`. */
+  readonly #monotonicStamps: boolean;
   readonly #version: number;
   readonly #format: WireFormat;
-  /** The address that this node claimed, which only versions before 12 write. */
+  /** The address that this node gave in the handshake. Envelopes before version 12 repeat it. */
   readonly #from: Endpoint | undefined;
   #gathered: FrameBatch | undefined = undefined;
 
@@ -77,7 +93,7 @@ export class Packer implements MessageHolder {
     { version, hello, from }: Handshake,
     shedder: LinkShedder,
   ) {
-    this.#steady = hello !== undefined && !hello.trustsClocks;
+    this.#monotonicStamps = hello !== undefined && !hello.trustsClocks;
     this.#marksNested = hello?.takesRefusals ?? false;
     this.#marksOrdered = hello?.keepsOrder ?? false;
     this.#shedder = shedder;
@@ -88,7 +104,7 @@ export class Packer implements MessageHolder {
     this.#from = from;
   }
 
-  /** The queued message that is next to leave. */
+  /** The next message in the store, or `undefined` if the queue has moved to another link. */
   get first(): OutboundMessage | undefined {
     return this.queue.packer === this ? this.queue.next() : undefined;
   }
@@ -97,18 +113,28 @@ export class Packer implements MessageHolder {
     return this.#gathered !== undefined || this.first !== undefined;
   }
 
-  /** Whether one short frame of replies is all that waits. A turn before it would put a handler first. */
+  /**
+   * True if the next message is a reply and everything that waits fits in one short frame. The
+   * write loop does not yield before such a frame, because a handler could then run first and delay
+   * replies that are ready.
+   */
   get hasFewReplies(): boolean {
     const first = this.#gathered?.messages[0] ?? this.first;
     return first?.verb.isResponse === true && this.queue.store.wireBytes <= SHORT_FRAME_PAYLOAD;
   }
 
-  /** A receiver that was paused tells messages' ages from these, so they do not step unless it wants dates. */
+  /**
+   * The "created at" timestamp for an envelope. A receiver whose reading was paused works out the
+   * age of messages from the gaps between these timestamps. So they follow a monotonic clock,
+   * unless the peer has asked for wall-clock time or is not duplex.
+   */
   stamp(now: number): number {
-    return this.#steady ? this.#parts.local.steadyStamp(now) : this.#parts.clock.wallTime() | 0;
+    return this.#monotonicStamps
+      ? this.#parts.local.steadyStamp(now)
+      : this.#parts.clock.wallTime() | 0;
   }
 
-  /** Takes a message that the queue has admitted. */
+  /** Gathers a message that the queue has just accepted, or else puts it in the queue's store. */
   add(message: OutboundMessage, payload: BorrowedPayload, now: number): void {
     if (!this.#canGather(message, now)) {
       this.spill();
@@ -119,23 +145,24 @@ export class Packer implements MessageHolder {
     const expiresIn = Math.ceil(message.deadline - now);
     const staleAt = now + Math.max(MIN_FRESH_MS, Math.min(MAX_FRESH_MS, expiresIn / 1000));
     if (staleAt < batch.staleAt) batch.staleAt = staleAt;
-    this.#mark(message);
+    this.#setFlags(message);
     writeEnvelope(out, message, batch.wallTime, expiresIn, message.length);
     message.position = out.position;
     payload.copyTo(out);
     batch.messages.push(message);
+    // Only a request with an abort signal may have to be withdrawn from the frame.
     if (message.request?.unwatch === undefined) return;
     message.holder = this;
     message.request.queued = message;
   }
 
-  /** Withdraws a gathered request whose signal has aborted. */
+  /** Drops a gathered request whose signal has aborted. */
   withdraw(message: OutboundMessage, reason: "TIMEOUT" | "ABORTED"): void {
     this.spill();
     this.queue.withdraw(message, reason);
   }
 
-  /** Moves what was gathered into the queue, where it can expire, or wait for another link. */
+  /** Moves the gathered messages into the store, where they can expire or wait for another link. */
   spill(): void {
     const batch = this.#gathered;
     if (batch === undefined) return;
@@ -150,7 +177,10 @@ export class Packer implements MessageHolder {
     this.#parts.buffers.giveFrame(batch.frame);
   }
 
-  /** Makes the next batch the current one. It may be empty, if its messages have expired. */
+  /**
+   * Returns the next batch to write, and sets `current` to it. The batch is empty if all its
+   * messages were dropped, for example because they had expired.
+   */
   next(now: number): FrameBatch {
     if (this.#gathered !== undefined && now >= this.#gathered.staleAt) this.spill();
     const gathered = this.#gathered;
@@ -158,6 +188,7 @@ export class Packer implements MessageHolder {
     this.#gathered = undefined;
     if (gathered === undefined) this.#fill(batch, now);
     else {
+      assertInvariant(this.first === undefined, "a gathered message overtakes no queued message");
       for (const message of batch.messages) {
         if (message.holder === this) message.holder = message.request!.queued = undefined;
       }
@@ -165,7 +196,11 @@ export class Packer implements MessageHolder {
     return batch;
   }
 
-  /** Writes a queued message's envelope and returns its payload's length, or drops it: -1. */
+  /**
+   * Writes a queued message's envelope to `out`, and returns the length of its payload. If the
+   * message has expired, is shed or cannot be encoded, drops it and returns -1. `framed` is the
+   * number of bytes that precede the message in its frame.
+   */
   begin(
     message: OutboundMessage,
     out: ByteWriter,
@@ -177,19 +212,24 @@ export class Packer implements MessageHolder {
       this.queue.drop(message, RequestFailureReason.TIMEOUT, "");
       return -1;
     }
-    if (this.#parts.settings.shedding && this.#shedder.sheds(this.queue, message, framed, now)) {
+    if (
+      this.#parts.settings.shedding && this.#shedder.shouldShed(this.queue, message, framed, now)
+    ) {
       const detail = "the connection is overloaded, and it could not have arrived in time";
       this.queue.drop(message, RequestFailureReason.OVERLOADED, detail);
       return -1;
     }
     const start = out.position;
-    this.#mark(message);
+    this.#setFlags(message);
     try {
       const { length } = message.variants === undefined ? message : this.#variant(message);
-      // Stamped now, so that the time spent in the queue is not given to the receiver again.
+      // The remaining time is computed now, so that it excludes the time spent in the queue.
       const leftMs = message.deadline - now;
-      const unseenMs = Math.min(this.#shedder.unseenMs(message, framed, now), MOST_UNSEEN * leftMs);
-      const expiresIn = Math.ceil(leftMs - unseenMs);
+      const deductedMs = Math.min(
+        this.#shedder.unmeasuredWaitMs(message, framed, now),
+        MAX_DEDUCTED_FRACTION * leftMs,
+      );
+      const expiresIn = Math.ceil(leftMs - deductedMs);
       this.#format.writeEnvelope(out, message, wallTime, expiresIn, length, this.#from!);
       return length;
     } catch (error) {
@@ -199,13 +239,16 @@ export class Packer implements MessageHolder {
     }
   }
 
-  /** Copies part of a queued message's payload to `out.position`, which stays where it is. */
+  /**
+   * Copies part of a queued message's payload into `out` at `out.position`, without advancing it.
+   */
   copyPayload(message: OutboundMessage, offset: number, count: number, out: ByteWriter): void {
     if (message.variants !== undefined) offset += this.#variant(message).offset;
     this.queue.store.copyTo(message, offset, count, out, out.position);
   }
 
-  #mark(message: OutboundMessage): void {
+  /** Sets the envelope flags that depend on what this link's peer understands. */
+  #setFlags(message: OutboundMessage): void {
     if (this.#marksNested && message.request?.nested) message.flags |= NESTED_FLAG;
     if (!message.sequenced) return;
     message.flags = this.#marksOrdered
@@ -214,12 +257,15 @@ export class Packer implements MessageHolder {
   }
 
   #newBatch(first: OutboundMessage | undefined, now: number): FrameBatch {
-    // An old version's envelopes are longer than their messages' sizes say.
+    // A legacy envelope is longer than `size` allows for, so a legacy link takes a full-size frame.
     const bytes = isLegacy(this.#version) ? Infinity : first?.size ?? 0;
     return new FrameBatch(this.#parts.buffers.takeFrame(bytes), this.stamp(now));
   }
 
-  /** Whether a message can leave in the next write, and nothing could stop it before then. */
+  /**
+   * Whether a message may bypass the store. It must be next in order, fit the next frame, and need
+   * none of the checks that `begin` makes for expiry, shedding and versions.
+   */
   #canGather(message: OutboundMessage, now: number): boolean {
     return this.current === undefined && this.queue.store.first === undefined &&
       !this.#shedder.overload.detected && !isLegacy(this.#version) &&
@@ -228,14 +274,15 @@ export class Packer implements MessageHolder {
       message.size + (this.#gathered?.frame.length ?? 0) <= SHORT_FRAME_PAYLOAD;
   }
 
-  /** Moves small messages from the queue into a batch. */
+  /** Moves small messages from the store into a batch, until the frame is full. */
   #fill({ frame, messages, wallTime }: FrameBatch, now: number): void {
     const queue = this.queue;
     const store = queue.store;
     const out = frame.out;
-    // A few messages left over would cost a write of their own, on the way back too.
+    // If everything fits one short frame, exceed `BATCH_BYTES`. A few leftover messages would cost
+    // an extra write here, and their replies an extra write on the peer.
     const batchBytes = store.wireBytes <= SHORT_FRAME_PAYLOAD ? store.wireBytes : BATCH_BYTES;
-    // The frame was chosen for the first message, which may be larger.
+    // The first message may be larger than `batchBytes`. The frame was sized to hold it.
     const room = Math.max(batchBytes, this.first?.size ?? 0);
     for (let message; (message = this.first) !== undefined;) {
       if (message.size > Math.min(room, LARGE_MESSAGE_THRESHOLD) - frame.length) break;

@@ -1,3 +1,4 @@
+import { assertInvariant } from "../../base/assert.ts";
 import { QUEUE_BLOCK_BYTES as BLOCK } from "../../wire/buffers.ts";
 import type { BufferPool } from "../../base/buffer_pool.ts";
 import { LARGE_MESSAGE_THRESHOLD } from "../../base/connection_type.ts";
@@ -8,20 +9,23 @@ import type { OutboundMessage } from "../outbound_message.ts";
 import type { BorrowedPayload } from "../payload.ts";
 
 /**
- * The messages that wait for one connection. Small payloads lie end to end in pooled blocks, and a
- * large one has a pooled buffer to itself. So a message allocates none, and an empty queue holds none.
+ * The storage of a `SendQueue`: a first-in, first-out list of messages with their payloads.
+ *
+ * Small payloads are stored back to back in fixed-size blocks from a pool, and each large payload
+ * gets a pooled buffer of its own. So queueing a message allocates no buffer, and an empty store
+ * holds no buffer. A "position" is a byte offset in the blocks, as if they were one long array.
  */
 export class PayloadStore {
-  /** The sum of the sizes of the messages. */
+  /** The total size on the wire of the stored messages. */
   wireBytes = 0;
   readonly #pool: ObjectPool<Region>;
   readonly #bodies: BufferPool;
   readonly #messages = new List<OutboundMessage>();
   #blocks: Region[] = [];
-  /** The positions of the first block's start, and of the next payload. */
+  /** The position at which the first block starts, and the position for the next payload. */
   #base = 0;
   #end = 0;
-  /** The bytes in blocks of the messages that are still here. */
+  /** How many bytes in the blocks belong to messages that have not been removed. */
   #live = 0;
 
   constructor(pool: ObjectPool<Region>, bodies: BufferPool) {
@@ -37,6 +41,7 @@ export class PayloadStore {
     return this.#messages.last;
   }
 
+  /** Appends a message, and copies its payload into the store. */
   push(message: OutboundMessage, { array, out, length }: BorrowedPayload): void {
     message.position = this.#end;
     this.wireBytes += message.size;
@@ -56,7 +61,9 @@ export class PayloadStore {
     this.#live += length;
   }
 
-  /** Copies `length` bytes of a queued payload, from `from` on. */
+  /**
+   * Copies `length` bytes of a message's payload, starting at offset `from`, to `target` at `to`.
+   */
   copyTo(
     { body, position }: OutboundMessage,
     from: number,
@@ -75,7 +82,7 @@ export class PayloadStore {
     }
   }
 
-  /** It may move the payloads of the other messages. */
+  /** Removes a message and frees its payload. This may change the other messages' positions. */
   remove(message: OutboundMessage): void {
     this.#messages.remove(message);
     if (message.body === undefined) this.#live -= message.length;
@@ -84,6 +91,7 @@ export class PayloadStore {
     this.wireBytes -= message.size;
     const first = this.#messages.first;
     if (first === undefined) {
+      assertInvariant(this.wireBytes === 0 && this.#live === 0, "an empty store counts no bytes");
       while (this.#blocks.length > 0) this.#pool.give(this.#blocks.pop()!);
       this.#base = this.#end = 0;
       return;
@@ -91,11 +99,12 @@ export class PayloadStore {
     for (; first.position - this.#base >= BLOCK; this.#base += BLOCK) {
       this.#pool.give(this.#blocks.shift()!);
     }
-    // Messages that expire out of order leave holes, which no permit pays for.
+    // Messages that are removed out of order leave holes, and no permit accounts for that memory.
+    // So compact once the holes exceed one block plus an eighth of the live bytes.
     if (this.#end - first.position - this.#live > this.#live / 8 + BLOCK) this.#compact();
   }
 
-  /** The block that the next byte goes into. */
+  /** Returns the block for the next byte, and adds a block if the last is full. */
   #tail(): Region {
     if (this.#end - this.#base === this.#blocks.length * BLOCK) {
       this.#blocks.push(this.#pool.take());
@@ -103,7 +112,7 @@ export class PayloadStore {
     return this.#blocks[this.#blocks.length - 1];
   }
 
-  /** Slides every payload down over the holes before it. */
+  /** Moves all payloads towards the start to close the holes, and frees the blocks left empty. */
   #compact(): void {
     const blocks = this.#blocks;
     let to = 0;

@@ -1,3 +1,10 @@
+// This folder takes outgoing messages from a queue to a socket. Start here: a `SendQueue` holds the
+// messages of one connection, and keeps their payloads in a `PayloadStore`. Each link (a socket
+// that has completed its handshake) has a `WriteLoop`. The loop asks a `Packer` to turn a queue's
+// messages into frames, and its `LinkShedder` decides which messages would arrive too late to be
+// worth writing.
+
+import { assertInvariant } from "../../base/assert.ts";
 import { UNQUEUED } from "../../base/deadline_queue.ts";
 import type { Timer } from "../../base/timers.ts";
 import type { DropReason } from "../../node/counters.ts";
@@ -12,23 +19,38 @@ import type { WriteLoop } from "./write_loop.ts";
 type Needs = Uses<"expiries" | "requests" | "events" | "totals" | "buffers" | "pool">;
 
 /**
- * A connection's queue with its bookkeeping. It outlives its links. A message that is admitted
- * holds permits until it ends, once, in `sent` or in `lose`.
+ * The queue of one connection. It keeps its messages when the connection's link is replaced.
+ *
+ * A message that `add` accepts holds permits (bytes of the connection's budget) until it ends. It
+ * ends exactly once: in `sent` if it was written, and otherwise in `lose`.
  */
 export class SendQueue implements MessageHolder {
   readonly store: PayloadStore;
   readonly budget: ConnectionBudget;
-  /** Both are unset while there is no link to take messages. Only `drainTo` changes them. */
+  /**
+   * The write loop that drains this queue, and that loop's packer for this queue. Both are unset
+   * while there is no usable link. Only `drainTo` changes them.
+   */
   writer: WriteLoop | undefined = undefined;
   packer: Packer | undefined = undefined;
-  /** How many messages have been admitted and have not ended. */
+  /**
+   * How many messages have been accepted and have not ended. This includes messages that are no
+   * longer in `store` because they are in a frame.
+   */
   size = 0;
-  /** How many of the queued ones are replies, and how many are the application's own. */
+  /**
+   * How many messages in `store` are replies, and how many the application itself has sent.
+   * Forwarded copies count as neither.
+   */
   replies = 0;
   own = 0;
   readonly #parts: Needs;
-  /** Most messages leave at once, so each gets a timer only if it is still here when this fires. */
-  #check: Timer | undefined;
+  /**
+   * A single timer for the earliest deadline among the messages that have no expiry timer yet. Most
+   * messages leave at once, so a message gets its own timer only if it is still queued when this
+   * one fires.
+   */
+  #expiryCheck: Timer | undefined;
 
   constructor(parts: Needs, budget: ConnectionBudget) {
     this.store = new PayloadStore(parts.buffers.blocks, parts.pool);
@@ -36,13 +58,16 @@ export class SendQueue implements MessageHolder {
     this.#parts = parts;
   }
 
-  /** Returns false if there are no permits for the message. */
+  /** Accepts a message for sending. Returns false if there are not enough permits. */
   add(message: OutboundMessage, payload: BorrowedPayload, now: number): boolean {
     if (!this.budget.acquire(message)) {
-      // Only in the queue can expired messages be found, and make room.
+      // Messages in the packer's unsent frame cannot expire. Move them to `store`, where any that
+      // have expired can be dropped to free permits.
       this.packer?.spill();
       return false;
     }
+    assertInvariant(!message.holdsPermits, "a message is in only one send queue, and only once");
+    message.holdsPermits = true;
     this.size++;
     if (this.packer === undefined) this.push(message, payload);
     else this.packer.add(message, payload, now);
@@ -50,7 +75,10 @@ export class SendQueue implements MessageHolder {
     return true;
   }
 
-  /** Gives its messages to a link from the next frame on, or with `undefined` keeps them. */
+  /**
+   * Makes `writer` the write loop that takes this queue's messages, from its next frame on. With
+   * `undefined`, the messages stay queued.
+   */
   drainTo(writer: WriteLoop | undefined): void {
     if (writer === this.writer) return;
     this.packer?.spill();
@@ -59,7 +87,7 @@ export class SendQueue implements MessageHolder {
     if (this.next() !== undefined) writer?.wake();
   }
 
-  /** The first queued message that no link is in the middle of. */
+  /** The first queued message, skipping any large message that a link has started to write. */
   next(): OutboundMessage | undefined {
     let message = this.store.first;
     while (message !== undefined && message.holder !== this) message = message.next;
@@ -70,7 +98,7 @@ export class SendQueue implements MessageHolder {
     this.drop(message, reason, "");
   }
 
-  /** Drops the queued messages that `which` picks, or all of them. */
+  /** Drops the queued messages for which `which` returns true, or all if it is omitted. */
   discard(refusal: Drop, which?: (message: OutboundMessage) => boolean): void {
     for (let message = this.store.first, next; message !== undefined; message = next) {
       next = message.next;
@@ -80,17 +108,20 @@ export class SendQueue implements MessageHolder {
     }
   }
 
-  /** Queues a message that was admitted. */
+  /** Puts a message that already holds its permits into `store`. */
   push(message: OutboundMessage, payload: BorrowedPayload): void {
     this.store.push(message, payload);
-    if (message.deadline < (this.#check?.deadline ?? Infinity)) this.#checkLater(message.deadline);
+    if (message.deadline < (this.#expiryCheck?.deadline ?? Infinity)) {
+      this.#checkLater(message.deadline);
+    }
     message.holder = this;
     this.#count(message, 1);
     if (message.request !== undefined) message.request.queued = message;
   }
 
-  /** Takes a message out of the queue. It keeps its permits. */
+  /** Removes a message from `store` without ending it, so the message keeps its permits. */
   take(message: OutboundMessage): void {
+    assertInvariant(message.holder !== undefined, "only a queued message is taken from its queue");
     this.store.remove(message);
     this.#parts.expiries.cancel(message);
     message.holder = undefined;
@@ -98,46 +129,59 @@ export class SendQueue implements MessageHolder {
     if (message.request !== undefined) message.request.queued = undefined;
   }
 
-  /** Ends messages that were written. */
+  /** Ends messages that have been written: counts them and releases their permits. */
   sent(messages: readonly OutboundMessage[]): void {
     let charge = 0;
     for (const message of messages) {
+      this.#markEnded(message);
       charge += message.charge;
       this.budget.outcomes.completed.add(message.size);
     }
     this.#parts.totals.sent += messages.length;
-    this.size -= messages.length;
     this.budget.release(messages.length, charge);
   }
 
-  /** Ends a message that is in no queue and was not written. */
+  /**
+   * Ends a message that is not in `store` and was not completely written. It releases the permits,
+   * counts the drop and fails the message's request.
+   */
   lose(message: OutboundMessage, reason: DropReason, detail: string, cause?: unknown): void {
-    this.size--;
+    this.#markEnded(message);
     this.budget.release(1, message.charge);
     reportDrop(this.#parts, this.budget, message, { reason, detail, cause });
   }
 
-  /** Ends a message that is still queued. */
+  /** Removes a message from `store`, and ends it as dropped. */
   drop(message: OutboundMessage, reason: DropReason, detail: string, cause?: unknown): void {
     this.take(message);
     this.lose(message, reason, detail, cause);
   }
 
-  /** Lets go of the timer, once the queue is empty for good. */
+  /** Cancels the expiry timer. Call this when the queue is empty and will not be used again. */
   close(): void {
-    this.#parts.expiries.cancel(this.#check);
+    assertInvariant(this.next() === undefined, "a send queue is closed with no message waiting");
+    this.#parts.expiries.cancel(this.#expiryCheck);
+  }
+
+  #markEnded(message: OutboundMessage): void {
+    assertInvariant(message.holdsPermits, "a message ends exactly once, in SendQueue");
+    assertInvariant(message.holder === undefined, "a message that ends has left its queue");
+    message.holdsPermits = false;
+    this.size--;
+    assertInvariant(this.size >= 0, "a send queue's size is never negative");
   }
 
   #count({ verb, forPeer }: OutboundMessage, change: number): void {
     if (verb.isResponse) this.replies += change;
     else if (!forPeer) this.own += change;
+    assertInvariant(this.replies >= 0 && this.own >= 0, "a send queue's counts are never negative");
   }
 
   #checkLater(deadline: number): void {
     const { expiries } = this.#parts;
-    expiries.cancel(this.#check);
-    this.#check = expiries.at(deadline, () => {
-      this.#check = undefined;
+    expiries.cancel(this.#expiryCheck);
+    this.#expiryCheck = expiries.at(deadline, () => {
+      this.#expiryCheck = undefined;
       for (let message = this.store.last; message?.slot === UNQUEUED; message = message.previous) {
         expiries.add(message);
       }

@@ -16,32 +16,49 @@ import { LinkShedder } from "./link_shedder.ts";
 
 const { CLOSED } = RequestFailureReason;
 
-/** The pause after a queue was shed to its end, so that callers who retry at once cannot spin. */
+/**
+ * How long the loop pauses after shedding has emptied a queue. Without a pause, callers that retry
+ * at once would keep the thread in an endless cycle of sending and shedding.
+ */
 const SHED_PAUSE_MS = 5;
 
-/** The most control messages in a frame, which holds that many of the largest. */
+/** The most control messages in one frame. A frame has room for this many of the maximum size. */
 const CONTROLS_PER_FRAME = 16;
 
-/** One link's write loop, at either end: control messages first, and then those of its queues in turn. */
+/**
+ * Writes to one link, on the dialler or on the acceptor. Control messages go first. Then the queues
+ * that drain to the link are served round-robin. There is usually one queue, but a connection that
+ * cannot get a link of its own shares another connection's link.
+ */
 export class WriteLoop implements MessageHolder {
   readonly link: Link;
-  /** Whether the loop is running. */
+  /** True while the loop has something to write. Otherwise it is stopped until `wake` is called. */
   busy = false;
-  /** Told of each message as it is written. */
+  /** Called for each message as it is written, and again when a large message is complete. */
   onWrite: ((message: OutboundMessage, now: number) => void) | undefined = undefined;
   readonly #parts: Parts;
-  /** One for each queue that it has taken: its connection's, and those that share the link. */
+  /** A packer for each queue that has ever drained to this link. */
   readonly #packers: Packer[] = [];
   readonly #shedder = new LinkShedder(() => this.#nextPacker() !== undefined);
   readonly #writer: FrameWriter;
+  /**
+   * The bytes to leave free between consecutive frames in one buffer, for their headers and
+   * checksums.
+   */
   readonly #gap: number;
+  /** Makes the loop yield to the event loop when it has used up a time slice. */
   readonly #pace: Pace;
-  /** The large message that is being written. It stays in its queue, which holds its payload. */
+  /**
+   * The large message that is being written. It stays in its queue's store, which has its payload.
+   */
   #large: { message: OutboundMessage; queue: SendQueue; output: WatermarkedOutput } | undefined;
-  /** Counts self-contained frames and large messages, as the peer does for its goodbye. */
+  /**
+   * The number of the last frame written. A large message counts as one frame. The peer counts in
+   * the same way, and uses the numbers to say which messages it has not read.
+   */
   #frame = 0;
 
-  /** It writes no message until a queue is drained to it. */
+  /** The loop writes only control messages until a queue is attached with `SendQueue.drainTo`. */
   constructor(parts: Parts, link: Link) {
     const { socket, version, writeFraming } = link.handshake;
     const format = formatOf(version);
@@ -59,7 +76,7 @@ export class WriteLoop implements MessageHolder {
     });
   }
 
-  /** Whether it is in the middle of writing messages. */
+  /** Whether a frame of messages, or a large message, is partly written. */
   get inMessage(): boolean {
     return this.#large !== undefined || this.#packers.some(({ current }) => current !== undefined);
   }
@@ -77,12 +94,13 @@ export class WriteLoop implements MessageHolder {
   }
 
   withdraw(_: OutboundMessage, reason: "TIMEOUT" | "ABORTED"): void {
-    // Only closing the socket can stop a message in the middle. One that has expired is finished,
-    // since the receiver skips it, and so is one that the receiver can be told to cancel.
+    // This concerns a large message that is partly written, which only closing the socket can stop.
+    // An expired message is written to its end, since the receiver skips it. So is an aborted
+    // message on a duplex link, since the receiver is sent a CANCEL.
     if (reason === "ABORTED" && this.link.heartbeat === undefined) this.link.close();
   }
 
-  /** Ends what was being written. The rest of each queue is untouched. */
+  /** Drops the messages that were being written when the link failed. The rest stay queued. */
   #loseCurrent(): void {
     const { error } = this.link;
     const why = `the connection closed while it was being sent${
@@ -96,7 +114,7 @@ export class WriteLoop implements MessageHolder {
     this.#large = undefined;
   }
 
-  /** The packer whose turn it is, of those that have messages. */
+  /** Returns the next packer that has messages, in round-robin order. */
   #nextPacker(): Packer | undefined {
     const packers = this.#packers;
     if (packers.length > 1) packers.push(packers.shift()!);
@@ -107,10 +125,10 @@ export class WriteLoop implements MessageHolder {
     const { clock, timers, buffers } = this.#parts;
     const { link } = this;
     try {
-      // The sends of one turn go out in one write.
+      // Wait for a microtask, so that consecutive synchronous sends go out in one write.
       await undefined;
       const wokeAt = timers.recent();
-      link.heartbeat?.checkThaw(wokeAt);
+      link.heartbeat?.checkMissedBeat(wokeAt);
       this.#pace.begin(wokeAt);
       for (let packer; link.writable;) {
         if (link.controlQueue.length > 0) await this.#writeControlMessages();
@@ -124,7 +142,7 @@ export class WriteLoop implements MessageHolder {
           const { frame, messages } = packer.next(now);
           this.#shedder.written += frame.length;
           if (messages.length > 0) {
-            this.#depart(messages, now);
+            this.#recordWrite(messages, now);
             await this.#writer.write(frame);
           }
           packer.current = undefined;
@@ -170,7 +188,7 @@ export class WriteLoop implements MessageHolder {
       return this.#pauseIfShedding(packer);
     }
     this.#shedder.written += output.position + length;
-    this.#depart([message], now);
+    this.#recordWrite([message], now);
     message.holder = this;
     this.#large = { message, queue, output };
     await output.writeFrom(length, (out, offset, count) => {
@@ -189,7 +207,8 @@ export class WriteLoop implements MessageHolder {
     if (this.#shedder.overload.detected && !hasMore) await this.#parts.timers.sleep(SHED_PAUSE_MS);
   }
 
-  #depart(messages: readonly OutboundMessage[], now: number): void {
+  /** Records that messages are about to be written, and where in the link each request is. */
+  #recordWrite(messages: readonly OutboundMessage[], now: number): void {
     const { link, onWrite } = this;
     const frame = ++this.#frame;
     link.heartbeat?.onWrite(true);

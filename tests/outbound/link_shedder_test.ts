@@ -8,7 +8,7 @@ const THIN = { duplex: true, bytesPerSecond: 200 * KiB };
 for (const way of ["requests", "replies"]) {
   for (const [size, load] of [[4 * KiB, 1.2], [4 * KiB, 10], [70 * KiB, 3]]) {
     simulated(
-      `a thin link goes on carrying ${way} of ${size} bytes at ${load} times its rate`,
+      `a low-bandwidth link goes on carrying ${way} of ${size} bytes at ${load} times its rate`,
       async (c) => {
         const [a, b] = await c.pair();
         const block = new Uint8Array(size);
@@ -37,7 +37,7 @@ for (const way of ["requests", "replies"]) {
 }
 
 simulated(
-  "a thin link with a small buffer, and a peer that reports nothing, goes on",
+  "a low-bandwidth link with a small buffer, and a peer that reports nothing, goes on",
   async (c) => {
     const [a, b] = await c.pair();
     b.handle(Query, () => ONE);
@@ -54,24 +54,32 @@ simulated(
   { ...THIN, duplex: false, bufferBytes: 16 * KiB },
 );
 
-simulated("a thin link refuses nothing of a burst that it can carry in time", async (cluster) => {
-  const [a, b] = await cluster.pair();
-  b.handle(Query, () => ONE);
-  const ask = () => a.request(Query, new Uint8Array(4 * KiB), b.address);
-  assert(count(await offer(cluster, 200, 4000, ask), "OVERLOADED") > 0);
-  await cluster.sleep(1000);
-  await Promise.all(times(47, ask));
-}, { ...THIN, bufferBytes: 32 * KiB });
+simulated(
+  "a low-bandwidth link refuses nothing of a burst that it can carry in time",
+  async (cluster) => {
+    const [a, b] = await cluster.pair();
+    b.handle(Query, () => ONE);
+    const ask = () => a.request(Query, new Uint8Array(4 * KiB), b.address);
+    assert(count(await offer(cluster, 200, 4000, ask), "OVERLOADED") > 0);
+    await cluster.sleep(1000);
+    await Promise.all(times(47, ask));
+  },
+  { ...THIN, bufferBytes: 32 * KiB },
+);
 
-simulated("a thin link stays full of one-way messages, of which none is shed", async (cluster) => {
-  const [a, b] = await cluster.pair();
-  let ran = 0;
-  b.handle(Note, () => void ran++);
-  const note = Message.out(Note, new Uint8Array(KiB), { timeoutMs: 1000 });
-  await offer(cluster, 400, 8000, () => Promise.resolve(a.send(note, b.address)));
-  assert.equal(a.out.overloadCount, 0);
-  assert(ran > 0.8 * 8 * 200, `${ran} ran`);
-}, THIN);
+simulated(
+  "a low-bandwidth link stays full of one-way messages, of which none is shed",
+  async (cluster) => {
+    const [a, b] = await cluster.pair();
+    let ran = 0;
+    b.handle(Note, () => void ran++);
+    const note = Message.out(Note, new Uint8Array(KiB), { timeoutMs: 1000 });
+    await offer(cluster, 400, 8000, () => Promise.resolve(a.send(note, b.address)));
+    assert.equal(a.out.overloadCount, 0);
+    assert(ran > 0.8 * 8 * 200, `${ran} ran`);
+  },
+  THIN,
+);
 
 simulated("callers that ask again as soon as they are refused let time pass", async (cluster) => {
   const [a, b] = await cluster.pair();
@@ -83,7 +91,7 @@ simulated("callers that ask again as soon as they are refused let time pass", as
   assert(a.out.overloadCount > 0);
 }, THIN);
 
-simulated("a thin link leaves a request time for its handler", async (cluster) => {
+simulated("a low-bandwidth link leaves a request time for its handler", async (cluster) => {
   const [a, b] = await cluster.pair();
   b.handle(Query, () => cluster.sleep(200).then(() => ONE));
   const ends = await offer(
@@ -95,7 +103,7 @@ simulated("a thin link leaves a request time for its handler", async (cluster) =
   assert(count(ends.filter(({ sentAt }) => sentAt >= 6000), "OK") >= 0.8 * 400);
 }, { ...THIN, bufferBytes: 50 * KiB });
 
-simulated("a stage behind a thin link counts the wait in that link", async (cluster) => {
+simulated("a stage behind a low-bandwidth link counts the wait in that link", async (cluster) => {
   const [node, caller] = [await server(cluster, "stage"), await cluster.node()];
   const request = new Uint8Array(2 * KiB).fill(15);
   const ends = await offer(
