@@ -1,4 +1,6 @@
-// The payloads with which any node can question a Cassandra node.
+// Codecs for the Cassandra messages that any node may send to a Cassandra node without joining its
+// cluster: ping, schema version and gossip. Gossip is a three-step exchange. SYN lists what the
+// sender knows of each node, ACK returns newer states and asks for others, and ACK2 supplies those.
 
 import { checkChoice, invalid } from "../base/check.ts";
 import { CONNECTION_TYPES, type ConnectionType } from "../base/connection_type.ts";
@@ -10,23 +12,26 @@ import type { DataInput } from "./data_input.ts";
 import type { DataOutput } from "./data_output.ts";
 import { isLegacy } from "./versions.ts";
 
-/** How much of one node's state a gossiper has seen. */
+/** A summary of how recent the sender's information about one node is. */
 export interface GossipDigest {
-  /** The node. */
+  /** The address of the node that this digest describes. */
   readonly endpoint: Endpoint;
-  /** Which start of that node this is. */
+  /** The node's generation, a number that increases each time the node restarts. */
   readonly generation: number;
-  /** The newest version seen in that generation. */
+  /** The highest version of the node's state that the sender has seen in that generation. */
   readonly maxVersion: number;
 }
 
-/** What gossip holds about one node. */
+/** The state of one node, as spread by gossip. */
 export interface EndpointState {
-  /** Which start of that node this is. */
+  /** The node's generation, a number that increases each time the node restarts. */
   readonly generation: number;
-  /** The version of its heartbeat. */
+  /** The version of the node's heartbeat, which increases while the node is running. */
   readonly heartbeat: number;
-  /** Values by Cassandra's `ApplicationState` name, such as `DC`; by number if it is unknown. */
+  /**
+   * The values that the node publishes, keyed by Cassandra's `ApplicationState` name, such as `DC`.
+   * A state whose name this library does not know is keyed by its number.
+   */
   readonly values: Readonly<Record<string, { readonly value: string; readonly version: number }>>;
 }
 
@@ -36,7 +41,7 @@ export interface GossipDigestSyn {
   readonly clusterName: string;
   /** The full class name of the cluster's partitioner. */
   readonly partitioner: string;
-  /** What the sender has seen. */
+  /** One digest for each node that the sender knows. */
   readonly digests: readonly GossipDigest[];
 }
 
@@ -48,20 +53,24 @@ export interface GossipDigestAck2 {
 
 /** The payload of `GOSSIP_DIGEST_ACK`. */
 export interface GossipDigestAck extends GossipDigestAck2 {
-  /** The states that the sender asks for. */
+  /** The nodes for which the sender of the ACK wants newer state. */
   readonly digests: readonly GossipDigest[];
 }
 
-/** Stands in for the port that addresses lack before version 12. */
+/**
+ * Cassandra's default internode port. It is assumed for addresses in versions before 12, which have
+ * no port.
+ */
 const DEFAULT_STORAGE_PORT = 7000;
 
+/** The names of Cassandra's `ApplicationState` enum. The index of each is its key on the wire. */
 const APPLICATION_STATES = (
   "STATUS LOAD SCHEMA DC RACK RELEASE_VERSION REMOVAL_COORDINATOR INTERNAL_IP RPC_ADDRESS " +
   "X_11_PADDING SEVERITY NET_VERSION HOST_ID TOKENS RPC_READY INTERNAL_ADDRESS_AND_PORT " +
   "NATIVE_ADDRESS_AND_PORT STATUS_WITH_PORT SSTABLE_VERSIONS DISK_USAGE INDEX_STATUS"
 ).split(" ");
 
-/** A UUID as its usual text. */
+/** The codec for a UUID: a hyphenated hex string in the application, and 16 bytes on the wire. */
 export const uuid: Codec<string> = {
   encode(value: string, out: DataOutput): void {
     if (!/^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/i.test(value)) {
@@ -73,7 +82,7 @@ export const uuid: Codec<string> = {
     toHex(input.readBytes(16)).replace(/^(.{8})(.{4})(.{4})(.{4})/, "$1-$2-$3-$4-"),
 };
 
-/** The payload of `PING_REQ`: the connection to answer on. */
+/** The codec for `PING_REQ`, whose payload names the connection on which the peer should reply. */
 export const pingRequest: Codec<ConnectionType> = {
   encode: (type: ConnectionType, out: DataOutput): void =>
     out.writeByte(checkChoice("A ping's connection type", type, CONNECTION_TYPES)),
@@ -81,6 +90,7 @@ export const pingRequest: Codec<ConnectionType> = {
     checkChoice("A ping's connection type", input.readByte(), CONNECTION_TYPES),
 };
 
+/** Creates the codec for a list: a 32-bit count, followed by the items. */
 function listOf<T>(item: Codec<T>): Codec<readonly T[]> {
   return {
     encode(items: readonly T[], out: DataOutput): void {
@@ -148,7 +158,7 @@ const states = listOf<[Endpoint, EndpointState]>({
   }],
 });
 
-/** The payload of `GOSSIP_DIGEST_SYN`. */
+/** The codec for `GOSSIP_DIGEST_SYN`, the first message of a gossip exchange. */
 export const gossipDigestSyn: Codec<GossipDigestSyn> = {
   encode(syn: GossipDigestSyn, out: DataOutput): void {
     out.writeUTF(syn.clusterName);
@@ -162,13 +172,13 @@ export const gossipDigestSyn: Codec<GossipDigestSyn> = {
   }),
 };
 
-/** The payload of `GOSSIP_DIGEST_ACK2`. */
+/** The codec for `GOSSIP_DIGEST_ACK2`, the third and last message of a gossip exchange. */
 export const gossipDigestAck2: Codec<GossipDigestAck2> = {
   encode: (ack: GossipDigestAck2, out: DataOutput): void => states.encode([...ack.states], out),
   decode: (input: DataInput): GossipDigestAck2 => ({ states: new Map(states.decode(input)) }),
 };
 
-/** The payload of `GOSSIP_DIGEST_ACK`. */
+/** The codec for `GOSSIP_DIGEST_ACK`, the second message of a gossip exchange. */
 export const gossipDigestAck: Codec<GossipDigestAck> = {
   encode(ack: GossipDigestAck, out: DataOutput): void {
     digests.encode(ack.digests, out);

@@ -1,3 +1,6 @@
+// The CBOR codec. `cbor_writer.ts` encodes and `cbor_reader.ts` decodes. `cbor_format.ts` has the
+// constants and limits that both use.
+
 import { checkKeys, checkOptional } from "../base/check.ts";
 import { CborReader } from "./cbor_reader.ts";
 import { CborWriter } from "./cbor_writer.ts";
@@ -5,21 +8,24 @@ import { checkSchema, type Codec, copying, type StandardSchema, validate } from 
 import type { ByteReader, DataInput } from "./data_input.ts";
 import type { ByteWriter, DataOutput } from "./data_output.ts";
 
-/** How {@link cbor} reads. */
+/** Options for how the {@link cbor} codec decodes. */
 export interface CborOptions {
   /**
-   * Whether every safe integer is read as a `number`, as other encoders' timestamps need. A small
-   * `bigint` then arrives as one too. Default: false, so one written in 64 bits is a `bigint`.
+   * Whether to decode every safe integer as a `number`, even one that was written in 64 bits. Use
+   * this when another CBOR library writes the payloads, for example with timestamps in ms. A small
+   * `bigint` then also arrives as a `number`. Default: false, so that an integer written in 64 bits
+   * is decoded as a `bigint`.
    */
   safeIntegersAsNumbers?: boolean;
 }
 
 /**
- * CBOR (RFC 8949), which keeps bytes, `Map`, `Set`, `Date`, `bigint`, `NaN` and `undefined`.
- * Without a schema, `T` is taken on trust. With one, each payload is validated as it is received.
+ * Creates a codec that sends a value as CBOR (RFC 8949). Unlike JSON, it preserves bytes, `Map`,
+ * `Set`, `Date`, `bigint`, `NaN` and `undefined`. With a schema, each payload is validated when it
+ * is received. Without a schema, nothing checks that a received value is a `T`.
  */
 export function cbor<T>(schema?: StandardSchema<T>, options?: CborOptions): Codec<T>;
-/** The same with options, and no schema. */
+/** Creates a CBOR codec with options and without a schema. */
 export function cbor<T>(options: Required<CborOptions>): Codec<T>;
 export function cbor<T>(
   first?: StandardSchema<T> | CborOptions,
@@ -32,8 +38,10 @@ export function cbor<T>(
   checkKeys("The options object", options, ["safeIntegersAsNumbers"]);
   const { safeIntegersAsNumbers: asNumbers = false } = options;
   checkOptional("safeIntegersAsNumbers", asNumbers, "boolean");
+  // The cache of recently decoded map keys, which all of this codec's readers share.
   const keys = new Array<string>(256).fill("");
-  // The casts only open members that every input and output has.
+  // The casts below are safe: `ByteWriter` and `ByteReader` are used only to reach members that are
+  // protected in `DataOutput` and `DataInput`.
   return copying({
     payloadFormat: "cbor",
     encode: (value: T, out: DataOutput): void => new CborWriter(out as ByteWriter).write(value, 0),

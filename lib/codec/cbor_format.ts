@@ -1,6 +1,6 @@
-// The part of CBOR that the reader and the writer agree on.
+// The CBOR constants (RFC 8949) and the safety limits that the reader and the writer share.
 
-/** The kind of an item: the top three bits of its first byte. */
+/** CBOR's major types. An item's major type is the top three bits of its first byte. */
 export const Major = {
   UNSIGNED: 0x00,
   NEGATIVE: 0x20,
@@ -12,7 +12,7 @@ export const Major = {
   SIMPLE: 0xe0,
 } as const;
 
-/** The first bytes of the simple items. */
+/** The first byte of each item of major type 7: simple values, floats and the "break" marker. */
 export const Simple = {
   FALSE: 0xf4,
   TRUE: 0xf5,
@@ -24,7 +24,7 @@ export const Simple = {
   BREAK: 0xff,
 } as const;
 
-/** Tags, as IANA has registered them. */
+/** The numbers of the supported CBOR tags, from IANA's registry. */
 export const Tag = {
   DATE_TEXT: 0,
   DATE: 1,
@@ -64,7 +64,10 @@ interface TypedArrayClass {
 
 const BIG_ENDIAN = new Uint8Array(Uint16Array.of(1).buffer)[0] === 0;
 
-/** Turns an array's elements, in place, between this machine's byte order and that of the tags. */
+/**
+ * Converts a typed array's elements, in place, between this machine's byte order and the
+ * little-endian order on the wire. It does nothing on a little-endian machine.
+ */
 export function orderElements(bytes: Uint8Array, elementBytes: number): void {
   if (!BIG_ENDIAN) return;
   for (let at = 0; at < bytes.length; at += elementBytes) {
@@ -72,16 +75,23 @@ export function orderElements(bytes: Uint8Array, elementBytes: number): void {
   }
 }
 
+/** The deepest allowed nesting. It prevents a stack overflow, and catches circular values. */
 const MAX_DEPTH = 512;
-/** One byte can ask for an object of a hundred, so a payload's size alone is a poor bound. */
+/**
+ * The most entries in all the collections of one value together. One byte of CBOR can decode to an
+ * object that takes about a hundred bytes of heap, so limiting the payload's size is not enough.
+ */
 const MAX_ENTRIES = 2 ** 22;
 
-/** Throws the error for a value that has `what`. */
+/** Throws a `TypeError` for an invalid value. `what` completes "The CBOR value has ...". */
 export function refuse(what: string): never {
   throw new TypeError(`The CBOR value has ${what}`);
 }
 
-/** Throws if a value is past a limit: `entries` counts those of all its collections so far. */
+/**
+ * Throws if a value is nested too deeply or has too many entries. `entries` is the running total
+ * over all of the value's collections.
+ */
 export function checkLimits(depth: number, entries: number): void {
   if (depth > MAX_DEPTH) {
     throw new RangeError(`The CBOR value is circular, or nests more than ${MAX_DEPTH} deep`);
@@ -91,7 +101,7 @@ export function checkLimits(depth: number, entries: number): void {
   }
 }
 
-/** Throws for the key that would replace the prototype of whatever it is assigned to. */
+/** Throws if `key` is `__proto__`. Assigning that key would replace an object's prototype. */
 export function checkKey(key: string): void {
   if (key === "__proto__") refuse('the key "__proto__"');
 }

@@ -1,3 +1,6 @@
+// Encodes CBOR (RFC 8949). Each item starts with a "head" of 1 to 9 bytes. The head holds the
+// item's major type and its "argument": an integer's value, a length, a count or a tag number.
+
 import { Buffer } from "node:buffer";
 import { types } from "node:util";
 import { isBytes } from "../base/bytes.ts";
@@ -12,24 +15,30 @@ import {
 } from "./cbor_format.ts";
 import type { ByteWriter } from "./data_output.ts";
 
-/** Up to this length, a loop copies text faster than a call into the runtime. */
+/**
+ * Up to this many characters, a JavaScript loop encodes ASCII faster than a call into the runtime.
+ */
 const SHORT_TEXT = 64;
 
+/** The CBOR tag for each class of typed array, by the name of the class. */
 const ARRAY_TAGS = new Map([...TYPED_ARRAYS].map(([tag, { name }]) => [name, tag]));
 
+/** Returns the size in bytes of a head whose argument fits in 32 bits. */
 function headSize(argument: number): number {
   return argument < 24 ? 1 : argument < 0x100 ? 2 : argument < 0x10000 ? 3 : 5;
 }
 
-/** Writes one value as CBOR, straight into a message's buffer. */
+/** Encodes one value as CBOR, directly into a message's buffer. */
 export class CborWriter {
   readonly #out: ByteWriter;
+  /** The total number of entries in all collections so far, which is limited. */
   #entries = 0;
 
   constructor(out: ByteWriter) {
     this.#out = out;
   }
 
+  /** Encodes `value`. `depth` is the number of collections that enclose it. */
   write(value: unknown, depth: number): void {
     if (typeof value === "string") this.#text(value);
     else if (typeof value === "number") this.#number(value);
@@ -46,7 +55,8 @@ export class CborWriter {
   #instance(value: object, depth: number): void {
     if (isBytes(value)) return this.#bytes(value);
     if (types.isArrayBuffer(value)) return this.#bytes(new Uint8Array(value));
-    // A proxy passes only the first test, and a value of another realm only the second.
+    // Both tests are needed. A `Proxy` of a collection passes only `instanceof`, and a collection
+    // from another realm, such as a `node:vm` context, passes only the test from `node:util`.
     if (value instanceof Set || types.isSet(value)) {
       this.#head(Major.TAG, Tag.SET);
       return this.#array([...value], depth);
@@ -54,7 +64,7 @@ export class CborWriter {
     if (value instanceof Map || types.isMap(value)) {
       const entries = [...value];
       this.#head(Major.TAG, Tag.MAP);
-      this.#open(Major.MAP, entries.length, depth);
+      this.#collectionHead(Major.MAP, entries.length, depth);
       for (const [key, item] of entries) {
         this.write(key, depth);
         this.write(item, depth);
@@ -80,7 +90,7 @@ export class CborWriter {
 
   #array(items: unknown[], depth: number): void {
     const { length } = items;
-    this.#open(Major.ARRAY, length, depth);
+    this.#collectionHead(Major.ARRAY, length, depth);
     for (let i = 0; i < length; i++) this.write(items[i], depth);
   }
 
@@ -88,7 +98,7 @@ export class CborWriter {
     checkLimits(depth, this.#entries);
     const head = this.#out.advance(1);
     let count = 0;
-    // The engine reads fields much faster in this form of loop than by `Object.keys`.
+    // V8 reads properties much faster in a `for...in` loop than in a loop over `Object.keys`.
     for (const key in record) {
       if (!Object.prototype.hasOwnProperty.call(record, key)) continue;
       checkKey(key);
@@ -101,7 +111,7 @@ export class CborWriter {
     else this.#rewriteHead(head, 1, Major.MAP, count);
   }
 
-  #open(major: number, count: number, depth: number): void {
+  #collectionHead(major: number, count: number, depth: number): void {
     checkLimits(depth, this.#entries += count);
     this.#head(major, count);
   }
@@ -123,7 +133,10 @@ export class CborWriter {
     this.#rewriteHead(head, guess, Major.TEXT, out.position - head - guess);
   }
 
-  /** Writes short text as if it were ASCII, and returns whether it was. */
+  /**
+   * Writes short text on the assumption that it is ASCII, and returns whether it was. If it was
+   * not, the caller must rewind the output and encode the text as UTF-8.
+   */
   #ascii(value: string, length: number): boolean {
     const out = this.#out;
     let at = out.advance(length + (length < 24 ? 1 : 2));
@@ -142,7 +155,10 @@ export class CborWriter {
     return bits < 0x80;
   }
 
-  /** Fills in a head for which `room` bytes were left, and moves what follows if it needs more. */
+  /**
+   * Writes a head at offset `at`, where `room` bytes were reserved before the argument was known.
+   * If the head needs more bytes, the content after it is moved up.
+   */
   #rewriteHead(at: number, room: number, major: number, argument: number): void {
     const out = this.#out;
     const extra = headSize(argument) - room;
@@ -153,7 +169,10 @@ export class CborWriter {
     out.position = end + extra;
   }
 
-  /** Integers past 32 bits go as floats, so that 64 bits always mean a `bigint`. */
+  /**
+   * Writes a `number`. An integer that needs more than 32 bits is written as a float, so that the
+   * reader can decode every 64-bit integer as a `bigint` and both types survive a round trip.
+   */
   #number(value: number): void {
     if (value >>> 0 === value && !Object.is(value, -0)) this.#head(Major.UNSIGNED, value);
     else if (value < 0 && value >= -(2 ** 32) && Number.isInteger(value)) {

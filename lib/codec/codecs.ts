@@ -1,3 +1,9 @@
+// The `codec/` folder serializes payloads. Each verb (a message type, like a gRPC method) has a
+// `Codec`, which writes a value to a `DataOutput` and reads it back from a `DataInput`. Start with
+// this file, which defines `Codec` and the built-in codecs for bytes, text and JSON. Then read
+// `data_output.ts` and `data_input.ts`. The CBOR codec starts in `cbor.ts`, and `cassandra.ts` has
+// the codecs of Cassandra's own messages.
+
 import { brand, isPromise, sharedSymbol } from "../base/brand.ts";
 import { type Bytes, free } from "../base/bytes.ts";
 import { checkMethods, invalid } from "../base/check.ts";
@@ -5,8 +11,9 @@ import type { DataInput } from "./data_input.ts";
 import type { DataOutput } from "./data_output.ts";
 
 /**
- * Turns a payload into bytes and back. Both methods are synchronous. If either throws, or `decode`
- * leaves bytes unread, that message alone fails.
+ * Serializes a payload to bytes, and deserializes it. Both methods must be synchronous. If either
+ * throws, or if `decode` leaves bytes unread, only that message fails and the connection stays
+ * open.
  *
  * ```ts
  * import type { Codec } from "@internode/messaging";
@@ -21,31 +28,37 @@ import type { DataOutput } from "./data_output.ts";
  * ```
  */
 export interface Codec<T> {
-  /** Writes `value`. */
+  /** Serializes `value` by writing it to `out`. */
   encode(value: T, out: DataOutput): void;
   /** Reads one value from an input that holds exactly one payload. */
   decode(input: DataInput): T;
-  /** What it writes, so that the command line can write and read the same. */
+  /**
+   * The format that this codec writes. The `internode` command uses it to encode and decode the
+   * payloads of a verb without having the verb's codec.
+   */
   readonly payloadFormat?: PayloadFormat;
 }
 
-/** The kinds of payload that the command line knows. */
+/** The payload formats that the `internode` command can encode and decode. */
 export type PayloadFormat = "json" | "cbor" | "text" | "bytes" | "none";
 
 /** What a Standard Schema's `validate` returns. */
 export interface StandardSchemaResult<T> {
-  /** The valid value. */
+  /** The validated value, if validation succeeded. */
   readonly value?: T;
-  /** What is wrong, if anything. */
+  /** The validation errors. It is absent if validation succeeded. */
   readonly issues?: ReadonlyArray<{
     readonly message: string;
     readonly path?: ReadonlyArray<PropertyKey | { readonly key: PropertyKey }>;
   }>;
 }
 
-/** The part of the Standard Schema interface that {@link json} uses. Zod and Valibot have it. */
+/**
+ * The part of the Standard Schema interface that {@link json} uses. Schemas from validation
+ * libraries such as Zod and Valibot implement it.
+ */
 export interface StandardSchema<T> {
-  /** The schema's standard properties. */
+  /** The property under which a Standard Schema exposes its `validate` function. */
   readonly "~standard": {
     readonly validate: (
       value: unknown,
@@ -53,63 +66,87 @@ export interface StandardSchema<T> {
   };
 }
 
-/** A schema refused a payload. The message names the fields, and is meant for the sender. */
+/**
+ * A received payload failed schema validation. The error's message names the invalid fields, and is
+ * meant to be sent back to the payload's sender.
+ */
 export class SchemaError extends TypeError {
   static {
     brand(this, "SchemaError");
   }
 }
 
+/** Marks {@link pooledBytes}. */
 const POOLED = sharedSymbol("pooled codec");
+/** Marks a codec whose decoded values never refer to the input buffer. */
 const COPYING = sharedSymbol("copying codec");
 type Marked = Codec<unknown> & Record<symbol, unknown>;
 
-/** The mark points to its codec, so one that is derived from it and decodes otherwise has none. */
+/**
+ * Adds a mark to a codec, as a property whose value is the codec itself. A codec that is derived
+ * from a marked codec may inherit the property but decode differently. Its inherited property then
+ * points to another object, so the derived codec does not count as marked.
+ */
 function marked<T>(mark: symbol, codec: Codec<T>): Codec<T> {
   return Object.defineProperty(codec, mark, { value: codec });
 }
 
-/** Bytes as they are. */
+/** The codec for a payload of raw bytes, which are sent unchanged. */
 export const bytes: Codec<Bytes> = {
   payloadFormat: "bytes",
   encode: (value: Uint8Array, out: DataOutput): void => out.writeBytes(value),
   decode: (input: DataInput): Bytes => input.readBytes(),
 };
 
-/** Received bytes that can be released. After that they are empty, and releasing again does nothing. */
+/**
+ * Received bytes whose buffer can be released with `using` or `Symbol.dispose`. After the release
+ * the array is empty, and a second release does nothing.
+ */
 export type PooledBytes = Bytes & Disposable;
 
-/** What can be sent in place of a `T`: any `Uint8Array` for {@link PooledBytes}, and otherwise nothing. */
+/**
+ * The extra type that a sender may pass for a payload of type `T`. If `T` is {@link PooledBytes},
+ * any `Uint8Array` may be sent. For every other `T` this is `never`.
+ */
 export type Unpooled<T> = T extends PooledBytes ? Uint8Array : never;
 
 /**
- * Like {@link bytes}, but a large payload arrives in a buffer from a pool, which is much faster. A
- * request's is released when its handler has ended, so copy what you keep. Release a reply's with
- * `using`.
+ * Like {@link bytes}, but a large payload arrives in a buffer from a pool, which is much faster
+ * than allocating one. A request's buffer is released when its handler has ended, so the handler
+ * must copy any bytes that it keeps. The caller releases a reply's buffer with `using`.
  */
 export const pooledBytes: Codec<PooledBytes> = marked<PooledBytes>(POOLED, {
   payloadFormat: "bytes",
   encode: bytes.encode,
   decode(input: DataInput): PooledBytes {
     const value = input.readBytes();
-    // Releasing detaches the whole buffer, so it may hold nothing else.
+    // Releasing detaches the whole `ArrayBuffer`, so bytes that share theirs are copied first.
     return disposable(value.length === value.buffer.byteLength ? value : value.slice(), free);
   },
 });
 
-/** Makes bytes disposable. They stay a plain `Uint8Array`, so their slices are plain too. */
+/**
+ * Adds a `Symbol.dispose` method that calls `release`. The method is put on the instance, not on a
+ * subclass, so that slices and subarrays of `value` are ordinary arrays that cannot release it.
+ */
 export function disposable(value: Bytes, release: (value: Bytes) => void): PooledBytes {
   return Object.defineProperty(value, Symbol.dispose, {
     value: () => release(value),
   }) as PooledBytes;
 }
 
-/** Marks one of the library's own codecs as keeping nothing of its input, which can be used again. */
+/**
+ * Marks a built-in codec whose decoded values never refer to the input buffer. That buffer can then
+ * be reused as soon as `decode` returns.
+ */
 export function copying<T>(codec: Codec<T>): Codec<T> {
   return marked(COPYING, codec);
 }
 
-/** Whether a codec is {@link pooledBytes}, of any copy of the package. */
+/**
+ * Whether `codec` is {@link pooledBytes}, even if it comes from another installed copy of this
+ * package.
+ */
 export function isPooled(codec: Codec<unknown> | undefined): boolean {
   return codec !== undefined && (codec as Marked)[POOLED] === codec;
 }
@@ -119,19 +156,20 @@ export function takesPooled(codec: Codec<unknown>): boolean {
   return isPooled(codec) || (codec as Marked)[COPYING] === codec;
 }
 
-/** A string, as UTF-8. */
+/** The codec for a string payload, which is sent as UTF-8. */
 export const text: Codec<string> = copying({
   payloadFormat: "text",
   encode: (value: string, out: DataOutput): void => out.writeText(value),
   decode: (input: DataInput): string => input.readText(),
 });
 
-/** No payload. */
+/** The codec for a message that has no payload. */
 export const none: Codec<void> = { payloadFormat: "none", encode(): void {}, decode(): void {} };
 
 /**
- * JSON, as UTF-8; `undefined` is an empty payload. Without a schema, `T` is taken on trust. With
- * one, each payload is validated as it is received.
+ * Creates a codec that sends a value as JSON in UTF-8. `undefined` is sent as an empty payload.
+ * With a schema, each payload is validated when it is received. Without a schema, nothing checks
+ * that a received value is a `T`.
  */
 export function json<T>(schema?: StandardSchema<T>): Codec<T> {
   checkSchema(schema);
@@ -154,7 +192,10 @@ export function checkSchema(schema: StandardSchema<unknown> | undefined): void {
   checkMethods('schema["~standard"]', schema?.["~standard"], ["validate"]);
 }
 
-/** What `schema` makes of `value`. Without a schema, it is taken on trust. */
+/**
+ * Validates `value` and returns the schema's output, or throws a `SchemaError`. Without a schema,
+ * it returns `value` unchecked.
+ */
 export function validate<T>(schema: StandardSchema<T> | undefined, value: unknown): T {
   if (schema === undefined) return value as T;
   const result = schema["~standard"].validate(value);
@@ -170,10 +211,11 @@ export function validate<T>(schema: StandardSchema<T> | undefined, value: unknow
   throw new SchemaError(`The payload does not match its schema: ${issues.join("; ")}`);
 }
 
-/** Decodes all that is left of `input`. */
+/** Decodes one payload, and throws unless the codec consumed all the remaining bytes of `input`. */
 export function decodeWhole<T>(codec: Codec<T>, input: DataInput): T {
   const value = codec.decode(input);
-  // A payload may be a promise, and its message may be dropped before anyone has awaited it.
+  // A codec may return a promise as the payload. If the message is dropped before anyone awaits
+  // that promise, its rejection must not be reported as unhandled.
   if (isPromise(value)) value.catch(() => {});
   if (input.remaining > 0) throw new RangeError(`The codec left ${input.remaining} bytes unread`);
   return value;

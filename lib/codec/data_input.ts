@@ -5,6 +5,7 @@ import { MessagingVersion } from "./versions.ts";
 import { type Int64, readVint, vintSizeFromFirstByte } from "./vint.ts";
 
 const strictDecoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
+/** `readName` caches only names that are shorter than this many bytes. */
 const MAX_NAME = 32;
 const EMPTY_VIEW = viewOf(EMPTY);
 
@@ -12,17 +13,18 @@ const EMPTY_VIEW = viewOf(EMPTY);
 export class EndOfInputError extends RangeError {}
 
 /**
- * What a codec reads from: the mirror of `DataOutput`. Reading past the end throws. The service
- * reuses it, so a codec must not keep it; all that its methods return may be kept.
+ * The input from which a codec reads a payload. Each `read` method matches a `write` method of
+ * `DataOutput`. Reading past the end throws. The service reuses the input, so a codec must not keep
+ * a reference to it. The values that its methods return may be kept.
  */
 export class DataInput {
-  /** The storage. */
+  /** The buffer that is being read. */
   protected bytes: Uint8Array;
-  /** A view of the storage. */
+  /** A `DataView` of `bytes`, for reading numbers. */
   protected view: DataView;
-  /** Where the next read starts. */
+  /** The offset in `bytes` of the next byte to read. */
   protected position = 0;
-  /** Where the input ends. */
+  /** The offset in `bytes` at which the input ends. */
   protected end: number;
   /** The messaging version that the bytes were written for. */
   readonly version: number;
@@ -35,12 +37,12 @@ export class DataInput {
     this.version = version;
   }
 
-  /** How many bytes are left. */
+  /** The number of bytes that have not been read yet. */
   get remaining(): number {
     return this.end - this.position;
   }
 
-  /** Passes over `count` bytes. */
+  /** Skips `count` bytes. Throws if fewer are left. */
   skip(count: number): void {
     this.advance(count);
   }
@@ -95,7 +97,10 @@ export class DataInput {
     return this.view.getFloat64(this.advance(8));
   }
 
-  /** Reads an unsigned vint. It throws if a number cannot hold the value exactly. */
+  /**
+   * Reads an unsigned vint (variable-length integer). Throws if the value is too large for a
+   * `number` to hold exactly.
+   */
   readUnsignedVInt(): number {
     const value = this.readInt64Vint();
     if (typeof value === "number" && value >= 0) return value;
@@ -107,7 +112,7 @@ export class DataInput {
     return BigInt.asUintN(64, BigInt(this.readInt64Vint()));
   }
 
-  /** Reads a signed vint. */
+  /** Reads a signed, zigzag-encoded vint, as written by `writeVInt`. */
   readVInt(): number {
     const value = this.readUnsignedVInt();
     return value % 2 === 0 ? value / 2 : -(value + 1) / 2;
@@ -123,22 +128,23 @@ export class DataInput {
   readText(length: number = this.remaining): string {
     const at = this.advance(length);
     const text = decodeUtf8(this.bytes, at, at + length);
-    // The strict decoder takes three times as long, so it only judges text that may be malformed.
+    // The fast decoder replaces malformed UTF-8 with U+FFFD. The strict decoder, which throws
+    // instead, takes three times as long, so it runs only if the text contains that character.
     if (!text.includes("\ufffd")) return text;
     return strictDecoder.decode(this.bytes.subarray(at, at + length));
   }
 
-  /** Reads what `writeSizedBytes` wrote. */
+  /** Reads a length as an unsigned vint, and then that many bytes. */
   readSizedBytes(): Bytes {
     return this.readBytes(this.readUnsignedVInt());
   }
 
-  /** Reads what `writeSizedText` wrote. */
+  /** Reads a length as an unsigned vint, and then that many bytes of UTF-8. */
   readSizedText(): string {
     return this.readText(this.readUnsignedVInt());
   }
 
-  /** Reads what Java's `writeUTF` wrote. */
+  /** Reads text in the format of Java's `writeUTF`: a 16-bit length, then modified UTF-8. */
   readUTF(): string {
     const end = this.readUnsignedShort() + this.position;
     let text = "";
@@ -158,7 +164,10 @@ export class DataInput {
     return text;
   }
 
-  /** Reads a vint as a signed 64-bit value. */
+  /**
+   * Reads an unsigned vint and interprets its 64 bits as a signed integer, as Java's `long` does.
+   * The result is a `bigint` only if a `number` would be inexact.
+   */
   protected readInt64Vint(): number | bigint {
     const { bytes, position: at, end } = this;
     const first = at < end ? bytes[at] : 0xff;
@@ -176,7 +185,7 @@ export class DataInput {
     return readVint(this.bytes, this.advance(size), size);
   }
 
-  /** Consumes `count` bytes and returns their offset. */
+  /** Consumes `count` bytes and returns the offset of the first. Throws if fewer are left. */
   protected advance(count: number): number {
     const at = this.position;
     if (count >>> 0 !== count || count > this.end - at) this.#refuse(count);
@@ -190,7 +199,10 @@ export class DataInput {
   }
 }
 
-/** A {@link DataInput} that the library points at one frame after another. */
+/**
+ * The library's internal {@link DataInput}. It makes the protected members public, and one instance
+ * can be reused for many frames by calling `open`.
+ */
 export class ByteReader extends DataInput {
   declare public bytes: Uint8Array;
   declare public view: DataView;
@@ -199,15 +211,19 @@ export class ByteReader extends DataInput {
   declare public advance: (count: number) => number;
   declare public readInt64Vint: () => Int64;
   readonly #slab: Slab | undefined;
-  /** The last short name that was read of each length. */
+  /** The cache for `readName`: the most recently read name of each length, indexed by length. */
   #names: (string | undefined)[] | undefined = undefined;
 
-  /** Without a slab, `readBytes` returns views, so the bytes must never be reused. */
+  /**
+   * With a `slab`, `readBytes` returns copies that the slab allocates. Without one, it returns
+   * views of `bytes`, so the caller must never overwrite `bytes`.
+   */
   constructor(bytes: Uint8Array, version?: number, slab?: Slab) {
     super(bytes, version);
     this.#slab = slab;
   }
 
+  /** Restarts the reader at the beginning of `bytes`. */
   open(bytes: Uint8Array): void {
     this.bytes = bytes;
     this.view = bytes === EMPTY ? EMPTY_VIEW : viewOf(bytes);
@@ -215,7 +231,11 @@ export class ByteReader extends DataInput {
     this.end = bytes.length;
   }
 
-  /** Like `readUTF`, for text that comes again and again: a string that is reused has its hash already. */
+  /**
+   * Like `readUTF`, for short text that repeats often, such as header names. It returns a cached
+   * string when the bytes match. That avoids an allocation, and the engine need not hash the string
+   * again when it is used as a `Map` key.
+   */
   readName(): string {
     const length = this.readUnsignedShort();
     const { bytes, position } = this;

@@ -5,27 +5,31 @@ import { MessagingVersion } from "./versions.ts";
 import { encodeUtf8, MAX_BYTES_PER_UNIT } from "../base/utf8.ts";
 import { MAX_VINT_SIZE, vintSize, writeVint } from "./vint.ts";
 
-/** A write would take a {@link ByteWriter} past its `limit`. */
+/** Thrown when a write would make a {@link ByteWriter} grow past its `limit`. */
 export class WriterFullError extends TooLargeError {}
 
 const encoder = new TextEncoder();
 
 /**
- * Where a codec writes. Numbers are big-endian, as in Java's `DataOutput`. A value that does not
- * fit its field throws.
+ * The output to which a codec writes a payload. Numbers are big-endian, as in Java's `DataOutput`.
+ * A method throws if its value does not fit the field.
  */
 export class DataOutput {
-  /** The storage, which is replaced when it fills up. */
+  /** The buffer that is being written. It is replaced by a larger one when it fills up. */
   protected bytes: Uint8Array;
-  /** A view of the storage. */
+  /** A `DataView` of `bytes`, for writing numbers. */
   protected view: DataView;
-  /** Where the next byte goes. */
+  /** The offset in `bytes` of the next byte to write. */
   protected position = 0;
-  /** The most that the storage may grow to. */
+  /** The largest size in bytes to which the buffer may grow. */
   protected limit: number = Infinity;
-  /** The messaging version. */
+  /**
+   * The messaging version being written. Unlike `version`, reading it does not set `versionRead`.
+   */
   protected wireVersion: number;
-  /** Whether a codec has asked for the version. */
+  /**
+   * Whether a codec has read `version`, which means that its output may differ between versions.
+   */
   protected versionRead = false;
 
   /** Makes an empty output that grows as needed from `capacity` bytes. */
@@ -36,15 +40,16 @@ export class DataOutput {
   }
 
   /**
-   * The messaging version being written. A payload is captured before the peer's version is sure,
-   * so a codec that reads this is run once for each version that the service accepts.
+   * The messaging version being written. A payload is encoded when it is sent, which may be before
+   * the handshake has established the peer's version. A codec that reads this property is therefore
+   * run once for each version that the service accepts.
    */
   get version(): number {
     this.versionRead = true;
     return this.wireVersion;
   }
 
-  /** A copy of all that was written. */
+  /** Returns a copy of the bytes that have been written. */
   toBytes(): Bytes {
     return this.bytes.slice(0, this.position);
   }
@@ -94,7 +99,7 @@ export class DataOutput {
     this.view.setFloat64(at, value);
   }
 
-  /** Writes an integer of 0 or more in 1 to 9 bytes. */
+  /** Writes a non-negative integer as a vint (variable-length integer) of 1 to 9 bytes. */
   writeUnsignedVInt(value: number | bigint): void {
     if (typeof value !== "bigint") checkInteger("An unsigned vint", value, 0);
     else if (BigInt.asUintN(64, value) !== value) {
@@ -104,23 +109,23 @@ export class DataOutput {
     this.position = writeVint(this.bytes, at, value);
   }
 
-  /** Writes a signed integer, in few bytes when it is near 0. */
+  /** Writes a signed integer as a zigzag-encoded vint, so that values near 0 take few bytes. */
   writeVInt(value: number): void {
     checkInteger("A vint", value, -(2 ** 52), 2 ** 52 - 1);
     this.writeUnsignedVInt(value < 0 ? -2 * value - 1 : 2 * value);
   }
 
-  /** Writes bytes, with no length. */
+  /** Writes bytes without a length prefix. The reader must know their length by other means. */
   writeBytes(value: Uint8Array): void {
     if (!isBytes(value)) invalid("The value", "a Uint8Array", value);
     const at = this.advance(value.length);
     this.bytes.set(value, at);
   }
 
-  /** Writes text as UTF-8, with no length. */
+  /** Writes text as UTF-8, without a length prefix. */
   writeText(value: string): void {
     if (typeof value !== "string") invalid("The value", "a string", value);
-    // For short ASCII text a loop beats the call into the encoder.
+    // For short ASCII text, a JavaScript loop is faster than a call to the native encoder.
     let read = value.length <= 64 ? this.#writeAscii(value, 0) : 0;
     const room = this.bytes.length - this.position;
     if (read === 0 && value.length > 0 && MAX_BYTES_PER_UNIT * value.length <= room) {
@@ -135,7 +140,7 @@ export class DataOutput {
     }
   }
 
-  /** Writes bytes of any size, after their count as an unsigned vint. */
+  /** Writes the length of `value` as an unsigned vint, and then its bytes. */
   writeSizedBytes(value: Uint8Array): void {
     if (!isBytes(value)) invalid("The value", "a Uint8Array", value);
     const at = this.advance(vintSize(value.length));
@@ -143,10 +148,10 @@ export class DataOutput {
     this.writeBytes(value);
   }
 
-  /** Writes text of any size as UTF-8, after its count of bytes as an unsigned vint. */
+  /** Writes the UTF-8 length of `value` in bytes as an unsigned vint, and then the UTF-8 itself. */
   writeSizedText(value: string): void {
     if (typeof value !== "string") invalid("The value", "a string", value);
-    // The guess is right for ASCII, and never too large.
+    // The string's length is a lower bound on its size in UTF-8, and is exact for ASCII.
     const start = this.beginSized(value.length);
     this.writeText(value);
     this.endSized(start, value.length);
@@ -173,24 +178,33 @@ export class DataOutput {
     this.view.setUint16(start, length);
   }
 
-  /** Leaves room for the size of what follows, which is `least` or more. Returns where that starts. */
-  protected beginSized(least: number): number {
-    this.advance(vintSize(least));
+  /**
+   * Reserves room for a vint length prefix, for content of at least `minLength` bytes. Returns the
+   * offset at which the content starts. Write the content, and then call `endSized`.
+   */
+  protected beginSized(minLength: number): number {
+    this.advance(vintSize(minLength));
     return this.position;
   }
 
-  /** Puts the size of what was written since `start` before it. */
-  protected endSized(start: number, least: number): void {
+  /**
+   * Fills in the length prefix that `beginSized` reserved, given the same `minLength`. If the
+   * prefix needs more bytes than were reserved, the content is moved up.
+   */
+  protected endSized(start: number, minLength: number): void {
     const length = this.position - start;
-    const extra = vintSize(length) - vintSize(least);
+    const extra = vintSize(length) - vintSize(minLength);
     if (extra > 0) {
       this.advance(extra);
       this.bytes.copyWithin(start + extra, start, start + length);
     }
-    writeVint(this.bytes, start - vintSize(least), length);
+    writeVint(this.bytes, start - vintSize(minLength), length);
   }
 
-  /** Writes the first characters, as far as their codes are from `lowest` to 127. Returns how many. */
+  /**
+   * Writes the leading characters of `value`, one byte each, and stops at the first whose code is
+   * not between `lowest` and 127. Returns how many characters it wrote.
+   */
   #writeAscii(value: string, lowest: number): number {
     const start = this.advance(value.length);
     const bytes = this.bytes;
@@ -204,7 +218,10 @@ export class DataOutput {
     return count;
   }
 
-  /** Claims `count` bytes and returns their offset. It may replace `bytes` and `view`. */
+  /**
+   * Reserves `count` bytes and returns the offset of the first. Growing replaces `bytes` and
+   * `view`, so read those fields only after this call.
+   */
   protected advance(count: number): number {
     const at = this.position;
     if (at + count > this.bytes.length) this.#grow(at + count);
@@ -221,7 +238,7 @@ export class DataOutput {
   }
 }
 
-/** A {@link DataOutput} with its storage open to the rest of the library. */
+/** The library's internal {@link DataOutput}, which makes the protected members public. */
 export class ByteWriter extends DataOutput {
   declare public bytes: Uint8Array;
   declare public view: DataView;
@@ -230,10 +247,10 @@ export class ByteWriter extends DataOutput {
   declare public wireVersion: number;
   declare public versionRead: boolean;
   declare public advance: (count: number) => number;
-  declare public beginSized: (least: number) => number;
-  declare public endSized: (start: number, least: number) => void;
+  declare public beginSized: (minLength: number) => number;
+  declare public endSized: (start: number, minLength: number) => void;
 
-  /** Writes any 64 bits as a vint, without checks. */
+  /** Writes a signed or unsigned 64-bit integer as an unsigned vint, without checking its range. */
   writeInt64Vint(value: number | bigint): void {
     const at = this.advance(MAX_VINT_SIZE);
     this.position = writeVint(this.bytes, at, value);

@@ -1,12 +1,15 @@
 import { markAsUntransferable } from "node:worker_threads";
 import { allocate, copy, MAY_SHARE_BUFFERS, type Region } from "../base/bytes.ts";
 
+/** The size of each shared buffer. One retained copy keeps this many bytes alive. */
 const SLAB_BYTES = 8192;
+/** The largest copy that is placed in a shared buffer. A larger copy gets its own buffer. */
 const MAX_SHARED_BYTES = 2048;
 
 /**
- * Makes copies that may be kept. An `ArrayBuffer` costs more than all the rest of a small
- * message, so small copies share one, as Node's `Buffer`s do. A slab is never written twice.
+ * A slab allocator for copies of small payloads. Allocating an `ArrayBuffer` costs more than all
+ * the other work on a small message, so small copies are carved out of one shared buffer, as Node's
+ * `Buffer`s are. No part of a shared buffer is ever reused, so a copy may be kept for any time.
  */
 export class Slab {
   /** While this is false, each copy gets a buffer of its own. */
@@ -16,11 +19,15 @@ export class Slab {
   #used = 0;
   readonly #exposed: boolean;
 
-  /** `exposed` says that the application gets the copies. */
+  /**
+   * `exposed` is true if the copies are handed to the application, which might transfer their
+   * `ArrayBuffer`. Such copies share a buffer only on runtimes that can forbid that transfer.
+   */
   constructor(exposed: boolean = true) {
     this.#exposed = exposed;
   }
 
+  /** Returns a copy of the `length` bytes of `source` that start at offset `from`. */
   copyOf(source: Region, from: number, length: number): Uint8Array {
     const at = this.#claim(length);
     if (at < 0) return new Uint8Array(source.bytes.subarray(from, from + length));
@@ -28,6 +35,7 @@ export class Slab {
     return new Uint8Array(this.#buffer, at, length);
   }
 
+  /** Returns a copy of all of `source`. */
   copyOfArray(source: Uint8Array): Uint8Array {
     const at = this.#claim(source.length);
     if (at < 0) return new Uint8Array(source);
@@ -35,7 +43,10 @@ export class Slab {
     return new Uint8Array(this.#buffer, at, source.length);
   }
 
-  /** Returns the offset of a copy in the shared buffer, or -1 if it needs its own. */
+  /**
+   * Reserves `length` bytes in the shared buffer and returns their offset. Returns -1 if the copy
+   * must get its own buffer.
+   */
   #claim(length: number): number {
     if (length > MAX_SHARED_BYTES || !this.sharing || this.#exposed && !MAY_SHARE_BUFFERS) {
       return -1;
@@ -43,11 +54,12 @@ export class Slab {
     if (this.#used + length >= this.#region.bytes.length) {
       this.#region = allocate(SLAB_BYTES);
       this.#buffer = this.#region.bytes.buffer;
-      // Transferring one payload would empty the others.
+      // Transferring one payload's buffer would detach every other payload that shares it.
       if (this.#exposed) markAsUntransferable(this.#buffer);
       this.#used = 0;
     }
     const at = this.#used;
+    // Round up to a multiple of 8, so that each copy is aligned for any typed array.
     this.#used = at + length + 7 & ~7;
     return at;
   }

@@ -1,4 +1,4 @@
-/** Cassandra's messaging versions. */
+/** The versions of Cassandra's internode protocol. Each connection negotiates one of them. */
 export enum MessagingVersion {
   /** Cassandra 3.0. */
   VERSION_30 = 10,
@@ -18,7 +18,7 @@ export interface VersionRange {
   readonly max: number;
 }
 
-/** Whether a version predates frames, and addresses with ports. */
+/** Whether `version` is one of Cassandra 3's, which have no frames and no ports in addresses. */
 export function isLegacy(version: number): boolean {
   return version < MessagingVersion.VERSION_40;
 }
@@ -27,7 +27,10 @@ export function isLegacy(version: number): boolean {
 export class IncompatibleVersionError extends Error {
   override readonly name: string = "IncompatibleVersionError";
 
-  /** A handshake does not always tell the peer's oldest version. */
+  /**
+   * `theirs.min` may be absent, because a handshake does not always reveal the peer's oldest
+   * version.
+   */
   constructor(ours: VersionRange, theirs: Partial<VersionRange>) {
     const range = theirs.min === undefined ? "up" : theirs.min;
     super(

@@ -1,24 +1,32 @@
-// Cassandra's unsigned variable-length integer: the leading 1 bits of the first byte count the
-// bytes that follow, and the other bits hold the value, most significant first.
+// A vint is Cassandra's unsigned variable-length integer, of 1 to 9 bytes. The number of leading 1
+// bits in the first byte is the number of bytes that follow. The remaining bits hold the value,
+// most significant first. For example, 127 is `7F` and 128 is `80 80`.
 
 /** The most bytes that a vint takes. */
 export const MAX_VINT_SIZE = 9;
 
-/** 64 bits, read as signed. A `bigint` only where a number would be inexact. */
+/** A signed 64-bit integer. It is a `bigint` only if a `number` could not hold it exactly. */
 export type Int64 = number | bigint;
 
 const TWO_32 = 2 ** 32;
+/** The vint size of a 32-bit value, indexed by the value's count of leading zero bits. */
 const SIZE_BY_LEADING_ZEROS = Uint8Array.from(
   { length: 33 },
   (_, zeros) => Math.ceil((32 - zeros) / 7) || 1,
 );
 
-/** Nearly every value fits 31 bits, and those take short paths that the compiler can inline. */
+/**
+ * Whether `value` is a non-negative integer of at most 31 bits. Nearly all values are, so they get
+ * short code paths that the JIT compiler can inline.
+ */
 function isSmall(value: Int64): value is number {
   return typeof value === "number" && (value & 0x7fffffff) === value;
 }
 
-/** The size of the shortest vint for `value`. Negative values are sign-extended to 64 bits. */
+/**
+ * Returns the size in bytes of the vint for `value`. A negative value is sign-extended to 64 bits,
+ * and so takes 9 bytes.
+ */
 export function vintSize(value: Int64): number {
   return isSmall(value) ? SIZE_BY_LEADING_ZEROS[Math.clz32(value)] : wideVintSize(value);
 }
@@ -47,6 +55,7 @@ export function writeVint(bytes: Uint8Array, offset: number, value: Int64): numb
   return offset + 1;
 }
 
+/** Writes a vint for a value that needs more than two bytes, or that is a `bigint`. */
 function writeLongVint(bytes: Uint8Array, offset: number, value: Int64): number {
   if (!isSmall(value)) return writeWideVint(bytes, offset, value);
   const last = offset + SIZE_BY_LEADING_ZEROS[Math.clz32(value)] - 1;
@@ -55,6 +64,7 @@ function writeLongVint(bytes: Uint8Array, offset: number, value: Int64): number 
   return last + 1;
 }
 
+/** Writes a vint for any 64-bit value, which it handles as two 32-bit halves. */
 function writeWideVint(bytes: Uint8Array, offset: number, value: Int64): number {
   const size = vintSize(value);
   let low: number;

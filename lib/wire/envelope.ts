@@ -1,3 +1,7 @@
+// An envelope is the header of one message: its id, creation time, time to live, verb, flags,
+// optional parameters and payload size. The payload follows directly. This file reads and writes
+// the envelope of messaging versions 12 and 13. Most fields are vints (variable-length integers).
+
 import type { ByteReader } from "../codec/data_input.ts";
 import type { ByteWriter } from "../codec/data_output.ts";
 import { type Int64, vintSize, writeVint } from "../codec/vint.ts";
@@ -11,39 +15,55 @@ import {
 import type { VerbDefinition } from "../message/verb.ts";
 import { Verb } from "../message/verb_ids.ts";
 
-/** The `failureCode` of a message that is not a failure. */
+/** The value of `failureCode` in any message that is not a failure reply. */
 export const NO_FAILURE = -1;
 
-/** The `expiresIn` of a message whose format has none, so that its verb's timeout applies. */
+/**
+ * The value of `expiresIn` when the envelope has no time to live, as in versions 10 and 11. The
+ * receiver then uses the timeout of the message's verb.
+ */
 export const VERB_TIMEOUT = -1;
 
-/** What an envelope says about a message to send, apart from its times and its size. */
+/**
+ * The envelope fields of a message to send. The timestamps and the payload size are not here: they
+ * are passed separately when the envelope is written.
+ */
 export interface OutgoingEnvelope {
   readonly id: Int64;
   readonly verb: VerbDefinition;
   readonly flags: number;
-  /** From `encodeParams`. */
+  /** The optional parameters, such as headers, already encoded by `encodeParams`. */
   readonly params: Uint8Array | undefined;
-  /** A failure has this code in place of a payload. */
+  /** For a failure reply, the code that is sent as its whole payload. Otherwise `NO_FAILURE`. */
   readonly failureCode: number;
 }
 
-/** A received envelope. A connection reads every message into the same one. */
+/**
+ * The fields of a received envelope. To avoid an allocation per message, a connection reuses one
+ * instance for every message, so copy any field that must outlive the next read.
+ */
 export class Envelope {
   id: Int64 = 0;
-  /** The low 32 bits of the sender's wall clock, as a signed integer. */
+  /**
+   * When the message was created: the low 32 bits of the sender's clock in ms, as a signed integer.
+   */
   createdAt = 0;
+  /** The time to live in ms, counted from `createdAt`, or `VERB_TIMEOUT`. */
   expiresIn = 0;
   verbId = 0;
   flags = 0;
+  /** The decoded optional parameters, such as headers, if the message has any. */
   extras: Extras | undefined = undefined;
-  /** Why the parameters could not be read. That costs only this message. */
+  /**
+   * The error from decoding the parameters, if that failed. The end of the message is still known,
+   * so only this message fails and the connection stays open.
+   */
   paramError: unknown = undefined;
   failureCode = NO_FAILURE;
   payloadSize = 0;
 }
 
-/** The bytes of a message, envelope included. */
+/** Computes the size of a message on the wire in bytes: its envelope and its payload. */
 export function messageSize(
   message: OutgoingEnvelope,
   expiresIn: number,
@@ -54,7 +74,10 @@ export function messageSize(
     vintSize(message.flags) + (message.params?.length ?? 1) + vintSize(payloadSize) + payloadSize;
 }
 
-/** Writes all that comes before the payload. `out` must have the room: this does not grow it. */
+/**
+ * Writes a message's envelope. For a failure reply it also writes the payload, which is the failure
+ * code. The caller must ensure that `out` has enough room, because this function does not grow it.
+ */
 export function writeEnvelope(
   out: ByteWriter,
   message: OutgoingEnvelope,
@@ -81,11 +104,14 @@ export function writeEnvelope(
   out.position = at;
 }
 
-/** Reads up to the payload. It throws if the message's extent cannot be told. */
+/**
+ * Reads a message's envelope into `envelope`, and leaves `input` at the start of the payload.
+ * Throws if the envelope is so malformed that the end of the message cannot be found.
+ */
 export function readEnvelope(input: ByteReader, envelope: Envelope, rules: ParamRules): void {
   envelope.id = input.readInt64Vint();
   envelope.createdAt = input.readInt();
-  // Cassandra writes a negative time for a reply whose request has already expired.
+  // Cassandra writes a negative time to live in a reply whose request has already expired.
   envelope.expiresIn = Math.max(0, Number(input.readInt64Vint()));
   envelope.verbId = input.readUnsignedVInt();
   const flags = input.readInt64Vint();
@@ -103,7 +129,10 @@ export function readEnvelope(input: ByteReader, envelope: Envelope, rules: Param
     : NO_FAILURE;
 }
 
-/** The vint that a failure's payload begins with, or 0. Every known code takes one byte or two. */
+/**
+ * Reads the failure code at the start of a failure reply's payload, without consuming it. Every
+ * known code is a vint of one or two bytes, so a longer or missing code is read as 0 (`UNKNOWN`).
+ */
 function peekFailureCode({ bytes, position, remaining }: ByteReader, payloadSize: number): number {
   const room = Math.min(payloadSize, remaining);
   const first = room > 0 ? bytes[position] : 0;
@@ -111,6 +140,10 @@ function peekFailureCode({ bytes, position, remaining }: ByteReader, payloadSize
   return first < 0xc0 && room > 1 ? (first & 0x3f) << 8 | bytes[position + 1] : 0;
 }
 
+/**
+ * Decodes the parameters between `start` and the current position, which it leaves unchanged. A
+ * decoding error is stored in `envelope.paramError` instead of being thrown.
+ */
 function parseParams(
   input: ByteReader,
   start: number,

@@ -1,22 +1,26 @@
-// Recognises the first bytes of other protocols, so that an error can name the misconfiguration.
+// Recognises connections that begin with another protocol, namely TLS or a load balancer's PROXY
+// protocol, so that the error message can name the misconfiguration.
 
 import { fromHex, toHex } from "../base/hex.ts";
 
-/** How many bytes tell the protocols apart. */
+/** How many of a connection's first bytes are needed to identify its protocol. */
 export const TELLING_BYTES = 4;
 
-/** How versions 1 and 2 of a PROXY protocol header begin. */
+/** The first bytes of a PROXY protocol header, for version 1 and for version 2. */
 const PROXY_SIGNATURES: readonly Uint8Array[] = [
   new TextEncoder().encode("PROXY "),
   fromHex("0d0a0d0a000d0a515549540a"),
 ];
 
-/** Whether bytes begin as a TLS handshake or alert does. */
+/** Whether `bytes` starts with the record type of a TLS alert (0x15) or a TLS handshake (0x16). */
 export function looksLikeTls(bytes: Uint8Array): boolean {
   return bytes[0] === 0x15 || bytes[0] === 0x16;
 }
 
-/** What to say of a connection that begins with a PROXY protocol header, if this one does. */
+/**
+ * Returns an error message if `start`, the first bytes of a connection, begins a PROXY protocol
+ * header. Otherwise returns `undefined`.
+ */
 export function proxyProblem(start: Uint8Array): string | undefined {
   const index = PROXY_SIGNATURES.findIndex((signature) =>
     signature.every((byte, i) => i >= start.length || start[i] === byte)
@@ -26,7 +30,10 @@ export function proxyProblem(start: Uint8Array): string | undefined {
     "node does not speak; turn it off in the load balancer or proxy in front of this port";
 }
 
-/** Why a node without TLS cannot accept a connection that begins with these bytes. */
+/**
+ * Returns the error message for a connection whose first bytes, `start`, are not this protocol's
+ * magic number. It names the other protocol where it can.
+ */
 export function foreignProblem(start: Uint8Array): string {
   if (looksLikeTls(start)) return "the peer speaks TLS, and this node has no tls option";
   return proxyProblem(start) ??

@@ -13,22 +13,28 @@ import {
 import { expand } from "./lz4.ts";
 
 /**
- * Turns bytes, cut anywhere, into Cassandra's frames. A damaged body comes out as a corrupt frame.
- * A damaged header, or an end in mid-frame, errors the stream, which like any stream error
- * discards the frames that were not read yet.
+ * Decodes a byte stream into Cassandra's frames. The input chunks may be split at any byte. A frame
+ * with a damaged body is output as a corrupt frame. A damaged header, or input that ends in the
+ * middle of a frame, errors the stream. As with any stream error, the frames that have not been
+ * read yet are then discarded.
  *
- * A payload may be a view of the chunk that it came in, so do not reuse a chunk while it is needed.
+ * A frame's payload may be a view of the input chunk, so do not overwrite a chunk while one of its
+ * payloads is still in use.
  */
 export class FrameDecoder extends TransformStream<Uint8Array, Frame> {
   /** Makes a decoder for one direction of one connection. */
   constructor(framing: Framing) {
     checkChoice("The framing", framing, FRAMINGS);
-    // With room for one, a write is transformed at once instead of after the next read.
+    // A high-water mark of 1 lets a write be transformed at once. With the default of 0, the
+    // transform would wait for the next read.
     super(new Splitter(framing), undefined, { highWaterMark: 1 });
   }
 }
 
-/** The size of the whole frame whose header is at `at`. It throws if the header is damaged. */
+/**
+ * Returns the total size of the frame whose header starts at offset `at`, including the header and
+ * the trailer. Throws if the header's checksum is wrong.
+ */
 export function frameSize(framing: Framing, bytes: Uint8Array, at: number): number {
   const checksumAt = at + headerSize(framing) - 3;
   if (crc24(bytes, at, checksumAt) !== read24(bytes, checksumAt)) {
@@ -39,11 +45,16 @@ export function frameSize(framing: Framing, bytes: Uint8Array, at: number): numb
 
 type Output = TransformStreamDefaultController<Frame>;
 
+/** Finds the frame boundaries in the input chunks, and decodes each complete frame. */
 class Splitter implements Transformer<Uint8Array, Frame> {
   readonly #framing: Framing;
   readonly #header: Uint8Array;
-  /** Where a frame that is cut collects: first the header alone, then an array of its full size. */
+  /**
+   * Collects a frame that is split across chunks. It is `#header` until the header is complete, and
+   * then a new array of the frame's full size.
+   */
   #partial: Uint8Array;
+  /** How many bytes of `#partial` have arrived. */
   #filled = 0;
 
   constructor(framing: Framing) {
@@ -60,6 +71,9 @@ class Splitter implements Transformer<Uint8Array, Frame> {
     if (this.#filled > 0) throw new ProtocolError("the stream ended in the middle of a frame");
   }
 
+  /**
+   * Consumes bytes from offset `at`, up to the end of one frame at most. Returns the new offset.
+   */
   #step(chunk: Uint8Array, at: number, output: Output): number {
     const framing = this.#framing;
     if (this.#filled === 0 && chunk.length - at >= this.#header.length) {
@@ -85,6 +99,7 @@ class Splitter implements Transformer<Uint8Array, Frame> {
   }
 }
 
+/** Verifies and, if needed, decompresses the complete frame that lies from `at` up to `end`. */
 function decode(framing: Framing, bytes: Uint8Array, at: number, end: number): Frame {
   const lz4 = framing === "lz4";
   const selfContained = (lz4 ? bytes[at + 4] & 4 : bytes[at + 2] & 2) !== 0;
@@ -94,7 +109,7 @@ function decode(framing: Framing, bytes: Uint8Array, at: number, end: number): F
   }
   end -= TRAILER_SIZE;
   const body = bytes.subarray(start, end);
-  // A length of 0 marks a body that is stored as it is.
+  // In an LZ4 frame, an uncompressed length of 0 means that the body was not compressed.
   const plainLength = lz4 ? read24(bytes, at + 2) >> 1 & 0x1ffff : 0;
   if (crc32(body) === (read24(bytes, end) | bytes[end + 3] << 24) >>> 0) {
     const payload = plainLength === 0 ? body : expand(bytes, start, end, plainLength);
@@ -103,6 +118,7 @@ function decode(framing: Framing, bytes: Uint8Array, at: number, end: number): F
   return { kind: "corrupt", size: plainLength || body.length, selfContained };
 }
 
+/** Reads a 24-bit little-endian integer. */
 function read24(bytes: Uint8Array, at: number): number {
   return bytes[at] | bytes[at + 1] << 8 | bytes[at + 2] << 16;
 }

@@ -14,7 +14,7 @@ import {
 import { Compressor } from "./lz4.ts";
 
 /**
- * Turns payloads into Cassandra's frames, one chunk of bytes for each.
+ * Encodes payloads as Cassandra's frames. It outputs one chunk of bytes for each frame.
  *
  * ```ts
  * import { FrameDecoder, FrameEncoder } from "@internode/messaging";
@@ -33,12 +33,17 @@ export class FrameEncoder extends TransformStream<FramePayload, Uint8Array> {
     super(
       { transform: (frame, output) => output.enqueue(encode(frame, framing, compressor)) },
       undefined,
-      // With room for one, a write is transformed at once instead of after the next read.
+      // A high-water mark of 1 lets a write be transformed at once. With the default of 0, the
+      // transform would wait for the next read.
       { highWaterMark: 1 },
     );
   }
 }
 
+/**
+ * Returns the bytes of one frame. A `FrameBuffer` is encoded in place, in the room that it leaves
+ * around its payload. Any other payload is copied into a new array.
+ */
 function encode(
   frame: FramePayload,
   framing: Framing,

@@ -1,28 +1,38 @@
-// Drives the frame streams over a connection. Piping would cost several promises and a buffer for
-// each chunk, so each frame is written to its stream and read back at once.
+// Connects the frame encoder and decoder, which are `TransformStream`s, to a socket. Piping them
+// would cost several promises and a buffer for each chunk. Instead, each frame is written to the
+// stream's writable side and read back from its readable side at once.
 
 import { EMPTY, freeIfLarge } from "../base/bytes.ts";
 import { type Frame, type FramePayload, type Framing, headerSize } from "./frame.ts";
 import { FrameDecoder, frameSize } from "./frame_decoder.ts";
 import { type ByteSink, type ReadBuffer, writeAll } from "./read_buffer.ts";
 
-/** The frames of a connection. */
+/** Reads the frames that arrive on one connection, in order. */
 export interface FrameSource {
-  /** The next frame, which is valid until the next call; `undefined` at a clean end. */
+  /**
+   * Resolves to the next frame, or to `undefined` if the input ended between two frames. The
+   * frame's payload is valid only until the next call, because its buffer is reused.
+   */
   next(): Promise<Frame | undefined>;
 }
 
-/** A stream's error also reaches its reader, which is where it is handled. */
+/**
+ * Ignores a rejected write to a transform stream. The same error also rejects the matching read,
+ * and is handled there.
+ */
 function ignore(): void {}
 
-/** Reads frames through a {@link FrameDecoder}. It passes whole frames, which need no copy. */
+/**
+ * Reads frames from a socket's buffer through a {@link FrameDecoder}. It gives the decoder one
+ * whole frame at a time, so the decoder never has to copy bytes to reassemble a frame.
+ */
 export class FrameReader implements FrameSource {
   readonly #buffer: ReadBuffer;
   readonly #framing: Framing;
   readonly #input: WritableStreamDefaultWriter<Uint8Array>;
   readonly #output: ReadableStreamDefaultReader<Frame>;
-  /** The last payload, if decompression has made a buffer for it. */
-  #expanded: Uint8Array | undefined = undefined;
+  /** The previous frame's payload, if decompression allocated it. The next call frees it. */
+  #decompressed: Uint8Array | undefined = undefined;
 
   constructor(buffer: ReadBuffer, framing: Framing) {
     const decoder = new FrameDecoder(framing);
@@ -35,8 +45,8 @@ export class FrameReader implements FrameSource {
   async next(): Promise<Frame | undefined> {
     const buffer = this.#buffer;
     const header = headerSize(this.#framing);
-    if (this.#expanded !== undefined) freeIfLarge(this.#expanded);
-    this.#expanded = undefined;
+    if (this.#decompressed !== undefined) freeIfLarge(this.#decompressed);
+    this.#decompressed = undefined;
     if (buffer.available < header && !await buffer.fill(header)) return undefined;
     const size = frameSize(this.#framing, buffer.bytes, buffer.start);
     if (buffer.available < size) await buffer.fill(size);
@@ -47,13 +57,13 @@ export class FrameReader implements FrameSource {
       this.#framing === "lz4" && frame?.kind === "intact" &&
       frame.payload.buffer !== buffer.bytes.buffer
     ) {
-      this.#expanded = frame.payload;
+      this.#decompressed = frame.payload;
     }
     return frame;
   }
 }
 
-/** Writes frames through an encoder that puts out one chunk for each. */
+/** Writes frames to a socket, through an encoder that must output exactly one chunk per frame. */
 export class FrameWriter {
   readonly #sink: ByteSink;
   readonly #input: WritableStreamDefaultWriter<FramePayload>;
@@ -65,14 +75,20 @@ export class FrameWriter {
     this.#output = encoder.readable.getReader();
   }
 
-  /** Resolves when the sink has the whole frame. Writes must not overlap. */
+  /**
+   * Writes one frame, and resolves when the sink has accepted all of it. Do not start another write
+   * before then.
+   */
   async write(frame: FramePayload): Promise<void> {
     const bytes = (await this.#encode(frame)).value!;
     const written = await this.#sink.write(bytes);
     if (written < bytes.length) await writeAll(this.#sink, bytes.subarray(written));
   }
 
-  /** Like `write`. Frames that lie end to end in memory share a call to the sink. */
+  /**
+   * Like `write`, for several frames. Frames that are adjacent in memory, as `FrameSupply` lays
+   * them out, are passed to the sink in a single call.
+   */
   async writeMany(frames: readonly FramePayload[]): Promise<void> {
     let span = EMPTY;
     for (const frame of frames) {

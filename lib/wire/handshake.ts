@@ -1,4 +1,7 @@
-// Version negotiation, for each side of a connection.
+// The handshake that opens every connection and negotiates its messaging version. The dialler sends
+// an Initiate message with the versions that it supports, and the acceptor answers with an Accept
+// message that names the version to use. They also negotiate duplex, this library's extension that
+// lets replies return on the request's connection. Cassandra's connections are one-way.
 
 import { ProtocolError } from "../base/errors.ts";
 import {
@@ -20,14 +23,19 @@ import {
 import { acceptLegacy, confirmLegacy } from "./legacy/handshake.ts";
 import { writeAll } from "./read_buffer.ts";
 
-/** Runs the dialling side. `knownMax` is the peer's newest version, if it was ever learned. */
+/**
+ * Runs the dialler's side of the handshake. `knownMax` is the newest version that the peer
+ * supports, if an earlier handshake has revealed it.
+ */
 export async function initiate(
   channel: Channel,
   offer: Offer,
   knownMax: number | undefined,
 ): Promise<Outcome> {
   const { min, max } = offer.versions;
-  // From 12 on the range does the negotiating, so ask for less only of a peer known to need it.
+  // From version 12 on, the acceptor chooses from the offered range and `requestVersion` only
+  // selects the layout of the handshake. So request 12, unless one side is known to support only
+  // older versions or this node accepts only newer ones.
   const requestVersion = Math.max(min, Math.min(max, knownMax ?? max, MessagingVersion.VERSION_40));
   await writeAll(channel.output, encodeInitiate({ ...offer, requestVersion }));
   const { maxVersion: peerMax, useVersion, duplex } = await readAccept(
@@ -46,8 +54,12 @@ export async function initiate(
 }
 
 /**
- * Runs the accepting side. `admit` may throw to refuse the peer, which then gets no Accept.
- * Resolves to `undefined` if the peer left in order to dial again at another version.
+ * Runs the acceptor's side of the handshake. Resolves to `undefined` if the dialler has to
+ * reconnect with another version.
+ *
+ * `admit` authorizes the dialler, and throws to refuse it. From version 12 on, a refused dialler
+ * gets no Accept. If both sides agree on duplex, `admit` is not called: the caller must authorize
+ * the dialler after it has read the dialler's hello.
  */
 export async function accept(
   channel: Channel,

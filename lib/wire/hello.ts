@@ -1,5 +1,7 @@
-// What the two ends of a duplex connection tell each other before any frame: a length, tagged
-// fields and a checksum. A reader skips the fields that it does not know.
+// A hello is the message in which a node states its identity and capabilities. On a duplex
+// connection (one that carries frames both ways), each end sends a hello after the handshake and
+// before any frame. A hello is a length, tagged fields and a checksum. A reader skips the fields
+// that it does not know, so new fields can be added without a new messaging version.
 
 import { viewOf } from "../base/bytes.ts";
 import { canonicalHost, type Endpoint, toDialable } from "../base/endpoint.ts";
@@ -10,46 +12,75 @@ import { type Codec, text } from "../codec/codecs.ts";
 import { DataInput } from "../codec/data_input.ts";
 import { DataOutput } from "../codec/data_output.ts";
 import { type Framing, FRAMINGS } from "./frame.ts";
-import { checked, withChecksum } from "./handshake_messages.ts";
+import { verifyChecksum, withChecksum } from "./handshake_messages.ts";
 import type { ReadBuffer } from "./read_buffer.ts";
 
-/** One end's account of itself. */
+/** The identity and capabilities of the node that sends this hello. */
 export interface Hello {
-  /** 16 hex digits that are random for each service. */
+  /**
+   * Identifies one run of the sender's service, so that peers can detect a restart. It is 16 random
+   * hex digits.
+   */
   readonly incarnation: string;
-  /** The framing of what this end writes. */
+  /** The framing of the frames that the sender writes. The two directions may differ. */
   readonly framing: Framing;
+  /** The name of the sender's cluster, if it has one. */
   readonly cluster?: string;
-  /** Where it listens, if it does. */
+  /** The address on which the sender listens. It is absent if the sender does not listen. */
   readonly address?: Endpoint;
-  /** The host name of that address, if it has one. */
+  /** The host name of `address`, if the sender advertises one. */
   readonly name?: string;
-  /** From the dialler: what it calls the acceptor. Connections that agree on it share replies. */
+  /**
+   * Sent by the dialler: the name by which it addresses the acceptor, and a number. The acceptor
+   * may send a reply on any of this dialler's connections that have the same value here.
+   */
   readonly to?: string;
-  /** From the dialler: the longest that it stays silent. */
+  /** Sent by the dialler: the longest time, in ms, that it lets pass without sending anything. */
   readonly beatMs?: number;
-  /** It is shutting down, and takes nothing but replies. */
+  /** Whether the sender is shutting down, and so accepts only replies. */
   readonly leaving?: boolean;
-  /** From the dialler: the connection is for control messages alone. */
+  /**
+   * Sent by the dialler: whether this is a side connection, which carries only control messages.
+   */
   readonly side?: boolean;
-  /** Its timestamp now, from a clock that never steps. Its envelopes go on from there. */
+  /**
+   * The current reading of the sender's monotonic clock, in ms. The `createdAt` times in the
+   * sender's envelopes come from the same clock, so the receiver can tell a message's age without
+   * synchronized clocks.
+   */
   readonly stamp?: number;
-  /** It wants true dates in envelopes instead. */
+  /**
+   * Whether the sender wants wall-clock times in the envelopes that it receives, instead of times
+   * that continue from its peer's `stamp`.
+   */
   readonly trustsClocks?: boolean;
-  /** It knows that a request which was shed has not run, and keeps a hint for such a write. */
+  /**
+   * Whether the sender understands this library's load shedding. Such a node knows that a request
+   * which was shed has not run, so it can store a shed write as a hint and deliver it later.
+   */
   readonly takesRefusals?: boolean;
-  /** From the dialler: a number for this link, by which it can ask about it once it is lost. */
+  /**
+   * Sent by the dialler: a number that identifies this socket. If the socket is lost, the dialler
+   * uses the number to ask which of its messages were read.
+   */
   readonly link?: number;
-  /** From the acceptor of a stream's connection: it can serve many feeds on this connection. */
+  /**
+   * Sent by the acceptor of a stream's connection: whether it can multiplex many feeds
+   * (server-streaming calls) on this connection.
+   */
   readonly sharesFeeds?: boolean;
-  /** It drops a message that is marked as ordered, once a later one has started. */
+  /**
+   * Whether the sender enforces the order of messages that are flagged as ordered. It drops such a
+   * message if a later one of the same verb has already started, which can happen after a
+   * reconnect.
+   */
   readonly keepsOrder?: boolean;
 }
 
-/** The most bytes that the fields may take. */
+/** The largest size of a hello's fields in bytes. It bounds what an unauthorized peer can send. */
 export const MAX_HELLO_BYTES = 4096;
 
-/** The most UTF-16 units in a text field. */
+/** The longest value of the `cluster` and `to` fields, in UTF-16 code units. */
 export const MAX_NAME_LENGTH = 300;
 
 function fieldOf<T>(encode: Codec<T>["encode"], decode: Codec<T>["decode"]): Codec<unknown> {
@@ -70,7 +101,10 @@ const vint = fieldOf<number>(
 );
 const flag = fieldOf<boolean>(() => {}, () => true);
 
-/** The fields, in the order of their tags, which start at 1. */
+/**
+ * The name and codec of each field. A field's tag on the wire is its index here plus 1, so add new
+ * fields at the end.
+ */
 const FIELDS: readonly (readonly [keyof Hello, Codec<unknown>])[] = [
   [
     "incarnation",
@@ -107,7 +141,7 @@ const FIELDS: readonly (readonly [keyof Hello, Codec<unknown>])[] = [
   ["keepsOrder", flag],
 ];
 
-/** The bytes of a hello. */
+/** Encodes a hello. Fields that are `undefined` or `false` are left out. */
 export function encodeHello(hello: Hello): Uint8Array {
   const fields = new DataOutput();
   for (const [index, [key, codec]] of FIELDS.entries()) {
@@ -126,7 +160,7 @@ export function encodeHello(hello: Hello): Uint8Array {
   return withChecksum(out);
 }
 
-/** Reads a hello. */
+/** Reads a hello. Throws a `ProtocolError` if it is too long or malformed. */
 export async function readHello(buffer: ReadBuffer): Promise<Hello> {
   const length = viewOf(await buffer.peek(2)).getUint16(0);
   if (length > MAX_HELLO_BYTES) {
@@ -138,7 +172,7 @@ export async function readHello(buffer: ReadBuffer): Promise<Hello> {
   const bytes = buffer.take(length + 6);
   const hello: Partial<Record<keyof Hello, unknown>> = {};
   try {
-    const input = checked(bytes);
+    const input = verifyChecksum(bytes);
     input.skip(2);
     while (input.remaining > 0) {
       const field = FIELDS[input.readUnsignedVInt() - 1];

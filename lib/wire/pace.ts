@@ -1,15 +1,25 @@
+// Cooperative time slicing. A loop that only awaits promises that are already resolved never
+// returns to the event loop, so timers and sockets starve. Such loops use a `Pace` to decide when
+// to yield.
+
 import type { Clock } from "../base/clock.ts";
 import { nextTick } from "../base/real_time.ts";
 
-/** How long work may keep the event loop. A turn before each write would starve the peer. */
+/**
+ * The length of a time slice in ms: how long a loop may run before it yields to the event loop. It
+ * is not 0, because yielding before every write would send data too slowly to keep the peer busy.
+ */
 export const TURN_MS = 2;
 
-/** Resolves once the microtasks have run, which is sooner and cheaper than a turn of the event loop. */
+/**
+ * Resolves after the queued microtasks have run. That is sooner and cheaper than waiting for the
+ * next event-loop iteration, but it does not let timers or I/O run.
+ */
 export function afterMicrotasks(): Promise<void> {
   return new Promise(nextTick);
 }
 
-/** Says when work that could go on at once must let timers and sockets have a turn. */
+/** Tracks one loop's time slice, so that the loop knows when to yield to timers and sockets. */
 export class Pace {
   readonly #clock: Clock;
   #endsAt = -Infinity;
@@ -18,22 +28,23 @@ export class Pace {
     this.#clock = clock;
   }
 
-  /** Starts a turn, for work that knows that the event loop has just had one. */
+  /** Starts a new time slice without yielding. Call it when the event loop has only just run. */
   begin(now: number): void {
     this.#endsAt = now + TURN_MS;
   }
 
+  /** Whether the current time slice is used up. */
   isOver(now: number = this.#clock.now()): boolean {
     return now >= this.#endsAt;
   }
 
-  /** Resolves at the start of the next turn. */
+  /** Yields until the next event-loop iteration, and then starts a new time slice. */
   async next(): Promise<void> {
     await this.#clock.nextTurn();
     this.begin(this.#clock.now());
   }
 
-  /** Resolves when the next write may begin. */
+  /** Yields to the event loop if the time slice is used up, and otherwise only to microtasks. */
   wait(): Promise<void> {
     return this.isOver() ? this.next() : afterMicrotasks();
   }

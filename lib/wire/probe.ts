@@ -1,14 +1,17 @@
-// A probe is an ECHO with a header. Another node of this library answers it with how long each of
-// the asker's connections has been quiet. Cassandra ignores the header and answers as usual.
+// A probe checks that the connections to a peer still deliver. It is an ECHO request (Cassandra's
+// liveness check) with the header `internode-probe`. A node of this library answers with the same
+// header, which reports how long ago it last received anything on each of the requester's three
+// connections. Cassandra ignores the header and sends its usual empty reply.
 
 import { viewOf } from "../base/bytes.ts";
 import { CONNECTION_TYPES, type ConnectionType } from "../base/connection_type.ts";
 import type { Extras } from "../message/params.ts";
 
 const HEADER = "internode-probe";
+/** The reported time for a connection that is not open. */
 const NO_CONNECTION = 0xffffffff;
 
-/** What makes an ECHO a probe. */
+/** The message parameters that turn an ECHO request into a probe. */
 export const PROBE: Extras = { headers: new Map([[HEADER, new Uint8Array(0)]]) };
 
 /** Whether an ECHO with these parameters is a probe. */
@@ -16,7 +19,10 @@ export function isProbe(extras: Extras | undefined): boolean {
   return extras?.headers?.has(HEADER) ?? false;
 }
 
-/** The parameters of the answer: three 32-bit times, in the order of the connection types. */
+/**
+ * Builds the parameters of a probe's reply: three 32-bit idle times in ms, for the urgent, small
+ * and large connections. `quietMs` returns `Infinity` for a connection that is not open.
+ */
 export function probeReport(quietMs: (type: ConnectionType) => number): Extras {
   const report = new Uint8Array(4 * CONNECTION_TYPES.length);
   for (const type of CONNECTION_TYPES) {
@@ -25,7 +31,11 @@ export function probeReport(quietMs: (type: ConnectionType) => number): Extras {
   return { headers: new Map([[HEADER, report]]) };
 }
 
-/** How long a connection has been quiet, if the answer has a report. */
+/**
+ * Reads from a probe's reply how long, in ms, the peer has received nothing on one connection.
+ * Returns `Infinity` if the peer does not have that connection open, and `undefined` if the reply
+ * has no report.
+ */
 export function reportedQuietMs(
   headers: ReadonlyMap<string, Uint8Array>,
   type: ConnectionType,

@@ -1,23 +1,33 @@
+import { assertInvariant } from "../base/assert.ts";
 import { ProtocolError } from "../base/errors.ts";
 import type { Buffers } from "./buffers.ts";
 import type { FrameBuffer } from "./frame.ts";
 
-/** Where bytes come from. */
+/** The reading half of a socket, or anything else that bytes can be read from. */
 export interface ByteSource {
-  /** Fills the start of `buffer` and returns the count, which may be 0; `null` at the end. */
+  /**
+   * Reads bytes into the start of `buffer`. Resolves to their count, which may be 0, or to `null`
+   * at the end of the input.
+   */
   read(buffer: Uint8Array): Promise<number | null>;
 }
 
-/** Where bytes go. */
+/** The writing half of a socket, or anything else that bytes can be written to. */
 export interface ByteSink {
-  /** Takes the start of `bytes` and returns the count. `bytes` is not used after that. */
+  /**
+   * Writes some or all of `bytes`, from its start, and resolves to the count written. The caller
+   * may reuse `bytes` once the promise has resolved.
+   */
   write(bytes: Uint8Array): Promise<number>;
 }
 
-/** What a connection holds while it waits for bytes. */
+/**
+ * The size in bytes of the read buffer that each connection keeps for itself. It is small so that
+ * many idle connections take little memory. A larger frame is read into a borrowed buffer.
+ */
 export const IDLE_BUFFER_BYTES = 20 * 1024;
 
-/** Writes all of `bytes`. */
+/** Writes all of `bytes`, calling the sink again after each partial write. */
 export async function writeAll(sink: ByteSink, bytes: Uint8Array): Promise<void> {
   for (let at = 0; at < bytes.length;) {
     at += await sink.write(at === 0 ? bytes : bytes.subarray(at));
@@ -25,23 +35,30 @@ export async function writeAll(sink: ByteSink, bytes: Uint8Array): Promise<void>
 }
 
 /**
- * Buffers a source so that a parser sees its input in one piece, at `start` to `end` of `bytes`.
- * It borrows a large buffer only while a large piece is arriving.
+ * Buffers the bytes from a source so that a parser sees them contiguously: the unconsumed bytes lie
+ * in `bytes`, from `start` up to `end`. It normally uses a small buffer of its own, and borrows a
+ * larger buffer from the service's pools only while a large frame is arriving.
  */
 export class ReadBuffer {
   bytes: Uint8Array;
   start = 0;
   end = 0;
-  /** How many reads have returned, as a sign of life. */
+  /** How many reads from the source have completed. A change shows that the peer is alive. */
   reads = 0;
-  /** Told of each of them. */
+  /** Called after each completed read from the source. */
   onRead: (() => void) | undefined = undefined;
-  /** Whether a long run of frames is arriving. Whoever sets this must call `release` at the end. */
+  /**
+   * Set this while a large message or a stream is arriving. A bulk buffer is then borrowed, if one
+   * is free, so that one read can fetch several frames. Code that sets this must call `release`
+   * when the connection ends.
+   */
   bulky = false;
   readonly #source: ByteSource;
   readonly #buffers: Buffers;
   readonly #own = new Uint8Array(IDLE_BUFFER_BYTES);
+  /** The borrowed buffer for one frame, while a frame is too large for `#own`. */
   #borrowed: FrameBuffer | undefined;
+  /** The borrowed buffer for several frames, while `bulky` is set. */
   #bulk: Uint8Array | undefined;
 
   constructor(source: ByteSource, buffers: Buffers) {
@@ -50,24 +67,29 @@ export class ReadBuffer {
     this.bytes = this.#own;
   }
 
+  /** The number of bytes that have been read from the source and not yet consumed. */
   get available(): number {
     return this.end - this.start;
   }
 
-  /** Whether the last read took all the room, so that the source may have had more. */
+  /**
+   * Whether the last read filled the buffer, which suggests that the source has more bytes ready.
+   */
   get full(): boolean {
     return this.end === this.bytes.length;
   }
 
-  /** Whether all is consumed, and the source had no more at the last read. */
+  /** Whether every buffered byte is consumed, and the last read took all that the source had. */
   get drained(): boolean {
     return this.start === this.end && !this.full;
   }
 
   /**
-   * Reads until `count` bytes are available, at most a `FrameBuffer`'s worth. Views of consumed
-   * bytes are void after this. Returns false if the source ended with none, and throws if it ended
-   * with too few.
+   * Reads until `count` bytes are available. `count` must not exceed `FRAME_BUFFER_BYTES`. This may
+   * move the buffered bytes, so views from earlier calls to `take` or `peek` become invalid.
+   *
+   * Resolves to false if the source ended with no bytes available. Throws if it ended with some
+   * bytes available, but fewer than `count`.
    */
   async fill(count: number): Promise<boolean> {
     if (this.available >= count) return true;
@@ -87,24 +109,34 @@ export class ReadBuffer {
     return true;
   }
 
-  /** Like `fill`, where the end of the source is an error. Returns the bytes, still unconsumed. */
+  /**
+   * Waits for `count` bytes and returns a view of them, without consuming them. Unlike `fill`, it
+   * throws whenever the source ends first.
+   */
   async peek(count: number): Promise<Uint8Array> {
     if (!await this.fill(count)) throw new ProtocolError("the peer closed the connection");
     return this.bytes.subarray(this.start, this.start + count);
   }
 
-  /** Consumes `count` available bytes. */
+  /** Consumes `count` bytes, which must already be available, and returns a view of them. */
   take(count: number): Uint8Array {
+    assertInvariant(count <= this.end - this.start, "only bytes that have arrived are consumed");
     return this.bytes.subarray(this.start, this.start += count);
   }
 
-  /** Gives up what was borrowed. Nothing may be read after this. */
+  /**
+   * Ends the loan of the bulk buffer, if there is one. The buffer is not reused, because a pending
+   * read may still write to it. Nothing may be read after this call.
+   */
   release(): void {
     if (this.#bulk !== undefined) this.#buffers.giveBulk();
     this.#bulk = undefined;
   }
 
-  /** Moves the unconsumed bytes to the front of a buffer that can hold `count`. */
+  /**
+   * Moves the unconsumed bytes to the front of a buffer that can hold `count` bytes, and returns a
+   * borrowed buffer that is no longer needed to its pool.
+   */
   #makeRoom(count: number): void {
     const { bytes, start, end } = this;
     this.start = 0;

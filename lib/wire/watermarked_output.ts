@@ -1,43 +1,56 @@
+import { assertInvariant } from "../base/assert.ts";
 import type { ByteWriter } from "../codec/data_output.ts";
 import { FRAMES_PER_CALL } from "./buffers.ts";
 import { type FrameBuffer, MAX_FRAME_PAYLOAD } from "./frame.ts";
 import type { FrameSupply } from "./frame_supply.ts";
 import type { Pace } from "./pace.ts";
 
-/** Where frames go. A write is not started before the last one has ended. */
+/** Writes frames to the network. `writeMany` is never called while an earlier call is pending. */
 export interface FrameSink {
   writeMany(frames: readonly FrameBuffer[]): Promise<void>;
 }
 
-/** A writer waits when a flush would put more than `high` bytes in flight, until `low` are. */
+/**
+ * The backpressure thresholds, in bytes that are flushed but not yet accepted by the sink. If a
+ * flush would take that count above `high`, the flush waits until the count has fallen to `low`.
+ */
 export interface WaterMarks {
   readonly high: number;
   readonly low: number;
 }
 
+/** Allows one full batch of frames to be queued, and resumes when one frame's worth is left. */
 const DEFAULT_MARKS: WaterMarks = {
   high: FRAMES_PER_CALL * MAX_FRAME_PAYLOAD,
   low: MAX_FRAME_PAYLOAD,
 };
 
 /**
- * Cuts a long run of bytes into frames, with bounded memory: Cassandra's `AsyncChannelOutputPlus`.
- * It has one writer, which awaits each call. The sink's error fails the calls after it.
+ * Splits a large message or a stream into frames and writes them to a sink, with backpressure so
+ * that memory stays bounded. It corresponds to Cassandra's `AsyncChannelOutputPlus`.
+ *
+ * Writes fill the current frame. A flush queues that frame, and a background loop writes the queued
+ * frames to the sink in batches. There must be only one writer, which awaits each call before it
+ * makes the next. If the sink fails, later calls throw the sink's error.
  */
 export class WatermarkedOutput {
-  /** The bytes that were handed on for writing. */
+  /** The total payload bytes that have been queued for the sink. */
   flushed = 0;
-  /** The bytes that the sink has taken. */
+  /** The total payload bytes that the sink has accepted. */
   flushedToNetwork = 0;
   readonly #sink: FrameSink;
   readonly #supply: FrameSupply;
   readonly #pace: Pace;
   readonly #marks: WaterMarks;
+  /** The flushed frames that the sink has not yet accepted, oldest first. */
   readonly #inFlight: FrameBuffer[] = [];
+  /** The frame that writes are filling. */
   #current: FrameBuffer | undefined;
-  #pumping = false;
+  /** Whether the background loop, `#drainToSink`, is running. */
+  #draining = false;
   #flushWanted = false;
   #failure: { error: unknown } | undefined;
+  /** Wakes the writer, if it is waiting for the sink to make progress. */
   #wake: (() => void) | undefined;
 
   constructor(
@@ -52,16 +65,19 @@ export class WatermarkedOutput {
     this.#marks = marks;
   }
 
-  /** The bytes that were written, flushed or not. */
+  /** The total payload bytes that have been written to this output, flushed or not. */
   get position(): number {
     return this.flushed + (this.#current?.length ?? 0);
   }
 
-  /** The frame that is being filled, for a short header to be written straight into. */
+  /** The writer of the current frame, so that a short header can be written directly into it. */
   get out(): ByteWriter {
     return (this.#current ??= this.#supply.take().begin(false)).out;
   }
 
+  /**
+   * Copies `bytes` into frames. It waits whenever backpressure delays the flush of a full frame.
+   */
   write(bytes: Uint8Array): Promise<void> {
     return this.writeFrom(
       bytes.length,
@@ -69,14 +85,17 @@ export class WatermarkedOutput {
     );
   }
 
-  /** Writes `length` bytes, which `copy` puts at `out.position` piece by piece. */
+  /**
+   * Writes `length` bytes that the caller supplies piece by piece. Each call to `copy` must put
+   * `count` bytes, starting at `offset` in the caller's data, into `out` at `out.position`.
+   */
   async writeFrom(
     length: number,
     copy: (out: ByteWriter, offset: number, count: number) => void,
   ): Promise<void> {
     for (let offset = 0; offset < length;) {
       if (this.#current?.length === MAX_FRAME_PAYLOAD) await this.flush();
-      this.#check();
+      this.#throwIfFailed();
       const out = this.out;
       const count = Math.min(length - offset, MAX_FRAME_PAYLOAD - this.#current!.length);
       copy(out, offset, count);
@@ -85,40 +104,53 @@ export class WatermarkedOutput {
     }
   }
 
-  /** Hands on what was written, as soon as the marks allow. It does not wait for the network. */
+  /**
+   * Queues the current frame for the sink, after waiting for backpressure if necessary. It does not
+   * wait for that frame to be written.
+   */
   async flush(): Promise<void> {
-    this.#check();
+    this.#throwIfFailed();
     const frame = this.#current;
     if (frame === undefined) return;
     const { high, low } = this.#marks;
     if (this.flushed - this.flushedToNetwork > Math.max(low, high - frame.length)) {
-      while (this.flushed - this.flushedToNetwork > low) await this.#progress();
+      while (this.flushed - this.flushedToNetwork > low) await this.#waitForSink();
     }
-    // Each frame takes a whole buffer however little it holds, so their count is bounded too.
-    while (this.#inFlight.length >= FRAMES_PER_CALL) await this.#progress();
-    this.#handOn();
-    if (!this.#pumping) this.#pump();
+    // A frame occupies a whole buffer however few bytes it holds, so the number of queued frames is
+    // limited as well as their bytes.
+    while (this.#inFlight.length >= FRAMES_PER_CALL) await this.#waitForSink();
+    this.#queueCurrentFrame();
+    if (!this.#draining) this.#drainToSink();
   }
 
-  /** Flushes when the sink is next free, so that the small writes before then share a frame. */
+  /**
+   * Schedules a flush for when the sink is next idle, so that small writes until then share a
+   * frame.
+   */
   flushSoon(): void {
     this.#flushWanted = true;
-    if (!this.#pumping) this.#pump();
+    if (!this.#draining) this.#drainToSink();
   }
 
-  /** Says that what was written is one whole message, so that a lone frame is self-contained. */
+  /**
+   * Declares that everything written so far is one whole message. If the message fits in a single
+   * frame, that frame is marked as self-contained.
+   */
   endMessage(): void {
     if (this.flushed === 0 && this.#current !== undefined) this.#current.selfContained = true;
   }
 
-  /** Flushes, and resolves once the sink has everything. */
+  /** Flushes, waits until the sink has accepted every frame, and then rejects further writes. */
   async close(): Promise<void> {
     await this.flush();
-    while (this.#inFlight.length > 0) await this.#progress();
+    while (this.#inFlight.length > 0) await this.#waitForSink();
     this.discard(CLOSED);
   }
 
-  /** Drops what the sink has not been given. Calls that wait, and later ones, throw `error`. */
+  /**
+   * Drops the bytes that have not been passed to the sink. A call that is waiting, and every later
+   * write or flush, throws `error`.
+   */
   discard(error: unknown = CLOSED): void {
     this.#failure ??= { error };
     if (this.#current !== undefined) this.#supply.give(this.#current);
@@ -126,7 +158,7 @@ export class WatermarkedOutput {
     this.#wake?.();
   }
 
-  #handOn(): void {
+  #queueCurrentFrame(): void {
     const frame = this.#current;
     if (frame === undefined) return;
     this.#current = undefined;
@@ -135,22 +167,24 @@ export class WatermarkedOutput {
     this.#inFlight.push(frame);
   }
 
-  #check(): void {
+  #throwIfFailed(): void {
     if (this.#failure !== undefined) throw this.#failure.error;
   }
 
-  async #progress(): Promise<void> {
+  async #waitForSink(): Promise<void> {
     await new Promise<void>((resolve) => this.#wake = resolve);
-    this.#check();
+    this.#throwIfFailed();
   }
 
-  async #pump(): Promise<void> {
-    this.#pumping = true;
+  /** Writes the queued frames to the sink in batches, until none is left or the output fails. */
+  async #drainToSink(): Promise<void> {
+    assertInvariant(!this.#draining, "an output makes one write to its sink at a time");
+    this.#draining = true;
     try {
       do {
-        // Meanwhile the writer fills more frames.
+        // Yielding here lets the writer fill more frames, which then join this batch.
         await this.#pace.wait();
-        if (this.#flushWanted && this.#inFlight.length === 0) this.#handOn();
+        if (this.#flushWanted && this.#inFlight.length === 0) this.#queueCurrentFrame();
         if (this.#failure !== undefined || this.#inFlight.length === 0) break;
         const [frames, flushed] = [[...this.#inFlight], this.flushed];
         await this.#sink.writeMany(frames);
@@ -162,7 +196,7 @@ export class WatermarkedOutput {
       this.discard(error);
     }
     if (this.#failure !== undefined) this.#supply.abandon();
-    this.#pumping = false;
+    this.#draining = false;
   }
 }
 

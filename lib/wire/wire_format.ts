@@ -8,9 +8,15 @@ import type { FramePayload, Framing } from "./frame.ts";
 import type { FrameSource } from "./frame_io.ts";
 import type { ReadBuffer } from "./read_buffer.ts";
 
-/** How one family of messaging versions lays out messages. */
+/**
+ * How a family of messaging versions lays out messages as bytes. The read and write loops use only
+ * this interface, so they need not know which version a connection has negotiated.
+ */
 export interface WireFormat {
-  /** Writes all that comes before the payload. `from` is this node's address. */
+  /**
+   * Writes a message's envelope, which is the header that precedes its payload. `from` is this
+   * node's address, which versions 10 and 11 repeat in every envelope.
+   */
   writeEnvelope(
     out: ByteWriter,
     message: OutgoingEnvelope,
@@ -19,12 +25,18 @@ export interface WireFormat {
     payloadSize: number,
     from: Endpoint,
   ): void;
-  /** Reads up to the payload. It throws if the message's extent cannot be told. */
+  /**
+   * Reads a message's envelope into `envelope`, and leaves `input` at the start of the payload.
+   * Throws if the envelope is so malformed that the end of the message cannot be found.
+   */
   readEnvelope(input: ByteReader, envelope: Envelope, rules: ParamRules): void;
-  /** A stream that puts out one chunk for each frame. */
+  /** Creates the encoder for one connection. It outputs exactly one chunk for each frame. */
   encoder(framing: Framing): TransformStream<FramePayload, Uint8Array>;
-  /** The bytes that the encoder puts between two payloads that it does not compress. */
+  /**
+   * The number of bytes that the encoder puts between two consecutive uncompressed payloads: the
+   * trailer of one frame and the header of the next.
+   */
   gap(framing: Framing): number;
-  /** The frames in a connection's bytes. */
+  /** Creates the reader that cuts the bytes arriving in `buffer` into frames. */
   frames(buffer: ReadBuffer, framing: Framing, buffers: Buffers): FrameSource;
 }

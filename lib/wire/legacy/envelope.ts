@@ -1,3 +1,7 @@
+// Reads and writes the envelope (the header of a message) of messaging versions 10 and 11. Unlike
+// the current envelope, it has fixed-width integers, repeats the sender's address, has no time to
+// live, and names its optional parameters by text aliases.
+
 import { type Endpoint, ipToBytes, splitEndpoint } from "../../base/endpoint.ts";
 import { ProtocolError } from "../../base/errors.ts";
 import { checkAddressLength, writeAddress } from "../../codec/address.ts";
@@ -23,7 +27,10 @@ import { Verb } from "../../message/verb_ids.ts";
 import { type Envelope, NO_FAILURE, type OutgoingEnvelope, VERB_TIMEOUT } from "../envelope.ts";
 import { PROTOCOL_MAGIC } from "../handshake_messages.ts";
 
-/** Flags and failures have no fields of their own here: they are parameters. */
+/**
+ * The parameters of an old envelope. That envelope has no fields for flags or for a failure code,
+ * so they travel as parameters too.
+ */
 interface LegacyExtras extends Extras {
   failed?: boolean;
   failureCode?: number;
@@ -44,6 +51,7 @@ function readLength(input: ByteReader): number {
   return length;
 }
 
+/** A parameter that means true by being present. Its value is one byte, which is ignored. */
 const flag: ParamCodec<boolean> = {
   write: (_: boolean, out: ByteWriter): void => out.writeByte(0),
   read: (): boolean => true,
@@ -54,6 +62,7 @@ const code: ParamCodec<number> = {
   read: (input: ByteReader): number => input.readUnsignedShort(),
 };
 
+/** An IP address with no length byte and no port. */
 const bareIp: ParamCodec<Endpoint> = {
   write: (address: Endpoint, out: ByteWriter): void =>
     out.writeBytes(ipToBytes(splitEndpoint(address).hostname)),
@@ -78,10 +87,15 @@ const forwardTo: ParamCodec<readonly ForwardTarget[]> = {
   },
 };
 
+/**
+ * Describes the parameter that is stored under `key`. Without `codec`, its value is encoded as in
+ * the current format. The numeric type is -1, because these versions identify parameters by alias.
+ */
 function param(key: keyof LegacyExtras, codec?: ParamCodec): Param {
   return [-1, key as keyof Extras, codec ?? PARAMS.find((known) => known[1] === key)![2]];
 }
 
+/** The known parameters, by the alias that names them on the wire. */
 const BY_ALIAS = new Map<string, Param>([
   ["FWD_TO", param("forwardTo", forwardTo)],
   ["FWD_FRM", param("respondTo", bareIp)],
@@ -100,10 +114,13 @@ const BY_ALIAS = new Map<string, Param>([
   ["CUSTOM", param("headers")],
 ]);
 
-/** A queued message's parameters were checked when it was sent. */
+/**
+ * No limits, for decoding the parameters of an outgoing message in order to re-encode them in the
+ * old format. Those parameters were already validated when the application sent the message.
+ */
 const TRUSTED: ParamRules = { maxParams: Infinity, maxHeaderBytes: Infinity, defaultPort: 0 };
 
-/** Writes all that comes before the payload. This format has no time to live. */
+/** Writes a message's envelope. `_expiresIn` is unused, because this format has no time to live. */
 export function writeLegacyEnvelope(
   out: ByteWriter,
   message: OutgoingEnvelope,
@@ -138,26 +155,33 @@ export function writeLegacyEnvelope(
   out.writeInt(payloadSize);
 }
 
-/** Reads the fields before the parameters. */
+/**
+ * Reads the fields that precede the parameters: magic number, id, creation time, sender and verb.
+ */
 function readFixedFields(input: ByteReader, envelope: Envelope): void {
   if (input.readUnsignedInt() !== PROTOCOL_MAGIC) {
     throw new ProtocolError("a message does not begin with the protocol's magic number");
   }
   envelope.id = input.readInt();
   envelope.createdAt = input.readInt();
-  // The sender is the one that the handshake admitted, whatever a message claims.
+  // The sender's address is skipped. The sender is always taken to be the peer that the handshake
+  // authorized, so that a message cannot claim another identity.
   const addressLength = input.readUnsignedByte();
   checkAddressLength(addressLength);
   input.skip(addressLength);
   envelope.verbId = input.readInt();
 }
 
-/** Reads up to the payload, but passes over the parameters. Returns where they start. */
+/**
+ * Reads an envelope without decoding its parameters, which is enough to learn the message's size.
+ * Leaves `input` at the start of the payload, and returns the offset of the parameters.
+ */
 export function scanLegacyEnvelope(input: ByteReader, envelope: Envelope): number {
   readFixedFields(input, envelope);
   const paramsStart = input.position;
   const count = readLength(input);
-  // An envelope that arrives in pieces is scanned again for each, so the scan must stay short.
+  // An envelope that arrives in pieces is scanned from its start after each piece. Limiting the
+  // count keeps a peer from making those repeated scans expensive.
   if (count > MAX_PARAMS) throw new ProtocolError(`a message has ${count} parameters`);
   for (let left = count; left > 0; left--) {
     input.skip(input.readUnsignedShort());
@@ -167,7 +191,10 @@ export function scanLegacyEnvelope(input: ByteReader, envelope: Envelope): numbe
   return paramsStart;
 }
 
-/** Reads up to the payload. It throws if the message's extent cannot be told. */
+/**
+ * Reads a message's envelope into `envelope`, and leaves `input` at the start of the payload.
+ * Throws if the envelope is so malformed that the end of the message cannot be found.
+ */
 export function readLegacyEnvelope(input: ByteReader, envelope: Envelope, rules: ParamRules): void {
   const paramsStart = scanLegacyEnvelope(input, envelope);
   const payloadStart = input.position;

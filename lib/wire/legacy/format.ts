@@ -1,3 +1,9 @@
+// The `legacy/` folder implements messaging versions 10 and 11, which Cassandra 3 speaks. These
+// versions have no frames: messages follow each other directly in the byte stream, which may be
+// compressed as a whole. This file adapts that stream to the `WireFormat` interface, so that the
+// rest of the library sees frames in every version. Start with `legacyFormat` below. `envelope.ts`
+// has the message header, `handshake.ts` the negotiation, and `lz4_blocks.ts` the compression.
+
 import { ProtocolError } from "../../base/errors.ts";
 import { ByteReader, EndOfInputError } from "../../codec/data_input.ts";
 import type { Buffers } from "../buffers.ts";
@@ -10,12 +16,17 @@ import type { WireFormat } from "../wire_format.ts";
 import { readLegacyEnvelope, scanLegacyEnvelope, writeLegacyEnvelope } from "./envelope.ts";
 import { BlockSource, encodeBlocks } from "./lz4_blocks.ts";
 
-/** Cuts the unframed stream into the frames that a newer peer would have sent. */
+/**
+ * Splits the unframed byte stream into the frames that a newer peer would have sent. A small
+ * message becomes one self-contained frame, and a large message becomes a series of pieces.
+ */
 class MessageSplitter implements FrameSource {
   readonly #buffer: ReadBuffer;
   readonly #envelope = new Envelope();
-  /** What is still to come of a message that is passed on in pieces. */
-  #left = 0;
+  /**
+   * How many bytes of the current large message have not been returned yet, or 0 between messages.
+   */
+  #remainingBytes = 0;
 
   constructor(buffer: ReadBuffer) {
     this.#buffer = buffer;
@@ -23,7 +34,7 @@ class MessageSplitter implements FrameSource {
 
   async next(): Promise<Frame | undefined> {
     const buffer = this.#buffer;
-    if (this.#left === 0) {
+    if (this.#remainingBytes === 0) {
       if (!await buffer.fill(1)) return undefined;
       let size;
       while ((size = this.#messageSize()) === undefined) await buffer.fill(buffer.available + 1);
@@ -31,14 +42,16 @@ class MessageSplitter implements FrameSource {
         await buffer.fill(size);
         return { kind: "intact", payload: buffer.take(size), selfContained: true };
       }
-      this.#left = size;
-    } else if (!await buffer.fill(Math.min(this.#left, 4 * IDLE_BUFFER_BYTES))) return undefined;
-    const payload = buffer.take(Math.min(this.#left, buffer.available));
-    this.#left -= payload.length;
+      this.#remainingBytes = size;
+    } else if (!await buffer.fill(Math.min(this.#remainingBytes, 4 * IDLE_BUFFER_BYTES))) {
+      return undefined;
+    }
+    const payload = buffer.take(Math.min(this.#remainingBytes, buffer.available));
+    this.#remainingBytes -= payload.length;
     return { kind: "intact", payload, selfContained: false };
   }
 
-  /** The size of the next message, once its whole envelope is here. */
+  /** Returns the size of the next message, or `undefined` if its envelope has not fully arrived. */
   #messageSize(): number | undefined {
     const { bytes, start, end } = this.#buffer;
     const input = new ByteReader(bytes.subarray(start, end));
@@ -53,7 +66,7 @@ class MessageSplitter implements FrameSource {
   }
 }
 
-/** Versions 10 and 11: no frames, and a checksum only where there is compression. */
+/** The wire format of versions 10 and 11. It has no frames, and checksums only when compressed. */
 export const legacyFormat: WireFormat = {
   writeEnvelope: writeLegacyEnvelope,
   readEnvelope: readLegacyEnvelope,

@@ -1,5 +1,7 @@
-// Before version 12 the handshake has three steps: the acceptor answers with its newest version,
-// and the dialler either confirms or leaves to dial again at that version.
+// The handshake of messaging versions 10 and 11, which has three steps. The dialler sends an
+// Initiate with the version that it wants. The acceptor answers with the newest version that it
+// supports. The dialler then either sends a confirmation, or disconnects and dials again with the
+// newest version that both support.
 
 import type { Endpoint } from "../../base/endpoint.ts";
 import { ProtocolError } from "../../base/errors.ts";
@@ -17,7 +19,7 @@ import {
 } from "../handshake_messages.ts";
 import { writeAll } from "../read_buffer.ts";
 
-/** The bytes of the third step. */
+/** Encodes the dialler's confirmation: its newest version and its IP address, without a port. */
 export function encodeConfirm(maxVersion: number, from: Endpoint): Uint8Array {
   const out = new DataOutput();
   out.writeInt(maxVersion);
@@ -25,7 +27,11 @@ export function encodeConfirm(maxVersion: number, from: Endpoint): Uint8Array {
   return out.toBytes();
 }
 
-/** The dialling side, once the peer has answered with `peerMax` alone. */
+/**
+ * Finishes the dialler's side, after the acceptor has answered with only its newest version,
+ * `peerMax`. Confirms if `requestVersion` is the newest common version, and otherwise returns an
+ * outcome with no version, which tells the caller to dial again.
+ */
 export async function confirmLegacy(
   channel: Channel,
   { versions, from }: Offer,
@@ -38,7 +44,10 @@ export async function confirmLegacy(
   return { version: requestVersion, peerMax };
 }
 
-/** The accepting side, once the peer has asked for an old version. */
+/**
+ * Finishes the acceptor's side, after the dialler has sent an Initiate in the old layout. Resolves
+ * to `undefined` if the dialler disconnects instead of confirming.
+ */
 export async function acceptLegacy(
   { input, output }: Channel,
   { purpose, framing, requestVersion: version }: Initiate,
@@ -49,7 +58,8 @@ export async function acceptLegacy(
     throw new ProtocolError("the handshake is not one for messages, at any version");
   }
   const refusal = new IncompatibleVersionError(ours, { min: version, max: version });
-  // Answering would let the peer confirm and send messages that nobody reads.
+  // A version that is too old is refused without an answer. After an answer, the dialler would
+  // confirm and start to send messages that this node never reads.
   if (version < ours.min) throw refusal;
   await writeAll(output, encodeAccept({ maxVersion: ours.max }));
   if (!await input.fill(5)) return undefined;

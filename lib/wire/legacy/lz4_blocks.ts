@@ -1,4 +1,6 @@
-// The compressed stream of versions 10 and 11: blocks that take no notice of where messages end.
+// Compression in messaging versions 10 and 11. The whole byte stream is cut into LZ4 blocks,
+// regardless of where messages begin and end. Each block has a header: the text "LZ4Block", a token
+// byte, the body's length, the uncompressed length and a checksum.
 
 import { Buffer } from "node:buffer";
 import { xxHash32 } from "js-xxhash";
@@ -10,17 +12,23 @@ import type { ByteSource, ReadBuffer } from "../read_buffer.ts";
 
 const MAGIC = new TextEncoder().encode("LZ4Block");
 const HEADER_SIZE = 21;
+/** The high four bits of the token when the block's body is not compressed. */
 const STORED = 0x10;
+/** The high four bits of the token when the block's body is compressed. */
 const COMPRESSED = 0x20;
-/** A block holds up to 2 ** (10 + level) bytes. */
+/**
+ * The low four bits of the token. They declare that a block holds up to 2 ** (10 + level)
+ * uncompressed bytes. Level 5 gives 32 KiB, which is Cassandra's block size.
+ */
 const LEVEL = 5;
 const BLOCK_BYTES = 1 << 10 + LEVEL;
 
+/** The checksum in a block's header: the low 28 bits of xxHash32, with Cassandra's seed. */
 function checksum(plain: Uint8Array): number {
   return xxHash32(plain, 0x9747b28c) & 0x0fffffff;
 }
 
-/** Cuts `payload` into blocks. */
+/** Encodes `payload` as a series of blocks. A block that does not shrink is stored uncompressed. */
 export function encodeBlocks(payload: Uint8Array, compressor: Compressor): Uint8Array {
   const parts: Uint8Array[] = [];
   for (let at = 0; at < payload.length; at += BLOCK_BYTES) {
@@ -38,9 +46,13 @@ export function encodeBlocks(payload: Uint8Array, compressor: Compressor): Uint8
   return Buffer.concat(parts);
 }
 
-/** The plain bytes of a stream of blocks. Any damage ends it with an error. */
+/**
+ * Reads a stream of blocks and yields the uncompressed bytes. A damaged block fails the read with a
+ * `CorruptionError`, because the message boundaries after it cannot be found.
+ */
 export class BlockSource implements ByteSource {
   readonly #buffer: ReadBuffer;
+  /** The uncompressed bytes of the current block that have not been returned yet. */
   #plain = EMPTY;
 
   constructor(buffer: ReadBuffer) {
