@@ -4,15 +4,24 @@
 //   deno task simulate:cluster size [MEMBERS [SETTLE_S [IDLE_S]]]
 
 import process from "node:process";
+import { enableAssertions } from "../../lib/base/assert.ts";
 import { measureCluster, runTimeline } from "./scenarios.ts";
 
 const [mode, ...rest] = process.argv.slice(2);
 const numbers = rest.map(Number);
 
+/** Names the run that is in progress, for the report of a broken invariant. */
+let running = mode;
+enableAssertions((error) => {
+  console.log(`${running} failed: ${error.stack}`);
+  process.exit(1);
+});
+
 if (mode === "times" && !numbers.some(Number.isNaN)) {
   const [first = 1, last = 200, resetRate = 0, partitionS = 1800, members = 50] = numbers;
   const worst: Record<string, number> = {};
   for (let seed = first; seed <= last; seed++) {
+    running = `seed ${seed}`;
     try {
       const times = await runTimeline({ seed, members, resetRate, partitionMs: 1000 * partitionS });
       for (const [event, ms] of Object.entries(times)) {

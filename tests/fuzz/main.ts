@@ -1,6 +1,7 @@
 // deno task fuzz [--inputs <count for each parser>] [--seed <n>]
 
 import { parseArgs } from "node:util";
+import { enableAssertions } from "../../lib/base/assert.ts";
 import { fuzz } from "./fuzz.ts";
 import { TARGETS } from "./targets.ts";
 
@@ -26,6 +27,10 @@ function liveMiB() {
 }
 
 for (const name of Object.keys(TARGETS)) {
+  enableAssertions((error) => {
+    console.error(`${name} failed with seed ${seed}:`, error);
+    Deno.exit(1);
+  });
   const before = liveMiB();
   const { taken, refused } = await fuzz(name, inputs, seed);
   // The engine lets go of some objects only between turns.

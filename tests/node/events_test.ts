@@ -25,12 +25,12 @@ async function unhandled(cluster: VirtualCluster, work: () => Promise<unknown>) 
     event.preventDefault();
     reasons.push(event.reason);
   };
-  addEventListener("unhandledrejection", listener);
+  addEventListener("unhandledrejection", listener, { capture: true });
   try {
     await work();
     await cluster.sleep(11_000);
   } finally {
-    removeEventListener("unhandledrejection", listener);
+    removeEventListener("unhandledrejection", listener, { capture: true });
   }
   return reasons;
 }

@@ -22,6 +22,7 @@
 // be left over.
 
 import { parseArgs } from "node:util";
+import { enableAssertions } from "../../lib/base/assert.ts";
 import { scenarioOf, simulate } from "./simulation.ts";
 
 const { values } = parseArgs({
@@ -41,12 +42,15 @@ if (!Number.isInteger(first) || first < 0 || !(count >= 1)) {
 
 let seed = first;
 addEventListener("unhandledrejection", () => console.error(`In seed ${seed}:`));
+const broken: Error[] = [];
+enableAssertions((error) => broken.push(error));
 const seen: Record<string, number> = {};
 let [ran, failed] = [0, 0];
 for (; seed < first + count; seed++) {
   const scenario = scenarioOf(seed);
   if (scenario !== (values.only ?? scenario)) continue;
   const model = await simulate(seed);
+  model.violations.unshift(...broken.splice(0).map(({ stack }) => stack!));
   for (const [what, times] of Object.entries(model.seen)) seen[what] = (seen[what] ?? 0) + times;
   if (values.seed !== undefined) console.log(model.log.join("\n"));
   if (++ran % 1000 === 0) console.log(`${ran} seeds have run`);

@@ -1,7 +1,7 @@
 // deno task soak [cycles]
 //
 // Three processes under load, on real sockets. In each cycle of about 12 s one is killed and started
-// again, and another is paused for longer than any request lives.
+// again, and another is paused for longer than the timeout of any request.
 
 import assert from "node:assert/strict";
 import type { Metrics } from "../../mod.ts";
@@ -37,6 +37,8 @@ const nodes = await Promise.all(times(3, start));
 const history: Report[][] = [];
 for (let cycle = 1; cycle <= cycles; cycle++) {
   await pause(2000);
+  // A node that has broken an invariant has exited, and the kill must not hide that.
+  await ask(nodes[1], "report");
   nodes[1].kill();
   nodes[2].kill("SIGSTOP");
   await pause(2000);

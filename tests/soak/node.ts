@@ -2,6 +2,7 @@
 // and answers the lines "report" and "stop" with its counts.
 
 import { Buffer } from "node:buffer";
+import { enableAssertions } from "../../lib/base/assert.ts";
 import { Echo, MiB, randomBytes, TestNode, times, Urgent } from "../support/cluster.ts";
 import { linesOf } from "../support/process.ts";
 
@@ -9,6 +10,11 @@ declare const gc: () => void;
 
 const TIMEOUT_MS = 1500;
 const [port, ...others] = Deno.args.map(Number);
+// The soak fails as soon as it asks a node that has exited for its report.
+enableAssertions((error) => {
+  console.error(`The node on port ${port} failed:`, error);
+  Deno.exit(1);
+});
 const node = new TestNode({
   port,
   framing: port % 2 ? "lz4" : "crc",
