@@ -1,5 +1,13 @@
-// Three processes on loopback. The first starts two nodes and asks them things, with no port open.
+// Three processes on loopback. The first starts the other two as servers, and sends them requests
+// without opening a port of its own. Run it with any of these:
+//
+//   deno task demo
+//   node docs/examples/demo.ts
+//   bun docs/examples/demo.ts
 
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import process from "node:process";
 import {
   bytes,
   defineVerb,
@@ -21,14 +29,15 @@ const Get = defineVerb({ id: 1001, name: "GET", request: text, response: text })
 const Mirror = defineVerb({ id: 1002, name: "MIRROR", request: bytes, response: bytes });
 const Hang = defineVerb({ id: 1003, name: "HANG", request: text, response: text, timeoutMs: 300 });
 
-await using node = new MessagingService({ port: 0 });
-if (Deno.args[0] === "serve") await serve();
+const node = new MessagingService({ port: 0 });
+if (process.argv[2] === "serve") await serve();
 else await ask();
+await node.shutdown();
 
 async function serve(): Promise<void> {
   node.handle(Vote, ({ term }) => term > 0);
   node.handle(Get, (key) => {
-    if (key === "colour") return `blue, says process ${Deno.pid}`;
+    if (key === "colour") return `blue, says process ${process.pid}`;
     throw new RequestFailure(RequestFailureReason.UNKNOWN, `there is no key "${key}"`);
   });
   node.handle(Mirror, (payload) => payload);
@@ -38,18 +47,22 @@ async function serve(): Promise<void> {
   );
   await node.listen();
   console.log(node.address);
-  // This process lives for as long as its parent keeps its input open.
-  await Deno.stdin.readable.pipeTo(new WritableStream());
+  // This process runs until its parent closes its standard input.
+  await once(process.stdin.resume(), "end");
 }
 
 async function ask(): Promise<void> {
-  const args = ["run", "--allow-net", import.meta.filename!, "serve"];
+  const args = [
+    ...process.versions.deno ? ["run", "--allow-net"] : [],
+    import.meta.filename!,
+    "serve",
+  ];
   const children = [1, 2].map(() =>
-    new Deno.Command(Deno.execPath(), { args, stdin: "piped", stdout: "piped" }).spawn()
+    spawn(process.execPath, args, { stdio: ["pipe", "pipe", "inherit"] })
   );
   const peers = await Promise.all(children.map(async ({ stdout }) => {
-    const { value } = await stdout.getReader().read();
-    return new TextDecoder().decode(value).trim();
+    const [address] = await once(stdout, "data");
+    return String(address).trim();
   }));
   console.log(`Two nodes listen on ${peers.join(" and ")}\n`);
 
@@ -72,7 +85,8 @@ async function ask(): Promise<void> {
       `${peer}  urgent ${urgent.completed}, small ${small.completed}, large ${large.completed}`,
     );
   }
-  await Promise.all(children.map((child) => child.stdin.close().then(() => child.status)));
+  for (const child of children) child.stdin.end();
+  await Promise.all(children.map((child) => once(child, "exit")));
 }
 
 async function show(label: string, request: () => Promise<string>): Promise<void> {

@@ -7,6 +7,8 @@
 //   deno run --allow-net docs/examples/kv_store.ts 7003 7001 7002
 //   deno run --allow-net docs/examples/kv_store.ts client 7001 7002 7003
 //
+// On Node or Bun, write `node` or `bun` in place of `deno run --allow-net`.
+//
 // Commands: "put <key> <value>", "get <key>", "any <key>" (the copy of whichever replica is quick),
 // "local <key>" (this replica's), "watch <key>" and "hints".
 // The data lives in memory, and the last write wins by the clock.
@@ -46,9 +48,10 @@ const Watch = defineFeed({
 const QUORUM = { required: "quorum", timeoutMs: 1000 } as const;
 const MAX_HINTS_PER_PEER = 10_000;
 
-if (Deno.args.length < 2) throw new Error("Give this replica's port, and then the others' ports");
-const isClient = Deno.args[0] === "client";
-const replicas = Deno.args.slice(isClient ? 1 : 0).map((port) => `127.0.0.1:${port}`);
+const args = process.argv.slice(2);
+if (args.length < 2) throw new Error("Give this replica's port, and then the others' ports");
+const isClient = args[0] === "client";
+const replicas = args.slice(isClient ? 1 : 0).map((port) => `127.0.0.1:${port}`);
 const cells = new Map<string, Cell>();
 const changes = new EventEmitter().setMaxListeners(0);
 /** The writes that each peer has missed. */
@@ -64,8 +67,8 @@ function apply(cell: Cell): void {
   changes.emit(`write ${cell.key}`);
 }
 
-await using node = new MessagingService({
-  port: isClient ? undefined : Number(Deno.args[0]),
+const node = new MessagingService({
+  port: isClient ? undefined : Number(args[0]),
   onHint({ payload }, to) {
     const missed = hints.get(to)!;
     if (missed.size < MAX_HINTS_PER_PEER) missed.add(payload as Cell);
@@ -73,11 +76,11 @@ await using node = new MessagingService({
 });
 node.handle(Write, apply);
 node.handle(Read, (key) => cells.get(key) ?? null);
-// The stream pulls, so the store is never encoded all at once.
+// Cells are encoded only as fast as the peer reads them, and never all at once.
 node.handleStream("snapshot", ({ writable }) => {
   return ReadableStream.from(cells.values()).pipeThrough(new ValueEncoder(cell)).pipeTo(writable);
 });
-// It gives the newest value only, so a slow watcher skips some and nothing piles up for it.
+// The feed yields only the newest value, so a slow watcher skips values and no queue builds up.
 node.handleFeed(Watch, async function* ({ key, after }, { signal }) {
   while (true) {
     const newest = cells.get(key);
@@ -87,7 +90,7 @@ node.handleFeed(Watch, async function* ({ key, after }, { signal }) {
     } else await once(changes, `write ${key}`, { signal });
   }
 });
-// A write can be applied twice, so one whose reply was lost is simply sent again.
+// Applying a write twice is harmless, so a write whose reply was lost is simply sent again.
 node.on("peerUp", async ({ peer }) => {
   for (const missed of hints.get(peer) ?? []) {
     await node.request(Write, missed, peer);
@@ -95,11 +98,11 @@ node.on("peerUp", async ({ peer }) => {
   }
 });
 
-using anyReplica = new PeerGroup(node, replicas);
+const anyReplica = new PeerGroup(node, replicas);
 let quitting = false;
 
 async function put(key: string, value: string): Promise<string> {
-  // Never older than what this replica has, even within one millisecond.
+  // The timestamp must be later than that of this replica's copy, even within one millisecond.
   const writtenAt = Math.max(Date.now(), (cells.get(key)?.writtenAt ?? 0) + 1);
   await node.fanOut(Write, { key, value, writtenAt }, replicas, { ...QUORUM, allowHints: true });
   return "ok";
@@ -117,7 +120,7 @@ async function get(key: string): Promise<string> {
   return newest.value;
 }
 
-/** Prints each new value. When its replica goes, it carries on from another. */
+/** Prints each new value. If the replica that it watches fails, it subscribes to another. */
 async function watch(key: string): Promise<void> {
   for (let after = 0; !quitting; await node.sleep(200)) {
     try {
@@ -153,7 +156,7 @@ async function run(line: string): Promise<string> {
 }
 
 if (!isClient) await node.listen();
-// An acknowledged write is on two replicas, so between them the other two have them all.
+// Each acknowledged write is on two of the three replicas, so the other two together have every write.
 const snapshots = await Promise.allSettled(isClient ? [] : replicas.slice(1).map(loadSnapshot));
 const loaded = snapshots.filter(({ status }) => status === "fulfilled").length;
 console.log(`ready with ${cells.size} keys from ${loaded} snapshots`);
@@ -162,3 +165,4 @@ for await (const line of createInterface({ input: process.stdin })) {
   console.log(await run(line).catch((error) => `failed: ${error.message}`));
 }
 quitting = true;
+await node.shutdown();
