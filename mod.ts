@@ -1,6 +1,9 @@
 /**
- * Node-to-node messaging for clustered programs: typed verbs, requests with deadlines, three
- * connections to each peer, checksummed frames and bounded memory, in Apache Cassandra's wire format.
+ * Node-to-node messaging for clustered programs: typed requests with deadlines, three connections
+ * to each peer, checksummed frames and bounded memory, in Apache Cassandra's wire format.
+ *
+ * A verb is a kind of message, like a method of a gRPC service. Declare one with {@link defineVerb}.
+ * A {@link MessagingService} is one node, which can both handle verbs and send them to its peers.
  *
  * ```ts
  * import { defineVerb, MessagingService, text } from "@internode/messaging";
@@ -15,6 +18,9 @@
  *
  * @module
  */
+
+// This file only lists the public names. docs/architecture.md maps the folders of lib/, and follows
+// one request through them.
 
 export { type CallbackEntry, RequestCallbacks } from "./lib/base/callbacks.ts";
 export type { NotifyOptions, RequestOptions } from "./lib/service/call.ts";

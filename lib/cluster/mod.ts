@@ -1,5 +1,6 @@
 /**
- * Cluster membership: nodes join by a seed, and each keeps a list of those that are alive.
+ * Cluster membership: a node joins by contacting a seed, which is a member whose address it knows.
+ * Each member then keeps a list of the members that are alive.
  *
  * ```ts
  * import { MessagingService } from "@internode/messaging";
@@ -13,6 +14,12 @@
  *
  * @module
  */
+
+// This folder implements gossip-based membership on top of a `MessagingService`. Each member keeps
+// a table with a record for every member, exchanges changes with a few neighbors, and probes those
+// neighbors for failure as the SWIM protocol does. Start at `cluster.ts`, which has the public
+// interface. Then read `gossiper.ts` for what a member does, `table.ts` for how records are merged,
+// and `protocol.ts` for the messages. `follower.ts` serves a node that only watches the list.
 
 export {
   type Cluster,

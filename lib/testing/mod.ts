@@ -18,6 +18,12 @@
  * @module
  */
 
+// This folder replaces the three things that a service takes from its platform: the transport, the
+// clock and the random numbers. The project's own simulations use it too. Start at
+// `memory_network.ts`, which gives each simulated host its options and injects the faults.
+// `pipe.ts` carries one direction of a connection, and `virtual_clock.ts` runs the timers in order
+// without waiting for them.
+
 export {
   type Faults,
   type MemoryConnection,

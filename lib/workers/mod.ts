@@ -1,5 +1,6 @@
 /**
- * Stages on worker threads, so that heavy handlers use more cores and never hold up their node.
+ * Runs handlers on worker threads, so that handlers which compute for long can use more cores and
+ * do not block the node's event loop.
  *
  * ```ts
  * import { MessagingService } from "@internode/messaging";
@@ -15,6 +16,12 @@
  *
  * @module
  */
+
+// This folder runs handlers on worker threads, while the sockets and the queue of waiting messages
+// stay on the main thread. It has two halves, which exchange the messages of `protocol.ts`. For the
+// main thread, start at `start.ts`; then `pool.ts` gives each message to a thread, and
+// `thread_supervisor.ts` replaces threads that die. For a worker thread, start at `serve.ts`; then
+// `runner.ts` decodes each message, runs its handler and encodes the reply.
 
 export { EncodedPayload } from "./encoded_payload.ts";
 export type { WorkerContext, WorkerHandler, WorkerStage } from "./handler.ts";

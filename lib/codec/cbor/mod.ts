@@ -1,6 +1,6 @@
 /**
- * A codec for standard CBOR. It is used like `json`, and keeps bytes, `Map`, `Set`, `Date`,
- * `bigint`, `NaN` and `undefined`.
+ * A codec for standard CBOR. It is used like `json`, but it also preserves bytes, `Map`, `Set`,
+ * `Date`, `bigint`, `NaN` and `undefined`.
  *
  * ```ts
  * import { defineVerb, none } from "@internode/messaging";
@@ -16,5 +16,9 @@
  *
  * @module
  */
+
+// CBOR has an entry point of its own so that a program which does not use it does not load it. The
+// implementation is in the parent folder. Start at `cbor.ts`, which builds the codec from
+// `cbor_writer.ts` and `cbor_reader.ts`.
 
 export { cbor, type CborOptions } from "../cbor.ts";
