@@ -89,10 +89,9 @@ export class Timers {
     });
   }
 
-  /** Resolves once `done` holds or `timeoutMs` has passed. For the rare waits of closing down. */
-  async until(done: () => boolean, timeoutMs: number, stepMs: number = 2): Promise<void> {
-    const deadline = this.#clock.now() + timeoutMs;
-    while (!done() && !this.#stopped && this.#clock.now() < deadline) await this.sleep(stepMs);
+  /** Whether `stop` has been called. A timer that is added after that never fires. */
+  get stopped(): boolean {
+    return this.#stopped;
   }
 
   /** Runs every timer that is due. */

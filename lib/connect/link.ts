@@ -129,8 +129,14 @@ export class Link implements Contact {
 
   /** Whether closing the socket now could lose a message that has not expired. */
   get unconfirmed(): boolean {
-    return this.#confirmed < this.#written && this.#parts.clock.now() < this.#lastDeadline &&
-      this.heartbeat !== undefined && !this.closed;
+    const until = this.unconfirmedUntil;
+    return until !== undefined && this.#parts.clock.now() < until;
+  }
+
+  /** The last deadline of the messages that the peer has yet to confirm, or `undefined` if there are none. */
+  get unconfirmedUntil(): number | undefined {
+    const awaited = this.#confirmed < this.#written && this.heartbeat !== undefined && !this.closed;
+    return awaited ? this.#lastDeadline : undefined;
   }
 
   /** Moves to the state that the table gives for an event, if it gives one, and tells the observers. */
@@ -141,6 +147,7 @@ export class Link implements Contact {
     if (state === undefined) return;
     this.state = state;
     this.error ??= error;
+    this.#parts.progress.notify();
     if (state === "closed") {
       socket.close();
       timers.cancel(this.#endLimit);
@@ -242,6 +249,7 @@ export class Link implements Contact {
         timers.cancel(timer);
         this.#asked.delete(serial);
         if (read) this.#confirmed = Math.max(this.#confirmed, written);
+        this.#parts.progress.notify();
         resolve(read);
       };
       const timer = timers.after(waitMs + 2 * this.handshake.rttMs, () => tell(false));
@@ -266,6 +274,7 @@ export class Link implements Contact {
   /** Says that this node is shutting down, and what it has taken. */
   sayGoodbye(): void {
     this.catchUp = undefined;
+    this.#parts.progress.notify();
     if (this.handshake.side || this.incarnation === this.#parts.local.incarnation) return;
     const firstRefused = this.dialled ? undefined : { frame: this.frame, index: this.taken };
     this.sendControl({ kind: GOODBYE, firstRefused });

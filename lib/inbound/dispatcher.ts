@@ -180,6 +180,7 @@ export class Dispatcher {
     if (heldPermits === "released") return false;
     message.heldPermits = "released";
     this.payloads.onActive(--this.active);
+    this.#parts.progress.notify();
     this.heap.objectBytes -= message.charge - message.size;
     this.#parts.timers.cancel(message.timer);
     heldPermits?.release(message.charge);

@@ -1,5 +1,6 @@
 import { BufferPool } from "../base/buffer_pool.ts";
 import type { Clock } from "../base/clock.ts";
+import { Progress } from "../base/progress.ts";
 import { Scope } from "../base/scope.ts";
 import { Timers } from "../base/timers.ts";
 import { VerbRegistry } from "../message/verb_registry.ts";
@@ -22,6 +23,8 @@ export interface Parts {
   readonly timers: Timers;
   /** The deadlines of queued messages. They call no code of the application, so a send may run them. */
   readonly expiries: Timers;
+  /** Notified whenever a piece of work finishes, so that a shutdown can wait without polling. */
+  readonly progress: Progress;
   readonly local: LocalNode;
   readonly peers: Peers;
   readonly reachability: Reachability;
@@ -42,6 +45,7 @@ export function createParts(settings: Settings): Parts {
   const { clock } = settings;
   const scope = new Scope();
   const timers = new Timers(clock, scope);
+  const progress = new Progress(clock, timers);
   const totals = new Totals();
   const parts = {
     settings,
@@ -49,9 +53,10 @@ export function createParts(settings: Settings): Parts {
     scope,
     timers,
     expiries: new Timers(clock, scope),
+    progress,
     local: new LocalNode(settings),
     peers: new Peers(settings.limits.maxPeers),
-    requests: new PendingRequests(timers, clock, settings.random(), totals.callers),
+    requests: new PendingRequests(timers, clock, settings.random(), totals.callers, progress),
     verbs: new VerbRegistry(),
     hooks: new Hooks(),
     events: new Events(clock, scope),

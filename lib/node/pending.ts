@@ -7,6 +7,7 @@ import {
   RequestFailureReason,
 } from "../base/errors.ts";
 import type { Linked, List } from "../base/list.ts";
+import type { Progress } from "../base/progress.ts";
 import type { Timer, Timers } from "../base/timers.ts";
 import type { MessageId } from "../message/message.ts";
 import type { VerbDefinition } from "../message/verb.ts";
@@ -109,6 +110,7 @@ export class PendingRequests {
   readonly #timers: Timers;
   readonly #clock: Clock;
   readonly #stats: VerbStats;
+  readonly #progress: Progress;
   /** How stale the time that a request started from may be. Alarms ring this much later. */
   readonly #lagMs: number;
   /** Forwarded requests by the id of their carrier, which Cassandra 5.0 uses in place of theirs. */
@@ -121,7 +123,8 @@ export class PendingRequests {
   #probes = 0;
 
   /** Ids start at random, so that a reply meant for an earlier process matches nothing. */
-  constructor(timers: Timers, clock: Clock, random: number, stats: VerbStats) {
+  constructor(timers: Timers, clock: Clock, random: number, stats: VerbStats, progress: Progress) {
+    this.#progress = progress;
     this.#stats = stats;
     this.#timers = timers;
     this.#clock = clock;
@@ -217,6 +220,7 @@ export class PendingRequests {
     }
     request.sent?.list.remove(request);
     request.unwatch?.();
+    this.#progress.notify();
     if (request.carrier) {
       this.#byCarrier.delete(`${request.carrier.entry.id} ${request.entry.peer}`);
     }

@@ -126,14 +126,15 @@ export class Outbound {
 
   /** Closes the connections to a peer, and forgets it unless it has been sent to meanwhile. */
   async remove(address: Endpoint, flushMs: number): Promise<void> {
-    const { peers, timers } = this.#parts;
+    const { peers, clock, progress } = this.#parts;
+    const deadline = clock.now() + flushMs;
     const peer = this.peers.get(address);
     const streams = peers.streams(address, "outbound");
     const detail = "closeOutbound was called";
     const ended = (): boolean => !streams.some((stream) => peers.get(address)?.streams.has(stream));
     this.closing++;
     const closing = peer?.close(flushMs, detail);
-    if (flushMs > 0) await timers.until(ended, flushMs);
+    if (flushMs > 0) await progress.until(ended, () => deadline);
     for (const stream of streams) stream.close(CLOSED, detail);
     await closing;
     this.closing--;

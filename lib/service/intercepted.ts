@@ -11,7 +11,7 @@ import type { Call } from "./call.ts";
 import type { Caller } from "./caller.ts";
 import type { Captured, Lease, LeaseHolder } from "./kept_payloads.ts";
 
-type Needs = Uses<"clock" | "timers" | "local" | "hooks" | "totals" | "pool">;
+type Needs = Uses<"clock" | "timers" | "local" | "hooks" | "totals" | "pool" | "progress">;
 
 const { CLOSED, OVERLOADED, TIMEOUT } = RequestFailureReason;
 const NO_ROOM: Captured = {
@@ -168,6 +168,7 @@ export class InterceptedRequest implements Timer, LeaseHolder {
     this.#unwatch?.();
     this.#caller.kept.end(this.#lease);
     this.#caller.intercepted--;
+    this.#parts.progress.notify();
     // A copy that has been sent may be dropped at any time, and a large one is wanted back.
     if (this.#pooled !== undefined && this.#firstReply !== undefined) this.#letGo(EVICTED);
     return this.#ended = true;

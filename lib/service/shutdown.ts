@@ -10,7 +10,9 @@ import { type Outbound, SHUT_DOWN } from "../outbound/outbound.ts";
 import type { Streams } from "../streams/streams.ts";
 import { CatchUp } from "./catch_up.ts";
 
-type Needs = Uses<"clock" | "timers" | "expiries" | "local" | "requests" | "buffers" | "pool">;
+type Needs = Uses<
+  "clock" | "timers" | "expiries" | "local" | "requests" | "buffers" | "pool" | "progress"
+>;
 
 /** How long a shutdown waits for a transport whose accept outlives its close. */
 const PORT_RELEASE_MS = 1_000;
@@ -82,11 +84,12 @@ export class Shutdown {
   hurry(graceMs: number): void {
     this.#deadline = Math.min(this.#deadline, this.#parts.clock.now() + graceMs);
     this.#graceful &&= graceMs > 0;
+    this.#parts.progress.notify();
   }
 
   /** `closeListener` resolves when the port is free. */
   async run(closeListener: () => Promise<unknown>): Promise<void> {
-    const { clock, timers, expiries, buffers, pool } = this.#parts;
+    const { clock, timers, expiries, buffers, pool, progress } = this.#parts;
     const { inbound, outbound } = this.#paths;
     // A handler or a callback may be the caller, in the middle of a delivery.
     await undefined;
@@ -100,7 +103,7 @@ export class Shutdown {
     // The listener stays open meanwhile, since callers may have to dial for their replies.
     const done = (): boolean =>
       this.#goodbyes === 0 && !isBusy(this.#parts, this.#paths) && catchingUp().length === 0;
-    await timers.until(() => clock.now() >= this.#deadline || done(), Infinity);
+    await progress.until(done, () => this.#deadline);
     for (const link of catchingUp()) link.sayGoodbye();
     this.#paths.streams.close();
     const threadsEnded = inbound.dispatcher.close();
@@ -121,7 +124,7 @@ export class Shutdown {
   }
 
   async #failTheRest(): Promise<void> {
-    const { clock, timers, requests, local } = this.#parts;
+    const { clock, progress, requests, local } = this.#parts;
     const { outbound } = this.#paths;
     const queues = (): SendQueue[] => outbound.peers.all().flatMap(({ queues }) => queues);
     local.phase = "closed";
@@ -134,7 +137,8 @@ export class Shutdown {
     const told = (): boolean =>
       queues().every(({ replies }) => replies === 0) &&
       outbound.replies.all().every((replies) => replies.flushed || replies.idle);
-    await timers.until(told, FAREWELL_MS);
+    const deadline = clock.now() + FAREWELL_MS;
+    await progress.until(told, () => deadline);
   }
 
   /** A peer that is pushing back has not read this node's goodbye, so the hello of a side dial tells it. */
@@ -143,11 +147,12 @@ export class Shutdown {
     this.#goodbyes++;
     await session.dial(ConnectionType.URGENT, true).then(({ socket }) => socket.close(), () => {});
     this.#goodbyes--;
+    this.#parts.progress.notify();
   }
 
   /** Ends every link in order, and waits within the grace for each peer's END, which says that it has read all. */
   async #hangUp(): Promise<void> {
-    const { clock, timers } = this.#parts;
+    const { clock, progress } = this.#parts;
     const { inbound, outbound } = this.#paths;
     const began = clock.now();
     for (const session of outbound.peers.all().flatMap(({ sessions }) => sessions)) {
@@ -159,13 +164,14 @@ export class Shutdown {
     }
     for (const link of inbound.links) if (link.heartbeat === undefined) link.close();
     await clock.nextTurn();
-    await timers.until(() => {
-      const now = clock.now();
-      if (!this.#graceful || now > Math.max(this.#deadline, began + FAREWELL_MS)) return true;
-      return inbound.links.every(({ heardAt, unconfirmed }) =>
-        !unconfirmed && now - Math.max(began, heardAt) > SILENT_MS
+    const giveUpAt = ({ heardAt, unconfirmedUntil = -Infinity }: Link): number =>
+      Math.max(unconfirmedUntil, Math.max(began, heardAt) + SILENT_MS);
+    const deadline = (): number =>
+      Math.min(
+        Math.max(this.#deadline, began + FAREWELL_MS),
+        inbound.links.reduce((latest, link) => Math.max(latest, giveUpAt(link)), -Infinity),
       );
-    }, Infinity);
+    await progress.until(() => !this.#graceful || inbound.links.length === 0, deadline);
     for (const link of inbound.links) link.close();
   }
 }

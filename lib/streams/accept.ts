@@ -34,6 +34,7 @@ export function accept(
     const { kind, text: name } = greeting;
     if (kind === Control.SUBSCRIBE || kind === Control.SHARE) {
       slot.kind = "feeds";
+      parts.progress.notify();
       return handlers.feeds.serve(handshake, link, greeting);
     }
     const begin = kind === Control.OPEN ? handlers.streams.get(name) : undefined;

@@ -119,6 +119,7 @@ export class Slots {
     if (!this.all.delete(slot)) return;
     if (slot.kind === "stream") this.#streams--;
     this.#parts.peers.update(slot.peer, ({ streams }) => streams.delete(slot));
+    this.#parts.progress.notify();
   }
 
   /** Tells the handlers of streams that a shutdown has begun. Their streams may finish. */

@@ -60,6 +60,7 @@ export class Canceller {
       }
     }
     this.#gathered.clear();
+    this.#parts.progress.notify();
   }
 
   /** If no side link can be had, the handler runs until its deadline, as it would if the caller had died. */
@@ -74,6 +75,7 @@ export class Canceller {
       this.#sideTimer = side && timers.after(SIDE_IDLE_MS, () => side.end());
     }
     this.#unconfirmed--;
+    this.#parts.progress.notify();
   }
 
   async #openSide(): Promise<Link | undefined> {

@@ -2,6 +2,7 @@ import type { Endpoint } from "../../base/endpoint.ts";
 import type { PermitLimiter } from "../../base/permits.ts";
 import type { PeerPart } from "../../node/peers.ts";
 import { PeerBudget } from "../budgets.ts";
+import type { Link } from "../../connect/link.ts";
 import { ReadyQueue } from "../ready_queue.ts";
 import { SendQueue } from "../writing/send_queue.ts";
 import { NameAddresses } from "./name_addresses.ts";
@@ -110,17 +111,32 @@ export class OutboundPeer extends PeerBudget implements PeerPart {
     const { sessions } = this;
     const closing = (): Session[] => sessions.flatMap(withSuccessors);
     for (const session of sessions) if (session.state === "open") session.state = "flushing";
-    const done = (session: Session): boolean => {
-      for (const link of session.links) link.confirm();
-      // The program of a client may end once this has resolved, so its replies are waited for too.
-      return session.idle && !(session.claim?.address === undefined && session.awaits()) &&
-        !session.links.some(({ unconfirmed }) => unconfirmed);
-    };
     if (graceMs > 0) {
       this.redial.hurry();
-      await this.parts.timers.until(() => closing().every(done), graceMs);
+      await this.#untilFlushed(closing, this.parts.clock.now() + graceMs);
     }
     for (const session of closing()) session.discard(detail);
+  }
+
+  /** Waits until the sessions have written their messages and the peer has confirmed them, or until `deadline`. */
+  #untilFlushed(sessions: () => Session[], deadline: number): Promise<void> {
+    const links = (): Link[] => sessions().flatMap((session) => session.links);
+    const confirmationDeadlines = (): number[] =>
+      links().flatMap(({ unconfirmedUntil }) => unconfirmedUntil ?? []);
+    // A client's program may exit once the close has resolved, so a client waits for replies too.
+    const written = (): boolean =>
+      sessions().every((session) =>
+        session.idle && !(session.claim?.address === undefined && session.awaits())
+      );
+    const done = (): boolean => {
+      for (const link of links()) link.confirm();
+      return written() && confirmationDeadlines().length === 0;
+    };
+    // A message that has expired needs no confirmation.
+    return this.parts.progress.until(
+      done,
+      () => written() ? Math.min(deadline, Math.max(...confirmationDeadlines())) : deadline,
+    );
   }
 }
 

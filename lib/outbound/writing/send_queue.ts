@@ -9,7 +9,7 @@ import type { Packer } from "./packer.ts";
 import { PayloadStore } from "./payload_store.ts";
 import type { WriteLoop } from "./write_loop.ts";
 
-type Needs = Uses<"expiries" | "requests" | "events" | "totals" | "buffers" | "pool">;
+type Needs = Uses<"expiries" | "requests" | "events" | "totals" | "buffers" | "pool" | "progress">;
 
 /**
  * A connection's queue with its bookkeeping. It outlives its links. A message that is admitted
@@ -108,12 +108,14 @@ export class SendQueue implements MessageHolder {
     this.#parts.totals.sent += messages.length;
     this.size -= messages.length;
     this.budget.release(messages.length, charge);
+    this.#parts.progress.notify();
   }
 
   /** Ends a message that is in no queue and was not written. */
   lose(message: OutboundMessage, reason: DropReason, detail: string, cause?: unknown): void {
     this.size--;
     this.budget.release(1, message.charge);
+    this.#parts.progress.notify();
     reportDrop(this.#parts, this.budget, message, { reason, detail, cause });
   }
 

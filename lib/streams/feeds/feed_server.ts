@@ -55,6 +55,7 @@ export class FeedServer implements FeedHost {
 
   release(feed: ServedFeed): void {
     if (this.all.delete(feed)) this.#limit.release(feed.call.peer);
+    this.parts.progress.notify();
   }
 
   /** Begins a shutdown: ends every feed but those that were registered with `drain`. */
