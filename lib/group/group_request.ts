@@ -304,12 +304,13 @@ export class GroupRequest {
   }
 
   #end(): void {
-    const { caller } = this.#service;
+    const { caller, parts } = this.#service;
     this.#settled = true;
     this.#unwatch();
     this.#stopWaiting?.();
     caller.kept.end(this.#lease);
     caller.intercepted--;
+    parts.progress.notify();
     for (const attempt of this.#attempts) {
       this.#release(attempt, false);
       attempt.controller.abort(CANCELLED);
