@@ -1,8 +1,10 @@
+// Parses and validates the command line, and defines the help text and the exit codes.
+
 import { parseArgs } from "node:util";
 import { RUNTIME, type Runtime } from "../base/runtime.ts";
 import { messageOf, show } from "../base/text.ts";
 
-/** The exit codes. */
+/** The process's exit codes. `HELP` says what each means. */
 export enum Exit {
   OK = 0,
   FAILED = 1,
@@ -21,10 +23,14 @@ export class CliError extends Error {
   }
 }
 
-/** Cassandra remembers each port that has dialled it for good, so every run tries the same one. */
+/**
+ * The port that the command tries first when it has to listen. Cassandra permanently keeps state
+ * for each address and port that has dialled it, so a random port for each run would leak memory
+ * there.
+ */
 export const PREFERRED_PORT = 17000;
 
-/** How the command line is started. */
+/** The shell command that starts this program on each runtime, for the help text. */
 const PROGRAM: Record<Runtime, string> = {
   deno: "deno run --allow-net --allow-read jsr:@internode/messaging/cli",
   node: "npx internode",
@@ -79,6 +85,7 @@ Exit codes
   0 success   1 the request failed   2 wrong usage   3 cannot connect   4 no reply in time
 `;
 
+/** The options that every command accepts. */
 const COMMON = [
   "json",
   "timeout",
@@ -93,6 +100,7 @@ const COMMON = [
   "ca",
   "no-verify-hostname",
 ];
+/** The options that take no value. */
 const SWITCHES = ["json", "one-way", "no-verify-hostname"];
 
 /** Each command's own options, and how many arguments it takes after the peer. */
@@ -107,15 +115,16 @@ const COMMANDS = {
 /** The name of a command. */
 export type CommandName = keyof typeof COMMANDS;
 
-/** An error in what the user typed. */
+/** Creates the error for a mistake in the command line, which exits with `Exit.USAGE`. */
 export function usageError(message: string): CliError {
   return new CliError(Exit.USAGE, message);
 }
 
-/** A parsed command line. */
+/** A parsed command line. The constructor throws a usage error for an unknown command or option. */
 export class Arguments {
   readonly command: CommandName;
   readonly peer: string;
+  /** The positional arguments that follow the peer. */
   readonly operands: readonly string[];
   readonly #values: Record<string, unknown>;
 
@@ -169,7 +178,10 @@ export class Arguments {
     return this.#values[name] as string | undefined;
   }
 
-  /** What `--header` gave, if anything. Each is "name=value", or "name: value" as for curl. */
+  /**
+   * Returns the headers from all `--header` options, or `undefined` if there are none. Each option
+   * is written as "name=value", or as "name: value" like curl's.
+   */
   headers(): Record<string, string> | undefined {
     const entries = (this.#values.header as string[] | undefined)?.map((header) => {
       const [, name, value] = /^([^=:\s]+)(?:=|: *)(.*)$/s.exec(header) ?? [];
@@ -182,7 +194,10 @@ export class Arguments {
     return headers;
   }
 
-  /** A number from `min` to `max`, which must be whole unless `min` is not. */
+  /**
+   * Returns a numeric option, or `byDefault` if it was not given. The value must be from `min` to
+   * `max`. If `min` is an integer, the value must be an integer too.
+   */
   number(name: string, byDefault: number, min: number, max: number): number {
     const text = this.text(name);
     if (text === undefined) return byDefault;

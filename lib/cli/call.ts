@@ -5,7 +5,7 @@ import type { CommandOutput } from "./output.ts";
 import { describeReply } from "./reply.ts";
 import { type CommandCall, readCall } from "./target.ts";
 
-/** Sends one payload and reports the reply. */
+/** The `call` command: sends one message and returns its reply, formatted for printing. */
 export async function call(client: Client, args: Arguments): Promise<CommandOutput> {
   const target = await readCall(client, args);
   const { verb, payload, oneWay, replyFormat } = target;
@@ -16,9 +16,10 @@ export async function call(client: Client, args: Arguments): Promise<CommandOutp
   return describeReply(reply, replyFormat);
 }
 
+/** Sends a message that has no reply, and uses the metrics to confirm that it was written. */
 async function sendOneWay(client: Client, { verb, payload }: CommandCall): Promise<CommandOutput> {
   const { service, peer, options: { timeoutMs, headers, signal } } = client;
-  // Looking up the verb's name has sent messages too.
+  // The count may not be 0, because looking up the verb by name also sends messages.
   const before = service.metrics().sent;
   service.send(Message.out(verb, payload, { timeoutMs, headers }), peer);
   await service.closeOutbound(peer, { timeoutMs });

@@ -1,3 +1,9 @@
+// The temporary node through which every command talks to its peer.
+//
+// A node of this library replies on the connection that carried the request ("duplex"), so the
+// client normally opens no port. Cassandra instead replies by dialling back to the sender. When the
+// handshake reveals such a peer, the client starts to listen and retries.
+
 import { type Endpoint, isIp, isWildcard, splitEndpoint, toDialable } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";
@@ -11,7 +17,7 @@ import type { Framing } from "../wire/frame.ts";
 import { type Arguments, CliError, Exit, PREFERRED_PORT, usageError } from "./arguments.ts";
 import { readText } from "./input.ts";
 
-/** What each request of a command is given. */
+/** The options that a command passes with each of its requests. */
 interface CallOptions {
   readonly timeoutMs: number;
   readonly headers: Record<string, string> | undefined;
@@ -19,31 +25,34 @@ interface CallOptions {
   readonly signal: AbortSignal;
 }
 
-/** A short-lived node that talks to one peer, and works out why when the peer does not answer. */
+/**
+ * A short-lived node that talks to one peer, and diagnoses the cause if the peer does not reply.
+ */
 export class Client {
-  /** `listen` replaces it, and `options` with it. */
+  /** The current service. `listen` replaces both it and `options`, so do not cache either. */
   service!: MessagingService;
   options!: CallOptions;
-  /** Until it is set, nothing can leave for a peer without duplex connections. */
+  /** Whether the client has opened a port. Until then, nothing is sent to a peer without duplex. */
   listening = false;
   readonly peer: Endpoint;
-  /** The oldest messaging version that it speaks. */
+  /** The oldest messaging version that this client accepts, from `--min-version`. */
   readonly minVersion: number;
   readonly #settings: MessagingOptions;
-  readonly #given: Omit<CallOptions, "signal">;
-  /** What `--port` gave. */
+  readonly #callSettings: Omit<CallOptions, "signal">;
+  /** The value of `--port`, if it was given. */
   readonly #port: number | undefined;
-  /** Whether the peer has answered a handshake, though it was of no use. */
-  #found = false;
+  /** Whether a handshake has shown that the peer is running and needs this client to listen. */
+  #peerIsUp = false;
   #connected = false;
-  /** The address that the peer came from when it dialled back. */
-  #heardFrom: Endpoint | undefined;
+  /** The address that the peer gave as its own when it dialled back, once it has done so. */
+  #dialledBackFrom: Endpoint | undefined;
+  /** Why this client last refused an inbound connection, if it has refused one. */
   #refusal: Error | undefined;
 
   private constructor(args: Arguments, peer: Endpoint, tls: TlsOptions | undefined) {
     this.peer = peer;
     this.minVersion = args.number("min-version", 12, 10, 13);
-    this.#given = {
+    this.#callSettings = {
       timeoutMs: args.number("timeout", 5000, 1, 3_600_000),
       headers: args.headers(),
     };
@@ -56,10 +65,13 @@ export class Client {
       inspect: false,
       tls,
     };
-    this.#open(0);
+    this.#createService(0);
   }
 
-  /** It listens at once only if the user has said how. */
+  /**
+   * Creates a client. It starts to listen immediately only if the user gave `--port`, `--hostname`
+   * or `--broadcast-address`.
+   */
   static async start(args: Arguments): Promise<Client> {
     try {
       const client = new Client(args, toDialable(args.peer), await tlsOptions(args));
@@ -72,20 +84,23 @@ export class Client {
     }
   }
 
-  /** Runs `work`. If the peer turns out to dial back, nothing has left: it listens, and runs it again. */
+  /**
+   * Runs `work`. If that fails because the peer can reply only by dialling back, this starts to
+   * listen and runs `work` again. The retry is safe, because no message was sent the first time.
+   */
   async attempt<T>(work: () => Promise<T>): Promise<T> {
     try {
       return await work();
     } catch (error) {
       const causes = [error, error instanceof RequestFailure && error.cause];
       if (!causes.some((cause) => cause instanceof MustListenError)) throw error;
-      this.#found = true;
+      this.#peerIsUp = true;
       await this.listen();
       return await work();
     }
   }
 
-  /** Opens a port, unless one is open. */
+  /** Starts to listen for the peer's connections, unless the client is listening already. */
   async listen(): Promise<void> {
     if (this.listening) return;
     const { tls } = this.#settings;
@@ -96,9 +111,9 @@ export class Client {
     }
     let failure: unknown;
     for (const port of this.#ports()) {
-      // A service's port is fixed when it is made.
+      // A service's port is fixed at construction, so each port to try needs a new service.
       await this.service.shutdown({ graceful: false });
-      this.#open(port);
+      this.#createService(port);
       try {
         await this.service.listen();
         this.listening = true;
@@ -110,22 +125,26 @@ export class Client {
     throw usageError(messageOf(failure));
   }
 
-  /** The ports to try, best first. */
+  /** Returns the ports to try to listen on, in order of preference. Port 0 means any free port. */
   #ports(): number[] {
     if (this.#port !== undefined) return [this.#port];
     const { hostname: theirs, port: theirPort } = splitEndpoint(this.peer);
     const ours = this.#settings.hostname!;
-    // Taking the address of a peer that is down, this client would answer itself.
-    const apart = this.#found || isIp(ours) && isIp(theirs) && !isWildcard(ours) && ours !== theirs;
-    // A legacy handshake has no port, so the peer dials back on the one that it has itself.
+    // If the peer is down and this client bound the peer's own address and port, the client would
+    // answer its own requests. So it uses the peer's port number only if the peer is known to be
+    // up, or if the two have different IP addresses.
+    const mayUseTheirPort = this.#peerIsUp ||
+      isIp(ours) && isIp(theirs) && !isWildcard(ours) && ours !== theirs;
+    // Before version 12 the handshake carries no port, so the peer dials back to the port number on
+    // which it listens itself.
     const ports = isLegacy(this.minVersion) ? [theirPort, PREFERRED_PORT] : [PREFERRED_PORT];
-    return [...ports.filter((port) => apart || port !== theirPort), 0];
+    return [...ports.filter((port) => mayUseTheirPort || port !== theirPort), 0];
   }
 
-  #open(port: number): void {
+  #createService(port: number): void {
     const unreachable = new AbortController();
     const service = this.service = new MessagingService({ ...this.#settings, port });
-    this.options = { ...this.#given, signal: unreachable.signal };
+    this.options = { ...this.#callSettings, signal: unreachable.signal };
     service.on("connectError", ({ error }) => {
       const older = error instanceof IncompatibleVersionError && this.minVersion > 10;
       const hint = older ? "; for Cassandra 3, pass --min-version 10" : "";
@@ -136,12 +155,15 @@ export class Client {
     });
     service.on("connect", ({ direction, peer }) => {
       if (direction === "outbound") this.#connected = true;
-      else this.#heardFrom = peer;
+      else this.#dialledBackFrom = peer;
     });
     service.on("refused", ({ error }) => this.#refusal = error);
   }
 
-  /** The error to show for whatever a command threw. */
+  /**
+   * Converts an error from a command into a message and an exit code. For a timeout, it works out
+   * the likely cause and suggests the options that would fix it.
+   */
   async explain(error: unknown): Promise<CliError> {
     if (error instanceof CliError) return error;
     if (
@@ -157,17 +179,18 @@ export class Client {
         `${peer} is unreachable: no connection in ${timeoutMs} ms`,
       );
     }
-    // A slow handler and a peer that cannot dial back look the same, until an ECHO is tried.
+    // A slow handler and a peer that cannot dial back both cause a timeout. An ECHO, which a peer
+    // answers at once, tells the two cases apart.
     const options = { timeoutMs: Math.min(timeoutMs, 1000), headers: this.options.headers };
-    const canReply = !this.listening || this.#heardFrom !== undefined ||
+    const canReply = !this.listening || this.#dialledBackFrom !== undefined ||
       await this.service.request(Verb.ECHO_REQ, undefined, peer, options).then(
         () => true,
         () => false,
       );
-    if (canReply || this.#heardFrom !== undefined) {
-      const alias = (this.#heardFrom ?? peer) === peer
+    if (canReply || this.#dialledBackFrom !== undefined) {
+      const alias = (this.#dialledBackFrom ?? peer) === peer
         ? ""
-        : ` It calls itself ${this.#heardFrom}; try that address.`;
+        : ` It calls itself ${this.#dialledBackFrom}; try that address.`;
       return new CliError(Exit.NO_REPLY, `${peer} did not reply in ${timeoutMs} ms.${alias}`);
     }
     if (this.#refusal !== undefined) {
@@ -198,6 +221,7 @@ export class Client {
   }
 }
 
+/** Returns the address to listen on: loopback for a loopback peer, and otherwise all interfaces. */
 function hostnameFacing(peer: string): string {
   if (peer === "::1") return peer;
   if (peer === "localhost" || /^127\.[\d.]+$/.test(peer)) return "127.0.0.1";

@@ -6,14 +6,17 @@ import { type Arguments, CliError, Exit } from "./arguments.ts";
 import type { Client } from "./client.ts";
 import { type CommandOutput, table } from "./output.ts";
 
-/** Reports a Cassandra node's gossip state, which it tells in the shadow round. */
+/**
+ * The `inspect` command for Cassandra: lists the cluster's nodes, as the peer knows them by gossip.
+ */
 export async function inspectGossip(
   client: Client,
   args: Arguments,
   schemaVersion: string,
 ): Promise<CommandOutput> {
   const { peer } = client;
-  // The answer is a message of its own and not a reply, so any peer dials back with it.
+  // The gossip ACK is a new message, not a reply, so it always arrives on a connection that the
+  // peer dials. The client must therefore listen.
   await client.listen();
   const { states } = await shadowRound(client, args);
   const nodes = Array.from(states, ([endpoint, state]) => ({ endpoint, ...summary(state) }));
@@ -27,6 +30,10 @@ export async function inspectGossip(
   };
 }
 
+/**
+ * Performs what Cassandra calls a shadow round: a gossip SYN with no digests. The peer answers with
+ * the state of every node that it knows, and does not add the sender to the cluster.
+ */
 async function shadowRound(
   { service, peer, options }: Client,
   args: Arguments,

@@ -4,29 +4,34 @@ import { type Description, INSPECT } from "../service/inspection.ts";
 import { CliError, Exit } from "./arguments.ts";
 import type { Client } from "./client.ts";
 
-/** What a peer has said of itself. Neither is set if it would say nothing. */
+/** What kind of node a peer is. Both fields are unset if the peer answers neither query. */
 export interface Identity {
-  /** From a node of this library. */
+  /** The peer's description of itself. It is set if the peer is a node of this library. */
   readonly description?: Description;
-  /** From Cassandra. */
+  /** The peer's schema version. It is set if the peer is a Cassandra node. */
   readonly schemaVersion?: string;
 }
 
-/** Why a node of this library may not describe itself. */
+/** The part of an error message that says why a node of this library may not describe itself. */
 export const UNDESCRIBED = 'it runs version 0.1 of this library, or has "inspect: false"';
 
-/** Asks the peer what it is. With `verbName`, a description has only the verbs of that name. */
+/**
+ * Finds out whether the peer is a node of this library or of Cassandra. If `verbName` is given, the
+ * description lists only the verbs with that name.
+ */
 export function identify(client: Client, verbName: string = ""): Promise<Identity> {
   return client.attempt(async () => {
     const { service, peer, options, listening } = client;
     const asOurs = async (): Promise<Identity> => ({
-      description: checked(await service.request(INSPECT, verbName, peer, options), peer),
+      description: checkShape(await service.request(INSPECT, verbName, peer, options), peer),
     });
     const asCassandra = async (): Promise<Identity> => ({
       schemaVersion: await service.request(Verb.SCHEMA_VERSION_REQ, undefined, peer, options),
     });
-    // Cassandra must never get INSPECT. It has no duplex connections, so nothing reaches it before
-    // this client listens; and after that, only our own nodes answer UNKNOWN_VERB.
+    // INSPECT must never be sent to Cassandra, which does not know that verb. The order of the two
+    // queries ensures this. While this client is not listening, no message can be sent to Cassandra
+    // at all, so INSPECT may go first. Once the client listens, the schema query goes first, and
+    // INSPECT follows only after UNKNOWN_VERB, which only nodes of this library answer.
     for (const ask of listening ? [asCassandra, asOurs] : [asOurs, asCassandra]) {
       try {
         return await ask();
@@ -43,8 +48,11 @@ function isObject(value: unknown): boolean {
   return typeof value === "object" && value !== null;
 }
 
-/** Only the outline is checked. Whatever shows or uses a field takes any value. */
-function checked(description: Description, peer: string): Description {
+/**
+ * Checks that a description's lists are arrays of objects. The fields in those objects are not
+ * checked, so code that prints or uses them must tolerate any value.
+ */
+function checkShape(description: Description, peer: string): Description {
   const { verbs, stages, streams = [], groups = [], peers, omitted } = description ?? {};
   const lists = [verbs, stages, streams, groups, peers];
   if (isObject(omitted) && lists.every((list) => Array.isArray(list) && list.every(isObject))) {

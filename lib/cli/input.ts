@@ -2,12 +2,19 @@ import { messageOf, show } from "../base/text.ts";
 import { usageError } from "./arguments.ts";
 import { chunksOf } from "./process.ts";
 
-/** The default limit on a message. Reading stops here, so a wrong file fails quickly. */
+/**
+ * The most bytes that are read from a file, which is the default limit on a message's size.
+ * Stopping here makes a huge or endless file fail quickly.
+ */
 const MAX_INPUT_BYTES = 128 << 20;
 
-/** Decodes a file as people save it: UTF-8 or UTF-16, with or without a byte-order mark. */
+/**
+ * Decodes a text file in UTF-8 or UTF-16, with or without a byte-order mark. `name` identifies the
+ * file in the error for any other encoding.
+ */
 export function decodeText(data: Uint8Array, name: string): string {
-  // JSON and PEM begin with ASCII, so a zero byte gives UTF-16 away even with no mark.
+  // JSON and PEM begin with an ASCII character, so a zero among the first two bytes reveals UTF-16
+  // even without a byte-order mark.
   const [first, second] = data;
   const encoding = first === 0xff && second === 0xfe || first > 0 && second === 0
     ? "utf-16le"
@@ -16,10 +23,10 @@ export function decodeText(data: Uint8Array, name: string): string {
     : "utf-8";
   try {
     const text = new TextDecoder(encoding, { fatal: true }).decode(data).replace(/^\ufeff+/, "");
-    // UTF-32 and many binary files decode without an error, but not without zeros.
+    // UTF-32 and many binary files decode without an error, but the result contains NULs.
     if (!text.includes("\0")) return text;
   } catch {
-    // It gets the same message.
+    // Bytes that cannot be decoded get the same error as text with NULs, below.
   }
   throw usageError(`${name} is not UTF-8 or UTF-16 text; save it as UTF-8`);
 }

@@ -6,13 +6,14 @@ import { inspectGossip } from "./gossip.ts";
 import { identify, UNDESCRIBED } from "./identify.ts";
 import { type CommandOutput, table } from "./output.ts";
 
-/** Reports what a node of this library, or of Cassandra, says of itself. */
+/** The `inspect` command: asks a node of this library, or of Cassandra, to describe itself. */
 export async function inspect(client: Client, args: Arguments): Promise<CommandOutput> {
   const { peer } = client;
   const { description, schemaVersion } = await identify(client);
   if (schemaVersion !== undefined) return await inspectGossip(client, args, schemaVersion);
   if (description !== undefined) {
-    // `peer` comes first, and the node cannot replace it.
+    // `peer` is given twice: first so that it is the first key in the output, and last so that a
+    // field of the same name in the description cannot overwrite it.
     return {
       json: Object.assign({ peer }, description, { peer }),
       text: textOf(peer, description),

@@ -10,7 +10,10 @@ import { readCall } from "./target.ts";
 
 const PERCENTILES = [50, 90, 99, 99.9, 100];
 
-/** Keeps a number of requests in flight for a time, showing progress on standard error. */
+/**
+ * The `load` command: keeps `--concurrency` requests in flight for `--duration` seconds, and
+ * returns the rate and the latency percentiles. It shows progress on standard error.
+ */
 export async function load(client: Client, args: Arguments): Promise<CommandOutput> {
   const { peer } = client;
   const concurrency = args.number("concurrency", 64, 1, 100_000);
@@ -22,7 +25,7 @@ export async function load(client: Client, args: Arguments): Promise<CommandOutp
     call === undefined
       ? roundTrip(client, ConnectionType.SMALL)
       : client.service.request(call.verb, call.payload, peer, client.options);
-  // One request first, so that a wrong verb or address is one clear error.
+  // Send a single request first, so that a wrong verb or address gives one clear error.
   await client.attempt(request);
 
   const microseconds = createHistogram();
@@ -38,7 +41,8 @@ export async function load(client: Client, args: Arguments): Promise<CommandOutp
       } catch (error) {
         if (!(error instanceof RequestFailure)) throw error;
         failures[error.reason] = (failures[error.reason] ?? 0) + 1;
-        // A refusal is immediate, and retrying at once would starve the sockets.
+        // A local failure, such as a full send queue, can be immediate. Retrying without a pause
+        // would then never let the event loop serve the sockets.
         if (!error.remote) await new Promise((resolve) => setTimeout(resolve, 1));
       }
     }
@@ -70,7 +74,10 @@ export async function load(client: Client, args: Arguments): Promise<CommandOutp
   };
 }
 
-/** One line that is rewritten on a terminal, and a line a second elsewhere. */
+/**
+ * Starts to show progress, and returns a function that stops it. On a terminal it rewrites one
+ * line. Otherwise it prints a new line each second.
+ */
 function showProgress(start: number, replies: () => number): () => void {
   const terminal = progress.isTerminal();
   const { write } = progress;

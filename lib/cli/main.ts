@@ -1,3 +1,8 @@
+// The `cli/` folder is the `internode` command, which talks to a running node of this library or of
+// Cassandra. Start with `main` below: it parses the arguments (`arguments.ts`), starts a temporary
+// node (`client.ts`), runs one command and prints the result. Each command has its own file:
+// `ping.ts`, `call.ts`, `subscribe.ts`, `inspect.ts` and `load.ts`.
+
 import { RequestFailure } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";
 import { VERSION } from "../base/version.ts";
@@ -11,12 +16,12 @@ import { ping } from "./ping.ts";
 import { printLine } from "./process.ts";
 import { type PrintLine, subscribe } from "./subscribe.ts";
 
-/** A command either prints lines as it goes, or returns one report. */
+/** A command either prints lines through `print` while it runs, or returns one result to print. */
 type Command = (client: Client, args: Arguments, print: PrintLine) => Promise<CommandOutput | void>;
 
 const COMMANDS: Record<CommandName, Command> = { ping, call, subscribe, inspect, load };
 
-/** Runs the command line and returns its exit code. */
+/** Runs the command that `argv` describes, and returns the exit code. It prints to `out`. */
 export async function main(
   argv: readonly string[],
   out: Pick<Console, "log" | "error"> = console,
@@ -31,12 +36,13 @@ export async function main(
     return Exit.OK;
   }
   const json = flags.includes("--json");
-  // `console` neither waits for a slow reader nor tells of one that has left.
+  // For real standard output, `printLine` replaces `console.log`, which has no backpressure and
+  // does not report that the reader of a pipe has exited.
   const print: PrintLine = out === console
     ? printLine
     : (line) => Promise.resolve(out.log("%s", line)).then(() => true);
   let client: Client | undefined;
-  /** The output of `subscribe` is one JSON value a line, an error included. */
+  /** The JSON indent. It is 0 for `subscribe`, which prints one value per line, errors included. */
   let indent = 2;
   try {
     const args = new Arguments(argv);

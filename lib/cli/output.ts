@@ -1,16 +1,16 @@
 import { printable } from "../base/text.ts";
 
-/** What a command found, for a program and for a person. */
+/** The result of a command in two forms: `json` is printed with `--json`, and `text` without it. */
 export interface CommandOutput {
   readonly json: unknown;
   readonly text: string;
-  /** Set if the command ran to its end but some of it failed. */
+  /** Whether some of the command's requests failed, although the command itself completed. */
   readonly failed?: boolean;
 }
 
 /**
- * JSON that is safe for a terminal: control and formatting characters are escapes. With an `indent`
- * of 0 it is one line.
+ * Formats JSON that is safe to print on a terminal: control characters and invisible formatting
+ * characters are escaped. With an `indent` of 0, the result is one line.
  */
 export function safeJson(value: unknown, indent: number = 2): string {
   return JSON.stringify(value, undefined, indent).replace(
@@ -22,7 +22,10 @@ export function safeJson(value: unknown, indent: number = 2): string {
   );
 }
 
-/** Rows in aligned columns. */
+/**
+ * Formats rows as aligned columns. Each cell is escaped for a terminal, and shortened if it is
+ * long.
+ */
 export function table(rows: readonly (readonly string[])[]): string {
   const cells = rows.map((row) => row.map((cell) => printable(cell, 80)));
   const widths = cells[0].map((_, column) =>
@@ -33,7 +36,7 @@ export function table(rows: readonly (readonly string[])[]): string {
   ).join("\n");
 }
 
-/** Milliseconds, to the microsecond. */
+/** Rounds a time in ms to the nearest microsecond. */
 export function rounded(ms: number): number {
   return Math.round(ms * 1000) / 1000;
 }

@@ -1,4 +1,4 @@
-// From what the user typed, or saved in a file, to the bytes of a payload.
+// Encodes a request's payload, from a command-line argument, a file or standard input.
 
 import { Buffer } from "node:buffer";
 import { messageOf, show } from "../base/text.ts";
@@ -10,19 +10,25 @@ import { readBytes, readText } from "./input.ts";
 
 const CHOICES: readonly unknown[] = ["json", "text", "bytes", "cbor"];
 
-/** Whether this command line can write a format. A later node may name others. */
+/**
+ * Whether `value` is a payload format that this program can encode. A node that runs a newer
+ * version of the library may report formats that are unknown here.
+ */
 export function isFormat(value: unknown): value is PayloadFormat {
   return value === "none" || CHOICES.includes(value);
 }
 
-/** What `--format` says, if it was given. */
+/** Returns the value of `--format`, if it was given. Throws a usage error for an unknown format. */
 export function chosenFormat(args: Arguments): PayloadFormat | undefined {
   const format = args.text("format");
   if (format === undefined || CHOICES.includes(format)) return format as PayloadFormat | undefined;
   throw usageError(`--format must be one of ${CHOICES.join(", ")}, not ${show(format)}`);
 }
 
-/** The payload in the argument, the file or standard input. With none of them it is empty. */
+/**
+ * Reads the payload from the argument, `--file` or standard input, and encodes it in `format`. If
+ * the user gave no payload, the result is empty.
+ */
 export async function readPayload(args: Arguments, format: PayloadFormat): Promise<Uint8Array> {
   const [verb, argument] = args.operands;
   if (argument !== undefined && args.has("file")) {
@@ -43,7 +49,7 @@ export async function readPayload(args: Arguments, format: PayloadFormat): Promi
       : "";
     throw usageError(`The payload is not JSON: ${messageOf(error)}${hint}`);
   }
-  // JSON goes as it was typed, since parsing would round integers above 2^53.
+  // JSON is sent as it was typed. Serializing the parsed value would round integers above 2^53.
   return format === "cbor" ? toCbor(value) : new TextEncoder().encode(source.trim());
 }
 
@@ -55,7 +61,9 @@ function fromHex(typed: string): Uint8Array {
   );
 }
 
-/** An integer that a double would round becomes a `bigint`. */
+/**
+ * A reviver for `JSON.parse` that turns an integer too large for a `number` into an exact `bigint`.
+ */
 function exactIntegers(_key: string, value: unknown, context?: { source?: string }): unknown {
   const rounded = typeof value === "number" && !Number.isSafeInteger(value);
   return rounded && /^-?\d+$/.test(context?.source ?? "") ? BigInt(context!.source!) : value;

@@ -4,15 +4,20 @@ import type { Arguments } from "./arguments.ts";
 import type { Client } from "./client.ts";
 import { type CommandOutput, rounded, table } from "./output.ts";
 
-/** Cassandra has PING from 4.0, which speaks this messaging version. */
+/** The first messaging version that has the PING verb, which came with Cassandra 4.0. */
 const FIRST_WITH_PING = 12;
 
-/** A peer that has not said its version yet may have the oldest that is accepted. */
+/**
+ * Whether the peer is known to support PING. Until a handshake has revealed the peer's version, the
+ * oldest version that the client accepts is assumed.
+ */
 function hasPing({ service: { versions }, peer, minVersion }: Client): boolean {
   return (versions.get(peer) ?? minVersion) >= FIRST_WITH_PING;
 }
 
-/** One empty round trip: a PING, or an ECHO if the peer may be too old for that. */
+/**
+ * Makes one minimal request on `connection`: a PING, or an ECHO if the peer may not support PING.
+ */
 export function roundTrip(client: Client, connection: ConnectionType): Promise<void> {
   const { service, peer } = client;
   const options = { ...client.options, connection };
@@ -21,7 +26,10 @@ export function roundTrip(client: Client, connection: ConnectionType): Promise<v
     : service.request(Verb.ECHO_REQ, undefined, peer, options);
 }
 
-/** Times round trips on each connection. The first one, which has to dial, is shown apart. */
+/**
+ * The `ping` command: times round trips on each of the three connections (urgent, small and large).
+ * The first round trip on each includes connecting, so it is reported separately.
+ */
 export async function ping(client: Client, args: Arguments): Promise<CommandOutput> {
   const count = args.number("count", 3, 1, 100_000);
   const rows = [];

@@ -1,4 +1,5 @@
-// What the command line needs of its process, in terms that every runtime has.
+// Access to files, the standard streams and the exit code, through the `node:` APIs that Deno, Node
+// and Bun all support.
 
 import { createReadStream, realpathSync } from "node:fs";
 import process from "node:process";
@@ -15,7 +16,10 @@ export const progress = {
   write: (text: string): void => void process.stderr.write(text),
 };
 
-/** Writes a line to standard output, and waits for it to be taken. Resolves to false if its reader has left. */
+/**
+ * Writes a line to standard output, and waits until the write has completed. Resolves to false if
+ * the write failed, as it does when the reader of a pipe has exited.
+ */
 export function printLine(line: string): Promise<boolean> {
   return new Promise<boolean>((resolve) => {
     process.stdout.write(`${line}\n`, (error) => resolve(!error));
@@ -24,25 +28,30 @@ export function printLine(line: string): Promise<boolean> {
 
 function isMain({ main, url }: { main?: boolean; url: string }): boolean {
   try {
-    // Node has `import.meta.main` only from 22.18.
+    // Node before 22.18 has no `import.meta.main`, so there the module's path is compared with the
+    // path of the script that was started.
     return main ?? realpathSync(process.argv[1]) === fileURLToPath(url);
   } catch {
     return false;
   }
 }
 
-/** If the module was run and not imported, runs `main` and exits with its code. */
+/**
+ * If `meta` belongs to the program's entry module, runs `main` and exits with its result. If that
+ * module was only imported, does nothing.
+ */
 export async function runIfMain(
   meta: ImportMeta,
   main: (argv: readonly string[]) => Promise<number>,
 ): Promise<void> {
   if (!isMain(meta)) return;
-  // A reader that has left, such as `head`, is no error of ours.
+  // Ignore EPIPE: it is normal for the reader of a pipe, such as `head`, to exit early.
   process.stdout.on("error", () => {});
-  // Holds the process open until it exits below: a client's own sockets and timers do not.
+  // Keep the process alive until the explicit exit below. The sockets and timers of a service that
+  // does not listen are unreferenced, so they would not keep it alive.
   setInterval(() => {}, 60_000);
   const code = await main(process.argv.slice(2));
-  // Exiting would cut off what a pipe has not taken yet.
+  // Wait for standard output to drain, because exiting discards output that is still buffered.
   await new Promise((resolve) => process.stdout.write("", resolve));
   process.exit(code);
 }

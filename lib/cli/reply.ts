@@ -1,4 +1,4 @@
-// From the bytes of a reply or of a feed's item to something that can be printed.
+// Decodes the payload of a reply, or of an item of a feed (a server-streaming call), for printing.
 
 import { toHex } from "../base/hex.ts";
 import { printable } from "../base/text.ts";
@@ -11,12 +11,15 @@ function rawJson(text: string): unknown {
   return (JSON as unknown as { rawJSON(text: string): unknown }).rawJSON(text);
 }
 
-/** Keeps each number's own digits, which may be more than a double holds. */
+/** A reviver for `JSON.parse` that preserves each number's digits, which a `number` might round. */
 function exactNumbers(_key: string, value: unknown, context?: { source?: string }): unknown {
   return typeof value === "number" ? rawJson(context!.source!) : value;
 }
 
-/** The nearest JSON to a value from CBOR. `JSON.stringify` would drop or garble these. */
+/**
+ * Converts a decoded CBOR value to its closest JSON equivalent. `JSON.stringify` alone would reject
+ * a `bigint`, and would lose or garble bytes, a `Map`, a `Set` and non-finite numbers.
+ */
 function asJson(value: unknown): unknown {
   if (typeof value === "bigint") return rawJson(String(value));
   if (typeof value === "number" && !Number.isFinite(value)) return String(value);
@@ -30,45 +33,51 @@ function utf8(bytes: Uint8Array, ignoreBOM: boolean = false): string {
   return new TextDecoder("utf-8", { fatal: true, ignoreBOM }).decode(bytes);
 }
 
-/** A payload as a JSON value, as text, or as hex digits. */
-type Reading = { readonly value: unknown } | { readonly text: string } | { readonly hex: string };
+/** A decoded payload: a JSON value, plain text, or hex digits for binary data. */
+type Decoded = { readonly value: unknown } | { readonly text: string } | { readonly hex: string };
 
-/** Each throws if the payload is not in its format. */
+/** The decoder for each format. A decoder throws if the payload is not in its format. */
 const READERS = {
-  cbor: (bytes: Uint8Array): Reading => ({
+  cbor: (bytes: Uint8Array): Decoded => ({
     value: asJson(decodeWhole(cbor(), new DataInput(bytes))),
   }),
-  json: (bytes: Uint8Array): Reading => ({ value: JSON.parse(utf8(bytes), exactNumbers) }),
-  text: (bytes: Uint8Array): Reading => ({ text: utf8(bytes, true) }),
+  json: (bytes: Uint8Array): Decoded => ({ value: JSON.parse(utf8(bytes), exactNumbers) }),
+  text: (bytes: Uint8Array): Decoded => ({ text: utf8(bytes, true) }),
 };
 
-/** Reads a payload in its format. Failing that, as JSON if it is that, or else as text, or as hex. */
-function read(bytes: Uint8Array, format: PayloadFormat | undefined): Reading {
+/**
+ * Decodes a payload in `format`. If the format is unknown or decoding fails, it tries JSON, then
+ * UTF-8 text, and finally shows hex. The format `bytes` is always shown as hex.
+ */
+function read(bytes: Uint8Array, format: PayloadFormat | undefined): Decoded {
   const own = format === "cbor" || format === "text" ? [READERS[format]] : [];
   for (const reader of format === "bytes" ? [] : [...own, READERS.json, READERS.text]) {
     try {
       return reader(bytes);
     } catch {
-      // The next may do.
+      // The payload is not in this format, so try the next.
     }
   }
   return { hex: toHex(bytes) };
 }
 
-/** `key` names a JSON value in the report's `json`, and `indent` is that of its text. */
-function reportOf(reading: Reading, key: string, indent: number): CommandOutput {
-  if ("hex" in reading) return { json: reading, text: reading.hex };
-  if ("text" in reading) return { json: reading, text: printable(reading.text, Infinity) };
-  return { json: { [key]: reading.value }, text: safeJson(reading.value, indent) };
+/**
+ * Builds the output for a decoded payload. A JSON value is put under `key` in the `--json` output,
+ * and is indented by `indent` in the text output.
+ */
+function reportOf(decoded: Decoded, key: string, indent: number): CommandOutput {
+  if ("hex" in decoded) return { json: decoded, text: decoded.hex };
+  if ("text" in decoded) return { json: decoded, text: printable(decoded.text, Infinity) };
+  return { json: { [key]: decoded.value }, text: safeJson(decoded.value, indent) };
 }
 
-/** Shows the reply to a request. */
+/** Formats the reply to a request for printing. */
 export function describeReply(reply: Uint8Array, format: PayloadFormat | undefined): CommandOutput {
   if (reply.length === 0) return { json: {}, text: "(an empty reply)" };
   return reportOf(read(reply, format), "reply", 2);
 }
 
-/** Shows an item of a feed, on one line. */
+/** Formats an item of a feed for printing, on one line. */
 export function describeItem(item: Uint8Array, format: PayloadFormat | undefined): CommandOutput {
   return reportOf(read(item, format), "item", 0);
 }

@@ -13,7 +13,10 @@ import { describeItem } from "./reply.ts";
 /** Prints one line, and resolves to false if nobody reads the output any more. */
 export type PrintLine = (line: string) => Promise<boolean>;
 
-/** Subscribes to a feed, and prints a line for each item until the feed ends. */
+/**
+ * The `subscribe` command: subscribes to a feed (a server-streaming call), and prints a line for
+ * each item until the feed ends.
+ */
 export async function subscribe(client: Client, args: Arguments, print: PrintLine): Promise<void> {
   const feed = feedNamed(args.operands[0]);
   const chosen = chosenFormat(args);
@@ -30,12 +33,14 @@ export async function subscribe(client: Client, args: Arguments, print: PrintLin
   const itemFormat = known?.formats?.item ?? (format === "cbor" ? format : undefined);
   const { service, peer, options: { timeoutMs, headers } } = client;
 
-  // A feed may be quiet for as long as it likes, so `--timeout` covers only its opening.
-  const late = new AbortController();
+  // A feed may go any length of time without an item, so `--timeout` applies only to opening it.
+  const openTimeout = new AbortController();
   const cancel = service.clock.schedule(timeoutMs, () => {
-    late.abort(new CliError(Exit.NO_REPLY, `${peer} did not open the feed in ${timeoutMs} ms`));
+    openTimeout.abort(
+      new CliError(Exit.NO_REPLY, `${peer} did not open the feed in ${timeoutMs} ms`),
+    );
   });
-  const items = service.subscribe(feed, request, peer, { headers, signal: late.signal });
+  const items = service.subscribe(feed, request, peer, { headers, signal: openTimeout.signal });
   try {
     await items.opened.finally(cancel);
     for await (const item of items) {
@@ -58,7 +63,10 @@ function feedNamed(name: string | undefined): FeedDefinition<Uint8Array, Uint8Ar
   }
 }
 
-/** What the node says of a feed, or `undefined` if it does not say. */
+/**
+ * Returns the peer's description of a feed, or `undefined` if the peer does not list its feeds.
+ * Throws a usage error if the peer is known not to have the feed.
+ */
 async function lookUp(client: Client, name: string): Promise<StreamDescription | undefined> {
   const { peer } = client;
   const { description, schemaVersion } = await identify(client, name).catch((error): Identity => {

@@ -1,4 +1,5 @@
-// From the verb and the payload that the user typed to something that can be sent.
+// Turns the verb (a message type, like a gRPC method) and the payload on the command line into a
+// message that can be sent. The `call` and `load` commands both use it.
 
 import { RequestFailure } from "../base/errors.ts";
 import { messageOf, show } from "../base/text.ts";
@@ -16,11 +17,14 @@ export interface CommandCall {
   readonly verb: VerbDefinition<Uint8Array, Uint8Array>;
   readonly payload: Uint8Array;
   readonly oneWay: boolean;
-  /** Unset if it is to be guessed. */
+  /** The format of the reply, or `undefined` if it must be guessed from the reply's bytes. */
   readonly replyFormat: PayloadFormat | undefined;
 }
 
-/** The call that the command line names. Only a verb's name is looked up, so an id costs no request. */
+/**
+ * Builds the call that the command line describes. A verb that is given by name is looked up by
+ * asking the peer. A verb that is given by numeric id needs no such request.
+ */
 export async function readCall(client: Client, args: Arguments): Promise<CommandCall> {
   const [word] = args.operands;
   if (!word) throw usageError(`${args.command} needs a verb: its name, or its id, such as 1000`);
@@ -53,12 +57,15 @@ export async function readCall(client: Client, args: Arguments): Promise<Command
   };
 }
 
-/** The node's own verbs come first, since it may have given one of them a name of Cassandra's. */
+/**
+ * Finds a verb by name. The peer's own verbs take precedence over Cassandra's built-in verbs,
+ * because an application may have reused a built-in name.
+ */
 async function lookUp(client: Client, name: string): Promise<VerbDescription> {
   const { peer } = client;
   const builtIn = builtInVerb(Verb[name as keyof typeof Verb]);
   const { description, schemaVersion } = await identify(client, name).catch((error): Identity => {
-    // A node may refuse to describe itself, and still take the verb.
+    // A node may refuse to describe itself, and still handle the built-in verb.
     if (builtIn !== undefined && error instanceof RequestFailure && error.remote) return {};
     throw error;
   });

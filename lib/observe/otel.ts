@@ -1,3 +1,8 @@
+// The `observe/` folder exports a service's metrics and traces to monitoring systems. `series.ts`
+// turns a metrics snapshot into named series, which both exporters share. `prometheus.ts` formats
+// them for Prometheus. This file reports them to OpenTelemetry, and `rpc_calls.ts` adds a span and
+// a duration for each call. Start with `instrument` below.
+
 import {
   type BatchObservableResult,
   type Histogram,
@@ -13,28 +18,39 @@ import type { Side } from "./rpc_attributes.ts";
 import { observeCalls } from "./rpc_calls.ts";
 import { SERIES } from "./series.ts";
 
-/** What {@link instrument} takes besides the service. */
+/** The options of {@link instrument}. */
 export interface InstrumentOptions {
-  /** Whether to make spans and carry their context in headers. Default: true. */
+  /**
+   * Whether to create spans and propagate their trace context in message headers. Default: true.
+   */
   traces?: boolean;
   /** Whether to report the service's metrics and the duration of each call. Default: true. */
   metrics?: boolean;
 }
 
+/** The name of the OpenTelemetry instrumentation scope. */
 const SCOPE = "@internode/messaging";
 
-/** In seconds. The default buckets begin at 5, and a round trip takes well under a millisecond. */
+/**
+ * The bucket boundaries for latency histograms, in seconds, from 50 microseconds to 10 s.
+ * OpenTelemetry's default boundaries start at 5, which is useless for round trips of less than a
+ * millisecond.
+ */
 const LATENCY_BUCKETS = [100, 1e3, 1e4, 1e5, 1e6, 1e7]
   .flatMap((micros) => [micros / 2, micros, micros * 2.5]).slice(0, -1).map((micros) =>
     micros / 1e6
   );
 
-/** The same, with the bounds that the conventions for RPC have besides. */
+/**
+ * The boundaries for call durations: `LATENCY_BUCKETS`, plus the other boundaries that
+ * OpenTelemetry's semantic conventions for RPC recommend.
+ */
 const CALL_BUCKETS = [...LATENCY_BUCKETS, 0.075, 0.75, 7.5].sort((a, b) => a - b);
 
 /**
- * Reports a service's spans and metrics to the global OpenTelemetry providers, and carries trace
- * context with the global propagator. Register those first. Returns a function that stops it.
+ * Reports a service's spans and metrics to the global OpenTelemetry providers, and propagates trace
+ * context with the global propagator. Register the providers and the propagator before calling
+ * this. Returns a function that stops the reporting.
  */
 export function instrument(service: MessagingService, options: InstrumentOptions = {}): () => void {
   checkKeys("The options object", options, ["traces", "metrics"]);
@@ -59,6 +75,7 @@ function callDuration(meter: Meter, side: Side): Histogram {
   });
 }
 
+/** Reports every series, and each request's latency, to `meter`. Returns a function that stops. */
 function observe(service: MessagingService, meter: Meter): () => void {
   const instruments = SERIES.map(({ name, kind, help: description }) =>
     kind === "counter"
@@ -66,7 +83,8 @@ function observe(service: MessagingService, meter: Meter): () => void {
       : meter.createObservableGauge(name, { description })
   );
   const { local } = internalsOf(service).parts;
-  // Several services may share a meter. One that does not listen goes by the name that its peers give it.
+  // Several services may share a meter, so every value has a `node` label. A service that does not
+  // listen has no address, and is labelled with the client name by which its peers know it.
   const nameOf = (): Endpoint => local.address ?? clientEndpoint(local.incarnation);
   const collect = (result: BatchObservableResult): void => {
     const snapshot = service.metrics();

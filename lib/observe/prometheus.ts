@@ -11,7 +11,7 @@ function line(name: string, [value, labels]: Sample): string {
   return `${name}${pairs.length > 0 ? `{${pairs.join(",")}}` : ""} ${value}\n`;
 }
 
-/** A snapshot in Prometheus's text format. */
+/** Formats a snapshot from `service.metrics()` in Prometheus's text exposition format. */
 export function prometheusText(metrics: Metrics): string {
   let text = "";
   for (const series of SERIES) {
@@ -36,7 +36,8 @@ export function prometheusText(metrics: Metrics): string {
 }
 
 /**
- * A handler for `Deno.serve` that answers every request with a service's metrics.
+ * Creates an HTTP handler, such as `Deno.serve` takes, that answers every request with the
+ * service's current metrics in Prometheus's text format.
  *
  * ```ts
  * import { MessagingService, prometheusHandler } from "@internode/messaging";

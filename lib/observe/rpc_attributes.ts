@@ -1,4 +1,5 @@
-// The attributes that OpenTelemetry's conventions for RPC give a call's span and its duration.
+// Builds the attributes that OpenTelemetry's semantic conventions for RPC define for a call's span
+// and for its duration metric.
 
 import type { Attributes } from "@opentelemetry/api";
 import { isError } from "../base/brand.ts";
@@ -10,13 +11,16 @@ import type { Uses } from "../node/parts.ts";
 
 type Needs = Uses<"local" | "peers">;
 
-/** Which end of a call this node is. */
+/** This node's role in a call: `client` if it makes the call, and `server` if it handles it. */
 export type Side = "client" | "server";
 
 /** The value of `rpc.system.name`. */
 export const RPC_SYSTEM = "internode";
 
-/** What is known of a call when it begins. No value comes from a client, so a metric may have them all. */
+/**
+ * Returns the attributes that are known when a call begins. None of their values is chosen by a
+ * remote client, so their cardinality is bounded and all are safe to use on a metric.
+ */
 export function callAttributes(parts: Needs, side: Side, name: string, peer: Endpoint): Attributes {
   const { address, name: ownName } = parts.local;
   const attributes = { "rpc.system.name": RPC_SYSTEM, "rpc.method": name };
@@ -27,7 +31,10 @@ export function callAttributes(parts: Needs, side: Side, name: string, peer: End
   return { ...attributes, "server.address": host, "server.port": port };
 }
 
-/** How a call has ended. A server's status is the reason that its caller is given. */
+/**
+ * Returns the attributes that describe how a call ended. On the server, the status code is the
+ * failure reason that is sent to the caller.
+ */
 export function outcomeAttributes(side: Side, failed: boolean, error: unknown): Attributes {
   if (!failed) return { "rpc.status_code": "OK" };
   const own = error instanceof RequestFailure ? error.reason : undefined;
@@ -36,15 +43,20 @@ export function outcomeAttributes(side: Side, failed: boolean, error: unknown): 
   return status === undefined ? attributes : { ...attributes, "rpc.status_code": status };
 }
 
-/** A subclass of `Error` need not set `name`, and every `DOMException` has the same class. */
+/**
+ * Returns the value of `error.type`. It prefers the error's `name`, because all `DOMException`s
+ * share one class. It falls back to the class name, because a subclass of `Error` may not set
+ * `name`.
+ */
 function classOf(error: unknown): string {
   if (!isError(error)) return "_OTHER";
   return (error.name === "Error" ? error.constructor?.name : error.name) || "_OTHER";
 }
 
 /**
- * The peer's IP address and port. For a host name or a client they come from its message
- * connections, and each is left out unless all of those agree on it.
+ * Returns the attributes for the peer's IP address and port. If the peer is addressed by host name,
+ * or is a client that does not listen, they are taken from the peer's open message sockets. An
+ * attribute is then left out unless all of those sockets have the same value for it.
  */
 export function networkAttributes({ peers }: Needs, peer: Endpoint): Attributes {
   const named = splitEndpoint(peer);

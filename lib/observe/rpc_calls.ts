@@ -1,4 +1,5 @@
-// Makes a span and records a duration for each call that a service makes or handles.
+// Creates an OpenTelemetry span and records a duration for each call that a service makes or
+// handles. It does so by adding interceptors to the service.
 
 import {
   type Attributes,
@@ -30,16 +31,19 @@ import {
   type Side,
 } from "./rpc_attributes.ts";
 
-/** Where calls are reported. Either may be left out. */
+/** Where calls are reported. Leave `tracer` or `durations` undefined to turn that signal off. */
 export interface CallReporting {
   readonly tracer: Tracer | undefined;
   readonly durations: Readonly<Record<Side, Histogram>> | undefined;
 }
 
-/** A call that has begun. */
-interface Observed {
-  /** The context that holds its span, if it has one. */
-  readonly inside: Context | undefined;
+/** A call that is being traced and timed. */
+interface ObservedCall {
+  /**
+   * The OpenTelemetry context in which the call's span is active, or `undefined` without tracing.
+   */
+  readonly callContext: Context | undefined;
+  /** Ends the span and records the duration. */
   end(failed: boolean, error?: unknown): void;
 }
 
@@ -58,7 +62,7 @@ const getter: TextMapGetter<HandlerContext | StreamCall> = {
   get: (call, name): string | undefined => call.header(name),
 };
 
-/** Reports every call of a service. Returns a function that stops it. */
+/** Starts to report every call of `service`. Returns a function that stops the reporting. */
 export function observeCalls(
   service: MessagingService,
   { tracer, durations }: CallReporting,
@@ -71,10 +75,11 @@ export function observeCalls(
     kind: SpanKind,
     parent: Context,
     isStream: boolean = false,
-  ): Observed => {
+  ): ObservedCall => {
     const side = kind === CLIENT || kind === PRODUCER ? "client" : "server";
     const known = callAttributes(parts, side, name, peer);
-    // A stream has a socket of its own, of which the peer's message connections say nothing.
+    // A stream uses its own socket. If the peer is not addressed by IP address, the sockets that
+    // carry its messages may lead to a different address, so the network attributes are left out.
     const network = (): Attributes =>
       isStream && !isIp(splitEndpoint(peer).hostname) ? {} : networkAttributes(parts, peer);
     const began = parts.clock.now();
@@ -84,23 +89,25 @@ export function observeCalls(
         ...known,
         ...network(),
         ...side === "server" && { "client.address": splitEndpoint(peer).hostname },
-        // The name that the conventions had before `rpc.system.name`.
+        // Older versions of the semantic conventions use this key instead of `rpc.system.name`.
         "rpc.system": RPC_SYSTEM,
       },
     }, parent);
     const end = (failed: boolean, error?: unknown): void => {
       const outcome = outcomeAttributes(side, failed, error);
-      // A one-way message ends when it is queued, which says nothing of the time that it takes.
+      // The span of a one-way message ends as soon as the message is queued. That says nothing
+      // about how long delivery or handling takes, so no duration is recorded.
       if (kind !== PRODUCER) {
         durations?.[side].record((parts.clock.now() - began) / 1000, { ...known, ...outcome });
       }
-      // The first call to a host name begins before there is a socket.
+      // The network attributes are set again here, because the first call to a host name begins
+      // before any socket exists.
       if (side === "client") span?.setAttributes(network());
       span?.setAttributes(outcome);
       if (failed) span?.setStatus({ code: SpanStatusCode.ERROR, message: messageOf(error) });
       span?.end();
     };
-    return { inside: span && trace.setSpan(parent, span), end };
+    return { callContext: span && trace.setSpan(parent, span), end };
   };
 
   const outbound = (
@@ -108,13 +115,15 @@ export function observeCalls(
     call: Carrier & { peer: Endpoint },
     kind: SpanKind,
     isStream: boolean = false,
-  ): Observed => {
+  ): ObservedCall => {
     const observed = begin(name, call.peer, kind, context.active(), isStream);
-    if (observed.inside !== undefined) propagation.inject(observed.inside, call, setter);
+    if (observed.callContext !== undefined) propagation.inject(observed.callContext, call, setter);
     return observed;
   };
 
-  // The active context of a handler is the read loop's, which has nothing to do with its message.
+  // The parent of a handler's span comes only from the message's headers. The context that is
+  // active when a handler starts belongs to the socket's read loop, and is unrelated to the
+  // message.
   const parentOf = (carrier: HandlerContext | StreamCall): Context =>
     tracer ? propagation.extract(ROOT_CONTEXT, carrier, getter) : ROOT_CONTEXT;
 
@@ -140,15 +149,20 @@ export function observeCalls(
   return () => (stopOpenings(), stopCalls());
 }
 
-/** A function that ends a call, and takes its failure if it has one. */
-function endingOf({ end }: Observed): (failure: unknown) => void {
+/**
+ * Returns a callback that ends the call. Its argument is the failure, or `undefined` on success.
+ */
+function endingOf({ end }: ObservedCall): (failure: unknown) => void {
   return (failure) => end(failure !== undefined, failure);
 }
 
-/** Ends a handler's call as a timeout if its answer is too late, since that is what its caller gets. */
-function withDeadline({ inside, end }: Observed, handler: HandlerContext): Observed {
+/**
+ * Wraps an inbound call so that it is reported as a timeout if the handler succeeds after the
+ * deadline. The caller has seen a timeout by then, so both ends report the same outcome.
+ */
+function withDeadline({ callContext, end }: ObservedCall, handler: HandlerContext): ObservedCall {
   return {
-    inside,
+    callContext,
     end(failed: boolean, error?: unknown): void {
       if (failed || handler.timeLeftMs > 0) return end(failed, error);
       end(true, new RequestFailure(RequestFailureReason.TIMEOUT, "The answer came too late"));
@@ -156,10 +170,11 @@ function withDeadline({ inside, end }: Observed, handler: HandlerContext): Obser
   };
 }
 
-async function within({ inside, end }: Observed, next: Next): Promise<unknown> {
+/** Runs `next` with the call's span active, and ends the call when `next` settles. */
+async function within({ callContext, end }: ObservedCall, next: Next): Promise<unknown> {
   let result: unknown;
   try {
-    result = await (inside === undefined ? next() : context.with(inside, next));
+    result = await (callContext === undefined ? next() : context.with(callContext, next));
   } catch (error) {
     end(true, error);
     throw error;

@@ -1,4 +1,6 @@
-// The metrics as named series, which both the Prometheus text and OpenTelemetry are made from.
+// Turns a metrics snapshot into named, labelled series. The Prometheus and the OpenTelemetry
+// exporters both use this list, so they report the same metrics. In the help texts, "permits" are
+// bytes of a memory budget, which a message holds while it is queued or being handled.
 
 import { isClient } from "../base/endpoint.ts";
 import type {
@@ -13,7 +15,10 @@ import { VERB_SERIES } from "./verb_series.ts";
 /** One value with its labels. */
 export type Sample = readonly [value: number, labels: Record<string, string>];
 
-/** A family of samples. A counter's name has no `_total`; Prometheus adds that. */
+/**
+ * One metric, which has a sample for each set of labels. A counter's name omits the `_total`
+ * suffix, which the Prometheus exporter appends.
+ */
 export interface Series {
   readonly name: string;
   readonly kind: "counter" | "gauge";
@@ -21,7 +26,10 @@ export interface Series {
   samples(metrics: Metrics): Sample[];
 }
 
-/** A field, and its series. `scale` turns the field's unit into the series'. */
+/**
+ * Maps a numeric field of a snapshot's row to a series. The field's value is multiplied by `scale`,
+ * for example to convert nanoseconds to seconds.
+ */
 type Column<Row> = readonly [
   key: { [K in keyof Row]: Row[K] extends number ? K : never }[keyof Row],
   kind: Series["kind"],
@@ -30,7 +38,10 @@ type Column<Row> = readonly [
   scale?: number,
 ];
 
-/** The `peer` label of every client. A client's own name is never used again, and would fill a scraper. */
+/**
+ * The `peer` label that is shared by all clients, which are peers that do not listen. Each run of a
+ * client has a new random name, so a label per client would create an unbounded number of series.
+ */
 const CLIENTS = "clients";
 
 const INBOUND: readonly Column<InboundMetrics>[] = [
@@ -103,6 +114,9 @@ const TOTALS: readonly Column<Metrics>[] = [
   ["openFeeds", "gauge", "open_feeds", "Open feeds."],
 ];
 
+/**
+ * Creates one series for each column. `rows` extracts the rows and their labels from a snapshot.
+ */
 function table<Row>(
   prefix: string,
   columns: readonly Column<Row>[],
@@ -118,8 +132,9 @@ function table<Row>(
 }
 
 /**
- * A direction's rows, with the label of each. A counter also has the counts of the clients that
- * have left, so that it never falls.
+ * Returns a function that lists a snapshot's inbound or outbound rows, each with its `peer` label.
+ * For a counter, the list includes the totals of clients that have disconnected, so that the sum
+ * over all clients never decreases.
  */
 function peerRows<Direction extends "inbound" | "outbound">(
   direction: Direction,
@@ -131,7 +146,7 @@ function peerRows<Direction extends "inbound" | "outbound">(
   };
 }
 
-/** Sums the samples of clients that have the same labels. */
+/** Merges the samples of all clients into one sum for each set of labels. Others are unchanged. */
 function sumClients(samples: Sample[]): Sample[] {
   const sums = new Map<string | undefined, Sample>();
   for (const [value, labels] of samples) {
@@ -141,7 +156,7 @@ function sumClients(samples: Sample[]): Sample[] {
   return [...samples.filter(([, { peer }]) => peer !== CLIENTS), ...sums.values()];
 }
 
-/** Every series of a service. */
+/** Every counter and gauge that a service exports. The histograms are in `verb_series.ts`. */
 export const SERIES: readonly Series[] = [
   ...table("", TOTALS, (metrics) => [[metrics, {}]]),
   ...table("inbound_", INBOUND, peerRows("inbound")),

@@ -1,11 +1,16 @@
-// The series of `metrics().verbs`.
+// The series that are labelled by verb (a message type, like a gRPC method). They come from
+// `metrics().verbs`, which counts each verb's calls on the handler's side and on the caller's side.
 
 import type { DurationMetrics, Metrics, VerbMetrics } from "../node/metrics.ts";
 import type { Sample, Series } from "./series.ts";
 
 type Role = "handler" | "caller";
 
-/** A family of histograms. OpenTelemetry cannot observe one, and has its own for calls. */
+/**
+ * One histogram metric, which has a histogram for each set of labels. Only Prometheus gets these.
+ * OpenTelemetry has no observable histogram, so `rpc_calls.ts` records call durations for it
+ * instead.
+ */
 export interface HistogramSeries {
   readonly name: string;
   readonly help: string;
@@ -46,7 +51,7 @@ export const VERB_SERIES: readonly Series[] = [
   gauge("caller_pending", "Requests of the verb that await a reply.", (row) => row.caller?.pending),
 ];
 
-/** The histograms of each verb. */
+/** The duration histograms of each verb, on the handler's side and on the caller's side. */
 export const VERB_HISTOGRAMS: readonly HistogramSeries[] = [
   durations("handler", "The time from the start of the verb's handler to its end."),
   durations("caller", "The time from a request of the verb to its reply or its failure."),

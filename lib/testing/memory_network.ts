@@ -1,3 +1,8 @@
+// The `testing/` folder lets a whole cluster run in one process, deterministically, with injected
+// network faults. Start with `MemoryNetwork` below, which replaces TCP. Each of its connections is
+// two `Pipe`s (`pipe.ts`). `virtual_clock.ts` replaces real time, and uses `real_work.ts` to notice
+// when the code under test waits for something real.
+
 import { checkKeys, checkOptional, invalid } from "../base/check.ts";
 import {
   canonicalHost,
@@ -16,51 +21,66 @@ import { Pipe } from "./pipe.ts";
 import { seededRandom } from "./random.ts";
 import { VirtualClock } from "./virtual_clock.ts";
 
-/** How a network misbehaves. Each rate is a chance, from 0 to 1, for every write. */
+/**
+ * The delays, limits and faults of a network. Each rate is a probability, from 0 to 1, that is
+ * applied to every write.
+ */
 export interface Faults {
-  /** The least time that bytes travel. Default: 1. */
+  /** The minimum one-way latency, in ms. Default: 1. */
   delayMs: number;
-  /** The most that is added to it at random. Default: 0. */
+  /** The maximum random latency, in ms, that is added to `delayMs`. Default: 0. */
   jitterMs: number;
-  /** The chance that one bit is flipped. Default: 0. */
+  /** The probability that one bit of a write is flipped. Default: 0. */
   flipRate: number;
-  /** The chance that the connection is reset. Default: 0. */
+  /** The probability that a write causes its connection to be reset. Default: 0. */
   resetRate: number;
-  /** The chance that the connection stalls until `heal`. Default: 0. */
+  /** The probability that a write stalls its connection until `heal` is called. Default: 0. */
   stallRate: number;
-  /** The most bytes that a read or a write moves; each moves a random count. Default: no limit. */
+  /**
+   * Simulates partial reads and writes: each transfers a random number of bytes, up to this many.
+   * Default: no limit.
+   */
   maxChunkBytes: number;
-  /** The bytes that a connection holds before its writes block. Default: 256 KiB. */
+  /**
+   * How many bytes may be in flight or unread, in each direction of a connection, before writes
+   * block. Default: 256 KiB.
+   */
   bufferBytes: number;
-  /** What one host can send to another. Their connections share it evenly. Default: no limit. */
+  /**
+   * The bandwidth from one host to another. All connections between the two hosts share it evenly.
+   * Default: no limit.
+   */
   bytesPerSecond: number;
 }
 
-/** What `new MemoryNetwork` takes. */
+/** The options of a {@link MemoryNetwork}: its seed, its clock and its initial faults. */
 export interface MemoryNetworkOptions extends Partial<Faults> {
-  /** Decides every random choice, those of the nodes included. Default: 1. */
+  /** The seed of every random choice, in the network and in the services on it. Default: 1. */
   seed?: number;
-  /** Default: a new one. */
+  /** The clock that drives the network. Default: a new `VirtualClock`. */
   clock?: VirtualClock;
 }
 
-/** What `partition` takes besides the two hosts. */
+/** The options of {@link MemoryNetwork.partition}. */
 export interface PartitionOptions {
-  /** Holds only what the first host sends to the second. Default: false. */
+  /** Whether to block only the traffic from the first host to the second. Default: false. */
   oneWay?: boolean;
 }
 
-/** A connection that at least one end still has open. */
+/** A handle for injecting faults into one connection. It is listed until both ends have closed. */
 export interface MemoryConnection {
   /** The host that dialled. */
   readonly from: string;
   /** The host that accepted. */
   readonly to: string;
-  /** While true, nothing passes and neither end is told: the connection is half-open. */
+  /**
+   * While this is true, no bytes are delivered and neither end gets an error, as on a half-open TCP
+   * connection.
+   */
   stalled: boolean;
-  /** Sees each write of the dialling end, and may change its bytes. */
+  /** If set, it is called with the bytes of each write by the dialling end, and may modify them. */
   tap: ((bytes: Uint8Array) => void) | undefined;
-  /** Fails both ends, and loses what is on its way. */
+  /** Resets the connection: both ends get `ECONNRESET`, and the bytes in flight are lost. */
   reset(): void;
 }
 
@@ -75,28 +95,34 @@ const DEFAULT_FAULTS: Faults = {
   bytesPerSecond: Infinity,
 };
 
-/** A thin link sends packets of this size, or of 5 ms if that is more. */
+/**
+ * When bandwidth is limited, writes are split into packets so that connections can interleave. A
+ * packet is 5 ms worth of bytes, but at least this many, which is a typical TCP segment.
+ */
 const MIN_PACKET_BYTES = 1460;
 
 /**
- * A network in memory, on virtual time. Messages still pass through the real codecs, frames and
- * checksums. It needs no permissions.
+ * A simulated network that runs in memory on virtual time. Messages still pass through the real
+ * codecs, frames and checksums. It opens no sockets, so it needs no Deno permissions.
  */
 export class MemoryNetwork {
   /** The clock of the network and of its nodes. */
   readonly clock: VirtualClock;
-  /** The present faults, which may be changed at any time. */
+  /** The current faults. A test may change them at any time. */
   readonly faults: Faults;
   /** The seeded source of every random choice. */
   readonly random: () => number;
   readonly #listeners = new Map<Endpoint, (socket: Socket) => void>();
-  readonly #wires = new Set<MemoryConnection>();
-  /** The directions that are cut. */
+  readonly #connections = new Set<MemoryConnection>();
+  /** The routes that are blocked. A route is one direction between two hosts; see `route`. */
   readonly #partitions = new Set<string>();
   readonly #names = new Map<string, string[]>();
-  /** Until when each direction of a thin link is booked. */
+  /** For each route, the virtual time until which its bandwidth is taken by earlier packets. */
   readonly #busyUntil = new Map<string, number>();
-  /** How often each host has crashed. */
+  /**
+   * How many times each host has crashed. A transport works only while its host's count is
+   * unchanged.
+   */
   readonly #crashes = new Map<string, number>();
   #nextPort = 32768;
 
@@ -112,10 +138,13 @@ export class MemoryNetwork {
 
   /** The open connections, oldest first. */
   get connections(): MemoryConnection[] {
-    return [...this.#wires];
+    return [...this.#connections];
   }
 
-  /** The options that put a service on this network, at an IP address of your choice. */
+  /**
+   * Returns the options that connect a `MessagingService` to this network, at any IP address of
+   * your choice.
+   */
   host(
     ip: string,
   ): Required<Pick<MessagingOptions, "hostname" | "transport" | "clock" | "random">> {
@@ -144,8 +173,10 @@ export class MemoryNetwork {
   }
 
   /**
-   * Holds traffic between two hosts, silently, until `heal`. An endpoint stands for its whole host.
-   * Dials between them hang even if one direction is open, since a handshake needs both.
+   * Blocks the traffic between two hosts until `heal` is called. The bytes are delayed, not lost,
+   * and neither end gets an error. Any port in `a` or `b` is ignored: the whole host is affected.
+   * New connections between the hosts hang even with `oneWay`, because a TCP handshake needs both
+   * directions.
    */
   partition(a: EndpointLike, b: EndpointLike, options: PartitionOptions = {}): void {
     checkOptional("oneWay", options.oneWay, "boolean");
@@ -155,26 +186,33 @@ export class MemoryNetwork {
     if (!options.oneWay) this.#partitions.add(route(to, from));
   }
 
-  /** Ends the partitions and stalls between two hosts, both ways. What was held arrives. */
+  /**
+   * Ends the partitions and stalls between two hosts, in both directions. The bytes that were
+   * blocked are then delivered.
+   */
   heal(a: EndpointLike, b: EndpointLike): void;
-  /** Ends every partition and every stall. What was held arrives. */
+  /** Ends every partition and every stall. The bytes that were blocked are then delivered. */
   heal(): void;
   heal(...hosts: unknown[]): void {
     let routes: string[] | undefined;
-    // As a callback it is given other arguments, which must not narrow it.
+    // If `heal` is passed as a callback, it may receive unrelated arguments. Anything other than
+    // two addresses therefore means "heal everything".
     if (hosts.length === 2 && hosts.every(isAddress)) {
       const [a, b] = hosts.map((host) => ipOf("heal", host));
       routes = [route(a, b), route(b, a)];
     }
-    for (const way of routes ?? [...this.#partitions]) this.#partitions.delete(way);
-    for (const wire of this.#wires) {
-      if (routes?.includes(route(wire.from, wire.to)) ?? true) wire.stalled = false;
+    for (const direction of routes ?? [...this.#partitions]) this.#partitions.delete(direction);
+    for (const connection of this.#connections) {
+      if (routes?.includes(route(connection.from, connection.to)) ?? true) {
+        connection.stalled = false;
+      }
     }
   }
 
   /**
-   * Ends a host with no goodbye: its connections are reset, and its ports refuse. Its services reach
-   * nobody from then on, but still need a `shutdown`. A new one may start there, from a new `host`.
+   * Simulates a crash of a host, with no graceful shutdown: its connections are reset, and its
+   * ports refuse new ones. Its services can no longer reach any peer, but you must still call their
+   * `shutdown`. To restart the host, create a new service with the result of a new call to `host`.
    */
   crash(host: EndpointLike): void {
     const ip = ipOf("crash", host);
@@ -182,7 +220,9 @@ export class MemoryNetwork {
     for (const address of this.#listeners.keys()) {
       if (splitEndpoint(address).hostname === ip) this.#listeners.delete(address);
     }
-    for (const wire of this.#wires) if (wire.from === ip || wire.to === ip) wire.reset();
+    for (const connection of this.#connections) {
+      if (connection.from === ip || connection.to === ip) connection.reset();
+    }
   }
 
   #listen(hostname: string, wanted: number): Listener {
@@ -224,9 +264,9 @@ export class MemoryNetwork {
     checkAlive: () => void,
   ): Promise<Socket> {
     await this.clock.sleep(2 * this.#delay());
-    // As TCP does, try again now and then.
+    // While the hosts are partitioned, retry at intervals, as TCP retransmits its SYN.
     const routes = [route(from, to.hostname), route(to.hostname, from)];
-    while (routes.some((way) => this.#partitions.has(way)) && !signal.aborted) {
+    while (routes.some((direction) => this.#partitions.has(direction)) && !signal.aborted) {
       await this.clock.sleep(200);
     }
     signal.throwIfAborted();
@@ -238,7 +278,7 @@ export class MemoryNetwork {
     }
 
     const local = joinEndpoint(from, this.#port());
-    const [wire, out, back] = this.#wire(from, to.hostname);
+    const [connection, out, back] = this.#createConnection(from, to.hostname);
     let open = 2;
     const end = (
       localAddress: Endpoint,
@@ -257,7 +297,7 @@ export class MemoryNetwork {
           closed = true;
           output.end(new Error("the socket is closed"));
           input.stopReading(new Error("the socket is closed"));
-          if (--open === 0) this.#wires.delete(wire);
+          if (--open === 0) this.#connections.delete(connection);
         },
       };
     };
@@ -265,7 +305,7 @@ export class MemoryNetwork {
     return end(local, remote, back, out);
   }
 
-  #wire(from: string, to: string): [MemoryConnection, Pipe, Pipe] {
+  #createConnection(from: string, to: string): [MemoryConnection, Pipe, Pipe] {
     const { clock, faults, random } = this;
     const chance = (rate: number): boolean => rate > 0 && random() < rate;
     const [out, back] = [route(from, to), route(to, from)];
@@ -273,28 +313,29 @@ export class MemoryNetwork {
     const pipes = [true, false].map((outward) =>
       new Pipe({
         clock,
-        passes: (): boolean => !stalled && !this.#partitions.has(outward ? out : back),
+        canDeliver: (): boolean => !stalled && !this.#partitions.has(outward ? out : back),
         capacity: (): number => faults.bufferBytes,
-        portion: (available: number): number =>
+        chunkSize: (available: number): number =>
           faults.maxChunkBytes === Infinity
             ? available
             : Math.min(available, 1 + Math.floor(random() * faults.maxChunkBytes)),
         transmit: (segment: Uint8Array): number => {
           if (segment.length > 0) {
-            if (outward) wire.tap?.(segment);
+            if (outward) connection.tap?.(segment);
             if (chance(faults.flipRate)) {
               segment[Math.floor(random() * segment.length)] ^= 1 << random() * 8;
             }
             if (chance(faults.stallRate)) stalled = true;
-            if (chance(faults.resetRate)) clock.schedule(this.#delay(), wire.reset);
+            if (chance(faults.resetRate)) clock.schedule(this.#delay(), connection.reset);
           }
           return this.#delay();
         },
         packetBytes: (): number => Math.max(MIN_PACKET_BYTES, Math.ceil(5 * this.#bytesPerMs())),
-        occupy: (bytes: number): number => this.#occupy(outward ? out : back, bytes),
+        reserveBandwidth: (bytes: number): number =>
+          this.#reserveBandwidth(outward ? out : back, bytes),
       })
     );
-    const wire: MemoryConnection = {
+    const connection: MemoryConnection = {
       from,
       to,
       tap: undefined,
@@ -309,14 +350,15 @@ export class MemoryNetwork {
         for (const pipe of pipes) pipe.reset(systemError("ECONNRESET", "connection reset by peer"));
       },
     };
-    this.#wires.add(wire);
-    return [wire, pipes[0], pipes[1]];
+    this.#connections.add(connection);
+    return [connection, pipes[0], pipes[1]];
   }
 
-  #occupy(way: string, bytes: number): number {
+  /** Queues `bytes` on a route, and returns the ms until the last of them has been sent. */
+  #reserveBandwidth(direction: string, bytes: number): number {
     const now = this.clock.now();
-    const until = Math.max(now, this.#busyUntil.get(way) ?? now) + bytes / this.#bytesPerMs();
-    this.#busyUntil.set(way, until);
+    const until = Math.max(now, this.#busyUntil.get(direction) ?? now) + bytes / this.#bytesPerMs();
+    this.#busyUntil.set(direction, until);
     return until - now;
   }
 
@@ -335,6 +377,7 @@ export class MemoryNetwork {
   }
 }
 
+/** Returns the map key for the direction from one host to another. */
 function route(from: string, to: string): string {
   return `${from} ${to}`;
 }

@@ -1,18 +1,23 @@
-// Finds the real timers and I/O that a program has begun. No standard interface lists them, so this
-// asks each runtime in its own way, and finds nothing where there is no way.
+// Detects "real work": real timers and real I/O that the program has started and that have not
+// finished. The virtual clock must not jump ahead while such work is pending. No standard API lists
+// it, so this file uses async hooks and, on Deno, an internal API. On a runtime that supports
+// neither, it detects nothing.
 
 import { createHook } from "node:async_hooks";
 import { setImmediate, setTimeout } from "../base/real_time.ts";
 
-/** What Deno's test sanitizers use. Its async hooks see timers, but no I/O. */
+/**
+ * The internal API behind Deno's test sanitizers, which lists unfinished operations. It is needed
+ * because Deno's async hooks report timers but not I/O.
+ */
 interface OpTracer {
   isLeakTracingEnabled(): boolean;
   setLeakTracingEnabled(enabled: boolean): void;
-  /** The stack that began each unfinished operation. */
+  /** The stack trace at which each unfinished operation was started. */
   getAllLeakTraces(): Map<unknown, string>;
 }
 
-/** A timer or a request, as an async hook sees it. */
+/** The fields that this file reads from a timer or an I/O request that an async hook reports. */
 interface AsyncResource {
   readonly _destroyed?: boolean;
   readonly ondone?: unknown;
@@ -27,11 +32,14 @@ function findTracer(): OpTracer | undefined {
 }
 
 const tracer: OpTracer | undefined = findTracer();
-/** The tracer has one switch for the process, and clocks may run side by side. */
+/**
+ * How many `RealWork` instances are using the tracer. Tracing is one switch for the whole process
+ * and several clocks may run at once, so the last user restores the switch to `tracerWasOn`.
+ */
 let tracerUsers = 0;
 let tracerWasOn = false;
 
-/** True while a clock sets a timer of its own, which no clock must take for work. */
+/** True while a virtual clock sets a real timer for itself, which must not count as real work. */
 let settingOwnTimer = false;
 
 function ownTimer(set: (callback: () => void) => unknown): Promise<void> {
@@ -41,7 +49,7 @@ function ownTimer(set: (callback: () => void) => unknown): Promise<void> {
   return fired;
 }
 
-/** Resolves after a turn of the real event loop, in which every promise that can settle does. */
+/** Resolves after one iteration of the real event loop, when all queued microtasks have run. */
 export function realTurn(): Promise<void> {
   return ownTimer(setImmediate);
 }
@@ -51,20 +59,24 @@ export function realPause(): Promise<void> {
   return ownTimer((callback) => setTimeout(callback, 1));
 }
 
-/** Watches for real work, from its construction until `stop`. */
+/** Tracks the real timers and I/O that are started between its construction and `stop`. */
 export class RealWork {
-  readonly #begun = new Map<number, { type: string; resource: AsyncResource; unsure: boolean }>();
+  readonly #started = new Map<
+    number,
+    { type: string; resource: AsyncResource; mayBeSync: boolean }
+  >();
   readonly #ignoredOps = new Set<unknown>();
   readonly #hook = createHook({
     init: (id: number, type: string, _: number, resource: AsyncResource): void => {
       if (type === "PROMISE" || settingOwnTimer) return;
       if (isTimer(type) || tracer === undefined && /REQ|CONNECTWRAP/.test(type)) {
-        this.#begun.set(id, { type, resource, unsure: maybeSynchronous(type) });
+        this.#started.set(id, { type, resource, mayBeSync: maybeSynchronous(type) });
       }
     },
     after: (id: number): void => {
-      // An interval is not over after its callback.
-      if (this.#begun.get(id)?.type !== "Timeout") this.#begun.delete(id);
+      // A "Timeout" may be an interval, which is still pending after its callback has run.
+      // `pending` removes it once it has been destroyed.
+      if (this.#started.get(id)?.type !== "Timeout") this.#started.delete(id);
     },
   }).enable();
 
@@ -74,12 +86,15 @@ export class RealWork {
     this.ignorePending();
   }
 
-  /** Describes one piece of work that has not finished, if there is any. */
+  /**
+   * Returns a description of one unfinished timer or I/O operation, or `undefined` if there is
+   * none.
+   */
   pending(): string | undefined {
-    for (const [id, { type, resource, unsure }] of this.#begun) {
+    for (const [id, { type, resource, mayBeSync }] of this.#started) {
       const idle = resource._destroyed || resource.hasRef?.() === false ||
-        unsure && !resource.ondone;
-      if (idle) this.#begun.delete(id);
+        mayBeSync && !resource.ondone;
+      if (idle) this.#started.delete(id);
       else return isTimer(type) ? "a real timer" : `real I/O (${type})`;
     }
     for (const [id, stack] of tracer?.getAllLeakTraces() ?? []) {
@@ -87,9 +102,9 @@ export class RealWork {
     }
   }
 
-  /** Takes all that is unfinished now for the background. */
+  /** Treats everything that is unfinished now as background work, which `pending` never reports. */
   ignorePending(): void {
-    this.#begun.clear();
+    this.#started.clear();
     for (const id of tracer?.getAllLeakTraces().keys() ?? []) this.#ignoredOps.add(id);
   }
 
@@ -103,7 +118,12 @@ function isTimer(type: string): boolean {
   return type === "Timeout" || type === "Immediate";
 }
 
-/** Node announces synchronous crypto jobs too, and never says that they have ended. */
+/**
+ * Whether a resource may be a synchronous crypto job. Node reports those to async hooks too, but
+ * never reports their end, so they would look pending for ever. `pending` counts such a resource
+ * only if it has an `ondone` callback, as an asynchronous job does. WebCrypto jobs are always
+ * asynchronous.
+ */
 function maybeSynchronous(type: string): boolean {
   return type.endsWith("REQUEST") && !/webcrypto|asyncDigest/.test(new Error().stack ?? "");
 }

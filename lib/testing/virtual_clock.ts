@@ -1,28 +1,34 @@
 import { AsyncLocalStorage } from "node:async_hooks";
+import { assertInvariant } from "../base/assert.ts";
 import { checkDuration } from "../base/check.ts";
 import type { Clock } from "../base/clock.ts";
 import { DeadlineQueue, type Timed, UNQUEUED } from "../base/deadline_queue.ts";
 import { realNow } from "../base/real_time.ts";
 import { realPause, realTurn, RealWork } from "./real_work.ts";
 
-/** The callbacks of one instant, in the order in which they were scheduled. */
+/** The callbacks that are due at one virtual time, in the order in which they were scheduled. */
 interface Instant extends Timed {
   readonly callbacks: Set<() => void>;
 }
 
+/** The wall-clock date at virtual time 0. */
 const EPOCH = Date.UTC(2025, 0, 1);
-/** How long the clock stands still for real work that was not declared. */
-const GRACE_MS = 1000;
+/**
+ * How long, in real ms, `run` waits for a real timer or real I/O that was not wrapped in `real`.
+ * Short work, such as a dynamic import, finishes within it. Longer work is reported as an error.
+ */
+const UNDECLARED_WORK_TIMEOUT_MS = 1000;
 
 /**
- * A clock that jumps to the next timer whenever the program has nothing else to do, so that hours
- * pass in milliseconds and every run is the same. Time moves only inside `run`.
+ * A simulated clock that jumps to the next timer whenever the program has nothing else to do. Hours
+ * of virtual time pass in milliseconds, and every run is the same. Time advances only inside `run`.
  */
 export class VirtualClock implements Clock {
   readonly #queue = new DeadlineQueue<Instant>();
   readonly #instants = new Map<number, Instant>();
-  /** The calls of `real` that have not finished, each with its real deadline. */
-  readonly #declared = new Set<{ readonly deadline: number }>();
+  /** The unfinished calls of `real`, each with the real time by which it must finish. */
+  readonly #realCalls = new Set<{ readonly deadline: number }>();
+  /** The call of `real` inside which the current code is running, if any. */
   readonly #insideReal = new AsyncLocalStorage<{ readonly deadline: number }>();
   #now = 0;
   #running = false;
@@ -37,7 +43,7 @@ export class VirtualClock implements Clock {
     return this.#now;
   }
 
-  /** The virtual date, which starts in 2025. */
+  /** The virtual wall-clock time in ms since 1970. It starts at the beginning of 2025, UTC. */
   wallTime(): number {
     return EPOCH + Math.floor(this.#now);
   }
@@ -56,7 +62,10 @@ export class VirtualClock implements Clock {
     return () => void callbacks.delete(call);
   }
 
-  /** Resolves after all that is due now. */
+  /**
+   * Resolves after every callback that is already due has run. It simulates an event-loop
+   * iteration.
+   */
   nextTurn(): Promise<void> {
     return this.sleep(0);
   }
@@ -67,24 +76,33 @@ export class VirtualClock implements Clock {
   }
 
   /**
-   * Waits for real work, such as a hash or a write to a file, while virtual time stands still.
-   * Results come in the order of the calls, however long each took, so a run still replays.
-   * `work` must not wait for virtual time: `run` rejects once it has taken `limitMs` of real time.
+   * Runs real asynchronous work, such as a hash or a file write, and keeps virtual time stopped
+   * until it finishes. Concurrent calls resolve in the order in which they were made, however long
+   * each took, so a run stays deterministic.
+   *
+   * `work` must not wait for virtual time, which would deadlock. `run` rejects if `work` takes more
+   * than `limitMs` of real time.
    */
   async real<T>(work: () => T | PromiseLike<T>, limitMs: number = 60_000): Promise<T> {
     const call = { deadline: realNow() + checkDuration("limitMs", limitMs) };
-    // A nested call cannot wait for its turn, which comes only after the outer one has finished.
-    if (!this.#running || this.#declared.has(this.#insideReal.getStore()!)) return await work();
-    const turn = this.nextTurn();
-    this.#declared.add(call);
+    // Outside `run` there is no virtual time to stop. A call that is nested in another call of
+    // `real` also runs directly: waiting for the clock would deadlock, because the clock stays
+    // stopped until the outer call finishes.
+    if (!this.#running || this.#realCalls.has(this.#insideReal.getStore()!)) return await work();
+    // Scheduling this before the work starts fixes the order in which the calls resolve.
+    const resumed = this.nextTurn();
+    this.#realCalls.add(call);
     const result = this.#insideReal.run(call, async (): Promise<T> => await work());
     await Promise.allSettled([result]);
-    this.#declared.delete(call);
-    await turn;
+    this.#realCalls.delete(call);
+    await resumed;
     return await result;
   }
 
-  /** A view of this clock whose date is off by `offsetMs()`, for a node with a skewed clock. */
+  /**
+   * Returns a view of this clock whose wall-clock time is shifted by `offsetMs()`. Give it to a
+   * node to simulate clock skew.
+   */
   skewed(offsetMs: () => number): Clock {
     return {
       now: (): number => this.now(),
@@ -96,9 +114,10 @@ export class VirtualClock implements Clock {
   }
 
   /**
-   * Runs `work`, moving time on until it settles. It rejects if `work` waits for something that no
-   * timer brings, if real I/O or a real timer outside {@link VirtualClock.real} lasts more than a
-   * second, or if it takes more than `limitMs` of virtual time.
+   * Runs `work`, and advances virtual time until `work` settles. It also rejects in these cases:
+   * - `work` is still waiting, and no virtual timer is left.
+   * - Real I/O or a real timer outside {@link VirtualClock.real} lasts more than a second.
+   * - `work` takes more than `limitMs` of virtual time.
    */
   async run<T>(work: () => T | Promise<T>, limitMs: number = 24 * 3_600_000): Promise<T> {
     if (this.#running) throw new Error("The clock is running already");
@@ -111,34 +130,42 @@ export class VirtualClock implements Clock {
     try {
       for (let first = true;; first = false) {
         await realTurn();
-        if (this.#declared.size > 0 || realWork.pending() !== undefined) {
-          await this.#standStill(realWork, first, () => settled);
+        if (this.#realCalls.size > 0 || realWork.pending() !== undefined) {
+          await this.#waitForRealWork(realWork, first, () => settled);
         }
         if (settled) break;
         this.#step(limit);
       }
     } finally {
       this.#running = false;
-      this.#declared.clear();
+      this.#realCalls.clear();
       realWork.stop();
     }
     return await result;
   }
 
-  /** Waits until no real work is left, since a step might be the timeout of whatever awaits it. */
-  async #standStill(realWork: RealWork, first: boolean, settled: () => boolean): Promise<void> {
-    for (let giveUpAt = realNow() + GRACE_MS; !settled();) {
+  /**
+   * Waits until no real timer or I/O is pending. Advancing virtual time earlier could fire the
+   * timeout of the very code that is waiting for that work.
+   */
+  async #waitForRealWork(
+    realWork: RealWork,
+    first: boolean,
+    settled: () => boolean,
+  ): Promise<void> {
+    for (let giveUpAt = realNow() + UNDECLARED_WORK_TIMEOUT_MS; !settled();) {
       const pending = realWork.pending();
-      if (this.#declared.size > 0) {
-        if ([...this.#declared].some(({ deadline }) => deadline < realNow())) {
+      if (this.#realCalls.size > 0) {
+        if ([...this.#realCalls].some(({ deadline }) => deadline < realNow())) {
           throw new Error(
             "The work in clock.real passed its limit; does it wait for virtual time?",
           );
         }
-        giveUpAt = realNow() + GRACE_MS;
+        giveUpAt = realNow() + UNDECLARED_WORK_TIMEOUT_MS;
       } else if (pending === undefined) return;
       else if (realNow() > giveUpAt) {
-        // What lasts from before the first step is no handler's: a watchdog, say.
+        // Long-lived work that started before virtual time first advanced is taken to be part of
+        // the test's setup, such as a watchdog timer, and is ignored from now on.
         if (first) return realWork.ignorePending();
         throw new Error(`Use clock.sleep or clock.real, since the work waits for ${pending}`);
       }
@@ -147,6 +174,9 @@ export class VirtualClock implements Clock {
     }
   }
 
+  /**
+   * Advances to the earliest scheduled callback and runs it. Throws if there is none up to `limit`.
+   */
   #step(limit: number): void {
     for (let instant; (instant = this.#queue.takeDue(Infinity)) !== undefined;) {
       const [call] = instant.callbacks;
@@ -160,6 +190,7 @@ export class VirtualClock implements Clock {
           "The work passed its virtual time limit; wait for real timers or real I/O with clock.real",
         );
       }
+      assertInvariant(instant.deadline >= this.#now, "virtual time never goes backwards");
       this.#now = instant.deadline;
       instant.callbacks.delete(call);
       return call();
