@@ -142,8 +142,14 @@ export class Link implements Contact {
 
   /** Whether closing the socket now could lose a message that has not expired. */
   get unconfirmed(): boolean {
-    return this.#confirmed < this.#written && this.#parts.clock.now() < this.#lastDeadline &&
-      this.heartbeat !== undefined && !this.closed;
+    const until = this.unconfirmedUntil;
+    return until !== undefined && this.#parts.clock.now() < until;
+  }
+
+  /** While the peer has messages to confirm, the time by which they will all have expired. */
+  get unconfirmedUntil(): number | undefined {
+    const awaited = this.#confirmed < this.#written && this.heartbeat !== undefined && !this.closed;
+    return awaited ? this.#lastDeadline : undefined;
   }
 
   /** Applies an event from `LINK_STATES`. If the state changes, notifies the observers. */
@@ -154,6 +160,7 @@ export class Link implements Contact {
     if (state === undefined) return;
     this.state = state;
     this.error ??= error;
+    this.#parts.progress.notify();
     if (state === "closed") {
       socket.close();
       timers.cancel(this.#endTimeout);
@@ -261,6 +268,7 @@ export class Link implements Contact {
         timers.cancel(timer);
         this.#awaitedAcks.delete(serial);
         if (read) this.#confirmed = Math.max(this.#confirmed, written);
+        this.#parts.progress.notify();
         resolve(read);
       };
       const timer = timers.after(waitMs + 2 * this.handshake.rttMs, () => settle(false));
@@ -288,6 +296,7 @@ export class Link implements Contact {
   /** Announces this node's shutdown. An acceptor adds the first message that it will not run. */
   sayGoodbye(): void {
     this.catchUp = undefined;
+    this.#parts.progress.notify();
     if (this.handshake.side || this.incarnation === this.#parts.local.incarnation) return;
     const firstRefused = this.dialled ? undefined : { frame: this.frame, index: this.taken };
     this.sendControl({ kind: GOODBYE, firstRefused });

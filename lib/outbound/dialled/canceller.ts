@@ -65,6 +65,7 @@ export class Canceller {
       }
     }
     this.#gathered.clear();
+    this.#parts.progress.notify();
   }
 
   /**
@@ -82,6 +83,7 @@ export class Canceller {
       this.#sideTimer = side && timers.after(SIDE_IDLE_MS, () => side.end());
     }
     this.#unconfirmed--;
+    this.#parts.progress.notify();
   }
 
   async #openSide(): Promise<Link | undefined> {

@@ -16,7 +16,7 @@ import type { Packer } from "./packer.ts";
 import { PayloadStore } from "./payload_store.ts";
 import type { WriteLoop } from "./write_loop.ts";
 
-type Needs = Uses<"expiries" | "requests" | "events" | "totals" | "buffers" | "pool">;
+type Needs = Uses<"expiries" | "requests" | "events" | "totals" | "buffers" | "pool" | "progress">;
 
 /**
  * The queue of one connection. It keeps its messages when the connection's link is replaced.
@@ -139,6 +139,7 @@ export class SendQueue implements MessageHolder {
     }
     this.#parts.totals.sent += messages.length;
     this.budget.release(messages.length, charge);
+    this.#parts.progress.notify();
   }
 
   /**
@@ -148,6 +149,7 @@ export class SendQueue implements MessageHolder {
   lose(message: OutboundMessage, reason: DropReason, detail: string, cause?: unknown): void {
     this.#markEnded(message);
     this.budget.release(1, message.charge);
+    this.#parts.progress.notify();
     reportDrop(this.#parts, this.budget, message, { reason, detail, cause });
   }
 
