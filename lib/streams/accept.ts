@@ -4,7 +4,7 @@ import { show } from "../base/text.ts";
 import type { Timer } from "../base/timers.ts";
 import type { Handshake } from "../connect/admission.ts";
 import type { Parts } from "../node/parts.ts";
-import { Control, type ControlMessage } from "./control.ts";
+import { StreamControlKind, type StreamControlMessage } from "./control.ts";
 import type { FeedServer } from "./feeds/feed_server.ts";
 import { type HandlerRun, limitReached, readCall, unknownName } from "./handler_run.ts";
 import { Slot, type Slots } from "./slots.ts";
@@ -30,22 +30,23 @@ export function accept(
   slots.add(slot);
 
   /** Resolves when a stream's handler has ended. It throws what a peer that is refused is told. */
-  const serve = (greeting: ControlMessage): Promise<void> | void => {
-    const { kind, text: name } = greeting;
-    if (kind === Control.SUBSCRIBE || kind === Control.SHARE) {
+  const serve = (first: StreamControlMessage): Promise<void> | void => {
+    if (first.kind === StreamControlKind.SUBSCRIBE || first.kind === StreamControlKind.SHARE) {
       slot.kind = "feeds";
-      return handlers.feeds.serve(handshake, link, greeting);
+      return handlers.feeds.serve(handshake, link, first);
     }
-    const begin = kind === Control.OPEN ? handlers.streams.get(name) : undefined;
+    if (first.kind !== StreamControlKind.OPEN) throw unknownName("stream", "");
+    const { name } = first;
+    const begin = handlers.streams.get(name);
     if (begin === undefined) throw unknownName("stream", name);
     link.title = `The stream ${show(name)}`;
-    const call = readCall(parts, handshake, "stream", greeting);
+    const call = readCall(parts, handshake, "stream", first);
     if (!slots.tryCountStream(slot)) throw limitReached(parts, handshake.socket, "maxStreams");
     slot.name = name;
     return new Promise((onEnded) => begin({ slot, link, call, onEnded }).start());
   };
 
-  const handled = timers.limit(link.greeting, timeouts.handshakeMs, "opening it", slot.signal)
+  const handled = timers.limit(link.firstMessage, timeouts.handshakeMs, "opening it", slot.signal)
     .then(serve)
     .catch((refusal) => link.abort(refusal, false));
   link.closed.then(() => {

@@ -3,7 +3,7 @@ import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import type { Parts } from "../node/parts.ts";
 import type { FramePayload } from "../wire/frame.ts";
-import { Control } from "./control.ts";
+import { StreamControlKind, type StreamControlMessage } from "./control.ts";
 import { StreamReceiver, WINDOW_BYTES } from "./receiver.ts";
 import { type SenderPort, StreamSender } from "./sender.ts";
 import type { LinkUser, StreamLink } from "./stream_link.ts";
@@ -48,15 +48,16 @@ export class ByteStream implements LinkUser, SenderPort {
     this.receiver.onData(payload);
   }
 
-  onControl(kind: Control, count: number): void {
-    if (kind === Control.CREDIT) this.sender.onCredit(count);
-    else if (kind === Control.END) this.receiver.onEnd(count);
-    else if (kind === Control.ACK) this.sender.onAck();
-    else if (kind === Control.CANCEL && this.cancellation === undefined) {
+  onControl(message: StreamControlMessage): void {
+    const { kind } = message;
+    if (kind === StreamControlKind.CREDIT) this.sender.onCredit(message.bytes);
+    else if (kind === StreamControlKind.END) this.receiver.onEnd(message.totalBytes);
+    else if (kind === StreamControlKind.ACK) this.sender.onAck();
+    else if (kind === StreamControlKind.CANCEL && this.cancellation === undefined) {
       const { peer } = this.#link;
-      const message = `${peer} has stopped reading the stream`;
+      const detail = `${peer} has stopped reading the stream`;
       const options = { peer, remote: true };
-      this.cancellation = new RequestFailure(RequestFailureReason.CLOSED, message, options);
+      this.cancellation = new RequestFailure(RequestFailureReason.CLOSED, detail, options);
       this.sender.onCancel(this.cancellation);
       this.onPeerCancel?.();
     }
@@ -68,12 +69,12 @@ export class ByteStream implements LinkUser, SenderPort {
   }
 
   onDirectionDone(): void {
-    if (this.receiver.done && this.sender.done) this.#link.end(Control.BYE);
+    if (this.receiver.done && this.sender.done) this.#link.end({ kind: StreamControlKind.BYE });
   }
 
-  control(kind: Control, count?: number): void {
-    this.#link.control(kind, count);
-    if (kind === Control.CANCEL) this.onOwnCancel?.();
+  control(message: StreamControlMessage): void {
+    this.#link.control(message);
+    if (message.kind === StreamControlKind.CANCEL) this.onOwnCancel?.();
   }
 
   writeMany(frames: readonly FramePayload[]): Promise<void> {

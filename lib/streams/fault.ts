@@ -1,5 +1,6 @@
 // Why a stream or a feed has failed, and the ABORT message that tells the other end.
 
+import { EMPTY } from "../base/bytes.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import {
   RequestFailure,
@@ -17,7 +18,7 @@ import {
 } from "../message/failure.ts";
 import { encodeParams, type ParamRules } from "../message/params.ts";
 import type { Uses } from "../node/parts.ts";
-import { type ControlMessage, headersOf } from "./control.ts";
+import { headersOf, type StreamControlAbort, StreamControlKind } from "./control.ts";
 
 const { TOO_LARGE, UNKNOWN } = RequestFailureReason;
 
@@ -31,8 +32,7 @@ export interface Fault extends RequestFailureOptions {
 /** An abort by this end: the local fault, and the text and parameters of its ABORT message. */
 export interface Abort {
   readonly fault: Fault;
-  readonly text: string;
-  readonly params: Uint8Array | undefined;
+  readonly message: StreamControlAbort;
 }
 
 /** The error that the application gets. `title` names the stream or the feed. */
@@ -59,20 +59,21 @@ export function abortOf(
     count: rules.maxParams,
     bytes: rules.maxHeaderBytes,
   });
+  const params = encodeParams({ headers }, 0, rules) ?? EMPTY;
   return {
     fault: { reason, detail: messageOf(cause), cause },
-    text: `${reason} ${text}`,
-    params: encodeParams({ headers }, 0, rules),
+    message: { kind: StreamControlKind.ABORT, reason, description: text, params },
   };
 }
 
 /** The fault that a peer's ABORT reports. */
-export function readAbort(message: ControlMessage, rules: ParamRules): Fault {
-  const [name] = message.text.split(" ", 1);
-  const reason = Object.values(RequestFailureReason).find((known) => known === name) ?? UNKNOWN;
-  const detail = printable(message.text.slice(name.length + 1));
+export function readAbort(message: StreamControlAbort, rules: ParamRules): Fault {
+  const reason = Object.values(RequestFailureReason).find((known) => known === message.reason) ??
+    UNKNOWN;
+  const detail = printable(message.description);
   try {
-    const { code, details, mayHaveRun, source } = readFailure(0, headersOf(message, rules));
+    const headers = headersOf(message.params, rules);
+    const { code, details, mayHaveRun, source } = readFailure(0, headers);
     return { reason, detail, remote: true, mayHaveRun, code, details, source };
   } catch (cause) {
     // A peer with higher limits has not broken the protocol, so its other feeds go on.

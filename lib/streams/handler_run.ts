@@ -14,7 +14,7 @@ import type { Extras } from "../message/params.ts";
 import { runChain, type StreamCall, type StreamKind } from "../node/interceptors.ts";
 import type { Parts } from "../node/parts.ts";
 import type { Socket } from "../transport/transport.ts";
-import { type ControlMessage, headersOf } from "./control.ts";
+import { headersOf, type StreamControlOpen, type StreamControlSubscribe } from "./control.ts";
 
 const { CLOSED, OVERLOADED, UNKNOWN, UNKNOWN_VERB } = RequestFailureReason;
 
@@ -34,12 +34,12 @@ export function readCall(
   { local }: Parts,
   { peer, socket: { certificate } }: Handshake,
   kind: StreamKind,
-  greeting: ControlMessage,
+  { name, params }: StreamControlOpen | StreamControlSubscribe,
 ): StreamCall {
   if (local.stopping) throw new RequestFailure(CLOSED, "the peer is shutting down");
   try {
-    const header = headerReader(headersOf(greeting, local.rules));
-    return { kind, name: greeting.text, peer, certificate, header };
+    const header = headerReader(headersOf(params, local.rules));
+    return { kind, name, peer, certificate, header };
   } catch (error) {
     const detail = `its headers were refused: ${messageOf(error)}`;
     throw new RequestFailure(codecFailureReason(error), detail);

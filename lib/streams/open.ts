@@ -1,7 +1,6 @@
 // The end of a stream that dials.
 
 import { retrace } from "../base/caller_stack.ts";
-import { EMPTY } from "../base/bytes.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailureReason } from "../base/errors.ts";
 import { show } from "../base/text.ts";
@@ -9,7 +8,6 @@ import type { Dialled } from "../connect/dial.ts";
 import type { Parts } from "../node/parts.ts";
 import { MAX_FRAME_PAYLOAD } from "../wire/frame.ts";
 import { ByteStream, type PeerStream } from "./byte_stream.ts";
-import { Control } from "./control.ts";
 import { dialFor, Opening } from "./opening.ts";
 import { Slot, type Slots } from "./slots.ts";
 import { StreamLink } from "./stream_link.ts";
@@ -44,7 +42,7 @@ export async function openStream(
   let refusal: { error: unknown } | undefined;
   const work = opening.intercept().then(() => {
     slot.signal.throwIfAborted();
-    const payload = opening.greeting(Control.OPEN, EMPTY, MAX_FRAME_PAYLOAD);
+    const payload = opening.encodeOpen(MAX_FRAME_PAYLOAD);
     return scope.run(() => slots.inTurn(slot, () => greet(parts, slot, name, payload, timeoutMs)));
   }, (error) => {
     refusal = { error };
@@ -83,7 +81,7 @@ async function greet(
   if (slot.signal.aborted) slot.close(CLOSED, "it could not be opened");
   link.writeMany([{ payload, selfContained: true }]);
   const waitMs = Math.max(handshakeMs, timeoutMs ?? 0);
-  await timers.limit(link.greeting, waitMs, "opening it", slot.signal);
+  await timers.limit(link.firstMessage, waitMs, "opening it", slot.signal);
   return link;
 }
 

@@ -9,14 +9,13 @@ import { beginNestedCall, hasNotRun, parentSignalOf } from "../base/nested_calls
 import { messageOf, show } from "../base/text.ts";
 import { isLegacy } from "../codec/versions.ts";
 import { dial, type Dialled } from "../connect/dial.ts";
-import { isThenable } from "../message/handler.ts";
+import { checkParent, isThenable } from "../message/handler.ts";
 import { copyHeaders, toHeaders } from "../message/message.ts";
-import { checkParent } from "../message/handler.ts";
 import { encodeParams } from "../message/params.ts";
 import { type OpenCall, outboundHookFailure, type StreamKind } from "../node/interceptors.ts";
 import type { Parts } from "../node/parts.ts";
 import type { Socket } from "../transport/transport.ts";
-import { type Control, encodeControl } from "./control.ts";
+import { encodeStreamControl, StreamControlKind, type StreamControlMessage } from "./control.ts";
 import type { SubscribeOptions } from "./feed.ts";
 import type { Slot } from "./slots.ts";
 
@@ -79,18 +78,30 @@ export class Opening {
     }
   }
 
-  /** The first control message, with the headers as they are now. It may take `limit` bytes. */
-  greeting(kind: Control, request: Uint8Array, limit: number): Uint8Array {
-    const { name, headers } = this.#call;
-    const params = encodeParams({ headers: toHeaders(headers) }, 0, this.#parts.local.rules);
-    const payload = encodeControl(kind, request.length, name, request, params ?? EMPTY);
-    if (payload.length > limit) throw new TooLargeError("its headers do not fit a frame");
-    return payload;
+  /** Encodes the OPEN of a stream. Throws if the message takes more than `limit` bytes. */
+  encodeOpen(limit: number): Uint8Array {
+    const { name } = this.#call;
+    return encodeOrThrow({ kind: StreamControlKind.OPEN, name, params: this.#params() }, limit);
+  }
+
+  /** Encodes the SUBSCRIBE of a feed. Throws if the message takes more than `limit` bytes. */
+  encodeSubscribe(request: Uint8Array, limit: number): Uint8Array {
+    const fields = { name: this.#call.name, request, requestBytes: request.length };
+    return encodeOrThrow(
+      { kind: StreamControlKind.SUBSCRIBE, ...fields, params: this.#params() },
+      limit,
+    );
   }
 
   /** Tells the observers that the stream or the feed has ended. `failure` gives its error, if any. */
   end(failure: (() => unknown) | undefined): void {
     for (const observer of this.#observers.splice(0)) observer(failure?.());
+  }
+
+  /** Encodes the headers as they are now, which includes any changes by the interceptors. */
+  #params(): Uint8Array {
+    const headers = toHeaders(this.#call.headers);
+    return encodeParams({ headers }, 0, this.#parts.local.rules) ?? EMPTY;
   }
 
   #failure(
@@ -103,6 +114,12 @@ export class Opening {
     const message = `Cannot open the ${kind} ${show(name)} to ${peer}: ${detail}`;
     return new RequestFailure(reason, message, { peer, cause, mayHaveRun });
   }
+}
+
+function encodeOrThrow(message: StreamControlMessage, limit: number): Uint8Array {
+  const payload = encodeStreamControl(message);
+  if (payload.length > limit) throw new TooLargeError("its headers do not fit a frame");
+  return payload;
 }
 
 /** Dials the slot's peer for a stream or for feeds. */

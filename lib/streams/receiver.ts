@@ -1,7 +1,7 @@
 import { ProtocolError } from "../base/errors.ts";
 import type { Uses } from "../node/parts.ts";
 import { type FrameBuffer, MAX_FRAME_PAYLOAD } from "../wire/frame.ts";
-import { Control, FRAME_CREDIT } from "./control.ts";
+import { FRAME_CREDIT, StreamControlKind, type StreamControlMessage } from "./control.ts";
 
 type Needs = Uses<"buffers" | "pool">;
 
@@ -10,7 +10,7 @@ export const WINDOW_BYTES = 4 << 20;
 
 /** What each direction of a stream needs of the link. */
 export interface LinkPort {
-  control(kind: Control, count?: number): void;
+  control(message: StreamControlMessage): void;
   /** One direction has ended well. */
   onDirectionDone(): void;
 }
@@ -90,7 +90,7 @@ export class StreamReceiver {
       throw new ProtocolError(`${this.received} of ${total} bytes arrived`);
     }
     this.done = true;
-    this.#link.control(Control.ACK);
+    this.#link.control({ kind: StreamControlKind.ACK });
     this.#feed();
     this.#link.onDirectionDone();
   }
@@ -160,7 +160,7 @@ export class StreamReceiver {
 
   #repay(credit: number): void {
     if ((this.#owed += credit) < WINDOW_BYTES / 4 || this.done) return;
-    this.#link.control(Control.CREDIT, this.#owed);
+    this.#link.control({ kind: StreamControlKind.CREDIT, bytes: this.#owed });
     this.#credit += this.#owed;
     this.#owed = 0;
   }
@@ -170,7 +170,7 @@ export class StreamReceiver {
     this.#chunks = [];
     if (this.done) return;
     this.done = true;
-    this.#link.control(Control.CANCEL);
+    this.#link.control({ kind: StreamControlKind.CANCEL });
     this.#link.onDirectionDone();
   }
 }

@@ -6,7 +6,7 @@ import { type FrameBuffer, frameOverhead, HEADROOM, MAX_FRAME_PAYLOAD } from "..
 import { FrameSupply } from "../wire/frame_supply.ts";
 import { Pace } from "../wire/pace.ts";
 import { type FrameSink, WatermarkedOutput, type WaterMarks } from "../wire/watermarked_output.ts";
-import { Control, FRAME_CREDIT } from "./control.ts";
+import { FRAME_CREDIT, StreamControlKind } from "./control.ts";
 import type { LinkPort } from "./receiver.ts";
 
 type Needs = Uses<"clock" | "timers" | "buffers">;
@@ -140,7 +140,7 @@ export class StreamSender {
     if (this.done) return;
     await this.#output.close();
     this.#endSent = true;
-    this.#link.control(Control.END, this.#output.position);
+    this.#link.control({ kind: StreamControlKind.END, totalBytes: this.#output.position });
     while (!this.done) await this.#change();
   }
 

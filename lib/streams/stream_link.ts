@@ -16,7 +16,12 @@ import { type FramePayload, MAX_FRAME_PAYLOAD } from "../wire/frame.ts";
 import { FrameEncoder } from "../wire/frame_encoder.ts";
 import { FrameReader, FrameWriter } from "../wire/frame_io.ts";
 import type { ReadBuffer } from "../wire/read_buffer.ts";
-import { Control, type ControlMessage, decodeControl, encodeControl } from "./control.ts";
+import {
+  decodeStreamControl,
+  encodeStreamControl,
+  StreamControlKind,
+  type StreamControlMessage,
+} from "./control.ts";
 import { abortOf, failureOf, type Fault, readAbort } from "./fault.ts";
 
 const { CLOSED, SERIALIZATION, TIMEOUT } = RequestFailureReason;
@@ -34,7 +39,7 @@ const MIN_BEAT_MS = 10;
 export interface LinkUser {
   /** The link reads no more until a returned promise has resolved. `payload` is good until then. */
   onData(payload: Uint8Array): Promise<void> | void;
-  onControl(kind: Control, count: number): void;
+  onControl(message: StreamControlMessage): void;
   /** The link has failed before its end. */
   onFailure(failure: RequestFailure): void;
 }
@@ -45,7 +50,7 @@ export interface LinkUser {
  */
 export class StreamLink {
   /** The first control message. It rejects if the link fails before that. */
-  readonly greeting: Promise<ControlMessage>;
+  readonly firstMessage: Promise<StreamControlMessage>;
   /** Resolves when the socket is closed. */
   readonly closed: Promise<void>;
   readonly peer: Endpoint;
@@ -61,7 +66,7 @@ export class StreamLink {
   readonly #socket: Socket;
   readonly #input: ReadBuffer;
   readonly #writer: FrameWriter;
-  readonly #greeting = Promise.withResolvers<ControlMessage>();
+  readonly #firstMessage = Promise.withResolvers<StreamControlMessage>();
   readonly #closed = Promise.withResolvers<void>();
   #user: LinkUser | undefined;
   #bulky = false;
@@ -78,7 +83,7 @@ export class StreamLink {
   #state: "open" | "ending" | "closed" = "open";
 
   constructor(parts: Parts, { peer, socket, input, version, hello }: Handshake) {
-    this.greeting = this.#greeting.promise;
+    this.firstMessage = this.#firstMessage.promise;
     this.closed = this.#closed.promise;
     this.peer = peer;
     this.version = version;
@@ -99,12 +104,12 @@ export class StreamLink {
     return this.#state === "open";
   }
 
-  /** Gives the peer `credit`, which also accepts its greeting, and passes on all that follows. */
+  /** Gives the peer `credit`, which also accepts its firstMessage, and passes on all that follows. */
   start(user: LinkUser, credit: number): void {
     if (this.failure !== undefined) throw this.failure;
     this.#user = user;
     this.#bulky = credit > FRAMES_PER_CALL * MAX_FRAME_PAYLOAD;
-    this.control(Control.CREDIT, credit);
+    this.control({ kind: StreamControlKind.CREDIT, bytes: credit });
     this.#ping();
   }
 
@@ -118,8 +123,8 @@ export class StreamLink {
     });
   }
 
-  control(kind: Control, count: number = 0, text: string = "", rest?: Uint8Array): void {
-    this.writeMany([{ payload: encodeControl(kind, count, text, rest), selfContained: true }]);
+  control(message: StreamControlMessage): void {
+    this.writeMany([{ payload: encodeStreamControl(message), selfContained: true }]);
   }
 
   /** For a user that holds reading up until its `turn` on the thread. That time is not the peer's silence. */
@@ -132,16 +137,16 @@ export class StreamLink {
   /** Fails both ends. `mayHaveRun` is for the peer. */
   abort(cause: unknown, mayHaveRun: boolean = true): void {
     if (this.#state !== "open") return;
-    const { fault, text, params } = abortOf(this.#parts, this.peer, cause, mayHaveRun);
-    this.end(Control.ABORT, text, params);
+    const { fault, message } = abortOf(this.#parts, this.peer, cause, mayHaveRun);
+    this.end(message);
     this.#fail(fault);
   }
 
   /** Sends the last frame. Closing at once could reset the connection and lose it. */
-  end(kind: Control, text?: string, rest?: Uint8Array): void {
+  end(last: StreamControlMessage): void {
     if (this.#state !== "open") return;
     const { timers, settings } = this.#parts;
-    this.control(kind, 0, text, rest);
+    this.control(last);
     this.#state = "ending";
     timers.cancel(this.#timer);
     this.#timer = timers.after(settings.timeouts.probeMs, () => this.#lose());
@@ -165,7 +170,7 @@ export class StreamLink {
   #fail(fault: Fault): void {
     this.fault = fault;
     this.failure = failureOf(this.title, this.peer, fault);
-    this.#greeting.reject(this.failure);
+    this.#firstMessage.reject(this.failure);
     this.#user?.onFailure(this.failure);
   }
 
@@ -185,7 +190,8 @@ export class StreamLink {
   #ping(): void {
     if (this.#pinging) return;
     this.#pinging = true;
-    this.control(Control.PING, Math.ceil(this.#parts.settings.timeouts.probeAfterMs));
+    const intervalMs = Math.ceil(this.#parts.settings.timeouts.probeAfterMs);
+    this.control({ kind: StreamControlKind.PING, intervalMs });
     this.#writes.then(() => this.#pinging = false);
   }
 
@@ -209,7 +215,7 @@ export class StreamLink {
       ) {
         if (frame.kind === "corrupt") throw new CorruptionError("a frame has a wrong checksum");
         this.#input.bulky = this.#bulky && !frame.selfContained;
-        if (frame.selfContained) await this.#onControl(decodeControl(frame.payload));
+        if (frame.selfContained) await this.#onControl(decodeStreamControl(frame.payload));
         else if (this.#user === undefined) {
           throw new ProtocolError("data came before the stream was open");
         } else {
@@ -227,21 +233,21 @@ export class StreamLink {
     this.#input.release();
   }
 
-  async #onControl(message: ControlMessage): Promise<void> {
-    const { kind, count } = message;
-    if (kind === Control.ABORT) {
+  async #onControl(message: StreamControlMessage): Promise<void> {
+    const { kind } = message;
+    if (kind === StreamControlKind.ABORT) {
       const fault = readAbort(message, this.#parts.local.rules);
       return this.close(fault.reason, fault.detail, fault);
     }
-    if (kind === Control.BYE) {
+    if (kind === StreamControlKind.BYE) {
       await this.#writes;
       return this.#lose();
     }
-    this.#greeting.resolve(message);
-    // Whoever awaits the greeting starts the link.
+    this.#firstMessage.resolve(message);
+    // Whoever awaits the firstMessage starts the link.
     if (this.#user === undefined) await this.#parts.clock.nextTurn();
     if (this.#user === undefined) return;
-    if (kind === Control.PING) this.#onPing(count);
-    else this.#user.onControl(kind, count);
+    if (kind === StreamControlKind.PING) this.#onPing(message.intervalMs);
+    else this.#user.onControl(message);
   }
 }

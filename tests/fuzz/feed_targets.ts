@@ -5,7 +5,7 @@ import assert from "node:assert/strict";
 import { MessagingService, RequestFailure } from "../../mod.ts";
 import { ProtocolError } from "../../lib/base/errors.ts";
 import { encodeParams } from "../../lib/message/params.ts";
-import { Control } from "../../lib/streams/control.ts";
+import { StreamControlKind } from "../../lib/streams/control.ts";
 import {
   Blobs,
   controlRecord,
@@ -56,13 +56,13 @@ const toNode: Target = {
   slowdown: 20,
   samples: [concat([
     subscribeRecord(1, "COUNT", 3, params),
-    controlRecord(0, Control.PROBE),
+    controlRecord(0, StreamControlKind.PROBE),
     subscribeRecord(2, "COUNT", 9),
-    controlRecord(1, Control.CREDIT, 40_000),
-    controlRecord(1, Control.CANCEL),
+    controlRecord(1, StreamControlKind.CREDIT, 40_000),
+    controlRecord(1, StreamControlKind.CANCEL),
     subscribeRecord(3, "COUNT", 0),
-    controlRecord(2, Control.ABORT, 0, "CLOSED gone", params),
-    controlRecord(3, Control.BYE),
+    controlRecord(2, StreamControlKind.ABORT, 0, "CLOSED gone", params),
+    controlRecord(3, StreamControlKind.BYE),
   ])],
   parse: (input) =>
     withService(async (cluster, node, mock) => {
@@ -73,9 +73,9 @@ const toNode: Target = {
       const peer = await SharedPeer.dial(mock, node.address);
       await peer.send(input);
       cluster.sleep(100).then(() => mock.close());
-      const abort = await peer.until(Control.ABORT, true);
+      const abort = await peer.until(StreamControlKind.ABORT, true);
       assert.deepEqual(errors, []);
-      throwIfBroken(abort?.message?.text);
+      throwIfBroken(abort?.message.description);
     }),
 };
 
@@ -91,16 +91,16 @@ const toSubscriber: Target = {
     openRecords(2),
     dataRecord(1, 0, 0, 0, 2, 7, 8, 0, 0),
     dataRecord(2, sized([randomBytes(5), randomBytes(0)])),
-    controlRecord(0, Control.GOAWAY),
+    controlRecord(0, StreamControlKind.GOAWAY),
     dataRecord(1, 0, 1, 9),
-    controlRecord(1, Control.END, 11),
-    controlRecord(2, Control.ABORT, 0, "OVERLOADED behind", params),
+    controlRecord(1, StreamControlKind.END, 11),
+    controlRecord(2, StreamControlKind.ABORT, 0, "OVERLOADED behind", params),
   ])],
   parse: (input) =>
     withService(async (cluster, client, mock) => {
       await mock.listen(async (socket) => {
         const peer = await SharedPeer.accept(socket);
-        for (const _ of [1, 2]) await peer.until(Control.SUBSCRIBE);
+        for (const _ of [1, 2]) await peer.until(StreamControlKind.SUBSCRIBE);
         await peer.send(input);
         await cluster.sleep(100).then(() => socket.close());
       });
@@ -116,7 +116,7 @@ const toSubscriber: Target = {
         // The items are the start of what was sent to this feed, and all of it if the feed has ended.
         const records = [...recordsIn(input)].filter((record) => record.id === id);
         const end = records.findIndex(({ isControl, body }) =>
-          isControl && body[0] === Control.END
+          isControl && body[0] === StreamControlKind.END
         );
         assert(failure !== undefined || end >= 0, "a feed ended with no END");
         const sent = concat(

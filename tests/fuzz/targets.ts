@@ -19,7 +19,7 @@ import { gossipDigestAck, gossipDigestSyn } from "../../lib/codec/cassandra.ts";
 import { ByteReader } from "../../lib/codec/data_input.ts";
 import { ByteWriter } from "../../lib/codec/data_output.ts";
 import { ProtocolError } from "../../lib/base/errors.ts";
-import { Control, decodeControl, encodeControl, headersOf } from "../../lib/streams/control.ts";
+import { decodeStreamControl, headersOf, StreamControlKind } from "../../lib/streams/control.ts";
 import { builtInVerb } from "../../lib/message/verb.ts";
 import { crc32 } from "../../lib/wire/crc.ts";
 import { Envelope, NO_FAILURE } from "../../lib/wire/envelope.ts";
@@ -36,6 +36,7 @@ import { IncompatibleVersionError } from "../../lib/codec/versions.ts";
 import { randomBytes, textBytes } from "../support/cluster.ts";
 import { bufferOf, buffers, concat, cut, encodeFrames, RULES } from "../support/wire.ts";
 import { FEED_TARGETS } from "./feed_targets.ts";
+import { rawControl } from "../streams/support.ts";
 
 export interface Target {
   samples: Uint8Array[];
@@ -331,15 +332,17 @@ export const TARGETS: Record<string, Target> = {
   "CBOR": cborTarget(),
   "values": await valueStream(),
   "stream control": {
-    samples: [encodeControl(Control.OPEN, 1 << 30, "snapshot é")],
-    parse: decodeControl,
+    samples: [rawControl(StreamControlKind.OPEN, 1 << 30, "snapshot é")],
+    parse: decodeStreamControl,
   },
   "stream headers": {
     samples: EXTRAS.map((extras) =>
-      encodeControl(Control.OPEN, 0, "s", encodeParams(extras, 1, RULES))
+      rawControl(StreamControlKind.OPEN, 0, "s", encodeParams(extras, 1, RULES))
     ),
     parse(input) {
-      assert((headersOf(decodeControl(input), RULES)?.size ?? 0) <= RULES.maxParams);
+      const message = decodeStreamControl(input);
+      if (!("params" in message)) return;
+      assert((headersOf(message.params, RULES)?.size ?? 0) <= RULES.maxParams);
     },
   },
   ...FEED_TARGETS,

@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { bytes, defineFeed, none } from "../../mod.ts";
-import { Control, decodeControl, encodeControl, FRAME_CREDIT } from "../../lib/streams/control.ts";
+import { decodeStreamControl, FRAME_CREDIT, StreamControlKind } from "../../lib/streams/control.ts";
 import { FrameReader } from "../../lib/wire/frame_io.ts";
 import {
   assertBytes,
@@ -14,9 +14,10 @@ import {
 } from "../support/cluster.ts";
 import { Mock, type MockSocket } from "../support/mock.ts";
 import { concat } from "../support/wire.ts";
+import { rawControl } from "./support.ts";
 
-const say = (socket: MockSocket, kind: Control, count = 0) =>
-  socket.frame(encodeControl(kind, count, ""));
+const say = (socket: MockSocket, kind: StreamControlKind, count = 0) =>
+  socket.frame(rawControl(kind, count));
 
 /** A peer that accepts one stream or feed with this much credit. `serve` gets the frames that follow. */
 function acceptor(
@@ -28,7 +29,7 @@ function acceptor(
     await socket.accept();
     const frames = new FrameReader(socket.channel.input, "crc");
     await frames.next();
-    await say(socket, Control.CREDIT, credit);
+    await say(socket, StreamControlKind.CREDIT, credit);
     await serve(socket, frames);
   });
 }
@@ -44,8 +45,10 @@ for (const window of [600, 64 * KiB, 200 * KiB]) {
           parts.push(frame.payload.slice());
           const cost = frame.payload.length + FRAME_CREDIT;
           most = Math.max(most, used += cost);
-          cluster.sleep(5).then(() => (used -= cost, say(socket, Control.CREDIT, cost)));
-        } else if (frame.payload[0] === Control.END) await say(socket, Control.ACK);
+          cluster.sleep(5).then(() => (used -= cost, say(socket, StreamControlKind.CREDIT, cost)));
+        } else if (frame.payload[0] === StreamControlKind.END) {
+          await say(socket, StreamControlKind.ACK);
+        }
       }
     });
     await ReadableStream.from([data]).pipeTo((await a.openStream("s", peer.address)).writable);
@@ -93,10 +96,10 @@ simulated("a peer that does not give its interval is answered, and waited for", 
     let [pings, open] = [0, true];
     const peer = await acceptor(cluster, 0, async (socket, frames) => {
       (async () => {
-        while (open) await cluster.sleep(everyMs).then(() => say(socket, Control.PING));
+        while (open) await cluster.sleep(everyMs).then(() => say(socket, StreamControlKind.PING));
       })().catch(() => {});
       for (let frame; (frame = await frames.next()) && frame.kind === "intact";) {
-        if (decodeControl(frame.payload).kind === Control.PING) pings++;
+        if (decodeStreamControl(frame.payload).kind === StreamControlKind.PING) pings++;
       }
     });
     await node.openStream("s", peer.address);
@@ -111,10 +114,10 @@ const Feed = defineFeed({ name: "F", request: none, item: bytes });
 const BREACHES: Record<string, [string, RegExp, (socket: MockSocket) => Promise<unknown>]> = {
   "ends within an item": ["SERIALIZATION", /middle of an item/, async (socket) => {
     await socket.frame(Uint8Array.of(0, 0, 0, 9, 1), false);
-    await say(socket, Control.END, 5);
+    await say(socket, StreamControlKind.END, 5);
   }],
-  "ends short of its count": ["CLOSED", /0 of 5 bytes/, (s) => say(s, Control.END, 5)],
-  "says BYE with no END": ["CLOSED", /was cut/, (s) => say(s, Control.BYE)],
+  "ends short of its count": ["CLOSED", /0 of 5 bytes/, (s) => say(s, StreamControlKind.END, 5)],
+  "says BYE with no END": ["CLOSED", /was cut/, (s) => say(s, StreamControlKind.BYE)],
   "claims an item of 4 GiB": [
     "TOO_LARGE",
     /"F"/,

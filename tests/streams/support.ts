@@ -1,11 +1,11 @@
 // What the tests of feeds share: some feeds, and a peer that speaks a shared connection record by record.
 
 import { bytes, defineFeed, json } from "../../mod.ts";
+import { DataOutput } from "../../lib/codec/data_output.ts";
 import {
-  Control,
-  type ControlMessage,
-  decodeControl,
-  encodeControl,
+  decodeStreamControl,
+  StreamControlKind,
+  type StreamControlMessage,
 } from "../../lib/streams/control.ts";
 import { FrameReader } from "../../lib/wire/frame_io.ts";
 import { initiate } from "../../lib/wire/handshake.ts";
@@ -45,6 +45,16 @@ export function serveWatch(node: TestNode) {
   return state;
 }
 
+/** A control message in its wire layout, so that a test can also send what the library never would. */
+export function rawControl(kind: StreamControlKind, count = 0, text = "", rest?: Uint8Array) {
+  const out = new DataOutput();
+  out.writeByte(kind);
+  out.writeUnsignedVInt(count);
+  out.writeUTF(text);
+  if (rest !== undefined) out.writeBytes(rest);
+  return out.toBytes();
+}
+
 function record(id: number, body: Uint8Array, flag: number): Uint8Array {
   const header = new DataView(new ArrayBuffer(8));
   header.setUint32(0, id);
@@ -56,8 +66,14 @@ export function dataRecord(id: number, ...body: (number | Uint8Array)[]): Uint8A
   return record(id, concat(body.map((b) => typeof b === "number" ? Uint8Array.of(b) : b)), 0);
 }
 
-export function controlRecord(id: number, kind: Control, count = 0, text = "", rest?: Uint8Array) {
-  return record(id, encodeControl(kind, count, text, rest), 2 ** 31);
+export function controlRecord(
+  id: number,
+  kind: StreamControlKind,
+  count = 0,
+  text = "",
+  rest?: Uint8Array,
+) {
+  return record(id, rawControl(kind, count, text, rest), 2 ** 31);
 }
 
 /** A SUBSCRIBE whose request is JSON. */
@@ -65,7 +81,7 @@ export function subscribeRecord(id: number, name: string, request: unknown, para
   const body = new TextEncoder().encode(JSON.stringify(request));
   return controlRecord(
     id,
-    Control.SUBSCRIBE,
+    StreamControlKind.SUBSCRIBE,
     body.length,
     name,
     concat([body, params ?? new Uint8Array()]),
@@ -74,13 +90,16 @@ export function subscribeRecord(id: number, name: string, request: unknown, para
 
 /** The records that accept a feed and open it. */
 export function openRecords(id: number): Uint8Array {
-  return concat([controlRecord(id, Control.CREDIT), controlRecord(id, Control.OPENED)]);
+  return concat([
+    controlRecord(id, StreamControlKind.CREDIT),
+    controlRecord(id, StreamControlKind.OPENED),
+  ]);
 }
 
 /** A record, or a control message of the link, which has no id. */
 export interface Heard {
   id?: number;
-  message?: ControlMessage;
+  message?: StreamControlMessage;
   data?: Uint8Array;
 }
 
@@ -104,10 +123,10 @@ export class SharedPeer {
     this.#heard = (async function* () {
       const frames = new FrameReader(socket.channel.input, "crc");
       for (let frame; (frame = await frames.next().catch(() => {})) && frame.kind === "intact";) {
-        if (frame.selfContained) yield { message: decodeControl(frame.payload) };
+        if (frame.selfContained) yield { message: decodeStreamControl(frame.payload) };
         else {
           for (const { id, isControl, body } of recordsIn(frame.payload)) {
-            yield isControl ? { id, message: decodeControl(body) } : { id, data: body };
+            yield isControl ? { id, message: decodeStreamControl(body) } : { id, data: body };
           }
         }
       }
@@ -121,7 +140,7 @@ export class SharedPeer {
     await initiate(socket.channel, { ...offer, purpose: "stream", versions }, undefined);
     await socket.sayHello(HELLO);
     await socket.readHello();
-    await socket.frame(encodeControl(Control.SHARE, 0, ""));
+    await socket.frame(rawControl(StreamControlKind.SHARE));
     return new SharedPeer(socket);
   }
 
@@ -136,10 +155,11 @@ export class SharedPeer {
   }
 
   /** Reads up to the next control message of a kind. It is `undefined` if the connection ends first. */
-  async until(kind: Control, onlyOfLink = false): Promise<Heard | undefined> {
+  async until<Kind extends StreamControlKind>(kind: Kind, onlyOfLink = false) {
     for (let next; !(next = await this.#heard.next()).done;) {
       const { id, message } = next.value;
-      if (message?.kind === kind && !(onlyOfLink && id !== undefined)) return next.value;
+      if (message?.kind !== kind || onlyOfLink && id !== undefined) continue;
+      return { id, message: message as StreamControlMessage & { kind: Kind } };
     }
   }
 }

@@ -6,7 +6,7 @@ import type { Endpoint } from "../../base/endpoint.ts";
 import { ByteReader } from "../../codec/data_input.ts";
 import { Slab } from "../../codec/slab.ts";
 import type { Parts } from "../../node/parts.ts";
-import type { Control } from "../control.ts";
+import type { StreamControlMessage } from "../control.ts";
 import type { Fault } from "../fault.ts";
 import type { StreamLink } from "../stream_link.ts";
 import { FeedOutbox } from "./outbox.ts";
@@ -16,7 +16,7 @@ import type { FeedScheduler } from "./scheduler.ts";
 export interface FeedEnd {
   /** Takes `length` bytes of items, from `at` in `source`, which is reused afterwards. */
   onData(source: Region, at: number, length: number): void;
-  onControl(kind: Control, count: number): void;
+  onControl(message: StreamControlMessage): void;
   /** The feed has been aborted by the peer, or has lost its connection. Nothing follows. */
   onFault(fault: Fault): void;
 }
@@ -46,7 +46,7 @@ export abstract class FeedConnection {
   }
 
   /** At the subscriber's end: sends a SUBSCRIBE, and returns the new feed's id. */
-  abstract subscribe(feed: FeedEnd, greeting: Uint8Array): number;
+  abstract subscribe(feed: FeedEnd, encodedSubscribe: Uint8Array): number;
 
   /** At the subscriber's end: calls `then` once other feeds can no longer be holding an answer up. */
   abstract afterBacklog(then: () => void): void;
@@ -58,10 +58,10 @@ export abstract class FeedConnection {
   abstract accept(id: number): void;
 
   /** Sends a control message of a feed, after the data that was written before. */
-  abstract control(id: number, kind: Control, count?: number): void;
+  abstract control(id: number, message: StreamControlMessage): void;
 
   /** Sends the last message of a feed, which is then told nothing more. */
-  abstract finish(id: number, kind: Control, text?: string, rest?: Uint8Array): void;
+  abstract finish(id: number, last: StreamControlMessage): void;
 
   /**
    * Adds up to `length` bytes of a feed's items to the outbox, and takes their cost from

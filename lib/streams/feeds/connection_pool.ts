@@ -104,7 +104,7 @@ export class ConnectionPool {
   #linkFor(slot: Slot, dialled: Dialled): StreamLink {
     const link = slot.link = new StreamLink(this.#parts, dialled);
     // Subscribers learn of a failure from their connection.
-    link.greeting.catch(() => {});
+    link.firstMessage.catch(() => {});
     link.closed.then(() => this.#slots.delete(slot));
     return link;
   }

@@ -1,7 +1,7 @@
 import { copy, type Region, viewOf } from "../../base/bytes.ts";
 import { RequestFailureReason } from "../../base/errors.ts";
 import type { Parts } from "../../node/parts.ts";
-import { Control, FRAME_CREDIT } from "../control.ts";
+import { FRAME_CREDIT, StreamControlKind, type StreamControlMessage } from "../control.ts";
 import type { LinkUser, StreamLink } from "../stream_link.ts";
 import { FeedConnection, type FeedEnd, type SendWindow } from "./connection.ts";
 import type { FeedScheduler } from "./scheduler.ts";
@@ -23,10 +23,10 @@ export class DedicatedConnection extends FeedConnection implements LinkUser {
     link.closed.then(() => this.onFailure());
   }
 
-  subscribe(feed: FeedEnd, greeting: Uint8Array): number {
+  subscribe(feed: FeedEnd, encodedSubscribe: Uint8Array): number {
     this.attach(0, feed);
-    this.link.writeMany([{ payload: greeting, selfContained: true }]);
-    this.link.greeting.then(() => this.accept(), () => {});
+    this.link.writeMany([{ payload: encodedSubscribe, selfContained: true }]);
+    this.link.firstMessage.then(() => this.accept(), () => {});
     return 0;
   }
 
@@ -51,15 +51,15 @@ export class DedicatedConnection extends FeedConnection implements LinkUser {
     this.link.start(this, 0);
   }
 
-  control(_id: number, kind: Control, count?: number): void {
+  control(_id: number, message: StreamControlMessage): void {
     this.outbox.flush();
-    this.link.control(kind, count);
+    this.link.control(message);
   }
 
-  finish(_id: number, kind: Control, text?: string, rest?: Uint8Array): void {
+  finish(_id: number, last: StreamControlMessage): void {
     this.#feed = undefined;
     this.outbox.flush();
-    if (this.#started || kind === Control.ABORT) this.link.end(kind, text, rest);
+    if (this.#started || last.kind === StreamControlKind.ABORT) this.link.end(last);
     else this.closeIfUnused();
   }
 
@@ -79,8 +79,8 @@ export class DedicatedConnection extends FeedConnection implements LinkUser {
     this.#feed?.onData({ bytes, view: viewOf(bytes) }, 0, bytes.length);
   }
 
-  onControl(kind: Control, count: number): void {
-    this.#feed?.onControl(kind, count);
+  onControl(message: StreamControlMessage): void {
+    this.#feed?.onControl(message);
   }
 
   onFailure(): void {

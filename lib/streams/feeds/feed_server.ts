@@ -1,7 +1,11 @@
 import { RequestFailure, RequestFailureReason } from "../../base/errors.ts";
 import type { Handshake } from "../../connect/admission.ts";
 import type { Parts } from "../../node/parts.ts";
-import { Control, type ControlMessage } from "../control.ts";
+import {
+  StreamControlKind,
+  type StreamControlMessage,
+  type StreamControlSubscribe,
+} from "../control.ts";
 import { abortOf } from "../fault.ts";
 import { limitReached, readCall, unknownName } from "../handler_run.ts";
 import type { StreamLink } from "../stream_link.ts";
@@ -39,13 +43,13 @@ export class FeedServer implements FeedHost {
   }
 
   /** Takes over a connection whose first message is a SUBSCRIBE or a SHARE. */
-  serve(handshake: Handshake, link: StreamLink, greeting: ControlMessage): void {
-    if (greeting.kind === Control.SUBSCRIBE) {
+  serve(handshake: Handshake, link: StreamLink, first: StreamControlMessage): void {
+    if (first.kind === StreamControlKind.SUBSCRIBE) {
       const connection = new DedicatedConnection(this.parts, this.#scheduler, link);
-      return this.#admit(handshake, connection, 0, greeting);
+      return this.#admit(handshake, connection, 0, first);
     }
     const connection: SharedConnection = new SharedConnection(this.parts, this.#scheduler, link, {
-      onSubscribe: (id, greeting) => this.#admit(handshake, connection, id, greeting),
+      onSubscribe: (id, subscribe) => this.#admit(handshake, connection, id, subscribe),
       onFeedEnded: () => this.#endIfDrained(connection),
     });
     this.#shared.add(connection);
@@ -61,7 +65,9 @@ export class FeedServer implements FeedHost {
   drain(): void {
     const cause = new RequestFailure(CLOSED, "the service is shutting down");
     const abort = abortOf(this.parts, undefined, cause, true);
-    for (const connection of this.#shared) connection.control(CONNECTION_ID, Control.GOAWAY);
+    for (const connection of this.#shared) {
+      connection.control(CONNECTION_ID, { kind: StreamControlKind.GOAWAY });
+    }
     for (const feed of this.all) if (!feed.registration.drain) feed.sendAbort(abort);
     for (const connection of this.#shared) this.#endIfDrained(connection);
   }
@@ -79,20 +85,19 @@ export class FeedServer implements FeedHost {
     handshake: Handshake,
     connection: FeedConnection,
     id: number,
-    greeting: ControlMessage,
+    subscribe: StreamControlSubscribe,
   ): void {
     const { parts } = this;
     try {
-      const registration = this.registrations.get(greeting.text);
-      if (registration === undefined) throw unknownName("feed", greeting.text);
-      const call = readCall(parts, handshake, "feed", greeting);
+      const registration = this.registrations.get(subscribe.name);
+      if (registration === undefined) throw unknownName("feed", subscribe.name);
+      const call = readCall(parts, handshake, "feed", subscribe);
       if (!this.#limit.tryTake(call.peer)) throw limitReached(parts, handshake.socket, "maxFeeds");
-      const feed = new ServedFeed(this, connection, id, registration, call, greeting);
+      const feed = new ServedFeed(this, connection, id, registration, call, subscribe);
       this.all.add(feed);
       feed.start();
     } catch (refusal) {
-      const { text, params } = abortOf(parts, handshake.peer, refusal, false);
-      connection.finish(id, Control.ABORT, text, params);
+      connection.finish(id, abortOf(parts, handshake.peer, refusal, false).message);
     }
   }
 

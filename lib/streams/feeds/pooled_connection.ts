@@ -3,7 +3,7 @@ import type { Timer } from "../../base/timers.ts";
 import type { Handshake } from "../../connect/admission.ts";
 import type { Parts } from "../../node/parts.ts";
 import type { ReadBuffer } from "../../wire/read_buffer.ts";
-import { Control } from "../control.ts";
+import { StreamControlKind } from "../control.ts";
 import type { Slot } from "../slots.ts";
 import { Callback } from "./outbox.ts";
 import type { FeedScheduler } from "./scheduler.ts";
@@ -58,7 +58,7 @@ export class PooledConnection implements ConnectionOwner, WaitingPlace {
     this.#parts = parts;
     this.#input = input;
     this.#onMoved = onMoved;
-    link.control(Control.SHARE);
+    link.control({ kind: StreamControlKind.SHARE });
     this.#connection = new SharedConnection(parts, scheduler, link, this);
     link.closed.then(() => this.#onClosed(slot.signal.aborted));
   }
@@ -157,7 +157,7 @@ export class PooledConnection implements ConnectionOwner, WaitingPlace {
 
   #end(): void {
     this.#connection.outbox.flush();
-    this.#connection.link.end(Control.BYE);
+    this.#connection.link.end({ kind: StreamControlKind.BYE });
   }
 
   /** `cutHere` says that the application has closed the connection, so that nobody may dial again. */

@@ -12,7 +12,11 @@ import { decodeWhole, SchemaError } from "../../codec/codecs.ts";
 import { DataInput } from "../../codec/data_input.ts";
 import type { StreamCall } from "../../node/interceptors.ts";
 import type { Parts } from "../../node/parts.ts";
-import { Control, type ControlMessage } from "../control.ts";
+import {
+  StreamControlKind,
+  type StreamControlMessage,
+  type StreamControlSubscribe,
+} from "../control.ts";
 import { type Abort, abortOf, type Fault } from "../fault.ts";
 import {
   FEED_WINDOW_BYTES,
@@ -57,7 +61,7 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
   written = 0;
   readonly #controller = new AbortController();
   /** The SUBSCRIBE, until its request has been decoded. */
-  #greeting: ControlMessage | undefined;
+  #subscribe: StreamControlSubscribe | undefined;
   #sender: ItemSender | undefined;
   /** Why the feed has ended on the wire, once it has. */
   #fault: Fault | undefined;
@@ -73,14 +77,14 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
     id: number,
     registration: FeedRegistration,
     call: StreamCall,
-    greeting: ControlMessage,
+    subscribe: StreamControlSubscribe,
   ) {
     super(host.parts, call);
     this.host = host;
     this.connection = connection;
     this.id = id;
     this.registration = registration;
-    this.#greeting = greeting;
+    this.#subscribe = subscribe;
     connection.attach(id, this);
   }
 
@@ -117,7 +121,7 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
       : new IteratorSender(this, items);
     if (!this.connected) return this.#sender.stop();
     this.#sender.start();
-    if (connection.reportsOpened) connection.control(this.id, Control.OPENED);
+    if (connection.reportsOpened) connection.control(this.id, { kind: StreamControlKind.OPENED });
   }
 
   /** The items have ended, or have been closed. The interceptors of a feed that was cut see it fail. */
@@ -133,7 +137,8 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
   }
 
   protected finish(): void {
-    if (this.connected) this.connection.control(this.id, Control.END, this.written);
+    if (!this.connected) return;
+    this.connection.control(this.id, { kind: StreamControlKind.END, totalBytes: this.written });
   }
 
   protected abort(cause: unknown, mayHaveRun: boolean): void {
@@ -141,10 +146,10 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
   }
 
   /** Fails both ends. The items that have been sent reach the subscriber first. */
-  sendAbort({ fault, text, params }: Abort): void {
+  sendAbort({ fault, message }: Abort): void {
     if (!this.connected) return;
     this.onFault(fault);
-    this.connection.finish(this.id, Control.ABORT, text, params);
+    this.connection.finish(this.id, message);
   }
 
   protected ownFailure(error: unknown): RequestFailure | undefined {
@@ -166,13 +171,13 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
     throw new ProtocolError("a subscriber sent data");
   }
 
-  onControl(kind: Control, count: number): void {
-    if (kind === Control.CREDIT) {
-      this.credit += count;
+  onControl(message: StreamControlMessage): void {
+    if (message.kind === StreamControlKind.CREDIT) {
+      this.credit += message.bytes;
       this.#sender?.onCredit();
-    } else if (kind === Control.CANCEL) {
+    } else if (message.kind === StreamControlKind.CANCEL) {
       this.onFault(LEFT);
-      this.connection.finish(this.id, Control.BYE);
+      this.connection.finish(this.id, { kind: StreamControlKind.BYE });
     }
   }
 
@@ -195,12 +200,12 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
   }
 
   #decodeRequest(): unknown {
-    const { rest, count } = this.#greeting!;
-    this.#greeting = undefined;
+    const { request, requestBytes } = this.#subscribe!;
+    this.#subscribe = undefined;
     try {
       const limit = Math.min(MAX_REQUEST_BYTES, this.host.encoder.limit);
-      if (count > limit) throw new TooLargeError(`it takes more than ${limit} bytes`);
-      const input = new DataInput(rest.subarray(0, count), this.connection.link.version);
+      if (requestBytes > limit) throw new TooLargeError(`it takes more than ${limit} bytes`);
+      const input = new DataInput(request, this.connection.link.version);
       return decodeWhole(this.registration.feed.request, input);
     } catch (error) {
       throw this.#codecFailure = RequestFailure.declined(

@@ -6,7 +6,13 @@ import { ProtocolError, RequestFailure, RequestFailureReason } from "../../base/
 import { messageOf } from "../../base/text.ts";
 import type { Parts } from "../../node/parts.ts";
 import { MAX_FRAME_PAYLOAD } from "../../wire/frame.ts";
-import { Control, type ControlMessage, decodeControl, encodeControl } from "../control.ts";
+import {
+  decodeStreamControl,
+  encodeStreamControl,
+  StreamControlKind,
+  type StreamControlMessage,
+  type StreamControlSubscribe,
+} from "../control.ts";
 import { type Fault, readAbort } from "../fault.ts";
 import type { LinkUser, StreamLink } from "../stream_link.ts";
 import { FeedConnection, type FeedEnd, type SendWindow } from "./connection.ts";
@@ -37,7 +43,7 @@ const DEFERRED_OVERHEAD_BYTES = 256;
 /** Whoever decides what a shared connection is used for. */
 export interface ConnectionOwner {
   /** At the handler's end: serves or refuses a new feed. At the other end it is not set. */
-  onSubscribe?(id: number, greeting: ControlMessage): void;
+  onSubscribe?(id: number, subscribe: StreamControlSubscribe): void;
   /** At the subscriber's end: the peer has begun to shut down. */
   onGoAway?(): void;
   /** A feed has ended. */
@@ -77,16 +83,16 @@ export class SharedConnection extends FeedConnection implements LinkUser {
     return this.#feeds.size;
   }
 
-  subscribe(feed: FeedEnd, greeting: Uint8Array): number {
+  subscribe(feed: FeedEnd, encodedSubscribe: Uint8Array): number {
     this.attach(++this.lastId, feed);
-    this.#writeControl(this.lastId, greeting);
+    this.#writeControl(this.lastId, encodedSubscribe);
     return this.lastId;
   }
 
   /** Sends a PROBE, and calls `onAnswer` when all that the peer sent before its answer has been read. */
   probe(onAnswer: () => void): void {
     this.#probes.push(onAnswer);
-    this.control(CONNECTION_ID, Control.PROBE);
+    this.control(CONNECTION_ID, { kind: StreamControlKind.PROBE });
   }
 
   afterBacklog(then: () => void): void {
@@ -100,15 +106,15 @@ export class SharedConnection extends FeedConnection implements LinkUser {
   }
 
   accept(id: number): void {
-    this.control(id, Control.CREDIT);
+    this.control(id, { kind: StreamControlKind.CREDIT, bytes: 0 });
   }
 
-  control(id: number, kind: Control, count: number = 0): void {
-    this.#writeControl(id, encodeControl(kind, count, ""));
+  control(id: number, message: StreamControlMessage): void {
+    this.#writeControl(id, encodeStreamControl(message));
   }
 
-  finish(id: number, kind: Control, text: string = "", rest?: Uint8Array): void {
-    this.#writeControl(id, encodeControl(kind, 0, text, rest));
+  finish(id: number, last: StreamControlMessage): void {
+    this.#writeControl(id, encodeStreamControl(last));
     if (this.#feeds.delete(id)) this.#owner.onFeedEnded();
   }
 
@@ -148,7 +154,7 @@ export class SharedConnection extends FeedConnection implements LinkUser {
           this.#feedOf(id)?.onData(frame, body, end - body);
           continue;
         }
-        const message = decodeControl(bytes.subarray(body, end));
+        const message = decodeStreamControl(bytes.subarray(body, end));
         if (this.#mustWait(id, message)) {
           this.#defer(id, message, end - at + DEFERRED_OVERHEAD_BYTES);
         } else this.#onRecordControl(id, message);
@@ -173,12 +179,12 @@ export class SharedConnection extends FeedConnection implements LinkUser {
    * A SUBSCRIBE waits for its turn, since it runs interceptors, a codec and a handler. So does a
    * record that must stay behind one. Those of open feeds go first, so that their credit flows.
    */
-  #mustWait(id: number, { kind }: ControlMessage): boolean {
-    return kind === Control.SUBSCRIBE ||
+  #mustWait(id: number, { kind }: StreamControlMessage): boolean {
+    return kind === StreamControlKind.SUBSCRIBE ||
       this.#deferredBytes > 0 && (id === CONNECTION_ID || id > this.lastId);
   }
 
-  #defer(id: number, message: ControlMessage, bytes: number): void {
+  #defer(id: number, message: StreamControlMessage, bytes: number): void {
     const handle = (): void => {
       this.#deferredBytes -= bytes;
       try {
@@ -212,14 +218,16 @@ export class SharedConnection extends FeedConnection implements LinkUser {
     throw new ProtocolError(`no feed has the id ${id}`);
   }
 
-  #onRecordControl(id: number, message: ControlMessage): void {
-    const { kind, count } = message;
-    if (kind === Control.SUBSCRIBE) return this.#onSubscribe(id, message);
+  #onRecordControl(id: number, message: StreamControlMessage): void {
+    const { kind } = message;
+    if (kind === StreamControlKind.SUBSCRIBE) return this.#onSubscribe(id, message);
     if (id === CONNECTION_ID) return this.#onConnectionControl(kind);
     const feed = this.#feedOf(id);
     if (feed === undefined) return;
-    if (kind !== Control.ABORT && kind !== Control.BYE) return feed.onControl(kind, count);
-    const fault: Fault = kind === Control.ABORT
+    if (kind !== StreamControlKind.ABORT && kind !== StreamControlKind.BYE) {
+      return feed.onControl(message);
+    }
+    const fault: Fault = kind === StreamControlKind.ABORT
       ? readAbort(message, this.#parts.local.rules)
       : { reason: RequestFailureReason.CLOSED, detail: "the peer has closed the feed" };
     this.#feeds.delete(id);
@@ -227,21 +235,21 @@ export class SharedConnection extends FeedConnection implements LinkUser {
     this.#owner.onFeedEnded();
   }
 
-  #onConnectionControl(kind: Control): void {
-    if (kind === Control.GOAWAY) this.#owner.onGoAway?.();
-    else if (kind === Control.PROBE_ACK) this.#probes.shift()?.();
-    else if (kind === Control.PROBE && this.#owner.onSubscribe !== undefined) {
-      this.control(CONNECTION_ID, Control.PROBE_ACK);
+  #onConnectionControl(kind: StreamControlKind): void {
+    if (kind === StreamControlKind.GOAWAY) this.#owner.onGoAway?.();
+    else if (kind === StreamControlKind.PROBE_ACK) this.#probes.shift()?.();
+    else if (kind === StreamControlKind.PROBE && this.#owner.onSubscribe !== undefined) {
+      this.control(CONNECTION_ID, { kind: StreamControlKind.PROBE_ACK });
     }
   }
 
-  #onSubscribe(id: number, greeting: ControlMessage): void {
+  #onSubscribe(id: number, subscribe: StreamControlSubscribe): void {
     if (this.#owner.onSubscribe === undefined) {
       throw new ProtocolError("a SUBSCRIBE came from the end that did not dial");
     }
     if (id !== this.lastId + 1) {
       throw new ProtocolError(`a new feed has the id ${id}, and not ${this.lastId + 1}`);
     }
-    this.#owner.onSubscribe(this.lastId = id, greeting);
+    this.#owner.onSubscribe(this.lastId = id, subscribe);
   }
 }

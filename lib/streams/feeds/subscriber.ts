@@ -9,7 +9,7 @@ import {
 import { messageOf, show } from "../../base/text.ts";
 import type { Timer } from "../../base/timers.ts";
 import type { Parts } from "../../node/parts.ts";
-import { Control } from "../control.ts";
+import { StreamControlKind, type StreamControlMessage } from "../control.ts";
 import { type Abort, failureOf, type Fault } from "../fault.ts";
 import { FEED_WINDOW_BYTES, type FeedDefinition } from "../feed.ts";
 import type { Opening } from "../opening.ts";
@@ -133,12 +133,12 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
     if (this.#state !== "open") {
       this.#setup.listener.onNotOpened(opening.failureFor(new Error("it was left"), sent));
     }
-    this.#end(undefined, Control.CANCEL);
+    this.#end(undefined, { kind: StreamControlKind.CANCEL });
   }
 
   /** Ends the feed from this end, and has the loop throw `error`. */
   fail(error: unknown): void {
-    this.#end(() => error, Control.CANCEL);
+    this.#end(() => error, { kind: StreamControlKind.CANCEL });
   }
 
   /** Like `fail`, for an error from dialling or from waiting for the peer's answer. */
@@ -147,8 +147,8 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
   }
 
   /** Fails both ends, and tells the handler why. */
-  abort({ fault, text, params }: Abort): void {
-    this.#end(this.#failureFor(fault), Control.ABORT, text, params);
+  abort({ fault, message }: Abort): void {
+    this.#end(this.#failureFor(fault), message);
   }
 
   takeTurn(): boolean {
@@ -173,20 +173,21 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
     this.#onProgress();
   }
 
-  onControl(kind: Control, count: number): void {
-    if (this.#state === "sent" && kind === Control.CREDIT) {
+  onControl(message: StreamControlMessage): void {
+    const { kind } = message;
+    if (this.#state === "sent" && kind === StreamControlKind.CREDIT) {
       this.#state = "accepted";
       this.#stopWaiting();
-      if (!this.#connection!.reportsOpened) this.onControl(Control.OPENED, 0);
-    } else if (this.#state === "accepted" && kind === Control.OPENED) {
+      if (!this.#connection!.reportsOpened) this.onControl({ kind: StreamControlKind.OPENED });
+    } else if (this.#state === "accepted" && kind === StreamControlKind.OPENED) {
       this.#state = "open";
       this.#setup.listener.onOpened();
-    } else if (kind === Control.END) {
+    } else if (kind === StreamControlKind.END) {
       if (this.#state !== "open") throw new ProtocolError("an END came before the feed was open");
-      if (count !== this.#received) {
-        throw new ProtocolError(`${this.#received} of ${count} bytes arrived`);
+      if (message.totalBytes !== this.#received) {
+        throw new ProtocolError(`${this.#received} of ${message.totalBytes} bytes arrived`);
       }
-      this.#end(undefined, Control.BYE);
+      this.#end(undefined, { kind: StreamControlKind.BYE });
     }
   }
 
@@ -201,8 +202,8 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
       return this.onFault(fault ?? { reason: CLOSED, detail: "its connection has ended" });
     }
     try {
-      const greeting = opening.greeting(Control.SUBSCRIBE, request(version), MAX_RECORD_BYTES);
-      this.#id = connection.subscribe(this, greeting);
+      const encoded = opening.encodeSubscribe(request(version), MAX_RECORD_BYTES);
+      this.#id = connection.subscribe(this, encoded);
       this.#state = "sent";
       this.#awaitAnswer(connection);
     } catch (error) {
@@ -265,7 +266,7 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
     if (owed < CREDIT_BATCH || this.#state !== "open") return;
     const connection = this.#connection!;
     this.#windowUsed -= owed;
-    connection.control(this.#id, Control.CREDIT, owed);
+    connection.control(this.#id, { kind: StreamControlKind.CREDIT, bytes: owed });
     // The handler may be waiting, and the loop may keep the thread for the rest of its slice.
     connection.outbox.flushIfIdle();
   }
@@ -286,12 +287,7 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
   }
 
   /** Ends the feed on the wire. `last` is the message that tells the peer, unless it knows. */
-  #end(
-    failure: (() => unknown) | undefined,
-    last?: Control,
-    text?: string,
-    rest?: Uint8Array,
-  ): void {
+  #end(failure: (() => unknown) | undefined, last?: StreamControlMessage): void {
     const state = this.#state;
     if (state === "ended") return;
     const { opening, listener, onEnded } = this.#setup;
@@ -299,7 +295,7 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
     this.#failure = failure;
     this.dequeue();
     if (last !== undefined && state !== "unsent") {
-      this.#connection!.finish(this.#id, last, text, rest);
+      this.#connection!.finish(this.#id, last);
     }
     this.#stopWaiting();
     onEnded();
