@@ -1,4 +1,5 @@
 import { Buffer } from "node:buffer";
+import { assertInvariant } from "../base/assert.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import type { Cursor, Page } from "./protocol.ts";
 import { isListed, MAX_MEMBERS, type MemberRecord, supersedes, updateChecksum } from "./record.ts";
@@ -138,6 +139,10 @@ export class MemberTable {
 
   #put(record: MemberRecord, source?: number): void {
     const { address } = record;
+    assertInvariant(
+      address !== this.#self.address || record === this.#self,
+      "only a member itself changes its own record",
+    );
     const [before, listedBefore] = [this.get(address), this.listed.get(address)];
     this.checksum = updateChecksum(this.checksum, before, record);
     this.#log.delete(address);
@@ -148,6 +153,11 @@ export class MemberTable {
     if (record.status === "suspect") this.#suspects.set(address, this.#now());
     if (isListed(record)) this.listed.set(address, record);
     else this.#bury(address);
+    assertInvariant(
+      this.#log.size === this.listed.size + this.tombstones.size,
+      "each record in the log is either listed or a tombstone",
+    );
+    assertInvariant(this.listed.size <= MAX_LISTED, "the list never exceeds its bound");
     this.#onChange(listedBefore?.id !== this.listed.get(address)?.id);
   }
 

@@ -1,3 +1,4 @@
+import { assertInvariant } from "../base/assert.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";
@@ -84,6 +85,7 @@ export class Balancer {
 
   endCall(): void {
     this.#active--;
+    assertInvariant(this.#active >= 0, "the count of active calls is never negative");
     this.#cancelSpareChecks();
   }
 

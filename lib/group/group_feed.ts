@@ -112,7 +112,7 @@ export class GroupFeed<Item> {
 
   #dropSource(): void {
     if (this.#source === undefined) return;
-    this.#source.score.inFlight--;
+    this.#source.score.endCall();
     this.#source.items.return?.();
     this.#source = undefined;
   }
@@ -216,14 +216,14 @@ export class GroupFeed<Item> {
       const hasChoice = (): boolean =>
         !picker.keyed && picker.pick(Eligibility.EJECTED) !== undefined;
       if (peers.streams(member.peer, "outbound").length > 0 && hasChoice()) {
-        score.inFlight++;
+        score.beginCall();
         await this.#until(call, (resume) => void member.check().then(resume))
-          .finally(() => score.inFlight--);
+          .finally(() => score.endCall());
         if (this.#left || member.health !== "up" && hasChoice()) return;
       }
       const source: FeedSource<Item> = { items: call.open(member.peer), open: false, score };
       this.#source = source;
-      score.inFlight++;
+      score.beginCall();
       source.items.opened.then(() => {
         watch.stop();
         source.open = true;

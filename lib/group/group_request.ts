@@ -1,11 +1,12 @@
+import { assertInvariant } from "../base/assert.ts";
 import { tracedResolvers } from "../base/caller_stack.ts";
 import { ConnectionType } from "../base/connection_type.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { Scope } from "../base/scope.ts";
-import type { Timer } from "../base/timers.ts";
 import { Call } from "../service/call.ts";
 import type { Internals } from "../service/internals.ts";
 import type { Captured, Lease } from "../service/kept_payloads.ts";
+import { type Attempt, isUnsent, mayBeRunning } from "./attempt.ts";
 import type { Balancer } from "./balancer.ts";
 import { type FailureKind, kindOf, mayBeLeaving } from "./failure_kind.ts";
 import type { Member } from "./member.ts";
@@ -24,16 +25,6 @@ const CANCELLED = new RequestFailure(
   RequestFailureReason.CLOSED,
   "The group no longer needs this attempt",
 );
-
-/** The request to one peer. Interceptors may send it any number of times. */
-interface Attempt {
-  readonly member: Member;
-  readonly began: number;
-  readonly controller: AbortController;
-  readonly call: Call;
-  silence?: SilenceWatch;
-  unsentTimer?: Timer;
-}
 
 /** One call of a group, from its first attempt until its first answer or its last failure. */
 export class GroupRequest {
@@ -111,6 +102,10 @@ export class GroupRequest {
   }
 
   #ask(member: Member): void {
+    assertInvariant(
+      this.#call.verb.idempotent || !this.#mayHaveRun && this.#attempts.size === 0,
+      "a request that is not idempotent never runs twice",
+    );
     const { parts: { clock, timers }, caller } = this.#service;
     const [call, picker, began] = [this.#call, this.#picker, clock.now()];
     const controller = new AbortController();
@@ -137,7 +132,7 @@ export class GroupRequest {
     this.#attempts.add(attempt);
     this.#asked = true;
     picker.tried.add(member);
-    picker.stats.scoreOf(member).inFlight++;
+    picker.stats.scoreOf(member).beginCall();
     const { value, captured } = this.#payload!;
     try {
       this.#scope.run(() => caller.call(own, value, captured)).then(
@@ -285,7 +280,7 @@ export class GroupRequest {
     const [{ clock, timers }, { stats }] = [this.#service.parts, this.#picker];
     attempt.silence?.stop();
     timers.cancel(attempt.unsentTimer);
-    stats.scoreOf(attempt.member).inFlight--;
+    stats.scoreOf(attempt.member).endCall();
     stats.measure(attempt.member, attempt.began, clock.now(), answered);
     return true;
   }
@@ -304,6 +299,7 @@ export class GroupRequest {
   }
 
   #end(): void {
+    assertInvariant(!this.#settled, "a group's request ends exactly once");
     const { caller } = this.#service;
     this.#settled = true;
     this.#unwatch();
@@ -316,14 +312,4 @@ export class GroupRequest {
     }
     this.#balancer.endCall();
   }
-}
-
-/** Whether an attempt has passed its interceptors, and still waits in this node's queue. */
-function isUnsent(attempt: Attempt): boolean {
-  return attempt.call.attempt !== undefined && !mayBeRunning(attempt);
-}
-
-/** Whether an attempt has left this node, so that its peer may be running it. */
-function mayBeRunning({ call }: Attempt): boolean {
-  return call.liveAttempts.some(({ mayHaveRun }) => mayHaveRun);
 }

@@ -1,3 +1,5 @@
+import { assertInvariant } from "../base/assert.ts";
+
 /** An ejection lasts for the first time at first, and doubles up to the second until the peer answers. */
 const MIN_EJECTION_MS = 50;
 const MAX_EJECTION_MS = 5_000;
@@ -35,6 +37,17 @@ export class PeerScore {
   /** The share of its recent calls that failed, from 0 to 1. */
   errorRate(at: Moment): number {
     return this.#errorRate.value * Math.exp(-ageOf(this.#errorRate, at) / ERROR_FADE);
+  }
+
+  /** Counts a call that the group has given to this peer. `endCall` must follow. */
+  beginCall(): void {
+    this.inFlight++;
+  }
+
+  /** Ends a call that `beginCall` has counted. */
+  endCall(): void {
+    this.inFlight--;
+    assertInvariant(this.inFlight >= 0, "the count of calls in flight is never negative");
   }
 
   isEjected(now: number): boolean {

@@ -1,5 +1,6 @@
 // What serving a stream and serving a feed have in common: the checks, and the interceptors.
 
+import { assertInvariant } from "../base/assert.ts";
 import {
   codecFailureReason,
   isDeclined,
@@ -122,6 +123,7 @@ export abstract class HandlerRun {
   }
 
   #begin(): void {
+    assertInvariant(this.#state === "new", "a handler is started at most once");
     this.#state = "running";
     this.run().catch((error) => this.onThrow(error));
   }

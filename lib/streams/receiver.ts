@@ -1,3 +1,4 @@
+import { assertInvariant } from "../base/assert.ts";
 import { ProtocolError } from "../base/errors.ts";
 import type { Uses } from "../node/parts.ts";
 import { type FrameBuffer, MAX_FRAME_PAYLOAD } from "../wire/frame.ts";
@@ -162,6 +163,7 @@ export class StreamReceiver {
     if ((this.#owed += credit) < WINDOW_BYTES / 4 || this.done) return;
     this.#link.control({ kind: StreamControlKind.CREDIT, bytes: this.#owed });
     this.#credit += this.#owed;
+    assertInvariant(this.#credit <= WINDOW_BYTES, "a stream's credit never exceeds its window");
     this.#owed = 0;
   }
 

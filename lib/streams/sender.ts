@@ -1,3 +1,4 @@
+import { assertInvariant } from "../base/assert.ts";
 import { isBytes } from "../base/bytes.ts";
 import { invalid } from "../base/check.ts";
 import { ProtocolError } from "../base/errors.ts";
@@ -131,6 +132,7 @@ export class StreamSender {
   #spend(bytes: Uint8Array): Promise<void> {
     return this.#output.writeFrom(bytes.length, (out, offset, count) => {
       this.#credit -= out.position === HEADROOM ? count + FRAME_CREDIT : count;
+      assertInvariant(this.#credit >= 0, "a stream sends no more than its credit");
       out.bytes.set(bytes.subarray(offset, offset + count), out.position);
     });
   }

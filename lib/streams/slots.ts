@@ -1,3 +1,4 @@
+import { assertInvariant } from "../base/assert.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { SignalWatch } from "../base/signals.ts";
@@ -85,6 +86,7 @@ export class Slots {
 
   /** Gives a slot a place in `limits.maxStreams`, if there is one. */
   tryCountStream(slot: Slot): boolean {
+    assertInvariant(slot.kind === undefined, "a slot is counted at most once");
     if (this.#streams >= this.#parts.settings.limits.maxStreams) return false;
     slot.kind = "stream";
     this.#streams++;
@@ -111,6 +113,7 @@ export class Slots {
       return await promise.then(dial);
     } finally {
       if (--dials.running < MAX_DIALS) dials.waiting.values().next().value?.();
+      assertInvariant(dials.running >= 0, "the count of dials is never negative");
       if (dials.running === 0) this.#dials.delete(peer);
     }
   }
@@ -118,6 +121,7 @@ export class Slots {
   delete(slot: Slot): void {
     if (!this.all.delete(slot)) return;
     if (slot.kind === "stream") this.#streams--;
+    assertInvariant(this.#streams >= 0, "the count of streams is never negative");
     this.#parts.peers.update(slot.peer, ({ streams }) => streams.delete(slot));
   }
 

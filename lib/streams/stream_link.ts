@@ -1,3 +1,4 @@
+import { assertInvariant } from "../base/assert.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import {
   CorruptionError,
@@ -168,6 +169,7 @@ export class StreamLink {
   }
 
   #fail(fault: Fault): void {
+    assertInvariant(this.fault === undefined, "a stream's link fails at most once");
     this.fault = fault;
     this.failure = failureOf(this.title, this.peer, fault);
     this.#firstMessage.reject(this.failure);

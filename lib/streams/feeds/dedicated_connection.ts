@@ -1,3 +1,4 @@
+import { assertInvariant } from "../../base/assert.ts";
 import { copy, type Region, viewOf } from "../../base/bytes.ts";
 import { RequestFailureReason } from "../../base/errors.ts";
 import type { Parts } from "../../node/parts.ts";
@@ -71,6 +72,7 @@ export class DedicatedConnection extends FeedConnection implements LinkUser {
     copy(source, at, out, out.position, count);
     out.position += count;
     window.credit -= count + overhead;
+    assertInvariant(window.credit >= 0, "a feed sends no more than its credit");
     if (this.outbox.space === 0) this.outbox.flush();
     return count;
   }

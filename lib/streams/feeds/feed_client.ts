@@ -1,3 +1,4 @@
+import { assertInvariant } from "../../base/assert.ts";
 import type { Endpoint } from "../../base/endpoint.ts";
 import {
   codecFailureReason,
@@ -59,6 +60,7 @@ export class FeedClient {
     const opening = new Opening(parts, "feed", feed.name, peer, options);
     if (!this.#limit.tryTake("self")) throw opening.limitReached("maxFeeds");
     const onEnded = (): void => {
+      assertInvariant(this.all.has(subscriber), "a subscription ends exactly once");
       watch?.end();
       this.all.delete(subscriber);
       this.#nested.delete(subscriber);

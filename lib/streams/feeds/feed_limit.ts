@@ -1,3 +1,4 @@
+import { assertInvariant } from "../../base/assert.ts";
 import type { Endpoint } from "../../base/endpoint.ts";
 
 /** The most feeds that a holder is allowed when the limit has been reached. */
@@ -35,5 +36,6 @@ export class FeedLimit {
     if (count === 0) this.#counts.delete(holder);
     else this.#counts.set(holder, count);
     this.#total--;
+    assertInvariant(count >= 0 && this.#total >= 0, "only a slot that a feed holds is released");
   }
 }

@@ -1,3 +1,4 @@
+import { assertInvariant } from "../../base/assert.ts";
 import type { Region } from "../../base/bytes.ts";
 import { Task } from "./outbox.ts";
 import type { ServedFeed } from "./served_feed.ts";
@@ -55,6 +56,7 @@ export abstract class ItemSender extends Task {
 
   /** Keeps an item's bytes from `at` on, and has `takeTurn` called when more of them can be sent. */
   protected sendLater(item: Region, at: number): void {
+    assertInvariant((this.#unsent ?? item) === item, "a feed sends one item at a time");
     const { outbox } = this.feed.connection;
     this.#unsent = item;
     this.#unsentAt = at;

@@ -1,3 +1,4 @@
+import { assertInvariant } from "../../base/assert.ts";
 import type { ByteWriter } from "../../codec/data_output.ts";
 import { type Linked, List } from "../../base/list.ts";
 import type { Uses } from "../../node/parts.ts";
@@ -160,6 +161,7 @@ export class FeedOutbox implements Scheduled {
     // A write that has failed may still be using its frame.
     if (this.#link.isOpen) this.#parts.buffers.giveFrame(frame);
     this.#written++;
+    assertInvariant(this.#written <= this.#flushed, "each flushed frame is written once");
     for (let task; (task = this.#awaitingWrite.first) && task.awaitedFrames <= this.#written;) {
       this.whenRoom(task);
     }

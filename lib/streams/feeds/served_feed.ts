@@ -1,3 +1,4 @@
+import { assertInvariant } from "../../base/assert.ts";
 import {
   codecFailureReason,
   isAbortOf,
@@ -131,6 +132,7 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
   }
 
   protected onEnded(): void {
+    assertInvariant(!this.#handlerEnded, "a feed's handler ends exactly once");
     this.#handlerEnded = true;
     this.parts.timers.cancel(this.#releaseTimer);
     if (!this.connected) this.host.release(this);

@@ -1,6 +1,7 @@
 // A connection that carries many feeds. Its data frames hold whole records. A record is a feed's
 // id, a length, and then either a piece of that feed's items or one of its control messages.
 
+import { assertInvariant } from "../../base/assert.ts";
 import { copy, type Region, viewOf } from "../../base/bytes.ts";
 import { ProtocolError, RequestFailure, RequestFailureReason } from "../../base/errors.ts";
 import { messageOf } from "../../base/text.ts";
@@ -102,6 +103,7 @@ export class SharedConnection extends FeedConnection implements LinkUser {
   }
 
   attach(id: number, feed: FeedEnd): void {
+    assertInvariant(!this.#feeds.has(id), "no two feeds of a connection have the same id");
     this.#feeds.set(id, feed);
   }
 
@@ -134,6 +136,7 @@ export class SharedConnection extends FeedConnection implements LinkUser {
     out.position += count;
     out.view.setUint32(this.#openLengthAt, out.position - this.#openLengthAt - 4);
     window.credit -= count;
+    assertInvariant(window.credit >= 0, "a feed sends no more than its credit");
     if (outbox.space <= RECORD_HEADER_BYTES) outbox.flush();
     return count;
   }
@@ -187,6 +190,7 @@ export class SharedConnection extends FeedConnection implements LinkUser {
   #defer(id: number, message: StreamControlMessage, bytes: number): void {
     const handle = (): void => {
       this.#deferredBytes -= bytes;
+      assertInvariant(this.#deferredBytes >= 0, "each deferred record is handled once");
       try {
         if (this.link.isOpen) this.#onRecordControl(id, message);
       } catch (cause) {

@@ -1,3 +1,4 @@
+import { assertInvariant } from "../../base/assert.ts";
 import type { Region } from "../../base/bytes.ts";
 import type { Endpoint } from "../../base/endpoint.ts";
 import {
@@ -266,6 +267,7 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
     if (owed < CREDIT_BATCH || this.#state !== "open") return;
     const connection = this.#connection!;
     this.#windowUsed -= owed;
+    assertInvariant(this.#windowUsed >= 0, "a feed returns only credit that was used");
     connection.control(this.#id, { kind: StreamControlKind.CREDIT, bytes: owed });
     // The handler may be waiting, and the loop may keep the thread for the rest of its slice.
     connection.outbox.flushIfIdle();
