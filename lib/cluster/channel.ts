@@ -15,14 +15,17 @@ import {
   type SyncRequest,
 } from "./protocol.ts";
 
-/** The requests and timers of one membership, which all end together. */
+/**
+ * Sends the requests and runs the timers of one service's membership, so that `close` can cancel
+ * them all together.
+ */
 export class GossipChannel {
   readonly service: MessagingService;
   readonly clock: Clock;
   readonly random: () => number;
   readonly #parts: Parts;
   readonly #controller = new AbortController();
-  /** Each cancels a timer. */
+  /** A function to cancel each pending timer. */
   readonly #timers = new Set<() => void>();
 
   constructor(service: MessagingService) {
@@ -36,7 +39,10 @@ export class GossipChannel {
     return this.#controller.signal.aborted;
   }
 
-  /** Sends a request and checks its reply. A malformed reply is reported as a `handlerError` too. */
+  /**
+   * Sends a `SYNC` request, and validates the reply. If the reply is malformed, this reports a
+   * `handlerError` event and rejects.
+   */
   async sync(
     peer: Endpoint,
     request: SyncRequest,
@@ -52,7 +58,9 @@ export class GossipChannel {
     }
   }
 
-  /** Resolves to whether `peer` has confirmed that the probe's member is alive. */
+  /**
+   * Sends a `PROBE` to `peer`. Resolves to true if `peer` confirms that the probed member is alive.
+   */
   probe(peer: Endpoint, probe: ProbeRequest, options: RequestOptions): Promise<boolean> {
     return this.service.request(PROBE, probe, peer, this.#options(options))
       .then((alive) => alive === true, () => false);
@@ -68,7 +76,7 @@ export class GossipChannel {
     this.#timers.add(cancel);
   }
 
-  /** Up to `count` of the items, chosen at random. */
+  /** Returns up to `count` of the items, chosen at random. */
   sample<T>(items: Iterable<T>, count: number): T[] {
     const rest = [...items];
     const length = Math.min(count, rest.length);

@@ -1,3 +1,11 @@
+// This folder implements cluster membership: each node keeps an eventually consistent list of the
+// members that are alive. The protocol is a variant of SWIM, which docs/cluster.md describes.
+//
+// Start with `joinCluster` in this file. A service that listens becomes a member, and runs a
+// `Gossiper`. That keeps the list in a `MemberTable`, and probes and gossips with a few
+// `Neighbor`s. A service that does not listen runs a `Follower`, which copies one member's list.
+// `protocol.ts` defines the messages of both.
+
 import { Buffer } from "node:buffer";
 import { checkChoice, checkKeys, invalid } from "../base/check.ts";
 import { type Endpoint, type EndpointLike, isWildcard } from "../base/endpoint.ts";
@@ -20,47 +28,53 @@ const inCluster = new WeakSet<MessagingService>();
 
 /** What {@link joinCluster} takes besides the service. */
 export interface ClusterOptions<Meta = unknown> {
-  /** Addresses of members, which may include this node's. A host name stands for all its addresses. */
+  /**
+   * Addresses of members through which to join. They may include this node's own address. A host
+   * name stands for all its addresses.
+   */
   seeds: Iterable<EndpointLike>;
   /** A JSON value of up to 1 KiB that describes this node to the others, such as its zone or role. */
   meta?: Meta;
 }
 
-/** A node that is on the list. */
+/** A node that is a member of the cluster. */
 export interface ClusterMember<Meta = unknown> {
-  /** Its service's `address`. */
+  /** The `address` of the member's service. */
   readonly address: Endpoint;
-  /** The `meta` that it joined with, if any. It is frozen. */
+  /** The `meta` that the member joined with, if any. The value is frozen. */
   readonly meta: Meta | undefined;
 }
 
-/** How a list has changed. A member that has restarted is in both arrays. */
+/** A change of the member list. A member that has restarted is in both arrays. */
 export interface ClusterChange<Meta = unknown> {
   /** The members that are new. */
   readonly joined: readonly ClusterMember<Meta>[];
-  /** The members that have left, or have been given up for dead. */
+  /** The members that have left, or have been declared dead. */
   readonly left: readonly ClusterMember<Meta>[];
 }
 
-/** A service's view of its cluster. It ends with its service, if not before. */
+/** A service's view of its cluster. The service leaves the cluster when it shuts down. */
 export interface Cluster<Meta = unknown> extends AsyncDisposable, Disposable {
-  /** The members now, sorted by address. A service that listens is among them. */
+  /** The current members, sorted by address. They include this service if it listens. */
   readonly members: ClusterMember<Meta>[];
   /** The addresses of `members`, in the same order. */
   readonly peers: Endpoint[];
   /** A group whose peers are always `peers`. */
   readonly group: PeerGroup;
-  /** Calls `listener` after each change of the list. Returns a function that stops that. */
+  /**
+   * Calls `listener` after each change of the list. Returns a function that removes the listener.
+   */
   on(event: "change", listener: (change: ClusterChange<Meta>) => unknown): () => void;
   /** Tells the other members that this one is leaving, and closes `group`. Disposing does the same. */
   leave(): Promise<void>;
 }
 
 /**
- * Joins a cluster, and resolves once a seed has given its whole list. A node that is itself a seed
- * need not wait for another. A service that does not listen follows the list, and is not on it.
+ * Joins a cluster, and resolves once a seed has sent its whole member list. A node that is itself a
+ * seed starts alone if no other seed answers within a second. A service that does not listen
+ * becomes a follower: it gets the list, but is not a member.
  *
- * It rejects with a `RequestFailure` if no seed has given its list after 10 s.
+ * It rejects with a `RequestFailure` if no seed has sent its list after 10 s.
  */
 export async function joinCluster<Meta = unknown>(
   service: MessagingService,
@@ -102,7 +116,7 @@ function encodeMeta(meta: unknown): string | undefined {
   );
 }
 
-/** Shows a membership to the application, and keeps a group in step with it. */
+/** Presents a `Membership` to the application, and keeps a peer group in step with its list. */
 class ClusterView<Meta> implements Cluster<Meta> {
   readonly group: PeerGroup;
   readonly #parts: Parts;
@@ -110,8 +124,8 @@ class ClusterView<Meta> implements Cluster<Meta> {
   readonly #seeds: Seeds;
   readonly #membership: Membership;
   readonly #listeners = new Set<{ call: (change: ClusterChange<Meta>) => unknown }>();
-  /** The list as it was last shown, with the id of each member. */
-  readonly #shown = new Map<Endpoint, { id: number; member: ClusterMember<Meta> }>();
+  /** The list as the application currently sees it, with the id of each member. */
+  readonly #published = new Map<Endpoint, { id: number; member: ClusterMember<Meta> }>();
   readonly #stopped = Promise.withResolvers<void>();
   #peers: Endpoint[] = [];
   #refreshing = false;
@@ -134,7 +148,7 @@ class ClusterView<Meta> implements Cluster<Meta> {
   }
 
   get members(): ClusterMember<Meta>[] {
-    return this.#peers.map((address) => this.#shown.get(address)!.member);
+    return this.#peers.map((address) => this.#published.get(address)!.member);
   }
 
   get peers(): Endpoint[] {
@@ -183,7 +197,10 @@ class ClusterView<Meta> implements Cluster<Meta> {
     this.leave();
   }
 
-  /** At a shutdown the group stays open, since the handlers that are finishing may still use it. */
+  /**
+   * Stops the membership. It leaves the group open, because during a shutdown the handlers that are
+   * finishing may still use the group.
+   */
   readonly #stop = (announce: boolean): void => {
     if (this.#channel.closed) return;
     inCluster.delete(this.#channel.service);
@@ -194,7 +211,7 @@ class ClusterView<Meta> implements Cluster<Meta> {
     });
   };
 
-  /** The changes of one message make one event. */
+  /** Defers the refresh, so that all the changes from one message cause a single event. */
   #refreshSoon(): void {
     if (this.#refreshing) return;
     this.#refreshing = true;
@@ -206,16 +223,16 @@ class ClusterView<Meta> implements Cluster<Meta> {
 
   #refresh(): void {
     if (this.#channel.closed) return;
-    const [{ listed }, shown] = [this.#membership, this.#shown];
+    const [{ listed }, published] = [this.#membership, this.#published];
     const [joined, left]: ClusterMember<Meta>[][] = [[], []];
-    for (const [address, { id, member }] of shown) {
-      if (listed.get(address)?.id !== id && shown.delete(address)) left.push(member);
+    for (const [address, { id, member }] of published) {
+      if (listed.get(address)?.id !== id && published.delete(address)) left.push(member);
     }
     for (const record of listed.values()) {
-      if (!shown.has(record.address)) joined.push(this.#add(record));
+      if (!published.has(record.address)) joined.push(this.#add(record));
     }
     if (joined.length + left.length === 0) return;
-    this.#peers = [...shown.keys()].sort();
+    this.#peers = [...published.keys()].sort();
     try {
       this.group.setPeers(this.#peers);
     } catch {
@@ -232,14 +249,18 @@ class ClusterView<Meta> implements Cluster<Meta> {
       ? undefined
       : JSON.parse(meta, (_, part) => Object.freeze(part));
     const member = Object.freeze({ address, meta: value });
-    this.#shown.set(address, { id, member });
-    // A dial accepts a certificate for this name only if the name leads to the member's address.
+    this.#published.set(address, { id, member });
+    // Let TLS accept a certificate for the member's host name. A dial does so only if the name
+    // resolves to the member's address.
     if (name !== undefined) this.#parts.peers.update(address, (peer) => peer.name ??= name);
     if (this.#parts.reachability.isDown(address)) this.#redial(address);
     return member;
   }
 
-  /** Ends the backoff for a member that is back. Its keys would go to another member meanwhile. */
+  /**
+   * Ends the reconnection backoff for a member that has come back. Until it is reached, calls for
+   * the keys that it owns would go to another member.
+   */
   #redial(address: Endpoint): void {
     internalsOf(this.#channel.service).outbound.peers.get(address)?.redial.restart();
     for (const group of this.#parts.peers.groups.values()) group.onRestart(address);

@@ -6,19 +6,30 @@ import { isListed, type MemberRecord, updateChecksum } from "./record.ts";
 import type { Seeds } from "./seeds.ts";
 import { MAX_LISTED } from "./table.ts";
 
+/** The interval at which the followed member is asked for changes. */
 const POLL_MS = 500;
-/** With no answer for this long, other members are tried: twice as many each time, up to a limit. */
+/**
+ * If a poll has no answer for this long, other members are tried too. Their number doubles with
+ * each poll, up to `MAX_CANDIDATES`.
+ */
 const OVERDUE_MS = 1_000;
 const MAX_CANDIDATES = 8;
-/** The seeds are tried as well after this long. One that has restarted may have a list of only itself. */
+/**
+ * If no member has answered for this long, the seeds are tried too. They come last because a seed
+ * that has just restarted may list only itself.
+ */
 const SEEDS_AFTER_MS = 4_000;
 /**
- * For this long after a member has been given up for dead, it may be asked for a second opinion. One
- * that answers only later shows that a partition has ended, which the members mend by themselves.
+ * For this long after a member has been declared dead, `#checkForLargerList` may still ask it for
+ * its list. If it answers only later, a partition has ended, and the members merge their lists
+ * without the follower's help.
  */
-const SECOND_OPINION_MS = 3_000;
+const RECHECK_DEAD_MS = 3_000;
 
-/** A copy of one member's list, and the place in that member's log up to which it is complete. */
+/**
+ * A copy of one member's list. `address` and `id` identify that member, and `cursor` is the
+ * position in its log of changes up to which the copy is complete.
+ */
 interface Copy {
   readonly address: Endpoint;
   readonly id: number;
@@ -27,15 +38,18 @@ interface Copy {
   readonly checksum: number;
 }
 
-/** The part of a service that does not listen: it copies one member's list, and is on none. */
+/**
+ * The membership of a service that does not listen. A follower polls one member to keep a copy of
+ * that member's list, and is not on any list itself.
+ */
 export class Follower implements Membership {
   readonly address: undefined = undefined;
   readonly #channel: GossipChannel;
   readonly #seeds: Seeds;
   readonly #onListChange: () => void;
-  /** The members that a request is waiting for. */
+  /** The members to which a request is in flight. */
   readonly #asking = new Set<Endpoint>();
-  /** When each member was lost that the list has lately given up for dead. */
+  /** The members that the followed member has recently declared dead, with the time of each. */
   readonly #lost = new Map<Endpoint, { readonly id: number; readonly at: number }>();
   #copy: Copy | undefined;
   #answeredAt = 0;
@@ -58,7 +72,10 @@ export class Follower implements Membership {
 
   onJoined(): void {
     this.#channel.after(POLL_MS, () => this.#poll());
-    this.#channel.after(10 * POLL_MS * (1 + this.#channel.random()), () => this.#leaveSeed());
+    this.#channel.after(
+      10 * POLL_MS * (1 + this.#channel.random()),
+      () => this.#switchToRandomMember(),
+    );
   }
 
   stop(): Promise<void> {
@@ -74,7 +91,7 @@ export class Follower implements Membership {
     const follow = (other: Endpoint): unknown => this.#follow(other).catch(() => {});
     channel.after(POLL_MS, () => this.#poll());
     if (!this.#asking.has(address)) this.#follow(address).catch(() => others(2).forEach(follow));
-    if (silentMs < OVERDUE_MS) return this.#askMajority();
+    if (silentMs < OVERDUE_MS) return this.#checkForLargerList();
     this.#candidates = Math.min(2 * this.#candidates, MAX_CANDIDATES);
     const room = Math.max(0, 2 * MAX_CANDIDATES - this.#asking.size);
     others(Math.min(this.#candidates, room)).forEach(follow);
@@ -82,13 +99,14 @@ export class Follower implements Membership {
   }
 
   /**
-   * A member that has just lost two thirds of its list may be the one that is cut off. One of the
-   * lost members is then asked, and is followed if its list is longer.
+   * If the followed member has just declared two thirds of its list dead, it may itself be the one
+   * that is cut off. So this asks one of the supposedly dead members, and follows it if its list is
+   * longer.
    */
-  #askMajority(): void {
+  #checkForLargerList(): void {
     const [{ listed }, now] = [this, this.#channel.clock.now()];
     for (const [address, { at }] of this.#lost) {
-      if (listed.has(address) || now - at > SECOND_OPINION_MS) this.#lost.delete(address);
+      if (listed.has(address) || now - at > RECHECK_DEAD_MS) this.#lost.delete(address);
     }
     if (this.#lost.size < 2 * listed.size || this.#asking.size > MAX_CANDIDATES) return;
     const [[address, { id }]] = this.#channel.sample(this.#lost, 1);
@@ -101,8 +119,10 @@ export class Follower implements Membership {
       .finally(() => this.#asking.delete(address));
   }
 
-  /** Moves to a random member that has the same list, so that the seeds do not serve every follower. */
-  async #leaveSeed(): Promise<void> {
+  /**
+   * Switches to a random member with the same list, so that the seeds do not serve every follower.
+   */
+  async #switchToRandomMember(): Promise<void> {
     const [address] = this.#channel.sample(this.listed.keys(), 1);
     const reply = await this.#ask(address, this.#copy!.checksum).catch(() => undefined);
     if (reply?.checksum !== this.#copy!.checksum || !reply.joined) return;
@@ -110,7 +130,10 @@ export class Follower implements Membership {
     this.#copy = { ...this.#copy!, address, id: reply.id, cursor };
   }
 
-  /** Copies a member's list, and follows that member from now on, unless another has answered first. */
+  /**
+   * Copies a member's list, and follows that member from now on. The result is discarded if another
+   * member's list has been adopted in the meantime.
+   */
   async #follow(address: Endpoint): Promise<void> {
     if (this.#asking.has(address)) return;
     const before = this.#copy;
@@ -127,7 +150,10 @@ export class Follower implements Membership {
     if (copy.records !== before?.records) this.#onListChange();
   }
 
-  /** Fetches the changes since `last` if that is this member's list, and otherwise the whole list. */
+  /**
+   * Fetches a member's list. If `last` was copied from the same member, only the changes since then
+   * are fetched.
+   */
   async #fetch(address: Endpoint, last: Copy | undefined): Promise<Copy> {
     const known = last?.address === address ? last : undefined;
     const first = await this.#ask(address, last?.checksum ?? 0, known);
@@ -139,7 +165,7 @@ export class Follower implements Membership {
     if (known?.id === id) {
       const copy = await this.#readPages(known, first);
       if (copy !== undefined) return copy;
-    } else if (last !== undefined && this.#isStranger(address, id, last)) {
+    } else if (last !== undefined && this.#isUnlistedProcess(address, id, last)) {
       throw new Error("another member has its address now");
     }
     return await this.#fetchAll(address, first);
@@ -153,14 +179,20 @@ export class Follower implements Membership {
       Promise.reject(new Error("its list does not match its checksum"));
   }
 
-  /** Whether an answer comes from a process that is not on the list, and so may have another list. */
-  #isStranger(address: Endpoint, id: number, last: Copy): boolean {
+  /**
+   * Whether a reply comes from a process that is not on the last list, and so may belong to another
+   * cluster. A seed is trusted all the same once no member has answered for `SEEDS_AFTER_MS`.
+   */
+  #isUnlistedProcess(address: Endpoint, id: number, last: Copy): boolean {
     const seedWillDo = this.#channel.clock.now() - this.#answeredAt >= SEEDS_AFTER_MS &&
       this.#seeds.addresses.includes(address);
     return last.records.get(address)?.id !== id && !seedWillDo;
   }
 
-  /** Applies a reply and the pages after it to a copy. The result is unset if its checksum is wrong. */
+  /**
+   * Applies `reply` to a copy, and fetches and applies any further pages. Returns the new copy, or
+   * `undefined` if that does not match the member's checksum or is otherwise unusable.
+   */
   async #readPages(copy: Copy, reply: SyncReply): Promise<Copy | undefined> {
     const records = new Map(copy.records);
     for (let { checksum } = copy; reply.id === copy.id && records.size <= MAX_LISTED;) {

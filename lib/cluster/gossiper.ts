@@ -11,40 +11,55 @@ import type { Seeds } from "./seeds.ts";
 import { SyncSession } from "./sync_session.ts";
 import { MemberTable } from "./table.ts";
 
+/** The interval at which a member checks its timeouts and starts the probes that are due. */
 const TICK_MS = 250;
 /** Changes are collected for this long before they are passed on. */
 const BATCH_MS = 50;
-/** How many members are asked to probe an overdue one. */
-const HELPERS = 2;
-/** A seed that is not on the list is tried about this often, by about this many members. */
+/** How many other members are asked to probe a neighbor that has not answered. */
+const INDIRECT_PROBERS = 2;
+/** The interval at which a member tries to reach missing seeds and members declared dead. */
 const RECONNECT_MS = 2_000;
-const SEED_SEEKERS = 3;
-/** A member that was given up for dead may be behind a partition, and is tried for this long. */
+/** In each such interval, about this many members of the whole cluster try the missing seeds. */
+const SEED_RETRIERS = 3;
+/**
+ * A member that was declared dead may only be behind a partition, so it is retried for this long.
+ */
 const RECONNECT_FOR_MS = 24 * 3_600_000;
-/** After the lists have been exchanged, this many more rounds carry the refutations that follow. */
+/**
+ * After two members have exchanged whole lists, they make up to this many more exchanges. Those
+ * carry the refutations of members that have just learned that they were declared dead.
+ */
 const SETTLING_ROUNDS = 2;
-/** A departure is announced to more members in each round, until one of them has acknowledged it. */
+/**
+ * A departure is announced in up to this many rounds, to more members each time, until one member
+ * has acknowledged it. Each round has a timeout of `LEAVE_ROUND_MS`.
+ */
 const LEAVE_ROUNDS = 3;
 const LEAVE_ROUND_MS = 500;
-/** The announcement carries this many recent changes, which the member can no longer pass on. */
+/** The announcement includes this many recent changes, as the member cannot pass them on later. */
 const LEAVE_CHANGES = 64;
 
-/** A service's part as a member: it answers gossip, watches its neighbors, and mends partitions. */
+/**
+ * The membership of a service that listens. It answers other members' gossip, probes its neighbors
+ * (the few members that `Rings` assigns to it), and reconnects the cluster after a partition.
+ */
 export class Gossiper implements Membership, Watcher {
   readonly channel: GossipChannel;
   readonly table: MemberTable;
   readonly #seeds: Seeds;
   readonly #unregister: (() => void)[];
   readonly #neighbors = new Map<Endpoint, Neighbor>();
-  /** The exchanges of whole lists that are under way, with seeds and with members thought dead. */
-  readonly #meetings = new Map<Endpoint, Promise<SyncSession>>();
+  /**
+   * The exchanges of whole lists that are in progress, with seeds and with members declared dead.
+   */
+  readonly #fullSyncs = new Map<Endpoint, Promise<SyncSession>>();
   /** The id of the member that last answered at each seed's address. */
   readonly #seedIds = new Map<Endpoint, number>();
   #rings: Rings;
   #ringsStale = true;
   #flushing = false;
   #joined = false;
-  /** The time of the last tick, on the service's clock and on the one that `now` reads. */
+  /** The time of the last tick: `at` by the service's clock, and `steady` as `now()` gave it. */
   #tick: { readonly at: number; readonly steady: number };
   #reconnectAt = RECONNECT_MS;
 
@@ -56,7 +71,7 @@ export class Gossiper implements Membership, Watcher {
   ) {
     const { service, clock, random } = this.channel = channel;
     const [{ address }, date] = [service, Math.floor(clock.wallTime())];
-    // The date keeps the ids of two runs apart, even if both were given the same seed for chance.
+    // Adding the date gives a restarted process a new id even if `random` has the same seed.
     const id = Math.floor(random() * 2 ** 48) + date;
     this.#seeds = seeds;
     this.#tick = { at: clock.now(), steady: 0 };
@@ -68,7 +83,7 @@ export class Gossiper implements Membership, Watcher {
     const self = { address, id, incarnation: date, status: "alive", ...own } as const;
     this.table = new MemberTable(self, () => this.now(), (listChanged) => {
       this.#ringsStale ||= listChanged;
-      this.onNews();
+      this.onChangesPending();
       if (listChanged) onListChange();
     });
     channel.after(TICK_MS * random(), () => this.#onTick());
@@ -82,17 +97,20 @@ export class Gossiper implements Membership, Watcher {
     return this.table.self.address;
   }
 
-  /** A process that was held up could not read its answers, so that time counts against no member. */
+  /**
+   * The time by which members are judged. It advances by at most two ticks while this process is
+   * stalled, since a stalled process cannot read replies and must not blame other members for that.
+   */
   now(): number {
     return this.#tick.steady + Math.min(this.channel.clock.now() - this.#tick.at, 2 * TICK_MS);
   }
 
-  helpers(): Endpoint[] {
+  indirectProbers(): Endpoint[] {
     const answering = [...this.#neighbors].filter(([, { overdue }]) => !overdue);
-    return this.channel.sample(answering, HELPERS).map(([address]) => address);
+    return this.channel.sample(answering, INDIRECT_PROBERS).map(([address]) => address);
   }
 
-  onNews(): void {
+  onChangesPending(): void {
     if (this.#flushing) return;
     this.#flushing = true;
     this.channel.after(BATCH_MS, () => {
@@ -101,13 +119,16 @@ export class Gossiper implements Membership, Watcher {
     });
   }
 
-  /** Only a seed is trusted to be of this cluster. Any other new process must join by itself. */
+  /**
+   * Contacts the new process at a neighbor's address if that address is a seed. Any other new
+   * process might belong to another cluster, so it has to join by itself.
+   */
   onReplaced(address: Endpoint): void {
     if (this.#seeds.addresses.includes(address)) this.contact(address).catch(() => {});
   }
 
   async contact(seed: Endpoint): Promise<SeedState> {
-    const { id, joined } = await this.#meet(seed);
+    const { id, joined } = await this.#fullSync(seed);
     this.#seedIds.set(seed, id!);
     if (id === this.table.self.id) return "self";
     return joined ? "joined" : "joining";
@@ -127,12 +148,12 @@ export class Gossiper implements Membership, Watcher {
     const request = { from: { address, id }, checksum, records: table.latest(LEAVE_CHANGES) };
     // A request with a parent may still be sent during a graceful shutdown.
     const options = { parent: { timeLeftMs: LEAVE_ROUND_MS }, failFast: true, signal: undefined };
-    const untold = new Set(table.listed.keys());
-    let peers = [...this.#neighbors.keys()].filter((peer) => untold.has(peer));
-    for (let round = 0; round < LEAVE_ROUNDS && untold.size > 0; round++) {
-      if (round > 0 || peers.length === 0) peers = channel.sample(untold, 4 << round);
+    const notNotified = new Set(table.listed.keys());
+    let peers = [...this.#neighbors.keys()].filter((peer) => notNotified.has(peer));
+    for (let round = 0; round < LEAVE_ROUNDS && notNotified.size > 0; round++) {
+      if (round > 0 || peers.length === 0) peers = channel.sample(notNotified, 4 << round);
       const results = await Promise.allSettled(peers.map((peer) => {
-        untold.delete(peer);
+        notNotified.delete(peer);
         const to = table.get(peer)?.id;
         return channel.sync(peer, { ...request, to }, this.#isKnown, options);
       }));
@@ -160,7 +181,10 @@ export class Gossiper implements Membership, Watcher {
     return { id, checksum: table.checksum, joined: this.#joined, ...page };
   }
 
-  /** Relays a probe only to a member, so that no peer can make this node dial an address of its choice. */
+  /**
+   * Answers a probe for this member, or relays it to another. It relays only to a listed member, so
+   * that a peer cannot make this node dial an arbitrary address.
+   */
   #onProbe(payload: unknown, parent: HandlerContext): boolean | Promise<boolean> {
     const { address, id, relay } = readProbe(payload, this.#isKnown);
     if (id === this.table.self.id) return true;
@@ -175,14 +199,17 @@ export class Gossiper implements Membership, Watcher {
     if (channel.service.address !== this.address) this.#moveTo(channel.service.address);
     table.runTimers();
     this.#gossip();
-    for (const neighbor of this.#neighbors.values()) neighbor.judge();
+    for (const neighbor of this.#neighbors.values()) neighbor.checkLiveness();
     if (this.now() < this.#reconnectAt) return;
     this.#reconnectAt = this.now() + RECONNECT_MS;
-    this.#seekSeed();
-    this.#seekDead();
+    this.#retrySeeds();
+    this.#retryDead();
   }
 
-  /** Follows a `broadcastAddress` whose name has moved. The old address leaves, and the new one joins. */
+  /**
+   * Handles a change of this node's own address, as when the host name in `broadcastAddress`
+   * resolves to a new one. The old address leaves the cluster, and the new one joins.
+   */
   #moveTo(address: Endpoint): void {
     const { table } = this;
     const incarnation = Math.max(table.self.incarnation, table.get(address)?.incarnation ?? 0) + 1;
@@ -207,9 +234,9 @@ export class Gossiper implements Membership, Watcher {
   }
 
   /** Tries a seed that is not on the list, since it may have started a cluster of its own. */
-  #seekSeed(): void {
+  #retrySeeds(): void {
     const { channel, table: { listed } } = this;
-    if (channel.random() * listed.size > SEED_SEEKERS) return;
+    if (channel.random() * listed.size > SEED_RETRIERS) return;
     const [seeds, ids] = [
       this.#seeds.addresses,
       new Set(Array.from(listed.values(), ({ id }) => id)),
@@ -219,32 +246,35 @@ export class Gossiper implements Membership, Watcher {
     for (const seed of channel.sample(absent, 2)) this.contact(seed).catch(() => {});
   }
 
-  /** Tries one of the dead members that this one would watch. The latest deaths are tried most often. */
-  #seekDead(): void {
+  /**
+   * Tries one of the dead members that would be a neighbor if it were alive. The random choice
+   * favours the members that were declared dead most recently.
+   */
+  #retryDead(): void {
     const { table, channel } = this;
     const dead = [...table.tombstones].filter(([address, since]) =>
       this.now() - since < RECONNECT_FOR_MS && table.get(address)!.status === "dead" &&
-      !this.#meetings.has(address) && this.#rings.wouldWatch(address)
+      !this.#fullSyncs.has(address) && this.#rings.wouldWatch(address)
     );
     if (dead.length === 0) return;
     const [address] = dead.at(-1 - Math.floor(dead.length * channel.random() ** 3))!;
-    this.#meet(address, table.get(address)!.id).catch(() => {});
+    this.#fullSync(address, table.get(address)!.id).catch(() => {});
   }
 
   /** Exchanges whole lists with the member at an address. */
-  #meet(address: Endpoint, id?: number): Promise<SyncSession> {
+  #fullSync(address: Endpoint, id?: number): Promise<SyncSession> {
     const run = async (): Promise<SyncSession> => {
       const session = new SyncSession(this.channel, this.table, address, id);
       const options = { failFast: true };
       do await session.exchange(options); while (session.more && session.id !== this.table.self.id);
-      for (let round = 0; round < SETTLING_ROUNDS && session.hasNews; round++) {
+      for (let round = 0; round < SETTLING_ROUNDS && session.hasUnsentChanges; round++) {
         await session.exchange(options);
       }
       return session;
     };
-    const meeting = this.#meetings.get(address) ??
-      run().finally(() => this.#meetings.delete(address));
-    this.#meetings.set(address, meeting);
-    return meeting;
+    const fullSync = this.#fullSyncs.get(address) ??
+      run().finally(() => this.#fullSyncs.delete(address));
+    this.#fullSyncs.set(address, fullSync);
+    return fullSync;
   }
 }

@@ -7,18 +7,24 @@ import type { Seeds } from "./seeds.ts";
 
 const { NODE_DOWN, UNKNOWN_VERB } = RequestFailureReason;
 
-/** Seeds that start at the same time as this node may not answer at first, so they get this long. */
+/**
+ * How long joining may take. It allows for seeds that are starting at the same time as this node.
+ */
 const JOIN_TIMEOUT_MS = 10_000;
-/** A node that is itself a seed waits at most this long for another. */
+/** A node that is itself a seed waits at most this long for another seed, and then starts alone. */
 const SEED_WAIT_MS = 1_000;
-/** Each round tries this many seeds. A name that has no address yet is looked at more often. */
+/** The interval between rounds, each of which contacts up to `SEEDS_PER_ROUND` seeds. */
 const ROUND_MS = 200;
+/** The shorter interval that applies while no seed's host name has resolved to an address yet. */
 const LOOKUP_ROUND_MS = 20;
 const SEEDS_PER_ROUND = 3;
 /** An error names at most this many seeds. */
 const MAX_REPORTED = 5;
 
-/** Resolves once a seed that has itself joined has given its list, or this node has found that it is the first seed to start. */
+/**
+ * Contacts the seeds, and resolves once a seed that has itself joined has sent its list. If this
+ * node is a seed, it also resolves when no other seed does so in time, and the node starts alone.
+ */
 export function joinBySeeds(
   channel: GossipChannel,
   seeds: Seeds,
@@ -27,7 +33,7 @@ export function joinBySeeds(
   const { promise, resolve, reject } = Promise.withResolvers<void>();
   const began = channel.clock.now();
   const [asking, failures] = [new Set<Endpoint>(), new Map<Endpoint, unknown>()];
-  /** The seeds that lead to this node. */
+  /** The seed addresses that have turned out to be this node's own. */
   const own = new Set([membership.address]);
   let settled = false;
 
@@ -63,7 +69,7 @@ export function joinBySeeds(
   return promise.finally(() => settled = true);
 }
 
-/** The error that says what became of each seed. */
+/** Makes the error for a failed join, which says why each seed failed. */
 function joinFailure(seeds: Seeds, failures: ReadonlyMap<Endpoint, unknown>): RequestFailure {
   const explain = (error: unknown): string =>
     error === undefined

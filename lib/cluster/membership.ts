@@ -4,13 +4,13 @@ import type { MemberRecord } from "./record.ts";
 /**
  * What a seed that has answered turns out to be.
  *
- * - `self`: this member.
+ * - `self`: this node itself.
  * - `joined`: a member of a cluster.
- * - `joining`: a node that is still asking its own seeds, so that its list may lack most members.
+ * - `joining`: a node that is still contacting its own seeds, so its list may lack most members.
  */
 export type SeedState = "self" | "joined" | "joining";
 
-/** How a service keeps its list: as a member, or as a follower. */
+/** Keeps a service's member list up to date. It is implemented by `Gossiper` and `Follower`. */
 export interface Membership {
   /** The records of the members that are on the list. */
   readonly listed: ReadonlyMap<Endpoint, MemberRecord>;
@@ -20,6 +20,8 @@ export interface Membership {
   contact(seed: Endpoint): Promise<SeedState>;
   /** Called once, when joining has succeeded. */
   onJoined(): void;
-  /** Stops. With `announce`, a member tells the others first. It never rejects. */
+  /**
+   * Stops all activity. With `announce`, a member tells others that it is leaving. Never rejects.
+   */
   stop(announce: boolean): Promise<void>;
 }

@@ -5,28 +5,35 @@ import type { MemberRecord } from "./record.ts";
 import { ReplacedError, SyncSession } from "./sync_session.ts";
 import type { MemberTable } from "./table.ts";
 
-/** A neighbor is probed this often while there is no news to send. */
+/** The interval at which a neighbor is probed while there are no changes to send it. */
 const PROBE_INTERVAL_MS = 1_500;
 /** An exchange that has failed is tried again after this long. */
 const RETRY_MS = 250;
-/** After this long with no answer, other members are asked to probe. They have as long again. */
+/**
+ * If a neighbor has not answered for this long, other members are asked to probe it. If they get no
+ * answer in the same time again, the neighbor is suspected.
+ */
 const OVERDUE_MS = 1_000;
 
 /** What a neighbor needs of the member that watches it. */
 export interface Watcher {
   readonly channel: GossipChannel;
   readonly table: MemberTable;
-  /** The time, without the stretches for which this process was held up. */
+  /** The current time, not counting the periods in which this process was stalled. */
   now(): number;
-  /** Members that could probe a neighbor on this member's behalf. */
-  helpers(): Endpoint[];
-  /** Called when a neighbor has more to send or fetch. */
-  onNews(): void;
-  /** Called when another member has answered at a neighbor's address. */
+  /** Picks members that can probe a neighbor on this member's behalf. */
+  indirectProbers(): Endpoint[];
+  /** Called when there are more changes to send to a neighbor, or to fetch from it. */
+  onChangesPending(): void;
+  /** Called when a different process, with another id, has answered at a neighbor's address. */
   onReplaced(address: Endpoint): void;
 }
 
-/** A member that this one gossips with, and probes as SWIM does: directly, and then through others. */
+/**
+ * Another member that this member gossips with and monitors. As in SWIM, it is probed directly
+ * first, and through other members if it does not answer. An exchange of gossip is the direct
+ * probe.
+ */
 export class Neighbor {
   readonly id: number;
   readonly #watcher: Watcher;
@@ -34,10 +41,13 @@ export class Neighbor {
   #exchanging = false;
   #probingIndirectly = false;
   #dueAt = -Infinity;
-  /** When the oldest exchange began that no answer has followed. */
+  /** When the first exchange since the last successful one began. `Infinity` if there is none. */
   #unansweredSince = Infinity;
-  /** When it was last shown to be alive by other means: through a helper, or by a refutation. */
-  #vouchedAt = -Infinity;
+  /**
+   * When the neighbor was last shown to be alive without a successful exchange: by an indirect
+   * probe, or by raising its incarnation. A refusal as `OVERLOADED` counts too.
+   */
+  #confirmedAliveAt = -Infinity;
   #incarnation: number;
 
   constructor(watcher: Watcher, { address, id, incarnation }: MemberRecord) {
@@ -47,28 +57,30 @@ export class Neighbor {
     this.#incarnation = incarnation;
   }
 
-  /** Whether it has left a direct probe unanswered for too long. */
+  /** Whether the neighbor has left a direct probe unanswered for `OVERDUE_MS`. */
   get overdue(): boolean {
     return this.#watcher.now() - this.#unansweredSince >= OVERDUE_MS;
   }
 
-  /** Starts an exchange if a probe is due, or if there is news and the last exchange went well. */
+  /** Starts an exchange if a probe is due, or if changes are pending and the last one succeeded. */
   gossip(): void {
     if (this.#exchanging) return;
     const answering = this.#unansweredSince === Infinity;
-    const news = answering && (this.#session.more || this.#session.hasNews);
-    if (news || this.#watcher.now() >= this.#dueAt) this.#exchange();
+    const pending = answering && (this.#session.more || this.#session.hasUnsentChanges);
+    if (pending || this.#watcher.now() >= this.#dueAt) this.#exchange();
   }
 
-  /** Asks others to probe a neighbor that is overdue, and suspects it if that brings no answer. */
-  judge(): void {
+  /**
+   * Asks other members to probe an overdue neighbor, and suspects it if they get no answer either.
+   */
+  checkLiveness(): void {
     const { table } = this.#watcher;
     const [now, { address }] = [this.#watcher.now(), this.#session];
     const { incarnation, status } = table.get(address)!;
     if (incarnation !== this.#incarnation) {
-      [this.#incarnation, this.#vouchedAt] = [incarnation, now];
+      [this.#incarnation, this.#confirmedAliveAt] = [incarnation, now];
     }
-    const silentMs = now - Math.max(this.#unansweredSince, this.#vouchedAt);
+    const silentMs = now - Math.max(this.#unansweredSince, this.#confirmedAliveAt);
     if (silentMs >= 2 * OVERDUE_MS) table.suspect(address);
     else if (silentMs >= OVERDUE_MS && status === "alive") this.#probeIndirectly();
   }
@@ -81,11 +93,11 @@ export class Neighbor {
       await this.#session.exchange();
       this.#unansweredSince = Infinity;
       this.#dueAt = watcher.now() + PROBE_INTERVAL_MS;
-      if (this.#session.more || this.#session.hasNews) watcher.onNews();
+      if (this.#session.more || this.#session.hasUnsentChanges) watcher.onChangesPending();
     } catch (error) {
       this.#dueAt = watcher.now() + RETRY_MS;
       // A limit on either side has refused the request, which is no sign of a failed member.
-      if (isOverload(error)) this.#vouchedAt = watcher.now();
+      if (isOverload(error)) this.#confirmedAliveAt = watcher.now();
       if (error instanceof ReplacedError) watcher.onReplaced(this.#session.address);
     } finally {
       this.#exchanging = false;
@@ -98,9 +110,9 @@ export class Neighbor {
     const probe = { address: this.#session.address, id: this.id, relay: true };
     this.#probingIndirectly = true;
     await Promise.all(
-      watcher.helpers().map(async (helper) => {
-        const alive = await watcher.channel.probe(helper, probe, { timeoutMs: OVERDUE_MS });
-        if (alive) this.#vouchedAt = watcher.now();
+      watcher.indirectProbers().map(async (prober) => {
+        const alive = await watcher.channel.probe(prober, probe, { timeoutMs: OVERDUE_MS });
+        if (alive) this.#confirmedAliveAt = watcher.now();
       }),
     );
     this.#probingIndirectly = false;

@@ -1,4 +1,6 @@
-// The two verbs of the membership protocol, and the checks on what peers send with them.
+// The two verbs of the membership protocol, and the validation of what peers send with them. Each
+// member keeps a log of the changes to its member list, numbered in sequence, and members replicate
+// those logs to each other a page at a time.
 
 import { Buffer } from "node:buffer";
 import { canonicalHost, type Endpoint, isIp, splitEndpoint, toDialable } from "../base/endpoint.ts";
@@ -8,15 +10,21 @@ import { json } from "../codec/codecs.ts";
 import { defineVerb, type VerbDefinition } from "../message/verb.ts";
 import { MAX_META_BYTES, type MemberRecord, type Status, STATUSES } from "./record.ts";
 
-/** A place in a member's log of changes. */
+/** A reader's position in a member's log of changes. */
 export interface Cursor {
   /** The changes up to this sequence number have been read. */
   readonly after: number;
-  /** The log's end when the reading began. Older tombstones are of no use to the reader. */
+  /**
+   * The last sequence number of the log when the reader began. Tombstones (records of dead or
+   * departed members) up to there are not sent, since the reader never got those members from this
+   * log.
+   */
   readonly start: number;
 }
 
-/** Sends the changes that the receiver has not had from the sender, and asks for the receiver's. */
+/**
+ * Carries the sender's changes that the receiver has not been sent, and asks for the receiver's.
+ */
 export interface SyncRequest {
   /** The sender. It is unset for a follower. */
   readonly from?: { readonly address: Endpoint; readonly id: number };
@@ -24,7 +32,7 @@ export interface SyncRequest {
   readonly to?: number;
   /** The checksum of the sender's list. */
   readonly checksum: number;
-  /** Where the sender has got to in the receiver's log. Without it, the reply has no records. */
+  /** How far the sender has read the receiver's log. Without it, the reply has no records. */
   readonly cursor?: Cursor;
   readonly records: readonly MemberRecord[];
 }
@@ -42,18 +50,24 @@ export interface Page {
 export interface SyncReply extends Page {
   readonly id: number;
   readonly checksum: number;
-  /** Whether the member has finished joining, so that its list is whole. */
+  /** Whether the member has finished joining, so that its list is complete. */
   readonly joined: boolean;
 }
 
-/** Asks whether a member is alive. With `relay`, the receiver asks that member in turn. */
+/**
+ * Asks whether the member with this address and id is alive. With `relay`, the receiver probes that
+ * member on the sender's behalf, which is SWIM's indirect probe.
+ */
 export interface ProbeRequest {
   readonly address: Endpoint;
   readonly id: number;
   readonly relay: boolean;
 }
 
-/** `defineVerb` refuses these ids, so no verb of an application has them. */
+/**
+ * Defines a verb with a reserved id. `defineVerb` refuses such ids, so that no verb of an
+ * application can have one, and the id is therefore set afterwards.
+ */
 function reservedVerb(id: number, name: string): VerbDefinition<unknown, unknown> {
   const spec = { id: 15000, name, request: json(), response: json() };
   return Object.freeze({ ...defineVerb({ ...spec, priority: "urgent", timeoutMs: 5_000 }), id });
@@ -64,29 +78,35 @@ export const SYNC: VerbDefinition<unknown, unknown> = reservedVerb(15002, "_CLUS
 /** Carries a {@link ProbeRequest}, and is answered with a boolean. */
 export const PROBE: VerbDefinition<unknown, unknown> = reservedVerb(15003, "_CLUSTER_PROBE");
 
-/** No page has more records than this. */
+/** A message with more records than this is malformed. A full page has far fewer. */
 const MAX_RECORDS = 1024;
 
-/** Whether an address has been checked before, which spares parsing it again. */
+/**
+ * Whether an address is already in the member list, and so need not be parsed and checked again.
+ */
 export type IsKnown = (address: Endpoint) => boolean;
 
-/** Checks a request whole, so that a malformed one changes nothing. Unknown fields are dropped. */
+/**
+ * Validates a whole request before any of it is used, so that a malformed one changes nothing.
+ * Unknown fields are dropped.
+ */
 export function readSyncRequest(value: unknown, isKnown: IsKnown): SyncRequest {
   const { from, to, checksum, cursor, records } = object("the request", value);
   const sender = from === undefined ? undefined : object("from", from);
-  const place = cursor === undefined ? undefined : object("cursor", cursor);
+  const position = cursor === undefined ? undefined : object("cursor", cursor);
   const request = {
     from: sender && { address: address(sender.address, isKnown), id: count("id", sender.id) },
     to: to === undefined ? undefined : count("to", to),
     checksum: count("checksum", checksum),
-    cursor: place && { after: count("after", place.after), start: count("start", place.start) },
+    cursor: position &&
+      { after: count("after", position.after), start: count("start", position.start) },
     records: readRecords(records, isKnown),
   };
   if (!sender && request.records.length > 0) malformed("from", "set if there are records", from);
   return request;
 }
 
-/** Checks a reply whole, as {@link readSyncRequest} does. */
+/** Validates a whole reply, as {@link readSyncRequest} does a request. */
 export function readSyncReply(value: unknown, isKnown: IsKnown): SyncReply {
   const { id, checksum, joined, sequence, more, records } = object("the reply", value);
   const reply = {
@@ -101,7 +121,7 @@ export function readSyncReply(value: unknown, isKnown: IsKnown): SyncReply {
   return reply;
 }
 
-/** Checks a probe. */
+/** Validates the payload of a `PROBE` request, and throws if it is malformed. */
 export function readProbe(value: unknown, isKnown: IsKnown): ProbeRequest {
   const probe = object("the request", value);
   return {

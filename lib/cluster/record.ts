@@ -1,36 +1,46 @@
 import type { Endpoint } from "../base/endpoint.ts";
 
-/** The most that a member's `meta` takes, as JSON in UTF-8. */
+/** The largest size of a member's `meta`, as JSON in UTF-8. */
 export const MAX_META_BYTES = 1024;
 /** A cluster with this many members lets no other node join. */
 export const MAX_MEMBERS = 2000;
 
-/** A member's states. Of two records with the same incarnation, the one with the later state wins. */
+/**
+ * A member's states, in order of precedence. Of two records with the same incarnation, the one
+ * whose state comes later in this list wins.
+ */
 export const STATUSES = ["alive", "suspect", "dead", "left"] as const;
 
-/** What is believed of a member. */
+/** The state that a record gives its member. Members that are `alive` or `suspect` are listed. */
 export type Status = typeof STATUSES[number];
 
-/** What the cluster says of the member at one address. */
+/** The unit of gossip: what is known of the member at one address. */
 export interface MemberRecord {
   readonly address: Endpoint;
-  /** Tells this member from the others that have had its address. */
+  /** A random number that distinguishes this member from earlier processes at the same address. */
   readonly id: number;
-  /** Only the member raises it, to refute another record for its address. It starts as the date. */
+  /**
+   * The record's version, as in SWIM. Only the member itself raises it, to refute a record that
+   * suspects it or claims its address. It starts as the date in milliseconds, so that a restarted
+   * member normally supersedes its predecessor.
+   */
   readonly incarnation: number;
   readonly status: Status;
   /** The application's `meta`, as JSON. */
   readonly meta?: string;
-  /** The host name that the member goes by, which its certificate may hold in place of its address. */
+  /** The member's host name, which its TLS certificate may have instead of its IP address. */
   readonly name?: string;
 }
 
-/** Whether a record puts its member on the list. Any other record is a tombstone. */
+/**
+ * Whether a record puts its member on the list. Any other record is a tombstone, which is kept so
+ * that stale gossip cannot bring a dead or departed member back.
+ */
 export function isListed(record: MemberRecord | undefined): boolean {
   return record?.status === "alive" || record?.status === "suspect";
 }
 
-/** Whether `a` replaces `b`, which is a record for the same address. */
+/** Whether record `a` takes precedence over record `b` for the same address. */
 export function supersedes(a: MemberRecord, b: MemberRecord): boolean {
   const byStatus = STATUSES.indexOf(a.status) - STATUSES.indexOf(b.status);
   return (a.incarnation - b.incarnation || byStatus || a.id - b.id) > 0;

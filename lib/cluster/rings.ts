@@ -1,12 +1,15 @@
-// The members are placed on a few rings, each by another hash of their addresses. A member probes and
-// gossips with the next one on each ring. So it needs few connections whatever the cluster's size, a
-// join or a departure changes only a few of them, and news reaches all in a logarithmic number of hops.
+// Chooses each member's neighbors. The members are arranged on a few hash rings, each ordered by a
+// different hash of their addresses. A member watches, that is probes and gossips with, its
+// successor on each ring. So a member needs few connections whatever the cluster's size, a join or
+// a departure changes only a few connections, and a change reaches all members in a logarithmic
+// number of hops.
 
 import type { Endpoint } from "../base/endpoint.ts";
 import { hashText } from "./record.ts";
 
+/** The number of rings, and so the number of neighbors that a member normally has. */
 const RINGS = 3;
-/** The most members that one member watches on each ring. */
+/** The most members that one member watches on each ring, however many of them do not answer. */
 const MAX_WATCHED = 32;
 
 /** One member's view of the rings. */
@@ -21,7 +24,7 @@ export class Rings {
     this.#self = self;
   }
 
-  /** Places the members anew. */
+  /** Computes the successors again for a new member list. */
   update(members: ReadonlyMap<Endpoint, unknown>): void {
     for (const address of this.#distances.keys()) {
       if (!members.has(address)) this.#distances.delete(address);
@@ -39,8 +42,9 @@ export class Rings {
   }
 
   /**
-   * The members to watch: the next on each ring, and two more for each of those that is overdue. The
-   * doubling finds a run of failed members, as a partition leaves, in a logarithmic number of steps.
+   * Returns the members to watch: the successor on each ring, and two more for each leading
+   * successor that is overdue. The number thus doubles at each step, so a long run of failed
+   * members, such as a partition leaves, is found in a logarithmic number of steps.
    */
   watched(isOverdue: (address: Endpoint) => boolean): Set<Endpoint> {
     const watched = new Set<Endpoint>();
@@ -58,7 +62,7 @@ export class Rings {
     return watched;
   }
 
-  /** Whether this member would watch an address, if that were on the list. */
+  /** Whether `address` would be this member's successor on some ring if it were on the list. */
   wouldWatch(address: Endpoint): boolean {
     return this.#measure(address).some((distance, ring) => {
       const next = this.#successors[ring]?.[0];

@@ -28,7 +28,10 @@ export function checkSeeds(seeds: Iterable<EndpointLike>): Endpoint[] {
 /** The addresses by which a service finds its cluster. A host name stands for each of its addresses. */
 export class Seeds {
   readonly #fixed: Endpoint[] = [];
-  /** A group follows each name, and has its peers prove that name under TLS. */
+  /**
+   * A peer group for each seed that is a host name. The group keeps resolving the name, and with
+   * TLS requires a certificate for that name from each of its addresses.
+   */
   readonly #named = new Map<Endpoint, PeerGroup>();
 
   constructor(service: MessagingService, seeds: readonly Endpoint[]) {
@@ -43,7 +46,7 @@ export class Seeds {
     return [...new Set([...this.#fixed, ...found])];
   }
 
-  /** The names that have not led to an address. */
+  /** The seeds whose host names have not resolved to any address. */
   get unresolved(): Endpoint[] {
     return [...this.#named].filter(([, { peers }]) => peers.length === 0).map(([name]) => name);
   }

@@ -4,15 +4,21 @@ import type { GossipChannel } from "./channel.ts";
 import type { Cursor } from "./protocol.ts";
 import type { MemberTable } from "./table.ts";
 
-/** A session's first request carries this many recent changes, which often make the two lists equal. */
+/**
+ * A session's first request carries this many recent changes. That often makes the two lists equal,
+ * and saves exchanging them whole.
+ */
 const OPENING_CHANGES = 8;
 
-/** Another member has answered at the address of the one that a session is with. */
+/**
+ * Thrown when a different process, with another id, answers at the address of a session's member.
+ */
 export class ReplacedError extends Error {}
 
 /**
- * Replicates the logs of this member and one other, in both directions. Each side gets each change
- * once. The whole lists are exchanged only at the start, and only if their checksums differ.
+ * Replicates the logs of changes between this member and one other, in both directions. Each side
+ * is sent each change once. The whole lists are exchanged only at the start, and only if their
+ * checksums differ.
  */
 export class SyncSession {
   readonly address: Endpoint;
@@ -22,7 +28,10 @@ export class SyncSession {
   joined = false;
   readonly #channel: GossipChannel;
   readonly #table: MemberTable;
-  /** How far each log has been copied. It is unset until the first reply. */
+  /**
+   * How far this member's log has been sent (`pushed`), and how far the other member's has been
+   * read (`pulled`). It is unset until the first reply.
+   */
   #cursors: { readonly pushed: Cursor; readonly pulled: Cursor } | undefined;
   #more = true;
 
@@ -39,7 +48,7 @@ export class SyncSession {
   }
 
   /** Whether this member has changes that the other has not been sent. */
-  get hasNews(): boolean {
+  get hasUnsentChanges(): boolean {
     if (this.#cursors === undefined) return true;
     const { pushed, pulled } = this.#cursors;
     const { records, sequence } = this.#table.page(pushed, this.id);
@@ -48,7 +57,7 @@ export class SyncSession {
     return false;
   }
 
-  /** Sends one page, and takes one. The caller must wait for it before the next. */
+  /** Sends one page of changes, and receives one. Calls of this method must not overlap. */
   async exchange(options?: RequestOptions): Promise<void> {
     const [table, cursors] = [this.#table, this.#cursors];
     const { checksum, sequence, self: { address, id } } = table;

@@ -4,33 +4,46 @@ import type { Endpoint } from "../base/endpoint.ts";
 import type { Cursor, Page } from "./protocol.ts";
 import { isListed, MAX_MEMBERS, type MemberRecord, supersedes, updateChecksum } from "./record.ts";
 
-/** A page ends at about this size, so that gossip does not hold up the urgent connection. */
+/**
+ * The most bytes of records in one message, so that gossip does not delay other urgent messages.
+ */
 const PAGE_BYTES = 16 * 1024;
-/** What a record takes at most, besides its `meta` and `name`. */
+/** An upper bound on the size of a record as JSON, without its `meta` and `name`. */
 const RECORD_BYTES = 160;
-/** Nodes that join by several seeds at once can take a cluster past its limit, but not past this. */
+/**
+ * The hard limit on the length of a list. It is above `MAX_MEMBERS` because nodes that join through
+ * different seeds at the same time can take a cluster past that number.
+ */
 export const MAX_LISTED: number = 2 * MAX_MEMBERS;
+/** The most records of dead or departed members that are kept. The oldest is dropped first. */
 const MAX_TOMBSTONES = MAX_MEMBERS;
 
-/** A suspect has this long to refute. Gossip crosses the largest cluster and back in under a second. */
+/**
+ * How long a suspected member has to refute the suspicion before it is declared dead. This is
+ * ample, since gossip crosses the largest cluster and returns in under a second.
+ */
 const SUSPICION_MS = 4_500;
 
-/** Two processes that claim one address refute each other without end, so they do it only this often. */
-const RIVAL_MS = 2_000;
+/**
+ * The least time between refutations of another process that claims this member's address. Two such
+ * processes would otherwise refute each other endlessly, as fast as they can.
+ */
+const ADDRESS_CONFLICT_MS = 2_000;
 
 interface TableEntry {
   readonly record: MemberRecord;
   readonly sequence: number;
-  /** The id of the member that sent the record, which need not be sent it back. */
+  /** The id of the member that sent the record. The record need not be sent back to that member. */
   readonly source: number | undefined;
 }
 
 /**
- * One member's records of the cluster, as a log in which each address has its latest change.
+ * One member's records of the cluster, kept as a log that has the latest change for each address.
  *
- * A member is never removed on another member's word. A record that says `dead` counts as a
- * suspicion, so each member gives the suspect its own full time to refute it. This keeps a node that
- * was cut off, and has given everyone else up, from emptying their lists when it returns.
+ * A member is never removed just because another member says that it is dead. Such a record counts
+ * only as a suspicion, so each member gives the suspect the full time to refute it. Otherwise a
+ * node that was cut off, and has declared all the others dead, would empty their lists on its
+ * return.
  */
 export class MemberTable {
   /** The sequence number of the last change. */
@@ -38,20 +51,22 @@ export class MemberTable {
   checksum = 0;
   /** The records of the members that are on the list. */
   readonly listed: Map<Endpoint, MemberRecord> = new Map();
-  /** When each tombstone was made, oldest first. */
+  /** When each dead or departed member was recorded as such, oldest first. */
   readonly tombstones: Map<Endpoint, number> = new Map();
   #self: MemberRecord;
-  /** In the order of their sequence numbers. */
+  /** The latest entry for each address, in the order of their sequence numbers. */
   readonly #log = new Map<Endpoint, TableEntry>();
-  /** When each suspicion began here, oldest first. */
+  /** When this member began to suspect each suspect, oldest first. */
   readonly #suspects = new Map<Endpoint, number>();
   /** The highest incarnation of the records that have contradicted this member's own. */
   #toRefute = -1;
-  #nextRivalAt = -Infinity;
+  #nextConflictRefutationAt = -Infinity;
   readonly #now: () => number;
   readonly #onChange: (listChanged: boolean) => void;
 
-  /** `onChange` is told of each change to the log, and whether it adds or removes a member. */
+  /**
+   * `onChange` is called after each change to the log, with true if a member was added or removed.
+   */
   constructor(self: MemberRecord, now: () => number, onChange: (listChanged: boolean) => void) {
     this.#self = self;
     this.#now = now;
@@ -72,16 +87,19 @@ export class MemberTable {
     this.#put(this.#self = { ...this.#self, ...change });
   }
 
-  /** Takes a record that the member with the id `source` has sent. */
+  /** Merges a record that was received from the member whose id is `source`. */
   merge(record: MemberRecord, source: number): void {
     const known = this.get(record.address);
     if (known !== undefined && !supersedes(record, known)) {
-      // The sender lists a member that is gone. Logging the tombstone again sends it the news, and
-      // after a partition it makes that member refute its death.
+      // The sender still lists a member that is dead or has left. Appending the tombstone to the
+      // log again gossips it to the sender. If that member is in fact alive, as after a partition,
+      // the tombstone reaches it too, and it refutes its death.
       if (!isListed(known) && record.status === "alive") this.#put(known);
     } else if (record.address === this.#self.address) {
       this.#toRefute = Math.max(this.#toRefute, record.incarnation);
-      if (record.id === this.#self.id || this.#now() >= this.#nextRivalAt) this.#refute();
+      if (record.id === this.#self.id || this.#now() >= this.#nextConflictRefutationAt) {
+        this.#refute();
+      }
     } else if (isListed(known)) {
       const suspicion = { ...record, status: "suspect" } as const;
       if (record.status !== "dead") this.#put(record, source);
@@ -101,16 +119,19 @@ export class MemberTable {
     if (record?.status === "alive") this.#put({ ...record, status: "suspect" });
   }
 
-  /** Removes the suspects that have not refuted in time, and makes a refutation that was put off. */
+  /** Declares dead the suspects whose time has run out, and makes any postponed refutation. */
   runTimers(): void {
-    if (this.#now() >= this.#nextRivalAt) this.#refute();
+    if (this.#now() >= this.#nextConflictRefutationAt) this.#refute();
     for (const [address, since] of this.#suspects) {
       if (this.#now() - since < SUSPICION_MS) break;
       this.#put({ ...this.get(address)!, status: "dead" });
     }
   }
 
-  /** The changes that follow a cursor, without those that came from the member `reader`. */
+  /**
+   * Returns a page of the changes after a cursor, omitting those that came from the member
+   * `reader`.
+   */
   page({ after, start }: Cursor, reader: number | undefined): Page {
     const records: MemberRecord[] = [];
     let bytes = 0;
@@ -133,7 +154,7 @@ export class MemberTable {
 
   #refute(): void {
     if (this.#toRefute < this.#self.incarnation || this.#self.status !== "alive") return;
-    this.#nextRivalAt = this.#now() + RIVAL_MS;
+    this.#nextConflictRefutationAt = this.#now() + ADDRESS_CONFLICT_MS;
     this.updateSelf({ incarnation: this.#toRefute + 1 });
   }
 
@@ -152,7 +173,7 @@ export class MemberTable {
     this.tombstones.delete(address);
     if (record.status === "suspect") this.#suspects.set(address, this.#now());
     if (isListed(record)) this.listed.set(address, record);
-    else this.#bury(address);
+    else this.#addTombstone(address);
     assertInvariant(
       this.#log.size === this.listed.size + this.tombstones.size,
       "each record in the log is either listed or a tombstone",
@@ -161,7 +182,7 @@ export class MemberTable {
     this.#onChange(listedBefore?.id !== this.listed.get(address)?.id);
   }
 
-  #bury(address: Endpoint): void {
+  #addTombstone(address: Endpoint): void {
     this.listed.delete(address);
     if (this.tombstones.set(address, this.#now()).size <= MAX_TOMBSTONES) return;
     const [oldest] = this.tombstones.keys();

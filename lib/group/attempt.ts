@@ -3,7 +3,10 @@ import type { Call } from "../service/call.ts";
 import type { Member } from "./member.ts";
 import type { SilenceWatch } from "./silence_watch.ts";
 
-/** The request to one peer. Interceptors may send it any number of times. */
+/**
+ * The part of a group's request that goes to one peer. An interceptor may send it to that peer any
+ * number of times.
+ */
 export interface Attempt {
   readonly member: Member;
   readonly began: number;
@@ -13,7 +16,7 @@ export interface Attempt {
   unsentTimer?: Timer;
 }
 
-/** Whether an attempt has passed its interceptors, and still waits in this node's queue. */
+/** Whether an attempt has passed its interceptors, and still waits in this node's send queue. */
 export function isUnsent(attempt: Attempt): boolean {
   return attempt.call.attempt !== undefined && !mayBeRunning(attempt);
 }

@@ -9,25 +9,33 @@ import { GroupVerbStats } from "./verb_stats.ts";
 
 const { CLOSED, NODE_DOWN, OVERLOADED } = RequestFailureReason;
 
-/** While calls wait, the group looks this often whether a health check is due. */
+/** While calls wait for a peer, the group tests at this interval whether a health check is due. */
 const TICK_MS = 20;
-/** A program may make up the names of feeds as it goes, so only this many verbs and feeds are kept. */
+/**
+ * The most verbs and feeds for which statistics are kept. A program may generate the names of feeds
+ * at run time, so the number must be bounded. The oldest entry is dropped first.
+ */
 const MAX_VERBS = 1024;
 
-/** The state that a group's calls share: its peers, its statistics, and the calls that wait. */
+/**
+ * The state that all the calls of one group share: the peers, the statistics of each verb, and the
+ * calls that are waiting for a peer to come up.
+ */
 export class Balancer {
   members: ReadonlyMap<Endpoint, Member> = new Map();
   readonly counts = { calls: 0, failures: 0, retries: 0, secondRequests: 0, overBudget: 0 };
-  /** Set while the peers' name has never led to an address. */
+  /**
+   * Set while the group's host name has not yet resolved. `error` is from the last failed lookup.
+   */
   lookup: { error?: unknown } | undefined = undefined;
   readonly label: string;
   readonly service: Internals;
   #phase: "open" | "draining" | "closed" = "open";
-  /** By a verb's id or a feed's name. */
+  /** The statistics of each verb, keyed by its id, and of each feed, keyed by its name. */
   readonly #stats = new Map<number | string, GroupVerbStats>();
   readonly #waiting = new Set<() => void>();
   #ticker: Timer | undefined;
-  /** The requests that have not settled, and the subscriptions that no peer has taken yet. */
+  /** How many requests have not settled, plus how many subscriptions have no first result yet. */
   #active = 0;
 
   constructor(service: Internals, label: string) {
@@ -35,12 +43,12 @@ export class Balancer {
     this.label = label;
   }
 
-  /** It is `draining` during its service's graceful shutdown. */
+  /** Whether the group takes calls. It is "draining" during the service's graceful shutdown. */
   get phase(): "open" | "draining" | "closed" {
     return this.#phase;
   }
 
-  /** How many peers are up, and are ejected for no verb. */
+  /** How many peers are up and are not ejected for any verb. */
   get available(): number {
     const [now, verbs] = [this.service.parts.clock.now(), [...this.#stats.values()]];
     return [...this.members.values()].filter((member) =>
@@ -59,7 +67,10 @@ export class Balancer {
     if (changed || peers.length === 0) this.wake();
   }
 
-  /** Gives a peer that the service has reached again a fresh start. */
+  /**
+   * Marks a peer as up because the service has reached it. If the peer was down, its scores are
+   * reset, since it may be a new process.
+   */
   onPeerUp(peer: Endpoint): void {
     const member = this.members.get(peer);
     if (member === undefined) return;
@@ -86,30 +97,36 @@ export class Balancer {
   endCall(): void {
     this.#active--;
     assertInvariant(this.#active >= 0, "the count of active calls is never negative");
-    this.#cancelSpareChecks();
+    this.#cancelChecksIfStopped();
   }
 
-  /** Calls `wake` once, when the peers or their health have changed. Returns a function that cancels that. */
+  /**
+   * Calls `wake` once, at the next change of the peers, their health or the group's phase. Returns
+   * a function that cancels the wait.
+   */
   wait(wake: () => void): () => void {
     this.#waiting.add(wake);
     this.#tickLater();
     return () => void this.#waiting.delete(wake);
   }
 
-  /** Wakes the calls that wait. */
+  /** Wakes all the calls that are waiting for a peer. */
   wake(): void {
     for (const wake of [...this.#waiting]) if (this.#waiting.delete(wake)) wake();
   }
 
-  /** Moves on to a later phase. */
+  /** Starts to drain the group, or closes it. A closed group stays closed. */
   stop(phase: "draining" | "closed"): void {
     if (this.#phase !== "closed") this.#phase = phase;
     this.wake();
-    this.#cancelSpareChecks();
+    this.#cancelChecksIfStopped();
   }
 
-  /** The failure of a call that has no peer to go to, or with `full`, no room to wait for one. */
-  unsent(name: string, full: boolean = false): RequestFailure {
+  /**
+   * Makes the failure of a call that could not be sent to any peer. `full` means that the call
+   * could not wait for a peer, because there was no memory left to keep its payload.
+   */
+  noPeerFailure(name: string, full: boolean = false): RequestFailure {
     const members = [...this.members.values()];
     const member = members.find(({ cause }) => cause !== undefined) ?? members.at(0);
     const cause = this.lookup?.error ?? member?.cause;
@@ -122,7 +139,8 @@ export class Balancer {
       : member === undefined
       ? [NODE_DOWN, this.lookup ? "the group's name has no address" : "the group has no peer"]
       : [NODE_DOWN, `its peers could not be reached${cause ? `: ${messageOf(cause)}` : ""}`];
-    // A handler that lets this failure pass must not seem to have made it, so it names a peer.
+    // A failure that names a peer is recognised as that of a nested call. So if a handler rethrows
+    // this failure, its reason is not reported as the handler's own.
     const options = { peer: member?.peer ?? this.label, mayHaveRun: false, cause };
     return new RequestFailure(reason, `${name} failed with ${reason}: ${detail}`, options);
   }
@@ -133,7 +151,7 @@ export class Balancer {
     for (const member of this.members.values()) member.recheck(now);
   }
 
-  /** One timer serves all the calls that wait, however many they are. */
+  /** Keeps health checks going while calls are waiting. One timer serves all of those calls. */
   #tickLater(): void {
     this.#ticker ??= this.service.parts.timers.after(TICK_MS, () => {
       this.#ticker = undefined;
@@ -143,7 +161,8 @@ export class Balancer {
     });
   }
 
-  #cancelSpareChecks(): void {
+  /** Cancels the health checks once the group has stopped and no call needs their results. */
+  #cancelChecksIfStopped(): void {
     if (this.#phase === "open" || this.#active > 0) return;
     for (const member of this.members.values()) member.cancelChecks();
   }

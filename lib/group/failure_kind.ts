@@ -7,26 +7,27 @@ const { CLOSED, NODE_DOWN, OVERLOADED, SERIALIZATION, TIMEOUT, TOO_LARGE } = Req
  * What the failure of an attempt means to a group.
  *
  * - `invalid`: the message is at fault, and would fail on any peer.
- * - `unreachable`: the peer is down or leaving, or the connection was lost.
+ * - `unreachable`: the peer is down or shutting down, or the connection was lost.
  * - `declined`: the peer lacks the verb, or has declined for a reason other than overload.
- * - `withheld`: one of the caller's interceptors has declined, which says nothing about the peer.
- * - `overloaded`: the peer has declined as overloaded, or the queue to it is full.
- * - `shed`: the peer has shed the call, because it could not have answered in time.
+ * - `intercepted`: one of the caller's own interceptors has declined, so the peer is not at fault.
+ * - `overloaded`: the peer has declined as overloaded, or the send queue for the peer is full.
+ * - `shed`: the peer has dropped the call unrun, because it could not have met the deadline.
  * - `timeout`: the call's deadline has passed.
- * - `error`: the handler has failed, or may have, or has forwarded the failure of another node. Such
- *   a failure counts against a peer only as far as the other peers have fewer.
+ * - `error`: the handler has failed, or may have, or has forwarded the failure of another node.
+ *   Such failures count against a peer only to the extent that it has more of them than the other
+ *   peers.
  */
 export type FailureKind =
   | "invalid"
   | "unreachable"
   | "declined"
-  | "withheld"
+  | "intercepted"
   | "overloaded"
   | "shed"
   | "timeout"
   | "error";
 
-const KIND_OF_SOURCE = { shed: "shed", forwarded: "error", interceptor: "withheld" } as const;
+const KIND_OF_SOURCE = { shed: "shed", forwarded: "error", interceptor: "intercepted" } as const;
 
 /** Classifies a failure by its fields. Its message is never read. */
 export function kindOf(failure: RequestFailure): FailureKind {
@@ -48,7 +49,10 @@ export function mayBeLeaving(failure: RequestFailure): boolean {
   return failure.reason === CLOSED && failure.remote && kindOf(failure) === "declined";
 }
 
-/** Whether a retry after this kind of failure costs no budget, since it cannot feed an overload. */
+/**
+ * Whether a retry after this kind of failure is exempt from the retry budget. It is if the failure
+ * is no sign of overload, so that retrying cannot make an overload worse.
+ */
 export function isFreeToRetry(kind: FailureKind): boolean {
-  return kind === "unreachable" || kind === "declined" || kind === "withheld";
+  return kind === "unreachable" || kind === "declined" || kind === "intercepted";
 }

@@ -11,54 +11,70 @@ import { Eligibility, Picker } from "./picker.ts";
 import type { Digest } from "./rendezvous.ts";
 import { SilenceWatch } from "./silence_watch.ts";
 
-/** The peer of a subscription that is unsent after this long gets a health check, and as long to answer. */
+/**
+ * If a subscription has not opened after this long and its peer has sent nothing, the peer gets a
+ * health check. The peer then has the same time again to answer the check.
+ */
 const OVERDUE_MS = 500;
 
-/** What a subscription of a group needs to know of its arguments. */
+/** The checked arguments of a group's subscription. */
 export interface FeedCall<Item> {
   readonly name: string;
   readonly signal: AbortSignal | undefined;
-  /** The signal of the handler that subscribes. */
+  /** The signal of the handler that subscribes, if the option `parent` was given. */
   readonly parent: AbortSignal | undefined;
   readonly key: Digest | undefined;
-  /** Subscribes to one peer. */
+  /** Subscribes to the feed at one peer. */
   open(peer: Endpoint): Subscription<Item>;
 }
 
-/** The subscription to one peer. */
+/** The subscription to the peer that is currently being tried or used. */
 interface FeedSource<Item> {
   readonly items: Subscription<Item>;
-  /** The score that counts it as in flight. */
+  /** The peer's score for this feed, in which the subscription is counted as in flight. */
   readonly score: PeerScore;
-  /** Whether its own `opened` has resolved. */
+  /** Whether `items.opened` has resolved. */
   open: boolean;
 }
 
-/** One subscription of a group: the items of the first peer that takes it. */
+/**
+ * One subscription of a group. It tries one peer after another until a peer delivers a first
+ * result, which is an item or the end of the feed. It then passes on that peer's items.
+ */
 export class GroupFeed<Item> {
   readonly #balancer: Balancer;
-  /** Checks the arguments. It is called at the start, so that every error comes from the loop. */
+  /**
+   * Checks the arguments. It runs only when the subscription starts, so that every error is thrown
+   * by the application's `for await` loop.
+   */
   readonly #prepare: () => FeedCall<Item>;
   readonly #trace = generatorTracer();
   readonly #opened = Promise.withResolvers<void>();
-  /** The first result of the peer that takes the feed, or nothing if the subscriber has left. */
+  /**
+   * Set once the subscription has started. It resolves to the feed's first result, or to
+   * `undefined` if the application has left before that.
+   */
   #first: Promise<IteratorResult<Item> | undefined> | undefined;
   #signal: AbortSignal | undefined;
   #source: FeedSource<Item> | undefined;
-  /** Once `opened` is `resolved`, the application relies on this peer, so no other is tried. */
-  #promise: "unread" | "read" | "resolved" = "unread";
-  /** Ends the present wait for a peer or a health check. */
+  /**
+   * Whether the application has read `opened`, and whether that has resolved. Once it has resolved,
+   * the application relies on the current peer, so no other peer is tried.
+   */
+  #openedState: "unread" | "read" | "resolved" = "unread";
+  /** Ends the current wait for a peer or for a health check. */
   #interrupt: (() => void) | undefined;
   #left = false;
 
   constructor(balancer: Balancer, prepare: () => FeedCall<Item>) {
     this.#balancer = balancer;
     this.#prepare = prepare;
-    // A program that only loops gets the error there.
+    // A program that never reads `opened` gets the error from its loop, so this rejection must not
+    // be reported as unhandled.
     this.#opened.promise.catch(() => {});
   }
 
-  /** What the application is given. */
+  /** Makes the object that the application iterates over. */
   subscription(): Subscription<Item> {
     const items = leavable(this.#items(), () => this.#leave());
     const dispose = async (): Promise<void> => void await items.return(undefined);
@@ -88,14 +104,14 @@ export class GroupFeed<Item> {
   }
 
   #readOpened(): Promise<void> {
-    if (this.#promise === "unread") this.#promise = "read";
+    if (this.#openedState === "unread") this.#openedState = "read";
     if (this.#source?.open) this.#resolveOpened();
     if (!this.#left) this.#start().catch(() => {});
     return this.#opened.promise;
   }
 
   #resolveOpened(): void {
-    this.#promise = "resolved";
+    this.#openedState = "resolved";
     this.#opened.resolve();
   }
 
@@ -127,7 +143,8 @@ export class GroupFeed<Item> {
   async #run(): Promise<IteratorResult<Item> | undefined> {
     const [balancer, call] = [this.#balancer, this.#prepare()];
     const picker = new Picker(balancer, balancer.beginCall(call.name), call.key);
-    // Each attempt is tallied by itself. This covers the time between them.
+    // The parent tracks whether any of its calls may run. Each attempt reports to it separately,
+    // and this keeps the call marked as pending between attempts.
     const endNested = call.parent && beginNestedCall(call.parent);
     let failure: unknown;
     this.#signal = call.signal;
@@ -144,7 +161,7 @@ export class GroupFeed<Item> {
     }
   }
 
-  /** Tries peers until one gives a first result. It resolves to nothing if the subscriber has left. */
+  /** Tries peers until one gives a first result. Returns `undefined` if the application leaves. */
   async #find(
     call: FeedCall<Item>,
     picker: Picker,
@@ -158,15 +175,16 @@ export class GroupFeed<Item> {
     let next = balancer.phase === "closed" ? undefined : picker.pick(Eligibility.DOWN);
     let repeated = false;
     while (!this.#left) {
-      if (next === undefined) throw balancer.unsent(call.name);
+      if (next === undefined) throw balancer.noPeerFailure(call.name);
       const [member, began] = [next, clock.now()];
       try {
-        const first = await this.#ask(call, picker, member);
+        const first = await this.#subscribeAt(call, picker, member);
         if (first !== undefined) return first;
         next = picker.pick(Eligibility.DOWN) ?? member;
         if (!this.#left) balancer.counts.retries++;
       } catch (error) {
-        // A feed that fails for good after it has opened has opened all the same.
+        // The feed did open, and this failure will not be retried. So `opened` resolves, and only
+        // the loop throws.
         if (this.#source?.open && !hasNotRun(error)) this.#resolveOpened();
         this.#dropSource();
         if (call.signal?.aborted || !(error instanceof RequestFailure) || isOwnLimit(error)) {
@@ -174,11 +192,12 @@ export class GroupFeed<Item> {
         }
         const kind = await this.#classify(call, picker, member, error);
         if (this.#left) return;
-        // A health check has just judged the owner of a key, and needs no second opinion.
+        // For a keyed call, `#classify` has already updated the peer's health where that was
+        // needed.
         if (!picker.keyed) picker.onFailure(member, error, kind, began);
-        if (error.mayHaveRun || this.#promise === "resolved") throw error;
+        if (error.mayHaveRun || this.#openedState === "resolved") throw error;
         if (!picker.movesOnAfter(kind)) throw error;
-        // The owner of a key that has only lost a connection is still the owner, and is asked again.
+        // If the key's owner is still up, only a connection was lost. The owner is tried once more.
         if (picker.keyed && member.health === "up" && !repeated) {
           repeated = picker.tried.delete(member);
         }
@@ -188,8 +207,12 @@ export class GroupFeed<Item> {
     }
   }
 
-  /** Subscribes to one peer. It resolves to nothing if that is silent, and another peer is worth a try. */
-  async #ask(
+  /**
+   * Subscribes at one peer, and returns the first result. Returns `undefined` if the attempt was
+   * given up, because the peer is silent and another can be tried, or because the application has
+   * left.
+   */
+  async #subscribeAt(
     call: FeedCall<Item>,
     picker: Picker,
     member: Member,
@@ -201,7 +224,8 @@ export class GroupFeed<Item> {
       !over && !picker.keyed && (!this.#source || isUnsent(this.#source.items));
     const watch = new SilenceWatch(timers, member, began, OVERDUE_MS, () => {
       if (!watch.silent || !canMove()) return;
-      // A far peer looks silent too, so the subscription moves only if another answers meanwhile.
+      // A distant peer looks silent too. So the subscription moves only if another peer answers a
+      // health check while this one still has not.
       picker.pick(Eligibility.EJECTED)?.check().then(({ found }) => {
         if (found !== "up" || member.health === "up" || !canMove()) return;
         this.#interrupt?.();
@@ -211,8 +235,9 @@ export class GroupFeed<Item> {
     const score = picker.stats.scoreOf(member);
     picker.tried.add(member);
     try {
-      // On a connection that is open, the request leaves at once and can then no longer move. So
-      // the peer must first show that it has not gone silent.
+      // On a connection that is already open, the subscription is sent at once, and after that it
+      // cannot move to another peer. So if there is another peer, check the health of this one
+      // first.
       const hasChoice = (): boolean =>
         !picker.keyed && picker.pick(Eligibility.EJECTED) !== undefined;
       if (peers.streams(member.peer, "outbound").length > 0 && hasChoice()) {
@@ -227,7 +252,7 @@ export class GroupFeed<Item> {
       source.items.opened.then(() => {
         watch.stop();
         source.open = true;
-        if (this.#promise === "read" && this.#source === source) this.#resolveOpened();
+        if (this.#openedState === "read" && this.#source === source) this.#resolveOpened();
       }, () => {});
       const first = await source.items.next();
       if (this.#source !== source) return;
@@ -239,26 +264,35 @@ export class GroupFeed<Item> {
     }
   }
 
-  /** The kind of a failure. It waits for a health check where only that can tell what to do next. */
+  /**
+   * Classifies a failure. It first waits for a health check if the failure alone does not show
+   * whether the peer is down or shutting down.
+   */
   async #classify(
     call: FeedCall<Item>,
     picker: Picker,
     member: Member,
     error: RequestFailure,
   ): Promise<FailureKind> {
-    // A subscription has no deadline, so its timeout is that of a dial or of a silent connection.
+    // A subscription has no deadline, so a timeout means that a dial or a heartbeat has timed out.
     const kind = kindOf(error) === "timeout" ? "unreachable" : kindOf(error);
-    const ownerInDoubt = picker.keyed && kind === "unreachable" && !error.mayHaveRun;
-    if (!mayBeLeaving(error) && !ownerInDoubt || this.#balancer.phase !== "open") return kind;
+    const ownerSuspect = picker.keyed && kind === "unreachable" && !error.mayHaveRun;
+    if (!mayBeLeaving(error) && !ownerSuspect || this.#balancer.phase !== "open") return kind;
     await this.#until(call, (resume) => void member.check().then(resume));
-    // The subscription's own dial has failed as well, so an owner that does not answer is down.
-    if (ownerInDoubt && !member.heardSince(this.#balancer.service.parts.clock.now() - OVERDUE_MS)) {
+    // The subscription has failed to reach the key's owner. If the health check has had no answer
+    // either, the owner is taken to be down.
+    if (
+      ownerSuspect && !member.receivedSince(this.#balancer.service.parts.clock.now() - OVERDUE_MS)
+    ) {
       if (!this.#left) member.onDown(error.cause ?? error);
     }
     return member.health === "down" ? "unreachable" : kind;
   }
 
-  /** Waits for the event that `listen` subscribes to, or until the subscriber leaves or aborts. */
+  /**
+   * Waits until `listen` calls `resume`, the application leaves, or the signal aborts. `listen` may
+   * return a function that removes its listener.
+   */
   async #until(
     { signal }: FeedCall<Item>,
     listen: (resume: () => void) => (() => void) | void,
@@ -275,12 +309,14 @@ export class GroupFeed<Item> {
   }
 }
 
-/** Whether this node's own limit on feeds has refused the subscription, which no other peer would change. */
+/**
+ * Whether this node's own `limits.maxFeeds` caused the failure, so that no other peer would help.
+ */
 function isOwnLimit({ remote, reason }: RequestFailure): boolean {
   return !remote && reason === RequestFailureReason.OVERLOADED;
 }
 
-/** Whether a subscription's request has yet to be written, so that no handler can have seen it. */
+/** Whether a subscription's request has not been sent yet, so that no handler can have seen it. */
 function isUnsent(subscription: Subscription<unknown>): boolean {
   return Reflect.get(subscription, "unsent") === true;
 }

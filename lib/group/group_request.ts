@@ -14,11 +14,15 @@ import { Eligibility, Picker } from "./picker.ts";
 import type { Digest } from "./rendezvous.ts";
 import { SilenceWatch } from "./silence_watch.ts";
 
-/** A request that has not left after this long, or a quarter of its timeout, may move to another peer. */
+/**
+ * A request that is still in the send queue after this long may move to another peer. If a quarter
+ * of the request's timeout is shorter, that applies instead.
+ */
 const MAX_UNSENT_MS = 1_000;
 /**
  * A call is hedged only while fewer peers than this may be running it. A call that blocks a peer's
- * thread makes that peer silent, and would otherwise go on to block every other.
+ * thread makes that peer look silent, and without this limit it would be sent on to block every
+ * peer.
  */
 const MAX_RUNNING = 2;
 const CANCELLED = new RequestFailure(
@@ -26,7 +30,11 @@ const CANCELLED = new RequestFailure(
   "The group no longer needs this attempt",
 );
 
-/** One call of a group, from its first attempt until its first answer or its last failure. */
+/**
+ * One request of a group, from its first attempt until its first reply or its final failure. An
+ * attempt is the request to one peer. There are further attempts when the request is retried after
+ * a failure, or hedged: sent to a second peer as well, because the first is slow.
+ */
 export class GroupRequest {
   readonly outcome: PromiseWithResolvers<unknown> = tracedResolvers();
   readonly #service: Internals;
@@ -34,23 +42,29 @@ export class GroupRequest {
   readonly #picker: Picker;
   readonly #call: Call;
   readonly #deadline: number;
-  /** Later attempts start from timers, and still belong to the caller's trace. */
+  /** The caller's async context. Later attempts start from timers, and must stay in its trace. */
   readonly #scope = new Scope();
   readonly #attempts = new Set<Attempt>();
   readonly #unwatch: () => void;
   /** Set while the call waits for a peer or for a health check. */
   #stopWaiting: (() => void) | undefined;
-  /** Unset once there is no room to keep it. */
+  /** The payload and its encoded copy. It is unset if the limit on kept copies has evicted it. */
   #payload: { value: unknown; captured: Captured } | undefined;
   #lease: Lease | undefined;
+  /** The most recent failure of an attempt. */
   #last: { readonly error: RequestFailure; readonly kind: FailureKind } | undefined;
   #mayHaveRun = false;
-  /** Whether every peer that has failed the call was unreachable. Only then may it wait for one. */
+  /**
+   * Whether every failure so far was an unreachable peer. Only then may the call wait for a peer.
+   */
   #allUnreachable = true;
-  /** A call gets one hedged request from the budget, and is `refused` if the budget has none. */
+  /** A call may charge one hedged request to the retry budget. "refused": the budget was empty. */
   #paidHedge: "unused" | "used" | "refused" = "unused";
-  /** Whether any attempt has been made. Each attempt is counted in the verb's metrics by itself. */
-  #asked = false;
+  /**
+   * Whether any attempt has been made. Each attempt counts itself in the verb's metrics, so the
+   * call needs to be counted separately only if it fails without one.
+   */
+  #attempted = false;
   #settled = false;
 
   constructor(balancer: Balancer, call: Call, key: Digest | undefined) {
@@ -68,13 +82,14 @@ export class GroupRequest {
     const member = this.#picker.pick(this.#lastResort);
     const captured = caller.capture(this.#call.verb, value, member?.peer ?? this.#call.peer);
     this.#payload = { value, captured };
-    // A payload that cannot be encoded fails now, even if every peer is down.
+    // If the payload cannot be encoded, the call should fail now and not wait for a peer. An
+    // attempt reports that error, so one is made even if every peer is down.
     const first = member ?? (captured.encoded ? undefined : this.#picker.pick(Eligibility.DOWN));
-    if (first !== undefined) this.#ask(first);
+    if (first !== undefined) this.#startAttempt(first);
     if (captured.encoded !== undefined && !this.#settled) {
-      const letGo = (): void => this.#payload = undefined;
-      caller.kept.spare(this.#lease = caller.kept.take(captured, { onEvicted: letGo }));
-      if (this.#lease === undefined) letGo();
+      const dropPayload = (): void => this.#payload = undefined;
+      caller.kept.spare(this.#lease = caller.kept.take(captured, { onEvicted: dropPayload }));
+      if (this.#lease === undefined) dropPayload();
     }
     if (first === undefined) this.#wait();
   }
@@ -83,15 +98,21 @@ export class GroupRequest {
     return this.#call.failFast ?? this.#service.parts.settings.failFast;
   }
 
-  /** A call that cannot wait for a peer to come up tries those that are down. */
+  /**
+   * The least healthy kind of peer that the call accepts. A call that cannot wait for a peer to
+   * come up also tries the peers that are down.
+   */
   get #lastResort(): Eligibility {
     return this.#failFast || this.#balancer.phase === "draining"
       ? Eligibility.DOWN
-      : Eligibility.DOUBTED;
+      : Eligibility.SUSPECT;
   }
 
-  /** Whether the call has lost its payload, its time or its service. */
-  get #spent(): boolean {
+  /**
+   * Whether no further attempt is possible, because the payload has been evicted, the deadline has
+   * passed or the service has stopped.
+   */
+  get #exhausted(): boolean {
     const { clock, local } = this.#service.parts;
     const stopping = local.phase === "closed" || local.stopping && !this.#call.nested;
     return stopping || this.#payload === undefined || clock.now() >= this.#deadline;
@@ -101,7 +122,8 @@ export class GroupRequest {
     return Math.max(1, Math.min(MAX_UNSENT_MS, this.#call.timeoutMs / 4));
   }
 
-  #ask(member: Member): void {
+  /** Starts an attempt on `member`. */
+  #startAttempt(member: Member): void {
     assertInvariant(
       this.#call.verb.idempotent || !this.#mayHaveRun && this.#attempts.size === 0,
       "a request that is not idempotent never runs twice",
@@ -109,14 +131,17 @@ export class GroupRequest {
     const { parts: { clock, timers }, caller } = this.#service;
     const [call, picker, began] = [this.#call, this.#picker, clock.now()];
     const controller = new AbortController();
-    // A request with a parent is marked as nested, which keeps full nodes from a deadlock.
+    // Pass the parent on, so that the request is flagged as nested on the wire. Overloaded nodes
+    // that call each other rely on that flag to avoid a deadlock.
     const parent = call.parent && { timeLeftMs: Infinity, signal: call.parent };
     const own = new Call(call.verb, member.peer, {
       timeoutMs: Math.min(call.timeoutMs, Math.max(0, this.#deadline - began)),
       signal: controller.signal,
       connection: call.connection,
       headers: call.headers,
-      // During a shutdown, a peer that is down gets the last dials that any request would give it.
+      // An attempt fails as soon as its peer is unreachable, so that another peer can be tried. The
+      // exception is a peer that is known to be down and is tried during a shutdown: that attempt
+      // waits for the final dials, as a request without a group would.
       failFast: this.#failFast || member.health !== "down",
       parent,
     });
@@ -127,10 +152,10 @@ export class GroupRequest {
       attempt.silence = new SilenceWatch(timers, member, began, overdueMs, () => this.#hedge());
       attempt.unsentTimer = timers.at(began + this.#unsentMs, () => this.#offerMove(attempt));
     }
-    // Those dials take time, so no other peer that is down is tried after this one.
+    // Waiting for those final dials takes time, so no other peer that is down is tried afterwards.
     if (member.health === "down") this.#allUnreachable &&= this.#failFast;
     this.#attempts.add(attempt);
-    this.#asked = true;
+    this.#attempted = true;
     picker.tried.add(member);
     picker.stats.scoreOf(member).beginCall();
     const { value, captured } = this.#payload!;
@@ -144,9 +169,12 @@ export class GroupRequest {
     }
   }
 
-  /** Sends an overdue idempotent request to one more peer. That is free if all its peers are silent. */
+  /**
+   * Sends an overdue idempotent request to one more peer. That is charged to the retry budget,
+   * unless all the peers that have the request are silent.
+   */
   #hedge(): void {
-    if (!this.#call.verb.idempotent || this.#spent) return;
+    if (!this.#call.verb.idempotent || this.#exhausted) return;
     const attempts = [...this.#attempts];
     if (attempts.filter(mayBeRunning).length >= MAX_RUNNING) return;
     const free = attempts.every(({ silence }) => silence!.silent);
@@ -156,31 +184,35 @@ export class GroupRequest {
     if (!free) this.#paidHedge = this.#picker.stats.trySpend() ? "used" : "refused";
     const allowed = free || this.#paidHedge === "used";
     this.#balancer.counts[allowed ? "secondRequests" : "overBudget"]++;
-    if (allowed) this.#ask(member);
+    if (allowed) this.#startAttempt(member);
   }
 
   /**
-   * Moves a request that has not left, once another peer has answered a health check on the request's
-   * connection. To move sooner would start another dial, which may take as long as the first.
+   * Tries to move an attempt that is stuck in the send queue to another peer. That peer must first
+   * answer a health check on the connection that the request would use. Moving without the check
+   * could just start another dial that is as slow as the first. `checked` holds the peers already
+   * checked.
    */
   #offerMove(attempt: Attempt, checked: Set<Member> = new Set()): void {
     const { timers } = this.#service.parts;
     const [picker, { verb, connection }] = [this.#picker, this.#call];
-    if (mayBeRunning(attempt) || this.#spent) return;
+    if (mayBeRunning(attempt) || this.#exhausted) return;
     attempt.unsentTimer = timers.after(this.#unsentMs, () => this.#offerMove(attempt, checked));
     const usual = verb.priority === "urgent" ? ConnectionType.URGENT : ConnectionType.SMALL;
-    // Two are asked at a time, since one of them may be silent too.
+    // Check two peers at a time, since one of them may be unresponsive too.
     for (let i = 0; i < 2 && isUnsent(attempt); i++) {
       const other = picker.pick(Eligibility.GOOD, new Set([...picker.tried, ...checked]));
       if (other === undefined) return checked.clear();
       checked.add(other);
       other.check(connection ?? usual).then(({ found }) => {
-        if (found !== "up" || picker.tried.has(other) || !isUnsent(attempt) || this.#spent) return;
+        if (found !== "up" || picker.tried.has(other) || !isUnsent(attempt) || this.#exhausted) {
+          return;
+        }
         if (!this.#release(attempt, false)) return;
         attempt.controller.abort(CANCELLED);
         if (this.#attempts.size > 0) return;
         this.#balancer.counts.retries++;
-        this.#ask(other);
+        this.#startAttempt(other);
       });
     }
   }
@@ -190,7 +222,8 @@ export class GroupRequest {
     const [oldest] = this.#attempts;
     if (!this.#release(attempt, true)) return;
     stats.onAnswer(attempt.member, attempt.began, now);
-    // The wait for the first peer counts, or else each hedged request would make the next sooner.
+    // Measure from the oldest attempt. Measuring only the winning hedged request would lower the
+    // percentile that triggers hedging, so each hedge would make the next one come sooner.
     stats.latencies.add(now - oldest.began);
     this.#end();
     this.outcome.resolve(reply);
@@ -224,20 +257,25 @@ export class GroupRequest {
   }
 
   #retry(): void {
-    // A call that a peer has already answered does not go on to those that are down.
-    const accept = this.#allUnreachable ? this.#lastResort : Eligibility.DOUBTED;
-    const member = this.#spent ? undefined : this.#picker.pick(accept);
+    // Peers that are down are tried only if every failure so far was an unreachable peer.
+    const accept = this.#allUnreachable ? this.#lastResort : Eligibility.SUSPECT;
+    const member = this.#exhausted ? undefined : this.#picker.pick(accept);
     if (member === undefined) this.#wait();
-    else if (!this.#last || this.#picker.allowRetry(this.#last.kind)) this.#ask(member);
+    else if (!this.#last || this.#picker.allowRetry(this.#last.kind)) this.#startAttempt(member);
     else this.#fail(this.#last.error);
   }
 
-  /** With no peer left to ask, waits for one to come up, as a request to one peer would. */
+  /**
+   * Called when no peer is left to try. Waits for a peer to come up, as a request without a group
+   * would, or fails the call if it may not wait.
+   */
   #wait(): void {
     const [balancer, picker] = [this.#balancer, this.#picker];
     if (!this.#mayWait) {
       const last = balancer.phase === "closed" && this.#allUnreachable ? undefined : this.#last;
-      return this.#fail(last?.error ?? balancer.unsent(this.#call.verb.name, !this.#payload));
+      return this.#fail(
+        last?.error ?? balancer.noPeerFailure(this.#call.verb.name, !this.#payload),
+      );
     }
     // A peer that has failed the call may have come back while another was being tried.
     if (picker.forgetRecovered()) return this.#retry();
@@ -251,15 +289,18 @@ export class GroupRequest {
 
   get #mayWait(): boolean {
     const { members, lookup, phase } = this.#balancer;
-    if (!this.#allUnreachable || phase === "closed" || this.#spent) return false;
+    if (!this.#allUnreachable || phase === "closed" || this.#exhausted) return false;
     if (lookup) return !(lookup.error && this.#lastResort === Eligibility.DOWN);
     if (phase === "draining") return false;
-    // Even with `failFast`, a keyed call waits to learn whether its owner is down.
-    const inDoubt = [...this.#picker.tried].some(({ health }) => health === "doubted");
-    return members.size > 0 && (!this.#failFast || this.#picker.keyed && inDoubt);
+    // Even with `failFast`, a keyed call waits to learn whether the key's suspect owner is down.
+    const anySuspect = [...this.#picker.tried].some(({ health }) => health === "suspect");
+    return members.size > 0 && (!this.#failFast || this.#picker.keyed && anySuspect);
   }
 
-  /** Calls `then` once the event that `listen` subscribes to has come, or the deadline has. */
+  /**
+   * Calls `then` when `listen` calls `resume`, or at the deadline if that is sooner. `listen`
+   * returns a function that removes its listener.
+   */
   #suspend(listen: (resume: () => void) => () => void, then: () => void): void {
     const { timers } = this.#service.parts;
     const resume = (): void => {
@@ -274,7 +315,7 @@ export class GroupRequest {
     };
   }
 
-  /** Ends the group's interest in an attempt. Returns false if that has ended already. */
+  /** Stops tracking an attempt, and records its duration. Returns false if that was done before. */
   #release(attempt: Attempt, answered: boolean): boolean {
     if (!this.#attempts.delete(attempt)) return false;
     const [{ clock, timers }, { stats }] = [this.#service.parts, this.#picker];
@@ -285,7 +326,7 @@ export class GroupRequest {
     return true;
   }
 
-  /** Rejects with the last attempt's failure, which does not know whether the others have run. */
+  /** Rejects with the last attempt's failure, with `mayHaveRun` set if any attempt may have run. */
   #fail(error: RequestFailure): void {
     this.#reject(this.#mayHaveRun ? Object.assign(error, { mayHaveRun: true }) : error);
   }
@@ -293,7 +334,7 @@ export class GroupRequest {
   #reject(error: unknown): void {
     if (this.#settled) return;
     this.#balancer.counts.failures++;
-    if (!this.#asked) this.#call.countUnsent(this.#service.parts, this.#deadline, error);
+    if (!this.#attempted) this.#call.countUnsent(this.#service.parts, this.#deadline, error);
     this.#end();
     this.outcome.reject(error);
   }

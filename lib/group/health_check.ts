@@ -10,23 +10,30 @@ import { PROBE } from "../wire/probe.ts";
 
 const { CLOSED, NODE_DOWN } = RequestFailureReason;
 const ECHO = builtInVerb(Verb.ECHO_REQ)!;
+/** A health check that has no answer after this long is inconclusive. */
 const TIMEOUT_MS = 2_000;
 const CANCELLED = new Error("The group no longer needs this health check");
 
-/** What a health check has found. A peer that is leaving counts as `down`. */
+/**
+ * The result of a health check. A peer that is shutting down counts as `down`. `nothing` means that
+ * the check was inconclusive, for example because it timed out.
+ */
 export type CheckResult =
   | { readonly found: "up" | "nothing" }
   | { readonly found: "down"; readonly cause: unknown };
 
 /** A health check that is under way. */
 export interface HealthCheck {
-  /** It never rejects. */
+  /** Resolves when the check has ended. It never rejects. */
   readonly result: Promise<CheckResult>;
-  /** Withdraws the check, which then finds nothing. */
+  /** Cancels the check, whose result is then `nothing`. */
   cancel(): void;
 }
 
-/** Sends a peer an `ECHO_REQ` on one connection. The sender's interceptors and filters do not see it. */
+/**
+ * Sends a peer an `ECHO_REQ` on the given connection. This node's interceptors and filters do not
+ * see the request.
+ */
 export function startHealthCheck(
   { parts, outbound }: Internals,
   peer: Endpoint,
@@ -40,8 +47,10 @@ export function startHealthCheck(
     const down = remote ? reason === CLOSED : reason === NODE_DOWN || reachability.isDown(peer);
     resolve(down ? { found: "down", cause } : { found: remote ? "up" : "nothing" });
   };
-  // The peer's library answers a probe by itself, even while it drains. Without duplex there is no
-  // goodbye, so a plain request is sent instead, which a peer that is leaving refuses.
+  // With the duplex extension, the request is marked as a probe. The peer's library answers a probe
+  // itself, even during a shutdown, which it announces with a GOODBYE message. A peer without
+  // duplex sends no GOODBYE. It gets a plain request instead, which it refuses if it is shutting
+  // down.
   const duplex = settings.duplex && peers.get(peer)?.duplex !== false;
   const route = { connection, internal: true, extras: duplex ? PROBE : undefined };
   const [now, id] = [clock.now(), requests.nextId()];

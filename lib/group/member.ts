@@ -4,30 +4,33 @@ import type { Internals } from "../service/internals.ts";
 import { type CheckResult, type HealthCheck, startHealthCheck } from "./health_check.ts";
 import { type Digest, digestOf } from "./rendezvous.ts";
 
-/** The pause between health checks of a peer that is not up doubles from the first to the second. */
+/** The backoff between health checks of a peer that is not up doubles from this to the maximum. */
 const MIN_RECHECK_MS = 20;
 const MAX_RECHECK_MS = 500;
-/** A peer that has not been checked for this long is no longer known to be down. */
+/**
+ * A peer that is down becomes merely suspect if it has not been checked for this long, as happens
+ * in an idle group. The peer may well have come back in the meantime.
+ */
 const DOWN_EXPIRES_MS = 10_000;
 
 /**
- * Whether a peer can take calls, of whatever verb.
+ * Whether a peer can take calls, regardless of their verb.
  *
- * - `up`: nothing suggests otherwise.
- * - `doubted`: it has gone silent or lost a connection, and has not answered since.
- * - `down`: it cannot be reached, or it is leaving.
+ * - `up`: there is no sign of trouble.
+ * - `suspect`: the peer has gone silent or lost a connection, and has not answered since.
+ * - `down`: the peer cannot be reached, or is shutting down.
  */
-export type Health = "up" | "doubted" | "down";
+export type Health = "up" | "suspect" | "down";
 
 /** One peer of a group, and its health. How well it serves each verb is kept in `PeerScore`. */
 export class Member {
   readonly peer: Endpoint;
-  /** The error that last showed it to be down, if there was one. */
+  /** The error that last showed the peer to be down, if there was one. */
   cause: unknown = undefined;
   readonly #service: Internals;
   readonly #onChange: () => void;
   readonly #checks = new Map<ConnectionType, HealthCheck>();
-  /** `stopped` is `down` for good. */
+  /** `stopped` is a permanent `down`, for this node itself once it has begun to shut down. */
   #health: Health | "stopped" = "up";
   #digest: Digest | undefined;
   #answeredAt = -Infinity;
@@ -45,22 +48,25 @@ export class Member {
     return this.#health === "stopped" ? "down" : this.#health;
   }
 
-  /** The hash of its address, for routing by key. */
+  /** The hash of the peer's address, for routing by key. */
   get digest(): Digest {
     return this.#digest ??= digestOf(this.peer);
   }
 
   /** Whether any bytes have come from the peer after `time`. */
-  heardSince(time: number): boolean {
+  receivedSince(time: number): boolean {
     const links = this.#service.parts.peers.get(this.peer)?.links ?? [];
     return this.#answeredAt > time || [...links].some(({ heardAt }) => heardAt > time);
   }
 
-  /** Notes a reply to a call. A peer that is leaving still replies, so it stays down. */
+  /**
+   * Records a reply to a call, which clears a suspicion. A peer that is down stays down, since a
+   * peer that is shutting down still replies to earlier calls.
+   */
   onAnswer(now: number): void {
     this.#answeredAt = now;
     this.#recheckMs = 0;
-    if (this.#health === "doubted") this.#become("up");
+    if (this.#health === "suspect") this.#become("up");
   }
 
   /** Notes that the service has reached the peer again. */
@@ -68,7 +74,7 @@ export class Member {
     this.#become("up");
   }
 
-  /** Notes that the peer cannot be reached, or is leaving. */
+  /** Notes that the peer cannot be reached, or is shutting down. */
   onDown(cause?: unknown): void {
     this.cause = cause;
     this.#checkedAt = this.#service.parts.clock.now();
@@ -82,12 +88,14 @@ export class Member {
 
   /** Notes a report that the peer is running again, so that it is no longer known to be down. */
   onRestart(): void {
-    if (this.#health === "down") this.#become("doubted");
+    if (this.#health === "down") this.#become("suspect");
   }
 
-  /** Notes a sign of trouble, which the next health check will confirm or clear. */
-  doubt(): void {
-    if (this.#health === "up") this.#become("doubted");
+  /**
+   * Marks the peer as suspect after a sign of trouble. The next health check confirms or clears it.
+   */
+  suspect(): void {
+    if (this.#health === "up") this.#become("suspect");
   }
 
   /** Checks the peer's health now. Callers that ask for the same connection share one check. */
@@ -107,7 +115,7 @@ export class Member {
     return check.result;
   }
 
-  /** Checks a peer that is not up, if a check is due. */
+  /** Checks the health of a peer that is not up, unless the backoff has not passed yet. */
   recheck(now: number): void {
     if (this.#health === "up" || this.#health === "stopped") return;
     if (now < this.#checkedAt + this.#recheckMs) return;
@@ -116,15 +124,16 @@ export class Member {
     const expired = now > this.#checkedAt + DOWN_EXPIRES_MS;
     this.#checkedAt = now;
     this.#recheckMs = Math.min(2 * this.#recheckMs || MIN_RECHECK_MS, MAX_RECHECK_MS);
-    if (expired) this.#become("doubted");
+    if (expired) this.#become("suspect");
     const state = peers.get(this.peer)?.state;
-    // The service dials a peer that it has lost, and its `peerUp` will follow with no message sent.
+    // If the service itself has lost the peer, it only needs to be asked to dial. It emits `peerUp`
+    // when a dial succeeds, so no health check has to be sent.
     if (this.#health === "down" && (state === "lost" || state === "left")) {
       reachability.seek(this.peer);
     } else this.check();
   }
 
-  /** Withdraws its health checks, which would otherwise delay a shutdown. */
+  /** Cancels the health checks in progress, which would otherwise delay a shutdown. */
   cancelChecks(): void {
     for (const check of this.#checks.values()) check.cancel();
   }

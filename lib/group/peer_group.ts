@@ -1,3 +1,11 @@
+// This folder implements client-side load balancing. A `PeerGroup` sends each call to one of
+// several equivalent peers, retries or hedges the call when that is safe, and avoids peers that are
+// slow, failing or down. docs/group.md describes the behaviour.
+//
+// Start with `PeerGroup` in this file. Each call is a `GroupRequest` or a `GroupFeed`, and uses a
+// `Picker` to choose its peers. The calls share one `Balancer`, which holds each peer's health
+// (`Member`) and each verb's statistics (`GroupVerbStats`).
+
 import { isSignal } from "../base/brand.ts";
 import { checkKeys, checkOptional, invalid } from "../base/check.ts";
 import {
@@ -22,13 +30,19 @@ import { GroupFeed } from "./group_feed.ts";
 import { GroupRequest } from "./group_request.ts";
 import { type Digest, digestOf, orderFor } from "./rendezvous.ts";
 
-/** A name is looked up this often, and at the first rate while some address of it does not serve. */
+/**
+ * The interval between lookups of the group's host name while it has no address, or while any of
+ * its peers is unavailable. It is short because the addresses may have changed.
+ */
 const TROUBLED_LOOKUP_MS = 1_000;
+/** The interval between lookups of the group's host name while all its peers are available. */
 const LOOKUP_MS = 5_000;
 
 const GROUP_REQUEST_OPTIONS = [...REQUEST_OPTIONS, "key"];
 
-/** Every address of a name, such as a headless service's. */
+/**
+ * Makes a group's peers all the addresses of a host name, such as a Kubernetes headless service.
+ */
 export interface PeersOfName {
   /** The host name and the port, as in `"cache.default.svc:7000"`. */
   readonly name: string;
@@ -36,20 +50,30 @@ export interface PeersOfName {
 
 /** What a {@link PeerGroup} takes besides its peers. */
 export interface PeerGroupOptions {
-  /** Its name in the metrics. Default: the peers' name or `"group"`, with a number if that is taken. */
+  /**
+   * The group's name in the metrics. Default: the peers' host name and port, or else `"group"`. If
+   * another group has that default name, a number is appended.
+   */
   label?: string;
 }
 
-/** Peers that can each answer. A call goes to one of them, and to another when that is safe. */
+/**
+ * A set of peers that can each answer the same calls. A call goes to one of them, and is retried on
+ * another when that is safe.
+ */
 export class PeerGroup implements Disposable {
   readonly #service: MessagingService;
   readonly #internals: Internals;
   readonly #balancer: Balancer;
+  /** Functions that undo the group's registrations with the service. */
   readonly #stops: (() => unknown)[];
-  /** The name that is being followed. */
+  /** The host name whose addresses are the peers, if the group was given a name. */
   #following: { hostname: string; controller: AbortController } | undefined;
 
-  /** Nothing is dialled until the first call. The group ends with its service, if not before. */
+  /**
+   * Makes a group. Nothing is dialled until the first call. The group is closed when it is disposed
+   * of, or when its service shuts down.
+   */
   constructor(
     service: MessagingService,
     peers: Iterable<EndpointLike> | PeersOfName,
@@ -81,7 +105,8 @@ export class PeerGroup implements Disposable {
     const onClose = (): Promise<void> => Promise.resolve(this[Symbol.dispose]());
     inbound.dispatcher.onClose.add(onClose);
     const onShutdown = (graceful: boolean): void => {
-      // A service says goodbye to every peer but itself.
+      // A service announces its shutdown to every peer but itself. So if this service is one of the
+      // group's peers, it has to be marked as down here.
       if (local.address !== undefined) balancer.members.get(local.address)?.onOwnShutdown();
       balancer.stop(graceful ? "draining" : "closed");
     };
@@ -95,21 +120,21 @@ export class PeerGroup implements Disposable {
     ];
   }
 
-  /** Its peers now, whether or not they are up. */
+  /** The addresses of the group's current peers, whether or not they are up. */
   get peers(): Endpoint[] {
     return [...this.#balancer.members.keys()];
   }
 
   /**
-   * All its peers in the order in which they own a key, whether or not they are up. Every process
-   * that has the same peers gets the same order.
+   * Lists all the peers in their order of preference for a key, whether or not they are up. Every
+   * process that has the same peers gets the same order.
    */
   peersFor(key: string | Uint8Array): Endpoint[] {
     const order = orderFor(digestOf(key));
     return [...this.#balancer.members.values()].sort(order).map(({ peer }) => peer);
   }
 
-  /** Replaces its peers. Requests that are with a former peer finish there. */
+  /** Replaces the group's peers. Requests already sent to a removed peer still finish there. */
   setPeers(peers: Iterable<EndpointLike> | PeersOfName): void {
     if (this.#balancer.phase === "closed") throw new Error("The group is closed");
     if (typeof peers !== "object" || !peers || !(Symbol.iterator in peers || "name" in peers)) {
@@ -117,7 +142,7 @@ export class PeerGroup implements Disposable {
     }
     const listed = Symbol.iterator in peers;
     if (!listed) checkKeys("The peers", peers, ["name"]);
-    // An address that is a peer already is in canonical form, and need not be parsed again.
+    // The address of a current peer is already in canonical form, and need not be parsed again.
     const canonical = (peer: EndpointLike): Endpoint =>
       this.#balancer.members.get(peer as Endpoint)?.peer ?? toDialable(peer);
     const given = listed ? Array.from(peers, canonical) : toDialable(peers.name);
@@ -128,8 +153,9 @@ export class PeerGroup implements Disposable {
   }
 
   /**
-   * Like the service's `request`. All attempts share the call's deadline and signal. With a `key`,
-   * the call goes to the first of {@link PeerGroup.peersFor} that is not down or leaving.
+   * Like `MessagingService.request`, but the group chooses the peer. All attempts share the call's
+   * deadline and signal. With a `key`, the call goes to the first peer of
+   * {@link PeerGroup.peersFor} that is neither down nor shutting down.
    */
   request<V extends VerbLike>(
     verb: V & TwoWay<V>,
@@ -142,13 +168,15 @@ export class PeerGroup implements Disposable {
       const key = keyOf(options);
       const call = new Call(internals.caller.twoWay(verb, "request"), balancer.label, options);
       call.throwIfEnded();
-      if (balancer.phase === "closed") throw balancer.unsent(call.verb.name);
-      // A graceful shutdown lets a call finish that began before it.
+      if (balancer.phase === "closed") throw balancer.noPeerFailure(call.verb.name);
+      // A graceful shutdown still lets nested calls be sent. Marking this call as nested lets it
+      // make further attempts if a shutdown begins while it is in progress.
       call.nested ||= !internals.parts.local.stopping;
       const request = new GroupRequest(balancer, call, key);
       request.start(payload);
       const reply = request.outcome.promise as Promise<ResponseOf<V>>;
-      // Each attempt is tallied by itself. This covers the time for which the call waits for a peer.
+      // The parent tracks whether any of its calls may run. Each attempt reports to it separately,
+      // and this keeps the call marked as pending while no attempt is in flight.
       return call.parent ? tallyCall(call.parent, reply, () => false) : reply;
     } catch (error) {
       return Promise.reject(error);
@@ -156,9 +184,9 @@ export class PeerGroup implements Disposable {
   }
 
   /**
-   * Like the service's `subscribe`. It asks another peer only while no handler has taken the feed,
-   * and never once `opened` has been read and has resolved.
-   * A `key` chooses the peer as it does for a request.
+   * Like `MessagingService.subscribe`, but the group chooses the peer. It tries another peer only
+   * if no handler may have run, and never once `opened` has been read and has resolved. A `key`
+   * chooses the peer as it does for a request.
    */
   subscribe<Request, Item>(
     feed: FeedDefinition<Request, Item>,
@@ -182,13 +210,19 @@ export class PeerGroup implements Disposable {
     }).subscription();
   }
 
-  /** Takes no more calls, and fails those that wait for a peer. The others finish. */
+  /**
+   * Closes the group. New calls fail, and so do calls that are waiting for a peer. Calls that have
+   * been sent to a peer finish.
+   */
   [Symbol.dispose](): void {
     for (const stop of this.#stops.splice(0)) stop();
     this.#following?.controller.abort();
     this.#balancer.stop("closed");
   }
 
+  /**
+   * Keeps the peers equal to the addresses of `name`, until the group gets other peers or closes.
+   */
   async #follow(name: Endpoint): Promise<void> {
     const { timers, clock, settings: { transport, timeouts } } = this.#internals.parts;
     const [balancer, { hostname, port }] = [this.#balancer, splitEndpoint(name)];
@@ -205,7 +239,7 @@ export class PeerGroup implements Disposable {
         const peers = ips.map((ip) => joinEndpoint(ip, port)).filter(isDialable);
         if (!signal.aborted) balancer.setPeers(peers);
       } catch (error) {
-        // A name that cannot be looked up has not moved.
+        // A failed lookup does not show that the addresses have changed, so known peers are kept.
         if (signal.aborted || balancer.lookup === undefined) continue;
         balancer.setPeers([], { error });
       }

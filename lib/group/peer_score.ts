@@ -1,27 +1,40 @@
 import { assertInvariant } from "../base/assert.ts";
 
-/** An ejection lasts for the first time at first, and doubles up to the second until the peer answers. */
+/**
+ * A peer's first ejection lasts this long. Each further one lasts twice as long, up to
+ * `MAX_EJECTION_MS`, until the peer answers a call.
+ */
 const MIN_EJECTION_MS = 50;
 const MAX_EJECTION_MS = 5_000;
-/** Slowness fades over this much time and this many calls, so that a slow peer is tried again. */
-const FADE_MS = 1_000;
-const FADE_CALLS = 50;
-/** An error rate fades this many times more slowly, since trying the peer again may fail a call. */
-const ERROR_FADE = 5;
+/**
+ * A peer's recorded slowness decays toward normal, so that a slow peer is tried again. It decays by
+ * a factor of e once both `DECAY_MS` have passed and the group has made `DECAY_CALLS` calls.
+ */
+const DECAY_MS = 1_000;
+const DECAY_CALLS = 50;
+/**
+ * An error rate decays this many times more slowly, since trying the peer again may fail a call.
+ */
+const ERROR_DECAY_FACTOR = 5;
+/** No sample of slowness counts as more than this multiple of the median latency. */
 const MAX_SLOWNESS = 100;
+/** No sample of slowness counts as more than this multiple of the sample before it. */
 const MAX_JUMP = 4;
 
-/** A point in a verb's history: the time, and how many calls of the verb the group has had. */
+/** A point in a verb's history: the time, and how many calls of the verb the group has made. */
 export interface Moment {
   readonly now: number;
   readonly calls: number;
 }
 
-/** How well one peer has served one verb or feed. */
+/**
+ * How well one peer has served one verb or feed: its latency, its error rate and its load. A peer
+ * that is ejected gets no calls of the verb for a while, unless no other peer is up.
+ */
 export class PeerScore {
-  /** The group's calls of this verb that the peer has now. */
+  /** How many of the group's calls of this verb are in flight at the peer. */
   inFlight = 0;
-  /** How many calls have failed since the last one that it answered. */
+  /** How many calls have failed since the peer's last successful reply. */
   consecutiveErrors = 0;
   #ejection = { from: -Infinity, until: -Infinity };
   #ejectionMs = 0;
@@ -29,14 +42,14 @@ export class PeerScore {
   #lastSample = 1;
   #errorRate = { value: 0, now: 0, calls: 0 };
 
-  /** Its latency as a multiple of the verb's median. */
+  /** A moving average of the peer's latency, as a multiple of the verb's median in the group. */
   slowness(at: Moment): number {
     return 1 + (this.#slowness.value - 1) * Math.exp(-ageOf(this.#slowness, at));
   }
 
-  /** The share of its recent calls that failed, from 0 to 1. */
+  /** A moving average of the share of the peer's calls that have failed, from 0 to 1. */
   errorRate(at: Moment): number {
-    return this.#errorRate.value * Math.exp(-ageOf(this.#errorRate, at) / ERROR_FADE);
+    return this.#errorRate.value * Math.exp(-ageOf(this.#errorRate, at) / ERROR_DECAY_FACTOR);
   }
 
   /** Counts a call that the group has given to this peer. `endCall` must follow. */
@@ -55,14 +68,18 @@ export class PeerScore {
   }
 
   addSlowness(sample: number, at: Moment): void {
-    // One slow call may be a heavy one, so it counts in full only if the call before it was slow too.
+    // A single slow call may just be an expensive one, so it counts in full only if the previous
+    // call was slow too.
     const credible = Math.min(sample, MAX_JUMP * Math.max(1, this.#lastSample), MAX_SLOWNESS);
     const value = 0.7 * this.slowness(at) + 0.3 * credible;
     this.#lastSample = sample;
     this.#slowness = { value, now: at.now, calls: at.calls };
   }
 
-  /** Notes a good answer to a call that was sent at `began`. */
+  /**
+   * Records a successful reply to a call that was sent at `began`. The reply ends an ejection only
+   * if the call was sent after the ejection began.
+   */
   onAnswer(began: number, at: Moment): void {
     this.#addOutcome(0, at);
     this.consecutiveErrors = this.#ejectionMs = 0;
@@ -74,14 +91,16 @@ export class PeerScore {
     this.consecutiveErrors++;
   }
 
-  /** Keeps this verb's calls from the peer for a while. Failures that come together count once. */
+  /**
+   * Ejects the peer, unless it is ejected already, so that a burst of failures counts only once.
+   */
   eject(now: number): void {
     if (this.isEjected(now)) return;
     this.#ejectionMs = Math.min(2 * this.#ejectionMs || MIN_EJECTION_MS, MAX_EJECTION_MS);
     this.#ejection = { from: now, until: now + this.#ejectionMs };
   }
 
-  /** Forgets all but the calls in flight, since the peer may be a new process. */
+  /** Clears everything but the count of calls in flight, since the peer may be a new process. */
   reset(): void {
     this.#slowness.value = 1;
     this.#errorRate.value = this.consecutiveErrors = this.#ejectionMs = 0;
@@ -94,6 +113,7 @@ export class PeerScore {
   }
 }
 
+/** The age of a measurement in decay periods: by time or by number of calls, whichever is less. */
 function ageOf(then: Moment, { now, calls }: Moment): number {
-  return Math.max(0, Math.min((now - then.now) / FADE_MS, (calls - then.calls) / FADE_CALLS));
+  return Math.max(0, Math.min((now - then.now) / DECAY_MS, (calls - then.calls) / DECAY_CALLS));
 }

@@ -5,19 +5,25 @@ import type { Member } from "./member.ts";
 import { type Digest, orderFor } from "./rendezvous.ts";
 import type { GroupVerbStats } from "./verb_stats.ts";
 
-/** How poor a peer may be and still be picked. Each is tried only if there is no better one. */
+/**
+ * The least healthy kind of peer that a call accepts, from best to worst. A peer of one level is
+ * picked only if there is none of a better level.
+ */
 export enum Eligibility {
   /** A peer that is up, and is not ejected for this verb. */
   GOOD,
   /** A peer that is up, even if it is ejected. */
   EJECTED,
   /** A peer that is not known to be down. */
-  DOUBTED,
+  SUSPECT,
   /** Any peer. */
   DOWN,
 }
 
-/** Chooses the peers for one request or subscription, and passes on what their failures teach. */
+/**
+ * Chooses the peers for one request or subscription, and records their failures in the group's
+ * statistics. A "keyed" call has a routing key, and goes to the peer that owns the key.
+ */
 export class Picker {
   /** The peers that the call has been sent to. */
   readonly tried: Set<Member> = new Set();
@@ -35,7 +41,11 @@ export class Picker {
     return this.#key !== undefined;
   }
 
-  /** The peer for the next attempt, if there is one. It is none of `except`. */
+  /**
+   * Picks a peer that is not in `except` for the next attempt, or returns `undefined` if there is
+   * none. A call without a key draws two peers at random and takes the better ("power of two
+   * choices").
+   */
   pick(accept: Eligibility, except: ReadonlySet<Member> = this.tried): Member | undefined {
     if (this.#key !== undefined) return this.#pickOwner(this.#key, accept);
     const { clock, settings: { random } } = this.#balancer.service.parts;
@@ -52,20 +62,21 @@ export class Picker {
     return this.stats.better(a, b, now, random);
   }
 
-  /** Lets the peers that are up be tried again. Returns whether there was one. */
+  /** Removes the peers that are up from `tried`, and returns whether there were any. */
   forgetRecovered(): boolean {
     const recovered = [...this.tried].filter(({ health }) => health === "up");
     for (const member of recovered) this.tried.delete(member);
     return recovered.length > 0;
   }
 
-  /** Learns from an attempt that began at `began`, and has failed. */
+  /** Updates the peer's health or score after the failure of an attempt that began at `began`. */
   onFailure(member: Member, failure: RequestFailure, kind: FailureKind, began: number): void {
     const { service: { parts: { clock, reachability, local } }, members } = this.#balancer;
     if (kind !== "unreachable") {
-      // The failures of a keyed call may be the key's, and say nothing about the peer's other calls.
+      // A keyed call may fail because of its key, which says nothing about the peer's other calls.
       if (this.keyed) return;
-      // A peer whose codec is at fault fails at once, and must not draw calls for it.
+      // A peer with a faulty codec fails calls very fast. Unless that counts as an error, the peer
+      // would look like the best one, and attract more calls.
       if (kind === "invalid" && failure.remote) kind = "error";
       this.stats.onFailure(member, kind, began, clock.now(), members.values());
     } else if (
@@ -73,17 +84,20 @@ export class Picker {
     ) {
       member.onDown(failure.cause ?? failure);
     } else if (!local.stopping) {
-      member.doubt();
+      member.suspect();
       member.recheck(clock.now());
     }
   }
 
-  /** Whether a call may go on to another peer after this kind of failure, as far as the kind tells. */
+  /** Whether this kind of failure allows trying another peer. The caller checks that it is safe. */
   movesOnAfter(kind: FailureKind): boolean {
     return this.keyed ? kind === "unreachable" : kind !== "invalid" && kind !== "timeout";
   }
 
-  /** Counts a retry after this kind of failure. Returns false if the budget does not allow it. */
+  /**
+   * Charges a retry to the budget if this kind of failure requires it, and counts the retry in the
+   * metrics. Returns false if the budget does not allow the retry.
+   */
   allowRetry(kind: FailureKind): boolean {
     const allowed = isFreeToRetry(kind) || this.stats.trySpend();
     this.#balancer.counts[allowed ? "retries" : "overBudget"]++;
@@ -92,12 +106,16 @@ export class Picker {
 
   #rank(member: Member, now: number): Eligibility {
     if (member.health !== "up") {
-      return member.health === "down" ? Eligibility.DOWN : Eligibility.DOUBTED;
+      return member.health === "down" ? Eligibility.DOWN : Eligibility.SUSPECT;
     }
     return this.stats.scoreOf(member).isEjected(now) ? Eligibility.EJECTED : Eligibility.GOOD;
   }
 
-  /** The key's first peer that is not down. There is none while that one has failed the call and is in doubt. */
+  /**
+   * Returns the first peer in the key's order that is not down. If the call has already tried that
+   * peer, there is no result, since the key moves on only once its owner is known to be down. If
+   * all peers are down and `accept` allows it, the first untried one is returned.
+   */
   #pickOwner(key: Digest, accept: Eligibility): Member | undefined {
     const order = orderFor(key);
     let best: Member | undefined;

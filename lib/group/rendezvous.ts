@@ -25,7 +25,7 @@ export function digestOf(key: string | Uint8Array): Digest {
   return [hash.readUInt32BE(0), hash.readUInt32BE(4)];
 }
 
-/** Compares two peers for a key. The one that sorts first is the better owner. */
+/** Returns a comparator that sorts peers for a key. The peer that sorts first owns the key. */
 export function orderFor(key: Digest): (a: Hashed, b: Hashed) => number {
   const weight = ({ digest }: Hashed): number => mix(mix(key[0] ^ digest[0]) ^ key[1] ^ digest[1]);
   return (a, b) => weight(b) - weight(a) || (a.peer < b.peer ? -1 : 1);

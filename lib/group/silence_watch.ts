@@ -1,56 +1,59 @@
 import type { Timer, Timers } from "../base/timers.ts";
 import type { Member } from "./member.ts";
 
-/** The time that a peer is given to answer a health check lies between these two. */
+/**
+ * The time that a peer is given to answer a health check is at least this, and at most the next.
+ */
 const MIN_WAIT_MS = 50;
 const MAX_WAIT_MS = 1_000;
 
 /**
- * Tells a peer that is silent from one that is only slow, while an attempt is overdue. If nothing has
- * come from the peer since the last look, it is sent a health check. If still nothing has come at
- * the next look, the peer is doubted.
+ * While an attempt is overdue, finds out whether its peer is silent or only slow. The watch polls
+ * at growing intervals. If no bytes have come from the peer since the last poll, it sends a health
+ * check. If still none have come at the next poll, the peer is silent, and is marked as suspect.
  */
 export class SilenceWatch {
-  /** Whether the peer was silent at the last look. */
+  /** Whether the peer was silent at the last poll. */
   silent = false;
   readonly #timers: Timers;
   readonly #member: Member;
-  readonly #onLook: () => void;
+  readonly #onPoll: () => void;
   #timer: Timer;
-  #lookedAt: number;
+  #polledAt: number;
   #waitMs: number;
-  #asked = false;
+  /** Whether the last poll sent a health check. */
+  #checkSent = false;
 
-  /** The first look is `overdueMs` after `began`. `onLook` is called after each. */
+  /** The first poll is `overdueMs` after `began`. `onPoll` is called after each poll. */
   constructor(
     timers: Timers,
     member: Member,
     began: number,
     overdueMs: number,
-    onLook: () => void,
+    onPoll: () => void,
   ) {
     this.#timers = timers;
     this.#member = member;
-    this.#onLook = onLook;
-    this.#lookedAt = began;
+    this.#onPoll = onPoll;
+    this.#polledAt = began;
     this.#waitMs = Math.min(Math.max(overdueMs, MIN_WAIT_MS), MAX_WAIT_MS);
-    this.#timer = timers.at(began + overdueMs, () => this.#look());
+    this.#timer = timers.at(began + overdueMs, () => this.#poll());
   }
 
   stop(): void {
     this.#timers.cancel(this.#timer);
   }
 
-  #look(): void {
+  #poll(): void {
     const member = this.#member;
-    const heard = member.heardSince(this.#lookedAt);
-    this.silent = !heard && (this.#asked || member.health !== "up");
-    this.#asked = !heard;
-    this.#lookedAt = this.#timers.recent();
-    this.#timer = this.#timers.after(this.#waitMs, () => this.#look());
+    const received = member.receivedSince(this.#polledAt);
+    this.silent = !received && (this.#checkSent || member.health !== "up");
+    this.#checkSent = !received;
+    this.#polledAt = this.#timers.recent();
+    this.#timer = this.#timers.after(this.#waitMs, () => this.#poll());
     this.#waitMs = Math.min(2 * this.#waitMs, MAX_WAIT_MS);
-    if (!heard) member.check();
-    if (this.silent) member.doubt();
-    this.#onLook();
+    if (!received) member.check();
+    if (this.silent) member.suspect();
+    this.#onPoll();
   }
 }

@@ -3,16 +3,28 @@ import { Latencies } from "./latencies.ts";
 import type { Member } from "./member.ts";
 import { type Moment, PeerScore } from "./peer_score.ts";
 
-/** Each call earns one credit, and a retry or a hedged request costs this many. */
+/**
+ * In the retry budget, each call earns one credit, and a retry or a hedged request costs this many.
+ * So further attempts add at most a tenth to the load.
+ */
 const RETRY_PRICE = 10;
+/** The budget saves up for at most ten further attempts. */
 const MAX_CREDIT = 10 * RETRY_PRICE;
-/** A shed request counts as an answer this much slower than the peer's others. */
+/** A request that a peer sheds counts as a reply that is this many times slower than its usual. */
 const SHED_SLOWNESS = 4;
-/** A peer that fails every call, where the other fails none, costs this much more than that one. */
+/**
+ * The weight of errors when two peers are compared. A peer that fails every call, while the other
+ * fails none, has its cost multiplied by 1 plus this.
+ */
 const ERROR_COST = 20;
-/** A peer is ejected for a run of errors that the other peers' error rate makes less likely than this. */
-const UNLIKELY = 1e-5;
-/** The least error rate that is assumed of the other peers. It makes the shortest such run 3. */
+/**
+ * A peer is ejected for consecutive errors if so many in a row would have less than this
+ * probability at the other peers' error rate.
+ */
+const EJECTION_PROBABILITY = 1e-5;
+/**
+ * The other peers' error rate is taken to be at least this, so an ejection needs 3 errors or more.
+ */
 const MIN_ERROR_RATE = 0.02;
 
 /** What a group knows of one verb or feed: its latencies, its retry budget and each peer's score. */
@@ -33,19 +45,25 @@ export class GroupVerbStats {
     this.#credit = Math.min(this.#credit + 1, MAX_CREDIT);
   }
 
-  /** Takes the price of one further attempt from the budget. Returns false if that is short. */
+  /**
+   * Charges one further attempt to the retry budget. Returns false if there is too little credit.
+   */
   trySpend(): boolean {
     if (this.#credit < RETRY_PRICE) return false;
     this.#credit -= RETRY_PRICE;
     return true;
   }
 
-  /** The peer that is likely to serve the next call better. Chance decides between similar ones. */
+  /**
+   * Returns the peer that is likely to serve the next call better, judging by latency, calls in
+   * flight and errors. A random factor spreads the calls among peers that are similar.
+   */
   better(a: Member, b: Member, now: number, random: () => number): Member {
     const at = this.#at(now);
     const cost = (own: PeerScore, other: PeerScore): number => {
       const excess = Math.max(0, own.errorRate(at) - other.errorRate(at));
-      // A peer that fails at once has no calls in flight, which must not make it look idle.
+      // A peer that fails calls at once has none in flight, and would look idle. So it is charged a
+      // share of the other peer's load, in proportion to its excess error rate.
       const load = own.inFlight + excess * other.inFlight + 1;
       return own.slowness(at) * load * (1 + ERROR_COST * excess ** 2) * (1 + random());
     };
@@ -53,7 +71,10 @@ export class GroupVerbStats {
     return cost(first, second) <= cost(second, first) ? a : b;
   }
 
-  /** Notes how long an attempt took. Unless it was `answered`, that is only a lower bound. */
+  /**
+   * Records how long an attempt took. If it was not `answered`, the duration is only a lower bound
+   * on the latency, so it is used only if it makes the peer look slower.
+   */
   measure(member: Member, began: number, now: number, answered: boolean): void {
     const [score, at] = [this.scoreOf(member), this.#at(now)];
     const slowness = this.latencies.slowness(now - began);
@@ -65,7 +86,10 @@ export class GroupVerbStats {
     this.scoreOf(member).onAnswer(began, this.#at(now));
   }
 
-  /** Holds a failure against a peer, as far as it is the peer's. `members` are all of the group's. */
+  /**
+   * Records a failure in a peer's score, and ejects the peer if that is warranted. `members` are
+   * all the group's peers, whose error rates show how many failures are normal.
+   */
   onFailure(
     member: Member,
     kind: FailureKind,
@@ -75,24 +99,29 @@ export class GroupVerbStats {
   ): void {
     const [score, at] = [this.scoreOf(member), this.#at(now)];
     if (kind === "declined" || kind === "overloaded") score.eject(now);
-    // Ejecting a peer that sheds would overload the others in turn. Its calls in flight already
-    // count against it, unless the load is other callers'.
+    // A peer that sheds a call is not ejected, since that would overload the other peers. It gets
+    // fewer calls instead. If this group has calls in flight there, they already have that effect.
+    // If not, the load comes from other callers, and the peer is recorded as slow.
     if (kind === "shed" && score.inFlight === 0) {
       score.addSlowness(SHED_SLOWNESS * score.slowness(at), at);
     }
-    if (kind !== "error" && !(kind === "timeout" && this.latencies.isAmple(now - began))) return;
+    if (
+      kind !== "error" && !(kind === "timeout" && this.latencies.usuallyAnswersWithin(now - began))
+    ) return;
     score.onError(at);
     const others = [...members].filter((other) => other !== member && other.health === "up");
     if (others.length === 0) return;
     const total = others.reduce((sum, other) => sum + this.scoreOf(other).errorRate(at), 0);
     const usualRate = Math.max(total / others.length, MIN_ERROR_RATE);
-    if (usualRate ** score.consecutiveErrors < UNLIKELY && this.#isBettered(others)) {
+    if (
+      usualRate ** score.consecutiveErrors < EJECTION_PROBABILITY && this.#anySucceeding(others)
+    ) {
       score.eject(now);
     }
   }
 
-  /** Whether any of these peers has answered its last call, or has had none. */
-  #isBettered(others: readonly Member[]): boolean {
+  /** Whether any of these peers has had no error since its last successful reply. */
+  #anySucceeding(others: readonly Member[]): boolean {
     return others.some((other) => this.scoreOf(other).consecutiveErrors === 0);
   }
 

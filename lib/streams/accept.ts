@@ -11,13 +11,17 @@ import { Slot, type Slots } from "./slots.ts";
 import type { Accepted } from "./stream_handler.ts";
 import { StreamLink } from "./stream_link.ts";
 
-/** What an accepted connection can ask for. */
+/** The registered handlers that an incoming connection can ask for. */
 export interface Handlers {
+  /** For each stream name, a function that prepares a run of its handler. */
   readonly streams: Map<string, (accepted: Accepted) => HandlerRun>;
   readonly feeds: FeedServer;
 }
 
-/** Reads what the peer asks for, and serves that. It resolves when the connection has ended. */
+/**
+ * Reads the peer's first control message, and serves the stream or the feeds that it asks for.
+ * Resolves when the connection has closed.
+ */
 export function accept(
   parts: Parts,
   slots: Slots,
@@ -29,7 +33,10 @@ export function accept(
   const link = slot.link = new StreamLink(parts, handshake);
   slots.add(slot);
 
-  /** Resolves when a stream's handler has ended. It throws what a peer that is refused is told. */
+  /**
+   * Starts the handler. For a stream, the result resolves when the handler has ended. To refuse the
+   * peer, this throws the failure that is to be sent in an ABORT.
+   */
   const serve = (first: StreamControlMessage): Promise<void> | void => {
     if (first.kind === StreamControlKind.SUBSCRIBE || first.kind === StreamControlKind.SHARE) {
       slot.kind = "feeds";
@@ -52,7 +59,8 @@ export function accept(
   link.closed.then(() => {
     slot.connected = false;
     if (link.failure !== undefined) slot.abort(link.failure.reason, link.failure.message);
-    // A handler that never ends must not keep the place of a stream that is long gone.
+    // The stream counts toward `limits.maxStreams` until its handler ends, but a handler might
+    // never end. So the slot is also freed after `transferMs`, unless there is still unread data.
     const watch = (): Timer =>
       timers.after(timeouts.transferMs, () => {
         if (slot.receiver?.holdsData) timer = watch();

@@ -12,25 +12,34 @@ import type { LinkUser, StreamLink } from "./stream_link.ts";
 export interface PeerStream {
   /** The other end. */
   readonly peer: Endpoint;
-  /** What the other end writes, as a byte stream. It errors unless all of that arrives. */
+  /**
+   * The bytes that the other end writes. If any of them fail to arrive, it errors instead of
+   * ending.
+   */
   readonly readable: ReadableStream<Bytes>;
-  /** Closing it resolves once the other end has every byte. Aborting it errors both ends. */
+  /**
+   * The bytes for the other end. Closing it resolves once the other end has received every byte.
+   * Aborting it fails the stream at both ends.
+   */
   readonly writable: WritableStream<Uint8Array>;
 }
 
-/** The two directions of a stream, at either end. */
+/**
+ * One end of an open stream, at the dialler or at the acceptor. It connects a receiver and a sender
+ * to the stream's link, which is its socket, and ends the link when both directions are done.
+ */
 export class ByteStream implements LinkUser, SenderPort {
   readonly receiver: StreamReceiver;
   readonly sender: StreamSender;
-  /** What writes fail with, once the peer has stopped reading. */
+  /** The error that writes fail with. It is set when the peer cancels its `readable`. */
   cancellation: RequestFailure | undefined;
-  /** Told when that is set. */
+  /** Called when the peer cancels its `readable`, after `cancellation` has been set. */
   onPeerCancel: (() => void) | undefined;
-  /** Told when this end's application cancels `readable`. */
+  /** Called when the application at this end cancels `readable`. */
   onOwnCancel: (() => void) | undefined;
   readonly #link: StreamLink;
 
-  /** Starts the link. */
+  /** Starts the link, which grants the peer a full flow-control window. */
   constructor(parts: Parts, link: StreamLink, bytesPerSecond: number | undefined) {
     this.#link = link;
     this.receiver = new StreamReceiver(this, parts);
@@ -38,7 +47,7 @@ export class ByteStream implements LinkUser, SenderPort {
     link.start(this, WINDOW_BYTES);
   }
 
-  /** What the application gets. */
+  /** The object that the application is given. */
   get ends(): PeerStream {
     const { receiver: { readable }, sender: { writable } } = this;
     return { peer: this.#link.peer, readable: readable as ReadableStream<Bytes>, writable };
@@ -85,7 +94,11 @@ export class ByteStream implements LinkUser, SenderPort {
     this.#link.abort(this.ownFailure(cause) ?? cause);
   }
 
-  /** The peer's cancel goes back to it as `CLOSED`, where a nested failure would be `UNKNOWN`. */
+  /**
+   * If `cause` is the error that the peer's own cancel has produced, returns the failure to report
+   * to the peer. That is a plain `CLOSED`. The original error names a peer, so it would be taken
+   * for the failure of a nested call, and reported as `UNKNOWN`.
+   */
   ownFailure(cause: unknown): RequestFailure | undefined {
     if (this.cancellation === undefined || cause !== this.cancellation) return undefined;
     return new RequestFailure(RequestFailureReason.CLOSED, this.cancellation.message);

@@ -1,4 +1,5 @@
-// Why a stream or a feed has failed, and the ABORT message that tells the other end.
+// Describes why a stream or a feed has failed, and converts between that description, the ABORT
+// message that reports it to the other end, and the error that the application gets.
 
 import { EMPTY } from "../base/bytes.ts";
 import type { Endpoint } from "../base/endpoint.ts";
@@ -22,28 +23,33 @@ import { headersOf, type StreamControlAbort, StreamControlKind } from "./control
 
 const { TOO_LARGE, UNKNOWN } = RequestFailureReason;
 
-/** The cause of a failure. All the feeds of a lost connection share one. */
+/**
+ * The cause of a failure, without the name of the stream or feed that has failed. When a connection
+ * is lost, all its feeds share one `Fault`, and each makes its own error from it with `failureOf`.
+ */
 export interface Fault extends RequestFailureOptions {
   readonly reason: RequestFailureReason;
   readonly detail: string;
   readonly source?: FailureSource;
 }
 
-/** An abort by this end: the local fault, and the text and parameters of its ABORT message. */
+/** An abort that this end has decided on: the fault for this end, and the ABORT for the peer. */
 export interface Abort {
   readonly fault: Fault;
   readonly message: StreamControlAbort;
 }
 
-/** The error that the application gets. `title` names the stream or the feed. */
+/** Makes the error that the application gets. `title` names the stream or the feed. */
 export function failureOf(title: string, peer: Endpoint, fault: Fault): RequestFailure {
   const message = `${title} with ${peer} failed with ${fault.reason}: ${fault.detail}`;
   return withSource(new RequestFailure(fault.reason, message, { ...fault, peer }), fault.source);
 }
 
 /**
- * Describes an abort. As with a verb's handler, the peer is told the reason only of a
- * `RequestFailure` that does not come from a nested call. `mayHaveRun` is for the peer.
+ * Turns an error into an abort. The peer is sent the real reason only if `cause` is a
+ * `RequestFailure` that does not come from a nested call, and otherwise `UNKNOWN`. The same rule
+ * applies to the handlers of verbs. `mayHaveRun` is reported to the peer, and says whether the
+ * handler may have done any work.
  */
 export function abortOf(
   { events, local: { rules } }: Uses<"events" | "local">,
@@ -66,7 +72,7 @@ export function abortOf(
   };
 }
 
-/** The fault that a peer's ABORT reports. */
+/** Converts an ABORT from the peer into a fault. Throws if its parameters are malformed. */
 export function readAbort(message: StreamControlAbort, rules: ParamRules): Fault {
   const reason = Object.values(RequestFailureReason).find((known) => known === message.reason) ??
     UNKNOWN;
@@ -76,7 +82,8 @@ export function readAbort(message: StreamControlAbort, rules: ParamRules): Fault
     const { code, details, mayHaveRun, source } = readFailure(0, headers);
     return { reason, detail, remote: true, mayHaveRun, code, details, source };
   } catch (cause) {
-    // A peer with higher limits has not broken the protocol, so its other feeds go on.
+    // Parameters that are too large only show that the peer has higher limits than this node. That
+    // is no protocol error, so only this feed fails, and not the whole connection.
     if (!(cause instanceof TooLargeError)) throw cause;
     const refusal = `the peer's failure (${reason}: ${detail}) was refused: ${cause.message}`;
     return { reason: TOO_LARGE, detail: refusal, cause };

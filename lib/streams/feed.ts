@@ -1,4 +1,5 @@
-// A feed's definition, and the format of its data: each item is a 32-bit size, then what its codec wrote.
+// The public types of feeds, and the limits that both ends of a feed share. On the wire, a feed's
+// data is a series of items. Each item is a 32-bit size followed by the bytes that its codec wrote.
 
 import { types } from "node:util";
 import { checkKeys, checkMethods, invalid } from "../base/check.ts";
@@ -12,7 +13,7 @@ import type { PeerCertificate } from "../transport/transport.ts";
 
 /** A typed series of replies. Both nodes need the same name and the same codecs. */
 export interface FeedDefinition<Request = unknown, Item = unknown> {
-  /** Names it on the wire, and in errors and traces. Streams have names of their own. */
+  /** Identifies the feed on the wire, in errors and in traces. A stream may have the same name. */
   readonly name: string;
   /** The codec of what a subscriber asks for. */
   readonly request: Codec<Request>;
@@ -20,15 +21,18 @@ export interface FeedDefinition<Request = unknown, Item = unknown> {
   readonly item: Codec<Item>;
 }
 
-/** What a feed's handler is told besides the request. */
+/** The second argument of a feed's handler, which describes the subscription. */
 export interface FeedContext {
   /** The subscriber. */
   readonly from: Endpoint;
-  /** The subscriber's verified certificate, if it showed one. */
+  /** The subscriber's verified TLS certificate, if it presented one. */
   readonly certificate?: PeerCertificate;
-  /** Aborts when the feed has ended, as it does when the subscriber leaves or a shutdown cuts it. */
+  /**
+   * Aborts when the feed has ended, for example because the subscriber has left or a shutdown has
+   * cut the feed.
+   */
   readonly signal: AbortSignal;
-  /** A header's value as text. */
+  /** Returns the value of one of the subscriber's headers, as text. */
   header(name: string): string | undefined;
 }
 
@@ -45,8 +49,9 @@ export interface SubscribeOptions {
   /** Headers for the handler. */
   headers?: HeadersLike;
   /**
-   * The context of the handler that subscribes. A graceful shutdown then lets the subscription
-   * open and run while it finishes that handler. No deadline or abort is passed on.
+   * The context of the handler that subscribes. With a parent, the subscription may still open and
+   * run while a graceful shutdown waits for that handler. The parent's deadline and abort signal do
+   * not apply to the subscription.
    */
   parent?: { header(name: string): string | undefined };
 }
@@ -57,13 +62,16 @@ export interface HandleFeedOptions {
   drain?: boolean;
 }
 
-/** How much a feed's handler may be ahead of its subscriber. */
+/**
+ * A feed's flow-control window: the most bytes that may have been sent and not yet consumed by the
+ * subscriber. It is part of the protocol, so both ends must use the same value.
+ */
 export const FEED_WINDOW_BYTES = 128 << 10;
 
-/** The most that a request takes. It travels in the first frame. */
+/** The largest encoded request. The request is part of the SUBSCRIBE, which must fit one frame. */
 export const MAX_REQUEST_BYTES = 64 << 10;
 
-/** The bytes before each item, for its size. */
+/** The length of the size field that precedes each item. */
 export const SIZE_BYTES = 4;
 
 /**
@@ -86,17 +94,18 @@ export function defineFeed<Request, Item>(
   return Object.freeze({ name, request, item });
 }
 
-/** Throws unless `name` will do for a stream or a feed. */
+/** Throws unless `name` is a valid name for a stream or a feed. */
 export function checkName(kind: string, name: string): void {
   if (typeof name !== "string" || name === "" || name.length > 256) {
     invalid(`A ${kind}'s name`, "a string of 1 to 256 characters", name);
   }
 }
 
-/** Appends a request or an item of at most `limit` bytes to `out`. */
+/** Encodes a request or an item at the end of `out`. Throws if it takes more than `limit` bytes. */
 export function encodeWithin<T>(codec: Codec<T>, value: T, out: ByteWriter, limit: number): void {
   const end = out.position + limit;
-  // A write may claim a few bytes more than it uses.
+  // The writer may reserve room for a whole variable-length integer and then use less. So its own
+  // limit is a little higher, and the exact limit is checked below.
   out.limit = end + MAX_VINT_SIZE;
   const result: unknown = codec.encode(value, out);
   if (types.isPromise(result)) {

@@ -1,4 +1,5 @@
-// What serving a stream and serving a feed have in common: the checks, and the interceptors.
+// The steps that serving a stream and serving a feed have in common: checking the peer's request,
+// running the handler inside the interceptors, and reporting the outcome to the peer.
 
 import { assertInvariant } from "../base/assert.ts";
 import {
@@ -19,18 +20,23 @@ import { headersOf, type StreamControlOpen, type StreamControlSubscribe } from "
 
 const { CLOSED, OVERLOADED, UNKNOWN, UNKNOWN_VERB } = RequestFailureReason;
 
-/** The refusal of a stream or a feed that has no handler. */
+/** The failure that is sent to a peer which asks for a stream or a feed that has no handler. */
 export function unknownName(kind: StreamKind, name: string): RequestFailure {
   return new RequestFailure(UNKNOWN_VERB, `the peer has no ${kind} named ${show(name)}`);
 }
 
-/** Counts and reports a refusal at a limit, and returns what the peer is told. */
+/**
+ * Counts and reports that a peer was refused at a limit. Returns the failure to send to the peer.
+ */
 export function limitReached(parts: Parts, socket: Socket, limit: string): RequestFailure {
   reportRefusal(parts, socket, new Refused("limit", `limits.${limit} has been reached`));
   return new RequestFailure(OVERLOADED, `the peer has reached limits.${limit}`);
 }
 
-/** The call that an OPEN or a SUBSCRIBE asks for. If it is refused, this throws what the peer is told. */
+/**
+ * Turns an OPEN or a SUBSCRIBE into the call object that interceptors and the handler see. If the
+ * service is shutting down or the headers are invalid, it throws the failure to send to the peer.
+ */
 export function readCall(
   { local }: Parts,
   { peer, socket: { certificate } }: Handshake,
@@ -54,15 +60,22 @@ function headerReader(headers: Extras["headers"]): StreamCall["header"] {
 }
 
 /**
- * One run of the handler of a stream or a feed, inside the interceptors. Without interceptors it
- * holds no promise while the handler runs, which keeps an idle feed small.
+ * One run of the handler of a stream or a feed, inside the `stream` interceptors. A subclass
+ * reports the end of the handler by calling `onReturn` or `onThrow`, not through a promise. So
+ * without interceptors no promise is pending while the handler runs, which saves memory for each
+ * idle feed.
  */
 export abstract class HandlerRun {
   readonly call: StreamCall;
   protected readonly parts: Parts;
-  /** "declined" means that the handler has ended, and has said that it did nothing. */
+  /**
+   * The handler's progress. "declined" means that the handler threw `RequestFailure.declined`
+   * before it had sent anything, so the peer may safely retry elsewhere.
+   */
   #state: "new" | "running" | "ended" | "declined" = "new";
-  /** What the innermost interceptor's `next` has returned. */
+  /**
+   * The promise that the innermost interceptor got from `next()`. It settles as the handler does.
+   */
   #next: PromiseWithResolvers<void> | undefined;
 
   constructor(parts: Parts, call: StreamCall) {
@@ -73,19 +86,26 @@ export abstract class HandlerRun {
   /** Set once the stream or the feed has failed. */
   abstract get failure(): RequestFailure | undefined;
 
-  /** Whether the handler has given the peer anything. */
+  /** Whether the handler has sent any data to the peer. */
   protected abstract get wrote(): boolean;
 
-  /** Accepts the stream or the feed and starts its handler, whose end goes to `onReturn` or `onThrow`. */
+  /**
+   * Accepts the stream or the feed, and starts its handler. The subclass must later call `onReturn`
+   * or `onThrow`. A rejection of the result counts as `onThrow`.
+   */
   protected abstract run(): Promise<void>;
 
-  /** Ends it well. This is called if the handler and its interceptors have all returned. */
+  /** Ends the stream or the feed normally, after the handler and all interceptors have returned. */
   protected abstract finish(): unknown;
 
-  /** Fails both ends. `mayHaveRun` is for the peer. */
+  /** Fails both ends. `mayHaveRun` tells the peer whether the handler may have done any work. */
   protected abstract abort(cause: unknown, mayHaveRun: boolean): void;
 
-  /** What the peer is told of an error that the library gave the handler. It is no `handlerError`. */
+  /**
+   * Recognises an error that the library itself gave the handler, such as the reason of its abort
+   * signal, and returns the failure to send to the peer for it. Such an error is not the handler's
+   * fault, so it causes no `handlerError` event. Returns `undefined` for any other error.
+   */
   protected abstract ownFailure(error: unknown): RequestFailure | undefined;
 
   /** Called once, when the handler and its interceptors have all ended. */
@@ -98,7 +118,7 @@ export abstract class HandlerRun {
     const next = (): Promise<void> => {
       if (this.#next !== undefined) return this.#next.promise;
       this.#next = Promise.withResolvers();
-      // An interceptor may have waited.
+      // The stream or the feed may have failed while an interceptor was awaiting something.
       if (this.failure !== undefined) this.#next.reject(this.failure);
       else this.#begin();
       return this.#next.promise;
@@ -106,7 +126,7 @@ export abstract class HandlerRun {
     this.#conclude(scope.run(() => runChain(interceptors, this.call, next)));
   }
 
-  /** The handler has ended well. Only the first call of this or of `onThrow` counts. */
+  /** Reports that the handler has succeeded. Only the first call of this or `onThrow` counts. */
   onReturn(): void {
     if (this.#state !== "running") return;
     this.#state = "ended";
@@ -114,7 +134,7 @@ export abstract class HandlerRun {
     else this.#conclude(Promise.resolve());
   }
 
-  /** The handler has failed. */
+  /** Reports that the handler has failed. */
   onThrow(error: unknown): void {
     if (this.#state !== "running") return;
     this.#state = !this.wrote && isDeclined(error) ? "declined" : "ended";
@@ -128,16 +148,20 @@ export abstract class HandlerRun {
     this.run().catch((error) => this.onThrow(error));
   }
 
-  /** Tells the peer the outcome of the outermost interceptor, or else of the handler. It never rejects. */
+  /**
+   * Waits for `outcome`, and ends the stream or the feed accordingly. `outcome` is the result of
+   * the outermost interceptor, or of the handler if there are no interceptors. This never rejects.
+   */
   async #conclude(outcome: Promise<unknown>): Promise<void> {
     try {
       await outcome;
-      // An interceptor cannot make a stream whole by ignoring its handler's failure.
+      // If the handler has failed, the peer must see a failure even if an interceptor has caught
+      // the error. Otherwise the peer would take incomplete data for complete.
       await this.#next?.promise;
       if (this.#state === "new") {
         this.abort(new RequestFailure(UNKNOWN, "an interceptor has refused it"), false);
       } else {
-        // A failure here is the link's, which both ends know.
+        // This can fail only if the link has failed, which both ends learn from the link itself.
         await Promise.resolve(this.finish()).catch(() => {});
       }
     } catch (error) {
@@ -151,7 +175,8 @@ export abstract class HandlerRun {
         this.parts.events.report("handler", error, this.call.peer, this.call.name);
       }
       this.abort(own ?? error, ran || !isDeclined(own ?? error));
-      // The handler keeps its place, even if an interceptor has given up on it.
+      // An interceptor may have thrown while the handler is still running. The handler keeps its
+      // concurrency slot until it ends.
       await this.#next?.promise.catch(() => {});
     }
     this.onEnded();

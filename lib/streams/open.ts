@@ -1,4 +1,4 @@
-// The end of a stream that dials.
+// Opens a byte stream from the dialling end. `accept.ts` is the other end.
 
 import { retrace } from "../base/caller_stack.ts";
 import type { Endpoint } from "../base/endpoint.ts";
@@ -15,7 +15,10 @@ import type { OpenStreamOptions } from "./streams.ts";
 
 const { CLOSED } = RequestFailureReason;
 
-/** Dials the peer, and resolves once it has accepted. The stream has a slot until its link closes. */
+/**
+ * Dials the peer, and resolves once the peer has accepted the stream. The stream counts toward
+ * `limits.maxStreams` until its connection closes.
+ */
 export async function openStream(
   parts: Parts,
   slots: Slots,
@@ -38,12 +41,14 @@ export async function openStream(
     slots.delete(slot);
     opening.end(() => error);
   };
-  /** What an `open` interceptor has thrown, which the caller gets as it is. */
+  /** The error that an `open` interceptor has thrown, which is passed to the caller unchanged. */
   let refusal: { error: unknown } | undefined;
   const work = opening.intercept().then(() => {
     slot.signal.throwIfAborted();
     const payload = opening.encodeOpen(MAX_FRAME_PAYLOAD);
-    return scope.run(() => slots.inTurn(slot, () => greet(parts, slot, name, payload, timeoutMs)));
+    return scope.run(() =>
+      slots.limitDials(slot, () => sendOpen(parts, slot, name, payload, timeoutMs))
+    );
   }, (error) => {
     refusal = { error };
     throw error;
@@ -66,8 +71,8 @@ export async function openStream(
   }
 }
 
-/** Dials, sends the OPEN, and waits for the answer. */
-async function greet(
+/** Dials the peer, sends the OPEN, and waits for the peer to accept or refuse it. */
+async function sendOpen(
   parts: Parts,
   slot: Slot,
   name: string,
@@ -85,19 +90,25 @@ async function greet(
   return link;
 }
 
-/** With `patient` it dials again after a timeout, since the caller's own may be longer. */
-async function connect(parts: Parts, slot: Slot, patient: boolean): Promise<Dialled> {
+/**
+ * Dials the slot's peer. With `redialOnTimeout`, a dial that times out is repeated. That is for a
+ * caller which has set its own `timeoutMs`, since that may be longer than the timeout of one dial.
+ */
+async function connect(parts: Parts, slot: Slot, redialOnTimeout: boolean): Promise<Dialled> {
   while (true) {
     try {
       return await dialFor(parts, "stream", slot);
     } catch (error) {
       const timedOut = (error as Error)?.name === "TimeoutError";
-      if (!patient || slot.signal.aborted || !timedOut) throw error;
+      if (!redialOnTimeout || slot.signal.aborted || !timedOut) throw error;
     }
   }
 }
 
-/** An opener that has stopped reading, and then leaves `writable` untouched, has left. */
+/**
+ * Called when the opener cancels `readable`. If the opener has neither locked nor written to
+ * `writable` after `transferMs`, it has abandoned the stream, and the connection is closed.
+ */
 function closeIfUnused(parts: Parts, link: StreamLink, { sender }: ByteStream): void {
   const { timers, settings: { timeouts } } = parts;
   const timer = timers.after(timeouts.transferMs, () => {

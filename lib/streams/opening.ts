@@ -1,4 +1,5 @@
-// What opening a stream and opening a feed have in common: the checks, the interceptors and the dial.
+// The steps that opening a stream and subscribing to a feed have in common: checking the options,
+// running the `open` interceptors, encoding the first control message, and dialling.
 
 import { isSignal } from "../base/brand.ts";
 import { EMPTY } from "../base/bytes.ts";
@@ -26,9 +27,10 @@ export class Opening {
   readonly #parts: Parts;
   readonly #call: OpenCall;
   readonly #parent: AbortSignal | undefined;
+  /** Called with the failure, if any, when the stream or the feed ends. Tracing uses this. */
   #observers: ((failure: unknown) => void)[] = [];
 
-  /** Checks the options, and throws if nothing can be opened. */
+  /** Throws if an option is invalid, the signal has aborted, or the peer cannot be dialled now. */
   constructor(
     parts: Parts,
     kind: StreamKind,
@@ -49,12 +51,15 @@ export class Opening {
     if (isClient(peer)) throw this.#failure(NODE_DOWN, "the peer does not listen");
   }
 
-  /** The failure for when this node's own limit leaves no room. */
+  /** The caller's failure when this node has reached the named limit. */
   limitReached(limit: string): RequestFailure {
     return this.#failure(OVERLOADED, `this node has reached limits.${limit}`);
   }
 
-  /** The failure for an error that came in the way. `sent` says whether the peer may have been asked. */
+  /**
+   * Converts an error that occurred while opening into the caller's failure. `sent` says whether
+   * the OPEN or the SUBSCRIBE may have reached the peer, and becomes `mayHaveRun`.
+   */
   failureFor(cause: unknown, sent: boolean): RequestFailure {
     if (cause instanceof RequestFailure && cause.peer !== undefined) return cause;
     const otherwise = (cause as Error)?.name === "TimeoutError" ? TIMEOUT : CLOSED;
@@ -93,7 +98,10 @@ export class Opening {
     );
   }
 
-  /** Tells the observers that the stream or the feed has ended. `failure` gives its error, if any. */
+  /**
+   * Notifies the observers that the stream or the feed has ended. `failure` returns its error, if
+   * it has failed. It is a function so that no error is built when there are no observers.
+   */
   end(failure: (() => unknown) | undefined): void {
     for (const observer of this.#observers.splice(0)) observer(failure?.());
   }
@@ -122,7 +130,7 @@ function encodeOrThrow(message: StreamControlMessage, limit: number): Uint8Array
   return payload;
 }
 
-/** Dials the slot's peer for a stream or for feeds. */
+/** Dials the slot's peer, and completes the handshake of a connection for a stream or feeds. */
 export async function dialFor(parts: Parts, kind: StreamKind, slot: Slot): Promise<Dialled> {
   const { local } = parts;
   const claim = (socket: Socket): Endpoint | undefined => local.aliasOn(socket) ?? local.address;

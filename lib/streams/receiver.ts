@@ -6,40 +6,55 @@ import { FRAME_CREDIT, StreamControlKind, type StreamControlMessage } from "./co
 
 type Needs = Uses<"buffers" | "pool">;
 
-/** How much a stream's sender may be ahead of its reader. */
+/**
+ * The flow-control window of each direction of a stream: the most bytes that may have been sent and
+ * not yet read by the application.
+ */
 export const WINDOW_BYTES = 4 << 20;
 
-/** What each direction of a stream needs of the link. */
+/** What a stream's receiver and sender need from the stream that owns them. */
 export interface LinkPort {
   control(message: StreamControlMessage): void;
-  /** One direction has ended well. */
+  /** Called when one direction has ended without an error. */
   onDirectionDone(): void;
 }
 
-/** Data that awaits the reader, and the pooled buffer that it lies in, if any. */
+/**
+ * Data that the application has not read yet. `frame` is the pooled buffer that holds it, if any.
+ */
 interface Chunk {
   bytes: Uint8Array;
   readonly frame: FrameBuffer | undefined;
 }
 
-/** The incoming direction of a stream. Credit goes back as the application reads. */
+/**
+ * The incoming direction of a stream. It queues the data that arrives, and returns flow-control
+ * credit to the peer as the application reads that data.
+ */
 export class StreamReceiver {
   readonly readable: ReadableStream<Uint8Array>;
   /** Whether nothing more is expected from the peer. */
   done = false;
   /** Whether the application has read to the end, or cancelled. */
   consumed = false;
-  /** The bytes that have arrived. */
+  /** How many bytes have arrived in all. */
   received = 0;
   readonly #link: LinkPort;
   readonly #parts: Needs;
   #controller!: ReadableByteStreamController;
   #chunks: Chunk[] = [];
-  /** Whether the reader brings its own buffer, so that the data can wait in pooled ones. */
+  /**
+   * Whether the last read was a BYOB ("bring your own buffer") read. Such a reader gets a copy of
+   * the data, so queued data can be kept in pooled buffers. A default reader takes ownership of
+   * each chunk, so its chunks need buffers of their own.
+   */
   #byob = false;
-  #wanted = false;
+  /** Whether a read is waiting for data. */
+  #readPending = false;
+  /** How many more bytes the peer may send. */
   #credit = WINDOW_BYTES;
-  #owed = 0;
+  /** Credit that reading has freed, and that has not been returned to the peer yet. */
+  #creditOwed = 0;
 
   constructor(link: LinkPort, parts: Needs) {
     this.#parts = parts;
@@ -48,20 +63,20 @@ export class StreamReceiver {
       type: "bytes",
       start: (controller) => void (this.#controller = controller),
       pull: () => {
-        this.#wanted = true;
+        this.#readPending = true;
         this.#byob = this.#controller.byobRequest !== null;
-        this.#feed();
+        this.#deliver();
       },
       cancel: () => this.#cancel(),
     }, { highWaterMark: 0 });
   }
 
-  /** Whether data waits to be read. */
+  /** Whether there is queued data that the application has not read. */
   get holdsData(): boolean {
     return this.#chunks.length > 0;
   }
 
-  /** `payload` is copied. */
+  /** Takes the payload of a data frame. It is copied, so the caller may reuse the buffer. */
   onData(payload: Uint8Array): void {
     if (this.consumed) return;
     if (this.done) throw new ProtocolError("data came after the end of the stream");
@@ -69,19 +84,20 @@ export class StreamReceiver {
       throw new ProtocolError("the peer sent more than it was given room for");
     }
     this.received += payload.length;
-    if (payload.length === 0) return this.#repay(FRAME_CREDIT);
-    const request = this.#wanted ? this.#controller.byobRequest : null;
+    if (payload.length === 0) return this.#returnCredit(FRAME_CREDIT);
+    const request = this.#readPending ? this.#controller.byobRequest : null;
     if (request === null) {
-      this.#keep(payload);
-      return this.#feed();
+      this.#queueCopy(payload);
+      return this.#deliver();
     }
-    // The reader waits with a buffer of its own, so nothing is queued and no copy need come between.
+    // A BYOB read is waiting, which means that the queue is empty. So the payload is copied
+    // straight into the reader's buffer, and only what does not fit is queued.
     const target = request.view as Uint8Array;
     const count = Math.min(payload.length, target.length);
     target.set(payload.subarray(0, count));
-    if (count < payload.length) this.#keep(payload.subarray(count));
-    this.#repay(count < payload.length ? count : count + FRAME_CREDIT);
-    this.#wanted = false;
+    if (count < payload.length) this.#queueCopy(payload.subarray(count));
+    this.#returnCredit(count < payload.length ? count : count + FRAME_CREDIT);
+    this.#readPending = false;
     request.respond(count);
   }
 
@@ -92,11 +108,11 @@ export class StreamReceiver {
     }
     this.done = true;
     this.#link.control({ kind: StreamControlKind.ACK });
-    this.#feed();
+    this.#deliver();
     this.#link.onDirectionDone();
   }
 
-  /** Data that arrived whole can still be read. */
+  /** Errors `readable`, unless all the data has already arrived. Complete data stays readable. */
   fail(error: Error): void {
     if (this.done) return;
     this.done = this.consumed = true;
@@ -105,7 +121,7 @@ export class StreamReceiver {
   }
 
   /** Queues a copy of `bytes`. */
-  #keep(bytes: Uint8Array): void {
+  #queueCopy(bytes: Uint8Array): void {
     const { buffers, pool } = this.#parts;
     const { length } = bytes;
     const large = length > MAX_FRAME_PAYLOAD / 2;
@@ -116,10 +132,11 @@ export class StreamReceiver {
     this.#chunks.push({ bytes: copy, frame });
   }
 
-  #feed(): void {
-    if (!this.#wanted || this.consumed || this.#chunks.length === 0 && !this.done) return;
+  /** Answers a waiting read with queued data, or with the end of the stream. */
+  #deliver(): void {
+    if (!this.#readPending || this.consumed || this.#chunks.length === 0 && !this.done) return;
     const request = this.#controller.byobRequest;
-    this.#wanted = false;
+    this.#readPending = false;
     if (this.#chunks.length === 0) {
       this.consumed = true;
       try {
@@ -147,24 +164,25 @@ export class StreamReceiver {
     return filled;
   }
 
-  /** Drops bytes from the front of the first chunk. */
+  /** Removes `count` bytes from the front of the first chunk, and frees their credit. */
   #consume(count: number): void {
     const chunk = this.#chunks[0];
     if (count < chunk.bytes.length) {
       chunk.bytes = chunk.bytes.subarray(count);
-      return this.#repay(count);
+      return this.#returnCredit(count);
     }
     this.#chunks.shift();
     if (chunk.frame !== undefined) this.#parts.buffers.frames.give(chunk.frame);
-    this.#repay(count + FRAME_CREDIT);
+    this.#returnCredit(count + FRAME_CREDIT);
   }
 
-  #repay(credit: number): void {
-    if ((this.#owed += credit) < WINDOW_BYTES / 4 || this.done) return;
-    this.#link.control({ kind: StreamControlKind.CREDIT, bytes: this.#owed });
-    this.#credit += this.#owed;
+  /** Frees credit. A CREDIT is sent only once a quarter of the window is free, to send fewer. */
+  #returnCredit(credit: number): void {
+    if ((this.#creditOwed += credit) < WINDOW_BYTES / 4 || this.done) return;
+    this.#link.control({ kind: StreamControlKind.CREDIT, bytes: this.#creditOwed });
+    this.#credit += this.#creditOwed;
     assertInvariant(this.#credit <= WINDOW_BYTES, "a stream's credit never exceeds its window");
-    this.#owed = 0;
+    this.#creditOwed = 0;
   }
 
   #cancel(): void {

@@ -12,23 +12,33 @@ import type { LinkPort } from "./receiver.ts";
 
 type Needs = Uses<"clock" | "timers" | "buffers">;
 
-/** How much unused time a rate limit saves up, so that late timers do not lower the rate. */
+/**
+ * A rate-limited stream that has fallen behind its rate may catch up on this many milliseconds of
+ * sending in a burst. Without that allowance, every late timer would lower the average rate.
+ */
 const BURST_MS = 50;
 
-/** Half of what a message may have in flight, since a node has many streams and few bulk buffers. */
+/**
+ * Writing pauses when `high` bytes wait for the socket, and resumes at `low`. The high mark is
+ * about half of that for large messages, because a node's many streams share a few large buffers.
+ */
 const MARKS: WaterMarks = { high: 5 * MAX_FRAME_PAYLOAD, low: MAX_FRAME_PAYLOAD };
 
-/** What the outgoing direction needs of the link. */
+/** What a stream's sender needs from the stream that owns it. */
 export interface SenderPort extends LinkPort, FrameSink {
   abort(reason: unknown): void;
 }
 
-/** The outgoing direction of a stream. Closing it resolves when the peer has every byte. */
+/**
+ * The outgoing direction of a stream. It packs what the application writes into frames, within the
+ * peer's flow-control credit and an optional rate limit. Closing `writable` resolves when the peer
+ * has confirmed that it has every byte.
+ */
 export class StreamSender {
   readonly writable: WritableStream<Uint8Array>;
-  /** Whether the peer has confirmed the end, or wants no more. */
+  /** Whether the peer has acknowledged the END, or has cancelled this direction. */
   done = false;
-  /** Whether the application has begun to close it. */
+  /** Whether the application has begun to close `writable`. */
   closing = false;
   readonly #parts: Needs;
   readonly #link: SenderPort;
@@ -36,7 +46,9 @@ export class StreamSender {
   readonly #pace: Pace;
   readonly #bytesPerMs: number;
   #controller!: WritableStreamDefaultController;
+  /** How many more bytes the peer allows this end to send. */
   #credit = 0;
+  /** Under a rate limit, the time by which the frames so far would have been sent at that rate. */
   #paidUntil: number;
   #endSent = false;
   #failure: Error | undefined;
@@ -56,7 +68,8 @@ export class StreamSender {
     this.writable = new WritableStream({
       start: (controller) => {
         this.#controller = controller;
-        // The sink's own abort would wait for a write that may be blocked.
+        // The sink's `abort` method is called only after the current write, which may be blocked
+        // for lack of credit. The signal fires at once.
         controller.signal.addEventListener(
           "abort",
           () => this.done || link.abort(controller.signal.reason),
@@ -67,7 +80,7 @@ export class StreamSender {
     });
   }
 
-  /** The bytes that the application has written. */
+  /** How many bytes the application has written. */
   get written(): number {
     return this.#output.position;
   }
@@ -82,7 +95,10 @@ export class StreamSender {
     this.#finish();
   }
 
-  /** A stream that has written nothing has lost nothing, and can still be closed. */
+  /**
+   * Handles the peer's CANCEL. If nothing has been written, no data was lost, so `writable` is not
+   * errored and can still be closed normally.
+   */
   onCancel(error: Error): void {
     if (this.written > 0) this.fail(error);
     else this.#output.discard(error);
@@ -93,7 +109,7 @@ export class StreamSender {
     if (!this.done) this.error(error);
   }
 
-  /** Errors `writable`, which ends a pipe into it. */
+  /** Errors `writable`, even if this direction is done. That also stops a pipe into `writable`. */
   error(error: Error): void {
     this.#failure ??= error;
     this.#output.discard(error);
@@ -113,9 +129,9 @@ export class StreamSender {
       if (!isBytes(chunk)) invalid("A stream's chunk", "a Uint8Array", chunk);
       for (let at = 0; at < chunk.length;) {
         while (this.#credit <= FRAME_CREDIT) {
-          // It throws if the peer has cancelled.
+          // `flush` throws if the peer has cancelled, which ends this loop.
           await this.#output.flush();
-          if (!this.done && this.#credit <= FRAME_CREDIT) await this.#change();
+          if (!this.done && this.#credit <= FRAME_CREDIT) await this.#waitForPeer();
         }
         const count = Math.min(chunk.length - at, this.#credit - FRAME_CREDIT, MAX_FRAME_PAYLOAD);
         await this.#spend(chunk.subarray(at, at += count));
@@ -128,7 +144,10 @@ export class StreamSender {
     }
   }
 
-  /** Takes bytes that there is credit for. They fit a frame, so they begin at most one new one. */
+  /**
+   * Appends `bytes` to the output and deducts their credit. The caller passes at most one frame's
+   * worth, so at most one new frame is begun, and `FRAME_CREDIT` is charged at most once.
+   */
   #spend(bytes: Uint8Array): Promise<void> {
     return this.#output.writeFrom(bytes.length, (out, offset, count) => {
       this.#credit -= out.position === HEADROOM ? count + FRAME_CREDIT : count;
@@ -143,7 +162,7 @@ export class StreamSender {
     await this.#output.close();
     this.#endSent = true;
     this.#link.control({ kind: StreamControlKind.END, totalBytes: this.#output.position });
-    while (!this.done) await this.#change();
+    while (!this.done) await this.#waitForPeer();
   }
 
   async #send(frames: readonly FrameBuffer[]): Promise<void> {
@@ -157,7 +176,8 @@ export class StreamSender {
     }
   }
 
-  async #change(): Promise<void> {
+  /** Waits until credit, an ACK or a CANCEL arrives. Throws if the stream has failed. */
+  async #waitForPeer(): Promise<void> {
     if (this.#failure === undefined) {
       await new Promise<void>((resolve) => this.#wakers.push(resolve));
     }

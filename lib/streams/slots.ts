@@ -8,21 +8,25 @@ import type { OpenStream } from "../node/peers.ts";
 import type { StreamReceiver } from "./receiver.ts";
 import type { StreamLink } from "./stream_link.ts";
 
-/** Dials to one peer at a time. A node drops its oldest handshake when too many are waiting. */
+/**
+ * The most dials to one peer that may be in progress at once. A node drops its oldest pending
+ * handshake when it has too many, so a larger burst of dials would make some of them fail.
+ */
 const MAX_DIALS = 128;
 
 /**
- * The connection of a stream or of feeds, from the dial until it has closed. A stream keeps its
- * slot until its handler has ended too.
+ * The record of one connection for a stream or for feeds, from the start of the dial or the accept
+ * until the connection has closed. The slot of a stream is also its concurrency slot in
+ * `limits.maxStreams`, and an accepted stream keeps the slot until its handler has ended too.
  */
 export class Slot implements OpenStream {
   readonly peer: Endpoint;
   readonly direction: Direction;
-  /** Ends the opening at the end that dials, and is the handler's signal at the other. */
+  /** At the dialler, this signal cancels the opening. At the acceptor, the handler is given it. */
   readonly signal: AbortSignal;
-  /** What it carries, once that is known. `"stream"` takes a place in `limits.maxStreams`. */
+  /** What the connection carries, once that is known. Only a stream counts toward `maxStreams`. */
   kind: "stream" | "feeds" | undefined;
-  /** Set once its peer has named a handler of this node. */
+  /** The name of an accepted stream, once the stream has been admitted. */
   name: string | undefined;
   link: StreamLink | undefined;
   receiver: StreamReceiver | undefined;
@@ -37,22 +41,25 @@ export class Slot implements OpenStream {
     this.signal = this.#controller.signal;
   }
 
-  /** Aborts `signal`, and leaves the link as it is. */
+  /** Aborts `signal` without closing the connection. */
   abort(reason: RequestFailureReason, detail: string): void {
     if (this.signal.aborted) return;
     this.#parts.scope.run(() => this.#controller.abort(new RequestFailure(reason, detail)));
   }
 
+  /** Closes the connection, and aborts `signal`. */
   close(reason: RequestFailureReason, detail: string): void {
     this.link?.close(reason, detail);
     this.abort(reason, detail);
   }
 }
 
-/** The connections of a service's streams and feeds. */
+/** Tracks the connections of a service's streams and feeds, and enforces `limits.maxStreams`. */
 export class Slots {
   readonly all: Set<Slot> = new Set();
-  /** The callers' signals. Many subscriptions may share one. */
+  /**
+   * Watches the abort signals that callers pass, with one listener however many calls share one.
+   */
   readonly signals: SignalWatch = new SignalWatch();
   readonly #parts: Parts;
   readonly #dials = new Map<Endpoint, { running: number; waiting: Set<() => void> }>();
@@ -70,8 +77,9 @@ export class Slots {
   }
 
   /**
-   * How many slots a shutdown must wait for. Feeds are counted apart, so a connection that carries
-   * them counts only while its last frames are on their way.
+   * How many slots a graceful shutdown must wait for. The shutdown counts feeds separately, so a
+   * connection for feeds counts here only while it is closing, with its last frames still in
+   * transit.
    */
   get busy(): number {
     let count = 0;
@@ -84,7 +92,7 @@ export class Slots {
     this.#parts.peers.update(slot.peer, ({ streams }) => streams.set(slot, slot.direction));
   }
 
-  /** Gives a slot a place in `limits.maxStreams`, if there is one. */
+  /** Counts the slot as a stream. Returns false if `limits.maxStreams` has been reached. */
   tryCountStream(slot: Slot): boolean {
     assertInvariant(slot.kind === undefined, "a slot is counted at most once");
     if (this.#streams >= this.#parts.settings.limits.maxStreams) return false;
@@ -93,8 +101,11 @@ export class Slots {
     return true;
   }
 
-  /** Calls `dial` when it is the slot's turn, or when its signal has aborted. */
-  async inTurn<T>({ peer, signal }: Slot, dial: () => Promise<T>): Promise<T> {
+  /**
+   * Calls `dial` once fewer than `MAX_DIALS` dials to the slot's peer are in progress. If the
+   * slot's signal aborts first, `dial` is called at once, so that it fails without further waiting.
+   */
+  async limitDials<T>({ peer, signal }: Slot, dial: () => Promise<T>): Promise<T> {
     const dials = this.#dials.get(peer) ?? { running: 0, waiting: new Set() };
     this.#dials.set(peer, dials);
     const { promise, resolve } = Promise.withResolvers<void>();
@@ -125,7 +136,7 @@ export class Slots {
     this.#parts.peers.update(slot.peer, ({ streams }) => streams.delete(slot));
   }
 
-  /** Tells the handlers of streams that a shutdown has begun. Their streams may finish. */
+  /** Aborts the signals of the stream handlers when a shutdown begins. The streams stay open. */
   drain(): void {
     for (const slot of this.all) {
       if (slot.kind !== "stream" || slot.direction !== "inbound") continue;

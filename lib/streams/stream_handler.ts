@@ -7,34 +7,37 @@ import { HandlerRun } from "./handler_run.ts";
 import type { Slot } from "./slots.ts";
 import type { StreamLink } from "./stream_link.ts";
 
-/** A stream that has a handler and a place in `limits.maxStreams`. */
+/** An incoming stream that has been admitted: its handler exists, and it fits `maxStreams`. */
 export interface Accepted {
   readonly slot: Slot;
   readonly link: StreamLink;
   readonly call: StreamCall;
-  /** Called when its handler and interceptors have ended. */
+  /** Called when the stream's handler and interceptors have all ended. */
   onEnded(): void;
 }
 
 /** The end of a stream that its handler gets. */
 export interface AcceptedStream extends PeerStream {
-  /** The other end's verified certificate, if it showed one. */
+  /** The other end's verified TLS certificate, if it presented one. */
   readonly certificate?: PeerCertificate;
-  /** Aborts when the other end has gone or given the stream up, and when a shutdown begins. */
+  /** Aborts when the stream fails, when the opener abandons it, and when a shutdown begins. */
   readonly signal: AbortSignal;
-  /** One of the headers that it was opened with, as text. */
+  /** Returns the value of one of the opener's headers, as text. */
   header(name: string): string | undefined;
 }
 
 /**
- * Serves one stream. If it throws, both ends fail. If it returns with one direction finished and
- * the other not locked, the other is ended for it.
+ * Serves one stream. If the handler throws, both ends fail. If it returns with one direction
+ * finished and the other not locked, the library ends the other direction.
  */
 export type StreamHandler = (stream: AcceptedStream) => unknown;
 
-/** How long an upload has to show itself after its opener's cancel. Each later look waits twice as long. */
-const FIRST_LOOK_MS = 50;
-const MAX_LOOK_MS = 1000;
+/**
+ * After the opener cancels its `readable`, it has this long to begin an upload before the handler's
+ * signal aborts. The stream is then checked at intervals that double, up to `MAX_CHECK_MS`.
+ */
+const FIRST_CHECK_MS = 50;
+const MAX_CHECK_MS = 1000;
 
 /** One run of a stream's handler. */
 export class StreamRun extends HandlerRun {
@@ -62,7 +65,7 @@ export class StreamRun extends HandlerRun {
     const { slot, link, call: { header, certificate } } = this.#accepted;
     const stream = this.#stream = new ByteStream(this.parts, link, this.#bytesPerSecond);
     slot.receiver = stream.receiver;
-    stream.onPeerCancel = (): void => this.#look(stream, 0);
+    stream.onPeerCancel = (): void => this.#checkAbandoned(stream, 0);
     const handler = this.#handler;
     await handler({ ...stream.ends, certificate, signal: slot.signal, header });
     this.onReturn();
@@ -88,10 +91,12 @@ export class StreamRun extends HandlerRun {
   }
 
   /**
-   * An opener that has stopped reading has left, unless it uploads. No event says when a handler
-   * locks a direction, so this looks again for as long as the stream has its place.
+   * Decides whether an opener that has cancelled its `readable` has abandoned the stream, which is
+   * so unless it is uploading. The answer depends on which directions the handler has locked, and
+   * Web Streams have no event for that. So the check repeats for as long as the stream has its
+   * slot.
    */
-  #look(stream: ByteStream, waitedMs: number): void {
+  #checkAbandoned(stream: ByteStream, waitedMs: number): void {
     const { timers, peers, settings: { timeouts } } = this.parts;
     const { slot, link } = this.#accepted;
     const { receiver, sender, cancellation, ends: { readable, writable } } = stream;
@@ -106,7 +111,7 @@ export class StreamRun extends HandlerRun {
     if (!uploads && waitedMs >= timeouts.transferMs) {
       return link.close(RequestFailureReason.CLOSED, "the peer has cancelled it, and sent nothing");
     }
-    const delayMs = Math.min(waitedMs + FIRST_LOOK_MS, MAX_LOOK_MS);
-    timers.after(delayMs, () => this.#look(stream, waitedMs + delayMs));
+    const delayMs = Math.min(waitedMs + FIRST_CHECK_MS, MAX_CHECK_MS);
+    timers.after(delayMs, () => this.#checkAbandoned(stream, waitedMs + delayMs));
   }
 }

@@ -27,41 +27,51 @@ import { abortOf, failureOf, type Fault, readAbort } from "./fault.ts";
 
 const { CLOSED, SERIALIZATION, TIMEOUT } = RequestFailureReason;
 
-/** A link fails after this many times `probeAfterMs` with nothing from the peer. */
-const MAX_SILENT_BEATS = 3;
+/** A link fails when nothing has arrived for this many heartbeat intervals. */
+const MAX_MISSED_HEARTBEATS = 3;
 
-/** The `probeAfterMs` that a peer is taken to have until it says. It is the default of every release. */
-const USUAL_BEAT_MS = 5000;
+/**
+ * The heartbeat interval that is assumed of a peer until the peer states its own. It is the default
+ * `probeAfterMs` of every release.
+ */
+const DEFAULT_HEARTBEAT_MS = 5000;
 
-/** No peer makes this end ping more often. */
-const MIN_BEAT_MS = 10;
+/** The shortest heartbeat interval that a peer can ask this end for. */
+const MIN_HEARTBEAT_MS = 10;
 
-/** What a link carries, once it has started. */
+/** Receives what arrives on a started link. It is a byte stream, or a connection for feeds. */
 export interface LinkUser {
-  /** The link reads no more until a returned promise has resolved. `payload` is good until then. */
+  /**
+   * Takes the payload of a data frame. If this returns a promise, reading is paused until the
+   * promise resolves. After that, or after the call if there is no promise, `payload` is reused.
+   */
   onData(payload: Uint8Array): Promise<void> | void;
+  /** Takes any control message other than PING, BYE and ABORT, which the link handles itself. */
   onControl(message: StreamControlMessage): void;
-  /** The link has failed before its end. */
+  /** Called if the link fails before it has ended normally. */
   onFailure(failure: RequestFailure): void;
 }
 
 /**
- * The socket of a stream, or of one or more feeds, at either end. Credit bounds the data in flight, so the socket
- * can always be read, and control messages get through however slow the application is.
+ * The socket of a stream or of feeds after the handshake, at either end. It reads and writes
+ * frames, exchanges heartbeats, and closes the socket in an orderly way.
+ *
+ * Flow-control credit bounds the data in flight, so the link need not stop reading for a slow
+ * application, and control messages always get through.
  */
 export class StreamLink {
-  /** The first control message. It rejects if the link fails before that. */
+  /** The peer's first control message. It rejects if the link fails before that arrives. */
   readonly firstMessage: Promise<StreamControlMessage>;
   /** Resolves when the socket is closed. */
   readonly closed: Promise<void>;
   readonly peer: Endpoint;
-  /** The messaging version, for codecs. */
+  /** The negotiated messaging version, which is passed to codecs. */
   readonly version: number;
-  /** What its failures call it. */
+  /** How error messages refer to the link. */
   title = "The stream";
-  /** Set unless it is open or has come to its end. */
+  /** Set once the link has failed. It stays unset if the link ends normally. */
   failure: RequestFailure | undefined;
-  /** The cause of `failure`, from which each feed on the link makes a failure of its own. */
+  /** The cause of `failure`. Each feed on the link makes its own error from this. */
   fault: Fault | undefined;
   readonly #parts: Parts;
   readonly #socket: Socket;
@@ -70,17 +80,18 @@ export class StreamLink {
   readonly #firstMessage = Promise.withResolvers<StreamControlMessage>();
   readonly #closed = Promise.withResolvers<void>();
   #user: LinkUser | undefined;
+  /** Whether the window is large enough that data is worth reading into a large pooled buffer. */
   #bulky = false;
   #writes: Promise<void> = Promise.resolve();
   #pinging = false;
-  /** Whether reading waits for this process's thread, so that the peer cannot be heard. */
-  #awaitsTurn = false;
+  /** Whether reading is paused until a time slice is free. Heartbeats cannot be read meanwhile. */
+  #readingPaused = false;
   #timer: Timer | undefined;
-  /** How often this end pings. */
-  #beatMs: number;
-  /** How often the peer is sure to ping. */
-  #peerBeatMs: number;
-  /** While "ending", the last frame is on its way and the peer is expected to hang up. */
+  /** The interval at which this end sends a PING. */
+  #heartbeatMs: number;
+  /** The longest interval that the peer is expected to leave between its PINGs. */
+  #peerHeartbeatMs: number;
+  /** In the state "ending", this end has sent its last frame and waits for the peer to close. */
   #state: "open" | "ending" | "closed" = "open";
 
   constructor(parts: Parts, { peer, socket, input, version, hello }: Handshake) {
@@ -92,12 +103,15 @@ export class StreamLink {
     this.#socket = socket;
     this.#input = input;
     this.#writer = new FrameWriter(socket, new FrameEncoder("crc"));
-    this.#beatMs = parts.settings.timeouts.probeAfterMs;
-    // A dialler's hello gives twice its `probeAfterMs`.
-    this.#peerBeatMs = Math.max(this.#beatMs, hello?.beatMs ? hello.beatMs / 2 : USUAL_BEAT_MS);
+    this.#heartbeatMs = parts.settings.timeouts.probeAfterMs;
+    // In a dialler's hello, `beatMs` is twice the dialler's `probeAfterMs`.
+    this.#peerHeartbeatMs = Math.max(
+      this.#heartbeatMs,
+      hello?.beatMs ? hello.beatMs / 2 : DEFAULT_HEARTBEAT_MS,
+    );
     input.onRead = (): void => void (parts.timers.heard = true);
     this.#read();
-    this.#beat(input.reads, 0);
+    this.#scheduleHeartbeat(input.reads, 0);
   }
 
   /** Whether frames can still be sent. */
@@ -105,7 +119,10 @@ export class StreamLink {
     return this.#state === "open";
   }
 
-  /** Gives the peer `credit`, which also accepts its firstMessage, and passes on all that follows. */
+  /**
+   * Passes everything that arrives from now on to `user`, and sends the first CREDIT. At the
+   * acceptor, that CREDIT also tells the dialler that its first message was accepted.
+   */
   start(user: LinkUser, credit: number): void {
     if (this.failure !== undefined) throw this.failure;
     this.#user = user;
@@ -114,13 +131,17 @@ export class StreamLink {
     this.#ping();
   }
 
-  /** It never rejects: a failed write fails the stream instead. */
+  /**
+   * Writes frames after all earlier ones. It never rejects: a failed write fails the link instead.
+   */
   writeMany(frames: readonly FramePayload[]): Promise<void> {
     if (this.#state !== "open") return this.#writes;
     return this.#writes = this.#writes.then(() => this.#writer.writeMany(frames)).catch((error) => {
-      // The read loop may yet find the peer's own account of what went wrong.
-      if (this.#state === "open") this.#parts.clock.nextTurn().then(() => this.#lose(error));
-      else this.#lose(error);
+      // Give the read loop one event-loop iteration first. It may find an ABORT from the peer,
+      // which explains the failure better than the write error does.
+      if (this.#state === "open") {
+        this.#parts.clock.nextTurn().then(() => this.#onConnectionLost(error));
+      } else this.#onConnectionLost(error);
     });
   }
 
@@ -128,14 +149,17 @@ export class StreamLink {
     this.writeMany([{ payload: encodeStreamControl(message), selfContained: true }]);
   }
 
-  /** For a user that holds reading up until its `turn` on the thread. That time is not the peer's silence. */
-  async waitForTurn(turn: Promise<void>): Promise<void> {
-    this.#awaitsTurn = true;
-    await turn;
-    this.#awaitsTurn = false;
+  /**
+   * Awaits `timeSlice` for a user that pauses reading until then. The pause does not count toward
+   * the peer's heartbeat timeout.
+   */
+  async pauseReading(timeSlice: Promise<void>): Promise<void> {
+    this.#readingPaused = true;
+    await timeSlice;
+    this.#readingPaused = false;
   }
 
-  /** Fails both ends. `mayHaveRun` is for the peer. */
+  /** Fails both ends. `mayHaveRun` tells the peer whether the handler may have done any work. */
   abort(cause: unknown, mayHaveRun: boolean = true): void {
     if (this.#state !== "open") return;
     const { fault, message } = abortOf(this.#parts, this.peer, cause, mayHaveRun);
@@ -143,17 +167,20 @@ export class StreamLink {
     this.#fail(fault);
   }
 
-  /** Sends the last frame. Closing at once could reset the connection and lose it. */
+  /**
+   * Sends the last control message, and gives the peer `probeMs` to close the socket. Closing it at
+   * once from this end could reset the TCP connection, and the peer would then lose that message.
+   */
   end(last: StreamControlMessage): void {
     if (this.#state !== "open") return;
     const { timers, settings } = this.#parts;
     this.control(last);
     this.#state = "ending";
     timers.cancel(this.#timer);
-    this.#timer = timers.after(settings.timeouts.probeMs, () => this.#lose());
+    this.#timer = timers.after(settings.timeouts.probeMs, () => this.#onConnectionLost());
   }
 
-  /** Closes the socket now. Unless the link had come to its end, it fails. */
+  /** Closes the socket now. The link fails with `reason`, unless `end` has already been called. */
   close(reason: RequestFailureReason, detail: string, options?: RequestFailureOptions): void {
     const state = this.#state;
     if (state === "closed") return;
@@ -164,7 +191,7 @@ export class StreamLink {
     this.#closed.resolve();
   }
 
-  #lose(cause?: unknown): void {
+  #onConnectionLost(cause?: unknown): void {
     this.close(CLOSED, `the connection was cut${cause ? ` (${messageOf(cause)})` : ""}`, { cause });
   }
 
@@ -176,19 +203,25 @@ export class StreamLink {
     this.#user?.onFailure(this.failure);
   }
 
-  #beat(lastReads: number, silentMs: number): void {
-    const beatMs = this.#beatMs;
-    this.#timer = this.#parts.timers.after(beatMs, () => {
-      const silent = this.#input.reads === lastReads && !this.#awaitsTurn ? silentMs + beatMs : 0;
-      if (silent >= MAX_SILENT_BEATS * this.#peerBeatMs) {
+  /**
+   * Schedules the next heartbeat. `lastReads` is the socket's count of reads now, and `silentMs` is
+   * how long that count has not changed.
+   */
+  #scheduleHeartbeat(lastReads: number, silentMs: number): void {
+    const heartbeatMs = this.#heartbeatMs;
+    this.#timer = this.#parts.timers.after(heartbeatMs, () => {
+      const silent = this.#input.reads === lastReads && !this.#readingPaused
+        ? silentMs + heartbeatMs
+        : 0;
+      if (silent >= MAX_MISSED_HEARTBEATS * this.#peerHeartbeatMs) {
         return this.close(TIMEOUT, "the peer has gone silent");
       }
       if (this.#user !== undefined) this.#ping();
-      this.#beat(this.#input.reads, silent);
+      this.#scheduleHeartbeat(this.#input.reads, silent);
     });
   }
 
-  /** Only one waits to be written, so a peer that does not read cannot pile them up. */
+  /** Sends a PING unless one is still unwritten, so PINGs cannot pile up for a stalled peer. */
   #ping(): void {
     if (this.#pinging) return;
     this.#pinging = true;
@@ -197,15 +230,18 @@ export class StreamLink {
     this.#writes.then(() => this.#pinging = false);
   }
 
-  /** Both ends ping at the shorter interval. A peer that gives none has each ping answered. */
+  /**
+   * Adopts the peer's heartbeat interval if that is shorter, so that both ends use the same one. An
+   * old peer sends 0 as its interval, and expects each PING to be answered.
+   */
   #onPing(theirsMs: number): void {
     if (theirsMs === 0) return this.#ping();
-    this.#peerBeatMs = this.#parts.settings.timeouts.probeAfterMs;
-    const beatMs = Math.max(theirsMs, MIN_BEAT_MS);
-    if (beatMs >= this.#beatMs || this.#state !== "open") return;
-    this.#beatMs = beatMs;
+    this.#peerHeartbeatMs = this.#parts.settings.timeouts.probeAfterMs;
+    const heartbeatMs = Math.max(theirsMs, MIN_HEARTBEAT_MS);
+    if (heartbeatMs >= this.#heartbeatMs || this.#state !== "open") return;
+    this.#heartbeatMs = heartbeatMs;
     this.#parts.timers.cancel(this.#timer);
-    this.#beat(this.#input.reads, 0);
+    this.#scheduleHeartbeat(this.#input.reads, 0);
   }
 
   async #read(): Promise<void> {
@@ -226,11 +262,11 @@ export class StreamLink {
         }
         if (++count % FRAMES_PER_CALL === 0) await this.#parts.clock.nextTurn();
       }
-      this.#lose();
+      this.#onConnectionLost();
     } catch (error) {
       if (error instanceof CorruptionError) {
         this.close(SERIALIZATION, messageOf(error), { cause: error });
-      } else this.#lose(error);
+      } else this.#onConnectionLost(error);
     }
     this.#input.release();
   }
@@ -243,10 +279,10 @@ export class StreamLink {
     }
     if (kind === StreamControlKind.BYE) {
       await this.#writes;
-      return this.#lose();
+      return this.#onConnectionLost();
     }
     this.#firstMessage.resolve(message);
-    // Whoever awaits the firstMessage starts the link.
+    // The code that awaits `firstMessage` calls `start`, so let that code run before going on.
     if (this.#user === undefined) await this.#parts.clock.nextTurn();
     if (this.#user === undefined) return;
     if (kind === StreamControlKind.PING) this.#onPing(message.intervalMs);

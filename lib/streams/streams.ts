@@ -1,3 +1,12 @@
+// This folder implements byte streams and feeds. A stream carries bulk data in both directions, on
+// a connection of its own. A feed answers one request with a series of typed items, like a
+// server-streaming call in gRPC, and all the feeds to one peer share a connection. Neither uses the
+// connections or the queues of ordinary messages.
+//
+// Start with `Streams` in this file, which is what the service calls. From there, `open.ts` dials a
+// stream, `accept.ts` serves an incoming connection, and `feeds/feed_client.ts` introduces the
+// feeds. Both kinds run on a `StreamLink`, and exchange the control messages of `control.ts`.
+
 import { checkDuration, checkInteger, checkKeys, checkOptional, invalid } from "../base/check.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { show } from "../base/text.ts";
@@ -27,7 +36,7 @@ import { FeedSubscription, type Subscription } from "./subscription.ts";
 
 /** The settings of one end of a stream. */
 export interface StreamOptions {
-  /** The most that this end writes in a second. Default: no limit. */
+  /** The most bytes that this end writes in a second. Default: no limit. */
   bytesPerSecond?: number;
 }
 
@@ -37,22 +46,26 @@ export interface OpenStreamOptions extends StreamOptions {
   signal?: AbortSignal;
   /** Headers for the handler. */
   headers?: HeadersLike;
-  /** How long the opening may take. It has no effect on the open stream. Default: that of a dial. */
+  /**
+   * How long the opening may take. It has no effect once the stream is open. By default, the
+   * ordinary timeouts for connecting and for the handshake apply.
+   */
   timeoutMs?: number;
   /**
-   * The context of the handler that opens the stream. A graceful shutdown then lets it open while it
-   * finishes that handler. No deadline or abort is passed on.
+   * The context of the handler that opens the stream. With a parent, the stream may still be opened
+   * while a graceful shutdown waits for that handler. The parent's deadline and abort signal do not
+   * apply to the stream.
    */
   parent?: { header(name: string): string | undefined };
 }
 
-/** A stream or a feed that has a handler. */
+/** Describes a stream or a feed that has a registered handler, for `inspect`. */
 export interface StreamDescription {
   readonly name: string;
   readonly kind: StreamKind;
-  /** How many of it are open. */
+  /** How many streams or feeds of this name are being served now. */
   readonly open: number;
-  /** Of a feed: the formats of its codecs, as far as they say. */
+  /** For a feed, the payload formats of its two codecs, if the codecs declare any. */
   readonly formats?: { readonly request?: PayloadFormat; readonly item?: PayloadFormat };
 }
 
@@ -78,7 +91,7 @@ function register<Entry>(
   return () => void (entries.get(name) === entry && entries.delete(name));
 }
 
-/** The streams and feeds of a service. */
+/** All the streams and feeds of one service: those that it serves, and those that it has opened. */
 export class Streams {
   readonly #parts: Parts;
   readonly #slots: Slots;
@@ -94,18 +107,24 @@ export class Streams {
     this.#feedClient = new FeedClient(parts, scheduler, limit, this.#slots);
   }
 
-  /** How much is under way that a shutdown waits for. */
+  /** How many streams, feeds and closing connections a graceful shutdown must still wait for. */
   get size(): number {
     return this.#slots.busy + this.#handlers.feeds.all.size + this.#feedClient.busy;
   }
 
-  /** How many of a kind are connected, or hold data that has not been read. */
+  /**
+   * Counts the open streams or feeds, in both directions. A stream whose connection has closed
+   * still counts while it holds unread data.
+   */
   open(kind: StreamKind): number {
     if (kind === "stream") return this.#slots.openStreams.length;
     return this.#handlers.feeds.open.length + this.#feedClient.all.size;
   }
 
-  /** The streams and the feeds that have handlers, each sorted by name. With `only`, those of that name. */
+  /**
+   * Lists the streams and then the feeds that have handlers, each sorted by name. If `only` is
+   * given, the list has just the entries with that name.
+   */
   describe(only: string = ""): StreamDescription[] {
     const { streams, feeds } = this.#handlers;
     const namesIn = (entries: Map<string, unknown>): string[] =>
@@ -151,7 +170,10 @@ export class Streams {
     return await openStream(this.#parts, this.#slots, name, peer, options);
   }
 
-  /** The arguments are checked when the subscription starts, so that every error comes from the loop. */
+  /**
+   * Returns a subscription that has not started yet. The arguments are checked only when it starts,
+   * so that every error is thrown by the application's `for await` loop.
+   */
   subscribe<Item>(
     spec: FeedDefinition<unknown, Item>,
     request: unknown,
@@ -165,25 +187,32 @@ export class Streams {
     });
   }
 
-  /** Makes later subscriptions to a peer, or to any, dial anew. Open feeds keep their connection. */
+  /**
+   * Makes later subscriptions to `peer`, or to every peer if none is given, dial a new connection.
+   * Feeds that are already open keep their connection.
+   */
   retireFeedConnections(peer?: Endpoint): void {
     this.#feedClient.pool.retire(peer);
   }
 
-  /** Serves an accepted socket. It resolves when the connection has ended. */
+  /** Serves a socket that a peer has dialled for a stream or feeds. Resolves when it has closed. */
   serve(handshake: Handshake): Promise<void> {
-    // The listener outlasts `close` by a moment.
+    // The listener stays open for a moment after `close`, so a socket can still arrive here.
     if (this.#parts.local.phase === "closed") return Promise.resolve(handshake.socket.close());
     return accept(this.#parts, this.#slots, this.#handlers, handshake);
   }
 
-  /** Tells the handlers that a shutdown has begun, and ends the feeds that may not finish. */
+  /**
+   * Begins a graceful shutdown. The handlers of streams see their signals abort, but their streams
+   * stay open. Feeds are ended, unless they were given the option `drain` or `parent`.
+   */
   drain(): void {
     this.#slots.drain();
     this.#handlers.feeds.drain();
     this.#feedClient.drain();
   }
 
+  /** Ends every stream and feed at once, as the last step of a shutdown. */
   close(): void {
     this.#feedClient.close();
     this.#slots.close();

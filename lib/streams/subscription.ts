@@ -1,4 +1,5 @@
-// What `subscribe` returns: the iterator protocol and `opened`, on top of a `Subscriber`.
+// The object that `subscribe` returns. It adapts a `Subscriber`, which handles the feed's protocol,
+// to the async iterator protocol, and adds the `opened` promise.
 
 import { generatorTracer } from "../base/caller_stack.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
@@ -7,8 +8,9 @@ import type { Subscriber, SubscriberListener } from "./feeds/subscriber.ts";
 /** The items of a feed, for one `for await`. */
 export interface Subscription<Item> extends AsyncIterableIterator<Item> {
   /**
-   * Resolves once the handler's iterable has been asked for an item, and rejects with the error of
-   * the loop if the feed fails before that. Reading this property starts the subscription.
+   * Resolves once the handler's iterable has been asked for an item. If the feed fails before that,
+   * it rejects with the same error that the `for await` loop throws. Reading this property starts
+   * the subscription.
    */
   readonly opened: Promise<void>;
 }
@@ -18,8 +20,10 @@ const DONE: IteratorReturnResult<undefined> = Object.freeze({ done: true, value:
 /** A subscription, which starts at the first `next` or when `opened` is read. */
 export class FeedSubscription<Item> implements Subscription<Item>, SubscriberListener {
   /**
-   * "new": it has not started. "running": it has a subscriber. "failed": it could not start, and
-   * the next call of `next` throws. "done": the loop has ended, thrown or left.
+   * - "new": the subscription has not started.
+   * - "running": it has started, and `#subscriber` is set.
+   * - "failed": it could not start, and the next call of `next` will throw the error.
+   * - "done": the iteration has ended, has thrown, or was ended by `return`.
    */
   #state: "new" | "running" | "failed" | "done" = "new";
   readonly #start: (listener: SubscriberListener) => Subscriber<Item>;
@@ -27,13 +31,14 @@ export class FeedSubscription<Item> implements Subscription<Item>, SubscriberLis
   #startError: unknown;
   readonly #trace = generatorTracer();
   readonly #opened = Promise.withResolvers<void>();
-  /** The calls of `next` that wait, oldest first. */
+  /** The pending calls of `next`, oldest first. */
   readonly #waiting: PromiseWithResolvers<IteratorResult<Item>>[] = [];
 
-  /** `start` throws if the arguments are wrong. */
+  /** `start` is called to start the subscription. It may throw, as for invalid arguments. */
   constructor(start: (listener: SubscriberListener) => Subscriber<Item>) {
     this.#start = start;
-    // A program that only loops gets the error there.
+    // A program that never reads `opened` gets the error from its loop, so this rejection must not
+    // be reported as unhandled.
     this.#opened.promise.catch(() => {});
   }
 
@@ -42,7 +47,10 @@ export class FeedSubscription<Item> implements Subscription<Item>, SubscriberLis
     return this.#opened.promise;
   }
 
-  /** Whether its request has yet to be written, so that no handler can have seen it. A group asks. */
+  /**
+   * Whether the SUBSCRIBE has not been sent yet, so that no handler can have seen it. A peer group
+   * reads this to decide whether the subscription can safely move to another peer.
+   */
   get unsent(): boolean {
     return this.#subscriber?.unsent ?? false;
   }
@@ -66,7 +74,7 @@ export class FeedSubscription<Item> implements Subscription<Item>, SubscriberLis
     return call.promise;
   }
 
-  /** Leaves the feed at once, even while a `next` waits. */
+  /** Ends the subscription at once, even while a call of `next` is pending. */
   return(value?: unknown): Promise<IteratorResult<Item>> {
     if (this.#state === "new") {
       const message = "The subscription was left before it had started";
@@ -78,7 +86,10 @@ export class FeedSubscription<Item> implements Subscription<Item>, SubscriberLis
     return Promise.resolve(value).then((value) => ({ done: true, value }));
   }
 
-  /** Leaves the feed too. Node's `Readable.from` calls this when its stream is destroyed with an error. */
+  /**
+   * Ends the subscription, as `return` does. Node's `Readable.from` calls this when its stream is
+   * destroyed with an error.
+   */
   async throw(error?: unknown): Promise<IteratorResult<Item>> {
     await this.return();
     throw error;
@@ -109,7 +120,10 @@ export class FeedSubscription<Item> implements Subscription<Item>, SubscriberLis
     }
   }
 
-  /** Rejects with `error` once the loop awaits the result, so that the error gets the loop's stack. */
+  /**
+   * Rejects with `error` two microtasks later. By then the application is awaiting the result, so
+   * the error's async stack trace can include the application's loop.
+   */
   async #rejection(error: unknown): Promise<never> {
     await undefined;
     await undefined;
@@ -126,7 +140,10 @@ export class FeedSubscription<Item> implements Subscription<Item>, SubscriberLis
     }
   }
 
-  /** The next result, or `undefined` if `onReadable` must be waited for. It throws the loop's error once. */
+  /**
+   * Returns the next result, or `undefined` if there is none until `onReadable` is called. If the
+   * feed has failed, this throws the error once, and reports the end of the iteration afterwards.
+   */
   #poll(): IteratorResult<Item> | undefined {
     if (this.#state === "done") return DONE;
     try {
@@ -148,8 +165,8 @@ export class FeedSubscription<Item> implements Subscription<Item>, SubscriberLis
 }
 
 /**
- * Has `return` and `throw` call `leave` first. A generator's own would wait for a pending `next`,
- * which on an idle feed is for ever.
+ * Makes a generator's `return` and `throw` call `leave` first. On their own, those methods wait for
+ * a pending `next`, which never settles on an idle feed. `leave` must make that `next` settle.
  */
 export function leavable<T>(items: AsyncGenerator<T>, leave: () => unknown): AsyncGenerator<T> {
   const [finish, fail] = [items.return.bind(items), items.throw.bind(items)];

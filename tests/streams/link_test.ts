@@ -16,7 +16,7 @@ import { Mock, type MockSocket } from "../support/mock.ts";
 import { concat } from "../support/wire.ts";
 import { rawControl } from "./support.ts";
 
-const say = (socket: MockSocket, kind: StreamControlKind, count = 0) =>
+const sendControl = (socket: MockSocket, kind: StreamControlKind, count = 0) =>
   socket.frame(rawControl(kind, count));
 
 /** A peer that accepts one stream or feed with this much credit. `serve` gets the frames that follow. */
@@ -29,7 +29,7 @@ function acceptor(
     await socket.accept();
     const frames = new FrameReader(socket.channel.input, "crc");
     await frames.next();
-    await say(socket, StreamControlKind.CREDIT, credit);
+    await sendControl(socket, StreamControlKind.CREDIT, credit);
     await serve(socket, frames);
   });
 }
@@ -45,9 +45,11 @@ for (const window of [600, 64 * KiB, 200 * KiB]) {
           parts.push(frame.payload.slice());
           const cost = frame.payload.length + FRAME_CREDIT;
           most = Math.max(most, used += cost);
-          cluster.sleep(5).then(() => (used -= cost, say(socket, StreamControlKind.CREDIT, cost)));
+          cluster.sleep(5).then(
+            () => (used -= cost, sendControl(socket, StreamControlKind.CREDIT, cost)),
+          );
         } else if (frame.payload[0] === StreamControlKind.END) {
-          await say(socket, StreamControlKind.ACK);
+          await sendControl(socket, StreamControlKind.ACK);
         }
       }
     });
@@ -96,7 +98,9 @@ simulated("a peer that does not give its interval is answered, and waited for", 
     let [pings, open] = [0, true];
     const peer = await acceptor(cluster, 0, async (socket, frames) => {
       (async () => {
-        while (open) await cluster.sleep(everyMs).then(() => say(socket, StreamControlKind.PING));
+        while (open) {
+          await cluster.sleep(everyMs).then(() => sendControl(socket, StreamControlKind.PING));
+        }
       })().catch(() => {});
       for (let frame; (frame = await frames.next()) && frame.kind === "intact";) {
         if (decodeStreamControl(frame.payload).kind === StreamControlKind.PING) pings++;
@@ -114,10 +118,14 @@ const Feed = defineFeed({ name: "F", request: none, item: bytes });
 const BREACHES: Record<string, [string, RegExp, (socket: MockSocket) => Promise<unknown>]> = {
   "ends within an item": ["SERIALIZATION", /middle of an item/, async (socket) => {
     await socket.frame(Uint8Array.of(0, 0, 0, 9, 1), false);
-    await say(socket, StreamControlKind.END, 5);
+    await sendControl(socket, StreamControlKind.END, 5);
   }],
-  "ends short of its count": ["CLOSED", /0 of 5 bytes/, (s) => say(s, StreamControlKind.END, 5)],
-  "says BYE with no END": ["CLOSED", /was cut/, (s) => say(s, StreamControlKind.BYE)],
+  "ends short of its count": [
+    "CLOSED",
+    /0 of 5 bytes/,
+    (s) => sendControl(s, StreamControlKind.END, 5),
+  ],
+  "says BYE with no END": ["CLOSED", /was cut/, (s) => sendControl(s, StreamControlKind.BYE)],
   "claims an item of 4 GiB": [
     "TOO_LARGE",
     /"F"/,

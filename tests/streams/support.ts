@@ -97,7 +97,7 @@ export function openRecords(id: number): Uint8Array {
 }
 
 /** A record, or a control message of the link, which has no id. */
-export interface Heard {
+export interface Received {
   id?: number;
   message?: StreamControlMessage;
   data?: Uint8Array;
@@ -116,11 +116,11 @@ export function* recordsIn(payload: Uint8Array) {
 /** One end of a shared connection. */
 export class SharedPeer {
   readonly socket: MockSocket;
-  readonly #heard: AsyncGenerator<Heard>;
+  readonly #received: AsyncGenerator<Received>;
 
   private constructor(socket: MockSocket) {
     this.socket = socket;
-    this.#heard = (async function* () {
+    this.#received = (async function* () {
       const frames = new FrameReader(socket.channel.input, "crc");
       for (let frame; (frame = await frames.next().catch(() => {})) && frame.kind === "intact";) {
         if (frame.selfContained) yield { message: decodeStreamControl(frame.payload) };
@@ -156,7 +156,7 @@ export class SharedPeer {
 
   /** Reads up to the next control message of a kind. It is `undefined` if the connection ends first. */
   async until<Kind extends StreamControlKind>(kind: Kind, onlyOfLink = false) {
-    for (let next; !(next = await this.#heard.next()).done;) {
+    for (let next; !(next = await this.#received.next()).done;) {
       const { id, message } = next.value;
       if (message?.kind !== kind || onlyOfLink && id !== undefined) continue;
       return { id, message: message as StreamControlMessage & { kind: Kind } };

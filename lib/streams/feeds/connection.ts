@@ -1,5 +1,6 @@
-// A connection as its feeds see it, at either end. The messages of a feed are the same whether it
-// shares the connection or has it alone, so the rest of the code knows only this class.
+// The interface between a feed and its connection, at either end. A feed exchanges the same
+// messages whether it shares the connection (`SharedConnection`) or has it alone
+// (`DedicatedConnection`), so the code of a feed uses only the base class in this file.
 
 import { EMPTY, type Region } from "../../base/bytes.ts";
 import type { Endpoint } from "../../base/endpoint.ts";
@@ -12,22 +13,27 @@ import type { StreamLink } from "../stream_link.ts";
 import { FeedOutbox } from "./outbox.ts";
 import type { FeedScheduler } from "./scheduler.ts";
 
-/** One end of one feed. A method throws a `ProtocolError` if the peer has broken the protocol. */
+/**
+ * One end of one feed, as its connection sees it: a `Subscriber` or a `ServedFeed`. A method throws
+ * a `ProtocolError` if the peer has broken the protocol.
+ */
 export interface FeedEnd {
-  /** Takes `length` bytes of items, from `at` in `source`, which is reused afterwards. */
+  /**
+   * Takes `length` bytes of items, starting at `at`. It must copy them, since `source` is reused.
+   */
   onData(source: Region, at: number, length: number): void;
   onControl(message: StreamControlMessage): void;
-  /** The feed has been aborted by the peer, or has lost its connection. Nothing follows. */
+  /** Called when the peer has aborted the feed or the connection is lost. No other call follows. */
   onFault(fault: Fault): void;
 }
 
-/** A connection that carries feeds, each of which has an id on it. */
+/** A connection that carries feeds. Each feed is identified by an id within the connection. */
 export abstract class FeedConnection {
   readonly link: StreamLink;
   readonly outbox: FeedOutbox;
-  /** What each piece of data costs in credit, besides its bytes. */
+  /** The credit that each piece of data, as passed to `onData`, costs in addition to its length. */
   abstract readonly creditPerPiece: number;
-  /** Whether the handler's end sends OPENED. */
+  /** Whether the handler's end sends OPENED. If not, a feed is open as soon as it is accepted. */
   abstract readonly reportsOpened: boolean;
   #input: ByteReader | undefined;
 
@@ -40,7 +46,7 @@ export abstract class FeedConnection {
     return this.link.peer;
   }
 
-  /** The reader that decodes the items of all its feeds. */
+  /** The reader with which all the feeds of this connection decode their items. */
   get input(): ByteReader {
     return this.#input ??= new ByteReader(EMPTY, this.link.version, new Slab());
   }
@@ -48,25 +54,29 @@ export abstract class FeedConnection {
   /** At the subscriber's end: sends a SUBSCRIBE, and returns the new feed's id. */
   abstract subscribe(feed: FeedEnd, encodedSubscribe: Uint8Array): number;
 
-  /** At the subscriber's end: calls `then` once other feeds can no longer be holding an answer up. */
+  /**
+   * At the subscriber's end: calls `then` once everything that the peer has sent so far has been
+   * read. An answer to a SUBSCRIBE may be queued behind other feeds' data, which is no reason to
+   * time out.
+   */
   abstract afterBacklog(then: () => void): void;
 
-  /** At the handler's end: passes the messages of a feed to `feed` from now on. */
+  /** At the handler's end: passes the messages that arrive for `id` to `feed` from now on. */
   abstract attach(id: number, feed: FeedEnd): void;
 
   /** At the handler's end: tells the subscriber that the feed is accepted. */
   abstract accept(id: number): void;
 
-  /** Sends a control message of a feed, after the data that was written before. */
+  /** Sends a control message of a feed. It stays in order behind the data written before it. */
   abstract control(id: number, message: StreamControlMessage): void;
 
-  /** Sends the last message of a feed, which is then told nothing more. */
+  /** Sends the last control message of a feed, and stops passing messages to that feed. */
   abstract finish(id: number, last: StreamControlMessage): void;
 
   /**
-   * Adds up to `length` bytes of a feed's items to the outbox, and takes their cost from
-   * `window.credit`. Returns how many it has added, which is 0 only if the credit is used up.
-   * A frame that this fills is flushed at once, so that it counts against the outbox's room.
+   * Adds up to `length` bytes of a feed's items to the outbox, and deducts their cost from
+   * `window.credit`. Returns how many bytes were added, which is 0 only if the credit is used up. A
+   * frame that becomes full is flushed at once, so that `outbox.hasRoom` takes it into account.
    */
   abstract write(
     id: number,
@@ -77,7 +87,9 @@ export abstract class FeedConnection {
   ): number;
 }
 
-/** What a feed may still send. */
+/**
+ * The sending side of a feed's flow-control window. `credit` is how many more bytes may be sent.
+ */
 export interface SendWindow {
   credit: number;
 }

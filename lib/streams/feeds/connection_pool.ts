@@ -8,15 +8,15 @@ import { StreamLink } from "../stream_link.ts";
 import { DedicatedConnection } from "./dedicated_connection.ts";
 import { PooledConnection } from "./pooled_connection.ts";
 import type { FeedScheduler } from "./scheduler.ts";
-import type { Subscriber, WaitingPlace } from "./subscriber.ts";
+import type { Subscriber, WaitList } from "./subscriber.ts";
 
 const { CLOSED } = RequestFailureReason;
 
-/** A dial, and the subscribers that wait for it. It is given up when the last of them has left. */
-class Dial implements WaitingPlace {
+/** A dial in progress, and the subscribers that wait for it. It is cancelled if they all leave. */
+class Dial implements WaitList {
   readonly slot: Slot;
   readonly waiting: Set<Subscriber> = new Set();
-  /** Whether its connection must not be used by later subscribers. */
+  /** Whether the resulting connection is only for the subscribers that are already waiting. */
   retired = false;
 
   constructor(slot: Slot) {
@@ -25,7 +25,7 @@ class Dial implements WaitingPlace {
 
   add(subscriber: Subscriber): void {
     this.waiting.add(subscriber);
-    subscriber.place = this;
+    subscriber.waitList = this;
   }
 
   remove(subscriber: Subscriber): void {
@@ -34,14 +34,14 @@ class Dial implements WaitingPlace {
   }
 }
 
-/** Finds each subscriber a connection: the one that is shared with its peer, or a new one. */
+/** Finds a connection for each subscriber: the existing shared one to its peer, or a new one. */
 export class ConnectionPool {
   readonly #parts: Parts;
   readonly #scheduler: FeedScheduler;
   readonly #slots: Slots;
   /** The newest shared connection to each peer. */
   readonly #connections = new Map<Endpoint, PooledConnection>();
-  /** The dial that new subscribers of each peer wait for. */
+  /** For each peer, the dial in progress that new subscribers may wait for. */
   readonly #joinable = new Map<Endpoint, Dial>();
   readonly #dials = new Set<Dial>();
 
@@ -51,7 +51,7 @@ export class ConnectionPool {
     this.#slots = slots;
   }
 
-  /** Gets a subscriber onto a connection, or fails it. */
+  /** Assigns a subscriber to a connection or a dial. If the dial fails, the subscriber fails. */
   add(subscriber: Subscriber): void {
     if (subscriber.ended) return;
     const { peer } = subscriber;
@@ -64,7 +64,10 @@ export class ConnectionPool {
     dial.add(subscriber);
   }
 
-  /** Keeps later subscribers off the present connections to a peer, or to all peers. */
+  /**
+   * Stops later subscribers from using the current connections and dials to `peer`, or to every
+   * peer if none is given.
+   */
   retire(peer?: Endpoint): void {
     for (const dial of this.#dials) dial.retired ||= peer === undefined || dial.slot.peer === peer;
     if (peer !== undefined) return this.#connections.get(peer)?.retire();
@@ -85,8 +88,9 @@ export class ConnectionPool {
     const { slot } = dial;
     let dialled: Dialled | undefined;
     try {
-      dialled = await this.#slots.inTurn(slot, () => dialFor(this.#parts, "feed", slot));
-      // Items are replies, which a peer that `authenticate` refuses may not give. Under TLS the dial has asked.
+      dialled = await this.#slots.limitDials(slot, () => dialFor(this.#parts, "feed", slot));
+      // A feed's items are replies, and a peer that `authenticate` refuses must not supply replies.
+      // With TLS, `dialFor` has already called `authenticate`.
       if (!dialled.socket.encrypted) await authenticateDialled(this.#parts, dialled, slot.signal);
       slot.signal.throwIfAborted();
       if (dialled.hello?.sharesFeeds) this.#share(dial, dialled);
@@ -103,7 +107,7 @@ export class ConnectionPool {
 
   #linkFor(slot: Slot, dialled: Dialled): StreamLink {
     const link = slot.link = new StreamLink(this.#parts, dialled);
-    // Subscribers learn of a failure from their connection.
+    // Nothing need await this promise, since the connection reports a failure to its subscribers.
     link.firstMessage.catch(() => {});
     link.closed.then(() => this.#slots.delete(slot));
     return link;
@@ -112,13 +116,14 @@ export class ConnectionPool {
   #share({ slot, waiting, retired }: Dial, dialled: Dialled): void {
     const { peer } = slot;
     if (!retired && this.#connections.get(peer)?.usable) {
-      // Another dial has been quicker.
+      // Another dial to this peer has finished first, so its connection is used instead.
       dialled.socket.close();
       this.#slots.delete(slot);
       return waiting.forEach((subscriber) => this.add(subscriber));
     }
     const link = this.#linkFor(slot, dialled);
-    // An idle connection must not keep a client's process alive. Its subscriptions do that.
+    // An idle connection must not keep a client's process alive. While there are subscriptions, the
+    // service keeps the process alive itself: see `FeedClient.busy`.
     if (this.#parts.local.phase !== "listening") dialled.socket.unref?.();
     const onMoved = (subscriber: Subscriber): void => this.add(subscriber);
     const connection = new PooledConnection(this.#parts, this.#scheduler, slot, dialled, onMoved);
@@ -130,12 +135,15 @@ export class ConnectionPool {
     });
   }
 
-  /** The peer needs a connection for each feed, so all subscribers but the first dial again. */
+  /**
+   * Handles a peer that cannot share a connection among feeds. The first subscriber gets this
+   * connection, and each of the others gets a dial of its own.
+   */
   #dedicate({ slot, waiting }: Dial, dialled: Dialled): void {
     const [first, ...others] = waiting;
     const link = this.#linkFor(slot, dialled);
     const connection = new DedicatedConnection(this.#parts, this.#scheduler, link);
-    first.place = { remove: () => connection.closeIfUnused() };
+    first.waitList = { remove: () => connection.closeIfUnused() };
     first.sendOn(connection);
     for (const subscriber of others) this.#dial(slot.peer).add(subscriber);
   }

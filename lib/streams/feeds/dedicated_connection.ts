@@ -8,19 +8,20 @@ import { FeedConnection, type FeedEnd, type SendWindow } from "./connection.ts";
 import type { FeedScheduler } from "./scheduler.ts";
 
 /**
- * A connection that carries one feed, as version 0.3 and connections without duplex require. The
- * link's own control messages and data frames are the feed's, so ids are not used.
+ * A connection that carries a single feed. It is used with peers of version 0.3, and when the
+ * duplex extension of the handshake is off. All control messages and data frames on the link belong
+ * to that feed, so the feed ids are ignored.
  */
 export class DedicatedConnection extends FeedConnection implements LinkUser {
   readonly creditPerPiece: number = FRAME_CREDIT;
   readonly reportsOpened: boolean = false;
   #feed: FeedEnd | undefined;
-  /** Whether the link has been started. Before that, its peer ignores all but an ABORT. */
+  /** Whether the link has been started. Until then, the only way to end it in order is an ABORT. */
   #started = false;
 
   constructor(parts: Parts, scheduler: FeedScheduler, link: StreamLink) {
     super(parts, scheduler, link);
-    // A link that has not been started tells no user of its failure.
+    // A link calls `onFailure` only once it has been started, so this covers an earlier failure.
     link.closed.then(() => this.onFailure());
   }
 

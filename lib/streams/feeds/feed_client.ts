@@ -1,3 +1,12 @@
+// This folder implements feeds, in which a subscriber sends one request and a handler answers with
+// a series of items. It multiplexes many feeds on one connection, gives each its own flow-control
+// window, and shares the thread fairly among them.
+//
+// Start here for the subscribing end: `FeedClient` makes a `Subscriber`, and `ConnectionPool` finds
+// it a connection. For the serving end, start at `feed_server.ts`, which makes a `ServedFeed` whose
+// `ItemSender` sends the items. Both ends use a `FeedConnection`, and wait for the thread in its
+// `FeedOutbox`. `topic.ts` is the publish-subscribe helper for handlers.
+
 import { assertInvariant } from "../../base/assert.ts";
 import type { Endpoint } from "../../base/endpoint.ts";
 import {
@@ -26,9 +35,9 @@ import { Subscriber, type SubscriberListener } from "./subscriber.ts";
 /** Starts a service's subscriptions, and keeps track of them until they end. */
 export class FeedClient {
   readonly pool: ConnectionPool;
-  /** The subscribers that have a place in `limits.maxFeeds`. */
+  /** The subscribers that have not ended. Each counts toward `limits.maxFeeds`. */
   readonly all: Set<Subscriber> = new Set();
-  /** Those of them that were given a `parent`. */
+  /** The subscribers that were given a `parent`, which may go on during a graceful shutdown. */
   readonly #nested = new Set<Subscriber>();
   readonly #parts: Parts;
   readonly #limit: FeedLimit;
@@ -41,12 +50,15 @@ export class FeedClient {
     this.#slots = slots;
   }
 
-  /** How many subscriptions are work under way. A shutdown waits for their parents, and not for them. */
+  /**
+   * How many subscriptions count as work in progress. During a shutdown none do, because the
+   * shutdown waits for the handlers that made the remaining subscriptions instead.
+   */
   get busy(): number {
     return this.#parts.local.stopping ? 0 : this.all.size;
   }
 
-  /** Starts a subscription. It throws if the arguments are wrong, or if there is no room for it. */
+  /** Starts a subscription. Throws if an argument is invalid or `limits.maxFeeds` is reached. */
   subscribe<Item>(
     feed: FeedDefinition<unknown, Item>,
     value: unknown,
@@ -93,7 +105,11 @@ export class FeedClient {
   }
 }
 
-/** Encodes the request now, and again for an older peer only if its codec asks for the version. */
+/**
+ * Encodes the request at once for the newest messaging version, so that a codec's error is thrown
+ * early. Returns a function that gives the bytes for a connection's version. That function encodes
+ * the request again only if the codec's output can depend on the version.
+ */
 function requestEncoder(
   { settings }: Parts,
   feed: FeedDefinition,

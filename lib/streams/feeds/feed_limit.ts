@@ -1,10 +1,12 @@
 import { assertInvariant } from "../../base/assert.ts";
 import type { Endpoint } from "../../base/endpoint.ts";
 
-/** The most feeds that a holder is allowed when the limit has been reached. */
+/** The most feeds that each holder may still open when the node has reached `limits.maxFeeds`. */
 const MAX_GUARANTEED = 8;
 
-/** Who has a feed: a subscriber that this node serves, or the node itself for its own subscriptions. */
+/**
+ * Whom a feed is counted against: the subscribing peer, or "self" for this node's subscriptions.
+ */
 export type Holder = Endpoint | "self";
 
 /**
@@ -22,7 +24,7 @@ export class FeedLimit {
     this.#guaranteed = Math.min(MAX_GUARANTEED, Math.ceil(limit / 4));
   }
 
-  /** Takes a place, and returns whether there was one. */
+  /** Takes a concurrency slot for one feed of `holder`. Returns false if none is available. */
   tryTake(holder: Holder): boolean {
     const count = this.#counts.get(holder) ?? 0;
     if (this.#total >= (count < this.#guaranteed ? 2 * this.#limit : this.#limit)) return false;

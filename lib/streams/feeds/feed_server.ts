@@ -19,12 +19,15 @@ import { CONNECTION_ID, SharedConnection } from "./shared_connection.ts";
 
 const { CLOSED } = RequestFailureReason;
 
-/** Admits the feeds that peers subscribe to, and keeps track of them until their handlers end. */
+/**
+ * The serving end of a service's feeds. It admits the subscriptions of peers, and tracks each one
+ * until both the feed and its handler have ended.
+ */
 export class FeedServer implements FeedHost {
   readonly parts: Parts;
   readonly encoder: ItemEncoder;
   readonly registrations: Map<string, FeedRegistration> = new Map();
-  /** The feeds that have a place in `limits.maxFeeds`. */
+  /** The feeds that count toward `limits.maxFeeds`. */
   readonly all: Set<ServedFeed> = new Set();
   readonly #scheduler: FeedScheduler;
   readonly #limit: FeedLimit;
@@ -37,7 +40,7 @@ export class FeedServer implements FeedHost {
     this.#limit = limit;
   }
 
-  /** The feeds that still have their subscribers. */
+  /** The feeds whose subscribers are still connected. */
   get open(): ServedFeed[] {
     return [...this.all].filter(({ connected }) => connected);
   }
@@ -61,7 +64,7 @@ export class FeedServer implements FeedHost {
     if (this.all.delete(feed)) this.#limit.release(feed.call.peer);
   }
 
-  /** Begins a shutdown: ends every feed but those that were registered with `drain`. */
+  /** Begins a shutdown: ends every feed except those that were registered with `drain: true`. */
   drain(): void {
     const cause = new RequestFailure(CLOSED, "the service is shutting down");
     const abort = abortOf(this.parts, undefined, cause, true);
@@ -72,7 +75,10 @@ export class FeedServer implements FeedHost {
     for (const connection of this.#shared) this.#endIfDrained(connection);
   }
 
-  /** Ends a shutdown, once the connections are closed: tells the handlers that are left at once. */
+  /**
+   * Completes a shutdown, after the connections have been closed. The remaining handlers are
+   * stopped at once, without waiting for a time slice.
+   */
   close(): void {
     for (const feed of this.all) {
       feed.onFault({ reason: CLOSED, detail: "the service is shut down" });
@@ -101,7 +107,10 @@ export class FeedServer implements FeedHost {
     }
   }
 
-  /** During a shutdown, a connection ends with its last feed. A SUBSCRIBE in flight has not run. */
+  /**
+   * During a shutdown, ends a connection that has no feeds left. The ABORT has `mayHaveRun: false`,
+   * so the peer knows that any SUBSCRIBE which is still unanswered can be retried elsewhere.
+   */
   #endIfDrained(connection: SharedConnection): void {
     if (!this.parts.local.stopping || connection.size > 0) return;
     connection.outbox.flush();

@@ -6,18 +6,24 @@ import { type Buffers, QUEUE_BLOCK_BYTES } from "../../wire/buffers.ts";
 import { FRAME_BUFFER_BYTES, type FrameBuffer } from "../../wire/frame.ts";
 import { FEED_WINDOW_BYTES, SIZE_BYTES } from "../feed.ts";
 
-/** An idle subscription keeps storage of up to this size. Larger storage is borrowed while in use. */
+/**
+ * An empty buffer keeps storage of up to this size, so that an idle subscription uses little
+ * memory. Larger storage is held only while there are bytes in it.
+ */
 const MAX_KEPT_BYTES = 2048;
 
 const NOTHING: Region = allocate(0);
 
-/** The bytes of a feed that have arrived, and that its loop has not yet taken as items. */
+/**
+ * Holds the bytes of a feed that have arrived at the subscriber, until the application takes them
+ * as items. An item may arrive in several pieces.
+ */
 export class ItemBuffer {
   readonly #buffers: Buffers;
   readonly #maxItemBytes: number;
-  /** The small storage that is kept. */
+  /** The small storage that is kept while the buffer is empty. */
   #own: Region = NOTHING;
-  /** The storage in use, which holds the bytes from `#start` to `#end`. */
+  /** The storage in use. The buffered bytes lie between `#start` and `#end`. */
   #storage: Region = NOTHING;
   /** The pooled frame that `#storage` belongs to, if any. */
   #frame: FrameBuffer | undefined;
@@ -33,7 +39,7 @@ export class ItemBuffer {
     return this.#end - this.#start;
   }
 
-  /** Whether `take` has an item to return, or an error to throw. */
+  /** Whether `take` may be called: the first item is complete, or its size is over the limit. */
   get hasItem(): boolean {
     const room = this.#end - this.#start - SIZE_BYTES;
     if (room < 0) return false;
@@ -47,7 +53,7 @@ export class ItemBuffer {
     this.#end += length;
   }
 
-  /** Decodes the first item, with `input` as the reader. */
+  /** Removes the first item, and decodes it with `input` as the reader. `hasItem` must be true. */
   take<Item>(codec: Codec<Item>, input: ByteReader): Item {
     const { bytes, view } = this.#storage;
     const size = view.getUint32(this.#start);
@@ -63,14 +69,15 @@ export class ItemBuffer {
     } finally {
       if (this.#start === this.#end) this.clear();
       if (bytes.length > FRAME_BUFFER_BYTES) {
-        // Neither the reader nor the first bytes of the next item may keep large storage alive.
+        // The storage was allocated for a large item, and should now be garbage-collected. So the
+        // reader must not point to it, and any bytes of the next item move to smaller storage.
         input.open(NOTHING.bytes);
         if (this.length > 0 && size > FEED_WINDOW_BYTES) this.#move(this.length);
       }
     }
   }
 
-  /** Drops all bytes, and gives back what was borrowed. */
+  /** Drops all buffered bytes, and returns pooled storage to its pool. */
   clear(): void {
     this.#giveBack(this.#storage, this.#frame);
     this.#storage = this.#own;
@@ -86,7 +93,7 @@ export class ItemBuffer {
     this.#start = 0;
   }
 
-  /** Moves the bytes to the front of other storage, which can hold `needed`. */
+  /** Moves the buffered bytes to the front of new storage that can hold `needed` bytes. */
   #move(needed: number): void {
     const [storage, frame, length] = [this.#storage, this.#frame, this.length];
     this.#frame = undefined;
@@ -96,8 +103,9 @@ export class ItemBuffer {
     else if (needed <= FRAME_BUFFER_BYTES) {
       this.#storage = (this.#frame = this.#buffers.frames.take()).out;
     } else {
-      // Only an item that is larger than the window gets here. The storage grows as its bytes
-      // arrive, so a peer cannot have memory allocated by merely claiming a size.
+      // Only an item that is larger than the flow-control window needs this much. The storage grows
+      // in steps as the bytes arrive, so a peer cannot cause a large allocation by merely claiming
+      // a size.
       const whole = SIZE_BYTES + storage.view.getUint32(this.#start) + FEED_WINDOW_BYTES;
       this.#storage = allocate(Math.max(needed, Math.min(8 * needed, whole)));
     }

@@ -10,7 +10,7 @@ const NO_VIEW = viewOf(EMPTY);
 
 /** Encodes the items of all of a service's feeds in one buffer, so that an idle feed needs none. */
 export class ItemEncoder {
-  /** The most bytes that an item may take. */
+  /** The largest size of an encoded item, in bytes. */
   readonly limit: number;
   readonly #out = new ByteWriter();
 
@@ -19,8 +19,9 @@ export class ItemEncoder {
   }
 
   /**
-   * Returns a writer that holds the item's size and then its bytes. The caller must call `keep` or
-   * `discard` before the next item. It throws what the codec throws.
+   * Encodes an item, and returns the shared writer, which then holds the item's size followed by
+   * its bytes. The caller must call `keep` or `discard` before the next item is encoded. An error
+   * of the codec is rethrown.
    */
   encode(codec: Codec<unknown>, item: unknown, version: number): ByteWriter {
     const out = this.#out;
@@ -38,7 +39,9 @@ export class ItemEncoder {
     return out;
   }
 
-  /** Returns the last item's bytes from `at` on, for the caller to keep. */
+  /**
+   * Returns the last item's bytes from offset `at` on, in memory that the encoder will not reuse.
+   */
   keep(at: number): Region {
     const { bytes: all, position } = this.#out;
     const bytes = all.length > MAX_KEPT_BYTES
@@ -48,7 +51,9 @@ export class ItemEncoder {
     return { bytes, view: viewOf(bytes) };
   }
 
-  /** Lets go of the last item. */
+  /**
+   * Declares that the last item is no longer needed, and frees the buffer if it has grown large.
+   */
   discard(): void {
     const out = this.#out;
     if (out.bytes.length <= MAX_KEPT_BYTES) return;

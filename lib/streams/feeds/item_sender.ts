@@ -4,13 +4,14 @@ import { Task } from "./outbox.ts";
 import type { ServedFeed } from "./served_feed.ts";
 
 /**
- * Moves the items of one feed into its connection, within the feed's window. An item that does not
- * fit is sent in pieces, between which the connection's other feeds have their turns. The end of
- * the items goes to the feed's `onReturn` or `onThrow`.
+ * Writes the items of one feed to its connection, within the feed's flow-control window. An item
+ * that does not fit is sent in pieces, and the connection's other feeds may send between the
+ * pieces. When the source of the items ends or fails, a subclass calls the feed's `onReturn` or
+ * `onThrow`.
  */
 export abstract class ItemSender extends Task {
   protected readonly feed: ServedFeed;
-  /** The item that has been sent in part, and where its unsent bytes begin. */
+  /** The item that has been sent only in part. Its unsent bytes begin at `#unsentAt`. */
   #unsent: Region | undefined;
   #unsentAt = 0;
   #awaitsCredit = false;
@@ -20,13 +21,13 @@ export abstract class ItemSender extends Task {
     this.feed = feed;
   }
 
-  /** Asks for the first item. */
+  /** Begins to take items from the source. */
   abstract start(): void;
 
-  /** Closes the source of the items, once the feed has ended on the wire. */
+  /** Closes the source of the items. It is called after the feed has ended on the wire. */
   abstract stop(): void;
 
-  /** Drops what is unsent, because the feed has ended on the wire. */
+  /** Stops sending and drops any unsent bytes, because the feed has ended on the wire. */
   halt(): void {
     this.dequeue();
     this.#unsent = undefined;
@@ -39,12 +40,15 @@ export abstract class ItemSender extends Task {
     this.feed.connection.outbox.whenRoom(this);
   }
 
-  /** Whether an item has been sent in part. */
+  /** Whether an item has been sent only in part. */
   protected get hasUnsent(): boolean {
     return this.#unsent !== undefined;
   }
 
-  /** Sends bytes from `at` to `end`, as far as credit and room allow. Returns where it has stopped. */
+  /**
+   * Sends the bytes from `at` to `end`, as far as the feed's credit and the room in the outbox
+   * allow. Returns the offset of the first byte that was not sent.
+   */
   protected write(source: Region, at: number, end: number): number {
     const { feed } = this;
     const { connection } = feed;
@@ -54,13 +58,15 @@ export abstract class ItemSender extends Task {
     return at;
   }
 
-  /** Keeps an item's bytes from `at` on, and has `takeTurn` called when more of them can be sent. */
+  /**
+   * Keeps an item's bytes from `at` on, and arranges for `run` to be called when more can be sent.
+   */
   protected sendLater(item: Region, at: number): void {
     assertInvariant((this.#unsent ?? item) === item, "a feed sends one item at a time");
     const { outbox } = this.feed.connection;
     this.#unsent = item;
     this.#unsentAt = at;
-    // `write` has stopped for lack of either room or credit.
+    // `write` stops only for lack of room or of credit. So if there is room, credit has run out.
     if (outbox.hasRoom) this.#awaitsCredit = true;
     else outbox.whenRoom(this);
   }
@@ -73,7 +79,7 @@ export abstract class ItemSender extends Task {
     return this.#unsent === undefined;
   }
 
-  /** Goes on with the item that has been sent in part. Returns whether all of it has now been sent. */
+  /** Continues the partly sent item, if there is one. Returns whether nothing is left unsent. */
   protected sendUnsent(): boolean {
     return this.#unsent === undefined || this.send(this.#unsent, this.#unsentAt);
   }

@@ -7,57 +7,58 @@ import type { ServedFeed } from "./served_feed.ts";
 const DONE: IteratorResult<unknown> = { done: true, value: undefined };
 
 /**
- * Sends the items of any async iterable. For one slice of time it takes item after item. An item
- * that comes later waits for the feed's turn, and is written before the next is asked for, because
- * the handler may then compute for long.
+ * Sends the items of any async iterable. During a time slice, which is the feed's share of the
+ * thread, it takes and sends one item after another. An item that is yielded after the slice has
+ * ended waits for the feed's next slice. That item is written to the socket before the iterator is
+ * called again, because the handler may be one that computes for a long time between items.
  */
 export class IteratorSender extends ItemSender {
   readonly #items: AsyncIterator<unknown>;
   /** The handler's `AsyncLocalStorage` context, in which its iterator is always called. */
   readonly #scope = new Scope();
-  /** The item that waits for the feed's turn. */
-  #held: IteratorResult<unknown> | undefined;
+  /** An item that has been yielded, and waits for a time slice or for room in the outbox. */
+  #pendingItem: IteratorResult<unknown> | undefined;
   #sliceEndsAt = -Infinity;
-  /** Whether the item that is being sent came after the end of its slice. */
+  /** Whether the current item was yielded after the time slice had ended. */
   #late = false;
   /** Whether the iterator has ended or been closed, so that `return` must not be called. */
   #finished = false;
 
-  /** It throws if `items` is no async iterable. */
+  /** Throws if `items` is not an async iterable. */
   constructor(feed: ServedFeed, items: AsyncIterable<unknown>) {
     super(feed);
     this.#items = iteratorOf(items);
   }
 
   start(): void {
-    this.#ask();
+    this.#pullItem();
   }
 
-  /** Calls `return` at once, though `next` may still be waiting. */
+  /** Calls the iterator's `return` at once, even if a call of `next` is still pending. */
   stop(): void {
     if (!this.#finished) this.#close().then(() => this.feed.onReturn(), this.#onError);
   }
 
   override halt(): void {
     super.halt();
-    this.#held = undefined;
+    this.#pendingItem = undefined;
   }
 
-  takeTurn(): boolean {
-    const held = this.#held;
-    this.#held = undefined;
-    if (!(held === undefined ? this.sendUnsent() : this.#sendItem(held.value))) return false;
+  run(): boolean {
+    const pending = this.#pendingItem;
+    this.#pendingItem = undefined;
+    if (!(pending === undefined ? this.sendUnsent() : this.#sendItem(pending.value))) return false;
     if (this.#late) {
       this.#late = false;
       this.feed.connection.outbox.afterWrite(this);
       return false;
     }
     this.#sliceEndsAt = this.feed.host.parts.timers.recent() + SLICE_MS;
-    this.#scope.run(() => this.#ask());
+    this.#scope.run(() => this.#pullItem());
     return true;
   }
 
-  #ask(): void {
+  #pullItem(): void {
     try {
       Promise.resolve(this.#items.next()).then(this.#onResult, this.#onError);
     } catch (error) {
@@ -77,9 +78,9 @@ export class IteratorSender extends ItemSender {
     if (!connected) return;
     this.#late = host.parts.timers.recent() >= this.#sliceEndsAt;
     if (this.#late || !outbox.hasRoom) {
-      this.#held = result;
+      this.#pendingItem = result;
       outbox.whenRoom(this);
-    } else if (this.#sendItem(result.value)) this.#ask();
+    } else if (this.#sendItem(result.value)) this.#pullItem();
   };
 
   readonly #onError = (error: unknown): void => {
@@ -87,7 +88,7 @@ export class IteratorSender extends ItemSender {
     this.feed.onThrow(error);
   };
 
-  /** Returns whether the whole item has been sent. */
+  /** Encodes and sends an item. Returns whether the whole item has been sent. */
   #sendItem(item: unknown): boolean {
     const { host: { encoder }, registration, connection } = this.feed;
     try {
@@ -97,7 +98,9 @@ export class IteratorSender extends ItemSender {
       else this.sendLater(encoder.keep(reached), 0);
       return !this.hasUnsent;
     } catch (error) {
-      // The iterator is closed as for any early end, since its `finally` may wait for the signal.
+      // Fail the feed first, which aborts the handler's signal and then closes the iterator.
+      // Waiting here for the iterator to close could hang, as its `finally` may wait for that
+      // signal.
       this.feed.failToEncode(error);
       return false;
     }
@@ -115,7 +118,10 @@ interface NodeStream extends AsyncIterable<unknown> {
   destroy?(): unknown;
 }
 
-/** An iterator whose `return` takes effect at once. A stream's own would wait for the next chunk. */
+/**
+ * Returns an iterator over `items`. For a Web or Node.js stream, its `return` cancels the stream at
+ * once, whereas the stream's own iterator would first wait for the next chunk.
+ */
 function iteratorOf(items: AsyncIterable<unknown>): AsyncIterator<unknown> {
   if (typeof (items as ReadableStream | undefined)?.getReader === "function") {
     const reader = (items as ReadableStream).getReader();
@@ -130,7 +136,7 @@ function iteratorOf(items: AsyncIterable<unknown>): AsyncIterator<unknown> {
   if (typeof stream.pipe !== "function" || typeof stream.destroy !== "function") return iterator;
   let closed = false;
   return {
-    // Destroying the stream fails the pending read, which is no fault of the handler's.
+    // Destroying the stream rejects the pending read, which must not count as a handler's error.
     next: () => iterator.next().catch((error) => closed ? DONE : Promise.reject(error)),
     return(): Promise<IteratorResult<unknown>> {
       closed = true;

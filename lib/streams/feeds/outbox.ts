@@ -10,19 +10,26 @@ import { type FeedScheduler, type Scheduled, SLICE_MS } from "./scheduler.ts";
 
 type Needs = Uses<"buffers" | "timers">;
 
-/** Feeds stop adding items while this many frames wait for the socket. */
+/**
+ * Feeds stop adding items while this many frames wait for the socket. This backpressure bounds a
+ * connection's memory, and the delay that a busy feed causes for the others.
+ */
 const MAX_UNWRITTEN_FRAMES = 4;
 
-/** Work of one feed that waits in an {@link FeedOutbox}. A task is in at most one queue. */
+/** Work of one feed that waits in a queue of a {@link FeedOutbox}, and in at most one at a time. */
 export abstract class Task implements Linked<Task> {
   previous: Task | undefined = undefined;
   next: Task | undefined = undefined;
   queue: List<Task> | undefined = undefined;
-  /** While it waits for a write: how many frames must have been written. */
+  /** After `afterWrite`: the outbox's count of written frames that this task waits for. */
   awaitedFrames = 0;
 
-  /** Does the work, and never throws. Returns whether code of the application may follow in microtasks. */
-  abstract takeTurn(): boolean;
+  /**
+   * Does the work, and never throws. Returns true if the work may have queued microtasks that run
+   * the application's code. The outbox then lets them run, so that they count toward its time
+   * slice.
+   */
+  abstract run(): boolean;
 
   /** Takes the task out of its queue, if it is in one. */
   dequeue(): void {
@@ -40,29 +47,30 @@ export class Callback extends Task {
     this.#call = call;
   }
 
-  takeTurn(): boolean {
+  run(): boolean {
     this.#call();
     return true;
   }
 }
 
 /**
- * The outgoing frames of one connection, and the queues in which its feeds wait for the thread or
- * for room. The queues are first in, first out, so a busy feed gets no more turns than a quiet one.
+ * Collects the outgoing data of one connection's feeds into frames, and schedules the work of those
+ * feeds. A feed queues a task here to wait for a time slice, which is a share of the thread, or for
+ * room to write. The queues are first in, first out, so a busy feed cannot starve a quiet one.
  */
 export class FeedOutbox implements Scheduled {
   readonly #parts: Needs;
   readonly #scheduler: FeedScheduler;
   readonly #link: StreamLink;
-  /** Tasks that wait only for the thread. */
+  /** Tasks that wait only for a time slice. */
   readonly #runnable = new List<Task>();
-  /** Tasks that need room in the outbox too. */
+  /** Tasks that wait for a time slice and for room in the outbox. */
   readonly #writers = new List<Task>();
-  /** Tasks that join `#writers` once what they have added has been written. */
+  /** Tasks that move to `#writers` once the data that they have added has been written. */
   readonly #awaitingWrite = new List<Task>();
   /** The frame that is being filled. */
   #frame: FrameBuffer | undefined;
-  /** How many frames have been given to the link, and how many of those it has written. */
+  /** How many frames have been passed to the link. `#written` counts those that it has written. */
   #flushed = 0;
   #written = 0;
   #lastWrite: Promise<void> = Promise.resolve();
@@ -78,17 +86,20 @@ export class FeedOutbox implements Scheduled {
     return this.#flushed - this.#written;
   }
 
-  /** Whether items may be added. Control messages always may. */
+  /** Whether items may be added now. Control messages may be added at any time. */
   get hasRoom(): boolean {
     return this.unwritten < MAX_UNWRITTEN_FRAMES;
   }
 
-  /** How many more bytes fit the frame that is being filled. It is 0 or less if there is none. */
+  /**
+   * How many more bytes fit the frame that is being filled. It is 0 or less if there is no such
+   * frame, or if the frame is full.
+   */
   get space(): number {
     return this.#frame === undefined ? 0 : SHORT_FRAME_PAYLOAD - this.#frame.length;
   }
 
-  /** Returns the frame that is being filled, or a new one if that has no space for `bytes`. */
+  /** Returns the writer of the current frame, or of a new frame if `bytes` more would not fit. */
   reserve(bytes: number): ByteWriter {
     if (this.space >= bytes) return this.#frame!.out;
     this.flush();
@@ -110,22 +121,22 @@ export class FeedOutbox implements Scheduled {
     if (this.unwritten === 0 && this.#runnable.first === undefined) this.flush();
   }
 
-  /** Runs a task at its turn. */
+  /** Queues a task to run in a coming time slice of this connection. */
   soon(task: Task): void {
     this.#enqueue(this.#runnable, task);
   }
 
-  /** Resolves at the caller's turn. */
-  turn(): Promise<void> {
+  /** Waits in the same queue as `soon`, and resolves when the caller may use the thread. */
+  nextSlice(): Promise<void> {
     return new Promise((resolve) => this.soon(new Callback(resolve)));
   }
 
-  /** Runs a task at its turn, once there is room. */
+  /** Queues a task to run in a coming time slice, once `hasRoom` is true. */
   whenRoom(task: Task): void {
     this.#enqueue(this.#writers, task);
   }
 
-  /** Like `whenRoom`, but not before all that was added so far has been written. */
+  /** Like `whenRoom`, but the task also waits until all data added so far has been written. */
   afterWrite(task: Task): void {
     task.awaitedFrames = this.#flushed + (this.#frame === undefined ? 0 : 1);
     this.#enqueue(task.awaitedFrames > this.#written ? this.#awaitingWrite : this.#writers, task);
@@ -133,12 +144,12 @@ export class FeedOutbox implements Scheduled {
 
   async work(): Promise<void> {
     const { timers } = this.#parts;
-    // Each queue has a slice of its own, so that neither can starve the other.
+    // Each queue gets a time slice of its own, so that neither can starve the other.
     for (const queue of [this.#runnable, this.#writers]) {
       const endsAt = timers.recent() + SLICE_MS;
       for (let task; (task = queue.first) && (queue === this.#runnable || this.hasRoom);) {
         task.dequeue();
-        if (task.takeTurn()) await afterMicrotasks();
+        if (task.run()) await afterMicrotasks();
         if (timers.recent() >= endsAt) break;
       }
     }
@@ -153,12 +164,13 @@ export class FeedOutbox implements Scheduled {
   #enqueue(queue: List<Task>, task: Task): void {
     task.dequeue();
     (task.queue = queue).push(task);
-    // The first task of a queue schedules the outbox, which then does so itself until it is done.
+    // Only the first task in a queue needs to schedule the outbox. After that, `work` schedules the
+    // outbox again for as long as tasks are ready.
     if (queue.first === task) this.#scheduleIfReady();
   }
 
   #onWritten(frame: FrameBuffer): void {
-    // A write that has failed may still be using its frame.
+    // If the link has failed, the socket may still be using the frame, so it is not reused.
     if (this.#link.isOpen) this.#parts.buffers.giveFrame(frame);
     this.#written++;
     assertInvariant(this.#written <= this.#flushed, "each flushed frame is written once");

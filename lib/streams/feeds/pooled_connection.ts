@@ -8,25 +8,36 @@ import type { Slot } from "../slots.ts";
 import { Callback } from "./outbox.ts";
 import type { FeedScheduler } from "./scheduler.ts";
 import { type ConnectionOwner, SharedConnection } from "./shared_connection.ts";
-import type { Subscriber, WaitingPlace } from "./subscriber.ts";
+import type { Subscriber, WaitList } from "./subscriber.ts";
 
-/** The most SUBSCRIBEs that may be unanswered, so that a burst does not time out in the peer's backlog. */
+/**
+ * The most SUBSCRIBEs that may await an answer. Further ones wait at this end, where no timeout
+ * runs yet, so that a burst of subscriptions does not time out in the peer's backlog.
+ */
 const MAX_UNANSWERED = 256;
 
-/** How long a connection with no feeds is kept, so that a series of short feeds needs one handshake. */
+/**
+ * How long a connection with no feeds stays open, so that a series of short feeds needs only one
+ * handshake.
+ */
 const LINGER_MS = 1000;
 
-/** A connection takes no new subscribers after this many, which is well before its ids run out. */
+/**
+ * A connection takes no new subscribers once its feed ids reach this, well before the 32 bits of an
+ * id overflow.
+ */
 const MAX_FEED_ID = 2 ** 31;
 
 /**
- * The subscribers' end of a shared connection: it lets new subscribers on, and closes when idle.
+ * Manages the dialling end of a connection that many feeds share. It admits new subscribers, and
+ * closes the connection when it is idle.
  *
- * A subscriber that joins an existing connection first waits for a PROBE to be answered. If the peer
- * has died or is leaving, the subscriber moves to a new dial and is known not to have run, as if it
- * had dialled at once. All who join together share one probe.
+ * A subscriber that joins an existing connection first waits for the peer to answer a PROBE. If the
+ * peer has died or is shutting down, the subscriber moves to a new dial. Its SUBSCRIBE has not been
+ * sent, so a failure still has `mayHaveRun: false`, just as with a fresh connection. Subscribers
+ * that join at the same time share one probe.
  */
-export class PooledConnection implements ConnectionOwner, WaitingPlace {
+export class PooledConnection implements ConnectionOwner, WaitList {
   readonly #parts: Parts;
   readonly #connection: SharedConnection;
   readonly #input: ReadBuffer;
@@ -36,7 +47,7 @@ export class PooledConnection implements ConnectionOwner, WaitingPlace {
   #unprobed = new Set<Subscriber>();
   /** Subscribers that wait for the answer to the probe in flight. */
   #probing = new Set<Subscriber>();
-  /** Subscribers that wait until fewer than `MAX_UNANSWERED` are ahead of them. */
+  /** Subscribers that wait until fewer than `MAX_UNANSWERED` SUBSCRIBEs are unanswered. */
   readonly #queued = new Set<Subscriber>();
   /** Subscribers that wait for the peer to accept them. */
   readonly #unanswered = new Set<Subscriber>();
@@ -46,7 +57,9 @@ export class PooledConnection implements ConnectionOwner, WaitingPlace {
   #lingerTimer: Timer | undefined;
   #retired = false;
 
-  /** Starts the slot's link. `onMoved` is given each subscriber that needs another connection. */
+  /**
+   * Starts the slot's link. `onMoved` is called with each subscriber that needs a new connection.
+   */
   constructor(
     parts: Parts,
     scheduler: FeedScheduler,
@@ -68,16 +81,16 @@ export class PooledConnection implements ConnectionOwner, WaitingPlace {
     return !this.#retired && this.#connection.link.isOpen && this.#connection.lastId < MAX_FEED_ID;
   }
 
-  /** Takes a subscriber for which the connection is known to work. */
+  /** Adds a subscriber without a probe, because the connection has only just been dialled. */
   add(subscriber: Subscriber): void {
-    subscriber.place = this;
+    subscriber.waitList = this;
     this.#queued.add(subscriber);
     this.#advance();
   }
 
-  /** Takes a subscriber that has come after the dial. */
+  /** Adds a subscriber to an existing connection. Its SUBSCRIBE waits for a probe to succeed. */
   addAfterProbe(subscriber: Subscriber): void {
-    subscriber.place = this;
+    subscriber.waitList = this;
     this.#unprobed.add(subscriber);
     this.#advance();
   }
@@ -87,7 +100,10 @@ export class PooledConnection implements ConnectionOwner, WaitingPlace {
     this.#advance();
   }
 
-  /** Takes no more subscribers, and closes as soon as it has no feeds. */
+  /**
+   * Takes no more subscribers, and closes the connection as soon as it has no feeds. Subscribers
+   * that still wait for a probe move to another connection.
+   */
   retire(): void {
     this.#retired = true;
     for (const subscriber of this.#takeUnprobed()) this.#onMoved(subscriber);
@@ -106,7 +122,10 @@ export class PooledConnection implements ConnectionOwner, WaitingPlace {
     return [this.#unprobed, this.#probing, this.#queued, this.#unanswered];
   }
 
-  /** Moves subscribers on as far as they can go, and sees to it that an idle connection closes. */
+  /**
+   * Starts a probe and sends SUBSCRIBEs for the subscribers that are ready. If the connection is
+   * idle, it closes the connection or starts the timer that will.
+   */
   #advance(): void {
     const connection = this.#connection;
     if (!connection.link.isOpen) return;
@@ -130,7 +149,8 @@ export class PooledConnection implements ConnectionOwner, WaitingPlace {
   #probe(): void {
     if (this.#unprobed.size === 0 || !this.#connection.link.isOpen) return;
     [this.#probing, this.#unprobed] = [this.#unprobed, this.#probing];
-    // The peer gets as long as a dial would give it. Any bytes from it show that it is there.
+    // The probe has the same timeout as a dial. Its answer may be queued behind other data, so any
+    // bytes that arrive in that time also prove that the peer is alive.
     const { timers, settings: { timeouts } } = this.#parts;
     const { reads } = this.#input;
     const timer = this.#probeTimer = timers.after(timeouts.connectMs, () => {
@@ -160,12 +180,15 @@ export class PooledConnection implements ConnectionOwner, WaitingPlace {
     this.#connection.link.end({ kind: StreamControlKind.BYE });
   }
 
-  /** `cutHere` says that the application has closed the connection, so that nobody may dial again. */
-  #onClosed(cutHere: boolean): void {
+  /**
+   * Fails or moves the waiting subscribers. `closedLocally` says that this node has closed the
+   * connection on purpose, in which case they all fail instead of dialling again.
+   */
+  #onClosed(closedLocally: boolean): void {
     const { timers } = this.#parts;
     timers.cancel(this.#probeTimer);
     timers.cancel(this.#lingerTimer);
-    if (!cutHere) this.retire();
+    if (!closedLocally) this.retire();
     const fault = this.#connection.link.fault ??
       { reason: RequestFailureReason.CLOSED, detail: "its connection has ended" };
     for (const stage of this.#stages) for (const subscriber of stage) subscriber.onFault(fault);

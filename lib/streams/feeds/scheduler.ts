@@ -1,33 +1,40 @@
-// Shares a service's thread between its feeds and everything else. Connections take turns here,
-// and the feeds of one connection take turns in its `Outbox`.
+// Shares a service's thread between its feeds and all other work. Scheduling has two levels: the
+// scheduler in this file gives each connection a time slice, and the connection's `FeedOutbox`
+// divides that slice among its feeds.
 
 import type { Uses } from "../../node/parts.ts";
 import { afterMicrotasks, TURN_MS } from "../../wire/pace.ts";
 
 type Needs = Uses<"clock" | "scope">;
 
-/** How long one connection, or one feed, may work before the next has its turn. */
+/** The length of a time slice: how long one connection or feed may work before the next may. */
 export const SLICE_MS = 1;
 
 /** A connection that has work to do. */
 export interface Scheduled {
-  /** Works for about one slice. It never rejects. */
+  /** Works for about one time slice. It never rejects. */
   work(): Promise<void>;
 }
 
-/** Runs connections round-robin, and yields to the event loop after each `TURN_MS` of their work. */
+/**
+ * Runs connections round-robin. After each `TURN_MS` of their work it yields to the event loop, so
+ * that timers and other sockets are not delayed.
+ */
 export class FeedScheduler {
   readonly #parts: Needs;
   readonly #queue = new Set<Scheduled>();
   #running = false;
-  /** How long feeds have worked since this last yielded to the event loop. */
+  /** How long feeds have worked since the scheduler last yielded to the event loop. */
   #usedMs = 0;
 
   constructor(parts: Needs) {
     this.#parts = parts;
   }
 
-  /** Queues a connection, unless it is queued already. Its turn comes after the current microtasks. */
+  /**
+   * Queues a connection, unless it is queued already. It runs after the current microtasks at the
+   * earliest.
+   */
   add(connection: Scheduled): void {
     this.#queue.add(connection);
     if (this.#running) return;

@@ -36,7 +36,7 @@ import { TopicSender } from "./topic_sender.ts";
 
 const LEFT: Fault = { reason: RequestFailureReason.CLOSED, detail: "the subscriber has left" };
 
-/** What `handleFeed` was given. */
+/** The arguments of one call of `handleFeed`. */
 export interface FeedRegistration {
   readonly feed: FeedDefinition;
   readonly handler: FeedHandler<unknown, unknown>;
@@ -47,11 +47,15 @@ export interface FeedRegistration {
 export interface FeedHost {
   readonly parts: Parts;
   readonly encoder: ItemEncoder;
-  /** Frees the feed's place in `limits.maxFeeds`. Calling it again does nothing. */
+  /** Frees the feed's concurrency slot in `limits.maxFeeds`. Calling it again does nothing. */
   release(feed: ServedFeed): void;
 }
 
-/** The handler's end of one feed, from its SUBSCRIBE until the feed and its handler have both ended. */
+/**
+ * The handler's end of one feed, from its SUBSCRIBE until the feed and its handler have both ended.
+ * The two can end in either order. The feed has "ended on the wire" once no more messages are
+ * exchanged for it, and the handler may still be running then.
+ */
 export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
   readonly host: FeedHost;
   readonly connection: FeedConnection;
@@ -69,7 +73,9 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
   #failure: RequestFailure | undefined;
   #codecFailure: RequestFailure | undefined;
   #handlerEnded = false;
-  /** Frees the place of a handler that outlives its feed. */
+  /**
+   * Frees the concurrency slot of a handler that is still running long after its feed has ended.
+   */
   #releaseTimer: Timer | undefined;
 
   constructor(
@@ -89,7 +95,7 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
     connection.attach(id, this);
   }
 
-  /** Whether the subscriber is still there. */
+  /** Whether the feed has not yet ended on the wire. */
   get connected(): boolean {
     return this.#fault === undefined;
   }
@@ -111,8 +117,9 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
     const { connection, call: { peer: from, certificate, header } } = this;
     const request = this.#decodeRequest();
     connection.accept(this.id);
-    // The interceptors of many feeds may have been waiting for one event.
-    if (this.parts.hooks.interceptors.stream.length > 0) await connection.outbox.turn();
+    // One event may resume the interceptors of many feeds at once. Waiting for a time slice keeps
+    // all their handlers from running in the same event-loop iteration.
+    if (this.parts.hooks.interceptors.stream.length > 0) await connection.outbox.nextSlice();
     if (!this.connected) throw this.failure;
     const { handler } = this.registration;
     const { signal } = this.#controller;
@@ -125,7 +132,11 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
     if (connection.reportsOpened) connection.control(this.id, { kind: StreamControlKind.OPENED });
   }
 
-  /** The items have ended, or have been closed. The interceptors of a feed that was cut see it fail. */
+  /**
+   * Called when the items have ended, or their iterator has been closed. The interceptors see a
+   * success if the feed is complete or the subscriber has left, and a failure if the feed was cut
+   * in any other way.
+   */
   override onReturn(): void {
     if (this.connected || this.#fault === LEFT) super.onReturn();
     else this.onThrow(this.#codecFailure ?? this.failure);
@@ -164,7 +175,7 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
   /** Reports an item that could not be encoded, and fails both ends. */
   failToEncode(error: unknown): void {
     this.abort(
-      this.#codecFailure = new RequestFailure(...this.#blame("encode an item", error)),
+      this.#codecFailure = new RequestFailure(...this.#reportCodecError("encode an item", error)),
       true,
     );
   }
@@ -188,7 +199,8 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
     const { timers, settings: { timeouts } } = this.parts;
     this.#fault = fault;
     this.#sender?.halt();
-    // A lost connection ends all its feeds together, so their handlers are told in turns.
+    // A lost connection ends all its feeds at once. Stopping a handler runs the application's code,
+    // so each waits for a time slice.
     this.connection.outbox.soon(new Callback(() => this.stopHandler()));
     if (this.#handlerEnded) return this.host.release(this);
     this.#releaseTimer = timers.after(timeouts.transferMs, () => this.host.release(this));
@@ -211,16 +223,19 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
       return decodeWhole(this.registration.feed.request, input);
     } catch (error) {
       throw this.#codecFailure = RequestFailure.declined(
-        ...this.#blame("decode the request", error),
+        ...this.#reportCodecError("decode the request", error),
       );
     }
   }
 
-  /** Reports what a codec threw. Of that, the subscriber is told only a schema's verdict or a limit. */
-  #blame(action: string, error: unknown): [RequestFailureReason, string] {
+  /**
+   * Reports a codec's error as a `handlerError` event, and returns the reason and the message for
+   * the subscriber. The error's own text is revealed only for a schema violation or a size limit.
+   */
+  #reportCodecError(action: string, error: unknown): [RequestFailureReason, string] {
     this.parts.events.report("codec", error, this.call.peer, this.call.name);
-    const told = error instanceof SchemaError || error instanceof TooLargeError;
-    const detail = told ? messageOf(error) : "see its handlerError event";
+    const revealed = error instanceof SchemaError || error instanceof TooLargeError;
+    const detail = revealed ? messageOf(error) : "see its handlerError event";
     return [codecFailureReason(error), `the peer could not ${action}: ${detail}`];
   }
 }

@@ -23,31 +23,34 @@ import type { FeedScheduler } from "./scheduler.ts";
 /** The size of a record's header: a 32-bit id and a 32-bit length. */
 export const RECORD_HEADER_BYTES = 8;
 
-/** The most bytes that a record's body can have. */
+/** The largest body of a record, since a record must fit one frame. */
 export const MAX_RECORD_BYTES = MAX_FRAME_PAYLOAD - RECORD_HEADER_BYTES;
 
-/** The bit of a record's length that marks a control message. */
+/** The bit in a record's length field that is set for a control message, and clear for data. */
 export const CONTROL_BIT = 2 ** 31;
 
 /** The id of records that are about the connection as a whole. */
 export const CONNECTION_ID = 0;
 
-/** An acceptor stops reading while this many frames are unwritten, since what it reads asks for answers. */
+/**
+ * The acceptor pauses reading while this many frames are unwritten. The records that it reads cause
+ * answers, which would otherwise pile up without bound if the peer did not read them.
+ */
 const MAX_ANSWER_FRAMES = 16;
 
-/** An acceptor stops reading while the records that wait for the thread take more than this. */
+/** The acceptor pauses reading while more than this many bytes of records await a time slice. */
 const MAX_DEFERRED_BYTES = 256 << 10;
 
-/** What a waiting record counts as besides its bytes, so that tiny records are bounded too. */
+/** Added to the size of each deferred record, so that the number of tiny records is bounded too. */
 const DEFERRED_OVERHEAD_BYTES = 256;
 
-/** Whoever decides what a shared connection is used for. */
+/** Receives the events of a shared connection. It is `FeedServer` or a `PooledConnection`. */
 export interface ConnectionOwner {
-  /** At the handler's end: serves or refuses a new feed. At the other end it is not set. */
+  /** Serves or refuses a new feed. Only the handler's end defines this method. */
   onSubscribe?(id: number, subscribe: StreamControlSubscribe): void;
-  /** At the subscriber's end: the peer has begun to shut down. */
+  /** Called at the subscriber's end when the peer has begun to shut down. */
   onGoAway?(): void;
-  /** A feed has ended. */
+  /** Called after a feed has been removed from the connection. */
   onFeedEnded(): void;
 }
 
@@ -60,14 +63,18 @@ export class SharedConnection extends FeedConnection implements LinkUser {
   readonly #parts: Parts;
   readonly #owner: ConnectionOwner;
   readonly #feeds = new Map<number, FeedEnd>();
-  /** The feed of the last record in the open frame if that is data, and where its length is stored. */
+  /**
+   * If the last record in the frame being filled is data, the id of its feed, and otherwise
+   * `CONNECTION_ID`. More data of that feed extends the record, whose length field is at
+   * `#openLengthAt`.
+   */
   #openId = CONNECTION_ID;
   #openLengthAt = 0;
-  /** Who waits for the answer to each PROBE in flight, oldest first. */
+  /** The callback for each unanswered PROBE, oldest first. */
   readonly #probes: (() => void)[] = [];
-  /** When the last record of a feed arrived. */
+  /** When a record for any feed last arrived. */
   #recordAt = -Infinity;
-  /** The size of the control records that wait for the thread. */
+  /** The total size of the control records that wait for a time slice. */
   #deferredBytes = 0;
 
   /** Starts the link. */
@@ -79,7 +86,7 @@ export class SharedConnection extends FeedConnection implements LinkUser {
     link.start(this, 0);
   }
 
-  /** How many feeds it carries. */
+  /** How many feeds the connection carries. */
   get size(): number {
     return this.#feeds.size;
   }
@@ -90,7 +97,10 @@ export class SharedConnection extends FeedConnection implements LinkUser {
     return this.lastId;
   }
 
-  /** Sends a PROBE, and calls `onAnswer` when all that the peer sent before its answer has been read. */
+  /**
+   * Sends a PROBE, and calls `onAnswer` when its answer arrives. By then, everything that the peer
+   * had sent earlier has been read.
+   */
   probe(onAnswer: () => void): void {
     this.#probes.push(onAnswer);
     this.control(CONNECTION_ID, { kind: StreamControlKind.PROBE });
@@ -123,7 +133,7 @@ export class SharedConnection extends FeedConnection implements LinkUser {
   write(id: number, window: SendWindow, source: Region, at: number, length: number): number {
     if (window.credit <= 0) return 0;
     const { outbox } = this;
-    // Items of one feed that follow each other share a record.
+    // Consecutive items of one feed share a record, which saves a header for each.
     const extending = id === this.#openId && outbox.space > 0;
     const out = outbox.reserve(extending ? 1 : RECORD_HEADER_BYTES + 1);
     if (!extending) {
@@ -161,7 +171,7 @@ export class SharedConnection extends FeedConnection implements LinkUser {
         if (this.#mustWait(id, message)) {
           this.#defer(id, message, end - at + DEFERRED_OVERHEAD_BYTES);
         } else this.#onRecordControl(id, message);
-        if (this.#deferredBytes > MAX_DEFERRED_BYTES) await link.waitForTurn(outbox.turn());
+        if (this.#deferredBytes > MAX_DEFERRED_BYTES) await link.pauseReading(outbox.nextSlice());
         if (this.#owner.onSubscribe && outbox.unwritten >= MAX_ANSWER_FRAMES) await outbox.flush();
       }
     } catch (cause) {
@@ -169,7 +179,7 @@ export class SharedConnection extends FeedConnection implements LinkUser {
     }
   }
 
-  /** The link's own control messages say nothing about feeds. */
+  /** Does nothing: the control messages of feeds arrive in records, which `onData` reads. */
   onControl(): void {}
 
   onFailure(): void {
@@ -179,8 +189,10 @@ export class SharedConnection extends FeedConnection implements LinkUser {
   }
 
   /**
-   * A SUBSCRIBE waits for its turn, since it runs interceptors, a codec and a handler. So does a
-   * record that must stay behind one. Those of open feeds go first, so that their credit flows.
+   * Whether a control record must wait for a time slice. A SUBSCRIBE must, since it runs
+   * interceptors, a codec and a handler. While any record waits, so must records for the connection
+   * and for feeds that are not open yet, to keep their order. Records for open feeds are handled at
+   * once, so that their credit is not delayed.
    */
   #mustWait(id: number, { kind }: StreamControlMessage): boolean {
     return kind === StreamControlKind.SUBSCRIBE ||
@@ -215,7 +227,10 @@ export class SharedConnection extends FeedConnection implements LinkUser {
     this.#openId = CONNECTION_ID;
   }
 
-  /** The feed with an id, or `undefined` if it has ended, since its records may still be in flight. */
+  /**
+   * Looks up a feed. Returns `undefined` if the feed has ended, because records for it may still
+   * have been in flight. Throws if the id has never been used.
+   */
   #feedOf(id: number): FeedEnd | undefined {
     const feed = this.#feeds.get(id);
     if (feed !== undefined || id !== CONNECTION_ID && id <= this.lastId) return feed;

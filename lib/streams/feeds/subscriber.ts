@@ -22,50 +22,55 @@ import { MAX_RECORD_BYTES } from "./shared_connection.ts";
 
 const { CLOSED, SERIALIZATION } = RequestFailureReason;
 
-/** Credit goes back to the handler's end once this much is owed. */
+/** Credit is returned once this many bytes are owed, so that few CREDIT messages are needed. */
 const CREDIT_BATCH = FEED_WINDOW_BYTES / 4;
 
-/** The application's side of a subscriber. */
+/** Receives a subscriber's events, and passes them on to the application. */
 export interface SubscriberListener {
   onOpened(): void;
-  /** The feed has ended before it was open. */
+  /** Called if the feed ends before it has opened. */
   onNotOpened(error: unknown): void;
-  /** `poll` may now have something. */
+  /** Called when `poll` may have a result again, after it has returned `undefined`. */
   onReadable(): void;
 }
 
-/** Where a subscriber waits from the time that it needs a connection until the peer has answered. */
-export interface WaitingPlace {
-  /** The subscriber waits no longer: it has been accepted, or has ended. */
+/** The dial or the connection that holds a subscriber until the peer accepts its SUBSCRIBE. */
+export interface WaitList {
+  /** Called when the subscriber stops waiting, because it has been accepted or has ended. */
   remove(subscriber: Subscriber): void;
 }
 
-/** What a subscriber asks for, and for whom. */
+/** The arguments of one subscription, and its callbacks. */
 export interface SubscriberSetup<Item> {
   readonly feed: FeedDefinition<unknown, Item>;
   readonly peer: Endpoint;
   readonly signal: AbortSignal | undefined;
   readonly opening: Opening;
   readonly listener: SubscriberListener;
-  /** The encoded request, for the messaging version of the connection. */
+  /** Returns the request, encoded for the messaging version of the connection. */
   request(version: number): Uint8Array;
-  /** Called once, when the feed has ended on the wire. */
+  /** Called once, when no more messages will be exchanged for the feed. */
   onEnded(): void;
 }
 
 /**
- * - "unsent": it waits for the interceptors, for a connection or for its turn.
+ * - "unsent": the SUBSCRIBE waits for the interceptors, for a connection or for a time slice.
  * - "sent": the SUBSCRIBE has no answer yet.
- * - "accepted": the peer's interceptors have let it through, and the handler has begun.
+ * - "accepted": the peer's interceptors have let the feed through, and the handler has begun.
  * - "open": the handler's iterable has been asked for an item.
- * - "ended": nothing more arrives, though items may still be buffered.
+ * - "ended": nothing more will arrive, though items may still be buffered.
  */
 type State = "unsent" | "sent" | "accepted" | "open" | "ended";
 
-/** The subscriber's end of one feed. Credit goes back as the loop takes items. */
+/**
+ * The subscriber's end of one feed. It buffers the bytes that arrive, and returns flow-control
+ * credit as the application's `for await` loop ("the loop" below) takes items. The loop gets items
+ * only during a time slice, which is its share of the thread, so a fast feed cannot block other
+ * work.
+ */
 export class Subscriber<Item = unknown> extends Task implements FeedEnd {
   readonly peer: Endpoint;
-  place: WaitingPlace | undefined;
+  waitList: WaitList | undefined;
   readonly #parts: Parts;
   readonly #setup: SubscriberSetup<Item>;
   readonly #buffer: ItemBuffer;
@@ -73,15 +78,18 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
   #connection: FeedConnection | undefined;
   #id = 0;
   #openTimer: Timer | undefined;
-  /** Makes the error that the loop throws after the buffered items. It is unset if the feed ended well. */
+  /**
+   * Makes the error that the loop throws after the buffered items. Unset if there was no failure.
+   */
   #failure: (() => unknown) | undefined;
   /** Whether the loop waits for `onReadable`. */
   #awaited = false;
   #sliceEndsAt = -Infinity;
   /** How many items the loop has taken in its slice, or -1 if it has no slice. */
   #sliceItems = -1;
-  /** The bytes of items that have arrived, and the part of the window that has not been given back. */
+  /** How many bytes of items have arrived in all. */
   #received = 0;
+  /** The credit that the peer has used, and that has not been returned yet. */
   #windowUsed = 0;
 
   constructor(parts: Parts, setup: SubscriberSetup<Item>) {
@@ -104,15 +112,16 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
     return `The feed ${show(this.#setup.feed.name)}`;
   }
 
-  /** Sends the SUBSCRIBE on `connection` at its turn. */
+  /** Queues the SUBSCRIBE, to be sent on `connection` in a coming time slice. */
   sendOn(connection: FeedConnection): void {
     this.#connection = connection;
     connection.outbox.whenRoom(this);
   }
 
   /**
-   * The next item or the end, or `undefined` if the caller must wait for `onReadable`. It throws
-   * the feed's failure after the items that came before it.
+   * Returns the next item or the end, or `undefined` if the caller must wait for `onReadable`. If
+   * the feed has failed, this throws the failure once the items that came before it have been
+   * taken.
    */
   poll(): IteratorResult<Item> | undefined {
     const { signal } = this.#setup;
@@ -125,7 +134,7 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
     this.#onProgress();
   }
 
-  /** Tells the handler that no more is wanted, and drops what is buffered. */
+  /** Cancels the feed because the application has left its loop, and drops the buffered items. */
   leave(): void {
     this.#buffer.clear();
     if (this.ended) return;
@@ -137,7 +146,7 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
     this.#end(undefined, { kind: StreamControlKind.CANCEL });
   }
 
-  /** Ends the feed from this end, and has the loop throw `error`. */
+  /** Cancels the feed, and makes the loop throw `error`. */
   fail(error: unknown): void {
     this.#end(() => error, { kind: StreamControlKind.CANCEL });
   }
@@ -147,12 +156,12 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
     this.fail(this.#setup.opening.failureFor(cause, this.#state !== "unsent"));
   }
 
-  /** Fails both ends, and tells the handler why. */
+  /** Fails both ends. Unlike `fail`, this sends the reason to the handler. */
   abort({ fault, message }: Abort): void {
     this.#end(this.#failureFor(fault), message);
   }
 
-  takeTurn(): boolean {
+  run(): boolean {
     if (this.#state === "unsent") {
       this.#send();
       return false;
@@ -212,7 +221,10 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
     }
   }
 
-  /** Gives the peer `handshakeMs` to accept, plus the time that its answer waits behind other feeds. */
+  /**
+   * Starts the timeout for the peer's answer. The peer has `handshakeMs`, plus any time that its
+   * answer spends queued behind the data of other feeds.
+   */
   #awaitAnswer(connection: FeedConnection): void {
     const { timers, settings: { timeouts: { handshakeMs } } } = this.#parts;
     const giveUp = (): void => {
@@ -224,8 +236,9 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
   }
 
   /**
-   * Whether the loop may take another item without waiting for its turn. Reading the clock costs a
-   * tenth of a small item, so it is read after the first item of a slice, and then after every fourth.
+   * Whether the loop's time slice allows another item. Reading the clock costs a tenth as much as
+   * handling a small item, so it is read only after the first item of a slice, and then after every
+   * fourth.
    */
   #inSlice(): boolean {
     if (this.#sliceItems < 0) return false;
@@ -255,11 +268,15 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
     throw new RequestFailure(SERIALIZATION, message, { peer: this.peer });
   }
 
-  /** Queues a waiting loop for its turn, or gives credit for the part of an item that it waits for. */
+  /**
+   * If the loop is waiting and there is an item or the end to report, queues the loop for a time
+   * slice. If the loop waits for the rest of an item, returns the credit of the part that has
+   * arrived, since an item larger than the window could otherwise never be completed.
+   */
   #onProgress(): void {
     if (!this.#awaited || this.queue !== undefined) return;
     if (!this.#buffer.hasItem && !this.ended) this.#giveCredit(this.#windowUsed);
-    else if (this.#connection === undefined) this.takeTurn();
+    else if (this.#connection === undefined) this.run();
     else this.#connection.outbox.soon(this);
   }
 
@@ -269,11 +286,15 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
     this.#windowUsed -= owed;
     assertInvariant(this.#windowUsed >= 0, "a feed returns only credit that was used");
     connection.control(this.#id, { kind: StreamControlKind.CREDIT, bytes: owed });
-    // The handler may be waiting, and the loop may keep the thread for the rest of its slice.
+    // Send the CREDIT now if possible. The handler may be blocked on it, and the loop may keep the
+    // thread for the rest of its time slice.
     connection.outbox.flushIfIdle();
   }
 
-  /** The failure is made when it is first needed, since a lost connection ends all its feeds at once. */
+  /**
+   * Returns a function that builds the error on first use. A lost connection ends all its feeds at
+   * once, and building thousands of errors then would block the thread.
+   */
   #failureFor(fault: Fault): () => RequestFailure {
     const mayHaveRun = this.#state !== "unsent" && fault.mayHaveRun;
     let failure: RequestFailure | undefined;
@@ -281,14 +302,17 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
   }
 
   #stopWaiting(): void {
-    const { place } = this;
-    this.place = undefined;
+    const { waitList } = this;
+    this.waitList = undefined;
     this.#parts.timers.cancel(this.#openTimer);
     this.#openTimer = undefined;
-    place?.remove(this);
+    waitList?.remove(this);
   }
 
-  /** Ends the feed on the wire. `last` is the message that tells the peer, unless it knows. */
+  /**
+   * Moves to the state "ended", once. `last` is the control message that informs the peer, and is
+   * omitted if the peer has ended the feed or the connection is lost.
+   */
   #end(failure: (() => unknown) | undefined, last?: StreamControlMessage): void {
     const state = this.#state;
     if (state === "ended") return;

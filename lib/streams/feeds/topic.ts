@@ -7,7 +7,10 @@ const DEFAULT_BUFFER = 1024;
 
 /** The settings of a {@link Topic}. */
 export interface TopicOptions {
-  /** How many items may wait for one subscriber. One more fails it as `OVERLOADED`. Default: 1,024. */
+  /**
+   * How many items may wait for one subscriber. One more item fails that subscriber as
+   * `OVERLOADED`. Default: 1,024.
+   */
   buffer?: number;
 }
 
@@ -41,7 +44,8 @@ export class Topic<Item, Key = string> {
 
   /**
    * Subscribes to a key at once, and returns the items that are published from now on. Leaving the
-   * loop unsubscribes. So does `signal`, whose reason the loop then throws.
+   * `for await` loop unsubscribes. Aborting `signal` unsubscribes too, and the loop then throws the
+   * signal's reason.
    */
   subscribe(key: Key, options: { signal?: AbortSignal } = {}): AsyncIterableIterator<Item> {
     checkKeys("The options object", options, ["signal"]);
@@ -62,8 +66,9 @@ export class Topic<Item, Key = string> {
   }
 
   /**
-   * Queues an item for each subscriber of a key, and never waits. The feeds whose handlers have
-   * returned a subscription share one encoding of the item. Do not change the item afterwards.
+   * Queues an item for each subscriber of a key, and never waits. The item is encoded only once for
+   * all the feeds whose handlers have returned the result of `subscribe` directly. Do not change
+   * the item afterwards.
    */
   publish(key: Key, item: Item): void {
     const cursors = this.#subscribers.get(key);

@@ -1,21 +1,24 @@
-// The items of one key of a topic are a linked list that only its subscribers point into. An item
-// is stored once, and is collected when the slowest subscriber has passed it.
+// The items that are published to one key of a topic form a singly linked list. Each subscriber has
+// a cursor into that list, and nothing else refers to the list. So an item is stored once, and is
+// garbage-collected when the slowest subscriber has passed it.
 
 import type { Region } from "../../base/bytes.ts";
 import { RequestFailure, RequestFailureReason } from "../../base/errors.ts";
 
-/** An item as one codec has encoded it, or the error that the codec threw. */
+/**
+ * The cached result of encoding an item with one codec: the bytes, or the error that was thrown.
+ */
 export interface Encoding {
   readonly codec: unknown;
   readonly version: number;
   readonly limit: number;
   readonly encoded: Region | undefined;
   readonly error: unknown;
-  /** The same item for another codec, version or limit. */
+  /** The next cached encoding of the same item, for another codec, version or size limit. */
   readonly other: Encoding | undefined;
 }
 
-/** A published item. */
+/** A published item, as a node of its key's linked list. */
 export interface TopicEntry<Item> {
   readonly item: Item;
   encoding: Encoding | undefined;
@@ -24,9 +27,12 @@ export interface TopicEntry<Item> {
 
 /** A feed that takes a cursor's entries directly, so that it can use their shared encodings. */
 export interface TopicConsumer<Item> {
-  /** Told of each new entry. Returns whether the feed's window has room for all that are waiting. */
+  /**
+   * Called for each new entry. Returns whether all waiting entries fit the feed's flow-control
+   * window, in which case the cursor may exceed the topic's `buffer`.
+   */
   onEntry(entry: TopicEntry<Item>): boolean;
-  /** Told when the cursor has been closed or has failed. */
+  /** Called when the cursor has been closed or has failed. */
   onEnd(): void;
 }
 
@@ -36,17 +42,17 @@ const DONE: IteratorReturnResult<undefined> = Object.freeze({ done: true, value:
 export class TopicCursor<Item> implements AsyncIterableIterator<Item> {
   /** The oldest entry that has not been taken. */
   first: TopicEntry<Item> | undefined;
-  /** Why the cursor has failed, until the loop has been told. */
+  /** The error that has failed the cursor. It is cleared once `next` has rejected with it. */
   failure: { readonly error: unknown } | undefined;
   consumer: TopicConsumer<Item> | undefined;
   readonly #buffer: number;
-  /** Takes the cursor out of its topic. It is unset once the cursor has ended. */
+  /** Removes the cursor from its topic. It is unset once the cursor has ended. */
   #unsubscribe: (() => void) | undefined;
   /** The newest entry, while `first` is set. */
   #last: TopicEntry<Item> | undefined;
   /** How many entries have not been taken. */
   #behind = 0;
-  /** The calls of `next` that wait, oldest first. */
+  /** The pending calls of `next`, oldest first. */
   #waiting: PromiseWithResolvers<IteratorResult<Item>>[] | undefined;
 
   constructor(buffer: number, unsubscribe: () => void) {
@@ -58,7 +64,10 @@ export class TopicCursor<Item> implements AsyncIterableIterator<Item> {
     return this.#unsubscribe === undefined;
   }
 
-  /** Adds a new entry. Every cursor of the key gets the same entries, so all make the same links. */
+  /**
+   * Appends a newly published entry. All cursors of a key get the same entries in the same order,
+   * so they agree on the `next` pointer of each shared entry.
+   */
   push(entry: TopicEntry<Item>): void {
     const call = this.#waiting?.shift();
     if (call !== undefined) return call.resolve({ done: false, value: entry.item });
@@ -92,7 +101,10 @@ export class TopicCursor<Item> implements AsyncIterableIterator<Item> {
     this.#end();
   }
 
-  /** Copies the entries that wait, since the key's list would keep all later items alive. */
+  /**
+   * Replaces the waiting entries with private copies. The shared list goes on growing, so a cursor
+   * that has ended and still pointed into it would keep all later items in memory.
+   */
   #detach(): void {
     let entry = this.first;
     this.first = this.#last = undefined;
@@ -105,7 +117,7 @@ export class TopicCursor<Item> implements AsyncIterableIterator<Item> {
     this.#last = entry;
   }
 
-  /** Takes no more entries. Calling it again does nothing. */
+  /** Unsubscribes from the topic, but keeps the waiting entries. Calling it again does nothing. */
   #end(): void {
     if (this.ended) return;
     this.#unsubscribe!();
@@ -131,7 +143,7 @@ export class TopicCursor<Item> implements AsyncIterableIterator<Item> {
   }
 
   return(): Promise<IteratorResult<Item>> {
-    // A feed ends as whole here, so it must still send what has been published.
+    // For a feed, `return` is a normal end, so the feed must still send the waiting entries.
     if (this.consumer !== undefined) {
       this.#detach();
       this.#end();
@@ -143,8 +155,8 @@ export class TopicCursor<Item> implements AsyncIterableIterator<Item> {
   }
 
   /**
-   * Unsubscribes too, and fails a feed that was given the cursor. Node's `Readable.from` calls this
-   * when its stream is destroyed with an error.
+   * Unsubscribes, and fails the feed that consumes this cursor, if there is one. Node's
+   * `Readable.from` calls this when its stream is destroyed with an error.
    */
   async throw(error?: unknown): Promise<IteratorResult<Item>> {
     if (this.consumer !== undefined) this.fail(error);

@@ -2,10 +2,13 @@ import { ItemSender } from "./item_sender.ts";
 import type { ServedFeed } from "./served_feed.ts";
 import type { Encoding, TopicConsumer, TopicCursor, TopicEntry } from "./topic_cursor.ts";
 
-/** Sends the items of a topic's cursor, copying the bytes that were encoded once for all its feeds. */
+/**
+ * Sends the items of a feed whose handler has returned a topic's subscription directly. Each item
+ * is encoded once, and all such feeds copy the same bytes.
+ */
 export class TopicSender extends ItemSender implements TopicConsumer<unknown> {
   readonly #cursor: TopicCursor<unknown>;
-  /** The size of the entries that the cursor has not taken. */
+  /** The encoded size of the entries that still wait in the cursor. */
   #waitingBytes = 0;
 
   constructor(feed: ServedFeed, cursor: TopicCursor<unknown>) {
@@ -38,17 +41,18 @@ export class TopicSender extends ItemSender implements TopicConsumer<unknown> {
 
   onEnd(): void {
     const { failure, first } = this.#cursor;
-    // The handler's signal fails the cursor when the feed has ended, which is no fault of the topic's.
+    // If the feed has already ended, the cursor has failed only because the handler's signal has
+    // aborted. That is not an error to report.
     if (!this.feed.connected) return this.feed.onReturn();
     if (failure !== undefined) {
       this.halt();
       return this.feed.onThrow(failure.error);
     }
-    // A feed that ends well must first send every item that waits.
+    // A feed that ends normally must first send every waiting item. `run` calls this again then.
     if (first === undefined && !this.hasUnsent) this.feed.onReturn();
   }
 
-  takeTurn(): boolean {
+  run(): boolean {
     const cursor = this.#cursor;
     if (!this.sendUnsent()) return false;
     while (cursor.first !== undefined) {
@@ -64,7 +68,9 @@ export class TopicSender extends ItemSender implements TopicConsumer<unknown> {
     return cursor.ended;
   }
 
-  /** The entry's encoding for this feed, which is made if no other feed has made it. */
+  /**
+   * Returns the entry's encoding for this feed's codec, and caches it on the entry for other feeds.
+   */
   #encodingOf(entry: TopicEntry<unknown>): Encoding {
     const { host: { encoder }, registration, connection: { link: { version } } } = this.feed;
     const { limit } = encoder;
