@@ -47,7 +47,7 @@ export interface ClusterMember<Meta = unknown> {
 
 /** A change of the member list. A member that has restarted is in both arrays. */
 export interface ClusterChange<Meta = unknown> {
-  /** The members that are new. */
+  /** The members that have been added to the list. */
   readonly joined: readonly ClusterMember<Meta>[];
   /** The members that have left, or have been declared dead. */
   readonly left: readonly ClusterMember<Meta>[];

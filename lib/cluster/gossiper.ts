@@ -13,7 +13,7 @@ import { MemberTable } from "./table.ts";
 
 /** The interval at which a member checks its timeouts and starts the probes that are due. */
 const TICK_MS = 250;
-/** Changes are collected for this long before they are passed on. */
+/** Changes are collected for this long before they are gossiped, so that they share messages. */
 const BATCH_MS = 50;
 /** How many other members are asked to probe a neighbor that has not answered. */
 const INDIRECT_PROBERS = 2;
@@ -146,7 +146,7 @@ export class Gossiper implements Membership, Watcher {
     table.updateSelf({ status: "left" });
     const { self: { address, id }, checksum } = table;
     const request = { from: { address, id }, checksum, records: table.latest(LEAVE_CHANGES) };
-    // A request with a parent may still be sent during a graceful shutdown.
+    // Only a request with a parent may be sent during a graceful shutdown, so one is made up here.
     const options = { parent: { timeLeftMs: LEAVE_ROUND_MS }, failFast: true, signal: undefined };
     const notNotified = new Set(table.listed.keys());
     let peers = [...this.#neighbors.keys()].filter((peer) => notNotified.has(peer));

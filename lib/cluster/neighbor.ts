@@ -96,7 +96,8 @@ export class Neighbor {
       if (this.#session.more || this.#session.hasUnsentChanges) watcher.onChangesPending();
     } catch (error) {
       this.#dueAt = watcher.now() + RETRY_MS;
-      // A limit on either side has refused the request, which is no sign of a failed member.
+      // A request that is refused as overloaded, by either node, does not suggest that the neighbor
+      // has failed.
       if (isOverload(error)) this.#confirmedAliveAt = watcher.now();
       if (error instanceof ReplacedError) watcher.onReplaced(this.#session.address);
     } finally {

@@ -17,7 +17,9 @@ export class Rings {
   readonly #self: Endpoint;
   /** The nearest members after this one, on each ring. */
   #successors: Endpoint[][] = [];
-  /** How far each member is after this one, on each ring. */
+  /**
+   * For each other member, its distance after this member on each ring, as a difference of hashes.
+   */
   readonly #distances = new Map<Endpoint, number[]>();
 
   constructor(self: Endpoint) {

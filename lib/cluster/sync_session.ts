@@ -24,7 +24,7 @@ export class SyncSession {
   readonly address: Endpoint;
   /** The other member's id, once it is known. */
   id: number | undefined;
-  /** Whether the other member had itself joined a cluster, at its last reply. */
+  /** Whether the other member had finished joining its cluster when it last replied. */
   joined = false;
   readonly #channel: GossipChannel;
   readonly #table: MemberTable;

@@ -1,9 +1,7 @@
 import type { Timer, Timers } from "../base/timers.ts";
 import type { Member } from "./member.ts";
 
-/**
- * The time that a peer is given to answer a health check is at least this, and at most the next.
- */
+/** The time that a peer is given to answer a health check is between this and `MAX_WAIT_MS`. */
 const MIN_WAIT_MS = 50;
 const MAX_WAIT_MS = 1_000;
 

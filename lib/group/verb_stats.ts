@@ -10,7 +10,9 @@ import { type Moment, PeerScore } from "./peer_score.ts";
 const RETRY_PRICE = 10;
 /** The budget saves up for at most ten further attempts. */
 const MAX_CREDIT = 10 * RETRY_PRICE;
-/** A request that a peer sheds counts as a reply that is this many times slower than its usual. */
+/**
+ * A request that a peer sheds counts as a reply that took this many times the peer's usual time.
+ */
 const SHED_SLOWNESS = 4;
 /**
  * The weight of errors when two peers are compared. A peer that fails every call, while the other

@@ -11,13 +11,16 @@ import { MAX_VINT_SIZE } from "../codec/vint.ts";
 import type { HeadersLike } from "../message/message.ts";
 import type { PeerCertificate } from "../transport/transport.ts";
 
-/** A typed series of replies. Both nodes need the same name and the same codecs. */
+/**
+ * Describes a feed: one request that is answered with a typed series of items. The subscriber and
+ * the node that serves the feed need the same name and the same codecs.
+ */
 export interface FeedDefinition<Request = unknown, Item = unknown> {
   /** Identifies the feed on the wire, in errors and in traces. A stream may have the same name. */
   readonly name: string;
   /** The codec of what a subscriber asks for. */
   readonly request: Codec<Request>;
-  /** The codec of each reply. */
+  /** The codec of each item. */
   readonly item: Codec<Item>;
 }
 
@@ -44,7 +47,7 @@ export type FeedHandler<Request, Item> = (
 
 /** What `subscribe` takes besides the feed, the request and the peer. */
 export interface SubscribeOptions {
-  /** Ends the feed. The loop then throws the signal's reason. */
+  /** Ends the feed when it aborts. The `for await` loop then throws the signal's reason. */
   signal?: AbortSignal;
   /** Headers for the handler. */
   headers?: HeadersLike;
@@ -75,7 +78,7 @@ export const MAX_REQUEST_BYTES = 64 << 10;
 export const SIZE_BYTES = 4;
 
 /**
- * Defines a feed.
+ * Checks the definition of a feed, and returns a frozen copy for `handleFeed` and `subscribe`.
  *
  * ```ts
  * import { defineFeed, json, text } from "@internode/messaging";

@@ -33,7 +33,7 @@ interface Chunk {
  */
 export class StreamReceiver {
   readonly readable: ReadableStream<Uint8Array>;
-  /** Whether nothing more is expected from the peer. */
+  /** Whether no more data is expected, because of an END, a cancel at this end or a failure. */
   done = false;
   /** Whether the application has read to the end, or cancelled. */
   consumed = false;

@@ -113,7 +113,7 @@ export class StreamSender {
   error(error: Error): void {
     this.#failure ??= error;
     this.#output.discard(error);
-    // Erroring the stream from inside its own abort would replace the caller's reason.
+    // If the application is aborting `writable`, erroring it too would replace the abort's reason.
     if (!this.#controller.signal.aborted) this.#controller.error(error);
     this.#wake();
   }

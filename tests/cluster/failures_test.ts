@@ -1,4 +1,4 @@
-// Members that are sick, and healthy ones that look sick.
+// Members that have failed, and healthy members that only look as if they had.
 
 import assert from "node:assert/strict";
 import { bytes, defineVerb, type MessagingService } from "../../mod.ts";

@@ -206,7 +206,7 @@ inWorld("wrong arguments are refused by name", async (world) => {
 });
 
 for (const follower of [false, true]) {
-  inWorld(`a ${follower ? "follower" : "member"} says what became of each seed`, async (world) => {
+  inWorld(`a ${follower ? "follower" : "member"} reports why each seed failed`, async (world) => {
     await world.service(2).listen();
     world.network.partition(ipOf(3), ipOf(9));
     const seeds = [...[1, 2, 3].map(addressOf), "nowhere:7000"];

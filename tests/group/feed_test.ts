@@ -73,7 +73,7 @@ simulated("a peer that takes a feed is forgiven its earlier refusals", async (cl
   }
 }, DUPLEX);
 
-simulated("the subscriber's own limit on feeds is held against no peer", async (cluster) => {
+simulated("the subscriber's own limit on feeds counts against no peer", async (cluster) => {
   const { group, row } = await rig(cluster, 3, { limits: { maxFeeds: 1 } });
   const feed = group.subscribe(Watch, "");
   await feed.next();

@@ -37,7 +37,7 @@ simulated("a group shares its calls among equal peers, busy or not", async (clus
 for (const [spread, gapMs] of [[0, 5], [0, 200], [1, 5]]) {
   const costs = spread ? "varied" : "steady";
   simulated(
-    `a slow peer hardly shows, with ${costs} costs and a call each ${gapMs} ms`,
+    `a slow peer hardly affects latency, with ${costs} costs and a call each ${gapMs} ms`,
     async (c) => {
       const { load, acts } = await rig(c);
       const cost = (ms: number) => () =>
@@ -54,7 +54,7 @@ for (const [spread, gapMs] of [[0, 5], [0, 200], [1, 5]]) {
   );
 }
 
-simulated("a peer that is slow from the start hardly shows", async (cluster) => {
+simulated("a peer that is slow from the start hardly affects latency", async (cluster) => {
   const { load, acts } = await rig(cluster);
   acts[0] = () => cluster.sleep(200);
   const slowest = p99(await load(Get, 1000, 2));
@@ -62,7 +62,7 @@ simulated("a peer that is slow from the start hardly shows", async (cluster) => 
 }, DUPLEX);
 
 simulated(
-  "a second request wins, in the caller's context, and the first is cancelled",
+  "a hedged request wins, in the caller's context, and the first is cancelled",
   async (c) => {
     const { client, group, load, acts, row } = await rig(c, 2);
     await load(Get, 20, 20);
@@ -223,7 +223,7 @@ simulated("a call does not change its signal's reason", async (cluster) => {
   assert.deepEqual([error === reason, reason.mayHaveRun], [true, false]);
 }, DUPLEX);
 
-simulated("second requests keep to the budget when every peer turns slow", async (cluster) => {
+simulated("hedged requests keep to the budget when every peer turns slow", async (cluster) => {
   const { load, acts, runs } = await rig(cluster);
   await load(Get, 200, 1);
   acts.fill(() => cluster.sleep(1000));
@@ -231,7 +231,7 @@ simulated("second requests keep to the budget when every peer turns slow", async
   assert(runs.length > 410 && runs.length <= 440, `${runs.length}`);
 }, DUPLEX);
 
-simulated("a peer that declines is passed over, and tried again when it is back", async (c) => {
+simulated("a peer that declines is ejected, and tried again when it is back", async (c) => {
   const { load, acts, runs } = await rig(c);
   acts[0] = () => decline();
   assert.deepEqual(errors(await load(Put, 500, 5)), []);
@@ -241,15 +241,18 @@ simulated("a peer that declines is passed over, and tried again when it is back"
   assert(share(await load(Put, 200, 5), 0) > 0.1);
 });
 
-simulated("a call is retried only if that is safe, and tells of every attempt", async (cluster) => {
-  const { group, acts, runs } = await rig(cluster, 2);
-  acts.fill(() => runs.length === 1 ? Promise.reject(new Error("broken")) : decline());
-  assert((await failure(group.request(Put, ""), "UNKNOWN")).mayHaveRun);
-  assert.equal(runs.splice(0).length, 1);
-  assert((await failure(group.request(Get, ""), "OVERLOADED")).mayHaveRun);
-  assert.deepEqual(runs.map(({ peer }) => peer).sort(), [0, 1]);
-  assert.equal((await failure(group.request(Put, ""), "OVERLOADED")).mayHaveRun, false);
-});
+simulated(
+  "a call is retried only if that is safe, and its failure accounts for every attempt",
+  async (cluster) => {
+    const { group, acts, runs } = await rig(cluster, 2);
+    acts.fill(() => runs.length === 1 ? Promise.reject(new Error("broken")) : decline());
+    assert((await failure(group.request(Put, ""), "UNKNOWN")).mayHaveRun);
+    assert.equal(runs.splice(0).length, 1);
+    assert((await failure(group.request(Get, ""), "OVERLOADED")).mayHaveRun);
+    assert.deepEqual(runs.map(({ peer }) => peer).sort(), [0, 1]);
+    assert.equal((await failure(group.request(Put, ""), "OVERLOADED")).mayHaveRun, false);
+  },
+);
 
 simulated("a nested request that is declined does not move its parent", async (cluster) => {
   const { group, acts, nodes, runs } = await rig(cluster, 2);

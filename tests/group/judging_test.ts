@@ -57,7 +57,7 @@ simulated("one heavy call does not cost its peer its share", async (c) => {
   assert(served >= 10, `${served}`);
 }, DUPLEX);
 
-simulated("a deadline that no peer meets is held against none", async (c) => {
+simulated("a deadline that no peer meets counts against none", async (c) => {
   const { group, load, row } = await rig(c, 3);
   await load(Put, 30, 5);
   for (let i = 0; i < 50; i++) {
@@ -94,7 +94,7 @@ for (const how of ["decline", "lack"]) {
   });
 }
 
-simulated("one verb's retries leave another verb's budget whole", async (c) => {
+simulated("one verb's retries leave another verb's budget untouched", async (c) => {
   const { group, load, acts, runs, row } = await rig(c, 2);
   acts.fill(() => decline());
   await load(Get, 50, 1);
@@ -248,7 +248,7 @@ simulated("calls that wait for peers which are down make no attempts", async (c)
   assert.deepEqual([new Set(await Promise.all(calls)), attempts], [new Set([1]), 200]);
 });
 
-simulated("a handler's words do not make its peer seem to be leaving", async (c) => {
+simulated("a handler's error message does not make its peer seem to be leaving", async (c) => {
   const { group, acts, runs } = await rig(c, 2);
   for (const words of ["the tenant is closed", "the peer is shutting down"]) {
     acts.fill(() => Promise.reject(RequestFailure.declined(CLOSED, words)));

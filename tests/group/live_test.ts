@@ -30,7 +30,7 @@ live("a group's requests and feeds go round a peer that shuts down", async (clus
   assert.match(`${await Array.fromAsync(group.subscribe(Watch, ""))}`, /^[12]$/);
 });
 
-live("a second request answers for a peer that hangs, and inspect shows it", async (cluster) => {
+live("a hedged request answers for a peer that hangs, and inspect shows it", async (cluster) => {
   const [node, ...peers] = await Promise.all(times(3, () => cluster.node()));
   let runs = 0;
   for (const peer of peers) peer.handle(Get, () => runs++ === 0 ? never() : 1);

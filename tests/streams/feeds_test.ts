@@ -139,7 +139,7 @@ interface Scene {
   controller: AbortController;
 }
 
-/** Each with how the loop ends, and how soon the handler has. */
+/** Ways to end a feed, each with how the subscriber's loop ends and how soon the handler stops. */
 const ENDINGS: Record<string, [end: string, withinMs: number, (scene: Scene) => unknown]> = {
   "leaving the loop": ["OK", 10, ({ items }) => items.return!()],
   "an abort": ["MINE", 10, ({ controller }) => controller.abort({ reason: "MINE" })],
@@ -203,7 +203,7 @@ simulated("leaving ends a handler that ignores its signal, of any kind", async (
   }
 });
 
-simulated("a handler that outlives its feed keeps the place for transferMs", async (cluster) => {
+simulated("a handler that outlives its feed keeps its slot for transferMs", async (cluster) => {
   const [a, b] = await cluster.pair({ limits: { maxFeeds: 1 }, timeouts: { transferMs: 30_000 } });
   b.handleFeed(Count, async function* () {
     yield 0;

@@ -8,7 +8,7 @@ const abortOf = (cluster: VirtualCluster, signal: AbortSignal) =>
 const idle = (writable: WritableStream<Uint8Array>) => new ReadableStream().pipeTo(writable);
 const send = ({ writable }: PeerStream) => ReadableStream.from([ONE]).pipeTo(writable);
 
-/** Handlers with nothing to say. Those that are `asked` are first sent a query. */
+/** Handlers that write nothing. Those that are marked `asked` are first sent a query. */
 const WATCHES: Record<
   string,
   { asked?: true; watch(c: VirtualCluster, s: AcceptedStream): unknown }
@@ -89,7 +89,7 @@ simulated("an opener that cancels and then uploads has not left", async (cluster
 });
 
 simulated(
-  "a handler's signal aborts when its opener aborts or dies, and not at a whole end",
+  "a handler's signal aborts when its opener aborts or dies, and not at a normal end",
   async (c) => {
     const [a, b] = [await c.mortal(), await c.node()];
     const signals: AbortSignal[] = [];
@@ -107,7 +107,7 @@ simulated(
   },
 );
 
-simulated("a shutdown tells a watch at once, which may end it well or give it up", async (c) => {
+simulated("a shutdown signals a watch at once, which may close or abort its stream", async (c) => {
   const [a, b] = await c.pair();
   b.handleStream("polite", (s) => abortOf(c, s.signal).then(() => send(s)));
   b.handleStream(

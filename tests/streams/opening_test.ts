@@ -170,7 +170,7 @@ for (const [kind, ask] of Object.entries(ASK)) {
     assert.deepEqual(calls, [{ kind, name: "WHO", peer: b.address }]);
   }, DUPLEX);
 
-  simulated(`a ${kind} that an open interceptor refuses or holds is never dialled`, async (c) => {
+  simulated(`a ${kind} that an open interceptor refuses or delays is never dialled`, async (c) => {
     const [a, b] = await c.pair();
     const error = new Error("no token");
     const remove = a.intercept({ open: () => Promise.reject(error) });

@@ -32,7 +32,7 @@ simulated(
   },
 );
 
-simulated("timeoutMs bounds the opening of a stream, and not its life", async (cluster) => {
+simulated("timeoutMs bounds the opening of a stream, and not its duration", async (cluster) => {
   const [a, b] = await cluster.pair();
   b.handleStream(
     "s",

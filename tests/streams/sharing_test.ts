@@ -114,7 +114,7 @@ simulated("busy feeds get equal shares of a link that they fill", async (cluster
   assert(Math.min(...taken) > 0.8 * Math.max(...taken), `they took ${taken} bytes`);
 }, DUPLEX);
 
-/** Each is a place where the work of 500 feeds comes at once. */
+/** The steps at which the work of 500 feeds can become ready at the same moment. */
 const BURSTS = ["handler", "encoder", "interceptor", "finally", "loop"] as const;
 
 for (const where of BURSTS) {
@@ -283,7 +283,7 @@ simulated("a large request and a large item leave room for the next", async (clu
 });
 
 simulated(
-  "on a full, slow link a feed opens late, and one that is held still times out",
+  "on a full, slow link a feed opens late, and one that gets no answer still times out",
   async (c) => {
     const [client, node] = [c.client(), await c.node()];
     node.intercept({ stream: ({ header }, next) => header("hold") ? c.sleep(90_000) : next() });

@@ -57,7 +57,7 @@ async function upload({ readable, writable }: PeerStream) {
   await ReadableStream.from([new Uint8Array(64 * KiB)]).pipeTo(writable);
 }
 
-simulated("an upload keeps its place in maxStreams until its handler ends", async (cluster) => {
+simulated("an upload keeps its slot in maxStreams until its handler ends", async (cluster) => {
   const a = await cluster.node();
   const b = await cluster.node({ limits: { maxStreams: 2 } });
   const disk = Promise.withResolvers<void>();
@@ -102,7 +102,7 @@ simulated("a graceful shutdown waits for an upload's handler", async (cluster) =
 });
 
 simulated(
-  "a stream whose peer has died frees its place, whatever its handler awaits",
+  "a stream whose peer has died frees its slot, whatever its handler awaits",
   async (c) => {
     const gone = await c.mortal();
     const [a, b] = await c.pair({ limits: { maxStreams: 1 } });
@@ -116,7 +116,7 @@ simulated(
   },
 );
 
-simulated("a handler that never ends keeps an ended stream's place for transferMs", async (c) => {
+simulated("a handler that never ends keeps an ended stream's slot for transferMs", async (c) => {
   const [a, b] = await c.pair({ limits: { maxStreams: 1 }, timeouts: { transferMs: 30_000 } });
   b.handleStream("watch", never);
   const visit = () =>
@@ -127,7 +127,7 @@ simulated("a handler that never ends keeps an ended stream's place for transferM
   assert.equal(await c.sleep(2000).then(visit), "OK");
 });
 
-simulated("unread data keeps a stream's place until it has been read", async (c) => {
+simulated("unread data keeps a stream's slot until it has been read", async (c) => {
   const [a, b] = await c.pair({ limits: { maxStreams: 1 }, timeouts: { transferMs: 30_000 } });
   b.handleStream(
     "put",
@@ -146,7 +146,7 @@ simulated("a stream that arrives as its node shuts down is not left open", async
   for (let afterMs = 0; afterMs < 60; afterMs += 5) {
     const [a, b] = await c.pair();
     b.handle(Work, never);
-    // The farewell to this caller, which cannot be reached, keeps the listener open for a moment.
+    // The goodbye to this unreachable caller keeps the listener open for a moment.
     const caller = await c.node({ duplex: false });
     const request = outcome(caller.request(Work, ONE, b.address));
     await c.sleep(100);
@@ -158,7 +158,7 @@ simulated("a stream that arrives as its node shuts down is not left open", async
   }
 });
 
-simulated("a node at maxConnections is not said to want TLS alone", async (cluster) => {
+simulated("a node at maxConnections is not reported as requiring TLS", async (cluster) => {
   const [a, b] = await cluster.pair({ limits: { maxConnections: 1 } });
   b.handleStream("watch", never);
   await a.openStream("watch", b.address);

@@ -152,7 +152,7 @@ const FAULTS = {
 
 for (const [fault, reason] of Object.entries(FAULTS)) {
   simulated(
-    `a stream that is ${fault} errors both ends, and never ends as if whole`,
+    `a stream that is ${fault} errors both ends, and never ends as if complete`,
     async (cluster) => {
       const controller = new AbortController();
       const { a, near, far } = await ends(cluster, { signal: controller.signal });
@@ -234,7 +234,7 @@ simulated("streams obey authenticate and limits.maxStreams", async (cluster) => 
   await a.shutdown({ graceful: false });
 });
 
-simulated("a graceful shutdown lets a stream finish, and turns a new one away", async (cluster) => {
+simulated("a graceful shutdown lets a stream finish, and refuses a new one", async (cluster) => {
   const [a, b] = await cluster.pair();
   b.handleStream("get", ({ writable }) => pour(randomBytes(MiB), writable), {
     bytesPerSecond: MiB,

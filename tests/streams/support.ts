@@ -36,7 +36,7 @@ export function serveWatch(node: TestNode) {
     state.signals.push(signal);
     try {
       yield 0;
-      // It returns as if all were said, which must not make a cut feed whole.
+      // The handler returns normally, which must not make a cut feed look complete.
       await node.sleep(2 ** 30, { signal }).catch(() => {});
     } finally {
       state.ended++;

@@ -51,8 +51,8 @@ export class FeedClient {
   }
 
   /**
-   * How many subscriptions count as work in progress. During a shutdown none do, because the
-   * shutdown waits for the handlers that made the remaining subscriptions instead.
+   * How many subscriptions count as work in progress, which keeps the process alive. During a
+   * shutdown none do, because the shutdown waits for the handlers that made them instead.
    */
   get busy(): number {
     return this.#parts.local.stopping ? 0 : this.all.size;

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { PeerGroup } from "../../lib/group/mod.ts";
 import { budgets, Echo, KiB, outcome, simulated, times, Work } from "../support/cluster.ts";
 
-simulated("a group's request with a parent gets through a circle of full nodes", async (c) => {
+simulated("a group's request with a parent gets through a deadlock of full nodes", async (c) => {
   const nodes = await c.pair({ limits: { inbound: budgets(128 * KiB, 128 * KiB) } });
   for (const [i, node] of nodes.entries()) {
     const group = new PeerGroup(node, [nodes[1 - i].address]);
