@@ -81,6 +81,8 @@ export class GroupRequest {
     const { caller } = this.#service;
     const member = this.#picker.pick(this.#lastResort);
     const captured = caller.capture(this.#call.verb, value, member?.peer ?? this.#call.peer);
+    // Encoding runs the application's codec, which may have aborted the call's signal.
+    if (this.#settled) return;
     this.#payload = { value, captured };
     // If the payload cannot be encoded, the call should fail now and not wait for a peer. An
     // attempt reports that error, so one is made even if every peer is down.

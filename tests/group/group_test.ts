@@ -1,7 +1,14 @@
 import assert from "node:assert/strict";
 import { AsyncLocalStorage } from "node:async_hooks";
 import { PeerGroup } from "../../lib/group/mod.ts";
-import { prometheusText, RequestFailure, RequestFailureReason } from "../../mod.ts";
+import {
+  defineVerb,
+  json,
+  prometheusText,
+  RequestFailure,
+  RequestFailureReason,
+  text,
+} from "../../mod.ts";
 import { internalsOf } from "../../lib/service/internals.ts";
 import {
   budgets,
@@ -387,4 +394,20 @@ simulated("a group checks its arguments", async (cluster) => {
   await assert.rejects(group.request(Put, "", { timeout: 1 } as never), /no key "timeout"/);
   await failure(group.request(Get, 1 as never), "SERIALIZATION");
   assert.deepEqual([client.metrics().groups.length, row().available, runs], [1, 2, []]);
+}, DUPLEX);
+
+simulated("a call whose signal aborts while its payload is encoded is never sent", async (c) => {
+  const { group, runs } = await rig(c);
+  const controller = new AbortController();
+  const request: typeof text = {
+    ...text,
+    encode(value, out) {
+      controller.abort(new Error("no longer wanted"));
+      text.encode(value, out);
+    },
+  };
+  const verb = defineVerb({ id: Put.id, name: Put.name, request, response: json<number>() });
+  await assert.rejects(group.request(verb, "x", { signal: controller.signal }), /no longer wanted/);
+  await c.sleep(100);
+  assert.deepEqual(runs, []);
 }, DUPLEX);
