@@ -343,12 +343,13 @@ export class GroupRequest {
 
   #end(): void {
     assertInvariant(!this.#settled, "a group's request ends exactly once");
-    const { caller } = this.#service;
+    const { caller, parts } = this.#service;
     this.#settled = true;
     this.#unwatch();
     this.#stopWaiting?.();
     caller.kept.end(this.#lease);
     caller.intercepted--;
+    parts.progress.notify();
     for (const attempt of this.#attempts) {
       this.#release(attempt, false);
       attempt.controller.abort(CANCELLED);

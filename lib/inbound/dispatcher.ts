@@ -171,6 +171,7 @@ export class Dispatcher implements StageHost, MessageEnder {
     if (heldPermits === "released") return false;
     message.heldPermits = "released";
     this.payloads.onActive(--this.active);
+    this.#parts.progress.notify();
     this.heap.objectBytes -= message.charge - message.size;
     this.#parts.timers.cancel(message.timer);
     if (assertionsEnabled()) this.#checkEnd(message, heldPermits);

@@ -40,6 +40,7 @@ export function accept(
   const serve = (first: StreamControlMessage): Promise<void> | void => {
     if (first.kind === StreamControlKind.SUBSCRIBE || first.kind === StreamControlKind.SHARE) {
       slot.kind = "feeds";
+      parts.progress.notify();
       return handlers.feeds.serve(handshake, link, first);
     }
     if (first.kind !== StreamControlKind.OPEN) throw unknownName("stream", "");

@@ -134,6 +134,7 @@ export class Slots {
     if (slot.kind === "stream") this.#streams--;
     assertInvariant(this.#streams >= 0, "the count of streams is never negative");
     this.#parts.peers.update(slot.peer, ({ streams }) => streams.delete(slot));
+    this.#parts.progress.notify();
   }
 
   /** Aborts the signals of the stream handlers when a shutdown begins. The streams stay open. */
