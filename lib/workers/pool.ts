@@ -139,9 +139,9 @@ export class WorkerPool {
   }
 
   /**
-   * Resolves once `isDone` holds, or once the time that `deadline` returns has come. Both are checked
-   * again after each call of `#wakeClose`. The timer runs on the threads' clock, which keeps running
-   * after the service's timers have stopped.
+   * Resolves once `isDone` holds, or once the time that `deadline` returns has come. Both are
+   * checked again after each call of `#wakeClose`. The timer runs on the threads' clock, which
+   * keeps running after the service's timers have stopped.
    */
   async #waitUntil(isDone: () => boolean, deadline: () => number): Promise<void> {
     while (!isDone()) {

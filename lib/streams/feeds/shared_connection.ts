@@ -1,12 +1,19 @@
 // A connection that carries many feeds. Its data frames hold whole records. A record is a feed's
 // id, a length, and then either a piece of that feed's items or one of its control messages.
 
+import { assertInvariant } from "../../base/assert.ts";
 import { copy, type Region, viewOf } from "../../base/bytes.ts";
 import { ProtocolError, RequestFailure, RequestFailureReason } from "../../base/errors.ts";
 import { messageOf } from "../../base/text.ts";
 import type { Parts } from "../../node/parts.ts";
 import { MAX_FRAME_PAYLOAD } from "../../wire/frame.ts";
-import { Control, type ControlMessage, decodeControl, encodeControl } from "../control.ts";
+import {
+  decodeStreamControl,
+  encodeStreamControl,
+  StreamControlKind,
+  type StreamControlMessage,
+  type StreamControlSubscribe,
+} from "../control.ts";
 import { type Fault, readAbort } from "../fault.ts";
 import type { LinkUser, StreamLink } from "../stream_link.ts";
 import { FeedConnection, type FeedEnd, type SendWindow } from "./connection.ts";
@@ -16,31 +23,34 @@ import type { FeedScheduler } from "./scheduler.ts";
 /** The size of a record's header: a 32-bit id and a 32-bit length. */
 export const RECORD_HEADER_BYTES = 8;
 
-/** The most bytes that a record's body can have. */
+/** The largest body of a record, since a record must fit one frame. */
 export const MAX_RECORD_BYTES = MAX_FRAME_PAYLOAD - RECORD_HEADER_BYTES;
 
-/** The bit of a record's length that marks a control message. */
+/** The bit in a record's length field that is set for a control message, and clear for data. */
 export const CONTROL_BIT = 2 ** 31;
 
 /** The id of records that are about the connection as a whole. */
 export const CONNECTION_ID = 0;
 
-/** An acceptor stops reading while this many frames are unwritten, since what it reads asks for answers. */
+/**
+ * The acceptor pauses reading while this many frames are unwritten. The records that it reads cause
+ * answers, which would otherwise pile up without bound if the peer did not read them.
+ */
 const MAX_ANSWER_FRAMES = 16;
 
-/** An acceptor stops reading while the records that wait for the thread take more than this. */
+/** The acceptor pauses reading while more than this many bytes of records await a time slice. */
 const MAX_DEFERRED_BYTES = 256 << 10;
 
-/** What a waiting record counts as besides its bytes, so that tiny records are bounded too. */
+/** Added to the size of each deferred record, so that the number of tiny records is bounded too. */
 const DEFERRED_OVERHEAD_BYTES = 256;
 
-/** Whoever decides what a shared connection is used for. */
+/** Receives the events of a shared connection. It is `FeedServer` or a `PooledConnection`. */
 export interface ConnectionOwner {
-  /** At the handler's end: serves or refuses a new feed. At the other end it is not set. */
-  onSubscribe?(id: number, greeting: ControlMessage): void;
-  /** At the subscriber's end: the peer has begun to shut down. */
+  /** Serves or refuses a new feed. Only the handler's end defines this method. */
+  onSubscribe?(id: number, subscribe: StreamControlSubscribe): void;
+  /** Called at the subscriber's end when the peer has begun to shut down. */
   onGoAway?(): void;
-  /** A feed has ended. */
+  /** Called after a feed has been removed from the connection. */
   onFeedEnded(): void;
 }
 
@@ -53,14 +63,18 @@ export class SharedConnection extends FeedConnection implements LinkUser {
   readonly #parts: Parts;
   readonly #owner: ConnectionOwner;
   readonly #feeds = new Map<number, FeedEnd>();
-  /** The feed of the last record in the open frame if that is data, and where its length is stored. */
+  /**
+   * If the last record in the frame being filled is data, the id of its feed, and otherwise
+   * `CONNECTION_ID`. More data of that feed extends the record, whose length field is at
+   * `#openLengthAt`.
+   */
   #openId = CONNECTION_ID;
   #openLengthAt = 0;
-  /** Who waits for the answer to each PROBE in flight, oldest first. */
+  /** The callback for each unanswered PROBE, oldest first. */
   readonly #probes: (() => void)[] = [];
-  /** When the last record of a feed arrived. */
+  /** When a record for any feed last arrived. */
   #recordAt = -Infinity;
-  /** The size of the control records that wait for the thread. */
+  /** The total size of the control records that wait for a time slice. */
   #deferredBytes = 0;
 
   /** Starts the link. */
@@ -72,21 +86,24 @@ export class SharedConnection extends FeedConnection implements LinkUser {
     link.start(this, 0);
   }
 
-  /** How many feeds it carries. */
+  /** How many feeds the connection carries. */
   get size(): number {
     return this.#feeds.size;
   }
 
-  subscribe(feed: FeedEnd, greeting: Uint8Array): number {
+  subscribe(feed: FeedEnd, encodedSubscribe: Uint8Array): number {
     this.attach(++this.lastId, feed);
-    this.#writeControl(this.lastId, greeting);
+    this.#writeControl(this.lastId, encodedSubscribe);
     return this.lastId;
   }
 
-  /** Sends a PROBE, and calls `onAnswer` when all that the peer sent before its answer has been read. */
+  /**
+   * Sends a PROBE, and calls `onAnswer` when its answer arrives. By then, everything that the peer
+   * had sent earlier has been read.
+   */
   probe(onAnswer: () => void): void {
     this.#probes.push(onAnswer);
-    this.control(CONNECTION_ID, Control.PROBE);
+    this.control(CONNECTION_ID, { kind: StreamControlKind.PROBE });
   }
 
   afterBacklog(then: () => void): void {
@@ -96,26 +113,27 @@ export class SharedConnection extends FeedConnection implements LinkUser {
   }
 
   attach(id: number, feed: FeedEnd): void {
+    assertInvariant(!this.#feeds.has(id), "no two feeds of a connection have the same id");
     this.#feeds.set(id, feed);
   }
 
   accept(id: number): void {
-    this.control(id, Control.CREDIT);
+    this.control(id, { kind: StreamControlKind.CREDIT, bytes: 0 });
   }
 
-  control(id: number, kind: Control, count: number = 0): void {
-    this.#writeControl(id, encodeControl(kind, count, ""));
+  control(id: number, message: StreamControlMessage): void {
+    this.#writeControl(id, encodeStreamControl(message));
   }
 
-  finish(id: number, kind: Control, text: string = "", rest?: Uint8Array): void {
-    this.#writeControl(id, encodeControl(kind, 0, text, rest));
+  finish(id: number, last: StreamControlMessage): void {
+    this.#writeControl(id, encodeStreamControl(last));
     if (this.#feeds.delete(id)) this.#owner.onFeedEnded();
   }
 
   write(id: number, window: SendWindow, source: Region, at: number, length: number): number {
     if (window.credit <= 0) return 0;
     const { outbox } = this;
-    // Items of one feed that follow each other share a record.
+    // Consecutive items of one feed share a record, which saves a header for each.
     const extending = id === this.#openId && outbox.space > 0;
     const out = outbox.reserve(extending ? 1 : RECORD_HEADER_BYTES + 1);
     if (!extending) {
@@ -128,6 +146,7 @@ export class SharedConnection extends FeedConnection implements LinkUser {
     out.position += count;
     out.view.setUint32(this.#openLengthAt, out.position - this.#openLengthAt - 4);
     window.credit -= count;
+    assertInvariant(window.credit >= 0, "a feed sends no more than its credit");
     if (outbox.space <= RECORD_HEADER_BYTES) outbox.flush();
     return count;
   }
@@ -148,11 +167,11 @@ export class SharedConnection extends FeedConnection implements LinkUser {
           this.#feedOf(id)?.onData(frame, body, end - body);
           continue;
         }
-        const message = decodeControl(bytes.subarray(body, end));
+        const message = decodeStreamControl(bytes.subarray(body, end));
         if (this.#mustWait(id, message)) {
           this.#defer(id, message, end - at + DEFERRED_OVERHEAD_BYTES);
         } else this.#onRecordControl(id, message);
-        if (this.#deferredBytes > MAX_DEFERRED_BYTES) await link.waitForTurn(outbox.turn());
+        if (this.#deferredBytes > MAX_DEFERRED_BYTES) await link.pauseReading(outbox.nextSlice());
         if (this.#owner.onSubscribe && outbox.unwritten >= MAX_ANSWER_FRAMES) await outbox.flush();
       }
     } catch (cause) {
@@ -160,7 +179,7 @@ export class SharedConnection extends FeedConnection implements LinkUser {
     }
   }
 
-  /** The link's own control messages say nothing about feeds. */
+  /** Does nothing: the control messages of feeds arrive in records, which `onData` reads. */
   onControl(): void {}
 
   onFailure(): void {
@@ -170,17 +189,20 @@ export class SharedConnection extends FeedConnection implements LinkUser {
   }
 
   /**
-   * A SUBSCRIBE waits for its turn, since it runs interceptors, a codec and a handler. So does a
-   * record that must stay behind one. Those of open feeds go first, so that their credit flows.
+   * Whether a control record must wait for a time slice. A SUBSCRIBE must, since it runs
+   * interceptors, a codec and a handler. While any record waits, so must records for the connection
+   * and for feeds that are not open yet, to keep their order. Records for open feeds are handled at
+   * once, so that their credit is not delayed.
    */
-  #mustWait(id: number, { kind }: ControlMessage): boolean {
-    return kind === Control.SUBSCRIBE ||
+  #mustWait(id: number, { kind }: StreamControlMessage): boolean {
+    return kind === StreamControlKind.SUBSCRIBE ||
       this.#deferredBytes > 0 && (id === CONNECTION_ID || id > this.lastId);
   }
 
-  #defer(id: number, message: ControlMessage, bytes: number): void {
+  #defer(id: number, message: StreamControlMessage, bytes: number): void {
     const handle = (): void => {
       this.#deferredBytes -= bytes;
+      assertInvariant(this.#deferredBytes >= 0, "each deferred record is handled once");
       try {
         if (this.link.isOpen) this.#onRecordControl(id, message);
       } catch (cause) {
@@ -205,21 +227,26 @@ export class SharedConnection extends FeedConnection implements LinkUser {
     this.#openId = CONNECTION_ID;
   }
 
-  /** The feed with an id, or `undefined` if it has ended, since its records may still be in flight. */
+  /**
+   * Looks up a feed. Returns `undefined` if the feed has ended, because records for it may still
+   * have been in flight. Throws if the id has never been used.
+   */
   #feedOf(id: number): FeedEnd | undefined {
     const feed = this.#feeds.get(id);
     if (feed !== undefined || id !== CONNECTION_ID && id <= this.lastId) return feed;
     throw new ProtocolError(`no feed has the id ${id}`);
   }
 
-  #onRecordControl(id: number, message: ControlMessage): void {
-    const { kind, count } = message;
-    if (kind === Control.SUBSCRIBE) return this.#onSubscribe(id, message);
+  #onRecordControl(id: number, message: StreamControlMessage): void {
+    const { kind } = message;
+    if (kind === StreamControlKind.SUBSCRIBE) return this.#onSubscribe(id, message);
     if (id === CONNECTION_ID) return this.#onConnectionControl(kind);
     const feed = this.#feedOf(id);
     if (feed === undefined) return;
-    if (kind !== Control.ABORT && kind !== Control.BYE) return feed.onControl(kind, count);
-    const fault: Fault = kind === Control.ABORT
+    if (kind !== StreamControlKind.ABORT && kind !== StreamControlKind.BYE) {
+      return feed.onControl(message);
+    }
+    const fault: Fault = kind === StreamControlKind.ABORT
       ? readAbort(message, this.#parts.local.rules)
       : { reason: RequestFailureReason.CLOSED, detail: "the peer has closed the feed" };
     this.#feeds.delete(id);
@@ -227,21 +254,21 @@ export class SharedConnection extends FeedConnection implements LinkUser {
     this.#owner.onFeedEnded();
   }
 
-  #onConnectionControl(kind: Control): void {
-    if (kind === Control.GOAWAY) this.#owner.onGoAway?.();
-    else if (kind === Control.PROBE_ACK) this.#probes.shift()?.();
-    else if (kind === Control.PROBE && this.#owner.onSubscribe !== undefined) {
-      this.control(CONNECTION_ID, Control.PROBE_ACK);
+  #onConnectionControl(kind: StreamControlKind): void {
+    if (kind === StreamControlKind.GOAWAY) this.#owner.onGoAway?.();
+    else if (kind === StreamControlKind.PROBE_ACK) this.#probes.shift()?.();
+    else if (kind === StreamControlKind.PROBE && this.#owner.onSubscribe !== undefined) {
+      this.control(CONNECTION_ID, { kind: StreamControlKind.PROBE_ACK });
     }
   }
 
-  #onSubscribe(id: number, greeting: ControlMessage): void {
+  #onSubscribe(id: number, subscribe: StreamControlSubscribe): void {
     if (this.#owner.onSubscribe === undefined) {
       throw new ProtocolError("a SUBSCRIBE came from the end that did not dial");
     }
     if (id !== this.lastId + 1) {
       throw new ProtocolError(`a new feed has the id ${id}, and not ${this.lastId + 1}`);
     }
-    this.#owner.onSubscribe(this.lastId = id, greeting);
+    this.#owner.onSubscribe(this.lastId = id, subscribe);
   }
 }
