@@ -56,18 +56,18 @@ const failsWith = (act: string, expected: object): Check => (s) =>
   assert.rejects(s.call(act), { remote: true, peer: s.to, ...expected });
 
 const CHECKS: Record<string, Check | [Setup, Check]> = {
-  async "It runs at most once"(s) {
+  async "The handler runs at most once"(s) {
     const { call } = await begin(s, "gate", { timeoutMs: 2000 });
     for (const socket of s.sockets) socket.close();
     s.openGate();
     await Promise.allSettled([call]).then(() => s.settle());
     assert.equal(s.count(RUNS), 1);
   },
-  async "Sends run in their order"(s) {
+  async "Handlers start in the order of the sends"(s) {
     await Promise.all(times(100, (i) => s.call(`${i + 1}`)));
     await s.until(() => s.count(LAST) === 100);
   },
-  async "It fails at its deadline, whatever interceptors do"(s) {
+  async "A call fails at its deadline, even if an interceptor hangs"(s) {
     for (const hold of [false, true]) {
       if (hold) s.caller.intercept({ request: never });
       const began = s.caller.clock.now();
@@ -82,13 +82,13 @@ const CHECKS: Record<string, Check | [Setup, Check]> = {
     await s.fails(s.call("hang", { timeoutMs: 400 }), "TIMEOUT");
     await s.until(() => s.count(ABORTS) === 1);
   },
-  async "What came during a pause is read first"(s) {
+  async "After a process pause, waiting data is read before anything times out"(s) {
     const { call } = await begin(s, "gate", { timeoutMs: 1000 });
     s.freeze(s.path.match(/Stream|Feed/) ? 60_000 : 3000);
     s.openGate();
     await s.succeeds(call);
   },
-  async "A damaged payload is not delivered"(s) {
+  async "A corrupted payload is not delivered"(s) {
     let damaged = false;
     s.tap = (bytes) => {
       const at = Buffer.from(bytes).indexOf("intact");
@@ -96,17 +96,17 @@ const CHECKS: Record<string, Check | [Setup, Check]> = {
     };
     await runsNothing(() => damaged, "intact")(s);
   },
-  "With no handler it fails as `UNKNOWN_VERB`": [
+  "A call with no handler fails as `UNKNOWN_VERB`": [
     { bare: true },
     failsWith("echo", { reason: "UNKNOWN_VERB", mayHaveRun: false }),
   ],
-  async "A drop is counted under one reason"(s) {
+  async "The metrics count a dropped message under one reason"(s) {
     await s.fails(s.call("unreadable"), "SERIALIZATION");
     await s.until(() => s.node.metrics().dropped.length > 0);
     const rows = s.node.metrics().dropped.map(({ reason, count }) => [reason, count]);
     assert.deepEqual(rows, [["SERIALIZATION", 1]]);
   },
-  "Under overload it is refused, and never runs": [{ node: { stages: { ask: 1 } } }, async (s) => {
+  "A call that is refused under overload never runs": [{ node: { stages: { ask: 1 } } }, async (s) => {
     const { call } = await begin(s, "gate");
     const patient = s.call("echo");
     // The first expires in the queue, which shows the overload. On real time, later ones may too.
@@ -120,7 +120,7 @@ const CHECKS: Record<string, Check | [Setup, Check]> = {
     await Promise.all([s.succeeds(call), s.succeeds(patient)]);
     assert.equal(s.count(RUNS), 2);
   }],
-  "Past a size limit it fails as `TOO_LARGE`": [
+  "A call that exceeds a size limit fails as `TOO_LARGE`": [
     { node: { limits: { maxHeaderBytes: 512 } } },
     async (s) => {
       for (const size of [1000, 100_000]) {
@@ -134,28 +134,28 @@ const CHECKS: Record<string, Check | [Setup, Check]> = {
       assert.equal(s.count(RUNS), 1);
     },
   ],
-  "An exception stays private, and fails nothing else": staysPrivate("throw", "UNKNOWN", "handler"),
-  "A codec's exception does too": staysPrivate("unreadable", "SERIALIZATION", "codec"),
-  async "No handler sees another's context"(s) {
+  "A handler's exception is not sent to the caller, and fails no other call": staysPrivate("throw", "UNKNOWN", "handler"),
+  "A codec's exception is not sent to the caller, and fails no other call": staysPrivate("unreadable", "SERIALIZATION", "codec"),
+  async "A handler never sees another call's `AsyncLocalStorage` context"(s) {
     for (const _ of [1, 2]) {
       await Promise.all(times(3, () => user.run("caller", () => s.call("echo"))));
     }
     await s.until(() => s.count(RUNS) === 6);
     assert.equal(s.count(CONTEXTS), 0);
   },
-  "A handler's code and details reach the caller": failsWith("fail", {
+  "The `code` and `details` of a handler's failure reach the caller": failsWith("fail", {
     reason: "OVERLOADED",
     code: /^Q/,
     details: { n: 1 },
     mayHaveRun: true,
   }),
-  "A nested failure reads as `UNKNOWN`": failsWith("nested", {
+  "The failure of a handler's own request reaches its caller as `UNKNOWN`": failsWith("nested", {
     reason: "UNKNOWN",
     code: undefined,
     mayHaveRun: true,
   }),
-  "A handler may decline": failsWith("decline", { reason: "OVERLOADED", mayHaveRun: false }),
-  async "An abort reaches the handler's signal"(s) {
+  "A handler can decline a call, which gives `mayHaveRun: false`": failsWith("decline", { reason: "OVERLOADED", mayHaveRun: false }),
+  async "Aborting a call aborts the handler's signal"(s) {
     const [controller, reason] = [new AbortController(), new Error("enough")];
     const { call } = await begin(s, "hang", { signal: controller.signal, timeoutMs: 60_000 });
     controller.abort(reason);
@@ -163,7 +163,7 @@ const CHECKS: Record<string, Check | [Setup, Check]> = {
     await s.until(() => s.count(ABORTS) === 1).then(() => s.settle());
     assert.deepEqual(s.node.seen.handlerError, []);
   },
-  async "A peer's death fails it at once"(s) {
+  async "A call fails at once when the peer's process dies"(s) {
     const { call } = await begin(s, "hang");
     const cluster = s.cluster as VirtualCluster;
     const began = cluster.now;
@@ -171,7 +171,7 @@ const CHECKS: Record<string, Check | [Setup, Check]> = {
     assert.equal((await s.fails(call, "CLOSED"))!.mayHaveRun, true);
     assert(cluster.now - began < 500);
   },
-  async "One that a lost link never delivered has not run"(s) {
+  async "A call that a lost connection never delivered has `mayHaveRun: false`"(s) {
     await s.call("echo");
     const { network } = s.cluster as VirtualCluster;
     network.partition(s.home, s.to);
@@ -184,7 +184,7 @@ const CHECKS: Record<string, Check | [Setup, Check]> = {
     await s.settle();
     assert.equal(s.count(RUNS), s.path === "Group" ? 2 : 1);
   },
-  async "With `failFast` it does not wait for a peer"(s) {
+  async "With `failFast`, a call does not wait for a peer that is down"(s) {
     await s.call("echo").then(() => s.node.shutdown());
     const began = s.caller.clock.now();
     assert.equal(
@@ -193,14 +193,14 @@ const CHECKS: Record<string, Check | [Setup, Check]> = {
     );
     assert(s.caller.clock.now() - began < 500);
   },
-  async "A graceful shutdown of either end lets it finish"(s) {
+  async "A graceful shutdown of either side lets a running call finish"(s) {
     const { call } = await begin(s, "gate");
     const closing = [s.node.shutdown(), s.caller.shutdown()];
     await s.caller.sleep(50).then(() => s.openGate());
     await Promise.all([s.succeeds(call), ...closing]);
     assert.equal(s.count(ENDS), 1);
   },
-  async "A graceful close waits until the peer has read it"(s) {
+  async "A graceful shutdown waits until the peer has read what was sent"(s) {
     await s.call("echo").then(() => s.until(() => s.count(ENDS) === 1));
     const { network } = s.cluster as VirtualCluster;
     network.partition(s.home, s.to);
@@ -210,19 +210,19 @@ const CHECKS: Record<string, Check | [Setup, Check]> = {
     assert.equal(s.count(RUNS), 2);
     await s.succeeds(call);
   },
-  async "A forced shutdown fails it, and aborts the handler"(s) {
+  async "A forced shutdown fails a running call, and aborts its handler's signal"(s) {
     const { call } = await begin(s, "hang");
     await Promise.all([s.fails(call, "CLOSED"), s.node.shutdown({ graceful: false })]);
     await s.until(() => s.count(ABORTS) === 1);
   },
-  async "A service that is shutting down sends nothing new"(s) {
+  async "A service that is shutting down starts no new call"(s) {
     const closing = s.caller.shutdown();
     const call = s.call("echo");
     assert.equal((await s.fails(call, "CLOSED"))?.mayHaveRun ?? await call, false);
     await closing.then(() => s.settle());
     assert.equal(s.count(RUNS), 0);
   },
-  async "An interceptor can refuse it"(s) {
+  async "An interceptor on the receiver can refuse a call"(s) {
     const guard = (token: string | undefined, next: () => Promise<unknown>) =>
       token ? next() : Promise.reject(new RequestFailure(RequestFailureReason.READ_SIZE));
     s.node.intercept({
@@ -234,31 +234,31 @@ const CHECKS: Record<string, Check | [Setup, Check]> = {
     await s.until(() => s.count(ENDS) === 1);
     assert.equal(s.count(RUNS), 1);
   },
-  "A filter can drop it"(s) {
+  "A filter on the receiver can drop a call"(s) {
     s.node.inboundSink.add(() => false);
     return runsNothing(() => s.node.dropped("FILTERED") === 1)(s);
   },
-  "A peer that `authenticate` refuses runs nothing": [
+  "A peer that `authenticate` refuses cannot run a handler": [
     { node: { authenticate: () => false } },
     refused("authentication"),
   ],
-  "Nor does one of another cluster": [
+  "A peer with a different `cluster` name cannot run a handler": [
     { node: { cluster: "north" }, caller: { cluster: "south" } },
     refused("handshake"),
   ],
-  "Nor does one of another authority": [
+  "A peer with a certificate from an untrusted authority cannot run a handler": [
     { node: { tls: ours }, caller: { tls: { ...theirs, ca: [ours.ca, theirs.ca] } } },
     refused("tls"),
   ],
-  "Under TLS, a refused peer is sent nothing": [
+  "Under TLS, nothing is sent to a peer that the caller's `authenticate` refuses": [
     { node: { tls: ours }, caller: { tls: ours } },
     (s) => (s.trusts = false, runsNothing(() => s.asked > 0)(s)),
   ],
-  async "Without TLS, its reply is not taken"(s) {
+  async "Without TLS, replies from a peer that the caller's `authenticate` refuses are rejected"(s) {
     s.trusts = false;
     await assert.rejects(s.call("echo"), { message: /authenticate/ });
   },
-  async "A peer's text is escaped"(s) {
+  async "Control characters in a peer's error text are escaped"(s) {
     const { message, code } = (await s.fails(s.call("fail"), "OVERLOADED"))!;
     assert.deepEqual([message.includes("\\u{1b}[2J"), code], [true, "Q\\u{1b}"]);
   },
