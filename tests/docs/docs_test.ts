@@ -7,6 +7,7 @@ import { test } from "../support/test.ts";
 
 const PAGES = [
   "README.md",
+  "CONTRIBUTING.md",
   ...[...Deno.readDirSync(pathOf("docs"))].filter(({ name }) => name.endsWith(".md")).map((
     { name },
   ) => `docs/${name}`),
