@@ -34,7 +34,7 @@ export class ProcessMonitor {
   readonly #parts: Needs;
   readonly #session: Session;
   readonly #inFlight: InFlight;
-  /** How many dials have reached other processes behind a load balancer since a link last opened. */
+  /** How many dials have reached other processes behind a load balancer since a link opened. */
   #misses = 0;
   /** When the current series of hung-up dials began. Any bytes from the process end the series. */
   #hungUpSince: number | undefined;
@@ -57,7 +57,7 @@ export class ProcessMonitor {
     this.#closedHeardAt = Math.max(this.#closedHeardAt, heardAt);
   }
 
-  /** If the answers to a dial suggest that the process is gone, returns the reason as error text. */
+  /** If the answers to a dial suggest that the process is gone, returns the error text. */
   whyGone(answers: readonly Answer[]): string | undefined {
     const session = this.#session;
     const { address, hello } = session.process ?? {};
