@@ -1,4 +1,4 @@
-// Each state of a link meets each thing that can happen to it.
+// Applies every event that can happen to a link in every state of the link.
 
 import assert from "node:assert/strict";
 import { ConnectionType } from "../../mod.ts";
@@ -7,25 +7,28 @@ import { Link } from "../../lib/connect/link.ts";
 import { LINK_STATES } from "../../lib/connect/link_states.ts";
 import { createParts } from "../../lib/node/parts.ts";
 import { resolveSettings } from "../../lib/node/settings.ts";
-import { NoticeKind } from "../../lib/wire/notice.ts";
-import { MemoryNetwork } from "../../testing.ts";
+import { ControlKind } from "../../lib/wire/control_message.ts";
+import { MemoryNetwork } from "../../lib/testing/mod.ts";
 import { HELLO } from "../support/mock.ts";
 import { test } from "../support/test.ts";
 
 const STEPS: Record<string, (link: Link) => void> = {
   read: (link) => link.handshake.input.onRead!(),
-  thaw: (link) => link.on("thaw"),
+  thaw: (link) => link.on("missedBeat"),
   answer: (link) => link.on("answer"),
   overdue: (link) => link.on("overdue"),
   end: (link) => link.end(),
   written: (link) => link.on("endWritten"),
-  END: (link) => link.hear({ kind: NoticeKind.END, values: [] }),
+  END: (link) => link.receiveControl({ kind: ControlKind.END }),
   error: (link) => link.on("writeError", new Error("broken pipe")),
   EOF: (link) => link.onEndOfInput(),
   close: (link) => link.close(),
 };
 
-/** The way to each state, and where each step leads from there. A dash is no change. */
+/**
+ * Each row lists the steps that reach a state, then the state after each further step. A dash means
+ * no change.
+ */
 const EXPECTED = `
                   read  thaw      answer  overdue  end     written  END      error   EOF     close
   new:            open  -         -       -        ending  -        closing  broken  closed  closed
@@ -64,7 +67,7 @@ test("a link changes its state as listed, says END once, and closes its socket o
       const what = `${before}, then ${step}`;
       assert.equal(link.state, ends[i] === "-" ? before : ends[i], what);
       assert.equal(closes, Number(link.closed), what);
-      const said = link.notices.filter(({ kind }) => kind === NoticeKind.END).length;
+      const said = link.controlQueue.filter(({ kind }) => kind === ControlKind.END).length;
       if (link.writable) {
         assert.equal(said, Number(/^(ending|ended|closing)$/.test(link.state)), what);
       }

@@ -1,7 +1,7 @@
 // Groups on real sockets.
 
 import assert from "node:assert/strict";
-import { PeerGroup } from "../../group.ts";
+import { PeerGroup } from "../../lib/group/mod.ts";
 import { internalsOf } from "../../lib/service/internals.ts";
 import { printed } from "../cli/support.ts";
 import { Identity } from "../support/certificates.ts";
@@ -30,7 +30,7 @@ live("a group's requests and feeds go round a peer that shuts down", async (clus
   assert.match(`${await Array.fromAsync(group.subscribe(Watch, ""))}`, /^[12]$/);
 });
 
-live("a second request answers for a peer that hangs, and inspect shows it", async (cluster) => {
+live("a hedged request answers for a peer that hangs, and inspect shows it", async (cluster) => {
   const [node, ...peers] = await Promise.all(times(3, () => cluster.node()));
   let runs = 0;
   for (const peer of peers) peer.handle(Get, () => runs++ === 0 ? never() : 1);

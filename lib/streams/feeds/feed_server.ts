@@ -1,7 +1,11 @@
 import { RequestFailure, RequestFailureReason } from "../../base/errors.ts";
 import type { Handshake } from "../../connect/admission.ts";
 import type { Parts } from "../../node/parts.ts";
-import { Control, type ControlMessage } from "../control.ts";
+import {
+  StreamControlKind,
+  type StreamControlMessage,
+  type StreamControlSubscribe,
+} from "../control.ts";
 import { abortOf } from "../fault.ts";
 import { limitReached, readCall, unknownName } from "../handler_run.ts";
 import type { StreamLink } from "../stream_link.ts";
@@ -15,12 +19,15 @@ import { CONNECTION_ID, SharedConnection } from "./shared_connection.ts";
 
 const { CLOSED } = RequestFailureReason;
 
-/** Admits the feeds that peers subscribe to, and keeps track of them until their handlers end. */
+/**
+ * The serving end of a service's feeds. It admits the subscriptions of peers, and tracks each one
+ * until both the feed and its handler have ended.
+ */
 export class FeedServer implements FeedHost {
   readonly parts: Parts;
   readonly encoder: ItemEncoder;
   readonly registrations: Map<string, FeedRegistration> = new Map();
-  /** The feeds that have a place in `limits.maxFeeds`. */
+  /** The feeds that count toward `limits.maxFeeds`. */
   readonly all: Set<ServedFeed> = new Set();
   readonly #scheduler: FeedScheduler;
   readonly #limit: FeedLimit;
@@ -33,19 +40,19 @@ export class FeedServer implements FeedHost {
     this.#limit = limit;
   }
 
-  /** The feeds that still have their subscribers. */
+  /** The feeds whose subscribers are still connected. */
   get open(): ServedFeed[] {
     return [...this.all].filter(({ connected }) => connected);
   }
 
   /** Takes over a connection whose first message is a SUBSCRIBE or a SHARE. */
-  serve(handshake: Handshake, link: StreamLink, greeting: ControlMessage): void {
-    if (greeting.kind === Control.SUBSCRIBE) {
+  serve(handshake: Handshake, link: StreamLink, first: StreamControlMessage): void {
+    if (first.kind === StreamControlKind.SUBSCRIBE) {
       const connection = new DedicatedConnection(this.parts, this.#scheduler, link);
-      return this.#admit(handshake, connection, 0, greeting);
+      return this.#admit(handshake, connection, 0, first);
     }
     const connection: SharedConnection = new SharedConnection(this.parts, this.#scheduler, link, {
-      onSubscribe: (id, greeting) => this.#admit(handshake, connection, id, greeting),
+      onSubscribe: (id, subscribe) => this.#admit(handshake, connection, id, subscribe),
       onFeedEnded: () => this.#endIfDrained(connection),
     });
     this.#shared.add(connection);
@@ -55,18 +62,24 @@ export class FeedServer implements FeedHost {
 
   release(feed: ServedFeed): void {
     if (this.all.delete(feed)) this.#limit.release(feed.call.peer);
+    this.parts.progress.notify();
   }
 
-  /** Begins a shutdown: ends every feed but those that were registered with `drain`. */
+  /** Begins a shutdown: ends every feed except those that were registered with `drain: true`. */
   drain(): void {
     const cause = new RequestFailure(CLOSED, "the service is shutting down");
     const abort = abortOf(this.parts, undefined, cause, true);
-    for (const connection of this.#shared) connection.control(CONNECTION_ID, Control.GOAWAY);
+    for (const connection of this.#shared) {
+      connection.control(CONNECTION_ID, { kind: StreamControlKind.GOAWAY });
+    }
     for (const feed of this.all) if (!feed.registration.drain) feed.sendAbort(abort);
     for (const connection of this.#shared) this.#endIfDrained(connection);
   }
 
-  /** Ends a shutdown, once the connections are closed: tells the handlers that are left at once. */
+  /**
+   * Completes a shutdown, after the connections have been closed. The remaining handlers are
+   * stopped at once, without waiting for a time slice.
+   */
   close(): void {
     for (const feed of this.all) {
       feed.onFault({ reason: CLOSED, detail: "the service is shut down" });
@@ -79,24 +92,26 @@ export class FeedServer implements FeedHost {
     handshake: Handshake,
     connection: FeedConnection,
     id: number,
-    greeting: ControlMessage,
+    subscribe: StreamControlSubscribe,
   ): void {
     const { parts } = this;
     try {
-      const registration = this.registrations.get(greeting.text);
-      if (registration === undefined) throw unknownName("feed", greeting.text);
-      const call = readCall(parts, handshake, "feed", greeting);
+      const registration = this.registrations.get(subscribe.name);
+      if (registration === undefined) throw unknownName("feed", subscribe.name);
+      const call = readCall(parts, handshake, "feed", subscribe);
       if (!this.#limit.tryTake(call.peer)) throw limitReached(parts, handshake.socket, "maxFeeds");
-      const feed = new ServedFeed(this, connection, id, registration, call, greeting);
+      const feed = new ServedFeed(this, connection, id, registration, call, subscribe);
       this.all.add(feed);
       feed.start();
     } catch (refusal) {
-      const { text, params } = abortOf(parts, handshake.peer, refusal, false);
-      connection.finish(id, Control.ABORT, text, params);
+      connection.finish(id, abortOf(parts, handshake.peer, refusal, false).message);
     }
   }
 
-  /** During a shutdown, a connection ends with its last feed. A SUBSCRIBE in flight has not run. */
+  /**
+   * During a shutdown, ends a connection that has no feeds left. The ABORT has `mayHaveRun: false`,
+   * so the peer knows that any SUBSCRIBE which is still unanswered can be retried elsewhere.
+   */
   #endIfDrained(connection: SharedConnection): void {
     if (!this.parts.local.stopping || connection.size > 0) return;
     connection.outbox.flush();

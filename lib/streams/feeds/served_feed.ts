@@ -1,3 +1,4 @@
+import { assertInvariant } from "../../base/assert.ts";
 import {
   codecFailureReason,
   isAbortOf,
@@ -12,7 +13,11 @@ import { decodeWhole, SchemaError } from "../../codec/codecs.ts";
 import { DataInput } from "../../codec/data_input.ts";
 import type { StreamCall } from "../../node/interceptors.ts";
 import type { Parts } from "../../node/parts.ts";
-import { Control, type ControlMessage } from "../control.ts";
+import {
+  StreamControlKind,
+  type StreamControlMessage,
+  type StreamControlSubscribe,
+} from "../control.ts";
 import { type Abort, abortOf, type Fault } from "../fault.ts";
 import {
   FEED_WINDOW_BYTES,
@@ -31,7 +36,7 @@ import { TopicSender } from "./topic_sender.ts";
 
 const LEFT: Fault = { reason: RequestFailureReason.CLOSED, detail: "the subscriber has left" };
 
-/** What `handleFeed` was given. */
+/** The arguments of one call of `handleFeed`. */
 export interface FeedRegistration {
   readonly feed: FeedDefinition;
   readonly handler: FeedHandler<unknown, unknown>;
@@ -42,11 +47,15 @@ export interface FeedRegistration {
 export interface FeedHost {
   readonly parts: Parts;
   readonly encoder: ItemEncoder;
-  /** Frees the feed's place in `limits.maxFeeds`. Calling it again does nothing. */
+  /** Frees the feed's concurrency slot in `limits.maxFeeds`. Calling it again does nothing. */
   release(feed: ServedFeed): void;
 }
 
-/** The handler's end of one feed, from its SUBSCRIBE until the feed and its handler have both ended. */
+/**
+ * The handler's end of one feed, from its SUBSCRIBE until the feed and its handler have both ended.
+ * The two can end in either order. The feed has "ended on the wire" once no more messages are
+ * exchanged for it, and the handler may still be running then.
+ */
 export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
   readonly host: FeedHost;
   readonly connection: FeedConnection;
@@ -57,14 +66,16 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
   written = 0;
   readonly #controller = new AbortController();
   /** The SUBSCRIBE, until its request has been decoded. */
-  #greeting: ControlMessage | undefined;
+  #subscribe: StreamControlSubscribe | undefined;
   #sender: ItemSender | undefined;
   /** Why the feed has ended on the wire, once it has. */
   #fault: Fault | undefined;
   #failure: RequestFailure | undefined;
   #codecFailure: RequestFailure | undefined;
   #handlerEnded = false;
-  /** Frees the place of a handler that outlives its feed. */
+  /**
+   * Frees the concurrency slot of a handler that is still running long after its feed has ended.
+   */
   #releaseTimer: Timer | undefined;
 
   constructor(
@@ -73,18 +84,18 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
     id: number,
     registration: FeedRegistration,
     call: StreamCall,
-    greeting: ControlMessage,
+    subscribe: StreamControlSubscribe,
   ) {
     super(host.parts, call);
     this.host = host;
     this.connection = connection;
     this.id = id;
     this.registration = registration;
-    this.#greeting = greeting;
+    this.#subscribe = subscribe;
     connection.attach(id, this);
   }
 
-  /** Whether the subscriber is still there. */
+  /** Whether the feed has not yet ended on the wire. */
   get connected(): boolean {
     return this.#fault === undefined;
   }
@@ -106,8 +117,9 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
     const { connection, call: { peer: from, certificate, header } } = this;
     const request = this.#decodeRequest();
     connection.accept(this.id);
-    // The interceptors of many feeds may have been waiting for one event.
-    if (this.parts.hooks.interceptors.stream.length > 0) await connection.outbox.turn();
+    // One event may resume the interceptors of many feeds at once. Waiting for a time slice keeps
+    // all their handlers from running in the same event-loop iteration.
+    if (this.parts.hooks.interceptors.stream.length > 0) await connection.outbox.nextSlice();
     if (!this.connected) throw this.failure;
     const { handler } = this.registration;
     const { signal } = this.#controller;
@@ -117,23 +129,29 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
       : new IteratorSender(this, items);
     if (!this.connected) return this.#sender.stop();
     this.#sender.start();
-    if (connection.reportsOpened) connection.control(this.id, Control.OPENED);
+    if (connection.reportsOpened) connection.control(this.id, { kind: StreamControlKind.OPENED });
   }
 
-  /** The items have ended, or have been closed. The interceptors of a feed that was cut see it fail. */
+  /**
+   * Called when the items have ended, or their iterator has been closed. The interceptors see a
+   * success if the feed is complete or the subscriber has left, and a failure if the feed was cut
+   * in any other way.
+   */
   override onReturn(): void {
     if (this.connected || this.#fault === LEFT) super.onReturn();
     else this.onThrow(this.#codecFailure ?? this.failure);
   }
 
   protected onEnded(): void {
+    assertInvariant(!this.#handlerEnded, "a feed's handler ends exactly once");
     this.#handlerEnded = true;
     this.parts.timers.cancel(this.#releaseTimer);
     if (!this.connected) this.host.release(this);
   }
 
   protected finish(): void {
-    if (this.connected) this.connection.control(this.id, Control.END, this.written);
+    if (!this.connected) return;
+    this.connection.control(this.id, { kind: StreamControlKind.END, totalBytes: this.written });
   }
 
   protected abort(cause: unknown, mayHaveRun: boolean): void {
@@ -141,10 +159,10 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
   }
 
   /** Fails both ends. The items that have been sent reach the subscriber first. */
-  sendAbort({ fault, text, params }: Abort): void {
+  sendAbort({ fault, message }: Abort): void {
     if (!this.connected) return;
     this.onFault(fault);
-    this.connection.finish(this.id, Control.ABORT, text, params);
+    this.connection.finish(this.id, message);
   }
 
   protected ownFailure(error: unknown): RequestFailure | undefined {
@@ -157,7 +175,7 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
   /** Reports an item that could not be encoded, and fails both ends. */
   failToEncode(error: unknown): void {
     this.abort(
-      this.#codecFailure = new RequestFailure(...this.#blame("encode an item", error)),
+      this.#codecFailure = new RequestFailure(...this.#reportCodecError("encode an item", error)),
       true,
     );
   }
@@ -166,13 +184,13 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
     throw new ProtocolError("a subscriber sent data");
   }
 
-  onControl(kind: Control, count: number): void {
-    if (kind === Control.CREDIT) {
-      this.credit += count;
+  onControl(message: StreamControlMessage): void {
+    if (message.kind === StreamControlKind.CREDIT) {
+      this.credit += message.bytes;
       this.#sender?.onCredit();
-    } else if (kind === Control.CANCEL) {
+    } else if (message.kind === StreamControlKind.CANCEL) {
       this.onFault(LEFT);
-      this.connection.finish(this.id, Control.BYE);
+      this.connection.finish(this.id, { kind: StreamControlKind.BYE });
     }
   }
 
@@ -181,7 +199,8 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
     const { timers, settings: { timeouts } } = this.parts;
     this.#fault = fault;
     this.#sender?.halt();
-    // A lost connection ends all its feeds together, so their handlers are told in turns.
+    // A lost connection ends all its feeds at once. Stopping a handler runs the application's code,
+    // so each waits for a time slice.
     this.connection.outbox.soon(new Callback(() => this.stopHandler()));
     if (this.#handlerEnded) return this.host.release(this);
     this.#releaseTimer = timers.after(timeouts.transferMs, () => this.host.release(this));
@@ -195,25 +214,28 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
   }
 
   #decodeRequest(): unknown {
-    const { rest, count } = this.#greeting!;
-    this.#greeting = undefined;
+    const { request, requestBytes } = this.#subscribe!;
+    this.#subscribe = undefined;
     try {
       const limit = Math.min(MAX_REQUEST_BYTES, this.host.encoder.limit);
-      if (count > limit) throw new TooLargeError(`it takes more than ${limit} bytes`);
-      const input = new DataInput(rest.subarray(0, count), this.connection.link.version);
+      if (requestBytes > limit) throw new TooLargeError(`it takes more than ${limit} bytes`);
+      const input = new DataInput(request, this.connection.link.version);
       return decodeWhole(this.registration.feed.request, input);
     } catch (error) {
       throw this.#codecFailure = RequestFailure.declined(
-        ...this.#blame("decode the request", error),
+        ...this.#reportCodecError("decode the request", error),
       );
     }
   }
 
-  /** Reports what a codec threw. Of that, the subscriber is told only a schema's verdict or a limit. */
-  #blame(action: string, error: unknown): [RequestFailureReason, string] {
+  /**
+   * Reports a codec's error as a `handlerError` event, and returns the reason and the message for
+   * the subscriber. The error's own text is revealed only for a schema violation or a size limit.
+   */
+  #reportCodecError(action: string, error: unknown): [RequestFailureReason, string] {
     this.parts.events.report("codec", error, this.call.peer, this.call.name);
-    const told = error instanceof SchemaError || error instanceof TooLargeError;
-    const detail = told ? messageOf(error) : "see its handlerError event";
+    const revealed = error instanceof SchemaError || error instanceof TooLargeError;
+    const detail = revealed ? messageOf(error) : "see its handlerError event";
     return [codecFailureReason(error), `the peer could not ${action}: ${detail}`];
   }
 }
