@@ -106,20 +106,23 @@ const CHECKS: Record<string, Check | [Setup, Check]> = {
     const rows = s.node.metrics().dropped.map(({ reason, count }) => [reason, count]);
     assert.deepEqual(rows, [["SERIALIZATION", 1]]);
   },
-  "A call that is refused under overload never runs": [{ node: { stages: { ask: 1 } } }, async (s) => {
-    const { call } = await begin(s, "gate");
-    const patient = s.call("echo");
-    // The first expires in the queue, which shows the overload. On real time, later ones may too.
-    let error: RequestFailure | undefined;
-    for (let left = s.path === "Worker" ? 50 : 2; left-- > 0 && error?.reason !== "OVERLOADED";) {
-      error = await s.call("throw", { timeoutMs: 100 }).catch((error) => error) as RequestFailure;
-      await s.caller.sleep(5);
-    }
-    assert.deepEqual([error!.reason, error!.mayHaveRun], ["OVERLOADED", false]);
-    s.openGate();
-    await Promise.all([s.succeeds(call), s.succeeds(patient)]);
-    assert.equal(s.count(RUNS), 2);
-  }],
+  "A call that is refused under overload never runs": [
+    { node: { stages: { ask: 1 } } },
+    async (s) => {
+      const { call } = await begin(s, "gate");
+      const patient = s.call("echo");
+      // The first expires in the queue, which shows the overload. On real time, later ones may too.
+      let error: RequestFailure | undefined;
+      for (let left = s.path === "Worker" ? 50 : 2; left-- > 0 && error?.reason !== "OVERLOADED";) {
+        error = await s.call("throw", { timeoutMs: 100 }).catch((error) => error) as RequestFailure;
+        await s.caller.sleep(5);
+      }
+      assert.deepEqual([error!.reason, error!.mayHaveRun], ["OVERLOADED", false]);
+      s.openGate();
+      await Promise.all([s.succeeds(call), s.succeeds(patient)]);
+      assert.equal(s.count(RUNS), 2);
+    },
+  ],
   "A call that exceeds a size limit fails as `TOO_LARGE`": [
     { node: { limits: { maxHeaderBytes: 512 } } },
     async (s) => {
@@ -134,8 +137,16 @@ const CHECKS: Record<string, Check | [Setup, Check]> = {
       assert.equal(s.count(RUNS), 1);
     },
   ],
-  "A handler's exception is not sent to the caller, and fails no other call": staysPrivate("throw", "UNKNOWN", "handler"),
-  "A codec's exception is not sent to the caller, and fails no other call": staysPrivate("unreadable", "SERIALIZATION", "codec"),
+  "A handler's exception is not sent to the caller, and fails no other call": staysPrivate(
+    "throw",
+    "UNKNOWN",
+    "handler",
+  ),
+  "A codec's exception is not sent to the caller, and fails no other call": staysPrivate(
+    "unreadable",
+    "SERIALIZATION",
+    "codec",
+  ),
   async "A handler never sees another call's `AsyncLocalStorage` context"(s) {
     for (const _ of [1, 2]) {
       await Promise.all(times(3, () => user.run("caller", () => s.call("echo"))));
@@ -154,7 +165,10 @@ const CHECKS: Record<string, Check | [Setup, Check]> = {
     code: undefined,
     mayHaveRun: true,
   }),
-  "A handler can decline a call, which gives `mayHaveRun: false`": failsWith("decline", { reason: "OVERLOADED", mayHaveRun: false }),
+  "A handler can decline a call, which gives `mayHaveRun: false`": failsWith("decline", {
+    reason: "OVERLOADED",
+    mayHaveRun: false,
+  }),
   async "Aborting a call aborts the handler's signal"(s) {
     const [controller, reason] = [new AbortController(), new Error("enough")];
     const { call } = await begin(s, "hang", { signal: controller.signal, timeoutMs: 60_000 });
@@ -254,7 +268,9 @@ const CHECKS: Record<string, Check | [Setup, Check]> = {
     { node: { tls: ours }, caller: { tls: ours } },
     (s) => (s.trusts = false, runsNothing(() => s.asked > 0)(s)),
   ],
-  async "Without TLS, replies from a peer that the caller's `authenticate` refuses are rejected"(s) {
+  async "Without TLS, replies from a peer that the caller's `authenticate` refuses are rejected"(
+    s,
+  ) {
     s.trusts = false;
     await assert.rejects(s.call("echo"), { message: /authenticate/ });
   },
