@@ -1,0 +1,24 @@
+/**
+ * A codec for standard CBOR. It is used like `json`, but it also preserves bytes, `Map`, `Set`,
+ * `Date`, `bigint`, `NaN` and `undefined`.
+ *
+ * ```ts
+ * import { defineVerb, none } from "@internode/messaging";
+ * import { cbor } from "@internode/messaging/cbor";
+ *
+ * const Put = defineVerb({
+ *   id: 1000,
+ *   name: "PUT",
+ *   request: cbor<{ key: string; value: Uint8Array; at: Date }>(),
+ *   response: none,
+ * });
+ * ```
+ *
+ * @module
+ */
+
+// CBOR has an entry point of its own so that a program which does not use it does not load it. The
+// implementation is in the parent folder. Start at `cbor.ts`, which builds the codec from
+// `cbor_writer.ts` and `cbor_reader.ts`.
+
+export { cbor, type CborOptions } from "../cbor.ts";
