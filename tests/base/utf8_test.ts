@@ -3,7 +3,7 @@
 
 import assert from "node:assert/strict";
 import { DataInput, DataOutput, defineVerb, json, text } from "../../mod.ts";
-import { seededRandom } from "../../testing.ts";
+import { seededRandom } from "../../lib/testing/mod.ts";
 import { decodeUtf8, encodeUtf8, MAX_BYTES_PER_UNIT } from "../../lib/base/utf8.ts";
 import { live, times } from "../support/cluster.ts";
 import { test } from "../support/test.ts";
