@@ -75,7 +75,7 @@ for (const [writer, reader] of ENDS) {
     using idle = await socketPair(transport);
     using busy = await socketPair(transport);
     const chunk = randomBytes(MiB);
-    const count = 48;
+    const count = 32;
     const send = async (socket: Socket, onChunk = () => {}) => {
       for (let i = 0; i < count; i++) await writeAll(socket, chunk).then(onChunk);
     };
@@ -84,8 +84,8 @@ for (const [writer, reader] of ENDS) {
     };
     let written = 0;
     const writing = send(idle[writer], () => void written++);
-    // The other pair shows how much would have passed in this time.
-    await Promise.all([send(busy[writer]), receive(busy[reader])]);
+    // The other pair carries three times as much, so there is time for all of it to be written.
+    for (let i = 0; i < 3; i++) await Promise.all([send(busy[writer]), receive(busy[reader])]);
     const writtenUnread = written;
     await Promise.all([writing, receive(idle[reader])]);
     assert(writtenUnread < count / 2, `${writtenUnread} MiB were taken with no reader`);
