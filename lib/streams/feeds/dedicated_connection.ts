@@ -1,32 +1,34 @@
+import { assertInvariant } from "../../base/assert.ts";
 import { copy, type Region, viewOf } from "../../base/bytes.ts";
 import { RequestFailureReason } from "../../base/errors.ts";
 import type { Parts } from "../../node/parts.ts";
-import { Control, FRAME_CREDIT } from "../control.ts";
+import { FRAME_CREDIT, StreamControlKind, type StreamControlMessage } from "../control.ts";
 import type { LinkUser, StreamLink } from "../stream_link.ts";
 import { FeedConnection, type FeedEnd, type SendWindow } from "./connection.ts";
 import type { FeedScheduler } from "./scheduler.ts";
 
 /**
- * A connection that carries one feed, as version 0.3 and connections without duplex require. The
- * link's own control messages and data frames are the feed's, so ids are not used.
+ * A connection that carries a single feed. It is used with peers of version 0.3, and when the
+ * duplex extension of the handshake is off. All control messages and data frames on the link belong
+ * to that feed, so the feed ids are ignored.
  */
 export class DedicatedConnection extends FeedConnection implements LinkUser {
   readonly creditPerPiece: number = FRAME_CREDIT;
   readonly reportsOpened: boolean = false;
   #feed: FeedEnd | undefined;
-  /** Whether the link has been started. Before that, its peer ignores all but an ABORT. */
+  /** Whether the link has been started. Until then, the only way to end it in order is an ABORT. */
   #started = false;
 
   constructor(parts: Parts, scheduler: FeedScheduler, link: StreamLink) {
     super(parts, scheduler, link);
-    // A link that has not been started tells no user of its failure.
+    // A link calls `onFailure` only once it has been started, so this covers an earlier failure.
     link.closed.then(() => this.onFailure());
   }
 
-  subscribe(feed: FeedEnd, greeting: Uint8Array): number {
+  subscribe(feed: FeedEnd, encodedSubscribe: Uint8Array): number {
     this.attach(0, feed);
-    this.link.writeMany([{ payload: greeting, selfContained: true }]);
-    this.link.greeting.then(() => this.accept(), () => {});
+    this.link.writeMany([{ payload: encodedSubscribe, selfContained: true }]);
+    this.link.firstMessage.then(() => this.accept(), () => {});
     return 0;
   }
 
@@ -51,15 +53,15 @@ export class DedicatedConnection extends FeedConnection implements LinkUser {
     this.link.start(this, 0);
   }
 
-  control(_id: number, kind: Control, count?: number): void {
+  control(_id: number, message: StreamControlMessage): void {
     this.outbox.flush();
-    this.link.control(kind, count);
+    this.link.control(message);
   }
 
-  finish(_id: number, kind: Control, text?: string, rest?: Uint8Array): void {
+  finish(_id: number, last: StreamControlMessage): void {
     this.#feed = undefined;
     this.outbox.flush();
-    if (this.#started || kind === Control.ABORT) this.link.end(kind, text, rest);
+    if (this.#started || last.kind === StreamControlKind.ABORT) this.link.end(last);
     else this.closeIfUnused();
   }
 
@@ -71,6 +73,7 @@ export class DedicatedConnection extends FeedConnection implements LinkUser {
     copy(source, at, out, out.position, count);
     out.position += count;
     window.credit -= count + overhead;
+    assertInvariant(window.credit >= 0, "a feed sends no more than its credit");
     if (this.outbox.space === 0) this.outbox.flush();
     return count;
   }
@@ -79,8 +82,8 @@ export class DedicatedConnection extends FeedConnection implements LinkUser {
     this.#feed?.onData({ bytes, view: viewOf(bytes) }, 0, bytes.length);
   }
 
-  onControl(kind: Control, count: number): void {
-    this.#feed?.onControl(kind, count);
+  onControl(message: StreamControlMessage): void {
+    this.#feed?.onControl(message);
   }
 
   onFailure(): void {
