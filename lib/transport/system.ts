@@ -1,4 +1,4 @@
-// What the TCP and TLS transports share: name lookup, and errors that say what to do.
+// Helpers that the TCP and TLS transports share: DNS lookup, and error messages that suggest a fix.
 
 import type { LookupAddress } from "node:dns";
 import dns from "node:dns/promises";
@@ -8,7 +8,10 @@ import { messageOf } from "../base/text.ts";
 
 const TOO_MANY_FILES = "too many open files; raise the limit, as with ulimit -n";
 
-/** By an error's code. Deno's error for a missing permission has no code, and goes by its name. */
+/**
+ * The message for each system error code. Deno's error for a missing permission has no code, so it
+ * is listed by its name, `NotCapable`.
+ */
 const ADVICE: ReadonlyMap<string | undefined, string> = new Map([
   ["NotCapable", "Deno has no permission for it; run with --allow-net"],
   [
@@ -22,25 +25,29 @@ const ADVICE: ReadonlyMap<string | undefined, string> = new Map([
   ["ENFILE", TOO_MANY_FILES],
 ]);
 
-/** The lookups that the system has not answered yet, by host name. */
+/** The DNS lookups that are in progress, by host name. */
 const lookups = new Map<string, Promise<LookupAddress[]>>();
 
-/** Wraps a system error in one that names the action and, where it can, the fix. The `code` stays. */
+/**
+ * Wraps a system error in an error that names the failed action and, where possible, the fix. The
+ * new error keeps the original `code`.
+ */
 export function explain(action: string, cause: unknown): Error {
   const advice = ADVICE.get(codeOf(cause) ?? (cause as Error | undefined)?.name);
   return wrapError(`Cannot ${action}: ${advice ?? messageOf(cause)}`, cause);
 }
 
-/** The canonical endpoint of an address that the system reports. */
+/** Converts a socket address to a canonical endpoint, dropping any IPv6 zone such as "%eth0". */
 export function endpointOf({ hostname, port }: HostAndPort): Endpoint {
   return joinEndpoint(canonicalHost(hostname.replace(/%.*/, "")), port);
 }
 
 /**
- * Looks a name up as the system does, hosts file included. IPv4 addresses come first.
+ * Resolves a host name with the system's resolver, which includes the hosts file. IPv4 addresses
+ * come first.
  *
- * Callers share the lookup of a name while it is under way. A lookup cannot be cancelled, and Node
- * runs only two at a time, so the retries of one slow name would otherwise hold up every other.
+ * Concurrent callers share one lookup of the same name. A lookup cannot be cancelled, and Node runs
+ * only two at a time, so repeated attempts on one slow name would otherwise delay every other name.
  */
 export async function resolve(hostname: string): Promise<string[]> {
   try {

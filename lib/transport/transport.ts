@@ -1,9 +1,17 @@
+// The `transport/` folder provides sockets: reliable, ordered byte streams between two nodes. It
+// knows nothing of messages. Start with the interfaces in this file, which are all that the rest of
+// the library uses. `tcp/` implements them with plain TCP, and `tls/` with TLS. Much of the code in
+// both works around differences between Deno, Node and Bun.
+
 import type { Endpoint, HostAndPort } from "../base/endpoint.ts";
 import type { PeerCertificate } from "../base/peer_certificate.ts";
 
 export type { PeerCertificate };
 
-/** One connection. The service runs at most one read and one write on it at a time. */
+/**
+ * A byte stream to another node, such as a TCP connection. The service has at most one read and one
+ * write pending on a socket at any time.
+ */
 export interface Socket {
   /** This end's IP address and port. */
   readonly localAddress: Endpoint;
@@ -11,45 +19,59 @@ export interface Socket {
   readonly remoteAddress: Endpoint;
   /** Whether the connection uses TLS. */
   readonly encrypted?: boolean;
-  /** The other end's certificate, if it showed one. */
+  /** The other end's verified TLS certificate, if it presented one. */
   readonly certificate?: PeerCertificate;
   /**
-   * Finishes setting up an accepted socket. It runs under the handshake's deadline. If the client
-   * leaves without having sent a byte, as a health check does, it resolves and `read` gives `null`.
+   * Finishes setting up an accepted socket, for example by running the TLS handshake. The time that
+   * it takes counts against the handshake timeout. If the client disconnects without sending a
+   * byte, as a TCP health check does, this resolves normally and `read` then returns `null`.
    */
   open?(): Promise<void>;
-  /** Fills the start of `buffer` and returns the count, which may be 0; `null` at the end. */
+  /**
+   * Reads bytes into the start of `buffer`. Resolves to their count, which may be 0, or to `null`
+   * at the end of the input.
+   */
   read(buffer: Uint8Array): Promise<number | null>;
-  /** Takes the start of `bytes` and returns the count. It must not use `bytes` after that. */
+  /**
+   * Writes some or all of `bytes`, from its start, and resolves to the count written. The socket
+   * must not use `bytes` after the promise has resolved, because the caller reuses the buffer.
+   */
   write(bytes: Uint8Array): Promise<number>;
-  /** From now on, a pending read does not hold the process open. */
+  /** Stops this socket from keeping the process alive, even while a read is pending. */
   unref?(): void;
   /** Closes the connection. It never throws, and may be called again. */
   close(): void;
 }
 
-/** A bound port. */
+/** A listening port, from which connections are accepted. */
 export interface Listener {
-  /** The port, which the transport picks if 0 was asked for. */
+  /** The port number. If port 0 was requested, this is the free port that the transport chose. */
   readonly port: number;
-  /** The next connection. It rejects once the listener is closed. */
+  /** Waits for the next inbound connection. Rejects once the listener is closed. */
   accept(): Promise<Socket>;
-  /** Frees the port. */
+  /** Stops listening. Connections that were already accepted stay open. */
   close(): void;
 }
 
-/** How a service reaches the network. `./testing` has one that lives in memory. */
+/**
+ * How a service reaches the network. The default is TCP, or TLS if the `tls` option is set.
+ * `MemoryNetwork` in `@internode/messaging/testing` provides an in-memory transport.
+ */
 export interface Transport {
-  /** The IP addresses of a host name, best first. */
+  /** Resolves a host name to its IP addresses, in order of preference. */
   resolve(hostname: string): Promise<string[]>;
-  /** Binds an IP address and a port. */
+  /** Starts to listen on an IP address and a port. */
   listen(address: HostAndPort): Promise<Listener>;
   /**
-   * Dials an IP address. `peerName` is the host that the caller asked for, for TLS to verify. If
-   * nothing listens on the port, the error or its `cause` has the code `"ECONNREFUSED"`.
+   * Connects to an IP address. `peerName` is the host as the application named it, before name
+   * resolution, which TLS checks against the peer's certificate. If nothing listens on the port,
+   * the error or its `cause` must have the code `"ECONNREFUSED"`.
    */
   connect(address: HostAndPort, signal: AbortSignal, peerName: string): Promise<Socket>;
 }
 
-/** A peer left without a word, and this node's own certificate is the likely reason. */
+/**
+ * The peer closed the connection after the TLS handshake without sending any data, probably because
+ * it rejected this node's certificate.
+ */
 export class OwnCertificateError extends Error {}

@@ -75,7 +75,7 @@ live("it passes authenticate, filters and interceptors, and can be turned off", 
 live("a peer that answers as Cassandra does never gets the verb", async (cluster) => {
   const schema = "00000000-0000-3000-8000-000000000000";
   for (const duplex of [false, true]) {
-    // Without duplex it would answer the verb, so that sending it shows in the output.
+    // This node has no duplex but would answer the verb, so the output reveals whether it was sent.
     const node = await cluster.node({ duplex, inspect: !duplex });
     const seen = new Set<number>();
     node.inboundSink.add(({ verb }) => seen.add(verb.id).size > 0);

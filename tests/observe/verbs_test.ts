@@ -1,4 +1,4 @@
-// What `metrics().verbs` says, and what an operator can ask of it.
+// The contents of `metrics().verbs`, and the questions that an operator can answer with them.
 
 import assert from "node:assert/strict";
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";

@@ -1,4 +1,4 @@
-// Each runtime is held to the verdict of `openssl verify`, as the end that dials and that accepts.
+// Each runtime must agree with `openssl verify`, both when it dials and when it accepts.
 
 import assert from "node:assert/strict";
 import { RUNTIME, type Runtime } from "../../lib/base/runtime.ts";

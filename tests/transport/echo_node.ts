@@ -24,5 +24,5 @@ if (!ON_DENO) {
   }, 20);
 }
 process.stdin.on("end", () => process.exit()).resume();
-// Deno itself panics if it has no descriptor to spare half a second after it starts.
+// Deno itself panics if it has no free file descriptor half a second after it starts.
 setTimeout(() => console.log(node.address), 1500);

@@ -1,4 +1,5 @@
-// OpenSSL's command line as the maker of a chain, its judge, and a peer that shows it.
+// Uses OpenSSL's command line to create a certificate chain, to verify it, and as a peer that
+// presents it.
 
 import { execFileSync, spawn, spawnSync } from "node:child_process";
 import { once } from "node:events";
@@ -32,7 +33,7 @@ export interface ChainSpec {
   leaf?: Spec;
   /** The one in `ca`, counted from the root. */
   trusted?: number;
-  /** The intermediates that the holder shows, in its order. Default: all, from the leaf up. */
+  /** The intermediates that the peer presents, in order. Default: all, from the leaf up. */
   shown?: number[];
   /** The name that is dialled. */
   host?: string;

@@ -75,7 +75,7 @@ test("roots that have signed each other serve in any order", { ignore: !HAS_OPEN
   }
 });
 
-test("a chain that goes round in a circle is refused", { ignore: !HAS_OPENSSL }, async () => {
+test("a chain with a cycle is refused", { ignore: !HAS_OPENSSL }, async () => {
   const { roots, leaves, cross } = crossSignedRoots();
   const circle = { ...leaves[0], cert: leaves[0].cert + cross[0][1] + cross[1][0] };
   const stranger = new TlsTransport({ ...circle, ca: roots[2] });
@@ -113,7 +113,7 @@ test("a server completes its chain with the intermediates in its ca", async () =
   assert.equal(pair.dialled.certificate?.commonName, "server");
 });
 
-test("a peer may show 10 certificates besides those in ca, and no more", async () => {
+test("a peer may present 10 certificates besides those in ca, and no more", async () => {
   const issuers = [root];
   while (issuers.length <= 10) issuers.unshift(new Identity(`level ${issuers.length}`, issuers[0]));
   const { cert, key } = issuers[0].issue();

@@ -54,7 +54,7 @@ for (const [mode, options] of [["TCP", undefined], ["TLS", tls]] as const) {
       using pair = await socketPair(transport);
       using other = await socketPair(transport);
       const sent = randomBytes(48 * MiB);
-      // One buffer for every write, which shows that a write is done with it.
+      // Reusing one buffer for every write proves that a completed write no longer uses it.
       const piece = new Uint8Array(MiB / 4);
       let written = 0;
       const writing = (async () => {
@@ -193,7 +193,7 @@ const GREETINGS = {
 };
 
 for (const [protocol, greeting] of Object.entries(GREETINGS)) {
-  test(`a TLS client at a port of ${protocol} is told the likely cause`, async () => {
+  test(`a TLS client at a port of ${protocol} gets an error with the likely cause`, async () => {
     const listener = await tcpTransport.listen(LOOPBACK);
     const dialling = connect(new TlsTransport(tls), listener.port);
     const socket = await listener.accept().finally(() => listener.close());

@@ -1,4 +1,4 @@
-// Which certificates are trusted, on each end, and what is said of the others.
+// Which certificates each end trusts, and the error messages for those that it rejects.
 
 import assert from "node:assert/strict";
 import { once } from "node:events";
@@ -8,7 +8,7 @@ import { Message, type TlsOptions } from "../../mod.ts";
 import { parseCertificate } from "../../lib/transport/tls/certificate.ts";
 import { TlsTransport } from "../../lib/transport/tls/tls.ts";
 import { checkTlsRuntime } from "../../lib/transport/tls/tls_runtime.ts";
-import { judgeChain } from "../../lib/transport/tls/trust.ts";
+import { validateChain } from "../../lib/transport/tls/trust.ts";
 import { type Details, Identity, KEY_TYPES } from "../support/certificates.ts";
 import { type Cluster, live, Note, ONE, Urgent } from "../support/cluster.ts";
 import { ON_DENO, test } from "../support/test.ts";
@@ -20,7 +20,7 @@ const namesake = new Identity("cluster CA");
 const tls = ca.issue();
 const AUTHORITY: Details = { authority: true, names: [] };
 
-/** A node's credentials under an intermediate, which it shows too. */
+/** A node's credentials, issued by an intermediate that the node also presents. */
 function below(intermediate: Identity, ...others: Identity[]) {
   const { cert, key } = intermediate.issue();
   return { cert: cert + [intermediate, ...others].map((other) => other.cert).join(""), key };
@@ -102,7 +102,7 @@ live("an intermediate, an old root, a namesake and a pinned leaf can be in ca", 
   await talk(cluster, new Identity("middle", ca).issue());
   await talk(cluster, new Identity("root", undefined, { version: 1 }).issue());
   await talk(cluster, new Identity("root", undefined, { ...AUTHORITY, hash: "sha1" }).issue());
-  // OpenSSL tells namesakes apart by their key identifiers alone, which these do not have.
+  // OpenSSL distinguishes issuers of the same name only by key identifiers, which these lack.
   if (ON_DENO) await talk(cluster, { ...tls, ca: [namesake.cert, ca.cert] });
   await talk(cluster, { ...tls, cert: tls.cert + ca.cert });
   const { cert, key } = new Identity("node", undefined, {});
@@ -136,7 +136,7 @@ for (const [details, cause, roles] of FLAWS) {
   );
 }
 
-test("our own check refuses a namesake's signature of every kind, whatever the runtime says", async () => {
+test("our own check refuses every kind of signature by another key with the issuer's name, whatever the runtime decides", async () => {
   for (
     const [keyType, pss] of [
       ...KEY_TYPES.map((type) => [type, false] as const),
@@ -147,7 +147,7 @@ test("our own check refuses a namesake's signature of every kind, whatever the r
       new Identity("root", undefined, { ...AUTHORITY, keyType })
     );
     const problem = async (issuer: Identity) =>
-      (await judgeChain([parseCertificate(issuer.issue("node", { pss }).cert)], [
+      (await validateChain([parseCertificate(issuer.issue("node", { pss }).cert)], [
         parseCertificate(root.cert),
       ], "serverAuth")).problem;
     assert.equal(await problem(root), undefined);

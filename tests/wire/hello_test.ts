@@ -36,7 +36,7 @@ test("a hello that lacks a field or breaks one is refused, and the error says ho
   }
 });
 
-test("a goodbye can count the frames of a connection that has run for years", () => {
+test("a GOODBYE control message can count the frames of a connection that has run for years", () => {
   const { payload } = rawControl(ControlKind.GOODBYE, 2 ** 40, 1);
   assert.deepEqual(readControlMessage(new DataInput(payload!)), {
     kind: ControlKind.GOODBYE,

@@ -27,7 +27,7 @@ import {
 const ANY = { acceptVersions: { min: 10, max: 13 } };
 const upTo = (max: number) => ({ acceptVersions: { min: 10, max } });
 
-/** Writes the version that it is told, and a byte more for each version. */
+/** A codec whose output depends on the messaging version, in both its content and its length. */
 const versioned: Codec<number> = {
   encode: (_, out) => out.writeBytes(new Uint8Array(out.version)),
   decode: (input) => input.readBytes(input.version).length,

@@ -15,7 +15,8 @@ class TcpSocket implements Socket {
       conn.setNoDelay(true);
       conn.setKeepAlive(true);
     } catch {
-      // The peer has reset the connection already, which the first read reports.
+      // Setting an option fails if the peer has already reset the connection. The first read will
+      // report that.
     }
   }
 
@@ -35,7 +36,7 @@ class TcpSocket implements Socket {
     try {
       this.#conn.close();
     } catch {
-      // It was closed before.
+      // Deno throws if the connection is already closed, but `Socket.close` must never throw.
     }
   }
 }
@@ -45,7 +46,8 @@ async function accept(listener: Deno.TcpListener): Promise<Socket> {
     try {
       return new TcpSocket(await listener.accept());
     } catch (error) {
-      // A client that was reset while it waited is no fault of the listener.
+      // Deno's `accept` throws if a client reset its connection while waiting in the backlog. The
+      // listener still works, so skip that client.
       if (!/^(NotConnected|ConnectionAborted|ConnectionReset)$/.test((error as Error).name)) {
         throw error;
       }

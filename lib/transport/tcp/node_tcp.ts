@@ -7,10 +7,16 @@ import { StreamAsSocket } from "./stream_as_socket.ts";
 import { resolve } from "../system.ts";
 import type { Listener, Socket, Transport } from "../transport.ts";
 
-/** As on Deno, a peer's end of input does not end ours. */
+/**
+ * By default, `node:net` closes the writing side when the peer closes its own. `allowHalfOpen`
+ * keeps the writing side open, which is how Deno's sockets behave.
+ */
 const OPTIONS = { allowHalfOpen: true } as const;
 
-/** A socket of Node's that reads into one buffer, where its stream would make one for each chunk. */
+/**
+ * A Node socket that reads into one reused buffer, through the `onread` option. Without that
+ * option, Node allocates a new buffer for every chunk that arrives.
+ */
 class ReusingSocket {
   readonly raw: net.Socket;
   #socket: StreamAsSocket | undefined;
@@ -27,7 +33,11 @@ class ReusingSocket {
   }
 }
 
-/** A server has no `onread` option, so the connection's handle moves to a socket that has. */
+/**
+ * Wraps an accepted connection as a `Socket`. Node's server has no `onread` option, so on Node this
+ * moves the connection's private handle to a new `ReusingSocket`. On Bun, or if the handle lacks
+ * the method that `onread` needs, the accepted socket is read as an ordinary stream.
+ */
 function adopt(accepted: net.Socket): Socket {
   const tcp = netStream(accepted);
   const owner = accepted as { _handle?: { useUserBuffer?: unknown } | null };
@@ -56,7 +66,8 @@ export const nodeTcp: Transport = {
       const reusing = new ReusingSocket();
       return reusing.start(await netConnect(reusing.raw, address, signal));
     }
-    // Bun makes a buffer for each chunk in any case, so its `onread` would only add a copy.
+    // Bun allocates a buffer for every chunk even with `onread`, so that option would only add a
+    // copy.
     const tcp = await netConnect(new net.Socket(OPTIONS), address, signal);
     return new StreamAsSocket(tcp).attach(tcp.stream);
   },

@@ -1,17 +1,22 @@
-// Lets a TLS session of Node's read into one buffer. Its stream would allocate one for each record,
-// and collecting those costs more than decrypting them.
+// A speed-up for TLS on Node. Normally, Node allocates a new buffer for every TLS record that it
+// decrypts, and garbage-collecting those buffers costs more than the decryption.
 //
-// That is the option `onread`, which a TLS server does not pass on to its sessions. So this sets the
-// fields that the option sets. If a later Node lacks them, the session's stream is read as usual.
+// Node's `onread` option makes a socket read into one reused buffer instead, but a TLS server does
+// not pass that option on to the sockets that it accepts. This file therefore sets the private
+// fields that the option would set. On Deno and Bun, or if a later Node lacks those fields, it does
+// nothing and the socket emits `data` events as usual.
 
 import { Buffer } from "node:buffer";
 import type { Duplex } from "node:stream";
 import { RUNTIME } from "../../base/runtime.ts";
 
-/** The most that one TLS record holds. */
+/** The most plaintext bytes that one TLS record holds. */
 const RECORD_BYTES = 16 * 1024;
 
-/** All sessions share it, since each record is copied out before the next is read. */
+/**
+ * The read buffer. All TLS sockets share it, because each record is copied out before the next is
+ * read.
+ */
 let buffer: Uint8Array | undefined;
 
 interface SessionInternals {
@@ -19,8 +24,9 @@ interface SessionInternals {
 }
 
 /**
- * Passes the session's bytes to `onBytes` from now on, in place of `data` events, if the runtime
- * allows that. The bytes are valid only during the call. It returns false to stop the reading.
+ * Makes a TLS socket deliver its bytes to `onBytes` instead of emitting `data` events, if the
+ * runtime allows that. The bytes are valid only during the call to `onBytes`, which returns false
+ * to pause reading.
  */
 export function readIntoReusedBuffer(
   session: Duplex,

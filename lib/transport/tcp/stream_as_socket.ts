@@ -1,4 +1,5 @@
 import type { Duplex } from "node:stream";
+import { assertInvariant } from "../../base/assert.ts";
 import { freeIfLarge } from "../../base/bytes.ts";
 import type { Endpoint } from "../../base/endpoint.ts";
 import { RUNTIME } from "../../base/runtime.ts";
@@ -6,9 +7,13 @@ import { readIntoReusedBuffer } from "./reused_buffer.ts";
 import type { TcpStream } from "./tcp_stream.ts";
 import type { PeerCertificate, Socket } from "../transport.ts";
 
-/** Reading from the network stops while this much waits to be read from here. */
+/**
+ * The backpressure limit: the stream is paused while this many received bytes are waiting for
+ * `read`.
+ */
 const MAX_BUFFERED_BYTES = 128 * 1024;
 
+/** A call of `read` that is waiting for bytes to arrive. */
 interface WaitingRead {
   readonly buffer: Uint8Array;
   resolve(count: number | null): void;
@@ -16,8 +21,9 @@ interface WaitingRead {
 }
 
 /**
- * Gives the error of a failed write to `onError`, and hides it from the stream. The stream would
- * destroy itself, and so discard the bytes that the system has received and not yet handed over.
+ * Passes the error of a failed write to `onError`, and hides it from the stream. A Node stream
+ * destroys itself when a write fails, which discards the bytes that the operating system has
+ * received but the stream has not read yet. Those may be the peer's last replies.
  */
 function divertWriteErrors(stream: Duplex, onError: (error: Error) => void): void {
   const write = stream._write;
@@ -28,30 +34,42 @@ function divertWriteErrors(stream: Duplex, onError: (error: Error) => void): voi
     });
 }
 
-/** A {@link Socket} over a stream of `node:net` or `node:tls`. */
+/**
+ * Adapts a stream of `node:net` or `node:tls` to {@link Socket}. The stream pushes chunks as they
+ * arrive, and this class queues them until `read` asks for them.
+ */
 export class StreamAsSocket implements Socket {
   readonly localAddress: Endpoint;
   readonly remoteAddress: Endpoint;
   encrypted = false;
   certificate: PeerCertificate | undefined;
   open: (() => Promise<void>) | undefined;
-  /** A better error for a peer that leaves before it has sent anything. */
-  explainSilence: ((cause: Error | null) => Error) | undefined;
+  /**
+   * If set, creates the error to report when the connection ends before the peer has sent any data.
+   * The TLS transport uses it to say that the peer may have rejected this node's certificate. It is
+   * cleared when the first bytes arrive.
+   */
+  explainEarlyClose: ((cause: Error | null) => Error) | undefined;
   readonly #tcp: TcpStream;
   #stream: Duplex;
+  /** The chunks that have arrived and have not been completely read, oldest first. */
   readonly #chunks: Uint8Array[] = [];
-  /** How much of the first chunk has been read. */
+  /** How many bytes of the first chunk have been read. */
   #offset = 0;
+  /** The number of unread bytes in `#chunks`. */
   #buffered = 0;
   #maxBuffered = MAX_BUFFERED_BYTES;
   #paused = false;
-  /** Why no more will arrive: `null` for a clean end. */
+  /**
+   * How the input ended: an error, or `null` for a clean end. It is `undefined` while it is open.
+   */
   #end: Error | null | undefined;
   #waiting: WaitingRead | undefined;
+  /** Rejects the latest write, if it is still pending when the socket is closed. */
   #failWrite: ((error: Error) => void) | undefined;
   #writeError: Error | undefined;
 
-  /** Nothing is read until `attach`. */
+  /** The socket reads nothing until `attach` is called. */
   constructor(tcp: TcpStream) {
     this.#tcp = tcp;
     this.#stream = tcp.stream;
@@ -60,8 +78,12 @@ export class StreamAsSocket implements Socket {
   }
 
   /**
-   * Starts reading from `stream`: the TCP stream's own, or the TLS session on it. With `lent`, its bytes
-   * come through {@link lend} and not as events. With `borrowed`, each event's bytes are copied.
+   * Starts reading from `stream`, which is either the TCP stream itself or a TLS session on top of
+   * it. Two options handle a source that reuses its read buffer:
+   * - With `lent`, the bytes arrive through {@link lend} instead of `data` events, and are not
+   *   copied.
+   * - With `borrowed`, the bytes of a `data` event are valid only during the event, so they are
+   *   copied.
    */
   attach(stream: Duplex, { lent, borrowed }: { lent?: boolean; borrowed?: boolean } = {}): this {
     this.#stream = stream;
@@ -73,7 +95,8 @@ export class StreamAsSocket implements Socket {
       }
     };
     const finish = (cause: Error | null): void => {
-      // A stream that is destroyed while paused emits none of the bytes that it has buffered.
+      // A stream that is destroyed while paused never emits the bytes that it has buffered, so they
+      // are taken out explicitly.
       stream.off("data", receive);
       takeBuffered();
       this.#finish(cause);
@@ -91,7 +114,11 @@ export class StreamAsSocket implements Socket {
     return this;
   }
 
-  /** Takes bytes whose buffer is used again, so the stream is paused until all have been read. */
+  /**
+   * Receives a chunk, without copying it, from a source that will reuse the chunk's buffer. Returns
+   * false if part of the chunk is still unread. The stream then stays paused until all of it has
+   * been read, so that the buffer is not overwritten.
+   */
   lend(chunk: Uint8Array): boolean {
     this.#receive(chunk);
     return !this.#paused;
@@ -110,9 +137,11 @@ export class StreamAsSocket implements Socket {
       const done = (): void => resolve(bytes.length);
       this.#stream.write(bytes, (streamError) => {
         const error = this.#writeError ?? streamError;
-        if (error) reject(this.explainSilence?.(error) ?? error);
+        if (error) reject(this.explainEarlyClose?.(error) ?? error);
         else if (this.#tcp.flushed === undefined) done();
-        // The session hands its output to the TCP stream in a microtask.
+        // Deno's TLS session reports a write as done before its encrypted bytes are written to the
+        // TCP stream, which it does in a microtask. Wait for that microtask and then for the TCP
+        // write, so that the caller gets backpressure.
         else Promise.resolve().then(() => this.#tcp.flushed!()).then(done, reject);
       });
     });
@@ -120,25 +149,29 @@ export class StreamAsSocket implements Socket {
 
   unref(): void {
     this.#tcp.unref();
-    // On Bun a TLS session has a handle of its own.
+    // On Bun, a TLS session has its own handle, which would also keep the process alive.
     (this.#stream as { unref?(): void }).unref?.();
   }
 
   close(): void {
-    this.explainSilence = undefined;
+    this.explainEarlyClose = undefined;
     this.#stream.destroy();
     this.#tcp.stream.destroy();
     this.#finish(null);
     this.#failWrite?.(new Error("the connection was closed"));
   }
 
-  /** Takes bytes that are valid only during the call. Those that no read waits for are copied. */
+  /**
+   * Receives bytes that are valid only during this call. They are copied directly into the buffer
+   * of a waiting `read` if they fit, and into a new chunk otherwise. Returns false to pause
+   * reading.
+   */
   #receiveBorrowed(bytes: Uint8Array): boolean {
     const waiting = this.#waiting;
     if (waiting === undefined || bytes.length > waiting.buffer.length) {
       this.#receive(new Uint8Array(bytes));
     } else {
-      this.explainSilence = this.#waiting = undefined;
+      this.explainEarlyClose = this.#waiting = undefined;
       waiting.buffer.set(bytes);
       waiting.resolve(bytes.length);
     }
@@ -146,7 +179,7 @@ export class StreamAsSocket implements Socket {
   }
 
   #receive(chunk: Uint8Array): void {
-    this.explainSilence = undefined;
+    this.explainEarlyClose = undefined;
     this.#chunks.push(chunk);
     this.#buffered += chunk.length;
     const waiting = this.#waiting;
@@ -155,10 +188,13 @@ export class StreamAsSocket implements Socket {
     if (this.#buffered >= this.#maxBuffered) {
       this.#paused = true;
       this.#stream.pause();
-      this.#tcp.hold?.(true);
+      this.#tcp.setReadPaused?.(true);
     }
   }
 
+  /**
+   * Moves queued bytes into `buffer` and returns their count. Resumes the stream if there is room.
+   */
   #take(buffer: Uint8Array): number {
     const chunks = this.#chunks;
     let count = 0;
@@ -172,22 +208,25 @@ export class StreamAsSocket implements Socket {
       if ((this.#offset += part.length) < chunk.length) break;
       this.#offset = 0;
       chunks.shift();
-      // Deno's TLS makes a buffer for each chunk. Left to the collector, they double its work.
+      // Deno's TLS allocates a buffer for every chunk. Leaving those buffers to the garbage
+      // collector doubles its work, so large ones are freed at once.
       if (RUNTIME === "deno" && this.encrypted && chunk.length === chunk.buffer.byteLength) {
         freeIfLarge(chunk);
       }
     }
-    if ((this.#buffered -= count) < this.#maxBuffered && this.#paused) {
+    this.#buffered -= count;
+    assertInvariant(this.#buffered >= 0, "no more bytes are read from a socket than have arrived");
+    if (this.#buffered < this.#maxBuffered && this.#paused) {
       this.#paused = false;
       this.#stream.resume();
-      this.#tcp.hold?.(false);
+      this.#tcp.setReadPaused?.(false);
     }
     return count;
   }
 
   #finish(cause: Error | null): void {
     if (this.#end !== undefined) return;
-    const end = this.#end = this.explainSilence?.(cause) ?? cause;
+    const end = this.#end = this.explainEarlyClose?.(cause) ?? cause;
     if (end === null) this.#waiting?.resolve(null);
     else this.#waiting?.reject(end);
     this.#waiting = undefined;

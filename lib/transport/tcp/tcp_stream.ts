@@ -1,4 +1,6 @@
-// TCP connections as the streams that `node:tls` runs over.
+// Connecting and listening through `node:net`, whose connections are Node streams. The TLS
+// transport needs such streams on every runtime, and the plain TCP transport uses them on Node and
+// Bun.
 
 import { once } from "node:events";
 import net from "node:net";
@@ -8,55 +10,69 @@ import { systemError } from "../../base/errors.ts";
 import { RUNTIME } from "../../base/runtime.ts";
 import { endpointOf, explain } from "../system.ts";
 
-/** A TCP connection as a stream of `node:stream`. */
+/** A TCP connection as a Node stream, with the extra controls that TLS on Deno needs. */
 export interface TcpStream {
   readonly stream: Duplex;
   readonly localAddress: Endpoint;
   readonly remoteAddress: Endpoint;
   unref(): void;
-  /** Stops or restarts reading, for a TLS session that does not pass a pause on. */
-  hold?(held: boolean): void;
-  /** Resolves once the system has all that was written, for a session that does not wait for it. */
+  /**
+   * Pauses or resumes reading from the network. It is present only on Deno, where pausing a TLS
+   * session does not pause the TCP stream below it.
+   */
+  setReadPaused?(paused: boolean): void;
+  /**
+   * Resolves once the operating system has accepted all written bytes, or returns `undefined` if it
+   * already has. It is present only where the TLS session reports a write as done before that
+   * point.
+   */
   flushed?(): Promise<void> | undefined;
 }
 
-/** A bound port of `node:net`. */
+/** A listening port of `node:net`. */
 export interface NetListener {
   readonly port: number;
-  /** The next connection, paused. */
+  /** Waits for the next inbound connection, which is returned with reading paused. */
   accept(): Promise<net.Socket>;
   close(): void;
 }
 
-/** The most that one read takes from the system. */
+/** The size of a socket's read buffer, and so the most bytes that one read system call returns. */
 export const READ_BYTES = 64 * 1024;
 
 function ignore(): void {}
 
-/** The error for a stream that has closed with no error of its own. */
+/** Creates the error for a stream that closed unexpectedly without reporting an error itself. */
 export function hungUp(): Error {
   return systemError("ECONNRESET", "the peer closed the connection");
 }
 
-/** Waits for an event, and fails if the stream closes first. */
+/** Waits for `event` on a stream. Rejects if the stream fails or closes first. */
 export function eventOn(stream: Duplex, event: string): Promise<void> {
   return new Promise((resolve, reject) => {
     const onClose = (): void => reject(hungUp());
-    // A stream that is already destroyed may have yet to emit its error.
+    // The error listener is always attached, even if the stream has already failed: a destroyed
+    // stream may still emit its error later, and an `error` event with no listener would crash the
+    // process.
     stream.once(event, resolve).on("error", reject).once("close", onClose);
     if (stream.errored) reject(stream.errored);
     else if (stream.destroyed) onClose();
   });
 }
 
-/** Deno's TLS goes on reading while it is paused, with no limit, unless the handle below stops. */
-function holdHandle(raw: net.Socket, held: boolean): void {
+/**
+ * Pauses or resumes reading on a socket's private handle. On Deno, a paused TLS session keeps
+ * reading from the network and buffers without limit, so backpressure has to be applied below it.
+ */
+function setHandlePaused(raw: net.Socket, paused: boolean): void {
   const { _handle: handle } = raw as { _handle?: { readStart(): void; readStop(): void } };
-  if (held) handle?.readStop();
+  if (paused) handle?.readStop();
   else handle?.readStart();
 }
 
-/** The TCP stream of a connected socket of `node:net`. */
+/**
+ * Wraps a connected `node:net` socket. Turns off Nagle's algorithm, and turns on TCP keep-alive.
+ */
 export function netStream(raw: net.Socket): TcpStream {
   raw.setNoDelay(true);
   raw.setKeepAlive(true, 60_000);
@@ -65,11 +81,13 @@ export function netStream(raw: net.Socket): TcpStream {
     localAddress: endpointOf({ hostname: raw.localAddress!, port: raw.localPort! }),
     remoteAddress: endpointOf({ hostname: raw.remoteAddress!, port: raw.remotePort! }),
     unref: (): void => void raw.unref(),
-    hold: RUNTIME === "deno" ? (held: boolean): void => holdHandle(raw, held) : undefined,
+    setReadPaused: RUNTIME === "deno"
+      ? (paused: boolean): void => setHandlePaused(raw, paused)
+      : undefined,
   };
 }
 
-/** Connects `raw`, or destroys it. */
+/** Connects `raw` to `address`. If that fails or `signal` aborts, destroys `raw` and throws. */
 export async function netConnect(
   raw: net.Socket,
   address: HostAndPort,
@@ -92,7 +110,7 @@ export async function netConnect(
   }
 }
 
-/** Binds a port through `node:net`. */
+/** Starts to listen on a port through `node:net`. */
 export async function netListen(
   address: HostAndPort,
   options: net.ServerOpts = {},
@@ -106,7 +124,8 @@ export async function netListen(
     wake();
   };
   try {
-    // Workers of `node:cluster` would otherwise share one port, and so one node's address.
+    // Without `exclusive`, the workers of `node:cluster` would share one port, and several services
+    // would then answer for one node's address.
     server.listen({ host: address.hostname, port: address.port, backlog: 4096, exclusive: true });
     await once(server, "listening");
   } catch (error) {
@@ -120,7 +139,7 @@ export async function netListen(
         const raw = arrivals.shift();
         if (raw === undefined) await new Promise<void>((resolve) => wake = resolve);
         else if (!(raw instanceof net.Socket)) throw raw;
-        // A client that was reset while it waited has no address.
+        // A client that reset its connection while waiting here has no address, and is skipped.
         else if (!raw.destroyed && raw.remoteAddress && raw.localAddress) return raw;
         else raw.destroy();
       }

@@ -1,4 +1,6 @@
-// The fields of a certificate that `X509Certificate` does not give alike on every runtime.
+// Parses the fields of an X.509 certificate that chain validation needs. They are read from the DER
+// bytes, because `X509Certificate` omits some of them and reports others differently on each
+// runtime.
 
 import { X509Certificate } from "node:crypto";
 import { toHex } from "../../base/hex.ts";
@@ -13,48 +15,60 @@ import {
   parseName,
 } from "./names.ts";
 
-/** What a certificate is shown for: to accept connections, or to dial them. */
+/**
+ * The role in which a certificate is presented: `serverAuth` to accept, or `clientAuth` to dial.
+ */
 export type Usage = "serverAuth" | "clientAuth";
 
 /** A parsed certificate. */
 export interface Certificate {
   readonly x509: X509Certificate;
-  /** Its subject, for errors. */
+  /** The certificate's subject as printable text, for error messages. */
   readonly name: string;
   readonly version: number;
   readonly subject: DistinguishedName;
   readonly issuer: DistinguishedName;
   readonly alternativeNames: readonly GeneralName[];
   readonly signature: Signature;
-  /** Such as "RSA" or "P-256", or else an object identifier. */
+  /** The type of the public key, such as "RSA" or "P-256". An unknown type is given as its OID. */
   readonly keyType: string;
-  /** The size of an RSA key. */
+  /** The size in bits of an RSA key, or `undefined` for other types. */
   readonly keyBits: number | undefined;
-  /** Its own key identifier and serial number, and those that it gives for its issuer. */
+  /** This certificate's subject key identifier and serial number. */
   readonly ids: Ids;
+  /** The key identifier and serial number that this certificate expects its issuer to have. */
   readonly issuerIds: Ids;
-  /** Whether it is an authority's, or `undefined` if it does not say. */
+  /** The CA flag of `basicConstraints`, or `undefined` if the certificate has no such extension. */
   readonly isAuthority: boolean | undefined;
-  /** How many authorities may come below it. */
+  /** How many intermediate authorities may lie between this certificate and a leaf. */
   readonly pathLength: number;
   readonly constraints: NameConstraints | undefined;
-  /** What its key usage lets it sign, or `undefined` if it does not say. */
+  /**
+   * What the `keyUsage` extension allows the key to sign, or `undefined` without that extension.
+   */
   readonly signs: { readonly data: boolean; readonly certificates: boolean } | undefined;
-  /** What its extended key usage allows, and what its `nsCertType` does. */
+  /** The roles that the `extendedKeyUsage` extension allows. Without that extension, both are. */
   readonly usages: readonly Usage[];
+  /**
+   * The roles that the obsolete `nsCertType` extension allows. Without that extension, both are.
+   */
   readonly netscapeUsages: readonly Usage[];
+  /** Whether this is a proxy certificate (RFC 3820), which is never trusted. */
   readonly isProxy: boolean;
-  /** Its critical extensions: by name if {@link isKnownExtension}, or else by object identifier. */
+  /**
+   * The critical extensions. Those that {@link isKnownExtension} accepts are listed by name, and
+   * the others by OID.
+   */
   readonly critical: readonly string[];
 }
 
 /** How a certificate was signed. */
 export interface Signature {
-  /** Its object identifier. */
+  /** The object identifier (OID) of the signature algorithm. */
   readonly algorithm: string;
-  /** Such as "SHA-256". It is `undefined` for EdDSA, and for an algorithm that is not known. */
+  /** The hash, such as "SHA-256". It is `undefined` for EdDSA and for an unknown algorithm. */
   readonly hash: string | undefined;
-  /** Only for RSA with PSS padding. */
+  /** The length of the salt in bytes for an RSA-PSS signature, and otherwise `undefined`. */
   readonly saltBytes: number | undefined;
 }
 
@@ -71,7 +85,7 @@ const Tag = {
   PSS_SALT: 0xa2,
 } as const;
 
-/** The extensions that OpenSSL allows to be critical. */
+/** The extensions that OpenSSL allows to be marked as critical, by OID. */
 const EXTENSIONS: Readonly<Record<string, string>> = {
   "2.5.29.15": "keyUsage",
   "2.5.29.17": "subjectAltName",
@@ -110,7 +124,7 @@ const KEY_TYPES: Readonly<Record<string, string>> = {
   "1.3.101.113": "Ed448",
 };
 
-/** The identifiers of each hash, and of the signature algorithms that use it. */
+/** For each hash, the OIDs that stand for it or for a signature algorithm that uses it. */
 const HASHES: Readonly<Record<string, readonly string[]>> = {
   "MD5": ["1.2.840.113549.1.1.4"],
   "SHA-1": ["1.2.840.113549.1.1.5", "1.3.14.3.2.29", "1.2.840.10045.4.1", "1.2.840.10040.4.3"],
@@ -132,7 +146,7 @@ function parseSignature({ body }: Element): Signature {
   const [id, parameters] = elements(body);
   const algorithm = dotted(id.body);
   if (algorithm !== RSA_PSS) return { algorithm, hash: hashOf(algorithm), saltBytes: undefined };
-  // PSS means SHA-1 and a salt of 20 bytes, unless its parameters say otherwise.
+  // RSA-PSS defaults to SHA-1 and a salt of 20 bytes, unless its parameters say otherwise.
   const [hash, salt] = [Tag.PSS_HASH, Tag.PSS_SALT].map((tag) =>
     find(elements(parameters.body), tag)
   );
@@ -158,17 +172,19 @@ export function isKnownExtension(name: string): boolean {
   return Object.values(EXTENSIONS).includes(name);
 }
 
-/** Whether `issuer` has the name that `certificate` gives for its issuer. */
+/** Whether `certificate` names `issuer` as its issuer. This does not check the signature. */
 export function namesAsIssuer(certificate: Certificate, issuer: Certificate): boolean {
   return certificate.issuer.canonical === issuer.subject.canonical;
 }
 
-/** A problem of a certificate's, as a clause of an error. */
+/**
+ * Builds the part of an error message that says "the certificate for NAME", followed by `problem`.
+ */
 export function about({ name }: Certificate, problem: string): string {
   return `the certificate for ${name} ${problem}`;
 }
 
-/** Parses PEM or DER, and throws if it is malformed. */
+/** Parses a certificate from PEM text or DER bytes. Throws if it is malformed. */
 export function parseCertificate(source: string | Uint8Array): Certificate {
   const x509 = new X509Certificate(source);
   const [signed, algorithm] = members(x509.raw);
@@ -187,7 +203,8 @@ export function parseCertificate(source: string | Uint8Array): Certificate {
     values.set(name, parts.at(-1)!.body);
     if (find(parts, Tag.BOOLEAN)?.[0]) critical.push(name);
   }
-  // An extension that is not read here need not be DER.
+  // An extension's value is parsed only when it is needed, because an unknown extension may hold
+  // bytes that are not valid DER.
   const value = (name: string): Uint8Array | undefined =>
     values.has(name) ? elements(values.get(name)!)[0].body : undefined;
   const items = (name: string): Element[] | undefined => value(name) && elements(value(name)!);

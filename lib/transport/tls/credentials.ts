@@ -1,3 +1,6 @@
+// Parses and checks this node's TLS credentials, so that a mistake in them throws at startup or on
+// reload instead of failing each handshake later.
+
 import { createPrivateKey, type KeyObject } from "node:crypto";
 import { Duplex } from "node:stream";
 import { connect, createSecureContext } from "node:tls";
@@ -11,26 +14,35 @@ import { dateProblem, MAX_CHAIN_LENGTH } from "./trust.ts";
 /** A node's certificate, its key, and the authorities that it trusts, as PEM text or bytes. */
 export interface TlsCredentials {
   /**
-   * This node's certificate, with any intermediate certificates. Without it and `key`, a service
+   * This node's certificate, with any intermediate certificates. A service without `cert` and `key`
    * cannot listen, and can dial only peers that have `mutual: false`.
    */
   readonly cert?: string | Uint8Array | ArrayBuffer;
-  /** Its private key: PKCS#1, SEC1 or PKCS#8. */
+  /** The private key of `cert`, in PKCS#1, SEC1 or PKCS#8 format. */
   readonly key?: string | Uint8Array | ArrayBuffer;
   /** The passphrase of an encrypted `key`. */
   readonly passphrase?: string;
-  /** The certificates of the cluster's authorities, together or as a list. No others are trusted. */
+  /**
+   * The certificates of the cluster's certificate authorities, concatenated or as a list. No other
+   * authority is trusted.
+   */
   readonly ca: string | Uint8Array | ArrayBuffer | readonly (string | Uint8Array | ArrayBuffer)[];
 }
 
-/** Credentials that have been checked. */
-export interface Loaded {
-  /** Plain PEM for `node:tls`, with this node's certificate first and its key decrypted. */
+/** Credentials that {@link loadCredentials} has parsed and checked. */
+export interface LoadedCredentials {
+  /**
+   * Normalized PEM text for `node:tls`, with this node's certificate first and its key decrypted.
+   */
   readonly pem: { readonly cert?: string; readonly key?: string; readonly ca: string };
-  /** This node's certificates, its own first. Empty if it has none. */
+  /** This node's certificate, followed by its intermediates. It is empty if there is no `cert`. */
   readonly chain: readonly Certificate[];
+  /** The trusted certificates, from `ca`. */
   readonly authorities: readonly Certificate[];
-  /** The PEM of the intermediates in `ca` that `chain` leads to. A peer has no use for the rest. */
+  /**
+   * The PEM of the intermediate certificates in `ca` that lie between `chain` and its root. A
+   * server sends these after `chain`, and sends nothing else from `ca`.
+   */
   readonly ownIssuers: string;
 }
 
@@ -65,7 +77,10 @@ function joined(list: readonly { pem: string }[]): string {
   return list.map(({ pem }) => pem).join("");
 }
 
-/** The candidates that are named as the issuer of a certificate of `start`, then their issuers, and so on. */
+/**
+ * Returns the candidates that are above the certificates in `start`: their issuers, then the
+ * issuers of those, and so on. Issuers are matched by name only, and no signature is checked.
+ */
 function issuersOf<T extends Certificate>(start: readonly T[], candidates: readonly T[]): T[] {
   const reached = new Set(start);
   for (const certificate of reached) {
@@ -74,7 +89,7 @@ function issuersOf<T extends Certificate>(start: readonly T[], candidates: reado
   return [...reached].slice(start.length);
 }
 
-/** Separates the roots, which name themselves as their issuer, from the certificates that another has issued. */
+/** Separates root certificates, which name themselves as their issuer, from all others. */
 function splitRoots<T extends Certificate>(list: readonly T[]): { roots: T[]; issued: T[] } {
   const { roots = [], issued = [] } = Object.groupBy(
     list,
@@ -83,8 +98,12 @@ function splitRoots<T extends Certificate>(list: readonly T[]): { roots: T[]; is
   return { roots, issued };
 }
 
-/** Throws if the runtime cannot use these. Deno looks at them only as it begins a handshake. */
-function tryOut(pem: Loaded["pem"]): void {
+/**
+ * Throws if the runtime cannot use these credentials. Node and Bun check them when a secure context
+ * is created. Deno checks them only when a handshake begins, so on Deno this starts a handshake on
+ * a dummy stream.
+ */
+function checkRuntimeAccepts(pem: LoadedCredentials["pem"]): void {
   const secureContext = createSecureContext(pem);
   if (RUNTIME !== "deno") return;
   const socket = new Duplex({ read(): void {}, write(): void {} }).on("error", () => {});
@@ -98,8 +117,12 @@ function unusable(problem: string, cause?: unknown): TypeError {
   return new TypeError(`tls.cert cannot be used: ${problem}`, cause ? { cause } : undefined);
 }
 
-/** Checks credentials. It throws only for those that this runtime or every peer would refuse. */
-export function loadCredentials({ cert, key, passphrase, ca }: TlsCredentials): Loaded {
+/**
+ * Parses and checks credentials. It throws for credentials that this runtime cannot use, or that
+ * are plainly unusable, such as an expired certificate or a key that does not match. It allows a
+ * certificate that only some peers would reject.
+ */
+export function loadCredentials({ cert, key, passphrase, ca }: TlsCredentials): LoadedCredentials {
   if (passphrase !== undefined && typeof passphrase !== "string") {
     throw new TypeError("tls.passphrase must be a string");
   }
@@ -110,7 +133,8 @@ export function loadCredentials({ cert, key, passphrase, ca }: TlsCredentials): 
   if (authorities.every(dateProblem)) {
     throw new TypeError(`tls.ca cannot be used: ${dateProblem(authorities[0])}`);
   }
-  // OpenSSL takes the first issuer that fits, so a cross-signed copy must not come before its root.
+  // OpenSSL uses the first matching issuer that it finds. Roots go first, so that it does not
+  // choose a cross-signed copy of a root over the root itself.
   const { roots, issued } = splitRoots(authorities);
   const trusted = joined([...roots, ...issued]);
   if (cert === undefined && key === undefined) {
@@ -118,7 +142,8 @@ export function loadCredentials({ cert, key, passphrase, ca }: TlsCredentials): 
   }
 
   const given = certificates("tls.cert", cert);
-  // A key that the runtime does not know would read as a damaged one.
+  // Check the key type before parsing the private key. Otherwise a type that the runtime does not
+  // support would be reported as a damaged key.
   const keyLimits = given.filter((one) => !one.isAuthority).map((one) => keyLimit(one, true));
   if (keyLimits.length > 0 && keyLimits.every(Boolean)) throw unusable(keyLimits[0]!);
   const secret = privateKey(key, passphrase);
@@ -126,7 +151,7 @@ export function loadCredentials({ cert, key, passphrase, ca }: TlsCredentials): 
   if (leaf === undefined) throw new TypeError("tls.key does not match any certificate in tls.cert");
   const problem = dateProblem(leaf) ?? keyLimit(leaf, true);
   if (problem !== undefined) throw unusable(problem);
-  // Some peers need the leaf first, and each certificate before its issuer.
+  // Some TLS implementations require the leaf first, and each certificate before its issuer.
   const chain = [...new Set([leaf, ...issuersOf([leaf], given), ...given])];
   const pem = {
     cert: joined(chain),
@@ -134,7 +159,7 @@ export function loadCredentials({ cert, key, passphrase, ca }: TlsCredentials): 
     ca: trusted,
   };
   try {
-    tryOut(pem);
+    checkRuntimeAccepts(pem);
   } catch (cause) {
     throw unusable(extensionLimit(leaf) ?? `${RUNTIME} refuses it: ${messageOf(cause)}`, cause);
   }

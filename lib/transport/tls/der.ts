@@ -1,19 +1,20 @@
-// Just enough of DER to find the fields of a certificate that the runtime has parsed.
+// A minimal parser for DER, the binary encoding of certificates, in which each element is a tag, a
+// length and a body. It is used only on certificates that the runtime has already parsed.
 
-/** One element of DER. */
+/** One DER element. The body of a sequence is itself a series of elements. */
 export interface Element {
   readonly tag: number;
   readonly body: Uint8Array;
-  /** The body with its tag and length. */
+  /** The element's complete encoding: its tag, its length and its body. */
   readonly whole: Uint8Array;
 }
 
-/** The unsigned number that `bytes` spell. */
+/** Decodes `bytes` as an unsigned big-endian integer. */
 export function integerOf(bytes: Uint8Array): number {
   return bytes.reduce((value, byte) => value * 256 + byte, 0);
 }
 
-/** The elements that follow each other in `bytes`. */
+/** Parses the consecutive elements in `bytes`. Throws if a length is indefinite or too large. */
 export function elements(bytes: Uint8Array): Element[] {
   const found: Element[] = [];
   for (let at = 0; at < bytes.length;) {
@@ -26,12 +27,12 @@ export function elements(bytes: Uint8Array): Element[] {
   return found;
 }
 
-/** The members of the sequence that `bytes` begin with. */
+/** Parses the members of the sequence at the start of `bytes`. */
 export function members(bytes: Uint8Array): Element[] {
   return elements(elements(bytes)[0].body);
 }
 
-/** An object identifier, as people write it. */
+/** Decodes an object identifier (OID) to its dotted form, such as "2.5.4.3". */
 export function dotted(id: Uint8Array): string {
   const arcs = [0];
   for (const byte of id) {

@@ -1,29 +1,32 @@
-// The names in a certificate, and the constraints that an authority puts on those below it.
+// Parses the names in a certificate, and checks name constraints. Those are the limits that an
+// authority's certificate puts on the names in all the certificates below it (RFC 5280, 4.2.1.10).
 
 import { Buffer } from "node:buffer";
 import { dotted, type Element, elements } from "./der.ts";
 
-/** A subject or an issuer. */
+/** The name of a certificate's subject or issuer. */
 export interface DistinguishedName {
   readonly der: Uint8Array;
-  /** The same for two names that differ only in case, spaces or the types of their strings. */
+  /** A normalized form for comparing names. It ignores case, extra spaces and string encodings. */
   readonly canonical: string;
-  /** For errors. */
+  /** The name as text, such as "CN=node1, O=Example", for error messages. */
   readonly text: string;
   readonly commonNames: readonly string[];
   readonly emails: readonly string[];
 }
 
-/** The kinds of alternative name, by the low bits of their tags. */
+/** The kinds of subject alternative name. Each value is the low five bits of the name's DER tag. */
 export const NameKind = { EMAIL: 1, DNS: 2, DIRECTORY: 4, URI: 6, IP: 7 } as const;
 
-/** An alternative name, or the base of a constraint. */
+/**
+ * A subject alternative name, or the name (the "base") that a name constraint permits or excludes.
+ */
 export interface GeneralName {
   readonly kind: number;
   readonly text: string;
 }
 
-/** The names that an authority may vouch for. */
+/** The names for which an authority may, and may not, issue certificates. */
 export interface NameConstraints {
   readonly permitted: readonly GeneralName[];
   readonly excluded: readonly GeneralName[];
@@ -47,7 +50,10 @@ function textOf({ tag, body }: Element): string {
   return Buffer.from(body).toString(tag === Tag.UTF8 ? "utf8" : "latin1");
 }
 
-/** Reads a subject or an issuer. The runtimes' own texts of them differ. */
+/**
+ * Parses a subject or an issuer from DER. The text from `X509Certificate` is not used, because each
+ * runtime formats it differently.
+ */
 export function parseName({ body, whole }: Element): DistinguishedName {
   const attributes = elements(body).flatMap((set) => elements(set.body)).map((attribute) => {
     const [id, value] = elements(attribute.body);
@@ -66,7 +72,7 @@ export function parseName({ body, whole }: Element): DistinguishedName {
   };
 }
 
-/** Reads an alternative name. */
+/** Parses a subject alternative name, or the base of a name constraint. */
 export function parseGeneralName(name: Element): GeneralName {
   return { kind: name.tag & 31, text: textOf(name) };
 }
@@ -79,20 +85,26 @@ export function parseConstraints(lists: readonly Element[]): NameConstraints {
   return { permitted: bases(Tag.PERMITTED), excluded: bases(Tag.EXCLUDED) };
 }
 
-/** A base that begins with a dot covers only what lies below it. */
-function covers(base: string, name: string, kind: number): boolean {
+/**
+ * Whether `name` falls under the constraint `base`. A base that begins with a dot matches only
+ * subdomains, and not the domain itself.
+ */
+function matchesConstraint(base: string, name: string, kind: number): boolean {
   if (base.startsWith(".")) return name.endsWith(base);
   if (kind === NameKind.EMAIL) return name === base || name.endsWith(`@${base.replace(/^@/, "")}`);
   return base === "" || name === base || name.endsWith(`.${base}`);
 }
 
-/** Whether the constraints forbid a host name or an email address. Other kinds are the runtime's. */
+/**
+ * Whether the constraints forbid `name`. Only host names and email addresses are checked here.
+ * Other kinds of name, such as IP addresses, are left to the runtime's own validation.
+ */
 export function forbids({ permitted, excluded }: NameConstraints, name: GeneralName): boolean {
   const { kind, text } = name;
   if (kind !== NameKind.DNS && kind !== NameKind.EMAIL) return false;
   const verdicts = (bases: readonly GeneralName[]): boolean[] =>
     bases.filter((base) => base.kind === kind)
-      .map((base) => covers(base.text.toLowerCase(), text.toLowerCase(), kind));
+      .map((base) => matchesConstraint(base.text.toLowerCase(), text.toLowerCase(), kind));
   const allowed = verdicts(permitted);
   return allowed.length > 0 && !allowed.includes(true) || verdicts(excluded).includes(true);
 }

@@ -1,8 +1,9 @@
-// Reads the certificates that a peer sent in a TLS handshake.
-//
-// `getPeerCertificate(true)` is the usual way, but it is safe only on Bun. Deno extends the chain
-// with certificates from `ca`, and never returns if two of those have signed each other. Node ends
-// the chain early if it came out of order, and Node 26 crashes on a curve such as secp256k1.
+// Reads the certificates that a peer sent in a TLS handshake. The usual API for that is
+// `getPeerCertificate(true)`, but it is safe only on Bun:
+// - Deno extends the chain with certificates from `ca`, and loops for ever if two of those have
+//   signed each other. On Deno, this file reads the chain from the session's private handle.
+// - Node cuts the chain short if it was sent out of order, and Node 26 crashes on a key with a
+//   curve such as secp256k1. On Node, this file uses `getPeerX509Certificate`.
 
 import type tls from "node:tls";
 import { sameBytes } from "../../base/bytes.ts";
@@ -11,19 +12,25 @@ import { messageOf } from "../../base/text.ts";
 import { type Certificate, parseCertificate } from "./certificate.ts";
 import { MAX_CHAIN_LENGTH } from "./trust.ts";
 
-/** A certificate as the runtime gives it, with a link to the next one that the peer sent. */
+/** A certificate as Node and Bun report it, with a reference to the next one in the chain. */
 interface LinkedCertificate {
   readonly raw?: Uint8Array;
   readonly issuerCertificate?: LinkedCertificate;
 }
 
-/** The private handle of a session on Deno, which has the certificates as they were sent. */
+/**
+ * A TLS session on Deno, whose private handle has the certificates exactly as the peer sent them.
+ */
 interface DenoSession {
   readonly _handle?: { getPeerCertificateChain?(): { certificates?: Uint8Array[] } | null };
 }
 
-/** Keeps the runtime from calling `getPeerCertificate` itself, as it does when it has dialled. */
-export function guardDialled(session: tls.TLSSocket): void {
+/**
+ * Replaces a dialled session's `getPeerCertificate` with a stub, on Node and Deno. Those runtimes
+ * call the method themselves at the end of a client handshake, which could hang or crash as
+ * described at the top of this file.
+ */
+export function disableGetPeerCertificate(session: tls.TLSSocket): void {
   if (RUNTIME === "node" || hasDenoChain(session)) {
     Object.assign(session, { getPeerCertificate: (): object => ({}) });
   }
@@ -33,7 +40,7 @@ function hasDenoChain(session: tls.TLSSocket): boolean {
   return (session as DenoSession)._handle?.getPeerCertificateChain !== undefined;
 }
 
-/** The DER of each certificate that the peer sent, its own first. */
+/** Returns the DER bytes of each certificate that the peer sent, the peer's own first. */
 function sentBy(session: tls.TLSSocket): Uint8Array[] {
   if (hasDenoChain(session)) {
     return (session as DenoSession)._handle!.getPeerCertificateChain!()?.certificates ?? [];
@@ -42,14 +49,15 @@ function sentBy(session: tls.TLSSocket): Uint8Array[] {
     ? session.getPeerX509Certificate()
     : session.getPeerCertificate(true);
   const sent = new Set<LinkedCertificate>();
-  // A root is linked to itself.
+  // A root certificate refers to itself as its issuer, so stop at the first repeat.
   for (; next?.raw && !sent.has(next); next = next.issuerCertificate) sent.add(next);
   return Array.from(sent, ({ raw }) => raw!);
 }
 
 /**
- * The peer's own certificate, and then the others that it sent and that are not among
- * `authorities`. It is empty if the peer sent none, and throws if they are too many or damaged.
+ * Returns the peer's own certificate, followed by the other certificates that it sent, except those
+ * in `authorities`. The result is empty if the peer sent none. Throws if there are too many, or if
+ * one is malformed.
  */
 export function peerChain(
   session: tls.TLSSocket,
@@ -57,7 +65,7 @@ export function peerChain(
 ): Certificate[] {
   const chain: Uint8Array[] = [];
   for (const der of sentBy(session)) {
-    // Bun repeats the certificates of roots that have signed each other.
+    // Skip duplicates: Bun repeats certificates when two roots have signed each other.
     if (chain.some((earlier) => sameBytes(earlier, der))) continue;
     if (chain.length > 0 && authorities.some(({ x509 }) => sameBytes(x509.raw, der))) continue;
     if (chain.push(der) > MAX_CHAIN_LENGTH) {

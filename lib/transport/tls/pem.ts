@@ -1,4 +1,6 @@
-// Reads PEM as people have it. A value may be a secret, so no error shows any of it.
+// Reads PEM leniently, as it comes from files and secret stores: with surrounding text, any line
+// endings, escaped newlines, or in UTF-16. The input may hold a private key, so no error message
+// includes any part of it.
 
 import { Buffer } from "node:buffer";
 import { types } from "node:util";
@@ -9,7 +11,7 @@ export type Pem = string | Uint8Array | ArrayBuffer;
 
 const PEM_BLOCK = /-----BEGIN ([A-Z0-9 ]+)-----([^]*?)-----END \1-----/g;
 
-/** How OpenSSL's older format marks an encrypted key. */
+/** The headers with which OpenSSL's traditional key format marks an encrypted key. */
 const ENCRYPTION_HEADERS = /Proc-Type:\s*4,ENCRYPTED\s*DEK-Info:\s*([\w-]+,[0-9A-F]+)/i;
 
 function textOf(name: string, value: unknown): string {
@@ -18,11 +20,11 @@ function textOf(name: string, value: unknown): string {
     const kind = types.isPromise(value) ? "a promise; await it" : `of type ${typeof value}`;
     throw new TypeError(`${name} must be PEM text or bytes, but it is ${kind}`);
   }
-  // PEM is ASCII, so dropping the zero bytes decodes UTF-16 of either order.
+  // PEM is ASCII, so removing the zero bytes converts UTF-16 of either byte order to plain text.
   return Buffer.from(new Uint8Array(value).filter((byte) => byte !== 0)).toString("latin1");
 }
 
-/** Why `text` holds no block, and what to do. */
+/** Guesses why `text` has no usable PEM block, and returns advice for the error message. */
 function advice(text: string): string {
   const bare = text.replace(/^(\ufeff|\xef\xbb\xbf|\xff\xfe|\xfe\xff)+|\\[rn]|[\s"']/g, "");
   if (bare === "") return "it is empty, so check that the file or the secret was written";
@@ -45,7 +47,10 @@ function advice(text: string): string {
     : "pass the file's text, not its path";
 }
 
-/** The blocks whose label ends in `kind`, rewritten without the text and line ends around them. */
+/**
+ * Returns the PEM blocks in `value` whose label ends in `kind`, such as "PRIVATE KEY", each
+ * rewritten in standard form. Throws if there are none. `name` identifies the option in that error.
+ */
 export function pemBlocks(name: string, value: unknown, kind: string): string[] {
   const text = textOf(name, value);
   const blocks = [...text.matchAll(PEM_BLOCK)].filter(([, label]) => label.endsWith(kind));

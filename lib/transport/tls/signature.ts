@@ -1,9 +1,12 @@
-// Deno's `X509Certificate.verify` is false for PSS and throws for P-521, so those go to WebCrypto.
+// Verifies the signature on a certificate. On Deno, `X509Certificate.verify` wrongly returns false
+// for an RSA-PSS signature, and throws for a P-521 key. Those two cases therefore use WebCrypto, on
+// every runtime.
 
 import type { KeyObject } from "node:crypto";
 import type { Certificate } from "./certificate.ts";
 import { members } from "./der.ts";
 
+/** The size in bytes of each of the two integers in a P-521 signature. */
 const P521_BYTES = 66;
 
 async function verify(
@@ -22,7 +25,10 @@ async function verify(
   );
 }
 
-/** The two numbers of a signature in DER, side by side as WebCrypto takes them. */
+/**
+ * Converts a P-521 ECDSA signature from DER to WebCrypto's format, which is the two integers, each
+ * padded to a fixed width, one after the other.
+ */
 function fixedWidth(signature: Uint8Array): Uint8Array {
   const joined = new Uint8Array(2 * P521_BYTES);
   members(signature).forEach(({ body }, i) => joined.set(body, (i + 1) * P521_BYTES - body.length));
@@ -44,7 +50,9 @@ function verifyAny(certificate: Certificate, issuer: Certificate): boolean | Pro
   return x509.verify(key);
 }
 
-/** Whether the key of `issuer` made the certificate's signature. */
+/**
+ * Whether `certificate` was signed with the key of `issuer`. It is false if that cannot be checked.
+ */
 export async function isSignedBy(certificate: Certificate, issuer: Certificate): Promise<boolean> {
   try {
     return await verifyAny(certificate, issuer);

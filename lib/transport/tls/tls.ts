@@ -1,4 +1,12 @@
-// `Deno.listenTls` can neither ask for a client certificate nor swap its own, so this uses node:tls.
+// The `tls/` folder implements the `Transport` interface with TLS, which is mutual by default.
+// Start with `TlsTransport` below. `credentials.ts` loads this node's certificate and key. After
+// each handshake, `tls_peer.ts` verifies the peer, using the chain validation in `trust.ts`.
+// `tls_runtime.ts` lists what each runtime does not support, and the other files parse certificates
+// or work around a runtime. In this folder a "session" is a `TLSSocket`, and an "authority" is a
+// certificate authority (CA).
+//
+// All three runtimes use `node:tls`. Deno's own `Deno.listenTls` can neither request a client
+// certificate nor replace its certificate while it is listening.
 
 import { Buffer } from "node:buffer";
 import net from "node:net";
@@ -12,7 +20,7 @@ import { RUNTIME } from "../../base/runtime.ts";
 import { messageOf } from "../../base/text.ts";
 import { looksLikeTls, proxyProblem, TELLING_BYTES } from "../../wire/foreign.ts";
 import type { Usage } from "./certificate.ts";
-import { loadCredentials, type Loaded, type TlsCredentials } from "./credentials.ts";
+import { loadCredentials, type LoadedCredentials, type TlsCredentials } from "./credentials.ts";
 import {
   eventOn,
   hungUp,
@@ -25,22 +33,23 @@ import { StreamAsSocket } from "../tcp/stream_as_socket.ts";
 import { SocketAsStream } from "../tcp/socket_as_stream.ts";
 import { resolve } from "../system.ts";
 import { tcpTransport } from "../tcp/tcp.ts";
-import { guardDialled } from "./peer_chain.ts";
+import { disableGetPeerCertificate } from "./peer_chain.ts";
 import { verifyPeer } from "./tls_peer.ts";
 import { createServer } from "./tls_server.ts";
 import { checkTlsRuntime, handshakeHint } from "./tls_runtime.ts";
 import { type Listener, OwnCertificateError, type Socket, type Transport } from "../transport.ts";
-import { inherentProblem, judgeChain } from "./trust.ts";
+import { inherentProblem, validateChain } from "./trust.ts";
 
-/** The `tls` option. */
+/** The value of a service's `tls` option: its credentials, and how strictly it checks peers. */
 export interface TlsOptions extends TlsCredentials {
-  /** Whether a dialling peer must show a certificate. Default: true. */
+  /** Whether a peer that connects to this node must present a certificate. Default: true. */
   readonly mutual?: boolean;
   /** Whether a peer's certificate must name the host that was dialled. Default: true. */
   readonly verifyHostname?: boolean;
   /**
-   * Also accept plaintext, and dial again in plaintext when a peer does not speak TLS. It is for
-   * turning TLS on node by node, and gives no protection against an attacker. Default: false.
+   * Whether to accept plaintext connections too, and to reconnect in plaintext when a peer does not
+   * speak TLS. Use it to turn TLS on in a live cluster, one node at a time. While it is set, an
+   * attacker can force plaintext. Default: false.
    */
   readonly optional?: boolean;
 }
@@ -48,13 +57,17 @@ export interface TlsOptions extends TlsCredentials {
 const CREDENTIALS = ["cert", "key", "passphrase", "ca"] as const;
 const SWITCHES = ["mutual", "verifyHostname", "optional"] as const;
 
-/** For both ends of a session. Each is explicit, so that no flag or variable can change it. */
+/**
+ * The `node:tls` options for both dialled and accepted sessions. Each is set explicitly, so that no
+ * command-line flag or environment variable can change it.
+ */
 const SESSION = {
   minVersion: "TLSv1.2",
-  // An intermediate authority in `ca` is trusted without its root.
+  // Trust an intermediate authority that is in `ca`, even if its root is not.
   allowPartialTrustChain: true,
-  // `verifyPeer` refuses instead, before any byte passes. The runtime would discard the
-  // certificates, and the cause with them.
+  // Untrusted peers are still rejected, by `verifyPeer`, before any application data passes. If the
+  // runtime rejected them itself, it would discard their certificates, and the error could not say
+  // what was wrong with them.
   rejectUnauthorized: false,
 } as const;
 
@@ -62,7 +75,10 @@ const HUNG_UP = "the peer hung up on the TLS handshake; it may not have TLS on";
 const OTHER_PROTOCOL = "the peer did not answer in TLS; it may not have TLS on, or this port " +
   "may belong to another protocol, such as HTTP";
 
-/** What a dialler is told when the peer seems to have no TLS, by the code of the handshake's error. */
+/**
+ * The handshake error codes that suggest that the dialled peer has no TLS, and the message for
+ * each.
+ */
 const NOT_TLS: ReadonlyMap<string | undefined, string> = new Map([
   ["ECONNRESET", HUNG_UP],
   ["EPIPE", HUNG_UP],
@@ -72,10 +88,13 @@ const NOT_TLS: ReadonlyMap<string | undefined, string> = new Map([
   ["ERR_SSL_ENCRYPTED_LENGTH_TOO_LONG", OTHER_PROTOCOL],
 ]);
 
-/** A TLS alert record: fatal, handshake failure. It tells a plaintext peer what it is missing. */
+/**
+ * A TLS record with the fatal alert "handshake failure". It is sent to a peer that connects in
+ * plaintext, so that the peer can report that this node requires TLS.
+ */
 const TLS_ALERT = Uint8Array.of(0x15, 3, 3, 0, 2, 2, 40);
 
-/** The dialled peer seems to have no TLS. It keeps the code of its cause. */
+/** The dialled peer appears not to speak TLS. The error has the same `code` as its cause. */
 class NotTlsError extends Error {
   readonly code: string | undefined;
 
@@ -85,14 +104,14 @@ class NotTlsError extends Error {
   }
 }
 
-/** TLS over TCP, trusting the given authorities alone. */
+/** TLS over TCP. It trusts only the authorities in `ca`, and never the system's. */
 export class TlsTransport implements Transport {
   readonly resolve: Transport["resolve"] = resolve;
   readonly #mutual: boolean;
   readonly #verifyHostname: boolean;
   readonly #optional: boolean;
   #passphrase: string | undefined;
-  #credentials: Loaded;
+  #credentials: LoadedCredentials;
 
   constructor(options: TlsOptions) {
     checkKeys("tls", options, [...CREDENTIALS, ...SWITCHES]);
@@ -105,7 +124,7 @@ export class TlsTransport implements Transport {
     this.#credentials = loadCredentials(options);
   }
 
-  /** Swaps the credentials of new connections. If it throws, the old ones stay in force. */
+  /** Replaces the credentials for future connections. If it throws, the old ones stay in use. */
   reload(changes: Partial<TlsCredentials>): void {
     checkKeys("The credentials", changes, CREDENTIALS);
     const { pem } = this.#credentials;
@@ -120,7 +139,9 @@ export class TlsTransport implements Transport {
         "Cannot listen without tls.cert and tls.key; with tls.ca alone a service can only dial",
       );
     }
-    // Deno's `node:net` server never accepts again once it has run out of descriptors.
+    // On Deno, a `node:net` server never accepts again once the process has run out of file
+    // descriptors. So listen with Deno's own API, and adapt each socket to the stream that TLS
+    // needs.
     if (RUNTIME === "deno") {
       const listener = await tcpTransport.listen(address);
       return {
@@ -164,20 +185,24 @@ export class TlsTransport implements Transport {
         servername: isIp(peerName) ? undefined : peerName,
         checkServerIdentity: () => undefined,
       });
-      guardDialled(session);
+      disableGetPeerCertificate(session);
       await eventOn(session, "secureConnect");
     } catch (cause) {
       session?.destroy();
       const notTls = NOT_TLS.get(codeOf(cause));
       if (notTls === undefined) throw handshakeError(cause, own, "clientAuth");
-      throw new NotTlsError(notTls + note(own, "clientAuth"), cause);
+      throw new NotTlsError(notTls + ownProblemSuffix(own, "clientAuth"), cause);
     }
-    await secure(socket, session, own, "clientAuth", async () => {
+    await verifyAndAttach(socket, session, own, "clientAuth", async () => {
       const hostname = this.#verifyHostname ? peerName : undefined;
       socket.certificate = await verifyPeer(session, own.authorities, "serverAuth", hostname);
     });
   }
 
+  /**
+   * Wraps an accepted connection. Its `open` method looks at the first bytes, and then runs the TLS
+   * handshake, or allows plaintext if `optional` is set, or refuses the connection.
+   */
   #accepted(tcp: TcpStream): Socket {
     const socket = new StreamAsSocket(tcp);
     socket.open = async (): Promise<void> => {
@@ -197,17 +222,19 @@ export class TlsTransport implements Transport {
   async #serve(socket: StreamAsSocket, raw: Duplex): Promise<void> {
     const own = this.#credentials;
     const session = await new Promise<tls.TLSSocket>((resolve, reject) => {
-      // A server for each connection: it always has today's authorities, and resumes no old session.
+      // Each connection gets a new server. The server therefore always has the current credentials,
+      // and a peer cannot resume a session that was verified against older ones.
       const server = createServer(own, { ...SESSION, requestCert: this.#mutual });
       server.on("secureConnection", resolve).on("tlsClientError", reject);
-      // The session's own error comes first, if it has one.
+      // Wait one event-loop iteration, so that a more specific TLS error is reported if there is
+      // one.
       const onClose = (): unknown => setImmediate(() => reject(hungUp()));
       if (raw.destroyed) return onClose();
       server.emit("connection", raw.once("close", onClose));
     }).catch((cause) => {
       throw handshakeError(cause, own, "serverAuth");
     });
-    await secure(socket, session, own, "serverAuth", async () => {
+    await verifyAndAttach(socket, session, own, "serverAuth", async () => {
       if (this.#mutual) {
         socket.certificate = await verifyPeer(session, own.authorities, "clientAuth");
       }
@@ -215,7 +242,11 @@ export class TlsTransport implements Transport {
   }
 }
 
-/** Enough of a connection's first bytes to tell its protocol, left unread. None if it has ended. */
+/**
+ * Returns enough of a connection's first bytes to identify its protocol, and puts them back to be
+ * read again. If the connection ends first, it returns the bytes that did arrive, which may be
+ * none.
+ */
 function peek(stream: Duplex): Promise<Uint8Array> {
   return new Promise((resolve) => {
     let start = Buffer.alloc(0);
@@ -233,15 +264,19 @@ function peek(stream: Duplex): Promise<Uint8Array> {
   });
 }
 
-/** Lets `socket` use the session if `verify` returns. `usage` is that of this node's certificate. */
-async function secure(
+/**
+ * Runs `verify` on a session that has completed its handshake, and attaches the session to `socket`
+ * unless `verify` throws. `usage` is the role in which this node presented its own certificate.
+ */
+async function verifyAndAttach(
   socket: StreamAsSocket,
   session: tls.TLSSocket,
-  own: Loaded,
+  own: LoadedCredentials,
   usage: Usage,
   verify: () => Promise<void>,
 ): Promise<void> {
-  // `attach` finds out if it fails in the meantime.
+  // An error during verification must not be unhandled. `attach` later sees that the session
+  // failed.
   session.on("error", () => {});
   try {
     await verify();
@@ -250,10 +285,12 @@ async function secure(
     throw handshakeError(cause, own, usage);
   }
   socket.encrypted = true;
-  // A peer judges our certificate after our side of the handshake has ended, and then just leaves.
+  // The peer verifies this node's certificate after this side of the handshake has finished, and
+  // closes the connection without an explanation if it rejects the certificate. So check the
+  // certificate here too, and keep any problem as the likely explanation for such a close.
   const problem = usage === "serverAuth" ? ownProblem(own, usage) : await diallerProblem(own);
   if (problem !== undefined) {
-    socket.explainSilence = (cause): Error =>
+    socket.explainEarlyClose = (cause): Error =>
       new OwnCertificateError(
         "the peer closed the connection after the TLS handshake, as it does when it refuses a " +
           `certificate; on this node, ${problem}`,
@@ -263,24 +300,30 @@ async function secure(
   socket.attach(session);
 }
 
-function ownProblem({ chain, authorities }: Loaded, usage: Usage): string | undefined {
+/** Returns a defect of this node's own certificates for which every peer would reject them. */
+function ownProblem({ chain, authorities }: LoadedCredentials, usage: Usage): string | undefined {
   return chain.length === 0 ? undefined : inherentProblem(chain, authorities, usage);
 }
 
-/** The likely reason for a refusal, since a peer usually trusts the authorities that we do. */
-async function diallerProblem({ chain, authorities }: Loaded): Promise<string | undefined> {
+/**
+ * Returns the likely reason why an acceptor would reject this node's certificate, if there is one.
+ * It assumes that the acceptor trusts the same authorities as this node, as is usual in a cluster.
+ */
+async function diallerProblem(
+  { chain, authorities }: LoadedCredentials,
+): Promise<string | undefined> {
   if (chain.length === 0) {
     return "there is no tls.cert, which a peer needs unless it has mutual: false";
   }
-  return (await judgeChain(chain, authorities, "clientAuth")).problem;
+  return (await validateChain(chain, authorities, "clientAuth")).problem;
 }
 
-function note(own: Loaded, usage: Usage): string {
+function ownProblemSuffix(own: LoadedCredentials, usage: Usage): string {
   const problem = ownProblem(own, usage);
   return problem === undefined ? "" : `; on this node, ${problem}`;
 }
 
-function handshakeError(cause: unknown, own: Loaded, usage: Usage): Error {
-  const hints = handshakeHint(codeOf(cause)) + note(own, usage);
+function handshakeError(cause: unknown, own: LoadedCredentials, usage: Usage): Error {
+  const hints = handshakeHint(codeOf(cause)) + ownProblemSuffix(own, usage);
   return wrapError(`the TLS handshake failed: ${messageOf(cause)}${hints}`, cause);
 }

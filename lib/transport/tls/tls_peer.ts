@@ -1,4 +1,5 @@
-// Decides whether the other end of a finished TLS handshake is trusted, and who it is.
+// Verifies the peer after a TLS handshake has finished: decides whether its certificate is trusted,
+// and extracts its identity for the application.
 
 import tls from "node:tls";
 import { canonicalHost, isIp } from "../../base/endpoint.ts";
@@ -7,10 +8,11 @@ import type { Certificate, Usage } from "./certificate.ts";
 import type { PeerCertificate } from "../transport.ts";
 import { peerChain } from "./peer_chain.ts";
 import { pathLimit } from "./tls_runtime.ts";
-import { judgeChain } from "./trust.ts";
+import { validateChain } from "./trust.ts";
 
 function describe({ x509, subject }: Certificate): PeerCertificate {
-  // A name that holds a comma or a quote is written as a JSON string.
+  // `subjectAltName` is text such as `DNS:a, IP Address:10.0.0.1`. A name that contains a comma or
+  // a quote appears in it as a JSON string.
   const entries = [
     ...(x509.subjectAltName ?? "").matchAll(/(?:^|, )([^:]+):("(?:[^"\\]|\\.)*"|[^,]*)/g),
   ];
@@ -28,8 +30,9 @@ function describe({ x509, subject }: Certificate): PeerCertificate {
 }
 
 /**
- * The peer's certificate. It throws unless both our check and the runtime's trust it for `usage`,
- * and it names `hostname`, if that is given.
+ * Verifies the peer's certificate and returns its details. Throws unless both this library's
+ * validation and the runtime's own trust the certificate for `usage`. If `hostname` is given, the
+ * certificate must also be issued for that host.
  */
 export async function verifyPeer(
   session: tls.TLSSocket,
@@ -42,7 +45,7 @@ export async function verifyPeer(
     throw new Error("the peer showed no certificate, which this node requires");
   }
   const name = hostname === undefined || isIp(hostname) ? undefined : hostname.replace(/\.$/, "");
-  const verdict = await judgeChain(chain, authorities, usage, name);
+  const verdict = await validateChain(chain, authorities, usage, name);
   if (verdict.problem !== undefined) throw new Error(`the peer is not trusted: ${verdict.problem}`);
   if (session.authorized !== true) {
     const code = printable(`${session.authorizationError}`);
@@ -57,14 +60,19 @@ export async function verifyPeer(
   return certificate;
 }
 
-/** Throws unless the certificate names the host. Node 22 takes an IPv6 address for a host name. */
+/**
+ * Throws unless the certificate is issued for `host`. IP addresses are compared here instead of by
+ * `tls.checkServerIdentity`, because on Node 22 that function mistakes an IPv6 address for a host
+ * name.
+ */
 function checkHost(
   host: string,
   { x509, subject }: Certificate,
   { ipAddresses }: PeerCertificate,
 ): void {
   if (!isIp(host)) {
-    // Deno misreads a common name in a BMPString.
+    // Pass the common names that this library parsed, because Deno decodes a common name wrongly if
+    // it is a BMPString (UTF-16).
     const CN = subject.commonNames.length > 1 ? subject.commonNames : subject.commonNames[0];
     const named = { subjectaltname: x509.subjectAltName, subject: { CN } } as tls.PeerCertificate;
     const mismatch = tls.checkServerIdentity(host, named);

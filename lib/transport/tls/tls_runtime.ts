@@ -1,4 +1,6 @@
-// Where the runtimes' TLS differs. docs/runtimes.md lists these for users.
+// The certificate features that each runtime's TLS does not support. docs/runtimes.md lists them
+// for users. Each `...Limit` function returns the text for an error message if the current runtime
+// lacks a feature that a certificate uses, and `undefined` otherwise.
 
 import { sameBytes } from "../../base/bytes.ts";
 import { RUNTIME, type Runtime, RUNTIME_VERSION } from "../../base/runtime.ts";
@@ -6,12 +8,13 @@ import { about, type Certificate } from "./certificate.ts";
 import { NameKind } from "./names.ts";
 
 /**
- * The oldest versions that are known to make a peer prove that it holds its certificate's key,
- * which only the runtime can check. Older ones of Deno did not even ask for the certificate.
+ * The oldest version of each runtime that is known to verify that a peer holds the private key of
+ * its certificate. Only the runtime can check that. Older versions of Deno did not even request a
+ * client certificate.
  */
 const OLDEST: Readonly<Record<Runtime, string>> = { deno: "2.9.6", node: "22.0.0", bun: "1.5.0" };
 
-/** Throws on a runtime whose TLS cannot be relied on. */
+/** Throws if the runtime is too old for its TLS to be relied on to authenticate peers. */
 export function checkTlsRuntime(runtime: Runtime = RUNTIME, version = RUNTIME_VERSION): void {
   const [actual, oldest] = [version, OLDEST[runtime]].map((text) => text.split(".", 3));
   const order = oldest.map((part, i) => parseInt(actual[i]) - parseInt(part)).find(Boolean) ?? 0;
@@ -24,13 +27,16 @@ export function checkTlsRuntime(runtime: Runtime = RUNTIME, version = RUNTIME_VE
   );
 }
 
+/** The key types that all three runtimes support. */
 const COMMON_KEYS = ["RSA", "P-256", "P-384", "P-521", "Ed25519"];
+/** The signature hashes that all three runtimes support. */
 const COMMON_HASHES = ["SHA-256", "SHA-384", "SHA-512"];
 const ED25519 = "1.3.101.112";
 
-/** Node checks a signature by these keys, but shakes no hands with one. */
-const ISSUER_KEYS = ["Ed448", "P-224", "secp256k1"];
+/** The key types that Node supports in an issuer's certificate, but not in a node's own. */
+const ISSUER_ONLY_KEYS = ["Ed448", "P-224", "secp256k1"];
 
+/** The only extensions that Deno allows to be critical in a leaf or an intermediate certificate. */
 const DENO_CRITICAL = [
   "basicConstraints",
   "crlDistributionPoints",
@@ -40,6 +46,7 @@ const DENO_CRITICAL = [
   "subjectAltName",
 ];
 const DENO_MAX_INTERMEDIATES = 6;
+/** The kinds of name constraint that Deno cannot check, with their wording for error messages. */
 const DENO_UNCHECKED_NAMES: ReadonlyMap<number, string> = new Map([
   [NameKind.URI, "URIs"],
   [NameKind.EMAIL, "email addresses"],
@@ -50,23 +57,26 @@ function limit(certificate: Certificate, feature: string): string {
   return about(certificate, `${feature}, which ${RUNTIME} does not support`);
 }
 
-/** Why this runtime cannot use the key of a node's certificate, or else of an issuer's. */
-export function keyLimit(certificate: Certificate, isNode: boolean): string | undefined {
+/**
+ * Says why this runtime cannot use a certificate's key, if it cannot. `isLeaf` is true for a node's
+ * own certificate, and false for an issuer's.
+ */
+export function keyLimit(certificate: Certificate, isLeaf: boolean): string | undefined {
   const { keyType } = certificate;
   const usable = RUNTIME === "node"
-    ? !isNode || !ISSUER_KEYS.includes(keyType)
+    ? !isLeaf || !ISSUER_ONLY_KEYS.includes(keyType)
     : COMMON_KEYS.includes(keyType);
   return usable ? undefined : limit(certificate, `has a key of type ${keyType}`);
 }
 
-/** Why this runtime cannot read a leaf or an intermediate. */
+/** Says which critical extension of a leaf or an intermediate this runtime rejects, if any. */
 export function extensionLimit(certificate: Certificate): string | undefined {
   const name = certificate.critical.find((name) => !DENO_CRITICAL.includes(name));
   if (RUNTIME !== "deno" || name === undefined) return undefined;
   return limit(certificate, `has a critical ${name} extension`);
 }
 
-/** Why this runtime cannot check the signature that `issuer` has put on a certificate. */
+/** Says why this runtime cannot verify the signature of `issuer` on `certificate`, if it cannot. */
 export function signatureLimit(certificate: Certificate, issuer: Certificate): string | undefined {
   const problem = keyLimit(issuer, false);
   if (problem !== undefined || RUNTIME === "node") return problem;
@@ -90,8 +100,9 @@ function denoLimit(certificate: Certificate, issuer: Certificate): string | unde
 }
 
 /**
- * What this runtime is known not to support in a path, from the leaf to the one in `ca`. It is asked
- * only once the runtime has refused, so a later version that supports more is not overruled.
+ * Says what this runtime is known not to support in a certificate path, which runs from the leaf to
+ * a certificate in `ca`. It is called only to explain a rejection by the runtime, so it never
+ * rejects a path that a newer version of the runtime accepts.
  */
 export function pathLimit(path: readonly Certificate[]): string | undefined {
   const deno = RUNTIME === "deno";
@@ -105,7 +116,11 @@ export function pathLimit(path: readonly Certificate[]): string | undefined {
   ).find(Boolean);
 }
 
-/** What the code of a runtime's error means, when it ends the handshake before we have seen the certificate. */
+/**
+ * Returns an explanation to append to a handshake error, or "" if there is none. It is for error
+ * codes with which the runtime aborts the handshake before this library can inspect the peer's
+ * certificate.
+ */
 export function handshakeHint(code: string | undefined): string {
   if (code === "ERR_SSL_KEY_USAGE_BIT_INCORRECT") {
     return "; the peer's certificate lacks digitalSignature in its key usage";

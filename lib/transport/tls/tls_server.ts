@@ -1,38 +1,55 @@
-// Makes a `node:tls` server behave alike on every runtime. No option does that, so this changes the
-// server's private context.
+// Creates a `node:tls` server that behaves the same on every runtime. Two differences have no
+// public option, so this file corrects them in the server's private secure context:
+// - Node's server ignores `allowPartialTrustChain`, and so would not trust an intermediate
+//   authority in `ca` without its root.
+// - Deno's server sends all of `ca` to the peer as part of its own chain.
 
 import { Duplex } from "node:stream";
 import tls from "node:tls";
 import { RUNTIME } from "../../base/runtime.ts";
-import type { Loaded } from "./credentials.ts";
+import type { LoadedCredentials } from "./credentials.ts";
 
-/** Where a server keeps its credentials. Only Node has the method, and only Deno has `ca`. */
+/**
+ * The private field in which a server keeps its secure context. Only Node's context has
+ * `setAllowPartialTrustChain`, and only Deno's has `ca`.
+ */
 interface ServerInternals {
   readonly _sharedCreds?: { context?: { ca?: unknown; setAllowPartialTrustChain?(): void } };
 }
 
-/** What {@link sendsWholeCa} has found. It is the same for every server of the process. */
+/** The cached result of {@link sendsWholeCa}, which is the same for every server in the process. */
 let wholeCaIsSent: boolean | undefined;
 
 /**
- * A server for one connection. It sends its own certificates and their intermediates, and not the rest
- * of `ca`, which could pass the peer's limits on the length and the size of a chain.
+ * Creates a TLS server for one connection. It sends this node's certificate and that certificate's
+ * intermediates. It does not send the rest of `ca`, which could exceed the peer's limits on the
+ * length and the size of a chain.
  */
-export function createServer({ pem, ownIssuers }: Loaded, options: tls.TlsOptions): tls.Server {
+export function createServer(
+  { pem, ownIssuers }: LoadedCredentials,
+  options: tls.TlsOptions,
+): tls.Server {
   const server = tls.createServer({ ...pem, cert: pem.cert + ownIssuers, ...options });
   const context = (server as ServerInternals)._sharedCreds?.context;
-  // Node's server drops `allowPartialTrustChain`. If this method is ever gone, it only trusts less.
+  // Node's server ignores the option `allowPartialTrustChain`, so set it on the context. If a later
+  // Node removes this method, the server trusts fewer chains, which is safe.
   context?.setAllowPartialTrustChain?.();
   if (RUNTIME === "deno" && (wholeCaIsSent ??= sendsWholeCa(pem))) {
-    // Deno reads `ca` first for the chain that it sends, and then for the authorities that it trusts.
+    // Deno converts `ca` to a string twice: first for the chain that it sends, and then for the
+    // authorities that it trusts. This object is empty the first time, and the real `ca`
+    // afterwards.
     let reads = 0;
     context!.ca = { toString: (): string => reads++ === 0 ? "" : pem.ca };
   }
   return server;
 }
 
-/** Whether a server reads `ca` though it asks for no certificate, which it does only to send it. */
-function sendsWholeCa(pem: Loaded["pem"]): boolean {
+/**
+ * Detects whether this version of Deno sends `ca` to peers. It starts a handshake on a dummy
+ * stream, with a server that requests no client certificate. Such a server has no reason to read
+ * `ca` except to send it.
+ */
+function sendsWholeCa(pem: LoadedCredentials["pem"]): boolean {
   const server = tls.createServer(pem).on("tlsClientError", () => {});
   const context = (server as ServerInternals)._sharedCreds?.context;
   if (context === undefined) return false;

@@ -1,5 +1,10 @@
-// Our own check of a chain, made as well as the runtime's. Deno and Bun each accept some that
-// OpenSSL refuses, and no runtime says what was wrong.
+// This library's own validation of a certificate chain, which runs in addition to the runtime's. It
+// is needed because Deno and Bun each accept some chains that OpenSSL rejects, and because no
+// runtime says clearly what was wrong with a chain. docs/security.md lists the rules.
+//
+// A "leaf" is a node's own certificate. Each `...Problem` function returns the text for an error
+// message, or `undefined` if it finds nothing wrong. A `trusted` argument says that the certificate
+// is itself in `ca`.
 
 import { sameBytes } from "../../base/bytes.ts";
 import { printable } from "../../base/text.ts";
@@ -15,17 +20,19 @@ import { isSignedBy } from "./signature.ts";
 import { signatureLimit } from "./tls_runtime.ts";
 
 /**
- * The most certificates that a peer may show besides those in `ca`. The limit bounds the work that
- * a stranger can cause.
+ * The most certificates that a peer may present, not counting those in `ca`. The limit bounds the
+ * signature checks that an unauthenticated peer can cause.
  */
 export const MAX_CHAIN_LENGTH = 10;
 
 const MIN_RSA_BITS = 2048;
 
-/** A common name of this form is held to constraints on host names. */
+/** A common name of this form is treated as a host name, so DNS name constraints apply to it. */
 const HOST_NAME = /^[\w-]+(\.[\w-]+)+$/;
 
-/** The certificates from a leaf to one in `ca`, or why there is no such path. */
+/**
+ * The result of validation: the path from the leaf to a certificate in `ca`, or why there is none.
+ */
 export type Verdict =
   | { readonly path: readonly Certificate[]; readonly problem?: undefined }
   | { readonly problem: string };
@@ -34,7 +41,7 @@ function isAmong({ x509 }: Certificate, others: readonly Certificate[]): boolean
   return others.some((other) => sameBytes(other.x509.raw, x509.raw));
 }
 
-/** What is wrong with a certificate's dates, if anything. */
+/** Reports a certificate that has expired or is not yet valid. */
 export function dateProblem(certificate: Certificate): string | undefined {
   const { validFrom, validTo } = certificate.x509;
   if (Date.parse(validTo) < Date.now()) return about(certificate, `expired on ${validTo}`);
@@ -52,10 +59,14 @@ function versionProblem(certificate: Certificate): string | undefined {
   );
 }
 
-/** What is wrong with any certificate of a path, whoever signed it. */
-function flaw(certificate: Certificate, usage: Usage, trusted = false): string | undefined {
+/** Applies the checks that every certificate in a path must pass, whether leaf or issuer. */
+function certificateProblem(
+  certificate: Certificate,
+  usage: Usage,
+  trusted = false,
+): string | undefined {
   const { signature: { hash }, keyBits = Infinity, usages, critical } = certificate;
-  // Nothing rests on the signature of a certificate that is itself in `ca`.
+  // A certificate that is in `ca` is trusted directly, so its own signature does not matter.
   if ((hash === "MD5" || hash === "SHA-1") && !trusted) {
     return about(certificate, `is signed with ${hash}, which is broken; use SHA-256`);
   }
@@ -79,7 +90,7 @@ function flaw(certificate: Certificate, usage: Usage, trusted = false): string |
 }
 
 function leafProblem(leaf: Certificate, usage: Usage, trusted: boolean): string | undefined {
-  const problem = versionProblem(leaf) ?? flaw(leaf, usage, trusted);
+  const problem = versionProblem(leaf) ?? certificateProblem(leaf, usage, trusted);
   if (problem !== undefined) return problem;
   if (leaf.isAuthority && !trusted) {
     return about(
@@ -93,19 +104,24 @@ function leafProblem(leaf: Certificate, usage: Usage, trusted: boolean): string 
   }
 }
 
-/** Why `issuer` may not vouch for `path`, which leads from a leaf up to the one that it signed. */
+/**
+ * Checks that `issuer` is allowed to issue the last certificate of `path`. `path` runs from the
+ * leaf up to that certificate.
+ */
 function issuerProblem(
   issuer: Certificate,
   path: readonly Certificate[],
   trusted: boolean,
 ): string | undefined {
   const { isAuthority, signs, version, pathLength, ids } = issuer;
-  // A root may say it by its key usage alone, and one older than version 3 cannot say it.
+  // A certificate in `ca` counts as an authority without `basicConstraints` in two cases: it has a
+  // `keyUsage` extension, or it is a root older than X.509 version 3, which has no extensions.
   const implied = trusted && (signs !== undefined || version < 3 && namesAsIssuer(issuer, issuer));
   if (!(isAuthority ?? implied) || signs?.certificates === false) {
     return about(issuer, "signed another, but is not an authority's (CA:TRUE, keyCertSign)");
   }
-  // One that gives an authority a new key under the same name does not count (RFC 5280, 4.2.1.9).
+  // A self-issued certificate, with which an authority changes its key and keeps its name, does not
+  // count towards the path length (RFC 5280, 4.2.1.9).
   const below = path.slice(1).filter((one) => !namesAsIssuer(one, one)).length;
   if (below > pathLength) {
     return about(issuer, `allows ${pathLength} authorities below it, and has ${below}`);
@@ -116,10 +132,13 @@ function issuerProblem(
   }
 }
 
-/** The names that a certificate may be taken for. A leaf's common name stands in for host names. */
+/**
+ * Returns the names in a certificate to which name constraints apply. If a leaf has no DNS names,
+ * its common name is used as a host name, as it is in host name verification.
+ */
 function namesOf({ subject, alternativeNames }: Certificate, isLeaf: boolean): GeneralName[] {
-  const standsIn = isLeaf && !alternativeNames.some(({ kind }) => kind === NameKind.DNS);
-  const hosts = standsIn ? subject.commonNames.filter((name) => HOST_NAME.test(name)) : [];
+  const usesCommonName = isLeaf && !alternativeNames.some(({ kind }) => kind === NameKind.DNS);
+  const hosts = usesCommonName ? subject.commonNames.filter((name) => HOST_NAME.test(name)) : [];
   return [
     ...alternativeNames,
     ...hosts.map((text) => ({ kind: NameKind.DNS, text })),
@@ -135,7 +154,8 @@ function constraintProblem(
   if (constraints === undefined) return undefined;
   for (const [depth, certificate] of path.entries()) {
     const names = namesOf(certificate, depth === 0);
-    // A wildcard or a name of one label may match a host that the constraints forbid.
+    // The dialled host is checked too. A wildcard, or a common name with no dot, can pass the
+    // constraints and still match a host that they forbid.
     if (depth === 0 && hostname) names.push({ kind: NameKind.DNS, text: hostname });
     const text = names.find((name) => forbids(constraints, name))?.text;
     if (text === undefined) continue;
@@ -143,7 +163,9 @@ function constraintProblem(
   }
 }
 
-/** Looks for a path of sound signatures from the leaf to an authority. */
+/**
+ * Searches for a path of valid certificates and signatures from the leaf to one of `authorities`.
+ */
 async function findPath(
   [leaf, ...intermediates]: readonly Certificate[],
   authorities: readonly Certificate[],
@@ -151,7 +173,7 @@ async function findPath(
   hostname: string | undefined,
 ): Promise<Verdict> {
   let problem: string | undefined;
-  // Breadth first, so that each certificate is reached once, and by its shortest path.
+  // The search is breadth-first, so each certificate is visited once, by its shortest path.
   const paths = new Map([[leaf, [leaf]]]);
   for (const [certificate, path] of paths) {
     for (const issuer of [...authorities, ...intermediates]) {
@@ -161,7 +183,8 @@ async function findPath(
         continue;
       }
       const trusted = authorities.includes(issuer);
-      const found = issuerProblem(issuer, path, trusted) ?? flaw(issuer, usage, trusted) ??
+      const found = issuerProblem(issuer, path, trusted) ??
+        certificateProblem(issuer, usage, trusted) ??
         constraintProblem(issuer, path, hostname);
       if (found !== undefined) problem ??= found;
       else if (trusted) return { path: [...path, issuer] };
@@ -169,17 +192,20 @@ async function findPath(
     }
   }
   const last = [...paths.keys()].at(-1)!;
-  const isNamesake = authorities.some((authority) => namesAsIssuer(last, authority));
+  const hasSameName = authorities.some((authority) => namesAsIssuer(last, authority));
   problem ??= about(
     last,
     `is from ${printable(last.issuer.text)}, and no authority in tls.ca signed it` +
-      (isNamesake ? " (the one of that name has another key)" : ""),
+      (hasSameName ? " (the one of that name has another key)" : ""),
   );
   return { problem };
 }
 
-/** Whether a chain, leaf first, can be trusted for `usage`. `hostname` is the name that was dialled. */
-export async function judgeChain(
+/**
+ * Validates a chain, given with its leaf first, for `usage`. `hostname` is the name that was
+ * dialled, if any, and is checked against the name constraints of the issuers.
+ */
+export async function validateChain(
   [leaf, ...rest]: readonly Certificate[],
   authorities: readonly Certificate[],
   usage: Usage,
@@ -187,7 +213,8 @@ export async function judgeChain(
 ): Promise<Verdict> {
   const trusted = isAmong(leaf, authorities);
   const intermediates = rest.filter((certificate) => !isAmong(certificate, authorities));
-  // Even one of version 1 that no path needs would turn Deno's own check off.
+  // Every intermediate must be of version 3, even one that no path uses, because a version 1
+  // certificate anywhere in the chain makes Deno skip its own validation.
   const problem = leafProblem(leaf, usage, trusted) ??
     intermediates.map(versionProblem).find(Boolean);
   if (problem !== undefined) return { problem };
@@ -195,7 +222,10 @@ export async function judgeChain(
   return await findPath([leaf, ...intermediates], authorities, usage, hostname);
 }
 
-/** Why no peer would trust a chain for `usage`, whatever its authorities. */
+/**
+ * Returns a defect for which any peer would reject a chain for `usage`, whichever authorities that
+ * peer trusts.
+ */
 export function inherentProblem(
   [leaf, ...rest]: readonly Certificate[],
   authorities: readonly Certificate[],
@@ -203,5 +233,6 @@ export function inherentProblem(
 ): string | undefined {
   return leafProblem(leaf, usage, isAmong(leaf, authorities)) ??
     rest.filter((certificate) => !namesAsIssuer(certificate, certificate))
-      .map((certificate) => versionProblem(certificate) ?? flaw(certificate, usage)).find(Boolean);
+      .map((certificate) => versionProblem(certificate) ?? certificateProblem(certificate, usage))
+      .find(Boolean);
 }
