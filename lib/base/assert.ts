@@ -3,7 +3,7 @@
 // Bad input from a peer or from the application is never a broken invariant: it gets an ordinary
 // error.
 
-/** Told of each invariant that is found broken. Checks are off while there is no listener. */
+/** Called with each broken invariant. The checks are off while this is unset. */
 let onBroken: ((error: Error) => void) | undefined;
 
 /**

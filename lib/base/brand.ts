@@ -1,39 +1,45 @@
-// A process may hold several realms, as under Jest, and several copies of this package. So a value
-// is recognised by what it is, and an object of ours by a symbol that the copies share.
+// Type checks that work where `instanceof` does not. A process may contain several JavaScript
+// realms, each with its own `Error` and `Promise` classes, as under Jest. It may also contain
+// several copies of this package. So built-in values are recognised by their internal type, and
+// instances of this library's classes by a "brand": a global symbol that all copies share.
 
 import { types } from "node:util";
 
-/** The symbol that every copy of the package has for `name`. */
+/** Returns the global symbol for `name`, which is the same in every copy of this package. */
 export function sharedSymbol(name: string): symbol {
   return Symbol.for(`@internode/messaging ${name}`);
 }
 
-/** Makes `instanceof Class` true of the instances of every copy's class of this name. */
+/**
+ * Makes `value instanceof Class` true for instances of the class branded `name` in any copy of this
+ * package.
+ */
 export function brand(Class: { readonly prototype: object }, name: string): void {
   const mark = sharedSymbol(name);
   Object.defineProperty(Class.prototype, mark, { value: true });
   Object.defineProperty(Class, Symbol.hasInstance, {
     value(this: unknown, value: unknown): boolean {
-      // A subclass inherits this method, and not every branded object is one of its own.
+      // A subclass inherits this method. It must use the ordinary prototype check, or every branded
+      // object would count as an instance of the subclass.
       if (this !== Class) return Function.prototype[Symbol.hasInstance].call(this, value);
       return typeof value === "object" && value !== null && mark in value;
     },
   });
 }
 
-/** Whether a value is an `Error`, of this realm or another. */
+/** Whether a value is an `Error`, from any realm. */
 export function isError(value: unknown): value is Error {
   return value instanceof Error ||
     /^\[object (Error|DOMException)]$/.test(Object.prototype.toString.call(value));
 }
 
-/** Whether a value is a `Promise`, of this realm or another. */
+/** Whether a value is a native `Promise`, from any realm. */
 export function isPromise(value: unknown): value is Promise<unknown> {
-  // The first test spares nearly every value a call into the runtime.
+  // Testing for `then` first avoids the slower call into the runtime for nearly every value.
   return (value as Promise<unknown> | undefined)?.then !== undefined && types.isPromise(value);
 }
 
-/** Whether a value is an `AbortSignal`, the runtime's or one such as jsdom's. */
+/** Whether a value is an `AbortSignal`: either the runtime's own, or a polyfill such as jsdom's. */
 export function isSignal(value: unknown): value is AbortSignal {
   return value instanceof AbortSignal ||
     Object.prototype.toString.call(value) === "[object AbortSignal]";

@@ -1,41 +1,49 @@
 import { Buffer } from "node:buffer";
+import { assertInvariant, assertionsEnabled } from "./assert.ts";
 import { type Bytes, free } from "./bytes.ts";
 import { RUNTIME } from "./runtime.ts";
 import type { Timer, Timers } from "./timers.ts";
 
-/** The most that free buffers may hold together. */
+/** The maximum total size of the unused buffers that one pool keeps. */
 const MAX_FREE_BYTES = 64 << 20;
 
-/** Free buffers are let go once none has been taken for this long. */
+/** The pool frees its unused buffers after a period of this length in which no buffer was taken. */
 const IDLE_MS = 10_000;
 
-/** The most garbage that `fresh` makes for one buffer. */
+/** The upper limit on the ballast (deliberate garbage) that one call of `fresh` allocates. */
 const MAX_BALLAST_BYTES = 2 << 20;
 
-/** The block whose freeing tells glibc how much to keep mapped. */
-const MAPPED_BYTES = 16 << 20;
-/** The allocator is the process's, so it is primed once for all pools. */
+/** The size of the block that `#prime` allocates and frees in order to tune glibc's allocator. */
+const PRIMING_BYTES = 16 << 20;
+/** Whether `#prime` has run. All pools in a process share one allocator, so once is enough. */
 let primed = false;
 
-/** Rounds a size up by at most an eighth, so that buffers for similar sizes are alike. */
-function classOf(size: number): number {
+/**
+ * Rounds a size up to its size class, which adds at most an eighth. Messages of similar sizes can
+ * then reuse each other's buffers.
+ */
+function sizeClassOf(size: number): number {
   const step = 2 ** Math.max(0, 28 - Math.clz32(size));
   return Math.ceil(size / step) * step;
 }
 
 /**
- * Buffers for large messages. A new one costs more than the rest of its message's way: the system
- * has to find and clear its pages, and the collector runs the more often for it.
+ * Reuses the buffers of large messages. Allocating a large buffer costs more than all the other
+ * work on its message: the operating system has to find and zero the pages, and the garbage
+ * collector runs more often.
  */
 export class BufferPool {
   readonly #timers: Timers;
-  /** By size. */
+  /** The unused buffers, keyed by their size in bytes. */
   readonly #free = new Map<number, Bytes[]>();
   #freeBytes = 0;
   #maxFreeBytes = MAX_FREE_BYTES;
+  /** Whether `take` has been called since the last idle check. */
   #used = false;
   #timer: Timer | undefined;
-  /** Held for a moment, so that the compiler cannot leave it out. */
+  /**
+   * `fresh` stores its ballast here briefly, so that the JIT cannot optimise the allocation away.
+   */
   #ballast: unknown;
 
   constructor(timers: Timers) {
@@ -43,22 +51,29 @@ export class BufferPool {
   }
 
   /**
-   * A new buffer that will not come back. The caller must overwrite all of it before anyone sees it.
+   * Allocates a buffer that will never be returned to the pool. The memory is not zeroed, so the
+   * caller must overwrite all of it before exposing it.
    *
-   * V8 counts one as a few bytes, so tens of megabytes would
-   * pile up until a full collection, and glibc would then unmap them all, to be faulted in again.
+   * V8 counts such a buffer as only a few bytes of heap. Left alone, tens of megabytes of dead
+   * buffers would pile up until a full collection. glibc would then unmap them all, and the next
+   * buffers would pay for page faults again. So this method also allocates ballast.
    */
   fresh(size: number): Bytes {
     this.#prime();
-    // Garbage in proportion brings the cheap collection of young objects forward. Only V8 gains.
+    // The ballast is garbage on the heap, in proportion to the buffer's size. It makes V8 run its
+    // cheap young-generation collection sooner. Bun does not use V8, and gains nothing.
     if (RUNTIME !== "bun") this.#ballast = new Array(Math.min(size / 2, MAX_BALLAST_BYTES) >> 3);
     this.#ballast = undefined;
     return new Uint8Array(Buffer.allocUnsafeSlow(size).buffer);
   }
 
-  /** The caller must overwrite all of it before anyone sees it. The rest of its buffer is zeros. */
+  /**
+   * Returns a view of `size` bytes, reusing a buffer if possible. The view may contain old data, so
+   * the caller must overwrite all of it before exposing it. The part of the underlying buffer
+   * beyond the view is zeroed.
+   */
   take(size: number): Bytes {
-    const capacity = classOf(size);
+    const capacity = sizeClassOf(size);
     const old = this.#free.get(capacity)?.pop();
     this.#used = true;
     this.#prime();
@@ -68,15 +83,19 @@ export class BufferPool {
     return new Uint8Array(old.buffer, 0, size);
   }
 
-  /** Detaches the buffer, which empties every view of it, and keeps its memory if there is room. */
+  /**
+   * Returns a buffer to the pool, which keeps the memory if it has room. The buffer is detached, so
+   * any view that the application still has becomes empty instead of showing a later message.
+   */
   give(bytes: Bytes): void {
     const { buffer } = bytes;
     if (!buffer.detached) this.#keep(this.#hasRoom(buffer) ? buffer.transfer() : buffer);
   }
 
   /**
-   * Like `give`, for a buffer that the application has never seen. It is not detached, because the
-   * collector counts each transfer as a new allocation, and runs the more often.
+   * Like `give`, but for a buffer that the application has never seen, which therefore need not be
+   * detached. Detaching has a cost: the garbage collector counts each transfer as a new allocation,
+   * and runs more often.
    */
   giveUnseen({ buffer }: Bytes): void {
     this.#keep(buffer);
@@ -88,13 +107,17 @@ export class BufferPool {
 
   #keep(buffer: ArrayBuffer): void {
     const view = new Uint8Array(buffer);
+    if (assertionsEnabled()) {
+      const pooled = this.#free.get(view.length)?.some((other) => other.buffer === buffer);
+      assertInvariant(!pooled, "a buffer is returned to its pool only once");
+    }
     if (!this.#hasRoom(buffer)) return free(view);
     if (!this.#free.get(view.length)?.push(view)) this.#free.set(view.length, [view]);
     this.#freeBytes += view.length;
     this.#timer ??= this.#timers.after(IDLE_MS, () => this.#trim());
   }
 
-  /** From now on it keeps nothing. */
+  /** Frees all unused buffers. Buffers that are returned later are freed at once. */
   close(): void {
     this.#maxFreeBytes = 0;
     this.#clear();
@@ -106,9 +129,12 @@ export class BufferPool {
     this.#freeBytes = 0;
   }
 
-  /** Once glibc has freed a block of this size, it keeps up to twice as much for reuse, TLS's included. */
+  /**
+   * Allocates and frees one large block. glibc reacts by keeping up to twice that much freed memory
+   * mapped for reuse, which also speeds up the allocations that TLS makes.
+   */
   #prime(): void {
-    if (!primed) free(new Uint8Array(MAPPED_BYTES));
+    if (!primed) free(new Uint8Array(PRIMING_BYTES));
     primed = true;
   }
 

@@ -1,30 +1,34 @@
 import { DeadlineQueue, UNQUEUED } from "./deadline_queue.ts";
 import type { Endpoint } from "./endpoint.ts";
 
-/** One request that awaits its reply. */
+/** An entry of {@link RequestCallbacks}: one request that awaits its reply. */
 export interface CallbackEntry<T> {
-  /** The request's id. */
+  /** The request's message id, which its reply repeats. */
   readonly id: number | bigint;
-  /** The peer that was asked. */
+  /** The peer that the request was sent to. */
   readonly peer: Endpoint;
-  /** When the request expires. */
+  /** The time at which the request expires, on the clock whose time is passed to `expire`. */
   readonly deadline: number;
-  /** What was registered. */
+  /** The value that was passed to `add`. */
   readonly callback: T;
-  /** A second address that may answer: the IP address behind a peer's name. */
+  /**
+   * A second address from which the reply is accepted. When `peer` is a host name, this is the IP
+   * address behind that name.
+   */
   alias: Endpoint | undefined;
 }
 
-// A class, because V8 learns to put a literal that often survives straight into its old space. There
-// each dead entry would keep its request and its reply alive until the next full collection.
-class Node<T> implements CallbackEntry<T> {
+// Entries are class instances on purpose. If objects from one object literal often survive a
+// collection, V8 starts to allocate them directly in its old generation. There, each dead entry
+// would keep its request and its reply alive until the next full collection.
+class BucketEntry<T> implements CallbackEntry<T> {
   readonly id: number | bigint;
   readonly peer: Endpoint;
   readonly deadline: number;
   readonly callback: T;
   alias: Endpoint | undefined = undefined;
   slot = UNQUEUED;
-  next: Node<T> | undefined = undefined;
+  next: BucketEntry<T> | undefined = undefined;
 
   constructor(id: number | bigint, peer: Endpoint, deadline: number, callback: T) {
     this.id = id;
@@ -34,16 +38,20 @@ class Node<T> implements CallbackEntry<T> {
   }
 }
 
-/** Whether an entry is still in its registry. */
+/**
+ * Whether an entry is still in its registry, meaning that it has been neither removed nor expired.
+ */
 export function isPending(entry: CallbackEntry<unknown>): boolean {
-  return (entry as Node<unknown>).slot !== UNQUEUED;
+  return (entry as BucketEntry<unknown>).slot !== UNQUEUED;
 }
 
+/** The initial size of the hash table. It must be a power of two, since ids are masked with it. */
 const MIN_BUCKETS = 256;
 
 /**
- * Requests that await replies, keyed by id and peer. Each entry comes out once: by a reply, by
- * `delete` or by expiry. The registry has no clock; the caller says what time it is.
+ * A registry of the requests that await replies, keyed by message id and peer. Each entry is
+ * removed exactly once: by `remove`, `delete` or `expire`. The registry has no clock or timer of
+ * its own, so its user passes in the current time.
  *
  * ```ts
  * import { RequestCallbacks } from "@internode/messaging";
@@ -55,71 +63,82 @@ const MIN_BUCKETS = 256;
  * ```
  */
 export class RequestCallbacks<T = unknown> {
-  // Ids are consecutive, so their low bits are a perfect hash. This is several times a Map's speed.
-  #buckets: (Node<T> | undefined)[] = new Array(MIN_BUCKETS).fill(undefined);
-  readonly #deadlines = new DeadlineQueue<Node<T>>();
+  // A hash table with chaining. Ids are consecutive, so their low bits are a perfect hash, which
+  // makes this table several times faster than a `Map`.
+  #buckets: (BucketEntry<T> | undefined)[] = new Array(MIN_BUCKETS).fill(undefined);
+  readonly #deadlines = new DeadlineQueue<BucketEntry<T>>();
 
-  /** How many requests await a reply. */
+  /** The number of requests that await a reply. */
   get size(): number {
     return this.#deadlines.size;
   }
 
-  /** No entry expires before this time. Call `expire` when it comes. */
+  /**
+   * A lower bound on the earliest deadline: no entry expires before this time. Call `expire` when
+   * the time is reached.
+   */
   get nextDeadline(): number {
     return this.#deadlines.bound;
   }
 
-  /** Registers a request. It throws if the same id to the same peer is pending. */
+  /**
+   * Registers a request. Throws if a request with the same id to the same peer is already pending.
+   */
   add(id: number | bigint, peer: Endpoint, deadline: number, callback: T): CallbackEntry<T> {
-    for (let node = this.#buckets[this.#bucketOf(id)]; node !== undefined; node = node.next) {
-      if (node.id === id && node.peer === peer) {
+    for (let item = this.#buckets[this.#bucketOf(id)]; item !== undefined; item = item.next) {
+      if (item.id === id && item.peer === peer) {
         throw new Error(`A request with the id ${id} already awaits a reply from ${peer}`);
       }
     }
     if (this.size >= this.#buckets.length) this.#resize(this.#buckets.length * 4);
-    const node = new Node(id, peer, deadline, callback);
-    this.#link(node);
-    this.#deadlines.add(node);
-    return node;
+    const item = new BucketEntry(id, peer, deadline, callback);
+    this.#link(item);
+    this.#deadlines.add(item);
+    return item;
   }
 
-  /** The entry that a reply with this id from this peer belongs to. */
+  /** Finds the entry that matches a reply with this id from this peer, without removing it. */
   get(id: number | bigint, from: Endpoint): CallbackEntry<T> | undefined {
-    let node = this.#buckets[this.#bucketOf(id)];
-    while (node !== undefined && (node.id !== id || node.peer !== from && node.alias !== from)) {
-      node = node.next;
+    let item = this.#buckets[this.#bucketOf(id)];
+    while (item !== undefined && (item.id !== id || item.peer !== from && item.alias !== from)) {
+      item = item.next;
     }
-    return node;
+    return item;
   }
 
-  /** Any entry that passes `test`. It may look at them all. */
+  /**
+   * Returns some entry for which `test` is true, if there is one. It may have to scan every entry.
+   */
   find(test: (entry: CallbackEntry<T>) => boolean): CallbackEntry<T> | undefined {
-    for (let node of this.#buckets) {
-      for (; node !== undefined; node = node.next) if (test(node)) return node;
+    for (let item of this.#buckets) {
+      for (; item !== undefined; item = item.next) if (test(item)) return item;
     }
   }
 
-  /** Like `get`, and removes the entry. */
+  /** Finds an entry as `get` does, and removes it. */
   remove(id: number | bigint, from: Endpoint): CallbackEntry<T> | undefined {
     const entry = this.get(id, from);
     if (entry !== undefined) this.delete(entry);
     return entry;
   }
 
-  /** Removes an entry. Returns false if it had come out already. */
+  /** Removes an entry. Returns false if the entry had already been removed or had expired. */
   delete(entry: CallbackEntry<T>): boolean {
-    const node = entry as Node<T>;
-    if (node.slot === UNQUEUED) return false;
-    this.#deadlines.remove(node);
-    this.#unlink(node);
+    const item = entry as BucketEntry<T>;
+    if (item.slot === UNQUEUED) return false;
+    this.#deadlines.remove(item);
+    this.#unlink(item);
     return true;
   }
 
-  /** Removes each entry that is due at `now`, earliest first, and passes it to `onExpired`. */
+  /**
+   * Removes each entry whose deadline is at or before `now`, earliest first, and passes it to
+   * `onExpired`.
+   */
   expire(now: number, onExpired: (entry: CallbackEntry<T>) => void): void {
-    for (let node; (node = this.#deadlines.takeDue(now)) !== undefined;) {
-      this.#unlink(node);
-      onExpired(node);
+    for (let item; (item = this.#deadlines.takeDue(now)) !== undefined;) {
+      this.#unlink(item);
+      onExpired(item);
     }
     if (this.size === 0 && this.#buckets.length > MIN_BUCKETS) this.#resize(MIN_BUCKETS);
   }
@@ -128,31 +147,31 @@ export class RequestCallbacks<T = unknown> {
     return (typeof id === "number" ? id : Number(id & 0xffffffn)) & this.#buckets.length - 1;
   }
 
-  #link(node: Node<T>): void {
-    const bucket = this.#bucketOf(node.id);
-    node.next = this.#buckets[bucket];
-    this.#buckets[bucket] = node;
+  #link(item: BucketEntry<T>): void {
+    const bucket = this.#bucketOf(item.id);
+    item.next = this.#buckets[bucket];
+    this.#buckets[bucket] = item;
   }
 
-  #unlink(node: Node<T>): void {
-    const bucket = this.#bucketOf(node.id);
+  #unlink(item: BucketEntry<T>): void {
+    const bucket = this.#bucketOf(item.id);
     let before = this.#buckets[bucket]!;
-    if (before === node) this.#buckets[bucket] = node.next;
+    if (before === item) this.#buckets[bucket] = item.next;
     else {
-      while (before.next !== node) before = before.next!;
-      before.next = node.next;
+      while (before.next !== item) before = before.next!;
+      before.next = item.next;
     }
-    node.next = undefined;
+    item.next = undefined;
   }
 
   #resize(count: number): void {
     const old = this.#buckets;
     this.#buckets = new Array(count).fill(undefined);
-    for (let node of old) {
-      while (node !== undefined) {
-        const next: Node<T> | undefined = node.next;
-        this.#link(node);
-        node = next;
+    for (let item of old) {
+      while (item !== undefined) {
+        const next: BucketEntry<T> | undefined = item.next;
+        this.#link(item);
+        item = next;
       }
     }
   }

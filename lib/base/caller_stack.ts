@@ -1,27 +1,37 @@
-// Gives a failure the stack of the code that awaits it.
+// Gives a failed call's error the stack trace of the application code that awaits the call.
 //
-// A failure is made in a timer or a read loop, whose stack says nothing of the call. Capturing a
-// stack at every call would cost more than the call itself. But the engines can list the async
-// functions that wait for a promise, so the stack is captured again when the call has failed.
+// The error is created in a timer or a read loop, whose stack says nothing about the caller.
+// Capturing a stack at the start of every call would cost more than the call itself. However,
+// JavaScript engines can list the async functions that are waiting for a promise, so the stack is
+// captured again after the call has failed.
 //
-// V8 finds those functions through any chain of promises, so a call that succeeds pays nothing.
-// Bun finds them only through `await`, so there each call runs inside one async function.
+// V8 finds those functions through any chain of promises, so a call that succeeds costs nothing
+// extra. Bun finds them only through `await`, so on Bun each call is wrapped in an async function.
 
 import { RequestFailure } from "./errors.ts";
 import { RUNTIME } from "./runtime.ts";
 
 const NEEDS_AWAIT = RUNTIME === "bun";
 
-/** The failures that have a caller's stack. One of them may go on to abort other calls. */
+/**
+ * The errors that have already been given a caller's stack. An error can be used as the abort
+ * reason of other calls, and must then keep its first stack.
+ */
 const traced = new WeakSet<Error>();
 
-/** Whether the library has made `error` for a call. The application's errors keep their own stacks. */
+/**
+ * Whether the library created `error` for a failed call. Errors that the application created keep
+ * their own stacks.
+ */
 function isOwnFailure(error: unknown): error is Error {
   if (error instanceof RequestFailure) return error.peer !== undefined;
   return error instanceof Error && error.name === "QuorumFailure";
 }
 
-/** Gives a failure the present stack, unless it has a caller's already. Call it in an async function. */
+/**
+ * Replaces the stack of an error that the library created with the current async stack, unless that
+ * has been done before. Must be called inside an async function.
+ */
 export function retrace<T>(error: T): T {
   if (isOwnFailure(error) && !traced.has(error) && Object.isExtensible(error)) {
     Error.captureStackTrace(error, retrace);
@@ -30,15 +40,22 @@ export function retrace<T>(error: T): T {
   return error;
 }
 
-/** A promise that rejects with `error`. To fail a call, resolve its {@link traceable} promise with this. */
+/**
+ * Returns a promise that rejects with `error`. To fail a call, resolve the promise that was passed
+ * to {@link traceable} with this result; the error then gets the caller's stack.
+ */
 export async function tracedRejection(error: unknown): Promise<never> {
-  // The promise that is resolved with this one starts to follow it a microtask later.
+  // The call's promise starts to follow this one only a microtask after being resolved with it.
+  // Wait for that, or the engine could not find the functions that await the call.
   await undefined;
   await undefined;
   throw NEEDS_AWAIT ? error : retrace(error);
 }
 
-/** The promise to give a caller, for one that fails by way of {@link tracedRejection}. */
+/**
+ * Returns the promise to hand to the application, given an inner promise that fails through
+ * {@link tracedRejection}. Only Bun needs a wrapper.
+ */
 export function traceable<T>(promise: Promise<T>): Promise<T> {
   return NEEDS_AWAIT ? awaited(promise) : promise;
 }
@@ -51,7 +68,10 @@ async function awaited<T>(promise: Promise<T>): Promise<T> {
   }
 }
 
-/** Like `Promise.withResolvers`, for a promise whose failure gets the stack of the code that awaits it. */
+/**
+ * Like `Promise.withResolvers`, except that a rejection gets the stack of the code that awaits the
+ * promise.
+ */
 export function tracedResolvers<T>(): PromiseWithResolvers<T> {
   const { promise, resolve } = Promise.withResolvers<T>();
   let settled = false;
@@ -69,8 +89,9 @@ export function tracedResolvers<T>(): PromiseWithResolvers<T> {
 }
 
 /**
- * Returns what an async generator calls in place of {@link retrace}. Bun cannot find who awaits a
- * generator, so there the failure gets the stack of the call that is making the generator.
+ * Returns the function that an async generator should call instead of {@link retrace}. Bun cannot
+ * find the code that awaits a generator, so on Bun the error gets the stack of the call that
+ * created the generator, which is captured here.
  */
 export function generatorTracer(): <T>(error: T) => T {
   if (!NEEDS_AWAIT) return retrace;

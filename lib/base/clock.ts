@@ -2,35 +2,44 @@ import { MAX_TIMEOUT_MS } from "./check.ts";
 import { clearTimeout, realDate, realNow, setImmediate, setTimeout } from "./real_time.ts";
 import { RUNTIME } from "./runtime.ts";
 
-/** A service's source of time. Replace it to run a cluster on virtual time. */
+/**
+ * A service's source of time and timers. Pass your own as the `clock` option to run a service on
+ * virtual time.
+ */
 export interface Clock {
-  /** Milliseconds on a clock that never goes back. All deadlines use it. */
+  /** The time in milliseconds on a monotonic clock. All deadlines are measured on this clock. */
   now(): number;
-  /** Milliseconds since the epoch, for the timestamps on the wire. */
+  /** Milliseconds since the Unix epoch. It is used for the timestamps in messages. */
   wallTime(): number;
   /** Calls `callback` once, after about `delayMs`. Returns a function that cancels the call. */
   schedule(delayMs: number, callback: () => void): () => void;
-  /** Resolves once timers and other sockets have had a turn. */
+  /** Yields to the event loop, and resolves once timers and I/O have had a chance to run. */
   nextTurn(): Promise<void>;
 }
 
-// While anything is ready to run, Deno looks for sockets that have become ready only once in 61
-// turns of its event loop, and reads them a turn or two later. A turn with no work takes about a
-// microsecond, so a busy connection passes up enough of them to keep the others from waiting more
-// than a few milliseconds.
-const TURNS_PER_POLL = RUNTIME === "deno" ? 64 : 1;
+// The number of event-loop iterations that `nextTurn` must yield to be sure that sockets have been
+// polled. While any task is ready to run, Deno polls its sockets only once in 61 iterations, and
+// reads them an iteration or two later. An empty iteration takes about a microsecond, so yielding
+// this many is cheap.
+const ITERATIONS_PER_POLL = RUNTIME === "deno" ? 64 : 1;
+// `nextTurn` yields enough iterations for one poll in each period of this length. A busy connection
+// therefore delays the other sockets by no more than a few milliseconds.
 const MS_PER_POLL = 4;
 
-/** How far `SystemClock.recent` may be behind. */
+/** The most that `SystemClock.recent` can lag behind the true time. */
 export const RECENT_LAG_MS = 1;
 
-/** When `SystemClock.sample` is called twice within this time, its next calls read the cheaper clock. */
+/**
+ * Two precise readings by `SystemClock.sample` that are closer together than this show that
+ * messages are being handled in rapid succession.
+ */
 const RAPID_MS = 0.05;
+/** How many of the following calls of `SystemClock.sample` then use the cheaper `recent`. */
 const CHEAP_SAMPLES = 7;
 
-/** The platform's clock. */
+/** The default {@link Clock}, which uses real time. */
 export class SystemClock implements Clock {
-  #lastTurnAt = 0;
+  #lastYieldAt = 0;
   #latest = 0;
   #date = 0;
   #sampledAt = 0;
@@ -40,7 +49,10 @@ export class SystemClock implements Clock {
     return this.#latest = realNow();
   }
 
-  /** Up to a millisecond behind `now`, at half its cost: the date is cheaper to read. */
+  /**
+   * The time, up to a millisecond behind `now` but at half the cost. It reads the precise clock
+   * only when `Date.now`, which is cheaper, has changed.
+   */
   recent(): number {
     const date = realDate();
     if (date === this.#date) return this.#latest;
@@ -48,14 +60,15 @@ export class SystemClock implements Clock {
     return this.now();
   }
 
-  /** What `now` or `recent` has returned last. */
+  /** The last value that `now` or `recent` returned. Reading it costs nothing. */
   get latest(): number {
     return this.#latest;
   }
 
   /**
-   * The time, for timing each message. It is `now`, except while messages follow each other within
-   * microseconds. The precise clock would then take a tenth of the thread, so most calls get `recent`.
+   * The time, for measuring how long each message takes. Normally it equals `now`. When messages
+   * follow each other within microseconds, reading the precise clock would take a tenth of the
+   * thread's time, so most calls then return `recent` instead.
    */
   sample(): number {
     if (this.#cheapSamplesLeft > 0) {
@@ -71,9 +84,10 @@ export class SystemClock implements Clock {
     return realDate();
   }
 
-  /** With `background`, the timer does not hold the process open. */
+  /** With `background`, the timer does not keep the process alive. */
   schedule(delayMs: number, callback: () => void, background: boolean = false): () => void {
-    // A longer delay would fire at once. Callers check the time, so waking early is harmless.
+    // `setTimeout` would fire at once for a delay above the maximum. Callers check the time when
+    // they wake, so waking early is harmless.
     const timer = setTimeout(callback, Math.min(Math.ceil(delayMs), MAX_TIMEOUT_MS));
     if (background) timer.unref();
     return () => clearTimeout(timer);
@@ -81,11 +95,12 @@ export class SystemClock implements Clock {
 
   nextTurn(): Promise<void> {
     const now = this.now();
-    let turns = TURNS_PER_POLL * Math.min(1, (now - this.#lastTurnAt) / MS_PER_POLL);
-    this.#lastTurnAt = now;
+    let iterations = ITERATIONS_PER_POLL * Math.min(1, (now - this.#lastYieldAt) / MS_PER_POLL);
+    this.#lastYieldAt = now;
     return new Promise((resolve) => {
-      const onTurn = (): void => void (--turns > 0 ? setImmediate(onTurn) : resolve());
-      setImmediate(onTurn);
+      const onIteration = (): void =>
+        void (--iterations > 0 ? setImmediate(onIteration) : resolve());
+      setImmediate(onIteration);
     });
   }
 }

@@ -1,20 +1,26 @@
-/** The `slot` of something that is in no {@link DeadlineQueue}. */
+import { assertInvariant, assertionsEnabled } from "./assert.ts";
+
+/** The `slot` of an item that is not in any {@link DeadlineQueue}. */
 export const UNQUEUED = -1;
 
-/** Something with a deadline. `slot` belongs to the queue and starts as {@link UNQUEUED}. */
+/**
+ * An item of a {@link DeadlineQueue}. `slot` records the item's position in the queue. Initialise
+ * it to {@link UNQUEUED}, and let only the queue change it.
+ */
 export interface Timed {
   readonly deadline: number;
   slot: number;
 }
 
 /**
- * A priority queue for deadlines that are mostly cancelled before they come.
+ * A priority queue, ordered by deadline, for items that are mostly removed before they are due.
  *
- * New items wait unsorted, where adding and removing take constant time. They move to a binary heap
- * only once the earliest deadline that was added has passed.
+ * New items go into an unsorted array, where adding and removing take constant time. They move to a
+ * binary heap only when the earliest deadline that was added to that array has passed.
  */
 export class DeadlineQueue<T extends Timed> {
-  // Heap items have their index as slot; unsorted ones have -2 - index.
+  // The `slot` of an item in the heap is its index. The `slot` of an item in the unsorted array is
+  // -2 - index, so it is always below `UNQUEUED`.
   readonly #heap: T[] = [];
   readonly #unsorted: T[] = [];
   #unsortedBound = Infinity;
@@ -23,7 +29,10 @@ export class DeadlineQueue<T extends Timed> {
     return this.#heap.length + this.#unsorted.length;
   }
 
-  /** No item is due before this time. */
+  /**
+   * A lower bound on the earliest deadline. It may be the deadline of an item that has since been
+   * removed.
+   */
   get bound(): number {
     return this.#heap.length === 0
       ? this.#unsortedBound
@@ -31,15 +40,20 @@ export class DeadlineQueue<T extends Timed> {
   }
 
   add(item: T): void {
+    assertInvariant(item.slot === UNQUEUED, "an item is in at most one deadline queue at a time");
     item.slot = -1 - this.#unsorted.push(item);
     if (item.deadline < this.#unsortedBound) this.#unsortedBound = item.deadline;
   }
 
-  /** Does nothing if `item` is not queued. */
+  /** Removes `item`. Does nothing if the item is not queued. */
   remove(item: T): void {
     const slot = item.slot;
     if (slot === UNQUEUED) return;
     const items = slot < 0 ? this.#unsorted : this.#heap;
+    if (assertionsEnabled()) {
+      const queued = items[slot < 0 ? -2 - slot : slot] === item;
+      assertInvariant(queued, "an item is removed only from the deadline queue that it is in");
+    }
     const last = items.pop()!;
     item.slot = UNQUEUED;
     if (last === item) return;
@@ -48,7 +62,7 @@ export class DeadlineQueue<T extends Timed> {
     last.slot = slot;
   }
 
-  /** Removes and returns the earliest item that is due at `now`, if there is one. */
+  /** Removes and returns the earliest item, provided that its deadline is at or before `now`. */
   takeDue(now: number): T | undefined {
     if (this.#unsortedBound <= now) {
       for (const item of this.#unsorted) this.#place(item, this.#heap.push(item) - 1);
@@ -61,6 +75,7 @@ export class DeadlineQueue<T extends Timed> {
     return first;
   }
 
+  /** Puts `item` into the heap at `index`, and sifts it up or down to its correct position. */
   #place(item: T, index: number): void {
     const heap = this.#heap;
     const deadline = item.deadline;

@@ -2,65 +2,84 @@ import { brand, isError } from "./brand.ts";
 import type { Endpoint } from "./endpoint.ts";
 import { anyCallMayRun } from "./nested_calls.ts";
 
-/** Why a request failed. Those before `OVERLOADED` are Cassandra's; the rest are this library's. */
+/**
+ * Why a request failed. The members before `OVERLOADED` are Cassandra's, and the rest are this
+ * library's own. The library itself never produces a member that is described as coming from
+ * Cassandra, but a handler may throw it.
+ */
 export enum RequestFailureReason {
-  /** The handler threw. */
+  /** The handler threw an exception, or the peer reported a reason that this node does not know. */
   UNKNOWN = "UNKNOWN",
-  /** Cassandra: a read met too many tombstones. */
+  /** From Cassandra: a read scanned too many tombstones. */
   READ_TOO_MANY_TOMBSTONES = "READ_TOO_MANY_TOMBSTONES",
-  /** The deadline passed. The handler may or may not have run. */
+  /** No reply arrived by the deadline. The handler may or may not have run. */
   TIMEOUT = "TIMEOUT",
-  /** Cassandra: the peers' schemas differ. */
+  /** From Cassandra: the two nodes have different schemas. */
   INCOMPATIBLE_SCHEMA = "INCOMPATIBLE_SCHEMA",
-  /** Cassandra: a read was too large. */
+  /** From Cassandra: a read was too large. */
   READ_SIZE = "READ_SIZE",
-  /** The peer cannot be reached, and `failFast` is set. To Cassandra: a replica is down. */
+  /**
+   * The peer cannot be reached and `failFast` is set, or the peer is a client, which cannot be
+   * dialled. From Cassandra, it means that a replica is down.
+   */
   NODE_DOWN = "NODE_DOWN",
-  /** Cassandra: an index cannot be used. */
+  /** From Cassandra: an index cannot be used. */
   INDEX_NOT_AVAILABLE = "INDEX_NOT_AVAILABLE",
-  /** Cassandra: a read used too many indexes. */
+  /** From Cassandra: a read used too many indexes. */
   READ_TOO_MANY_INDEXES = "READ_TOO_MANY_INDEXES",
-  /** Cassandra 6.0: the peer is not one of those that keep the cluster's metadata. */
+  /** From Cassandra 6.0: the peer is not a member of the cluster metadata service. */
   NOT_CMS = "NOT_CMS",
-  /** Cassandra 6.0: the peer is not a replica of that data. */
+  /** From Cassandra 6.0: the peer is not a replica of the requested data. */
   INVALID_ROUTING = "INVALID_ROUTING",
-  /** Cassandra 6.0: the sender's cluster metadata is older than the peer's. */
+  /** From Cassandra 6.0: the sender's cluster metadata is older than the peer's. */
   COORDINATOR_BEHIND = "COORDINATOR_BEHIND",
-  /** Cassandra 6.0: the data has moved between Paxos and Accord. */
+  /** From Cassandra 6.0: the data has moved between the Paxos and Accord transaction systems. */
   RETRY_ON_DIFFERENT_TRANSACTION_SYSTEM = "RETRY_ON_DIFFERENT_TRANSACTION_SYSTEM",
-  /** Cassandra 6.0: an index is still being built. */
+  /** From Cassandra 6.0: an index is still being built. */
   INDEX_BUILD_IN_PROGRESS = "INDEX_BUILD_IN_PROGRESS",
-  /** A limit left no room for the message. */
+  /**
+   * A queue or another limit had no room for the message, or the message was shed because it could
+   * not have been answered in time.
+   */
   OVERLOADED = "OVERLOADED",
-  /** A service or a connection closed first. */
+  /** A node shut down or died, or a connection was lost, before the request was answered. */
   CLOSED = "CLOSED",
-  /** The message or its headers pass a size limit. */
+  /** The request, its reply or their headers exceed a size limit. */
   TOO_LARGE = "TOO_LARGE",
   /** The peer has no handler for the verb. */
   UNKNOWN_VERB = "UNKNOWN_VERB",
-  /** A codec threw, or the message was damaged on its way. */
+  /** A codec threw while encoding or decoding, or the message was corrupted in transit. */
   SERIALIZATION = "SERIALIZATION",
 }
 
-/** The details of a {@link RequestFailure}. */
+/** The optional fields of a {@link RequestFailure}. */
 export interface RequestFailureOptions {
-  /** The peer that the request was for. */
+  /** The peer that the request was sent to. */
   peer?: Endpoint;
-  /** The error behind the failure. */
+  /** The underlying error. It is not sent to the caller. */
   cause?: unknown;
-  /** Whether the peer reported the failure. Default: false. */
+  /**
+   * Whether the peer reported the failure, as opposed to this node detecting it. Default: false.
+   */
   remote?: boolean;
-  /** Whether the handler may have run. Default: true. A handler's own is not passed to its caller. */
+  /**
+   * Whether the handler may have run. Default: true. If a handler throws the failure, this value
+   * does not reach its caller; use {@link RequestFailure.declined} for that.
+   */
   mayHaveRun?: boolean;
-  /** The application's own name for the failure, of up to 128 characters. It reaches the caller. */
+  /**
+   * An error code of the application's choosing, of up to 128 characters. It is sent to the caller.
+   */
   code?: string;
-  /** A JSON value of up to 4 KiB that reaches the caller. */
+  /** Any JSON value that encodes to at most 4 KiB. It is sent to the caller. */
   details?: unknown;
 }
 
 /**
- * How a request or a stream fails. A handler may throw one to give the caller a reason and a
- * message; any other exception stays private.
+ * The error with which a request, a stream or a feed fails.
+ *
+ * A handler may throw a `RequestFailure` to send its reason, message, `code` and `details` to the
+ * caller. Any other exception stays on the handler's node, and the caller sees only `UNKNOWN`.
  */
 export class RequestFailure extends Error {
   static {
@@ -69,20 +88,20 @@ export class RequestFailure extends Error {
 
   /** Always `"RequestFailure"`. */
   override readonly name: string = "RequestFailure";
-  /** Why it failed. */
+  /** Why the request failed. */
   readonly reason: RequestFailureReason;
-  /** The peer that the request was for. */
+  /** The peer that the request was sent to. */
   readonly peer: Endpoint | undefined;
-  /** True if the peer reported the failure, false if this node found it. */
+  /** True if the peer reported the failure, and false if this node detected it. */
   readonly remote: boolean;
-  /** False only if the handler surely did not run and never will, so that a retry is safe. */
+  /** False only if the handler certainly did not run and never will, so that a retry is safe. */
   readonly mayHaveRun: boolean;
-  /** The code that the handler gave, if any. */
+  /** The application's error code, if the handler supplied one. */
   readonly code: string | undefined;
-  /** The details that the handler gave, if any. */
+  /** The JSON value that the handler attached to the failure, if any. */
   readonly details: unknown;
 
-  /** Makes a failure. The message defaults to the reason. */
+  /** Creates a failure. `message` defaults to the name of the reason. */
   constructor(
     reason: RequestFailureReason,
     message: string = reason,
@@ -98,8 +117,10 @@ export class RequestFailure extends Error {
   }
 
   /**
-   * What a handler throws to say that it has done nothing. Its caller sees `mayHaveRun: false`, and
-   * may ask another peer, unless the message was forwarded or has already run.
+   * Creates a failure for a handler to throw when it rejects a request without having done
+   * anything. The caller sees `mayHaveRun: false`, and can safely retry on another peer. The caller
+   * still sees `true` if the message was forwarded to other nodes, or if its handler has already
+   * run once.
    */
   static declined(
     reason: RequestFailureReason,
@@ -116,10 +137,13 @@ export class RequestFailure extends Error {
   }
 
   /**
-   * What a handler throws to pass on the failure of a request that it has made: its reason, `code`,
-   * `details` and `mayHaveRun`. Like {@link RequestFailure.declined}, it asserts that the handler
-   * itself has done nothing. `mayHaveRun` becomes true if another call with the same `parent` may
-   * have run. Any error that is not a `RequestFailure` is returned unchanged.
+   * Creates a failure for a handler to throw in order to pass on the failure of a request that the
+   * handler itself made. The result has the same reason, message, `code`, `details` and
+   * `mayHaveRun` as `error`.
+   *
+   * Like {@link RequestFailure.declined}, it asserts that the handler itself has done nothing.
+   * `mayHaveRun` becomes true if another call with the same `parent` may have run. An error that is
+   * not a `RequestFailure` is returned unchanged.
    */
   static forwarded<Thrown>(error: Thrown): Thrown | RequestFailure {
     if (!(error instanceof RequestFailure)) return error;
@@ -136,26 +160,34 @@ export class RequestFailure extends Error {
 }
 
 /**
- * Whether a handler that throws this says that nothing has run. The mark is an own field, so it comes
- * back from a worker with the others. It is not on the wire, so the failure of a nested request lacks
- * it. A forwarded failure does not count if a call may have run whose parent has this `signal`.
+ * Whether a handler that throws `error` thereby declares that nothing has run.
+ *
+ * The `declined` marker is an ordinary own property, so it is copied with the other fields when the
+ * error comes back from a worker thread. It is not sent over the network, so the failure of a
+ * nested request never has it.
+ *
+ * `signal` is the handler's signal. A forwarded failure does not count as declined if any call that
+ * the handler made with `parent` may have run.
  */
 export function isDeclined(error: unknown, signal?: AbortSignal): error is RequestFailure {
   return error instanceof RequestFailure && Reflect.get(error, "declined") === true &&
     !(isForwarded(error) && anyCallMayRun(signal));
 }
 
-/** Whether {@link RequestFailure.forwarded} made this. */
+/** Whether `error` was created by {@link RequestFailure.forwarded}. */
 export function isForwarded(error: unknown): boolean {
   return error instanceof RequestFailure && Reflect.get(error, "forwarded") === true;
 }
 
-/** Whether a handler that threw `error` only gave up, as its signal told it to. */
+/**
+ * Whether a handler threw `error` only because its `signal` was aborted, and not because of a
+ * fault.
+ */
 export function isAbortOf(signal: AbortSignal | undefined, error: unknown): boolean {
   if (!signal?.aborted) return false;
   if (error === signal.reason) return true;
   if (!isError(error)) return false;
-  // On Deno, the AbortError of `node:events` has no cause.
+  // On Deno, the `AbortError` that `node:events` throws has no `cause`, so match it by name.
   return error.cause === undefined ? error.name === "AbortError" : error.cause === signal.reason;
 }
 
@@ -165,12 +197,15 @@ export function codeOf(error: unknown): string | undefined {
   return typeof code === "string" ? code : undefined;
 }
 
-/** An error with the `code` that the system gives for the same failure. */
+/** Creates an error that looks like a system error, with a `code` such as `"ECONNRESET"`. */
 export function systemError(code: string, message: string): Error {
   return Object.assign(new Error(message), { code });
 }
 
-/** Wraps `cause` in an error with another message, and keeps the fields of a system error. */
+/**
+ * Wraps `cause` in an error with a new message. If `cause` is a system error, its `code`, `errno`
+ * and `syscall` are copied.
+ */
 export function wrapError(message: string, cause: unknown): Error {
   const error = new Error(message, { cause });
   if (codeOf(cause) === undefined) return error;
@@ -181,22 +216,25 @@ export function wrapError(message: string, cause: unknown): Error {
   return error;
 }
 
-/** Bytes that break the protocol. */
+/** Thrown when a peer sends bytes that violate the protocol. */
 export class ProtocolError extends Error {
   override readonly name: string = "ProtocolError";
 }
 
-/** Bytes whose checksum is wrong, at a place where the stream cannot be picked up again. */
+/**
+ * Thrown when a checksum is wrong and the reader cannot find the start of the next frame, so that
+ * the connection must close.
+ */
 export class CorruptionError extends ProtocolError {}
 
-/** Something past a stated size limit. */
+/** Thrown when a message, or a part of one, exceeds a size limit. */
 export class TooLargeError extends RangeError {
   static {
     brand(this, "TooLargeError");
   }
 }
 
-/** The reason that stands for an error from encoding or decoding. */
+/** Returns the failure reason to report for an error that was thrown while encoding or decoding. */
 export function codecFailureReason(error: unknown): RequestFailureReason {
   return error instanceof TooLargeError
     ? RequestFailureReason.TOO_LARGE

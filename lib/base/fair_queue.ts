@@ -1,11 +1,17 @@
 import { DeadlineQueue, type Timed, UNQUEUED } from "./deadline_queue.ts";
 
-/** Someone who takes turns in a {@link FairQueue}. */
+/**
+ * One of the competitors for time in a {@link FairQueue}, such as a stage or one peer's messages.
+ */
 export class FairFlow implements Timed {
-  /** The time that it has had, on its queue's scale. The party with the least goes next. */
+  /**
+   * The flow's virtual time: the milliseconds that it has been charged, on a scale common to its
+   * queue. The flow with the lowest value runs next. The field is named `deadline` because
+   * {@link DeadlineQueue} sorts by that name.
+   */
   deadline = -Infinity;
   slot = UNQUEUED;
-  /** How much time it may have before any party with no head start gets a turn. */
+  /** The flow's priority: how long it may run before flows with no head start get to run. */
   readonly headStartMs: number;
 
   constructor(headStartMs: number) {
@@ -14,51 +20,71 @@ export class FairFlow implements Timed {
 }
 
 /**
- * Shares time evenly among the parties that want it. One that has had less than its share goes
- * ahead of those that always wait, but saves nothing up while it is away.
+ * Shares time evenly among flows, by fair queueing on virtual time. A flow that has used less than
+ * its share goes ahead of the flows that are always waiting. A flow does not accumulate credit
+ * while it is idle.
  */
 export class FairQueue<T extends FairFlow> {
   readonly #queue = new DeadlineQueue<T>();
-  /** The time that a party would have had if it had always been waiting. */
-  #evenMs = 0;
-  /** The most that any party has had. */
-  #mostMs = 0;
-  /** About the longest turn of late. A party that comes back starts this far ahead. */
-  #turnMs = 0;
+  /**
+   * The queue's virtual time: what a flow would have been charged if it had always been waiting.
+   */
+  #virtualTimeMs = 0;
+  /** The highest virtual time of any flow. */
+  #maxVirtualTimeMs = 0;
+  /**
+   * A slowly decaying maximum of recent charges. A flow that returns from being idle starts this
+   * far before the queue's virtual time, so that it runs soon.
+   */
+  #recentMaxChargeMs = 0;
 
   get size(): number {
     return this.#queue.size;
   }
 
-  add(party: T): void {
-    party.deadline = Math.max(party.deadline, this.#evenMs - this.#turnMs - party.headStartMs);
-    this.#queue.add(party);
+  add(flow: T): void {
+    flow.deadline = Math.max(
+      flow.deadline,
+      this.#virtualTimeMs - this.#recentMaxChargeMs - flow.headStartMs,
+    );
+    this.#queue.add(flow);
   }
 
-  remove(party: T): void {
-    this.#queue.remove(party);
+  remove(flow: T): void {
+    this.#queue.remove(flow);
   }
 
-  /** Removes and returns the party whose turn it is. */
+  /** Removes and returns the flow that should run next. */
   take(): T | undefined {
-    const party = this.#queue.takeDue(Infinity);
-    if (party !== undefined && party.deadline > this.#evenMs) this.#evenMs = party.deadline;
-    return party;
+    const flow = this.#queue.takeDue(Infinity);
+    if (flow !== undefined && flow.deadline > this.#virtualTimeMs) {
+      this.#virtualTimeMs = flow.deadline;
+    }
+    return flow;
   }
 
-  /** Counts time against a party, waiting or not. Less than 0 corrects an earlier guess. */
-  charge(party: T, ms: number): void {
-    const waiting = party.slot !== UNQUEUED;
-    this.#queue.remove(party);
-    party.deadline += ms;
-    this.#mostMs = Math.max(this.#mostMs, party.deadline);
-    this.#turnMs = Math.max(ms, 0.99 * this.#turnMs);
-    if (party.headStartMs === 0) this.#evenMs += ms / (this.size + 2);
-    if (waiting) this.#queue.add(party);
+  /**
+   * Charges `ms` to a flow, whether or not it is in the queue. A negative value refunds part of an
+   * earlier estimate.
+   */
+  charge(flow: T, ms: number): void {
+    const waiting = flow.slot !== UNQUEUED;
+    this.#queue.remove(flow);
+    flow.deadline += ms;
+    this.#maxVirtualTimeMs = Math.max(this.#maxVirtualTimeMs, flow.deadline);
+    this.#recentMaxChargeMs = Math.max(ms, 0.99 * this.#recentMaxChargeMs);
+    if (flow.headStartMs === 0) this.#virtualTimeMs += ms / (this.size + 2);
+    if (waiting) this.#queue.add(flow);
   }
 
-  /** Forgets who has had more than their share, once there is time for all. */
+  /**
+   * Forgets which flows have used more than their share. Call it when there is enough time for all
+   * flows.
+   */
   resetDeficits(): void {
-    this.#evenMs = Math.max(this.#evenMs, this.#mostMs + this.#turnMs);
+    this.#virtualTimeMs = Math.max(
+      this.#virtualTimeMs,
+      this.#maxVirtualTimeMs + this.#recentMaxChargeMs,
+    );
   }
 }

@@ -1,46 +1,61 @@
-// `RequestFailure.forwarded` may say that nothing has run only if that holds for every call that the
-// handler has made. So the calls that have one `parent` are tallied, on that context's signal.
+// Tracks the nested calls of a handler: the calls that it makes with its context as `parent`.
+//
+// `RequestFailure.forwarded` may report `mayHaveRun: false` only if none of the handler's nested
+// calls has run. So the calls are counted, and the counts are stored on the `AbortSignal` of the
+// handler's context.
 
+import { assertInvariant } from "./assert.ts";
 import { isSignal } from "./brand.ts";
 
-/** The key of the tally, on a handler's signal and on the failures of its calls. All copies of the package share it. */
-const TALLY = Symbol.for("@internode/messaging nested calls");
+/**
+ * The property under which the counts are stored, both on a handler's signal and on the errors of
+ * its nested calls. The symbol is global, so that all copies of this package share it.
+ */
+const COUNTS = Symbol.for("@internode/messaging nested calls");
 
-/** What has become of the calls that one handler has made. */
+/** The state of the nested calls of one handler. */
 interface NestedCallCounts {
-  /** How many have not settled. They may yet run. */
+  /** The number of calls that have not settled, and so may still run. */
   pending: number;
-  /** Whether one that has settled may have run. */
+  /** Whether any call that has settled may have run. */
   ran: boolean;
 }
 
-/** The signal of a handler's context, if `parent` is one. */
+/** Returns the signal of `parent` if `parent` is a handler's context, and otherwise `undefined`. */
 export function parentSignalOf(parent: unknown): AbortSignal | undefined {
   const signal = (parent as { signal?: unknown } | undefined)?.signal;
   return isSignal(signal) ? signal : undefined;
 }
 
-/** Counts a call against the signal of its `parent`. The function that it returns ends the call, once. */
+/**
+ * Starts to count a nested call of the handler whose signal is `parent`. Returns a function that
+ * must be called exactly once, when the call has ended.
+ */
 export function beginNestedCall(
   parent: AbortSignal,
 ): (mayHaveRun: boolean, error?: unknown) => void {
-  const tally = tallyOf(parent) ?? attach(parent, { pending: 0, ran: false });
-  tally.pending++;
+  const counts = countsOf(parent) ?? attach(parent, { pending: 0, ran: false });
+  counts.pending++;
   return (mayHaveRun, error) => {
-    tally.pending--;
-    tally.ran ||= mayHaveRun;
-    if (hasNotRun(error)) attach(error, tally);
+    counts.pending--;
+    assertInvariant(counts.pending >= 0, "a nested call ends only once");
+    counts.ran ||= mayHaveRun;
+    if (hasNotRun(error)) attach(error, counts);
   };
 }
 
-/** Counts a call until `outcome` settles, and then asks `mayHaveRun`. The result settles as `outcome` does. */
+/**
+ * Counts a nested call until `outcome` settles, and then records the result of `mayHaveRun`. The
+ * returned promise settles in the same way as `outcome`.
+ */
 export function tallyCall<T>(
   parent: AbortSignal,
   outcome: Promise<T>,
   mayHaveRun: () => boolean,
 ): Promise<T> {
   const end = beginNestedCall(parent);
-  // On Bun, only `await` lets a failure find the stack of its caller.
+  // This uses `await` and not `then`, because on Bun only `await` lets a failure get its caller's
+  // stack. See `caller_stack.ts`.
   return (async (): Promise<T> => {
     let failure: unknown;
     try {
@@ -53,22 +68,25 @@ export function tallyCall<T>(
   })();
 }
 
-/** Whether an error says that its call has surely not run. */
+/** Whether `error` has `mayHaveRun: false`, meaning that its call certainly did not run. */
 export function hasNotRun(error: unknown): error is object {
   return (error as { mayHaveRun?: unknown } | undefined)?.mayHaveRun === false;
 }
 
-/** Whether any call of a handler may have run, or may yet. It takes the handler's signal, or one of the failures. */
+/**
+ * Whether any nested call of a handler may have run, or is still pending. `holder` is either the
+ * handler's signal or the error of one of its nested calls.
+ */
 export function anyCallMayRun(holder: object | undefined): boolean {
-  const tally = holder && tallyOf(holder);
-  return tally !== undefined && (tally.ran || tally.pending > 0);
+  const counts = holder && countsOf(holder);
+  return counts !== undefined && (counts.ran || counts.pending > 0);
 }
 
-function tallyOf(holder: object): NestedCallCounts | undefined {
-  return Reflect.get(holder, TALLY);
+function countsOf(holder: object): NestedCallCounts | undefined {
+  return Reflect.get(holder, COUNTS);
 }
 
-function attach(holder: object, tally: NestedCallCounts): NestedCallCounts {
-  Reflect.defineProperty(holder, TALLY, { value: tally, configurable: true });
-  return tally;
+function attach(holder: object, counts: NestedCallCounts): NestedCallCounts {
+  Reflect.defineProperty(holder, COUNTS, { value: counts, configurable: true });
+  return counts;
 }

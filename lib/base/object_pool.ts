@@ -1,4 +1,9 @@
-/** Keeps up to `capacity` objects for reuse, because a new buffer costs more than filling one. */
+import { assertInvariant, assertionsEnabled } from "./assert.ts";
+
+/**
+ * Keeps up to `capacity` objects for reuse. It is meant for I/O buffers, which cost more to
+ * allocate than to fill.
+ */
 export class ObjectPool<T> {
   readonly #free: T[] = [];
   readonly #create: () => T;
@@ -13,8 +18,14 @@ export class ObjectPool<T> {
     return this.#free.pop() ?? this.#create();
   }
 
-  /** The caller, and any read or write that it started, must be finished with `item`. */
+  /**
+   * Returns `item` to the pool. The caller must not use it again, and any read or write that uses
+   * it must have finished.
+   */
   give(item: T): void {
+    if (assertionsEnabled()) {
+      assertInvariant(!this.#free.includes(item), "an object is returned to its pool only once");
+    }
     if (this.#free.length < this.#capacity) this.#free.push(item);
   }
 

@@ -1,23 +1,32 @@
-/** A late message speaks for others whose timeout is up to this many times as long. */
+/**
+ * Overload that one late message has revealed applies to other messages whose timeout is less than
+ * this many times the late message's timeout.
+ */
 export const SIMILAR_TIMEOUT = 1.5;
 
 /**
- * Whether a place where messages wait is overloaded. Only a message that has in fact been too late
- * shows that, and only for messages about as impatient as itself. It lasts until the backlog is gone.
+ * Tracks whether a queue is overloaded, and so may shed (refuse) messages.
+ *
+ * Overload is detected only when a message has actually waited too long. It then applies only to
+ * messages with a similar or shorter timeout, since those with a much longer timeout may still be
+ * served in time. The queue's owner calls `clear` when the backlog is gone.
  */
 export class OverloadState {
+  /** The longest timeout of any late message, or 0 if no overload has been detected. */
   #timeoutMs = 0;
 
   get detected(): boolean {
     return this.#timeoutMs > 0;
   }
 
-  /** Notes that a message with this life has waited too long. */
+  /** Records that a message with this timeout has waited too long. */
   noteLate(timeoutMs: number): void {
     this.#timeoutMs = Math.max(this.#timeoutMs, timeoutMs);
   }
 
-  /** Whether a message with this life may be shed. */
+  /**
+   * Whether the detected overload applies to a message with this timeout, so that it may be shed.
+   */
   appliesTo(timeoutMs: number): boolean {
     return timeoutMs < SIMILAR_TIMEOUT * this.#timeoutMs;
   }

@@ -1,50 +1,66 @@
+// Permits bound a node's memory. A permit stands for one byte: a message acquires permits for its
+// size while it is queued or being handled, and releases them when it ends.
+
+import { assertInvariant } from "./assert.ts";
 import { checkInteger, checkKeys } from "./check.ts";
 import { type Linked, List } from "./list.ts";
 
-/** What each queued message is charged on top of its bytes, for the objects that track it. */
+/**
+ * The permits that each message needs in addition to its own size, to pay for the objects that
+ * track it.
+ */
 export const MESSAGE_OVERHEAD_BYTES = 512;
 
-/** The byte budgets of one direction. */
+/**
+ * The limits, in bytes, on the memory that messages in one direction may use. A connection uses its
+ * own budget first. Anything beyond that must fit in both reserves.
+ */
 export interface PermitLimits {
-  /** What each connection has to itself. Default: 4 MiB. */
+  /** The budget that each connection has for itself. Default: 4 MiB. */
   readonly connectionBytes: number;
-  /** The reserve that one peer's connections share. Default: 128 MiB. */
+  /** The reserve that the connections of one peer share. Default: 128 MiB. */
   readonly endpointBytes: number;
   /** The reserve that all peers share. Default: 512 MiB. */
   readonly globalBytes: number;
 }
 
-/** The budget of one connection. */
+/** The permits of one connection. One permit stands for one byte. */
 export interface ConnectionPermits {
-  /** The bytes held, reserve included. */
+  /** The bytes that are currently acquired, including those from the reserves. */
   readonly usingBytes: number;
-  /** The part of them that comes from the reserves. */
+  /** The part of `usingBytes` that comes from the reserves. */
   readonly usingReserveBytes: number;
-  /** Takes `bytes` if there is room now. It does not take reserve that others are waiting for. */
+  /**
+   * Acquires `bytes` if there is room now, and returns whether it did. It does not take from a
+   * reserve for which others are already waiting.
+   */
   tryAcquire(bytes: number): boolean;
   /**
-   * Takes `bytes` as soon as there is room, in order of arrival, and then calls `onAcquired`, which
-   * must not throw. Returns a function that gives up waiting.
+   * Acquires `bytes` as soon as there is room, and then calls `onAcquired`, which must not throw.
+   * If there is room now, the call is synchronous. Waiters for a reserve are served in order of
+   * arrival. Returns a function that cancels the wait.
    */
   acquire(bytes: number, onAcquired: () => void): () => void;
-  /** Gives `bytes` back. It throws if fewer are held. */
+  /** Releases `bytes`. Throws if that is more than is currently acquired. */
   release(bytes: number): void;
 }
 
-/** The reserve of one peer. */
+/** The reserve of one peer, which all connections to that peer share. */
 export interface EndpointPermits {
-  /** The bytes of reserve that the peer's connections hold. */
+  /** The bytes of this reserve that the peer's connections have acquired. */
   readonly usingReserveBytes: number;
-  /** Makes the budget of a connection to this peer. */
+  /** Creates the permits of a new connection that draws on this reserve. */
   connection(): ConnectionPermits;
 }
 
-/** The most that one connection can ever hold. */
+/** The most bytes that one connection can ever acquire: its own budget plus the smaller reserve. */
 export function mostPermits(limits: PermitLimits): number {
   return limits.connectionBytes + Math.min(limits.endpointBytes, limits.globalBytes);
 }
 
-/** Fills in the defaults and checks the values. `name` is the option's name in errors. */
+/**
+ * Checks the limits and fills in their defaults. `name` is the option's name, for error messages.
+ */
 export function resolvePermitLimits(name: string, limits: Partial<PermitLimits>): PermitLimits {
   checkKeys(name, limits, ["connectionBytes", "endpointBytes", "globalBytes"]);
   const { connectionBytes = 4 << 20, endpointBytes = 128 << 20, globalBytes = 512 << 20 } = limits;
@@ -56,8 +72,8 @@ export function resolvePermitLimits(name: string, limits: Partial<PermitLimits>)
 }
 
 /**
- * Byte budgets at three levels. A connection spends its own budget first; any excess must fit in
- * both its peer's reserve and the global reserve.
+ * Limits memory with byte budgets at three levels: connection, peer and global. A connection uses
+ * its own budget first. Any excess must fit in both its peer's reserve and the global reserve.
  *
  * ```ts
  * import { PermitLimiter } from "@internode/messaging";
@@ -70,22 +86,22 @@ export function resolvePermitLimits(name: string, limits: Partial<PermitLimits>)
  * ```
  */
 export class PermitLimiter {
-  /** The budgets, with defaults filled in. */
+  /** The limits, with their defaults filled in. */
   readonly limits: PermitLimits;
   readonly #global: Reserve;
 
-  /** Makes a limiter. Any budget may be left out. */
+  /** Creates a limiter. A limit that is omitted takes its default. */
   constructor(limits: Partial<PermitLimits> = {}) {
     this.limits = resolvePermitLimits("limits", limits);
     this.#global = new Reserve(this.limits.globalBytes);
   }
 
-  /** The bytes of the global reserve that are held. */
+  /** The bytes of the global reserve that are currently acquired. */
   get usingReserveBytes(): number {
     return this.#global.used;
   }
 
-  /** Makes the reserve of a peer. */
+  /** Creates the reserve of a new peer. */
   endpoint(): EndpointPermits {
     const reserve = new Reserve(this.limits.endpointBytes);
     return {
@@ -98,14 +114,16 @@ export class PermitLimiter {
   }
 }
 
+/** A call of `acquire` that is waiting for room. */
 interface Waiter extends Linked<Waiter> {
   readonly budget: ConnectionPermitsAccount;
   readonly bytes: number;
   readonly onAcquired: () => void;
-  /** The reserve in whose queue it stands. */
+  /** The reserve in whose queue this waiter currently is. */
   reserve: Reserve | undefined;
 }
 
+/** A budget that several connections share, with a first-in, first-out queue of waiters. */
 class Reserve {
   readonly capacity: number;
   readonly waiters = new List<Waiter>();
@@ -115,13 +133,16 @@ class Reserve {
     this.capacity = capacity;
   }
 
-  /** Whether `bytes` fit, and nobody is in line before `waiter`. */
+  /** Whether `bytes` fit, and no other waiter is ahead of `waiter` in the queue. */
   admits(bytes: number, waiter: Waiter | undefined): boolean {
     const first = this.waiters.first;
     return this.used + bytes <= this.capacity && (first === undefined || first === waiter);
   }
 
-  /** Serves the queue until its head does not fit, so that small waiters cannot starve a big one. */
+  /**
+   * Serves waiters in order, and stops at the first that does not fit. Skipping that waiter would
+   * let small requests starve a large one.
+   */
   wake(): void {
     for (let head; (head = this.waiters.first) !== undefined;) {
       head.budget.retry(head);
@@ -181,7 +202,12 @@ class ConnectionPermitsAccount implements ConnectionPermits {
     if (freed === 0 && this.#waiters.size === 0) return;
     this.#endpoint.used -= freed;
     this.#global.used -= freed;
-    // A waiter that now fits in its own budget needs no reserve, so its place in line is moot.
+    assertInvariant(
+      this.#endpoint.used >= this.usingReserveBytes && this.#global.used >= this.#endpoint.used,
+      "a reserve gets back no more permits than were taken from it",
+    );
+    // A waiter that now fits in this connection's own budget needs no reserve, so it is served
+    // regardless of its position in a reserve's queue.
     for (const waiter of this.#waiters) {
       if (this.usingBytes + waiter.bytes <= this.#capacity) this.retry(waiter);
     }
@@ -189,25 +215,28 @@ class ConnectionPermitsAccount implements ConnectionPermits {
     this.#endpoint.wake();
   }
 
-  /** Grants the waiter its bytes, or puts it in line for the reserve that is short. */
+  /**
+   * Grants the waiter its bytes if possible. Otherwise queues it on the reserve that lacks room.
+   */
   retry(waiter: Waiter): void {
-    const short = this.#take(waiter.bytes, waiter);
-    if (short !== undefined && short === waiter.reserve) return;
+    const lacking = this.#take(waiter.bytes, waiter);
+    if (lacking !== undefined && lacking === waiter.reserve) return;
     waiter.reserve?.waiters.remove(waiter);
-    waiter.reserve = short;
-    if (short !== undefined) return short.waiters.push(waiter);
+    waiter.reserve = lacking;
+    if (lacking !== undefined) return lacking.waiters.push(waiter);
     this.#waiters.delete(waiter);
     waiter.onAcquired();
   }
 
-  /** Takes `bytes`, or returns the reserve that is short. */
+  /** Acquires `bytes` and returns `undefined`, or else returns the reserve that lacks room. */
   #take(bytes: number, waiter: Waiter | undefined): Reserve | undefined {
     const excess = Math.min(bytes, this.usingBytes + bytes - this.#capacity);
     if (excess > 0) {
       const endpoint = this.#endpoint;
-      // A waiter in the global line has had its turn in its peer's line.
-      const turn = waiter?.reserve === this.#global ? endpoint.waiters.first : waiter;
-      if (!endpoint.admits(excess, turn)) return endpoint;
+      // A waiter in the global queue has already passed its peer's queue, so it is treated as the
+      // head of that queue.
+      const position = waiter?.reserve === this.#global ? endpoint.waiters.first : waiter;
+      if (!endpoint.admits(excess, position)) return endpoint;
       if (!this.#global.admits(excess, waiter)) return this.#global;
       endpoint.used += excess;
       this.#global.used += excess;

@@ -1,12 +1,14 @@
-// The platform's timers and clocks, kept from the start. An application's tests may install fake
-// ones, but sockets and threads go on in real time, so the library takes these from here alone.
+// The runtime's real timers and clocks, captured when this module loads. An application's tests may
+// install fake timers, but sockets and threads still run in real time. So the library always
+// imports these functions from here, and never uses the globals.
 
 import process from "node:process";
 import timers from "node:timers";
 
 /**
- * `owner[name]`, or what it replaced if it is a fake already. Sinon's fakes, which Jest and Vitest
- * use too, keep the originals on their clock.
+ * Returns `owner[name]`, or the original function if a fake had been installed before this module
+ * loaded. Sinon's fake timers, which Jest and Vitest also use, keep each original on their `clock`
+ * object, under its name with an underscore in front.
  */
 function real<T, K extends keyof T & string>(owner: T, name: K): T[K] {
   const { clock } = owner[name] as { clock?: Record<string, T[K]> };
@@ -35,7 +37,10 @@ function hrtimeMs(): number {
   return seconds * 1e3 + nanoseconds / 1e6;
 }
 
-/** The real `performance.now`. A fake one keeps no original, so a slower clock stands in then. */
+/**
+ * The real `performance.now`. If `performance` has already been faked, the original is not
+ * available, so the slower `process.hrtime` is used instead.
+ */
 export const realNow: () => number = "clock" in performance
   ? hrtimeMs
   : performance.now.bind(performance);

@@ -6,7 +6,11 @@ interface ContextSwitch {
   setAsyncContext(context: unknown): void;
 }
 
-/** Deno's own switch takes a few nanoseconds, where its `AsyncResource` takes 300. It is optional. */
+/**
+ * Returns Deno's internal functions for switching the async context, if they exist. They take a few
+ * nanoseconds, whereas Deno's `AsyncResource` takes 300. They are not a public API, so the library
+ * also works without them.
+ */
 function nativeSwitch(): ContextSwitch | undefined {
   const deno = (globalThis as { Deno?: { internal?: symbol } }).Deno;
   const core = deno?.internal && Reflect.get(deno, deno.internal)?.core;
@@ -16,13 +20,18 @@ function nativeSwitch(): ContextSwitch | undefined {
 const NATIVE = nativeSwitch();
 
 /**
- * The `AsyncLocalStorage` context of the moment that it was made. Loops and timers serve many
- * requests, so they run in one of these, and so does each call of the application's code.
+ * A snapshot of the `AsyncLocalStorage` context, taken when the scope is constructed.
+ *
+ * The library's loops and timers serve many requests, and must not leak one request's context into
+ * another. So they run inside a scope, and so does every call into the application's code.
  */
 export class Scope {
   readonly #context: unknown = NATIVE ? NATIVE.getAsyncContext() : new AsyncResource("internode");
 
-  /** Calls `work` in the context. What it changes there, no other call sees. */
+  /**
+   * Calls `work(a, b)` in the captured context. Changes that `work` makes to the context are not
+   * visible to any other call.
+   */
   run<R, A = void, B = void>(work: (a: A, b: B) => R, a?: A, b?: B): R {
     if (NATIVE === undefined) return this.#runInResource(work, a!, b!);
     const outer = NATIVE.getAsyncContext();
@@ -35,7 +44,8 @@ export class Scope {
   }
 
   #runInResource<R, A, B>(work: (a: A, b: B) => R, a: A, b: B): R {
-    // There `enterWith` changes the resource itself, so each call gets an heir of it.
+    // Before Node 24, `enterWith` modifies the resource itself. So each call gets a new object that
+    // inherits from the resource, and the change stays on that object.
     const resource: AsyncResource = OLD_NODE ? Object.create(this.#context!) : this.#context;
     return resource.runInAsyncScope(work, undefined, a, b);
   }

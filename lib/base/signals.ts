@@ -1,6 +1,9 @@
 import { type Linked, List } from "./list.ts";
 
-/** The watches of one signal, and its listener. */
+/**
+ * All the watches on one signal. They share a single `abort` listener, which is removed with the
+ * last watch.
+ */
 class SignalWatchers extends List<Watch> {
   readonly #signal: AbortSignal;
   readonly #groups: Map<AbortSignal, SignalWatchers>;
@@ -20,7 +23,10 @@ class SignalWatchers extends List<Watch> {
     this.#groups.delete(this.#signal);
   }
 
-  /** One that is told may end others, so it takes them one at a time. */
+  /**
+   * A watch's callback may end other watches, so the loop takes the first remaining watch each
+   * time.
+   */
   readonly #onAbort = (): void => {
     for (let watch; this.#signal.aborted && (watch = this.first) !== undefined;) {
       watch.end();
@@ -29,7 +35,7 @@ class SignalWatchers extends List<Watch> {
   };
 }
 
-/** One watch of one signal. */
+/** One subscription to the abort of a signal. Its callback runs at most once. */
 export class Watch implements Linked<Watch> {
   readonly onAbort: (signal: AbortSignal) => void;
   previous: Watch | undefined = undefined;
@@ -42,14 +48,17 @@ export class Watch implements Linked<Watch> {
     group.push(this);
   }
 
-  /** Calling it again does nothing. */
+  /** Unsubscribes from the signal. Further calls do nothing. */
   end(): void {
     this.#group?.remove(this);
     this.#group = undefined;
   }
 }
 
-/** Watches signals with one listener for each, however many requests share it. */
+/**
+ * Subscribes to `AbortSignal`s, adding only one event listener to each signal however many requests
+ * share that signal.
+ */
 export class SignalWatch {
   readonly #groups = new Map<AbortSignal, SignalWatchers>();
 

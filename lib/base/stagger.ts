@@ -1,23 +1,29 @@
 import type { Timer, Timers } from "./timers.ts";
 
-/** How to run attempts side by side. */
-export interface Staggering<T> {
-  /** How long an attempt has before the next one starts beside it. */
+/** The options of {@link stagger}. */
+export interface StaggerOptions<T> {
+  /** How long an attempt runs before the next attempt is started alongside it. */
   readonly delayMs: number;
-  /** Whether one failure ends them all. Otherwise it starts the next at once. */
+  /**
+   * If true, the first failure aborts all attempts. Otherwise a failure starts the next attempt at
+   * once.
+   */
   readonly failTogether?: boolean;
-  /** Takes a result that came too late. */
+  /**
+   * Disposes of a result that arrives after the race has ended, for example by closing a socket.
+   */
   discard(result: T): void;
 }
 
 /**
- * Resolves as the first attempt that succeeds, and aborts the others, as RFC 8305 has it. If all
- * fail, it rejects with the error of the first.
+ * Races attempts with staggered starts, as in Happy Eyeballs (RFC 8305). Resolves to the result of
+ * the first attempt that succeeds, and aborts the others. If all attempts fail, it rejects with the
+ * error of `attempts[0]`.
  */
 export function stagger<T>(
   timers: Timers,
   attempts: readonly ((signal: AbortSignal) => Promise<T>)[],
-  { delayMs, failTogether, discard }: Staggering<T>,
+  { delayMs, failTogether, discard }: StaggerOptions<T>,
   signal: AbortSignal,
 ): Promise<T> {
   const { promise, resolve, reject } = Promise.withResolvers<T>();

@@ -2,13 +2,16 @@ import { isError } from "./brand.ts";
 
 const UNPRINTABLE = /[\p{Cc}\p{Cf}\p{Cs}\p{Zl}\p{Zp}]/gu;
 
-/** Makes a peer's text safe for a terminal or a log: one bounded line with no control codes. */
+/**
+ * Makes text from a peer safe for a terminal or a log. It truncates the text, and escapes line
+ * breaks and other control characters.
+ */
 export function printable(text: string, maxLength: number = 1024): string {
   const cut = text.length > maxLength ? `${text.slice(0, maxLength)}...` : text;
   return cut.replace(UNPRINTABLE, (char) => `\\u{${char.codePointAt(0)!.toString(16)}}`);
 }
 
-/** A short rendering of any value, for an error message. */
+/** Describes any value briefly, for use in an error message. */
 export function show(value: unknown): string {
   if (typeof value === "string") return `"${printable(value, 100)}"`;
   if (typeof value === "function") return "a function";
@@ -16,7 +19,7 @@ export function show(value: unknown): string {
   return Array.isArray(value) ? "an array" : "an object";
 }
 
-/** The message of whatever was thrown. Never throws itself. */
+/** Returns a printable message for any thrown value. This function never throws. */
 export function messageOf(error: unknown): string {
   try {
     return printable(String(isError(error) ? error.message : error));

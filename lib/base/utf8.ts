@@ -1,5 +1,6 @@
-// UTF-8 within a byte array. `TextDecoder` and `TextEncoder` need a view of the range, which costs
-// as much as converting a small payload. The methods behind `Buffer`'s take offsets instead.
+// Encodes and decodes UTF-8 in a range of a byte array. `TextDecoder` and `TextEncoder` need a
+// subarray for the range, and creating it costs as much as converting a small payload. `Buffer` has
+// undocumented methods that take offsets instead, so those are used where they exist.
 
 import { Buffer } from "node:buffer";
 
@@ -12,15 +13,21 @@ const { utf8Slice, utf8Write } = Buffer.prototype as Utf8Methods;
 const decoder = new TextDecoder("utf-8", { ignoreBOM: true });
 const encoder = new TextEncoder();
 
-/** The most bytes that one UTF-16 code unit takes. */
+/** The most UTF-8 bytes that one UTF-16 code unit can need. */
 export const MAX_BYTES_PER_UNIT = 3;
 
-/** Decodes a range. Malformed bytes become U+FFFD, and a byte order mark is kept. */
+/**
+ * Decodes the bytes from `start` up to `end`. Malformed bytes become U+FFFD, and a byte order mark
+ * is kept.
+ */
 export function decodeUtf8(bytes: Uint8Array, start: number, end: number): string {
   return utf8Slice?.call(bytes, start, end) ?? decoder.decode(bytes.subarray(start, end));
 }
 
-/** Encodes text at `offset`, which must leave room for its longest encoding. Returns the count of bytes. */
+/**
+ * Encodes `text` at `offset`, and returns the number of bytes written. The caller must leave room
+ * for `MAX_BYTES_PER_UNIT * text.length` bytes.
+ */
 export function encodeUtf8(text: string, bytes: Uint8Array, offset: number): number {
   return utf8Write?.call(bytes, text, offset, MAX_BYTES_PER_UNIT * text.length) ??
     encoder.encodeInto(text, bytes.subarray(offset)).written;

@@ -1,2 +1,2 @@
-/** This package's version. A test holds it equal to the one in deno.json. */
+/** This package's version. A test checks that it equals the version in deno.json. */
 export const VERSION = "0.3.0";

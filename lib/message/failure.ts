@@ -1,5 +1,6 @@
-// A failure is a code on the wire. Reasons that Cassandra lacks, and descriptions, go in headers,
-// which Cassandra passes over.
+// Converts failures to and from their form on the wire. Cassandra's protocol carries only a numeric
+// reason code. Everything else (reasons that Cassandra lacks, the description, and the
+// application's code and details) travels in headers, which Cassandra ignores.
 
 import { EMPTY } from "../base/bytes.ts";
 import { invalid } from "../base/check.ts";
@@ -14,7 +15,7 @@ import { printable } from "../base/text.ts";
 
 const REASON_HEADER = "internode-reason";
 const DESCRIPTION_HEADER = "internode-message";
-const UNRUN_HEADER = "internode-unrun";
+const NOT_RUN_HEADER = "internode-unrun";
 const SHED_HEADER = "internode-shed";
 const FORWARDED_HEADER = "internode-forwarded";
 const CODE_HEADER = "internode-code";
@@ -23,19 +24,23 @@ const MAX_DESCRIPTION_LENGTH = 1024;
 const MAX_CODE_LENGTH = 128;
 const MAX_DETAILS_BYTES = 4096;
 
-/** What a failure's envelope takes at most, with the header of a reply that goes by `respondTo`. */
+/**
+ * An upper bound on the bytes of a failure reply's envelope, including the header that `via.ts`
+ * adds when the reply goes to a `respondTo` address.
+ */
 const ENVELOPE_BYTES = 100;
 
 /**
- * Where a failure came from, if that is neither the network nor the peer's own handler.
+ * Where a failure came from, in the cases where it was neither the network nor the peer's handler
+ * itself.
  *
- * - `shed`: the peer shed the request before its handler ran.
+ * - `shed`: the peer was overloaded, and refused the request before its handler ran.
  * - `forwarded`: the handler passed on the failure of a call that it had made.
  * - `interceptor`: one of the caller's own interceptors declined the call.
  */
 export type FailureSource = "shed" | "forwarded" | "interceptor";
 
-/** All that a failure tells its caller. */
+/** Everything that a failure reply conveys to the caller. */
 export interface FailureReport
   extends Pick<RequestFailureOptions, "mayHaveRun" | "code" | "details"> {
   readonly reason: RequestFailureReason;
@@ -43,7 +48,10 @@ export interface FailureReport
   readonly source?: FailureSource;
 }
 
-/** The failure of a request that was shed. One empty header stands for all of it. */
+/**
+ * The report for a request that an overloaded peer has shed. On the wire, one empty header stands
+ * for this whole report.
+ */
 export const SHED: FailureReport & { description: string } = {
   reason: RequestFailureReason.OVERLOADED,
   description: "the peer is overloaded, and could not have answered in time",
@@ -51,28 +59,37 @@ export const SHED: FailureReport & { description: string } = {
   source: "shed",
 };
 
-/** Records a failure's source in a hidden field, since it is no part of the public class. */
+/**
+ * Records a failure's source in a non-enumerable property, because the source is not part of the
+ * public API.
+ */
 export function withSource(failure: RequestFailure, source?: FailureSource): RequestFailure {
   return source ? Object.defineProperty(failure, "source", { value: source }) : failure;
 }
 
-/** The source that {@link withSource} has recorded, if any. */
+/** Returns the source that {@link withSource} recorded, if any. */
 export function sourceOf(failure: RequestFailure): FailureSource | undefined {
   return Reflect.get(failure, "source");
 }
 
 const REASONS = Object.values(RequestFailureReason);
-/** Cassandra's reasons, by their codes. They come first in the enum, all but one in that order. */
-const CODED: ReadonlyMap<number, RequestFailureReason> = new Map([
+/**
+ * Cassandra's reasons, keyed by wire code. They come first in the enum, and each one's code is its
+ * position there, except for `INDEX_BUILD_IN_PROGRESS`.
+ */
+const REASON_BY_CODE: ReadonlyMap<number, RequestFailureReason> = new Map([
   ...REASONS.slice(0, REASONS.indexOf(RequestFailureReason.INDEX_BUILD_IN_PROGRESS)).entries(),
   [503, RequestFailureReason.INDEX_BUILD_IN_PROGRESS],
 ]);
-const CODES = new Map([...CODED].map(([code, reason]) => [reason, code]));
+const CODE_BY_REASON = new Map([...REASON_BY_CODE].map(([code, reason]) => [reason, code]));
 
 const encoder = new TextEncoder();
 const decoder = new TextDecoder();
 
-/** What a handler's exception tells its caller. Anything but a `RequestFailure` stays private. */
+/**
+ * Decides what the caller learns about an exception that a handler threw. Only a `RequestFailure`
+ * reveals its contents.
+ */
 export function reportOf(error: unknown): FailureReport {
   if (!(error instanceof RequestFailure)) {
     return {
@@ -81,7 +98,8 @@ export function reportOf(error: unknown): FailureReport {
     };
   }
   const { reason, code, details, message, peer } = error;
-  // A nested request's reason and code would tell the caller falsehoods about its own request.
+  // A failure that has a `peer` comes from a request that the handler made. Its reason and code
+  // describe that other request and would mislead the caller, so only its message is sent.
   const description = typeof message === "string" ? message : undefined;
   if (peer !== undefined || !REASONS.includes(reason)) {
     return { reason: RequestFailureReason.UNKNOWN, description };
@@ -90,14 +108,19 @@ export function reportOf(error: unknown): FailureReport {
   return { reason, description, code, details, source };
 }
 
-/** The wire code of a reason. */
+/**
+ * Returns the wire code of a reason. A reason that Cassandra lacks is sent as 0, which is
+ * `UNKNOWN`.
+ */
 export function failureCode(reason: RequestFailureReason): number {
-  return CODES.get(reason) ?? 0;
+  return CODE_BY_REASON.get(reason) ?? 0;
 }
 
 /**
- * The headers that carry what the code cannot, as many as `room` allows, the most needed first.
- * A code or details that cannot be sent are left out, and `onError` is told why.
+ * Builds the headers that carry the parts of a failure which the wire code cannot. Headers are
+ * added in order of importance for as long as they fit in `room`; the reason is always added. If
+ * the application's `code` or `details` cannot be sent, it is left out and `onError` is called with
+ * the cause.
  */
 export function failureHeaders(
   { reason, description, mayHaveRun, code, details, source }: FailureReport,
@@ -107,18 +130,19 @@ export function failureHeaders(
   const headers = new Map<string, Uint8Array>();
   if (source === "shed") return headers.set(SHED_HEADER, EMPTY);
   let left = room.bytes - ENVELOPE_BYTES;
-  const add = (name: string, value: string, most: number = Infinity): boolean => {
+  const add = (name: string, value: string, maxBytes: number = Infinity): boolean => {
     const bytes = encoder.encode(value);
     const size = name.length + 4 + bytes.length;
     if (
-      name !== REASON_HEADER && (headers.size >= room.count || size > left || bytes.length > most)
+      name !== REASON_HEADER &&
+      (headers.size >= room.count || size > left || bytes.length > maxBytes)
     ) return false;
     left -= size;
     headers.set(name, bytes);
     return true;
   };
-  if (!CODES.has(reason)) add(REASON_HEADER, reason);
-  if (mayHaveRun === false) add(UNRUN_HEADER, "");
+  if (!CODE_BY_REASON.has(reason)) add(REASON_HEADER, reason);
+  if (mayHaveRun === false) add(NOT_RUN_HEADER, "");
   if (source === "forwarded") add(FORWARDED_HEADER, "");
   if (
     code !== undefined &&
@@ -146,7 +170,7 @@ export function failureHeaders(
   } catch (error) {
     onError(error);
   }
-  // A character takes up to three bytes.
+  // Truncate the description to the space that is left. A character takes up to three bytes.
   const length = Math.min(
     MAX_DESCRIPTION_LENGTH,
     Math.max(0, left - DESCRIPTION_HEADER.length - 4) / 3,
@@ -155,7 +179,10 @@ export function failureHeaders(
   return headers;
 }
 
-/** What a failure that a peer sent says. A code or details past their limits are left out. */
+/**
+ * Reconstructs a failure from the wire code and headers that a peer sent. A `code` or `details`
+ * that exceeds its size limit is left out.
+ */
 export function readFailure(
   wireCode: number,
   headers: ReadonlyMap<string, Uint8Array> | undefined,
@@ -166,9 +193,11 @@ export function readFailure(
   const named = read(REASON_HEADER) as RequestFailureReason;
   const code = read(CODE_HEADER);
   return {
-    reason: REASONS.includes(named) ? named : CODED.get(wireCode) ?? RequestFailureReason.UNKNOWN,
+    reason: REASONS.includes(named)
+      ? named
+      : REASON_BY_CODE.get(wireCode) ?? RequestFailureReason.UNKNOWN,
     description: printable(read(DESCRIPTION_HEADER) ?? ""),
-    mayHaveRun: !headers?.has(UNRUN_HEADER),
+    mayHaveRun: !headers?.has(NOT_RUN_HEADER),
     code: code !== undefined && code.length <= MAX_CODE_LENGTH ? printable(code) : undefined,
     details: parseDetails(headers?.get(DETAILS_HEADER)),
     source: headers?.has(FORWARDED_HEADER) ? "forwarded" : undefined,

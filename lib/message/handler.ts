@@ -5,43 +5,61 @@ import type { PeerCertificate } from "../base/peer_certificate.ts";
 import type { Unpooled } from "../codec/codecs.ts";
 import type { Message } from "./message.ts";
 
-/** The type of {@link noReply}. That is a symbol, whose own type an async function's result would lose. */
+/**
+ * The type of {@link noReply}. The value is really a symbol, but TypeScript would widen a unique
+ * symbol type to `symbol` in the result of an async function.
+ */
 export interface NoReply {
-  /** Tells it from any payload. */
+  /** Distinguishes this type from every payload type. It exists only at compile time. */
   readonly [Symbol.toStringTag]: "noReply";
 }
 
-/** What a handler returns when it sends its reply by other means, or none at all. */
+/**
+ * A handler returns this value to suppress the automatic reply. Use it to send no reply, or to send
+ * one later with `message.responseWith` and `service.send`.
+ */
 export const noReply: NoReply = sharedSymbol("noReply") as unknown as NoReply;
 
-/** What a handler is told besides the payload. */
+/**
+ * The second argument of a handler, which describes the message being handled. Pass it as the
+ * `parent` option of the calls that the handler makes.
+ */
 export interface HandlerContext<Request = unknown, Response = unknown> {
-  /** The sender. */
+  /** The endpoint of the node that sent the message. */
   readonly from: Endpoint;
-  /** The sender's verified certificate, if it showed one. */
+  /** The sender's verified TLS certificate, if it presented one. */
   readonly certificate?: PeerCertificate;
-  /** The whole message. */
+  /** The whole message, with its id, flags, parameters and headers. */
   readonly message: Message<Request, Response>;
-  /** Aborts at the message's deadline or at shutdown, if the handler is still running. */
+  /**
+   * Aborts if the handler is still running when the deadline passes, when the caller aborts the
+   * request, or when a shutdown stops waiting for handlers.
+   */
   readonly signal: AbortSignal;
-  /** The milliseconds until the deadline; never less than 0. */
+  /** The milliseconds that remain until the message's deadline. It is never negative. */
   readonly timeLeftMs: number;
-  /** A header's value as text. */
+  /**
+   * Returns a header's value decoded as UTF-8, or `undefined` if the message has no such header.
+   */
   header(name: string): string | undefined;
 }
 
-/** Answers one verb. The result of a one-way verb's handler is awaited and then ignored. */
+/**
+ * A function that handles the messages of one verb. Its result, or the value that its promise
+ * resolves to, is sent as the reply. For a one-way verb, the result is awaited and then ignored.
+ */
 export type Handler<Request, Response> = (
   payload: Request,
   context: HandlerContext<Request, Response>,
 ) => [Response] extends [never] ? unknown
   : Response | Unpooled<Response> | NoReply | PromiseLike<Response | Unpooled<Response> | NoReply>;
 
-/** How a verb's handler is run. */
+/** The options of `MessagingService.handle`. */
 export interface HandleOptions {
   /**
-   * The most handlers of this verb that run at once. Other messages of the verb wait, and hold no
-   * other verb up. `Infinity` sets no limit. Default: no limit until the node learns one.
+   * The maximum number of this verb's handlers that run at once. Further messages of the verb wait,
+   * without blocking other verbs. `Infinity` means no limit. Default: no limit at first, but the
+   * node may learn one if the verb becomes overloaded.
    */
   concurrency?: number;
 }
@@ -54,14 +72,17 @@ export function concurrencyOf(options: HandleOptions): number | undefined {
   return checkInteger("concurrency", concurrency, 1);
 }
 
-/** Throws unless `parent` is left out or is the context of a handler, of any kind. */
+/**
+ * Throws unless `parent` is `undefined`, or is the context of a verb's, a stream's or a feed's
+ * handler.
+ */
 export function checkParent(parent: { header(name: string): unknown } | undefined): void {
   if (parent !== undefined && typeof parent?.header !== "function") {
     invalid("parent", "a handler's context", parent);
   }
 }
 
-/** Whether a handler's result has yet to be awaited. */
+/** Whether a handler's result is a promise or another thenable, and so must be awaited. */
 export function isThenable(result: unknown): result is PromiseLike<unknown> {
   return typeof (result as PromiseLike<unknown> | undefined)?.then === "function";
 }

@@ -1,3 +1,8 @@
+// The `message` folder defines what nodes send each other, independently of any connection. A verb
+// (`verb.ts`) is a kind of message, much like a gRPC method, and a `Message` (this file) is one
+// payload of a verb. Start with `verb.ts`, then read this file and `handler.ts`. `params.ts`,
+// `failure.ts` and `via.ts` encode the metadata that travels with a payload.
+
 import { isBytes } from "../base/bytes.ts";
 import { checkDuration, checkInteger, checkKeys, invalid } from "../base/check.ts";
 import type { ConnectionType } from "../base/connection_type.ts";
@@ -17,57 +22,75 @@ import {
 import { Verb } from "./verb_ids.ts";
 import type { Via } from "./via.ts";
 
-/** A message's id: 64 bits, read as signed. A `bigint` only where a number would be inexact. */
+/**
+ * A message's id, which is a signed 64-bit integer. It is a `number` unless it is too large to be
+ * exact, in which case it is a `bigint`.
+ */
 export type MessageId = number | bigint;
 
 /** The bits of a message's `flags`. */
 export enum MessageFlag {
-  /** The sender wants to hear of a failure. Every request has it. */
+  /** The sender wants a failure reply if handling fails. Every request has this flag. */
   CALL_BACK_ON_FAILURE = 1,
-  /** Cassandra: track repaired data on this read. */
+  /** Asks Cassandra to track repaired data on this read. */
   TRACK_REPAIRED_DATA = 2,
-  /** Cassandra: report warnings on this read. */
+  /** Asks Cassandra to report warnings on this read. */
   TRACK_WARNINGS = 4,
 }
 
-/** Marks a request that a handler has made, for a peer that takes refusals. Applications do not see it. */
+/**
+ * An internal flag on a request that a handler made with `parent`. The receiver favours such
+ * requests when it breaks a deadlock or applies a learned limit. The flag is sent only to peers
+ * that support it, and is hidden from the application.
+ */
 export const NESTED_FLAG = 1 << 6;
 
-/** Marks a message of an ordered verb whose id gives its order, for a peer that keeps that order. */
+/**
+ * An internal flag on a message of an ordered verb, which says that the message's id gives its
+ * position in the order. The receiver drops the message if a later one has already started. The
+ * flag is sent only to peers that support it, and is hidden from the application.
+ */
 export const ORDERED_FLAG = 1 << 5;
 
-/** Headers as a caller gives them. Strings are sent as UTF-8. */
+/**
+ * Headers in the forms that the library accepts: an object or a `Map`. Names are case-sensitive,
+ * and string values are sent as UTF-8.
+ */
 export type HeadersLike =
   | Readonly<Record<string, string | Uint8Array>>
   | ReadonlyMap<string, string | Uint8Array>;
 
-/** What {@link Message.out} takes. */
+/** The options of {@link Message.out}. */
 export interface MessageOptions {
-  /** Default: a new id each time that the message is sent. */
+  /** The message's id. Default: the service picks a new id each time the message is sent. */
   id?: MessageId;
-  /** How long the message lives, from when it is sent. Default: the verb's timeout. */
+  /** The milliseconds from sending the message until it expires. Default: the verb's timeout. */
   timeoutMs?: number;
-  /** Bits of {@link MessageFlag}. */
+  /** A bitwise OR of {@link MessageFlag} values. Default: 0. */
   flags?: number;
-  /** Cassandra's own parameters. */
+  /** The parameters that Cassandra's protocol defines, such as `forwardTo` and `respondTo`. */
   params?: MessageParams;
-  /** The application's parameters. */
+  /** The application's own metadata, which the handler reads with `header(name)`. */
   headers?: HeadersLike;
 }
 
-/** What a reply needs to know of the message that it answers. */
+/** What a reply must remember about the message that it answers, in order to be routed. */
 export interface Asker extends Via {
-  /** Set if the message came on a duplex connection. */
+  /** Set if the message arrived on a duplex connection, which is one that also carries replies. */
   readonly returnAddress: ReturnAddress | undefined;
 }
 
-/** The service that a reply belongs to, whichever socket takes it there. */
+/**
+ * Identifies the caller that a reply must reach, independently of any socket. The reply can
+ * therefore take a new socket if the request's socket has been lost.
+ */
 export interface ReturnAddress {
   readonly peer: Endpoint;
+  /** The random id of the caller's service, which changes when the caller restarts. */
   readonly incarnation: string;
-  /** The same for all connections that can take the reply. */
+  /** Equal for all the connections that may carry the reply. */
   readonly key: string;
-  /** The connection that the request came on. */
+  /** The type of the connection on which the request arrived. */
   readonly type: ConnectionType;
 }
 
@@ -77,30 +100,46 @@ const NO_PARAMS: MessageParams = Object.freeze({});
 const encoder = new TextEncoder();
 const decoder = new TextDecoder("utf-8", { ignoreBOM: true });
 
+// `Message` sets these in its static block, to give this module access to its private members.
 let construct: (fields: Fields) => Message;
 let readAsker: (message: Message) => Asker | undefined;
 
-/** A payload with its verb and envelope. It is immutable, and can be sent any number of times. */
+/**
+ * A payload together with its verb and its envelope (id, flags, timeout, parameters and headers). A
+ * message is immutable, and can be sent any number of times. Create one with {@link Message.out}.
+ */
 export class Message<Payload = unknown, Response = unknown> {
-  /** The kind of message. */
+  /** The verb, which says what kind of message this is. */
   readonly verb: VerbDefinition<Payload, Response>;
-  /** The payload. */
+  /** The payload as a value, not in encoded form. */
   readonly payload: Payload;
-  /** The id. On a message made by `Message.out`, 0 stands for one that the service picks. */
+  /**
+   * The message's id. On a message from `Message.out`, 0 means that the service picks an id when it
+   * sends the message.
+   */
   readonly id: MessageId;
-  /** Bits of {@link MessageFlag}. */
+  /** A bitwise OR of {@link MessageFlag} values. */
   readonly flags: number;
-  /** Cassandra's own parameters. */
+  /** The parameters that Cassandra's protocol defines. */
   readonly params: MessageParams;
-  /** The application's parameters. */
+  /** The application's metadata, as bytes. Use `header(name)` to read a value as text. */
   readonly headers: ReadonlyMap<string, Uint8Array>;
-  /** How long the message lives, from when it is sent, unless it has `expiresAt`. */
+  /**
+   * The milliseconds from sending the message until it expires. `expiresAt` takes precedence if it
+   * is set.
+   */
   readonly timeoutMs: number;
-  /** The deadline, on the service's clock, of a received message and of replies to it. */
+  /**
+   * The deadline, in milliseconds on the service's clock. It is set only on received messages and
+   * on the replies that are made from them.
+   */
   readonly expiresAt: number | undefined;
-  /** The sender of a received message. */
+  /** The sender. It is set only on received messages. */
   readonly from: Endpoint | undefined;
-  /** Which of this node's addresses a received message, or the request behind a reply, came to. */
+  /**
+   * The address of this node at which the message was received. A reply has the value of its
+   * request.
+   */
   readonly localAddress: Endpoint | undefined;
   readonly #asker: Asker | undefined;
 
@@ -124,7 +163,7 @@ export class Message<Payload = unknown, Response = unknown> {
     this.localAddress = fields.localAddress;
   }
 
-  /** Makes a message to send. */
+  /** Creates a message to pass to `send` or `sendWithCallback`. Throws if an option is invalid. */
   static out<V extends VerbLike>(
     verb: V,
     payload: RequestOf<V> | Unpooled<RequestOf<V>>,
@@ -134,22 +173,30 @@ export class Message<Payload = unknown, Response = unknown> {
     return new Message(fields);
   }
 
-  /** Where the reply to a received message goes: its `respondTo` parameter, or else its sender. */
+  /**
+   * Where to send the reply to a received message: its `respondTo` parameter if it has one, and
+   * otherwise its sender.
+   */
   get respondTo(): Endpoint | undefined {
     return this.params.respondTo ?? this.from;
   }
 
-  /** Whether the message has a flag. */
+  /** Whether `flag` is set in `flags`. */
   hasFlag(flag: MessageFlag): boolean {
     return (this.flags & flag) !== 0;
   }
 
-  /** A header's value as text. */
+  /**
+   * Returns a header's value decoded as UTF-8, or `undefined` if the message has no such header.
+   */
   header(name: string): string | undefined {
     return headerText(this.headers, name);
   }
 
-  /** Makes the reply to this message, with the same id and deadline. */
+  /**
+   * Creates the reply to this message, with the same id and deadline. Pass the result to `send`,
+   * addressed to `respondTo`. Throws if the verb is one-way.
+   */
   responseWith(
     payload: Response | Unpooled<Response>,
     headers?: HeadersLike,
@@ -159,7 +206,10 @@ export class Message<Payload = unknown, Response = unknown> {
     return this.#answer(verb, payload as Response, headers && toHeaders(headers));
   }
 
-  /** Makes the reply that fails this request. The rest goes into the caller's error. */
+  /**
+   * Creates a reply that fails this request. `reason`, `description`, `code` and `details` all
+   * appear in the caller's `RequestFailure`. Throws if `code` or `details` cannot be sent.
+   */
   failureResponse(
     reason: RequestFailureReason,
     description?: string,
@@ -184,17 +234,17 @@ export class Message<Payload = unknown, Response = unknown> {
   }
 }
 
-/** Makes a message from fields that are known to be valid. */
+/** Creates a message without checking its fields, which must already be valid. */
 export function createMessage(fields: Fields): Message {
   return construct(fields);
 }
 
-/** Who sent a received message, or the message that a reply was made from. */
+/** For a received message, returns who sent it. For a reply, returns who sent the request. */
 export function askerOf(message: Message): Asker | undefined {
   return readAsker(message);
 }
 
-/** A header's value as text. */
+/** Returns a header's value decoded as UTF-8, or `undefined` if there is no such header. */
 export function headerText(
   headers: ReadonlyMap<string, Uint8Array> | undefined,
   name: string,
@@ -203,7 +253,7 @@ export function headerText(
   return value && decoder.decode(value);
 }
 
-/** Returns `value` if a header may have it. */
+/** Returns `value` if it is a string or a `Uint8Array`, and throws otherwise. */
 export function checkHeader(name: string, value: unknown): string | Uint8Array {
   if (typeof value === "string" || isBytes(value)) return value;
   return invalid(`The header ${name}`, "a string or a Uint8Array", value);
@@ -214,7 +264,9 @@ function copyHeader(name: string, value: unknown): string | Uint8Array {
   return typeof checked === "string" ? checked : new Uint8Array(checked);
 }
 
-/** A copy of a caller's headers, checked. */
+/**
+ * Checks the application's headers and copies them deeply, so that later changes have no effect.
+ */
 export function copyHeaders(headers: HeadersLike): Map<string, string | Uint8Array> {
   if (typeof headers !== "object" || headers === null) {
     invalid("headers", "an object or a Map", headers);
@@ -226,7 +278,7 @@ export function copyHeaders(headers: HeadersLike): Map<string, string | Uint8Arr
   return copy;
 }
 
-/** A copy of a caller's headers, as bytes. */
+/** Like {@link copyHeaders}, but also encodes string values as UTF-8. */
 export function toHeaders(headers: HeadersLike): Map<string, Uint8Array> {
   const copy = copyHeaders(headers);
   for (const [name, value] of copy) {

@@ -1,3 +1,7 @@
+// A message's parameters are the optional entries in its envelope, each written as an id, a length
+// and a value. Cassandra's protocol defines the ids. The application's headers all travel in one
+// parameter, which Cassandra calls `CUSTOM_MAP`.
+
 import { checkChoice, checkInteger, invalid } from "../base/check.ts";
 import { type Endpoint, toDialable } from "../base/endpoint.ts";
 import { TooLargeError } from "../base/errors.ts";
@@ -7,81 +11,90 @@ import type { ByteReader } from "../codec/data_input.ts";
 import { ByteWriter } from "../codec/data_output.ts";
 import type { Int64 } from "../codec/vint.ts";
 
-/** A node that the receiver passes a message on to. */
+/** A node to which the receiver of a message forwards a copy. */
 export interface ForwardTarget {
-  /** Its IP address and port. */
+  /** The target's IP address and port. The protocol cannot carry a host name here. */
   readonly address: Endpoint;
-  /** The id of its copy. Default: the message's own. */
+  /** The message id of the target's copy. Default: the id of the original message. */
   readonly id?: number | bigint;
 }
 
-/** Cassandra's message parameters. Any other that arrives is skipped. */
+/**
+ * The message parameters that Cassandra's protocol defines. A received parameter that is not listed
+ * here is skipped.
+ */
 export interface MessageParams {
-  /** Nodes that the receiver passes the message on to. They reply to the first sender. */
+  /**
+   * Nodes to which the receiver forwards the message. They reply directly to the original sender.
+   */
   readonly forwardTo?: readonly ForwardTarget[];
-  /** The IP address and port that the reply goes to, in place of the sender. */
+  /** The IP address and port to which the reply is sent, instead of to the sender. */
   readonly respondTo?: Endpoint;
-  /** The UUID of a Cassandra tracing session. */
+  /** The UUID of a Cassandra tracing session. It must be a version 1 UUID. */
   readonly traceSession?: string;
-  /** What Cassandra is tracing. */
+  /** The kind of operation that Cassandra is tracing. */
   readonly traceType?: "NONE" | "QUERY" | "REPAIR";
-  /** The count of tombstones that failed a read. */
+  /** The number of tombstones that made a Cassandra read fail. */
   readonly tombstoneFail?: number;
-  /** The count of tombstones that drew a warning. */
+  /** The number of tombstones that made a Cassandra read issue a warning. */
   readonly tombstoneWarning?: number;
-  /** The size that failed a local read. */
+  /** The size, in bytes, that made a local Cassandra read fail. */
   readonly localReadSizeFail?: bigint;
-  /** The size of a local read that drew a warning. */
+  /** The size, in bytes, that made a local Cassandra read issue a warning. */
   readonly localReadSizeWarn?: bigint;
-  /** The row index size that failed a read. */
+  /** The size of the row index, in bytes, that made a Cassandra read fail. */
   readonly rowIndexReadSizeFail?: bigint;
-  /** The row index size that drew a warning. */
+  /** The size of the row index, in bytes, that made a Cassandra read issue a warning. */
   readonly rowIndexReadSizeWarn?: bigint;
-  /** The count of indexes that drew a warning. */
+  /** The number of referenced indexes that made a Cassandra read issue a warning. */
   readonly tooManyReferencedIndexesWarn?: number;
-  /** The count of indexes that failed a read. */
+  /** The number of referenced indexes that made a Cassandra read fail. */
   readonly tooManyReferencedIndexesFail?: number;
 }
 
-/** All of a message's parameters: Cassandra's, and the application's in `CUSTOM_MAP`. */
+/** All the parameters of a received message: Cassandra's, plus the application's headers. */
 export interface Extras extends MessageParams {
   readonly headers?: ReadonlyMap<string, Uint8Array>;
 }
 
-/** The parameters of a message to send, whose headers may still be text. */
+/** Like {@link Extras}, for a message to send. Its header values may still be strings. */
 export interface OutgoingExtras extends MessageParams {
   readonly headers?: ReadonlyMap<string, string | Uint8Array>;
 }
 
-/** The highest that `maxParams` may be set. */
+/** The highest allowed value of the option `limits.maxParams`. */
 export const MAX_PARAMS = 1024;
 
-/** The limits on a message's parameters, and the port of addresses that have none. */
+/** The settings that apply when parameters are read or written. */
 export interface ParamRules {
-  /** The most params, headers or forwarding targets. */
+  /** The maximum number of parameters. It also limits the headers and the forwarding targets. */
   readonly maxParams: number;
-  /** The most bytes that all of them may take. */
+  /** The maximum encoded size of all of a message's parameters, including its headers. */
   readonly maxHeaderBytes: number;
+  /** The port to assume for an address that arrives without one. */
   readonly defaultPort: number;
 }
 
-/** How one parameter's value is written. */
+/** Encodes and decodes the value of one parameter. */
 export interface ParamCodec<T = unknown> {
   write(value: T, out: ByteWriter, messageId: Int64): void;
-  /** `input` ends where the value does. */
+  /** Reads the value. `input` is limited to the value's bytes. */
   read(input: ByteReader, rules: ParamRules): T;
 }
 
-/** A parameter: its wire id, its key in {@link Extras} and its codec. */
+/** The definition of a parameter: its wire id, its key in {@link Extras} and its codec. */
 export type Param = readonly [id: number, key: keyof Extras, codec: ParamCodec];
 
-/** Returns `count` if a message may have that many of `what`. */
+/**
+ * Returns `count` if it is within `maxParams`, and throws otherwise. `what` names the counted items
+ * in the error.
+ */
 export function checkCount(count: number, what: string, rules: ParamRules): number {
   if (count <= rules.maxParams) return count;
   throw new TooLargeError(`it has ${count} ${what}, and limits.maxParams is ${rules.maxParams}`);
 }
 
-/** Throws unless a message's parameters may take `size` bytes. */
+/** Throws if `size`, the encoded size of a message's parameters, exceeds `maxHeaderBytes`. */
 export function checkParamBytes(size: number, rules: ParamRules): void {
   if (size <= rules.maxHeaderBytes) return;
   throw new TooLargeError(
@@ -89,7 +102,10 @@ export function checkParamBytes(size: number, rules: ParamRules): void {
   );
 }
 
-/** Reads an address that a peer wants this node to dial. It throws unless that can be a node's. */
+/**
+ * Reads an address that a peer wants this node to dial. Throws if the address cannot belong to a
+ * single node, as with a multicast address.
+ */
 export function readDialable(input: ByteReader, rules: ParamRules, length?: number): Endpoint {
   return toDialable(readAddress(input, rules.defaultPort, length));
 }
@@ -152,7 +168,10 @@ const customMap: ParamCodec<ReadonlyMap<string, string | Uint8Array>> = {
   },
 };
 
-/** Throws for the values that make Cassandra close the connection, and lose other messages. */
+/**
+ * Throws for parameter values that Cassandra cannot decode. Cassandra would react by closing the
+ * connection, which would lose other messages too.
+ */
 export function checkForCassandra(
   { traceSession, forwardTo }: OutgoingExtras,
   messageId: Int64,
@@ -161,7 +180,7 @@ export function checkForCassandra(
     invalid("traceSession", "a version 1 UUID", traceSession);
   }
   if (!forwardTo?.length) return;
-  // Cassandra 5.0 forwards under the message's own id.
+  // The message's own id is checked too, because Cassandra 5.0 uses it for the forwarded copies.
   for (const { id = messageId } of [...forwardTo, { id: messageId }]) {
     checkInteger("An id that forwardTo passes on", Number(id), -(2 ** 31), 2 ** 31 - 1);
   }
@@ -191,7 +210,10 @@ export const PARAM_NAMES: readonly string[] = PARAMS.map(([, key]) => key)
 const BY_ID = new Map(PARAMS.map((param) => [param[0], param]));
 const BY_KEY = new Map<string, Param>(PARAMS.map((param) => [param[1], param]));
 
-/** The parameters that a message has, in the order in which they are written. */
+/**
+ * Returns the definitions of the parameters that are set in `extras`, in the order in which they
+ * are written.
+ */
 function presentIn(extras: OutgoingExtras): Param[] {
   const present: Param[] = [];
   for (const key in extras) {
@@ -201,7 +223,10 @@ function presentIn(extras: OutgoingExtras): Param[] {
   return present.length > 1 ? present.sort(([a], [b]) => a - b) : present;
 }
 
-/** Appends a message's parameters, count first. It writes nothing if the message has none. */
+/**
+ * Writes the number of parameters, followed by each parameter. If the message has none, it writes
+ * nothing, not even the count.
+ */
 export function writeParams(
   out: ByteWriter,
   extras: OutgoingExtras,
@@ -223,7 +248,10 @@ export function writeParams(
   checkParamBytes(out.position - start, rules);
 }
 
-/** What {@link writeParams} writes, in bytes of its own. Returns `undefined` if that is nothing. */
+/**
+ * Like {@link writeParams}, but returns a new array, or `undefined` if the message has no
+ * parameters.
+ */
 export function encodeParams(
   extras: OutgoingExtras,
   messageId: Int64,
@@ -234,7 +262,7 @@ export function encodeParams(
   return out.position === 0 ? undefined : out.toBytes();
 }
 
-/** Passes over `count` parameters. */
+/** Skips `count` parameters without decoding them. */
 export function skipParams(input: ByteReader, count: number): void {
   for (let left = count; left > 0; left--) {
     input.readInt64Vint();
@@ -242,7 +270,10 @@ export function skipParams(input: ByteReader, count: number): void {
   }
 }
 
-/** Reads the value of `length` bytes that comes next into `extras`, or skips it if it is unknown. */
+/**
+ * Decodes the next `length` bytes as the value of `param`, and stores it in `extras`. If `param` is
+ * `undefined`, because its id is unknown, the bytes are skipped.
+ */
 export function readParamValue(
   input: ByteReader,
   length: number,
@@ -263,7 +294,7 @@ export function readParamValue(
   }
 }
 
-/** Reads what {@link encodeParams} wrote. */
+/** Reads the number of parameters and then each parameter, as {@link writeParams} wrote them. */
 export function readParams(input: ByteReader, rules: ParamRules): Extras {
   const extras = {};
   for (let left = checkCount(input.readUnsignedVInt(), "params", rules); left > 0; left--) {

@@ -1,3 +1,7 @@
+// A verb is a kind of message, much like a gRPC method: it has a numeric id, a name, a timeout, and
+// codecs for its request and its reply. This file has `defineVerb`, and the definitions of the
+// verbs that Cassandra has built in.
+
 import * as cassandra from "../codec/cassandra.ts";
 import type { Bytes } from "../base/bytes.ts";
 import {
@@ -16,58 +20,96 @@ import { REQUEST_VERBS, RESPONSE_VERBS, type VerbRow } from "./verb_table.ts";
 
 export { Verb };
 
-/** What {@link defineVerb} takes. */
+/** The argument of {@link defineVerb}. */
 export interface VerbSpec<Request, Response> {
-  /** From 1000 to 15000; or the id of one of Cassandra's verbs, to give it codecs. */
+  /**
+   * The number that identifies the verb on the wire, from 1000 to 15000. You may also use the id of
+   * one of Cassandra's verbs, to give that verb your own codecs.
+   */
   id: number;
-  /** The name in errors, metrics and traces. */
+  /** The name under which the verb appears in errors, metrics and traces. */
   name: string;
-  /** The codec of the request. */
+  /** The codec of the request's payload. */
   request: Codec<Request>;
-  /** The codec of the reply. Without one, the verb is one-way. */
+  /** The codec of the reply's payload. If it is omitted, the verb is one-way and has no reply. */
   response?: Codec<Response>;
-  /** The verb id of the reply. Default: Cassandra's for its own verbs, or else `REQUEST_RSP`. */
+  /**
+   * The verb id with which replies are sent. Default: `Verb.REQUEST_RSP`, or the id that Cassandra
+   * uses if this is one of its verbs.
+   */
   responseId?: number;
-  /** How long a message lives. Default: Cassandra's for its own verbs, or else 10,000. */
+  /**
+   * The milliseconds from sending a message until it expires, unless the call sets its own timeout.
+   * Default: 10,000, or Cassandra's timeout if this is one of its verbs.
+   */
   timeoutMs?: number;
-  /** Urgent verbs and their replies use the urgent connection. Default: `"normal"`. */
+  /**
+   * Messages of an urgent verb, and their replies, use the urgent connection, so they do not wait
+   * behind other traffic. Default: `"normal"`, or Cassandra's priority if this is one of its verbs.
+   */
   priority?: "urgent" | "normal";
-  /** The stage that runs the handler. It is unlimited unless the `stages` option names it. */
+  /**
+   * The name of the stage in which messages wait for the handler. A stage is a queue with a
+   * concurrency limit that several verbs can share. The limit comes from the service's `stages`
+   * option; a stage that is not listed there has no limit.
+   */
   stage?: string;
-  /** Whether running it twice does no harm, so that a group may repeat it. Default: false. */
+  /**
+   * Whether it is harmless to run a request more than once. If so, a `PeerGroup` may retry or hedge
+   * a request that may already have run. Default: false.
+   */
   idempotent?: boolean;
-  /** Whether its messages to one peer keep their order, whatever their sizes. Default: false. */
+  /**
+   * Whether messages to one peer start in the order in which they were sent, whatever their sizes.
+   * They then all use one connection, so a large message delays the messages behind it.
+   * Default: false.
+   */
   ordered?: boolean;
 }
 
-/** A kind of message, with the types of its payload and its reply (`never` if it is one-way). */
+/**
+ * A kind of message, as returned by {@link defineVerb}. `Request` is the type of its payload, and
+ * `Response` is the type of its reply, or `never` if the verb is one-way.
+ */
 export interface VerbDefinition<Request = unknown, Response = unknown> {
-  /** The id on the wire. */
+  /** The number that identifies the verb on the wire. */
   readonly id: number;
-  /** The name in errors, metrics and traces. */
+  /** The name under which the verb appears in errors, metrics and traces. */
   readonly name: string;
   /** The codec of this verb's payload. */
   readonly codec: Codec<Request>;
-  /** The verb of the reply, unless this one is one-way. */
+  /** The verb with which replies are sent, or `undefined` if this verb is one-way. */
   readonly reply: VerbDefinition<Response, never> | undefined;
-  /** Whether messages of this verb go to a callback rather than to a handler. */
+  /**
+   * Whether this is the verb of a reply. Such a message completes a pending request instead of
+   * running a handler.
+   */
   readonly isResponse: boolean;
-  /** How long a message lives by default. */
+  /** The default timeout of its messages, in milliseconds. */
   readonly timeoutMs: number;
-  /** Which connection a small message takes. */
+  /** Whether messages use the urgent connection or the small one, unless they are large. */
   readonly priority: "urgent" | "normal";
-  /** The stage that runs the handler. */
+  /**
+   * The name of the stage (a queue with a concurrency limit) in which messages wait for the
+   * handler, or `undefined` for the default stage.
+   */
   readonly stage: string | undefined;
-  /** Whether a group may run it more than once. */
+  /** Whether a `PeerGroup` may run a request more than once. */
   readonly idempotent?: boolean;
-  /** Whether its messages to one peer all take one connection. */
+  /** Whether all messages to one peer use the same connection, so that they keep their order. */
   readonly ordered?: boolean;
 }
 
-/** A verb of yours, or one of Cassandra's. */
+/**
+ * Anything that can be passed as a verb: a result of {@link defineVerb}, or a member of
+ * {@link Verb}.
+ */
 export type VerbLike = VerbDefinition | Verb;
 
-/** Those of Cassandra's verbs that do not take bytes and return bytes: verb, payload and reply. */
+/**
+ * The types of Cassandra's verbs, as `[verb, payload, reply]`. A verb that is not listed has raw
+ * bytes as both its payload and its reply.
+ */
 export type TypedVerbs =
   | [Verb.ECHO_REQ, void, void]
   | [Verb.PING_REQ, ConnectionType, void]
@@ -83,25 +125,32 @@ export type TypedVerbs =
   | [Verb._TEST_2, Bytes, never]
   | [Verb.UNUSED_CUSTOM_VERB, Bytes, never];
 
-/** The payload type of a verb. */
+/** The type of the payload of the verb `V`. */
 export type RequestOf<V extends VerbLike> = V extends VerbDefinition<infer T, unknown> ? T
   : V extends TypedVerbs[0] ? Extract<TypedVerbs, [V, unknown, unknown]>[1]
   : Bytes;
 
-/** The reply type of a verb: `never` if it is one-way. */
+/** The type of the reply to the verb `V`, or `never` if the verb is one-way. */
 export type ResponseOf<V extends VerbLike> = V extends VerbDefinition<unknown, infer T> ? T
   : V extends TypedVerbs[0] ? Extract<TypedVerbs, [V, unknown, unknown]>[2]
   : Bytes;
 
-/** `V` if it has a reply. Otherwise a type that makes the compiler say why `V` will not do. */
+/**
+ * Restricts a parameter to verbs that have a reply. For a one-way verb it becomes a type that
+ * nothing matches, and whose text explains the compile error.
+ */
 export type TwoWay<V extends VerbLike> = [ResponseOf<V>] extends [never]
   ? V & { error: "this verb is one-way; use send" }
   : V;
 
-/** `V` if it is one-way. Otherwise a type that makes the compiler say why `V` will not do. */
+/**
+ * Restricts a parameter to one-way verbs. For a verb with a reply it becomes a type that nothing
+ * matches, and whose text explains the compile error.
+ */
 export type OneWay<V extends VerbLike> = [ResponseOf<V>] extends [never] ? V
   : V & { error: "this verb has a reply; use request" };
 
+/** The codecs of the built-in verbs whose payloads are not raw bytes. */
 const CODECS = new Map<Verb, Codec<unknown>>([
   [Verb.ECHO_REQ, none],
   [Verb.ECHO_RSP, none],
@@ -112,11 +161,15 @@ const CODECS = new Map<Verb, Codec<unknown>>([
   [Verb.GOSSIP_DIGEST_SYN, cassandra.gossipDigestSyn],
   [Verb.GOSSIP_DIGEST_ACK, cassandra.gossipDigestAck],
   [Verb.GOSSIP_DIGEST_ACK2, cassandra.gossipDigestAck2],
-  // The envelope writes a failure's code, since its place differs between versions.
+  // A failure's code is written by the envelope's encoder and not by a codec, because its position
+  // differs between protocol versions.
   [Verb.FAILURE_RSP, none],
 ]);
 
-/** One shape for every definition keeps the code that reads them fast. */
+/**
+ * Returns a frozen copy that has every field, in a fixed order. All definitions then share one
+ * hidden class, which keeps the code that reads them fast.
+ */
 function freeze(verb: VerbDefinition): VerbDefinition {
   const { id, name, codec, reply, isResponse, timeoutMs, priority, stage } = verb;
   const fields = { id, name, codec, reply, isResponse, timeoutMs, priority, stage };
@@ -144,19 +197,23 @@ function addBuiltIn([id, priority, timeoutMs, stage, replyId]: VerbRow, isRespon
 for (const row of RESPONSE_VERBS) addBuiltIn(row, true);
 for (const row of REQUEST_VERBS) addBuiltIn(row, false);
 
-/** Cassandra's definition of a verb id, if it has one. */
+/** Returns the built-in definition for a verb id, if the id is one of Cassandra's. */
 export function builtInVerb(id: number): VerbDefinition | undefined {
   return BUILT_IN.get(id);
 }
 
-/** The definition of a verb that a caller gave. */
+/** Returns the definition of a verb that the application passed in. Throws if it is not a verb. */
 export function definitionOf(verb: VerbLike): VerbDefinition {
   const definition = typeof verb === "number" ? BUILT_IN.get(verb) : verb;
   if (definition?.codec !== undefined) return definition;
   return invalid("A verb", "a member of Verb or the result of defineVerb", verb);
 }
 
-/** The ids with no built-in definition: those new in Cassandra 6.0, ours, and its custom ones. */
+/**
+ * The inclusive ranges of ids that `defineVerb` accepts although they have no built-in definition:
+ * the ids that are new in Cassandra 6.0, the range for applications (1000 to 15000), and
+ * Cassandra's range for custom verbs.
+ */
 const FREE_IDS = [[64, 64], [67, 67], [119, 174], [200, 201], [801, 819], [1000, 15000], [
   15383,
   16383,
@@ -170,7 +227,8 @@ function checkId(name: string, id: number): void {
 }
 
 /**
- * Defines a kind of message. Both nodes need the same id and codecs.
+ * Defines a verb, which is a kind of message, much like a gRPC method. The sender and the receiver
+ * must define it with the same id and the same codecs. Throws if `spec` is invalid.
  *
  * ```ts
  * import { defineVerb, json } from "@internode/messaging";

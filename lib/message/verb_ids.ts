@@ -1,177 +1,190 @@
-/** Cassandra 5.0's verbs, by its names and ids. A member can stand wherever a verb is taken. */
+/**
+ * The verbs (kinds of message) of Cassandra 5.0, with Cassandra's names and ids. A member can be
+ * passed to any method that takes a verb. Most of them have raw bytes as their payload and reply;
+ * `TypedVerbs` lists the exceptions.
+ */
 export enum Verb {
-  /** Answered by `MUTATION_RSP`. */
+  /** A request whose reply is `MUTATION_RSP`. */
   MUTATION_REQ = 0,
-  /** Answered by `HINT_RSP`. */
+  /** A request whose reply is `HINT_RSP`. */
   HINT_REQ = 1,
-  /** Answered by `READ_REPAIR_RSP`. */
+  /** A request whose reply is `READ_REPAIR_RSP`. */
   READ_REPAIR_REQ = 2,
-  /** Answered by `READ_RSP`. */
+  /** A request whose reply is `READ_RSP`. */
   READ_REQ = 3,
-  /** The reply to an application verb, and to most verbs before version 12. */
+  /**
+   * The default reply to an application's verb. Before protocol version 12, it is also the reply to
+   * most of Cassandra's verbs.
+   */
   REQUEST_RSP = 4,
-  /** Answered by `BATCH_STORE_RSP`. */
+  /** A request whose reply is `BATCH_STORE_RSP`. */
   BATCH_STORE_REQ = 5,
-  /** Answered by `BATCH_REMOVE_RSP`. */
+  /** A request whose reply is `BATCH_REMOVE_RSP`. */
   BATCH_REMOVE_REQ = 6,
-  /** Answered by `RANGE_RSP`. */
+  /** A request whose reply is `RANGE_RSP`. */
   RANGE_REQ = 9,
-  /** One-way. */
+  /** A one-way message for Cassandra's own tests. */
   _TEST_1 = 10,
-  /** One-way. */
+  /** A one-way message for Cassandra's own tests. */
   _TEST_2 = 11,
-  /** Opens a gossip round. */
+  /** The first message of a gossip round. It is one-way. */
   GOSSIP_DIGEST_SYN = 14,
-  /** The second step of a gossip round. */
+  /** The second message of a gossip round. It is one-way. */
   GOSSIP_DIGEST_ACK = 15,
-  /** The last step of a gossip round. */
+  /** The third and last message of a gossip round. It is one-way. */
   GOSSIP_DIGEST_ACK2 = 16,
-  /** Answered by `SCHEMA_PUSH_RSP`. */
+  /** A request whose reply is `SCHEMA_PUSH_RSP`. */
   SCHEMA_PUSH_REQ = 18,
-  /** Answered by `TRUNCATE_RSP`. */
+  /** A request whose reply is `TRUNCATE_RSP`. */
   TRUNCATE_REQ = 19,
   /** Asks for the UUID of a Cassandra node's schema. */
   SCHEMA_VERSION_REQ = 20,
-  /** Answered by `REPLICATION_DONE_RSP`. */
+  /** A request whose reply is `REPLICATION_DONE_RSP`. */
   REPLICATION_DONE_REQ = 22,
-  /** The reply to urgent verbs, unless they fail, before version 12. */
+  /** Before protocol version 12, the reply to an urgent request that succeeded. */
   INTERNAL_RSP = 23,
-  /** Answered by `COUNTER_MUTATION_RSP`. */
+  /** A request whose reply is `COUNTER_MUTATION_RSP`. */
   COUNTER_MUTATION_REQ = 24,
-  /** Answered by `SNAPSHOT_RSP`. */
+  /** A request whose reply is `SNAPSHOT_RSP`. */
   SNAPSHOT_REQ = 27,
-  /** Answered by `SCHEMA_PULL_RSP`. */
+  /** A request whose reply is `SCHEMA_PULL_RSP`. */
   SCHEMA_PULL_REQ = 28,
-  /** One-way. */
+  /** A one-way message that announces that a Cassandra node is shutting down. */
   GOSSIP_SHUTDOWN = 29,
-  /** One-way. */
+  /** A one-way verb that Cassandra reserves for tracing. */
   _TRACE = 30,
-  /** Asks whether a node is alive, on the urgent connection. Answered by default. */
+  /**
+   * Asks whether a node is alive, on the urgent connection. Every node answers it, with no handler
+   * needed.
+   */
   ECHO_REQ = 31,
-  /** Answered by `PAXOS_PREPARE_RSP`. */
+  /** A request whose reply is `PAXOS_PREPARE_RSP`. */
   PAXOS_PREPARE_REQ = 33,
-  /** Answered by `PAXOS_PROPOSE_RSP`. */
+  /** A request whose reply is `PAXOS_PROPOSE_RSP`. */
   PAXOS_PROPOSE_REQ = 34,
-  /** Answered by `PAXOS_COMMIT_RSP`. */
+  /** A request whose reply is `PAXOS_COMMIT_RSP`. */
   PAXOS_COMMIT_REQ = 35,
-  /** Asks for a reply on the connection that the payload names. Answered by default. */
+  /**
+   * Asks for a reply on the connection type that the payload names. Every node answers it, with no
+   * handler needed.
+   */
   PING_REQ = 37,
-  /** Answered by `MUTATION_RSP`. */
+  /** A request whose reply is `MUTATION_RSP`. */
   PAXOS2_COMMIT_REMOTE_REQ = 38,
-  /** A reply. */
+  /** A reply verb that no request uses: `PAXOS2_COMMIT_REMOTE_REQ` is answered by `MUTATION_RSP`. */
   PAXOS2_COMMIT_REMOTE_RSP = 39,
-  /** Answered by `PAXOS2_PREPARE_RSP`. */
+  /** A request whose reply is `PAXOS2_PREPARE_RSP`. */
   PAXOS2_PREPARE_REQ = 40,
-  /** Answered by `PAXOS2_PREPARE_REFRESH_RSP`. */
+  /** A request whose reply is `PAXOS2_PREPARE_REFRESH_RSP`. */
   PAXOS2_PREPARE_REFRESH_REQ = 41,
-  /** Answered by `PAXOS2_PROPOSE_RSP`. */
+  /** A request whose reply is `PAXOS2_PROPOSE_RSP`. */
   PAXOS2_PROPOSE_REQ = 42,
-  /** Answered by `PAXOS2_COMMIT_AND_PREPARE_RSP`. */
+  /** A request whose reply is `PAXOS2_COMMIT_AND_PREPARE_RSP`. */
   PAXOS2_COMMIT_AND_PREPARE_REQ = 43,
-  /** Answered by `PAXOS2_REPAIR_RSP`. */
+  /** A request whose reply is `PAXOS2_REPAIR_RSP`. */
   PAXOS2_REPAIR_REQ = 44,
-  /** Answered by `PAXOS2_CLEANUP_START_PREPARE_RSP`. */
+  /** A request whose reply is `PAXOS2_CLEANUP_START_PREPARE_RSP`. */
   PAXOS2_CLEANUP_START_PREPARE_REQ = 45,
-  /** Answered by `PAXOS2_CLEANUP_RSP`. */
+  /** A request whose reply is `PAXOS2_CLEANUP_RSP`. */
   PAXOS2_CLEANUP_REQ = 46,
-  /** Answered by `PAXOS2_CLEANUP_FINISH_PREPARE_RSP`. */
+  /** A request whose reply is `PAXOS2_CLEANUP_FINISH_PREPARE_RSP`. */
   PAXOS2_CLEANUP_FINISH_PREPARE_REQ = 47,
-  /** Answered by `PAXOS2_CLEANUP_COMPLETE_RSP`. */
+  /** A request whose reply is `PAXOS2_CLEANUP_COMPLETE_RSP`. */
   PAXOS2_CLEANUP_COMPLETE_REQ = 48,
-  /** One-way. */
+  /** A one-way verb that Cassandra reserves for sampling. */
   _SAMPLE = 49,
-  /** A reply. */
+  /** The reply to `PAXOS2_PREPARE_REQ`. */
   PAXOS2_PREPARE_RSP = 50,
-  /** A reply. */
+  /** The reply to `PAXOS2_PREPARE_REFRESH_REQ`. */
   PAXOS2_PREPARE_REFRESH_RSP = 51,
-  /** A reply. */
+  /** The reply to `PAXOS2_PROPOSE_REQ`. */
   PAXOS2_PROPOSE_RSP = 52,
-  /** A reply. */
+  /** The reply to `PAXOS2_COMMIT_AND_PREPARE_REQ`. */
   PAXOS2_COMMIT_AND_PREPARE_RSP = 53,
-  /** A reply. */
+  /** The reply to `PAXOS2_REPAIR_REQ`. */
   PAXOS2_REPAIR_RSP = 54,
-  /** A reply. */
+  /** The reply to `PAXOS2_CLEANUP_START_PREPARE_REQ`. */
   PAXOS2_CLEANUP_START_PREPARE_RSP = 55,
-  /** A reply. */
+  /** The reply to `PAXOS2_CLEANUP_REQ`. */
   PAXOS2_CLEANUP_RSP = 56,
-  /** One-way. */
+  /** A one-way message, despite its name. */
   PAXOS2_CLEANUP_RSP2 = 57,
-  /** A reply. */
+  /** The reply to `PAXOS2_CLEANUP_FINISH_PREPARE_REQ`. */
   PAXOS2_CLEANUP_FINISH_PREPARE_RSP = 58,
-  /** A reply. */
+  /** The reply to `PAXOS2_CLEANUP_COMPLETE_REQ`. */
   PAXOS2_CLEANUP_COMPLETE_RSP = 59,
-  /** A reply. */
+  /** The reply to `MUTATION_REQ` and `PAXOS2_COMMIT_REMOTE_REQ`. */
   MUTATION_RSP = 60,
-  /** A reply. */
+  /** The reply to `HINT_REQ`. */
   HINT_RSP = 61,
-  /** A reply. */
+  /** The reply to `READ_REPAIR_REQ`. */
   READ_REPAIR_RSP = 62,
-  /** A reply. */
+  /** The reply to `READ_REQ`. */
   READ_RSP = 63,
-  /** A reply. */
+  /** The reply to `BATCH_STORE_REQ`. */
   BATCH_STORE_RSP = 65,
-  /** A reply. */
+  /** The reply to `BATCH_REMOVE_REQ`. */
   BATCH_REMOVE_RSP = 66,
-  /** A reply. */
+  /** The reply to `RANGE_REQ`. */
   RANGE_RSP = 69,
-  /** A reply. */
+  /** The reply to `TRUNCATE_REQ`. */
   TRUNCATE_RSP = 79,
-  /** A reply. */
+  /** The reply to `SCHEMA_VERSION_REQ`. */
   SCHEMA_VERSION_RSP = 80,
-  /** A reply. */
+  /** The reply to `REPLICATION_DONE_REQ`. */
   REPLICATION_DONE_RSP = 82,
-  /** A reply. */
+  /** The reply to `COUNTER_MUTATION_REQ`. */
   COUNTER_MUTATION_RSP = 84,
-  /** A reply. */
+  /** The reply to `SNAPSHOT_REQ`. */
   SNAPSHOT_RSP = 87,
-  /** A reply. */
+  /** The reply to `SCHEMA_PULL_REQ`. */
   SCHEMA_PULL_RSP = 88,
-  /** A reply. */
+  /** The reply to `ECHO_REQ`. */
   ECHO_RSP = 91,
-  /** A reply. */
+  /** The reply to `PAXOS_PREPARE_REQ`. */
   PAXOS_PREPARE_RSP = 93,
-  /** A reply. */
+  /** The reply to `PAXOS_PROPOSE_REQ`. */
   PAXOS_PROPOSE_RSP = 94,
-  /** A reply. */
+  /** The reply to `PAXOS_COMMIT_REQ`. */
   PAXOS_COMMIT_RSP = 95,
-  /** A reply. */
+  /** The reply to `PING_REQ`. */
   PING_RSP = 97,
-  /** A reply. */
+  /** The reply to `SCHEMA_PUSH_REQ`. */
   SCHEMA_PUSH_RSP = 98,
   /** The reply to any request that failed. */
   FAILURE_RSP = 99,
-  /** A reply. */
+  /** The reply to each of Cassandra's repair messages, such as `VALIDATION_REQ`. */
   REPAIR_RSP = 100,
-  /** Answered by `REPAIR_RSP`. */
+  /** A request whose reply is `REPAIR_RSP`. */
   VALIDATION_REQ = 101,
-  /** Answered by `REPAIR_RSP`. */
+  /** A request, despite its name. Its reply is `REPAIR_RSP`. */
   VALIDATION_RSP = 102,
-  /** Answered by `REPAIR_RSP`. */
+  /** A request whose reply is `REPAIR_RSP`. */
   SYNC_REQ = 103,
-  /** Answered by `REPAIR_RSP`. */
+  /** A request, despite its name. Its reply is `REPAIR_RSP`. */
   SYNC_RSP = 104,
-  /** Answered by `REPAIR_RSP`. */
+  /** A request whose reply is `REPAIR_RSP`. */
   PREPARE_MSG = 105,
-  /** Answered by `REPAIR_RSP`. */
+  /** A request whose reply is `REPAIR_RSP`. */
   SNAPSHOT_MSG = 106,
-  /** Answered by `REPAIR_RSP`. */
+  /** A request whose reply is `REPAIR_RSP`. */
   CLEANUP_MSG = 107,
-  /** Answered by `REPAIR_RSP`. */
+  /** A request whose reply is `REPAIR_RSP`. */
   PREPARE_CONSISTENT_REQ = 108,
-  /** Answered by `REPAIR_RSP`. */
+  /** A request, despite its name. Its reply is `REPAIR_RSP`. */
   PREPARE_CONSISTENT_RSP = 109,
-  /** Answered by `REPAIR_RSP`. */
+  /** A request whose reply is `REPAIR_RSP`. */
   FINALIZE_PROPOSE_MSG = 110,
-  /** Answered by `REPAIR_RSP`. */
+  /** A request whose reply is `REPAIR_RSP`. */
   FINALIZE_PROMISE_MSG = 111,
-  /** Answered by `REPAIR_RSP`. */
+  /** A request whose reply is `REPAIR_RSP`. */
   FINALIZE_COMMIT_MSG = 112,
-  /** Answered by `REPAIR_RSP`. */
+  /** A request whose reply is `REPAIR_RSP`. */
   FAILED_SESSION_MSG = 113,
-  /** Answered by `REPAIR_RSP`. */
+  /** A request whose reply is `REPAIR_RSP`. */
   STATUS_REQ = 114,
-  /** Answered by `REPAIR_RSP`. */
+  /** A request, despite its name. Its reply is `REPAIR_RSP`. */
   STATUS_RSP = 115,
-  /** One-way. */
+  /** A one-way placeholder at the top of Cassandra's range of custom verb ids. */
   UNUSED_CUSTOM_VERB = 16383,
 }

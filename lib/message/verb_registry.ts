@@ -1,23 +1,32 @@
 import { builtInVerb, definitionOf, type VerbDefinition, type VerbLike } from "./verb.ts";
 
-/** The verbs that one service has used. It finds an id that stands for two things. */
+/**
+ * The verbs that one service has sent or handled. It looks verbs up by id, and detects two
+ * different verbs that were given the same id.
+ */
 export class VerbRegistry {
   readonly #requests = new Map<number, VerbDefinition>();
   readonly #replies = new Map<number, VerbDefinition>();
 
-  /** The definition of a verb that a caller gave. It throws if another verb has the id. */
+  /**
+   * Registers a verb that the application passed in, and returns its definition. Throws if a verb
+   * with a different name already has its id.
+   */
   use(verb: VerbLike): VerbDefinition {
     const definition = definitionOf(verb);
     if (this.#requests.get(definition.id) !== definition) this.#add(definition);
     return definition;
   }
 
-  /** The request verb with this id, if this service has used it. */
+  /** Returns the request verb with this id, if this service has used it. */
   request(id: number): VerbDefinition | undefined {
     return this.#requests.get(id);
   }
 
-  /** The reply verb with this id, if there is one. */
+  /**
+   * Returns the reply verb with this id, if it is built in or belongs to a verb that this service
+   * has used.
+   */
   reply(id: number): VerbDefinition | undefined {
     const builtIn = builtInVerb(id);
     return builtIn?.isResponse ? builtIn : this.#replies.get(id);
@@ -26,7 +35,8 @@ export class VerbRegistry {
   #add(verb: VerbDefinition): void {
     const { id, name, reply } = verb;
     if (verb.isResponse) return;
-    // Cassandra's ids have one meaning, whatever codecs they are given.
+    // A built-in id always means the same verb, whatever name and codecs the application gives it,
+    // so it cannot conflict.
     if (builtInVerb(id) === undefined) this.#claim(id, name, this.#requests, this.#replies);
     if (reply !== undefined) {
       if (builtInVerb(reply.id) === undefined) this.#claim(reply.id, reply.name, this.#requests);
@@ -35,6 +45,7 @@ export class VerbRegistry {
     this.#requests.set(id, verb);
   }
 
+  /** Throws if any of `tables` has this id under a different name. */
   #claim(id: number, name: string, ...tables: Map<number, VerbDefinition>[]): void {
     for (const other of tables.map((table) => table.get(id)?.name ?? name)) {
       if (other === name) continue;

@@ -1,3 +1,5 @@
+// The properties of Cassandra's verbs, from which `verb.ts` builds their definitions.
+
 import { Verb } from "./verb_ids.ts";
 
 // Cassandra's default timeouts, in milliseconds.
@@ -8,10 +10,13 @@ const TRUNCATE = 60_000;
 const REPAIR = 120_000;
 const LONG = 300_000;
 
-/** A verb, its priority from 0 (urgent) to 4, its timeout, its stage, and the verb of its reply. */
+/**
+ * One verb: its id, Cassandra's priority for it (0 is urgent, and 1 to 4 are all treated as
+ * normal), its timeout in milliseconds, its stage, and the verb of its reply unless it is one-way.
+ */
 export type VerbRow = readonly [Verb, number, number, string, Verb?];
 
-/** The verbs that go to a handler. */
+/** The verbs whose messages run a handler: requests and one-way messages. */
 export const REQUEST_VERBS: readonly VerbRow[] = [
   [Verb.MUTATION_REQ, 3, WRITE, "MUTATION", Verb.MUTATION_RSP],
   [Verb.HINT_REQ, 4, WRITE, "MUTATION", Verb.HINT_RSP],
@@ -81,7 +86,7 @@ export const REQUEST_VERBS: readonly VerbRow[] = [
   [Verb.UNUSED_CUSTOM_VERB, 1, RPC, "INTERNAL_RESPONSE"],
 ];
 
-/** The verbs that go to a callback. */
+/** The verbs of replies, whose messages complete a pending request. */
 export const RESPONSE_VERBS: readonly VerbRow[] = [
   [Verb.REQUEST_RSP, 1, RPC, "REQUEST_RESPONSE"],
   [Verb.INTERNAL_RSP, 1, RPC, "INTERNAL_RESPONSE"],

@@ -1,11 +1,14 @@
-// With `respondTo`, one node can make a second send a reply to a third, under any id. So such a
-// reply says what it answers, and the third node takes it only if that is what it had asked.
+// Guards against forged replies. With the `respondTo` parameter, node A can make node B send a
+// reply to node C, under any message id that A chooses. C might mistake it for the reply to a
+// request of its own. So a reply that does not go back to the request's sender carries a header
+// that names the request's verb and sender, and C accepts the reply only if these match a request
+// that C has made.
 
 import type { Endpoint } from "../base/endpoint.ts";
 
 const HEADER = "internode-via";
 
-/** What a reply answers: the verb of the message, and the node that it came from. */
+/** Identifies the request that a reply answers, by the request's verb and its sender. */
 export interface Via {
   readonly verbId: number;
   readonly from: Endpoint;
@@ -13,7 +16,10 @@ export interface Via {
 
 type Headers = ReadonlyMap<string, Uint8Array>;
 
-/** The headers of a reply that goes to `to`. */
+/**
+ * Returns the headers for a reply that is sent to `to`. The `via` header is added unless `to` is
+ * the request's sender.
+ */
 export function withVia<T>(
   headers: ReadonlyMap<string, T> | undefined,
   via: Via,
@@ -26,7 +32,7 @@ export function withVia<T>(
   );
 }
 
-/** What a reply says that it answers, if it was not sent to the sender of that. */
+/** Parses a reply's `via` header. Returns `undefined` if the reply has none. */
 export function viaOf(headers: Headers | undefined): Via | undefined {
   const value = headers?.get(HEADER);
   if (value === undefined) return undefined;
