@@ -2,22 +2,25 @@ import { RequestFailureReason } from "../base/errors.ts";
 import type { Direction, RefusalReason } from "./events.ts";
 import { VerbStats } from "./verb_stats.ts";
 
-/** Why a message was not delivered: a failure reason, an `AbortSignal`, or a sink's filter. */
+/**
+ * Why a message was not delivered: a {@link RequestFailureReason}, `"ABORTED"` if its request was
+ * aborted, or `"FILTERED"` if a filter in `inboundSink` or `outboundSink` dropped it.
+ */
 export type DropReason = `${RequestFailureReason}` | "ABORTED" | "FILTERED";
 
-/** How many messages of one verb were dropped for one reason. */
+/** The number of messages of one verb that were dropped for one reason. */
 export interface DropMetrics {
-  /** Whether they were being received or sent. */
+  /** `"inbound"` if the messages were being received, and `"outbound"` if they were being sent. */
   direction: Direction;
-  /** The verb's name; `"UNKNOWN"` for all ids that this node does not know. */
+  /** The verb's name, or `"UNKNOWN"` for all verb ids that this node does not know. */
   verb: string;
-  /** Why they were dropped. */
+  /** Why the messages were dropped. */
   reason: DropReason;
-  /** How many. */
+  /** The number of messages dropped since the service was created. */
   count: number;
 }
 
-/** A count of messages and of their bytes. */
+/** Counts messages and their total size. */
 export class MessageCounter {
   count = 0;
   bytes = 0;
@@ -28,7 +31,10 @@ export class MessageCounter {
   }
 }
 
-/** The tallies of one connection's messages, by how they ended. */
+/**
+ * Counts the messages of one connection or peer by how they ended. Each message is in exactly one
+ * counter.
+ */
 export class Outcomes {
   readonly completed: MessageCounter = new MessageCounter();
   readonly expired: MessageCounter = new MessageCounter();
@@ -42,7 +48,10 @@ export class Outcomes {
   }
 }
 
-/** The counters of a whole service, which outlive the peers that they came from. */
+/**
+ * The counters of a whole service. Unlike a peer's counters, they are kept when the peer is
+ * forgotten.
+ */
 export class Totals {
   sent = 0;
   processed = 0;

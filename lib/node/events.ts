@@ -1,3 +1,4 @@
+import { assertInvariant } from "../base/assert.ts";
 import { checkChoice, invalid } from "../base/check.ts";
 import type { Clock } from "../base/clock.ts";
 import type { ConnectionName } from "../base/connection_type.ts";
@@ -5,15 +6,26 @@ import type { Endpoint } from "../base/endpoint.ts";
 import type { Scope } from "../base/scope.ts";
 import type { Framing } from "../wire/frame.ts";
 
-/** Which end has dialled, or which way a message goes, seen from this node. */
+/**
+ * A direction from this node's point of view. For a connection, `"inbound"` means that the peer
+ * dialled it. For a message, `"inbound"` means that this node receives it.
+ */
 export type Direction = "inbound" | "outbound";
 
-/** Why an accepted socket was turned away. */
+/**
+ * Why this node refused an incoming socket.
+ *
+ * - `handshake`: the handshake failed, or the peer belongs to another cluster.
+ * - `tls`: TLS could not be established.
+ * - `version`: the nodes have no protocol version in common.
+ * - `authentication`: the peer is not trusted, for example because `authenticate` rejected it.
+ * - `limit`: one of the `limits` was reached.
+ */
 export type RefusalReason = "handshake" | "tls" | "version" | "authentication" | "limit";
 
-/** The events of a service, by name. */
+/** The events that `MessagingService.on` can listen for, each with the argument of its listener. */
 export interface ServiceEvents {
-  /** A connection finished its handshake. */
+  /** A connection for messages has completed its handshake, in either direction. */
   connect: {
     peer: Endpoint;
     direction: Direction;
@@ -22,23 +34,38 @@ export interface ServiceEvents {
     framing: Framing;
     encrypted: boolean;
   };
-  /** A connection ended. There is no `error` if it was closed on purpose. */
+  /** A connection for messages has ended. `error` is absent if it was closed on purpose. */
   disconnect: { peer: Endpoint; direction: Direction; connection: ConnectionName; error?: Error };
-  /** A peer has been reached, or has dialled this node. It alternates with `peerDown`. */
+  /**
+   * This node has reached a peer, or the peer has dialled this node. For each address, `peerUp` and
+   * `peerDown` alternate.
+   */
   peerUp: { peer: Endpoint };
-  /** A peer has said goodbye, cannot be reached, or has turned out to be a new process. */
+  /**
+   * A peer that was up has shut down (`"left"`), cannot be reached (`"lost"`), or has been replaced
+   * by a new process at the same address (`"restarted"`).
+   */
   peerDown: { peer: Endpoint; reason: "left" | "lost" | "restarted" };
-  /** A dial or its handshake failed. */
+  /** An attempt to connect to a peer failed, while dialling or during the handshake. */
   connectError: { peer: Endpoint; connection: ConnectionName; error: Error };
-  /** A socket was turned away before any of its messages ran. */
+  /** This node refused an incoming socket. None of the socket's messages has run. */
   refused: { remoteAddress: Endpoint; reason: RefusalReason; error: Error };
-  /** The listener could not accept a socket. It tries again. */
+  /**
+   * The listener could not accept a socket, for example because the process has run out of file
+   * descriptors. It keeps trying.
+   */
   acceptError: { error: Error };
-  /** An outgoing message found no room. */
+  /** An outgoing message was dropped, because its queue had no room or because it was shed. */
   overload: { peer: Endpoint; verb: string; bytes: number };
-  /** A checksum was wrong. Unless `recovered`, the connection is closed. */
+  /**
+   * Received data had a wrong checksum. If `recovered` is true, only the damaged messages were
+   * lost. Otherwise the connection is closed.
+   */
   corruption: { peer: Endpoint; connection: ConnectionName; recovered: boolean };
-  /** The application's code threw. `error` is as it was thrown. */
+  /**
+   * The application's code threw or rejected. `source` says what kind of code it was, and `error`
+   * is the thrown value. The library logs nothing, so listen for this event.
+   */
   handlerError: {
     source: "handler" | "codec" | "callback" | "filter" | "listener";
     error: unknown;
@@ -50,7 +77,7 @@ export interface ServiceEvents {
 type EventName = keyof ServiceEvents;
 type ErrorSource = ServiceEvents["handlerError"]["source"];
 
-/** The name of every event. */
+/** The name of every event, for validating the argument of `on`. */
 export const EVENT_NAMES: readonly EventName[] = [
   "connect",
   "disconnect",
@@ -64,18 +91,29 @@ export const EVENT_NAMES: readonly EventName[] = [
   "handlerError",
 ];
 
-/** Passes the rejection of whatever the application's code returned to `onError`. */
+/**
+ * If `result`, which the application's code returned, is a promise, passes its rejection to
+ * `onError`. This prevents an unhandled rejection.
+ */
 export function onRejection(result: unknown, onError: (error: unknown) => void): void {
   if (typeof (result as PromiseLike<unknown> | undefined)?.then !== "function") return;
   Promise.resolve(result).catch(onError);
 }
 
-/** Callbacks that keep causing more of themselves wait for a timer after this many rounds. */
+/**
+ * The limit on rounds of callbacks (see `#openRound`) before the next round must wait for a timer.
+ * Without it, a callback that keeps causing another callback would starve the event loop with
+ * microtasks.
+ */
 const MAX_ROUNDS = 1000;
 
-/** Tells listeners what happens, and keeps the application's exceptions out of the library. */
+/**
+ * Calls the application's listeners and callbacks. It runs them only when the library is not in the
+ * middle of changing its state, and it catches their exceptions so that these never reach the
+ * library's own code.
+ */
 export class Events {
-  /** How often the application's code has thrown. */
+  /** The number of times that the application's code has thrown or rejected. */
   handlerErrors = 0;
   readonly #listeners = new Map<EventName, readonly ((event: never) => unknown)[]>();
   readonly #clock: Clock;
@@ -83,7 +121,7 @@ export class Events {
   readonly #deferred: (() => void)[] = [];
   #rounds = 0;
   #roundOpen = false;
-  #telling = false;
+  #inCallback = false;
 
   constructor(clock: Clock, scope: Scope) {
     this.#clock = clock;
@@ -103,7 +141,10 @@ export class Events {
     return Boolean(this.#listeners.get(name)?.length);
   }
 
-  /** Listeners run on a microtask, so that they never find the service halfway through a change. */
+  /**
+   * Emits an event. The listeners run in a later microtask, so that they never see the service
+   * halfway through a change.
+   */
   emit<K extends EventName>(name: K, event: ServiceEvents[K]): void {
     const listeners = this.#listeners.get(name);
     if (!listeners?.length) return;
@@ -116,29 +157,40 @@ export class Events {
     });
   }
 
+  /** Counts an exception from the application's code, and emits it as a `handlerError` event. */
   report(source: ErrorSource, error: unknown, peer?: Endpoint, verb?: string): void {
     this.handlerErrors++;
     this.emit("handlerError", { source, error, peer, verb });
   }
 
-  /** Runs the application's code, and reports its failure instead of passing it on. */
+  /** Runs the application's code now. An exception or a rejection is reported instead of thrown. */
   guard(source: ErrorSource, work: () => unknown, peer?: Endpoint, verb?: string): void {
     this.#attempt(work, (error) => this.report(source, error, peer, verb));
   }
 
-  /** Runs `work`, which must not throw, once the present change is over. */
+  /**
+   * Runs `work`, which must not throw, after the current synchronous code has finished. That is
+   * normally in a microtask.
+   */
   defer(work: () => void): void {
     this.#deferred.push(work);
     this.#openRound();
   }
 
-  /** Runs `work` now, unless a callback has caused it: one that retries would never let go. */
-  tell(work: () => void): void {
-    if (this.#telling || !this.#openRound()) return this.defer(work);
+  /**
+   * Runs `work` now if that is safe, and otherwise defers it. It is deferred when the caller is
+   * itself a callback, because a callback that retries its request would recurse without end.
+   */
+  runOrDefer(work: () => void): void {
+    if (this.#inCallback || !this.#openRound()) return this.defer(work);
     this.#run(work);
   }
 
-  /** A round lasts until the next microtask. Returns false if there have been too many. */
+  /**
+   * Makes sure that a round is open. A round lasts until the next microtask, which runs all the
+   * deferred work. Returns false if `MAX_ROUNDS` has been reached; the work then waits for the
+   * timer that resets the count.
+   */
   #openRound(): boolean {
     if (this.#roundOpen || this.#rounds >= MAX_ROUNDS) return this.#roundOpen;
     Promise.resolve().then(() => this.#flush());
@@ -157,9 +209,10 @@ export class Events {
   }
 
   #run(work: () => void): void {
-    this.#telling = true;
+    assertInvariant(!this.#inCallback, "one deferred callback never runs inside another");
+    this.#inCallback = true;
     work();
-    this.#telling = false;
+    this.#inCallback = false;
   }
 
   #attempt(work: () => unknown, onError: (error: unknown) => void): void {

@@ -1,4 +1,4 @@
-// The places where an application can watch or steer the messages of a service.
+// The hooks through which an application can observe or filter the messages of a service.
 
 import { checkInteger, invalid } from "../base/check.ts";
 import { type Endpoint, type EndpointLike, toEndpoint } from "../base/endpoint.ts";
@@ -7,37 +7,50 @@ import type { Events } from "./events.ts";
 import { Interceptors } from "./interceptors.ts";
 import type { Peers } from "./peers.ts";
 
-/** A list of functions that a service calls. */
+/** A list of functions that a service calls, in the order in which they were added. */
 export interface Subscribers<F> {
-  /** How many there are. */
+  /** The number of functions in the list. */
   readonly size: number;
-  /** Adds one. Returns a function that removes it. */
+  /** Adds a function to the end of the list. Returns a function that removes it again. */
   add(subscriber: F): () => void;
-  /** Removes one. */
+  /** Removes a function. Does nothing if the function is not in the list. */
   remove(subscriber: F): void;
-  /** Removes all. */
+  /** Removes every function. */
   clear(): void;
 }
 
-/** Sees each message with its sender or its receiver. Returning false drops it, silently. */
+/**
+ * Decides whether a message may pass. `peer` is the sender of an inbound message, or the receiver
+ * of an outbound one. If the filter returns false or throws, the message is dropped as if the
+ * network had lost it.
+ */
 export type MessageFilter = (message: Message, peer: Endpoint) => boolean;
 
-/** Told how long each reply took. */
+/**
+ * Called for each reply, with the peer that sent it and the milliseconds since the request was
+ * made.
+ */
 export type LatencySubscriber = (peer: Endpoint, latencyMs: number) => unknown;
 
-/** The newest messaging version of each peer, as its handshakes told it. */
+/** The newest messaging (protocol) version that each peer supports, as learned from handshakes. */
 export interface PeerVersions {
-  /** The peer's newest version, if it is known. */
+  /** Returns the peer's newest version, or `undefined` if it is not known. */
   get(peer: EndpointLike): number | undefined;
-  /** Whether it is known. */
+  /** Whether the peer's version is known. */
   knows(peer: EndpointLike): boolean;
-  /** Records it, which saves a second dial to a peer older than version 12. */
+  /**
+   * Records the peer's version ahead of a handshake. For a peer older than version 12, this saves
+   * the extra dial that would discover its version.
+   */
   set(peer: EndpointLike, version: number): void;
-  /** Forgets it. */
+  /** Forgets the peer's version, so that the next handshake discovers it again. */
   reset(peer: EndpointLike): void;
 }
 
-/** A list that may change while it is being called. */
+/**
+ * A copy-on-write list, so that a subscriber may add or remove subscribers while it is being
+ * called.
+ */
 export class SubscriberList<F> implements Subscribers<F> {
   items: readonly F[] = [];
 
@@ -60,9 +73,9 @@ export class SubscriberList<F> implements Subscribers<F> {
   }
 }
 
-/** A chain of filters. */
+/** The message filters of one direction. Cassandra calls such a list a sink. */
 export class Sink extends SubscriberList<MessageFilter> {
-  /** A filter that throws drops the message. */
+  /** Whether every filter lets the message pass. A filter that throws drops the message. */
   allows(message: Message, peer: Endpoint, events: Events): boolean {
     return this.items.every((filter) => {
       let allowed = false;
@@ -81,7 +94,9 @@ export class Sink extends SubscriberList<MessageFilter> {
   }
 }
 
-/** The versions in the peers' records, as the application sees them. */
+/**
+ * Creates the public {@link PeerVersions} view of the versions that are stored in the peer records.
+ */
 export function peerVersions(peers: Peers): PeerVersions {
   const get = (peer: EndpointLike): number | undefined => peers.get(toEndpoint(peer))?.version;
   return {
@@ -95,7 +110,7 @@ export function peerVersions(peers: Peers): PeerVersions {
   };
 }
 
-/** The application's code on the message paths. */
+/** Holds all the application's hooks that run as messages are sent and received. */
 export class Hooks {
   readonly inboundSink: Sink = new Sink();
   readonly outboundSink: Sink = new Sink();

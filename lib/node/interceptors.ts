@@ -6,82 +6,111 @@ import type { HandlerContext } from "../message/handler.ts";
 import type { VerbDefinition } from "../message/verb.ts";
 import type { PeerCertificate } from "../transport/transport.ts";
 
-/** A message on its way out. */
+/** An outgoing message, as `request` and `send` interceptors see it. */
 export interface OutboundCall {
-  /** Its verb. */
+  /** The message's verb. */
   readonly verb: VerbDefinition;
-  /** Its receiver. */
+  /** The peer that the message is being sent to. */
   readonly peer: Endpoint;
-  /** Its payload, to look at only. It may be gone once the request has been sent. */
+  /**
+   * The payload. Changing it is not supported. It may become `undefined` after the request has been
+   * sent, to free memory.
+   */
   readonly payload: unknown;
-  /** Its headers, which an interceptor may change. */
+  /** The headers that will be sent. An interceptor may add, change or delete entries. */
   readonly headers: Map<string, string | Uint8Array>;
 }
 
-/** A message on its way to its handler. */
+/** A received message, as a `handle` interceptor sees it. */
 export interface InboundCall {
-  /** Its verb. */
+  /** The message's verb. */
   readonly verb: VerbDefinition;
-  /** Its sender. */
+  /** The peer that sent the message. */
   readonly peer: Endpoint;
-  /** Its payload. */
+  /** The decoded payload. */
   readonly payload: unknown;
-  /** What the handler will get, with the headers and the deadline. */
+  /** The context that the handler will receive, which gives the headers and the deadline. */
   readonly context: HandlerContext;
 }
 
-/** A stream has bytes both ways, and a feed has items one way. Each kind has names of its own. */
+/**
+ * A `"stream"` carries bytes in both directions. A `"feed"` carries items from its handler to a
+ * subscriber. A stream and a feed may have the same name without conflict.
+ */
 export type StreamKind = "stream" | "feed";
 
-/** A stream or a feed on its way to its handler. */
+/** A stream or a feed that a peer has opened, as a `stream` interceptor sees it. */
 export interface StreamCall {
-  /** Which of the two it is. */
+  /** Whether this is a stream or a feed. */
   readonly kind: StreamKind;
-  /** Its name. */
+  /** The name of the stream or the feed, which selects its handler. */
   readonly name: string;
-  /** The peer that has opened it. */
+  /** The peer that opened it. */
   readonly peer: Endpoint;
-  /** The verified certificate of that peer, if it showed one. */
+  /** The peer's verified TLS certificate, if it presented one. */
   readonly certificate?: PeerCertificate;
-  /** One of the headers that it was opened with, as text. */
+  /** Returns the value of a header that the peer sent when opening, decoded as UTF-8. */
   header(name: string): string | undefined;
 }
 
-/** A stream or a feed that this node is about to open. */
+/** A stream or a feed that this node is about to open, as an `open` interceptor sees it. */
 export interface OpenCall {
-  /** Which of the two it is. */
+  /** Whether this is a stream or a feed. */
   readonly kind: StreamKind;
-  /** Its name. */
+  /** The name of the stream or the feed, which selects the peer's handler. */
   readonly name: string;
-  /** The peer that has its handler. */
+  /** The peer that will handle it. */
   readonly peer: Endpoint;
-  /** Its headers, which an interceptor may change. */
+  /** The headers that will be sent. An interceptor may add, change or delete entries. */
   readonly headers: Map<string, string | Uint8Array>;
 }
 
-/** Told of a stream or a feed that this node opens, and may add headers. What it returns hears of the end. */
+/**
+ * An internal hook for tracing. It is called when this node opens a stream or a feed, and may add
+ * headers. The function that it returns is called when the stream or feed ends, with the failure if
+ * there was one.
+ */
 export type OpenObserver = (call: OpenCall) => (failure: unknown) => void;
 
-/** Code that runs around every call. The one that was added first is outermost. */
+/**
+ * Middleware that runs around calls, for `MessagingService.intercept`. It needs at least one of
+ * these methods. The interceptor that was added first is the outermost.
+ */
 export interface Interceptor {
-  /** Wraps `request`, and each request of a `fanOut`. `next` sends, and may be called again. */
+  /**
+   * Wraps `request`, and each request of a `fanOut`. `next` sends the request and resolves to its
+   * reply; call it again to retry. The value that this method resolves to is what the caller gets.
+   */
   request?(call: OutboundCall, next: () => Promise<unknown>): Promise<unknown>;
-  /** Runs before `send`, `sendWithCallback` and `sendWriteWithCallback`, to add headers. */
+  /**
+   * Runs before a message is sent by `send`, `notify`, `broadcast`, `sendWithCallback` or
+   * `sendWriteWithCallback`, and may change its headers. It does not run for replies.
+   */
   send?(call: OutboundCall): void;
   /**
-   * Runs before this node opens a stream or a feed, to add headers. If it returns a promise, the
-   * opening waits for that. If it throws, nothing is opened and the caller gets the error.
+   * Runs before this node opens a stream or a feed, and may change the headers. If it returns a
+   * promise, opening waits for that promise. If it throws, nothing is opened and the caller gets
+   * the error.
    */
   open?(call: OpenCall): unknown;
-  /** Wraps a verb's handler. What it returns is the reply. It does not see streams or feeds. */
+  /**
+   * Wraps the handler of a verb. `next` runs the handler, and the value that this method resolves
+   * to is sent as the reply. It does not run for streams or feeds.
+   */
   handle?(call: InboundCall, next: () => Promise<unknown>): Promise<unknown>;
-  /** Wraps the handler of a stream or a feed. `next` runs it once, and settles when it has ended. */
+  /**
+   * Wraps the handler of a stream or a feed. `next` runs the handler, at most once, and settles
+   * when the handler has ended.
+   */
   stream?(call: StreamCall, next: () => Promise<unknown>): Promise<unknown>;
 }
 
 type Wrapper<Call> = (call: Call, next: () => Promise<unknown>) => Promise<unknown>;
 
-/** Runs `last` inside all of `wrappers`, from `index` on. */
+/**
+ * Runs the interceptors in `wrappers` from `index` on, each inside the one before it, with `last`
+ * innermost. A synchronous exception becomes a rejection.
+ */
 export function runChain<Call>(
   wrappers: readonly Wrapper<Call>[],
   call: Call,
@@ -90,8 +119,9 @@ export function runChain<Call>(
 ): Promise<unknown> {
   try {
     if (index === wrappers.length) return Promise.resolve(last());
-    // An interceptor may call `next` and ignore its result, which must not be an unhandled rejection.
-    // The first result is spared that handler if the interceptor returns it, as most do.
+    // An interceptor may call `next` and ignore the promise, which must not cause an unhandled
+    // rejection. So each such promise gets an empty `catch`. As an optimisation, the `catch` is
+    // skipped in the usual case where the interceptor returns the first promise itself.
     let first: Promise<unknown> | undefined;
     let returned: unknown;
     let running = true;
@@ -115,9 +145,12 @@ export function runChain<Call>(
 function ignore(): void {}
 
 /**
- * The error that a caller gets when an interceptor of its call to `peer` has thrown `error`. A
- * `declined` becomes an ordinary failure of that call, because the caller may be a handler that has
- * already done work, and a handler that throws `declined` says that it has done none.
+ * Returns the error that the caller gets when an outbound interceptor of its call to `peer` has
+ * thrown `error`.
+ *
+ * A failure from `RequestFailure.declined` is converted to an ordinary failure. The caller may be a
+ * handler that has already done some work. If the declined failure propagated out of that handler,
+ * it would falsely declare that the handler had done nothing.
  */
 export function outboundHookFailure(error: unknown, peer: Endpoint): unknown {
   if (!isDeclined(error)) return error;
@@ -125,14 +158,17 @@ export function outboundHookFailure(error: unknown, peer: Endpoint): unknown {
   return withSource(failure, "interceptor");
 }
 
-/** The interceptors of a service, sorted by kind so that a kind that is unused costs nothing. */
+/**
+ * The interceptors of a service. Each method has its own list, so that a kind of call which has no
+ * interceptors pays nothing for the others.
+ */
 export class Interceptors {
   request: readonly Wrapper<OutboundCall>[] = [];
   send: readonly ((call: OutboundCall) => unknown)[] = [];
   handle: readonly Wrapper<InboundCall>[] = [];
   stream: readonly Wrapper<StreamCall>[] = [];
   open: readonly ((call: OpenCall) => unknown)[] = [];
-  /** The library's own, for traces. */
+  /** The library's own observers, which tracing uses. */
   openObservers: readonly OpenObserver[] = [];
 
   add(interceptor: Interceptor): () => void {
@@ -149,7 +185,10 @@ export class Interceptors {
     return () => removals.forEach((remove) => remove());
   }
 
-  /** Returns a function that removes `item`. A chain that is running keeps the list that it began with. */
+  /**
+   * Adds `item` to one list, and returns a function that removes it. The list is replaced and not
+   * modified, so a call that is under way keeps the interceptors that it started with.
+   */
   append<Kind extends keyof Interceptor | "openObservers">(
     kind: Kind,
     item: Interceptors[Kind][number],

@@ -13,7 +13,7 @@ import type { ParamRules } from "../message/params.ts";
 import type { Listener, Socket, Transport } from "../transport/transport.ts";
 import type { Settings } from "./settings.ts";
 
-/** The canonical IP addresses of a host, which may be one already. */
+/** Resolves a host to its canonical IP addresses. An IP address is returned as it is. */
 export async function addressesOf(transport: Transport, host: string): Promise<string[]> {
   if (isIp(host)) return [host];
   const found = await transport.resolve(host);
@@ -21,40 +21,68 @@ export async function addressesOf(transport: Transport, host: string): Promise<s
   return found.map(canonicalHost);
 }
 
-/** A service's life. Until it listens it can only ask. While it drains, it takes no more work. */
+/**
+ * The phases of a service, in order.
+ *
+ * - `new`: it does not listen. It can make calls as a client, but cannot receive any.
+ * - `listening`: `listen` has succeeded. A client skips this phase.
+ * - `draining`: a shutdown has begun. Work under way may finish, but new work is refused.
+ * - `closed`: the service has stopped for good.
+ */
 export type Phase = "new" | "listening" | "draining" | "closed";
 
-/** This node: how far its life has come, and how peers know it. */
+/** This node's own state: its phase, and the address and identity by which peers know it. */
 export class LocalNode {
-  /** Only the lifecycle changes it. */
+  /** Only the code that starts and shuts down the service, in `service/`, changes the phase. */
   phase: Phase = "new";
-  /** Set once it listens. For a node on every interface, it is the loopback address. */
+  /**
+   * The address that this node advertises to peers. It is set by `listen`. For a node that listens
+   * on every interface and has no `broadcastAddress`, it is the loopback address.
+   */
   address: Endpoint | undefined;
-  /** The host name of that address, if it was given by one. */
+  /** The host name from which `address` was resolved, if the options gave a name. */
   name: string | undefined;
-  /** Settles when a `listen` that is under way has. Dials wait for it, so as to give the address. */
+  /**
+   * Resolves when the latest `listen` has succeeded or failed. Dials wait for it, so that their
+   * handshakes can include this node's address.
+   */
   binding: Promise<unknown> | undefined;
-  /** Told of each call that is made before `listen`. */
+  /** Called for each call that the application makes while the service is not listening. */
   onEarlyUse: () => void = () => {};
-  /** Called once when a shutdown is about to begin, while the service can still send. They must not throw. */
+  /**
+   * Functions that are called once, just before a shutdown begins, while the service can still
+   * send. They must not throw.
+   */
   readonly beforeShutdown: Set<(graceful: boolean) => void> = new Set();
-  /** Tells this service from any other, an earlier one at its address included. */
+  /**
+   * A random id that distinguishes this service from every other, including an earlier process at
+   * the same address.
+   */
   readonly incarnation: string;
-  /** The numbers of the last link that it has dialled, and of its last session. */
+  /** The sequence number of the link that this node dialled most recently. */
   lastLink = 0;
+  /** The sequence number of the session that this node created most recently. */
   lastSession = 0;
-  /** The limits on parameters. Their `defaultPort` is the port that peers dial. */
+  /**
+   * The settings for reading and writing message parameters. `bind` sets their `defaultPort` to the
+   * port that this node advertises.
+   */
   readonly rules: { -readonly [Key in keyof ParamRules]: ParamRules[Key] };
   readonly #settings: Settings;
+  /** The wall-clock time at which the monotonic clock read 0. */
   readonly #epoch: number;
-  /** The wildcard address, if the node has no one address that all peers can use. */
+  /**
+   * The wildcard address that this node listens on. It is set only if there is no
+   * `broadcastAddress`, so that each peer must be told the address of the interface that faces it.
+   */
   #wildcard: string | undefined;
-  /** Where the listener can be reached from this machine. */
+  /** The address at which this machine can reach the listener directly. */
   #bound: Endpoint | undefined;
 
   constructor(settings: Settings) {
     const { limits: { maxParams, maxHeaderBytes }, clock, random } = settings;
-    // Only a run on another clock can be replayed, and two processes may have the same seed.
+    // On the real clock, use real randomness, since two processes may have been given the same
+    // `random` seed. On a virtual clock, use `random`, so that the run can be replayed.
     const words = clock instanceof SystemClock
       ? crypto.getRandomValues(new Uint32Array(2))
       : Uint32Array.of(random() * 2 ** 32, random() * 2 ** 32);
@@ -68,28 +96,31 @@ export class LocalNode {
     return this.phase === "draining" || this.phase === "closed";
   }
 
-  /** The date as it would be if it had never been set since the start, in 32 bits. */
+  /**
+   * Converts `now`, a monotonic time, to the low 32 bits of a wall-clock timestamp. Unlike the
+   * system date, the result does not jump when the date is adjusted.
+   */
   steadyStamp(now: number): number {
     return this.#epoch + now | 0;
   }
 
-  /** Binds the port. */
+  /** Starts to listen on the port, and works out the address to advertise to peers. */
   async bind(): Promise<Listener> {
     const { transport, broadcastAddress, hostname } = this.#settings;
     const [ip] = await addressesOf(transport, hostname);
     const listener = await transport.listen({ hostname: ip, port: this.#settings.port });
     try {
       const reachable = !isWildcard(ip) ? ip : ip === "::" ? "::1" : "127.0.0.1";
-      const told = broadcastAddress === undefined
+      const advertised = broadcastAddress === undefined
         ? { hostname, port: listener.port }
         : splitEndpoint(toDialable(broadcastAddress, listener.port));
-      const [toldIp] = broadcastAddress === undefined
+      const [advertisedIp] = broadcastAddress === undefined
         ? [reachable]
-        : await addressesOf(transport, told.hostname);
+        : await addressesOf(transport, advertised.hostname);
       if (broadcastAddress === undefined && isWildcard(ip)) this.#wildcard = ip;
       this.#bound = joinEndpoint(reachable, listener.port);
-      this.name = isIp(told.hostname) ? undefined : told.hostname;
-      this.address = joinEndpoint(toldIp, this.rules.defaultPort = told.port);
+      this.name = isIp(advertised.hostname) ? undefined : advertised.hostname;
+      this.address = joinEndpoint(advertisedIp, this.rules.defaultPort = advertised.port);
       return listener;
     } catch (error) {
       listener.close();
@@ -97,12 +128,17 @@ export class LocalNode {
     }
   }
 
-  /** Whether the address comes from a name that may move. */
+  /**
+   * Whether `broadcastAddress` is a host name, whose IP address may change and must be looked up
+   * again from time to time.
+   */
   get followsName(): boolean {
     return this.name !== undefined && this.#settings.broadcastAddress !== undefined;
   }
 
-  /** Looks the node's own name up again. Returns whether its address has changed. */
+  /**
+   * Resolves this node's own host name again. Returns whether `address` has changed as a result.
+   */
   async refresh(): Promise<boolean> {
     const ips = await addressesOf(this.#settings.transport, this.name!);
     const found = ips.map((ip) => joinEndpoint(ip, this.rules.defaultPort)).filter(isDialable);
@@ -111,14 +147,22 @@ export class LocalNode {
     return true;
   }
 
-  /** Where to dial an address. This node's own may not lead back to it, so its listener comes first. */
+  /**
+   * The addresses to try, in order, when dialling `address`. This node's advertised address may not
+   * be reachable from the node itself, as behind NAT, so for that address the listener's local
+   * address is tried first.
+   */
   routesTo(address: Endpoint): Endpoint[] {
     return address === this.address && address !== this.#bound
       ? [this.#bound!, address]
       : [address];
   }
 
-  /** Notes a call. Without duplex, one before `listen` is a mistake in the program. */
+  /**
+   * Must be called at the start of each call by the application. If the service is not listening
+   * and `duplex` is off, it throws, because no reply could reach this node. `action` names the call
+   * in the error.
+   */
   use(action: string): void {
     if (this.phase !== "new") return;
     if (this.#settings.duplex) return this.onEarlyUse();
@@ -127,7 +171,10 @@ export class LocalNode {
     );
   }
 
-  /** On a node with many addresses, the one that this socket uses; otherwise `undefined`. */
+  /**
+   * For a node that listens on every interface, returns the address to advertise on this socket,
+   * which is that of the socket's own interface. Otherwise returns `undefined`.
+   */
   aliasOn(socket: Socket): Endpoint | undefined {
     if (this.#wildcard === undefined) return undefined;
     const { hostname } = splitEndpoint(socket.localAddress);

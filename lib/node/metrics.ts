@@ -1,230 +1,284 @@
+// The types of the snapshot that `MessagingService.metrics` returns. Start at `Metrics`, at the end
+// of this file. A field is a cumulative counter unless its comment describes the current state.
+
 import type { ConnectionName } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import type { DropMetrics, DropReason } from "./counters.ts";
 import type { RefusalReason } from "./events.ts";
 
-/** The columns that name a row's peer. */
+/** The fields that identify the peer in a row of per-peer metrics. */
 export interface PeerColumns {
-  /** The peer's endpoint. */
+  /** The peer's endpoint, such as `"10.0.0.2:7000"`. */
   peer: Endpoint;
-  /** Its host. */
+  /** The host part of `peer`. */
   address: string;
-  /** Its port. */
+  /** The port part of `peer`. */
   port: number;
 }
 
 /**
- * What one peer has sent: Cassandra's `internode_inbound`. Each received message is processed,
- * expired, an error, or still scheduled.
+ * The messages received from one peer, with the fields of Cassandra's `internode_inbound` table.
+ * Each received message is counted as exactly one of: processed, expired, an error, or still
+ * scheduled.
  */
 export interface InboundMetrics extends PeerColumns {
-  /** The permits held, with each message's overhead. */
+  /**
+   * The bytes of the inbound memory budget that the peer's messages currently use, including a
+   * fixed overhead for each message.
+   */
   usingBytes: number;
-  /** The part of them that comes from the reserves. */
+  /** The part of `usingBytes` that comes from the shared reserves. */
   usingReserveBytes: number;
-  /** Damaged frames that the connection survived. */
+  /** The number of corrupt frames that were skipped without closing the connection. */
   corruptFramesRecovered: number;
-  /** Damaged frames that closed it. */
+  /** The number of corrupt frames that closed the connection. */
   corruptFramesUnrecovered: number;
-  /** The bytes of `errorCount`. */
+  /** The total size of the messages in `errorCount`. */
   errorBytes: number;
-  /** Messages dropped for any reason but expiry. */
+  /** The number of messages dropped for any reason other than expiry. */
   errorCount: number;
-  /** The bytes of `expiredCount`. */
+  /** The total size of the messages in `expiredCount`. */
   expiredBytes: number;
-  /** Messages that expired before they ran, and replies that nobody waited for. */
+  /**
+   * The number of messages that expired before they ran, plus replies for which no request was
+   * waiting.
+   */
   expiredCount: number;
-  /** The bytes of `scheduledCount`. */
+  /** The total size of the messages in `scheduledCount`. */
   scheduledBytes: number;
-  /** Messages that are now arriving, waiting or running. */
+  /** The number of messages that are currently arriving, waiting or being handled. */
   scheduledCount: number;
-  /** The bytes of `processedCount`. */
+  /** The total size of the messages in `processedCount`. */
   processedBytes: number;
-  /** Messages whose handler or callback has run, whether or not it threw. */
+  /** The number of messages whose handler or callback has run, whether or not it threw. */
   processedCount: number;
-  /** The bytes of `receivedCount`. */
+  /** The total size of the messages in `receivedCount`. */
   receivedBytes: number;
-  /** Messages whose envelope has arrived. */
+  /**
+   * The number of messages received. A message is counted as soon as its envelope (its header on
+   * the wire) has arrived.
+   */
   receivedCount: number;
-  /** The part of `errorCount` that was shed under overload. */
+  /** The number of messages in `errorCount` that were shed because this node was overloaded. */
   shedCount: number;
-  /** How often reading stopped for lack of permits. */
+  /** The number of times that reading was paused because the inbound memory budget was used up. */
   throttledCount: number;
-  /** For how long in all, in nanoseconds. */
+  /** The total duration of the pauses in `throttledCount`, in nanoseconds. */
   throttledNanos: number;
 }
 
-/** The messages of one connection type to one peer. */
+/** The messages sent to one peer on one type of connection. */
 export interface ConnectionMetrics {
-  /** Messages that are queued or being written. */
+  /** The number of messages that are currently queued or being written. */
   pending: number;
-  /** Messages that were written. */
+  /** The number of messages that were written to a socket. */
   completed: number;
-  /** Messages that were not. */
+  /** The number of messages that were dropped instead of written, for any reason. */
   dropped: number;
 }
 
 /**
- * What was sent to one peer: Cassandra's `internode_outbound`. Each message is sent, expired,
- * overloaded, an error, or still pending.
+ * The messages sent to one peer, with the fields of Cassandra's `internode_outbound` table. Each
+ * message is counted as exactly one of: sent, expired, overloaded, an error, or still pending.
  */
 export interface OutboundMetrics extends PeerColumns {
-  /** The permits held, with each message's overhead. */
+  /**
+   * The bytes of the outbound memory budget that messages to the peer currently use, including a
+   * fixed overhead for each message.
+   */
   usingBytes: number;
-  /** The part of them that comes from the reserves. */
+  /** The part of `usingBytes` that comes from the shared reserves. */
   usingReserveBytes: number;
-  /** Messages that are queued or being written. */
+  /** The number of messages that are currently queued or being written. */
   pendingCount: number;
-  /** The same as `usingBytes`. */
+  /** Equal to `usingBytes`. Cassandra's table has both columns. */
   pendingBytes: number;
-  /** Messages that the socket has taken. */
+  /** The number of messages that were written to a socket. They may not all have arrived. */
   sentCount: number;
-  /** The bytes of `sentCount`. */
+  /** The total size of the messages in `sentCount`. */
   sentBytes: number;
-  /** Messages that expired in the queue. */
+  /** The number of messages that expired while they were queued. */
   expiredCount: number;
-  /** The bytes of `expiredCount`. */
+  /** The total size of the messages in `expiredCount`. */
   expiredBytes: number;
-  /** Messages dropped for any reason but expiry and overload. */
+  /** The number of messages dropped for any reason other than expiry or overload. */
   errorCount: number;
-  /** The bytes of `errorCount`. */
+  /** The total size of the messages in `errorCount`. */
   errorBytes: number;
-  /** Messages that found no room, or were shed. */
+  /**
+   * The number of messages dropped because the queue had no room, or shed because they would have
+   * arrived too late.
+   */
   overloadCount: number;
-  /** The bytes of `overloadCount`. */
+  /** The total size of the messages in `overloadCount`. */
   overloadBytes: number;
-  /** Sockets that this node has dialled and that are open now. */
+  /** The number of sockets that this node has dialled to the peer and that are currently open. */
   activeConnections: number;
-  /** Dials. */
+  /** The number of times that this node has tried to connect to the peer. */
   connectionAttempts: number;
-  /** Dials that ended in a handshake. */
+  /** The number of connection attempts that completed their handshake. */
   successfulConnectionAttempts: number;
-  /** Requests to the peer that timed out. */
+  /** The number of requests to the peer that timed out. */
   timeouts: number;
-  /** The counts of each connection type. */
+  /** The message counts for each of the urgent, small and large connections. */
   connections: Record<ConnectionName, ConnectionMetrics>;
 }
 
-/** The state of a stage that has a limit. */
+/**
+ * The state of a stage that has a concurrency limit. A stage is a queue in which received messages
+ * wait until their handlers can start.
+ */
 export interface StageMetrics {
-  /** Its name. */
+  /** The stage's name, such as its key in the `stages` option. */
   name: string;
-  /** Its limit. */
+  /** The maximum number of handlers that may run at once. */
   concurrency: number;
-  /** Handlers that are running. */
+  /** The number of handlers that are currently running. */
   running: number;
-  /** Messages that wait their turn. */
+  /** The number of messages that are currently waiting to start. */
   queued: number;
-  /** How long the oldest of them has waited. */
+  /** How long the oldest waiting message has waited so far, in milliseconds. */
   waitMs: number;
-  /** Requests of its verbs that were shed, in all. */
+  /** The number of requests for this stage that were shed. */
   shedCount: number;
 }
 
 /**
- * How a message ended. `OK` is an answer in time, or a one-way message that was handled or queued.
- * `DECLINED` and `ERROR` say what a handler threw. The rest are the reasons of failures and drops.
+ * How a message ended.
+ *
+ * - `OK`: a request was answered in time, or a one-way message was handled (at the receiver) or
+ *   queued (at the sender).
+ * - `DECLINED`: the handler threw `RequestFailure.declined`.
+ * - `ERROR`: the handler threw anything else.
+ * - Any other value is the reason why the message failed or was dropped.
  */
 export type VerbOutcome = "OK" | "DECLINED" | "ERROR" | DropReason;
 
-/** A histogram of durations. */
+/** A cumulative histogram of durations, in the style of Prometheus. */
 export interface DurationMetrics {
-  /** How many were measured. */
+  /** The number of durations recorded, including those above the last bucket. */
   count: number;
-  /** Their sum. */
+  /** The sum of all recorded durations, in milliseconds. */
   sumMs: number;
-  /** How many took at most each time, from the shortest time to the longest. */
+  /**
+   * The buckets in ascending order, from 0.1 ms to 60 s. Each `count` is the number of durations of
+   * at most `upToMs`, so it includes the earlier buckets.
+   */
   buckets: { upToMs: number; count: number }[];
 }
 
-/** The received messages of one verb. */
+/** The messages of one verb that this node has received. */
 export interface HandlerMetrics {
-  /** How many have ended in each way. */
+  /** The number of messages that have ended with each outcome. */
   outcomes: Partial<Record<VerbOutcome, number>>;
-  /** Handlers that are running. */
+  /** The number of handlers that are currently running. */
   running: number;
-  /** Messages that wait to start. */
+  /** The number of messages that are currently waiting to start. */
   queued: number;
-  /** How many handlers may run at once, if `concurrency` has set a limit or one has been learned. */
+  /**
+   * The maximum number of handlers that may run at once. It is present only if `concurrency` sets a
+   * limit, or if the node has learned one.
+   */
   limit?: number;
-  /** The time from the start of each handler to its end, interceptors included. */
+  /** How long each handler took, including its interceptors. */
   durations: DurationMetrics;
 }
 
-/** The sent messages of one verb. Each retry, and each copy of a fan-out, counts as one. */
+/**
+ * The messages of one verb that this node has sent. Each retry, and each request of a fan-out, is
+ * counted separately.
+ */
 export interface CallerMetrics {
-  /** How many have ended in each way. */
+  /** The number of messages that have ended with each outcome. */
   outcomes: Partial<Record<VerbOutcome, number>>;
-  /** Requests that await a reply. */
+  /** The number of requests that currently await a reply. */
   pending: number;
-  /** The time from each request to its reply or its failure. */
+  /** How long each request took, from the call until its reply or its failure. */
   durations: DurationMetrics;
 }
 
-/** What has become of the messages of one verb. */
+/** The metrics of one verb, for this node as its handler and as its caller. */
 export interface VerbMetrics {
   /** The verb's name. */
   name: string;
-  /** Set if this node handles the verb, or has done so. */
+  /** Present if this node has a handler for the verb, or has handled messages of it. */
   handler?: HandlerMetrics;
-  /** Set if this node has sent it. */
+  /** Present if this node has sent messages of the verb. */
   caller?: CallerMetrics;
 }
 
-/** The state and the totals of a `PeerGroup`. */
+/** The current state and the counters of one `PeerGroup`. */
 export interface GroupMetrics {
-  /** Its label. */
+  /** The group's `label` option, or the default that was chosen for it. */
   name: string;
-  /** How many peers it has. */
+  /** The number of peers currently in the group. */
   peers: number;
-  /** Those of them that are up, and are ejected for no verb. */
+  /** The number of those peers that are up, and are not ejected for any verb. */
   available: number;
-  /** Requests and subscriptions. */
+  /** The number of requests and subscriptions made through the group. */
   calls: number;
-  /** Calls that failed or were aborted. */
+  /** The number of calls that failed or were aborted. */
   failures: number;
-  /** Attempts that followed a failure. */
+  /** The number of attempts made because an earlier attempt had failed. */
   retries: number;
-  /** Hedged requests: attempts that were made beside a slow one. */
+  /**
+   * The number of hedged requests: extra attempts made while an earlier attempt was slow to answer.
+   */
   secondRequests: number;
-  /** Retries and hedged requests that the budget did not allow. */
+  /**
+   * The number of retries and hedged requests that were not made because the retry budget was used
+   * up.
+   */
   overBudget: number;
 }
 
-/** A snapshot of a service. A peer's rows go when the peer is freed; the totals stay. */
+/**
+ * A snapshot of a service's metrics, as returned by `MessagingService.metrics`. A peer's rows
+ * disappear when the node forgets the peer, for example after `timeouts.idleMs` without use. The
+ * other counters cover the whole time since the service was created.
+ */
 export interface Metrics {
-  /** This node's endpoint, once it listens. */
+  /** This node's endpoint, or `undefined` if it has not started to listen. */
   address: Endpoint | undefined;
-  /** A row for each peer that sends to this node. */
+  /** One row for each peer that sends to this node. */
   inbound: InboundMetrics[];
-  /** A row for each peer that this node sends to. */
+  /** One row for each peer that this node sends to. */
   outbound: OutboundMetrics[];
-  /** Requests that await a reply. */
+  /** The number of requests that currently await a reply. */
   pendingCallbacks: number;
-  /** Messages that sockets have taken, in all. */
+  /** The number of messages that were written to a socket. */
   sent: number;
-  /** Messages whose handler or callback has run, in all. */
+  /** The number of received messages whose handler or callback has run. */
   processed: number;
-  /** Requests that timed out, in all. */
+  /** The number of requests that timed out. */
   timeouts: number;
-  /** How often the application's code has thrown, other than to decline. */
+  /**
+   * The number of times that the application's code has thrown or rejected. Throwing
+   * `RequestFailure.declined` does not count.
+   */
   handlerErrors: number;
-  /** How often the handler of a verb, a stream or a feed has declined. */
+  /**
+   * The number of times that the handler of a verb, a stream or a feed has thrown
+   * `RequestFailure.declined`.
+   */
   declined: number;
-  /** A row for each verb that this node handles or has sent. */
+  /** One row for each verb that this node handles or has sent. */
   verbs: VerbMetrics[];
-  /** Messages that were not delivered, by direction, verb and reason. */
+  /** The numbers of messages that were not delivered, by direction, verb and reason. */
   dropped: DropMetrics[];
-  /** The same, summed for each verb's name. */
+  /** The counts in `dropped`, summed by verb name. */
   droppedByVerb: Record<string, number>;
-  /** Sockets that were turned away, by reason. */
+  /** The numbers of incoming sockets that this node has refused, by reason. */
   refused: Record<RefusalReason, number>;
-  /** A row for each stage that has a limit. */
+  /** One row for each stage that has a concurrency limit. */
   stages: StageMetrics[];
-  /** A row for each `PeerGroup`. */
+  /** One row for each `PeerGroup` that uses this service. */
   groups: GroupMetrics[];
-  /** Streams that are open. */
+  /** The number of streams that are currently open, in either direction. */
   openStreams: number;
-  /** Feeds that are open, served and subscribed to. */
+  /**
+   * The number of feeds that are currently open, whether this node serves them or subscribes to
+   * them.
+   */
   openFeeds: number;
 }

@@ -9,130 +9,235 @@ import type { PeerCertificate, Transport } from "../transport/transport.ts";
 import type { Framing } from "../wire/frame.ts";
 import type { Direction } from "./events.ts";
 
-/** The limits on memory and on what peers may ask of a node. Any may be left out. */
+/** Limits on a node's memory, and on what peers may demand of it. Every field is optional. */
 export interface Limits {
-  /** The budgets of messages that wait to be sent. */
+  /**
+   * The memory budgets for messages that are waiting to be sent. A message that does not fit is
+   * refused as `OVERLOADED`.
+   */
   outbound?: Partial<PermitLimits>;
-  /** The budgets of messages that wait for their handlers, or are being handled. */
+  /**
+   * The memory budgets for received messages that are waiting for a handler or being handled. When
+   * a connection's budget is used up, reading from it is paused.
+   */
   inbound?: Partial<PermitLimits>;
-  /** The largest message either way, envelope included. Default: the smallest reserve. */
+  /**
+   * The maximum size in bytes of a message that is sent or received, including its envelope. A
+   * larger message fails as `TOO_LARGE`. Default: the smallest reserve in `outbound` and `inbound`,
+   * which is 128 MiB unless you change them.
+   */
   maxMessageBytes?: number;
-  /** Peers in each direction. Idle ones make way for new ones. Default: 2,048. */
+  /**
+   * The maximum number of peers, counted separately for each direction. At the limit, an idle peer
+   * is forgotten to make room; if none is idle, the new peer is refused. Default: 2,048.
+   */
   maxPeers?: number;
-  /** Accepted connections. Default: 8,192. */
+  /** The maximum number of accepted connections. Further ones are refused. Default: 8,192. */
   maxConnections?: number;
-  /** Accepted connections from one peer, streams apart. The oldest makes way. Default: 16. */
+  /**
+   * The maximum number of accepted connections from one peer, not counting streams. At the limit,
+   * the peer's oldest connection is closed. Default: 16.
+   */
   maxConnectionsPerPeer?: number;
-  /** Accepted sockets that have not finished a handshake. A silent one makes way, and others wait. Default: 512. */
+  /**
+   * The maximum number of accepted sockets that are in their handshake at once. At the limit, new
+   * sockets wait, and the oldest socket that has not identified itself is closed unless it does so
+   * promptly. Default: 512.
+   */
   maxPendingHandshakes?: number;
-  /** Requests that await a reply. Default: 1,000,000. */
+  /**
+   * The maximum number of requests that await a reply. Further requests fail as `OVERLOADED`.
+   * Default: 1,000,000.
+   */
   maxPendingRequests?: number;
-  /** Open streams, both ways together. Default: 64. */
+  /** The maximum number of open streams, in both directions together. Default: 64. */
   maxStreams?: number;
   /**
-   * Open feeds, both ways together. Past it, a peer is still allowed its first few, up to twice
-   * this number in all. Feeds do not count toward `maxStreams`. Default: 4,096.
+   * The maximum number of open feeds, in both directions together. Beyond it, each peer may still
+   * open its first 8 feeds, up to twice this number in total. Feeds do not count toward
+   * `maxStreams`. Default: 4,096.
    */
   maxFeeds?: number;
-  /** Params in a message; also its headers, and its forwarding targets. Default: 64. */
+  /**
+   * The maximum number of parameters in a message, from 2 to 1,024. The same limit applies
+   * separately to its headers and to its forwarding targets. Default: 64.
+   */
   maxParams?: number;
-  /** The bytes of a message's params and headers. Default: 16 KiB. */
+  /**
+   * The maximum encoded size in bytes of a message's parameters and headers together, from 64 bytes
+   * to 60 KiB. Default: 16 KiB.
+   */
   maxHeaderBytes?: number;
 }
 
-/** The timing of connections, in milliseconds. Any may be left out. */
+/**
+ * The timeouts of connections. Every field is optional, and is a positive whole number of
+ * milliseconds. The timeout of a request is set on its verb or its call instead.
+ */
 export interface Timeouts {
-  /** For a name lookup, and for each dial with its TLS handshake. Default: 5,000. */
+  /**
+   * The time allowed for a DNS lookup, and for each dial including its TLS handshake.
+   * Default: 5,000.
+   */
   connectMs?: number;
-  /** For the handshake, `authenticate` included. Default: 5,000. */
+  /** The time allowed for the protocol's handshake, including `authenticate`. Default: 5,000. */
   handshakeMs?: number;
-  /** The first wait before dialling again. It doubles with each failure. Default: 20. */
+  /**
+   * The wait before dialling again after the first failed dial. The wait doubles with each further
+   * failure, and has random jitter. Default: 20.
+   */
   backoffMinMs?: number;
-  /** The longest wait before dialling again. Default: 2,000. */
+  /** The longest wait between dials. Default: 2,000. */
   backoffMaxMs?: number;
-  /** With `probeMs`, how long a silent connection is kept. Half the idle heartbeat's period. Default: 5,000. */
+  /**
+   * Controls the detection of dead connections, together with `probeMs`. An idle connection sends a
+   * heartbeat every `2 * probeAfterMs`. Default: 5,000.
+   */
   probeAfterMs?: number;
-  /** A connection is dead after `probeAfterMs` and twice this with no answer. Default: 5,000. */
+  /**
+   * The time allowed for a peer to answer a liveness probe. A connection is closed as dead after
+   * `probeAfterMs + 2 * probeMs` of silence, which is 15 seconds by default. Default: 5,000.
+   */
   probeMs?: number;
-  /** For one large message to arrive, whatever expiry it claims. Default: 120,000. */
+  /**
+   * The time allowed for the whole of one large message to arrive, whatever deadline its sender
+   * gave it. Default: 120,000.
+   */
   transferMs?: number;
-  /** How long a peer is idle before its connections and state are freed. Default: 600,000. */
+  /**
+   * How long a peer may go unused before its connections are closed and its state, including its
+   * metrics, is freed. Default: 600,000.
+   */
   idleMs?: number;
 }
 
-/** A stage's settings. */
+/**
+ * The settings of a stage, which is a queue with a concurrency limit. A verb chooses its stage with
+ * the `stage` field of `defineVerb`.
+ */
 export interface StageOptions {
-  /** How many of its handlers may run at once. */
+  /**
+   * The maximum number of the stage's handlers that run at once: a positive integer, or `Infinity`.
+   */
   concurrency: number;
-  /** A request that would wait longer than this is refused. Default: no limit. */
+  /**
+   * A request that would wait in the stage for more than this many milliseconds is refused as
+   * `OVERLOADED`. It has no effect with `shedding: false`. Default: no limit.
+   */
   maxWaitMs?: number;
 }
 
-/** What `authenticate` is told about a peer. */
+/** The information about a peer that the `authenticate` option receives. */
 export interface PeerIdentity {
-  /** `"inbound"` if the peer has dialled this node, and `"outbound"` if this node has dialled it. */
+  /** `"inbound"` if the peer dialled this node, and `"outbound"` if this node dialled the peer. */
   readonly direction: Direction;
-  /** The peer's cluster, if it gave one. */
+  /** The cluster name that the peer sent, if any. */
   readonly cluster: string | undefined;
   /**
-   * The IP address and port that the peer claims, or that was dialled. For a peer that does not
-   * listen it is `remoteAddress`.
+   * For an inbound connection, the IP address and port that the peer claims as its own. For an
+   * outbound connection, the address that was dialled. For a peer that does not listen, it equals
+   * `remoteAddress`.
    */
   readonly address: Endpoint;
-  /** The socket's other end. */
+  /** The IP address and port at the other end of the socket. */
   readonly remoteAddress: Endpoint;
-  /** The peer's verified certificate, if it showed one. */
+  /** The peer's verified TLS certificate, if it presented one. */
   readonly certificate: PeerCertificate | undefined;
   /** Whether the connection uses TLS. */
   readonly encrypted: boolean;
 }
 
-/** Told of a replicated write that did not reach `to`, or was not answered in time. */
+/**
+ * Called for a "hint": a write with `allowHints` that may not have reached `to`, because it timed
+ * out, was refused or shed, or lost its connection. The application can store the message and send
+ * it again later. The library stores no hints itself.
+ */
 export type HintHook = (message: Message, to: Endpoint, reason: RequestFailureReason) => unknown;
 
-/** What `new MessagingService` takes. A wrong or unknown option throws. */
+/** The options of `new MessagingService`. All are optional. An invalid or unknown option throws. */
 export interface MessagingOptions {
-  /** The address to listen on. Default: `"127.0.0.1"`. */
+  /**
+   * The IP address or host name to listen on. Use `"0.0.0.0"` or `"::"` for every interface.
+   * Default: `"127.0.0.1"`, which other machines cannot reach.
+   */
   hostname?: string;
-  /** The port to listen on; 0 picks a free one. Default: 7000. */
+  /** The port to listen on. With 0, the system picks a free port. Default: 7000. */
   port?: number;
-  /** The address at which peers reach this node, if it differs. The port may be left out. */
+  /**
+   * The address that this node advertises to peers, if it differs from the listening address, as it
+   * does behind NAT. If it has no port, the listening port is used.
+   */
   broadcastAddress?: EndpointLike;
   /**
-   * The framing of what this node writes. All three are accepted. Default: `"crc"`, or
-   * `"unprotected"` on a duplex connection under TLS, which already checks every byte.
+   * How this node frames what it writes: `"crc"` adds checksums, `"lz4"` also compresses, and
+   * `"unprotected"` has no checksum on the payload. A function chooses for each peer. A node reads
+   * all three, whatever this option says.
+   *
+   * Default: `"crc"`, or `"unprotected"` on a duplex connection under TLS, since TLS already checks
+   * every byte.
    */
   framing?: Framing | ((peer: Endpoint) => Framing);
-  /** Whether replies take the request's own connection, with peers that can. Default: true. */
+  /**
+   * Whether replies travel on connections that the caller dialled, with peers that support this.
+   * With `false`, a peer dials back to reply, as Cassandra does, so this node must listen before it
+   * makes calls. Default: true.
+   */
   duplex?: boolean;
-  /** Nodes whose clusters have different names refuse each other. One that gives none is admitted. */
+  /**
+   * The name of this node's cluster, of 1 to 128 characters. Nodes with different cluster names
+   * refuse each other. A peer that sends no name is admitted. Default: none.
+   */
   cluster?: string;
-  /** Whether requests reject with `NODE_DOWN` while their peer cannot be reached. Default: false. */
+  /**
+   * Whether requests reject at once with `NODE_DOWN` while their peer is known to be unreachable,
+   * instead of waiting for it until their deadline. A call can override this. Default: false.
+   */
   failFast?: boolean;
-  /** Whether to answer the command line's `inspect`. Default: true. */
+  /**
+   * Whether this node answers the `internode inspect` command, which shows its verbs, peers and
+   * metrics. Default: true.
+   */
   inspect?: boolean;
-  /** Limits on memory and on peers. */
+  /** Limits on memory, connections, peers and message sizes. */
   limits?: Limits;
-  /** The timing of connections. */
+  /** Timeouts for connecting, reconnecting and detecting dead connections. */
   timeouts?: Timeouts;
-  /** Stages by name, each with its settings or just its concurrency. */
+  /**
+   * The stages that limit how many handlers run at once, by name. A number is short for
+   * `{ concurrency }`. Default: none.
+   */
   stages?: Readonly<Record<string, StageOptions | number>>;
-  /** Whether to refuse, under overload, the requests that cannot be answered in time. Default: true. */
+  /**
+   * Whether an overloaded node sheds load, by refusing as `OVERLOADED` the requests that it could
+   * not answer in time. With `false`, every message waits until it runs or expires. Default: true.
+   */
   shedding?: boolean;
-  /** The messaging versions to speak, within 10 to 13. Default: 12 to 13. */
+  /** The range of messaging (protocol) versions to use, within 10 to 13. Default: 12 to 13. */
   acceptVersions?: Partial<VersionRange>;
-  /** Turns TLS on. */
+  /** Turns on TLS, with these certificates and settings. Default: no encryption. */
   tls?: TlsOptions;
-  /** Decides whether this node may talk with a peer. Only `true` admits it. */
+  /**
+   * Decides whether this node may talk to a peer, for connections in both directions. Any result
+   * other than `true` refuses the peer. Default: none.
+   */
   authenticate?: (peer: PeerIdentity) => boolean | Promise<boolean>;
-  /** Told of lost writes that were sent with `allowHints`. */
+  /** Called for each write that was sent with `allowHints` and may have been lost. */
   onHint?: HintHook;
-  /** Count a message's life from its sender's clock, not from its arrival. Default: false. */
+  /**
+   * Whether a received message's timeout counts from when it was sent, by the sender's clock,
+   * instead of from when it arrived. Set it only if the nodes' clocks are synchronised.
+   * Default: false.
+   */
   trustClocks?: boolean;
-  /** Replaces TCP. It cannot be combined with `tls`. */
+  /**
+   * Replaces TCP, for example with an in-memory network in tests. It cannot be combined with `tls`.
+   */
   transport?: Transport;
-  /** Replaces the platform's clock. */
+  /** Replaces the real clock and timers, for example with a virtual clock in tests. */
   clock?: Clock;
-  /** Replaces `Math.random`, which picks the first message id and the jitter. */
+  /**
+   * Replaces `Math.random`, which picks the first message id and the jitter of delays. Use a seeded
+   * function to make a test repeatable.
+   */
   random?: () => number;
 }

@@ -1,3 +1,9 @@
+// The `node` folder has the state that all of a service's sending and receiving code shares.
+// `Parts`, in this file, bundles that state, so start here. Then read `peers.ts` (what is known
+// about each peer), `pending.ts` (requests that await replies) and `reachability.ts` (whether each
+// peer is up). `options.ts`, `metrics.ts`, `events.ts`, `hooks.ts` and `interceptors.ts` define
+// much of the public API.
+
 import { BufferPool } from "../base/buffer_pool.ts";
 import type { Clock } from "../base/clock.ts";
 import { Scope } from "../base/scope.ts";
@@ -13,14 +19,23 @@ import { PendingRequests } from "./pending.ts";
 import { Reachability } from "./reachability.ts";
 import type { Settings } from "./settings.ts";
 
-/** What the message paths of one service share. */
+/**
+ * The components that the sending and receiving code of one service shares. Different services
+ * share none of them.
+ */
 export interface Parts {
   readonly settings: Settings;
   readonly clock: Clock;
-  /** The context in which the service was made. Its loops run there, whichever call starts them. */
+  /**
+   * The async context in which the service was created. The service's loops run in this context,
+   * whichever call starts them.
+   */
   readonly scope: Scope;
   readonly timers: Timers;
-  /** The deadlines of queued messages. They call no code of the application, so a send may run them. */
+  /**
+   * Separate timers for the deadlines of queued messages. They never call the application's code,
+   * so a send may safely run the ones that are due in order to free up room.
+   */
   readonly expiries: Timers;
   readonly local: LocalNode;
   readonly peers: Peers;
@@ -34,10 +49,13 @@ export interface Parts {
   readonly pool: BufferPool;
 }
 
-/** The parts that a module may reach. Each names its own, and the compiler holds it to them. */
+/**
+ * The subset of {@link Parts} that a module depends on. Each module lists the parts that it uses,
+ * and the compiler stops it from using any other.
+ */
 export type Uses<Name extends keyof Parts> = Pick<Parts, Name>;
 
-/** Makes the parts of a new service. */
+/** Creates the parts of a new service. */
 export function createParts(settings: Settings): Parts {
   const { clock } = settings;
   const scope = new Scope();

@@ -1,74 +1,101 @@
+// Everything that a node knows about a peer is in one `Peer` record, and only this file deletes
+// records. The inbound, outbound and reply code each attach their own state to the record, as a
+// "part". Idle parts are freed after a time, or to make room for another peer.
+
+import { assertInvariant } from "../base/assert.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailureReason } from "../base/errors.ts";
 import type { Direction } from "./events.ts";
 import type { GroupMetrics } from "./metrics.ts";
 import { type Contact, isUp, type PeerState } from "./reachability.ts";
 
-/** What one message path keeps for a peer. */
+/** The state that the inbound, the outbound or the reply code keeps for one peer. */
 export interface PeerPart {
   readonly address: Endpoint;
-  /** Whether freeing it would lose only its counters, or what is left of a peer that has gone. */
+  /**
+   * Whether the part can be freed. That is so if freeing it would lose only its counters, or only
+   * the leftovers of a peer that has gone away.
+   */
   readonly idle: boolean;
-  /** False while messages wait in it. */
+  /** False while messages are queued in this part or being written. */
   readonly flushed?: boolean;
   readonly lastUsedAt: number;
-  /** True while another path's limit bounds it, so that it takes no place in its own. */
+  /**
+   * True while the peer already counts toward the limit of another kind of part, and so does not
+   * count toward the limit of this kind.
+   */
   readonly uncounted?: boolean;
-  /** Lets go of its connections, once it has been freed. */
+  /** Called after the part has been freed, to close its connections. */
   onFreed?(): void;
 }
 
-/** The paths that keep something for a peer. */
+/** The kinds of {@link PeerPart}. */
 export type PartName = Direction | "replies";
 
-/** A stream, or one that is being opened. */
+/** A stream that is open or is being opened. */
 export interface OpenStream {
   close(reason: RequestFailureReason, detail: string): void;
 }
 
-/** All that a node knows of one peer. */
+/** The record of everything that a node knows about one peer. */
 export interface Peer {
   readonly address: Endpoint;
   readonly parts: { [Name in PartName]?: PeerPart };
-  /** Its open streams, each with the direction in which it was dialled. */
+  /** The open streams with the peer, each mapped to the direction in which it was dialled. */
   readonly streams: Map<OpenStream, Direction>;
-  /** Where it is dialled, if not at its own address. */
+  /** The address to dial instead of `address`, as set by `maybeReconnectWithNewIp`. */
   redirect?: Endpoint;
-  /** Its newest messaging version. */
+  /** The newest messaging version that the peer supports. */
   version?: number;
-  /** The host name that it gave, which its certificate may hold in place of its address. */
+  /**
+   * The host name that the peer gave in its handshake. Its certificate may contain this name
+   * instead of its IP address.
+   */
   name?: string;
-  /** Its open links, in either direction. */
+  /**
+   * The open links (sockets that have completed a handshake) with the peer, in either direction.
+   */
   readonly links: Set<Contact>;
-  /** Only `Reachability` changes this, and the next two. */
+  /**
+   * Whether the peer is reachable. Only `Reachability` changes `state`, `incarnation` and `duplex`.
+   */
   state: PeerState;
-  /** The process that it last led to. */
+  /** The random id of the process that was last reached at this address. */
   incarnation?: string;
-  /** Whether its last link was duplex. */
+  /** Whether the peer's most recent link was duplex, meaning that it could also carry replies. */
   duplex?: boolean;
 }
 
-/** A `PeerGroup`, as its service sees it. */
+/** The view that a service has of a `PeerGroup` which uses it. */
 export interface RegisteredGroup {
   metrics(): GroupMetrics;
-  /** The host name by which it has found a peer, if it has. */
+  /** The host name from which the group resolved this peer's address, if any. */
   nameOf(peer: Endpoint): string | undefined;
-  /** Told that a peer which was down is said to be running again. */
+  /** Called when cluster membership reports that a peer which was down is running again. */
   onRestart(peer: Endpoint): void;
 }
 
-/** The peers of a node. A record lasts while it is in use, and for as long as there is room. */
+/**
+ * The peer records of a node. A record is kept while it is in use. After that, what was learned
+ * about the peer is cached for as long as there is room.
+ */
 export class Peers {
-  /** By their labels. */
+  /** The groups that use this service, by name. */
   readonly groups: Map<string, RegisteredGroup> = new Map();
-  /** Told of a record that had to make way. */
+  /** Called with a cached record that was deleted to make room for another. */
   onEvicted: (peer: Peer) => void = () => {};
-  /** Told of each part that has been freed. */
+  /** Called with each part that has been freed. */
   onPartFreed: (name: PartName, part: PeerPart) => void = () => {};
   readonly #records = new Map<Endpoint, Peer>();
-  /** Records that only hold what was learned of a peer, oldest first. */
-  readonly #dormant = new Set<Peer>();
-  /** The parts of the records again, where a message finds its own in one step. */
+  /**
+   * The records that are not in use, and only cache what was learned about a peer. The oldest is
+   * first.
+   */
+  readonly #cached = new Set<Peer>();
+  /**
+   * An index of the records' parts, so that the code for each message finds its part with one
+   * lookup.
+   */
   readonly #parts: Record<PartName, Map<Endpoint, PeerPart>> = {
     inbound: new Map(),
     outbound: new Map(),
@@ -76,7 +103,10 @@ export class Peers {
   };
   readonly #capacity: number;
 
-  /** `capacity` bounds each part. */
+  /**
+   * `capacity` is the maximum number of parts of each kind. Up to twice as many unused records are
+   * cached.
+   */
   constructor(capacity: number) {
     this.#capacity = capacity;
   }
@@ -85,38 +115,46 @@ export class Peers {
     return this.#records.get(address);
   }
 
-  /** Changes a record, which is made if there is none, and dropped if that leaves it empty. */
+  /**
+   * Applies `change` to a peer's record. The record is created if it does not exist, and is deleted
+   * afterwards if it holds nothing worth keeping.
+   */
   update(address: Endpoint, change: (peer: Peer) => unknown): void {
     const peer: Peer = this.get(address) ??
       { address, parts: {}, streams: new Map(), links: new Set(), state: "unknown" };
     this.#records.set(address, peer);
-    this.#dormant.delete(peer);
+    this.#cached.delete(peer);
     change(peer);
     const { parts, streams, links, redirect, version, name, state } = peer;
     if (
       Object.values(parts).some(Boolean) || streams.size + links.size > 0 || redirect !== undefined
     ) return;
     if ((version ?? name) === undefined && !isUp(state)) this.#records.delete(address);
-    else if (this.#dormant.add(peer).size > 2 * this.#capacity) {
-      const [oldest] = this.#dormant;
-      this.#dormant.delete(oldest);
+    else if (this.#cached.add(peer).size > 2 * this.#capacity) {
+      const [oldest] = this.#cached;
+      this.#cached.delete(oldest);
       this.#records.delete(oldest.address);
       this.onEvicted(oldest);
     }
   }
 
-  /** Forgets one part of a peer now. What is still busy stays. */
+  /**
+   * Frees one part of a peer now, unless the part is busy. Forgetting the outbound part also
+   * forgets the peer's redirect and version.
+   */
   forget(address: Endpoint, part: PartName): void {
     this.#free(part, this.get(address)?.parts[part]);
     if (part !== "outbound") return;
     this.update(address, (peer) => peer.redirect = peer.version = undefined);
   }
 
-  /** The streams with a peer that were dialled in one direction. */
+  /** Returns the streams with a peer that were dialled in the given direction. */
   streams(address: Endpoint, direction: Direction): OpenStream[] {
-    return [...this.get(address)?.streams ?? []].filter(([, way]) => way === direction).map((
-      [stream],
-    ) => stream);
+    return [...this.get(address)?.streams ?? []].filter(([, dialled]) => dialled === direction).map(
+      (
+        [stream],
+      ) => stream,
+    );
   }
 
   cutStreams(address: Endpoint, direction: Direction, detail: string): void {
@@ -125,7 +163,7 @@ export class Peers {
     }
   }
 
-  /** Frees the idle parts that were last used before `time`. */
+  /** Frees every idle part that has not been used after `time`. */
   sweep(time: number): void {
     for (const name of Object.keys(this.#parts) as PartName[]) {
       for (const part of this.#parts[name].values()) {
@@ -134,7 +172,10 @@ export class Peers {
     }
   }
 
-  /** One path's view of the records. */
+  /**
+   * Returns the table through which one kind of part is looked up and added. `create` makes a new
+   * part.
+   */
   table<S extends PeerPart>(name: PartName, create: (address: Endpoint) => S): PeerTable<S> {
     const table = this.#parts[name] as Map<Endpoint, S>;
     const get = (address: Endpoint): S | undefined => table.get(address);
@@ -145,11 +186,11 @@ export class Peers {
       this.update(address, ({ parts }) => table.set(address, parts[name] = create(address)));
       return get(address)!;
     };
-    const hasPlace = (part: S | undefined): boolean => part !== undefined && !part.uncounted;
+    const isCounted = (part: S | undefined): boolean => part !== undefined && !part.uncounted;
     return {
       get,
       obtain: (address) =>
-        hasPlace(get(address)) || this.#makeRoom(name) ? insist(address) : undefined,
+        isCounted(get(address)) || this.#makeRoom(name) ? insist(address) : undefined,
       insist,
       all: () => [...table.values()],
     };
@@ -157,13 +198,20 @@ export class Peers {
 
   #free(name: PartName, part: PeerPart | undefined): void {
     if (!part?.idle) return;
+    assertInvariant(
+      this.#parts[name].get(part.address) === part && this.get(part.address)?.parts[name] === part,
+      "a peer's record and the index of parts hold the same part",
+    );
     this.#parts[name].delete(part.address);
     this.update(part.address, ({ parts }) => parts[name] = undefined);
     part.onFreed?.();
     this.onPartFreed(name, part);
   }
 
-  /** Frees the oldest idle part if the path is full. Returns whether there is room. */
+  /**
+   * If there are `capacity` parts of this kind, frees the least recently used idle one. Returns
+   * whether there is now room for another.
+   */
   #makeRoom(name: PartName): boolean {
     if (this.#parts[name].size < this.#capacity) return true;
     const counted = [...this.#parts[name].values()].filter((part) => !part.uncounted);
@@ -177,12 +225,18 @@ export class Peers {
   }
 }
 
-/** What one path keeps for each peer. */
+/** The parts of one kind, by peer address. */
 export interface PeerTable<S> {
   get(address: Endpoint): S | undefined;
-  /** Gets or adds one. An idle one makes way; `undefined` if all are busy. */
+  /**
+   * Returns the peer's part, adding it if necessary. If the table is full, an idle part is freed to
+   * make room. Returns `undefined` if no part is idle.
+   */
   obtain(address: Endpoint): S | undefined;
-  /** The same, past the limit if need be. It is for a connection that another part has room for. */
+  /**
+   * Like `obtain`, but exceeds the limit if necessary. Use it for a connection that has already
+   * been admitted under the limit of another table.
+   */
   insist(address: Endpoint): S;
   all(): S[];
 }

@@ -1,3 +1,4 @@
+import { assertInvariant, assertionsEnabled } from "../base/assert.ts";
 import { type CallbackEntry, isPending, RequestCallbacks } from "../base/callbacks.ts";
 import type { Clock } from "../base/clock.ts";
 import type { Endpoint } from "../base/endpoint.ts";
@@ -13,26 +14,42 @@ import type { VerbDefinition } from "../message/verb.ts";
 import type { VerbOutcome } from "./metrics.ts";
 import type { CallStats, VerbStats } from "./verb_stats.ts";
 
-/** Cassandra takes ids to be 32-bit signed integers, and 0 to mean none. */
+/** The highest request id. Cassandra treats ids as 32-bit signed integers, and 0 as no id. */
 const MAX_ID = 2 ** 31 - 1;
 
-/** What a caller wants of a reply. A probe is the library's own, and is left out of the counts. */
+/** The requests that have settled. It is filled only while assertions are enabled. */
+const settled = new WeakSet<PendingRequest>();
+
+/**
+ * What a request resolves to: the reply's `"payload"`, or the whole reply `"message"`. A `"probe"`
+ * is a liveness check by the library itself, and is left out of the request metrics.
+ */
 export type ReplyKind = "payload" | "message" | "probe";
 
-/** The requests that have left on one link and await replies. They outlive the link. */
+/**
+ * The requests that were written to one link (an established socket) and still await replies. This
+ * object outlives the link, because a reply may arrive on another link.
+ */
 export interface SentRequests {
   readonly list: List<PendingRequest>;
-  /** The service that they went to, if the link is duplex. */
+  /**
+   * The random id of the service that the requests went to. It is known only if the link is duplex.
+   */
   readonly incarnation: string | undefined;
-  /** Tells that node from any other, whatever name it was dialled by. */
+  /**
+   * Identifies the receiving node, and is the same whichever of its names or addresses was dialled.
+   */
   readonly node: string;
-  /** The address that a reply comes from if it is dialled back. */
+  /** The address that a reply comes from if the peer dials back to deliver it. */
   readonly replyAddress: Endpoint;
-  /** Tells the peer that a request has been aborted. */
+  /** Notifies the peer that a request has been aborted. */
   cancel(request: PendingRequest): void;
 }
 
-/** A request that awaits its reply. Exactly one of its two functions is called, once. */
+/**
+ * A request that awaits its reply. Exactly one of `onReply` and `onFailure` is called, exactly
+ * once.
+ */
 export class PendingRequest implements Linked<PendingRequest> {
   readonly verb: VerbDefinition;
   readonly kind: ReplyKind;
@@ -40,25 +57,31 @@ export class PendingRequest implements Linked<PendingRequest> {
   readonly onReply: (reply: never) => void;
   readonly onFailure: (error: never) => void;
   entry!: CallbackEntry<PendingRequest>;
-  /** The request's message, while it is queued. */
+  /** The request's message while it is in a send queue, so that an abort can withdraw it. */
   queued: { abort(): void } | undefined = undefined;
-  /** Stops watching its signals, if it has any. */
+  /** Unsubscribes from the request's abort signals, if it has any. */
   unwatch: (() => void) | undefined = undefined;
-  /** Set if the reply is due by way of `respondTo`: the request that carries this one, or itself. */
+  /**
+   * Set if the reply will come by way of `respondTo`, and not straight back from the node that was
+   * sent the message. For a forwarded copy, it is the request that carries the copy to the
+   * forwarding node. For a request with its own `respondTo`, it is this request.
+   */
   carrier: PendingRequest | undefined = undefined;
 
-  /** The statistics of its verb. A probe has none. */
+  /** The statistics of the request's verb. A probe has none. */
   stats: CallStats | undefined = undefined;
   failFast = false;
-  /** Whether it has a `parent`. */
+  /** Whether a handler made this request, with its context as `parent`. */
   nested = false;
-  /** Set once it has left: with which others, in which of the link's frames, and as which message of that. */
+  /** The requests of the link that this request was written to. It is unset until then. */
   sent: SentRequests | undefined = undefined;
+  /** The number of the link's frame that contains the request. */
   frame = 0;
+  /** The position of the request among the messages of that frame. */
   index = 0;
   previous: PendingRequest | undefined = undefined;
   next: PendingRequest | undefined = undefined;
-  /** Whether its peer has said that it will never run. */
+  /** Whether the peer has confirmed that the request has not run and never will. */
   turnedAway = false;
 
   get mayHaveRun(): boolean {
@@ -66,24 +89,29 @@ export class PendingRequest implements Linked<PendingRequest> {
     return sent !== undefined && !turnedAway;
   }
 
-  /** Notes that it is being written. */
+  /** Records that the request is being written to a link, and where in the link's data. */
   depart(sent: SentRequests, frame: number, index: number): void {
     if (!isPending(this.entry)) return;
+    assertInvariant(this.sent === undefined, "a request is written to a link at most once");
     this.sent = sent;
     this.frame = frame;
     this.index = index;
-    // A reply that is dialled back comes from an IP address, even if the request went to a name.
+    // If the peer dials back to reply, the reply comes from an IP address, even if the request was
+    // sent to a host name.
     this.entry.alias = sent.replyAddress;
     sent.list.push(this);
   }
 
-  /** Whether a reply from this service can be its own. Two may claim one address. */
+  /**
+   * Whether a reply from the service with this id can belong to this request. The address alone is
+   * not enough, because two services may claim the same address.
+   */
   wentTo(incarnation: string | undefined): boolean {
     const asked = this.sent?.incarnation;
     return asked === undefined || asked === incarnation;
   }
 
-  /** Neither function may throw. */
+  /** Neither `onReply` nor `onFailure` may throw. */
   constructor(
     verb: VerbDefinition,
     kind: ReplyKind,
@@ -99,28 +127,44 @@ export class PendingRequest implements Linked<PendingRequest> {
   }
 }
 
-/** Counts a timeout against a peer, and returns what is known of its cause. */
+/**
+ * Counts a timeout against a peer. Returns text to append to the error's message (`hint`), and the
+ * underlying error if one is known.
+ */
 export type TimeoutObserver = (peer: Endpoint) => { hint: string; cause?: Error };
 
-/** Settles each request of a service once: by a reply, a failure, its deadline or its signal. */
+/**
+ * The requests of a service that await replies. It settles each exactly once: by a reply, a
+ * failure, its deadline or an abort.
+ */
 export class PendingRequests {
   readonly callbacks: RequestCallbacks<PendingRequest> = new RequestCallbacks();
   onTimeout: TimeoutObserver = () => ({ hint: "" });
   readonly #timers: Timers;
   readonly #clock: Clock;
   readonly #stats: VerbStats;
-  /** How stale the time that a request started from may be. Alarms ring this much later. */
+  /**
+   * How far behind the true time a request's start time may be, since it is read from a cheap
+   * clock. The timeout timer fires this much later, so that no request times out early.
+   */
   readonly #lagMs: number;
-  /** Forwarded requests by the id of their carrier, which Cassandra 5.0 uses in place of theirs. */
+  /**
+   * Forwarded requests, keyed by their carrier's id and their own peer. Cassandra 5.0 replies to a
+   * forwarded copy with the carrier's id instead of the copy's.
+   */
   readonly #byCarrier = new Map<string, PendingRequest>();
-  /** For each verb id, the last deadline of the requests that handlers have made with a `parent`. */
+  /** For each verb id, the latest deadline of any request that was made with a `parent`. */
   readonly #nestedUntil = new Map<number, number>();
-  #alarm: Timer | undefined;
-  #alarmAt = Infinity;
+  /** The one timer for all requests. It is set for the earliest deadline. */
+  #timer: Timer | undefined;
+  #timerDeadline = Infinity;
   #lastId: number;
   #probes = 0;
 
-  /** Ids start at random, so that a reply meant for an earlier process matches nothing. */
+  /**
+   * Ids start at a random value, so that a late reply to an earlier process at this address is
+   * unlikely to match a request.
+   */
   constructor(timers: Timers, clock: Clock, random: number, stats: VerbStats) {
     this.#stats = stats;
     this.#timers = timers;
@@ -129,7 +173,7 @@ export class PendingRequests {
     this.#lastId = Math.floor(random * MAX_ID) | 0;
   }
 
-  /** How many of the application's requests await a reply. */
+  /** The number of the application's requests that await a reply. Probes are not counted. */
   get size(): number {
     return this.callbacks.size - this.#probes;
   }
@@ -139,25 +183,32 @@ export class PendingRequests {
   }
 
   add(request: PendingRequest, id: MessageId, peer: Endpoint, deadline: number): void {
+    assertInvariant(request.entry === undefined, "a request is registered only once");
     request.entry = this.callbacks.add(id, peer, deadline, request);
     if (request.kind === "probe") this.#probes++;
     else (request.stats = this.#stats.of(request.verb.name)).active++;
-    if (deadline < this.#alarmAt) this.#setAlarm(deadline);
+    if (deadline < this.#timerDeadline) this.#setTimer(deadline);
   }
 
-  /** Marks a request that has been added as one with a `parent`. */
+  /** Records that a request, which must already have been added, was made with a `parent`. */
   markNested(request: PendingRequest): void {
     const { verb: { id }, entry: { deadline } } = request;
     request.nested = true;
     if (deadline > (this.#nestedUntil.get(id) ?? -Infinity)) this.#nestedUntil.set(id, deadline);
   }
 
-  /** Whether a request of this verb that has a `parent` may still await its reply. */
+  /**
+   * Whether a request of this verb that was made with a `parent` may still be pending. It goes by
+   * deadlines, so it can be true after the request has settled.
+   */
   hasNested(verbId: number, now: number): boolean {
     return now < (this.#nestedUntil.get(verbId) ?? -Infinity);
   }
 
-  /** Awaits the reply of a node that `carrier` is to be forwarded to. */
+  /**
+   * Adds the request for a forwarded copy: `carrier` goes to another node, which forwards it to
+   * `peer`, and `peer` replies to this node.
+   */
   addForwarded(
     request: PendingRequest,
     id: MessageId,
@@ -169,13 +220,16 @@ export class PendingRequests {
     this.#byCarrier.set(`${carrier.entry.id} ${peer}`, request);
   }
 
-  /** The request that a reply with this id from this peer is for. */
+  /** Returns the request that a reply with this id from this peer answers, if it is pending. */
   find(id: MessageId, from: Endpoint): PendingRequest | undefined {
     return this.callbacks.get(id, from)?.callback ??
       (this.#byCarrier.size > 0 ? this.#byCarrier.get(`${id} ${from}`) : undefined);
   }
 
-  /** Rejects a request, and withdraws its message or tells its peer. */
+  /**
+   * Rejects a request with `reason`. If its message is still queued it is withdrawn, and if it has
+   * been sent the peer is asked to cancel it.
+   */
   abort(request: PendingRequest, reason: unknown): void {
     this.reject(request, reason, "ABORTED");
     request.queued?.abort();
@@ -184,17 +238,20 @@ export class PendingRequests {
 
   resolve(request: PendingRequest, reply: unknown, now: number): void {
     if (!this.callbacks.delete(request.entry)) return;
-    this.#forget(request, "OK", now);
+    this.#onSettled(request, "OK", now);
     request.onReply(reply as never);
   }
 
   reject(request: PendingRequest, error: unknown, outcome: VerbOutcome): void {
     if (!this.callbacks.delete(request.entry)) return;
-    this.#forget(request, outcome, this.#clock.now());
+    this.#onSettled(request, outcome, this.#clock.now());
     request.onFailure(error as never);
   }
 
-  /** Rejects with a failure that this node found. Timeouts are left to the request's deadline. */
+  /**
+   * Rejects a request with a failure that this node has detected. It ignores `TIMEOUT`, because the
+   * request's own timer reports that at the deadline.
+   */
   fail(request: PendingRequest, reason: RequestFailureReason, why: string, cause?: unknown): void {
     if (reason === RequestFailureReason.TIMEOUT) return;
     this.reject(request, failure(request, reason, why, { cause }), reason);
@@ -202,13 +259,15 @@ export class PendingRequests {
 
   failAll(reason: RequestFailureReason, detail: string): void {
     this.callbacks.expire(Infinity, ({ callback: request }) => {
-      this.#forget(request, reason, this.#clock.now());
+      this.#onSettled(request, reason, this.#clock.now());
       request.onFailure(failure(request, reason, detail) as never);
     });
   }
 
-  #forget(request: PendingRequest, outcome: VerbOutcome, now: number): void {
+  /** Counts the outcome of a request that has left the registry, and drops all references to it. */
+  #onSettled(request: PendingRequest, outcome: VerbOutcome, now: number): void {
     const { stats } = request;
+    if (assertionsEnabled()) this.#assertSettlesOnce(request);
     if (stats === undefined) this.#probes--;
     else {
       stats.active--;
@@ -222,16 +281,25 @@ export class PendingRequests {
     }
   }
 
-  #setAlarm(deadline: number): void {
-    this.#timers.cancel(this.#alarm);
-    this.#alarmAt = deadline;
-    this.#alarm = this.#timers.at(deadline + this.#lagMs, () => {
+  #assertSettlesOnce(request: PendingRequest): void {
+    assertInvariant(!settled.has(request), "a request settles exactly once");
+    settled.add(request);
+    assertInvariant(
+      (request.stats?.active ?? this.#probes) > 0,
+      "a request that settles has been counted as pending",
+    );
+  }
+
+  #setTimer(deadline: number): void {
+    this.#timers.cancel(this.#timer);
+    this.#timerDeadline = deadline;
+    this.#timer = this.#timers.at(deadline + this.#lagMs, () => {
       this.callbacks.expire(
         this.#clock.now() - this.#lagMs,
         ({ callback }) => this.#timeOut(callback),
       );
-      this.#alarmAt = Infinity;
-      if (this.callbacks.size > 0) this.#setAlarm(this.callbacks.nextDeadline);
+      this.#timerDeadline = Infinity;
+      if (this.callbacks.size > 0) this.#setTimer(this.callbacks.nextDeadline);
     });
   }
 
@@ -239,12 +307,15 @@ export class PendingRequests {
     const { peer, deadline } = request.entry;
     const { hint, cause } = request.kind === "probe" ? { hint: "" } : this.onTimeout(peer);
     const detail = `no reply in ${Math.round(deadline - request.sentAt)} ms${hint}`;
-    this.#forget(request, RequestFailureReason.TIMEOUT, this.#clock.now());
+    this.#onSettled(request, RequestFailureReason.TIMEOUT, this.#clock.now());
     request.onFailure(failure(request, RequestFailureReason.TIMEOUT, detail, { cause }) as never);
   }
 }
 
-/** The error for a request, worded the same wherever it failed. */
+/**
+ * Creates the error for a failed request, so that its message has the same form wherever the
+ * request failed.
+ */
 export function failure(
   { verb, entry: { peer }, mayHaveRun }: Pick<PendingRequest, "verb" | "mayHaveRun"> & {
     entry: { peer: Endpoint };

@@ -1,3 +1,7 @@
+// Tracks whether each peer can be reached, and emits `peerUp` and `peerDown`. The evidence comes
+// from dials and from links, which are sockets that have completed a handshake. An incarnation is
+// the random id of one running service, so a new incarnation at an address usually means a restart.
+
 import { type Endpoint, isClient } from "../base/endpoint.ts";
 import type { Uses } from "./parts.ts";
 import { idleBeatMs } from "./settings.ts";
@@ -7,64 +11,93 @@ type Needs = Uses<"settings" | "clock" | "timers" | "local" | "peers" | "events"
 /**
  * Whether a peer can be reached.
  *
- * - `unknown`: nothing has been tried.
- * - `up`: the last that was heard of it was good.
- * - `doubted`: its last link was cut, and no dial has ended since.
- * - `undialable`: dials to it fail, but it has been heard lately.
+ * - `unknown`: there is no evidence yet.
+ * - `up`: the latest evidence is that the peer is reachable.
+ * - `doubted`: its last link broke, and no dial has succeeded or failed since.
+ * - `undialable`: dials to it fail, but data has recently arrived from it.
  * - `lost`: it cannot be reached.
- * - `left`: it has said goodbye.
+ * - `left`: it has announced that it is shutting down.
  */
 export type PeerState = "unknown" | "up" | "doubted" | "undialable" | "lost" | "left";
 
-/** What a link or a dial has found. `vanished` is a failure with no sign of life beside it. */
+/**
+ * The evidence that changes a peer's state.
+ *
+ * - `reached`: a link has opened, or has started to answer again.
+ * - `cut`: the peer's last link broke.
+ * - `dialFailed`: a dial failed, but the peer still seems to be alive.
+ * - `vanished`: a dial or a link failed, and nothing else shows that the peer is alive.
+ * - `goodbye`: the peer announced that it is shutting down.
+ * - `restarted`: a different process now answers at the address.
+ */
 export type Finding = "reached" | "cut" | "dialFailed" | "vanished" | "goodbye" | "restarted";
 
-const ENDINGS = { vanished: "lost", goodbye: "left", restarted: "unknown" } as const;
+const DOWN_TRANSITIONS = { vanished: "lost", goodbye: "left", restarted: "unknown" } as const;
 
-/** Where each finding leads. One that is not listed changes nothing. */
+/**
+ * The transitions: for each state, the next state after each finding. A finding that is not listed
+ * leaves the state unchanged.
+ */
 export const PEER_STATES: Record<PeerState, { readonly [F in Finding]?: PeerState }> = {
   unknown: { reached: "up", vanished: "lost", goodbye: "left" },
-  up: { cut: "doubted", dialFailed: "undialable", ...ENDINGS },
-  doubted: { reached: "up", ...ENDINGS },
-  undialable: { reached: "up", ...ENDINGS },
+  up: { cut: "doubted", dialFailed: "undialable", ...DOWN_TRANSITIONS },
+  doubted: { reached: "up", ...DOWN_TRANSITIONS },
+  undialable: { reached: "up", ...DOWN_TRANSITIONS },
   lost: { reached: "up" },
   left: { reached: "up" },
 };
 
-/** Whether the last event of a peer in this state was `peerUp`. */
+/**
+ * Whether the application regards a peer in this state as up, because its last event was `peerUp`.
+ */
 export function isUp(state: PeerState | undefined): boolean {
   return state === "up" || state === "doubted" || state === "undialable";
 }
 
-/** Stands for the incarnation of an address that leads to several processes at once. */
+/**
+ * Stored in place of an incarnation when an address leads to several processes at once, as a load
+ * balancer's does.
+ */
 export const SEVERAL = "several";
 
-/** A peer whose link was cut has this long to dial again, before it is dialled. */
-const PEER_FIRST_MS = 500;
+/**
+ * After a peer's last link breaks, this node waits this long for the peer to dial again, before
+ * dialling it to check whether it is up.
+ */
+const WAIT_FOR_PEER_DIAL_MS = 500;
 
-/** A link, as far as it shows that its peer is there. */
+/** The part of a link that reachability needs. */
 export interface Contact {
   readonly peer: Endpoint;
   readonly dialled: boolean;
-  /** Unset unless it is duplex. */
+  /** The peer's incarnation. Only a duplex link reveals it. */
   readonly incarnation: string | undefined;
+  /** When data last arrived on the link. */
   readonly heardAt: number;
   readonly readPaused: boolean;
   readonly ended: boolean;
   readonly closed: boolean;
+  /** Resolves to whether the process at the other end still responds on this link. */
   answers(): Promise<boolean>;
 }
 
-/** Whether the process at the other end of any of these links answers from now on. */
+/**
+ * Resolves to true as soon as the peer responds on any of these links, and to false if it responds
+ * on none.
+ */
 export function anyAnswers(links: readonly Contact[]): Promise<boolean> {
   const answers = links.map(async (link) => await link.answers() || Promise.reject());
   return Promise.any(answers).catch(() => false);
 }
 
-/** Keeps each peer's state, which only `#move` changes. `peerUp` and `peerDown` follow from it. */
+/**
+ * The state machine of each peer. Only `#transition` changes a state, and it emits `peerUp` and
+ * `peerDown` accordingly.
+ */
 export class Reachability {
-  /** Told of a peer that is up again, and of one that a dial could tell more about. */
+  /** Called when a peer becomes `up`, unless it was only `doubted`. */
   onUp: (peer: Endpoint) => void = () => {};
+  /** Called to request a dial whose only purpose is to find out whether a peer is up. */
   onMissing: (peer: Endpoint) => void = () => {};
   readonly #parts: Needs;
 
@@ -74,27 +107,38 @@ export class Reachability {
       isUp(state) && parts.events.emit("peerDown", { peer, reason: "lost" });
   }
 
-  /** Whether a message for the peer has nothing to hope for from the next dial. */
+  /**
+   * Whether the peer is known not to accept dials at present, so that the next dial will probably
+   * fail too.
+   */
   isDown(peer: Endpoint): boolean {
     const state = this.#stateOf(peer);
     return state === "undialable" || state === "lost" || state === "left";
   }
 
-  /** Whether the peer is to be dialled with nothing to send, since the application wants to hear. */
+  /**
+   * Whether to keep dialling the peer even with nothing to send. That is so if the peer is down or
+   * doubted, and the application listens for `peerUp` or `peerDown`.
+   */
   isMissed(peer: Endpoint): boolean {
     const { events, local } = this.#parts;
     return (this.isDown(peer) || this.#stateOf(peer) === "doubted") && !local.stopping &&
       (events.has("peerUp") || events.has("peerDown"));
   }
 
-  /** Has a peer dialled until it is up again, if the application wants to hear of that. */
+  /**
+   * Starts dialling a peer until it is up again, if {@link isMissed} says so. A client is never
+   * dialled, since it does not listen.
+   */
   seek(peer: Endpoint): void {
     if (!isClient(peer) && this.isMissed(peer)) this.onMissing(peer);
   }
 
   /**
-   * Takes a link that has been admitted. Another incarnation is a restart, unless the one before it
-   * still answers. A session that has ended its links has asked already.
+   * Records a link that has been admitted. If its incarnation differs from the known one, the peer
+   * has restarted, unless the known incarnation still responds on an older link. Links that this
+   * node dialled and has already ended are not checked, because their session has already checked
+   * them.
    */
   async onOpen(link: Contact): Promise<void> {
     const { peers } = this.#parts;
@@ -109,29 +153,38 @@ export class Reachability {
       );
       if (earlier.length > 0 && await anyAnswers(earlier)) return this.onSeveral(peer);
       if (link.closed) return;
-      if (record.incarnation === known) this.#move(peer, "restarted");
+      if (record.incarnation === known) this.#transition(peer, "restarted");
     }
     if (record.incarnation !== SEVERAL) record.incarnation = incarnation;
-    this.#move(peer, "reached");
+    this.#transition(peer, "reached");
   }
 
-  /** Two processes have answered at the address together, as they do behind a load balancer. */
+  /**
+   * Records that two processes have answered at this address at the same time, as happens behind a
+   * load balancer.
+   */
   onSeveral(peer: Endpoint): void {
     this.#parts.peers.update(peer, (record) => record.incarnation = SEVERAL);
   }
 
-  /** Brings back a peer that was given up for lost while this link stayed open. */
+  /**
+   * Called when data arrives on a link. If the peer was marked as lost while this link stayed open,
+   * the peer is up again.
+   */
   onHeard(link: Contact): void {
     const record = this.#parts.peers.get(link.peer);
     if (record?.state === "lost" && record.links.has(link)) this.onOpen(link);
   }
 
-  /** A link that was overdue has answered after all. */
+  /** Called when a link that had been silent for too long receives data again. */
   onRecovered({ peer }: Contact): void {
-    if (this.#stateOf(peer) === "undialable") this.#move(peer, "reached");
+    if (this.#stateOf(peer) === "undialable") this.#transition(peer, "reached");
   }
 
-  /** `cut` says that it was not closed on purpose. A client that has hung up is doubted either way. */
+  /**
+   * Called when a link has closed. `cut` is true if it was not closed on purpose. A client that
+   * closes its last link becomes `doubted` in either case.
+   */
   onClose(link: Contact, cut: boolean): void {
     const { peers, timers, settings, local } = this.#parts;
     const { peer } = link;
@@ -139,37 +192,47 @@ export class Reachability {
     peers.update(peer, ({ links }) => links.delete(link));
     if (local.stopping || link.incarnation === undefined || !cut && !client) return;
     if (peers.get(peer)?.links.size) return;
-    this.#move(peer, "cut");
-    timers.after(PEER_FIRST_MS, () => this.#stateOf(peer) === "doubted" && this.seek(peer));
+    this.#transition(peer, "cut");
+    timers.after(WAIT_FOR_PEER_DIAL_MS, () => this.#stateOf(peer) === "doubted" && this.seek(peer));
     timers.after(settings.timeouts.connectMs, () => {
       if (local.stopping || this.#stateOf(peer) === "up" || peers.get(peer)?.links.size) return;
-      this.#move(peer, "vanished");
+      this.#transition(peer, "vanished");
       if (!client) return;
-      // It does not come back under its name once it has ended, so its rows would only pile up.
+      // A client that has exited never returns under the same name, so free its state now instead
+      // of letting it pile up.
       peers.forget(peer, "inbound");
       if (peers.get(peer)?.parts.replies?.flushed) peers.forget(peer, "replies");
     });
   }
 
-  /** Takes a goodbye, unless the address has another process by now. */
+  /**
+   * Called when a peer announces that it is shutting down. The announcement is ignored if another
+   * process is now at that address.
+   */
   onGoodbye({ peer, incarnation }: Pick<Contact, "peer" | "incarnation">): void {
     const { incarnation: known = incarnation, links = [] } = this.#parts.peers.get(peer) ?? {};
     const last = known === SEVERAL && [...links].every((link) => link.incarnation === incarnation);
-    if (last || known === incarnation) this.#move(peer, "goodbye");
+    if (last || known === incarnation) this.#transition(peer, "goodbye");
   }
 
-  /** A dial has failed. With `spare`, it was made to check on a link that is still open. */
-  onDialFailed(peer: Endpoint, spare: boolean): void {
-    const heard = spare || this.#isHeard(peer);
-    this.#move(peer, heard && isUp(this.#stateOf(peer)) ? "dialFailed" : "vanished");
+  /**
+   * Called when a dial has failed. `wasCheck` is true if the dial was made only to check on a link
+   * that is still open.
+   */
+  onDialFailed(peer: Endpoint, wasCheck: boolean): void {
+    const seemsAlive = wasCheck || this.#hasRecentData(peer);
+    this.#transition(peer, seemsAlive && isUp(this.#stateOf(peer)) ? "dialFailed" : "vanished");
   }
 
-  /** A link has gone silent. Another may know better. */
+  /**
+   * Called when a link has been silent for too long. The peer is lost, unless data has recently
+   * arrived on another link.
+   */
   onSilence(peer: Endpoint): void {
-    if (!this.#isHeard(peer) && isUp(this.#stateOf(peer))) this.#move(peer, "vanished");
+    if (!this.#hasRecentData(peer) && isUp(this.#stateOf(peer))) this.#transition(peer, "vanished");
   }
 
-  #move(peer: Endpoint, finding: Finding): void {
+  #transition(peer: Endpoint, finding: Finding): void {
     const { peers, events } = this.#parts;
     const before = this.#stateOf(peer);
     const state = PEER_STATES[before][finding];
@@ -188,7 +251,10 @@ export class Reachability {
     return this.#parts.peers.get(peer)?.state ?? "unknown";
   }
 
-  #isHeard(peer: Endpoint): boolean {
+  /**
+   * Whether any link with the peer has received data within one heartbeat period, plus a margin.
+   */
+  #hasRecentData(peer: Endpoint): boolean {
     const { peers, clock, settings: { timeouts } } = this.#parts;
     const since = clock.now() - idleBeatMs(timeouts) - timeouts.probeMs / 2;
     return [...peers.get(peer)?.links ?? []].some(({ heardAt }) => heardAt > since);

@@ -25,18 +25,21 @@ import { type Framing, FRAMINGS } from "../wire/frame.ts";
 import { onRejection } from "./events.ts";
 import type { Limits, MessagingOptions, StageOptions, Timeouts } from "./options.ts";
 
-/** Limits with their defaults filled in. */
+/** The `limits` option with its defaults filled in. */
 export interface ResolvedLimits extends Readonly<Required<Limits>> {
   readonly outbound: PermitLimits;
   readonly inbound: PermitLimits;
 }
 
-/** Options that have been checked, with their defaults filled in. */
+/**
+ * The options of a service after validation, with their defaults filled in. `options.ts` documents
+ * each field.
+ */
 export interface Settings {
   readonly hostname: string;
   readonly port: number;
   readonly broadcastAddress: EndpointLike | undefined;
-  /** It returns nothing if the option is not set. */
+  /** Returns the framing to use with a peer, or `undefined` if the option is not set. */
   readonly framing: (peer: Endpoint) => Framing | undefined;
   readonly duplex: boolean;
   readonly cluster: string | undefined;
@@ -44,7 +47,7 @@ export interface Settings {
   readonly inspect: boolean;
   readonly limits: ResolvedLimits;
   readonly timeouts: Readonly<Required<Timeouts>>;
-  /** The stages that the options name. */
+  /** The stages in the `stages` option, by name. */
   readonly stages: ReadonlyMap<string, StageOptions>;
   readonly shedding: boolean;
   readonly versions: VersionRange;
@@ -101,10 +104,10 @@ const DEFAULT_COUNTS = {
   maxHeaderBytes: 16 * 1024,
 };
 
-/** Sizes on the wire are 32-bit signed integers. */
+/** The upper bound on `maxMessageBytes`, since sizes on the wire are 32-bit signed integers. */
 const MAX_MESSAGE_BYTES = 2 ** 31 - 1;
 
-/** Checks options and fills in the defaults. */
+/** Validates the options and fills in the defaults. Throws for an invalid or unknown option. */
 export function resolveSettings(options: MessagingOptions): Settings {
   checkKeys("The options object", options, OPTIONS);
   const { hostname = "127.0.0.1", port = 7000, broadcastAddress, clock = new SystemClock() } =
@@ -151,11 +154,12 @@ export function resolveSettings(options: MessagingOptions): Settings {
   };
 }
 
-/** How often an idle duplex connection carries a heartbeat. */
+/** The interval between heartbeats on an idle duplex connection, in milliseconds. */
 export function idleBeatMs({ probeAfterMs }: Settings["timeouts"]): number {
   return 2 * probeAfterMs;
 }
 
+/** Calls `read`, and puts the option's name in front of the message of any error that it throws. */
 function named<T>(option: string, read: () => T): T {
   try {
     return read();
@@ -164,7 +168,10 @@ function named<T>(option: string, read: () => T): T {
   }
 }
 
-/** Each key of `defaults`, from `given` if it is there, as a positive integer. */
+/**
+ * Returns `defaults` with the values in `given` substituted. Throws unless each value is a positive
+ * integer.
+ */
 function integers<T extends object>(name: string, given: Partial<T>, defaults: T): T {
   return Object.fromEntries(
     Object.entries(defaults).map(([key, value]) => [
@@ -195,7 +202,8 @@ function resolveLimits(limits: Limits): ResolvedLimits {
   ]);
   const counts = integers("limits", limits, DEFAULT_COUNTS);
   checkInteger("limits.maxParams", counts.maxParams, 2, MAX_PARAMS);
-  // A failure's description must fit, and so must any envelope in a small message's frame.
+  // The minimum leaves room for a failure's description. The maximum ensures that any envelope fits
+  // in one frame.
   checkInteger("limits.maxHeaderBytes", counts.maxHeaderBytes, 64, 60 * 1024);
   const [outbound, inbound] = (["outbound", "inbound"] as const).map((direction) => {
     const name = `limits.${direction}`;

@@ -1,6 +1,9 @@
 import type { DurationMetrics, VerbOutcome } from "./metrics.ts";
 
-/** The upper bounds of a histogram's buckets, in milliseconds. One more bucket takes the rest. */
+/**
+ * The upper bounds of the histogram's buckets, in milliseconds. An extra bucket counts longer
+ * durations.
+ */
 const BOUNDS_MS: readonly number[] = [
   0.1,
   0.25,
@@ -22,24 +25,27 @@ const BOUNDS_MS: readonly number[] = [
   60_000,
 ];
 
-/** What has become of one verb's messages, at its handler or at its callers. */
+/**
+ * The counters and the duration histogram of one verb, for this node either as handler or as
+ * caller.
+ */
 export class CallStats {
-  /** Handlers that run, or requests that await their replies. */
+  /** The number of running handlers, or of requests that await replies. */
   active = 0;
-  /** Messages that wait for their handler. */
+  /** The number of messages that are waiting for their handler to start. */
   queued = 0;
-  /** The usual outcome has a field of its own, which is cheaper than a lookup. */
+  /** The count of `OK` outcomes. It has its own field to avoid a map lookup in the usual case. */
   #ok = 0;
   readonly #others = new Map<VerbOutcome, number>();
   readonly #buckets = new Float64Array(BOUNDS_MS.length + 1);
   #sumMs = 0;
 
-  /** Whether anything has been counted, or is under way. */
+  /** Whether any message has been counted, or is active or queued. */
   get used(): boolean {
     return this.#ok + this.#others.size + this.active + this.queued > 0;
   }
 
-  /** Counts the end of a message. */
+  /** Counts a message that has ended with this outcome. */
   count(outcome: VerbOutcome): void {
     if (outcome === "OK") this.#ok++;
     else this.#others.set(outcome, (this.#others.get(outcome) ?? 0) + 1);
@@ -68,8 +74,8 @@ export class CallStats {
 }
 
 /**
- * The statistics of each verb in one role, by name. Only the application's own definitions are
- * looked up, so a peer cannot add a row.
+ * The {@link CallStats} of every verb, by name, for this node either as handler or as caller. Names
+ * come only from the application's own verb definitions, so a peer cannot make the map grow.
  */
 export class VerbStats {
   readonly byName: Map<string, CallStats> = new Map();

@@ -12,34 +12,51 @@ import type { Uses } from "../node/parts.ts";
 import type { PendingRequest } from "../node/pending.ts";
 import { usualConnection } from "../outbound/outbound_message.ts";
 
-/** What `request` takes besides the message. */
+/** The options of `MessagingService.request`. */
 export interface RequestOptions {
-  /** How long to wait for the reply. Default: the verb's timeout. */
+  /** How long to wait for the reply, in milliseconds. Default: the verb's timeout. */
   timeoutMs?: number;
-  /** Rejects the request with the signal's reason, and withdraws the message or aborts its handler. */
+  /**
+   * Aborts the request, which then rejects with the signal's reason. A message that has not started
+   * to run is dropped. If its handler is already running, the handler's `signal` aborts.
+   */
   signal?: AbortSignal;
-  /** The connection to use. Default: by the message's size and its verb's priority. */
+  /**
+   * The connection to send on. Default: the large connection for a message of over 65,515 bytes,
+   * the urgent connection for an urgent verb, and otherwise the small connection.
+   */
   connection?: ConnectionType;
-  /** Headers for the handler and for interceptors. */
+  /** Metadata to send with the message. Interceptors and the peer's handler can read it. */
   headers?: HeadersLike;
-  /** Reject with `NODE_DOWN` while the peer cannot be reached. Default: the service's option. */
+  /**
+   * Whether to reject at once with `NODE_DOWN` if the peer is known to be unreachable. Default: the
+   * service's `failFast` option.
+   */
   failFast?: boolean;
-  /** The context of the handler that makes this request. The request ends when its signal would abort. */
+  /**
+   * The context of the handler that makes this request. The request then ends no later than the
+   * handler's deadline, and is aborted when the handler is. A graceful shutdown still lets such a
+   * request be sent.
+   */
   parent?: { readonly timeLeftMs: number };
 }
 
-/** What `notify` takes besides the message. */
+/** The options of `MessagingService.notify` and `MessagingService.broadcast`. */
 export interface NotifyOptions extends Pick<RequestOptions, "connection" | "headers"> {
-  /** How long the message lives. Default: the verb's timeout. */
+  /**
+   * The milliseconds until the message expires. It is dropped if its handler has not started by
+   * then. Default: the verb's timeout.
+   */
   timeoutMs?: number;
   /**
-   * The context of the handler that sends it. A graceful shutdown that lets the handler finish then
-   * lets the message leave. The message takes neither its deadline nor its abort from the context.
+   * The context of the handler that sends this message. With it, the message can still be sent
+   * during a graceful shutdown. Unlike a request, the message does not inherit the handler's
+   * deadline or its abort.
    */
   parent?: { header(name: string): string | undefined };
 }
 
-/** The keys of {@link RequestOptions}. */
+/** The keys of {@link RequestOptions}, for rejecting unknown options. */
 export const REQUEST_OPTIONS: readonly string[] = [
   "timeoutMs",
   "signal",
@@ -49,25 +66,34 @@ export const REQUEST_OPTIONS: readonly string[] = [
   "failFast",
 ];
 
-/** A request to one peer, with the values of its options checked. Interceptors may send it many times. */
+/**
+ * One call of the application to one peer, with its options validated. Interceptors may send it
+ * several times; each send is an "attempt", with its own `PendingRequest`.
+ */
 export class Call {
   readonly verb: VerbDefinition;
   readonly peer: Endpoint;
   readonly timeoutMs: number;
   readonly connection: ConnectionType | undefined;
-  /** A copy, which its interceptors may change. */
+  /** A copy of the caller's headers, which interceptors may change. */
   readonly headers: Map<string, string | Uint8Array> | undefined;
   readonly signal: AbortSignal | undefined;
-  /** The signal of the handler that made it. */
+  /** The signal of the handler that made this call, if the call has a `parent`. */
   readonly parent: AbortSignal | undefined;
   readonly failFast: boolean | undefined;
-  /** Whether it is part of work that a graceful shutdown lets finish. */
+  /**
+   * Whether the call may still be sent during a graceful shutdown, because it belongs to work that
+   * began earlier.
+   */
   nested: boolean;
-  /** Whether the application awaits its attempt, with no group, fan-out or interceptor in between. */
+  /**
+   * Whether the application awaits the attempt's promise directly, with no group, fan-out or
+   * interceptor in between. If so, the attempt gives a failure its caller's stack.
+   */
   direct = false;
-  /** The last time that it was sent. */
+  /** The most recent attempt. */
   attempt: PendingRequest | undefined = undefined;
-  /** The times before that which may have run, or may yet. */
+  /** The earlier attempts that may have run or are still pending. */
   #earlier: PendingRequest[] | undefined = undefined;
 
   constructor(verb: VerbDefinition, peer: Endpoint, options: RequestOptions) {
@@ -92,12 +118,12 @@ export class Call {
     this.nested = parent !== undefined;
   }
 
-  /** Whether it has a signal that could end it. */
+  /** Whether the call has a signal that could abort it: its own, or its parent's. */
   get abortable(): boolean {
     return this.signal !== undefined || this.parent !== undefined;
   }
 
-  /** Its attempts that may have run, or may yet. */
+  /** The attempts that may have run or are still pending. */
   get liveAttempts(): PendingRequest[] {
     return [...this.#earlier ?? [], ...this.attempt ? [this.attempt] : []]
       .filter(({ mayHaveRun, entry }) => mayHaveRun || isPending(entry));
@@ -108,19 +134,25 @@ export class Call {
     this.attempt = request;
   }
 
-  /** Whether a signal has ended it. A parent's timeout is left to the request's own deadline. */
+  /**
+   * Whether `signal` has aborted this call. A parent that merely timed out does not count: the
+   * call's own deadline is no later, so the call fails with its own `TIMEOUT`.
+   */
   endedBy(signal: AbortSignal | undefined): signal is AbortSignal {
     if (!signal?.aborted) return false;
     return signal !== this.parent || signal.reason?.reason !== RequestFailureReason.TIMEOUT;
   }
 
-  /** Throws the reason of a signal that has ended it already. */
+  /** Throws the abort reason if the call's own signal or its parent's has already aborted it. */
   throwIfEnded(): void {
     if (this.endedBy(this.signal)) throw this.signal.reason;
     if (this.endedBy(this.parent)) throw this.parent.reason;
   }
 
-  /** Counts a call that has failed with no attempt in its verb's metrics. Each attempt counts by itself. */
+  /**
+   * Updates the verb's metrics for a call that failed before any attempt was made. Otherwise the
+   * attempts are counted and the call is not.
+   */
   countUnsent({ clock, totals }: Uses<"clock" | "totals">, deadline: number, error: unknown): void {
     const aborted = this.endedBy(this.signal) || this.endedBy(this.parent);
     const reason = error instanceof RequestFailure ? error.reason : RequestFailureReason.UNKNOWN;
@@ -129,7 +161,10 @@ export class Call {
     stats.time(clock.now() - (deadline - this.timeoutMs));
   }
 
-  /** Calls `onEnd` with the reason of a signal that ends it. Returns a function that stops that. */
+  /**
+   * Calls `onEnd` with the abort reason if a signal aborts the call. Returns a function that stops
+   * watching.
+   */
   watch(signals: SignalWatch, onEnd: (reason: unknown) => void): () => void {
     const onAbort = (signal: AbortSignal): unknown => this.endedBy(signal) && onEnd(signal.reason);
     const own = this.signal && signals.add(this.signal, onAbort);
@@ -150,7 +185,10 @@ function signalOf({ signal }: Partial<HandlerContext>): AbortSignal | undefined 
   return isSignal(signal) ? signal : undefined;
 }
 
-/** Returns `connection` if it is a connection type, and one that `verb` may take. */
+/**
+ * Returns `connection` if it is a valid connection type, and throws otherwise. An ordered verb may
+ * use only its usual connection.
+ */
 export function checkConnection(connection: ConnectionType, verb?: VerbDefinition): ConnectionType {
   if (!CONNECTION_TYPES.includes(connection)) {
     invalid("connection", "ConnectionType.URGENT, SMALL or LARGE", connection);

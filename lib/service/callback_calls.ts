@@ -1,3 +1,7 @@
+// Implements `sendWithCallback` and `sendWriteWithCallback`, which report a request's outcome to a
+// callback object, as Cassandra's API does.
+
+import { assertInvariant } from "../base/assert.ts";
 import { checkMethods } from "../base/check.ts";
 import type { ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint, EndpointLike } from "../base/endpoint.ts";
@@ -12,17 +16,26 @@ import { type Caller, verbOf } from "./caller.ts";
 import type { WriteOutcome } from "./hints.ts";
 import { SendOutcome } from "./send_outcome.ts";
 
-/** What is told the outcome of a request. Exactly one method is called, once for each peer. */
+/**
+ * Receives the outcome of `sendWithCallback` or `sendWriteWithCallback`. For each peer that is
+ * asked, exactly one of the methods is called, exactly once.
+ */
 export interface RequestCallback<Response = unknown> {
-  /** The reply has come. */
+  /** Called with the peer's reply. */
   onResponse(message: Message<Response, never>): unknown;
-  /** The request has failed. `failure` has the details. */
+  /**
+   * Called when the request to `from` has failed. `failure` is the error with which `request` would
+   * have rejected.
+   */
   onFailure(from: Endpoint, reason: RequestFailureReason, failure: RequestFailure): unknown;
 }
 
 type Needs = Uses<"settings" | "clock" | "local" | "requests" | "events" | "hooks">;
 
-/** Sends a request whose outcome goes to a callback. With `write`, its forwarding targets answer too. */
+/**
+ * Sends a request whose outcome goes to a callback. With `write`, the callback also gets an outcome
+ * for each of the message's `forwardTo` targets.
+ */
 export function sendWithCallback(
   parts: Needs,
   caller: Caller,
@@ -37,7 +50,8 @@ export function sendWithCallback(
   const peer = caller.endpoint(to);
   const { forwardTo = [], ...params } = message.params;
   if (options.write && forwardTo.length > 0 && parts.local.address === undefined) {
-    // No target could answer a client's forwarded copy, so the client sends each its own.
+    // This node does not listen, so a forwarding target could not reply to it. It therefore sends a
+    // copy directly to each target.
     const copy = createMessage({ ...message, params });
     const targets = new Set([peer, ...forwardTo.map(({ address }) => address)]);
     return targets.forEach((to) => sendWithCallback(parts, caller, copy, to, callback, options));
@@ -77,18 +91,28 @@ export function sendWithCallback(
   request.onSubmitted();
 }
 
-/** Tells a callback of each outcome. It holds no payload, since it lasts until the last reply. */
+/**
+ * Passes the outcomes of one call to its callback. It deliberately holds no reference to the
+ * payload, since it lives until the last reply.
+ */
 class CallbackRequest {
-  /** The requests, the carrier first, each with its hint if it may have one. */
+  /**
+   * The pending request for each peer, mapped to the function that reports its outcome to `Hints`
+   * if hints are allowed. The first is the "carrier": the request that is really sent, and which
+   * its receiver forwards to the other peers.
+   */
   readonly hints = new Map<PendingRequest, WriteOutcome | undefined>();
   readonly #parts: Needs;
   readonly #verb: VerbDefinition;
   readonly #callback: RequestCallback;
   readonly #sentAt: number;
-  /** The callback runs in the context of its own call. */
+  /** The async context of the call, in which the callback runs. */
   readonly #scope = new Scope();
-  /** The failures that are found during the call itself. */
-  #refusals: (() => void)[] | undefined = [];
+  /**
+   * The `onFailure` calls for failures that occur while the request is still being submitted.
+   * `onSubmitted` runs them and unsets this field.
+   */
+  #earlyFailures: (() => void)[] | undefined = [];
 
   constructor(parts: Needs, verb: VerbDefinition, callback: RequestCallback, sentAt: number) {
     this.#parts = parts;
@@ -97,6 +121,7 @@ class CallbackRequest {
     this.#sentAt = sentAt;
   }
 
+  /** Creates the pending request for the reply of one peer. */
   expect(from: Endpoint, outcome?: SendOutcome): PendingRequest {
     const onReply = (reply: Message<unknown, never>): void => {
       outcome?.settle();
@@ -113,20 +138,26 @@ class CallbackRequest {
   }
 
   onSubmitted(): void {
-    const refusals = this.#refusals!;
-    this.#refusals = undefined;
-    for (const tell of refusals) this.#parts.events.tell(tell);
+    const earlyFailures = this.#earlyFailures!;
+    this.#earlyFailures = undefined;
+    for (const report of earlyFailures) this.#parts.events.runOrDefer(report);
   }
 
   #fail(request: PendingRequest, from: Endpoint, failure: RequestFailure): void {
     const { events, requests } = this.#parts;
-    const tell = (): void =>
+    const report = (): void => {
+      assertInvariant(
+        this.#earlyFailures === undefined,
+        "a failure callback runs only after its request has been fully submitted",
+      );
       this.#call(from, () => this.#callback.onFailure(from, failure.reason, failure));
+    };
     this.hints.get(request)?.(failure);
-    if (this.#refusals === undefined) events.defer(tell);
-    else this.#refusals.push(tell);
+    if (this.#earlyFailures === undefined) events.defer(report);
+    else this.#earlyFailures.push(report);
     if (failure.mayHaveRun) return;
-    // If the first copy never ran, the others were never made.
+    // If the carrier never ran, its receiver never forwarded it, so the forwarded requests fail
+    // too.
     for (const other of this.hints.keys()) {
       if (other.carrier === request) {
         requests.fail(

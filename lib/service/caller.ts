@@ -29,22 +29,37 @@ const TOO_MANY: Drop = {
   detail: "limits.maxPendingRequests requests await replies",
 };
 
-/** A message that lives this long can do without its last millisecond. */
-const COARSE_FROM_MS = 1000;
+/**
+ * A request with at least this timeout takes its start time from the cheap clock, which may be a
+ * millisecond behind. That error is negligible for such a timeout.
+ */
+const MIN_TIMEOUT_FOR_CHEAP_CLOCK_MS = 1000;
 
-/** A request or a kept payload may keep a whole slab alive, which no permit pays for. So only this many may. */
+/**
+ * The encoder copies small data into slices of a shared buffer, called a slab. A pending request or
+ * a kept payload can keep a whole slab alive through one slice, and no memory budget counts that.
+ * So sharing is turned off once there are this many of them.
+ */
 const MAX_SLAB_USERS = 2048;
 
-/** Turns the application's calls into outbound messages and pending requests. */
+/**
+ * Turns the application's calls into outbound messages and pending requests. A request goes through
+ * `request`, `call`, the interceptors if there are any, `attempt` and `submit`, in that order.
+ */
 export class Caller {
   readonly hints: Hints;
-  /** How many requests are inside interceptors or groups. A graceful shutdown waits for them. */
+  /**
+   * The number of requests that are inside interceptors or groups. A graceful shutdown waits for
+   * them.
+   */
   intercepted = 0;
   readonly kept: KeptPayloads;
   readonly signals: SignalWatch = new SignalWatch();
   readonly #parts: Parts;
   readonly #outbound: Outbound;
-  /** Parsing an address costs more than sending to it. */
+  /**
+   * A cache of parsed addresses, since parsing an address costs more than sending a message to it.
+   */
   readonly #parsed = new Map<string, Endpoint>();
 
   constructor(parts: Parts, outbound: Outbound) {
@@ -64,7 +79,10 @@ export class Caller {
     return endpoint;
   }
 
-  /** The definition of a verb that has a reply. */
+  /**
+   * Returns the definition of a verb, and throws if the verb is one-way. `action` names the calling
+   * method in errors.
+   */
   twoWay(verbLike: VerbLike, action: string): VerbDefinition {
     this.#parts.local.use(action);
     const verb = this.#parts.verbs.use(verbLike);
@@ -72,7 +90,10 @@ export class Caller {
     throw new TypeError(`${verb.name} is one-way; use send, or give the verb a response codec`);
   }
 
-  /** Encodes a payload that will be sent later, or more than once. A large one may lie in `pool`. */
+  /**
+   * Encodes a payload now, so that it can be sent later or more than once. If `pool` is given, a
+   * large payload may use a buffer from it. An encoding error is returned as a refusal.
+   */
   capture(verb: VerbDefinition, value: unknown, to: Endpoint, pool?: BufferPool): Captured {
     try {
       this.#limitSharing();
@@ -82,7 +103,7 @@ export class Caller {
     }
   }
 
-  /** It throws at once for wrong arguments. */
+  /** Sends a request and resolves to its reply. Invalid arguments throw synchronously. */
   request(
     verb: VerbDefinition,
     value: unknown,
@@ -95,7 +116,10 @@ export class Caller {
     return this.call(call, value, undefined);
   }
 
-  /** Like `request`, for one that has been checked. It throws if a signal has ended it already. */
+  /**
+   * Like `request`, for a call that has already been validated. Throws if the call has already been
+   * aborted.
+   */
   call(call: Call, value: unknown, captured: Captured | undefined): Promise<unknown> {
     const reply = this.#send(call, value, captured);
     return call.parent ? tallyCall(call.parent, reply, () => call.liveAttempts.length > 0) : reply;
@@ -109,12 +133,13 @@ export class Caller {
       return this.attempt(call, call.headers, value, captured, deadline, now);
     }
     call.throwIfEnded();
-    // A graceful shutdown lets a call finish that began before it.
+    // A call that began before a graceful shutdown may still be sent when its interceptors release
+    // it.
     call.nested ||= !local.stopping;
     return new InterceptedRequest(this.#parts, this, call, value, captured, deadline).run();
   }
 
-  /** Sends a request once. */
+  /** Sends a request once, without running interceptors. */
   attempt(
     call: Call,
     headers: Call["headers"],
@@ -138,7 +163,10 @@ export class Caller {
     return reply;
   }
 
-  /** Sends a message that awaits no reply. With `nested`, a graceful shutdown lets it leave. */
+  /**
+   * Sends a message for which no reply is awaited, and returns whether it was queued. With
+   * `nested`, it may be sent during a graceful shutdown.
+   */
   send(
     message: Message,
     to: EndpointLike,
@@ -169,7 +197,7 @@ export class Caller {
     }
   }
 
-  /** Makes a message ready to send, by way of the `send` interceptors. */
+  /** Runs the `send` interceptors, and builds the outbound form of a message. */
   outgoing(
     message: Message,
     peer: Endpoint,
@@ -210,7 +238,10 @@ export class Caller {
     return outgoing;
   }
 
-  /** Sends a message whose request is pending, or fails that. */
+  /**
+   * Queues the message of a request that is already pending, or fails the request if it may not be
+   * sent.
+   */
   submit(outgoing: OutboundMessage, value: unknown, now: number, nested: boolean): void {
     const { requests, settings, local } = this.#parts;
     let { refusal } = outgoing.route;
@@ -221,7 +252,10 @@ export class Caller {
     else this.#outbound.refuse(outgoing, refusal);
   }
 
-  /** Makes a message's request pending, and returns its reply. With `direct`, the application gets that promise. */
+  /**
+   * Registers a pending request for a message, and returns the promise of its reply. `direct` says
+   * that the application awaits this promise itself, so a failure should get the caller's stack.
+   */
   #expect(outgoing: OutboundMessage, now: number, direct: boolean): Promise<unknown> {
     const { verb, id, to, deadline } = outgoing;
     const reply = new Promise((resolve, reject) => {
@@ -238,7 +272,10 @@ export class Caller {
     return direct ? traceable(reply) : reply;
   }
 
-  /** The name under which a message's errors are reported: for a reply, that of its request's verb. */
+  /**
+   * The verb name under which a message's errors are reported. A reply uses the name of its
+   * request's verb.
+   */
   #nameOf(message: Message): string {
     const asker = message.verb.isResponse ? askerOf(message) : undefined;
     return (asker && this.#parts.verbs.request(asker.verbId) || message.verb).name;
@@ -254,14 +291,19 @@ export class Caller {
     request.unwatch = call.watch(this.signals, (reason) => requests.abort(request, reason));
   }
 
+  /** The start time of a request, from the cheap clock unless precision matters. */
   #startOf(timeoutMs: number): number {
     const { clock, timers, hooks } = this.#parts;
-    const precise = timeoutMs < COARSE_FROM_MS || hooks.latencySubscribers.size > 0;
+    const precise = timeoutMs < MIN_TIMEOUT_FOR_CHEAP_CLOCK_MS || hooks.latencySubscribers.size > 0;
     return precise ? clock.now() : timers.recent();
   }
 }
 
-/** A request calls this as its own method, so that no call needs a closure for it. */
+/**
+ * The `onFailure` of a request that the application awaits directly. It resolves the promise with a
+ * rejected one, which gives the error its caller's stack. It uses `this` so that no closure has to
+ * be allocated for each request.
+ */
 function rejectWithCallersStack(this: PendingRequest, error: unknown): void {
   this.onReply(tracedRejection(error) as never);
 }
@@ -271,7 +313,10 @@ function routeOf({ connection }: Call, headers: Call["headers"], captured?: Capt
   return { connection, extras, encoded: captured?.encoded, refusal: captured?.refusal };
 }
 
-/** The verb of what a caller gave as a message. */
+/**
+ * Returns the verb of a message that the application passed in. Throws if the value is not a
+ * message.
+ */
 export function verbOf(message: Message): VerbDefinition {
   return message?.verb ??
     invalid("The message", "a Message, as from Message.out(verb, payload)", message);

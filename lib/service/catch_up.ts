@@ -1,52 +1,71 @@
 import { type Clock, SystemClock } from "../base/clock.ts";
 import type { Link, ReadObserver } from "../connect/link.ts";
 
-/** How many times a runtime may have to poll a socket before it hands over what that holds. */
+/**
+ * The number of times that a runtime may have to poll a socket before it delivers the socket's
+ * data.
+ */
 const POLLS_PER_READ = 3;
 
-/** A runtime may take many turns in a row without polling its sockets, but polls them while it waits for a timer. */
+/**
+ * How long to sleep in order to force a poll. A runtime may run many event-loop iterations without
+ * polling its sockets, but it always polls them while it waits for a timer.
+ */
 const POLL_MS = 1;
 
-/** How often a link is looked at while it waits for its backlog to run. */
+/**
+ * How often to check a link whose reading is paused until its queued messages have had time on the
+ * thread.
+ */
 const BACKLOG_CHECK_MS = 5;
 
 /**
- * Puts off the goodbye on one link until the messages that had arrived before a graceful shutdown
- * have been read, so that they still run. They may lie in the socket because the thread was busy.
+ * Delays the goodbye (the announcement of a graceful shutdown) on one link, until the messages that
+ * arrived before the shutdown began have been read. Such messages may still be in the socket's
+ * buffer because the thread was busy, and they should run instead of being refused.
  */
 export class CatchUp implements ReadObserver {
   readonly #link: Link;
-  /** The count of reads that includes one which began after the shutdown did. */
+  /** The link's read count at which a read that started after the shutdown began has completed. */
   readonly #freshRead: number;
   readonly #beganAt: number;
-  /** The sender's timestamp that corresponds to `#beganAt`, once a message has come. */
+  /**
+   * The time at which the shutdown began, converted to the sender's clock. It is estimated when the
+   * first message is read.
+   */
   #lastStamp: number | undefined;
   #frames = 0;
 
   constructor(clock: Clock, link: Link) {
     this.#link = link;
     this.#beganAt = clock.now();
-    // The read in progress may have ended long ago, with only the first message.
+    // Add 2, because the read that is in progress does not count: it may have completed long ago,
+    // with only the first of the waiting messages.
     this.#freshRead = link.handshake.input.reads + 2;
     this.#endWhenQuiet(clock);
   }
 
-  /** Ends the wait at the first message that was sent after the shutdown began. */
+  /** Sends the goodbye at the first message that was sent after the shutdown began. */
   onMessage(createdAt: number, before: Parameters<ReadObserver["onMessage"]>[1]): void {
     this.#lastStamp ??= (before.createdAt ?? createdAt) +
       Math.ceil(this.#beganAt - before.arrivedAt);
     const { reads } = this.#link.handshake.input;
-    // A pause that was not noticed makes messages seem newer, so the first reads are always taken.
+    // If this process was paused without noticing, old messages look newer than they are. So the
+    // messages of the first reads are accepted whatever their timestamps.
     if (reads > this.#freshRead && (createdAt - this.#lastStamp | 0) > 0) this.#link.sayGoodbye();
   }
 
-  /** Ends the wait if this frame was the last that the socket held. */
+  /** Sends the goodbye if this frame was the last data in the socket. */
   onFrame(): void {
     const { reads, drained } = this.#link.handshake.input;
     this.#frames++;
     if (drained && reads >= this.#freshRead) this.#link.sayGoodbye();
   }
 
+  /**
+   * Sends the goodbye once polling the socket yields nothing new, and reading is not waiting for
+   * the thread.
+   */
   async #endWhenQuiet(clock: Clock): Promise<void> {
     const link = this.#link;
     const sleep = (ms: number): Promise<void> =>

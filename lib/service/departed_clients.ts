@@ -1,5 +1,7 @@
-// The exporters sum the rows of all clients. A client's rows go when it has left, and a counter that
-// fell then would look like a restart to a scraper. So the last counts of each client are kept.
+// A client is a peer that does not listen. The metrics exporters report the sum over all clients,
+// but a client's own metrics are deleted when it leaves. The sum would then fall, which a scraper
+// such as Prometheus takes for a restart. So the final counts of departed clients are accumulated
+// here.
 
 import { sharedSymbol } from "../base/brand.ts";
 import { isClient } from "../base/endpoint.ts";
@@ -11,13 +13,19 @@ import { inboundRow, outboundRow } from "./snapshot.ts";
 
 const DEPARTED = sharedSymbol("departed clients");
 
-/** The sums of the rows of the clients that a node has forgotten. Only their counters mean anything. */
+/**
+ * The summed metrics of the clients that a node has forgotten. Only the counters are meaningful,
+ * not the gauges or the address.
+ */
 export interface DepartedRows {
   readonly inbound?: InboundMetrics;
   readonly outbound?: OutboundMetrics;
 }
 
-/** A new row that has the sum of each number of two rows, at any depth, and the rest of `row`. */
+/**
+ * Adds two rows field by field, including nested objects. Fields that are not numbers are taken
+ * from `row`.
+ */
 function addRows<Row extends object>(sum: Row | undefined, row: Row): Row {
   if (sum === undefined) return row;
   return Object.fromEntries(
@@ -29,7 +37,7 @@ function addRows<Row extends object>(sum: Row | undefined, row: Row): Row {
   ) as Row;
 }
 
-/** Adds up the rows of a node's clients as they are forgotten. */
+/** Accumulates the metrics of each client at the moment when the node forgets that client. */
 export class DepartedClients {
   #rows: DepartedRows = {};
 
@@ -43,13 +51,18 @@ export class DepartedClients {
     };
   }
 
-  /** Gives a snapshot the present sums, in a property that only {@link departedRows} reads. */
+  /**
+   * Attaches the current sums to a snapshot, in a hidden property that {@link departedRows} reads.
+   */
   addTo(metrics: Metrics): Metrics {
     return Object.defineProperty(metrics, DEPARTED, { value: this.#rows });
   }
 }
 
-/** The sums that a snapshot was taken with. A copy of a snapshot has none. */
+/**
+ * Returns the sums that are attached to a snapshot. A copy of a snapshot has none, because the
+ * property is not enumerable.
+ */
 export function departedRows(metrics: Metrics): DepartedRows {
   return Reflect.get(metrics, DEPARTED) ?? {};
 }

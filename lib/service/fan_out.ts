@@ -1,3 +1,5 @@
+// Implements `fanOut`, which sends one request to several peers and waits for enough replies.
+
 import { brand, isPromise } from "../base/brand.ts";
 import { tracedResolvers } from "../base/caller_stack.ts";
 import { checkKeys, checkOptional, invalid } from "../base/check.ts";
@@ -11,25 +13,37 @@ import type { Caller } from "./caller.ts";
 import type { WriteOutcome } from "./hints.ts";
 import type { Captured } from "./kept_payloads.ts";
 
-/** What `fanOut` takes besides the message. */
+/** The options of `MessagingService.fanOut`. */
 export interface FanOutOptions<Response = unknown> extends RequestOptions {
-  /** How many replies are enough. A quorum is more than half of the peers. Default: `"all"`. */
+  /**
+   * How many replies are needed: a count, `"one"`, `"quorum"` (more than half of the peers) or
+   * `"all"`. Default: `"all"`.
+   */
   required?: "one" | "quorum" | "all" | number;
-  /** Tell the `onHint` hook of each copy that is lost, even after the call has settled. */
+  /**
+   * Whether to call the service's `onHint` hook for each peer whose request may have been lost,
+   * even after the call has settled. Default: false.
+   */
   allowHints?: boolean;
-  /** Only the replies for which this returns true count, and are resolved to. Default: all. */
+  /**
+   * Decides whether a reply counts toward `required` and is included in the result, for example to
+   * count only granted votes. It must be synchronous. Default: every reply counts.
+   */
   accept?(value: Response, peer: Endpoint): boolean;
 }
 
 /** One peer's reply to a fan-out. */
 export interface PeerReply<T> {
-  /** The peer. */
+  /** The peer that replied. */
   readonly peer: Endpoint;
-  /** Its reply. */
+  /** The payload of the reply. */
   readonly value: T;
 }
 
-/** Too many peers of a fan-out failed for the required count of replies to be reached. */
+/**
+ * The error with which `fanOut` rejects when so many peers have failed, or had their replies
+ * rejected, that the required number of replies cannot be reached. It is not a `RequestFailure`.
+ */
 export class QuorumFailure extends Error {
   static {
     brand(this, "QuorumFailure");
@@ -37,17 +51,17 @@ export class QuorumFailure extends Error {
 
   /** Always `"QuorumFailure"`. */
   override readonly name: string = "QuorumFailure";
-  /** How many replies were required. */
+  /** The number of replies that were required. */
   readonly required: number;
-  /** The replies that had come, and counted. */
+  /** The replies that had arrived and been accepted when the fan-out failed. */
   readonly replies: readonly PeerReply<unknown>[];
-  /** Why each of the failed peers failed. */
+  /** The error of each peer that had failed by then. */
   readonly failures: ReadonlyMap<Endpoint, RequestFailure>;
 
-  /** The replies that `accept` turned down. */
+  /** The replies for which `accept` returned false. */
   readonly rejected: readonly PeerReply<unknown>[];
 
-  /** Makes the error from the state of a fan-out. */
+  /** Creates the error. Its message lists each peer that failed or whose reply was rejected. */
   constructor(
     required: number,
     replies: readonly PeerReply<unknown>[],
@@ -78,14 +92,17 @@ function countOf(required: FanOutOptions["required"], peers: number): number {
   return invalid("required", rule, required);
 }
 
-/** Counts the outcomes of a fan-out, and settles as soon as the result is sure. */
+/** Counts the outcomes of a fan-out's requests, and settles as soon as the result is certain. */
 class QuorumCount {
   readonly outcome = tracedResolvers<PeerReply<unknown>[]>();
   readonly #options: FanOutOptions;
   readonly #replies: PeerReply<unknown>[] = [];
   readonly #rejected: PeerReply<unknown>[] = [];
   readonly #failures = new Map<Endpoint, RequestFailure>();
-  /** The nodes that have answered, whatever they were called. */
+  /**
+   * The identities of the nodes that have answered. Two addresses of one node have the same
+   * identity.
+   */
   readonly #answered = new Set<string>();
   #voters: number;
   #settled = false;
@@ -96,10 +113,13 @@ class QuorumCount {
     if (countOf(options.required, voters) > voters) {
       throw new RangeError("There are no peers, so no reply can come");
     }
-    this.#judge();
+    this.#settleIfDecided();
   }
 
-  /** Sends one of the requests. It keeps no payload, since it lasts until the reply. */
+  /**
+   * Sends the request to one peer. Its callbacks must not refer to the payload, which they would
+   * keep in memory until the reply.
+   */
   ask(caller: Caller, call: Call, value: unknown, captured: Captured, hint?: WriteOutcome): void {
     const { peer } = call;
     start(caller, call, value, captured).then(
@@ -111,17 +131,21 @@ class QuorumCount {
         const failure = toFailure(error, peer);
         const ended = (signal?: AbortSignal): boolean =>
           call.endedBy(signal) && error === signal.reason;
-        // A copy that the caller withdraws is not lost, but one that ends with its handler is.
+        // A request that the caller aborted needs no hint. A request that was aborted because its
+        // `parent` handler ended counts as lost, and may get one.
         hint?.(ended(call.signal) ? undefined : failure);
         if (ended(call.signal) || ended(call.parent)) return this.outcome.reject(error);
         const node = failure.remote ? call.attempt?.sent?.node : undefined;
         if (node === undefined || this.#isNew(node)) this.#failures.set(peer, failure);
-        this.#judge();
+        this.#settleIfDecided();
       },
     );
   }
 
-  /** A node that has answered under another name is no further voter. */
+  /**
+   * Records an answer from `node`, and returns whether it is the first. A node that was listed
+   * under two addresses gets only one vote, so a second answer reduces the number of voters.
+   */
   #isNew(node: string): boolean {
     const isNew = !this.#answered.has(node);
     if (isNew) this.#answered.add(node);
@@ -138,7 +162,7 @@ class QuorumCount {
         this.#failures.set(peer, toFailure(error, peer));
       }
     }
-    this.#judge();
+    this.#settleIfDecided();
   }
 
   #accepts(value: unknown, peer: Endpoint): boolean {
@@ -149,7 +173,7 @@ class QuorumCount {
     throw new TypeError("accept must be synchronous");
   }
 
-  #judge(): void {
+  #settleIfDecided(): void {
     if (this.#settled) return;
     const { required } = this.#options;
     const needed = typeof required === "number" ? required : countOf(required, this.#voters);
@@ -164,7 +188,10 @@ class QuorumCount {
   }
 }
 
-/** An interceptor of one request may have aborted the signal of the next. */
+/**
+ * Starts one request, and turns a synchronous exception into a rejection. `call` throws if an
+ * interceptor of an earlier request of this fan-out has aborted their shared signal.
+ */
 function start(caller: Caller, call: Call, value: unknown, captured: Captured): Promise<unknown> {
   try {
     return caller.call(call, value, captured);
@@ -178,7 +205,7 @@ function toFailure(error: unknown, peer: Endpoint): RequestFailure {
   return new RequestFailure(UNKNOWN, messageOf(error), { peer, cause: error });
 }
 
-/** Sends one payload to many peers. It throws at once for wrong arguments. */
+/** Sends one payload to many peers, encoding it once. Invalid arguments throw synchronously. */
 export function fanOut(
   caller: Caller,
   verbLike: VerbLike,

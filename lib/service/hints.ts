@@ -1,3 +1,6 @@
+// A hint tells the application, through its `onHint` hook, that a write may not have reached a peer
+// and should be sent again later. The term comes from Cassandra's hinted handoff.
+
 import type { Endpoint } from "../base/endpoint.ts";
 import { type RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { decodeWhole } from "../codec/codecs.ts";
@@ -11,12 +14,15 @@ import type { KeptPayload, KeptPayloads } from "./kept_payloads.ts";
 
 type Needs = Uses<"events">;
 
-/** Told how a write has ended: with its failure, or with nothing if it was answered. */
+/** Reports how a write ended: with its failure, or with no argument if it needs no hint. */
 export type WriteOutcome = (failure?: RequestFailure) => void;
 
 const { CLOSED, NODE_DOWN, OVERLOADED, TIMEOUT } = RequestFailureReason;
 
-/** Keeps each write that allows hints as it was sent, until it is known whether it was lost. */
+/**
+ * Keeps the encoded payload of each write that allows hints, until the write's outcome is known.
+ * Calls `onHint` if the write was lost.
+ */
 export class Hints {
   onHint: HintHook | undefined;
   readonly #parts: Needs;
@@ -27,7 +33,11 @@ export class Hints {
     this.#kept = kept;
   }
 
-  /** A write that there is no room to keep is hinted at once, since it may yet be lost. */
+  /**
+   * Starts to track a write, and returns the function to call with its outcome. If there is no room
+   * to keep the payload, now or later, the hint is given at that moment, since the write could
+   * still be lost.
+   */
   keep(message: Message, payload: KeptPayload, to: Endpoint): WriteOutcome {
     const { events } = this.#parts;
     let write: Write | undefined = { message, encoded: payload.encoded };
@@ -53,20 +63,27 @@ interface Write {
   readonly encoded: OwnedPayload;
 }
 
-/** Whether a failure means that a write was lost, rather than rejected. */
+/**
+ * Whether a failure means that the write was lost on the way, as opposed to being rejected by its
+ * handler.
+ */
 function wasLost(failure: RequestFailure): boolean {
   const { reason, remote } = failure;
   return reason === CLOSED || sourceOf(failure) === "shed" ||
     !remote && [TIMEOUT, OVERLOADED, NODE_DOWN].includes(reason);
 }
 
-/** The caller may have changed its value since, so the payload is read back from its bytes. */
+/**
+ * Returns the message as it was sent. The caller may have mutated the payload since, so the payload
+ * is decoded from the kept bytes.
+ */
 function asSent({ message, encoded: { bytes, variants, version } }: Write): Message {
   try {
     const input = new DataInput(bytes.subarray(0, variants?.[0].length), version);
     return createMessage({ ...message, payload: decodeWhole(message.verb.codec, input) });
   } catch {
-    // A node that only sends a verb may have a codec that cannot decode it.
+    // A node that only sends this verb may have a codec that cannot decode. Use the original
+    // payload.
     return message;
   }
 }

@@ -1,4 +1,4 @@
-// The built-in verb by which a node describes itself to the command line.
+// The built-in verb with which the `internode inspect` command asks a node to describe itself.
 
 import type { Endpoint } from "../base/endpoint.ts";
 import { VERSION } from "../base/version.ts";
@@ -12,35 +12,39 @@ import { isUp } from "../node/reachability.ts";
 
 type Needs = Uses<"settings" | "peers">;
 
-/** A verb that has a handler. */
+/** Describes a verb for which the node has a handler. */
 export interface VerbDescription {
   readonly id: number;
   readonly name: string;
-  /** Unset for a codec that does not say. */
+  /** The format of the payload. It is absent if the codec does not declare one. */
   readonly format?: PayloadFormat;
-  /** Unset if the verb is one-way. */
+  /** Absent if the verb is one-way. */
   readonly reply?: { readonly id: number; readonly format?: PayloadFormat };
   readonly priority: "urgent" | "normal";
   readonly timeoutMs: number;
   readonly stage?: string;
 }
 
-/** A summary of one verb's messages, at its handler or as this node has sent them. */
+/** A summary of the metrics of one verb, for the node either as handler or as caller. */
 export interface CallsDescription {
   readonly name: string;
   readonly role: "handler" | "caller";
-  /** How many have ended, and how many of those were neither `OK` nor `DECLINED`. */
+  /** The number of messages that have ended. */
   readonly ended: number;
+  /** The number of ended messages whose outcome was neither `OK` nor `DECLINED`. */
   readonly failed: number;
-  /** Handlers that run, or requests that await a reply. */
+  /** The number of running handlers, or of requests that await a reply. */
   readonly active: number;
   readonly queued?: number;
   readonly limit?: number;
-  /** The bucket that holds the 99th percentile. Unset if none was timed, or it is past the last. */
+  /**
+   * The upper bound of the histogram bucket that contains the 99th percentile of durations. It is
+   * absent if there are no durations, or if the percentile is above the last bucket.
+   */
   readonly p99Ms?: number;
 }
 
-/** A peer that messages have gone to or come from. */
+/** Describes a peer with which the node has exchanged messages. */
 export interface PeerDescription {
   readonly peer: Endpoint;
   readonly up: boolean;
@@ -51,22 +55,22 @@ export interface PeerDescription {
   readonly timeouts: number;
 }
 
-/** What a node says of itself. */
+/** A node's description of itself, which is the reply to {@link INSPECT}. */
 export interface Description {
   readonly cluster?: string;
   /** The version of this library. */
   readonly version: string;
   readonly verbs: readonly VerbDescription[];
   readonly stages: readonly StageMetrics[];
-  /** Unset if it has handled and sent nothing. */
+  /** Absent if the node has neither handled nor sent any message. */
   readonly calls?: readonly CallsDescription[];
-  /** With its feeds. Unset if it has none. */
+  /** The streams and feeds for which the node has handlers. Absent if there are none. */
   readonly streams?: readonly StreamDescription[];
-  /** Unset if it has none. */
+  /** Absent if the node has no groups. */
   readonly groups?: readonly GroupMetrics[];
-  /** Without the one that asks. */
+  /** The node's peers, except the one that sent the `INSPECT` request. */
   readonly peers: readonly PeerDescription[];
-  /** How many rows of each list there was no room for. */
+  /** The number of rows that were left out of each list to keep the reply small. */
   readonly omitted: Readonly<
     Record<"verbs" | "stages" | "peers", number> & {
       streams?: number;
@@ -77,9 +81,11 @@ export interface Description {
 }
 
 /**
- * Its payload is empty, or a name, to be told of the verbs, streams and feeds of that name alone.
- * `defineVerb` refuses its id, so no verb of an application has it. Cassandra closes a connection
- * that carries it.
+ * The verb that asks a node to describe itself. Its payload is either empty, or a name that limits
+ * the described verbs, streams and feeds to those of that name.
+ *
+ * Its id is outside the range that `defineVerb` accepts, so it cannot clash with an application's
+ * verb. Cassandra closes a connection on which it receives this verb.
  */
 export const INSPECT: VerbDefinition<string, Description> = Object.freeze({
   ...defineVerb({
@@ -87,19 +93,22 @@ export const INSPECT: VerbDefinition<string, Description> = Object.freeze({
     name: "_INSPECT",
     request: text,
     response: json<Description>(),
-    // A node is most worth a look when its other connections are backed up.
+    // A node most needs inspecting when its other connections are congested.
     priority: "urgent",
   }),
   id: 15001,
 });
 
-/** The most that a reply takes. It stays a small message. */
+/** The maximum size of the reply, chosen so that it does not need the large connection. */
 const MAX_REPLY_BYTES = 60 * 1024;
 
-/** Room for the envelope, the cluster's name and the other fields beside the lists. */
+/**
+ * The part of the reply that is set aside for the envelope, the cluster's name and the other fields
+ * that are not lists.
+ */
 const FIXED_BYTES = 2048;
 
-/** Registers the handler of {@link INSPECT}, unless the settings turn it off. */
+/** Registers the handler of {@link INSPECT}, unless the `inspect` option is false. */
 export function answerInspections(
   parts: Needs,
   router: Router,
@@ -120,7 +129,7 @@ function describe(
   handled: VerbDefinition[],
   served: StreamDescription[],
   metrics: Metrics,
-  asker: Endpoint,
+  requester: Endpoint,
 ): Description {
   const { cluster, limits: { maxMessageBytes } } = parts.settings;
   const room = Math.min(MAX_REPLY_BYTES, maxMessageBytes) - FIXED_BYTES;
@@ -128,7 +137,7 @@ function describe(
   const [stages, moreStages] = fit(metrics.stages, 0.05 * room);
   const used = metrics.verbs.flatMap(callRows).filter(({ ended, active }) => ended + active > 0);
   const [calls, moreCalls] = fit(used, 0.1 * room);
-  const [peers, morePeers] = fit(peerRows(parts, metrics, asker), 0.35 * room);
+  const [peers, morePeers] = fit(peerRows(parts, metrics, requester), 0.35 * room);
   const [streams, moreStreams] = fit(served, 0.05 * room);
   const [groups, moreGroups] = fit(metrics.groups, 0.05 * room);
   const [hasStreams, hasGroups] = [served.length > 0, metrics.groups.length > 0];
@@ -152,7 +161,7 @@ function describe(
   };
 }
 
-/** The first rows whose JSON fits `room` bytes, and the count of the others. */
+/** Returns as many leading rows as fit in `room` bytes of JSON, and the number of rows left out. */
 function fit<Row>(rows: readonly Row[], room: number): [Row[], number] {
   const encoder = new TextEncoder();
   const over = rows.findIndex((row) =>
@@ -161,7 +170,7 @@ function fit<Row>(rows: readonly Row[], room: number): [Row[], number] {
   return over < 0 ? [[...rows], 0] : [rows.slice(0, over), rows.length - over];
 }
 
-/** How a node describes a verb. */
+/** Returns the description of a verb, as it appears in the reply to {@link INSPECT}. */
 export function verbRow(verb: VerbDefinition): VerbDescription {
   const { id, name, codec, priority, timeoutMs, stage } = verb;
   const reply = verb.reply && { id: verb.reply.id, format: verb.reply.codec.payloadFormat };
@@ -185,12 +194,13 @@ function callRows({ name, handler, caller }: VerbMetrics): CallsDescription[] {
   });
 }
 
-function peerRows({ peers }: Needs, metrics: Metrics, asker: Endpoint): PeerDescription[] {
+function peerRows({ peers }: Needs, metrics: Metrics, requester: Endpoint): PeerDescription[] {
   const inbound = new Map(metrics.inbound.map((row) => [row.peer, row]));
   const outbound = new Map(metrics.outbound.map((row) => [row.peer, row]));
-  // Sorted, addresses come before the names of clients, which are the first to be left out.
+  // Sorting puts numeric addresses before the names of clients, so clients are the first to be left
+  // out if the list is too long.
   const all = [...new Set([...outbound.keys(), ...inbound.keys()])].sort();
-  return all.filter((peer) => peer !== asker).map((peer) => ({
+  return all.filter((peer) => peer !== requester).map((peer) => ({
     peer,
     up: isUp(peers.get(peer)?.state),
     connections: peers.get(peer)?.links.size ?? 0,

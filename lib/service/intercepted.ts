@@ -1,3 +1,4 @@
+import { assertInvariant } from "../base/assert.ts";
 import { tracedResolvers } from "../base/caller_stack.ts";
 import { LARGE_MESSAGE_THRESHOLD } from "../base/connection_type.ts";
 import { UNQUEUED } from "../base/deadline_queue.ts";
@@ -14,6 +15,7 @@ import type { Captured, Lease, LeaseHolder } from "./kept_payloads.ts";
 type Needs = Uses<"clock" | "timers" | "local" | "hooks" | "totals" | "pool">;
 
 const { CLOSED, OVERLOADED, TIMEOUT } = RequestFailureReason;
+// Each of these replaces a payload that has been released, and makes any further attempt fail.
 const NO_ROOM: Captured = {
   refusal: { reason: OVERLOADED, detail: "too many payloads wait in interceptors" },
 };
@@ -22,7 +24,10 @@ const EVICTED: Captured = {
   refusal: { reason: OVERLOADED, detail: "there was no room to keep its payload for a retry" },
 };
 
-/** What interceptors see. V8 would learn to put a literal into its old space, with the payload. */
+/**
+ * The call as interceptors see it. It is a class because V8 might learn to allocate an object
+ * literal in its old generation, which would keep the payload alive until a full collection.
+ */
 class CallView implements OutboundCall {
   readonly verb: Call["verb"];
   readonly peer: Call["peer"];
@@ -38,11 +43,15 @@ class CallView implements OutboundCall {
 }
 
 /**
- * A request that runs through interceptors. They may wait or send again, so this keeps the payload
- * as it was, and holds them to the request's deadline and signals.
+ * A request that runs through `request` interceptors. An interceptor may delay the request or send
+ * it again, so this class encodes the payload up front and keeps the bytes. It also makes sure that
+ * the caller's promise settles at the deadline or on an abort, whatever the interceptors do.
  */
 export class InterceptedRequest implements Timer, LeaseHolder {
-  /** When its timer rings, which is no sooner than its attempts time out. */
+  /**
+   * When this request's timer fires. That is no earlier than the time at which its attempts time
+   * out.
+   */
   readonly deadline: number;
   slot = UNQUEUED;
   readonly #parts: Needs;
@@ -53,10 +62,13 @@ export class InterceptedRequest implements Timer, LeaseHolder {
   readonly #outcome: PromiseWithResolvers<unknown>;
   readonly #lease: Lease | undefined;
   #captured: Captured;
-  /** The buffer of a large payload that no other call shares. It goes back to the pool. */
+  /**
+   * The pooled buffer of a large payload, if no other call shares it. It must be returned to the
+   * pool.
+   */
   #pooled: Uint8Array | undefined = undefined;
   #unwatch: (() => void) | undefined = undefined;
-  /** The reply to its first attempt. */
+  /** The promise of the reply to the first attempt. */
   #firstReply: Promise<unknown> | undefined = undefined;
   #ended = false;
 
@@ -84,7 +96,7 @@ export class InterceptedRequest implements Timer, LeaseHolder {
     }
     if (captured.encoded !== undefined) {
       this.#lease = caller.kept.take(captured, this);
-      if (this.#lease === undefined) this.#letGo(NO_ROOM);
+      if (this.#lease === undefined) this.#releasePayload(NO_ROOM);
     }
     caller.intercepted++;
   }
@@ -92,22 +104,23 @@ export class InterceptedRequest implements Timer, LeaseHolder {
   run(): Promise<unknown> {
     const result = runChain(this.#parts.hooks.interceptors.request, this.#view, () => this.#next());
     result.then((value) => this.#end() && this.#outcome.resolve(value), this.#reject);
-    // Interceptors that have returned the attempt's own promise cannot outlast the attempt.
+    // If the interceptors returned the first attempt's own promise, that promise already obeys the
+    // deadline and the signals, so no timer is needed.
     if (result !== this.#firstReply) this.#supervise();
     return this.#outcome.promise;
   }
 
   onEvicted(): void {
-    this.#letGo(EVICTED);
+    this.#releasePayload(EVICTED);
   }
 
-  /** Holds the interceptors to the request's deadline and signals. */
+  /** Starts to enforce the request's deadline and abort signals while the interceptors run. */
   #supervise(): void {
     const call = this.#call;
     this.#parts.timers.add(this);
     if (!call.abortable) return;
     this.#unwatch = call.watch(this.#caller.signals, this.#reject);
-    // An interceptor may have aborted a signal just now.
+    // An interceptor may have aborted a signal before the watch above began.
     if (call.endedBy(call.signal)) this.#reject(call.signal.reason);
     if (call.endedBy(call.parent)) this.#reject(call.parent.reason);
   }
@@ -117,7 +130,8 @@ export class InterceptedRequest implements Timer, LeaseHolder {
     if (headers.size > 0) { for (const [name, value] of headers) checkHeader(name, value); }
     if (this.#firstReply === undefined) return this.#firstReply = this.#send(headers);
     const copy = copyHeaders(headers);
-    // A refusal comes at once, so a loop of retries would otherwise never let anything else run.
+    // Yield to the event loop before a retry. A refused attempt fails immediately, so a retry loop
+    // would otherwise block everything else.
     return this.#parts.clock.nextTurn().then(() => this.#send(copy));
   }
 
@@ -136,7 +150,8 @@ export class InterceptedRequest implements Timer, LeaseHolder {
 
   async expire(): Promise<void> {
     const { clock, local } = this.#parts;
-    // An interceptor that turns its request's timeout into a result has a turn to do so.
+    // Yield first, so that an interceptor which catches its attempt's timeout can still return a
+    // result of its own.
     await clock.nextTurn();
     const { verb, peer, timeoutMs } = this.#call;
     const [reason, detail] = local.phase === "closed"
@@ -147,33 +162,37 @@ export class InterceptedRequest implements Timer, LeaseHolder {
 
   readonly #reject = (error: unknown): void => {
     if (!this.#end()) return;
-    // One that has answered by itself may still send, as a cache does to refresh. One that was
-    // overtaken by the deadline or a signal may not.
-    this.#letGo(ENDED);
+    // After a failure, the deadline or an abort, the interceptors may not send again. After a
+    // success they may, as a cache does when it answers first and refreshes afterwards.
+    this.#releasePayload(ENDED);
     if (this.#call.attempt === undefined) {
       this.#call.countUnsent(this.#parts, this.#expiresAt, error);
     }
     error = outboundHookFailure(error, this.#call.peer);
-    // The last attempt's failure does not know of the others.
+    // The last attempt's error may say `mayHaveRun: false`, although an earlier attempt may have
+    // run.
     if (error instanceof RequestFailure && this.#call.liveAttempts.length > 0) {
       Object.assign(error, { mayHaveRun: true });
     }
     this.#outcome.reject(error);
   };
 
-  /** Returns false if it has ended already. */
+  /** Releases what the request holds. Returns false if the request had already ended. */
   #end(): boolean {
     if (this.#ended) return false;
     this.#parts.timers.cancel(this);
     this.#unwatch?.();
     this.#caller.kept.end(this.#lease);
     this.#caller.intercepted--;
-    // A copy that has been sent may be dropped at any time, and a large one is wanted back.
-    if (this.#pooled !== undefined && this.#firstReply !== undefined) this.#letGo(EVICTED);
+    assertInvariant(this.#caller.intercepted >= 0, "an intercepted request ends only once");
+    // Once a payload has been sent, it may be evicted at any time. Evict a pooled one now, so that
+    // its buffer can be reused.
+    if (this.#pooled !== undefined && this.#firstReply !== undefined) this.#releasePayload(EVICTED);
     return this.#ended = true;
   }
 
-  #letGo(instead: Captured): void {
+  /** Drops the payload. Further attempts fail with the refusal in `instead`. */
+  #releasePayload(instead: Captured): void {
     this.#captured = instead;
     this.#view.payload = undefined;
     if (this.#pooled !== undefined) this.#parts.pool.giveUnseen(this.#pooled);

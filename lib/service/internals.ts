@@ -5,10 +5,16 @@ import type { Parts } from "../node/parts.ts";
 import type { Outbound } from "../outbound/outbound.ts";
 import type { Caller } from "./caller.ts";
 
-/** The key under which a service keeps its {@link Internals}. Only copies of one version share it. */
+/**
+ * The property under which a service stores its {@link Internals}. The symbol includes the version,
+ * so another copy of this package can reach the internals only if it has the same version.
+ */
 export const INTERNALS: unique symbol = Symbol.for(`@internode/messaging ${VERSION} internals`);
 
-/** What the library's other entry points may reach in a service. */
+/**
+ * The private components of a service that the package's other entry points, such as groups and
+ * workers, need.
+ */
 export interface Internals {
   readonly parts: Parts;
   readonly inbound: Inbound;
@@ -16,7 +22,10 @@ export interface Internals {
   readonly caller: Caller;
 }
 
-/** The inside of a service that a caller gave. */
+/**
+ * Returns the internals of a service that the application passed in. Throws if the value is not a
+ * service of this version.
+ */
 export function internalsOf(service: unknown): Internals {
   return (service as { [INTERNALS]?: Internals } | undefined)?.[INTERNALS] ??
     invalid(

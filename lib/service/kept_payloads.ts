@@ -1,17 +1,28 @@
+// Interceptors, groups and hints may need a request's payload after the call has returned, so they
+// keep an encoded copy. The send queues' budgets do not cover these copies, so this file limits
+// their memory. Each user of a copy holds a lease on it.
+
+import { assertInvariant } from "../base/assert.ts";
 import { type Linked, List } from "../base/list.ts";
 import { MESSAGE_OVERHEAD_BYTES, mostPermits, type PermitLimits } from "../base/permits.ts";
 import type { Drop } from "../outbound/outbound_message.ts";
 import type { OwnedPayload } from "../outbound/payload.ts";
 
-/** A payload that was encoded ahead of its sends, or the reason why it could not be. */
+/** A payload that was encoded before being sent, or the reason why it is not available. */
 export type Captured = KeptPayload | { readonly encoded?: undefined; readonly refusal: Drop };
 
-/** One copy of a payload, which the requests of a fan-out share. It is counted while it has leases. */
+/**
+ * One encoded payload, which all the requests of a fan-out share. It counts toward the limit while
+ * it has any lease.
+ */
 export class KeptPayload implements Linked<KeptPayload> {
   readonly encoded: OwnedPayload;
   readonly refusal = undefined;
   readonly leases: List<Lease> = new List();
-  /** How many of them have yet to send it. While none has, it is in the list of spare ones. */
+  /**
+   * The number of leases whose holders have not yet sent the payload. At 0, the payload may be
+   * evicted.
+   */
   needed = 0;
   previous: KeptPayload | undefined = undefined;
   next: KeptPayload | undefined = undefined;
@@ -25,17 +36,21 @@ export class KeptPayload implements Linked<KeptPayload> {
   }
 }
 
-/** What holds a lease. */
+/** The owner of a lease. */
 export interface LeaseHolder {
-  /** Must let go of the copy, and may not call the application. */
+  /**
+   * Called when the payload is evicted. It must drop its references to the payload, and must not
+   * call the application's code.
+   */
   onEvicted(): void;
 }
 
-/** One request's claim on a copy. */
+/** One request's claim on a kept payload. */
 export class Lease implements Linked<Lease> {
   readonly holder: LeaseHolder;
-  /** Unset once the lease has ended. */
+  /** The payload, or `undefined` once the lease has ended. */
   payload: KeptPayload | undefined;
+  /** Whether the holder has yet to send the payload, which protects the payload from eviction. */
   needed = true;
   previous: Lease | undefined = undefined;
   next: Lease | undefined = undefined;
@@ -47,40 +62,48 @@ export class Lease implements Linked<Lease> {
 }
 
 /**
- * Bounds the copies of payloads that are kept outside the queues: for an interceptor that has yet to
- * send or may send again, and for a hint. Those that were sent make way, oldest first.
+ * Limits the memory of kept payloads. When room is needed, payloads that have already been sent are
+ * evicted, oldest first. A payload that has not yet been sent is never evicted.
  */
 export class KeptPayloads {
-  /** How many copies there are. */
+  /** The number of payloads that are currently kept. */
   size = 0;
-  readonly #spare = new List<KeptPayload>();
-  readonly #spareLimit: number;
+  readonly #evictable = new List<KeptPayload>();
+  /** The total size above which payloads that have been sent are evicted. */
+  readonly #evictionLimit: number;
+  /** The total size above which new payloads are refused. */
   readonly #limit: number;
   #bytes = 0;
 
   constructor(limits: PermitLimits) {
-    this.#spareLimit = mostPermits(limits);
+    this.#evictionLimit = mostPermits(limits);
     this.#limit = limits.connectionBytes + limits.globalBytes;
   }
 
-  /** Returns `undefined` if copies that are still needed take all the room. */
+  /**
+   * Takes a lease on a payload. Returns `undefined` if payloads that cannot be evicted leave no
+   * room for it.
+   */
   take(payload: KeptPayload, holder: LeaseHolder): Lease | undefined {
     if (payload.leases.first === undefined) {
       if (!this.#makeRoom(payload.charge)) return undefined;
       this.#bytes += payload.charge;
       this.size++;
-    } else if (payload.needed === 0) this.#spare.remove(payload);
+    } else if (payload.needed === 0) this.#evictable.remove(payload);
     const lease = new Lease(payload, holder);
     payload.needed++;
     payload.leases.push(lease);
     return lease;
   }
 
-  /** From now on the lease may be evicted. */
+  /**
+   * Records that the lease's holder has sent the payload, so that this lease no longer prevents
+   * eviction.
+   */
   spare(lease: Lease | undefined): void {
     if (lease?.payload === undefined || !lease.needed) return;
     lease.needed = false;
-    if (--lease.payload.needed === 0) this.#spare.push(lease.payload);
+    if (--lease.payload.needed === 0) this.#evictable.push(lease.payload);
   }
 
   end(lease: Lease | undefined): void {
@@ -90,13 +113,21 @@ export class KeptPayloads {
     lease.payload = undefined;
     payload.leases.remove(lease);
     if (payload.leases.first !== undefined) return;
-    this.#spare.remove(payload);
+    this.#evictable.remove(payload);
     this.#bytes -= payload.charge;
     this.size--;
+    assertInvariant(payload.needed === 0, "a payload with no leases is needed by no request");
+    assertInvariant(
+      this.size > 0 ? this.#bytes > 0 : this.size === 0 && this.#bytes === 0,
+      "a kept payload releases exactly the bytes that it was charged",
+    );
   }
 
   #makeRoom(bytes: number): boolean {
-    for (let oldest; this.#bytes + bytes > this.#spareLimit && (oldest = this.#spare.first);) {
+    for (
+      let oldest;
+      this.#bytes + bytes > this.#evictionLimit && (oldest = this.#evictable.first);
+    ) {
       const lease = oldest.leases.first!;
       this.end(lease);
       lease.holder.onEvicted();

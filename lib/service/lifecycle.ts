@@ -1,3 +1,4 @@
+import { assertInvariant } from "../base/assert.ts";
 import { SystemClock } from "../base/clock.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import { messageOf } from "../base/text.ts";
@@ -7,13 +8,16 @@ import type { Parts } from "../node/parts.ts";
 import type { TimeoutObserver } from "../node/pending.ts";
 import { DEFAULT_GRACE_MS, isBusy, type Paths, Shutdown } from "./shutdown.ts";
 
-/** How often a node's own name is looked up again. */
-const OWN_NAME_MS = 10_000;
+/** How often a `broadcastAddress` that is a host name is resolved again. */
+const OWN_NAME_REFRESH_MS = 10_000;
 
-/** How often a service that holds its process open checks whether it still must. */
-const HOLD_MS = 10;
+/** How often a service that is keeping its process alive checks whether it still needs to. */
+const KEEP_ALIVE_CHECK_MS = 10;
 
-/** Starts a service, joins its two halves, keeps it tidy, and stops it. */
+/**
+ * Starts and stops a service. In between, it passes accepted sockets to the inbound or the stream
+ * code, frees idle peers, and keeps the process alive while there is work.
+ */
 export class Lifecycle implements AcceptTarget {
   readonly #parts: Parts;
   readonly #paths: Paths;
@@ -22,9 +26,10 @@ export class Lifecycle implements AcceptTarget {
   #waiters: PromiseWithResolvers<void> | undefined;
   #shutdown: { readonly steps: Shutdown; readonly done: Promise<void>; ended: boolean } | undefined;
   #sweeping = false;
-  /** When a service that does not listen was last called. */
+  /** When the application last made a call, while the service was not listening. */
   #usedAt = 0;
-  #letGo: (() => void) | undefined;
+  /** Cancels the timer that keeps the process alive. */
+  #cancelKeepAlive: (() => void) | undefined;
 
   constructor(parts: Parts, paths: Paths) {
     this.#parts = parts;
@@ -33,7 +38,7 @@ export class Lifecycle implements AcceptTarget {
     parts.local.onEarlyUse = () => {
       this.#usedAt = parts.timers.recent();
       this.#sweepLater();
-      this.#hold();
+      this.#keepProcessAlive();
     };
   }
 
@@ -59,13 +64,14 @@ export class Lifecycle implements AcceptTarget {
     if (this.#shutdown === undefined) {
       const steps = new Shutdown(this.#parts, this.#paths, graceMs);
       this.#shutdown = { steps, done: this.#stop(steps), ended: false };
-      this.#hold();
+      this.#keepProcessAlive();
     } else this.#shutdown.steps.hurry(graceMs);
     return this.#shutdown.done;
   }
 
   limitReached({ purpose, peer }: Claim): string | undefined {
-    // A stream or a feed is refused after the handshake, where its opener can be told why.
+    // A stream or a feed is refused only after the handshake, when the reason can be sent to the
+    // peer.
     if (purpose === "stream") return undefined;
     return this.#paths.inbound.peers.obtain(peer) === undefined ? "maxPeers" : undefined;
   }
@@ -86,6 +92,7 @@ export class Lifecycle implements AcceptTarget {
         listener.close();
         throw shutDownError();
       }
+      assertInvariant(local.phase === "new", "a service starts to listen only once");
       local.phase = "listening";
       this.#listener = new InboundListener(this.#parts, listener, this);
       this.#sweepLater();
@@ -108,29 +115,36 @@ export class Lifecycle implements AcceptTarget {
       await this.#listener?.stopped;
     });
     this.#shutdown!.ended = true;
-    this.#letGo?.();
+    this.#cancelKeepAlive?.();
   }
 
-  /** Timers and dialled sockets do not hold the process open. A listener does, and so does work. */
-  #hold(): void {
+  /**
+   * Keeps the process alive, with a repeating timer, while a shutdown is running or a service that
+   * does not listen has work. The library's other timers and its dialled sockets do not keep a
+   * process alive. A listener does, so a listening service needs no timer.
+   */
+  #keepProcessAlive(): void {
     const { clock } = this.#parts;
-    if (this.#letGo !== undefined || !(clock instanceof SystemClock)) return;
-    const look = (busyAt: number): void => {
-      this.#letGo = clock.schedule(HOLD_MS, () => {
-        this.#letGo = undefined;
+    if (this.#cancelKeepAlive !== undefined || !(clock instanceof SystemClock)) return;
+    const check = (busyAt: number): void => {
+      this.#cancelKeepAlive = clock.schedule(KEEP_ALIVE_CHECK_MS, () => {
+        this.#cancelKeepAlive = undefined;
         if (this.#shutdown ? this.#shutdown.ended : this.#listener) return;
         const { outbound } = this.#paths;
         const now = clock.now();
-        if (this.#shutdown || outbound.closing > 0 || isBusy(this.#parts, this.#paths)) look(now);
+        if (this.#shutdown || outbound.closing > 0 || isBusy(this.#parts, this.#paths)) check(now);
         else if (now < Math.max(busyAt, this.#usedAt) + DEFAULT_GRACE_MS && this.#confirm()) {
-          look(busyAt);
+          check(busyAt);
         }
       });
     };
-    look(clock.now());
+    check(clock.now());
   }
 
-  /** Asks peers to confirm what they have been sent. Returns whether an exit could still lose a message. */
+  /**
+   * Asks peers to acknowledge the messages that were sent to them. Returns whether any is still
+   * unacknowledged, and so could be lost if the process exited now.
+   */
   #confirm(): boolean {
     const links = this.#paths.inbound.links.filter(({ unconfirmed }) => unconfirmed);
     for (const link of links) link.confirm();
@@ -153,19 +167,23 @@ export class Lifecycle implements AcceptTarget {
 
   #followOwnName(): void {
     const { timers, local } = this.#parts;
-    timers.after(OWN_NAME_MS, async () => {
+    timers.after(OWN_NAME_REFRESH_MS, async () => {
       if (local.stopping) return;
       this.#followOwnName();
       if (await local.refresh().catch(() => false)) this.#renew();
     });
   }
 
-  /** Peers learn a new address from new connections. */
+  /**
+   * Replaces the outbound connections after this node's address has changed, since peers learn the
+   * address only from a handshake.
+   */
   #renew(): void {
     for (const peer of this.#paths.outbound.peers.all()) peer.renew();
     this.#paths.streams.retireFeedConnections();
   }
 
+  /** Counts a request's timeout, and works out its likely cause for the error message. */
   #onTimeout(address: Endpoint): ReturnType<TimeoutObserver> {
     const { inbound, outbound } = this.#paths;
     const peer = outbound.peers.get(address);
@@ -180,11 +198,11 @@ export class Lifecycle implements AcceptTarget {
     if (link === undefined) return { hint: "; no connection to the peer is open" };
     if (link.trusted === false) return { hint: "; authenticate has refused the peer" };
     if (link.state === "overdue") return { hint: "; the peer has gone silent" };
-    const heard = [address, link.handshake.socket.remoteAddress].some((from) =>
+    const hasInbound = [address, link.handshake.socket.remoteAddress].some((from) =>
       inbound.peers.get(from)
     );
     return {
-      hint: heard
+      hint: hasInbound
         ? ""
         : "; nothing has come from that address yet: unless its handler is slow or one-way, " +
           `check that it can dial ${link.handshake.from}, and that it knows itself by the address ` +

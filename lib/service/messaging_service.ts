@@ -1,3 +1,8 @@
+// The `service` folder is the public face of the library: it validates the application's calls,
+// passes them to the inbound, outbound and stream code, and starts and stops the node. Start with
+// `MessagingService` below. `caller.ts` follows a request from there, `lifecycle.ts` and
+// `shutdown.ts` start and stop the service, and `snapshot.ts` collects its metrics.
+
 import type { RequestCallbacks } from "../base/callbacks.ts";
 import { checkKeys, checkOptional } from "../base/check.ts";
 import type { Clock } from "../base/clock.ts";
@@ -56,7 +61,9 @@ import { sleep, type SleepOptions } from "./sleep.ts";
 import { snapshot } from "./snapshot.ts";
 
 /**
- * One node. It keeps up to three connections to each peer, and may listen for them.
+ * A node that sends messages to its peers and handles messages from them. It connects to a peer
+ * when first needed and reconnects by itself, with up to three connections: urgent, small and
+ * large. Call `listen` to receive calls, and `shutdown` (or use `await using`) to stop.
  *
  * ```ts
  * import { MessagingService, Verb } from "@internode/messaging";
@@ -67,17 +74,20 @@ import { snapshot } from "./snapshot.ts";
  * ```
  */
 export class MessagingService implements AsyncDisposable {
-  /** The registry of requests that await replies, to look at. */
+  /** A read-only view of the requests that await replies. */
   readonly callbacks: Pick<RequestCallbacks, "size" | "get">;
-  /** Filters of received messages, replies included. They run just before the handler. */
+  /** Filters for received messages, including replies. They run just before the handler. */
   readonly inboundSink: Subscribers<MessageFilter>;
-  /** Filters of messages to send, replies included. A dropped request times out. */
+  /** Filters for outgoing messages, including replies. A request that is dropped times out. */
   readonly outboundSink: Subscribers<MessageFilter>;
-  /** Functions that are told how long each reply took. */
+  /** Functions that are called with the round-trip time of each reply. */
   readonly latencySubscribers: Subscribers<LatencySubscriber>;
-  /** The newest messaging version of each peer. */
+  /** The newest messaging (protocol) version that each peer is known to support. */
   readonly versions: PeerVersions;
-  /** The service's clock, real or virtual. Code that times itself by it runs unchanged in tests. */
+  /**
+   * The service's clock. Code that takes its time from this clock also works on virtual time in
+   * tests.
+   */
   readonly clock: Clock;
   readonly #parts: Parts;
   readonly #outbound: Outbound;
@@ -87,7 +97,10 @@ export class MessagingService implements AsyncDisposable {
   readonly #lifecycle: Lifecycle;
   readonly #departed: DepartedClients;
 
-  /** Checks the options. Nothing is opened until `listen` or the first call. */
+  /**
+   * Creates a service, and throws if an option is invalid. No socket is opened until `listen` or
+   * the first call.
+   */
   constructor(options: MessagingOptions = {}) {
     const parts = this.#parts = createParts(resolveSettings(options));
     this.#outbound = new Outbound(parts, (link) => void this.#inbound.read(link));
@@ -114,8 +127,10 @@ export class MessagingService implements AsyncDisposable {
   }
 
   /**
-   * This node's endpoint. It throws before `listen`. For a node on every interface with no
-   * `broadcastAddress` it is the loopback address, and each peer is told the one that faces it.
+   * This node's endpoint. Reading it throws until `listen` has succeeded.
+   *
+   * If the node listens on every interface and has no `broadcastAddress`, this is the loopback
+   * address, and each peer is told the address of the interface that faces that peer.
    */
   get address(): Endpoint {
     const { address } = this.#parts.local;
@@ -123,7 +138,10 @@ export class MessagingService implements AsyncDisposable {
     throw new Error('There is no address before "await service.listen()"');
   }
 
-  /** The hook that is told of lost writes. It starts as the option of the same name. */
+  /**
+   * The hook that is called for writes that may have been lost. Its initial value is the `onHint`
+   * option.
+   */
   get onHint(): HintHook | undefined {
     return this.#caller.hints.onHint;
   }
@@ -133,17 +151,23 @@ export class MessagingService implements AsyncDisposable {
     this.#caller.hints.onHint = hook;
   }
 
-  /** Binds the port. A service that only asks need not, unless its peers have no duplex connections. */
+  /**
+   * Starts to accept connections on `hostname` and `port`. A service that only makes calls need not
+   * listen, unless it has `duplex: false` or its peers reply by dialling back, as Cassandra does.
+   */
   listen(): Promise<void> {
     return this.#lifecycle.listen();
   }
 
-  /** Resolves once `listen` has succeeded, whoever calls it. */
+  /**
+   * Resolves once a call of `listen` has succeeded, without calling `listen` itself. Rejects if
+   * that call fails, or if the service is shut down.
+   */
   waitUntilListening(): Promise<void> {
     return this.#lifecycle.waitUntilListening();
   }
 
-  /** Sets the handler of a verb. Returns a function that removes it. */
+  /** Registers the handler of a verb. Returns a function that removes the handler. */
   handle<V extends VerbLike>(
     verb: V,
     handler: NoInfer<Handler<RequestOf<V>, ResponseOf<V>>>,
@@ -155,7 +179,11 @@ export class MessagingService implements AsyncDisposable {
     return router.register(definition, handler as Registration["handler"], { concurrency });
   }
 
-  /** Sends a request and resolves to its reply. It rejects with a `RequestFailure`, or the signal's reason. */
+  /**
+   * Sends a request to the peer at `to`, and resolves to the payload of its reply. Rejects with a
+   * `RequestFailure`, or with the signal's reason if the request is aborted. The request is not
+   * retried.
+   */
   request<V extends VerbLike>(
     verb: V & TwoWay<V>,
     payload: RequestOf<V> | Unpooled<RequestOf<V>>,
@@ -173,8 +201,9 @@ export class MessagingService implements AsyncDisposable {
   }
 
   /**
-   * Sends one request to many peers, encoding it once. It resolves to the replies as soon as enough
-   * have come, and rejects with a `QuorumFailure` as soon as enough cannot. The other requests go on.
+   * Sends the same request to several peers, encoding it once. Resolves to the replies so far as
+   * soon as `required` peers have replied. Rejects with a `QuorumFailure` as soon as that has
+   * become impossible. In both cases, the remaining requests are not cancelled.
    */
   fanOut<V extends VerbLike>(
     verb: V & TwoWay<V>,
@@ -190,12 +219,20 @@ export class MessagingService implements AsyncDisposable {
     }
   }
 
-  /** Queues a message, and never waits. Returns false if it was refused; `metrics` says why. */
+  /**
+   * Queues a `Message` for sending, without waiting for room or for a reply. Returns true if it was
+   * queued, which does not guarantee delivery. Returns false if it was refused; `metrics().dropped`
+   * gives the reason.
+   */
   send(message: Message, to: EndpointLike, connection?: ConnectionType): boolean {
     return this.#caller.send(message, to, { connection });
   }
 
-  /** `send` for a one-way verb, with no `Message` to build. */
+  /**
+   * Sends a message of a one-way verb, without waiting. Returns true if it was queued, which does
+   * not guarantee delivery, and false if it was refused. Await `ready` first to avoid overflowing
+   * the queue.
+   */
   notify<V extends VerbLike>(
     verb: V & OneWay<V>,
     payload: RequestOf<V> | Unpooled<RequestOf<V>>,
@@ -205,7 +242,10 @@ export class MessagingService implements AsyncDisposable {
     return notify(this.#caller, verb, payload, to, options);
   }
 
-  /** Does what `notify` does for each peer, and encodes the payload once. Returns each one's result. */
+  /**
+   * Sends the same one-way message to several peers, encoding it once. Returns what `notify` would
+   * have returned for each peer, in order.
+   */
   broadcast<V extends VerbLike>(
     verb: V & OneWay<V>,
     payload: RequestOf<V> | Unpooled<RequestOf<V>>,
@@ -215,7 +255,13 @@ export class MessagingService implements AsyncDisposable {
     return broadcast(this.#caller, verb, payload, peers, options);
   }
 
-  /** Sends a request. If it is refused, `onFailure` is called before this returns, or else soon after if the call comes from a callback. */
+  /**
+   * Sends a request, and reports its reply or its failure to `callback`.
+   *
+   * If the request is refused at once, `onFailure` is called before this method returns. The
+   * exception is a call made from within a callback: `onFailure` is then called shortly afterwards,
+   * so that retries do not recurse.
+   */
   sendWithCallback<Response>(
     message: Message<unknown, Response>,
     to: EndpointLike,
@@ -226,8 +272,9 @@ export class MessagingService implements AsyncDisposable {
   }
 
   /**
-   * Sends a write to one replica; call it for each, with one handler for all. The handler also
-   * hears from the message's forwarding targets. With `allowHints`, a lost copy goes to `onHint`.
+   * Like `sendWithCallback`, for a replicated write. Call it once for each replica, with the same
+   * `handler`. The handler also gets an outcome for each node in the message's `params.forwardTo`.
+   * With `allowHints`, each copy that may have been lost is passed to `onHint`.
    */
   sendWriteWithCallback<Response>(
     message: Message<unknown, Response>,
@@ -238,7 +285,10 @@ export class MessagingService implements AsyncDisposable {
     sendWithCallback(this.#parts, this.#caller, message, to, handler, { write: true, allowHints });
   }
 
-  /** Resolves when the connections to a peer are writable. Await it before each `send`. */
+  /**
+   * Resolves when the send queues to a peer have room. A producer that must not lose messages to a
+   * full queue should await this before each `send` or `notify`.
+   */
   ready(to: EndpointLike, options?: ReadyOptions): Promise<void> {
     try {
       if (options !== undefined) {
@@ -252,14 +302,20 @@ export class MessagingService implements AsyncDisposable {
     }
   }
 
-  /** How full a connection to a peer is; by default, the small one. */
+  /**
+   * Returns how full the send queue of one connection to a peer is. The default is the small
+   * connection.
+   */
   writability(to: EndpointLike, connection: ConnectionType = ConnectionType.SMALL): Writability {
     const budget = this.#outbound.peers.get(this.#caller.endpoint(to))
       ?.budgets[checkConnection(connection) - 1];
     return writabilityOf(this.#outbound.limiter.limits.connectionBytes, budget);
   }
 
-  /** Opens a stream, on a connection of its own, to the peer's handler of that name. */
+  /**
+   * Opens a two-way byte stream to the handler that the peer has registered under `name`. Each
+   * stream has a connection of its own.
+   */
   async openStream(
     name: string,
     to: EndpointLike,
@@ -268,12 +324,18 @@ export class MessagingService implements AsyncDisposable {
     return await this.#streams.openStream(name, this.#caller.endpoint(to), options);
   }
 
-  /** Sets the handler of the streams with a name. Returns a function that removes it. */
+  /**
+   * Registers the handler for streams that peers open under `name`. Returns a function that removes
+   * the handler.
+   */
   handleStream(name: string, handler: StreamHandler, options: StreamOptions = {}): () => void {
     return this.#streams.handleStream(name, handler, options);
   }
 
-  /** Sets the handler of a feed. Returns a function that removes it. */
+  /**
+   * Registers the handler of a feed, which sends a sequence of items to each subscriber, like a
+   * server-streaming RPC. Returns a function that removes the handler.
+   */
   handleFeed<Request, Item>(
     feed: FeedDefinition<Request, Item>,
     handler: NoInfer<FeedHandler<Request, Item>>,
@@ -283,9 +345,11 @@ export class MessagingService implements AsyncDisposable {
   }
 
   /**
-   * The items of a peer's feed, for one `for await`. The subscription starts with the loop, or when
-   * `opened` is read. Leaving the loop ends the handler. The loop throws a `RequestFailure`, or the
-   * signal's reason.
+   * Subscribes to a peer's feed. Iterate over the result once, with `for await`.
+   *
+   * Nothing is sent until the loop starts or `opened` is read. Leaving the loop ends the peer's
+   * handler. If the feed fails, the loop throws a `RequestFailure`, or the signal's reason after an
+   * abort.
    */
   subscribe<Request, Item>(
     feed: FeedDefinition<Request, Item>,
@@ -296,17 +360,26 @@ export class MessagingService implements AsyncDisposable {
     return this.#streams.subscribe(feed, request, () => this.#caller.endpoint(to), options);
   }
 
-  /** Waits on the service's clock, real or virtual. Only the signal cuts it short; a shutdown does not. */
+  /**
+   * Waits for `ms` milliseconds on the service's clock, which may be virtual. Only `signal` ends
+   * the wait early; a shutdown does not.
+   */
   sleep(ms: number, options: SleepOptions = {}): Promise<void> {
     return sleep(this.clock, ms, options);
   }
 
-  /** Adds an interceptor. Returns a function that removes it. */
+  /**
+   * Adds an interceptor, which runs inside those that were added earlier. Returns a function that
+   * removes it.
+   */
   intercept(interceptor: Interceptor): () => void {
     return this.#parts.hooks.interceptors.add(interceptor);
   }
 
-  /** Listens for an event. Returns a function that stops listening. */
+  /**
+   * Adds a listener for an event. Listeners are called asynchronously, shortly after the event.
+   * Returns a function that removes the listener.
+   */
   on<Name extends keyof ServiceEvents>(
     name: Name,
     listener: (event: ServiceEvents[Name]) => unknown,
@@ -314,21 +387,27 @@ export class MessagingService implements AsyncDisposable {
     return this.#parts.events.on(name, listener);
   }
 
-  /** A snapshot of the counters. */
+  /** Returns a snapshot of the service's metrics. */
   metrics(): Metrics {
     return this.#departed.addTo(
       snapshot(this.#parts, this.#inbound, this.#outbound, this.#streams),
     );
   }
 
-  /** Replaces the sockets to a peer, once their writes have ended. Queued messages stay. Streams to it are cut. */
+  /**
+   * Replaces the sockets that this node has dialled to a peer, once their current writes have
+   * finished. Queued messages are kept. Streams that this node opened to the peer are closed.
+   */
   interruptOutbound(to: EndpointLike): void {
     const peer = this.#caller.endpoint(to);
     this.#outbound.peers.get(peer)?.interrupt();
     this.#parts.peers.cutStreams(peer, "outbound", "interruptOutbound was called");
   }
 
-  /** From now on, reaches the peer at another address; by default on the same port. Queued messages stay. */
+  /**
+   * Makes this node dial `preferredAddress` for `peer` from now on, and reconnects if that is a
+   * change. The port defaults to the peer's. Keep using `peer` in calls. Queued messages are kept.
+   */
   maybeReconnectWithNewIp(peer: EndpointLike, preferredAddress: EndpointLike): void {
     const address = this.#caller.endpoint(peer);
     const preferred = toDialable(preferredAddress, splitEndpoint(address).port);
@@ -339,7 +418,11 @@ export class MessagingService implements AsyncDisposable {
     this.#outbound.peers.get(address)?.interrupt();
   }
 
-  /** Closes the connections and streams to a peer and forgets it. A later send starts afresh. */
+  /**
+   * Closes the connections and streams that this node opened to a peer, and forgets the peer. By
+   * default it first waits for work under way, as `shutdown` does. A later call to the peer
+   * connects again.
+   */
   async closeOutbound(to: EndpointLike, options: CloseOptions = {}): Promise<void> {
     const { local } = this.#parts;
     if (local.phase === "new") local.onEarlyUse();
@@ -348,14 +431,17 @@ export class MessagingService implements AsyncDisposable {
     await this.#outbound.remove(peer, graceMs);
   }
 
-  /** Closes the connections and streams from a peer and forgets it. The peer may dial again. */
+  /**
+   * Closes the connections and streams that a peer opened to this node, and forgets the peer. The
+   * peer may connect again.
+   */
   removeInbound(from: EndpointLike): void {
     this.#inbound.remove(this.#caller.endpoint(from));
   }
 
   /**
-   * Swaps any of the certificate, the key and the authorities. Open connections stay as they are.
-   * If it throws, the old ones stay in force.
+   * Replaces any of the TLS certificate, the private key and the trusted authorities. Only new
+   * connections are affected. If this method throws, the previous credentials remain in use.
    */
   reloadSslCertificates(credentials: Partial<TlsCredentials>): void {
     const { transport } = this.#parts.settings;
@@ -366,14 +452,15 @@ export class MessagingService implements AsyncDisposable {
   }
 
   /**
-   * Stops the node. A graceful shutdown refuses new work, and lets requests, handlers, queues and
-   * streams finish. Whatever is left then fails as `CLOSED`.
+   * Stops the node for good. By default the shutdown is graceful: it refuses new work, and gives
+   * requests, handlers, queued messages and streams up to `timeoutMs` (5 seconds by default) to
+   * finish. Whatever remains then fails as `CLOSED`.
    */
   async shutdown(options: CloseOptions = {}): Promise<void> {
     await this.#lifecycle.shutdown(graceOf(options));
   }
 
-  /** Shuts down gracefully. */
+  /** Shuts down gracefully. It is called at the end of an `await using` block. */
   [Symbol.asyncDispose](): Promise<void> {
     return this.shutdown();
   }

@@ -1,4 +1,4 @@
-// `notify` and `broadcast`.
+// Implements `notify` and `broadcast`, which send messages that have no reply.
 
 import { checkKeys, invalid } from "../base/check.ts";
 import type { EndpointLike } from "../base/endpoint.ts";
@@ -10,7 +10,9 @@ import type { SendOptions } from "../outbound/outbound_message.ts";
 import type { NotifyOptions } from "./call.ts";
 import type { Caller } from "./caller.ts";
 
-/** Makes the message of a one-way verb. It throws for wrong arguments. */
+/**
+ * Builds the message of a one-way verb. Throws for invalid arguments, or if the verb has a reply.
+ */
 function messageOf(verb: VerbLike, payload: unknown, options: NotifyOptions): Message {
   checkKeys("The options object", options, ["timeoutMs", "headers", "connection", "parent"]);
   const { timeoutMs, headers, parent } = options;
@@ -20,7 +22,10 @@ function messageOf(verb: VerbLike, payload: unknown, options: NotifyOptions): Me
   throw new TypeError(`${message.verb.name} is not one-way; use request`);
 }
 
-/** Queues a message. One that was queued may run, so it counts among the calls of its `parent`. */
+/**
+ * Queues a message. Once queued it may run, so it is recorded as a nested call of `parent` that may
+ * have run.
+ */
 function send(
   caller: Caller,
   message: Message,
@@ -34,7 +39,7 @@ function send(
   return queued;
 }
 
-/** Sends a one-way message. Returns false if it was refused. */
+/** Sends a one-way message. Returns whether it was queued. */
 export function notify(
   caller: Caller,
   verb: VerbLike,
@@ -47,7 +52,7 @@ export function notify(
   return send(caller, message, to, { connection }, parent);
 }
 
-/** Sends a one-way message to each peer, from one encoding. Returns whether each was accepted. */
+/** Sends a one-way message to each peer, encoding it once. Returns whether each was queued. */
 export function broadcast(
   caller: Caller,
   verb: VerbLike,
@@ -68,7 +73,8 @@ export function broadcast(
     try {
       return send(caller, message, peer, route, options.parent);
     } catch (error) {
-      // An interceptor that throws for one peer costs the others nothing.
+      // If an interceptor throws for one peer, the others still get the message. The error is
+      // thrown afterwards.
       errors.push(error);
       return false;
     }

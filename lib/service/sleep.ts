@@ -1,13 +1,16 @@
 import { checkDuration, checkKeys, invalid } from "../base/check.ts";
 import type { Clock } from "../base/clock.ts";
 
-/** What `sleep` takes besides the time. */
+/** The options of `MessagingService.sleep`. */
 export interface SleepOptions {
-  /** Ends the wait, which then rejects with the signal's reason. */
+  /** Ends the wait early. The promise then rejects with the signal's reason. */
   signal?: AbortSignal;
 }
 
-/** Waits on a clock. A service's own timers will not do: they all ring when it shuts down. */
+/**
+ * Waits for `ms` on a clock. It does not use the service's `Timers`, because those all fire early
+ * when the service shuts down.
+ */
 export function sleep(clock: Clock, ms: number, options: SleepOptions): Promise<void> {
   return new Promise((resolve, reject) => {
     checkDuration("The time to sleep", ms);

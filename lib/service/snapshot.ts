@@ -21,7 +21,7 @@ import { INSPECT } from "./inspection.ts";
 
 type Needs = Uses<"local" | "requests" | "events" | "totals" | "peers">;
 
-/** Reads a service's counters. */
+/** Collects a service's counters into the snapshot that `MessagingService.metrics` returns. */
 export function snapshot(
   parts: Needs,
   inbound: Inbound,
@@ -98,13 +98,16 @@ function total<T>(items: readonly T[], read: (item: T) => number): number {
   return items.reduce((sum, item) => sum + read(item), 0);
 }
 
-/** A connection that was dialled is read too, which alone does not make a row. */
+/**
+ * Whether a peer gets an inbound row. Dialling a peer also creates inbound state for it, to read
+ * replies, but that alone should not produce a row.
+ */
 function hasSent(peer: InboundPeer): boolean {
   return peer.accepted.length + peer.received.count + peer.corruptFramesRecovered +
       peer.corruptFramesUnrecovered > 0;
 }
 
-/** The counters of what one peer has sent. */
+/** Builds the metrics of the messages that were received from one peer. */
 export function inboundRow(peer: InboundPeer): InboundMetrics {
   const { received, outcomes: { completed, expired, overloaded, failed } } = peer;
   const errors = { count: failed.count + overloaded.count, bytes: failed.bytes + overloaded.bytes };
@@ -141,7 +144,10 @@ function connectionRow(budgets: readonly ConnectionBudget[]): ConnectionMetrics 
   };
 }
 
-/** A peer's row has what was sent on connections to it, and the replies on those from it. */
+/**
+ * Builds the outbound rows. A peer's row covers both the messages on connections that this node
+ * dialled, and the replies on connections that the peer dialled.
+ */
 function outboundRows({ peers, replies }: Outbound): OutboundMetrics[] {
   const answered = replies.all().filter(({ budgets }) =>
     Object.values(connectionRow(budgets)).some(Boolean)
@@ -153,7 +159,7 @@ function outboundRows({ peers, replies }: Outbound): OutboundMetrics[] {
   );
 }
 
-/** The counters of what was sent to one peer. */
+/** Builds the metrics of the messages and replies that were sent to one peer. */
 export function outboundRow(
   address: Endpoint,
   peer?: OutboundPeer,
