@@ -8,6 +8,7 @@ import {
   RequestFailureReason,
 } from "../base/errors.ts";
 import type { Linked, List } from "../base/list.ts";
+import type { Progress } from "../base/progress.ts";
 import type { Timer, Timers } from "../base/timers.ts";
 import type { MessageId } from "../message/message.ts";
 import type { VerbDefinition } from "../message/verb.ts";
@@ -143,6 +144,7 @@ export class PendingRequests {
   readonly #timers: Timers;
   readonly #clock: Clock;
   readonly #stats: VerbStats;
+  readonly #progress: Progress;
   /**
    * How far behind the true time a request's start time may be, since it is read from a cheap
    * clock. The timeout timer fires this much later, so that no request times out early.
@@ -165,7 +167,8 @@ export class PendingRequests {
    * Ids start at a random value, so that a late reply to an earlier process at this address is
    * unlikely to match a request.
    */
-  constructor(timers: Timers, clock: Clock, random: number, stats: VerbStats) {
+  constructor(timers: Timers, clock: Clock, random: number, stats: VerbStats, progress: Progress) {
+    this.#progress = progress;
     this.#stats = stats;
     this.#timers = timers;
     this.#clock = clock;
@@ -276,6 +279,7 @@ export class PendingRequests {
     }
     request.sent?.list.remove(request);
     request.unwatch?.();
+    this.#progress.notify();
     if (request.carrier) {
       this.#byCarrier.delete(`${request.carrier.entry.id} ${request.entry.peer}`);
     }

@@ -12,7 +12,7 @@ import type { Call } from "./call.ts";
 import type { Caller } from "./caller.ts";
 import type { Captured, Lease, LeaseHolder } from "./kept_payloads.ts";
 
-type Needs = Uses<"clock" | "timers" | "local" | "hooks" | "totals" | "pool">;
+type Needs = Uses<"clock" | "timers" | "local" | "hooks" | "totals" | "pool" | "progress">;
 
 const { CLOSED, OVERLOADED, TIMEOUT } = RequestFailureReason;
 // Each of these replaces a payload that has been released, and makes any further attempt fail.
@@ -185,6 +185,7 @@ export class InterceptedRequest implements Timer, LeaseHolder {
     this.#caller.kept.end(this.#lease);
     this.#caller.intercepted--;
     assertInvariant(this.#caller.intercepted >= 0, "an intercepted request ends only once");
+    this.#parts.progress.notify();
     // Once a payload has been sent, it may be evicted at any time. Evict a pooled one now, so that
     // its buffer can be reused.
     if (this.#pooled !== undefined && this.#firstReply !== undefined) this.#releasePayload(EVICTED);
