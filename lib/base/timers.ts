@@ -2,20 +2,29 @@ import { type Clock, RECENT_LAG_MS, SystemClock } from "./clock.ts";
 import { DeadlineQueue, type Timed, UNQUEUED } from "./deadline_queue.ts";
 import type { Scope } from "./scope.ts";
 
-/** Work to do at a deadline. `expire` must not throw. */
+/** An action that is scheduled for a deadline. `expire` must not throw. */
 export interface Timer extends Timed {
   expire(): void;
 }
 
-/** A timer that rings later than this shows that the process was held up. */
+/** If the runtime's timer fires later than this, the process was stalled: blocked or frozen. */
 const LATE_MS = 5;
-/** After a hold-up, sockets are read in steps of this long, for at most the second time. */
+/**
+ * After a stall, timers are postponed in steps of this length while sockets keep delivering data.
+ */
 const CATCH_UP_STEP_MS = 2;
+/**
+ * The longest that timers are postponed after a stall. They are also never postponed for longer
+ * than the stall itself lasted.
+ */
 const MAX_CATCH_UP_MS = 500;
 
-/** All the deadlines of one service, behind one platform timer. It does not hold the process open. */
+/**
+ * Runs any number of timers from one runtime timer, which is set for the earliest deadline. The
+ * runtime timer does not keep the process alive.
+ */
 export class Timers {
-  /** Set by whoever reads from a socket. */
+  /** Set to true by the code that reads sockets, whenever data arrives. See `#catchUp`. */
   heard = false;
   readonly #clock: Clock;
   readonly #scope: Scope;
@@ -29,22 +38,25 @@ export class Timers {
     this.#clock = clock;
   }
 
-  /** How far `recent` may be behind. */
+  /** The most that `recent` can lag behind the true time. */
   get lagMs(): number {
     return this.#clock instanceof SystemClock ? RECENT_LAG_MS : 0;
   }
 
-  /** The time to within a millisecond, never ahead, for where it is read for every message. */
+  /**
+   * The time, at most a millisecond behind and never ahead. It is cheaper than `Clock.now`, and is
+   * meant for code that reads the time for every message.
+   */
   recent(): number {
     return this.#clock instanceof SystemClock ? this.#clock.recent() : this.#clock.now();
   }
 
-  /** The time at which a handler has ended. See {@link SystemClock.sample}. */
+  /** The time, for measuring how long a handler took. See {@link SystemClock.sample}. */
   sample(): number {
     return this.#clock instanceof SystemClock ? this.#clock.sample() : this.#clock.now();
   }
 
-  /** The time when it was last read, for code that knows that this was just now. */
+  /** The last time that was read from the clock. Use it only where the clock has just been read. */
   latest(): number {
     return this.#clock instanceof SystemClock ? this.#clock.latest : this.#clock.now();
   }
@@ -54,7 +66,10 @@ export class Timers {
     if (timer.deadline < this.#armedFor) this.#arm(timer.deadline);
   }
 
-  /** Leaves the platform timer armed: one idle wake-up is cheaper than re-arming per message. */
+  /**
+   * Cancels a timer. The runtime timer stays set, since one needless wake-up costs less than
+   * resetting it for every message.
+   */
   cancel(timer: Timer | undefined): void {
     if (timer !== undefined) this.#queue.remove(timer);
   }
@@ -73,7 +88,10 @@ export class Timers {
     return new Promise((resolve) => this.after(delayMs, resolve));
   }
 
-  /** Settles as `work` does, unless `timeoutMs` passes or `signal` aborts first. */
+  /**
+   * Settles as `work` does, but rejects if `timeoutMs` passes or `signal` aborts first. `what`
+   * names the work in the timeout's error.
+   */
   limit<T>(work: Promise<T>, timeoutMs: number, what: string, signal: AbortSignal): Promise<T> {
     const { promise, resolve, reject } = Promise.withResolvers<T>();
     const timer = this.after(timeoutMs, () => {
@@ -94,12 +112,12 @@ export class Timers {
     return this.#stopped;
   }
 
-  /** Runs every timer that is due. */
+  /** Runs every timer whose deadline is at or before `now`. */
   runDue(now: number): void {
     for (let timer; (timer = this.#queue.takeDue(now)) !== undefined;) timer.expire();
   }
 
-  /** Runs the timers that are left, so that nothing waits for ever, and arms no more. */
+  /** Runs all remaining timers at once, so that nothing waits for ever, and schedules no more. */
   stop(): void {
     this.#stopped = true;
     this.#disarm?.();
@@ -117,11 +135,15 @@ export class Timers {
       const now = this.#clock.now();
       const lateMs = now - Math.max(deadline, armedAt);
       if (lateMs > LATE_MS) this.#catchUp(now + Math.min(lateMs, MAX_CATCH_UP_MS));
-      else this.#ring();
+      else this.#fire();
     });
   }
 
-  /** What arrived while the process was held up came in time, so it is read before any deadline is missed. */
+  /**
+   * Postpones the timers after a stall, until sockets stop delivering data or the time is `until`.
+   * A reply that arrived during the stall was on time, so it must be read before its request times
+   * out.
+   */
   #catchUp(until: number): void {
     this.heard = false;
     this.#armedFor = -Infinity;
@@ -129,11 +151,11 @@ export class Timers {
       await this.#clock.nextTurn();
       if (this.#stopped) return;
       if (this.heard && this.#clock.now() < until) this.#catchUp(until);
-      else this.#ring();
+      else this.#fire();
     });
   }
 
-  #ring(): void {
+  #fire(): void {
     this.#disarm = undefined;
     this.#armedFor = -Infinity;
     this.#scope.run(() => this.runDue(this.#clock.now()));

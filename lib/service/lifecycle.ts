@@ -65,7 +65,7 @@ export class Lifecycle implements AcceptTarget {
       const steps = new Shutdown(this.#parts, this.#paths, graceMs);
       this.#shutdown = { steps, done: this.#stop(steps), ended: false };
       this.#keepProcessAlive();
-    } else this.#shutdown.steps.hurry(graceMs);
+    } else this.#shutdown.steps.shortenGrace(graceMs);
     return this.#shutdown.done;
   }
 

@@ -1,22 +1,16 @@
 // The `service` folder is the public face of the library: it validates the application's calls,
 // passes them to the inbound, outbound and stream code, and starts and stops the node. Start with
 // `MessagingService` below. `caller.ts` follows a request from there, `lifecycle.ts` and
-// `shutdown.ts` start and stop the service, and `snapshot.ts` collects its metrics.
+// `shutdown.ts` start and stop the service, and `assembly.ts` connects all the components.
 
 import type { RequestCallbacks } from "../base/callbacks.ts";
-import { checkKeys, checkOptional } from "../base/check.ts";
+import { checkOptional } from "../base/check.ts";
 import type { Clock } from "../base/clock.ts";
 import { ConnectionType } from "../base/connection_type.ts";
-import { type Endpoint, type EndpointLike, splitEndpoint, toDialable } from "../base/endpoint.ts";
+import type { Endpoint, EndpointLike } from "../base/endpoint.ts";
 import type { Unpooled } from "../codec/codecs.ts";
 import type { Registration } from "../inbound/inbound_message.ts";
-import { Inbound } from "../inbound/inbound.ts";
-import {
-  checkParent,
-  concurrencyOf,
-  type HandleOptions,
-  type Handler,
-} from "../message/handler.ts";
+import { concurrencyOf, type HandleOptions, type Handler } from "../message/handler.ts";
 import type { Message } from "../message/message.ts";
 import type { OneWay, RequestOf, ResponseOf, TwoWay, VerbLike } from "../message/verb.ts";
 import type { ServiceEvents } from "../node/events.ts";
@@ -30,10 +24,7 @@ import {
 import type { Interceptor } from "../node/interceptors.ts";
 import type { Metrics } from "../node/metrics.ts";
 import type { HintHook, MessagingOptions } from "../node/options.ts";
-import { createParts, type Parts } from "../node/parts.ts";
-import { resolveSettings } from "../node/settings.ts";
-import { type Writability, writabilityOf } from "../outbound/budgets.ts";
-import { Outbound } from "../outbound/outbound.ts";
+import type { Writability } from "../outbound/budgets.ts";
 import type { ReadyOptions } from "../outbound/ready_queue.ts";
 import type { PeerStream } from "../streams/byte_stream.ts";
 import type {
@@ -43,22 +34,18 @@ import type {
   SubscribeOptions,
 } from "../streams/feed.ts";
 import type { StreamHandler } from "../streams/stream_handler.ts";
-import { type OpenStreamOptions, type StreamOptions, Streams } from "../streams/streams.ts";
+import type { OpenStreamOptions, StreamOptions } from "../streams/streams.ts";
 import type { Subscription } from "../streams/subscription.ts";
 import type { TlsCredentials } from "../transport/tls/credentials.ts";
 import { TlsTransport } from "../transport/tls/tls.ts";
-import { checkConnection, type NotifyOptions, type RequestOptions } from "./call.ts";
+import { assemble, type Assembly } from "./assembly.ts";
+import type { NotifyOptions, RequestOptions } from "./call.ts";
 import { type RequestCallback, sendWithCallback } from "./callback_calls.ts";
-import { Caller } from "./caller.ts";
-import { DepartedClients } from "./departed_clients.ts";
+import type { Caller } from "./caller.ts";
 import { fanOut, type FanOutOptions, type PeerReply } from "./fan_out.ts";
-import { answerInspections } from "./inspection.ts";
-import { INTERNALS } from "./internals.ts";
-import { Lifecycle } from "./lifecycle.ts";
 import { broadcast, notify } from "./one_way.ts";
 import { type CloseOptions, graceOf } from "./shutdown.ts";
 import { sleep, type SleepOptions } from "./sleep.ts";
-import { snapshot } from "./snapshot.ts";
 
 /**
  * A node that sends messages to its peers and handles messages from them. It connects to a peer
@@ -84,46 +71,21 @@ export class MessagingService implements AsyncDisposable {
   readonly latencySubscribers: Subscribers<LatencySubscriber>;
   /** The newest messaging (protocol) version that each peer is known to support. */
   readonly versions: PeerVersions;
-  /**
-   * The service's clock. Code that takes its time from this clock also works on virtual time in
-   * tests.
-   */
+  /** The service's clock. Code that reads the time from it also works on virtual time in tests. */
   readonly clock: Clock;
-  readonly #parts: Parts;
-  readonly #outbound: Outbound;
-  readonly #inbound: Inbound;
-  readonly #streams: Streams;
+  readonly #assembly: Assembly;
   readonly #caller: Caller;
-  readonly #lifecycle: Lifecycle;
-  readonly #departed: DepartedClients;
 
-  /**
-   * Creates a service, and throws if an option is invalid. No socket is opened until `listen` or
-   * the first call.
-   */
+  /** Validates the options. No socket is opened until `listen` or the first call. */
   constructor(options: MessagingOptions = {}) {
-    const parts = this.#parts = createParts(resolveSettings(options));
-    this.#outbound = new Outbound(parts, (link) => void this.#inbound.read(link));
-    this.#inbound = new Inbound(parts, this.#outbound);
-    this.#streams = new Streams(parts);
-    this.#caller = new Caller(parts, this.#outbound);
-    this.#caller.hints.onHint = options.onHint;
-    const paths = {
-      inbound: this.#inbound,
-      outbound: this.#outbound,
-      streams: this.#streams,
-      caller: this.#caller,
-    };
-    this.#lifecycle = new Lifecycle(parts, paths);
-    this.#departed = new DepartedClients(parts.peers);
+    const { parts, caller } = this.#assembly = assemble(this, options);
+    this.#caller = caller;
     this.clock = parts.clock;
     this.callbacks = parts.requests.callbacks;
     this.inboundSink = parts.hooks.inboundSink;
     this.outboundSink = parts.hooks.outboundSink;
     this.latencySubscribers = parts.hooks.latencySubscribers;
     this.versions = peerVersions(parts.peers);
-    answerInspections(parts, this.#inbound.router, this.#streams, () => this.metrics());
-    Object.defineProperty(this, INTERNALS, { value: { parts, ...paths } });
   }
 
   /**
@@ -133,7 +95,7 @@ export class MessagingService implements AsyncDisposable {
    * address, and each peer is told the address of the interface that faces that peer.
    */
   get address(): Endpoint {
-    const { address } = this.#parts.local;
+    const { address } = this.#assembly.parts.local;
     if (address !== undefined) return address;
     throw new Error('There is no address before "await service.listen()"');
   }
@@ -156,7 +118,7 @@ export class MessagingService implements AsyncDisposable {
    * listen, unless it has `duplex: false` or its peers reply by dialling back, as Cassandra does.
    */
   listen(): Promise<void> {
-    return this.#lifecycle.listen();
+    return this.#assembly.lifecycle.listen();
   }
 
   /**
@@ -164,7 +126,7 @@ export class MessagingService implements AsyncDisposable {
    * that call fails, or if the service is shut down.
    */
   waitUntilListening(): Promise<void> {
-    return this.#lifecycle.waitUntilListening();
+    return this.#assembly.lifecycle.waitUntilListening();
   }
 
   /** Registers the handler of a verb. Returns a function that removes the handler. */
@@ -174,8 +136,8 @@ export class MessagingService implements AsyncDisposable {
     options: HandleOptions = {},
   ): () => void {
     const concurrency = concurrencyOf(options);
-    const definition = this.#parts.verbs.use(verb);
-    const { router } = this.#inbound;
+    const definition = this.#assembly.parts.verbs.use(verb);
+    const { router } = this.#assembly.inbound;
     return router.register(definition, handler as Registration["handler"], { concurrency });
   }
 
@@ -242,10 +204,7 @@ export class MessagingService implements AsyncDisposable {
     return notify(this.#caller, verb, payload, to, options);
   }
 
-  /**
-   * Sends the same one-way message to several peers, encoding it once. Returns what `notify` would
-   * have returned for each peer, in order.
-   */
+  /** Like `notify` for several peers, with one encoding. Returns each peer's result, in order. */
   broadcast<V extends VerbLike>(
     verb: V & OneWay<V>,
     payload: RequestOf<V> | Unpooled<RequestOf<V>>,
@@ -268,7 +227,7 @@ export class MessagingService implements AsyncDisposable {
     callback: NoInfer<RequestCallback<Response>>,
     connection?: ConnectionType,
   ): void {
-    sendWithCallback(this.#parts, this.#caller, message, to, callback, { connection });
+    sendWithCallback(this.#assembly.parts, this.#caller, message, to, callback, { connection });
   }
 
   /**
@@ -282,7 +241,10 @@ export class MessagingService implements AsyncDisposable {
     handler: NoInfer<RequestCallback<Response>>,
     allowHints: boolean,
   ): void {
-    sendWithCallback(this.#parts, this.#caller, message, to, handler, { write: true, allowHints });
+    sendWithCallback(this.#assembly.parts, this.#caller, message, to, handler, {
+      write: true,
+      allowHints,
+    });
   }
 
   /**
@@ -290,26 +252,12 @@ export class MessagingService implements AsyncDisposable {
    * full queue should await this before each `send` or `notify`.
    */
   ready(to: EndpointLike, options?: ReadyOptions): Promise<void> {
-    try {
-      if (options !== undefined) {
-        checkKeys("The options object", options, ["connection", "signal", "parent"]);
-      }
-      checkParent(options?.parent);
-      if (options?.connection !== undefined) checkConnection(options.connection);
-      return this.#outbound.ready(this.#caller.endpoint(to), options ?? {});
-    } catch (error) {
-      return Promise.reject(error);
-    }
+    return this.#assembly.peerControl.ready(to, options);
   }
 
-  /**
-   * Returns how full the send queue of one connection to a peer is. The default is the small
-   * connection.
-   */
+  /** Returns how full the send queue of a connection to a peer is; by default, the small one's. */
   writability(to: EndpointLike, connection: ConnectionType = ConnectionType.SMALL): Writability {
-    const budget = this.#outbound.peers.get(this.#caller.endpoint(to))
-      ?.budgets[checkConnection(connection) - 1];
-    return writabilityOf(this.#outbound.limiter.limits.connectionBytes, budget);
+    return this.#assembly.peerControl.writability(to, connection);
   }
 
   /**
@@ -321,15 +269,12 @@ export class MessagingService implements AsyncDisposable {
     to: EndpointLike,
     options: OpenStreamOptions = {},
   ): Promise<PeerStream> {
-    return await this.#streams.openStream(name, this.#caller.endpoint(to), options);
+    return await this.#assembly.streams.openStream(name, this.#caller.endpoint(to), options);
   }
 
-  /**
-   * Registers the handler for streams that peers open under `name`. Returns a function that removes
-   * the handler.
-   */
+  /** Registers the handler for streams named `name`. Returns a function that removes it. */
   handleStream(name: string, handler: StreamHandler, options: StreamOptions = {}): () => void {
-    return this.#streams.handleStream(name, handler, options);
+    return this.#assembly.streams.handleStream(name, handler, options);
   }
 
   /**
@@ -341,7 +286,11 @@ export class MessagingService implements AsyncDisposable {
     handler: NoInfer<FeedHandler<Request, Item>>,
     options: HandleFeedOptions = {},
   ): () => void {
-    return this.#streams.handleFeed(feed, handler as FeedHandler<unknown, unknown>, options);
+    return this.#assembly.streams.handleFeed(
+      feed,
+      handler as FeedHandler<unknown, unknown>,
+      options,
+    );
   }
 
   /**
@@ -357,41 +306,35 @@ export class MessagingService implements AsyncDisposable {
     to: EndpointLike,
     options: SubscribeOptions = {},
   ): Subscription<Item> {
-    return this.#streams.subscribe(feed, request, () => this.#caller.endpoint(to), options);
+    return this.#assembly.streams.subscribe(
+      feed,
+      request,
+      () => this.#caller.endpoint(to),
+      options,
+    );
   }
 
-  /**
-   * Waits for `ms` milliseconds on the service's clock, which may be virtual. Only `signal` ends
-   * the wait early; a shutdown does not.
-   */
+  /** Waits on the service's clock, real or virtual. `signal` can end the wait; a shutdown cannot. */
   sleep(ms: number, options: SleepOptions = {}): Promise<void> {
     return sleep(this.clock, ms, options);
   }
 
-  /**
-   * Adds an interceptor, which runs inside those that were added earlier. Returns a function that
-   * removes it.
-   */
+  /** Adds an interceptor, inside any added earlier. Returns a function that removes it. */
   intercept(interceptor: Interceptor): () => void {
-    return this.#parts.hooks.interceptors.add(interceptor);
+    return this.#assembly.parts.hooks.interceptors.add(interceptor);
   }
 
-  /**
-   * Adds a listener for an event. Listeners are called asynchronously, shortly after the event.
-   * Returns a function that removes the listener.
-   */
+  /** Adds a listener, which is called asynchronously. Returns a function that removes it. */
   on<Name extends keyof ServiceEvents>(
     name: Name,
     listener: (event: ServiceEvents[Name]) => unknown,
   ): () => void {
-    return this.#parts.events.on(name, listener);
+    return this.#assembly.parts.events.on(name, listener);
   }
 
   /** Returns a snapshot of the service's metrics. */
   metrics(): Metrics {
-    return this.#departed.addTo(
-      snapshot(this.#parts, this.#inbound, this.#outbound, this.#streams),
-    );
+    return this.#assembly.metrics();
   }
 
   /**
@@ -399,9 +342,7 @@ export class MessagingService implements AsyncDisposable {
    * finished. Queued messages are kept. Streams that this node opened to the peer are closed.
    */
   interruptOutbound(to: EndpointLike): void {
-    const peer = this.#caller.endpoint(to);
-    this.#outbound.peers.get(peer)?.interrupt();
-    this.#parts.peers.cutStreams(peer, "outbound", "interruptOutbound was called");
+    this.#assembly.peerControl.interruptOutbound(to);
   }
 
   /**
@@ -409,13 +350,7 @@ export class MessagingService implements AsyncDisposable {
    * change. The port defaults to the peer's. Keep using `peer` in calls. Queued messages are kept.
    */
   maybeReconnectWithNewIp(peer: EndpointLike, preferredAddress: EndpointLike): void {
-    const address = this.#caller.endpoint(peer);
-    const preferred = toDialable(preferredAddress, splitEndpoint(address).port);
-    const { peers } = this.#parts;
-    if (preferred === (peers.get(address)?.redirect ?? address)) return;
-    peers.update(address, (record) => record.redirect = preferred);
-    this.#streams.retireFeedConnections(address);
-    this.#outbound.peers.get(address)?.interrupt();
+    this.#assembly.peerControl.maybeReconnectWithNewIp(peer, preferredAddress);
   }
 
   /**
@@ -423,20 +358,13 @@ export class MessagingService implements AsyncDisposable {
    * default it first waits for work under way, as `shutdown` does. A later call to the peer
    * connects again.
    */
-  async closeOutbound(to: EndpointLike, options: CloseOptions = {}): Promise<void> {
-    const { local } = this.#parts;
-    if (local.phase === "new") local.onEarlyUse();
-    const [peer, graceMs] = [this.#caller.endpoint(to), graceOf(options)];
-    this.#streams.retireFeedConnections(peer);
-    await this.#outbound.remove(peer, graceMs);
+  closeOutbound(to: EndpointLike, options: CloseOptions = {}): Promise<void> {
+    return this.#assembly.peerControl.closeOutbound(to, options);
   }
 
-  /**
-   * Closes the connections and streams that a peer opened to this node, and forgets the peer. The
-   * peer may connect again.
-   */
+  /** Closes the connections and streams that a peer opened, and forgets it. It may connect again. */
   removeInbound(from: EndpointLike): void {
-    this.#inbound.remove(this.#caller.endpoint(from));
+    this.#assembly.inbound.remove(this.#caller.endpoint(from));
   }
 
   /**
@@ -444,7 +372,7 @@ export class MessagingService implements AsyncDisposable {
    * connections are affected. If this method throws, the previous credentials remain in use.
    */
   reloadSslCertificates(credentials: Partial<TlsCredentials>): void {
-    const { transport } = this.#parts.settings;
+    const { transport } = this.#assembly.parts.settings;
     if (!(transport instanceof TlsTransport)) {
       throw new Error("The service was made without the tls option");
     }
@@ -457,7 +385,7 @@ export class MessagingService implements AsyncDisposable {
    * finish. Whatever remains then fails as `CLOSED`.
    */
   async shutdown(options: CloseOptions = {}): Promise<void> {
-    await this.#lifecycle.shutdown(graceOf(options));
+    await this.#assembly.lifecycle.shutdown(graceOf(options));
   }
 
   /** Shuts down gracefully. It is called at the end of an `await using` block. */

@@ -1,3 +1,8 @@
+// A shutdown runs in four steps. It sends each peer a "goodbye", the control message which
+// announces that this node takes no new work. It waits, for up to the grace period, for the work
+// under way. It fails whatever remains. Finally it closes its links (established sockets) and its
+// listener.
+
 import { checkDuration, checkKeys, checkOptional } from "../base/check.ts";
 import { ConnectionType } from "../base/connection_type.ts";
 import { RequestFailureReason } from "../base/errors.ts";
@@ -14,19 +19,31 @@ type Needs = Uses<
   "clock" | "timers" | "expiries" | "local" | "requests" | "buffers" | "pool" | "progress"
 >;
 
-/** How long a shutdown waits for a transport whose accept outlives its close. */
+/**
+ * How long a shutdown waits for the listener to stop. With some transports, a pending accept
+ * outlasts the listener's `close`.
+ */
 const PORT_RELEASE_MS = 1_000;
 
-/** How long the last failures have to leave, once the time for work is up. */
-const FAREWELL_MS = 250;
+/**
+ * After the grace period, the extra time allowed for sending failure replies to the callers of
+ * unfinished requests.
+ */
+const LAST_REPLIES_MS = 250;
 
-/** How long a close may take, unless its options say. A client's exit is one. */
+/**
+ * The default grace period of `shutdown` and `closeOutbound`. It also limits how long a service
+ * that does not listen delays the exit of its process to get its messages acknowledged.
+ */
 export const DEFAULT_GRACE_MS = 5_000;
 
-/** A peer that has been silent this long is not waited for, unless a message to it is unconfirmed. */
+/**
+ * While links are closing, a peer that has sent nothing for this long is no longer waited for,
+ * unless it has yet to acknowledge a message.
+ */
 const SILENT_MS = 1000;
 
-/** The halves of a service, its streams and its calls. */
+/** The components of a service that may have work under way. */
 export interface Paths {
   readonly inbound: Inbound;
   readonly outbound: Outbound;
@@ -34,15 +51,21 @@ export interface Paths {
   readonly caller: { readonly intercepted: number };
 }
 
-/** How to close. */
+/** The options of `MessagingService.shutdown` and `MessagingService.closeOutbound`. */
 export interface CloseOptions {
-  /** Whether to finish what is under way first. Default: true. */
+  /**
+   * Whether to wait for work under way to finish. If false, that work fails as `CLOSED` at once.
+   * Default: true.
+   */
   graceful?: boolean;
-  /** How long that may take. Default: 5,000. */
+  /** The grace period: the longest time to wait for that work, in milliseconds. Default: 5,000. */
   timeoutMs?: number;
 }
 
-/** How long a close may wait for work to finish. */
+/**
+ * Validates the options, and returns the grace period in milliseconds. It is 0 if the close is not
+ * graceful.
+ */
 export function graceOf(options: CloseOptions): number {
   checkKeys("The options object", options, ["graceful", "timeoutMs"]);
   checkOptional("graceful", options.graceful, "boolean");
@@ -50,21 +73,26 @@ export function graceOf(options: CloseOptions): number {
   return options.graceful === false ? 0 : timeoutMs;
 }
 
-/** Whether work is under way, in either direction. */
+/**
+ * Whether any request, handler, stream or queued message is still under way, in either direction.
+ */
 export function isBusy(parts: Needs, { inbound, outbound, streams, caller }: Paths): boolean {
   return parts.requests.size + caller.intercepted + inbound.dispatcher.active + streams.size > 0 ||
     outbound.peers.all().some(({ sessions }) => sessions.some(({ idle }) => !idle)) ||
     outbound.replies.all().some(({ flushed }) => !flushed);
 }
 
-/** Stops a service: it says goodbye, lets work finish, fails what is left, and hangs up. */
+/**
+ * One shutdown of a service. Constructing it makes the service refuse new work, and `run` does the
+ * rest.
+ */
 export class Shutdown {
   readonly #parts: Needs;
   readonly #paths: Paths;
   #deadline: number;
   #graceful: boolean;
-  /** How many side dials are under way. */
-  #goodbyes = 0;
+  /** The number of extra dials that `#repeatGoodbye` has under way. */
+  #goodbyeDials = 0;
 
   constructor(parts: Needs, paths: Paths, graceMs: number) {
     this.#parts = parts;
@@ -80,18 +108,22 @@ export class Shutdown {
     }
   }
 
-  /** Cuts the wait short, but never lengthens it. */
-  hurry(graceMs: number): void {
+  /** Ends the grace period `graceMs` from now, unless it would end sooner anyway. */
+  shortenGrace(graceMs: number): void {
     this.#deadline = Math.min(this.#deadline, this.#parts.clock.now() + graceMs);
     this.#graceful &&= graceMs > 0;
     this.#parts.progress.notify();
   }
 
-  /** `closeListener` resolves when the port is free. */
+  /**
+   * Performs the shutdown. `closeListener` must close the listener, and resolve when the port is
+   * free.
+   */
   async run(closeListener: () => Promise<unknown>): Promise<void> {
     const { clock, timers, expiries, buffers, pool, progress } = this.#parts;
     const { inbound, outbound } = this.#paths;
-    // A handler or a callback may be the caller, in the middle of a delivery.
+    // `shutdown` may have been called by a handler or a callback, in the middle of delivering a
+    // message. Let that delivery finish first.
     await undefined;
     this.#paths.streams.drain();
     for (const link of inbound.links) if (link.catchUp === undefined) link.sayGoodbye();
@@ -100,16 +132,17 @@ export class Shutdown {
       peer.redial.hurry();
     }
     const catchingUp = (): Link[] => inbound.links.filter(({ catchUp }) => catchUp !== undefined);
-    // The listener stays open meanwhile, since callers may have to dial for their replies.
+    // The listener stays open during the wait, since a caller may have to dial again to get its
+    // replies.
     const done = (): boolean =>
-      this.#goodbyes === 0 && !isBusy(this.#parts, this.#paths) && catchingUp().length === 0;
+      this.#goodbyeDials === 0 && !isBusy(this.#parts, this.#paths) && catchingUp().length === 0;
     await progress.until(done, () => this.#deadline);
     for (const link of catchingUp()) link.sayGoodbye();
     this.#paths.streams.close();
     const threadsEnded = inbound.dispatcher.close();
     await this.#failTheRest();
     const released = closeListener();
-    await this.#hangUp();
+    await this.#closeLinks();
     timers.stop();
     expiries.stop();
     buffers.clear();
@@ -119,10 +152,14 @@ export class Shutdown {
       released.then(cancel).then(resolve);
     });
     await threadsEnded;
-    // The sockets' pending operations end in the next turn.
+    // Reads and writes that were pending on the closed sockets end in the next event-loop
+    // iteration.
     await clock.nextTurn();
   }
 
+  /**
+   * Fails all remaining requests and queued messages, and briefly waits for replies to be written.
+   */
   async #failTheRest(): Promise<void> {
     const { clock, progress, requests, local } = this.#parts;
     const { outbound } = this.#paths;
@@ -134,24 +171,30 @@ export class Shutdown {
     }
     requests.failAll(RequestFailureReason.CLOSED, SHUT_DOWN.detail);
     await clock.nextTurn();
-    const told = (): boolean =>
+    const repliesWritten = (): boolean =>
       queues().every(({ replies }) => replies === 0) &&
       outbound.replies.all().every((replies) => replies.flushed || replies.idle);
-    const deadline = clock.now() + FAREWELL_MS;
-    await progress.until(told, () => deadline);
+    const deadline = clock.now() + LAST_REPLIES_MS;
+    await progress.until(repliesWritten, () => deadline);
   }
 
-  /** A peer that is pushing back has not read this node's goodbye, so the hello of a side dial tells it. */
+  /**
+   * Repeats the goodbye to a peer that has paused reading, and so cannot have read the first
+   * goodbye. It dials an extra socket, whose handshake says that this node is shutting down.
+   */
   async #repeatGoodbye(session: Session): Promise<void> {
     if (!session.links.some(({ peerPaused }) => peerPaused)) return;
-    this.#goodbyes++;
+    this.#goodbyeDials++;
     await session.dial(ConnectionType.URGENT, true).then(({ socket }) => socket.close(), () => {});
-    this.#goodbyes--;
+    this.#goodbyeDials--;
     this.#parts.progress.notify();
   }
 
-  /** Ends every link in order, and waits within the grace for each peer's END, which says that it has read all. */
-  async #hangUp(): Promise<void> {
+  /**
+   * Closes every link cleanly. Within the grace period, it waits for each peer's END control
+   * message, which confirms that the peer has read everything.
+   */
+  async #closeLinks(): Promise<void> {
     const { clock, progress } = this.#parts;
     const { inbound, outbound } = this.#paths;
     const began = clock.now();
@@ -168,7 +211,7 @@ export class Shutdown {
       Math.max(unconfirmedUntil, Math.max(began, heardAt) + SILENT_MS);
     const deadline = (): number =>
       Math.min(
-        Math.max(this.#deadline, began + FAREWELL_MS),
+        Math.max(this.#deadline, began + LAST_REPLIES_MS),
         inbound.links.reduce((latest, link) => Math.max(latest, giveUpAt(link)), -Infinity),
       );
     await progress.until(() => !this.#graceful || inbound.links.length === 0, deadline);
