@@ -4,20 +4,24 @@ import { show } from "../base/text.ts";
 import type { Timer } from "../base/timers.ts";
 import type { Handshake } from "../connect/admission.ts";
 import type { Parts } from "../node/parts.ts";
-import { Control, type ControlMessage } from "./control.ts";
+import { StreamControlKind, type StreamControlMessage } from "./control.ts";
 import type { FeedServer } from "./feeds/feed_server.ts";
 import { type HandlerRun, limitReached, readCall, unknownName } from "./handler_run.ts";
 import { Slot, type Slots } from "./slots.ts";
 import type { Accepted } from "./stream_handler.ts";
 import { StreamLink } from "./stream_link.ts";
 
-/** What an accepted connection can ask for. */
+/** The registered handlers that an incoming connection can ask for. */
 export interface Handlers {
+  /** For each stream name, a function that prepares a run of its handler. */
   readonly streams: Map<string, (accepted: Accepted) => HandlerRun>;
   readonly feeds: FeedServer;
 }
 
-/** Reads what the peer asks for, and serves that. It resolves when the connection has ended. */
+/**
+ * Reads the peer's first control message, and serves the stream or the feeds that it asks for.
+ * Resolves when the connection has closed.
+ */
 export function accept(
   parts: Parts,
   slots: Slots,
@@ -29,30 +33,35 @@ export function accept(
   const link = slot.link = new StreamLink(parts, handshake);
   slots.add(slot);
 
-  /** Resolves when a stream's handler has ended. It throws what a peer that is refused is told. */
-  const serve = (greeting: ControlMessage): Promise<void> | void => {
-    const { kind, text: name } = greeting;
-    if (kind === Control.SUBSCRIBE || kind === Control.SHARE) {
+  /**
+   * Starts the handler. For a stream, the result resolves when the handler has ended. To refuse the
+   * peer, this throws the failure that is to be sent in an ABORT.
+   */
+  const serve = (first: StreamControlMessage): Promise<void> | void => {
+    if (first.kind === StreamControlKind.SUBSCRIBE || first.kind === StreamControlKind.SHARE) {
       slot.kind = "feeds";
       parts.progress.notify();
-      return handlers.feeds.serve(handshake, link, greeting);
+      return handlers.feeds.serve(handshake, link, first);
     }
-    const begin = kind === Control.OPEN ? handlers.streams.get(name) : undefined;
+    if (first.kind !== StreamControlKind.OPEN) throw unknownName("stream", "");
+    const { name } = first;
+    const begin = handlers.streams.get(name);
     if (begin === undefined) throw unknownName("stream", name);
     link.title = `The stream ${show(name)}`;
-    const call = readCall(parts, handshake, "stream", greeting);
+    const call = readCall(parts, handshake, "stream", first);
     if (!slots.tryCountStream(slot)) throw limitReached(parts, handshake.socket, "maxStreams");
     slot.name = name;
     return new Promise((onEnded) => begin({ slot, link, call, onEnded }).start());
   };
 
-  const handled = timers.limit(link.greeting, timeouts.handshakeMs, "opening it", slot.signal)
+  const handled = timers.limit(link.firstMessage, timeouts.handshakeMs, "opening it", slot.signal)
     .then(serve)
     .catch((refusal) => link.abort(refusal, false));
   link.closed.then(() => {
     slot.connected = false;
     if (link.failure !== undefined) slot.abort(link.failure.reason, link.failure.message);
-    // A handler that never ends must not keep the place of a stream that is long gone.
+    // The stream counts toward `limits.maxStreams` until its handler ends, but a handler might
+    // never end. So the slot is also freed after `transferMs`, unless there is still unread data.
     const watch = (): Timer =>
       timers.after(timeouts.transferMs, () => {
         if (slot.receiver?.holdsData) timer = watch();

@@ -1,4 +1,5 @@
-// What opening a stream and opening a feed have in common: the checks, the interceptors and the dial.
+// The steps that opening a stream and subscribing to a feed have in common: checking the options,
+// running the `open` interceptors, encoding the first control message, and dialling.
 
 import { isSignal } from "../base/brand.ts";
 import { EMPTY } from "../base/bytes.ts";
@@ -9,14 +10,13 @@ import { beginNestedCall, hasNotRun, parentSignalOf } from "../base/nested_calls
 import { messageOf, show } from "../base/text.ts";
 import { isLegacy } from "../codec/versions.ts";
 import { dial, type Dialled } from "../connect/dial.ts";
-import { isThenable } from "../message/handler.ts";
+import { checkParent, isThenable } from "../message/handler.ts";
 import { copyHeaders, toHeaders } from "../message/message.ts";
-import { checkParent } from "../message/handler.ts";
 import { encodeParams } from "../message/params.ts";
 import { type OpenCall, outboundHookFailure, type StreamKind } from "../node/interceptors.ts";
 import type { Parts } from "../node/parts.ts";
 import type { Socket } from "../transport/transport.ts";
-import { type Control, encodeControl } from "./control.ts";
+import { encodeStreamControl, StreamControlKind, type StreamControlMessage } from "./control.ts";
 import type { SubscribeOptions } from "./feed.ts";
 import type { Slot } from "./slots.ts";
 
@@ -27,9 +27,10 @@ export class Opening {
   readonly #parts: Parts;
   readonly #call: OpenCall;
   readonly #parent: AbortSignal | undefined;
+  /** Called with the failure, if any, when the stream or the feed ends. Tracing uses this. */
   #observers: ((failure: unknown) => void)[] = [];
 
-  /** Checks the options, and throws if nothing can be opened. */
+  /** Throws if an option is invalid, the signal has aborted, or the peer cannot be dialled now. */
   constructor(
     parts: Parts,
     kind: StreamKind,
@@ -50,12 +51,15 @@ export class Opening {
     if (isClient(peer)) throw this.#failure(NODE_DOWN, "the peer does not listen");
   }
 
-  /** The failure for when this node's own limit leaves no room. */
+  /** The caller's failure when this node has reached the named limit. */
   limitReached(limit: string): RequestFailure {
     return this.#failure(OVERLOADED, `this node has reached limits.${limit}`);
   }
 
-  /** The failure for an error that came in the way. `sent` says whether the peer may have been asked. */
+  /**
+   * Converts an error that occurred while opening into the caller's failure. `sent` says whether
+   * the OPEN or the SUBSCRIBE may have reached the peer, and becomes `mayHaveRun`.
+   */
   failureFor(cause: unknown, sent: boolean): RequestFailure {
     if (cause instanceof RequestFailure && cause.peer !== undefined) return cause;
     const otherwise = (cause as Error)?.name === "TimeoutError" ? TIMEOUT : CLOSED;
@@ -79,18 +83,33 @@ export class Opening {
     }
   }
 
-  /** The first control message, with the headers as they are now. It may take `limit` bytes. */
-  greeting(kind: Control, request: Uint8Array, limit: number): Uint8Array {
-    const { name, headers } = this.#call;
-    const params = encodeParams({ headers: toHeaders(headers) }, 0, this.#parts.local.rules);
-    const payload = encodeControl(kind, request.length, name, request, params ?? EMPTY);
-    if (payload.length > limit) throw new TooLargeError("its headers do not fit a frame");
-    return payload;
+  /** Encodes the OPEN of a stream. Throws if the message takes more than `limit` bytes. */
+  encodeOpen(limit: number): Uint8Array {
+    const { name } = this.#call;
+    return encodeOrThrow({ kind: StreamControlKind.OPEN, name, params: this.#params() }, limit);
   }
 
-  /** Tells the observers that the stream or the feed has ended. `failure` gives its error, if any. */
+  /** Encodes the SUBSCRIBE of a feed. Throws if the message takes more than `limit` bytes. */
+  encodeSubscribe(request: Uint8Array, limit: number): Uint8Array {
+    const fields = { name: this.#call.name, request, requestBytes: request.length };
+    return encodeOrThrow(
+      { kind: StreamControlKind.SUBSCRIBE, ...fields, params: this.#params() },
+      limit,
+    );
+  }
+
+  /**
+   * Notifies the observers that the stream or the feed has ended. `failure` returns its error, if
+   * it has failed. It is a function so that no error is built when there are no observers.
+   */
   end(failure: (() => unknown) | undefined): void {
     for (const observer of this.#observers.splice(0)) observer(failure?.());
+  }
+
+  /** Encodes the headers as they are now, which includes any changes by the interceptors. */
+  #params(): Uint8Array {
+    const headers = toHeaders(this.#call.headers);
+    return encodeParams({ headers }, 0, this.#parts.local.rules) ?? EMPTY;
   }
 
   #failure(
@@ -105,7 +124,13 @@ export class Opening {
   }
 }
 
-/** Dials the slot's peer for a stream or for feeds. */
+function encodeOrThrow(message: StreamControlMessage, limit: number): Uint8Array {
+  const payload = encodeStreamControl(message);
+  if (payload.length > limit) throw new TooLargeError("its headers do not fit a frame");
+  return payload;
+}
+
+/** Dials the slot's peer, and completes the handshake of a connection for a stream or feeds. */
 export async function dialFor(parts: Parts, kind: StreamKind, slot: Slot): Promise<Dialled> {
   const { local } = parts;
   const claim = (socket: Socket): Endpoint | undefined => local.aliasOn(socket) ?? local.address;
