@@ -71,7 +71,7 @@ export enum Verb {
   PING_REQ = 37,
   /** A request whose reply is `MUTATION_RSP`. */
   PAXOS2_COMMIT_REMOTE_REQ = 38,
-  /** A reply verb that no request uses: `PAXOS2_COMMIT_REMOTE_REQ` is answered by `MUTATION_RSP`. */
+  /** An unused reply verb: `PAXOS2_COMMIT_REMOTE_REQ` is answered by `MUTATION_RSP`. */
   PAXOS2_COMMIT_REMOTE_RSP = 39,
   /** A request whose reply is `PAXOS2_PREPARE_RSP`. */
   PAXOS2_PREPARE_REQ = 40,

@@ -314,7 +314,7 @@ export class MessagingService implements AsyncDisposable {
     );
   }
 
-  /** Waits on the service's clock, real or virtual. `signal` can end the wait; a shutdown cannot. */
+  /** Waits on the service's clock, real or virtual. A shutdown does not end the wait early. */
   sleep(ms: number, options: SleepOptions = {}): Promise<void> {
     return sleep(this.clock, ms, options);
   }
@@ -362,7 +362,7 @@ export class MessagingService implements AsyncDisposable {
     return this.#assembly.peerControl.closeOutbound(to, options);
   }
 
-  /** Closes the connections and streams that a peer opened, and forgets it. It may connect again. */
+  /** Closes the connections and streams that a peer opened, and forgets it. It may reconnect. */
   removeInbound(from: EndpointLike): void {
     this.#assembly.inbound.remove(this.#caller.endpoint(from));
   }

@@ -6,7 +6,7 @@ import { DeadlineQueue, UNQUEUED } from "../../lib/base/deadline_queue.ts";
 import { check } from "../support/property.ts";
 import { test } from "../support/test.ts";
 
-test("a callback is keyed by id and peer, and comes out once", () => {
+test("a callback is keyed by id and peer, and is removed once", () => {
   const callbacks = new RequestCallbacks<string>();
   callbacks.add(1, "a:1", 10, "first");
   callbacks.add(2n ** 60n + 1n, "a:1", 10, "wide");
@@ -63,7 +63,7 @@ test("the steps that expiry takes grow about linearly with the queue", () => {
           return deadline;
         },
       });
-      // As each send to a full queue does.
+      // Each send to a full queue makes this same call.
       queue.takeDue(0);
     }
     for (let now = 0; now <= 1000; now++) while (queue.takeDue(now));

@@ -32,7 +32,7 @@ live("a request that read the recent time still waits for its whole timeout", as
   assert(Math.min(...waits) >= 1000, `one waited for ${Math.min(...waits)} ms`);
 });
 
-test("a clock that lacks a method is told which", () => {
+test("the error for a clock that lacks a method names the method", () => {
   const clock = { now: () => 0, wallTime: () => 0, schedule: () => () => {} };
   assert.throws(() => new MessagingService({ clock: clock as never }), /but it lacks nextTurn/);
 });

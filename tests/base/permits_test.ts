@@ -34,7 +34,7 @@ test("waiters are served in order, and small ones do not starve a big one", () =
   assert.deepEqual(served, ["big", "small"]);
 });
 
-test("a waiter that gives up lets the next one in, and one that can never fit is refused", () => {
+test("a waiter that cancels lets the next one in, and one that can never fit is refused", () => {
   const peer = new PermitLimiter(budgets(0, 100)).endpoint();
   const [holder, big, small] = times(3, () => peer.connection());
   holder.tryAcquire(90);

@@ -9,7 +9,7 @@ import { test } from "../support/test.ts";
 
 const RULES = { maxParams: 64, maxHeaderBytes: 1 << 20, defaultPort: 7000 };
 
-test("headers as text are written as their bytes are, and one reader tells like names apart", () => {
+test("headers as text are written as their bytes are, and one reader distinguishes similar names", () => {
   const name = fc.string({ unit: fc.constantFrom("a", "b", "\0", "é", "€"), maxLength: 3 });
   const value = fc.tuple(fc.constantFrom(0, 60, 120, 16_370), fc.string({ unit: "binary" }))
     .map(([padding, text]) => "v".repeat(padding) + text);

@@ -134,7 +134,7 @@ const LOOPS: Record<string, (node: TestNode, again: () => boolean) => void> = {
 };
 
 for (const [name, start] of Object.entries(LOOPS)) {
-  simulated(`${name} that feeds itself leaves the node its timers`, async (cluster) => {
+  simulated(`${name} that keeps causing itself does not starve timers`, async (cluster) => {
     const a = await cluster.node({ limits: { outbound: budgets(4 * KiB, 0) } });
     assert(a.send(BIG, DOWN));
     let [calls, ticked] = [0, false];

@@ -71,7 +71,7 @@ simulated("a node whose stale name led to a peer reaches that peer afterwards", 
   assert.deepEqual(await node.request(Work, ONE, peer.address), ONE);
 });
 
-/** A node whose broadcast address swallows what the node itself sends there. */
+/** A node that cannot reach its own broadcast address: what it sends there is dropped. */
 async function withoutHairpin(cluster: VirtualCluster, limits = {}) {
   const [host, outside] = [cluster.place(), cluster.place()];
   cluster.network.partition(host.hostname, outside.hostname);

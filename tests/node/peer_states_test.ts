@@ -1,4 +1,4 @@
-// Each state of a peer meets each thing that a link or a dial can find.
+// Tests every state of a peer against every finding of a link or a dial.
 
 import assert from "node:assert/strict";
 import { createParts } from "../../lib/node/parts.ts";

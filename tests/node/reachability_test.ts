@@ -110,7 +110,7 @@ simulated(
   { duplex },
 );
 
-simulated("a caller's goodbye is not held up by back pressure", async (cluster) => {
+simulated("a caller's goodbye is not delayed by backpressure", async (cluster) => {
   const a = await cluster.node();
   const b = await cluster.node({ limits: { inbound: budgets(64 * KiB, 0) } });
   b.handle(Note, () => cluster.sleep(3000));
@@ -176,11 +176,15 @@ for (const end of ["left", "lost"]) {
   }, { duplex });
 }
 
-simulated("the peers that a node dials take no place among those that dial it", async (cluster) => {
-  const node = await cluster.node({ limits: { maxPeers: 2 } });
-  const [called, callers] = [await cluster.pair(), await cluster.pair()];
-  for (const peer of called) await node.request(Echo, ONE, peer.address);
-  for (const peer of callers) await peer.request(Echo, ONE, node.address, { timeoutMs: 100 });
-  await assert.rejects(called[0].request(Echo, ONE, node.address, { timeoutMs: 100 }));
-  assert.match(node.seen.refused[0].error.message, /maxPeers/);
-}, { duplex });
+simulated(
+  "the peers that a node dials do not count toward its inbound peer limit",
+  async (cluster) => {
+    const node = await cluster.node({ limits: { maxPeers: 2 } });
+    const [called, callers] = [await cluster.pair(), await cluster.pair()];
+    for (const peer of called) await node.request(Echo, ONE, peer.address);
+    for (const peer of callers) await peer.request(Echo, ONE, node.address, { timeoutMs: 100 });
+    await assert.rejects(called[0].request(Echo, ONE, node.address, { timeoutMs: 100 }));
+    assert.match(node.seen.refused[0].error.message, /maxPeers/);
+  },
+  { duplex },
+);

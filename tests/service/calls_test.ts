@@ -77,7 +77,7 @@ simulated("two names for one node give one failure", async (cluster) => {
   assert.deepEqual(replies.map(({ peer }) => peer), peers.slice(1));
 });
 
-simulated("notify sends a one-way verb with its headers and its life", async (cluster) => {
+simulated("notify sends a one-way verb with its headers and its timeout", async (cluster) => {
   const [a, b] = await cluster.pair();
   const got = new Promise((resolve) =>
     b.handle(

@@ -161,7 +161,7 @@ for (
         ], { signal: AbortSignal.timeout(20_000) });
       const noted = new Promise<Uint8Array>((resolve) => b.handle(Note, resolve));
       let second;
-      // The first process has to wait for the whole life of the second.
+      // The first process has to wait until the second has exited.
       b.handle(Work, () => (second = script("notify")).then(() => noted));
       assert.deepEqual([await script("request"), await second], [{
         code: 0,

@@ -112,7 +112,7 @@ for (const graceMs of [5000, 150]) {
         node.handle(Work, async (_, parent) => {
           await c.sleep(100);
           await failure(node.ready(replica.address), "CLOSED");
-          // With the short grace, the queue never drains.
+          // With the short grace period, the queue never drains.
           const to = graceMs === 150 ? "127.0.9.9:7000" : replica.address;
           const copy = async () => {
             for (let left = 50; left > 0; left--) {

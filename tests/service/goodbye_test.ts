@@ -43,7 +43,7 @@ simulated(
 );
 
 simulated(
-  "a goodbye is not held up by back pressure, and says exactly what ran",
+  "a goodbye is not delayed by backpressure, and says exactly what ran",
   async (cluster) => {
     const a = await cluster.node();
     const b = await cluster.node({ limits: { inbound: budgets(64 * KiB, 0) } });

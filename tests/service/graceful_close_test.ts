@@ -45,15 +45,19 @@ for (const [name, close] of Object.entries(CLOSES)) {
     }
   }
 
-  simulated(`${name} dials on through its grace for a peer that is paused`, async (cluster) => {
-    const [a, b] = [await cluster.node(), await cluster.mortal()];
-    let notes = 0;
-    b.handle(Note, () => void notes++);
-    b.freeze(7000);
-    a.notify(Note, ONE, b.address);
-    await close(a, b.address, 20_000);
-    assert.equal(notes, 1);
-  }, { duplex });
+  simulated(
+    `${name} keeps dialling through its grace period for a peer that is paused`,
+    async (cluster) => {
+      const [a, b] = [await cluster.node(), await cluster.mortal()];
+      let notes = 0;
+      b.handle(Note, () => void notes++);
+      b.freeze(7000);
+      a.notify(Note, ONE, b.address);
+      await close(a, b.address, 20_000);
+      assert.equal(notes, 1);
+    },
+    { duplex },
+  );
 
   simulated(
     `${name} waits no longer than its grace for a peer that is cut off`,

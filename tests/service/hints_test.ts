@@ -127,7 +127,7 @@ for (const [option, hinted] of [["parent", DOWN], ["signal", []]] as const) {
   }, { duplex: true });
 }
 
-simulated("a target is hinted at when its relay turns the write away", async (cluster) => {
+simulated("a target is hinted at when its relay refuses the write", async (cluster) => {
   const { a, hints } = await hinting(cluster);
   const [relay, target] = await cluster.pair();
   target.handle(Work, (payload) => payload);

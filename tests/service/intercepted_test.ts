@@ -30,7 +30,7 @@ simulated(
   },
 );
 
-simulated("an interceptor that sits on a reply cannot hold it past the deadline", async (c) => {
+simulated("an interceptor that withholds a reply cannot delay it past the deadline", async (c) => {
   const [a, b] = await c.pair();
   a.intercept({ request: (_, next) => next().then(never) });
   const error = await failure(a.request(Echo, ONE, b.address, { timeoutMs: 100 }), "TIMEOUT");
@@ -79,7 +79,7 @@ simulated("a graceful shutdown lets a request out of its interceptor", async (cl
   assert.equal(await reply, "OK");
 });
 
-simulated("payloads that were sent make way, and then cannot be sent again", async (cluster) => {
+simulated("payloads that were sent are evicted, and then cannot be sent again", async (cluster) => {
   const [a, b] = await cluster.pair({ limits });
   const calls: OutboundCall[] = [];
   const gate = Promise.withResolvers<void>();
@@ -114,7 +114,7 @@ simulated("the requests of a fan-out that wait in interceptors share one payload
   assert.deepEqual(replies.map(({ value }) => value.length), times(8, () => 400 * KiB));
 });
 
-// Virtual time would stand still for as long as the retries take turns.
+// Virtual time would stand still for as long as the retries keep yielding to the event loop.
 live("an interceptor that retries a refused request leaves the node its timers", async (c) => {
   const [a, b] = await c.pair({ limits: { maxPendingRequests: 1 } });
   b.handle(Work, () => noReply);
@@ -132,22 +132,25 @@ live("an interceptor that retries a refused request leaves the node its timers",
   assert.deepEqual([await first, refusals > 0], ["TIMEOUT", true]);
 });
 
-simulated("an interceptor that retries past the deadline leaves the node its turns", async (c) => {
-  const [a, b] = await c.pair();
-  b.handle(Work, () => noReply);
-  const done = Promise.withResolvers<boolean>();
-  a.intercept({
-    async request(_, next) {
-      await next().catch(() => c.sleep(10));
-      let turned = false;
-      a.clock.nextTurn().then(() => turned = true);
-      for (let i = 0; i < 1000 && !turned; i++) await next().catch(() => {});
-      done.resolve(turned);
-    },
-  });
-  await failure(a.request(Work, ONE, b.address, { timeoutMs: 100 }), "TIMEOUT");
-  assert(await done.promise, "1,000 retries ran without a turn of the event loop");
-});
+simulated(
+  "an interceptor that retries past the deadline does not block the event loop",
+  async (c) => {
+    const [a, b] = await c.pair();
+    b.handle(Work, () => noReply);
+    const done = Promise.withResolvers<boolean>();
+    a.intercept({
+      async request(_, next) {
+        await next().catch(() => c.sleep(10));
+        let turned = false;
+        a.clock.nextTurn().then(() => turned = true);
+        for (let i = 0; i < 1000 && !turned; i++) await next().catch(() => {});
+        done.resolve(turned);
+      },
+    });
+    await failure(a.request(Work, ONE, b.address, { timeoutMs: 100 }), "TIMEOUT");
+    assert(await done.promise, "1,000 retries ran without a turn of the event loop");
+  },
+);
 
 simulated("a handler does not start once its node has shut down", async (cluster) => {
   const [a, b] = await cluster.pair();

@@ -24,7 +24,7 @@ simulated(
   },
 );
 
-simulated("the sends of one turn leave in one write", async (cluster) => {
+simulated("the sends of one event-loop iteration leave in one write", async (cluster) => {
   const [a, b] = await cluster.pair();
   await a.request(Echo, ONE, b.address);
   let writes = 0;

@@ -30,7 +30,7 @@ for (const options of [{ timeoutMs: 1000 }, { graceful: false }]) {
   );
 }
 
-simulated("a caller that cannot be told does not hold a shutdown up", async (cluster) => {
+simulated("a caller that cannot be reached does not delay a shutdown", async (cluster) => {
   const a = await cluster.mortal();
   const b = await cluster.node();
   b.handle(Store, never);
