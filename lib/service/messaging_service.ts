@@ -1,17 +1,16 @@
+// The `service` folder is the public face of the library: it validates the application's calls,
+// passes them to the inbound, outbound and stream code, and starts and stops the node. Start with
+// `MessagingService` below. `caller.ts` follows a request from there, `lifecycle.ts` and
+// `shutdown.ts` start and stop the service, and `assembly.ts` connects all the components.
+
 import type { RequestCallbacks } from "../base/callbacks.ts";
-import { checkKeys, checkOptional } from "../base/check.ts";
+import { checkOptional } from "../base/check.ts";
 import type { Clock } from "../base/clock.ts";
 import { ConnectionType } from "../base/connection_type.ts";
-import { type Endpoint, type EndpointLike, splitEndpoint, toDialable } from "../base/endpoint.ts";
+import type { Endpoint, EndpointLike } from "../base/endpoint.ts";
 import type { Unpooled } from "../codec/codecs.ts";
 import type { Registration } from "../inbound/inbound_message.ts";
-import { Inbound } from "../inbound/inbound.ts";
-import {
-  checkParent,
-  concurrencyOf,
-  type HandleOptions,
-  type Handler,
-} from "../message/handler.ts";
+import { concurrencyOf, type HandleOptions, type Handler } from "../message/handler.ts";
 import type { Message } from "../message/message.ts";
 import type { OneWay, RequestOf, ResponseOf, TwoWay, VerbLike } from "../message/verb.ts";
 import type { ServiceEvents } from "../node/events.ts";
@@ -25,10 +24,7 @@ import {
 import type { Interceptor } from "../node/interceptors.ts";
 import type { Metrics } from "../node/metrics.ts";
 import type { HintHook, MessagingOptions } from "../node/options.ts";
-import { createParts, type Parts } from "../node/parts.ts";
-import { resolveSettings } from "../node/settings.ts";
-import { type Writability, writabilityOf } from "../outbound/budgets.ts";
-import { Outbound } from "../outbound/outbound.ts";
+import type { Writability } from "../outbound/budgets.ts";
 import type { ReadyOptions } from "../outbound/ready_queue.ts";
 import type { PeerStream } from "../streams/byte_stream.ts";
 import type {
@@ -38,25 +34,23 @@ import type {
   SubscribeOptions,
 } from "../streams/feed.ts";
 import type { StreamHandler } from "../streams/stream_handler.ts";
-import { type OpenStreamOptions, type StreamOptions, Streams } from "../streams/streams.ts";
+import type { OpenStreamOptions, StreamOptions } from "../streams/streams.ts";
 import type { Subscription } from "../streams/subscription.ts";
 import type { TlsCredentials } from "../transport/tls/credentials.ts";
 import { TlsTransport } from "../transport/tls/tls.ts";
-import { checkConnection, type NotifyOptions, type RequestOptions } from "./call.ts";
+import { assemble, type Assembly } from "./assembly.ts";
+import type { NotifyOptions, RequestOptions } from "./call.ts";
 import { type RequestCallback, sendWithCallback } from "./callback_calls.ts";
-import { Caller } from "./caller.ts";
-import { DepartedClients } from "./departed_clients.ts";
+import type { Caller } from "./caller.ts";
 import { fanOut, type FanOutOptions, type PeerReply } from "./fan_out.ts";
-import { answerInspections } from "./inspection.ts";
-import { INTERNALS } from "./internals.ts";
-import { Lifecycle } from "./lifecycle.ts";
 import { broadcast, notify } from "./one_way.ts";
 import { type CloseOptions, graceOf } from "./shutdown.ts";
 import { sleep, type SleepOptions } from "./sleep.ts";
-import { snapshot } from "./snapshot.ts";
 
 /**
- * One node. It keeps up to three connections to each peer, and may listen for them.
+ * A node that sends messages to its peers and handles messages from them. It connects to a peer
+ * when first needed and reconnects by itself, with up to three connections: urgent, small and
+ * large. Call `listen` to receive calls, and `shutdown` (or use `await using`) to stop.
  *
  * ```ts
  * import { MessagingService, Verb } from "@internode/messaging";
@@ -67,63 +61,49 @@ import { snapshot } from "./snapshot.ts";
  * ```
  */
 export class MessagingService implements AsyncDisposable {
-  /** The registry of requests that await replies, to look at. */
+  /** A read-only view of the requests that await replies. */
   readonly callbacks: Pick<RequestCallbacks, "size" | "get">;
-  /** Filters of received messages, replies included. They run just before the handler. */
+  /** Filters for received messages, including replies. They run just before the handler. */
   readonly inboundSink: Subscribers<MessageFilter>;
-  /** Filters of messages to send, replies included. A dropped request times out. */
+  /** Filters for outgoing messages, including replies. A request that is dropped times out. */
   readonly outboundSink: Subscribers<MessageFilter>;
-  /** Functions that are told how long each reply took. */
+  /** Functions that are called with the round-trip time of each reply. */
   readonly latencySubscribers: Subscribers<LatencySubscriber>;
-  /** The newest messaging version of each peer. */
+  /** The newest messaging (protocol) version that each peer is known to support. */
   readonly versions: PeerVersions;
-  /** The service's clock, real or virtual. Code that times itself by it runs unchanged in tests. */
+  /** The service's clock. Code that reads the time from it also works on virtual time in tests. */
   readonly clock: Clock;
-  readonly #parts: Parts;
-  readonly #outbound: Outbound;
-  readonly #inbound: Inbound;
-  readonly #streams: Streams;
+  readonly #assembly: Assembly;
   readonly #caller: Caller;
-  readonly #lifecycle: Lifecycle;
-  readonly #departed: DepartedClients;
 
-  /** Checks the options. Nothing is opened until `listen` or the first call. */
+  /** Validates the options. No socket is opened until `listen` or the first call. */
   constructor(options: MessagingOptions = {}) {
-    const parts = this.#parts = createParts(resolveSettings(options));
-    this.#outbound = new Outbound(parts, (link) => void this.#inbound.read(link));
-    this.#inbound = new Inbound(parts, this.#outbound);
-    this.#streams = new Streams(parts);
-    this.#caller = new Caller(parts, this.#outbound);
-    this.#caller.hints.onHint = options.onHint;
-    const paths = {
-      inbound: this.#inbound,
-      outbound: this.#outbound,
-      streams: this.#streams,
-      caller: this.#caller,
-    };
-    this.#lifecycle = new Lifecycle(parts, paths);
-    this.#departed = new DepartedClients(parts.peers);
+    const { parts, caller } = this.#assembly = assemble(this, options);
+    this.#caller = caller;
     this.clock = parts.clock;
     this.callbacks = parts.requests.callbacks;
     this.inboundSink = parts.hooks.inboundSink;
     this.outboundSink = parts.hooks.outboundSink;
     this.latencySubscribers = parts.hooks.latencySubscribers;
     this.versions = peerVersions(parts.peers);
-    answerInspections(parts, this.#inbound.router, this.#streams, () => this.metrics());
-    Object.defineProperty(this, INTERNALS, { value: { parts, ...paths } });
   }
 
   /**
-   * This node's endpoint. It throws before `listen`. For a node on every interface with no
-   * `broadcastAddress` it is the loopback address, and each peer is told the one that faces it.
+   * This node's endpoint. Reading it throws until `listen` has succeeded.
+   *
+   * If the node listens on every interface and has no `broadcastAddress`, this is the loopback
+   * address, and each peer is told the address of the interface that faces that peer.
    */
   get address(): Endpoint {
-    const { address } = this.#parts.local;
+    const { address } = this.#assembly.parts.local;
     if (address !== undefined) return address;
     throw new Error('There is no address before "await service.listen()"');
   }
 
-  /** The hook that is told of lost writes. It starts as the option of the same name. */
+  /**
+   * The hook that is called for writes that may have been lost. Its initial value is the `onHint`
+   * option.
+   */
   get onHint(): HintHook | undefined {
     return this.#caller.hints.onHint;
   }
@@ -133,29 +113,39 @@ export class MessagingService implements AsyncDisposable {
     this.#caller.hints.onHint = hook;
   }
 
-  /** Binds the port. A service that only asks need not, unless its peers have no duplex connections. */
+  /**
+   * Starts to accept connections on `hostname` and `port`. A service that only makes calls need not
+   * listen, unless it has `duplex: false` or its peers reply by dialling back, as Cassandra does.
+   */
   listen(): Promise<void> {
-    return this.#lifecycle.listen();
+    return this.#assembly.lifecycle.listen();
   }
 
-  /** Resolves once `listen` has succeeded, whoever calls it. */
+  /**
+   * Resolves once a call of `listen` has succeeded, without calling `listen` itself. Rejects if
+   * that call fails, or if the service is shut down.
+   */
   waitUntilListening(): Promise<void> {
-    return this.#lifecycle.waitUntilListening();
+    return this.#assembly.lifecycle.waitUntilListening();
   }
 
-  /** Sets the handler of a verb. Returns a function that removes it. */
+  /** Registers the handler of a verb. Returns a function that removes the handler. */
   handle<V extends VerbLike>(
     verb: V,
     handler: NoInfer<Handler<RequestOf<V>, ResponseOf<V>>>,
     options: HandleOptions = {},
   ): () => void {
     const concurrency = concurrencyOf(options);
-    const definition = this.#parts.verbs.use(verb);
-    const { router } = this.#inbound;
+    const definition = this.#assembly.parts.verbs.use(verb);
+    const { router } = this.#assembly.inbound;
     return router.register(definition, handler as Registration["handler"], { concurrency });
   }
 
-  /** Sends a request and resolves to its reply. It rejects with a `RequestFailure`, or the signal's reason. */
+  /**
+   * Sends a request to the peer at `to`, and resolves to the payload of its reply. Rejects with a
+   * `RequestFailure`, or with the signal's reason if the request is aborted. The request is not
+   * retried.
+   */
   request<V extends VerbLike>(
     verb: V & TwoWay<V>,
     payload: RequestOf<V> | Unpooled<RequestOf<V>>,
@@ -173,8 +163,9 @@ export class MessagingService implements AsyncDisposable {
   }
 
   /**
-   * Sends one request to many peers, encoding it once. It resolves to the replies as soon as enough
-   * have come, and rejects with a `QuorumFailure` as soon as enough cannot. The other requests go on.
+   * Sends the same request to several peers, encoding it once. Resolves to the replies so far as
+   * soon as `required` peers have replied. Rejects with a `QuorumFailure` as soon as that has
+   * become impossible. In both cases, the remaining requests are not cancelled.
    */
   fanOut<V extends VerbLike>(
     verb: V & TwoWay<V>,
@@ -190,12 +181,20 @@ export class MessagingService implements AsyncDisposable {
     }
   }
 
-  /** Queues a message, and never waits. Returns false if it was refused; `metrics` says why. */
+  /**
+   * Queues a `Message` for sending, without waiting for room or for a reply. Returns true if it was
+   * queued, which does not guarantee delivery. Returns false if it was refused; `metrics().dropped`
+   * gives the reason.
+   */
   send(message: Message, to: EndpointLike, connection?: ConnectionType): boolean {
     return this.#caller.send(message, to, { connection });
   }
 
-  /** `send` for a one-way verb, with no `Message` to build. */
+  /**
+   * Sends a message of a one-way verb, without waiting. Returns true if it was queued, which does
+   * not guarantee delivery, and false if it was refused. Await `ready` first to avoid overflowing
+   * the queue.
+   */
   notify<V extends VerbLike>(
     verb: V & OneWay<V>,
     payload: RequestOf<V> | Unpooled<RequestOf<V>>,
@@ -205,7 +204,7 @@ export class MessagingService implements AsyncDisposable {
     return notify(this.#caller, verb, payload, to, options);
   }
 
-  /** Does what `notify` does for each peer, and encodes the payload once. Returns each one's result. */
+  /** Like `notify` for several peers, with one encoding. Returns each peer's result, in order. */
   broadcast<V extends VerbLike>(
     verb: V & OneWay<V>,
     payload: RequestOf<V> | Unpooled<RequestOf<V>>,
@@ -215,19 +214,26 @@ export class MessagingService implements AsyncDisposable {
     return broadcast(this.#caller, verb, payload, peers, options);
   }
 
-  /** Sends a request. If it is refused, `onFailure` is called before this returns, or else soon after if the call comes from a callback. */
+  /**
+   * Sends a request, and reports its reply or its failure to `callback`.
+   *
+   * If the request is refused at once, `onFailure` is called before this method returns. The
+   * exception is a call made from within a callback: `onFailure` is then called shortly afterwards,
+   * so that retries do not recurse.
+   */
   sendWithCallback<Response>(
     message: Message<unknown, Response>,
     to: EndpointLike,
     callback: NoInfer<RequestCallback<Response>>,
     connection?: ConnectionType,
   ): void {
-    sendWithCallback(this.#parts, this.#caller, message, to, callback, { connection });
+    sendWithCallback(this.#assembly.parts, this.#caller, message, to, callback, { connection });
   }
 
   /**
-   * Sends a write to one replica; call it for each, with one handler for all. The handler also
-   * hears from the message's forwarding targets. With `allowHints`, a lost copy goes to `onHint`.
+   * Like `sendWithCallback`, for a replicated write. Call it once for each replica, with the same
+   * `handler`. The handler also gets an outcome for each node in the message's `params.forwardTo`.
+   * With `allowHints`, each copy that may have been lost is passed to `onHint`.
    */
   sendWriteWithCallback<Response>(
     message: Message<unknown, Response>,
@@ -235,57 +241,64 @@ export class MessagingService implements AsyncDisposable {
     handler: NoInfer<RequestCallback<Response>>,
     allowHints: boolean,
   ): void {
-    sendWithCallback(this.#parts, this.#caller, message, to, handler, { write: true, allowHints });
+    sendWithCallback(this.#assembly.parts, this.#caller, message, to, handler, {
+      write: true,
+      allowHints,
+    });
   }
 
-  /** Resolves when the connections to a peer are writable. Await it before each `send`. */
+  /**
+   * Resolves when the send queues to a peer have room. A producer that must not lose messages to a
+   * full queue should await this before each `send` or `notify`.
+   */
   ready(to: EndpointLike, options?: ReadyOptions): Promise<void> {
-    try {
-      if (options !== undefined) {
-        checkKeys("The options object", options, ["connection", "signal", "parent"]);
-      }
-      checkParent(options?.parent);
-      if (options?.connection !== undefined) checkConnection(options.connection);
-      return this.#outbound.ready(this.#caller.endpoint(to), options ?? {});
-    } catch (error) {
-      return Promise.reject(error);
-    }
+    return this.#assembly.peerControl.ready(to, options);
   }
 
-  /** How full a connection to a peer is; by default, the small one. */
+  /** Returns how full the send queue of a connection to a peer is; by default, the small one's. */
   writability(to: EndpointLike, connection: ConnectionType = ConnectionType.SMALL): Writability {
-    const budget = this.#outbound.peers.get(this.#caller.endpoint(to))
-      ?.budgets[checkConnection(connection) - 1];
-    return writabilityOf(this.#outbound.limiter.limits.connectionBytes, budget);
+    return this.#assembly.peerControl.writability(to, connection);
   }
 
-  /** Opens a stream, on a connection of its own, to the peer's handler of that name. */
+  /**
+   * Opens a two-way byte stream to the handler that the peer has registered under `name`. Each
+   * stream has a connection of its own.
+   */
   async openStream(
     name: string,
     to: EndpointLike,
     options: OpenStreamOptions = {},
   ): Promise<PeerStream> {
-    return await this.#streams.openStream(name, this.#caller.endpoint(to), options);
+    return await this.#assembly.streams.openStream(name, this.#caller.endpoint(to), options);
   }
 
-  /** Sets the handler of the streams with a name. Returns a function that removes it. */
+  /** Registers the handler for streams named `name`. Returns a function that removes it. */
   handleStream(name: string, handler: StreamHandler, options: StreamOptions = {}): () => void {
-    return this.#streams.handleStream(name, handler, options);
+    return this.#assembly.streams.handleStream(name, handler, options);
   }
 
-  /** Sets the handler of a feed. Returns a function that removes it. */
+  /**
+   * Registers the handler of a feed, which sends a sequence of items to each subscriber, like a
+   * server-streaming RPC. Returns a function that removes the handler.
+   */
   handleFeed<Request, Item>(
     feed: FeedDefinition<Request, Item>,
     handler: NoInfer<FeedHandler<Request, Item>>,
     options: HandleFeedOptions = {},
   ): () => void {
-    return this.#streams.handleFeed(feed, handler as FeedHandler<unknown, unknown>, options);
+    return this.#assembly.streams.handleFeed(
+      feed,
+      handler as FeedHandler<unknown, unknown>,
+      options,
+    );
   }
 
   /**
-   * The items of a peer's feed, for one `for await`. The subscription starts with the loop, or when
-   * `opened` is read. Leaving the loop ends the handler. The loop throws a `RequestFailure`, or the
-   * signal's reason.
+   * Subscribes to a peer's feed. Iterate over the result once, with `for await`.
+   *
+   * Nothing is sent until the loop starts or `opened` is read. Leaving the loop ends the peer's
+   * handler. If the feed fails, the loop throws a `RequestFailure`, or the signal's reason after an
+   * abort.
    */
   subscribe<Request, Item>(
     feed: FeedDefinition<Request, Item>,
@@ -293,72 +306,73 @@ export class MessagingService implements AsyncDisposable {
     to: EndpointLike,
     options: SubscribeOptions = {},
   ): Subscription<Item> {
-    return this.#streams.subscribe(feed, request, () => this.#caller.endpoint(to), options);
+    return this.#assembly.streams.subscribe(
+      feed,
+      request,
+      () => this.#caller.endpoint(to),
+      options,
+    );
   }
 
-  /** Waits on the service's clock, real or virtual. Only the signal cuts it short; a shutdown does not. */
+  /** Waits on the service's clock, real or virtual. A shutdown does not end the wait early. */
   sleep(ms: number, options: SleepOptions = {}): Promise<void> {
     return sleep(this.clock, ms, options);
   }
 
-  /** Adds an interceptor. Returns a function that removes it. */
+  /** Adds an interceptor, inside any added earlier. Returns a function that removes it. */
   intercept(interceptor: Interceptor): () => void {
-    return this.#parts.hooks.interceptors.add(interceptor);
+    return this.#assembly.parts.hooks.interceptors.add(interceptor);
   }
 
-  /** Listens for an event. Returns a function that stops listening. */
+  /** Adds a listener, which is called asynchronously. Returns a function that removes it. */
   on<Name extends keyof ServiceEvents>(
     name: Name,
     listener: (event: ServiceEvents[Name]) => unknown,
   ): () => void {
-    return this.#parts.events.on(name, listener);
+    return this.#assembly.parts.events.on(name, listener);
   }
 
-  /** A snapshot of the counters. */
+  /** Returns a snapshot of the service's metrics. */
   metrics(): Metrics {
-    return this.#departed.addTo(
-      snapshot(this.#parts, this.#inbound, this.#outbound, this.#streams),
-    );
-  }
-
-  /** Replaces the sockets to a peer, once their writes have ended. Queued messages stay. Streams to it are cut. */
-  interruptOutbound(to: EndpointLike): void {
-    const peer = this.#caller.endpoint(to);
-    this.#outbound.peers.get(peer)?.interrupt();
-    this.#parts.peers.cutStreams(peer, "outbound", "interruptOutbound was called");
-  }
-
-  /** From now on, reaches the peer at another address; by default on the same port. Queued messages stay. */
-  maybeReconnectWithNewIp(peer: EndpointLike, preferredAddress: EndpointLike): void {
-    const address = this.#caller.endpoint(peer);
-    const preferred = toDialable(preferredAddress, splitEndpoint(address).port);
-    const { peers } = this.#parts;
-    if (preferred === (peers.get(address)?.redirect ?? address)) return;
-    peers.update(address, (record) => record.redirect = preferred);
-    this.#streams.retireFeedConnections(address);
-    this.#outbound.peers.get(address)?.interrupt();
-  }
-
-  /** Closes the connections and streams to a peer and forgets it. A later send starts afresh. */
-  async closeOutbound(to: EndpointLike, options: CloseOptions = {}): Promise<void> {
-    const { local } = this.#parts;
-    if (local.phase === "new") local.onEarlyUse();
-    const [peer, graceMs] = [this.#caller.endpoint(to), graceOf(options)];
-    this.#streams.retireFeedConnections(peer);
-    await this.#outbound.remove(peer, graceMs);
-  }
-
-  /** Closes the connections and streams from a peer and forgets it. The peer may dial again. */
-  removeInbound(from: EndpointLike): void {
-    this.#inbound.remove(this.#caller.endpoint(from));
+    return this.#assembly.metrics();
   }
 
   /**
-   * Swaps any of the certificate, the key and the authorities. Open connections stay as they are.
-   * If it throws, the old ones stay in force.
+   * Replaces the sockets that this node has dialled to a peer, once their current writes have
+   * finished. Queued messages are kept. Streams that this node opened to the peer are closed.
+   */
+  interruptOutbound(to: EndpointLike): void {
+    this.#assembly.peerControl.interruptOutbound(to);
+  }
+
+  /**
+   * Makes this node dial `preferredAddress` for `peer` from now on, and reconnects if that is a
+   * change. The port defaults to the peer's. Keep using `peer` in calls. Queued messages are kept.
+   */
+  maybeReconnectWithNewIp(peer: EndpointLike, preferredAddress: EndpointLike): void {
+    this.#assembly.peerControl.maybeReconnectWithNewIp(peer, preferredAddress);
+  }
+
+  /**
+   * Closes the connections and streams that this node opened to a peer, and forgets the peer. By
+   * default it first waits for work under way, as `shutdown` does. A later call to the peer
+   * connects again.
+   */
+  closeOutbound(to: EndpointLike, options: CloseOptions = {}): Promise<void> {
+    return this.#assembly.peerControl.closeOutbound(to, options);
+  }
+
+  /** Closes the connections and streams that a peer opened, and forgets it. It may reconnect. */
+  removeInbound(from: EndpointLike): void {
+    this.#assembly.inbound.remove(this.#caller.endpoint(from));
+  }
+
+  /**
+   * Replaces any of the TLS certificate, the private key and the trusted authorities. Only new
+   * connections are affected. If this method throws, the previous credentials remain in use.
    */
   reloadSslCertificates(credentials: Partial<TlsCredentials>): void {
-    const { transport } = this.#parts.settings;
+    const { transport } = this.#assembly.parts.settings;
     if (!(transport instanceof TlsTransport)) {
       throw new Error("The service was made without the tls option");
     }
@@ -366,14 +380,15 @@ export class MessagingService implements AsyncDisposable {
   }
 
   /**
-   * Stops the node. A graceful shutdown refuses new work, and lets requests, handlers, queues and
-   * streams finish. Whatever is left then fails as `CLOSED`.
+   * Stops the node for good. By default the shutdown is graceful: it refuses new work, and gives
+   * requests, handlers, queued messages and streams up to `timeoutMs` (5 seconds by default) to
+   * finish. Whatever remains then fails as `CLOSED`.
    */
   async shutdown(options: CloseOptions = {}): Promise<void> {
-    await this.#lifecycle.shutdown(graceOf(options));
+    await this.#assembly.lifecycle.shutdown(graceOf(options));
   }
 
-  /** Shuts down gracefully. */
+  /** Shuts down gracefully. It is called at the end of an `await using` block. */
   [Symbol.asyncDispose](): Promise<void> {
     return this.shutdown();
   }
