@@ -3,13 +3,19 @@
 // undocumented methods that take offsets instead, so those are used where they exist.
 
 import { Buffer } from "node:buffer";
+import { RUNTIME, RUNTIME_VERSION } from "./runtime.ts";
 
 interface Utf8Methods {
   utf8Slice?(this: Uint8Array, start: number, end: number): string;
   utf8Write?(this: Uint8Array, text: string, offset: number, length: number): number;
 }
 
-const { utf8Slice, utf8Write } = Buffer.prototype as Utf8Methods;
+/** In Node 22.7, `utf8Write` writes Latin-1 instead of UTF-8 once its caller has been optimised. */
+const HAS_BROKEN_WRITE = RUNTIME === "node" && RUNTIME_VERSION.startsWith("22.7.");
+
+const { utf8Slice, utf8Write }: Utf8Methods = HAS_BROKEN_WRITE
+  ? {}
+  : Buffer.prototype as Utf8Methods;
 const decoder = new TextDecoder("utf-8", { ignoreBOM: true });
 const encoder = new TextEncoder();
 

@@ -68,7 +68,7 @@ Options
   --json                         Prints the result, or the error, as JSON
   --timeout <ms>                 For each request, and for opening a feed (5000)
   --header <name=value>          A header for each request; may be repeated
-  --framing <name>               crc, lz4 or unprotected (crc)
+  --framing <name>               crc, lz4 or unprotected (crc; unprotected under TLS)
   --min-version <n>              The oldest messaging version to speak, from 10 (12)
   --ca <path>                    Turns TLS on: a PEM file of the authorities to trust
   --cert, --key <path>           PEM files for mutual TLS

@@ -56,15 +56,7 @@ export function intercept(
     return Promise.resolve(result).finally(() => countRuns(message, -1));
   };
   if (handle.length === 0) return last();
-  let value: unknown;
-  let promiseOfValue: Promise<unknown> | undefined;
-  const outcome = runChain(handle, { verb, peer, payload, context }, () => {
-    const result = counted(message, last);
-    return isThenable(result) ? result : promiseOfValue = Promise.resolve(value = result);
-  });
-  // If the interceptors only passed on the result of a synchronous handler, the plain value is
-  // returned, so that the reply is sent without waiting for a promise.
-  return outcome === promiseOfValue ? value : outcome;
+  return runChain(handle, { verb, peer, payload, context }, () => counted(message, last));
 }
 
 /**

@@ -134,7 +134,7 @@ export function resolveSettings(options: MessagingOptions): Settings {
     hostname: named("hostname", () => canonicalHost(hostname)),
     port: checkInteger("port", port, 0, 65535),
     broadcastAddress,
-    framing: options.framing === undefined
+    framing: options.framing === undefined || options.framing === null
       ? (): undefined => undefined
       : resolveFraming(options.framing),
     duplex: options.duplex ?? true,

@@ -93,14 +93,16 @@ export class PayloadEncoder {
   }
 
   /**
-   * Encodes a payload into bytes of its own. A large payload uses a buffer from `pool`, if given.
+   * Encodes a payload into bytes of its own. If `pool` is given, it allocates the buffer of a large
+   * payload, which is faster. That buffer never returns to the pool, because an interceptor may
+   * send the payload again even after its request has settled.
    */
   own(codec: Codec<unknown>, value: unknown, pool?: BufferPool): OwnedPayload {
     const payload = this.encode(codec, value);
     const { array, out, length, variants } = payload;
     let bytes: Uint8Array;
     if (pool !== undefined && length > LARGE_MESSAGE_THRESHOLD) {
-      (bytes = pool.take(length)).set(array ?? out.bytes.subarray(0, length));
+      (bytes = pool.fresh(length)).set(array ?? out.bytes.subarray(0, length));
     } else bytes = array ? this.slab.copyOfArray(array) : this.slab.copyOf(out, 0, length);
     this.recycle(payload);
     return { bytes, variants, version: this.#versions.max };

@@ -91,8 +91,8 @@ export class Caller {
   }
 
   /**
-   * Encodes a payload now, so that it can be sent later or more than once. If `pool` is given, a
-   * large payload may use a buffer from it. An encoding error is returned as a refusal.
+   * Encodes a payload that will be sent later, or more than once. If `pool` is given, it allocates
+   * the buffer of a large payload.
    */
   capture(verb: VerbDefinition, value: unknown, to: Endpoint, pool?: BufferPool): Captured {
     try {

@@ -1,6 +1,5 @@
 import { assertInvariant } from "../base/assert.ts";
 import { tracedResolvers } from "../base/caller_stack.ts";
-import { LARGE_MESSAGE_THRESHOLD } from "../base/connection_type.ts";
 import { UNQUEUED } from "../base/deadline_queue.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import type { Timer } from "../base/timers.ts";
@@ -62,14 +61,11 @@ export class InterceptedRequest implements Timer, LeaseHolder {
   readonly #outcome: PromiseWithResolvers<unknown>;
   readonly #lease: Lease | undefined;
   #captured: Captured;
-  /**
-   * The pooled buffer of a large payload, if no other call shares it. It must be returned to the
-   * pool.
-   */
-  #pooled: Uint8Array | undefined = undefined;
   #unwatch: (() => void) | undefined = undefined;
   /** The promise of the reply to the first attempt. */
   #firstReply: Promise<unknown> | undefined = undefined;
+  /** Whether `next` has been called. A call that throws counts too, though it has no reply. */
+  #tried = false;
   #ended = false;
 
   constructor(
@@ -90,10 +86,6 @@ export class InterceptedRequest implements Timer, LeaseHolder {
     this.#expiresAt = expiresAt;
     const captured = this.#captured = shared ??
       caller.capture(call.verb, payload, call.peer, parts.pool);
-    const bytes = captured.encoded?.bytes;
-    if (shared === undefined && bytes !== undefined && bytes.length > LARGE_MESSAGE_THRESHOLD) {
-      this.#pooled = bytes;
-    }
     if (captured.encoded !== undefined) {
       this.#lease = caller.kept.take(captured, this);
       if (this.#lease === undefined) this.#releasePayload(NO_ROOM);
@@ -128,7 +120,10 @@ export class InterceptedRequest implements Timer, LeaseHolder {
   #next(): Promise<unknown> {
     const { headers } = this.#view;
     if (headers.size > 0) { for (const [name, value] of headers) checkHeader(name, value); }
-    if (this.#firstReply === undefined) return this.#firstReply = this.#send(headers);
+    if (!this.#tried) {
+      this.#tried = true;
+      return this.#firstReply = this.#send(headers);
+    }
     const copy = copyHeaders(headers);
     // Yield to the event loop before a retry. A refused attempt fails immediately, so a retry loop
     // would otherwise block everything else.
@@ -186,9 +181,6 @@ export class InterceptedRequest implements Timer, LeaseHolder {
     this.#caller.intercepted--;
     assertInvariant(this.#caller.intercepted >= 0, "an intercepted request ends only once");
     this.#parts.progress.notify();
-    // Once a payload has been sent, it may be evicted at any time. Evict a pooled one now, so that
-    // its buffer can be reused.
-    if (this.#pooled !== undefined && this.#firstReply !== undefined) this.#releasePayload(EVICTED);
     return this.#ended = true;
   }
 
@@ -196,7 +188,5 @@ export class InterceptedRequest implements Timer, LeaseHolder {
   #releasePayload(instead: Captured): void {
     this.#captured = instead;
     this.#view.payload = undefined;
-    if (this.#pooled !== undefined) this.#parts.pool.giveUnseen(this.#pooled);
-    this.#pooled = undefined;
   }
 }

@@ -17,7 +17,10 @@ export interface Socket {
   readonly localAddress: Endpoint;
   /** The other end's IP address and port. */
   readonly remoteAddress: Endpoint;
-  /** Whether the connection uses TLS. */
+  /**
+   * Whether the connection uses TLS. Set this only if the transport verifies every byte as TLS does,
+   * because frames on such a connection carry no payload checksum by default.
+   */
   readonly encrypted?: boolean;
   /** The other end's verified TLS certificate, if it presented one. */
   readonly certificate?: PeerCertificate;

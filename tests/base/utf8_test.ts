@@ -103,3 +103,12 @@ live("text and JSON of every kind cross a socket as the manual says", async (clu
     }),
   );
 });
+
+test("encodeUtf8 still writes UTF-8 for Latin-1 text once the runtime has optimised it", () => {
+  // Joining gives a flat string of one byte a character, which V8 passes to a fast path.
+  const sample = [..."café au lait"].join("");
+  const bytes = new Uint8Array(MAX_BYTES_PER_UNIT * sample.length);
+  let wrong = 0;
+  for (let i = 0; i < 500_000; i++) if (encodeUtf8(sample, bytes, 0) !== 13) wrong++;
+  assert.equal(wrong, 0);
+});

@@ -107,3 +107,8 @@ for (const writer of ["dialler", "acceptor"]) {
     await assert.rejects(readable.getReader().read(), RequestFailure);
   }, { duplex: true });
 }
+
+live("a framing of null, as a JSON file may give, is taken as not set", async (cluster) => {
+  const [a, b] = await cluster.pair({ tls, framing: null as never });
+  assert.deepEqual(await framingsOf(a, b), ["unprotected"]);
+});

@@ -101,6 +101,6 @@ test("the library uses nothing that Node 22 lacks, even on paths that no test ta
   for (const file of readdirSync(library, { recursive: true, encoding: "utf8" })) {
     if (!file.endsWith(".js") || /(^|\/)deno_/.test(file)) continue;
     const code = Deno.readTextFileSync(`${library}/${file}`).replace(/\/\*[^]*?\*\/|\/\/.*/g, "");
-    assert.equal(lacking.exec(code)?.[0], undefined, `${file}; see docs/runtimes.md`);
+    assert.equal(lacking.exec(code)?.[0], undefined, `${file}; see docs/installing.md`);
   }
 });

@@ -18,7 +18,7 @@ import {
   Work,
 } from "../support/cluster.ts";
 
-/** Large enough for a buffer of the pool. Payloads of one size compete for the same buffers. */
+/** Large enough to be queued in a pooled buffer. Payloads of one size compete for those buffers. */
 const LARGE = 100 * KiB;
 
 live(
@@ -114,4 +114,39 @@ simulated("a retry after its call has timed out sends nothing", async (cluster) 
   await failure(a.request(Work, randomBytes(LARGE), b.address, { timeoutMs: 100 }), "TIMEOUT");
   const { mayHaveRun } = await failure(retry.promise, "CLOSED");
   assert.deepEqual([mayHaveRun, runs], [false, 1]);
+});
+
+simulated(
+  "an interceptor that has answered can retry a large payload in the background",
+  async (c) => {
+    const [a, b] = await c.pair();
+    const delivery = Promise.withResolvers<unknown>();
+    a.intercept({
+      request(_, next) {
+        delivery.resolve(next().catch(() => (b.handle(Work, (payload) => payload), next())));
+        return Promise.resolve(new Uint8Array());
+      },
+    });
+    const sent = randomBytes(LARGE);
+    await a.request(Work, sent, b.address);
+    assertBytes(await delivery.promise as Uint8Array, sent);
+  },
+);
+
+simulated("a retry keeps its bytes if a filter's own request evicts its payload", async (c) => {
+  const a = await c.node({ limits: { outbound: budgets(45 * KiB, 140 * KiB) } });
+  const [b, auditor] = await c.pair();
+  a.intercept({ request: ({ peer }, next) => peer === b.address ? next().then(next) : next() });
+  let attempts = 0;
+  let audit: Promise<unknown> | undefined;
+  a.outboundSink.add((_, to) => {
+    if (to === b.address && ++attempts === 2) {
+      audit = a.request(Echo, new Uint8Array(LARGE), auditor.address);
+    }
+    return true;
+  });
+  const sent = randomBytes(LARGE);
+  const echo = await a.request(Echo, sent, b.address);
+  await audit;
+  assertBytes(echo, sent);
 });

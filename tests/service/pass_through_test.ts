@@ -1,8 +1,16 @@
-// An interceptor that returns the promise of `next` as it is takes a shorter path, on the caller
-// and on the handler's node. The deadline, aborts and failures must work there as on any other.
+// An interceptor that returns the promise of `next` unchanged takes a shorter path on the caller.
+// The deadline, aborts and failures must work with such an interceptor as with any other.
 
 import assert from "node:assert/strict";
-import { type Interceptor, noReply, RequestFailure, RequestFailureReason } from "../../mod.ts";
+import {
+  bytes,
+  defineVerb,
+  type Interceptor,
+  noReply,
+  pooledBytes,
+  RequestFailure,
+  RequestFailureReason,
+} from "../../mod.ts";
 import { Echo, failure, never, ONE, outcome, simulated, Work } from "../support/cluster.ts";
 
 const passThrough: Interceptor = { request: (_, next) => next(), handle: (_, next) => next() };
@@ -112,3 +120,57 @@ simulated("a synchronous handler that is passed through may throw or decline", a
   assert.equal((await failure(a.request(Work, ONE, b.address), "UNKNOWN")).mayHaveRun, true);
   assert.equal((await failure(a.request(Work, TWO, b.address), "OVERLOADED")).mayHaveRun, false);
 });
+
+simulated(
+  "retries of a request that was aborted before it left let the event loop run",
+  async (c) => {
+    const [a, b] = await c.pair();
+    const done = Promise.withResolvers<boolean>();
+    a.intercept({
+      async request(_, next) {
+        await c.sleep(10);
+        let yielded = false;
+        a.clock.nextTurn().then(() => yielded = true);
+        for (let i = 0; i < 1000 && !yielded; i++) await next().catch(() => {});
+        done.resolve(yielded);
+      },
+    });
+    const controller = new AbortController();
+    const reply = a.request(Echo, ONE, b.address, { signal: controller.signal });
+    controller.abort("enough");
+    assert.equal(await reply.catch((reason) => reason), "enough");
+    assert(await done.promise, "1,000 retries ran within one iteration of the event loop");
+  },
+);
+
+simulated("a callback on the result of `next` can still read a pooled payload", async (cluster) => {
+  const Store = defineVerb({ id: 1100, name: "STORE", request: pooledBytes, response: bytes });
+  const [a, b] = await cluster.pair();
+  const sizes: number[] = [];
+  b.handle(Store, () => ONE);
+  b.intercept({
+    handle({ payload }, next) {
+      const result = next();
+      result.then(() => sizes.push((payload as Uint8Array).length));
+      return result;
+    },
+  });
+  await a.request(Store, new Uint8Array(100_000), b.address);
+  assert.deepEqual(sizes, [100_000]);
+});
+
+simulated(
+  "a callback on the result of `next` runs before the reply is encoded",
+  async (cluster) => {
+    const [a, b] = await cluster.pair();
+    b.handle(Work, () => Uint8Array.of(1));
+    b.intercept({
+      handle(_, next) {
+        const result = next();
+        result.then((reply) => (reply as Uint8Array)[0] = 2);
+        return result;
+      },
+    });
+    assert.deepEqual([...await a.request(Work, ONE, b.address)], [2]);
+  },
+);

@@ -171,7 +171,7 @@ const FAULTY: Record<string, [ChainSpec, RegExp, ("server" | "client")?]> = {
 
 const ALL: Runtime[] = ["deno", "node", "bun"];
 
-/** OpenSSL takes these, and the runtimes that are named do not. docs/runtimes.md lists them. */
+/** OpenSSL takes these, and the runtimes that are named do not. docs/installing.md lists them. */
 const DIFFERENT: Record<string, [ChainSpec, RegExp, Runtime[], "server"?]> = {
   "a leaf that may only agree on keys": [
     { leaf: { keyUsage: "keyAgreement" } },

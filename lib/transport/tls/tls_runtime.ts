@@ -1,4 +1,4 @@
-// The certificate features that each runtime's TLS does not support. docs/runtimes.md lists them
+// The certificate features that each runtime's TLS does not support. docs/installing.md lists them
 // for users. Each `...Limit` function returns the text for an error message if the current runtime
 // lacks a feature that a certificate uses, and `undefined` otherwise.
 
