@@ -4,7 +4,7 @@
 //   dist/esm      ES modules, one for each source file
 //   dist/cjs      the same as CommonJS, for Jest and the like, with the types of both
 //   cli.js        the command `internode`
-//   package.json  the fields that follow from deno.json
+//   package.json  the fields that are derived from deno.json
 //
 // npm warns of a tarball that has a `prepare` script, though it never runs it. So `prepack` takes
 // that script out of package.json, and `postpack` puts it back.
@@ -20,14 +20,14 @@ import { CLI, DERIVED_FIELDS, LIBRARIES } from "./manifest.ts";
 
 const ROOT = fileURLToPath(new URL("../../", import.meta.url));
 const LZ4_MODULE = "lib/wire/lz4_wasm.js";
-/** The types name `AsyncDisposable`, which a project's `lib` need not have. */
+/** Our types use `AsyncDisposable`, which the `lib` setting of a user's project may not include. */
 const TYPES_HEADER = '/// <reference lib="esnext.disposable" />\n';
 
 /** The JavaScript and the declarations that `deno pack` makes of the source, by their paths. */
 function compile(): Map<string, string> {
   const folder = fs.mkdtempSync(join(tmpdir(), "internode-"));
   try {
-    // It remarks on each module that no public type reaches, so its words show only if it fails.
+    // `deno pack` warns of each module that no public type uses, so show its output only on failure.
     const pack = ["pack", "--allow-dirty", "--no-source-maps", "--output", join(folder, "all.tgz")];
     execFileSync(Deno.execPath(), pack, { cwd: ROOT, stdio: "pipe" });
     execFileSync("tar", ["-xzf", "all.tgz"], { cwd: folder });

@@ -3,12 +3,12 @@
 import assert from "node:assert/strict";
 import { readFileSync } from "node:fs";
 
-/** What the library imports. */
+/** The specifier by which the library imports `lz4-wasm`. The build replaces it. */
 export const LZ4_SPECIFIER = "lz4-wasm/lz4_wasm.js";
 
 /** The source of a module with the same exports. It compiles the WebAssembly on first use. */
 export async function embeddedLz4(): Promise<string> {
-  // The import fetches the package.
+  // Importing the package makes Deno download it, so that its files can be read below.
   await import("lz4-wasm/lz4_wasm.js");
   const fileOf = (name: string): URL => new URL(name, import.meta.resolve(LZ4_SPECIFIER));
   const [firstLine, ...bindings] = readFileSync(fileOf("lz4_wasm_bg.js"), "utf8").split("\n");

@@ -1,11 +1,11 @@
-// What package.json takes from deno.json.
+// Derives the fields of package.json that must agree with deno.json.
 
 import config from "../../deno.json" with { type: "json" };
 
-/** The entry point that is a program. It is an ES module alone, at the package's root. */
+/** The entry point of the command line. It is built only as an ES module, at the package's root. */
 export const CLI = "cli";
 
-/** The module of each entry point but the program, with no ending, by its key in `exports`. */
+/** The path of every other entry point, without its file extension, by its key in `exports`. */
 export const LIBRARIES: ReadonlyMap<string, string> = new Map(
   Object.entries(config.exports)
     .map(([key, file]) => [key, file.slice("./".length, -".ts".length)] as const)
@@ -15,13 +15,13 @@ export const LIBRARIES: ReadonlyMap<string, string> = new Map(
 /** The one dependency that the build puts inside the package. */
 export const EMBEDDED = "lz4-wasm";
 
-/** Whatever can `require` an ES module gets one, so that a process has one copy of the library. */
+/** A runtime that can `require` an ES module gets the ES build, so it loads the library only once. */
 function conditionsOf(module: string): Record<string, unknown> {
   const [esm, cjs] = [`./dist/esm/${module}.js`, `./dist/cjs/${module}.js`];
   return { import: esm, "module-sync": esm, module: esm, bun: esm, default: cjs };
 }
 
-/** The fields that the build writes. The others are package.json's own. */
+/** The fields that the build writes. The others are edited in package.json by hand. */
 export const DERIVED_FIELDS: Record<string, unknown> = {
   name: config.name,
   version: config.version,

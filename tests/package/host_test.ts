@@ -1,4 +1,4 @@
-// The package inside what hosts a user's code: require, test runners, fake timers and node:cluster.
+// The package under `require`, Jest and Vitest, fake timers and node:cluster.
 
 import assert from "node:assert/strict";
 import { ENTRIES, installApp } from "../runtimes/app.ts";
@@ -10,7 +10,7 @@ import { assertExchanges, NODE, quietly, writeFiles } from "./support.ts";
 
 const { folder } = await installApp();
 const NODES = [NODE, RUNTIMES["the newest Node"]];
-/** As before Node 22.12, where `require` cannot load an ES module. */
+/** Makes Node behave as it did before 22.12, when `require` could not load an ES module. */
 const NO_ESM = "--no-experimental-require-module";
 
 test("require gives the same copy as import", async () => {
@@ -121,7 +121,7 @@ for (const when of ["before", "after"]) {
     const early = when === "after" ? ENTRIES.map((entry) => `await import("${entry}");`) : [];
     writeFiles(folder, {
       "main.mjs": program("esm"),
-      // The runtimes' own sockets need the two that are left real.
+      // The runtimes' own sockets need the real `nextTick` and `queueMicrotask`.
       "faked.mjs": `import { createRequire } from "node:module";
         ${early.join("")}
         createRequire(import.meta.url)("${FAKE_TIMERS}")

@@ -65,7 +65,7 @@ test("the README's installed size is right to within a fifth", () => {
 test("npm installs the same files from a git URL", SLOW, async () => {
   const folder = newApp();
   const { stderr } = await must(folder, "npm", "install", `git+file://${clone}`);
-  // npm says these of every git dependency that is built.
+  // npm prints these two warnings for every git dependency that has a build script.
   assert.doesNotMatch(stderr, /warn(?! skipping integrity check| install-scripts)/i);
   const [fromGit, fromTarball] = [folder, app].map(installedIn).map((files) => ({
     ...Object.fromEntries(files),

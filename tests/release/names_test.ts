@@ -63,7 +63,8 @@ for (const release of RELEASES) {
     const help = await deno(release, "run", "-A", entries["@internode/messaging/cli"], "--help");
     const words = (text: string) => text.match(/--[a-z-]+|(?<=^ {2})[a-z]+(?= <peer>)/gm)!;
     assertKept(words(help), words((await cli(["--help"])).stdout));
-    // A flag is listed under its command, or else is for all. The address fails after the parsing.
+    // The help lists each flag under its command, or under none if every command takes it. The bad
+    // address is reported only after the flags are parsed, so that error shows the flag was accepted.
     let command = "ping";
     for (const word of words(help.slice(help.indexOf("Commands")))) {
       if (!word.startsWith("--")) command = word;

@@ -19,11 +19,11 @@ export interface Release {
   entries: Record<string, string>;
   /** Its dependencies, and the packages that its manual uses. */
   imports: Record<string, string>;
-  /** Its main entry. Only what it had can be used. */
+  /** Its main entry point. The type is this checkout's, but only the release's own exports exist. */
   library: typeof import("../../mod.ts");
 }
 
-/** Writes a release's own imports into source, since today's configuration may lack them. */
+/** Rewrites bare imports to the release's own versions, since our deno.json may not map them. */
 export function pinned(source: string, imports: Record<string, string>): string {
   for (const [name, from] of Object.entries(imports)) {
     source = source.replace(new RegExp(`(?<=(from |import\\()")${name}(?=["/])`, "g"), from);
@@ -47,7 +47,7 @@ async function checkOut(commit: string): Promise<Release> {
   for (const [name, version] of Object.entries(devDependencies)) {
     imports[name] ??= `npm:${name}@${version}`;
   }
-  // Without its own configuration, its examples import today's library.
+  // Without the release's deno.json, its examples resolve the package's name to this checkout.
   await Deno.remove(`${folder}/deno.json`);
   for (const file of readdirSync(folder, { recursive: true, encoding: "utf8" })) {
     const path = `${folder}/${file}`;

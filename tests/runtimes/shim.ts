@@ -80,7 +80,7 @@ class Process {
   }
 }
 
-/** Deno binds at once and these runtimes do not, so a child finds the port. It is not held. */
+/** Node and Bun cannot bind synchronously, so a child process finds a free port, and releases it. */
 function listen({ hostname, port }: { hostname: string; port: number }) {
   const source = `const server = require("node:net").createServer();
     server.listen(${port}, "${hostname}", () => {
@@ -108,7 +108,7 @@ function serve(
 
 export const Deno = {
   test({ name, fn, timeout, ignore, permissions }: globalThis.Deno.TestDefinition) {
-    // Those with no permissions run in memory, and do not depend on the runtime.
+    // Tests with no permissions are skipped: they run in memory, and do not depend on the runtime.
     if (permissions !== "none") test(name, { timeout, skip: ignore }, () => fn(undefined as never));
   },
   Command: class {

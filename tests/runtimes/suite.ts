@@ -1,9 +1,10 @@
 // The project's own tests on real sockets, against the tarball, on one of the other runtimes.
 // These are the files that call `live` or lie in tests/transport. For them to pass:
-// - In `lib`, only files named `deno_*` may use `Deno`. Node 22 also lacks `using`, `Promise.try`
-//   and `Uint8Array`'s hex and base64 methods; `lib/base/hex.ts` stands in for hex.
-// - Tests may use those, and as much of `Deno` as `tests/runtimes/shim.ts` has. One that needs more
-//   takes `{ ignore: !ON_DENO }`.
+// - In `lib`, only files named `deno_*` may use `Deno`. No file there may use `using`,
+//   `Promise.try` or `Uint8Array`'s hex and base64 methods, which Node 22 lacks. For hex, there is
+//   `lib/base/hex.ts`.
+// - Tests may use those features, and the parts of `Deno` that `tests/runtimes/shim.ts` implements.
+//   A test that needs more takes the option `{ ignore: !ON_DENO }`.
 // - `lib` has no top-level `await` and no `import.meta`, since it is built as CommonJS too. It
 //   takes timers and clocks from `lib/base/real_time.ts`.
 // - `deno task build` writes the npm package, and the fields of `package.json` that follow from

@@ -5,7 +5,10 @@ import { existsSync } from "node:fs";
 import { dirname } from "node:path";
 import { pathOf, run } from "../support/process.ts";
 
-/** By folder. Both versions of Node have one name, and npm needs the older one for the third. */
+/**
+ * The packages to install in each folder. The two versions of Node have the same package name, so
+ * they need separate folders. `oldest` comes first because npm runs on its Node to install the rest.
+ */
 const PACKAGES = {
   oldest: ["node@22"],
   newest: ["node@latest", "bun@latest", "typescript@latest", "esbuild@0.28.2"],
@@ -27,7 +30,7 @@ export const JEST = command("users", "jest");
 export const VITEST = command("users", "vitest");
 export const FAKE_TIMERS = `${folderOf("users")}/node_modules/@sinonjs/fake-timers`;
 
-/** With it, npm and every script that asks for `node` get one that the package supports. */
+/** With this PATH, npm and every script that runs `node` get a version that the package supports. */
 const PATH = `${dirname(RUNTIMES["Node 22"])}:${Deno.env.get("PATH")}`;
 
 /** Runs a command that must succeed, and returns what it printed. */
