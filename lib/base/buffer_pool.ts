@@ -97,7 +97,7 @@ export class BufferPool {
    * detached. Detaching has a cost: the garbage collector counts each transfer as a new allocation,
    * and runs more often.
    */
-  giveUnseen({ buffer }: Bytes): void {
+  giveWithoutDetaching({ buffer }: Bytes): void {
     this.#keep(buffer);
   }
 

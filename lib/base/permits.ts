@@ -54,7 +54,7 @@ export interface EndpointPermits {
 }
 
 /** The most bytes that one connection can ever acquire: its own budget plus the smaller reserve. */
-export function mostPermits(limits: PermitLimits): number {
+export function maxPermits(limits: PermitLimits): number {
   return limits.connectionBytes + Math.min(limits.endpointBytes, limits.globalBytes);
 }
 

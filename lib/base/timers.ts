@@ -25,7 +25,7 @@ const MAX_CATCH_UP_MS = 500;
  */
 export class Timers {
   /** Set to true by the code that reads sockets, whenever data arrives. See `#catchUp`. */
-  heard = false;
+  dataArrived = false;
   readonly #clock: Clock;
   readonly #scope: Scope;
   readonly #queue = new DeadlineQueue<Timer>();
@@ -145,12 +145,12 @@ export class Timers {
    * out.
    */
   #catchUp(until: number): void {
-    this.heard = false;
+    this.dataArrived = false;
     this.#armedFor = -Infinity;
     this.#schedule(CATCH_UP_STEP_MS, async () => {
       await this.#clock.nextTurn();
       if (this.#stopped) return;
-      if (this.heard && this.#clock.now() < until) this.#catchUp(until);
+      if (this.dataArrived && this.#clock.now() < until) this.#catchUp(until);
       else this.#fire();
     });
   }

@@ -62,7 +62,7 @@ export class Refused extends Error {
 export function ownHello(parts: Needs, framing: Framing, address: Endpoint | undefined): Hello {
   const { clock, local, settings: { cluster, trustClocks: trustsClocks } } = parts;
   const { incarnation, name } = local;
-  const stamp = local.steadyStamp(clock.now());
+  const stamp = local.monotonicTimestamp(clock.now());
   return {
     incarnation,
     framing,
@@ -71,7 +71,7 @@ export function ownHello(parts: Needs, framing: Framing, address: Endpoint | und
     name: address && name,
     stamp,
     trustsClocks,
-    takesRefusals: true,
+    understandsShedding: true,
     keepsOrder: true,
   };
 }

@@ -308,7 +308,13 @@ async function shakeHands(
   const framing = outcome.duplex ? candidate.framing ?? defaultFraming(socket) : offer.framing;
   let hello: Hello | undefined;
   if (outcome.duplex) {
-    const own = { to, link: number, beatMs: idleBeatMs(timeouts), side, leaving: local.stopping };
+    const own = {
+      to,
+      link: number,
+      heartbeatMs: idleBeatMs(timeouts),
+      side,
+      leaving: local.stopping,
+    };
     await writeAll(socket, encodeHello({ ...ownHello(parts, framing, from), ...own }));
     if (!await input.fill(1)) throw closedInHandshake();
     hello = await readHello(input);

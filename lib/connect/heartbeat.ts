@@ -60,7 +60,7 @@ export class Heartbeat {
     const { timeouts } = parts.settings;
     const { probeAfterMs, probeMs, idleMs } = timeouts;
     const { hello, rttMs } = link.handshake;
-    const diallerBeatMs = (link.dialled ? undefined : hello!.beatMs) ?? idleBeatMs(timeouts);
+    const diallerBeatMs = (link.dialled ? undefined : hello!.heartbeatMs) ?? idleBeatMs(timeouts);
     this.wroteAt = link.openedAt;
     this.#parts = parts;
     this.#link = link;
@@ -145,7 +145,7 @@ export class Heartbeat {
     // Update this now and not when the heartbeat is written. The heartbeat may be stuck behind a
     // blocked write, and the silent ticks must be counted all the same.
     this.unanswered = this.#link.dialled;
-    this.#link.beat();
+    this.#link.sendHeartbeat();
   }
 
   #sleep(): void {

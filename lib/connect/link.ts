@@ -9,7 +9,7 @@ import type { Endpoint } from "../base/endpoint.ts";
 import type { Timer } from "../base/timers.ts";
 import type { Parts } from "../node/parts.ts";
 import type { SentRequests } from "../node/pending.ts";
-import type { Contact } from "../node/reachability.ts";
+import type { LinkStatus } from "../node/reachability.ts";
 import { type AbortedRequest, ControlKind, type ControlMessage } from "../wire/control_message.ts";
 import { type Handshake, reportRefusal } from "./admission.ts";
 import { authenticateDialled } from "./dial.ts";
@@ -49,7 +49,7 @@ export interface ReadObserver {
 }
 
 /** A socket after its handshake, at either end. Its read loop and write loop share this state. */
-export class Link implements Contact {
+export class Link implements LinkStatus {
   readonly handshake: Handshake;
   readonly peer: Endpoint;
   readonly type: ConnectionType;
@@ -82,7 +82,7 @@ export class Link implements Contact {
   peerWaitDepth = 0;
   /** The number of the frame being read, and how many of its messages have been handled. */
   frame = 0;
-  taken = 0;
+  messagesRead = 0;
   readonly #parts: Parts;
   readonly #observers: LinkObserver[] = [];
   /** For each unanswered CANCEL, by serial number, the function that settles its promise. */
@@ -109,7 +109,7 @@ export class Link implements Contact {
     this.openedAt = this.heardAt = clock.now();
     this.heartbeat = hello && new Heartbeat(parts, this);
     input.onRead = (): void => {
-      timers.heard = true;
+      timers.dataArrived = true;
       this.heardAt = timers.recent();
       this.heartbeat?.onRead();
       reachability.onHeard(this);
@@ -212,14 +212,14 @@ export class Link implements Contact {
     this.pausedFor = pausedFor;
     this.heardAt = this.#parts.clock.now();
     this.heartbeat?.wake();
-    if (pausedFor === "permits" && !this.#reportedPaused && !this.dialled) this.beat();
+    if (pausedFor === "permits" && !this.#reportedPaused && !this.dialled) this.sendHeartbeat();
   }
 
   /** Sets this node's wait depth. An acceptor whose reading is paused sends it to the peer. */
   reportWaitDepth(depth: number): void {
     if (depth === this.#waitDepth) return;
     this.#waitDepth = depth;
-    if (this.readPaused && !this.dialled) this.beat();
+    if (this.readPaused && !this.dialled) this.sendHeartbeat();
   }
 
   /**
@@ -236,7 +236,7 @@ export class Link implements Contact {
   /**
    * Sends a heartbeat. A dialler with unconfirmed messages sends a request to confirm them instead.
    */
-  beat(): void {
+  sendHeartbeat(): void {
     if (this.controlQueue.length > 0) return;
     // A pause for a time slice is not reported, since the peer would take it for a possible
     // deadlock.
@@ -294,11 +294,11 @@ export class Link implements Contact {
   }
 
   /** Announces this node's shutdown. An acceptor adds the first message that it will not run. */
-  sayGoodbye(): void {
+  sendGoodbye(): void {
     this.catchUp = undefined;
     this.#parts.progress.notify();
     if (this.handshake.side || this.incarnation === this.#parts.local.incarnation) return;
-    const firstRefused = this.dialled ? undefined : { frame: this.frame, index: this.taken };
+    const firstRefused = this.dialled ? undefined : { frame: this.frame, index: this.messagesRead };
     this.sendControl({ kind: GOODBYE, firstRefused });
   }
 
@@ -308,7 +308,7 @@ export class Link implements Contact {
       case BEAT:
         this.peerPaused = message.readPaused;
         this.peerWaitDepth = message.waitDepth ?? MAX_WAIT_DEPTH;
-        if (!this.dialled) this.beat();
+        if (!this.dialled) this.sendHeartbeat();
         break;
       case CANCEL:
         this.sendControl({ kind: CANCELLED, serial: message.serial });

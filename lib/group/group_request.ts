@@ -90,7 +90,7 @@ export class GroupRequest {
     if (first !== undefined) this.#startAttempt(first);
     if (captured.encoded !== undefined && !this.#settled) {
       const dropPayload = (): void => this.#payload = undefined;
-      caller.kept.spare(this.#lease = caller.kept.take(captured, { onEvicted: dropPayload }));
+      caller.kept.markSent(this.#lease = caller.kept.take(captured, { onEvicted: dropPayload }));
       if (this.#lease === undefined) dropPayload();
     }
     if (first === undefined) this.#wait();

@@ -129,7 +129,7 @@ export class Member {
     // If the service itself has lost the peer, it only needs to be asked to dial. It emits `peerUp`
     // when a dial succeeds, so no health check has to be sent.
     if (this.#health === "down" && (state === "lost" || state === "left")) {
-      reachability.seek(this.peer);
+      reachability.dialUntilUp(this.peer);
     } else this.check();
   }
 

@@ -319,7 +319,7 @@ export class Dispatcher implements StageHost, MessageEnder {
       failureCode(message.payload as RequestFailureReason),
       message.extras?.headers,
     );
-    request.turnedAway = !options.mayHaveRun;
+    request.knownNotRun = !options.mayHaveRun;
     const error = failure(request, reason, description, { ...options, remote: true });
     requests.reject(request, withSource(error, source), reason);
   }

@@ -88,7 +88,7 @@ export class Inbound {
 
   /** Reads a link, whichever end has dialled it, and resolves when the link ends. */
   read(link: Link, returnAddress?: ReturnAddress): Promise<void> {
-    const peer = this.peers.insist(link.peer);
+    const peer = this.peers.obtainPastLimit(link.peer);
     peer.links.add(link);
     link.observe({ onClose: () => peer.onClose(link) });
     return new ReadLoop(this.#parts, this, peer, link, returnAddress).run();

@@ -182,7 +182,7 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
     if (envelope.extras !== undefined) {
       this.permitBytes = Math.min(
         this.permitBytes + overheadOf(envelope.extras),
-        origin.mostPermits,
+        origin.maxPermits,
       );
     }
   }
@@ -250,7 +250,7 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
 
   /** Whether the message may be shed, and its caller also understands an `OVERLOADED` refusal. */
   get refusable(): boolean {
-    return this.sheddable && this.origin.takesRefusals(this.extras?.respondTo);
+    return this.sheddable && this.origin.understandsShedding(this.extras?.respondTo);
   }
 
   /** How much of the message's timeout has been used up at the time `now`. */
@@ -280,10 +280,10 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   toMessage(): Message {
     const { id, payload, from, deadline: expiresAt, origin } = this;
     const flags = this.flags & ~(NESTED_FLAG | ORDERED_FLAG);
-    const asker = { verbId: this.verbId, from, returnAddress: origin.returnAddress };
+    const requestOrigin = { verbId: this.verbId, from, returnAddress: origin.returnAddress };
     const { headers, ...params } = this.extras ?? {};
     const envelope = { id, flags, params, headers, from, expiresAt, localAddress: origin.alias };
-    return createMessage({ verb: this.verb!, payload, ...envelope, asker });
+    return createMessage({ verb: this.verb!, payload, ...envelope, requestOrigin });
   }
 
   /** Aborts the handler's signal. A handler that first reads its signal later finds it aborted. */

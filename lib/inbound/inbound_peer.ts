@@ -90,8 +90,8 @@ export class InboundPeer implements PeerPart {
   /**
    * Whether the peer has announced, on any open link, that it understands `OVERLOADED` refusals.
    */
-  get takesRefusals(): boolean {
-    for (const link of this.links) if (link.handshake.hello?.takesRefusals) return true;
+  get understandsShedding(): boolean {
+    for (const link of this.links) if (link.handshake.hello?.understandsShedding) return true;
     return false;
   }
 

@@ -1,7 +1,7 @@
 import { ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
 import type { PeerCertificate } from "../base/peer_certificate.ts";
-import { type ConnectionPermits, mostPermits } from "../base/permits.ts";
+import { type ConnectionPermits, maxPermits } from "../base/permits.ts";
 import type { Link } from "../connect/link.ts";
 import type { ReturnAddress } from "../message/message.ts";
 import type { Uses } from "../node/parts.ts";
@@ -29,7 +29,7 @@ export class Origin {
   /** The memory budget of the link's connection type, in bytes. */
   readonly permits: ConnectionPermits;
   /** The most bytes that `permits` can ever grant, with the shared reserves included. */
-  readonly mostPermits: number;
+  readonly maxPermits: number;
   /** The peer's verified TLS certificate, if it presented one. */
   readonly certificate: PeerCertificate | undefined;
   readonly version: number;
@@ -61,7 +61,7 @@ export class Origin {
     this.returnAddress = returnAddress;
     this.dialled = link.dialled;
     this.permits = peer.permits[link.type - 1];
-    this.mostPermits = mostPermits(parts.settings.limits.inbound);
+    this.maxPermits = maxPermits(parts.settings.limits.inbound);
     this.certificate = socket.certificate;
     this.version = version;
     this.type = link.type;
@@ -90,8 +90,8 @@ export class Origin {
    * Whether a message's caller understands `OVERLOADED` refusals. The caller of a forwarded message
    * is not the link's peer, but the node that `respondTo` names.
    */
-  takesRefusals(respondTo: Endpoint | undefined): boolean {
-    if (respondTo === undefined) return this.#link.handshake.hello?.takesRefusals ?? false;
-    return this.#peers.get(respondTo)?.takesRefusals ?? false;
+  understandsShedding(respondTo: Endpoint | undefined): boolean {
+    if (respondTo === undefined) return this.#link.handshake.hello?.understandsShedding ?? false;
+    return this.#peers.get(respondTo)?.understandsShedding ?? false;
   }
 }

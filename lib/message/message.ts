@@ -75,7 +75,7 @@ export interface MessageOptions {
 }
 
 /** What a reply must remember about the message that it answers, in order to be routed. */
-export interface Asker extends Via {
+export interface RequestOrigin extends Via {
   /** Set if the message arrived on a duplex connection, which is one that also carries replies. */
   readonly returnAddress: ReturnAddress | undefined;
 }
@@ -94,7 +94,9 @@ export interface ReturnAddress {
   readonly type: ConnectionType;
 }
 
-type Fields = Partial<Message> & Pick<Message, "verb" | "payload"> & { asker?: Asker };
+type Fields = Partial<Message> & Pick<Message, "verb" | "payload"> & {
+  requestOrigin?: RequestOrigin;
+};
 
 const NO_PARAMS: MessageParams = Object.freeze({});
 const encoder = new TextEncoder();
@@ -102,7 +104,7 @@ const decoder = new TextDecoder("utf-8", { ignoreBOM: true });
 
 // `Message` sets these in its static block, to give this module access to its private members.
 let construct: (fields: Fields) => Message;
-let readAsker: (message: Message) => Asker | undefined;
+let readAsker: (message: Message) => RequestOrigin | undefined;
 
 /**
  * A payload together with its verb and its envelope (id, flags, timeout, parameters and headers). A
@@ -141,16 +143,16 @@ export class Message<Payload = unknown, Response = unknown> {
    * request.
    */
   readonly localAddress: Endpoint | undefined;
-  readonly #asker: Asker | undefined;
+  readonly #requestOrigin: RequestOrigin | undefined;
 
   static {
     construct = (fields: Fields): Message => new Message(fields);
-    readAsker = (message: Message): Asker | undefined =>
-      #asker in message ? message.#asker : undefined;
+    readAsker = (message: Message): RequestOrigin | undefined =>
+      #requestOrigin in message ? message.#requestOrigin : undefined;
   }
 
   private constructor(fields: Fields) {
-    this.#asker = fields.asker;
+    this.#requestOrigin = fields.requestOrigin;
     this.verb = fields.verb as VerbDefinition<Payload, Response>;
     this.payload = fields.payload as Payload;
     this.id = fields.id ?? 0;
@@ -229,8 +231,17 @@ export class Message<Payload = unknown, Response = unknown> {
 
   #answer<T>(verb: VerbDefinition, payload: T, headers?: Message["headers"]): Message<T, never> {
     const { id, expiresAt, localAddress, timeoutMs } = this;
-    const asker = this.#asker;
-    return new Message({ verb, payload, headers, id, expiresAt, localAddress, timeoutMs, asker });
+    const requestOrigin = this.#requestOrigin;
+    return new Message({
+      verb,
+      payload,
+      headers,
+      id,
+      expiresAt,
+      localAddress,
+      timeoutMs,
+      requestOrigin,
+    });
   }
 }
 
@@ -240,7 +251,7 @@ export function createMessage(fields: Fields): Message {
 }
 
 /** For a received message, returns who sent it. For a reply, returns who sent the request. */
-export function askerOf(message: Message): Asker | undefined {
+export function requestOriginOf(message: Message): RequestOrigin | undefined {
   return readAsker(message);
 }
 

@@ -100,7 +100,7 @@ export class LocalNode {
    * Converts `now`, a monotonic time, to the low 32 bits of a wall-clock timestamp. Unlike the
    * system date, the result does not jump when the date is adjusted.
    */
-  steadyStamp(now: number): number {
+  monotonicTimestamp(now: number): number {
     return this.#epoch + now | 0;
   }
 

@@ -7,7 +7,7 @@ import type { Endpoint } from "../base/endpoint.ts";
 import { RequestFailureReason } from "../base/errors.ts";
 import type { Direction } from "./events.ts";
 import type { GroupMetrics } from "./metrics.ts";
-import { type Contact, isUp, type PeerState } from "./reachability.ts";
+import { isUp, type LinkStatus, type PeerState } from "./reachability.ts";
 
 /** The state that the inbound, the outbound or the reply code keeps for one peer. */
 export interface PeerPart {
@@ -55,7 +55,7 @@ export interface Peer {
   /**
    * The open links (sockets that have completed a handshake) with the peer, in either direction.
    */
-  readonly links: Set<Contact>;
+  readonly links: Set<LinkStatus>;
   /**
    * Whether the peer is reachable. Only `Reachability` changes `state`, `incarnation` and `duplex`.
    */
@@ -179,7 +179,7 @@ export class Peers {
   table<S extends PeerPart>(name: PartName, create: (address: Endpoint) => S): PeerTable<S> {
     const table = this.#parts[name] as Map<Endpoint, S>;
     const get = (address: Endpoint): S | undefined => table.get(address);
-    const insist = (address: Endpoint): S => {
+    const obtainPastLimit = (address: Endpoint): S => {
       const known = table.get(address);
       if (known !== undefined) return known;
       this.#makeRoom(name);
@@ -190,8 +190,8 @@ export class Peers {
     return {
       get,
       obtain: (address) =>
-        isCounted(get(address)) || this.#makeRoom(name) ? insist(address) : undefined,
-      insist,
+        isCounted(get(address)) || this.#makeRoom(name) ? obtainPastLimit(address) : undefined,
+      obtainPastLimit,
       all: () => [...table.values()],
     };
   }
@@ -237,6 +237,6 @@ export interface PeerTable<S> {
    * Like `obtain`, but exceeds the limit if necessary. Use it for a connection that has already
    * been admitted under the limit of another table.
    */
-  insist(address: Endpoint): S;
+  obtainPastLimit(address: Endpoint): S;
   all(): S[];
 }

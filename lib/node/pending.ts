@@ -83,15 +83,15 @@ export class PendingRequest implements Linked<PendingRequest> {
   previous: PendingRequest | undefined = undefined;
   next: PendingRequest | undefined = undefined;
   /** Whether the peer has confirmed that the request has not run and never will. */
-  turnedAway = false;
+  knownNotRun = false;
 
   get mayHaveRun(): boolean {
-    const { sent, turnedAway } = this.carrier ?? this;
-    return sent !== undefined && !turnedAway;
+    const { sent, knownNotRun } = this.carrier ?? this;
+    return sent !== undefined && !knownNotRun;
   }
 
   /** Records that the request is being written to a link, and where in the link's data. */
-  depart(sent: SentRequests, frame: number, index: number): void {
+  markWritten(sent: SentRequests, frame: number, index: number): void {
     if (!isPending(this.entry)) return;
     assertInvariant(this.sent === undefined, "a request is written to a link at most once");
     this.sent = sent;

@@ -13,12 +13,12 @@ type Needs = Uses<"settings" | "clock" | "timers" | "local" | "peers" | "events"
  *
  * - `unknown`: there is no evidence yet.
  * - `up`: the latest evidence is that the peer is reachable.
- * - `doubted`: its last link broke, and no dial has succeeded or failed since.
+ * - `suspect`: its last link broke, and no dial has succeeded or failed since.
  * - `undialable`: dials to it fail, but data has recently arrived from it.
  * - `lost`: it cannot be reached.
  * - `left`: it has announced that it is shutting down.
  */
-export type PeerState = "unknown" | "up" | "doubted" | "undialable" | "lost" | "left";
+export type PeerState = "unknown" | "up" | "suspect" | "undialable" | "lost" | "left";
 
 /**
  * The evidence that changes a peer's state.
@@ -40,8 +40,8 @@ const DOWN_TRANSITIONS = { vanished: "lost", goodbye: "left", restarted: "unknow
  */
 export const PEER_STATES: Record<PeerState, { readonly [F in Finding]?: PeerState }> = {
   unknown: { reached: "up", vanished: "lost", goodbye: "left" },
-  up: { cut: "doubted", dialFailed: "undialable", ...DOWN_TRANSITIONS },
-  doubted: { reached: "up", ...DOWN_TRANSITIONS },
+  up: { cut: "suspect", dialFailed: "undialable", ...DOWN_TRANSITIONS },
+  suspect: { reached: "up", ...DOWN_TRANSITIONS },
   undialable: { reached: "up", ...DOWN_TRANSITIONS },
   lost: { reached: "up" },
   left: { reached: "up" },
@@ -51,7 +51,7 @@ export const PEER_STATES: Record<PeerState, { readonly [F in Finding]?: PeerStat
  * Whether the application regards a peer in this state as up, because its last event was `peerUp`.
  */
 export function isUp(state: PeerState | undefined): boolean {
-  return state === "up" || state === "doubted" || state === "undialable";
+  return state === "up" || state === "suspect" || state === "undialable";
 }
 
 /**
@@ -67,7 +67,7 @@ export const SEVERAL = "several";
 const WAIT_FOR_PEER_DIAL_MS = 500;
 
 /** The part of a link that reachability needs. */
-export interface Contact {
+export interface LinkStatus {
   readonly peer: Endpoint;
   readonly dialled: boolean;
   /** The peer's incarnation. Only a duplex link reveals it. */
@@ -85,7 +85,7 @@ export interface Contact {
  * Resolves to true as soon as the peer responds on any of these links, and to false if it responds
  * on none.
  */
-export function anyAnswers(links: readonly Contact[]): Promise<boolean> {
+export function anyAnswers(links: readonly LinkStatus[]): Promise<boolean> {
   const answers = links.map(async (link) => await link.answers() || Promise.reject());
   return Promise.any(answers).catch(() => false);
 }
@@ -95,10 +95,10 @@ export function anyAnswers(links: readonly Contact[]): Promise<boolean> {
  * `peerDown` accordingly.
  */
 export class Reachability {
-  /** Called when a peer becomes `up`, unless it was only `doubted`. */
+  /** Called when a peer becomes `up`, unless it was only `suspect`. */
   onUp: (peer: Endpoint) => void = () => {};
   /** Called to request a dial whose only purpose is to find out whether a peer is up. */
-  onMissing: (peer: Endpoint) => void = () => {};
+  onDialWanted: (peer: Endpoint) => void = () => {};
   readonly #parts: Needs;
 
   constructor(parts: Needs) {
@@ -118,20 +118,20 @@ export class Reachability {
 
   /**
    * Whether to keep dialling the peer even with nothing to send. That is so if the peer is down or
-   * doubted, and the application listens for `peerUp` or `peerDown`.
+   * suspect, and the application listens for `peerUp` or `peerDown`.
    */
-  isMissed(peer: Endpoint): boolean {
+  shouldKeepDialling(peer: Endpoint): boolean {
     const { events, local } = this.#parts;
-    return (this.isDown(peer) || this.#stateOf(peer) === "doubted") && !local.stopping &&
+    return (this.isDown(peer) || this.#stateOf(peer) === "suspect") && !local.stopping &&
       (events.has("peerUp") || events.has("peerDown"));
   }
 
   /**
-   * Starts dialling a peer until it is up again, if {@link isMissed} says so. A client is never
+   * Starts dialling a peer until it is up again, if {@link shouldKeepDialling} says so. A client is never
    * dialled, since it does not listen.
    */
-  seek(peer: Endpoint): void {
-    if (!isClient(peer) && this.isMissed(peer)) this.onMissing(peer);
+  dialUntilUp(peer: Endpoint): void {
+    if (!isClient(peer) && this.shouldKeepDialling(peer)) this.onDialWanted(peer);
   }
 
   /**
@@ -140,7 +140,7 @@ export class Reachability {
    * node dialled and has already ended are not checked, because their session has already checked
    * them.
    */
-  async onOpen(link: Contact): Promise<void> {
+  async onOpen(link: LinkStatus): Promise<void> {
     const { peers } = this.#parts;
     const { peer, incarnation } = link;
     peers.update(peer, ({ links }) => links.add(link));
@@ -171,21 +171,21 @@ export class Reachability {
    * Called when data arrives on a link. If the peer was marked as lost while this link stayed open,
    * the peer is up again.
    */
-  onHeard(link: Contact): void {
+  onHeard(link: LinkStatus): void {
     const record = this.#parts.peers.get(link.peer);
     if (record?.state === "lost" && record.links.has(link)) this.onOpen(link);
   }
 
   /** Called when a link that had been silent for too long receives data again. */
-  onRecovered({ peer }: Contact): void {
+  onRecovered({ peer }: LinkStatus): void {
     if (this.#stateOf(peer) === "undialable") this.#transition(peer, "reached");
   }
 
   /**
    * Called when a link has closed. `cut` is true if it was not closed on purpose. A client that
-   * closes its last link becomes `doubted` in either case.
+   * closes its last link becomes `suspect` in either case.
    */
-  onClose(link: Contact, cut: boolean): void {
+  onClose(link: LinkStatus, cut: boolean): void {
     const { peers, timers, settings, local } = this.#parts;
     const { peer } = link;
     const client = isClient(peer);
@@ -193,7 +193,10 @@ export class Reachability {
     if (local.stopping || link.incarnation === undefined || !cut && !client) return;
     if (peers.get(peer)?.links.size) return;
     this.#transition(peer, "cut");
-    timers.after(WAIT_FOR_PEER_DIAL_MS, () => this.#stateOf(peer) === "doubted" && this.seek(peer));
+    timers.after(
+      WAIT_FOR_PEER_DIAL_MS,
+      () => this.#stateOf(peer) === "suspect" && this.dialUntilUp(peer),
+    );
     timers.after(settings.timeouts.connectMs, () => {
       if (local.stopping || this.#stateOf(peer) === "up" || peers.get(peer)?.links.size) return;
       this.#transition(peer, "vanished");
@@ -209,7 +212,7 @@ export class Reachability {
    * Called when a peer announces that it is shutting down. The announcement is ignored if another
    * process is now at that address.
    */
-  onGoodbye({ peer, incarnation }: Pick<Contact, "peer" | "incarnation">): void {
+  onGoodbye({ peer, incarnation }: Pick<LinkStatus, "peer" | "incarnation">): void {
     const { incarnation: known = incarnation, links = [] } = this.#parts.peers.get(peer) ?? {};
     const last = known === SEVERAL && [...links].every((link) => link.incarnation === incarnation);
     if (last || known === incarnation) this.#transition(peer, "goodbye");
@@ -242,9 +245,9 @@ export class Reachability {
     if (isUp(before) && !isUp(state)) {
       const reason = state === "lost" || state === "left" ? state : "restarted";
       events.emit("peerDown", { peer, reason });
-      if (peers.get(peer)?.duplex) this.seek(peer);
+      if (peers.get(peer)?.duplex) this.dialUntilUp(peer);
     }
-    if (state === "up" && before !== "doubted") this.onUp(peer);
+    if (state === "up" && before !== "suspect") this.onUp(peer);
   }
 
   #stateOf(peer: Endpoint): PeerState {

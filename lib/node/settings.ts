@@ -11,8 +11,8 @@ import {
 import { type Clock, SystemClock } from "../base/clock.ts";
 import { canonicalHost, type Endpoint, type EndpointLike, toDialable } from "../base/endpoint.ts";
 import {
+  maxPermits,
   MESSAGE_OVERHEAD_BYTES,
-  mostPermits,
   type PermitLimits,
   resolvePermitLimits,
 } from "../base/permits.ts";
@@ -213,7 +213,7 @@ function resolveLimits(limits: Limits): ResolvedLimits {
   });
   const reserve = (budgets: PermitLimits): number =>
     Math.min(budgets.endpointBytes, budgets.globalBytes) || Infinity;
-  const room = Math.min(mostPermits(outbound), mostPermits(inbound)) - MESSAGE_OVERHEAD_BYTES;
+  const room = Math.min(maxPermits(outbound), maxPermits(inbound)) - MESSAGE_OVERHEAD_BYTES;
   const admissible = Math.min(room, MAX_MESSAGE_BYTES);
   const maxMessageBytes = limits.maxMessageBytes ??
     Math.min(reserve(outbound), reserve(inbound), admissible);

@@ -22,7 +22,7 @@ export function openDialled(parts: OutboundParts, dialled: Dialled): WriteLoop {
   const writer = new WriteLoop(parts, link);
   if (dialled.hello === undefined) watch(link);
   else parts.read(link);
-  if (parts.local.stopping) link.sayGoodbye();
+  if (parts.local.stopping) link.sendGoodbye();
   return writer;
 }
 

@@ -11,7 +11,7 @@
 
 import { type Endpoint, isClient } from "../base/endpoint.ts";
 import { codecFailureReason, RequestFailureReason, TooLargeError } from "../base/errors.ts";
-import { mostPermits, PermitLimiter } from "../base/permits.ts";
+import { maxPermits, PermitLimiter } from "../base/permits.ts";
 import { messageOf } from "../base/text.ts";
 import type { Link } from "../connect/link.ts";
 import { failureCode } from "../message/failure.ts";
@@ -75,7 +75,7 @@ export class Outbound {
     this.peers = peers.table("outbound", (peer) => new OutboundPeer(parts, peer, this.limiter));
     this.replies = peers.table("replies", (peer) => new ReplyPeer(parts, peer, this.#replyLimiter));
     reachability.onUp = (peer) => this.peers.get(peer)?.redial.onUp();
-    reachability.onMissing = (address) => this.peers.obtain(address)?.seek();
+    reachability.onDialWanted = (address) => this.peers.obtain(address)?.seek();
   }
 
   /**
@@ -132,7 +132,7 @@ export class Outbound {
   attach(link: Link, caller: ReturnAddress): void {
     const writer = new WriteLoop(this.#parts, link);
     this.#reports.watch(writer, `${caller.peer} ${caller.key}`);
-    this.replies.insist(caller.peer).pathTo(caller).attach(writer);
+    this.replies.obtainPastLimit(caller.peer).pathTo(caller).attach(writer);
   }
 
   /** Resolves when the peer's queues have room for a message. See `ReadyQueue`. */
@@ -189,7 +189,7 @@ export class Outbound {
         `it takes ${message.size} bytes, and limits.maxMessageBytes is ${maxMessageBytes}`,
       );
     }
-    if (message.variants !== undefined && message.charge > mostPermits(this.limiter.limits)) {
+    if (message.variants !== undefined && message.charge > maxPermits(this.limiter.limits)) {
       throw new TooLargeError(
         "its encodings for all accepted versions do not fit limits.outbound together",
       );
@@ -220,7 +220,7 @@ export class Outbound {
     if (local.phase === "closed") return SHUT_DOWN;
     const { to, route: { returnAddress, alias } } = message;
     if (returnAddress !== undefined) {
-      const replies = this.replies.insist(to);
+      const replies = this.replies.obtainPastLimit(to);
       const path = replies.pathTo(returnAddress);
       replies.lastUsedAt = now;
       return path.enqueue(message, path.typeFor(message, returnAddress.type), payload, now)

@@ -5,7 +5,7 @@ import { type Endpoint, type EndpointLike, toDialable } from "../base/endpoint.t
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";
 import { tallyCall } from "../base/nested_calls.ts";
 import { SignalWatch } from "../base/signals.ts";
-import { askerOf, copyHeaders, type Message, MessageFlag } from "../message/message.ts";
+import { copyHeaders, type Message, MessageFlag, requestOriginOf } from "../message/message.ts";
 import type { VerbDefinition, VerbLike } from "../message/verb.ts";
 import { withVia } from "../message/via.ts";
 import { onRejection } from "../node/events.ts";
@@ -208,9 +208,9 @@ export class Caller {
     const { requests, events, hooks: { interceptors } } = this.#parts;
     const { verb, payload, params, flags, localAddress, expiresAt = now + message.timeoutMs } =
       message;
-    const asker = verb.isResponse ? askerOf(message) : undefined;
-    let headers: ReadonlyMap<string, string | Uint8Array> = asker
-      ? withVia(message.headers, asker, peer)!
+    const requestOrigin = verb.isResponse ? requestOriginOf(message) : undefined;
+    let headers: ReadonlyMap<string, string | Uint8Array> = requestOrigin
+      ? withVia(message.headers, requestOrigin, peer)!
       : message.headers;
     if (route.connection !== undefined) checkConnection(route.connection, verb);
     if (interceptors.send.length > 0 && !verb.isResponse) {
@@ -231,7 +231,7 @@ export class Caller {
       encoded: route.encoded,
       refusal: route.refusal,
       extras: bare ? undefined : { ...params, headers },
-      returnAddress: asker?.from === peer ? asker.returnAddress : undefined,
+      returnAddress: requestOrigin?.from === peer ? requestOrigin.returnAddress : undefined,
       alias: verb.isResponse ? localAddress : undefined,
     });
     outgoing.sequenced &&= message.id === 0;
@@ -277,8 +277,8 @@ export class Caller {
    * request's verb.
    */
   #nameOf(message: Message): string {
-    const asker = message.verb.isResponse ? askerOf(message) : undefined;
-    return (asker && this.#parts.verbs.request(asker.verbId) || message.verb).name;
+    const requestOrigin = message.verb.isResponse ? requestOriginOf(message) : undefined;
+    return (requestOrigin && this.#parts.verbs.request(requestOrigin.verbId) || message.verb).name;
   }
 
   #limitSharing(): void {

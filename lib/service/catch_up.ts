@@ -52,14 +52,14 @@ export class CatchUp implements ReadObserver {
     const { reads } = this.#link.handshake.input;
     // If this process was paused without noticing, old messages look newer than they are. So the
     // messages of the first reads are accepted whatever their timestamps.
-    if (reads > this.#freshRead && (createdAt - this.#lastStamp | 0) > 0) this.#link.sayGoodbye();
+    if (reads > this.#freshRead && (createdAt - this.#lastStamp | 0) > 0) this.#link.sendGoodbye();
   }
 
   /** Sends the goodbye if this frame was the last data in the socket. */
   onFrame(): void {
     const { reads, drained } = this.#link.handshake.input;
     this.#frames++;
-    if (drained && reads >= this.#freshRead) this.#link.sayGoodbye();
+    if (drained && reads >= this.#freshRead) this.#link.sendGoodbye();
   }
 
   /**
@@ -82,6 +82,6 @@ export class CatchUp implements ReadObserver {
       }
       if (link.catchUp !== this) return;
     }
-    link.sayGoodbye();
+    link.sendGoodbye();
   }
 }

@@ -48,7 +48,7 @@ export class Hints {
     };
     const lease = this.#kept.take(payload, { onEvicted: () => end(OVERLOADED) });
     if (lease === undefined) end(OVERLOADED);
-    this.#kept.spare(lease);
+    this.#kept.markSent(lease);
     return (failure) => end(failure && wasLost(failure) ? failure.reason : undefined);
   }
 

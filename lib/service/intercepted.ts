@@ -139,7 +139,7 @@ export class InterceptedRequest implements Timer, LeaseHolder {
       this.#captured,
       this.#expiresAt,
     );
-    this.#caller.kept.spare(this.#lease);
+    this.#caller.kept.markSent(this.#lease);
     return reply;
   }
 

@@ -4,7 +4,7 @@
 
 import { assertInvariant } from "../base/assert.ts";
 import { type Linked, List } from "../base/list.ts";
-import { MESSAGE_OVERHEAD_BYTES, mostPermits, type PermitLimits } from "../base/permits.ts";
+import { maxPermits, MESSAGE_OVERHEAD_BYTES, type PermitLimits } from "../base/permits.ts";
 import type { Drop } from "../outbound/outbound_message.ts";
 import type { OwnedPayload } from "../outbound/payload.ts";
 
@@ -76,7 +76,7 @@ export class KeptPayloads {
   #bytes = 0;
 
   constructor(limits: PermitLimits) {
-    this.#evictionLimit = mostPermits(limits);
+    this.#evictionLimit = maxPermits(limits);
     this.#limit = limits.connectionBytes + limits.globalBytes;
   }
 
@@ -100,7 +100,7 @@ export class KeptPayloads {
    * Records that the lease's holder has sent the payload, so that this lease no longer prevents
    * eviction.
    */
-  spare(lease: Lease | undefined): void {
+  markSent(lease: Lease | undefined): void {
     if (lease?.payload === undefined || !lease.needed) return;
     lease.needed = false;
     if (--lease.payload.needed === 0) this.#evictable.push(lease.payload);
@@ -109,7 +109,7 @@ export class KeptPayloads {
   end(lease: Lease | undefined): void {
     if (lease?.payload === undefined) return;
     const { payload } = lease;
-    this.spare(lease);
+    this.markSent(lease);
     lease.payload = undefined;
     payload.leases.remove(lease);
     if (payload.leases.first !== undefined) return;

@@ -126,10 +126,10 @@ export class Shutdown {
     // message. Let that delivery finish first.
     await undefined;
     this.#paths.streams.drain();
-    for (const link of inbound.links) if (link.catchUp === undefined) link.sayGoodbye();
+    for (const link of inbound.links) if (link.catchUp === undefined) link.sendGoodbye();
     for (const peer of outbound.peers.all()) {
       for (const session of peer.sessions) this.#repeatGoodbye(session);
-      peer.redial.hurry();
+      peer.redial.endBackoff();
     }
     const catchingUp = (): Link[] => inbound.links.filter(({ catchUp }) => catchUp !== undefined);
     // The listener stays open during the wait, since a caller may have to dial again to get its
@@ -137,7 +137,7 @@ export class Shutdown {
     const done = (): boolean =>
       this.#goodbyeDials === 0 && !isBusy(this.#parts, this.#paths) && catchingUp().length === 0;
     await progress.until(done, () => this.#deadline);
-    for (const link of catchingUp()) link.sayGoodbye();
+    for (const link of catchingUp()) link.sendGoodbye();
     this.#paths.streams.close();
     const threadsEnded = inbound.dispatcher.close();
     await this.#failTheRest();

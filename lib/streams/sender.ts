@@ -5,7 +5,7 @@ import { ProtocolError } from "../base/errors.ts";
 import type { Uses } from "../node/parts.ts";
 import { type FrameBuffer, frameOverhead, HEADROOM, MAX_FRAME_PAYLOAD } from "../wire/frame.ts";
 import { FrameSupply } from "../wire/frame_supply.ts";
-import { Pace } from "../wire/pace.ts";
+import { TimeSlice } from "../wire/time_slice.ts";
 import { type FrameSink, WatermarkedOutput, type WaterMarks } from "../wire/watermarked_output.ts";
 import { FRAME_CREDIT, StreamControlKind } from "./control.ts";
 import type { LinkPort } from "./receiver.ts";
@@ -43,7 +43,7 @@ export class StreamSender {
   readonly #parts: Needs;
   readonly #link: SenderPort;
   readonly #output: WatermarkedOutput;
-  readonly #pace: Pace;
+  readonly #timeSlice: TimeSlice;
   readonly #bytesPerMs: number;
   #controller!: WritableStreamDefaultController;
   /** How many more bytes the peer allows this end to send. */
@@ -62,7 +62,7 @@ export class StreamSender {
     this.#output = new WatermarkedOutput(
       { writeMany: (frames) => this.#send(frames) },
       new FrameSupply(parts.buffers, frameOverhead("crc")),
-      this.#pace = new Pace(parts.clock),
+      this.#timeSlice = new TimeSlice(parts.clock),
       MARKS,
     );
     this.writable = new WritableStream({
@@ -137,7 +137,7 @@ export class StreamSender {
         await this.#spend(chunk.subarray(at, at += count));
       }
       this.#output.flushSoon();
-      if (this.#pace.isOver()) await this.#pace.next();
+      if (this.#timeSlice.isOver()) await this.#timeSlice.next();
     } catch (error) {
       if (!this.done) this.#link.abort(error);
       throw error;

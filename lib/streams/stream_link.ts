@@ -104,12 +104,12 @@ export class StreamLink {
     this.#input = input;
     this.#writer = new FrameWriter(socket, new FrameEncoder("crc"));
     this.#heartbeatMs = parts.settings.timeouts.probeAfterMs;
-    // In a dialler's hello, `beatMs` is twice the dialler's `probeAfterMs`.
+    // In a dialler's hello, `heartbeatMs` is twice the dialler's `probeAfterMs`.
     this.#peerHeartbeatMs = Math.max(
       this.#heartbeatMs,
-      hello?.beatMs ? hello.beatMs / 2 : DEFAULT_HEARTBEAT_MS,
+      hello?.heartbeatMs ? hello.heartbeatMs / 2 : DEFAULT_HEARTBEAT_MS,
     );
-    input.onRead = (): void => void (parts.timers.heard = true);
+    input.onRead = (): void => void (parts.timers.dataArrived = true);
     this.#read();
     this.#scheduleHeartbeat(input.reads, 0);
   }
@@ -252,7 +252,7 @@ export class StreamLink {
         this.#state !== "closed" && (frame = await frames.next()) !== undefined;
       ) {
         if (frame.kind === "corrupt") throw new CorruptionError("a frame has a wrong checksum");
-        this.#input.bulky = this.#bulky && !frame.selfContained;
+        this.#input.useBulkBuffer = this.#bulky && !frame.selfContained;
         if (frame.selfContained) await this.#onControl(decodeStreamControl(frame.payload));
         else if (this.#user === undefined) {
           throw new ProtocolError("data came before the stream was open");

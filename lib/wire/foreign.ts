@@ -4,7 +4,7 @@
 import { fromHex, toHex } from "../base/hex.ts";
 
 /** How many of a connection's first bytes are needed to identify its protocol. */
-export const TELLING_BYTES = 4;
+export const PROTOCOL_PREFIX_BYTES = 4;
 
 /** The first bytes of a PROXY protocol header, for version 1 and for version 2. */
 const PROXY_SIGNATURES: readonly Uint8Array[] = [
@@ -25,7 +25,7 @@ export function proxyProblem(start: Uint8Array): string | undefined {
   const index = PROXY_SIGNATURES.findIndex((signature) =>
     signature.every((byte, i) => i >= start.length || start[i] === byte)
   );
-  if (index < 0 || start.length < TELLING_BYTES) return undefined;
+  if (index < 0 || start.length < PROTOCOL_PREFIX_BYTES) return undefined;
   return `the connection began with a PROXY protocol header (version ${index + 1}), which this ` +
     "node does not speak; turn it off in the load balancer or proxy in front of this port";
 }

@@ -10,7 +10,7 @@ import {
   headerSize,
   TRAILER_SIZE,
 } from "./frame.ts";
-import { expand } from "./lz4.ts";
+import { decompressBlock } from "./lz4.ts";
 
 /**
  * Decodes a byte stream into Cassandra's frames. The input chunks may be split at any byte. A frame
@@ -112,7 +112,7 @@ function decode(framing: Framing, bytes: Uint8Array, at: number, end: number): F
   // In an LZ4 frame, an uncompressed length of 0 means that the body was not compressed.
   const plainLength = lz4 ? read24(bytes, at + 2) >> 1 & 0x1ffff : 0;
   if (crc32(body) === (read24(bytes, end) | bytes[end + 3] << 24) >>> 0) {
-    const payload = plainLength === 0 ? body : expand(bytes, start, end, plainLength);
+    const payload = plainLength === 0 ? body : decompressBlock(bytes, start, end, plainLength);
     if (payload !== undefined) return { kind: "intact", payload, selfContained };
   }
   return { kind: "corrupt", size: plainLength || body.length, selfContained };

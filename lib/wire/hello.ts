@@ -36,7 +36,7 @@ export interface Hello {
    */
   readonly to?: string;
   /** Sent by the dialler: the longest time, in ms, that it lets pass without sending anything. */
-  readonly beatMs?: number;
+  readonly heartbeatMs?: number;
   /** Whether the sender is shutting down, and so accepts only replies. */
   readonly leaving?: boolean;
   /**
@@ -58,7 +58,7 @@ export interface Hello {
    * Whether the sender understands this library's load shedding. Such a node knows that a request
    * which was shed has not run, so it can store a shed write as a hint and deliver it later.
    */
-  readonly takesRefusals?: boolean;
+  readonly understandsShedding?: boolean;
   /**
    * Sent by the dialler: a number that identifies this socket. If the socket is lost, the dialler
    * uses the number to ask which of its messages were read.
@@ -130,12 +130,12 @@ const FIELDS: readonly (readonly [keyof Hello, Codec<unknown>])[] = [
   ],
   ["name", fieldOf(text.encode, (input) => canonicalHost(input.readText()))],
   ["to", name],
-  ["beatMs", vint],
+  ["heartbeatMs", vint],
   ["leaving", flag],
   ["side", flag],
   ["stamp", fieldOf<number>((stamp, out) => out.writeInt(stamp), (input) => input.readInt())],
   ["trustsClocks", flag],
-  ["takesRefusals", flag],
+  ["understandsShedding", flag],
   ["link", vint],
   ["sharesFeeds", flag],
   ["keepsOrder", flag],

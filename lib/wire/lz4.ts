@@ -49,7 +49,7 @@ export class Compressor {
  * The four bytes before `start` must exist. They are overwritten with the length prefix that
  * `lz4-wasm` expects and then restored, which avoids copying the block.
  */
-export function expand(
+export function decompressBlock(
   bytes: Uint8Array,
   start: number,
   end: number,

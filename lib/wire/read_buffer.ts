@@ -52,13 +52,13 @@ export class ReadBuffer {
    * is free, so that one read can fetch several frames. Code that sets this must call `release`
    * when the connection ends.
    */
-  bulky = false;
+  useBulkBuffer = false;
   readonly #source: ByteSource;
   readonly #buffers: Buffers;
   readonly #own = new Uint8Array(IDLE_BUFFER_BYTES);
   /** The borrowed buffer for one frame, while a frame is too large for `#own`. */
   #borrowed: FrameBuffer | undefined;
-  /** The borrowed buffer for several frames, while `bulky` is set. */
+  /** The borrowed buffer for several frames, while `useBulkBuffer` is set. */
   #bulk: Uint8Array | undefined;
 
   constructor(source: ByteSource, buffers: Buffers) {
@@ -157,7 +157,9 @@ export class ReadBuffer {
   }
 
   #storageFor(count: number): Uint8Array {
-    if (this.bulky && (this.#bulk ??= this.#buffers.takeBulk()) !== undefined) return this.#bulk!;
+    if (this.useBulkBuffer && (this.#bulk ??= this.#buffers.takeBulk()) !== undefined) {
+      return this.#bulk!;
+    }
     if (count <= this.#own.length) return this.#own;
     return (this.#borrowed ??= this.#buffers.frames.take()).out.bytes;
   }

@@ -3,7 +3,7 @@ import type { ByteWriter } from "../codec/data_output.ts";
 import { FRAMES_PER_CALL } from "./buffers.ts";
 import { type FrameBuffer, MAX_FRAME_PAYLOAD } from "./frame.ts";
 import type { FrameSupply } from "./frame_supply.ts";
-import type { Pace } from "./pace.ts";
+import type { TimeSlice } from "./time_slice.ts";
 
 /** Writes frames to the network. `writeMany` is never called while an earlier call is pending. */
 export interface FrameSink {
@@ -40,7 +40,7 @@ export class WatermarkedOutput {
   flushedToNetwork = 0;
   readonly #sink: FrameSink;
   readonly #supply: FrameSupply;
-  readonly #pace: Pace;
+  readonly #timeSlice: TimeSlice;
   readonly #marks: WaterMarks;
   /** The flushed frames that the sink has not yet accepted, oldest first. */
   readonly #inFlight: FrameBuffer[] = [];
@@ -56,12 +56,12 @@ export class WatermarkedOutput {
   constructor(
     sink: FrameSink,
     supply: FrameSupply,
-    pace: Pace,
+    timeSlice: TimeSlice,
     marks: WaterMarks = DEFAULT_MARKS,
   ) {
     this.#sink = sink;
     this.#supply = supply;
-    this.#pace = pace;
+    this.#timeSlice = timeSlice;
     this.#marks = marks;
   }
 
@@ -183,7 +183,7 @@ export class WatermarkedOutput {
     try {
       do {
         // Yielding here lets the writer fill more frames, which then join this batch.
-        await this.#pace.wait();
+        await this.#timeSlice.wait();
         if (this.#flushWanted && this.#inFlight.length === 0) this.#queueCurrentFrame();
         if (this.#failure !== undefined || this.#inFlight.length === 0) break;
         const [frames, flushed] = [[...this.#inFlight], this.flushed];

@@ -36,7 +36,7 @@ import {
 } from "../../lib/wire/control_message.ts";
 import { encodeConfirm } from "../../lib/wire/legacy/handshake.ts";
 import { encodeBlocks } from "../../lib/wire/legacy/lz4_blocks.ts";
-import { Compressor, expand } from "../../lib/wire/lz4.ts";
+import { Compressor, decompressBlock } from "../../lib/wire/lz4.ts";
 import { encodeParams, type Extras, readParams } from "../../lib/message/params.ts";
 import { IncompatibleVersionError } from "../../lib/codec/versions.ts";
 import { randomBytes, textBytes } from "../support/cluster.ts";
@@ -223,9 +223,9 @@ const HELLOS: Hello[] = [
     address: from,
     name: "a.test",
     to: "b.test:1",
-    beatMs: 10_000,
+    heartbeatMs: 10_000,
     link: 70_000,
-    takesRefusals: true,
+    understandsShedding: true,
     side: true,
   },
   {
@@ -314,7 +314,7 @@ export const TARGETS: Record<string, Target> = {
       new Compressor().compress(plain)!
     ),
     parse(input) {
-      const plain = expand(concat([new Uint8Array(4), input]), 4, 4 + input.length, 600);
+      const plain = decompressBlock(concat([new Uint8Array(4), input]), 4, 4 + input.length, 600);
       if (plain === undefined) throw new ProtocolError("a bad block");
       const expected = new Uint8Array(600);
       lz4js.decompressBlock(input, expected, 0, input.length, 0);

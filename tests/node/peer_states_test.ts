@@ -49,7 +49,7 @@ function watch() {
 const EXPECTED = `
                    link   other            cut      dialFails   silence    goodbye
   none:            up+up  up+up            -        lost        -          left
-  link:            -      up+restarted+up  doubted  undialable  lost+lost  left+left
+  link:            -      up+restarted+up  suspect  undialable  lost+lost  left+left
   link,cut:        up     up+restarted+up  -        lost+lost   lost+lost  left+left
   link,dialFails:  up     up+restarted+up  -        -           lost+lost  left+left
   link,silence:    up+up  up+up            -        -           -          -

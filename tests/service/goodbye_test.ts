@@ -49,18 +49,18 @@ simulated(
     const b = await cluster.node({ limits: { inbound: budgets(64 * KiB, 0) } });
     const ran: number[] = [];
     b.handle(Work, ([i]) => (ran.push(i), cluster.sleep(1000).then(() => ONE)));
-    const turnedAway: number[] = [];
+    const knownNotRun: number[] = [];
     const requests = times(
       8,
       (i) =>
         a.request(Work, new Uint8Array(25 * KiB).fill(i), b.address).catch((error) =>
-          error.mayHaveRun || turnedAway.push(i)
+          error.mayHaveRun || knownNotRun.push(i)
         ),
     );
     await cluster.sleep(100);
     const stopped = b.shutdown();
     await cluster.sleep(5);
-    assert.deepEqual(turnedAway.sort(), [3, 4, 5, 6, 7]);
+    assert.deepEqual(knownNotRun.sort(), [3, 4, 5, 6, 7]);
     await Promise.all([stopped, ...requests]);
     assert.deepEqual(ran, [0, 1, 2]);
   },

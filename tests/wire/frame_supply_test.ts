@@ -1,7 +1,7 @@
 import assert from "node:assert/strict";
 import { FrameEncoder, type Framing } from "../../mod.ts";
 import { VirtualClock } from "../../lib/testing/mod.ts";
-import { Pace } from "../../lib/wire/pace.ts";
+import { TimeSlice } from "../../lib/wire/time_slice.ts";
 import { WatermarkedOutput } from "../../lib/wire/watermarked_output.ts";
 import { Buffers } from "../../lib/wire/buffers.ts";
 import { frameOverhead, FRAMINGS } from "../../lib/wire/frame.ts";
@@ -23,7 +23,7 @@ function frame(buffers: Buffers, framing: Framing, data: Uint8Array, failAt = -1
   };
   const writer = new FrameWriter({ write }, new FrameEncoder(framing));
   const supply = new FrameSupply(buffers, frameOverhead(framing));
-  const output = new WatermarkedOutput(writer, supply, new Pace(clock));
+  const output = new WatermarkedOutput(writer, supply, new TimeSlice(clock));
   return clock.run(async () => {
     await output.write(data);
     await output.close();

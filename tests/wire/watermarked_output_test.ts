@@ -1,6 +1,6 @@
 import assert from "node:assert/strict";
 import { VirtualClock } from "../../lib/testing/mod.ts";
-import { Pace } from "../../lib/wire/pace.ts";
+import { TimeSlice } from "../../lib/wire/time_slice.ts";
 import { WatermarkedOutput } from "../../lib/wire/watermarked_output.ts";
 import { FrameSupply } from "../../lib/wire/frame_supply.ts";
 import { assertBytes, randomBytes } from "../support/cluster.ts";
@@ -26,7 +26,7 @@ function withOutput(
         },
       },
       new FrameSupply(buffers, 10),
-      new Pace(clock),
+      new TimeSlice(clock),
       { high: 250, low: 100 },
     );
     return clock.run(() => body(output, frames, clock));

@@ -16,7 +16,7 @@ import { formatOf } from "../../wire/format.ts";
 import type { CorruptFrame, Frame } from "../../wire/frame.ts";
 import type { FrameSource } from "../../wire/frame_io.ts";
 import { CONTROL_VERB_ID } from "../../wire/control_message.ts";
-import { afterMicrotasks } from "../../wire/pace.ts";
+import { afterMicrotasks } from "../../wire/time_slice.ts";
 import type { ReadBuffer } from "../../wire/read_buffer.ts";
 import type { WireFormat } from "../../wire/wire_format.ts";
 import { Assembly } from "./assembly.ts";
@@ -95,7 +95,7 @@ export class ReadLoop {
   ) {
     const { input, version, readFraming, hello } = link.handshake;
     this.#origin = new Origin(parts, shared.peers, peer, link, returnAddress);
-    if (hello?.takesRefusals && hello.stamp !== undefined && this.#origin.shedding) {
+    if (hello?.understandsShedding && hello.stamp !== undefined && this.#origin.shedding) {
       this.#lag = new LagReporter(parts, link, hello.stamp);
     }
     this.#parts = parts;
@@ -127,14 +127,14 @@ export class ReadLoop {
       if (link.trusted !== true) await link.trusted;
       while (!link.closed) {
         const { reads, drained } = this.#buffer;
-        this.#buffer.bulky = this.#assembly !== undefined;
+        this.#buffer.useBulkBuffer = this.#assembly !== undefined;
         const frame = await this.#frames.next();
         if (frame === undefined || this.#link.closed) break;
         const wasRead = this.#buffer.reads !== reads;
         this.#onFrame(frame, wasRead, drained);
         if (this.#assembly === undefined) {
           link.frame++;
-          link.taken = 0;
+          link.messagesRead = 0;
         }
         if (frame.selfContained && this.#assembly !== undefined) {
           throw new ProtocolError("a message was cut short by another");
@@ -257,7 +257,7 @@ export class ReadLoop {
     envelope.size = input.position - start + envelope.payloadSize;
     link.catchUp?.onMessage(envelope.createdAt, this.#age.lastMessage);
     if (envelope.createdAt !== this.#agedTimestamp) this.#computeAge();
-    link.taken++;
+    link.messagesRead++;
     return true;
   }
 

@@ -1,4 +1,4 @@
-import { TURN_MS } from "../../wire/pace.ts";
+import { TIME_SLICE_MS } from "../../wire/time_slice.ts";
 import type { InboundMessage, MessageFlow } from "../inbound_message.ts";
 import { OverloadDetector } from "./overload_detector.ts";
 
@@ -44,7 +44,8 @@ function overloadWaitMs({ registration, origin }: InboundMessage, timeoutMs: num
 
 /** How long a request can wait and still be answered in time, if its handler is quick (level 2). */
 function usefulWaitMs({ timeoutMs, registration, origin }: InboundMessage, now: number): number {
-  const replyMs = origin.rttMs + TURN_MS + Math.min(RESERVE_SHARE * timeoutMs, MAX_RESERVE_MS);
+  const replyMs = origin.rttMs + TIME_SLICE_MS +
+    Math.min(RESERVE_SHARE * timeoutMs, MAX_RESERVE_MS);
   const slackMs = timeoutMs - registration!.runTime.shortestMs(timeoutMs, now) - replyMs;
   return Math.max(shortWaitMs(timeoutMs), slackMs);
 }

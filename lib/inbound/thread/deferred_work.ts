@@ -1,5 +1,5 @@
 import type { Clock } from "../../base/clock.ts";
-import { afterMicrotasks } from "../../wire/pace.ts";
+import { afterMicrotasks } from "../../wire/time_slice.ts";
 import { WaveCost } from "./wave_cost.ts";
 
 /**

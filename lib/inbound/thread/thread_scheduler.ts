@@ -5,7 +5,7 @@
 
 import type { Clock } from "../../base/clock.ts";
 import { FairFlow, FairQueue } from "../../base/fair_queue.ts";
-import { afterMicrotasks, Pace, TURN_MS } from "../../wire/pace.ts";
+import { afterMicrotasks, TIME_SLICE_MS, TimeSlice } from "../../wire/time_slice.ts";
 
 /**
  * How much thread time an urgent connection may use ahead of the others. It is bounded so that a
@@ -45,7 +45,7 @@ export class ThreadUser extends FairFlow {
  */
 export class ThreadScheduler {
   readonly #clock: Clock;
-  readonly #pace: Pace;
+  readonly #timeSlice: TimeSlice;
   readonly #waiting = new FairQueue<ThreadUser>();
   /** Whether a time slice is over and the next has not begun. */
   #betweenSlices = false;
@@ -59,7 +59,7 @@ export class ThreadScheduler {
 
   constructor(clock: Clock) {
     this.#clock = clock;
-    this.#pace = new Pace(clock);
+    this.#timeSlice = new TimeSlice(clock);
   }
 
   /**
@@ -68,11 +68,11 @@ export class ThreadScheduler {
    * socket that was emptied in this slice (`wasEmptied`) has delivered more.
    */
   onRead(user: ThreadUser, wasEmptied: boolean, now: number): void {
-    const idled = now - this.#workedAt > TURN_MS;
+    const idled = now - this.#workedAt > TIME_SLICE_MS;
     if (idled) this.#yieldedAt = now;
     const waited = wasEmptied && user.readAt >= this.#sliceBeganAt;
     if (idled || waited && now - this.#yieldedAt < MAX_YIELD_DELAY_MS) {
-      this.#pace.begin(this.#sliceBeganAt = now);
+      this.#timeSlice.begin(this.#sliceBeganAt = now);
     }
     user.readAt = now;
   }
@@ -93,7 +93,7 @@ export class ThreadScheduler {
    */
   isSliceOver(now: number): boolean {
     if (now > this.#workedAt) this.#workedAt = now;
-    if (!this.#betweenSlices && this.#pace.isOver(now)) this.#startNextSlice();
+    if (!this.#betweenSlices && this.#timeSlice.isOver(now)) this.#startNextSlice();
     return this.#betweenSlices;
   }
 
@@ -113,7 +113,7 @@ export class ThreadScheduler {
   async #startNextSlice(): Promise<void> {
     const waiting = this.#waiting;
     this.#betweenSlices = true;
-    await this.#pace.next();
+    await this.#timeSlice.next();
     this.#betweenSlices = false;
     let now = this.#yieldedAt = this.#clock.now();
     this.#sliceBeganAt = -Infinity;

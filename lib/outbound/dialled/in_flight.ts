@@ -155,7 +155,7 @@ export class InFlight {
    */
   #failUnread({ sent }: Link, { frame, index }: LinkPosition, why: string): void {
     for (let last; (last = sent!.list.last) && (last.frame - frame || last.index - index) >= 0;) {
-      last.turnedAway = true;
+      last.knownNotRun = true;
       this.#parts.requests.fail(last, CLOSED, why);
     }
   }

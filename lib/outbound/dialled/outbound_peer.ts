@@ -58,8 +58,8 @@ export class OutboundPeer extends PeerBudget implements PeerPart {
    */
   isDown(now: number): boolean {
     const { backoffMaxMs, connectMs, handshakeMs } = this.parts.settings.timeouts;
-    const { trouble, failure } = this.redial;
-    return trouble !== undefined && now < failure!.at + backoffMaxMs + connectMs + handshakeMs;
+    const { downError, failure } = this.redial;
+    return downError !== undefined && now < failure!.at + backoffMaxMs + connectMs + handshakeMs;
   }
 
   /**
@@ -142,7 +142,7 @@ export class OutboundPeer extends PeerBudget implements PeerPart {
     const closing = (): Session[] => sessions.flatMap(withSuccessors);
     for (const session of sessions) session.flush();
     if (graceMs > 0) {
-      this.redial.hurry();
+      this.redial.endBackoff();
       await this.#untilFlushed(closing, this.parts.clock.now() + graceMs);
     }
     for (const session of closing()) session.discard(detail);

@@ -44,7 +44,7 @@ function isSuspect({ busy, link }: WriteLoop): boolean {
 /**
  * Dials the links for all of one peer's connections, with one shared exponential backoff. A message
  * whose connection has no link waits in its queue until `#connect` succeeds. `run` starts the dials
- * that are needed, and `hurry` cuts the backoff short.
+ * that are needed, and `endBackoff` cuts the backoff short.
  */
 export class RedialLoop {
   /** The error and the time of the last failed dial. A successful dial clears this. */
@@ -65,7 +65,7 @@ export class RedialLoop {
   }
 
   /** The last dial's error, if `Reachability` considers the peer down. */
-  get trouble(): Error | undefined {
+  get downError(): Error | undefined {
     return this.failure && this.#parts.reachability.isDown(this.#peer.address)
       ? this.failure.error
       : undefined;
@@ -86,14 +86,14 @@ export class RedialLoop {
    * must fail, instead of waiting, if the peer is down.
    */
   want(connection: OutboundConnection, failFast: boolean = false): void {
-    const { trouble } = this;
+    const { downError } = this;
     // The request may wait for a dial that starts now, if the last dial failed quickly. It should
     // not wait out a backoff, a connect timeout or the peer's shutdown.
-    const noDialSoon = trouble !== undefined && (this.#backoff !== undefined ||
-      trouble.name === "TimeoutError" || trouble === LEAVING);
+    const noDialSoon = downError !== undefined && (this.#backoff !== undefined ||
+      downError.name === "TimeoutError" || downError === LEAVING);
     // Fail from a timer and not at once. Otherwise a caller that retries immediately could starve
     // the event loop, and the next dial would never happen.
-    if (noDialSoon && (failFast || trouble instanceof MustListenError)) {
+    if (noDialSoon && (failFast || downError instanceof MustListenError)) {
       this.#failing ??= this.#parts.timers.after(1, () => {
         this.#failing = undefined;
         this.#fail(false);
@@ -105,7 +105,7 @@ export class RedialLoop {
   }
 
   /** Ends the backoff now. Call this when there is reason to think that a dial will succeed. */
-  hurry(): void {
+  endBackoff(): void {
     this.#parts.timers.cancel(this.#backoff);
     this.#backoff = undefined;
     for (const each of this.#peer.connections) if (each.dial === "waiting") each.dial = undefined;
@@ -120,7 +120,7 @@ export class RedialLoop {
     const now = this.#parts.clock.now();
     if (now - this.#seenAt < STABLE_AFTER_MS) return;
     this.#seenAt = now;
-    this.hurry();
+    this.endBackoff();
   }
 
   /** Called when the peer is up again. If an earlier dial still fails, that failure is ignored. */
@@ -133,7 +133,7 @@ export class RedialLoop {
   restart(): void {
     this.#failures = 0;
     this.failure = undefined;
-    this.hurry();
+    this.endBackoff();
   }
 
   /**
@@ -147,7 +147,7 @@ export class RedialLoop {
     this.#failures = 0;
     this.failure = { error: LEAVING, at: clock.now() };
     this.#fail(false);
-    this.hurry();
+    this.endBackoff();
   }
 
   /** Called when a link ends that its connection was still using. */
@@ -165,9 +165,10 @@ export class RedialLoop {
   #startDials(): void {
     const { reachability } = this.#parts;
     const { connections, address } = this.#peer;
-    const { trouble } = this;
+    const { downError } = this;
     const current = connections.filter(({ queue }) => queue !== undefined);
-    const missed = reachability.isMissed(address) && !(trouble instanceof MustListenError);
+    const missed = reachability.shouldKeepDialling(address) &&
+      !(downError instanceof MustListenError);
     this.#starting = undefined;
     if (missed && current.length > 0 && !current.some((c) => c.writer || c.dial || c.needsDial)) {
       current[ConnectionType.SMALL - 1].wanted = true;
@@ -175,7 +176,7 @@ export class RedialLoop {
     for (const connection of connections) {
       const { dial, queue, own, session } = connection;
       if (dial !== undefined || !connection.needsDial) continue;
-      if (trouble && queue && session.connections.some(({ dial }) => dial)) continue;
+      if (downError && queue && session.connections.some(({ dial }) => dial)) continue;
       const { signal } = connection.dial = new AbortController();
       const work = own ? this.#checkOn(connection, signal) : this.#connect(connection, signal);
       work.finally(() => this.run());
@@ -223,7 +224,7 @@ export class RedialLoop {
     const began = this.#parts.clock.now();
     const suspects = session.connections.flatMap((other) => other.own ?? []).filter(isSuspect);
     const heardAt = new Map(suspects.map(({ link }) => [link, link.heardAt]));
-    for (const { link } of suspects) if (link.state === "open") link.beat();
+    for (const { link } of suspects) if (link.state === "open") link.sendHeartbeat();
     const { process, dialled, error } = await session.search(type, true, signal);
     if (process !== "silent") await own!.link.answers();
     dialled?.socket.close();
@@ -282,7 +283,7 @@ export class RedialLoop {
    * for a peer that only times out.
    */
   #fail(refused: boolean): void {
-    const cause = this.trouble;
+    const cause = this.downError;
     if (cause === undefined) return;
     const mustListen = cause instanceof MustListenError;
     const detail = `${mustListen ? "" : "the peer could not be reached: "}${messageOf(cause)}`;
@@ -306,7 +307,7 @@ export class RedialLoop {
     connection.endDial("waiting");
     this.#backoff ??= timers.after(
       Math.max(settings.timeouts.backoffMinMs / 2, backoffMs(settings, this.#failures++) - spentMs),
-      () => this.hurry(),
+      () => this.endBackoff(),
     );
   }
 }

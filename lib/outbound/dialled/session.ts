@@ -216,7 +216,7 @@ export class Session {
     if (hello?.leaving) this.#onGoodbye();
     connection.use(writer);
     // The peer sends no reply on a link until it has read something there, so send a heartbeat.
-    if (!writer.busy || this.awaits(connection.type)) writer.link.beat();
+    if (!writer.busy || this.awaits(connection.type)) writer.link.sendHeartbeat();
   }
 
   /**
@@ -339,7 +339,7 @@ export class Session {
       const connection = this.connections[message.connection - 1];
       // If the connection already has a link, the peer suspects that it is dead. A heartbeat tests
       // it.
-      connection.own?.link.beat();
+      connection.own?.link.sendHeartbeat();
       redial.want(connection);
     }
     if (message.kind !== ControlKind.GOODBYE || this.state === "left" || this.forReplies) return;
@@ -376,7 +376,7 @@ export class Session {
     }
     // If the peer's host has rebooted, the other links look open until something is written to
     // them.
-    if (link.closed && link.error) this.links.forEach((other) => other.beat());
+    if (link.closed && link.error) this.links.forEach((other) => other.sendHeartbeat());
     if (this.state === "closed" && this.writers.size === 0) this.close();
     else if (this.state === "left" && this.writers.size === 0) redial.restart();
     else if (link.ended || link.state === "overdue") redial.run();

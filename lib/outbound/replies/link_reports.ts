@@ -26,12 +26,12 @@ interface DeliveryReport {
  * because they are the most likely to have been lost.
  */
 function sendReport(
-  asker: Link,
+  requester: Link,
   { linkNumber, firstUnread, replies: { ids } }: DeliveryReport,
 ): void {
   for (let end = ids.length; end >= 0; end -= IDS_PER_REPORT) {
     const answeredIds = ids.slice(Math.max(0, end - IDS_PER_REPORT), end);
-    asker.sendControl({ kind: ControlKind.REPORT, linkNumber, firstUnread, answeredIds });
+    requester.sendControl({ kind: ControlKind.REPORT, linkNumber, firstUnread, answeredIds });
   }
 }
 
@@ -44,10 +44,10 @@ function sendReport(
 export class LinkReports {
   readonly #parts: Parts;
   /**
-   * The open links, keyed by caller and link number. `asker` is the link on which the caller has
+   * The open links, keyed by caller and link number. `requester` is the link on which the caller has
    * asked for the report, if it has.
    */
-  readonly #open = new Map<string, { link: Link; asker?: Link }>();
+  readonly #open = new Map<string, { link: Link; requester?: Link }>();
   /** The reports of closed links, with the same keys, oldest first. */
   readonly #closed = new Map<string, DeliveryReport>();
   readonly #ids: IdCount = { kept: 0 };
@@ -64,7 +64,7 @@ export class LinkReports {
     const number = link.handshake.hello!.link;
     if (number === undefined) return;
     const key = `${caller} ${number}`;
-    const entry: { link: Link; asker?: Link } = { link };
+    const entry: { link: Link; requester?: Link } = { link };
     const replies = new WrittenReplies(this.#ids);
     writer.onWrite = ({ id }): void => replies.add(id, link);
     this.#open.set(key, entry);
@@ -80,11 +80,11 @@ export class LinkReports {
         }
       },
       onClose: () => {
-        const firstUnread = { frame: link.frame, index: link.taken };
+        const firstUnread = { frame: link.frame, index: link.messagesRead };
         const report = { linkNumber: number, firstUnread, replies };
         this.#open.delete(key);
         this.#remember(key, report);
-        if (entry.asker !== undefined) sendReport(entry.asker, report);
+        if (entry.requester !== undefined) sendReport(entry.requester, report);
       },
     });
   }
@@ -103,12 +103,12 @@ export class LinkReports {
     this.#closed.delete(key);
   }
 
-  #onReportRequest(key: string, asker: Link): void {
+  #onReportRequest(key: string, requester: Link): void {
     const [report, entry] = [this.#closed.get(key), this.#open.get(key)];
-    if (report !== undefined) sendReport(asker, report);
+    if (report !== undefined) sendReport(requester, report);
     if (entry === undefined) return;
-    if (entry.asker === undefined) this.#closeWhenQuiet(entry.link);
-    entry.asker = asker;
+    if (entry.requester === undefined) this.#closeWhenQuiet(entry.link);
+    entry.requester = requester;
   }
 
   /**
@@ -116,7 +116,7 @@ export class LinkReports {
    */
   async #closeWhenQuiet(link: Link): Promise<void> {
     const { timers, local } = this.#parts;
-    const progress = (): string => `${link.heardAt} ${link.frame} ${link.taken}`;
+    const progress = (): string => `${link.heardAt} ${link.frame} ${link.messagesRead}`;
     while (!link.closed && local.phase !== "closed") {
       const before = progress();
       await timers.sleep(QUIET_MS);

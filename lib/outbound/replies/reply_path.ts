@@ -69,10 +69,10 @@ export class ReplyPath {
     // links. Send a heartbeat on each link that is paused or has just delivered something, so that
     // the caller keeps those links.
     for (const { link } of writer.link.handshake.side ? this.writers : []) {
-      if (link.readPaused || link.heartbeat!.unanswered) link.beat();
+      if (link.readPaused || link.heartbeat!.unanswered) link.sendHeartbeat();
     }
     this.#add(writer);
-    if (this.#peer.parts.local.stopping) writer.link.sayGoodbye();
+    if (this.#peer.parts.local.stopping) writer.link.sendGoodbye();
   }
 
   /**

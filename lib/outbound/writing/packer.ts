@@ -94,7 +94,7 @@ export class Packer implements MessageHolder {
     shedder: LinkShedder,
   ) {
     this.#monotonicStamps = hello !== undefined && !hello.trustsClocks;
-    this.#marksNested = hello?.takesRefusals ?? false;
+    this.#marksNested = hello?.understandsShedding ?? false;
     this.#marksOrdered = hello?.keepsOrder ?? false;
     this.#shedder = shedder;
     this.#parts = parts;
@@ -130,7 +130,7 @@ export class Packer implements MessageHolder {
    */
   stamp(now: number): number {
     return this.#monotonicStamps
-      ? this.#parts.local.steadyStamp(now)
+      ? this.#parts.local.monotonicTimestamp(now)
       : this.#parts.clock.wallTime() | 0;
   }
 

@@ -86,7 +86,7 @@ export class PayloadStore {
   remove(message: OutboundMessage): void {
     this.#messages.remove(message);
     if (message.body === undefined) this.#live -= message.length;
-    else this.#bodies.giveUnseen(message.body);
+    else this.#bodies.giveWithoutDetaching(message.body);
     message.body = undefined;
     this.wireBytes -= message.size;
     const first = this.#messages.first;

@@ -7,7 +7,7 @@ import { formatOf } from "../../wire/format.ts";
 import { FrameWriter } from "../../wire/frame_io.ts";
 import { FrameSupply } from "../../wire/frame_supply.ts";
 import { ControlKind, MAX_CONTROL_BYTES, writeControlMessage } from "../../wire/control_message.ts";
-import { Pace } from "../../wire/pace.ts";
+import { TimeSlice } from "../../wire/time_slice.ts";
 import { WatermarkedOutput } from "../../wire/watermarked_output.ts";
 import type { SendQueue } from "./send_queue.ts";
 import type { MessageHolder, OutboundMessage } from "../outbound_message.ts";
@@ -47,7 +47,7 @@ export class WriteLoop implements MessageHolder {
    */
   readonly #gap: number;
   /** Makes the loop yield to the event loop when it has used up a time slice. */
-  readonly #pace: Pace;
+  readonly #timeSlice: TimeSlice;
   /**
    * The large message that is being written. It stays in its queue's store, which has its payload.
    */
@@ -66,7 +66,7 @@ export class WriteLoop implements MessageHolder {
     this.#parts = parts;
     this.#writer = new FrameWriter(socket, format.encoder(writeFraming));
     this.#gap = format.gap(writeFraming);
-    this.#pace = new Pace(parts.clock);
+    this.#timeSlice = new TimeSlice(parts.clock);
     link.onControlQueued = (): void => this.wake();
     link.observe({
       onControl: (message) =>
@@ -129,12 +129,12 @@ export class WriteLoop implements MessageHolder {
       await undefined;
       const wokeAt = timers.recent();
       link.heartbeat?.checkMissedBeat(wokeAt);
-      this.#pace.begin(wokeAt);
+      this.#timeSlice.begin(wokeAt);
       for (let packer; link.writable;) {
         if (link.controlQueue.length > 0) await this.#writeControlMessages();
         else if ((packer = this.#nextPacker()) === undefined) break;
-        else if (!packer.hasFewReplies && this.#pace.isOver(timers.recent())) {
-          await this.#pace.next();
+        else if (!packer.hasFewReplies && this.#timeSlice.isOver(timers.recent())) {
+          await this.#timeSlice.next();
         } else if ((packer.first?.size ?? 0) > LARGE_MESSAGE_THRESHOLD) {
           await this.#writeLarge(packer, packer.first!);
         } else {
@@ -179,7 +179,7 @@ export class WriteLoop implements MessageHolder {
     const output = new WatermarkedOutput(
       this.#writer,
       new FrameSupply(buffers, this.#gap),
-      this.#pace,
+      this.#timeSlice,
     );
     const now = clock.now();
     const length = packer.begin(message, output.out, now, packer.stamp(now));
@@ -215,7 +215,7 @@ export class WriteLoop implements MessageHolder {
     for (let index = 0; index < messages.length; index++) {
       const message = messages[index];
       if (message.request === undefined) link.expectConfirmation(message.deadline);
-      else message.request.depart(link.sent!, frame, index);
+      else message.request.markWritten(link.sent!, frame, index);
       onWrite?.(message, now);
     }
   }

@@ -4,7 +4,7 @@ import { type Linked, List } from "../../base/list.ts";
 import type { Uses } from "../../node/parts.ts";
 import { SHORT_FRAME_PAYLOAD } from "../../wire/buffers.ts";
 import type { FrameBuffer } from "../../wire/frame.ts";
-import { afterMicrotasks } from "../../wire/pace.ts";
+import { afterMicrotasks } from "../../wire/time_slice.ts";
 import type { StreamLink } from "../stream_link.ts";
 import { type FeedScheduler, type Scheduled, SLICE_MS } from "./scheduler.ts";
 

@@ -3,7 +3,7 @@
 // divides that slice among its feeds.
 
 import type { Uses } from "../../node/parts.ts";
-import { afterMicrotasks, TURN_MS } from "../../wire/pace.ts";
+import { afterMicrotasks, TIME_SLICE_MS } from "../../wire/time_slice.ts";
 
 type Needs = Uses<"clock" | "scope">;
 
@@ -17,7 +17,7 @@ export interface Scheduled {
 }
 
 /**
- * Runs connections round-robin. After each `TURN_MS` of their work it yields to the event loop, so
+ * Runs connections round-robin. After each `TIME_SLICE_MS` of their work it yields to the event loop, so
  * that timers and other sockets are not delayed.
  */
 export class FeedScheduler {
@@ -50,7 +50,7 @@ export class FeedScheduler {
       this.#queue.delete(connection);
       const began = clock.now();
       await connection.work();
-      if ((this.#usedMs += clock.now() - began) < TURN_MS) continue;
+      if ((this.#usedMs += clock.now() - began) < TIME_SLICE_MS) continue;
       await clock.nextTurn();
       this.#usedMs = 0;
     }

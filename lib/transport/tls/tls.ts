@@ -18,7 +18,7 @@ import { codeOf, wrapError } from "../../base/errors.ts";
 import { setImmediate } from "../../base/real_time.ts";
 import { RUNTIME } from "../../base/runtime.ts";
 import { messageOf } from "../../base/text.ts";
-import { looksLikeTls, proxyProblem, TELLING_BYTES } from "../../wire/foreign.ts";
+import { looksLikeTls, PROTOCOL_PREFIX_BYTES, proxyProblem } from "../../wire/foreign.ts";
 import type { Usage } from "./certificate.ts";
 import { loadCredentials, type LoadedCredentials, type TlsCredentials } from "./credentials.ts";
 import {
@@ -257,7 +257,7 @@ function peek(stream: Duplex): Promise<Uint8Array> {
     };
     const onReadable = (): void => {
       for (let chunk; (chunk = stream.read()) !== null;) start = Buffer.concat([start, chunk]);
-      if (start.length >= TELLING_BYTES) finish();
+      if (start.length >= PROTOCOL_PREFIX_BYTES) finish();
     };
     if (!stream.readable) return finish();
     stream.on("readable", onReadable).on("end", finish).on("close", finish);

@@ -7,7 +7,7 @@ import { xxHash32 } from "js-xxhash";
 import { EMPTY, sameBytes, viewOf } from "../../base/bytes.ts";
 import { CorruptionError } from "../../base/errors.ts";
 import { MAX_FRAME_PAYLOAD } from "../frame.ts";
-import { type Compressor, expand } from "../lz4.ts";
+import { type Compressor, decompressBlock } from "../lz4.ts";
 import type { ByteSource, ReadBuffer } from "../read_buffer.ts";
 
 const MAGIC = new TextEncoder().encode("LZ4Block");
@@ -90,7 +90,7 @@ export class BlockSource implements ByteSource {
     if (plainLength === 0) return EMPTY;
     const plain = method === STORED
       ? block.subarray(HEADER_SIZE)
-      : expand(block, HEADER_SIZE, block.length, plainLength);
+      : decompressBlock(block, HEADER_SIZE, block.length, plainLength);
     if (plain === undefined || checksum(plain) !== expected) {
       throw new CorruptionError("an LZ4 block is damaged");
     }

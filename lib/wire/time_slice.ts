@@ -1,5 +1,5 @@
 // Cooperative time slicing. A loop that only awaits promises that are already resolved never
-// returns to the event loop, so timers and sockets starve. Such loops use a `Pace` to decide when
+// returns to the event loop, so timers and sockets starve. Such loops use a `TimeSlice` to decide when
 // to yield.
 
 import type { Clock } from "../base/clock.ts";
@@ -9,7 +9,7 @@ import { nextTick } from "../base/real_time.ts";
  * The length of a time slice in ms: how long a loop may run before it yields to the event loop. It
  * is not 0, because yielding before every write would send data too slowly to keep the peer busy.
  */
-export const TURN_MS = 2;
+export const TIME_SLICE_MS = 2;
 
 /**
  * Resolves after the queued microtasks have run. That is sooner and cheaper than waiting for the
@@ -20,7 +20,7 @@ export function afterMicrotasks(): Promise<void> {
 }
 
 /** Tracks one loop's time slice, so that the loop knows when to yield to timers and sockets. */
-export class Pace {
+export class TimeSlice {
   readonly #clock: Clock;
   #endsAt = -Infinity;
 
@@ -30,7 +30,7 @@ export class Pace {
 
   /** Starts a new time slice without yielding. Call it when the event loop has only just run. */
   begin(now: number): void {
-    this.#endsAt = now + TURN_MS;
+    this.#endsAt = now + TIME_SLICE_MS;
   }
 
   /** Whether the current time slice is used up. */
