@@ -17,9 +17,13 @@ import { printLine } from "./process.ts";
 import { type PrintLine, subscribe } from "./subscribe.ts";
 
 /** A command either prints lines through `print` while it runs, or returns one result to print. */
-type Command = (client: Client, args: Arguments, print: PrintLine) => Promise<CommandOutput | void>;
+type CliCommand = (
+  client: Client,
+  args: Arguments,
+  print: PrintLine,
+) => Promise<CommandOutput | void>;
 
-const COMMANDS: Record<CommandName, Command> = { ping, call, subscribe, inspect, load };
+const COMMANDS: Record<CommandName, CliCommand> = { ping, call, subscribe, inspect, load };
 
 /** Runs the command that `argv` describes, and returns the exit code. It prints to `out`. */
 export async function main(

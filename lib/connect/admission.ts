@@ -37,7 +37,7 @@ export interface Handshake {
    * True for a side link: an extra socket for control messages or a probe, which is not one of the
    * peer's three connections.
    */
-  readonly side: boolean;
+  readonly isSideLink: boolean;
   /** The round-trip time that was measured during the handshake. */
   readonly rttMs: number;
   /** The address that this node gave as its own. It is set only on the dialler, if that listens. */

@@ -214,8 +214,10 @@ async function isFullyUsable(
   dialled: Dialled,
   signal: AbortSignal,
 ): Promise<boolean> {
-  const { hello, socket, side } = dialled;
-  if (hello === undefined || hello.leaving || socket.encrypted || side) return !hello?.leaving;
+  const { hello, socket, isSideLink } = dialled;
+  if (hello === undefined || hello.leaving || socket.encrypted || isSideLink) {
+    return !hello?.leaving;
+  }
   return await authenticateDialled(parts, dialled, signal).then(() => true, () => false);
 }
 
@@ -324,7 +326,7 @@ async function shakeHands(
   if (mismatch !== undefined) throw mismatch;
   if (hello === undefined && from === undefined) throw new MustListenError();
   const dialled: Dialled = {
-    ...{ socket, input, peer, purpose, version, hello, side, from, rttMs, address, resolved },
+    ...{ socket, input, peer, purpose, version, hello, isSideLink: side, from, rttMs, address, resolved },
     direction: "outbound",
     number,
     writeFraming: framing,

@@ -119,7 +119,7 @@ export class Link implements LinkStatus {
     // An idle dialled socket must not keep the process alive. A listening node skips `unref`, which
     // makes each read slower, because its listener keeps the process alive anyway.
     if (this.dialled && local.phase !== "listening") socket.unref?.();
-    if (!handshake.side) this.#announce();
+    if (!handshake.isSideLink) this.#announce();
     else if (hello?.leaving && !this.dialled) reachability.onGoodbye(this);
   }
 
@@ -155,7 +155,7 @@ export class Link implements LinkStatus {
   /** Applies an event from `LINK_STATES`. If the state changes, notifies the observers. */
   on(event: LinkEvent, error?: Error): void {
     const { timers, settings, events, reachability } = this.#parts;
-    const { ended, handshake: { direction, side, socket } } = this;
+    const { ended, handshake: { direction, isSideLink, socket } } = this;
     const state = LINK_STATES[this.state][event];
     if (state === undefined) return;
     this.state = state;
@@ -166,7 +166,7 @@ export class Link implements LinkStatus {
       timers.cancel(this.#endTimeout);
       for (const settle of this.#awaitedAcks.values()) settle(event === "peerEnd");
       const { peer, type, error } = this;
-      if (!side) {
+      if (!isSideLink) {
         events.emit("disconnect", { peer, direction, connection: connectionName(type), error });
         reachability.onClose(this, error !== undefined || event === "hangUp");
       }
@@ -297,7 +297,7 @@ export class Link implements LinkStatus {
   sendGoodbye(): void {
     this.catchUp = undefined;
     this.#parts.progress.notify();
-    if (this.handshake.side || this.incarnation === this.#parts.local.incarnation) return;
+    if (this.handshake.isSideLink || this.incarnation === this.#parts.local.incarnation) return;
     const firstRefused = this.dialled ? undefined : { frame: this.frame, index: this.messagesRead };
     this.sendControl({ kind: GOODBYE, firstRefused });
   }
@@ -328,7 +328,7 @@ export class Link implements LinkStatus {
 
   onSilence(): void {
     this.close(new Error("the peer does not answer"));
-    if (!this.handshake.side) this.#parts.reachability.onSilence(this.peer);
+    if (!this.handshake.isSideLink) this.#parts.reachability.onSilence(this.peer);
   }
 
   /** Called when the peer has closed its socket, which is the normal end of a non-duplex link. */

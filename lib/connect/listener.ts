@@ -147,7 +147,7 @@ export class InboundListener {
       purpose,
       version,
       hello,
-      side: hello?.side ?? false,
+      isSideLink: hello?.side ?? false,
       rttMs,
       ...framings,
     };

@@ -111,7 +111,7 @@ export class Dispatcher implements StageHost, MessageEnder {
       payload = decodeWhole(request.verb.reply!.codec, input);
     } catch (error) {
       const message = new InboundMessage(origin, envelope);
-      message.request = request;
+      message.answeredRequest = request;
       message.verb = request.verb.reply;
       this.begin(message);
       return this.dropUndecodable(message, error);
@@ -136,10 +136,11 @@ export class Dispatcher implements StageHost, MessageEnder {
   drop(message: InboundMessage, reason: DropReason, detail: string = "", cause?: unknown): void {
     if (!this.#endDropped(message, reason)) return;
     if (reason === TIMEOUT || reason === "FILTERED" || reason === "ABORTED") return;
-    const { request, verb } = message;
+    const { answeredRequest, verb } = message;
     const why = reason as RequestFailureReason;
-    if (request) this.#parts.requests.fail(request, why, `its reply was lost: ${detail}`, cause);
-    else if (!verb?.isResponse) {
+    if (answeredRequest) {
+      this.#parts.requests.fail(answeredRequest, why, `its reply was lost: ${detail}`, cause);
+    } else if (!verb?.isResponse) {
       const mayHaveRun = message.effects > 0;
       this.#responder.fail(message, { reason: why, description: detail, mayHaveRun });
     }
@@ -275,7 +276,7 @@ export class Dispatcher implements StageHost, MessageEnder {
   run(message: InboundMessage, now: number, input?: ByteReader): number {
     assertInvariant(!message.ended, "a message that has ended does not run");
     if (!this.#prepare(message, now, input)) message.registration?.stage.leave(message);
-    else if (message.request === undefined) return this.#handlers.run(message, now);
+    else if (message.answeredRequest === undefined) return this.#handlers.run(message, now);
     else this.#settle(message, now);
     return 0;
   }
@@ -286,7 +287,7 @@ export class Dispatcher implements StageHost, MessageEnder {
   #prepare(message: InboundMessage, now: number, input: ByteReader | undefined): boolean {
     const { events, hooks: { inboundSink } } = this.#parts;
     // A reply's deadline is not checked, because a reply is in time while its request is pending.
-    if (message.request === undefined && (message.deadline <= now || this.#closed)) {
+    if (message.answeredRequest === undefined && (message.deadline <= now || this.#closed)) {
       this.drop(message, this.#closed ? CLOSED : TIMEOUT, "the node is shutting down");
       return false;
     }
@@ -295,7 +296,7 @@ export class Dispatcher implements StageHost, MessageEnder {
       return false;
     }
     if (!this.#decode(message, input)) return false;
-    if (inboundSink.size === 0 || message.request?.kind === "probe") return true;
+    if (inboundSink.size === 0 || message.answeredRequest?.kind === "probe") return true;
     if (inboundSink.allows(message.toMessage(), message.from, events)) return true;
     this.drop(message, "FILTERED");
     return false;
@@ -304,7 +305,7 @@ export class Dispatcher implements StageHost, MessageEnder {
   /** Resolves or rejects the pending request that a reply answers. */
   #settle(message: InboundMessage, now: number): void {
     const { requests, events, hooks: { latencySubscribers } } = this.#parts;
-    const request = message.request!;
+    const request = message.answeredRequest!;
     this.complete(message);
     if (latencySubscribers.size > 0 && request.kind !== "probe") {
       for (const subscriber of latencySubscribers.items) {

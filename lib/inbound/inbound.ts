@@ -76,7 +76,7 @@ export class Inbound {
     this.pauses.watch(link);
     const reading = this.read(link, returnAddress);
     const { accepted: links = [] } = this.peers.get(link.peer) ?? {};
-    const alike = links.filter(({ handshake }) => handshake.side === accepted.side);
+    const alike = links.filter(({ handshake }) => handshake.isSideLink === accepted.isSideLink);
     if (alike.length > settings.limits.maxConnectionsPerPeer) {
       totals.refused.limit++;
       alike[0].close(

@@ -123,7 +123,7 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   /** The handler of a request or of a one-way message. A reply has none. */
   registration: Registration | undefined = undefined;
   /** For a reply, the pending request of this node that it answers. */
-  request: PendingRequest | undefined = undefined;
+  answeredRequest: PendingRequest | undefined = undefined;
   deadline = Infinity;
   /**
    * The time that the sender allowed for the message: from its arrival in the socket to `deadline`.
@@ -200,7 +200,7 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
 
   /** Whether the message is a reply which reports that its `request` has failed. */
   get isFailure(): boolean {
-    return this.request !== undefined && this.verb?.id === Verb.FAILURE_RSP;
+    return this.answeredRequest !== undefined && this.verb?.id === Verb.FAILURE_RSP;
   }
 
   get verbId(): number {
@@ -217,7 +217,7 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
 
   /** The budget that the message takes permits from. Replies have a budget of their own. */
   get permits(): ConnectionPermits {
-    return this.request === undefined ? this.origin.permits : this.origin.peer.replyPermits;
+    return this.answeredRequest === undefined ? this.origin.permits : this.origin.peer.replyPermits;
   }
 
   /** Takes the message's permits if the budget has room, and returns whether it did. */
@@ -263,7 +263,9 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
    * nothing unless the message is a request from a peer that can send cancels.
    */
   whenCancelled(onCancel: (message: InboundMessage) => void): void {
-    if (this.origin.returnAddress === undefined || this.request !== undefined || this.ended) return;
+    if (
+      this.origin.returnAddress === undefined || this.answeredRequest !== undefined || this.ended
+    ) return;
     if ((this.flags & MessageFlag.CALL_BACK_ON_FAILURE) === 0) return;
     if (this.onCancel === undefined) this.origin.peer.cancellable.set(this.id, this);
     this.onCancel = onCancel;

@@ -5,7 +5,7 @@ import type { Link } from "../connect/link.ts";
 import type { MessageId } from "../message/message.ts";
 import { MessageCounter, Outcomes } from "../node/counters.ts";
 import type { Uses } from "../node/parts.ts";
-import type { PeerPart } from "../node/peers.ts";
+import type { PeerSection } from "../node/peers.ts";
 import { Sequences } from "./sequence.ts";
 
 type Needs = Uses<"settings" | "clock" | "events">;
@@ -21,7 +21,7 @@ export interface Cancellable {
  * The receiving path's state for one peer: its links, its counters, and its permits, which are the
  * bytes of memory that its received messages may hold.
  */
-export class InboundPeer implements PeerPart {
+export class InboundPeer implements PeerSection {
   readonly address: Endpoint;
   /**
    * The peer's two reserves of permits: the first for its requests, and the second for its replies.

@@ -159,7 +159,7 @@ export class Router {
     }
     this.#dispatcher.begin(message);
     if (registration === undefined) this.#match(message, envelope);
-    if (message.request === undefined) {
+    if (message.answeredRequest === undefined) {
       const verbTimeoutMs = registration?.verb.timeoutMs ?? UNKNOWN_VERB_TIMEOUT_MS;
       message.timeoutMs = expiresIn === VERB_TIMEOUT ? verbTimeoutMs : expiresIn;
       message.deadline = timeoutStartedAt + message.timeoutMs;
@@ -194,7 +194,7 @@ export class Router {
     ) {
       return;
     }
-    message.request = request;
+    message.answeredRequest = request;
     message.deadline = request.entry.deadline;
     if (failureCode === NO_FAILURE) message.verb = request.verb.reply;
     else {
@@ -237,10 +237,10 @@ export class Router {
   #screen(message: InboundMessage, paramError: unknown, now: number): void {
     const dispatcher = this.#dispatcher;
     const { settings: { limits: { maxMessageBytes } }, local: { phase } } = this.#parts;
-    const { request, origin, id } = message;
-    if (request === undefined && message.deadline <= now) dispatcher.drop(message, TIMEOUT);
+    const { answeredRequest, origin, id } = message;
+    if (answeredRequest === undefined && message.deadline <= now) dispatcher.drop(message, TIMEOUT);
     else if (
-      request === undefined &&
+      answeredRequest === undefined &&
       this.cancels.wasCancelledEarly(origin.peer, origin.incarnation, id, now)
     ) {
       dispatcher.drop(message, "ABORTED");
@@ -254,7 +254,7 @@ export class Router {
     } else if (message.verb!.id === Verb.ECHO_REQ && isProbe(message.extras)) {
       this.#responder.answerProbe(message, now);
       dispatcher.complete(message);
-    } else if (phase !== "listening" && request === undefined && !origin.catchingUp) {
+    } else if (phase !== "listening" && answeredRequest === undefined && !origin.catchingUp) {
       dispatcher.drop(message, CLOSED, "the peer is shutting down");
     }
   }

@@ -10,7 +10,7 @@ import type { GroupMetrics } from "./metrics.ts";
 import { isUp, type LinkStatus, type PeerState } from "./reachability.ts";
 
 /** The state that the inbound, the outbound or the reply code keeps for one peer. */
-export interface PeerPart {
+export interface PeerSection {
   readonly address: Endpoint;
   /**
    * Whether the part can be freed. That is so if freeing it would lose only its counters, or only
@@ -29,8 +29,8 @@ export interface PeerPart {
   onFreed?(): void;
 }
 
-/** The kinds of {@link PeerPart}. */
-export type PartName = Direction | "replies";
+/** The kinds of {@link PeerSection}. */
+export type SectionName = Direction | "replies";
 
 /** A stream that is open or is being opened. */
 export interface OpenStream {
@@ -40,7 +40,7 @@ export interface OpenStream {
 /** The record of everything that a node knows about one peer. */
 export interface Peer {
   readonly address: Endpoint;
-  readonly parts: { [Name in PartName]?: PeerPart };
+  readonly parts: { [Name in SectionName]?: PeerSection };
   /** The open streams with the peer, each mapped to the direction in which it was dialled. */
   readonly streams: Map<OpenStream, Direction>;
   /** The address to dial instead of `address`, as set by `maybeReconnectWithNewIp`. */
@@ -85,7 +85,7 @@ export class Peers {
   /** Called with a cached record that was deleted to make room for another. */
   onEvicted: (peer: Peer) => void = () => {};
   /** Called with each part that has been freed. */
-  onPartFreed: (name: PartName, part: PeerPart) => void = () => {};
+  onSectionFreed: (name: SectionName, part: PeerSection) => void = () => {};
   readonly #records = new Map<Endpoint, Peer>();
   /**
    * The records that are not in use, and only cache what was learned about a peer. The oldest is
@@ -96,7 +96,7 @@ export class Peers {
    * An index of the records' parts, so that the code for each message finds its part with one
    * lookup.
    */
-  readonly #parts: Record<PartName, Map<Endpoint, PeerPart>> = {
+  readonly #sections: Record<SectionName, Map<Endpoint, PeerSection>> = {
     inbound: new Map(),
     outbound: new Map(),
     replies: new Map(),
@@ -142,7 +142,7 @@ export class Peers {
    * Frees one part of a peer now, unless the part is busy. Forgetting the outbound part also
    * forgets the peer's redirect and version.
    */
-  forget(address: Endpoint, part: PartName): void {
+  forget(address: Endpoint, part: SectionName): void {
     this.#free(part, this.get(address)?.parts[part]);
     if (part !== "outbound") return;
     this.update(address, (peer) => peer.redirect = peer.version = undefined);
@@ -165,8 +165,8 @@ export class Peers {
 
   /** Frees every idle part that has not been used after `time`. */
   sweep(time: number): void {
-    for (const name of Object.keys(this.#parts) as PartName[]) {
-      for (const part of this.#parts[name].values()) {
+    for (const name of Object.keys(this.#sections) as SectionName[]) {
+      for (const part of this.#sections[name].values()) {
         if (part.lastUsedAt <= time) this.#free(name, part);
       }
     }
@@ -176,8 +176,8 @@ export class Peers {
    * Returns the table through which one kind of part is looked up and added. `create` makes a new
    * part.
    */
-  table<S extends PeerPart>(name: PartName, create: (address: Endpoint) => S): PeerTable<S> {
-    const table = this.#parts[name] as Map<Endpoint, S>;
+  table<S extends PeerSection>(name: SectionName, create: (address: Endpoint) => S): PeerTable<S> {
+    const table = this.#sections[name] as Map<Endpoint, S>;
     const get = (address: Endpoint): S | undefined => table.get(address);
     const obtainPastLimit = (address: Endpoint): S => {
       const known = table.get(address);
@@ -196,27 +196,28 @@ export class Peers {
     };
   }
 
-  #free(name: PartName, part: PeerPart | undefined): void {
+  #free(name: SectionName, part: PeerSection | undefined): void {
     if (!part?.idle) return;
     assertInvariant(
-      this.#parts[name].get(part.address) === part && this.get(part.address)?.parts[name] === part,
+      this.#sections[name].get(part.address) === part &&
+        this.get(part.address)?.parts[name] === part,
       "a peer's record and the index of parts hold the same part",
     );
-    this.#parts[name].delete(part.address);
+    this.#sections[name].delete(part.address);
     this.update(part.address, ({ parts }) => parts[name] = undefined);
     part.onFreed?.();
-    this.onPartFreed(name, part);
+    this.onSectionFreed(name, part);
   }
 
   /**
    * If there are `capacity` parts of this kind, frees the least recently used idle one. Returns
    * whether there is now room for another.
    */
-  #makeRoom(name: PartName): boolean {
-    if (this.#parts[name].size < this.#capacity) return true;
-    const counted = [...this.#parts[name].values()].filter((part) => !part.uncounted);
+  #makeRoom(name: SectionName): boolean {
+    if (this.#sections[name].size < this.#capacity) return true;
+    const counted = [...this.#sections[name].values()].filter((part) => !part.uncounted);
     if (counted.length < this.#capacity) return true;
-    let oldest: PeerPart | undefined;
+    let oldest: PeerSection | undefined;
     for (const part of counted) {
       if (part.lastUsedAt < (oldest?.lastUsedAt ?? Infinity) && part.idle) oldest = part;
     }

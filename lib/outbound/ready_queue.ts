@@ -30,7 +30,7 @@ export interface ReadyOptions {
 interface Producer extends Linked<Producer> {
   /** Increases with each call, so the lowest number has waited longest. */
   readonly serial: number;
-  readonly list: WaitList;
+  readonly list: ProducerList;
   /** True if a handler made the call, which may then keep waiting during a graceful shutdown. */
   readonly nested: boolean;
   readonly watch: Watch | undefined;
@@ -39,7 +39,7 @@ interface Producer extends Linked<Producer> {
 }
 
 /** The producers that wait for the same connections to become writable, oldest first. */
-class WaitList extends List<Producer> {
+class ProducerList extends List<Producer> {
   readonly budgets: readonly WritableBudget[];
 
   constructor(budgets: readonly WritableBudget[]) {
@@ -64,7 +64,7 @@ export class ReadyQueue {
   readonly #peer: Endpoint;
   readonly #budgets: readonly WritableBudget[];
   /** The wait lists, keyed by the connection that is waited for. `undefined` means all three. */
-  readonly #lists = new Map<ConnectionType | undefined, WaitList>();
+  readonly #lists = new Map<ConnectionType | undefined, ProducerList>();
   readonly #signals = new SignalWatch();
   #serial = 0;
   /**
@@ -109,12 +109,12 @@ export class ReadyQueue {
     this.#admitSoon();
   }
 
-  #listFor(connection: ConnectionType | undefined): WaitList {
+  #listFor(connection: ConnectionType | undefined): ProducerList {
     if (!this.#lists.has(connection)) {
       const all = this.#budgets;
       this.#lists.set(
         connection,
-        new WaitList(connection ? all.slice(connection - 1, connection) : all),
+        new ProducerList(connection ? all.slice(connection - 1, connection) : all),
       );
     }
     return this.#lists.get(connection)!;

@@ -16,7 +16,7 @@ import { PeerControl } from "./peer_control.ts";
 import { snapshot } from "./snapshot.ts";
 
 /** The components to which the methods of `MessagingService` delegate. */
-export interface Assembly extends Internals {
+export interface ServiceComponents extends Internals {
   readonly streams: Streams;
   readonly lifecycle: Lifecycle;
   readonly peerControl: PeerControl;
@@ -28,7 +28,10 @@ export interface Assembly extends Internals {
  * Validates the options and builds the components of `service`. It also stores the service's
  * {@link Internals} on it, where the package's other entry points find them.
  */
-export function assemble(service: { metrics(): Metrics }, options: MessagingOptions): Assembly {
+export function assemble(
+  service: { metrics(): Metrics },
+  options: MessagingOptions,
+): ServiceComponents {
   const parts = createParts(resolveSettings(options));
   const outbound = new Outbound(parts, (link) => void inbound.read(link));
   const inbound: Inbound = new Inbound(parts, outbound);

@@ -42,7 +42,7 @@ export class DepartedClients {
   #rows: DepartedRows = {};
 
   constructor(peers: Peers) {
-    peers.onPartFreed = (name, part): void => {
+    peers.onSectionFreed = (name, part): void => {
       if (!isClient(part.address)) return;
       let { inbound, outbound } = this.#rows;
       if (name === "inbound") inbound = addRows(inbound, inboundRow(part as InboundPeer));

@@ -78,9 +78,9 @@ export class Lifecycle implements AcceptTarget {
 
   serve(accepted: Handshake): Promise<void> {
     const { streams, inbound, outbound } = this.#paths;
-    const { purpose, peer, side } = accepted;
+    const { purpose, peer, isSideLink } = accepted;
     if (purpose === "stream") return streams.serve(accepted);
-    if (!side) outbound.peers.get(peer)?.onSeen();
+    if (!isSideLink) outbound.peers.get(peer)?.onSeen();
     return inbound.serve(accepted);
   }
 

@@ -38,7 +38,7 @@ import type { OpenStreamOptions, StreamOptions } from "../streams/streams.ts";
 import type { Subscription } from "../streams/subscription.ts";
 import type { TlsCredentials } from "../transport/tls/credentials.ts";
 import { TlsTransport } from "../transport/tls/tls.ts";
-import { assemble, type Assembly } from "./assembly.ts";
+import { assemble, type ServiceComponents } from "./assembly.ts";
 import type { NotifyOptions, RequestOptions } from "./call.ts";
 import { type RequestCallback, sendWithCallback } from "./callback_calls.ts";
 import type { Caller } from "./caller.ts";
@@ -73,7 +73,7 @@ export class MessagingService implements AsyncDisposable {
   readonly versions: PeerVersions;
   /** The service's clock. Code that reads the time from it also works on virtual time in tests. */
   readonly clock: Clock;
-  readonly #assembly: Assembly;
+  readonly #assembly: ServiceComponents;
   readonly #caller: Caller;
 
   /** Validates the options. No socket is opened until `listen` or the first call. */

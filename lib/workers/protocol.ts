@@ -58,7 +58,7 @@ export type RunCommand = readonly [
 ];
 
 /** What the main thread sends to a worker: run a job, or abort the signal of a running job. */
-export type Command =
+export type WorkerCommand =
   | RunCommand
   | readonly [kind: "abort", id: number, reason: RequestFailureReason, message: string];
 

@@ -10,7 +10,7 @@ import type { PeerCertificate } from "../transport/transport.ts";
 import { JobContext } from "./context.ts";
 import type { WorkerContext } from "./handler.ts";
 import { itemsOf, type Port, PortOutbox } from "./outbox.ts";
-import type { Command, PortBatch, RunCommand, Setup, WorkerReport } from "./protocol.ts";
+import type { PortBatch, RunCommand, Setup, WorkerCommand, WorkerReport } from "./protocol.ts";
 import { packThrown } from "./thrown.ts";
 import { createTimeLimit, type TimeLimit } from "./time_limit.ts";
 
@@ -62,7 +62,7 @@ export class Runner {
    * returns.
    */
   take(batch: PortBatch): void {
-    const commands = itemsOf<Command>(batch);
+    const commands = itemsOf<WorkerCommand>(batch);
     let longestMs = 0;
     for (const command of commands) {
       if (command[0] === "run") longestMs = Math.max(longestMs, command[6]);
@@ -72,7 +72,7 @@ export class Runner {
     this.#limit(longestMs + 2 * this.#stuckMs, () => this.#execute(commands));
   }
 
-  #execute(commands: readonly Command[]): void {
+  #execute(commands: readonly WorkerCommand[]): void {
     const [began, date] = [this.#clock.now(), this.#clock.wallTime()];
     let flushedAt = began;
     for (const command of commands) {

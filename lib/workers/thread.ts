@@ -6,7 +6,14 @@ import type { PeerCertificate } from "../transport/transport.ts";
 import type { Job } from "./job.ts";
 import { itemsOf, PortOutbox } from "./outbox.ts";
 import type { Platform, ThreadHandle } from "./platform.ts";
-import type { Command, PortBatch, Ready, Setup, VerbOutline, WorkerReport } from "./protocol.ts";
+import type {
+  PortBatch,
+  Ready,
+  Setup,
+  VerbOutline,
+  WorkerCommand,
+  WorkerReport,
+} from "./protocol.ts";
 
 type Needs = Uses<"clock" | "hooks" | "scope">;
 
@@ -71,7 +78,7 @@ export class Thread {
   readonly #owner: ThreadOwner;
   readonly #threadClock: Clock;
   readonly #handle: ThreadHandle;
-  readonly #outbox: PortOutbox<Command>;
+  readonly #outbox: PortOutbox<WorkerCommand>;
   readonly #loading = Promise.withResolvers<readonly VerbOutline[]>();
   #state: "loading" | "ready" | "ending" | "ended" = "loading";
   #stopWatching: () => void;

@@ -1,5 +1,5 @@
 /** One finished run of a handler that returned a promise. */
-export interface HandlerRun {
+export interface FinishedRun {
   readonly startedAt: number;
   /** How many handlers of the verb were running when this one started, itself included. */
   readonly concurrency: number;
@@ -132,7 +132,7 @@ export class CollapseDetector {
    * Records a run. If the verb has collapsed, this returns its throughput, in handlers per
    * millisecond. By Little's law, that is the mean concurrency divided by the mean run time.
    */
-  onEnd(run: HandlerRun, now: number): number | undefined {
+  onEnd(run: FinishedRun, now: number): number | undefined {
     const { concurrency, timeoutMs } = run;
     const runMs = now - run.startedAt;
     if (run.inTime) return void this.#onTimely(runMs / timeoutMs, concurrency, now);
@@ -177,7 +177,7 @@ export class CollapseDetector {
   }
 
   /** Tests for the three signs that the class's comment lists, in the same order. */
-  #isCausedByLoad(late: LateRuns, run: HandlerRun, now: number): boolean {
+  #isCausedByLoad(late: LateRuns, run: FinishedRun, now: number): boolean {
     const { startedAt, concurrency, timeoutMs } = run;
     const { starts, count: ends } = late;
     const tooSlow = now - startedAt >= TOO_SLOW_SHARE * timeoutMs;

@@ -1,4 +1,4 @@
-import type { HandlerRun } from "./collapse_detector.ts";
+import type { FinishedRun } from "./collapse_detector.ts";
 import { CollapseDetector } from "./collapse_detector.ts";
 
 /** The run time that the limit aims for is the lesser of this and `TARGET_SHARE` of the timeout. */
@@ -149,7 +149,7 @@ export class LearnedLimit {
    * Records the end of a handler that had returned a promise. This may set, change or lift the
    * limit.
    */
-  onEnd(run: HandlerRun, now: number): void {
+  onEnd(run: FinishedRun, now: number): void {
     if (this.#limit !== undefined) return this.#measure(this.#limit, run, now);
     const rate = this.#collapse.onEnd(run, now);
     if (rate === undefined) return;
@@ -170,7 +170,7 @@ export class LearnedLimit {
   /**
    * Adds a run to the current round, and adjusts or lifts the limit when the evidence calls for it.
    */
-  #measure(limit: Limit, run: HandlerRun, now: number): void {
+  #measure(limit: Limit, run: FinishedRun, now: number): void {
     const { startedAt, concurrency, inTime } = run;
     const { round, value, reference } = limit;
     const runMs = now - startedAt;

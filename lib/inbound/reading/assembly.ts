@@ -9,7 +9,7 @@ import type { Dispatcher } from "../dispatcher.ts";
  * Reassembles a large message that spans several frames. If the message is dropped part way, the
  * rest of its bytes are counted and discarded, so that the read loop can find the next message.
  */
-export class Assembly {
+export class LargeMessageAssembly {
   readonly message: InboundMessage;
   readonly #timers: Timers;
   readonly #dispatcher: Dispatcher;

@@ -23,6 +23,6 @@ export function handleControlMessage(
   link.sendControl({ kind: ControlKind.CANCELLED, serial });
   // A side connection carries only control messages. A cancel that arrives there is a copy of one
   // that is delayed on the caller's normal connection, so it is not counted twice.
-  if (!link.handshake.side) peer.cancelCount += requests.length;
+  if (!link.handshake.isSideLink) peer.cancelCount += requests.length;
   cancels.apply(peer, link.incarnation!, requests, now);
 }

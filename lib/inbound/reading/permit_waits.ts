@@ -91,7 +91,7 @@ export class PermitWaits {
       }
       const [stuckSince] = this.#since.values();
       const deadlocked = this.#deadlock.isDeadlocked(stuckSince, now);
-      if (!deadlocked || message.request || !settings.shedding) return;
+      if (!deadlocked || message.answeredRequest || !settings.shedding) return;
       if (!message.refusable) {
         if (!this.#reserve.tryAcquire(message.permitBytes)) return;
         leaveQueue?.();

@@ -19,7 +19,7 @@ import { CONTROL_VERB_ID } from "../../wire/control_message.ts";
 import { afterMicrotasks } from "../../wire/time_slice.ts";
 import type { ReadBuffer } from "../../wire/read_buffer.ts";
 import type { WireFormat } from "../../wire/wire_format.ts";
-import { Assembly } from "./assembly.ts";
+import { LargeMessageAssembly } from "./assembly.ts";
 import { handleControlMessage } from "./control.ts";
 import { Arrival, type InboundMessage } from "../inbound_message.ts";
 import type { Dispatcher } from "../dispatcher.ts";
@@ -73,7 +73,7 @@ export class ReadLoop {
   readonly #envelope = new Arrival();
   readonly #age: MessageAge;
   /** The large message whose pieces are arriving, if there is one. */
-  #assembly: Assembly | undefined;
+  #assembly: LargeMessageAssembly | undefined;
   #permitWait: PermitWait | undefined;
   #frameEnd = 0;
   /** A message of the current frame whose queue holds more than this link should read ahead. */
@@ -214,7 +214,9 @@ export class ReadLoop {
       else {
         const message = this.#route();
         // A reply that fits in one frame settles its request at once, so it needs no permits.
-        if (!message.ended && !message.request && !this.#tryAcquire(message)) return message;
+        if (!message.ended && !message.answeredRequest && !this.#tryAcquire(message)) {
+          return message;
+        }
         this.#takePayload(message);
       }
     }
@@ -233,7 +235,13 @@ export class ReadLoop {
     }
     const { bytes, position, end } = this.#input;
     const size = this.#envelope.payloadSize;
-    this.#assembly = new Assembly(this.#parts, this.#dispatcher, this.#link, message, size);
+    this.#assembly = new LargeMessageAssembly(
+      this.#parts,
+      this.#dispatcher,
+      this.#link,
+      message,
+      size,
+    );
     this.#addPiece(bytes.subarray(position, end));
   }
 
@@ -248,7 +256,7 @@ export class ReadLoop {
     }
     const link = this.#link;
     if (envelope.verbId === CONTROL_VERB_ID && this.#origin.incarnation !== undefined) return false;
-    if (link.handshake.side) {
+    if (link.handshake.isSideLink) {
       throw new ProtocolError("a message came on a connection for control messages");
     }
     if (link.trusted !== true) {
@@ -304,7 +312,7 @@ export class ReadLoop {
       // refreshed. If the handler has ended, the clock was read at its end, and that reading is
       // reused.
       const { timers } = this.#parts;
-      if (!target.request) this.#now = target.ended ? timers.latest() : timers.recent();
+      if (!target.answeredRequest) this.#now = target.ended ? timers.latest() : timers.recent();
     }
     input.position = payloadEnd;
     input.end = this.#frameEnd;

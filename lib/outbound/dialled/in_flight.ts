@@ -66,14 +66,14 @@ export class InFlight {
   }
 
   /** Starts to track a new link, and uses it to ask the peer about links that were lost earlier. */
-  add(link: Link, { address, hello, socket, number, side }: Dialled): void {
+  add(link: Link, { address, hello, socket, number, isSideLink }: Dialled): void {
     const { local, clock } = this.#parts;
     const isSelf = local.address !== undefined && local.routesTo(local.address)[0] === address;
     const replyAddress = hello?.address ?? (isSelf ? local.address! : socket.remoteAddress);
     const { incarnation } = link;
     const node = incarnation ?? replyAddress;
     link.sent = { list: new List(), incarnation, node, replyAddress, cancel: this.#cancel };
-    if (hello === undefined || side) return;
+    if (hello === undefined || isSideLink) return;
     this.#links.set(number, { link });
     link.observe({
       onControl: (message) => {

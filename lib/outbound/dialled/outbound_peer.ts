@@ -5,7 +5,7 @@
 
 import type { Endpoint } from "../../base/endpoint.ts";
 import type { PermitLimiter } from "../../base/permits.ts";
-import type { PeerPart } from "../../node/peers.ts";
+import type { PeerSection } from "../../node/peers.ts";
 import { PeerBudget } from "../budgets.ts";
 import type { Link } from "../../connect/link.ts";
 import { ReadyQueue } from "../ready_queue.ts";
@@ -16,7 +16,7 @@ import { RedialLoop } from "./redial_loop.ts";
 import { Session } from "./session.ts";
 
 /** The state that a node keeps in order to send to one peer, on links that the node dials. */
-export class OutboundPeer extends PeerBudget implements PeerPart {
+export class OutboundPeer extends PeerBudget implements PeerSection {
   readonly readyQueue: ReadyQueue = new ReadyQueue(this.parts, this.address, this.budgets);
   readonly addresses: NameAddresses = new NameAddresses(this);
   readonly redial: RedialLoop = new RedialLoop(this.parts, this);

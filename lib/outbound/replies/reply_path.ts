@@ -68,7 +68,7 @@ export class ReplyPath {
     // A caller opens a side link (an extra socket for control messages) when it suspects its other
     // links. Send a heartbeat on each link that is paused or has just delivered something, so that
     // the caller keeps those links.
-    for (const { link } of writer.link.handshake.side ? this.writers : []) {
+    for (const { link } of writer.link.handshake.isSideLink ? this.writers : []) {
       if (link.readPaused || link.heartbeat!.unanswered) link.sendHeartbeat();
     }
     this.#add(writer);
@@ -154,7 +154,7 @@ export class ReplyPath {
    */
   #assign(): void {
     const open = [...this.writers].filter(({ link }) =>
-      link.state === "open" && !link.handshake.side
+      link.state === "open" && !link.handshake.isSideLink
     );
     for (const type of CONNECTION_TYPES) {
       const own = open.findLast(({ link }) => link.type === type);

@@ -1,5 +1,5 @@
 import type { ReturnAddress } from "../../message/message.ts";
-import type { PeerPart } from "../../node/peers.ts";
+import type { PeerSection } from "../../node/peers.ts";
 import { PeerBudget } from "../budgets.ts";
 import { ReplyPath } from "./reply_path.ts";
 
@@ -7,7 +7,7 @@ import { ReplyPath } from "./reply_path.ts";
  * The state that a node keeps in order to send replies to one peer on the links that the peer has
  * dialled: the budgets, and a `ReplyPath` for each session that the peer has with this node.
  */
-export class ReplyPeer extends PeerBudget implements PeerPart {
+export class ReplyPeer extends PeerBudget implements PeerSection {
   /** Keyed by `ReturnAddress.key`. */
   readonly paths: Map<string, ReplyPath> = new Map();
 
