@@ -2,7 +2,7 @@
 
 import { Buffer } from "node:buffer";
 import { messageOf, show } from "../base/text.ts";
-import { cbor } from "../codec/cbor.ts";
+import { cbor } from "../codec/cbor/codec.ts";
 import type { PayloadFormat } from "../codec/codecs.ts";
 import { DataOutput } from "../codec/data_output.ts";
 import { type Arguments, usageError } from "./arguments.ts";

@@ -2,7 +2,7 @@
 
 import { toHex } from "../base/hex.ts";
 import { printable } from "../base/text.ts";
-import { cbor } from "../codec/cbor.ts";
+import { cbor } from "../codec/cbor/codec.ts";
 import { decodeWhole, type PayloadFormat } from "../codec/codecs.ts";
 import { DataInput } from "../codec/data_input.ts";
 import { type CommandOutput, safeJson } from "./output.ts";

@@ -1,7 +1,7 @@
 // The `codec/` folder serializes payloads. Each verb (a message type, like a gRPC method) has a
 // `Codec`, which writes a value to a `DataOutput` and reads it back from a `DataInput`. Start with
 // this file, which defines `Codec` and the built-in codecs for bytes, text and JSON. Then read
-// `data_output.ts` and `data_input.ts`. The CBOR codec starts in `cbor.ts`, and `cassandra.ts` has
+// `data_output.ts` and `data_input.ts`. The CBOR codec is in `cbor/`, and `cassandra.ts` has
 // the codecs of Cassandra's own messages.
 
 import { brand, isPromise, sharedSymbol } from "../base/brand.ts";

@@ -326,7 +326,19 @@ async function shakeHands(
   if (mismatch !== undefined) throw mismatch;
   if (hello === undefined && from === undefined) throw new MustListenError();
   const dialled: Dialled = {
-    ...{ socket, input, peer, purpose, version, hello, isSideLink: side, from, rttMs, address, resolved },
+    ...{
+      socket,
+      input,
+      peer,
+      purpose,
+      version,
+      hello,
+      isSideLink: side,
+      from,
+      rttMs,
+      address,
+      resolved,
+    },
     direction: "outbound",
     number,
     writeFraming: framing,

@@ -59,7 +59,7 @@ test(
   async () => {
     const loads = async (entry: string) => {
       const { stdout } = await run(Deno.execPath(), ["info", pathOf(entry)]);
-      return stdout.includes("cbor_reader.ts");
+      return stdout.includes("cbor/reader.ts");
     };
     assert.deepEqual([await loads("mod.ts"), await loads("lib/cli/mod.ts")], [false, true]);
   },

@@ -2,7 +2,7 @@ import assert from "node:assert/strict";
 import { BufferPool } from "../../lib/base/buffer_pool.ts";
 import { Scope } from "../../lib/base/scope.ts";
 import { Timers } from "../../lib/base/timers.ts";
-import { cbor } from "../../lib/codec/cbor.ts";
+import { cbor } from "../../lib/codec/cbor/codec.ts";
 import { type Codec, defineVerb, json, Message, noReply, pooledBytes, text } from "../../mod.ts";
 import { VirtualClock } from "../../lib/testing/mod.ts";
 import {

@@ -17,8 +17,7 @@
  * @module
  */
 
-// CBOR has an entry point of its own so that a program which does not use it does not load it. The
-// implementation is in the parent folder. Start at `cbor.ts`, which builds the codec from
-// `cbor_writer.ts` and `cbor_reader.ts`.
+// CBOR has an entry point of its own so that a program which does not use it does not load it.
+// Start at `codec.ts`, which builds the codec from `writer.ts` and `reader.ts`.
 
-export { cbor, type CborOptions } from "../cbor.ts";
+export { cbor, type CborOptions } from "./codec.ts";

@@ -2,7 +2,7 @@
 // may be hostile, so these functions never drop a duplicate silently, and they guard against keys
 // that are chosen to take excessive time or memory.
 
-import { checkKey, refuse } from "./cbor_format.ts";
+import { checkKey, refuse } from "./format.ts";
 
 /**
  * The largest array index. Once an object has had this key, V8 stores the object's integer keys in

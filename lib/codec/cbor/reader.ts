@@ -3,7 +3,7 @@
 // value, a length, a count or a tag number), or say how many following bytes hold the argument.
 
 import { Buffer } from "node:buffer";
-import { toHex } from "../base/hex.ts";
+import { toHex } from "../../base/hex.ts";
 import {
   checkKey,
   checkLimits,
@@ -13,10 +13,10 @@ import {
   Simple,
   Tag,
   TYPED_ARRAYS,
-} from "./cbor_format.ts";
-import { toMap, toRecord, toSet } from "./cbor_collections.ts";
-import type { ByteReader } from "./data_input.ts";
-import { ByteWriter } from "./data_output.ts";
+} from "./format.ts";
+import { toMap, toRecord, toSet } from "./collections.ts";
+import type { ByteReader } from "../data_input.ts";
+import { ByteWriter } from "../data_output.ts";
 
 /** The low five bits of `first` when the argument is in the next 64 bits. */
 const ARGUMENT_64_BITS = 27;

@@ -3,7 +3,7 @@
 
 import { Buffer } from "node:buffer";
 import { types } from "node:util";
-import { isBytes } from "../base/bytes.ts";
+import { isBytes } from "../../base/bytes.ts";
 import {
   checkKey,
   checkLimits,
@@ -12,8 +12,8 @@ import {
   Simple,
   Tag,
   TYPED_ARRAYS,
-} from "./cbor_format.ts";
-import type { ByteWriter } from "./data_output.ts";
+} from "./format.ts";
+import type { ByteWriter } from "../data_output.ts";
 
 /**
  * Up to this many characters, a JavaScript loop encodes ASCII faster than a call into the runtime.

@@ -1,12 +1,12 @@
-// The CBOR codec. `cbor_writer.ts` encodes and `cbor_reader.ts` decodes. `cbor_format.ts` has the
+// The CBOR codec. `writer.ts` encodes and `reader.ts` decodes. `format.ts` has the
 // constants and limits that both use.
 
-import { checkKeys, checkOptional } from "../base/check.ts";
-import { CborReader } from "./cbor_reader.ts";
-import { CborWriter } from "./cbor_writer.ts";
-import { checkSchema, type Codec, copying, type StandardSchema, validate } from "./codecs.ts";
-import type { ByteReader, DataInput } from "./data_input.ts";
-import type { ByteWriter, DataOutput } from "./data_output.ts";
+import { checkKeys, checkOptional } from "../../base/check.ts";
+import { CborReader } from "./reader.ts";
+import { CborWriter } from "./writer.ts";
+import { checkSchema, type Codec, copying, type StandardSchema, validate } from "../codecs.ts";
+import type { ByteReader, DataInput } from "../data_input.ts";
+import type { ByteWriter, DataOutput } from "../data_output.ts";
 
 /** Options for how the {@link cbor} codec decodes. */
 export interface CborOptions {
