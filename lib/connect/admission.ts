@@ -34,13 +34,16 @@ export interface Handshake {
   /** The other end's hello. It is unset if the socket is not duplex. */
   readonly hello: Hello | undefined;
   /**
-   * True for a side link: an extra socket for control messages or a probe, which is not one of the
-   * peer's three connections.
+   * True for a side link: an extra socket besides the peer's urgent, small and large connections.
+   * It carries control messages, or checks whether the peer is alive.
    */
   readonly isSideLink: boolean;
   /** The round-trip time that was measured during the handshake. */
   readonly rttMs: number;
-  /** The address that this node gave as its own. It is set only on the dialler, if that listens. */
+  /**
+   * The address that this node gave as its own. It is set only if this node dialled the socket and
+   * is itself listening.
+   */
   readonly from?: Endpoint;
 }
 

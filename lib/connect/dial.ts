@@ -1,5 +1,7 @@
 // Dials a peer: resolves its name, connects to its addresses with staggered attempts (as in Happy
-// Eyeballs), and performs the dialler's side of the handshake. Start at `dial`.
+// Eyeballs), and performs the dialler's side of the handshake. Start at `dial`. If both ends run
+// this library, the socket is duplex, and the handshake ends with each end sending a "hello" that
+// describes itself.
 
 import { type Endpoint, isDialable, isIp, joinEndpoint, splitEndpoint } from "../base/endpoint.ts";
 import { codeOf } from "../base/errors.ts";
@@ -50,13 +52,14 @@ export interface DialTarget {
   readonly peer: Endpoint;
   readonly purpose: Purpose;
   /**
-   * True for a side link, which is not one of the peer's three connections. See `Handshake.side`.
+   * True for a side link: an extra socket besides the peer's urgent, small and large connections.
+   * It becomes `Handshake.isSideLink`.
    */
   readonly side?: boolean;
   /** If set, only this IP address and port is dialled, and the peer's name is not resolved. */
   readonly address?: Endpoint;
   /**
-   * The hello's To field, by which the acceptor groups the links of one session. Default: `peer`.
+   * The hello's `to` field, by which the acceptor groups the links of one session. Default: `peer`.
    */
   readonly to?: string;
   /** Returns the address that this node gives as its own, or `undefined` if it does not listen. */
@@ -206,8 +209,8 @@ async function certifiedHosts(
 }
 
 /**
- * Returns false if the peer is shutting down, or if `authenticate` refuses it so that its replies
- * would be dropped. `dial` uses such a socket only if no other address works.
+ * Returns false if the peer is shutting down, or if `authenticate` refuses the peer, in which case
+ * this node would not accept its replies. `dial` uses such a socket only if no other address works.
  */
 async function isFullyUsable(
   parts: Parts,

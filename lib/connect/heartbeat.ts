@@ -6,15 +6,16 @@ import type { Link } from "./link.ts";
 type Needs = Uses<"settings" | "timers">;
 
 /**
- * The interval between checks ("ticks") of a link that is in use. Short timeouts in the settings
- * reduce the interval, down to `MIN_TICK_MS`.
+ * The interval between checks ("ticks") of a link that is in use. If an eighth of the dialler's
+ * idle heartbeat interval is shorter, that is used instead, but never less than `MIN_TICK_MS`.
  */
 const TICK_MS = 250;
 const MIN_TICK_MS = 5;
 
 /**
  * An answer is overdue after this many ticks, plus two round trips. A dialler that awaits replies
- * also sends a heartbeat after this many ticks without a write. By default this is one second.
+ * also sends a heartbeat after this many ticks without a write. By default, this many ticks take
+ * one second.
  */
 const ANSWER_TICKS = 4;
 

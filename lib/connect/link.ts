@@ -25,9 +25,9 @@ const ANSWER_MS = 1000;
 const RECOVERY_MS = 250;
 
 /**
- * A node's wait depth is the length of the chain of nodes with paused reading that it waits for. In
- * a deadlock the chain is a cycle, so the depth grows until it reaches this cap. A peer that
- * reports no depth is assumed to be at the cap.
+ * A node that has paused reading may be waiting for a peer that has paused too, and so on. The
+ * length of that chain is the node's "wait depth". In a deadlock the chain is a cycle, so the depth
+ * grows until it reaches this cap. A peer that reports no depth is assumed to be at the cap.
  */
 export const MAX_WAIT_DEPTH = 8;
 
@@ -40,7 +40,10 @@ export interface LinkObserver {
   onClose?(error: Error | undefined): void;
 }
 
-/** Lets a graceful shutdown follow a read loop through the messages that had already arrived. */
+/**
+ * Reports a read loop's progress, so that a graceful shutdown can tell when the messages that
+ * arrived before it began have all been read.
+ */
 export interface ReadObserver {
   /** Called before a message is handled. `before` describes the previous message. */
   onMessage(createdAt: number, before: { createdAt: number | undefined; arrivedAt: number }): void;
@@ -74,7 +77,10 @@ export class Link implements LinkStatus {
   heardAt: number;
   /** Why reading is paused: for memory permits, for a time slice, or for `authenticate`. */
   pausedFor: "permits" | "thread" | "trust" | undefined = undefined;
-  /** Set while a graceful shutdown reads the messages that arrived before it. GOODBYE clears it. */
+  /**
+   * Set while a graceful shutdown reads the messages that arrived before it. `sendGoodbye` clears
+   * it.
+   */
   catchUp: ReadObserver | undefined = undefined;
   /** Whether the peer's last heartbeat said that its reading is paused. */
   peerPaused = false;
@@ -91,7 +97,9 @@ export class Link implements LinkStatus {
   /** How many messages that get no reply have been written, and how many of them are confirmed. */
   #written = 0;
   #confirmed = 0;
+  /** The latest deadline among the messages that `#written` counts. */
   #lastDeadline = 0;
+  /** Whether this end's last heartbeat said that its reading is paused. */
   #reportedPaused = false;
   #waitDepth = 0;
   #endTimeout: Timer | undefined;
@@ -223,7 +231,8 @@ export class Link implements LinkStatus {
   }
 
   /**
-   * Queues a control message. Returns false if the link is not duplex, has ended or has too many.
+   * Queues a control message. Returns false if the link is not duplex, has ended, or already has
+   * `MAX_QUEUED_CONTROLS` waiting. A GOODBYE is exempt from that limit.
    */
   sendControl(message: ControlMessage): boolean {
     if (this.heartbeat === undefined || this.ended) return false;
@@ -293,7 +302,10 @@ export class Link implements LinkStatus {
     if (deadline > this.#lastDeadline) this.#lastDeadline = deadline;
   }
 
-  /** Announces this node's shutdown. An acceptor adds the first message that it will not run. */
+  /**
+   * Announces this node's shutdown. An acceptor adds the position of the first message that it will
+   * not run.
+   */
   sendGoodbye(): void {
     this.catchUp = undefined;
     this.#parts.progress.notify();
@@ -326,6 +338,7 @@ export class Link implements LinkStatus {
     for (const observer of this.#observers) observer.onControl?.(message);
   }
 
+  /** Closes the link because the peer has not answered for too long. */
   onSilence(): void {
     this.close(new Error("the peer does not answer"));
     if (!this.handshake.isSideLink) this.#parts.reachability.onSilence(this.peer);

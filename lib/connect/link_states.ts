@@ -1,6 +1,7 @@
 /**
  * The state of a link, which is a socket that has completed its handshake. Queues give messages
- * only to an `open` link. END is the control message after which an end writes nothing more.
+ * only to an `open` link. END is the control message that says that its sender will write nothing
+ * more.
  *
  * - `new`: accepted, and nothing has arrived since the handshake. The dialler may have abandoned
  *   the socket.

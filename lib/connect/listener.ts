@@ -120,8 +120,8 @@ export class InboundListener {
       settings.duplex,
     );
     const acceptedAt = clock.now();
-    // Nor is it a refusal if the dialler closes before its hello. A dialler does that when a
-    // parallel attempt at another address has succeeded first.
+    // A dialler that closes before it sends its hello is not reported as refused. A dialler does
+    // that when a parallel attempt at another address has succeeded first.
     if (agreement === undefined || agreement.duplex && !await input.fill(1)) return undefined;
     const rttMs = clock.now() - acceptedAt;
     const { purpose, version, peerMax, framing, from } = agreement;
@@ -154,8 +154,8 @@ export class InboundListener {
   }
 
   /**
-   * Checks the dialler's hello and sends this node's. Returns the frame format for this end's
-   * writes.
+   * Checks the dialler's hello (the message in which a node describes itself) and sends this
+   * node's. Returns the frame format for this end's writes.
    */
   async #answerHello(
     socket: Socket,

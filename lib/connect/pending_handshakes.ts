@@ -5,8 +5,8 @@ import { Refused } from "./admission.ts";
 type Needs = Uses<"settings" | "timers">;
 
 /**
- * How long a socket that has been chosen for eviction still has to identify itself. A real peer
- * normally does so within this time, and is then not evicted.
+ * How long a socket that has been chosen for eviction is given to send the handshake message that
+ * says who the dialler is. A real peer normally does so within this time, and is then not evicted.
  */
 const EVICTION_DELAY_MS = 400;
 
@@ -14,10 +14,11 @@ const EVICTION_DELAY_MS = 400;
  * Enforces `limits.maxPendingHandshakes` on accepted sockets, in such a way that neither silent
  * sockets nor a burst of real peers can lock other peers out.
  *
- * Past the limit, each new socket schedules the eviction of the oldest socket that has not yet
- * identified itself. A socket that has identified itself is not evicted, and queues for the
- * application's `authenticate`. Each socket is represented by the controller that aborts its
- * handshake.
+ * A socket has "identified itself" once its handshake has delivered the dialler's claimed address
+ * or, on a duplex socket, the dialler's hello (the message that describes the node). Past the
+ * limit, each new socket schedules the eviction of the oldest socket that has not yet identified
+ * itself. A socket that has identified itself is not evicted, and queues for the application's
+ * `authenticate`. Each socket is represented by the controller that aborts its handshake.
  */
 export class PendingHandshakes {
   readonly #parts: Needs;

@@ -27,8 +27,9 @@ export function openDialled(parts: OutboundParts, dialled: Dialled): WriteLoop {
 }
 
 /**
- * Closes a link that is not duplex when the peer closes its end. The peer never writes on such a
- * socket, so a read completes only when the socket ends or the peer breaks the protocol.
+ * Watches a link that is not duplex, such as a link to Cassandra, and closes it when the peer
+ * closes its end. The peer never writes on such a socket, so a read completes only when the socket
+ * ends or the peer breaks the protocol.
  */
 async function watch(link: Link): Promise<void> {
   try {

@@ -137,8 +137,9 @@ export class Outbound {
 
   /** Resolves when the peer's queues have room for a message. See `ReadyQueue`. */
   ready(to: Endpoint, options: ReadyOptions): Promise<void> {
-    // A client, or a peer that does not fit the peer table, has no queue to wait for. A send to it
-    // is refused however long the caller waits, so the call resolves at once.
+    // A client (a node that does not listen), or a peer beyond `limits.maxPeers`, has no queue to
+    // wait for. A send to it is refused however long the caller waits, so the call resolves at
+    // once.
     const peer = isClient(to) ? undefined : this.peers.obtain(to);
     return (peer?.readyQueue ?? new ReadyQueue(this.#parts, to, [])).enter(options);
   }
@@ -163,6 +164,7 @@ export class Outbound {
     if (!peer?.queues.length) peers.forget(address, "outbound");
   }
 
+  /** Returns whether the application's outbound filters let the message be sent. */
   #allows(message: OutboundMessage, payload: unknown, now: number): boolean {
     const { verb, id, flags, deadline, to, route } = message;
     const { headers: given, ...params } = route.extras ?? {};
@@ -172,7 +174,10 @@ export class Outbound {
     return this.#parts.hooks.outboundSink.allows(view, to, this.#parts.events);
   }
 
-  /** Fills in the message's parameters and size, and throws if the message is too large. */
+  /**
+   * Fills in the message's encoded envelope parameters (such as headers) and its size, and throws
+   * if the message is too large.
+   */
   #prepare(message: OutboundMessage, value: unknown, payload: BorrowedPayload, now: number): void {
     const { extras } = message.route;
     const { settings: { limits: { maxMessageBytes } }, local: { rules } } = this.#parts;
@@ -250,7 +255,10 @@ export class Outbound {
     return added ? undefined : NO_ROOM;
   }
 
-  /** Frees the shared reserve that down peers hold, by dropping their newest messages. */
+  /**
+   * Frees permits for other peers. For each peer that is down, it drops the newest queued messages
+   * until that peer's queues use none of the shared reserve.
+   */
   #reclaim(now: number): void {
     for (const peer of this.peers.all()) {
       for (const queue of peer.isDown(now) ? peer.queues : []) {

@@ -68,6 +68,7 @@ export interface MessageHolder {
 export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<OutboundMessage> {
   readonly verb: VerbDefinition;
   readonly to: Endpoint;
+  /** The options that were given to `send`. `trim` resets them once the message is queued. */
   route: SendOptions;
   /** True for a reply or a forwarded copy, which a peer has caused rather than the application. */
   readonly forPeer: boolean;
@@ -95,7 +96,10 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
   /** The payload's offset in the `PayloadStore` or in the frame that holds it, and its length. */
   position = 0;
   length = 0;
-  /** The buffer that holds a large payload while it is queued. Small payloads share buffers. */
+  /**
+   * The buffer that holds a large payload (over about 64 KiB) while it is queued. Small payloads
+   * share buffers.
+   */
   body: Uint8Array | undefined = undefined;
   /** Set if the payload is encoded differently for different messaging versions. */
   variants: readonly Variant[] | undefined = undefined;

@@ -109,8 +109,9 @@ export class PayloadEncoder {
   }
 
   /**
-   * Encodes a message's parameters, or returns `undefined` if it has none. `shared` puts the result
-   * in the slab, and may be true only for a request.
+   * Encodes a message's parameters (the optional fields of its envelope, such as headers), or
+   * returns `undefined` if it has none. If `shared` is true, the result is stored in `slab`. Pass
+   * true only for a request, since only the number of pending requests limits the slab's use.
    */
   params(
     extras: OutgoingExtras,

@@ -18,8 +18,8 @@ export interface Socket {
   /** The other end's IP address and port. */
   readonly remoteAddress: Endpoint;
   /**
-   * Whether the connection uses TLS. Set this only if the transport verifies every byte as TLS does,
-   * because frames on such a connection carry no payload checksum by default.
+   * Whether the connection uses TLS. Set this only if the transport verifies every byte as TLS
+   * does, because frames on such a connection carry no payload checksum by default.
    */
   readonly encrypted?: boolean;
   /** The other end's verified TLS certificate, if it presented one. */
@@ -74,7 +74,7 @@ export interface Transport {
 }
 
 /**
- * The peer closed the connection after the TLS handshake without sending any data, probably because
- * it rejected this node's certificate.
+ * The error for a peer that closed the connection after the TLS handshake without sending any data,
+ * probably because it rejected this node's certificate.
  */
 export class OwnCertificateError extends Error {}

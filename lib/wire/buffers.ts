@@ -44,7 +44,8 @@ export class Buffers {
   #bulkOnLoan = 0;
 
   /**
-   * Takes an empty frame for whole messages from a pool, with room for at least `bytes` of payload.
+   * Takes an empty frame from a pool, to hold whole messages. It is a short frame if `bytes` of
+   * payload fit in one, and otherwise a frame of the largest size.
    */
   takeFrame(bytes: number): FrameBuffer {
     return (bytes <= SHORT_FRAME_PAYLOAD ? this.#shortFrames : this.frames).take().begin(true);

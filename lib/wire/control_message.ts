@@ -1,7 +1,7 @@
 // The control messages of a duplex connection: what two services of this library tell each other
-// about the connection itself, as HTTP/2 does with PING, RST_STREAM and GOAWAY. On the wire, each is
-// an ordinary envelope with a reserved verb id. Its payload is one byte for the kind, followed by
-// unsigned variable-length integers (vints). Only this file knows the order of those integers.
+// about the connection itself, as HTTP/2 does with PING, RST_STREAM and GOAWAY. On the wire, each
+// is an ordinary envelope with a reserved verb id. Its payload is one byte for the kind, followed
+// by unsigned variable-length integers (vints). Only this file knows the order of those integers.
 //
 // To add a control message, add a `ControlKind`, its fields in `ControlFields` and its entry in
 // `LAYOUTS`, and describe it in docs/wire.md.
@@ -21,7 +21,10 @@ export const CONTROL_VERB_ID = 16384;
 /** The largest payload that a control message may have, in bytes. */
 export const MAX_CONTROL_BYTES = 4096;
 
-/** The most request ids in one REPORT. A REPORT with this many is followed by another for the same link. */
+/**
+ * The most request ids in one REPORT, which keeps it under `MAX_CONTROL_BYTES`. A REPORT with this
+ * many is followed by another for the same link.
+ */
 export const IDS_PER_REPORT = 768;
 
 /**
@@ -32,7 +35,9 @@ export const IDS_PER_REPORT = 768;
 export enum ControlKind {
   /** A heartbeat. The acceptor answers each heartbeat with one of its own. */
   BEAT = 1,
-  /** Aborts the listed requests, and asks for a CANCELLED. With an empty list it serves as a ping. */
+  /**
+   * Aborts the listed requests, and asks for a CANCELLED. With an empty list it serves as a ping.
+   */
   CANCEL = 2,
   /** Confirms that a CANCEL has been read, and therefore everything that was written before it. */
   CANCELLED = 3,
@@ -48,9 +53,14 @@ export enum ControlKind {
   LOST = 8,
   /** The acceptor says how far it read a lost link, and which requests it answered on that link. */
   REPORT = 9,
-  /** Messages are being read well after they were written, or have stopped being late. */
+  /**
+   * The sender reports that it is reading this link's messages long after they were written, so
+   * that the writer can shed load. A LAG without a report says that the delay has ended.
+   */
   LAG = 10,
-  /** The dialler has found another link broken, so the acceptor must write no more replies on it. */
+  /**
+   * The dialler has found another link broken, so the acceptor must write no more replies on it.
+   */
   RETIRED = 11,
 }
 
@@ -65,7 +75,10 @@ export interface LinkPosition {
 /** A request that its caller has aborted. */
 export interface AbortedRequest {
   readonly id: number;
-  /** The time until the request's deadline. If the request has not arrived yet, the abort is remembered this long. */
+  /**
+   * The time until the request's deadline. If the request has not arrived yet, the receiver
+   * remembers the abort for this long.
+   */
   readonly timeLeftMs: number;
 }
 
@@ -77,7 +90,10 @@ export interface LagReport {
   readonly timestamp: number;
   /** The timeout of a message that has arrived too late since the last report, or 0 if none has. */
   readonly lateTimeoutMs: number;
-  /** How old the reader judged the last message to be. Some peers omit this field. */
+  /**
+   * The reader's estimate of the time from the last message's creation until it was read. The field
+   * is optional on the wire.
+   */
   readonly ageMs?: number;
 }
 
@@ -86,13 +102,17 @@ interface ControlFields {
   [ControlKind.BEAT]: {
     /** Whether the sender has paused reading from this link, to apply backpressure. */
     readonly readPaused: boolean;
-    /** The length of the chain of full nodes for which the sender waits. It is used to detect deadlocks. */
+    /**
+     * A node that has paused reading may be waiting for a peer that has paused too, and so on. This
+     * is the length of that chain, from the sender on. A depth that keeps growing reveals a
+     * deadlock.
+     */
     readonly waitDepth?: number;
   };
   [ControlKind.CANCEL]: {
     /** The number that the CANCELLED will repeat. */
     readonly serial: number;
-    /** Only a dialler lists requests. */
+    /** The requests to abort. The list is always empty in a CANCEL from an acceptor. */
     readonly requests: readonly AbortedRequest[];
   };
   [ControlKind.CANCELLED]: { readonly serial: number };
@@ -118,7 +138,9 @@ interface ControlFields {
   [ControlKind.RETIRED]: { readonly linkNumber: number };
 }
 
-/** A control message of the given kind, or by default of any kind. Test `kind` to narrow the type. */
+/**
+ * A control message of the given kind, or by default of any kind. Test `kind` to narrow the type.
+ */
 export type ControlMessage<Kind extends ControlKind = ControlKind> = {
   [Each in Kind]: { readonly kind: Each } & ControlFields[Each];
 }[Kind];
@@ -126,7 +148,10 @@ export type ControlMessage<Kind extends ControlKind = ControlKind> = {
 /** How the fields of one kind map to the integers on the wire. */
 interface Layout<Fields> {
   encode(fields: Fields): readonly number[];
-  /** Returns `undefined` if the integers are invalid. Extra integers at the end are left for later releases. */
+  /**
+   * Returns `undefined` if the integers are invalid. Extra integers at the end are ignored, so that
+   * a later release can add fields.
+   */
   decode(values: readonly number[]): Fields | undefined;
 }
 
@@ -204,7 +229,9 @@ const ENVELOPE: OutgoingEnvelope = {
   failureCode: NO_FAILURE,
 };
 
-/** Writes a control message, with its envelope. The caller makes sure that `out` has enough room. */
+/**
+ * Writes a control message, with its envelope. The caller makes sure that `out` has enough room.
+ */
 export function writeControlMessage<Kind extends ControlKind>(
   out: ByteWriter,
   message: ControlMessage<Kind>,

@@ -5,8 +5,8 @@
 //   exchange hellos (`hello.ts`), which carry their identity and capabilities.
 // - Frames (`frame.ts`) cut the byte stream into checksummed pieces of under 128 KiB. A frame holds
 //   either several whole messages or one piece of a large message.
-// - An envelope (`envelope.ts`) is the header of one message: its id, verb, deadline and
-//   parameters. The payload follows the envelope.
+// - An envelope (`envelope.ts`) is the header of one message: its id, verb, deadline and optional
+//   parameters, such as the application's headers. The payload follows the envelope.
 //
 // Start with `WireFormat` in `wire_format.ts`, the interface behind which all differences between
 // messaging versions are hidden. This file picks the implementation for a version. Versions 10 and

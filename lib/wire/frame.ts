@@ -1,6 +1,7 @@
 // A frame is the unit in which bytes cross a connection: a header with the length, a body of under
 // 128 KiB, and usually a checksum as its trailer. A "self-contained" frame holds one or more whole
-// messages. Any other frame holds one piece of a large message.
+// messages. Any other frame holds one piece of a large message (one over about 64 KiB) or of a
+// stream.
 
 import { Skew, skewed, viewOf } from "../base/bytes.ts";
 import { ByteWriter } from "../codec/data_output.ts";

@@ -35,7 +35,7 @@ export async function initiate(
   const { min, max } = offer.versions;
   // From version 12 on, the acceptor chooses from the offered range and `requestVersion` only
   // selects the layout of the handshake. So request 12, unless one side is known to support only
-  // older versions or this node accepts only newer ones.
+  // older versions or this node accepts only versions above 12.
   const requestVersion = Math.max(min, Math.min(max, knownMax ?? max, MessagingVersion.VERSION_40));
   await writeAll(channel.output, encodeInitiate({ ...offer, requestVersion }));
   const { maxVersion: peerMax, useVersion, duplex } = await readAccept(
@@ -59,7 +59,8 @@ export async function initiate(
  *
  * `admit` authorizes the dialler, and throws to refuse it. From version 12 on, a refused dialler
  * gets no Accept. If both sides agree on duplex, `admit` is not called: the caller must authorize
- * the dialler after it has read the dialler's hello.
+ * the dialler after it has read the dialler's hello, the message that follows on a duplex
+ * connection (see `hello.ts`).
  */
 export async function accept(
   channel: Channel,

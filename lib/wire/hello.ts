@@ -31,8 +31,9 @@ export interface Hello {
   /** The host name of `address`, if the sender advertises one. */
   readonly name?: string;
   /**
-   * Sent by the dialler: the name by which it addresses the acceptor, and a number. The acceptor
-   * may send a reply on any of this dialler's connections that have the same value here.
+   * Sent by the dialler: the address by which it knows the acceptor, then a space and the number of
+   * its session with the acceptor. The acceptor may send a reply on any of this dialler's
+   * connections that have the same value here.
    */
   readonly to?: string;
   /** Sent by the dialler: the longest time, in ms, that it lets pass without sending anything. */
@@ -40,23 +41,25 @@ export interface Hello {
   /** Whether the sender is shutting down, and so accepts only replies. */
   readonly leaving?: boolean;
   /**
-   * Sent by the dialler: whether this is a side connection, which carries only control messages.
+   * Sent by the dialler: whether this is a side link, which is an extra socket besides the urgent,
+   * small and large connections. It carries control messages, or checks whether the peer is alive.
    */
   readonly side?: boolean;
   /**
    * The current reading of the sender's monotonic clock, in ms. The `createdAt` times in the
-   * sender's envelopes come from the same clock, so the receiver can tell a message's age without
-   * synchronized clocks.
+   * sender's envelopes come from the same clock, so the receiver can tell how long ago a message
+   * was sent without synchronized clocks.
    */
   readonly stamp?: number;
   /**
-   * Whether the sender wants wall-clock times in the envelopes that it receives, instead of times
-   * that continue from its peer's `stamp`.
+   * Whether the sender wants wall-clock times in the envelopes that it receives, instead of
+   * readings of the monotonic clock that its peer gave in `stamp`.
    */
   readonly trustsClocks?: boolean;
   /**
    * Whether the sender understands this library's load shedding. Such a node knows that a request
-   * which was shed has not run, so it can store a shed write as a hint and deliver it later.
+   * which was shed has not run, so it can store a shed write as a hint (a write that the
+   * application replays later).
    */
   readonly understandsShedding?: boolean;
   /**

@@ -1,7 +1,8 @@
 // A probe checks that the connections to a peer still deliver. It is an ECHO request (Cassandra's
 // liveness check) with the header `internode-probe`. A node of this library answers with the same
 // header, which reports how long ago it last received anything on each of the requester's three
-// connections. Cassandra ignores the header and sends its usual empty reply.
+// connections (urgent, small and large). Cassandra ignores the header and sends its usual empty
+// reply.
 
 import { viewOf } from "../base/bytes.ts";
 import { CONNECTION_TYPES, type ConnectionType } from "../base/connection_type.ts";

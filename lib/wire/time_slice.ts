@@ -1,6 +1,6 @@
 // Cooperative time slicing. A loop that only awaits promises that are already resolved never
-// returns to the event loop, so timers and sockets starve. Such loops use a `TimeSlice` to decide when
-// to yield.
+// returns to the event loop, so timers and sockets starve. Such loops use a `TimeSlice` to decide
+// when to yield.
 
 import type { Clock } from "../base/clock.ts";
 import { nextTick } from "../base/real_time.ts";

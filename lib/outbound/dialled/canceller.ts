@@ -32,7 +32,9 @@ export class Canceller {
   readonly #session: Session;
   /** The aborted requests to send in the next microtask, grouped by the link that carried them. */
   readonly #gathered = new Map<SentRequests, PendingRequest[]>();
+  /** How many CANCELs still wait for the peer's confirmation or for a side link. */
   #unconfirmed = 0;
+  /** The side link, from when its dial begins until the link ends. */
   #side: Promise<Link | undefined> | undefined;
   #sideTimer: Timer | undefined;
 

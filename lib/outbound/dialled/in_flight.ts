@@ -119,7 +119,8 @@ export class InFlight {
 
   /**
    * Asks the peer for a report on each closed link that may have lost a request or a reply, and
-   * forgets the closed links that no longer matter.
+   * forgets a closed link in two cases: it closed before the oldest request in flight was sent, or
+   * its report has arrived and none of its requests still awaits a reply.
    */
   #requestReports(): void {
     const all = [...this.#links.values()];

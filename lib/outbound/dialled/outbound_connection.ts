@@ -46,7 +46,8 @@ export class OutboundConnection {
   }
 
   /**
-   * Switches to a link, or with `undefined` to none. The peer is told if the link is a shared one.
+   * Switches to a link, or with `undefined` to none. If the link belongs to another connection, a
+   * SHARE control message tells the peer to send this connection's replies on it too.
    */
   use(writer: WriteLoop | undefined): void {
     this.writer = writer;

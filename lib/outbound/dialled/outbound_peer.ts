@@ -53,8 +53,9 @@ export class OutboundPeer extends PeerBudget implements PeerSection {
   }
 
   /**
-   * Whether dials to the peer are failing. An old failure does not count, because a peer that is
-   * sent nothing is not dialled, and may have come back unnoticed.
+   * Whether dials to the peer are failing. A failure that is older than the longest backoff plus
+   * one dial's timeouts does not count, because a peer that is sent nothing is not dialled, and may
+   * have come back unnoticed.
    */
   isDown(now: number): boolean {
     const { backoffMaxMs, connectMs, handshakeMs } = this.parts.settings.timeouts;
@@ -82,7 +83,8 @@ export class OutboundPeer extends PeerBudget implements PeerSection {
 
   /**
    * Called when the peer has dialled this node, which proves that it is up. It may have restarted,
-   * so a probe checks whether the existing non-duplex links are dead.
+   * so a probe (an ECHO request) checks whether the existing non-duplex links, which have no
+   * heartbeats, are dead.
    */
   onSeen(): void {
     this.redial.onSeen();

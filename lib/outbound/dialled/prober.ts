@@ -53,6 +53,7 @@ export class Prober {
   readonly #watched = new Map<Link, Watched>();
   /** True while a probe is scheduled or awaits its reply. */
   #busy = false;
+  /** The connection type of the last extra socket that `#probeOnSideLink` opened. */
   #sideType: ConnectionType = SMALL;
 
   constructor(parts: Parts, session: Session) {
@@ -66,8 +67,9 @@ export class Prober {
     const { timers, settings } = this.#parts;
     const periodMs = KEEP_ALIVE_PERIODS * settings.timeouts.probeAfterMs;
     const state: Watched = { unconfirmedSince: undefined, lastWriteAt: link.openedAt, strikes: 0 };
-    // `used`: the link needs no keep-alive in this period. `needed`: it has ever carried a message
-    // other than a probe or a probe's reply.
+    // `needed` is true once the link has carried a message other than a probe or a probe's reply.
+    // `used` is true if the link has carried such a message in this period, and so needs no
+    // keep-alive. Until `needed` is true, probes and their replies also set `used`.
     let used = false;
     let needed = false;
     const keepAlive = (): void => {

@@ -57,7 +57,10 @@ export class ProcessMonitor {
     this.#closedHeardAt = Math.max(this.#closedHeardAt, heardAt);
   }
 
-  /** If the answers to a dial suggest that the process is gone, returns the error text. */
+  /**
+   * If the answers to a dial suggest that the process is gone, returns the text with which to fail
+   * its requests. Otherwise returns `undefined`.
+   */
   whyGone(answers: readonly Answer[]): string | undefined {
     const session = this.#session;
     const { address, hello } = session.process ?? {};

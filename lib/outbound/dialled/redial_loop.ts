@@ -18,13 +18,15 @@ import type { OutboundPeer } from "./outbound_peer.ts";
 const STABLE_AFTER_MS = 1000;
 
 /**
- * A close stops waiting for a peer after this many failed dials. A single failure may be transient.
+ * `closeOutbound` and a graceful shutdown stop waiting for a peer after this many failed dials. A
+ * single failure may be transient.
  */
 const CLOSING_DIALS = 4;
 
 /**
- * An upper bound on how long a link with requests in flight can be dead before it becomes overdue.
- * It is added to the time since then, to estimate how long the link has been silent.
+ * An upper bound on how long a link with requests in flight can be dead before it is marked overdue
+ * (its answer is late). This bound is added to the time for which a link has been overdue, to
+ * estimate how long the link has been silent.
  */
 const UNNOTICED_MS = 3000;
 
@@ -53,9 +55,12 @@ export class RedialLoop {
   readonly #peer: OutboundPeer;
   /** The exponent of the backoff: how many backoffs there have been since the last stable link. */
   #failures = 0;
+  /** When the peer was last found to be up. A dial that began earlier cannot mark it down. */
   #upAt = -Infinity;
+  /** When `onSeen` last ended the backoff. */
   #seenAt = -Infinity;
   #backoff: Timer | undefined;
+  /** The timer that will fail the queued messages that must not wait for a down peer. */
   #failing: Timer | undefined;
   #starting: Promise<void> | undefined;
 
@@ -278,9 +283,10 @@ export class RedialLoop {
 
   /**
    * Fails the queued messages that must not wait for a down peer. These are the `failFast`
-   * requests, or all messages if the peer could never reply. `refused` means that several dials
-   * have failed outright. A close in progress then drops all messages too, whereas it keeps waiting
-   * for a peer that only times out.
+   * requests, or all messages if the peer could never reply (see `MustListenError`). `refused`
+   * means that `CLOSING_DIALS` dials have failed, the last not by a timeout. If `closeOutbound` or
+   * a shutdown is in progress, all messages are then dropped. Both keep waiting for a peer that
+   * only times out.
    */
   #fail(refused: boolean): void {
     const cause = this.downError;

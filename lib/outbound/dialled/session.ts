@@ -67,9 +67,12 @@ export class Session {
   /** The write loops of all the session's links, including links that are closing. */
   readonly writers: Set<WriteLoop> = new Set();
   readonly prober: Prober;
-  /** True if the session carries only replies to forwarded messages, apart from all requests. */
+  /** True for the session that sends replies to forwarded messages, separately from requests. */
   readonly forReplies: boolean;
-  /** The address and the hello of the session's process. Unset until the first link opens. */
+  /**
+   * The address of the session's process, and its hello (the handshake message in which a process
+   * describes itself). Unset until the first link opens.
+   */
   process: Pick<Answer, "address" | "hello"> | undefined = undefined;
   /** If this node has several addresses, the one that this session uses, once that is known. */
   alias: Endpoint | undefined;
@@ -140,7 +143,8 @@ export class Session {
 
   /**
    * Dials the session's process, normally at its known IP address. The peer's name is resolved
-   * again only if the session still has its queues, and has either no link or an overdue one.
+   * again only if the session still has its queues, and has either no link or an overdue one (a
+   * link whose answer is late). `side` asks for a side link: see `openSide`.
    */
   dial(
     purpose: ConnectionType,
@@ -193,8 +197,8 @@ export class Session {
   }
 
   /**
-   * Opens a side link: an extra link besides the three connections, which appears in no event or
-   * metric. It dials up to `tries` times, for as long as other processes answer.
+   * Opens a side link: an extra link besides the urgent, small and large connections, which appears
+   * in no event or metric. If a dial reaches another process, it dials again, up to `tries` times.
    */
   async openSide(type: ConnectionType, tries: number = 1): Promise<WriteLoop> {
     const dialled = await this.dial(type, true);
@@ -337,8 +341,8 @@ export class Session {
     const { addresses, redial } = this.peer;
     if (message.kind === ControlKind.OPEN) {
       const connection = this.connections[message.connection - 1];
-      // If the connection already has a link, the peer suspects that it is dead. A heartbeat tests
-      // it.
+      // If the connection already has a link, the peer suspects it is dead. A heartbeat tests the
+      // link.
       connection.own?.link.sendHeartbeat();
       redial.want(connection);
     }

@@ -44,8 +44,8 @@ function sendReport(
 export class LinkReports {
   readonly #parts: Parts;
   /**
-   * The open links, keyed by caller and link number. `requester` is the link on which the caller has
-   * asked for the report, if it has.
+   * The open links, keyed by caller and link number. `requester` is the link on which the caller
+   * has asked for the report, if it has.
    */
   readonly #open = new Map<string, { link: Link; requester?: Link }>();
   /** The reports of closed links, with the same keys, oldest first. */
@@ -112,7 +112,8 @@ export class LinkReports {
   }
 
   /**
-   * Closes a link after the messages that have arrived are read, however long reading is paused.
+   * Closes a link once nothing has been read from it for `QUIET_MS`. While reading is paused the
+   * link stays open, so that the messages that have already arrived are still read.
    */
   async #closeWhenQuiet(link: Link): Promise<void> {
     const { timers, local } = this.#parts;

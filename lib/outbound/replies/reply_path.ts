@@ -50,7 +50,10 @@ export class ReplyPath {
   readonly writers: Set<WriteLoop> = new Set();
   readonly #peer: ReplyPeer;
   readonly #caller: ReturnAddress;
-  /** For each connection that the caller cannot open, the link that it has said to use instead. */
+  /**
+   * For each connection that the caller cannot open, the link of another connection that the caller
+   * has said to use instead, in a SHARE control message.
+   */
   readonly #shared = new Map<ConnectionType, WriteLoop>();
   readonly #lifetime = new AbortController();
   /** If this node has several addresses, the one that the caller knows it by. */
@@ -76,8 +79,9 @@ export class ReplyPath {
   }
 
   /**
-   * Chooses the connection for a reply whose request arrived on the connection `asked`. A small
-   * reply prefers a connection that is already open, but is never queued behind a large reply.
+   * Chooses the connection for a reply whose request arrived on the connection `asked`. A reply
+   * over about 64 KiB takes the large connection. A smaller reply prefers a connection that is
+   * already open, and takes the large connection only if no reply is queued there.
    */
   typeFor(message: OutboundMessage, asked: ConnectionType): ConnectionType {
     if (message.route.connection !== undefined) return message.route.connection;
@@ -180,8 +184,8 @@ export class ReplyPath {
 
   /**
    * Keeps trying to get links, with backoff, while any reply has none. It also keeps running while
-   * a dialled-back link is open, in order to end that link once it is idle. If no link is left at
-   * the end, the path is removed.
+   * a link that this node has dialled back to the caller is open, in order to end that link once it
+   * is idle. If no link is left at the end, the path is removed.
    */
   async #maintainLinks(): Promise<void> {
     const { timers, clock, settings, local } = this.#peer.parts;

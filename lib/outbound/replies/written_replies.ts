@@ -9,9 +9,9 @@ import type { MessageId } from "../../message/message.ts";
 const CONFIRM_EVERY = 2048;
 
 /**
- * These two bound the memory that callers who never confirm can use. While all the links of a node
- * together keep more than `MAX_SHARED_IDS` ids, each link that is still writing cuts its list back
- * to the newest `OWN_IDS`.
+ * `MAX_SHARED_IDS` and `OWN_IDS` bound the memory that is kept for callers that never confirm.
+ * While all the links of a node together keep more than `MAX_SHARED_IDS` ids, each link that is
+ * still writing cuts its list back to the newest `OWN_IDS`.
  */
 const MAX_SHARED_IDS = 2 ** 18;
 const OWN_IDS = 512;

@@ -21,7 +21,8 @@ const RATE_OVER_MS = 250;
 
 /**
  * A link whose unread backlog takes no longer than this to read is about to go idle, so shedding
- * would only waste its bandwidth. It is also the tolerance for concluding that the backlog is gone.
+ * would only waste its bandwidth. A lag report is also discarded once its backlog should have been
+ * read this long ago.
  */
 const IDLE_MS = 50;
 
@@ -42,8 +43,9 @@ export class LinkShedder {
   readonly overload: OverloadState = new OverloadState();
   readonly #hasMore: () => boolean;
   /**
-   * The peer's last report, while messages lag: the bytes it had `read` at its own time `stamp`,
-   * the age that it measured for the last message, and the local time `at` which the report came.
+   * The peer's last report, while messages lag. `read` is the total bytes that the peer had read,
+   * and `stamp` is the peer's clock at that moment. `ageMs` is how long, by the peer's estimate,
+   * the last message had been under way. `at` is the local time at which the report arrived.
    */
   #report: Readonly<{ read: number; stamp: number; ageMs: number; at: number }> | undefined;
   /** Exponentially decaying sums of bytes read and time taken. Their ratio is the reading rate. */
@@ -83,7 +85,8 @@ export class LinkShedder {
 
   /**
    * Whether to shed the queue's first message. `framed` is the number of bytes that precede it in
-   * its frame. One-way messages and probes are never shed.
+   * its frame. One-way messages and probes (the requests that check whether a link is alive) are
+   * never shed.
    */
   shouldShed(queue: SendQueue, message: OutboundMessage, framed: number, now: number): boolean {
     const { deadline, timeoutMs, size, request, verb } = message;
@@ -107,8 +110,9 @@ export class LinkShedder {
   }
 
   /**
-   * Under overload, estimates the part of a request's wait in the link that the peer cannot
-   * measure. The packer deducts that part from the remaining time in the request's envelope.
+   * Under overload, returns how much longer a request is expected to wait in the link than the
+   * delay that the peer last measured. The peer would not account for that extra wait, so the
+   * packer deducts it from the remaining time in the request's envelope.
    */
   unmeasuredWaitMs({ request, size }: OutboundMessage, framed: number, now: number): number {
     if (request === undefined || this.#report === undefined || !this.overload.detected) return 0;

@@ -29,8 +29,9 @@ const BATCH_BYTES = 16_300;
 
 /**
  * An envelope holds its message's remaining time, which goes stale while the frame waits to be
- * written. The envelope is written again if it has waited for a thousandth of that time, clamped to
- * these bounds. The lower bound is the resolution of times on the wire. The upper bound is long
+ * written. The envelope is encoded again, with a fresh time, if it has waited too long. The allowed
+ * wait is a thousandth of the remaining time, but at least `MIN_FRESH_MS` and at most
+ * `MAX_FRESH_MS`. The lower bound is the resolution of times on the wire. The upper bound is long
  * enough for an event-loop iteration that sends to a hundred peers.
  */
 const MIN_FRESH_MS = 1;
@@ -114,9 +115,9 @@ export class Packer implements MessageHolder {
   }
 
   /**
-   * True if the next message is a reply and everything that waits fits in one short frame. The
-   * write loop does not yield before such a frame, because a handler could then run first and delay
-   * replies that are ready.
+   * True if the next message is a reply and everything that waits fits in one short frame (18 KiB).
+   * The write loop does not yield before such a frame, because a handler could then run first and
+   * delay replies that are ready.
    */
   get hasFewReplies(): boolean {
     const first = this.#gathered?.messages[0] ?? this.first;
@@ -124,9 +125,9 @@ export class Packer implements MessageHolder {
   }
 
   /**
-   * The "created at" timestamp for an envelope. A receiver whose reading was paused works out the
-   * age of messages from the gaps between these timestamps. So they follow a monotonic clock,
-   * unless the peer has asked for wall-clock time or is not duplex.
+   * The "created at" timestamp for an envelope. A receiver whose reading was paused works out how
+   * long each message has waited from the gaps between these timestamps. The timestamps therefore
+   * follow a monotonic clock, unless the peer has asked for wall-clock time or is not duplex.
    */
   stamp(now: number): number {
     return this.#monotonicStamps
@@ -279,8 +280,9 @@ export class Packer implements MessageHolder {
     const queue = this.queue;
     const store = queue.store;
     const out = frame.out;
-    // If everything fits one short frame, exceed `BATCH_BYTES`. A few leftover messages would cost
-    // an extra write here, and their replies an extra write on the peer.
+    // If the whole queue fits in one short frame (18 KiB), send it as one frame even if that
+    // exceeds `BATCH_BYTES`. A second frame for the last few messages would cost an extra write
+    // here, and their replies an extra write on the peer.
     const batchBytes = store.wireBytes <= SHORT_FRAME_PAYLOAD ? store.wireBytes : BATCH_BYTES;
     // The first message may be larger than `batchBytes`. The frame was sized to hold it.
     const room = Math.max(batchBytes, this.first?.size ?? 0);

@@ -12,8 +12,9 @@ import type { BorrowedPayload } from "../payload.ts";
  * The storage of a `SendQueue`: a first-in, first-out list of messages with their payloads.
  *
  * Small payloads are stored back to back in fixed-size blocks from a pool, and each large payload
- * gets a pooled buffer of its own. So queueing a message allocates no buffer, and an empty store
- * holds no buffer. A "position" is a byte offset in the blocks, as if they were one long array.
+ * (over about 64 KiB) gets a pooled buffer of its own. So queueing a message allocates no buffer,
+ * and an empty store holds no buffer. A "position" is a byte offset in the blocks, as if they were
+ * one long array.
  */
 export class PayloadStore {
   /** The total size on the wire of the stored messages. */

@@ -39,8 +39,8 @@ export class SendQueue implements MessageHolder {
    */
   size = 0;
   /**
-   * How many messages in `store` are replies, and how many the application itself has sent.
-   * Forwarded copies count as neither.
+   * `replies` counts the replies in `store`, and `own` counts the other messages there that the
+   * application itself has sent. Copies that this node forwards for a peer count as neither.
    */
   replies = 0;
   own = 0;

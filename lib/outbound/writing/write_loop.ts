@@ -49,7 +49,8 @@ export class WriteLoop implements MessageHolder {
   /** Makes the loop yield to the event loop when it has used up a time slice. */
   readonly #timeSlice: TimeSlice;
   /**
-   * The large message that is being written. It stays in its queue's store, which has its payload.
+   * The large message (over about 64 KiB) that is being written. It stays in its queue's store,
+   * which has its payload.
    */
   #large: { message: OutboundMessage; queue: SendQueue; output: WatermarkedOutput } | undefined;
   /**
@@ -81,6 +82,7 @@ export class WriteLoop implements MessageHolder {
     return this.#large !== undefined || this.#packers.some(({ current }) => current !== undefined);
   }
 
+  /** Returns this link's packer for `queue`, and creates the packer on first use. */
   packerOf(queue: SendQueue): Packer {
     const packers = this.#packers;
     return packers.find((packer) => packer.queue === queue) ??

@@ -61,7 +61,8 @@ export class StreamAsSocket implements Socket {
   #maxBuffered = MAX_BUFFERED_BYTES;
   #paused = false;
   /**
-   * How the input ended: an error, or `null` for a clean end. It is `undefined` while it is open.
+   * How the input ended: an error, or `null` for a clean end. It is `undefined` until the input
+   * ends.
    */
   #end: Error | null | undefined;
   #waiting: WaitingRead | undefined;

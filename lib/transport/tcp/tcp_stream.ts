@@ -18,13 +18,15 @@ export interface TcpStream {
   unref(): void;
   /**
    * Pauses or resumes reading from the network. It is present only on Deno, where pausing a TLS
-   * session does not pause the TCP stream below it.
+   * session (a `TLSSocket`) does not pause the TCP stream below it.
    */
   setReadPaused?(paused: boolean): void;
   /**
    * Resolves once the operating system has accepted all written bytes, or returns `undefined` if it
-   * already has. It is present only where the TLS session reports a write as done before that
-   * point.
+   * already has. Only `SocketAsStream` supplies this method, so it is present only on connections
+   * that the TLS transport accepts on Deno. There, the TLS session reports a write as done before
+   * its bytes reach the socket, so `StreamAsSocket.write` also awaits this method in order to get
+   * backpressure.
    */
   flushed?(): Promise<void> | undefined;
 }

@@ -47,10 +47,14 @@ export interface Certificate {
    * What the `keyUsage` extension allows the key to sign, or `undefined` without that extension.
    */
   readonly signs: { readonly data: boolean; readonly certificates: boolean } | undefined;
-  /** The roles that the `extendedKeyUsage` extension allows. Without that extension, both are. */
+  /**
+   * The roles that the `extendedKeyUsage` extension allows. Without that extension, both roles are
+   * allowed.
+   */
   readonly usages: readonly Usage[];
   /**
-   * The roles that the obsolete `nsCertType` extension allows. Without that extension, both are.
+   * The roles that the obsolete `nsCertType` extension allows. Without that extension, both roles
+   * are allowed.
    */
   readonly netscapeUsages: readonly Usage[];
   /** Whether this is a proxy certificate (RFC 3820), which is never trusted. */
@@ -72,6 +76,7 @@ export interface Signature {
   readonly saltBytes: number | undefined;
 }
 
+/** A key identifier and a serial number, in hex. Either may be absent. */
 type Ids = readonly [key: string | undefined, serial: string | undefined];
 
 const Tag = {

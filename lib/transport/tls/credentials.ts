@@ -78,8 +78,9 @@ function joined(list: readonly { pem: string }[]): string {
 }
 
 /**
- * Returns the candidates that are above the certificates in `start`: their issuers, then the
- * issuers of those, and so on. Issuers are matched by name only, and no signature is checked.
+ * Returns the members of `candidates` that lead from the certificates in `start` towards a root:
+ * their issuers, then the issuers of those, and so on. Issuers are matched by name only, and no
+ * signature is checked.
  */
 function issuersOf<T extends Certificate>(start: readonly T[], candidates: readonly T[]): T[] {
   const reached = new Set(start);

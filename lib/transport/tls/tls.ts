@@ -94,7 +94,9 @@ const NOT_TLS: ReadonlyMap<string | undefined, string> = new Map([
  */
 const TLS_ALERT = Uint8Array.of(0x15, 3, 3, 0, 2, 2, 40);
 
-/** The dialled peer appears not to speak TLS. The error has the same `code` as its cause. */
+/**
+ * The error for a dialled peer that appears not to speak TLS. It has the same `code` as its cause.
+ */
 class NotTlsError extends Error {
   readonly code: string | undefined;
 

@@ -2,9 +2,9 @@
 // is needed because Deno and Bun each accept some chains that OpenSSL rejects, and because no
 // runtime says clearly what was wrong with a chain. docs/security.md lists the rules.
 //
-// A "leaf" is a node's own certificate. Each `...Problem` function returns the text for an error
-// message, or `undefined` if it finds nothing wrong. A `trusted` argument says that the certificate
-// is itself in `ca`.
+// A "leaf" is the certificate that identifies a node, as opposed to an authority's. Each
+// `...Problem` function returns the text for an error message, or `undefined` if it finds nothing
+// wrong. A `trusted` argument says that the certificate is itself in `ca`.
 
 import { sameBytes } from "../../base/bytes.ts";
 import { printable } from "../../base/text.ts";

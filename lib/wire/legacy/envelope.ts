@@ -28,8 +28,8 @@ import { type Envelope, NO_FAILURE, type OutgoingEnvelope, VERB_TIMEOUT } from "
 import { PROTOCOL_MAGIC } from "../handshake_messages.ts";
 
 /**
- * The parameters of an old envelope. That envelope has no fields for flags or for a failure code,
- * so they travel as parameters too.
+ * The optional parameters of an envelope of version 10 or 11. That envelope has no fields for flags
+ * or for a failure code, so they travel as parameters too.
  */
 interface LegacyExtras extends Extras {
   failed?: boolean;

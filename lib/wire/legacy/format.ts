@@ -17,8 +17,9 @@ import { readLegacyEnvelope, scanLegacyEnvelope, writeLegacyEnvelope } from "./e
 import { BlockSource, encodeBlocks } from "./lz4_blocks.ts";
 
 /**
- * Splits the unframed byte stream into the frames that a newer peer would have sent. A small
- * message becomes one self-contained frame, and a large message becomes a series of pieces.
+ * Splits the unframed byte stream into the frames that the read loop expects, as in versions 12 and
+ * 13. A message of up to `IDLE_BUFFER_BYTES` becomes one self-contained frame, and a larger message
+ * becomes a series of frames that each hold a piece.
  */
 class MessageSplitter implements FrameSource {
   readonly #buffer: ReadBuffer;

@@ -45,8 +45,8 @@ export async function confirmLegacy(
 }
 
 /**
- * Finishes the acceptor's side, after the dialler has sent an Initiate in the old layout. Resolves
- * to `undefined` if the dialler disconnects instead of confirming.
+ * Finishes the acceptor's side, after the dialler has sent an Initiate in the short layout of
+ * versions 10 and 11. Resolves to `undefined` if the dialler disconnects instead of confirming.
  */
 export async function acceptLegacy(
   { input, output }: Channel,
