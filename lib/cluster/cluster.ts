@@ -2,7 +2,7 @@
 // members that are alive. The protocol is a variant of SWIM, which docs/cluster.md describes.
 //
 // Start with `joinCluster` in this file. A service that listens becomes a member, and runs a
-// `Gossiper`. That keeps the list in a `MemberTable`, and probes and gossips with a few
+// `Gossiper`. The `Gossiper` keeps the list in a `MemberTable`, and probes and gossips with a few
 // `Neighbor`s. A service that does not listen runs a `Follower`, which copies one member's list.
 // `protocol.ts` defines the messages of both.
 
@@ -126,6 +126,7 @@ class ClusterView<Meta> implements Cluster<Meta> {
   readonly #listeners = new Set<{ call: (change: ClusterChange<Meta>) => unknown }>();
   /** The list as the application currently sees it, with the id of each member. */
   readonly #published = new Map<Endpoint, { id: number; member: ClusterMember<Meta> }>();
+  /** Resolves when the membership has stopped, after any announcement that this node is leaving. */
   readonly #stopped = Promise.withResolvers<void>();
   #peers: Endpoint[] = [];
   #refreshing = false;
@@ -198,8 +199,9 @@ class ClusterView<Meta> implements Cluster<Meta> {
   }
 
   /**
-   * Stops the membership. It leaves the group open, because during a shutdown the handlers that are
-   * finishing may still use the group.
+   * Stops the membership. With `announce`, other members are told that this node is leaving. The
+   * group stays open, because during a shutdown the handlers that are finishing may still use the
+   * group.
    */
   readonly #stop = (announce: boolean): void => {
     if (this.#channel.closed) return;
@@ -236,7 +238,8 @@ class ClusterView<Meta> implements Cluster<Meta> {
     try {
       this.group.setPeers(this.#peers);
     } catch {
-      // The application has disposed of the group, which must not stop the list.
+      // The application has disposed of the group, but the list and its listeners must still be
+      // updated.
     }
     for (const entry of [...this.#listeners]) {
       if (!this.#listeners.has(entry)) continue;
@@ -250,16 +253,16 @@ class ClusterView<Meta> implements Cluster<Meta> {
       : JSON.parse(meta, (_, part) => Object.freeze(part));
     const member = Object.freeze({ address, meta: value });
     this.#published.set(address, { id, member });
-    // Let TLS accept a certificate for the member's host name. A dial does so only if the name
-    // resolves to the member's address.
+    // Let TLS accept a certificate for the member's host name. A dial accepts such a certificate
+    // only if the name resolves to the member's address.
     if (name !== undefined) this.#parts.peers.update(address, (peer) => peer.name ??= name);
     if (this.#parts.reachability.isDown(address)) this.#redial(address);
     return member;
   }
 
   /**
-   * Ends the reconnection backoff for a member that has come back. Until it is reached, calls for
-   * the keys that it owns would go to another member.
+   * Ends the reconnection backoff for a member that has come back. Until this node has reconnected,
+   * peer groups would send the calls for that member's routing keys to another member.
    */
   #redial(address: Endpoint): void {
     internalsOf(this.#channel.service).outbound.peers.get(address)?.redial.restart();

@@ -9,8 +9,8 @@ import { MAX_LISTED } from "./table.ts";
 /** The interval at which the followed member is asked for changes. */
 const POLL_MS = 500;
 /**
- * If a poll has no answer for this long, other members are tried too. Their number doubles with
- * each poll, up to `MAX_CANDIDATES`.
+ * If a poll has no answer for this long, the follower also asks other members for their lists. The
+ * number that it asks doubles with each poll, up to `MAX_CANDIDATES`.
  */
 const OVERDUE_MS = 1_000;
 const MAX_CANDIDATES = 8;
@@ -21,8 +21,8 @@ const MAX_CANDIDATES = 8;
 const SEEDS_AFTER_MS = 4_000;
 /**
  * For this long after a member has been declared dead, `#checkForLargerList` may still ask it for
- * its list. If it answers only later, a partition has ended, and the members merge their lists
- * without the follower's help.
+ * its list. Asking for longer is pointless: an answer that comes only later means that a partition
+ * has ended, and the members merge their lists without the follower's help.
  */
 const RECHECK_DEAD_MS = 3_000;
 
@@ -50,9 +50,11 @@ export class Follower implements Membership {
   /** The members to which a request is in flight. */
   readonly #asking = new Set<Endpoint>();
   /** The members that the followed member has recently declared dead, with the time of each. */
-  readonly #lost = new Map<Endpoint, { readonly id: number; readonly at: number }>();
+  readonly #recentlyDead = new Map<Endpoint, { readonly id: number; readonly at: number }>();
   #copy: Copy | undefined;
+  /** When a member's list was last fetched successfully. */
   #answeredAt = 0;
+  /** How many other members the last poll asked while the followed member was not answering. */
   #candidates = 1;
 
   constructor(channel: GossipChannel, seeds: Seeds, onListChange: () => void) {
@@ -100,16 +102,16 @@ export class Follower implements Membership {
 
   /**
    * If the followed member has just declared two thirds of its list dead, it may itself be the one
-   * that is cut off. So this asks one of the supposedly dead members, and follows it if its list is
-   * longer.
+   * that is cut off. So the follower asks one of the supposedly dead members for its list, and
+   * follows that member if the list is longer than the current one.
    */
   #checkForLargerList(): void {
     const [{ listed }, now] = [this, this.#channel.clock.now()];
-    for (const [address, { at }] of this.#lost) {
-      if (listed.has(address) || now - at > RECHECK_DEAD_MS) this.#lost.delete(address);
+    for (const [address, { at }] of this.#recentlyDead) {
+      if (listed.has(address) || now - at > RECHECK_DEAD_MS) this.#recentlyDead.delete(address);
     }
-    if (this.#lost.size < 2 * listed.size || this.#asking.size > MAX_CANDIDATES) return;
-    const [[address, { id }]] = this.#channel.sample(this.#lost, 1);
+    if (this.#recentlyDead.size < 2 * listed.size || this.#asking.size > MAX_CANDIDATES) return;
+    const [[address, { id }]] = this.#channel.sample(this.#recentlyDead, 1);
     if (this.#asking.has(address)) return;
     this.#asking.add(address);
     this.#ask(address, 0).then((reply) =>
@@ -180,8 +182,9 @@ export class Follower implements Membership {
   }
 
   /**
-   * Whether a reply comes from a process that is not on the last list, and so may belong to another
-   * cluster. A seed is trusted all the same once no member has answered for `SEEDS_AFTER_MS`.
+   * Whether the process with this address and id is missing from the list in `last`, and so may
+   * belong to another cluster. A seed is trusted all the same once no member has answered for
+   * `SEEDS_AFTER_MS`.
    */
   #isUnlistedProcess(address: Endpoint, id: number, last: Copy): boolean {
     const seedWillDo = this.#channel.clock.now() - this.#answeredAt >= SEEDS_AFTER_MS &&
@@ -199,7 +202,7 @@ export class Follower implements Membership {
       for (const record of reply.records) {
         checksum = updateChecksum(checksum, records.get(record.address), record);
         if (record.status === "dead" && records.has(record.address)) {
-          this.#lost.set(record.address, { id: record.id, at: this.#channel.clock.now() });
+          this.#recentlyDead.set(record.address, { id: record.id, at: this.#channel.clock.now() });
         }
         if (isListed(record)) records.set(record.address, record);
         else records.delete(record.address);

@@ -17,9 +17,15 @@ const TICK_MS = 250;
 const BATCH_MS = 50;
 /** How many other members are asked to probe a neighbor that has not answered. */
 const INDIRECT_PROBERS = 2;
-/** The interval at which a member tries to reach missing seeds and members declared dead. */
+/**
+ * The interval at which a member tries to reach the seeds that are not on its list, and the members
+ * that it has declared dead.
+ */
 const RECONNECT_MS = 2_000;
-/** In each such interval, about this many members of the whole cluster try the missing seeds. */
+/**
+ * In each `RECONNECT_MS`, about this many members of the whole cluster, chosen at random, try the
+ * seeds that are not on the list. If all members did, a large cluster would flood its seeds.
+ */
 const SEED_RETRIERS = 3;
 /**
  * A member that was declared dead may only be behind a partition, so it is retried for this long.
@@ -36,7 +42,10 @@ const SETTLING_ROUNDS = 2;
  */
 const LEAVE_ROUNDS = 3;
 const LEAVE_ROUND_MS = 500;
-/** The announcement includes this many recent changes, as the member cannot pass them on later. */
+/**
+ * The announcement of a departure includes this many of the latest changes to the list, since the
+ * departing member will not be there to gossip them later.
+ */
 const LEAVE_CHANGES = 64;
 
 /**
@@ -57,9 +66,13 @@ export class Gossiper implements Membership, Watcher {
   readonly #seedIds = new Map<Endpoint, number>();
   #rings: Rings;
   #ringsStale = true;
-  #flushing = false;
+  /** Whether a timer is set to gossip the changes that are being collected. */
+  #gossipScheduled = false;
   #joined = false;
-  /** The time of the last tick: `at` by the service's clock, and `steady` as `now()` gave it. */
+  /**
+   * The time of the last tick on two clocks. `at` is by the service's clock, and `steady` is by
+   * `now()`, which leaves out the periods in which this process was stalled.
+   */
   #tick: { readonly at: number; readonly steady: number };
   #reconnectAt = RECONNECT_MS;
 
@@ -98,8 +111,9 @@ export class Gossiper implements Membership, Watcher {
   }
 
   /**
-   * The time by which members are judged. It advances by at most two ticks while this process is
-   * stalled, since a stalled process cannot read replies and must not blame other members for that.
+   * Returns the time that is used for the timeouts of probes and suspicions. It advances by at most
+   * two ticks while this process is stalled, since a stalled process cannot read replies and must
+   * not blame other members for that.
    */
   now(): number {
     return this.#tick.steady + Math.min(this.channel.clock.now() - this.#tick.at, 2 * TICK_MS);
@@ -111,17 +125,18 @@ export class Gossiper implements Membership, Watcher {
   }
 
   onChangesPending(): void {
-    if (this.#flushing) return;
-    this.#flushing = true;
+    if (this.#gossipScheduled) return;
+    this.#gossipScheduled = true;
     this.channel.after(BATCH_MS, () => {
-      this.#flushing = false;
+      this.#gossipScheduled = false;
       this.#gossip();
     });
   }
 
   /**
-   * Contacts the new process at a neighbor's address if that address is a seed. Any other new
-   * process might belong to another cluster, so it has to join by itself.
+   * Called when a different process has answered at a neighbor's address. Contacts that process if
+   * the address is a seed. Any other new process might belong to another cluster, so it has to join
+   * by itself.
    */
   onReplaced(address: Endpoint): void {
     if (this.#seeds.addresses.includes(address)) this.contact(address).catch(() => {});
@@ -146,7 +161,8 @@ export class Gossiper implements Membership, Watcher {
     table.updateSelf({ status: "left" });
     const { self: { address, id }, checksum } = table;
     const request = { from: { address, id }, checksum, records: table.latest(LEAVE_CHANGES) };
-    // Only a request with a parent may be sent during a graceful shutdown, so one is made up here.
+    // During a graceful shutdown, a request may be sent only if it has the option `parent`, which
+    // is normally the context of a running handler. So a minimal `parent` is passed here.
     const options = { parent: { timeLeftMs: LEAVE_ROUND_MS }, failFast: true, signal: undefined };
     const notNotified = new Set(table.listed.keys());
     let peers = [...this.#neighbors.keys()].filter((peer) => notNotified.has(peer));
@@ -261,7 +277,10 @@ export class Gossiper implements Membership, Watcher {
     this.#fullSync(address, table.get(address)!.id).catch(() => {});
   }
 
-  /** Exchanges whole lists with the member at an address. */
+  /**
+   * Exchanges whole lists with the member at an address, and resolves to the finished session. If
+   * `id` is given, this rejects when a process with another id answers.
+   */
   #fullSync(address: Endpoint, id?: number): Promise<SyncSession> {
     const run = async (): Promise<SyncSession> => {
       const session = new SyncSession(this.channel, this.table, address, id);

@@ -22,8 +22,10 @@ const SEEDS_PER_ROUND = 3;
 const MAX_REPORTED = 5;
 
 /**
- * Contacts the seeds, and resolves once a seed that has itself joined has sent its list. If this
- * node is a seed, it also resolves when no other seed does so in time, and the node starts alone.
+ * Contacts the seeds, which are the members whose addresses the application has given. Resolves
+ * once a seed that has finished its own joining has sent its member list. If this node is itself a
+ * seed, and no other seed sends a list in time, this resolves too, and the node starts a cluster
+ * alone. Otherwise it rejects after `JOIN_TIMEOUT_MS`.
  */
 export function joinBySeeds(
   channel: GossipChannel,
@@ -71,7 +73,7 @@ export function joinBySeeds(
 
 /** Makes the error for a failed join, which says why each seed failed. */
 function joinFailure(seeds: Seeds, failures: ReadonlyMap<Endpoint, unknown>): RequestFailure {
-  const explain = (error: unknown): string =>
+  const describeFailure = (error: unknown): string =>
     error === undefined
       ? "it did not answer"
       : error instanceof RequestFailure && error.reason === UNKNOWN_VERB
@@ -79,7 +81,7 @@ function joinFailure(seeds: Seeds, failures: ReadonlyMap<Endpoint, unknown>): Re
       : messageOf(error);
   const lines = [
     ...seeds.unresolved.map((name) => `${name}: the name has no address`),
-    ...seeds.addresses.map((seed) => `${seed}: ${explain(failures.get(seed))}`),
+    ...seeds.addresses.map((seed) => `${seed}: ${describeFailure(failures.get(seed))}`),
   ];
   const message = `Cannot join the cluster: no seed gave its list in ${JOIN_TIMEOUT_MS} ms. ` +
     lines.slice(0, MAX_REPORTED).join("; ");

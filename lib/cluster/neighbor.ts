@@ -40,12 +40,14 @@ export class Neighbor {
   readonly #session: SyncSession;
   #exchanging = false;
   #probingIndirectly = false;
+  /** When the next exchange is due, even if there are no changes to send. */
   #dueAt = -Infinity;
   /** When the first exchange since the last successful one began. `Infinity` if there is none. */
   #unansweredSince = Infinity;
   /**
    * When the neighbor was last shown to be alive without a successful exchange: by an indirect
-   * probe, or by raising its incarnation. A refusal as `OVERLOADED` counts too.
+   * probe, or by raising its incarnation, the version number that only a member itself can change.
+   * A refusal as `OVERLOADED` counts too.
    */
   #confirmedAliveAt = -Infinity;
   #incarnation: number;
@@ -62,7 +64,10 @@ export class Neighbor {
     return this.#watcher.now() - this.#unansweredSince >= OVERDUE_MS;
   }
 
-  /** Starts an exchange if a probe is due, or if changes are pending and the last one succeeded. */
+  /**
+   * Starts an exchange if a probe is due, or if there are changes to send or fetch and the previous
+   * exchange has succeeded.
+   */
   gossip(): void {
     if (this.#exchanging) return;
     const answering = this.#unansweredSince === Infinity;

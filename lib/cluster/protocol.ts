@@ -16,17 +16,20 @@ export interface Cursor {
   readonly after: number;
   /**
    * The last sequence number of the log when the reader began. Tombstones (records of dead or
-   * departed members) up to there are not sent, since the reader never got those members from this
-   * log.
+   * departed members) up to there are not sent, since this log never told the reader that those
+   * members were alive.
    */
   readonly start: number;
 }
 
 /**
- * Carries the sender's changes that the receiver has not been sent, and asks for the receiver's.
+ * Carries the changes from the sender's log that it has not yet sent to the receiver, and asks for
+ * the new changes in the receiver's log.
  */
 export interface SyncRequest {
-  /** The sender. It is unset for a follower. */
+  /**
+   * The sending member. It is unset for a follower, which only copies the list and is no member.
+   */
   readonly from?: { readonly address: Endpoint; readonly id: number };
   /** The id of the member that the request is meant for. Any other member ignores the request. */
   readonly to?: number;
@@ -65,15 +68,19 @@ export interface ProbeRequest {
 }
 
 /**
- * Defines a verb with a reserved id. `defineVerb` refuses such ids, so that no verb of an
- * application can have one, and the id is therefore set afterwards.
+ * Defines a verb with an id that is reserved for the library. `defineVerb` refuses such ids, to
+ * keep applications from using them. So the verb is defined with a placeholder id, which is then
+ * replaced.
  */
 function reservedVerb(id: number, name: string): VerbDefinition<unknown, unknown> {
   const spec = { id: 15000, name, request: json(), response: json() };
   return Object.freeze({ ...defineVerb({ ...spec, priority: "urgent", timeoutMs: 5_000 }), id });
 }
 
-/** Carries a {@link SyncRequest} and a {@link SyncReply}. It is also the direct probe. */
+/**
+ * Carries a {@link SyncRequest} and a {@link SyncReply}. A reply shows that the member is alive, so
+ * this also serves as SWIM's direct probe.
+ */
 export const SYNC: VerbDefinition<unknown, unknown> = reservedVerb(15002, "_CLUSTER_SYNC");
 /** Carries a {@link ProbeRequest}, and is answered with a boolean. */
 export const PROBE: VerbDefinition<unknown, unknown> = reservedVerb(15003, "_CLUSTER_PROBE");

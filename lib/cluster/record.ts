@@ -11,7 +11,10 @@ export const MAX_MEMBERS = 2000;
  */
 export const STATUSES = ["alive", "suspect", "dead", "left"] as const;
 
-/** The state that a record gives its member. Members that are `alive` or `suspect` are listed. */
+/**
+ * The state that a record gives its member. Members that are `alive` or `suspect` are "listed":
+ * they are on the member list that the application sees.
+ */
 export type Status = typeof STATUSES[number];
 
 /** The unit of gossip: what is known of the member at one address. */
@@ -21,8 +24,8 @@ export interface MemberRecord {
   readonly id: number;
   /**
    * The record's version, as in SWIM. Only the member itself raises it, to refute a record that
-   * suspects it or claims its address. It starts as the date in milliseconds, so that a restarted
-   * member normally supersedes its predecessor.
+   * calls it suspect or dead, or that gives its address to another process. The version starts as
+   * the Unix time in milliseconds, so that a restarted member normally supersedes its predecessor.
    */
   readonly incarnation: number;
   readonly status: Status;
@@ -71,6 +74,7 @@ export function updateChecksum(
   return (checksum + termOf(after) - termOf(before) + CHECKSUM_RANGE) % CHECKSUM_RANGE;
 }
 
+/** Returns the 48-bit hash that a record adds to the checksum, which is 0 for a tombstone. */
 function termOf(record: MemberRecord | undefined): number {
   if (!isListed(record)) return 0;
   const { address, id, incarnation, status } = record!;

@@ -44,9 +44,11 @@ export class Rings {
   }
 
   /**
-   * Returns the members to watch: the successor on each ring, and two more for each leading
-   * successor that is overdue. The number thus doubles at each step, so a long run of failed
-   * members, such as a partition leaves, is found in a logarithmic number of steps.
+   * Returns the members to watch. Normally that is the nearest successor on each ring that an
+   * earlier ring has not already chosen. If the first n successors on a ring are all overdue,
+   * meaning that they have not answered a probe, 2n + 1 are watched on that ring. The number thus
+   * doubles each time the newly watched members turn out to be overdue too. So a long run of failed
+   * members, as after a partition, is found in a logarithmic number of steps.
    */
   watched(isOverdue: (address: Endpoint) => boolean): Set<Endpoint> {
     const watched = new Set<Endpoint>();

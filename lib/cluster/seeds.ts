@@ -25,7 +25,10 @@ export function checkSeeds(seeds: Iterable<EndpointLike>): Endpoint[] {
   return [...new Set(addresses)];
 }
 
-/** The addresses by which a service finds its cluster. A host name stands for each of its addresses. */
+/**
+ * The seeds, which are the members that a service contacts to find its cluster. A seed that is
+ * given as a host name stands for all the addresses of that name.
+ */
 export class Seeds {
   readonly #fixed: Endpoint[] = [];
   /**

@@ -16,9 +16,9 @@ const OPENING_CHANGES = 8;
 export class ReplacedError extends Error {}
 
 /**
- * Replicates the logs of changes between this member and one other, in both directions. Each side
- * is sent each change once. The whole lists are exchanged only at the start, and only if their
- * checksums differ.
+ * Replicates the logs of changes between this member and one other, in both directions. Each of the
+ * two members is sent each change only once. The whole lists are exchanged only at the start, and
+ * only if their checksums differ.
  */
 export class SyncSession {
   readonly address: Endpoint;

@@ -5,14 +5,15 @@ import type { Cursor, Page } from "./protocol.ts";
 import { isListed, MAX_MEMBERS, type MemberRecord, supersedes, updateChecksum } from "./record.ts";
 
 /**
- * The most bytes of records in one message, so that gossip does not delay other urgent messages.
+ * The most bytes of records in one message, which is called a page. It is small so that gossip does
+ * not delay other urgent messages.
  */
 const PAGE_BYTES = 16 * 1024;
 /** An upper bound on the size of a record as JSON, without its `meta` and `name`. */
 const RECORD_BYTES = 160;
 /**
  * The hard limit on the length of a list. It is above `MAX_MEMBERS` because nodes that join through
- * different seeds at the same time can take a cluster past that number.
+ * different seeds at the same time can take a cluster past `MAX_MEMBERS`.
  */
 export const MAX_LISTED: number = 2 * MAX_MEMBERS;
 /** The most records of dead or departed members that are kept. The oldest is dropped first. */
@@ -25,7 +26,8 @@ const MAX_TOMBSTONES = MAX_MEMBERS;
 const SUSPICION_MS = 4_500;
 
 /**
- * The least time between refutations of another process that claims this member's address. Two such
+ * The least time between two refutations of another process that claims this member's address. A
+ * member refutes a record by gossiping its own with a higher incarnation (version number). Two such
  * processes would otherwise refute each other endlessly, as fast as they can.
  */
 const ADDRESS_CONFLICT_MS = 2_000;
@@ -48,10 +50,14 @@ interface TableEntry {
 export class MemberTable {
   /** The sequence number of the last change. */
   sequence = 0;
+  /** A hash of the listed records, by which two members can tell that their lists are equal. */
   checksum = 0;
   /** The records of the members that are on the list. */
   readonly listed: Map<Endpoint, MemberRecord> = new Map();
-  /** When each dead or departed member was recorded as such, oldest first. */
+  /**
+   * The members that are dead or have left, each with the time at which that was recorded, oldest
+   * first. Their records are kept so that stale gossip cannot bring them back.
+   */
   readonly tombstones: Map<Endpoint, number> = new Map();
   #self: MemberRecord;
   /** The latest entry for each address, in the order of their sequence numbers. */
@@ -119,7 +125,10 @@ export class MemberTable {
     if (record?.status === "alive") this.#put({ ...record, status: "suspect" });
   }
 
-  /** Declares dead the suspects whose time has run out, and makes any postponed refutation. */
+  /**
+   * Declares dead the suspects whose time has run out, and makes a refutation that
+   * `ADDRESS_CONFLICT_MS` has postponed, if there is one.
+   */
   runTimers(): void {
     if (this.#now() >= this.#nextConflictRefutationAt) this.#refute();
     for (const [address, since] of this.#suspects) {
@@ -129,8 +138,8 @@ export class MemberTable {
   }
 
   /**
-   * Returns a page of the changes after a cursor, omitting those that came from the member
-   * `reader`.
+   * Returns a page of the changes after a cursor, omitting those that came from the member whose id
+   * is `reader`.
    */
   page({ after, start }: Cursor, reader: number | undefined): Page {
     const records: MemberRecord[] = [];
@@ -152,6 +161,7 @@ export class MemberTable {
     return records.includes(this.#self) ? [...records] : [this.#self, ...records];
   }
 
+  /** Raises this member's incarnation above that of any record that has contradicted its own. */
   #refute(): void {
     if (this.#toRefute < this.#self.incarnation || this.#self.status !== "alive") return;
     this.#nextConflictRefutationAt = this.#now() + ADDRESS_CONFLICT_MS;

@@ -58,8 +58,8 @@ export interface GossipDigestAck extends GossipDigestAck2 {
 }
 
 /**
- * Cassandra's default internode port. It is assumed for addresses in versions before 12, which have
- * no port.
+ * Cassandra's default internode port. It is assumed for addresses in messaging versions before 12,
+ * which have no port.
  */
 const DEFAULT_STORAGE_PORT = 7000;
 
@@ -82,7 +82,10 @@ export const uuid: Codec<string> = {
     toHex(input.readBytes(16)).replace(/^(.{8})(.{4})(.{4})(.{4})/, "$1-$2-$3-$4-"),
 };
 
-/** The codec for `PING_REQ`, whose payload names the connection on which the peer should reply. */
+/**
+ * The codec for `PING_REQ`, whose payload says on which of its three connections (urgent, small or
+ * large) the peer should reply.
+ */
 export const pingRequest: Codec<ConnectionType> = {
   encode: (type: ConnectionType, out: DataOutput): void =>
     out.writeByte(checkChoice("A ping's connection type", type, CONNECTION_TYPES)),

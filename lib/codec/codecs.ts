@@ -76,9 +76,9 @@ export class SchemaError extends TypeError {
   }
 }
 
-/** Marks {@link pooledBytes}. */
+/** The key of the property that identifies the codec {@link pooledBytes}. */
 const POOLED = sharedSymbol("pooled codec");
-/** Marks a codec whose decoded values never refer to the input buffer. */
+/** The key of the property that identifies a codec that has been passed to {@link copying}. */
 const COPYING = sharedSymbol("copying codec");
 type Marked = Codec<unknown> & Record<symbol, unknown>;
 
@@ -111,9 +111,10 @@ export type PooledBytes = Bytes & Disposable;
 export type Unpooled<T> = T extends PooledBytes ? Uint8Array : never;
 
 /**
- * Like {@link bytes}, but a large payload arrives in a buffer from a pool, which is much faster
- * than allocating one. A request's buffer is released when its handler has ended, so the handler
- * must copy any bytes that it keeps. The caller releases a reply's buffer with `using`.
+ * Like {@link bytes}, but a large payload (over about 64 KiB) arrives in a buffer from a pool,
+ * which is much faster than allocating one. A request's buffer is released when its handler has
+ * ended, so the handler must copy any bytes that it keeps. The caller releases a reply's buffer
+ * with `using`.
  */
 export const pooledBytes: Codec<PooledBytes> = marked<PooledBytes>(POOLED, {
   payloadFormat: "bytes",
@@ -151,7 +152,10 @@ export function isPooled(codec: Codec<unknown> | undefined): boolean {
   return codec !== undefined && (codec as Marked)[POOLED] === codec;
 }
 
-/** Whether a large payload of this codec may arrive in a buffer from a pool. */
+/**
+ * Whether a large payload (over about 64 KiB) for this codec may be read into a buffer from a pool.
+ * That is safe if the codec either copies what it decodes, or has the buffer released later.
+ */
 export function takesPooled(codec: Codec<unknown>): boolean {
   return isPooled(codec) || (codec as Marked)[COPYING] === codec;
 }

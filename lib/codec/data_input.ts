@@ -5,8 +5,8 @@ import { MessagingVersion } from "./versions.ts";
 import { type Int64, readVint, vintSizeFromFirstByte } from "./vint.ts";
 
 const strictDecoder = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
-/** `readName` caches only names that are shorter than this many bytes. */
-const MAX_NAME = 32;
+/** `readName` caches only names that are shorter than this many bytes, which bounds its cache. */
+const MAX_CACHED_NAME_BYTES = 32;
 const EMPTY_VIEW = viewOf(EMPTY);
 
 /** A read went past the end of the input. */
@@ -26,7 +26,7 @@ export class DataInput {
   protected position = 0;
   /** The offset in `bytes` at which the input ends. */
   protected end: number;
-  /** The messaging version that the bytes were written for. */
+  /** The version of the internode protocol that the bytes were written for. */
   readonly version: number;
 
   /** Makes an input over `bytes`. */
@@ -215,8 +215,8 @@ export class ByteReader extends DataInput {
   #names: (string | undefined)[] | undefined = undefined;
 
   /**
-   * With a `slab`, `readBytes` returns copies that the slab allocates. Without one, it returns
-   * views of `bytes`, so the caller must never overwrite `bytes`.
+   * With a `slab`, which is an allocator for small copies, `readBytes` returns copies. Without a
+   * slab, `readBytes` returns views of `bytes`, so the caller must never overwrite `bytes`.
    */
   constructor(bytes: Uint8Array, version?: number, slab?: Slab) {
     super(bytes, version);
@@ -247,7 +247,9 @@ export class ByteReader extends DataInput {
     this.position = same === length ? position + length : position - 2;
     if (same === length) return known ?? "";
     const name = this.readUTF();
-    if (name.length === length && length < MAX_NAME) (this.#names ??= [])[length] = name;
+    if (name.length === length && length < MAX_CACHED_NAME_BYTES) {
+      (this.#names ??= [])[length] = name;
+    }
     return name;
   }
 

@@ -40,9 +40,10 @@ export class DataOutput {
   }
 
   /**
-   * The messaging version being written. A payload is encoded when it is sent, which may be before
-   * the handshake has established the peer's version. A codec that reads this property is therefore
-   * run once for each version that the service accepts.
+   * The version of the internode protocol that is being written. A payload is encoded as soon as
+   * the application sends it, which may be before the handshake has established the peer's version.
+   * A codec that reads this property is therefore run once for each version that the service
+   * accepts.
    */
   get version(): number {
     this.versionRead = true;
@@ -189,7 +190,8 @@ export class DataOutput {
 
   /**
    * Fills in the length prefix that `beginSized` reserved, given the same `minLength`. If the
-   * prefix needs more bytes than were reserved, the content is moved up.
+   * prefix needs more bytes than were reserved, the content is shifted toward the end of the
+   * buffer.
    */
   protected endSized(start: number, minLength: number): void {
     const length = this.position - start;

@@ -12,7 +12,10 @@ const MAX_SHARED_BYTES = 2048;
  * `Buffer`s are. No part of a shared buffer is ever reused, so a copy may be kept for any time.
  */
 export class Slab {
-  /** While this is false, each copy gets a buffer of its own. */
+  /**
+   * While this is false, each copy gets a buffer of its own. The slab's owner clears it while many
+   * messages are held at once, since each copy keeps a whole shared buffer alive.
+   */
   sharing = true;
   #region: Region = allocate(0);
   #buffer: ArrayBufferLike = this.#region.bytes.buffer;

@@ -4,15 +4,17 @@ import type { Member } from "./member.ts";
 import type { SilenceWatch } from "./silence_watch.ts";
 
 /**
- * The part of a group's request that goes to one peer. An interceptor may send it to that peer any
- * number of times.
+ * One try of a group's request, at one peer. It is a `Call` of its own and runs the interceptors,
+ * so an interceptor that retries may send several messages for one attempt.
  */
 export interface Attempt {
   readonly member: Member;
   readonly began: number;
   readonly controller: AbortController;
   readonly call: Call;
+  /** Detects that the attempt is overdue. It is unset for a request with a routing key. */
   silence?: SilenceWatch;
+  /** Fires if the attempt may be stuck in the send queue, to try moving it to another peer. */
   unsentTimer?: Timer;
 }
 

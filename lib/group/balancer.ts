@@ -23,9 +23,14 @@ const MAX_VERBS = 1024;
  */
 export class Balancer {
   members: ReadonlyMap<Endpoint, Member> = new Map();
+  /**
+   * The group's metrics. `secondRequests` counts hedged requests, and `overBudget` counts the
+   * retries and hedged requests that the retry budget has refused.
+   */
   readonly counts = { calls: 0, failures: 0, retries: 0, secondRequests: 0, overBudget: 0 };
   /**
-   * Set while the group's host name has not yet resolved. `error` is from the last failed lookup.
+   * Set if the group takes its peers from a host name, until the first DNS lookup of that name
+   * succeeds. `error` is the error of the last lookup, if one has failed.
    */
   lookup: { error?: unknown } | undefined = undefined;
   readonly label: string;
@@ -48,7 +53,9 @@ export class Balancer {
     return this.#phase;
   }
 
-  /** How many peers are up and are not ejected for any verb. */
+  /**
+   * How many peers are up and are not ejected (avoided for a while after failures) for any verb.
+   */
   get available(): number {
     const [now, verbs] = [this.service.parts.clock.now(), [...this.#stats.values()]];
     return [...this.members.values()].filter((member) =>
@@ -139,8 +146,9 @@ export class Balancer {
       : member === undefined
       ? [NODE_DOWN, this.lookup ? "the group's name has no address" : "the group has no peer"]
       : [NODE_DOWN, `its peers could not be reached${cause ? `: ${messageOf(cause)}` : ""}`];
-    // A failure that names a peer is recognised as that of a nested call. So if a handler rethrows
-    // this failure, its reason is not reported as the handler's own.
+    // `peer` is always set, because that marks a failure as coming from a call to another node. If
+    // a handler rethrows such a failure, its caller is not sent the reason, which would wrongly
+    // suggest that the handler's own node is down or closed.
     const options = { peer: member?.peer ?? this.label, mayHaveRun: false, cause };
     return new RequestFailure(reason, `${name} failed with ${reason}: ${detail}`, options);
   }

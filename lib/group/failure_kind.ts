@@ -42,16 +42,16 @@ export function kindOf(failure: RequestFailure): FailureKind {
 }
 
 /**
- * Whether this may be the refusal of a peer that is shutting down. A handler can decline with the
- * same fields, so only a health check tells the two apart.
+ * Whether the failure may mean that the peer has refused the call because it is shutting down. A
+ * handler can decline with the same fields, so only a health check tells the two apart.
  */
 export function mayBeLeaving(failure: RequestFailure): boolean {
   return failure.reason === CLOSED && failure.remote && kindOf(failure) === "declined";
 }
 
 /**
- * Whether a retry after this kind of failure is exempt from the retry budget. It is if the failure
- * is no sign of overload, so that retrying cannot make an overload worse.
+ * Whether a retry after this kind of failure is exempt from the retry budget. The budget keeps
+ * retries from making an overload worse, so failures that are no sign of overload are exempt.
  */
 export function isFreeToRetry(kind: FailureKind): boolean {
   return kind === "unreachable" || kind === "declined" || kind === "intercepted";

@@ -58,12 +58,14 @@ export class GroupFeed<Item> {
   #signal: AbortSignal | undefined;
   #source: FeedSource<Item> | undefined;
   /**
-   * Whether the application has read `opened`, and whether that has resolved. Once it has resolved,
-   * the application relies on the current peer, so no other peer is tried.
+   * Whether the application has read the `opened` property, and whether that promise has resolved.
+   * Once the promise has resolved, the application relies on the current peer, so no other peer is
+   * tried.
    */
   #openedState: "unread" | "read" | "resolved" = "unread";
   /** Ends the current wait for a peer or for a health check. */
   #interrupt: (() => void) | undefined;
+  /** Whether the application has ended the subscription, for example by leaving its loop. */
   #left = false;
 
   constructor(balancer: Balancer, prepare: () => FeedCall<Item>) {
@@ -143,8 +145,10 @@ export class GroupFeed<Item> {
   async #run(): Promise<IteratorResult<Item> | undefined> {
     const [balancer, call] = [this.#balancer, this.#prepare()];
     const picker = new Picker(balancer, balancer.beginCall(call.name), call.key);
-    // The parent tracks whether any of its calls may run. Each attempt reports to it separately,
-    // and this keeps the call marked as pending between attempts.
+    // The parent is the handler that subscribes. The library counts a handler's calls that are
+    // pending or may have run, since `RequestFailure.forwarded` may report `mayHaveRun: false` only
+    // if there are none. Each attempt is counted separately, and `beginNestedCall` keeps this call
+    // counted between attempts.
     const endNested = call.parent && beginNestedCall(call.parent);
     let failure: unknown;
     this.#signal = call.signal;
@@ -192,12 +196,13 @@ export class GroupFeed<Item> {
         }
         const kind = await this.#classify(call, picker, member, error);
         if (this.#left) return;
-        // For a keyed call, `#classify` has already updated the peer's health where that was
-        // needed.
+        // For a keyed call, which is one with a routing key, `#classify` has already updated the
+        // peer's health where that was needed.
         if (!picker.keyed) picker.onFailure(member, error, kind, began);
         if (error.mayHaveRun || this.#openedState === "resolved") throw error;
         if (!picker.movesOnAfter(kind)) throw error;
-        // If the key's owner is still up, only a connection was lost. The owner is tried once more.
+        // If the peer that owns the key is still up, only a connection was lost. So that peer is
+        // tried once more.
         if (picker.keyed && member.health === "up" && !repeated) {
           repeated = picker.tried.delete(member);
         }
@@ -224,8 +229,8 @@ export class GroupFeed<Item> {
       !over && !picker.keyed && (!this.#source || isUnsent(this.#source.items));
     const watch = new SilenceWatch(timers, member, began, OVERDUE_MS, () => {
       if (!watch.silent || !canMove()) return;
-      // A distant peer looks silent too. So the subscription moves only if another peer answers a
-      // health check while this one still has not.
+      // A healthy peer with a long round-trip time also looks silent. So the subscription moves
+      // only if another peer answers a health check while this one still has not.
       picker.pick(Eligibility.EJECTED)?.check().then(({ found }) => {
         if (found !== "up" || member.health === "up" || !canMove()) return;
         this.#interrupt?.();
@@ -236,8 +241,8 @@ export class GroupFeed<Item> {
     picker.tried.add(member);
     try {
       // On a connection that is already open, the subscription is sent at once, and after that it
-      // cannot move to another peer. So if there is another peer, check the health of this one
-      // first.
+      // cannot move to another peer. So if there is another peer, check the health of the chosen
+      // peer before subscribing.
       const hasChoice = (): boolean =>
         !picker.keyed && picker.pick(Eligibility.EJECTED) !== undefined;
       if (peers.streams(member.peer, "outbound").length > 0 && hasChoice()) {

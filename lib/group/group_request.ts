@@ -48,17 +48,25 @@ export class GroupRequest {
   readonly #unwatch: () => void;
   /** Set while the call waits for a peer or for a health check. */
   #stopWaiting: (() => void) | undefined;
-  /** The payload and its encoded copy. It is unset if the limit on kept copies has evicted it. */
+  /**
+   * The payload and its encoded copy, which further attempts send. The service limits the memory of
+   * all such copies, and this is unset if that limit has evicted the copy or had no room for it.
+   */
   #payload: { value: unknown; captured: Captured } | undefined;
+  /** The encoded copy's share of that memory limit. */
   #lease: Lease | undefined;
   /** The most recent failure of an attempt. */
   #last: { readonly error: RequestFailure; readonly kind: FailureKind } | undefined;
+  /** Whether the handler of any failed attempt may have run. */
   #mayHaveRun = false;
   /**
    * Whether every failure so far was an unreachable peer. Only then may the call wait for a peer.
    */
   #allUnreachable = true;
-  /** A call may charge one hedged request to the retry budget. "refused": the budget was empty. */
+  /**
+   * A call may charge at most one hedged request to the retry budget. The state is "used" once it
+   * has done so, and "refused" if it has tried while the budget was empty.
+   */
   #paidHedge: "unused" | "used" | "refused" = "unused";
   /**
    * Whether any attempt has been made. Each attempt counts itself in the verb's metrics, so the
@@ -120,6 +128,7 @@ export class GroupRequest {
     return stopping || this.#payload === undefined || clock.now() >= this.#deadline;
   }
 
+  /** How long an attempt may stay in the send queue before the request may move to another peer. */
   get #unsentMs(): number {
     return Math.max(1, Math.min(MAX_UNSENT_MS, this.#call.timeoutMs / 4));
   }
@@ -133,8 +142,9 @@ export class GroupRequest {
     const { parts: { clock, timers }, caller } = this.#service;
     const [call, picker, began] = [this.#call, this.#picker, clock.now()];
     const controller = new AbortController();
-    // Pass the parent on, so that the request is flagged as nested on the wire. Overloaded nodes
-    // that call each other rely on that flag to avoid a deadlock.
+    // Pass on the parent, which is the handler that makes this call, so that the request is flagged
+    // on the wire as a nested call. Overloaded nodes that call each other rely on that flag to
+    // avoid a deadlock.
     const parent = call.parent && { timeLeftMs: Infinity, signal: call.parent };
     const own = new Call(call.verb, member.peer, {
       timeoutMs: Math.min(call.timeoutMs, Math.max(0, this.#deadline - began)),
@@ -143,7 +153,8 @@ export class GroupRequest {
       headers: call.headers,
       // An attempt fails as soon as its peer is unreachable, so that another peer can be tried. The
       // exception is a peer that is known to be down and is tried during a shutdown: that attempt
-      // waits for the final dials, as a request without a group would.
+      // waits while the shutdown makes its last tries to dial the peer, as a request without a
+      // group would.
       failFast: this.#failFast || member.health !== "down",
       parent,
     });
@@ -154,7 +165,8 @@ export class GroupRequest {
       attempt.silence = new SilenceWatch(timers, member, began, overdueMs, () => this.#hedge());
       attempt.unsentTimer = timers.at(began + this.#unsentMs, () => this.#offerMove(attempt));
     }
-    // Waiting for those final dials takes time, so no other peer that is down is tried afterwards.
+    // Unless the call has `failFast`, an attempt on a peer that is down waits for dials, which
+    // takes time. Clearing `#allUnreachable` keeps the call from trying a second such peer.
     if (member.health === "down") this.#allUnreachable &&= this.#failFast;
     this.#attempts.add(attempt);
     this.#attempted = true;
@@ -172,8 +184,9 @@ export class GroupRequest {
   }
 
   /**
-   * Sends an overdue idempotent request to one more peer. That is charged to the retry budget,
-   * unless all the peers that have the request are silent.
+   * Sends an overdue idempotent request to one more peer. The hedged request is charged to the
+   * retry budget, unless all the peers that have the request are silent, which means that they do
+   * not even answer a health check.
    */
   #hedge(): void {
     if (!this.#call.verb.idempotent || this.#exhausted) return;
@@ -294,7 +307,8 @@ export class GroupRequest {
     if (!this.#allUnreachable || phase === "closed" || this.#exhausted) return false;
     if (lookup) return !(lookup.error && this.#lastResort === Eligibility.DOWN);
     if (phase === "draining") return false;
-    // Even with `failFast`, a keyed call waits to learn whether the key's suspect owner is down.
+    // A call with a routing key moves to the next peer only once the key's owner is known to be
+    // down. So while the owner is only suspect, the call waits, even with `failFast`.
     const anySuspect = [...this.#picker.tried].some(({ health }) => health === "suspect");
     return members.size > 0 && (!this.#failFast || this.#picker.keyed && anySuspect);
   }
@@ -317,7 +331,10 @@ export class GroupRequest {
     };
   }
 
-  /** Stops tracking an attempt, and records its duration. Returns false if that was done before. */
+  /**
+   * Stops tracking an attempt, and records its duration. Returns false if the attempt had already
+   * been released.
+   */
   #release(attempt: Attempt, answered: boolean): boolean {
     if (!this.#attempts.delete(attempt)) return false;
     const [{ clock, timers }, { stats }] = [this.#service.parts, this.#picker];

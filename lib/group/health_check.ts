@@ -31,8 +31,8 @@ export interface HealthCheck {
 }
 
 /**
- * Sends a peer an `ECHO_REQ` on the given connection. This node's interceptors and filters do not
- * see the request.
+ * Sends a peer an `ECHO_REQ` on the given connection, which is one of the three to each peer:
+ * urgent, small or large. This node's interceptors and filters do not see the request.
  */
 export function startHealthCheck(
   { parts, outbound }: Internals,
@@ -47,10 +47,11 @@ export function startHealthCheck(
     const down = remote ? reason === CLOSED : reason === NODE_DOWN || reachability.isDown(peer);
     resolve(down ? { found: "down", cause } : { found: remote ? "up" : "nothing" });
   };
-  // With the duplex extension, the request is marked as a probe. The peer's library answers a probe
-  // itself, even during a shutdown, which it announces with a GOODBYE message. A peer without
-  // duplex sends no GOODBYE. It gets a plain request instead, which it refuses if it is shutting
-  // down.
+  // A "duplex" peer runs this library, and exchanges control messages with this node. For such a
+  // peer, the request is marked as a probe, which the peer's library answers itself without a
+  // handler. It does so even during a shutdown, but this node learns of the shutdown from the
+  // peer's GOODBYE control message. Any other peer sends no GOODBYE. So it gets a plain request,
+  // which it refuses if it is shutting down.
   const duplex = settings.duplex && peers.get(peer)?.duplex !== false;
   const route = { connection, internal: true, extras: duplex ? PROBE : undefined };
   const [now, id] = [clock.now(), requests.nextId()];

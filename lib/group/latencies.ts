@@ -5,12 +5,18 @@ const MAX_SAMPLES = 128;
  * again each time that this many more have been added, which saves sorting for every call.
  */
 const MIN_SAMPLES = 8;
-/** Added to latencies before they are compared, so that smaller differences have little effect. */
+/**
+ * Added to latencies before they are compared, so that differences of less than about this much
+ * have little effect.
+ */
 const NOISE_MS = 0.5;
 
 /** How long a group's last calls of one verb took. */
 export class Latencies {
-  /** A call that takes longer than this is unusually slow. It is 1.5 times the 95th percentile. */
+  /**
+   * A call that takes longer than this is unusually slow. It is 1.5 times the 95th percentile, plus
+   * `NOISE_MS`.
+   */
   slowMs: number | undefined = undefined;
   #medianMs: number | undefined = undefined;
   readonly #samples: number[] = [];

@@ -4,7 +4,10 @@ import type { Internals } from "../service/internals.ts";
 import { type CheckResult, type HealthCheck, startHealthCheck } from "./health_check.ts";
 import { type Digest, digestOf } from "./rendezvous.ts";
 
-/** The backoff between health checks of a peer that is not up doubles from this to the maximum. */
+/**
+ * The backoff between health checks of a peer that is not up starts at this many milliseconds, and
+ * doubles up to `MAX_RECHECK_MS`.
+ */
 const MIN_RECHECK_MS = 20;
 const MAX_RECHECK_MS = 500;
 /**
@@ -29,12 +32,14 @@ export class Member {
   cause: unknown = undefined;
   readonly #service: Internals;
   readonly #onChange: () => void;
+  /** The health check in progress on each of the peer's connections (urgent, small or large). */
   readonly #checks = new Map<ConnectionType, HealthCheck>();
   /** `stopped` is a permanent `down`, for this node itself once it has begun to shut down. */
   #health: Health | "stopped" = "up";
   #digest: Digest | undefined;
   #answeredAt = -Infinity;
   #checkedAt = -Infinity;
+  /** The current backoff between health checks. */
   #recheckMs = 0;
 
   /** `onChange` is called after each change of `health`. */
@@ -86,7 +91,10 @@ export class Member {
     this.#become("stopped");
   }
 
-  /** Notes a report that the peer is running again, so that it is no longer known to be down. */
+  /**
+   * Notes that the cluster's membership reports the peer to be running again, so that it is no
+   * longer known to be down.
+   */
   onRestart(): void {
     if (this.#health === "down") this.#become("suspect");
   }
@@ -126,8 +134,9 @@ export class Member {
     this.#recheckMs = Math.min(2 * this.#recheckMs || MIN_RECHECK_MS, MAX_RECHECK_MS);
     if (expired) this.#become("suspect");
     const state = peers.get(this.peer)?.state;
-    // If the service itself has lost the peer, it only needs to be asked to dial. It emits `peerUp`
-    // when a dial succeeds, so no health check has to be sent.
+    // If the service, and not just this group, knows that the peer is unreachable or has shut down,
+    // it is enough to have the service dial the peer. The service emits `peerUp` when a dial
+    // succeeds, so no health check has to be sent.
     if (this.#health === "down" && (state === "lost" || state === "left")) {
       reachability.dialUntilUp(this.peer);
     } else this.check();

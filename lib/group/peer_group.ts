@@ -1,6 +1,7 @@
 // This folder implements client-side load balancing. A `PeerGroup` sends each call to one of
-// several equivalent peers, retries or hedges the call when that is safe, and avoids peers that are
-// slow, failing or down. docs/group.md describes the behaviour.
+// several equivalent peers, retries the call or hedges it (sends it to a second peer as well) when
+// that is safe, and avoids peers that are slow, failing or down. docs/group.md describes the
+// behaviour.
 //
 // Start with `PeerGroup` in this file. Each call is a `GroupRequest` or a `GroupFeed`, and uses a
 // `Picker` to choose its peers. The calls share one `Balancer`, which holds each peer's health
@@ -169,14 +170,17 @@ export class PeerGroup implements Disposable {
       const call = new Call(internals.caller.twoWay(verb, "request"), balancer.label, options);
       call.throwIfEnded();
       if (balancer.phase === "closed") throw balancer.noPeerFailure(call.verb.name);
-      // A graceful shutdown still lets nested calls be sent. Marking this call as nested lets it
-      // make further attempts if a shutdown begins while it is in progress.
+      // During a graceful shutdown, only calls that are marked `nested` may still be sent. The mark
+      // is meant for calls that a running handler makes, and here it lets this call make further
+      // attempts if a shutdown begins while it is in progress.
       call.nested ||= !internals.parts.local.stopping;
       const request = new GroupRequest(balancer, call, key);
       request.start(payload);
       const reply = request.outcome.promise as Promise<ResponseOf<V>>;
-      // The parent tracks whether any of its calls may run. Each attempt reports to it separately,
-      // and this keeps the call marked as pending while no attempt is in flight.
+      // The parent is the handler that makes this call. The library counts a handler's calls that
+      // are pending or may have run, since `RequestFailure.forwarded` may report `mayHaveRun:
+      // false` only if there are none. Each attempt is counted separately, and `tallyCall` keeps
+      // this call counted while no attempt is in flight.
       return call.parent ? tallyCall(call.parent, reply, () => false) : reply;
     } catch (error) {
       return Promise.reject(error);
@@ -185,8 +189,8 @@ export class PeerGroup implements Disposable {
 
   /**
    * Like `MessagingService.subscribe`, but the group chooses the peer. It tries another peer only
-   * if no handler may have run, and never once `opened` has been read and has resolved. A `key`
-   * chooses the peer as it does for a request.
+   * if no handler may have run, and never after the application has seen the subscription's
+   * `opened` promise resolve. A `key` chooses the peer as it does for a request.
    */
   subscribe<Request, Item>(
     feed: FeedDefinition<Request, Item>,

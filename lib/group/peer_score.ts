@@ -7,13 +7,15 @@ import { assertInvariant } from "../base/assert.ts";
 const MIN_EJECTION_MS = 50;
 const MAX_EJECTION_MS = 5_000;
 /**
- * A peer's recorded slowness decays toward normal, so that a slow peer is tried again. It decays by
- * a factor of e once both `DECAY_MS` have passed and the group has made `DECAY_CALLS` calls.
+ * A peer's slowness is its latency as a multiple of the group's median. It decays toward 1, so that
+ * a slow peer is tried again. It decays by a factor of e once both `DECAY_MS` have passed and the
+ * group has made `DECAY_CALLS` calls.
  */
 const DECAY_MS = 1_000;
 const DECAY_CALLS = 50;
 /**
- * An error rate decays this many times more slowly, since trying the peer again may fail a call.
+ * An error rate decays this many times more slowly than slowness does, because trying a failing
+ * peer again costs a failed call, and not just a slow one.
  */
 const ERROR_DECAY_FACTOR = 5;
 /** No sample of slowness counts as more than this multiple of the median latency. */
@@ -37,6 +39,7 @@ export class PeerScore {
   /** How many calls have failed since the peer's last successful reply. */
   consecutiveErrors = 0;
   #ejection = { from: -Infinity, until: -Infinity };
+  /** The length of the last ejection, or 0 if the peer has answered a call since then. */
   #ejectionMs = 0;
   #slowness = { value: 1, now: 0, calls: 0 };
   #lastSample = 1;
@@ -113,7 +116,10 @@ export class PeerScore {
   }
 }
 
-/** The age of a measurement in decay periods: by time or by number of calls, whichever is less. */
+/**
+ * Returns the age of a measurement, as the time since then divided by `DECAY_MS`, or the calls
+ * since then divided by `DECAY_CALLS`, whichever is less.
+ */
 function ageOf(then: Moment, { now, calls }: Moment): number {
   return Math.max(0, Math.min((now - then.now) / DECAY_MS, (calls - then.calls) / DECAY_CALLS));
 }

@@ -10,7 +10,7 @@ import type { GroupVerbStats } from "./verb_stats.ts";
  * picked only if there is none of a better level.
  */
 export enum Eligibility {
-  /** A peer that is up, and is not ejected for this verb. */
+  /** A peer that is up, and is not ejected (avoided for a while after failures) for this verb. */
   GOOD,
   /** A peer that is up, even if it is ejected. */
   EJECTED,
@@ -22,7 +22,8 @@ export enum Eligibility {
 
 /**
  * Chooses the peers for one request or subscription, and records their failures in the group's
- * statistics. A "keyed" call has a routing key, and goes to the peer that owns the key.
+ * statistics. A "keyed" call has a routing key, and goes to the key's owner, which is the first
+ * peer in the order that `rendezvous.ts` gives for the key.
  */
 export class Picker {
   /** The peers that the call has been sent to. */
@@ -42,9 +43,9 @@ export class Picker {
   }
 
   /**
-   * Picks a peer that is not in `except` for the next attempt, or returns `undefined` if there is
-   * none. A call without a key draws two peers at random and takes the better ("power of two
-   * choices").
+   * Picks the peer for the next attempt, among those that are not in `except` and are at least as
+   * healthy as `accept`. Returns `undefined` if there is none. A call without a key draws two peers
+   * at random and takes the better ("power of two choices").
    */
   pick(accept: Eligibility, except: ReadonlySet<Member> = this.tried): Member | undefined {
     if (this.#key !== undefined) return this.#pickOwner(this.#key, accept);
@@ -89,7 +90,11 @@ export class Picker {
     }
   }
 
-  /** Whether this kind of failure allows trying another peer. The caller checks that it is safe. */
+  /**
+   * Whether this kind of failure allows trying another peer. The caller must also check that
+   * sending the call again is safe, which it is if no handler may have run or the verb is
+   * idempotent.
+   */
   movesOnAfter(kind: FailureKind): boolean {
     return this.keyed ? kind === "unreachable" : kind !== "invalid" && kind !== "timeout";
   }

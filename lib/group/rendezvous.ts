@@ -1,5 +1,6 @@
-// Rendezvous hashing. docs/group.md specifies this order, and it must never change: processes of
-// different releases have to agree on the owner of a key.
+// Rendezvous hashing, which sorts a group's peers into an order of preference for each key.
+// docs/group.md specifies the order, and it must never change: processes of different releases have
+// to agree on the owner of a key.
 
 import { createHash } from "node:crypto";
 import { types } from "node:util";

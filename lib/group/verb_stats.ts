@@ -11,7 +11,8 @@ const RETRY_PRICE = 10;
 /** The budget saves up for at most ten further attempts. */
 const MAX_CREDIT = 10 * RETRY_PRICE;
 /**
- * A request that a peer sheds counts as a reply that took this many times the peer's usual time.
+ * A request that a peer sheds (drops unrun, under overload) counts as a reply that took this many
+ * times the peer's usual time.
  */
 const SHED_SLOWNESS = 4;
 /**
@@ -20,8 +21,9 @@ const SHED_SLOWNESS = 4;
  */
 const ERROR_COST = 20;
 /**
- * A peer is ejected for consecutive errors if so many in a row would have less than this
- * probability at the other peers' error rate.
+ * A peer is ejected, which means avoided for a while, if its run of consecutive errors is too long
+ * to be chance. That is so if a peer with the other peers' average error rate would have such a run
+ * with less than this probability.
  */
 const EJECTION_PROBABILITY = 1e-5;
 /**
@@ -102,8 +104,9 @@ export class GroupVerbStats {
     const [score, at] = [this.scoreOf(member), this.#at(now)];
     if (kind === "declined" || kind === "overloaded") score.eject(now);
     // A peer that sheds a call is not ejected, since that would overload the other peers. It gets
-    // fewer calls instead. If this group has calls in flight there, they already have that effect.
-    // If not, the load comes from other callers, and the peer is recorded as slow.
+    // fewer calls instead. If this group has calls in flight at the peer, those already make
+    // `better` avoid the peer. If it has none, the load comes from other callers, and the peer is
+    // recorded as slow.
     if (kind === "shed" && score.inFlight === 0) {
       score.addSlowness(SHED_SLOWNESS * score.slowness(at), at);
     }

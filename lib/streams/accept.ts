@@ -61,7 +61,8 @@ export function accept(
     slot.connected = false;
     if (link.failure !== undefined) slot.abort(link.failure.reason, link.failure.message);
     // The stream counts toward `limits.maxStreams` until its handler ends, but a handler might
-    // never end. So the slot is also freed after `transferMs`, unless there is still unread data.
+    // never end. So the slot is also freed `timeouts.transferMs` after the connection has closed.
+    // If the handler still has unread data by then, the wait starts again.
     const watch = (): Timer =>
       timers.after(timeouts.transferMs, () => {
         if (slot.receiver?.holdsData) timer = watch();

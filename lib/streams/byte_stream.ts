@@ -47,7 +47,7 @@ export class ByteStream implements LinkUser, SenderPort {
     link.start(this, WINDOW_BYTES);
   }
 
-  /** The object that the application is given. */
+  /** The `readable` and `writable` of this end, as the object that the application is given. */
   get ends(): PeerStream {
     const { receiver: { readable }, sender: { writable } } = this;
     return { peer: this.#link.peer, readable: readable as ReadableStream<Bytes>, writable };
@@ -95,9 +95,10 @@ export class ByteStream implements LinkUser, SenderPort {
   }
 
   /**
-   * If `cause` is the error that the peer's own cancel has produced, returns the failure to report
-   * to the peer. That is a plain `CLOSED`. The original error names a peer, so it would be taken
-   * for the failure of a nested call, and reported as `UNKNOWN`.
+   * If `cause` is `cancellation`, the error that writes get after the peer has cancelled, returns a
+   * plain `CLOSED` failure to send to the peer in its place. Otherwise returns `undefined`.
+   * `cancellation` itself has a `peer` field, so it would be mistaken for the failure of a call
+   * that the handler made to another node, and such failures are reported as `UNKNOWN`.
    */
   ownFailure(cause: unknown): RequestFailure | undefined {
     if (this.cancellation === undefined || cause !== this.cancellation) return undefined;

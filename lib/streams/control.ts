@@ -4,13 +4,18 @@
 // On the wire, every kind has the same layout: the kind (1 byte), a count (a variable-length
 // integer), a text, and then any further bytes. A kind that has no use for the count or the text
 // sends 0 and an empty text. Only `encodeStreamControl` and `decodeStreamControl` see that layout,
-// and all other code uses the named fields of `StreamControlMessage`.
+// and all other code uses the named fields of `StreamControlMessage`. A `params` field holds
+// "parameters": optional key-value pairs, in the same encoding as those of an ordinary message (see
+// `message/params.ts`).
 
 import { ByteReader, DataInput } from "../codec/data_input.ts";
 import { DataOutput } from "../codec/data_output.ts";
 import { checkParamBytes, type Extras, type ParamRules, readParams } from "../message/params.ts";
 
-/** The first byte of a control message. The kinds from OPENED on occur only after a SHARE. */
+/**
+ * The first byte of a control message. OPENED and the kinds after it occur only on a connection
+ * that began with a SHARE.
+ */
 export enum StreamControlKind {
   /** Never sent. A kind that this version does not know is decoded as UNKNOWN, and then skipped. */
   UNKNOWN = 0,
@@ -94,7 +99,10 @@ export interface StreamControlAbort {
 /** Shows that the sender is alive, and how often it wants heartbeats. */
 export interface StreamControlPing {
   readonly kind: StreamControlKind.PING;
-  /** The sender's `probeAfterMs`. Versions 0.1 and 0.2 send 0, and expect a PING in reply. */
+  /**
+   * The sender's heartbeat interval, which is its `timeouts.probeAfterMs`. Versions 0.1 and 0.2 of
+   * this library send 0, and expect a PING in reply.
+   */
   readonly intervalMs: number;
 }
 

@@ -30,6 +30,7 @@ const { TOO_LARGE, UNKNOWN } = RequestFailureReason;
 export interface Fault extends RequestFailureOptions {
   readonly reason: RequestFailureReason;
   readonly detail: string;
+  /** Set if the failure came from load shedding, an interceptor, or a call to another node. */
   readonly source?: FailureSource;
 }
 
@@ -46,10 +47,11 @@ export function failureOf(title: string, peer: Endpoint, fault: Fault): RequestF
 }
 
 /**
- * Turns an error into an abort. The peer is sent the real reason only if `cause` is a
- * `RequestFailure` that does not come from a nested call, and otherwise `UNKNOWN`. The same rule
- * applies to the handlers of verbs. `mayHaveRun` is reported to the peer, and says whether the
- * handler may have done any work.
+ * Turns an error into an abort. If `cause` is a `RequestFailure` that the application or the
+ * library has made here, the peer is sent its reason. For any other error, including the failure of
+ * a call to another node, the peer is sent `UNKNOWN`. Errors that the handler of a request throws
+ * are treated in the same way. `mayHaveRun` is reported to the peer, and says whether the handler
+ * may have done any work.
  */
 export function abortOf(
   { events, local: { rules } }: Uses<"events" | "local">,
@@ -82,8 +84,9 @@ export function readAbort(message: StreamControlAbort, rules: ParamRules): Fault
     const { code, details, mayHaveRun, source } = readFailure(0, headers);
     return { reason, detail, remote: true, mayHaveRun, code, details, source };
   } catch (cause) {
-    // Parameters that are too large only show that the peer has higher limits than this node. That
-    // is no protocol error, so only this feed fails, and not the whole connection.
+    // The ABORT's parameters (its code and details) exceed this node's size limits. That only shows
+    // that the peer has higher limits than this node. That is no protocol error, so only this feed
+    // fails, and not the whole connection.
     if (!(cause instanceof TooLargeError)) throw cause;
     const refusal = `the peer's failure (${reason}: ${detail}) was refused: ${cause.message}`;
     return { reason: TOO_LARGE, detail: refusal, cause };

@@ -104,7 +104,7 @@ export function checkName(kind: string, name: string): void {
   }
 }
 
-/** Encodes a request or an item at the end of `out`. Throws if it takes more than `limit` bytes. */
+/** Appends an encoded request or item to `out`. Throws if it takes more than `limit` bytes. */
 export function encodeWithin<T>(codec: Codec<T>, value: T, out: ByteWriter, limit: number): void {
   const end = out.position + limit;
   // The writer may reserve room for a whole variable-length integer and then use less. So its own

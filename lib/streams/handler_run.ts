@@ -126,7 +126,10 @@ export abstract class HandlerRun {
     this.#conclude(scope.run(() => runChain(interceptors, this.call, next)));
   }
 
-  /** Reports that the handler has succeeded. Only the first call of this or `onThrow` counts. */
+  /**
+   * Reports that the handler has succeeded. Once `onReturn` or `onThrow` has been called, later
+   * calls of either are ignored.
+   */
   onReturn(): void {
     if (this.#state !== "running") return;
     this.#state = "ended";
@@ -150,7 +153,8 @@ export abstract class HandlerRun {
 
   /**
    * Waits for `outcome`, and ends the stream or the feed accordingly. `outcome` is the result of
-   * the outermost interceptor, or of the handler if there are no interceptors. This never rejects.
+   * the outermost interceptor, or of the handler if there are no interceptors. The returned promise
+   * never rejects.
    */
   async #conclude(outcome: Promise<unknown>): Promise<void> {
     try {

@@ -91,8 +91,9 @@ async function sendOpen(
 }
 
 /**
- * Dials the slot's peer. With `redialOnTimeout`, a dial that times out is repeated. That is for a
- * caller which has set its own `timeoutMs`, since that may be longer than the timeout of one dial.
+ * Dials the slot's peer. With `redialOnTimeout`, a dial that times out is repeated. A caller's own
+ * `timeoutMs` may be longer than the timeout of one dial, and repeating lets the opening use all of
+ * that time.
  */
 async function connect(parts: Parts, slot: Slot, redialOnTimeout: boolean): Promise<Dialled> {
   while (true) {
@@ -106,8 +107,9 @@ async function connect(parts: Parts, slot: Slot, redialOnTimeout: boolean): Prom
 }
 
 /**
- * Called when the opener cancels `readable`. If the opener has neither locked nor written to
- * `writable` after `transferMs`, it has abandoned the stream, and the connection is closed.
+ * Called when the application that opened the stream cancels `readable`. If the application has
+ * neither locked nor written to `writable` after `timeouts.transferMs`, the stream counts as
+ * abandoned, and its connection is closed.
  */
 function closeIfUnused(parts: Parts, link: StreamLink, { sender }: ByteStream): void {
   const { timers, settings: { timeouts } } = parts;

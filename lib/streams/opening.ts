@@ -26,6 +26,7 @@ const { CLOSED, NODE_DOWN, OVERLOADED, TIMEOUT, TOO_LARGE } = RequestFailureReas
 export class Opening {
   readonly #parts: Parts;
   readonly #call: OpenCall;
+  /** The abort signal of the handler that was given as `parent`, which identifies that handler. */
   readonly #parent: AbortSignal | undefined;
   /** Called with the failure, if any, when the stream or the feed ends. Tracing uses this. */
   #observers: ((failure: unknown) => void)[] = [];
@@ -51,7 +52,9 @@ export class Opening {
     if (isClient(peer)) throw this.#failure(NODE_DOWN, "the peer does not listen");
   }
 
-  /** The caller's failure when this node has reached the named limit. */
+  /**
+   * Returns the failure for the caller when this node has reached a limit, such as "maxStreams".
+   */
   limitReached(limit: string): RequestFailure {
     return this.#failure(OVERLOADED, `this node has reached limits.${limit}`);
   }
@@ -99,8 +102,9 @@ export class Opening {
   }
 
   /**
-   * Notifies the observers that the stream or the feed has ended. `failure` returns its error, if
-   * it has failed. It is a function so that no error is built when there are no observers.
+   * Notifies the observers that the stream or the feed has ended. If it has failed, `failure` is a
+   * function that returns the error. A function is passed so that no error is built when there are
+   * no observers.
    */
   end(failure: (() => unknown) | undefined): void {
     for (const observer of this.#observers.splice(0)) observer(failure?.());

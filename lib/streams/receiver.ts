@@ -35,7 +35,7 @@ export class StreamReceiver {
   readonly readable: ReadableStream<Uint8Array>;
   /** Whether no more data is expected, because of an END, a cancel at this end or a failure. */
   done = false;
-  /** Whether the application has read to the end, or cancelled. */
+  /** Whether `readable` is finished: it has been read to the end, cancelled or errored. */
   consumed = false;
   /** How many bytes have arrived in all. */
   received = 0;
@@ -143,7 +143,8 @@ export class StreamReceiver {
         this.#controller.close();
         request?.respond(0);
       } catch {
-        // The data ended inside an element of the reader's typed array, which errors its read.
+        // A BYOB reader asked for multi-byte elements, and the data ended in the middle of an
+        // element. The runtime has already rejected that read, so there is nothing more to do.
       }
     } else if (request === null) {
       const { bytes, frame } = this.#chunks[0];
@@ -153,6 +154,7 @@ export class StreamReceiver {
     } else request.respond(this.#copyTo(request.view as Uint8Array));
   }
 
+  /** Moves as much queued data as fits into `target`, and returns the number of bytes moved. */
   #copyTo(target: Uint8Array): number {
     let filled = 0;
     while (filled < target.length && this.#chunks.length > 0) {
@@ -176,7 +178,10 @@ export class StreamReceiver {
     this.#returnCredit(count + FRAME_CREDIT);
   }
 
-  /** Frees credit. A CREDIT is sent only once a quarter of the window is free, to send fewer. */
+  /**
+   * Adds to the credit that is owed to the peer. To keep CREDIT messages few, the credit is sent
+   * only once it amounts to a quarter of the flow-control window.
+   */
   #returnCredit(credit: number): void {
     if ((this.#creditOwed += credit) < WINDOW_BYTES / 4 || this.done) return;
     this.#link.control({ kind: StreamControlKind.CREDIT, bytes: this.#creditOwed });

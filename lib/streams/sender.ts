@@ -20,7 +20,8 @@ const BURST_MS = 50;
 
 /**
  * Writing pauses when `high` bytes wait for the socket, and resumes at `low`. The high mark is
- * about half of that for large messages, because a node's many streams share a few large buffers.
+ * about half of the default in `wire/watermarked_output.ts`, because all the streams of a node draw
+ * their frames from one small pool of buffers.
  */
 const MARKS: WaterMarks = { high: 5 * MAX_FRAME_PAYLOAD, low: MAX_FRAME_PAYLOAD };
 
@@ -48,10 +49,14 @@ export class StreamSender {
   #controller!: WritableStreamDefaultController;
   /** How many more bytes the peer allows this end to send. */
   #credit = 0;
-  /** Under a rate limit, the time by which the frames so far would have been sent at that rate. */
+  /**
+   * Under a rate limit, the time at which all the frames so far would have finished sending at
+   * exactly that rate. A frame is delayed until this time.
+   */
   #paidUntil: number;
   #endSent = false;
   #failure: Error | undefined;
+  /** The functions that resume the pending calls of `#waitForPeer`. */
   #wakers: (() => void)[] = [];
 
   constructor(parts: Needs, link: SenderPort, bytesPerSecond: number = Infinity) {
@@ -105,6 +110,7 @@ export class StreamSender {
     this.#finish();
   }
 
+  /** Errors `writable` because the stream has failed, unless this direction is already done. */
   fail(error: Error): void {
     if (!this.done) this.error(error);
   }

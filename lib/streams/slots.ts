@@ -29,7 +29,9 @@ export class Slot implements OpenStream {
   /** The name of an accepted stream, once the stream has been admitted. */
   name: string | undefined;
   link: StreamLink | undefined;
+  /** The receiver of an accepted stream, which may hold unread data after the connection closes. */
   receiver: StreamReceiver | undefined;
+  /** Becomes false when an accepted connection closes. A dialled slot is deleted then instead. */
   connected = true;
   readonly #parts: Parts;
   readonly #controller = new AbortController();
@@ -58,11 +60,16 @@ export class Slot implements OpenStream {
 export class Slots {
   readonly all: Set<Slot> = new Set();
   /**
-   * Watches the abort signals that callers pass, with one listener however many calls share one.
+   * Watches the abort signals that callers pass. Each signal gets a single listener, however many
+   * streams and feeds use that signal.
    */
   readonly signals: SignalWatch = new SignalWatch();
   readonly #parts: Parts;
+  /**
+   * For each peer, the number of dials in progress, and the functions that start those that wait.
+   */
   readonly #dials = new Map<Endpoint, { running: number; waiting: Set<() => void> }>();
+  /** How many slots count toward `limits.maxStreams`. */
   #streams = 0;
 
   constructor(parts: Parts) {

@@ -27,14 +27,16 @@ export interface AcceptedStream extends PeerStream {
 }
 
 /**
- * Serves one stream. If the handler throws, both ends fail. If it returns with one direction
- * finished and the other not locked, the library ends the other direction.
+ * Serves one stream. If the handler throws, both ends fail. If the handler returns when only one
+ * direction has finished, the library ends the other direction, by cancelling `readable` or closing
+ * `writable`. It does not do so if that direction is locked by a reader, a writer or a pipe.
  */
 export type StreamHandler = (stream: AcceptedStream) => unknown;
 
 /**
- * After the opener cancels its `readable`, it has this long to begin an upload before the handler's
- * signal aborts. The stream is then checked at intervals that double, up to `MAX_CHECK_MS`.
+ * After the peer that opened a stream cancels its `readable`, the peer has this long to begin
+ * sending data. If it sends none, and the handler is not reading, the handler's signal aborts.
+ * `#checkAbandoned` then runs again at intervals that double, up to `MAX_CHECK_MS`.
  */
 const FIRST_CHECK_MS = 50;
 const MAX_CHECK_MS = 1000;
@@ -91,10 +93,12 @@ export class StreamRun extends HandlerRun {
   }
 
   /**
-   * Decides whether an opener that has cancelled its `readable` has abandoned the stream, which is
-   * so unless it is uploading. The answer depends on which directions the handler has locked, and
-   * Web Streams have no event for that. So the check repeats for as long as the stream has its
-   * slot.
+   * Runs after the peer has cancelled its `readable`. That peer has either abandoned the stream, or
+   * only wants to upload. It counts as uploading if data remains to be read, and either the handler
+   * is reading, or the handler is not writing and data has arrived or this is the first check. The
+   * handler's signal aborts if the peer is not uploading, or if the handler has written data that
+   * the peer will not read. A stream with no upload is closed after `timeouts.transferMs`. Web
+   * Streams have no event for a stream being locked, so the check repeats until the stream ends.
    */
   #checkAbandoned(stream: ByteStream, waitedMs: number): void {
     const { timers, peers, settings: { timeouts } } = this.parts;

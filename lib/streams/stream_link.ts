@@ -27,7 +27,7 @@ import { abortOf, failureOf, type Fault, readAbort } from "./fault.ts";
 
 const { CLOSED, SERIALIZATION, TIMEOUT } = RequestFailureReason;
 
-/** A link fails when nothing has arrived for this many heartbeat intervals. */
+/** A link fails when nothing has arrived for this many of the peer's heartbeat intervals. */
 const MAX_MISSED_HEARTBEATS = 3;
 
 /**
@@ -80,11 +80,19 @@ export class StreamLink {
   readonly #firstMessage = Promise.withResolvers<StreamControlMessage>();
   readonly #closed = Promise.withResolvers<void>();
   #user: LinkUser | undefined;
-  /** Whether the window is large enough that data is worth reading into a large pooled buffer. */
-  #bulky = false;
+  /**
+   * Whether the flow-control window is so large that data is worth reading into a large pooled
+   * buffer. That is true for byte streams, and false for feeds.
+   */
+  #hasLargeWindow = false;
+  /** Resolves when all the writes so far have ended. Each new write is chained onto it. */
   #writes: Promise<void> = Promise.resolve();
+  /** Whether a PING has been queued and not yet written. */
   #pinging = false;
-  /** Whether reading is paused until a time slice is free. Heartbeats cannot be read meanwhile. */
+  /**
+   * Whether reading is paused while the link's feeds wait for their share of the thread. Heartbeats
+   * cannot be read meanwhile.
+   */
   #readingPaused = false;
   #timer: Timer | undefined;
   /** The interval at which this end sends a PING. */
@@ -104,7 +112,8 @@ export class StreamLink {
     this.#input = input;
     this.#writer = new FrameWriter(socket, new FrameEncoder("crc"));
     this.#heartbeatMs = parts.settings.timeouts.probeAfterMs;
-    // In a dialler's hello, `heartbeatMs` is twice the dialler's `probeAfterMs`.
+    // The hello is this library's extension of the handshake. In a dialler's hello, `heartbeatMs`
+    // is twice the dialler's `probeAfterMs`.
     this.#peerHeartbeatMs = Math.max(
       this.#heartbeatMs,
       hello?.heartbeatMs ? hello.heartbeatMs / 2 : DEFAULT_HEARTBEAT_MS,
@@ -120,13 +129,14 @@ export class StreamLink {
   }
 
   /**
-   * Passes everything that arrives from now on to `user`, and sends the first CREDIT. At the
-   * acceptor, that CREDIT also tells the dialler that its first message was accepted.
+   * Passes everything that arrives from now on to `user`, and sends the first CREDIT, which lets
+   * the peer send `credit` bytes. At the acceptor, that CREDIT also tells the dialler that its
+   * first message was accepted.
    */
   start(user: LinkUser, credit: number): void {
     if (this.failure !== undefined) throw this.failure;
     this.#user = user;
-    this.#bulky = credit > FRAMES_PER_CALL * MAX_FRAME_PAYLOAD;
+    this.#hasLargeWindow = credit > FRAMES_PER_CALL * MAX_FRAME_PAYLOAD;
     this.control({ kind: StreamControlKind.CREDIT, bytes: credit });
     this.#ping();
   }
@@ -145,12 +155,14 @@ export class StreamLink {
     });
   }
 
+  /** Sends a control message, after all the frames that were queued before it. */
   control(message: StreamControlMessage): void {
     this.writeMany([{ payload: encodeStreamControl(message), selfContained: true }]);
   }
 
   /**
-   * Awaits `timeSlice` for a user that pauses reading until then. The pause does not count toward
+   * Awaits `timeSlice`, which resolves when the `LinkUser` may use the thread again. The `LinkUser`
+   * calls this from `onData`, so nothing is read in the meantime. The pause does not count toward
    * the peer's heartbeat timeout.
    */
   async pauseReading(timeSlice: Promise<void>): Promise<void> {
@@ -168,8 +180,9 @@ export class StreamLink {
   }
 
   /**
-   * Sends the last control message, and gives the peer `probeMs` to close the socket. Closing it at
-   * once from this end could reset the TCP connection, and the peer would then lose that message.
+   * Sends the last control message, and gives the peer `timeouts.probeMs` to close the socket.
+   * Closing it at once from this end could reset the TCP connection, and the peer would then lose
+   * that message.
    */
   end(last: StreamControlMessage): void {
     if (this.#state !== "open") return;
@@ -231,8 +244,9 @@ export class StreamLink {
   }
 
   /**
-   * Adopts the peer's heartbeat interval if that is shorter, so that both ends use the same one. An
-   * old peer sends 0 as its interval, and expects each PING to be answered.
+   * Adopts the peer's heartbeat interval if that is shorter, so that both ends use the same one. A
+   * peer that runs version 0.1 or 0.2 of this library sends 0 as its interval, and expects each
+   * PING to be answered.
    */
   #onPing(theirsMs: number): void {
     if (theirsMs === 0) return this.#ping();
@@ -252,7 +266,7 @@ export class StreamLink {
         this.#state !== "closed" && (frame = await frames.next()) !== undefined;
       ) {
         if (frame.kind === "corrupt") throw new CorruptionError("a frame has a wrong checksum");
-        this.#input.useBulkBuffer = this.#bulky && !frame.selfContained;
+        this.#input.useBulkBuffer = this.#hasLargeWindow && !frame.selfContained;
         if (frame.selfContained) await this.#onControl(decodeStreamControl(frame.payload));
         else if (this.#user === undefined) {
           throw new ProtocolError("data came before the stream was open");

@@ -113,8 +113,8 @@ export class Streams {
   }
 
   /**
-   * Counts the open streams or feeds, in both directions. A stream whose connection has closed
-   * still counts while it holds unread data.
+   * Counts the open streams or feeds, whether this node or a peer has opened them. A stream whose
+   * connection has closed still counts while it holds unread data.
    */
   open(kind: StreamKind): number {
     if (kind === "stream") return this.#slots.openStreams.length;
@@ -204,7 +204,8 @@ export class Streams {
 
   /**
    * Begins a graceful shutdown. The handlers of streams see their signals abort, but their streams
-   * stay open. Feeds are ended, unless they were given the option `drain` or `parent`.
+   * stay open. Feeds are ended, except those that this node serves with the option `drain`, and
+   * those that it has subscribed to with the option `parent`.
    */
   drain(): void {
     this.#slots.drain();

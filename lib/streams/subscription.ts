@@ -8,9 +8,10 @@ import type { Subscriber, SubscriberListener } from "./feeds/subscriber.ts";
 /** The items of a feed, for one `for await`. */
 export interface Subscription<Item> extends AsyncIterableIterator<Item> {
   /**
-   * Resolves once the handler's iterable has been asked for an item. If the feed fails before that,
-   * it rejects with the same error that the `for await` loop throws. Reading this property starts
-   * the subscription.
+   * Resolves once the feed is running on the peer: its handler has returned an iterable, and the
+   * peer has asked that iterable for its first item. The item need not have been produced yet. If
+   * the feed fails before that, it rejects with the same error that the `for await` loop throws.
+   * Reading this property starts the subscription.
    */
   readonly opened: Promise<void>;
 }

@@ -1,6 +1,10 @@
 // The CBOR constants (RFC 8949) and the safety limits that the reader and the writer share.
 
-/** CBOR's major types. An item's major type is the top three bits of its first byte. */
+/**
+ * CBOR's major types. An item's major type, from 0 to 7, is the top three bits of its first byte.
+ * The values here are already shifted into those bits, so type 1 is 0x20. They can be compared with
+ * `firstByte & 0xe0`, and combined with the low five bits by `|`.
+ */
 export const Major = {
   UNSIGNED: 0x00,
   NEGATIVE: 0x20,
@@ -68,7 +72,7 @@ const BIG_ENDIAN = new Uint8Array(Uint16Array.of(1).buffer)[0] === 0;
  * Converts a typed array's elements, in place, between this machine's byte order and the
  * little-endian order on the wire. It does nothing on a little-endian machine.
  */
-export function orderElements(bytes: Uint8Array, elementBytes: number): void {
+export function swapBytesIfBigEndian(bytes: Uint8Array, elementBytes: number): void {
   if (!BIG_ENDIAN) return;
   for (let at = 0; at < bytes.length; at += elementBytes) {
     bytes.subarray(at, at + elementBytes).reverse();

@@ -8,9 +8,9 @@ import {
   checkKey,
   checkLimits,
   Major,
-  orderElements,
   refuse,
   Simple,
+  swapBytesIfBigEndian,
   Tag,
   TYPED_ARRAYS,
 } from "./format.ts";
@@ -99,6 +99,7 @@ export class CborReader {
     }
   }
 
+  /** Returns a 64-bit or larger integer, as a `number` if `safeIntegersAsNumbers` applies to it. */
   #integer(value: bigint): bigint | number {
     return this.#safeAsNumbers && Number.isSafeInteger(Number(value)) ? Number(value) : value;
   }
@@ -168,7 +169,7 @@ export class CborReader {
     const Class = TYPED_ARRAYS.get(tag) ?? refuse(`the unknown tag ${tag}`);
     const bytes = new Uint8Array(this.#view(this.#expect(Major.BYTES)));
     if (bytes.length % Class.BYTES_PER_ELEMENT !== 0) refuse("part of an array's element");
-    orderElements(bytes, Class.BYTES_PER_ELEMENT);
+    swapBytesIfBigEndian(bytes, Class.BYTES_PER_ELEMENT);
     return new Class(bytes.buffer);
   }
 
@@ -206,9 +207,10 @@ export class CborReader {
   }
 
   /**
-   * Decodes map entries whose keys may be of any type, and returns a `Map`. If `#record` has
-   * already decoded the first entries of an untagged map, it passes them as `partial`. The result
-   * is then a plain object, provided that an object can represent all the keys.
+   * Decodes map entries whose keys may be of any type, and returns a `Map`. `count` is the map's
+   * total number of entries, or -1 if its length is indefinite. If `#record` has already decoded
+   * the first entries of an untagged map, it passes them as `partial`. The result is then a plain
+   * object, provided that an object can represent all the keys.
    */
   #map(count: number, depth: number, partial?: object): object {
     const { bytes } = this.#input;
@@ -303,7 +305,10 @@ export class CborReader {
     return input.readText(length);
   }
 
-  /** Reads a byte string. The result may be a view of the input, so copy it before returning it. */
+  /**
+   * Reads a byte string. The result may be a view of the input, so it must be copied before the
+   * application gets it.
+   */
   #view(first: number): Uint8Array {
     const input = this.#input;
     if ((first & 31) !== INDEFINITE) {

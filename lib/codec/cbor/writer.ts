@@ -8,8 +8,8 @@ import {
   checkKey,
   checkLimits,
   Major,
-  orderElements,
   Simple,
+  swapBytesIfBigEndian,
   Tag,
   TYPED_ARRAYS,
 } from "./format.ts";
@@ -52,6 +52,7 @@ export class CborWriter {
     else this.#instance(value, depth + 1);
   }
 
+  /** Encodes an object that is neither an array nor a plain object, such as a `Map` or a `Date`. */
   #instance(value: object, depth: number): void {
     if (isBytes(value)) return this.#bytes(value);
     if (types.isArrayBuffer(value)) return this.#bytes(new Uint8Array(value));
@@ -85,7 +86,7 @@ export class CborWriter {
     this.#bytes(new Uint8Array(value.buffer, value.byteOffset, value.byteLength));
     const { bytes, position } = this.#out;
     const written = bytes.subarray(position - value.byteLength, position);
-    orderElements(written, TYPED_ARRAYS.get(tag)!.BYTES_PER_ELEMENT);
+    swapBytesIfBigEndian(written, TYPED_ARRAYS.get(tag)!.BYTES_PER_ELEMENT);
   }
 
   #array(items: unknown[], depth: number): void {
@@ -157,7 +158,7 @@ export class CborWriter {
 
   /**
    * Writes a head at offset `at`, where `room` bytes were reserved before the argument was known.
-   * If the head needs more bytes, the content after it is moved up.
+   * If the head needs more bytes, the content after it is shifted toward the end of the buffer.
    */
   #rewriteHead(at: number, room: number, major: number, argument: number): void {
     const out = this.#out;

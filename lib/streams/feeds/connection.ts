@@ -30,8 +30,12 @@ export interface FeedEnd {
 /** A connection that carries feeds. Each feed is identified by an id within the connection. */
 export abstract class FeedConnection {
   readonly link: StreamLink;
+  /** Collects outgoing data into frames, and queues the feeds that wait for the thread. */
   readonly outbox: FeedOutbox;
-  /** The credit that each piece of data, as passed to `onData`, costs in addition to its length. */
+  /**
+   * The flow-control credit, in bytes, that each call of `FeedEnd.onData` uses up in addition to
+   * the length of its data.
+   */
   abstract readonly creditPerPiece: number;
   /** Whether the handler's end sends OPENED. If not, a feed is open as soon as it is accepted. */
   abstract readonly reportsOpened: boolean;

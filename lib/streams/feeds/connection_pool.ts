@@ -89,7 +89,8 @@ export class ConnectionPool {
     let dialled: Dialled | undefined;
     try {
       dialled = await this.#slots.limitDials(slot, () => dialFor(this.#parts, "feed", slot));
-      // A feed's items are replies, and a peer that `authenticate` refuses must not supply replies.
+      // A node takes no replies from a peer that its `authenticate` option refuses, and a feed's
+      // items count as replies. So the peer is authenticated here, although this node has dialled.
       // With TLS, `dialFor` has already called `authenticate`.
       if (!dialled.socket.encrypted) await authenticateDialled(this.#parts, dialled, slot.signal);
       slot.signal.throwIfAborted();
@@ -113,6 +114,9 @@ export class ConnectionPool {
     return link;
   }
 
+  /**
+   * Handles a peer that can carry many feeds on one connection. All the waiting subscribers use it.
+   */
   #share({ slot, waiting, retired }: Dial, dialled: Dialled): void {
     const { peer } = slot;
     if (!retired && this.#connections.get(peer)?.usable) {

@@ -8,15 +8,19 @@ import { FeedConnection, type FeedEnd, type SendWindow } from "./connection.ts";
 import type { FeedScheduler } from "./scheduler.ts";
 
 /**
- * A connection that carries a single feed. It is used with peers of version 0.3, and when the
- * duplex extension of the handshake is off. All control messages and data frames on the link belong
+ * A connection that carries a single feed. It is used with peers that run version 0.3 of this
+ * library. It is also used when the option `duplex` is off, since the handshake then cannot say
+ * that a peer supports shared connections. All control messages and data frames on the link belong
  * to that feed, so the feed ids are ignored.
  */
 export class DedicatedConnection extends FeedConnection implements LinkUser {
   readonly creditPerPiece: number = FRAME_CREDIT;
   readonly reportsOpened: boolean = false;
   #feed: FeedEnd | undefined;
-  /** Whether the link has been started. Until then, the only way to end it in order is an ABORT. */
+  /**
+   * Whether the link has been started. That happens when the feed is accepted. Until then, the peer
+   * understands no last message but an ABORT, so any other ending just closes the socket.
+   */
   #started = false;
 
   constructor(parts: Parts, scheduler: FeedScheduler, link: StreamLink) {

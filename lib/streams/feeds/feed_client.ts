@@ -4,8 +4,9 @@
 //
 // Start here for the subscribing end: `FeedClient` makes a `Subscriber`, and `ConnectionPool` finds
 // it a connection. For the serving end, start at `feed_server.ts`, which makes a `ServedFeed` whose
-// `ItemSender` sends the items. Both ends use a `FeedConnection`, and wait for the thread in its
-// `FeedOutbox`. `topic.ts` is the publish-subscribe helper for handlers.
+// `ItemSender` sends the items. Both ends use a `FeedConnection`, whose `FeedOutbox` queues their
+// work until it gets a time slice, which is a share of the thread. `topic.ts` is the
+// publish-subscribe helper for handlers.
 
 import { assertInvariant } from "../../base/assert.ts";
 import type { Endpoint } from "../../base/endpoint.ts";
@@ -52,7 +53,8 @@ export class FeedClient {
 
   /**
    * How many subscriptions count as work in progress, which keeps the process alive. During a
-   * shutdown none do, because the shutdown waits for the handlers that made them instead.
+   * shutdown this is 0. The only subscriptions left then are those that were given a `parent`, and
+   * the shutdown already waits for their parent handlers.
    */
   get busy(): number {
     return this.#parts.local.stopping ? 0 : this.all.size;

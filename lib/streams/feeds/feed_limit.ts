@@ -1,7 +1,10 @@
 import { assertInvariant } from "../../base/assert.ts";
 import type { Endpoint } from "../../base/endpoint.ts";
 
-/** The most feeds that each holder may still open when the node has reached `limits.maxFeeds`. */
+/**
+ * A holder that has fewer feeds than this may open another even when the node has reached
+ * `limits.maxFeeds`. If a quarter of that limit is smaller, the quarter applies instead.
+ */
 const MAX_GUARANTEED = 8;
 
 /**

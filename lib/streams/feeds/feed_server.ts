@@ -31,7 +31,7 @@ export class FeedServer implements FeedHost {
   readonly all: Set<ServedFeed> = new Set();
   readonly #scheduler: FeedScheduler;
   readonly #limit: FeedLimit;
-  readonly #shared = new Set<SharedConnection>();
+  readonly #sharedConnections = new Set<SharedConnection>();
 
   constructor(parts: Parts, scheduler: FeedScheduler, limit: FeedLimit) {
     this.parts = parts;
@@ -55,8 +55,8 @@ export class FeedServer implements FeedHost {
       onSubscribe: (id, subscribe) => this.#admit(handshake, connection, id, subscribe),
       onFeedEnded: () => this.#endIfDrained(connection),
     });
-    this.#shared.add(connection);
-    link.closed.then(() => this.#shared.delete(connection));
+    this.#sharedConnections.add(connection);
+    link.closed.then(() => this.#sharedConnections.delete(connection));
     this.#endIfDrained(connection);
   }
 
@@ -69,16 +69,16 @@ export class FeedServer implements FeedHost {
   drain(): void {
     const cause = new RequestFailure(CLOSED, "the service is shutting down");
     const abort = abortOf(this.parts, undefined, cause, true);
-    for (const connection of this.#shared) {
+    for (const connection of this.#sharedConnections) {
       connection.control(CONNECTION_ID, { kind: StreamControlKind.GOAWAY });
     }
     for (const feed of this.all) if (!feed.registration.drain) feed.sendAbort(abort);
-    for (const connection of this.#shared) this.#endIfDrained(connection);
+    for (const connection of this.#sharedConnections) this.#endIfDrained(connection);
   }
 
   /**
    * Completes a shutdown, after the connections have been closed. The remaining handlers are
-   * stopped at once, without waiting for a time slice.
+   * stopped at once, instead of being queued for a share of the thread as they normally are.
    */
   close(): void {
     for (const feed of this.all) {

@@ -85,6 +85,9 @@ export class ItemBuffer {
     this.#start = this.#end = 0;
   }
 
+  /**
+   * Makes room for `needed` bytes in all, by moving the bytes to the front or to larger storage.
+   */
   #makeRoom(needed: number): void {
     const { bytes } = this.#storage;
     if (needed > bytes.length) return this.#move(needed);

@@ -24,7 +24,10 @@ export abstract class ItemSender extends Task {
   /** Begins to take items from the source. */
   abstract start(): void;
 
-  /** Closes the source of the items. It is called after the feed has ended on the wire. */
+  /**
+   * Closes the source of the items. It is called after the feed has ended on the wire, which means
+   * that no more messages are exchanged for the feed.
+   */
   abstract stop(): void;
 
   /** Stops sending and drops any unsent bytes, because the feed has ended on the wire. */

@@ -16,12 +16,16 @@ type Needs = Uses<"buffers" | "timers">;
  */
 const MAX_UNWRITTEN_FRAMES = 4;
 
-/** Work of one feed that waits in a queue of a {@link FeedOutbox}, and in at most one at a time. */
+/**
+ * A piece of one feed's work that waits in a queue of a {@link FeedOutbox}. A task is in at most
+ * one queue at a time.
+ */
 export abstract class Task implements Linked<Task> {
   previous: Task | undefined = undefined;
   next: Task | undefined = undefined;
+  /** The queue that the task is in, or `undefined` if it is not queued. */
   queue: List<Task> | undefined = undefined;
-  /** After `afterWrite`: the outbox's count of written frames that this task waits for. */
+  /** Set by `afterWrite`. The task waits until the outbox has written this many frames in all. */
   awaitedFrames = 0;
 
   /**

@@ -23,8 +23,8 @@ const MAX_UNANSWERED = 256;
 const LINGER_MS = 1000;
 
 /**
- * A connection takes no new subscribers once its feed ids reach this, well before the 32 bits of an
- * id overflow.
+ * A connection takes no new subscribers once its newest feed id reaches this value, well before the
+ * 32 bits of an id overflow.
  */
 const MAX_FEED_ID = 2 ** 31;
 
@@ -32,10 +32,11 @@ const MAX_FEED_ID = 2 ** 31;
  * Manages the dialling end of a connection that many feeds share. It admits new subscribers, and
  * closes the connection when it is idle.
  *
- * A subscriber that joins an existing connection first waits for the peer to answer a PROBE. If the
- * peer has died or is shutting down, the subscriber moves to a new dial. Its SUBSCRIBE has not been
- * sent, so a failure still has `mayHaveRun: false`, just as with a fresh connection. Subscribers
- * that join at the same time share one probe.
+ * A subscriber that joins an existing connection first waits for the peer to answer a PROBE, a
+ * control message that asks whether the connection still works. If the peer has died or is shutting
+ * down, the subscriber moves to a new dial. Its SUBSCRIBE has not been sent, so a failure still has
+ * `mayHaveRun: false`, just as with a fresh connection. Subscribers that join at the same time
+ * share one probe.
  */
 export class PooledConnection implements ConnectionOwner, WaitList {
   readonly #parts: Parts;
@@ -49,12 +50,13 @@ export class PooledConnection implements ConnectionOwner, WaitList {
   #probing = new Set<Subscriber>();
   /** Subscribers that wait until fewer than `MAX_UNANSWERED` SUBSCRIBEs are unanswered. */
   readonly #queued = new Set<Subscriber>();
-  /** Subscribers that wait for the peer to accept them. */
+  /** Subscribers whose SUBSCRIBE is being sent or has been sent, and has no answer yet. */
   readonly #unanswered = new Set<Subscriber>();
   readonly #probeTask = new Callback(() => this.#probe());
   /** Set while a probe is in flight. */
   #probeTimer: Timer | undefined;
   #lingerTimer: Timer | undefined;
+  /** Whether the connection takes no new subscribers, and closes as soon as it has no feeds. */
   #retired = false;
 
   /**
@@ -168,6 +170,7 @@ export class PooledConnection implements ConnectionOwner, WaitList {
     this.#advance();
   }
 
+  /** Removes and returns the subscribers whose probe has not been sent or not been answered. */
   #takeUnprobed(): Subscriber[] {
     const subscribers = [...this.#probing, ...this.#unprobed];
     this.#probing.clear();

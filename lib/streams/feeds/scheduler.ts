@@ -17,8 +17,9 @@ export interface Scheduled {
 }
 
 /**
- * Runs connections round-robin. After each `TIME_SLICE_MS` of their work it yields to the event loop, so
- * that timers and other sockets are not delayed.
+ * Runs connections round-robin. Each gets `SLICE_MS` at a time. Whenever their work adds up to the
+ * longer `TIME_SLICE_MS`, the scheduler yields to the event loop, so that timers and other sockets
+ * are not delayed.
  */
 export class FeedScheduler {
   readonly #parts: Needs;

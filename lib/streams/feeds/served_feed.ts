@@ -34,6 +34,7 @@ import { Callback } from "./outbox.ts";
 import { TopicCursor } from "./topic_cursor.ts";
 import { TopicSender } from "./topic_sender.ts";
 
+/** The fault of a feed whose subscriber has cancelled it, which counts as a normal end. */
 const LEFT: Fault = { reason: RequestFailureReason.CLOSED, detail: "the subscriber has left" };
 
 /** The arguments of one call of `handleFeed`. */
@@ -61,6 +62,7 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
   readonly connection: FeedConnection;
   readonly id: number;
   readonly registration: FeedRegistration;
+  /** How many more bytes the subscriber's flow-control window allows this feed to send. */
   credit: number = FEED_WINDOW_BYTES;
   /** How many bytes of items have been sent. */
   written = 0;
@@ -71,6 +73,7 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
   /** Why the feed has ended on the wire, once it has. */
   #fault: Fault | undefined;
   #failure: RequestFailure | undefined;
+  /** Set if the request could not be decoded, or an item could not be encoded. */
   #codecFailure: RequestFailure | undefined;
   #handlerEnded = false;
   /**
@@ -117,8 +120,9 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
     const { connection, call: { peer: from, certificate, header } } = this;
     const request = this.#decodeRequest();
     connection.accept(this.id);
-    // One event may resume the interceptors of many feeds at once. Waiting for a time slice keeps
-    // all their handlers from running in the same event-loop iteration.
+    // The interceptors of many feeds may await the same promise, and so all continue at once.
+    // Waiting for a time slice, which is a share of the thread, keeps all their handlers from
+    // running in the same event-loop iteration.
     if (this.parts.hooks.interceptors.stream.length > 0) await connection.outbox.nextSlice();
     if (!this.connected) throw this.failure;
     const { handler } = this.registration;
@@ -200,7 +204,7 @@ export class ServedFeed extends HandlerRun implements FeedEnd, SendWindow {
     this.#fault = fault;
     this.#sender?.halt();
     // A lost connection ends all its feeds at once. Stopping a handler runs the application's code,
-    // so each waits for a time slice.
+    // so each handler is stopped in a time slice and not immediately.
     this.connection.outbox.soon(new Callback(() => this.stopHandler()));
     if (this.#handlerEnded) return this.host.release(this);
     this.#releaseTimer = timers.after(timeouts.transferMs, () => this.host.release(this));

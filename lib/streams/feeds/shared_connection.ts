@@ -1,5 +1,7 @@
 // A connection that carries many feeds. Its data frames hold whole records. A record is a feed's
-// id, a length, and then either a piece of that feed's items or one of its control messages.
+// id, a length, and then either a piece of that feed's items or one of its control messages. The
+// "acceptor" is the end that did not dial, and runs the handlers. A "time slice" is a share of the
+// thread, which `scheduler.ts` hands out.
 
 import { assertInvariant } from "../../base/assert.ts";
 import { copy, type Region, viewOf } from "../../base/bytes.ts";
@@ -33,15 +35,19 @@ export const CONTROL_BIT = 2 ** 31;
 export const CONNECTION_ID = 0;
 
 /**
- * The acceptor pauses reading while this many frames are unwritten. The records that it reads cause
- * answers, which would otherwise pile up without bound if the peer did not read them.
+ * The acceptor pauses reading while this many of its outgoing frames wait for the socket. The
+ * records that it reads cause answers, which would otherwise pile up without bound if the peer did
+ * not read them.
  */
 const MAX_ANSWER_FRAMES = 16;
 
 /** The acceptor pauses reading while more than this many bytes of records await a time slice. */
 const MAX_DEFERRED_BYTES = 256 << 10;
 
-/** Added to the size of each deferred record, so that the number of tiny records is bounded too. */
+/**
+ * Added to the size of each record that awaits a time slice, so that the number of tiny records is
+ * bounded too.
+ */
 const DEFERRED_OVERHEAD_BYTES = 256;
 
 /** Receives the events of a shared connection. It is `FeedServer` or a `PooledConnection`. */
@@ -77,7 +83,7 @@ export class SharedConnection extends FeedConnection implements LinkUser {
   /** The total size of the control records that wait for a time slice. */
   #deferredBytes = 0;
 
-  /** Starts the link. */
+  /** Starts the link, so that everything that arrives on it is passed to this connection. */
   constructor(parts: Parts, scheduler: FeedScheduler, link: StreamLink, owner: ConnectionOwner) {
     super(parts, scheduler, link);
     this.#parts = parts;

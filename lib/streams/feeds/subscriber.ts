@@ -22,7 +22,10 @@ import { MAX_RECORD_BYTES } from "./shared_connection.ts";
 
 const { CLOSED, SERIALIZATION } = RequestFailureReason;
 
-/** Credit is returned once this many bytes are owed, so that few CREDIT messages are needed. */
+/**
+ * Flow-control credit is returned to the peer once this many bytes of it have been freed, so that
+ * few CREDIT messages are needed.
+ */
 const CREDIT_BATCH = FEED_WINDOW_BYTES / 4;
 
 /** Receives a subscriber's events, and passes them on to the application. */
@@ -70,6 +73,7 @@ type State = "unsent" | "sent" | "accepted" | "open" | "ended";
  */
 export class Subscriber<Item = unknown> extends Task implements FeedEnd {
   readonly peer: Endpoint;
+  /** The dial or the connection that this subscriber waits on, until the peer accepts the feed. */
   waitList: WaitList | undefined;
   readonly #parts: Parts;
   readonly #setup: SubscriberSetup<Item>;
@@ -77,6 +81,7 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
   #state: State = "unsent";
   #connection: FeedConnection | undefined;
   #id = 0;
+  /** The timeout for the peer's answer to the SUBSCRIBE. */
   #openTimer: Timer | undefined;
   /**
    * Makes the error that the loop throws after the buffered items. Unset if there was no failure.
@@ -156,11 +161,12 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
     this.fail(this.#setup.opening.failureFor(cause, this.#state !== "unsent"));
   }
 
-  /** Fails both ends. Unlike `fail`, this sends the reason to the handler. */
+  /** Fails both ends. Unlike `fail`, this sends the reason to the peer, in an ABORT. */
   abort({ fault, message }: Abort): void {
     this.#end(this.#failureFor(fault), message);
   }
 
+  /** Called by the outbox in a time slice. Sends the SUBSCRIBE, or lets the loop take items. */
   run(): boolean {
     if (this.#state === "unsent") {
       this.#send();
@@ -280,6 +286,7 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
     else this.#connection.outbox.soon(this);
   }
 
+  /** Returns `owed` bytes of credit to the peer, unless they are too few to be worth a CREDIT. */
   #giveCredit(owed: number): void {
     if (owed < CREDIT_BATCH || this.#state !== "open") return;
     const connection = this.#connection!;
@@ -310,8 +317,8 @@ export class Subscriber<Item = unknown> extends Task implements FeedEnd {
   }
 
   /**
-   * Moves to the state "ended", once. `last` is the control message that informs the peer, and is
-   * omitted if the peer has ended the feed or the connection is lost.
+   * Moves to the state "ended", unless the feed has ended already. `last` is the control message
+   * that informs the peer, and is omitted if the peer has ended the feed or the connection is lost.
    */
   #end(failure: (() => unknown) | undefined, last?: StreamControlMessage): void {
     const state = this.#state;

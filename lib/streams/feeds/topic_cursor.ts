@@ -29,7 +29,8 @@ export interface TopicEntry<Item> {
 export interface TopicConsumer<Item> {
   /**
    * Called for each new entry. Returns whether all waiting entries fit the feed's flow-control
-   * window, in which case the cursor may exceed the topic's `buffer`.
+   * window, in which case the subscriber is not failed even if more entries wait than the topic's
+   * `buffer` option allows.
    */
   onEntry(entry: TopicEntry<Item>): boolean;
   /** Called when the cursor has been closed or has failed. */
@@ -44,7 +45,9 @@ export class TopicCursor<Item> implements AsyncIterableIterator<Item> {
   first: TopicEntry<Item> | undefined;
   /** The error that has failed the cursor. It is cleared once `next` has rejected with it. */
   failure: { readonly error: unknown } | undefined;
+  /** Set if a feed takes the entries directly. Otherwise they are read through `next`. */
   consumer: TopicConsumer<Item> | undefined;
+  /** The topic's `buffer` option: how many entries may wait before the cursor fails. */
   readonly #buffer: number;
   /** Removes the cursor from its topic. It is unset once the cursor has ended. */
   #unsubscribe: (() => void) | undefined;

@@ -3,8 +3,9 @@ import type { ServedFeed } from "./served_feed.ts";
 import type { Encoding, TopicConsumer, TopicCursor, TopicEntry } from "./topic_cursor.ts";
 
 /**
- * Sends the items of a feed whose handler has returned a topic's subscription directly. Each item
- * is encoded once, and all such feeds copy the same bytes.
+ * Sends the items of a feed whose handler has returned the result of `Topic.subscribe` itself,
+ * without wrapping it in a generator. Each item is encoded once, and all such feeds copy the same
+ * bytes.
  */
 export class TopicSender extends ItemSender implements TopicConsumer<unknown> {
   readonly #cursor: TopicCursor<unknown>;
