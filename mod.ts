@@ -1,6 +1,7 @@
 /**
  * Node-to-node messaging for clustered programs: typed requests with deadlines, three connections
- * to each peer, checksummed frames and bounded memory, in Apache Cassandra's wire format.
+ * to each peer (for urgent, small and large messages), checksummed frames and bounded memory, in
+ * Apache Cassandra's wire format.
  *
  * A verb is a kind of message, like a method of a gRPC service. Declare one with {@link defineVerb}.
  * A {@link MessagingService} is one node, which can both handle verbs and send them to its peers.

@@ -1,5 +1,7 @@
-// Checks of the library's own invariants. They are off by default, so that a bug which a node
-// could survive does not stop it, and the tests, the simulator and the fuzzer turn them on.
+// Checks of the library's own invariants. The checks are off by default, and only the tests, the
+// simulator and the fuzzer turn them on. A broken invariant is then reported to a listener. It is
+// never thrown, so a check does not change what the library does next.
+//
 // Bad input from a peer or from the application is never a broken invariant: it gets an ordinary
 // error.
 
@@ -7,8 +9,8 @@
 let onBroken: ((error: Error) => void) | undefined;
 
 /**
- * Turns the checks on for the whole process. The library catches errors in many places, so a broken
- * invariant is given to `listener` instead of being thrown.
+ * Turns the checks on for the whole process. Each broken invariant is passed to `listener`, because
+ * a thrown error could be swallowed by one of the library's many `catch` blocks.
  */
 export function enableAssertions(listener: (error: Error) => void): void {
   onBroken = listener;
@@ -19,7 +21,10 @@ export function assertionsEnabled(): boolean {
   return onBroken !== undefined;
 }
 
-/** Reports that `invariant`, a sentence which must always be true, is broken unless it `holds`. */
-export function assertInvariant(holds: boolean, invariant: string): void {
-  if (!holds) onBroken?.(new Error(`an invariant is broken: ${invariant}`));
+/**
+ * If `condition` is false and the checks are on, reports a broken invariant to the listener.
+ * `invariant` is a sentence that states what must always be true.
+ */
+export function assertInvariant(condition: boolean, invariant: string): void {
+  if (!condition) onBroken?.(new Error(`an invariant is broken: ${invariant}`));
 }

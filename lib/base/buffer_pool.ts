@@ -54,9 +54,10 @@ export class BufferPool {
    * Allocates a buffer that will never be returned to the pool. The memory is not zeroed, so the
    * caller must overwrite all of it before exposing it.
    *
-   * V8 counts such a buffer as only a few bytes of heap. Left alone, tens of megabytes of dead
-   * buffers would pile up until a full collection. glibc would then unmap them all, and the next
-   * buffers would pay for page faults again. So this method also allocates ballast.
+   * V8 counts such a buffer as only a few bytes of heap, and so sees no need to collect it. Tens of
+   * megabytes of dead buffers would pile up until a full collection. glibc would then unmap them
+   * all, and the next buffers would pay for page faults again. So this method also allocates
+   * ballast: deliberate garbage that makes V8 collect sooner.
    */
   fresh(size: number): Bytes {
     this.#prime();
@@ -69,8 +70,8 @@ export class BufferPool {
 
   /**
    * Returns a view of `size` bytes, reusing a buffer if possible. The view may contain old data, so
-   * the caller must overwrite all of it before exposing it. The part of the underlying buffer
-   * beyond the view is zeroed.
+   * the caller must overwrite all of it before exposing it. The bytes of the underlying buffer
+   * beyond the view are zeroed, so that an earlier message cannot be read through `view.buffer`.
    */
   take(size: number): Bytes {
     const capacity = sizeClassOf(size);
@@ -138,6 +139,9 @@ export class BufferPool {
     primed = true;
   }
 
+  /**
+   * The idle check: frees the unused buffers if `take` has not been called since the last check.
+   */
   #trim(): void {
     this.#timer = this.#used ? this.#timers.after(IDLE_MS, () => this.#trim()) : undefined;
     if (!this.#used) this.#clear();

@@ -40,12 +40,13 @@ export function allocate(size: number): Region {
 }
 
 /**
- * The offset, in bytes, at which each kind of I/O buffer starts within its allocation.
+ * The offset, in bytes, at which each kind of I/O buffer starts within its allocation. The kinds
+ * are the pooled bulk buffers of `wire/buffers.ts`, and the buffers in which frames are built.
  *
  * Large allocations all start at the same offset within a memory page. AMD processors copy 20 times
  * slower when the target's page offset is 1 to 31 bytes greater than the source's, and a frame's
- * header would shift a payload by just such an amount. Giving each kind of buffer its own offset
- * avoids that case.
+ * header, which is a few bytes long, would shift a payload into that range. Giving each kind of
+ * buffer its own offset avoids that case.
  */
 export const Skew = { BULK: 1024, FRAME: 2048 } as const;
 
@@ -118,8 +119,8 @@ export const MAY_SHARE_BUFFERS: boolean = keepsMarkedBuffers();
 const MIN_FREED_BYTES = 32 * 1024;
 
 /**
- * Frees the buffer behind `bytes` if it is large. Use it only on results of a dependency or of the
- * runtime that own their whole buffer.
+ * Frees the buffer behind `bytes` if it is large. Use it on an array that a dependency or the
+ * runtime has returned, and only if no other data shares the array's buffer.
  */
 export function freeIfLarge(bytes: Bytes): void {
   if (bytes.length >= MIN_FREED_BYTES) free(bytes);

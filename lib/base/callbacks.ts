@@ -18,9 +18,9 @@ export interface CallbackEntry<T> {
   alias: Endpoint | undefined;
 }
 
-// Entries are class instances on purpose. If objects from one object literal often survive a
-// collection, V8 starts to allocate them directly in its old generation. There, each dead entry
-// would keep its request and its reply alive until the next full collection.
+// Entries are class instances, and not object literals, on purpose. If objects from one object
+// literal often survive a collection, V8 starts to allocate them directly in its old generation.
+// There, each dead entry would keep its request and its reply alive until the next full collection.
 class BucketEntry<T> implements CallbackEntry<T> {
   readonly id: number | bigint;
   readonly peer: Endpoint;

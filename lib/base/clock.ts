@@ -22,7 +22,8 @@ export interface Clock {
 // reads them an iteration or two later. An empty iteration takes about a microsecond, so yielding
 // this many is cheap.
 const ITERATIONS_PER_POLL = RUNTIME === "deno" ? 64 : 1;
-// `nextTurn` yields enough iterations for one poll in each period of this length. A busy connection
+// `nextTurn` yields a share of `ITERATIONS_PER_POLL` in proportion to the time since it last
+// yielded, so that sockets are polled about once in this many milliseconds. A busy connection
 // therefore delays the other sockets by no more than a few milliseconds.
 const MS_PER_POLL = 4;
 
@@ -41,6 +42,7 @@ const CHEAP_SAMPLES = 7;
 export class SystemClock implements Clock {
   #lastYieldAt = 0;
   #latest = 0;
+  /** The value of `Date.now` when `recent` last read the precise clock. */
   #date = 0;
   #sampledAt = 0;
   #cheapSamplesLeft = 0;
@@ -84,7 +86,10 @@ export class SystemClock implements Clock {
     return realDate();
   }
 
-  /** With `background`, the timer does not keep the process alive. */
+  /**
+   * Calls `callback` after `delayMs`, and returns a function that cancels the call. If `background`
+   * is true, the timer does not keep the process alive.
+   */
   schedule(delayMs: number, callback: () => void, background: boolean = false): () => void {
     // `setTimeout` would fire at once for a delay above the maximum. Callers check the time when
     // they wake, so waking early is harmless.

@@ -22,7 +22,8 @@ export const CONNECTION_TYPES: readonly ConnectionType[] = [
 ];
 
 /**
- * A message of more bytes than this, including its envelope, takes the large connection by default.
+ * A message of more bytes than this, including its envelope (the fields that precede the payload),
+ * takes the large connection by default.
  */
 export const LARGE_MESSAGE_THRESHOLD = 65515;
 

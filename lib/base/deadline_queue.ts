@@ -23,6 +23,9 @@ export class DeadlineQueue<T extends Timed> {
   // -2 - index, so it is always below `UNQUEUED`.
   readonly #heap: T[] = [];
   readonly #unsorted: T[] = [];
+  /**
+   * The earliest deadline that has been added to `#unsorted` since it was last moved to the heap.
+   */
   #unsortedBound = Infinity;
 
   get size(): number {

@@ -1,8 +1,8 @@
 // The `base` folder has the building blocks that every other folder uses, and it imports from none
 // of them. Its files are largely independent of each other. Start with this file (node addresses),
 // then read `errors.ts` (how a request fails), `permits.ts` (memory budgets), and `clock.ts` with
-// `timers.ts` (time). The rest are collections, byte helpers, argument checks, and workarounds for
-// differences between Deno, Node and Bun.
+// `timers.ts` (time). The other files are collections, byte helpers, argument checks, and
+// workarounds for differences between Deno, Node and Bun.
 
 import { checkInteger, invalid } from "./check.ts";
 import { show } from "./text.ts";

@@ -64,7 +64,8 @@ export interface RequestFailureOptions {
   remote?: boolean;
   /**
    * Whether the handler may have run. Default: true. If a handler throws the failure, this value
-   * does not reach its caller; use {@link RequestFailure.declined} for that.
+   * does not reach its caller. To tell the caller that nothing has run, throw
+   * {@link RequestFailure.declined}.
    */
   mayHaveRun?: boolean;
   /**
@@ -119,8 +120,8 @@ export class RequestFailure extends Error {
   /**
    * Creates a failure for a handler to throw when it rejects a request without having done
    * anything. The caller sees `mayHaveRun: false`, and can safely retry on another peer. The caller
-   * still sees `true` if the message was forwarded to other nodes, or if its handler has already
-   * run once.
+   * still sees `true` if the message was also forwarded to other nodes (`forwardTo`), or if an
+   * interceptor has already run the handler for this message and that run did not decline.
    */
   static declined(
     reason: RequestFailureReason,
@@ -142,8 +143,9 @@ export class RequestFailure extends Error {
    * `mayHaveRun` as `error`.
    *
    * Like {@link RequestFailure.declined}, it asserts that the handler itself has done nothing.
-   * `mayHaveRun` becomes true if another call with the same `parent` may have run. An error that is
-   * not a `RequestFailure` is returned unchanged.
+   * However, `mayHaveRun` becomes true if any other call that the handler made, with its context as
+   * the `parent` option, may have run. An error that is not a `RequestFailure` is returned
+   * unchanged.
    */
   static forwarded<Thrown>(error: Thrown): Thrown | RequestFailure {
     if (!(error instanceof RequestFailure)) return error;
@@ -163,8 +165,8 @@ export class RequestFailure extends Error {
  * Whether a handler that throws `error` thereby declares that nothing has run.
  *
  * The `declined` marker is an ordinary own property, so it is copied with the other fields when the
- * error comes back from a worker thread. It is not sent over the network, so the failure of a
- * nested request never has it.
+ * error comes back from a worker thread. It is not sent over the network, so a failure that a
+ * handler receives from a request of its own never has it.
  *
  * `signal` is the handler's signal. A forwarded failure does not count as declined if any call that
  * the handler made with `parent` may have run.

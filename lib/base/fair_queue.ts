@@ -1,13 +1,15 @@
 import { DeadlineQueue, type Timed, UNQUEUED } from "./deadline_queue.ts";
 
 /**
- * One of the competitors for time in a {@link FairQueue}, such as a stage or one peer's messages.
+ * A flow: one of the competitors for time in a {@link FairQueue}, such as a stage (a queue of
+ * requests that wait for their handlers) or one peer's messages.
  */
 export class FairFlow implements Timed {
   /**
-   * The flow's virtual time: the milliseconds that it has been charged, on a scale common to its
-   * queue. The flow with the lowest value runs next. The field is named `deadline` because
-   * {@link DeadlineQueue} sorts by that name.
+   * The flow's virtual time: a running total of the milliseconds that it has used, as reported to
+   * `FairQueue.charge`. The total is raised after the flow has been idle, to keep it comparable
+   * with the other flows' totals. The flow with the lowest value runs next. The field is named
+   * `deadline` because {@link DeadlineQueue} sorts by that name.
    */
   deadline = -Infinity;
   slot = UNQUEUED;
@@ -33,8 +35,8 @@ export class FairQueue<T extends FairFlow> {
   /** The highest virtual time of any flow. */
   #maxVirtualTimeMs = 0;
   /**
-   * A slowly decaying maximum of recent charges. A flow that returns from being idle starts this
-   * far before the queue's virtual time, so that it runs soon.
+   * A slowly decaying maximum of the durations that were recently passed to `charge`. A flow that
+   * returns from being idle starts this far before the queue's virtual time, so that it runs soon.
    */
   #recentMaxChargeMs = 0;
 
@@ -64,8 +66,8 @@ export class FairQueue<T extends FairFlow> {
   }
 
   /**
-   * Charges `ms` to a flow, whether or not it is in the queue. A negative value refunds part of an
-   * earlier estimate.
+   * Records that a flow has used `ms` of time, whether or not the flow is in the queue. A negative
+   * value refunds part of an earlier estimate.
    */
   charge(flow: T, ms: number): void {
     const waiting = flow.slot !== UNQUEUED;
@@ -78,8 +80,8 @@ export class FairQueue<T extends FairFlow> {
   }
 
   /**
-   * Forgets which flows have used more than their share. Call it when there is enough time for all
-   * flows.
+   * Forgets which flows have used more than their share. Call it when no flow has to wait, so that
+   * time which was used without competition does not count against a flow later.
    */
   resetDeficits(): void {
     this.#virtualTimeMs = Math.max(

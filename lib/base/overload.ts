@@ -1,6 +1,6 @@
 /**
- * Overload that one late message has revealed applies to other messages whose timeout is less than
- * this many times the late message's timeout.
+ * When a message has waited too long, other messages may be shed only if their timeout is less than
+ * this many times the timeout of that late message.
  */
 export const SIMILAR_TIMEOUT = 1.5;
 

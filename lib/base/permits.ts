@@ -6,14 +6,15 @@ import { checkInteger, checkKeys } from "./check.ts";
 import { type Linked, List } from "./list.ts";
 
 /**
- * The permits that each message needs in addition to its own size, to pay for the objects that
- * track it.
+ * The permits that each message needs in addition to its own size, to account for the memory of the
+ * objects that track it.
  */
 export const MESSAGE_OVERHEAD_BYTES = 512;
 
 /**
  * The limits, in bytes, on the memory that messages in one direction may use. A connection uses its
- * own budget first. Anything beyond that must fit in both reserves.
+ * own budget first. Anything beyond that must fit in two shared budgets, called reserves: its
+ * peer's and the global one.
  */
 export interface PermitLimits {
   /** The budget that each connection has for itself. Default: 4 MiB. */
@@ -32,7 +33,7 @@ export interface ConnectionPermits {
   readonly usingReserveBytes: number;
   /**
    * Acquires `bytes` if there is room now, and returns whether it did. It does not take from a
-   * reserve for which others are already waiting.
+   * reserve for which calls of `acquire` are already waiting.
    */
   tryAcquire(bytes: number): boolean;
   /**

@@ -5,7 +5,7 @@ import type { Timer, Timers } from "./timers.ts";
 /**
  * How long after a notification the waiters test their conditions. The delay merges a burst of
  * notifications into one test, and lets the work that follows from an event begin first: when a
- * handler ends, for example, its reply is queued before anyone asks whether the service is idle.
+ * handler ends, for example, its reply is queued before a waiter tests whether the service is idle.
  */
 const RECHECK_DELAY_MS = 1;
 

@@ -8,8 +8,8 @@ interface ContextSwitch {
 
 /**
  * Returns Deno's internal functions for switching the async context, if they exist. They take a few
- * nanoseconds, whereas Deno's `AsyncResource` takes 300. They are not a public API, so the library
- * also works without them.
+ * nanoseconds, whereas Deno's `AsyncResource` takes 300 nanoseconds. They are not a public API, so
+ * the library also works without them.
  */
 function nativeSwitch(): ContextSwitch | undefined {
   const deno = (globalThis as { Deno?: { internal?: symbol } }).Deno;
@@ -22,8 +22,11 @@ const NATIVE = nativeSwitch();
 /**
  * A snapshot of the `AsyncLocalStorage` context, taken when the scope is constructed.
  *
- * The library's loops and timers serve many requests, and must not leak one request's context into
- * another. So they run inside a scope, and so does every call into the application's code.
+ * The library's loops and timers serve many requests. Each would normally inherit the context of
+ * whichever request happened to start it, and leak that context into the others. So each service
+ * takes a snapshot when it is created (`Parts.scope`), and runs its loops, its timers and the
+ * application's handlers and listeners in that context. A callback that belongs to one call, as in
+ * `sendWithCallback`, runs in a snapshot that was taken at that call.
  */
 export class Scope {
   readonly #context: unknown = NATIVE ? NATIVE.getAsyncContext() : new AsyncResource("internode");

@@ -29,6 +29,10 @@ export class Timers {
   readonly #clock: Clock;
   readonly #scope: Scope;
   readonly #queue = new DeadlineQueue<Timer>();
+  /**
+   * The deadline for which the runtime timer is set, or `Infinity` if it is not set. It is
+   * `-Infinity` while timers are running or are postponed, so that `add` does not set it then.
+   */
   #armedFor = Infinity;
   #disarm: (() => void) | undefined;
   #stopped = false;
@@ -56,7 +60,10 @@ export class Timers {
     return this.#clock instanceof SystemClock ? this.#clock.sample() : this.#clock.now();
   }
 
-  /** The last time that was read from the clock. Use it only where the clock has just been read. */
+  /**
+   * The last time that was read from the clock, which may be arbitrarily old. Use it only directly
+   * after code that has read the clock.
+   */
   latest(): number {
     return this.#clock instanceof SystemClock ? this.#clock.latest : this.#clock.now();
   }

@@ -1,6 +1,6 @@
 // Converts failures to and from their form on the wire. Cassandra's protocol carries only a numeric
-// reason code. Everything else (reasons that Cassandra lacks, the description, and the
-// application's code and details) travels in headers, which Cassandra ignores.
+// reason code. Everything else (reasons that Cassandra lacks, the description, and the `code` and
+// `details` that the application supplied) travels in headers, which Cassandra ignores.
 
 import { EMPTY } from "../base/bytes.ts";
 import { invalid } from "../base/check.ts";
@@ -98,7 +98,7 @@ export function reportOf(error: unknown): FailureReport {
     };
   }
   const { reason, code, details, message, peer } = error;
-  // A failure that has a `peer` comes from a request that the handler made. Its reason and code
+  // A failure that has a `peer` comes from a request that the handler made. Its reason and `code`
   // describe that other request and would mislead the caller, so only its message is sent.
   const description = typeof message === "string" ? message : undefined;
   if (peer !== undefined || !REASONS.includes(reason)) {
@@ -117,10 +117,10 @@ export function failureCode(reason: RequestFailureReason): number {
 }
 
 /**
- * Builds the headers that carry the parts of a failure which the wire code cannot. Headers are
- * added in order of importance for as long as they fit in `room`; the reason is always added. If
- * the application's `code` or `details` cannot be sent, it is left out and `onError` is called with
- * the cause.
+ * Builds the headers that carry whatever the numeric wire code cannot express. Headers are added in
+ * order of importance for as long as they fit in `room`, which limits their number and their total
+ * bytes; the reason is always added. If the application's `code` or `details` cannot be sent, it is
+ * left out and `onError` is called with the cause.
  */
 export function failureHeaders(
   { reason, description, mayHaveRun, code, details, source }: FailureReport,

@@ -59,7 +59,7 @@ export interface HandleOptions {
   /**
    * The maximum number of this verb's handlers that run at once. Further messages of the verb wait,
    * without blocking other verbs. `Infinity` means no limit. Default: no limit at first, but the
-   * node may learn one if the verb becomes overloaded.
+   * node may set one by itself if the verb becomes so overloaded that its requests time out.
    */
   concurrency?: number;
 }

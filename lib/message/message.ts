@@ -39,9 +39,11 @@ export enum MessageFlag {
 }
 
 /**
- * An internal flag on a request that a handler made with `parent`. The receiver favours such
- * requests when it breaks a deadlock or applies a learned limit. The flag is sent only to peers
- * that support it, and is hidden from the application.
+ * An internal flag on a request that a handler made with the `parent` option. That handler holds
+ * memory and a concurrency slot until the reply arrives, so delaying the request could cause a
+ * deadlock. The receiver therefore favours such requests when it breaks a deadlock, and may exempt
+ * them from a concurrency limit that it set by itself. The flag is sent only to peers that support
+ * it, and is hidden from the application.
  */
 export const NESTED_FLAG = 1 << 6;
 
@@ -88,7 +90,10 @@ export interface ReturnAddress {
   readonly peer: Endpoint;
   /** The random id of the caller's service, which changes when the caller restarts. */
   readonly incarnation: string;
-  /** Equal for all the connections that may carry the reply. */
+  /**
+   * Combines the caller's `incarnation` with the address that it dialled. Any connection with the
+   * same key may carry the reply.
+   */
   readonly key: string;
   /** The type of the connection on which the request arrived. */
   readonly type: ConnectionType;
@@ -104,7 +109,7 @@ const decoder = new TextDecoder("utf-8", { ignoreBOM: true });
 
 // `Message` sets these in its static block, to give this module access to its private members.
 let construct: (fields: Fields) => Message;
-let readAsker: (message: Message) => RequestOrigin | undefined;
+let readRequestOrigin: (message: Message) => RequestOrigin | undefined;
 
 /**
  * A payload together with its verb and its envelope (id, flags, timeout, parameters and headers). A
@@ -147,7 +152,7 @@ export class Message<Payload = unknown, Response = unknown> {
 
   static {
     construct = (fields: Fields): Message => new Message(fields);
-    readAsker = (message: Message): RequestOrigin | undefined =>
+    readRequestOrigin = (message: Message): RequestOrigin | undefined =>
       #requestOrigin in message ? message.#requestOrigin : undefined;
   }
 
@@ -252,7 +257,7 @@ export function createMessage(fields: Fields): Message {
 
 /** For a received message, returns who sent it. For a reply, returns who sent the request. */
 export function requestOriginOf(message: Message): RequestOrigin | undefined {
-  return readAsker(message);
+  return readRequestOrigin(message);
 }
 
 /** Returns a header's value decoded as UTF-8, or `undefined` if there is no such header. */

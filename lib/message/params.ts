@@ -1,6 +1,6 @@
-// A message's parameters are the optional entries in its envelope, each written as an id, a length
-// and a value. Cassandra's protocol defines the ids. The application's headers all travel in one
-// parameter, which Cassandra calls `CUSTOM_MAP`.
+// A message's parameters are the optional entries in its envelope (the fields that precede the
+// payload), each written as an id, a length and a value. Cassandra's protocol defines the ids. The
+// application's headers all travel in one parameter, which Cassandra calls `CUSTOM_MAP`.
 
 import { checkChoice, checkInteger, invalid } from "../base/check.ts";
 import { type Endpoint, toDialable } from "../base/endpoint.ts";

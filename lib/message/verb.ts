@@ -44,8 +44,9 @@ export interface VerbSpec<Request, Response> {
    */
   timeoutMs?: number;
   /**
-   * Messages of an urgent verb, and their replies, use the urgent connection, so they do not wait
-   * behind other traffic. Default: `"normal"`, or Cassandra's priority if this is one of its verbs.
+   * Messages of an urgent verb, and their replies, use a connection of their own (the urgent
+   * connection), so they do not wait behind other traffic. Default: `"normal"`, or Cassandra's
+   * priority if this is one of its verbs.
    */
   priority?: "urgent" | "normal";
   /**
@@ -55,13 +56,15 @@ export interface VerbSpec<Request, Response> {
    */
   stage?: string;
   /**
-   * Whether it is harmless to run a request more than once. If so, a `PeerGroup` may retry or hedge
-   * a request that may already have run. Default: false.
+   * Whether it is harmless to run a request more than once. If so, a `PeerGroup` may retry a
+   * request that may already have run, or hedge it (send it to a second peer while the first is
+   * slow). Default: false.
    */
   idempotent?: boolean;
   /**
    * Whether messages to one peer start in the order in which they were sent, whatever their sizes.
-   * They then all use one connection, so a large message delays the messages behind it.
+   * Normally, messages of over about 64 KiB take a separate connection and can be overtaken. With
+   * this option they all use one connection, so a large message delays the messages behind it.
    * Default: false.
    */
   ordered?: boolean;
@@ -87,7 +90,11 @@ export interface VerbDefinition<Request = unknown, Response = unknown> {
   readonly isResponse: boolean;
   /** The default timeout of its messages, in milliseconds. */
   readonly timeoutMs: number;
-  /** Whether messages use the urgent connection or the small one, unless they are large. */
+  /**
+   * Which of the three connections to a peer the messages use: the urgent one, or for `"normal"`
+   * the small one. A message of over about 64 KiB uses the large connection, unless the verb is
+   * ordered.
+   */
   readonly priority: "urgent" | "normal";
   /**
    * The name of the stage (a queue with a concurrency limit) in which messages wait for the

@@ -1,8 +1,8 @@
-// Guards against forged replies. With the `respondTo` parameter, node A can make node B send a
-// reply to node C, under any message id that A chooses. C might mistake it for the reply to a
-// request of its own. So a reply that does not go back to the request's sender carries a header
-// that names the request's verb and sender, and C accepts the reply only if these match a request
-// that C has made.
+// Guards against forged replies. With a message's `respondTo` parameter, which names the address
+// for the reply, node A can make node B send a reply to node C, under any message id that A
+// chooses. C might mistake it for the reply to a request of its own. So a reply that does not go
+// back to the request's sender carries a header that names the request's verb and sender, and C
+// accepts the reply only if these match a request that C has made.
 
 import type { Endpoint } from "../base/endpoint.ts";
 

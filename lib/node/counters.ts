@@ -41,6 +41,7 @@ export class Outcomes {
   readonly overloaded: MessageCounter = new MessageCounter();
   readonly failed: MessageCounter = new MessageCounter();
 
+  /** Counts a message of `bytes` bytes that was dropped for this reason. */
   drop(reason: DropReason, bytes: number): void {
     if (reason === RequestFailureReason.TIMEOUT) this.expired.add(bytes);
     else if (reason === RequestFailureReason.OVERLOADED) this.overloaded.add(bytes);

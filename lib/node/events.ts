@@ -25,7 +25,10 @@ export type RefusalReason = "handshake" | "tls" | "version" | "authentication" |
 
 /** The events that `MessagingService.on` can listen for, each with the argument of its listener. */
 export interface ServiceEvents {
-  /** A connection for messages has completed its handshake, in either direction. */
+  /**
+   * A connection has completed its handshake, in either direction. The sockets of streams and feeds
+   * are not reported.
+   */
   connect: {
     peer: Endpoint;
     direction: Direction;
@@ -101,9 +104,9 @@ export function onRejection(result: unknown, onError: (error: unknown) => void):
 }
 
 /**
- * The limit on rounds of callbacks (see `#openRound`) before the next round must wait for a timer.
- * Without it, a callback that keeps causing another callback would starve the event loop with
- * microtasks.
+ * A round is one microtask that runs all the deferred callbacks. After this many rounds, the next
+ * round must wait for a timer. Without the limit, a callback that keeps causing another callback
+ * would starve the event loop with microtasks.
  */
 const MAX_ROUNDS = 1000;
 
@@ -187,9 +190,10 @@ export class Events {
   }
 
   /**
-   * Makes sure that a round is open. A round lasts until the next microtask, which runs all the
-   * deferred work. Returns false if `MAX_ROUNDS` has been reached; the work then waits for the
-   * timer that resets the count.
+   * Opens a round, by scheduling the microtask that runs the deferred work, unless a round is
+   * already open. Returns whether one is open now. None is opened once `MAX_ROUNDS` has been
+   * reached. The work then waits for the timer that resets the count, which was set when half of
+   * the limit had been used.
    */
   #openRound(): boolean {
     if (this.#roundOpen || this.#rounds >= MAX_ROUNDS) return this.#roundOpen;

@@ -39,8 +39,8 @@ export interface PeerVersions {
   /** Whether the peer's version is known. */
   knows(peer: EndpointLike): boolean;
   /**
-   * Records the peer's version ahead of a handshake. For a peer older than version 12, this saves
-   * the extra dial that would discover its version.
+   * Records the peer's version ahead of a handshake. For a peer whose newest version is below 12
+   * (Cassandra 3.x), this saves the extra dial that would discover its version.
    */
   set(peer: EndpointLike, version: number): void;
   /** Forgets the peer's version, so that the next handshake discovers it again. */
@@ -73,7 +73,10 @@ export class SubscriberList<F> implements Subscribers<F> {
   }
 }
 
-/** The message filters of one direction. Cassandra calls such a list a sink. */
+/**
+ * The list of message filters for one direction. The name comes from Cassandra, and is public in
+ * `inboundSink` and `outboundSink`. It is unrelated to the sink of a `WritableStream`.
+ */
 export class Sink extends SubscriberList<MessageFilter> {
   /** Whether every filter lets the message pass. A filter that throws drops the message. */
   allows(message: Message, peer: Endpoint, events: Events): boolean {

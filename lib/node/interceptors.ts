@@ -148,9 +148,9 @@ function ignore(): void {}
  * Returns the error that the caller gets when an outbound interceptor of its call to `peer` has
  * thrown `error`.
  *
- * A failure from `RequestFailure.declined` is converted to an ordinary failure. The caller may be a
- * handler that has already done some work. If the declined failure propagated out of that handler,
- * it would falsely declare that the handler had done nothing.
+ * A failure from `RequestFailure.declined` is converted to an ordinary failure, because the caller
+ * may itself be a handler that has already done some work. If the declined failure propagated out
+ * of that handler, it would falsely declare that the handler had done nothing.
  */
 export function outboundHookFailure(error: unknown, peer: Endpoint): unknown {
   if (!isDeclined(error)) return error;

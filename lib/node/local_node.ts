@@ -47,7 +47,10 @@ export class LocalNode {
    * handshakes can include this node's address.
    */
   binding: Promise<unknown> | undefined;
-  /** Called for each call that the application makes while the service is not listening. */
+  /**
+   * Called for each call that the application makes in the phase `new`. It starts the upkeep that
+   * `listen` would otherwise start: freeing idle peers, and keeping the process alive.
+   */
   onEarlyUse: () => void = () => {};
   /**
    * Functions that are called once, just before a shutdown begins, while the service can still
@@ -59,13 +62,16 @@ export class LocalNode {
    * the same address.
    */
   readonly incarnation: string;
-  /** The sequence number of the link that this node dialled most recently. */
+  /** The sequence number of the link (established socket) that this node dialled most recently. */
   lastLink = 0;
-  /** The sequence number of the session that this node created most recently. */
+  /**
+   * The sequence number of the session (the state for sending to one remote process) that this node
+   * created most recently.
+   */
   lastSession = 0;
   /**
-   * The settings for reading and writing message parameters. `bind` sets their `defaultPort` to the
-   * port that this node advertises.
+   * The settings for reading and writing message parameters, the optional fields of a message's
+   * envelope. `bind` sets their `defaultPort` to the port that this node advertises.
    */
   readonly rules: { -readonly [Key in keyof ParamRules]: ParamRules[Key] };
   readonly #settings: Settings;
@@ -73,7 +79,8 @@ export class LocalNode {
   readonly #epoch: number;
   /**
    * The wildcard address that this node listens on. It is set only if there is no
-   * `broadcastAddress`, so that each peer must be told the address of the interface that faces it.
+   * `broadcastAddress`. In that case each peer is told the address of the local interface that its
+   * socket uses; see `aliasOn`.
    */
   #wildcard: string | undefined;
   /** The address at which this machine can reach the listener directly. */

@@ -19,7 +19,7 @@ export interface PeerColumns {
 /**
  * The messages received from one peer, with the fields of Cassandra's `internode_inbound` table.
  * Each received message is counted as exactly one of: processed, expired, an error, or still
- * scheduled.
+ * scheduled (arriving, waiting or being handled).
  */
 export interface InboundMetrics extends PeerColumns {
   /**
@@ -27,7 +27,7 @@ export interface InboundMetrics extends PeerColumns {
    * fixed overhead for each message.
    */
   usingBytes: number;
-  /** The part of `usingBytes` that comes from the shared reserves. */
+  /** The part of `usingBytes` beyond the connections' own budgets, taken from shared reserves. */
   usingReserveBytes: number;
   /** The number of corrupt frames that were skipped without closing the connection. */
   corruptFramesRecovered: number;
@@ -87,7 +87,7 @@ export interface OutboundMetrics extends PeerColumns {
    * fixed overhead for each message.
    */
   usingBytes: number;
-  /** The part of `usingBytes` that comes from the shared reserves. */
+  /** The part of `usingBytes` beyond the connections' own budgets, taken from shared reserves. */
   usingReserveBytes: number;
   /** The number of messages that are currently queued or being written. */
   pendingCount: number;
@@ -177,7 +177,7 @@ export interface HandlerMetrics {
   queued: number;
   /**
    * The maximum number of handlers that may run at once. It is present only if `concurrency` sets a
-   * limit, or if the node has learned one.
+   * limit, or if the node has set a limit by itself because the verb was overloaded.
    */
   limit?: number;
   /** How long each handler took, including its interceptors. */
@@ -213,7 +213,10 @@ export interface GroupMetrics {
   name: string;
   /** The number of peers currently in the group. */
   peers: number;
-  /** The number of those peers that are up, and are not ejected for any verb. */
+  /**
+   * The number of those peers that are up, and are not ejected (avoided for a while after failures)
+   * for any verb.
+   */
   available: number;
   /** The number of requests and subscriptions made through the group. */
   calls: number;
@@ -226,8 +229,8 @@ export interface GroupMetrics {
    */
   secondRequests: number;
   /**
-   * The number of retries and hedged requests that were not made because the retry budget was used
-   * up.
+   * The number of retries and hedged requests that were not made because the group's retry budget,
+   * which limits such extra attempts, was used up.
    */
   overBudget: number;
 }

@@ -22,9 +22,10 @@ export interface Limits {
    */
   inbound?: Partial<PermitLimits>;
   /**
-   * The maximum size in bytes of a message that is sent or received, including its envelope. A
-   * larger message fails as `TOO_LARGE`. Default: the smallest reserve in `outbound` and `inbound`,
-   * which is 128 MiB unless you change them.
+   * The maximum size in bytes of a message that is sent or received, including its envelope (the
+   * fields and headers that precede the payload). A larger message fails as `TOO_LARGE`. Default:
+   * the smallest `endpointBytes` or `globalBytes` in `outbound` and `inbound`, which is 128 MiB
+   * unless you change them.
    */
   maxMessageBytes?: number;
   /**
@@ -40,9 +41,10 @@ export interface Limits {
    */
   maxConnectionsPerPeer?: number;
   /**
-   * The maximum number of accepted sockets that are in their handshake at once. At the limit, new
-   * sockets wait, and the oldest socket that has not identified itself is closed unless it does so
-   * promptly. Default: 512.
+   * The maximum number of accepted sockets that are in their handshake at once. Beyond the limit,
+   * each new socket gives the oldest socket that has not yet sent its opening handshake message 0.4
+   * seconds to send it, or be closed. This is also the most calls of `authenticate` that run at
+   * once for those sockets. Default: 512.
    */
   maxPendingHandshakes?: number;
   /**
@@ -53,14 +55,15 @@ export interface Limits {
   /** The maximum number of open streams, in both directions together. Default: 64. */
   maxStreams?: number;
   /**
-   * The maximum number of open feeds, in both directions together. Beyond it, each peer may still
-   * open its first 8 feeds, up to twice this number in total. Feeds do not count toward
-   * `maxStreams`. Default: 4,096.
+   * The maximum number of open feeds (server-streaming calls), in both directions together. At the
+   * limit, each peer may still open its first 8 feeds, until the total reaches twice `maxFeeds`.
+   * Feeds do not count toward `maxStreams`. Default: 4,096.
    */
   maxFeeds?: number;
   /**
-   * The maximum number of parameters in a message, from 2 to 1,024. The same limit applies
-   * separately to its headers and to its forwarding targets. Default: 64.
+   * The maximum number of parameters (the optional protocol fields of `MessageParams`) in a
+   * message, from 2 to 1,024. The same limit applies separately to the number of its headers and of
+   * its `forwardTo` targets. Default: 64.
    */
   maxParams?: number;
   /**
@@ -90,8 +93,9 @@ export interface Timeouts {
   /** The longest wait between dials. Default: 2,000. */
   backoffMaxMs?: number;
   /**
-   * Controls the detection of dead connections, together with `probeMs`. An idle connection sends a
-   * heartbeat every `2 * probeAfterMs`. Default: 5,000.
+   * An idle connection sends a heartbeat every `2 * probeAfterMs`. A peer that has no heartbeats,
+   * such as Cassandra, is instead sent a probe (an `ECHO_REQ` request) this long after a write. See
+   * `probeMs` for when a connection is closed. Default: 5,000.
    */
   probeAfterMs?: number;
   /**
@@ -100,8 +104,8 @@ export interface Timeouts {
    */
   probeMs?: number;
   /**
-   * The time allowed for the whole of one large message to arrive, whatever deadline its sender
-   * gave it. Default: 120,000.
+   * The time allowed for the whole of one large message (over about 64 KiB) to arrive, whatever
+   * deadline its sender gave it. Default: 120,000.
    */
   transferMs?: number;
   /**
@@ -173,14 +177,14 @@ export interface MessagingOptions {
    * `"unprotected"` has no checksum on the payload. A function chooses for each peer. A node reads
    * all three, whatever this option says.
    *
-   * Default: `"crc"`, or `"unprotected"` on a duplex connection under TLS, since TLS already checks
-   * every byte.
+   * Default: `"crc"`, or `"unprotected"` on a TLS connection between two nodes of this library that
+   * have `duplex` on, since TLS already checks every byte.
    */
   framing?: Framing | ((peer: Endpoint) => Framing);
   /**
-   * Whether replies travel on connections that the caller dialled, with peers that support this.
-   * With `false`, a peer dials back to reply, as Cassandra does, so this node must listen before it
-   * makes calls. Default: true.
+   * Whether replies travel on connections that the caller dialled, with peers that also run this
+   * library. With `false`, a peer dials back to reply, as Cassandra does, so this node must listen
+   * before it makes calls. Default: true.
    */
   duplex?: boolean;
   /**
@@ -212,7 +216,10 @@ export interface MessagingOptions {
    * not answer in time. With `false`, every message waits until it runs or expires. Default: true.
    */
   shedding?: boolean;
-  /** The range of messaging (protocol) versions to use, within 10 to 13. Default: 12 to 13. */
+  /**
+   * The range of messaging (protocol) versions to use, within 10 (Cassandra 3.0) to 13 (Cassandra
+   * 5.0). Default: 12 to 13.
+   */
   acceptVersions?: Partial<VersionRange>;
   /** Turns on TLS, with these certificates and settings. Default: no encryption. */
   tls?: TlsOptions;

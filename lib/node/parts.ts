@@ -28,8 +28,8 @@ export interface Parts {
   readonly settings: Settings;
   readonly clock: Clock;
   /**
-   * The async context in which the service was created. The service's loops run in this context,
-   * whichever call starts them.
+   * The async context in which the service was created. The service's read and write loops run in
+   * this context, whichever call starts them.
    */
   readonly scope: Scope;
   readonly timers: Timers;
@@ -48,7 +48,9 @@ export interface Parts {
   readonly hooks: Hooks;
   readonly events: Events;
   readonly totals: Totals;
+  /** The reusable I/O buffers in which frames are read and written. */
   readonly buffers: Buffers;
+  /** The reusable buffers for the payloads of large messages. */
   readonly pool: BufferPool;
 }
 

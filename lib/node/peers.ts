@@ -1,6 +1,12 @@
 // Everything that a node knows about a peer is in one `Peer` record, and only this file deletes
-// records. The inbound, outbound and reply code each attach their own state to the record, as a
-// "part". Idle parts are freed after a time, or to make room for another peer.
+// records. A record has up to three "sections", each of which belongs to another folder:
+//
+// `inbound` is the state for receiving from the peer. `outbound` is the state for sending on
+// connections that this node dials. `replies` is the state for sending replies on connections that
+// the peer dialled.
+//
+// An idle section is freed when it has gone unused for `timeouts.idleMs`, or to make room for
+// another peer.
 
 import { assertInvariant } from "../base/assert.ts";
 import type { Endpoint } from "../base/endpoint.ts";
@@ -9,23 +15,25 @@ import type { Direction } from "./events.ts";
 import type { GroupMetrics } from "./metrics.ts";
 import { isUp, type LinkStatus, type PeerState } from "./reachability.ts";
 
-/** The state that the inbound, the outbound or the reply code keeps for one peer. */
+/** One section of a peer's record: an `InboundPeer`, an `OutboundPeer` or a `ReplyPeer`. */
 export interface PeerSection {
   readonly address: Endpoint;
   /**
-   * Whether the part can be freed. That is so if freeing it would lose only its counters, or only
-   * the leftovers of a peer that has gone away.
+   * Whether the section may be freed. Freeing it loses its counters and closes its connections. If
+   * the peer is down or disconnected, it may also drop queued replies and messages that this node
+   * was forwarding for another node.
    */
   readonly idle: boolean;
-  /** False while messages are queued in this part or being written. */
+  /** False while messages are queued in this section or being written. */
   readonly flushed?: boolean;
   readonly lastUsedAt: number;
   /**
-   * True while the peer already counts toward the limit of another kind of part, and so does not
-   * count toward the limit of this kind.
+   * True while this section does not count toward `limits.maxPeers`. That applies to an inbound
+   * section which only reads replies on connections that this node dialled, because the peer's
+   * outbound section is already counted.
    */
   readonly uncounted?: boolean;
-  /** Called after the part has been freed, to close its connections. */
+  /** Called after the section has been freed, to close its connections. */
   onFreed?(): void;
 }
 
@@ -40,6 +48,7 @@ export interface OpenStream {
 /** The record of everything that a node knows about one peer. */
 export interface Peer {
   readonly address: Endpoint;
+  /** The peer's sections, by kind. */
   readonly parts: { [Name in SectionName]?: PeerSection };
   /** The open streams with the peer, each mapped to the direction in which it was dialled. */
   readonly streams: Map<OpenStream, Direction>;
@@ -60,13 +69,19 @@ export interface Peer {
    * Whether the peer is reachable. Only `Reachability` changes `state`, `incarnation` and `duplex`.
    */
   state: PeerState;
-  /** The random id of the process that was last reached at this address. */
+  /**
+   * The random id of the process that was last reached at this address, or `SEVERAL` if the address
+   * leads to more than one process.
+   */
   incarnation?: string;
   /** Whether the peer's most recent link was duplex, meaning that it could also carry replies. */
   duplex?: boolean;
 }
 
-/** The view that a service has of a `PeerGroup` which uses it. */
+/**
+ * The methods that a service calls on each `PeerGroup` (a client-side load balancer) that sends its
+ * requests through that service.
+ */
 export interface RegisteredGroup {
   metrics(): GroupMetrics;
   /** The host name from which the group resolved this peer's address, if any. */
@@ -76,16 +91,17 @@ export interface RegisteredGroup {
 }
 
 /**
- * The peer records of a node. A record is kept while it is in use. After that, what was learned
- * about the peer is cached for as long as there is room.
+ * The peer records of a node. A record is in use while it has a section, a stream, a link or a
+ * redirect. After that, it is cached for as long as there is room, provided that the peer is up or
+ * its version or host name is known. Otherwise the record is deleted.
  */
 export class Peers {
-  /** The groups that use this service, by name. */
+  /** The peer groups that send their requests through this service, by name. */
   readonly groups: Map<string, RegisteredGroup> = new Map();
   /** Called with a cached record that was deleted to make room for another. */
   onEvicted: (peer: Peer) => void = () => {};
-  /** Called with each part that has been freed. */
-  onSectionFreed: (name: SectionName, part: PeerSection) => void = () => {};
+  /** Called with each section that has been freed. */
+  onSectionFreed: (name: SectionName, section: PeerSection) => void = () => {};
   readonly #records = new Map<Endpoint, Peer>();
   /**
    * The records that are not in use, and only cache what was learned about a peer. The oldest is
@@ -93,8 +109,8 @@ export class Peers {
    */
   readonly #cached = new Set<Peer>();
   /**
-   * An index of the records' parts, so that the code for each message finds its part with one
-   * lookup.
+   * An index of the sections by kind and address, so that sending or receiving a message takes only
+   * one lookup.
    */
   readonly #sections: Record<SectionName, Map<Endpoint, PeerSection>> = {
     inbound: new Map(),
@@ -104,8 +120,9 @@ export class Peers {
   readonly #capacity: number;
 
   /**
-   * `capacity` is the maximum number of parts of each kind. Up to twice as many unused records are
-   * cached.
+   * `capacity` is `limits.maxPeers`: the limit on the sections of each kind. Sections that are
+   * `uncounted` do not count toward it, and `obtainPastLimit` may exceed it. Separately, up to `2 *
+   * capacity` records that are not in use are cached.
    */
   constructor(capacity: number) {
     this.#capacity = capacity;
@@ -116,8 +133,8 @@ export class Peers {
   }
 
   /**
-   * Applies `change` to a peer's record. The record is created if it does not exist, and is deleted
-   * afterwards if it holds nothing worth keeping.
+   * Applies `change` to a peer's record. The record is created if it does not exist, and is cached
+   * or deleted afterwards if it is not in use.
    */
   update(address: Endpoint, change: (peer: Peer) => unknown): void {
     const peer: Peer = this.get(address) ??
@@ -139,12 +156,13 @@ export class Peers {
   }
 
   /**
-   * Frees one part of a peer now, unless the part is busy. Forgetting the outbound part also
-   * forgets the peer's redirect and version.
+   * Frees one section of a peer if that section is idle. A section that is not idle stays, until a
+   * later `sweep` or a need for room frees it. For `"outbound"`, the peer's redirect and version
+   * are cleared in either case.
    */
-  forget(address: Endpoint, part: SectionName): void {
-    this.#free(part, this.get(address)?.parts[part]);
-    if (part !== "outbound") return;
+  forget(address: Endpoint, name: SectionName): void {
+    this.#free(name, this.get(address)?.parts[name]);
+    if (name !== "outbound") return;
     this.update(address, (peer) => peer.redirect = peer.version = undefined);
   }
 
@@ -157,24 +175,25 @@ export class Peers {
     );
   }
 
+  /** Closes the streams with a peer that were dialled in the given direction, as `CLOSED`. */
   cutStreams(address: Endpoint, direction: Direction, detail: string): void {
     for (const stream of this.streams(address, direction)) {
       stream.close(RequestFailureReason.CLOSED, detail);
     }
   }
 
-  /** Frees every idle part that has not been used after `time`. */
+  /** Frees every idle section that has not been used after `time`. */
   sweep(time: number): void {
     for (const name of Object.keys(this.#sections) as SectionName[]) {
-      for (const part of this.#sections[name].values()) {
-        if (part.lastUsedAt <= time) this.#free(name, part);
+      for (const section of this.#sections[name].values()) {
+        if (section.lastUsedAt <= time) this.#free(name, section);
       }
     }
   }
 
   /**
-   * Returns the table through which one kind of part is looked up and added. `create` makes a new
-   * part.
+   * Returns the table through which one kind of section is looked up and added. `create` makes a new
+   * section.
    */
   table<S extends PeerSection>(name: SectionName, create: (address: Endpoint) => S): PeerTable<S> {
     const table = this.#sections[name] as Map<Endpoint, S>;
@@ -186,7 +205,8 @@ export class Peers {
       this.update(address, ({ parts }) => table.set(address, parts[name] = create(address)));
       return get(address)!;
     };
-    const isCounted = (part: S | undefined): boolean => part !== undefined && !part.uncounted;
+    const isCounted = (section: S | undefined): boolean =>
+      section !== undefined && !section.uncounted;
     return {
       get,
       obtain: (address) =>
@@ -196,47 +216,48 @@ export class Peers {
     };
   }
 
-  #free(name: SectionName, part: PeerSection | undefined): void {
-    if (!part?.idle) return;
+  #free(name: SectionName, section: PeerSection | undefined): void {
+    if (!section?.idle) return;
     assertInvariant(
-      this.#sections[name].get(part.address) === part &&
-        this.get(part.address)?.parts[name] === part,
-      "a peer's record and the index of parts hold the same part",
+      this.#sections[name].get(section.address) === section &&
+        this.get(section.address)?.parts[name] === section,
+      "a peer's record and the index of sections hold the same section",
     );
-    this.#sections[name].delete(part.address);
-    this.update(part.address, ({ parts }) => parts[name] = undefined);
-    part.onFreed?.();
-    this.onSectionFreed(name, part);
+    this.#sections[name].delete(section.address);
+    this.update(section.address, ({ parts }) => parts[name] = undefined);
+    section.onFreed?.();
+    this.onSectionFreed(name, section);
   }
 
   /**
-   * If there are `capacity` parts of this kind, frees the least recently used idle one. Returns
-   * whether there is now room for another.
+   * If at least `capacity` sections of this kind count toward the limit, frees the least recently
+   * used idle one. Returns false if the limit has been reached and none of those sections is idle.
    */
   #makeRoom(name: SectionName): boolean {
     if (this.#sections[name].size < this.#capacity) return true;
-    const counted = [...this.#sections[name].values()].filter((part) => !part.uncounted);
+    const counted = [...this.#sections[name].values()].filter((section) => !section.uncounted);
     if (counted.length < this.#capacity) return true;
     let oldest: PeerSection | undefined;
-    for (const part of counted) {
-      if (part.lastUsedAt < (oldest?.lastUsedAt ?? Infinity) && part.idle) oldest = part;
+    for (const section of counted) {
+      if (section.lastUsedAt < (oldest?.lastUsedAt ?? Infinity) && section.idle) oldest = section;
     }
     this.#free(name, oldest);
     return oldest !== undefined;
   }
 }
 
-/** The parts of one kind, by peer address. */
+/** The sections of one kind, by peer address. */
 export interface PeerTable<S> {
   get(address: Endpoint): S | undefined;
   /**
-   * Returns the peer's part, adding it if necessary. If the table is full, an idle part is freed to
-   * make room. Returns `undefined` if no part is idle.
+   * Returns the peer's section, adding it if necessary. If the table is full, an idle section is
+   * freed to make room. Returns `undefined` if the table is full and no section is idle.
    */
   obtain(address: Endpoint): S | undefined;
   /**
-   * Like `obtain`, but exceeds the limit if necessary. Use it for a connection that has already
-   * been admitted under the limit of another table.
+   * Like `obtain`, but exceeds the limit if no section is idle. Use it when the peer has already
+   * passed the limit of another table, as when a connection that this node dialled needs an inbound
+   * section to read its replies.
    */
   obtainPastLimit(address: Endpoint): S;
   all(): S[];

@@ -34,7 +34,8 @@ export type ReplyKind = "payload" | "message" | "probe";
 export interface SentRequests {
   readonly list: List<PendingRequest>;
   /**
-   * The random id of the service that the requests went to. It is known only if the link is duplex.
+   * The random id of the service that the requests went to. It is known only if the link is duplex,
+   * meaning that both ends run this library and the link also carries replies.
    */
   readonly incarnation: string | undefined;
   /**
@@ -57,26 +58,32 @@ export class PendingRequest implements Linked<PendingRequest> {
   readonly sentAt: number;
   readonly onReply: (reply: never) => void;
   readonly onFailure: (error: never) => void;
+  /**
+   * The request's entry in the registry, with its id, peer and deadline. `PendingRequests.add` sets
+   * it.
+   */
   entry!: CallbackEntry<PendingRequest>;
   /** The request's message while it is in a send queue, so that an abort can withdraw it. */
   queued: { abort(): void } | undefined = undefined;
   /** Unsubscribes from the request's abort signals, if it has any. */
   unwatch: (() => void) | undefined = undefined;
   /**
-   * Set if the reply will come by way of `respondTo`, and not straight back from the node that was
-   * sent the message. For a forwarded copy, it is the request that carries the copy to the
-   * forwarding node. For a request with its own `respondTo`, it is this request.
+   * The request whose message is really sent. It is set only if the reply does not come straight
+   * back from the node that was sent that message, which happens in two cases. If this request
+   * stands for a copy that another node forwards (`forwardTo`), the carrier is the request to the
+   * forwarding node. If this request names its own `respondTo` address, it is its own carrier.
    */
   carrier: PendingRequest | undefined = undefined;
 
   /** The statistics of the request's verb. A probe has none. */
   stats: CallStats | undefined = undefined;
+  /** Whether the request fails with `NODE_DOWN` if its peer is known to be unreachable. */
   failFast = false;
   /** Whether a handler made this request, with its context as `parent`. */
   nested = false;
   /** The requests of the link that this request was written to. It is unset until then. */
   sent: SentRequests | undefined = undefined;
-  /** The number of the link's frame that contains the request. */
+  /** The sequence number, on that link, of the frame that contains the request. */
   frame = 0;
   /** The position of the request among the messages of that frame. */
   index = 0;
@@ -104,8 +111,9 @@ export class PendingRequest implements Linked<PendingRequest> {
   }
 
   /**
-   * Whether a reply from the service with this id can belong to this request. The address alone is
-   * not enough, because two services may claim the same address.
+   * Whether a reply can belong to this request, given the random id (`incarnation`) of the service
+   * that sent the reply. The address alone is not enough, because two services may claim the same
+   * address.
    */
   wentTo(incarnation: string | undefined): boolean {
     const asked = this.sent?.incarnation;
@@ -161,11 +169,12 @@ export class PendingRequests {
   #timer: Timer | undefined;
   #timerDeadline = Infinity;
   #lastId: number;
+  /** The number of pending probes, which are the library's own liveness checks. */
   #probes = 0;
 
   /**
-   * Ids start at a random value, so that a late reply to an earlier process at this address is
-   * unlikely to match a request.
+   * `random` is a number from 0 to 1 that picks the first id. Ids start at a random value, so that
+   * a late reply to an earlier process at this address is unlikely to match a request.
    */
   constructor(timers: Timers, clock: Clock, random: number, stats: VerbStats, progress: Progress) {
     this.#progress = progress;

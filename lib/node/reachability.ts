@@ -66,11 +66,14 @@ export const SEVERAL = "several";
  */
 const WAIT_FOR_PEER_DIAL_MS = 500;
 
-/** The part of a link that reachability needs. */
+/** The members of a `Link` that this file uses. */
 export interface LinkStatus {
   readonly peer: Endpoint;
+  /** Whether this node dialled the link, as opposed to accepting it. */
   readonly dialled: boolean;
-  /** The peer's incarnation. Only a duplex link reveals it. */
+  /**
+   * The peer's incarnation. It is known only on a duplex link, where both ends run this library.
+   */
   readonly incarnation: string | undefined;
   /** When data last arrived on the link. */
   readonly heardAt: number;
@@ -95,7 +98,7 @@ export function anyAnswers(links: readonly LinkStatus[]): Promise<boolean> {
  * `peerDown` accordingly.
  */
 export class Reachability {
-  /** Called when a peer becomes `up`, unless it was only `suspect`. */
+  /** Called when a peer's state becomes `up`, from any state except `suspect`. */
   onUp: (peer: Endpoint) => void = () => {};
   /** Called to request a dial whose only purpose is to find out whether a peer is up. */
   onDialWanted: (peer: Endpoint) => void = () => {};
@@ -127,18 +130,20 @@ export class Reachability {
   }
 
   /**
-   * Starts dialling a peer until it is up again, if {@link shouldKeepDialling} says so. A client is never
-   * dialled, since it does not listen.
+   * Starts dialling a peer until it is up again, if {@link shouldKeepDialling} returns true. A
+   * client (a peer that does not listen) is never dialled.
    */
   dialUntilUp(peer: Endpoint): void {
     if (!isClient(peer) && this.shouldKeepDialling(peer)) this.onDialWanted(peer);
   }
 
   /**
-   * Records a link that has been admitted. If its incarnation differs from the known one, the peer
-   * has restarted, unless the known incarnation still responds on an older link. Links that this
-   * node dialled and has already ended are not checked, because their session has already checked
-   * them.
+   * Records a link that has completed its handshake, and marks the peer as up. If the link's
+   * incarnation differs from the known one, the peer has restarted, unless the known incarnation
+   * still responds on an older link. In that case the address leads to several processes.
+   *
+   * An older link that this node dialled and has since ended is not tested, because the sending
+   * code (`Session`) has already tested it.
    */
   async onOpen(link: LinkStatus): Promise<void> {
     const { peers } = this.#parts;
@@ -182,8 +187,10 @@ export class Reachability {
   }
 
   /**
-   * Called when a link has closed. `cut` is true if it was not closed on purpose. A client that
-   * closes its last link becomes `suspect` in either case.
+   * Called when a link has closed. `cut` is true if it was not closed on purpose. If the peer's
+   * last link was duplex and was cut, the peer becomes `suspect`, and then `lost` unless a link
+   * opens within `connectMs`. For a client, which cannot be dialled, the same happens even if the
+   * link was closed on purpose.
    */
   onClose(link: LinkStatus, cut: boolean): void {
     const { peers, timers, settings, local } = this.#parts;
@@ -255,7 +262,8 @@ export class Reachability {
   }
 
   /**
-   * Whether any link with the peer has received data within one heartbeat period, plus a margin.
+   * Whether any link with the peer has received data within one heartbeat period, plus a margin of
+   * half of `probeMs`.
    */
   #hasRecentData(peer: Endpoint): boolean {
     const { peers, clock, settings: { timeouts } } = this.#parts;

@@ -154,7 +154,10 @@ export function resolveSettings(options: MessagingOptions): Settings {
   };
 }
 
-/** The interval between heartbeats on an idle duplex connection, in milliseconds. */
+/**
+ * The interval between heartbeats on an idle connection between two nodes of this library, in
+ * milliseconds.
+ */
 export function idleBeatMs({ probeAfterMs }: Settings["timeouts"]): number {
   return 2 * probeAfterMs;
 }
@@ -202,8 +205,8 @@ function resolveLimits(limits: Limits): ResolvedLimits {
   ]);
   const counts = integers("limits", limits, DEFAULT_COUNTS);
   checkInteger("limits.maxParams", counts.maxParams, 2, MAX_PARAMS);
-  // The minimum leaves room for a failure's description. The maximum ensures that any envelope fits
-  // in one frame.
+  // The minimum leaves room for the header that gives a failure's reason. The maximum ensures that
+  // a message's envelope (everything before its payload) fits in one frame.
   checkInteger("limits.maxHeaderBytes", counts.maxHeaderBytes, 64, 60 * 1024);
   const [outbound, inbound] = (["outbound", "inbound"] as const).map((direction) => {
     const name = `limits.${direction}`;

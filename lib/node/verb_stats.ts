@@ -26,8 +26,8 @@ const BOUNDS_MS: readonly number[] = [
 ];
 
 /**
- * The counters and the duration histogram of one verb, for this node either as handler or as
- * caller.
+ * The counters and the duration histogram of one verb. The messages that this node handles and
+ * those that it sends are counted in separate instances.
  */
 export class CallStats {
   /** The number of running handlers, or of requests that await replies. */

@@ -83,12 +83,14 @@ export class Call {
   readonly failFast: boolean | undefined;
   /**
    * Whether the call may still be sent during a graceful shutdown, because it belongs to work that
-   * began earlier.
+   * began earlier. That is so if it has a `parent`, or if it entered its interceptors before the
+   * shutdown began.
    */
   nested: boolean;
   /**
-   * Whether the application awaits the attempt's promise directly, with no group, fan-out or
-   * interceptor in between. If so, the attempt gives a failure its caller's stack.
+   * Whether the application awaits the attempt's promise directly, with no `PeerGroup`, fan-out or
+   * interceptor in between. If so, the attempt itself attaches the caller's stack trace to a
+   * failure.
    */
   direct = false;
   /** The most recent attempt. */
@@ -129,7 +131,7 @@ export class Call {
       .filter(({ mayHaveRun, entry }) => mayHaveRun || isPending(entry));
   }
 
-  onAttempt(request: PendingRequest): void {
+  recordAttempt(request: PendingRequest): void {
     if (this.attempt !== undefined) this.#earlier = this.liveAttempts;
     this.attempt = request;
   }
@@ -150,8 +152,8 @@ export class Call {
   }
 
   /**
-   * Updates the verb's metrics for a call that failed before any attempt was made. Otherwise the
-   * attempts are counted and the call is not.
+   * Updates the verb's metrics for a call that failed before any attempt was made. A call that did
+   * make attempts needs no update, because each attempt is counted.
    */
   countUnsent({ clock, totals }: Uses<"clock" | "totals">, deadline: number, error: unknown): void {
     const aborted = this.endedBy(this.signal) || this.endedBy(this.parent);
@@ -187,7 +189,8 @@ function signalOf({ signal }: Partial<HandlerContext>): AbortSignal | undefined 
 
 /**
  * Returns `connection` if it is a valid connection type, and throws otherwise. An ordered verb may
- * use only its usual connection.
+ * use only the connection of its priority (urgent or small), because messages on different
+ * connections could overtake each other.
  */
 export function checkConnection(connection: ConnectionType, verb?: VerbDefinition): ConnectionType {
   if (!CONNECTION_TYPES.includes(connection)) {

@@ -33,8 +33,8 @@ export interface RequestCallback<Response = unknown> {
 type Needs = Uses<"settings" | "clock" | "local" | "requests" | "events" | "hooks">;
 
 /**
- * Sends a request whose outcome goes to a callback. With `write`, the callback also gets an outcome
- * for each of the message's `forwardTo` targets.
+ * Sends a request whose outcome goes to a callback. If `options.write` is true, the callback also
+ * gets an outcome for each of the message's `forwardTo` targets.
  */
 export function sendWithCallback(
   parts: Needs,
@@ -156,8 +156,8 @@ class CallbackRequest {
     if (this.#earlyFailures === undefined) events.defer(report);
     else this.#earlyFailures.push(report);
     if (failure.mayHaveRun) return;
-    // If the carrier never ran, its receiver never forwarded it, so the forwarded requests fail
-    // too.
+    // This request certainly did not run. If it is the carrier, its receiver never forwarded it, so
+    // the requests for the forwarded copies must fail as well.
     for (const other of this.hints.keys()) {
       if (other.carrier === request) {
         requests.fail(

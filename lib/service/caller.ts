@@ -30,15 +30,16 @@ const TOO_MANY: Drop = {
 };
 
 /**
- * A request with at least this timeout takes its start time from the cheap clock, which may be a
- * millisecond behind. That error is negligible for such a timeout.
+ * A request with at least this timeout takes its start time from the cheap clock (`Timers.recent`),
+ * which may be a millisecond behind. That error is negligible for such a timeout.
  */
 const MIN_TIMEOUT_FOR_CHEAP_CLOCK_MS = 1000;
 
 /**
- * The encoder copies small data into slices of a shared buffer, called a slab. A pending request or
- * a kept payload can keep a whole slab alive through one slice, and no memory budget counts that.
- * So sharing is turned off once there are this many of them.
+ * The encoder copies small data into slices of a shared buffer, called a slab. A pending request,
+ * or a payload that is kept for a retry or a hint, can keep a whole slab alive through one slice,
+ * and no memory budget counts that. So the encoder stops using slabs while there are this many such
+ * requests and payloads in total.
  */
 const MAX_SLAB_USERS = 2048;
 
@@ -49,8 +50,8 @@ const MAX_SLAB_USERS = 2048;
 export class Caller {
   readonly hints: Hints;
   /**
-   * The number of requests that are inside interceptors or groups. A graceful shutdown waits for
-   * them.
+   * The number of requests that interceptors or a `PeerGroup` are still working on. A graceful
+   * shutdown waits for them.
    */
   intercepted = 0;
   readonly kept: KeptPayloads;
@@ -91,8 +92,9 @@ export class Caller {
   }
 
   /**
-   * Encodes a payload that will be sent later, or more than once. If `pool` is given, it allocates
-   * the buffer of a large payload.
+   * Encodes a payload that will be sent later, or more than once. Returns the encoded payload, or
+   * the reason for refusing the message if encoding failed. If `pool` is given, the buffer of a
+   * large payload comes from that pool.
    */
   capture(verb: VerbDefinition, value: unknown, to: Endpoint, pool?: BufferPool): Captured {
     try {
@@ -117,7 +119,8 @@ export class Caller {
   }
 
   /**
-   * Like `request`, for a call that has already been validated. Throws if the call has already been
+   * Like `request`, for a call that has already been validated. `captured` is the result of
+   * `capture`, if the payload has already been encoded. Throws if the call has already been
    * aborted.
    */
   call(call: Call, value: unknown, captured: Captured | undefined): Promise<unknown> {
@@ -133,8 +136,8 @@ export class Caller {
       return this.attempt(call, call.headers, value, captured, deadline, now);
     }
     call.throwIfEnded();
-    // A call that began before a graceful shutdown may still be sent when its interceptors release
-    // it.
+    // A call that began before a graceful shutdown may still be sent when its interceptors call
+    // `next`.
     call.nested ||= !local.stopping;
     return new InterceptedRequest(this.#parts, this, call, value, captured, deadline).run();
   }
@@ -155,7 +158,7 @@ export class Caller {
     const outgoing = new OutboundMessage(verb, id, CALL_BACK_ON_FAILURE, deadline, peer, route);
     const reply = this.#expect(outgoing, now, call.direct);
     const request = outgoing.request!;
-    call.onAttempt(request);
+    call.recordAttempt(request);
     request.failFast = call.failFast ?? request.failFast;
     if (call.parent !== undefined) this.#parts.requests.markNested(request);
     if (call.abortable) this.#watch(call, request);
@@ -164,8 +167,8 @@ export class Caller {
   }
 
   /**
-   * Sends a message for which no reply is awaited, and returns whether it was queued. With
-   * `nested`, it may be sent during a graceful shutdown.
+   * Sends a message for which no reply is awaited, and returns whether it was queued. `nested` says
+   * that a handler is sending the message, which may then be sent during a graceful shutdown.
    */
   send(
     message: Message,
@@ -281,6 +284,7 @@ export class Caller {
     return (requestOrigin && this.#parts.verbs.request(requestOrigin.verbId) || message.verb).name;
   }
 
+  /** Turns the encoder's use of shared slabs on or off. See {@link MAX_SLAB_USERS}. */
   #limitSharing(): void {
     const users = this.#parts.requests.size + this.kept.size;
     this.#outbound.encoder.slab.sharing = users < MAX_SLAB_USERS;
@@ -291,7 +295,10 @@ export class Caller {
     request.unwatch = call.watch(this.signals, (reason) => requests.abort(request, reason));
   }
 
-  /** The start time of a request, from the cheap clock unless precision matters. */
+  /**
+   * The start time of a request, from the cheap clock unless the timeout is short or a latency
+   * subscriber will measure the request.
+   */
   #startOf(timeoutMs: number): number {
     const { clock, timers, hooks } = this.#parts;
     const precise = timeoutMs < MIN_TIMEOUT_FOR_CHEAP_CLOCK_MS || hooks.latencySubscribers.size > 0;
@@ -300,9 +307,10 @@ export class Caller {
 }
 
 /**
- * The `onFailure` of a request that the application awaits directly. It resolves the promise with a
- * rejected one, which gives the error its caller's stack. It uses `this` so that no closure has to
- * be allocated for each request.
+ * The `onFailure` of a request that the application awaits directly. `onReply` is the `resolve`
+ * function of the request's promise. Resolving that promise with `tracedRejection` rejects it, and
+ * attaches the caller's stack trace to the error. It uses `this` so that no closure has to be
+ * allocated for each request.
  */
 function rejectWithCallersStack(this: PendingRequest, error: unknown): void {
   this.onReply(tracedRejection(error) as never);

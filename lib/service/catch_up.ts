@@ -14,45 +14,55 @@ const POLLS_PER_READ = 3;
 const POLL_MS = 1;
 
 /**
- * How often to check a link whose reading is paused until its queued messages have had time on the
- * thread.
+ * How often to check a link whose reading is paused because it is waiting for a time slice, its
+ * share of the JavaScript thread.
  */
 const BACKLOG_CHECK_MS = 5;
 
 /**
- * Delays the goodbye (the announcement of a graceful shutdown) on one link, until the messages that
- * arrived before the shutdown began have been read. Such messages may still be in the socket's
- * buffer because the thread was busy, and they should run instead of being refused.
+ * Delays the goodbye (the announcement of a graceful shutdown) on one link (an established socket),
+ * until the messages that arrived before the shutdown began have been read. Such messages may still
+ * be in the socket's buffer because the thread was busy, and they should run instead of being
+ * refused.
  */
 export class CatchUp implements ReadObserver {
   readonly #link: Link;
-  /** The link's read count at which a read that started after the shutdown began has completed. */
+  /**
+   * The value that the link's count of completed reads will have once a read that started after the
+   * shutdown began has completed.
+   */
   readonly #freshRead: number;
   readonly #beganAt: number;
   /**
    * The time at which the shutdown began, converted to the sender's clock. It is estimated when the
    * first message is read.
    */
-  #lastStamp: number | undefined;
+  #beganAtOnSenderClock: number | undefined;
   #frames = 0;
 
   constructor(clock: Clock, link: Link) {
     this.#link = link;
     this.#beganAt = clock.now();
-    // Add 2, because the read that is in progress does not count: it may have completed long ago,
-    // with only the first of the waiting messages.
+    // Add 2 and not 1, to skip the read that is in progress. The runtime may have filled that read
+    // long ago, with only the first of the waiting messages, and not delivered it yet.
     this.#freshRead = link.handshake.input.reads + 2;
     this.#endWhenQuiet(clock);
   }
 
-  /** Sends the goodbye at the first message that was sent after the shutdown began. */
+  /**
+   * Sends the goodbye at the first message that was sent after the shutdown began. `createdAt` is
+   * the message's timestamp on the sender's clock, and `before` describes the previous message.
+   */
   onMessage(createdAt: number, before: Parameters<ReadObserver["onMessage"]>[1]): void {
-    this.#lastStamp ??= (before.createdAt ?? createdAt) +
+    this.#beganAtOnSenderClock ??= (before.createdAt ?? createdAt) +
       Math.ceil(this.#beganAt - before.arrivedAt);
     const { reads } = this.#link.handshake.input;
-    // If this process was paused without noticing, old messages look newer than they are. So the
-    // messages of the first reads are accepted whatever their timestamps.
-    if (reads > this.#freshRead && (createdAt - this.#lastStamp | 0) > 0) this.#link.sendGoodbye();
+    // If this process was frozen, the estimate above can be too early, so that old messages seem to
+    // have been sent after the shutdown began. So the messages of the reads up to `#freshRead` are
+    // accepted whatever their timestamps.
+    if (reads > this.#freshRead && (createdAt - this.#beganAtOnSenderClock | 0) > 0) {
+      this.#link.sendGoodbye();
+    }
   }
 
   /** Sends the goodbye if this frame was the last data in the socket. */
@@ -63,8 +73,8 @@ export class CatchUp implements ReadObserver {
   }
 
   /**
-   * Sends the goodbye once polling the socket yields nothing new, and reading is not waiting for
-   * the thread.
+   * Sends the goodbye once polling the socket yields nothing new, and the link is not waiting for a
+   * time slice.
    */
   async #endWhenQuiet(clock: Clock): Promise<void> {
     const link = this.#link;

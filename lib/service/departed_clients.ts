@@ -42,11 +42,14 @@ export class DepartedClients {
   #rows: DepartedRows = {};
 
   constructor(peers: Peers) {
-    peers.onSectionFreed = (name, part): void => {
-      if (!isClient(part.address)) return;
+    peers.onSectionFreed = (name, section): void => {
+      if (!isClient(section.address)) return;
       let { inbound, outbound } = this.#rows;
-      if (name === "inbound") inbound = addRows(inbound, inboundRow(part as InboundPeer));
-      else outbound = addRows(outbound, outboundRow(part.address, undefined, part as ReplyPeer));
+      if (name === "inbound") inbound = addRows(inbound, inboundRow(section as InboundPeer));
+      else {outbound = addRows(
+          outbound,
+          outboundRow(section.address, undefined, section as ReplyPeer),
+        );}
       this.#rows = { inbound, outbound };
     };
   }

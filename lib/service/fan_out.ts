@@ -104,6 +104,7 @@ class QuorumCount {
    * identity.
    */
   readonly #answered = new Set<string>();
+  /** The number of distinct nodes that were asked, as far as is known. See `#isNew`. */
   #voters: number;
   #settled = false;
 
@@ -117,7 +118,8 @@ class QuorumCount {
   }
 
   /**
-   * Sends the request to one peer. Its callbacks must not refer to the payload, which they would
+   * Sends the request to one peer. `hint` is given if the call has `allowHints`, and receives the
+   * request's outcome. The closures in this method must not refer to the payload, which they would
    * keep in memory until the reply.
    */
   ask(caller: Caller, call: Call, value: unknown, captured: Captured, hint?: WriteOutcome): void {
@@ -189,8 +191,8 @@ class QuorumCount {
 }
 
 /**
- * Starts one request, and turns a synchronous exception into a rejection. `call` throws if an
- * interceptor of an earlier request of this fan-out has aborted their shared signal.
+ * Starts one request, and turns a synchronous exception into a rejection. `Caller.call` throws if
+ * an interceptor of an earlier request of this fan-out has aborted their shared signal.
  */
 function start(caller: Caller, call: Call, value: unknown, captured: Captured): Promise<unknown> {
   try {

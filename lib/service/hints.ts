@@ -35,8 +35,8 @@ export class Hints {
 
   /**
    * Starts to track a write, and returns the function to call with its outcome. If there is no room
-   * to keep the payload, now or later, the hint is given at that moment, since the write could
-   * still be lost.
+   * to keep the payload, now or later, `onHint` is called at that moment, because the write could
+   * still be lost and its payload would then be gone.
    */
   keep(message: Message, payload: KeptPayload, to: Endpoint): WriteOutcome {
     const { events } = this.#parts;

@@ -99,12 +99,15 @@ export const INSPECT: VerbDefinition<string, Description> = Object.freeze({
   id: 15001,
 });
 
-/** The maximum size of the reply, chosen so that it does not need the large connection. */
+/**
+ * The maximum size of the reply, chosen to stay below the size (about 64 KiB) at which it would
+ * take the connection for large messages instead of the urgent one.
+ */
 const MAX_REPLY_BYTES = 60 * 1024;
 
 /**
- * The part of the reply that is set aside for the envelope, the cluster's name and the other fields
- * that are not lists.
+ * The bytes of the reply that are set aside for the envelope, the cluster's name and the other
+ * fields that are not lists.
  */
 const FIXED_BYTES = 2048;
 
@@ -178,18 +181,18 @@ export function verbRow(verb: VerbDefinition): VerbDescription {
 }
 
 function callRows({ name, handler, caller }: VerbMetrics): CallsDescription[] {
-  return [handler, caller].filter((side) => side !== undefined).map((side) => {
-    const { OK = 0, DECLINED = 0 } = side.outcomes;
-    const ended = Object.values(side.outcomes).reduce((sum, count) => sum + count, 0);
-    const { count: timed, buckets } = side.durations;
+  return [handler, caller].filter((stats) => stats !== undefined).map((stats) => {
+    const { OK = 0, DECLINED = 0 } = stats.outcomes;
+    const ended = Object.values(stats.outcomes).reduce((sum, count) => sum + count, 0);
+    const { count: timed, buckets } = stats.durations;
     const p99Ms = buckets.find(({ count }) => count > 0 && count >= 0.99 * timed)?.upToMs;
-    const shared = { name, ended, failed: ended - OK - DECLINED, p99Ms };
-    return "pending" in side ? { ...shared, role: "caller", active: side.pending } : {
-      ...shared,
+    const common = { name, ended, failed: ended - OK - DECLINED, p99Ms };
+    return "pending" in stats ? { ...common, role: "caller", active: stats.pending } : {
+      ...common,
       role: "handler",
-      active: side.running,
-      queued: side.queued,
-      limit: side.limit,
+      active: stats.running,
+      queued: stats.queued,
+      limit: stats.limit,
     };
   });
 }
@@ -197,8 +200,8 @@ function callRows({ name, handler, caller }: VerbMetrics): CallsDescription[] {
 function peerRows({ peers }: Needs, metrics: Metrics, requester: Endpoint): PeerDescription[] {
   const inbound = new Map(metrics.inbound.map((row) => [row.peer, row]));
   const outbound = new Map(metrics.outbound.map((row) => [row.peer, row]));
-  // Sorting puts numeric addresses before the names of clients, so clients are the first to be left
-  // out if the list is too long.
+  // Sorting puts numeric addresses before the names of clients (peers that do not listen), so
+  // clients are the first to be left out if the list is too long.
   const all = [...new Set([...outbound.keys(), ...inbound.keys()])].sort();
   return all.filter((peer) => peer !== requester).map((peer) => ({
     peer,

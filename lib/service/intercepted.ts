@@ -24,8 +24,9 @@ const EVICTED: Captured = {
 };
 
 /**
- * The call as interceptors see it. It is a class because V8 might learn to allocate an object
- * literal in its old generation, which would keep the payload alive until a full collection.
+ * The call as interceptors see it. It is a class and not an object literal, because V8 may start to
+ * allocate a literal's objects directly in its old generation. That would keep the payload alive
+ * until a full collection.
  */
 class CallView implements OutboundCall {
   readonly verb: Call["verb"];
@@ -48,8 +49,9 @@ class CallView implements OutboundCall {
  */
 export class InterceptedRequest implements Timer, LeaseHolder {
   /**
-   * When this request's timer fires. That is no earlier than the time at which its attempts time
-   * out.
+   * When this request's timer fires: `#expiresAt` plus the most that the cheap clock can lag. Each
+   * attempt (one send of the request) times out with the same allowance, so this timer never fires
+   * before an attempt's.
    */
   readonly deadline: number;
   slot = UNQUEUED;
@@ -57,8 +59,10 @@ export class InterceptedRequest implements Timer, LeaseHolder {
   readonly #caller: Caller;
   readonly #call: Call;
   readonly #view: CallView;
+  /** The request's deadline, which all its attempts share. */
   readonly #expiresAt: number;
   readonly #outcome: PromiseWithResolvers<unknown>;
+  /** Counts the encoded payload toward the memory limit of `KeptPayloads`. */
   readonly #lease: Lease | undefined;
   #captured: Captured;
   #unwatch: (() => void) | undefined = undefined;
@@ -73,7 +77,7 @@ export class InterceptedRequest implements Timer, LeaseHolder {
     caller: Caller,
     call: Call,
     payload: unknown,
-    shared: Captured | undefined,
+    alreadyCaptured: Captured | undefined,
     expiresAt: number,
   ) {
     this.deadline = expiresAt + parts.timers.lagMs;
@@ -84,7 +88,7 @@ export class InterceptedRequest implements Timer, LeaseHolder {
     call.direct = false;
     this.#view = new CallView(call, payload);
     this.#expiresAt = expiresAt;
-    const captured = this.#captured = shared ??
+    const captured = this.#captured = alreadyCaptured ??
       caller.capture(call.verb, payload, call.peer, parts.pool);
     if (captured.encoded !== undefined) {
       this.#lease = caller.kept.take(captured, this);
@@ -102,6 +106,7 @@ export class InterceptedRequest implements Timer, LeaseHolder {
     return this.#outcome.promise;
   }
 
+  /** Called when `KeptPayloads` needs the payload's memory. The request can then not be retried. */
   onEvicted(): void {
     this.#releasePayload(EVICTED);
   }

@@ -1,6 +1,7 @@
-// Interceptors, groups and hints may need a request's payload after the call has returned, so they
-// keep an encoded copy. The send queues' budgets do not cover these copies, so this file limits
-// their memory. Each user of a copy holds a lease on it.
+// Interceptors and peer groups may retry a request, and a hint hands a lost write back to the
+// application. All three need the payload after the call has returned, so they keep an encoded
+// copy. The send queues' budgets do not cover these copies, so this file limits their memory. Each
+// user of a copy holds a lease on it.
 
 import { assertInvariant } from "../base/assert.ts";
 import { type Linked, List } from "../base/list.ts";
@@ -12,8 +13,8 @@ import type { OwnedPayload } from "../outbound/payload.ts";
 export type Captured = KeptPayload | { readonly encoded?: undefined; readonly refusal: Drop };
 
 /**
- * One encoded payload, which all the requests of a fan-out share. It counts toward the limit while
- * it has any lease.
+ * One encoded payload, which several requests may share, as those of a fan-out do. It counts toward
+ * the limit while it has any lease.
  */
 export class KeptPayload implements Linked<KeptPayload> {
   readonly encoded: OwnedPayload;
@@ -31,6 +32,7 @@ export class KeptPayload implements Linked<KeptPayload> {
     this.encoded = encoded;
   }
 
+  /** The bytes that this payload counts toward the limit. */
   get charge(): number {
     return this.encoded.bytes.length + MESSAGE_OVERHEAD_BYTES;
   }

@@ -15,14 +15,16 @@ const OWN_NAME_REFRESH_MS = 10_000;
 const KEEP_ALIVE_CHECK_MS = 10;
 
 /**
- * Starts and stops a service. In between, it passes accepted sockets to the inbound or the stream
- * code, frees idle peers, and keeps the process alive while there is work.
+ * Starts and stops a service. In between, it passes accepted sockets to `Inbound` or `Streams`,
+ * frees idle peers, and keeps the process alive while there is work.
  */
 export class Lifecycle implements AcceptTarget {
   readonly #parts: Parts;
   readonly #paths: Paths;
   #listener: InboundListener | undefined;
+  /** The call of `listen` that is under way or has succeeded. */
   #starting: Promise<void> | undefined;
+  /** The promise that `waitUntilListening` returns, with the functions that settle it. */
   #waiters: PromiseWithResolvers<void> | undefined;
   #shutdown: { readonly steps: Shutdown; readonly done: Promise<void>; ended: boolean } | undefined;
   #sweeping = false;
@@ -69,13 +71,15 @@ export class Lifecycle implements AcceptTarget {
     return this.#shutdown.done;
   }
 
+  /** Returns the name of the limit for which a socket in its handshake must be refused, if any. */
   limitReached({ purpose, peer }: Claim): string | undefined {
-    // A stream or a feed is refused only after the handshake, when the reason can be sent to the
-    // peer.
+    // The limits on streams and feeds are checked only after the handshake, when the reason can be
+    // sent to the peer.
     if (purpose === "stream") return undefined;
     return this.#paths.inbound.peers.obtain(peer) === undefined ? "maxPeers" : undefined;
   }
 
+  /** Takes over an accepted socket whose handshake has completed. */
   serve(accepted: Handshake): Promise<void> {
     const { streams, inbound, outbound } = this.#paths;
     const { purpose, peer, isSideLink } = accepted;
@@ -151,6 +155,9 @@ export class Lifecycle implements AcceptTarget {
     return links.length > 0;
   }
 
+  /**
+   * Starts a repeating timer that frees idle peers and unused I/O buffers, unless it is running.
+   */
   #sweepLater(): void {
     const { timers, clock, peers, buffers, local, settings: { timeouts: { idleMs } } } =
       this.#parts;
@@ -165,6 +172,7 @@ export class Lifecycle implements AcceptTarget {
     });
   }
 
+  /** Resolves `broadcastAddress` at intervals, and reconnects if its IP address has changed. */
   #followOwnName(): void {
     const { timers, local } = this.#parts;
     timers.after(OWN_NAME_REFRESH_MS, async () => {

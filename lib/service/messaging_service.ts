@@ -1,5 +1,5 @@
 // The `service` folder is the public face of the library: it validates the application's calls,
-// passes them to the inbound, outbound and stream code, and starts and stops the node. Start with
+// passes them to `inbound/`, `outbound/` and `streams/`, and starts and stops the node. Start with
 // `MessagingService` below. `caller.ts` follows a request from there, `lifecycle.ts` and
 // `shutdown.ts` start and stop the service, and `assembly.ts` connects all the components.
 
@@ -49,8 +49,8 @@ import { sleep, type SleepOptions } from "./sleep.ts";
 
 /**
  * A node that sends messages to its peers and handles messages from them. It connects to a peer
- * when first needed and reconnects by itself, with up to three connections: urgent, small and
- * large. Call `listen` to receive calls, and `shutdown` (or use `await using`) to stop.
+ * when first needed and reconnects by itself. Urgent, small and large (over about 64 KiB) messages
+ * each have their own connection. Call `listen` to receive calls, and `shutdown` to stop.
  *
  * ```ts
  * import { MessagingService, Verb } from "@internode/messaging";
@@ -65,7 +65,7 @@ export class MessagingService implements AsyncDisposable {
   readonly callbacks: Pick<RequestCallbacks, "size" | "get">;
   /** Filters for received messages, including replies. They run just before the handler. */
   readonly inboundSink: Subscribers<MessageFilter>;
-  /** Filters for outgoing messages, including replies. A request that is dropped times out. */
+  /** Filters for outgoing messages, including replies. A request that they drop times out. */
   readonly outboundSink: Subscribers<MessageFilter>;
   /** Functions that are called with the round-trip time of each reply. */
   readonly latencySubscribers: Subscribers<LatencySubscriber>;
@@ -255,7 +255,7 @@ export class MessagingService implements AsyncDisposable {
     return this.#assembly.peerControl.ready(to, options);
   }
 
-  /** Returns how full the send queue of a connection to a peer is; by default, the small one's. */
+  /** Returns how full one connection's send queue is. The default is the small connection. */
   writability(to: EndpointLike, connection: ConnectionType = ConnectionType.SMALL): Writability {
     return this.#assembly.peerControl.writability(to, connection);
   }
@@ -319,7 +319,7 @@ export class MessagingService implements AsyncDisposable {
     return sleep(this.clock, ms, options);
   }
 
-  /** Adds an interceptor, inside any added earlier. Returns a function that removes it. */
+  /** Adds an interceptor, which earlier ones wrap. Returns a function that removes it. */
   intercept(interceptor: Interceptor): () => void {
     return this.#assembly.parts.hooks.interceptors.add(interceptor);
   }
@@ -382,7 +382,7 @@ export class MessagingService implements AsyncDisposable {
   /**
    * Stops the node for good. By default the shutdown is graceful: it refuses new work, and gives
    * requests, handlers, queued messages and streams up to `timeoutMs` (5 seconds by default) to
-   * finish. Whatever remains then fails as `CLOSED`.
+   * finish. Unfinished work then fails as `CLOSED`.
    */
   async shutdown(options: CloseOptions = {}): Promise<void> {
     await this.#assembly.lifecycle.shutdown(graceOf(options));

@@ -23,8 +23,9 @@ function messageOf(verb: VerbLike, payload: unknown, options: NotifyOptions): Me
 }
 
 /**
- * Queues a message. Once queued it may run, so it is recorded as a nested call of `parent` that may
- * have run.
+ * Queues a message, and returns whether it was queued. If a handler (`parent`) sent the message,
+ * this records that one of the handler's calls may have run. `RequestFailure.forwarded` then does
+ * not tell that handler's caller that nothing has run.
  */
 function send(
   caller: Caller,

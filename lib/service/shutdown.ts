@@ -1,7 +1,7 @@
 // A shutdown runs in four steps. It sends each peer a "goodbye", the control message which
 // announces that this node takes no new work. It waits, for up to the grace period, for the work
-// under way. It fails whatever remains. Finally it closes its links (established sockets) and its
-// listener.
+// under way. It fails the requests and messages that are still unfinished. Finally it closes its
+// links (established sockets) and its listener.
 
 import { checkDuration, checkKeys, checkOptional } from "../base/check.ts";
 import { ConnectionType } from "../base/connection_type.ts";
@@ -83,8 +83,8 @@ export function isBusy(parts: Needs, { inbound, outbound, streams, caller }: Pat
 }
 
 /**
- * One shutdown of a service. Constructing it makes the service refuse new work, and `run` does the
- * rest.
+ * One shutdown of a service. Constructing it makes the service refuse new work, and `run` performs
+ * the four steps.
  */
 export class Shutdown {
   readonly #parts: Needs;
@@ -140,7 +140,7 @@ export class Shutdown {
     for (const link of catchingUp()) link.sendGoodbye();
     this.#paths.streams.close();
     const threadsEnded = inbound.dispatcher.close();
-    await this.#failTheRest();
+    await this.#failUnfinished();
     const released = closeListener();
     await this.#closeLinks();
     timers.stop();
@@ -160,7 +160,7 @@ export class Shutdown {
   /**
    * Fails all remaining requests and queued messages, and briefly waits for replies to be written.
    */
-  async #failTheRest(): Promise<void> {
+  async #failUnfinished(): Promise<void> {
     const { clock, progress, requests, local } = this.#parts;
     const { outbound } = this.#paths;
     const queues = (): SendQueue[] => outbound.peers.all().flatMap(({ queues }) => queues);

@@ -99,8 +99,8 @@ function total<T>(items: readonly T[], read: (item: T) => number): number {
 }
 
 /**
- * Whether a peer gets an inbound row. Dialling a peer also creates inbound state for it, to read
- * replies, but that alone should not produce a row.
+ * Whether a peer has dialled this node or sent it anything, and so gets an inbound row. Dialling a
+ * peer also creates inbound state for it, to read replies, but that alone should not produce a row.
  */
 function hasSent(peer: InboundPeer): boolean {
   return peer.accepted.length + peer.received.count + peer.corruptFramesRecovered +
