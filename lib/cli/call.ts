@@ -19,7 +19,8 @@ export async function call(client: Client, args: Arguments): Promise<CommandOutp
 /** Sends a message that has no reply, and uses the metrics to confirm that it was written. */
 async function sendOneWay(client: Client, { verb, payload }: CommandCall): Promise<CommandOutput> {
   const { service, peer, options: { timeoutMs, headers, signal } } = client;
-  // The count may not be 0, because looking up the verb by name also sends messages.
+  // The count of sent messages can already be above 0, because looking up the verb by name also
+  // sends messages.
   const before = service.metrics().sent;
   service.send(Message.out(verb, payload, { timeoutMs, headers }), peer);
   await service.closeOutbound(peer, { timeoutMs });

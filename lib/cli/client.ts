@@ -32,7 +32,10 @@ export class Client {
   /** The current service. `listen` replaces both it and `options`, so do not cache either. */
   service!: MessagingService;
   options!: CallOptions;
-  /** Whether the client has opened a port. Until then, nothing is sent to a peer without duplex. */
+  /**
+   * Whether the client has opened a port. Until it has, no message is sent to a peer that replies
+   * by dialling back, because the reply could not arrive.
+   */
   listening = false;
   readonly peer: Endpoint;
   /** The oldest messaging version that this client accepts, from `--min-version`. */

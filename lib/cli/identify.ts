@@ -4,7 +4,10 @@ import { type Description, INSPECT } from "../service/inspection.ts";
 import { CliError, Exit } from "./arguments.ts";
 import type { Client } from "./client.ts";
 
-/** What kind of node a peer is. Both fields are unset if the peer answers neither query. */
+/**
+ * What kind of node a peer is. Both fields are unset if the peer supports neither INSPECT, which
+ * this library's nodes answer, nor Cassandra's request for its schema version.
+ */
 export interface Identity {
   /** The peer's description of itself. It is set if the peer is a node of this library. */
   readonly description?: Description;

@@ -1,7 +1,7 @@
-// The `cli/` folder is the `internode` command, which talks to a running node of this library or of
-// Cassandra. Start with `main` below: it parses the arguments (`arguments.ts`), starts a temporary
-// node (`client.ts`), runs one command and prints the result. Each command has its own file:
-// `ping.ts`, `call.ts`, `subscribe.ts`, `inspect.ts` and `load.ts`.
+// Runs the `internode` command, which talks to a running node of this library or of Cassandra.
+// `main` parses the arguments (`arguments.ts`), starts a temporary node (`client.ts`), runs one
+// command and prints the result. Each command has its own file: `ping.ts`, `call.ts`,
+// `subscribe.ts`, `inspect.ts` and `load.ts`.
 
 import { RequestFailure } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";

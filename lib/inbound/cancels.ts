@@ -11,9 +11,9 @@ const MAX_EARLY = 65_536;
 /**
  * Applies the CANCEL control messages by which callers abort their requests.
  *
- * When a caller's normal connection is backed up, it repeats the cancel on a side connection, which
- * carries only control messages. A cancel can therefore arrive before its request. Such an early
- * cancel is remembered, so that the request is dropped when it arrives.
+ * When the link that carries a request is backed up, the caller repeats the cancel on a side link,
+ * an extra socket that carries only control messages. A cancel can therefore arrive before its
+ * request. Such an early cancel is remembered, so that the request is dropped when it arrives.
  */
 export class Cancels {
   /** The deadline of each request that was cancelled early, keyed by peer, incarnation and id. */

@@ -37,13 +37,19 @@ export class Dispatcher implements StageHost, MessageEnder {
   readonly stages: Map<string, Stage> = new Map();
   /** The stage of every verb that has no named stage. It has no concurrency limit. */
   readonly defaultStage: Stage;
-  /** The stages in which messages wait because their verb is at its concurrency limit. */
-  readonly limitedStages: Set<Stage> = new Set();
+  /**
+   * Those stages, named or default, in which a message is now waiting because its verb is at its
+   * limit. They are all checked again whenever a handler ends. See `Stage.leave`.
+   */
+  readonly stagesWithBlockedVerbs: Set<Stage> = new Set();
   readonly scheduler: ThreadScheduler;
   readonly deferred: DeferredWork;
   readonly heap: HeapShare = new HeapShare();
   readonly payloads: PayloadDecoder;
-  /** Functions that `close` calls last, and whose promises it waits for. */
+  /**
+   * The set of clean-up functions that worker pools and peer groups have added. `close` calls them
+   * as its last step, and waits for their promises.
+   */
   readonly onClose: Set<() => Promise<void>> = new Set();
   /** How many messages have begun and have not yet ended. */
   active = 0;
@@ -74,17 +80,18 @@ export class Dispatcher implements StageHost, MessageEnder {
   }
 
   /**
-   * Counts a message as received. From now on the message must be ended, by one path or another.
+   * Counts a message as received. The caller must see to it that the message later reaches
+   * `complete`, `drop` or `shed`.
    */
   begin(message: InboundMessage): void {
-    this.payloads.onActive(++this.active);
+    this.payloads.setActiveCount(++this.active);
     this.heap.objectBytes += message.permitBytes - message.size;
     message.origin.peer.received.add(message.size);
   }
 
   /**
-   * Runs or queues a small message, whose payload is the unread part of `input`. The payload is
-   * copied only if the message has to wait.
+   * Runs or queues a small message (up to about 64 KiB), whose payload is the unread part of
+   * `input`. The payload is copied only if the message has to wait.
    */
   deliver(message: InboundMessage, input: ByteReader, now: number): void {
     const stage = message.registration?.stage;
@@ -141,14 +148,15 @@ export class Dispatcher implements StageHost, MessageEnder {
     if (answeredRequest) {
       this.#parts.requests.fail(answeredRequest, why, `its reply was lost: ${detail}`, cause);
     } else if (!verb?.isResponse) {
-      const mayHaveRun = message.effects > 0;
+      const mayHaveRun = message.sideEffectCount > 0;
       this.#responder.fail(message, { reason: why, description: detail, mayHaveRun });
     }
   }
 
   /**
-   * Ends a request without running it, because the node is overloaded. The caller gets an
-   * `OVERLOADED` failure if it understands such refusals. Otherwise its request times out.
+   * Ends a request without running it, because the node is overloaded. The caller is sent an
+   * `OVERLOADED` failure only if it announced in its handshake that it understands that failure.
+   * Any other caller, such as Cassandra, is sent nothing, and its request times out.
    */
   shed(message: InboundMessage): void {
     assertInvariant(!message.ended, ENDS_ONCE);
@@ -189,9 +197,11 @@ export class Dispatcher implements StageHost, MessageEnder {
     message.origin.peer.outcomes.drop(reason, message.size);
     this.#parts.totals.drop("inbound", message.verb?.name ?? "UNKNOWN", reason);
     message.registration?.stats.count(reason);
-    // A message that expired before it reached a queue or started is evidence of overload too.
+    // A queue records the expiry of its own messages as a sign of overload. This message expired
+    // without entering a queue or starting (`concurrency` is 0 until a message starts), for example
+    // in the socket. Its stage is notified here, so that the expiry still counts.
     if (reason === TIMEOUT && message.queue === undefined && message.concurrency === 0) {
-      message.registration?.stage.onExpiredUnread(message);
+      message.registration?.stage.onExpiredBeforeQueue(message);
     }
     return true;
   }
@@ -201,7 +211,7 @@ export class Dispatcher implements StageHost, MessageEnder {
     const { heldPermits } = message;
     if (heldPermits === "released") return false;
     message.heldPermits = "released";
-    this.payloads.onActive(--this.active);
+    this.payloads.setActiveCount(--this.active);
     this.#parts.progress.notify();
     this.heap.objectBytes -= message.permitBytes - message.size;
     this.#parts.timers.cancel(message.timer);
@@ -270,8 +280,9 @@ export class Dispatcher implements StageHost, MessageEnder {
    * leads to exactly one call of the stage's `leave`. The payload is the unread part of `input`, or
    * `message.encoded` if there is no `input`.
    *
-   * Returns the milliseconds of thread time that the handler is expected to use after it has
-   * returned a promise.
+   * If the handler returns a promise, this returns an estimate of how many milliseconds the handler
+   * will still compute after its `await`s. The stage counts that time against the sender's fair
+   * share of the thread. In every other case this returns 0.
    */
   run(message: InboundMessage, now: number, input?: ByteReader): number {
     assertInvariant(!message.ended, "a message that has ended does not run");
@@ -286,7 +297,8 @@ export class Dispatcher implements StageHost, MessageEnder {
    */
   #prepare(message: InboundMessage, now: number, input: ByteReader | undefined): boolean {
     const { events, hooks: { inboundSink } } = this.#parts;
-    // A reply's deadline is not checked, because a reply is in time while its request is pending.
+    // A reply's deadline is not checked. Its request was still pending when the reply arrived, so
+    // the caller can still use the reply.
     if (message.answeredRequest === undefined && (message.deadline <= now || this.#closed)) {
       this.drop(message, this.#closed ? CLOSED : TIMEOUT, "the node is shutting down");
       return false;

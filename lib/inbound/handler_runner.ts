@@ -50,9 +50,9 @@ export class HandlerRunner {
   }
 
   /**
-   * Calls a message's handler, through the interceptors if there are any. Returns the milliseconds
-   * of thread time that the handler is expected to use later, which is 0 if the handler has already
-   * ended.
+   * Calls a message's handler, through the interceptors if there are any. If the handler returns a
+   * promise, this returns an estimate of how many milliseconds the handler will still compute after
+   * its `await`s (see `DeferredWork`). If the handler has already ended, this returns 0.
    */
   run(message: InboundMessage, now: number): number {
     const parts = this.#parts;
@@ -136,7 +136,8 @@ export class HandlerRunner {
     else if (outcome !== "ABORTED" && !isForwarded(error)) {
       events.report("handler", error, message.from, message.verb!.name);
     }
-    const mayHaveRun = message.effects > 0 || !isDeclined(error, message.controller?.signal);
+    const mayHaveRun = message.sideEffectCount > 0 ||
+      !isDeclined(error, message.controller?.signal);
     if (!message.cancelled) this.#responder.fail(message, { ...reportOf(error), mayHaveRun });
     this.#finish(message, outcome, end, clock.now());
   }

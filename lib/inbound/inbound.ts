@@ -12,8 +12,11 @@
 // 5. handler_runner.ts calls the handler, and responder.ts sends the reply.
 //
 // A stage consults limits/, which bounds how many handlers of one verb run at once, and thread/,
-// which shares the JavaScript thread. No files in this folder import each other in a cycle. A file
-// that must call the code above it declares a narrow interface for that code.
+// which divides the time of the JavaScript thread among the read loops and the stages.
+//
+// The imports in this folder form no cycle. A class that must call back into its owner declares a
+// narrow interface for the owner instead of importing it. For example, `Stage` calls `Dispatcher`
+// through `StageHost`.
 
 import type { ConnectionType } from "../base/connection_type.ts";
 import type { Endpoint } from "../base/endpoint.ts";
@@ -32,7 +35,10 @@ import { Responder } from "./responder.ts";
 import { Router } from "./router.ts";
 import { InboundPeer } from "./inbound_peer.ts";
 
-/** Creates the parts of the receiving path, and starts a read loop for each link. */
+/**
+ * Creates the router, the dispatcher and the other objects that all of a service's read loops use,
+ * and starts a read loop for each link.
+ */
 export class Inbound {
   readonly router: Router;
   readonly dispatcher: Dispatcher;
@@ -64,19 +70,22 @@ export class Inbound {
   }
 
   /**
-   * Reads a connection that this node has accepted, and resolves when it ends. If the peer then has
-   * more than `limits.maxConnectionsPerPeer` such connections, its oldest is closed. Side
-   * connections, which carry only control messages, are counted separately.
+   * Makes a link of a socket that this node has accepted, reads the link, and resolves when it
+   * ends. If the peer has then dialled more than `limits.maxConnectionsPerPeer` open links, the
+   * oldest is closed. Side links, which carry only control messages, are counted separately against
+   * that limit.
    */
-  serve(accepted: Handshake): Promise<void> {
+  serve(handshake: Handshake): Promise<void> {
     const { totals, settings } = this.#parts;
-    const link = new Link(this.#parts, accepted);
-    const returnAddress = returnAddressOf(accepted);
+    const link = new Link(this.#parts, handshake);
+    const returnAddress = returnAddressOf(handshake);
     if (returnAddress !== undefined) this.#outbound.attach(link, returnAddress);
     this.pauses.watch(link);
     const reading = this.read(link, returnAddress);
-    const { accepted: links = [] } = this.peers.get(link.peer) ?? {};
-    const alike = links.filter(({ handshake }) => handshake.isSideLink === accepted.isSideLink);
+    const { accepted: acceptedLinks = [] } = this.peers.get(link.peer) ?? {};
+    const alike = acceptedLinks.filter((other) =>
+      other.handshake.isSideLink === handshake.isSideLink
+    );
     if (alike.length > settings.limits.maxConnectionsPerPeer) {
       totals.refused.limit++;
       alike[0].close(
@@ -106,9 +115,10 @@ export class Inbound {
 }
 
 /**
- * Describes how replies can travel back on the dialler's own connections. Only a peer that sent a
- * hello in its handshake supports that. Replies to other peers go on connections that this node
- * dials.
+ * Returns the address by which replies find their way back on the links that the dialler has
+ * opened. It is built from the dialler's hello, the extension of the handshake in which this
+ * library's nodes describe themselves. A peer that sent no hello, such as Cassandra, gets
+ * `undefined`, and its replies go on links that this node dials.
  */
 function returnAddressOf({ peer, hello, purpose }: Handshake): ReturnAddress | undefined {
   if (hello === undefined) return undefined;

@@ -35,8 +35,8 @@ export class Arrival extends Envelope {
 
 /**
  * Passes a message to a handler that runs elsewhere, such as on a worker thread, and resolves to
- * the reply. `forward` is given if the message has forwarding targets. Calling it sends them the
- * current value of `message.payload`.
+ * the reply. `forward` is given if the sender has asked this node to pass the message on to other
+ * nodes, its forwarding targets. Calling it sends them the current value of `message.payload`.
  */
 export type HandOff = (
   message: InboundMessage,
@@ -53,7 +53,7 @@ export interface MessageStage {
   wait(message: InboundMessage, now: number): void;
   pauseFor(message: InboundMessage): Promise<void> | undefined;
   leave(message: InboundMessage): void;
-  onExpiredUnread(message: InboundMessage): void;
+  onExpiredBeforeQueue(message: InboundMessage): void;
 }
 
 /** The concurrency limit of a message's verb. `VerbLimit` implements and documents each member. */
@@ -136,11 +136,11 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
    */
   encoded: Uint8Array | undefined = undefined;
   /**
-   * How many things were done that may have had side effects: forwarding the message, and calls of
-   * the handler by interceptors. If it is above 0, a failure tells the caller that the request may
-   * have run.
+   * How many actions may have had side effects. Forwarding the message counts as one, and so does
+   * each call of the handler by an interceptor. If the count is above 0, a failure reply tells the
+   * caller that the request may have run, so that a retry may not be safe.
    */
-  effects = 0;
+  sideEffectCount = 0;
   /**
    * The budget from which the message has taken its permits, if it has taken any. The value
    * `"released"` marks a message that has ended, which saves a field.
@@ -149,26 +149,33 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   /** The queue that the message waits in, or that it passed through last. */
   queue: MessageQueue | undefined = undefined;
   /**
-   * Set when the message is queued. If the message waited for a concurrency slot, the ticket is
-   * still needed when the handler ends, to correct what the peer was charged.
+   * The queue's record of the message, set when the message is queued. If the message waited for a
+   * concurrency slot, the ticket is still needed when the handler ends: the fair queue then
+   * replaces the run time that it had estimated for the peer with the actual run time.
    */
   ticket: Ticket<InboundMessage> | undefined = undefined;
+  /** When the message took its concurrency slot, just before its handler was called. */
   startedAt = 0;
   /**
-   * How many handlers of the verb were running when this one started, itself included. 0 until
-   * then.
+   * How many handlers of the verb were running when this message's handler started, itself
+   * included. The value is therefore 0 only for a message that has not started.
    */
   concurrency = 0;
-  /** What to do if the caller aborts. Whatever currently holds the message sets this. */
+  /**
+   * What to do if the caller aborts. It is replaced as the message moves on: from the wait for
+   * permits, to reassembly, to a queue, to its running handler.
+   */
   onCancel: ((message: InboundMessage) => void) | undefined = undefined;
   /** When the caller's cancel arrived, if it has. */
   cancelledAt: number | undefined = undefined;
   /**
-   * The timer that expires or sheds the message. Whatever currently holds the message sets this.
+   * The timer that expires or sheds the message. It is set in turn by the message's reassembly, by
+   * its queue, and by its handler's abort signal.
    */
   timer: Timer | undefined = undefined;
   /** The controller of the handler's abort signal. It is created only when it is needed. */
   controller: AbortController | undefined = undefined;
+  /** The neighbours in the linked list that holds the message: a queue, or the running handlers. */
   previous: InboundMessage | undefined = undefined;
   next: InboundMessage | undefined = undefined;
 
@@ -192,13 +199,14 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   }
 
   /**
-   * The id of the sender's process, which changes when the sender restarts. Older peers have none.
+   * The id of the sender's process, which changes when the sender restarts. It is undefined if the
+   * sender's handshake gave no such id, as Cassandra's does not.
    */
   get incarnation(): string | undefined {
     return this.origin.incarnation;
   }
 
-  /** Whether the message is a reply which reports that its `request` has failed. */
+  /** Whether the message is a reply which reports that `answeredRequest` has failed. */
   get isFailure(): boolean {
     return this.answeredRequest !== undefined && this.verb?.id === Verb.FAILURE_RSP;
   }
@@ -215,7 +223,10 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
     return this.cancelledAt !== undefined;
   }
 
-  /** The budget that the message takes permits from. Replies have a budget of their own. */
+  /**
+   * The budget that the message takes permits from. Replies have a budget of their own, so that
+   * waiting requests cannot block them.
+   */
   get permits(): ConnectionPermits {
     return this.answeredRequest === undefined ? this.origin.permits : this.origin.peer.replyPermits;
   }

@@ -24,12 +24,13 @@ export interface Cancellable {
 export class InboundPeer implements PeerSection {
   readonly address: Endpoint;
   /**
-   * The peer's two reserves of permits: the first for its requests, and the second for its replies.
+   * The peer's two reserves of permits, from which a budget borrows when its own allowance is used
+   * up. The first is for the peer's requests, and the second for its replies.
    */
   readonly reserves: readonly EndpointPermits[];
   /**
-   * One budget for each connection type. Budgets do not belong to sockets, because a peer could
-   * then gain memory by dialling again.
+   * One budget for each connection type: urgent, small and large. Budgets do not belong to sockets,
+   * because a peer could then gain memory by dialling again.
    */
   readonly permits: readonly ConnectionPermits[];
   /**
@@ -82,7 +83,7 @@ export class InboundPeer implements PeerSection {
     );
   }
 
-  /** The links that the peer has dialled. */
+  /** The open links that this node has accepted, that is, those that the peer has dialled. */
   get accepted(): Link[] {
     return [...this.links].filter((link) => !link.dialled);
   }
@@ -120,6 +121,7 @@ export class InboundPeer implements PeerSection {
       [...this.links].every((link) => !link.heartbeat && !link.readPaused && link.heardAt <= since);
   }
 
+  /** Called when the node forgets this peer's inbound state. It closes the links that remain. */
   onFreed(): void {
     for (const link of this.links) link.close();
   }

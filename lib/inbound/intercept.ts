@@ -46,7 +46,9 @@ export function intercept(
       throw new NotRun("ABORTED", "the request has ended");
     }
     if (context.timeLeftMs === 0) throw new NotRun(TIMEOUT, "the message has expired");
-    const forward = forwards ? () => (message.effects++, responder.forward(message)) : undefined;
+    const forward = forwards
+      ? () => (message.sideEffectCount++, responder.forward(message))
+      : undefined;
     forwards = false;
     if (handOff !== undefined) return handOff(message, context, forward);
     forward?.();
@@ -60,15 +62,15 @@ export function intercept(
 }
 
 /**
- * Calls `run`, and counts the call in `message.effects`. The count is taken back if `run` fails in
+ * Calls `run`, and counts the call in `message.sideEffectCount`. The count is taken back if `run` fails in
  * a way which shows that the handler did nothing: it never ran, or it declined the request.
  */
 function counted(message: InboundMessage, run: () => unknown): unknown {
   const onError = (error: unknown): never => {
-    if (error instanceof NotRun || isDeclined(error)) message.effects--;
+    if (error instanceof NotRun || isDeclined(error)) message.sideEffectCount--;
     throw error;
   };
-  message.effects++;
+  message.sideEffectCount++;
   try {
     const result = run();
     return isThenable(result) ? Promise.resolve(result).catch(onError) : result;

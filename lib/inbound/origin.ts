@@ -18,8 +18,9 @@ type Needs = Uses<"settings" | "local">;
 export class Origin {
   readonly peer: InboundPeer;
   /**
-   * The id of the sender's process. It is set if the link is duplex, that is, carries data both
-   * ways.
+   * The id of the sender's process, which changes when the sender restarts. It is set only if the
+   * link is duplex: both ends run this library, so the link also carries replies and control
+   * messages.
    */
   readonly incarnation: string | undefined;
   /** Set if replies go back on connections that the sender has dialled. */
@@ -32,6 +33,7 @@ export class Origin {
   readonly maxPermits: number;
   /** The peer's verified TLS certificate, if it presented one. */
   readonly certificate: PeerCertificate | undefined;
+  /** The messaging version that the handshake agreed on. */
   readonly version: number;
   readonly type: ConnectionType;
   readonly urgent: boolean;
@@ -80,7 +82,8 @@ export class Origin {
   }
 
   /**
-   * Whether a graceful shutdown is still accepting the messages that had arrived before it began.
+   * Whether this node is shutting down gracefully, but is still reading the messages that had
+   * arrived on this link before the shutdown began. Those messages are handled, not refused.
    */
   get catchingUp(): boolean {
     return this.#link.catchUp !== undefined;

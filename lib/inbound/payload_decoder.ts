@@ -6,8 +6,9 @@ import { Slab } from "../codec/slab.ts";
 import type { InboundMessage } from "./inbound_message.ts";
 
 /**
- * Payloads share slabs only while the node holds fewer messages than this. One small payload keeps
- * its whole slab alive, and no permits account for that memory, so this count bounds the waste.
+ * Small payloads are copied into common buffers, called slabs, only while the node holds fewer
+ * messages than this. One small payload keeps its whole slab alive, and no permits account for that
+ * memory, so this count bounds the waste.
  */
 const MAX_SLAB_USERS = 320;
 
@@ -27,8 +28,11 @@ export class PayloadDecoder {
     this.#pool = pool;
   }
 
-  /** Takes the number of messages that the node holds, and turns the sharing of slabs on or off. */
-  onActive(count: number): void {
+  /**
+   * Turns the sharing of slabs on or off. Call it whenever `count`, the number of received messages
+   * that have not ended, changes.
+   */
+  setActiveCount(count: number): void {
     this.slab.sharing = count < MAX_SLAB_USERS;
   }
 

@@ -62,8 +62,8 @@ export class Responder {
   fail(message: InboundMessage, report: FailureReport): void {
     if (!(message.flags & MessageFlag.CALL_BACK_ON_FAILURE)) return;
     const { events, settings: { limits } } = this.#parts;
-    // A reply to a node other than the sender needs one parameter for the header that `withVia`
-    // adds.
+    // Headers count toward `limits.maxParams`. A reply to a node other than the sender gets one
+    // more header from `withVia`, which names the forwarding node, so room is left for that header.
     const count = limits.maxParams - (respondTo(message) === message.from ? 0 : 1);
     const room = { count, bytes: Math.min(limits.maxHeaderBytes, limits.maxMessageBytes) };
     const onError = (error: unknown): void =>
@@ -73,8 +73,8 @@ export class Responder {
   }
 
   /**
-   * Answers a probe, which is an ECHO that asks how long each of the sender's connections has been
-   * silent at this end.
+   * Answers a probe. A probe is an ECHO by which a sender checks whether its connections (urgent,
+   * small and large) still deliver. The answer says how long nothing has arrived on each of them.
    */
   answerProbe({ id, deadline, origin }: InboundMessage, now: number): void {
     const { peer, alias, returnAddress } = origin;

@@ -129,8 +129,9 @@ export class Router {
 
   /**
    * Returns the pending request that a message answers, if the message can take the fast path for
-   * replies. That needs a successful reply within the size limit, with no parameters, on a node
-   * that has no inbound filter and no latency subscriber. Most replies qualify.
+   * replies, and otherwise `undefined`. The fast path needs a successful reply within the size
+   * limit, with no headers or other optional parameters in its envelope, on a node that has no
+   * inbound filter and no latency subscriber. Most replies qualify.
    */
   plainReplyTo(envelope: Arrival, origin: Origin): PendingRequest | undefined {
     const { requests, settings, hooks: { inboundSink, latencySubscribers } } = this.#parts;
@@ -172,8 +173,9 @@ export class Router {
   }
 
   /**
-   * Whether a verb gets a learned concurrency limit. Only requests that may be shed do, and only if
-   * they are not urgent and the `stages` option does not configure their stage.
+   * Whether a verb gets an adaptive concurrency limit (see `LearnedLimit`). Only verbs whose
+   * requests may be shed do, and only if they are not urgent and the `stages` option does not
+   * configure their stage.
    */
   #learnsLimit({ reply, priority, stage }: VerbDefinition): boolean {
     const { shedding, stages } = this.#parts.settings;
@@ -185,7 +187,10 @@ export class Router {
       (this.#handlers.has(verbId) || builtInVerb(verbId) !== undefined);
   }
 
-  /** If the message answers a pending request, this sets the message's `request` and `verb`. */
+  /**
+   * If the message answers a pending request, this sets the message's `answeredRequest`, `deadline`
+   * and `verb`.
+   */
   #match(message: InboundMessage, { verbId, failureCode }: Arrival): void {
     const request = this.#parts.requests.find(message.id, message.from);
     if (
@@ -233,7 +238,10 @@ export class Router {
     this.#dispatcher.drop(message, UNKNOWN_VERB, detail);
   }
 
-  /** Drops a message that must not run. It also answers probes, which never reach a handler. */
+  /**
+   * Drops a message that must not run. It also answers probes, the ECHOs by which a peer checks its
+   * connections, which never reach a handler.
+   */
   #screen(message: InboundMessage, paramError: unknown, now: number): void {
     const dispatcher = this.#dispatcher;
     const { settings: { limits: { maxMessageBytes } }, local: { phase } } = this.#parts;

@@ -33,9 +33,10 @@ interface Started {
 }
 
 /**
- * A key for the sending process and the address by which it knows this node. It is the key of the
- * return address without the final session number. That number is left out because `closeOutbound`
- * starts a new session whose ids continue from those of the old session.
+ * Returns a key for the sending process and the address by which it knows this node. The key of a
+ * return address holds both, and ends with the number of the sender's session. That number is left
+ * out here, because `closeOutbound` starts a new session whose message ids continue from those of
+ * the old session.
  */
 function senderOf({ returnAddress }: SendingLink): string {
   const { key } = returnAddress!;

@@ -1,7 +1,5 @@
-// The `observe/` folder exports a service's metrics and traces to monitoring systems. `series.ts`
-// turns a metrics snapshot into named series, which both exporters share. `prometheus.ts` formats
-// them for Prometheus. This file reports them to OpenTelemetry, and `rpc_calls.ts` adds a span and
-// a duration for each call. Start with `instrument` below.
+// Reports a service to OpenTelemetry. The counters and gauges come from `series.ts`, and
+// `rpc_calls.ts` adds a span and a duration for each call.
 
 import {
   type BatchObservableResult,
@@ -75,7 +73,10 @@ function callDuration(meter: Meter, side: Side): Histogram {
   });
 }
 
-/** Reports every series, and each request's latency, to `meter`. Returns a function that stops. */
+/**
+ * Reports every series, and each request's latency, to `meter`. Returns a function that stops the
+ * reporting.
+ */
 function observe(service: MessagingService, meter: Meter): () => void {
   const instruments = SERIES.map(({ name, kind, help: description }) =>
     kind === "counter"

@@ -146,7 +146,10 @@ function peerRows<Direction extends "inbound" | "outbound">(
   };
 }
 
-/** Merges the samples of all clients into one sum for each set of labels. Others are unchanged. */
+/**
+ * Merges the samples of all clients into one sum for each set of labels. The samples of peers that
+ * listen are returned unchanged.
+ */
 function sumClients(samples: Sample[]): Sample[] {
   const sums = new Map<string | undefined, Sample>();
   for (const [value, labels] of samples) {

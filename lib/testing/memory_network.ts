@@ -1,7 +1,7 @@
-// The `testing/` folder lets a whole cluster run in one process, deterministically, with injected
-// network faults. Start with `MemoryNetwork` below, which replaces TCP. Each of its connections is
-// two `Pipe`s (`pipe.ts`). `virtual_clock.ts` replaces real time, and uses `real_work.ts` to notice
-// when the code under test waits for something real.
+// `MemoryNetwork` replaces TCP, so that a whole cluster can run in one process, deterministically,
+// with injected network faults. Each of its connections is two `Pipe`s (`pipe.ts`).
+// `virtual_clock.ts` replaces real time, and uses `real_work.ts` to notice when the code under test
+// waits for a real timer or real I/O.
 
 import { checkKeys, checkOptional, invalid } from "../base/check.ts";
 import {
@@ -67,7 +67,10 @@ export interface PartitionOptions {
   oneWay?: boolean;
 }
 
-/** A handle for injecting faults into one connection. It is listed until both ends have closed. */
+/**
+ * A handle for injecting faults into one connection. `MemoryNetwork.connections` lists it until
+ * both ends have closed.
+ */
 export interface MemoryConnection {
   /** The host that dialled. */
   readonly from: string;

@@ -99,8 +99,8 @@ export class Pipe {
   }
 
   /**
-   * Closes the reading end, so that reads throw `error`. As in TCP, unread bytes, or bytes that
-   * arrive later, reset the pipe.
+   * Closes the reading end, so that reads throw `error`. If any bytes are still unread, or arrive
+   * later, the pipe is reset and the writer gets `ECONNRESET`, as in TCP.
    */
   stopReading(error: Error): void {
     this.#readError ??= error;

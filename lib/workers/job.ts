@@ -38,7 +38,10 @@ export class Job {
    * reports that the handler has returned, even if it returned a promise.
    */
   backlogMs: number | undefined = undefined;
-  /** The number of the first check for a stuck thread that found the job past its deadline. */
+  /**
+   * The thread numbers its periodic checks for a stuck worker. This is the number of the first
+   * check that found the job past its deadline, or `Infinity` if none has.
+   */
   lateSince = Infinity;
   /**
    * What to do when `signal` aborts. The pool or the thread that currently holds the job sets this.
@@ -98,7 +101,10 @@ export class Job {
     return true;
   }
 
-  /** Forwards the payload as the worker has encoded it again, and then restores the original. */
+  /**
+   * Sends `payload`, which the worker has re-encoded, to the message's forwarding targets. It
+   * replaces `message.payload` only during that call. Returns false, because the job has not ended.
+   */
   #forward(payload: unknown): false {
     if (this.message.ended) return false;
     this.message.payload = payload;

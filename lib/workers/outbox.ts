@@ -8,7 +8,7 @@ import type { PortBatch } from "./protocol.ts";
  */
 const CHUNK_BYTES = 8192;
 /** A byte array up to this size is copied into a chunk. A larger array has a buffer of its own. */
-const MAX_SHARED_BYTES = 2048;
+const MAX_PACKED_BYTES = 2048;
 
 /** One end of the message channel between the main thread and a worker. */
 export interface Port {
@@ -22,12 +22,18 @@ export interface Port {
  */
 export class PortOutbox<Item extends readonly unknown[]> {
   readonly #port: Port;
+  /** The items of the batch, flattened: for each item, its number of fields and then the fields. */
   #fields: unknown[] = [];
+  /**
+   * Four numbers for each byte array in the batch: its index in `#fields`, the index of its chunk
+   * in `#chunks` (or -1 if it has a buffer of its own), its byte offset and its length.
+   */
   #views: number[] = [];
-  /** The chunks that small arrays share. `#used` bytes of the last chunk are taken. */
-  #shared: ArrayBuffer[] = [];
+  /** The buffers into which small arrays are packed. */
+  #chunks: ArrayBuffer[] = [];
   /** The buffers that each hold one large array. */
   #whole: ArrayBuffer[] = [];
+  /** How many bytes of the last chunk are taken. */
   #used = 0;
 
   constructor(port: Port) {
@@ -40,18 +46,18 @@ export class PortOutbox<Item extends readonly unknown[]> {
    * loses it at the next flush.
    */
   pack(bytes: Uint8Array, mayTransfer: boolean): Uint8Array {
-    if (bytes.length > MAX_SHARED_BYTES) {
+    if (bytes.length > MAX_PACKED_BYTES) {
       const own = mayTransfer && bytes.length === bytes.buffer.byteLength
         ? bytes
         : new Uint8Array(bytes);
       this.#whole.push(own.buffer as ArrayBuffer);
       return own;
     }
-    if (this.#shared.length === 0 || this.#used + bytes.length > CHUNK_BYTES) {
-      this.#shared.push(new ArrayBuffer(CHUNK_BYTES));
+    if (this.#chunks.length === 0 || this.#used + bytes.length > CHUNK_BYTES) {
+      this.#chunks.push(new ArrayBuffer(CHUNK_BYTES));
       this.#used = 0;
     }
-    const view = new Uint8Array(this.#shared.at(-1)!, this.#used, bytes.length);
+    const view = new Uint8Array(this.#chunks.at(-1)!, this.#used, bytes.length);
     view.set(bytes);
     // The length is rounded up, so that every array starts at a multiple of 8 bytes.
     this.#used += bytes.length + 7 & ~7;
@@ -67,9 +73,9 @@ export class PortOutbox<Item extends readonly unknown[]> {
     if (fields.push(item.length) === 1) Promise.resolve().then(() => this.flush());
     for (const field of item) {
       if (field instanceof Uint8Array) {
-        const shared = this.#shared.lastIndexOf(field.buffer as ArrayBuffer);
-        const at = fields.push(shared < 0 ? field.buffer : undefined) - 1;
-        this.#views.push(at, shared, field.byteOffset, field.length);
+        const chunk = this.#chunks.lastIndexOf(field.buffer as ArrayBuffer);
+        const at = fields.push(chunk < 0 ? field.buffer : undefined) - 1;
+        this.#views.push(at, chunk, field.byteOffset, field.length);
       } else fields.push(field);
     }
   }
@@ -77,23 +83,23 @@ export class PortOutbox<Item extends readonly unknown[]> {
   /** Posts the batch now, unless it is empty. */
   flush(): void {
     if (this.#fields.length === 0) return;
-    const batch: PortBatch = { fields: this.#fields, views: this.#views, shared: this.#shared };
-    const transfer = [...this.#shared, ...this.#whole];
+    const batch: PortBatch = { fields: this.#fields, views: this.#views, chunks: this.#chunks };
+    const transfer = [...this.#chunks, ...this.#whole];
     this.#fields = [];
     this.#views = [];
-    this.#shared = [];
+    this.#chunks = [];
     this.#whole = [];
     this.#port.postMessage(batch, transfer);
   }
 }
 
 /** Unpacks a batch into the items that the other thread added to its `PortOutbox`. */
-export function itemsOf<Item>({ fields, views, shared }: PortBatch): Item[] {
+export function itemsOf<Item>({ fields, views, chunks }: PortBatch): Item[] {
   // Several payloads share each chunk. If a handler transferred one, it would detach the others.
-  for (const buffer of shared) markAsUntransferable(buffer);
+  for (const buffer of chunks) markAsUntransferable(buffer);
   for (let at = 0; at < views.length; at += 4) {
     const own = fields[views[at]] as ArrayBuffer | undefined;
-    const view = new Uint8Array(own ?? shared[views[at + 1]], views[at + 2], views[at + 3]);
+    const view = new Uint8Array(own ?? chunks[views[at + 1]], views[at + 2], views[at + 3]);
     fields[views[at]] = own || MAY_SHARE_BUFFERS ? view : view.slice();
   }
   const items: Item[] = [];

@@ -82,8 +82,8 @@ export class WorkerPool {
 
   /**
    * Shuts the pool down in three steps. Queued and running work may finish during the grace period.
-   * Then the remaining handlers are aborted, and get a moment to react. Last, their requests fail
-   * and the threads are ended.
+   * Then the remaining handlers are aborted, and get `ABORT_GRACE_MS` to react. Last, their
+   * requests fail and the threads are ended.
    */
   async close(): Promise<void> {
     const stage = this.#stage;

@@ -33,9 +33,10 @@ export interface VerbOutline
 }
 
 /**
- * Tells a worker to handle a message. `timeLeftMs` and `ageMs` were measured at the wall-clock time
- * `date`. The worker needs that date to allow for the delay, since the threads share no monotonic
- * clock. `forwards` says whether the message has forwarding targets.
+ * Tells a worker to handle a message. `ageMs` is how much of the message's timeout had been used,
+ * and `timeLeftMs` how much was left, at the wall-clock time `date`. The worker needs that date to
+ * allow for the delay, since the threads share no monotonic clock. `forwards` says whether the
+ * message must also be passed on to other nodes, its forwarding targets.
  */
 export type RunCommand = readonly [
   kind: "run",
@@ -117,12 +118,12 @@ export interface PortBatch {
   /** For each item in turn, its number of fields and then the fields. */
   readonly fields: unknown[];
   /**
-   * Four numbers for each byte array: its index in `fields`, the index of its buffer in `shared`,
+   * Four numbers for each byte array: its index in `fields`, the index of its buffer in `chunks`,
    * its offset and its length. The second is -1 if the entry in `fields` is the array's own buffer.
    */
   readonly views: number[];
-  /** The buffers that small byte arrays share. */
-  readonly shared: ArrayBuffer[];
+  /** The buffers into which small byte arrays are packed, several to a buffer. */
+  readonly chunks: ArrayBuffer[];
 }
 
 /** A worker's first message, which says that it has registered its verbs and can take jobs. */

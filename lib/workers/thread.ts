@@ -265,9 +265,14 @@ export class Thread {
 
   /**
    * Ends the worker if it is stuck. A job is late here once it is `stuckMs` past its deadline. The
-   * worker is stuck if all of its jobs are late, or if a late job is awaiting although the worker
-   * has reported since that job's deadline. A silent worker is kept while it has a job that is
-   * not late, because that job may be the one that is computing and delaying the others.
+   * worker is stuck in two cases:
+   *
+   * - All of its jobs are late.
+   * - A late job's promise has not settled, although the worker has sent reports since that job's
+   *   deadline. The thread is then running, so that handler has hung.
+   *
+   * A worker that sends no reports is kept while it has a job that is not late, because that job
+   * may be the one that is computing and delaying the others.
    */
   #checkStuck(): void {
     const { stuckMs } = this.#options.setup;

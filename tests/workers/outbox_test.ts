@@ -14,7 +14,7 @@ test("items are posted in one batch, and a large buffer is transferred only if t
   outbox.add([outbox.pack(kept, false)]);
   outbox.add([outbox.pack(part.subarray(1), true)]);
   await undefined;
-  assert.deepEqual([hops.length, hops[0].shared.length], [1, 1]);
+  assert.deepEqual([hops.length, hops[0].chunks.length], [1, 1]);
   assert(!hops[0].fields.some(ArrayBuffer.isView), "Deno would visit each of its bytes");
   assert.deepEqual(itemsOf<[Uint8Array]>(hops[0]).slice(98).map(([[first]]) => first), [
     98,

@@ -17,8 +17,8 @@ export interface FinishedRun {
 const MIN_LATE_RUNS = 8;
 
 /**
- * A collapse needs this share of the timeout to pass without a timely run. A late run that is
- * shorter than this share is ignored.
+ * A collapse is declared only when no handler has ended in time for this fraction of the request's
+ * timeout. A late run that took less than this fraction is ignored, because its wait made it late.
  */
 const LATE_FOR_SHARE = 0.25;
 
@@ -34,7 +34,10 @@ const SIGNIFICANT = 3;
  */
 const MAX_BURST = 16;
 
-/** Handlers are piling up only if run times grow by at least this share of the time that passes. */
+/**
+ * Handlers are piling up only if run times grow at least this fast: by this many milliseconds for
+ * each millisecond that passes.
+ */
 const RISE_SHARE = 0.1;
 
 /**
@@ -130,7 +133,8 @@ export class CollapseDetector {
 
   /**
    * Records a run. If the verb has collapsed, this returns its throughput, in handlers per
-   * millisecond. By Little's law, that is the mean concurrency divided by the mean run time.
+   * millisecond, and otherwise `undefined`. By Little's law, the throughput is the mean concurrency
+   * divided by the mean run time.
    */
   onEnd(run: FinishedRun, now: number): number | undefined {
     const { concurrency, timeoutMs } = run;

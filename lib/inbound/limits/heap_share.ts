@@ -9,12 +9,15 @@ import type { InboundMessage } from "../inbound_message.ts";
  */
 const RUNNING_SHARE = 0.1;
 
-/** The objects that represent received messages, without their payloads, may take this share. */
+/**
+ * The objects that represent received messages, without their payloads, may take this share of the
+ * heap.
+ */
 const OBJECTS_SHARE = 0.2;
 
 /**
- * However full the heap's shares are, each verb may run messages with this many permits, and each
- * connection may hold this many, so that none of them is starved.
+ * Even when both shares of the heap are used up, each verb may run messages whose permits total
+ * this many bytes, and each connection may hold as many, so that no verb or connection is starved.
  */
 const GUARANTEED_BYTES = 64 * 1024;
 
@@ -46,10 +49,10 @@ export class HeapShare {
    * Whether a message's handler may start. `verbBytes` is the permits of its verb's running
    * handlers.
    *
-   * A verb must hold less of the share than is still free, so a verb whose handlers are stuck stops
-   * at half of the share. A nested request, which a handler sent, may use the whole share, because
-   * the handlers that hold the rest may be waiting for it. The message's own size is not counted
-   * against the share, so even a message that is larger than the share can start.
+   * A verb must hold less of `RUNNING_SHARE` than is still free, so a verb whose handlers are stuck
+   * stops at half of the share. A nested request (one that a handler sent) may start as long as any
+   * of the share is free, because the running handlers may be waiting for it. The message's own
+   * size is left out of the test, so even a message that is larger than the share can start.
    */
   mayRun(message: InboundMessage, verbBytes: number): boolean {
     const freeBytes = RUNNING_SHARE * this.heapBytes - this.runningBytes;

@@ -11,7 +11,10 @@ const TARGET_SHARE = 0.125;
  */
 const HEADROOM = 1.5;
 
-/** Runs within this factor of the unloaded run time are not queueing, so the limit is doubled. */
+/**
+ * If runs take no more than this many times the unloaded run time, the handlers are not slowing
+ * each other down, so the limit is doubled.
+ */
 const QUEUEING = 1.1;
 
 /** The lowest limit. Two handlers keep a lock busy: one holds it while the other waits. */
@@ -47,15 +50,17 @@ const HELPED_SHARE = 0.75;
 const QUICK_SHARE = 0.1;
 
 /**
- * While the first limit is on trial, the handlers that piled up earlier may exceed it. One new
- * handler may then start after every this many ends, to probe whether runs have become quick again.
+ * During the first round of a new limit, the handlers that piled up earlier may still exceed the
+ * limit. One new handler may nevertheless start after every this many ends, to test whether runs
+ * have become quick again.
  */
 const ENDS_PER_PROBE = 16;
 
 /**
- * A limit is lifted if no handler ends for a whole timeout. This last share of the timeout is timed
- * separately, from the moment at which the first part is seen to be over. Otherwise one stall of
- * the thread, which delays all ends, could use up the whole time.
+ * A limit is lifted if no handler ends for a whole timeout, because the limit is then not helping.
+ * That wait is timed in two steps. The second step is this fraction of the timeout, and begins only
+ * when the first is seen to be over. Otherwise one stall of the thread, which delays all ends,
+ * could use up the whole wait.
  */
 const FINAL_WAIT_SHARE = 0.25;
 
@@ -74,6 +79,7 @@ interface Limit {
   reference: { readonly value: number; readonly runMs: number } | undefined;
   /** The estimated run time without load: a run time that halving the limit did not shorten. */
   unloadedMs: number;
+  /** How many rounds have ended under this limit. */
   rounds: number;
   /**
    * If no handler ends by `until`, the limit is lifted (if `lifts` is true) or the final wait

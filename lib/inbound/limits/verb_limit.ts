@@ -48,8 +48,9 @@ export class VerbLimit implements MessageLimit {
   }
 
   /**
-   * Whether the verb's own load has just made all of its handlers late. Its queue then sheds
-   * requests without waiting for other evidence of overload.
+   * Whether the verb's own load has made all of its handlers late, and the limit that was then
+   * learned is still in its first round of measurement. The verb's queue then sheds requests
+   * without waiting for other evidence of overload.
    */
   get hasCollapsed(): boolean {
     return this.#learned?.isOnTrial ?? false;

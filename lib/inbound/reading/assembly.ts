@@ -6,8 +6,9 @@ import type { InboundMessage } from "../inbound_message.ts";
 import type { Dispatcher } from "../dispatcher.ts";
 
 /**
- * Reassembles a large message that spans several frames. If the message is dropped part way, the
- * rest of its bytes are counted and discarded, so that the read loop can find the next message.
+ * Reassembles a large message (over about 64 KiB) that spans several frames. If the message is
+ * dropped part way, its remaining bytes are counted and discarded, so that the read loop can find
+ * the next message.
  */
 export class LargeMessageAssembly {
   readonly message: InboundMessage;

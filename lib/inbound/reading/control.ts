@@ -21,8 +21,9 @@ export function handleControlMessage(
   if (control.kind !== ControlKind.CANCEL || link.dialled) return link.receiveControl(control);
   const { serial, requests } = control;
   link.sendControl({ kind: ControlKind.CANCELLED, serial });
-  // A side connection carries only control messages. A cancel that arrives there is a copy of one
-  // that is delayed on the caller's normal connection, so it is not counted twice.
+  // A side link is an extra socket that carries only control messages. A cancel that arrives there
+  // is a copy of a cancel that is delayed on the request's own link, so only the original is
+  // counted.
   if (!link.handshake.isSideLink) peer.cancelCount += requests.length;
   cancels.apply(peer, link.incarnation!, requests, now);
 }

@@ -13,7 +13,8 @@ export const CHECK_MS = 20;
 const BLOCKED_SHARE = 0.1;
 
 /**
- * In addition, a received message must have waited for permits for this share of that same timeout.
+ * A nested request is evidence of a deadlock only if, in addition, a message that this node has
+ * received has waited for permits for this share of the nested request's timeout.
  */
 const NESTED_STUCK_SHARE = 0.05;
 

@@ -1,4 +1,7 @@
-/** The length of the windows over which the minimum lag is taken. */
+/**
+ * The length of the windows over which the minimum lag is taken. A message's lag is how much longer
+ * it took from sender to reader than the quickest message did.
+ */
 const WINDOW_MS = 2000;
 
 /** The lag is steady if the minimums of two successive windows differ by no more than this. */

@@ -56,7 +56,8 @@ export class LagReporter {
   /** When the last report was sent. It is undefined while messages do not lag. */
   #reportedAt: number | undefined = undefined;
   /**
-   * The longest timeout among the messages since the last report whose lag exceeded their timeout.
+   * Some messages lag by more than their whole timeout. This is the longest timeout of any such
+   * message since the last report, or 0 if there was none.
    */
   #lateTimeoutMs = 0;
   /**
@@ -68,7 +69,10 @@ export class LagReporter {
   #followUpScheduled = false;
   readonly #floor = new DelayFloor();
 
-  /** `stamp` is the sender's timestamp in its handshake. */
+  /**
+   * `stamp` is the time on the sender's clock that its handshake carried. Lags are measured from
+   * it.
+   */
   constructor(parts: Needs, link: Link, stamp: number) {
     this.#parts = parts;
     this.#link = link;
@@ -124,7 +128,10 @@ export class LagReporter {
     }
   }
 
-  /** Sends a report if messages lag and one is due. `unread` bytes are not yet counted as read. */
+  /**
+   * Sends a report if messages lag and a report is due. `unread` is how many bytes at the end of
+   * the current frame have not been processed yet. The report leaves them out of its count.
+   */
   report(unread: number, now: number): void {
     if (this.#reportedAt === undefined) return;
     this.#followUp();

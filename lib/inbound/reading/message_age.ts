@@ -13,12 +13,16 @@ const MAX_TRUSTED_SKEW_MS = 15 * 60_000;
  */
 export const DRIFT = 0.0002;
 
-/** If a message seems to have waited longer than this, the process checks for pauses more often. */
+/**
+ * If a message seems to have waited in the socket for longer than this, `PauseDetector` checks more
+ * often whether this process is being paused.
+ */
 const FRESH_MS = 20;
 
 /**
- * The socket is taken to be empty once the read loop has waited this long for data, after twice its
- * working time is deducted.
+ * The socket is taken to be empty once the read loop's idle time reaches this. Waiting for data
+ * adds to the idle time, and working subtracts twice its duration, so that the brief waits of a
+ * busy loop never add up to this value.
  */
 const IDLE_MS = 50;
 

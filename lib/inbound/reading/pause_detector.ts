@@ -56,7 +56,8 @@ export class PauseDetector {
   }
 
   /**
-   * If the process has just come out of a pause, returns when it was last seen running before it.
+   * If a pause ended within the last `AFTER_MS`, returns when the process was last seen running
+   * before that pause. Otherwise returns `undefined`.
    */
   pauseBeganAt(now: number): number | undefined {
     if (now - this.#tickedAt > this.#tickMs + SLACK_MS) {

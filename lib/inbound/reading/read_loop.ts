@@ -34,7 +34,7 @@ import { type ThreadScheduler, ThreadUser } from "../thread/thread_scheduler.ts"
 
 type Needs = Uses<"settings" | "clock" | "timers" | "local" | "buffers">;
 
-/** The parts that all the read loops of a service share. */
+/** The objects of the receiving path that all of a service's read loops use. */
 export interface InboundParts {
   readonly router: Router;
   readonly dispatcher: Dispatcher;
@@ -76,11 +76,14 @@ export class ReadLoop {
   #assembly: LargeMessageAssembly | undefined;
   #permitWait: PermitWait | undefined;
   #frameEnd = 0;
-  /** A message of the current frame whose queue holds more than this link should read ahead. */
+  /**
+   * A queued message of the current frame, set if this link has so many bytes waiting in that queue
+   * that reading may have to pause after the frame. See `Flow.exceedsReadAhead`.
+   */
   #backlog: InboundMessage | undefined;
   /**
-   * The sender's timestamp for which an age was last computed. Further messages with this timestamp
-   * reuse that age, until the next frame or wait.
+   * The sender's timestamp for which an age (the time spent in the socket) was last estimated.
+   * Further messages with this timestamp reuse that age, until the next frame or wait.
    */
   #agedTimestamp: number | undefined;
   /** The time of the loop's last step. It is cached because reading the clock is costly. */

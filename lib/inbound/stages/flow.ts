@@ -5,8 +5,8 @@ import { OverloadDetector } from "./overload_detector.ts";
 
 /**
  * Reading is paused while a link has more than this many bytes of messages waiting for the thread.
- * The rest stays in the socket, so that TCP backpressure slows the sender before its messages have
- * waited for long.
+ * Later messages stay in the socket, so that TCP backpressure slows the sender before its messages
+ * have waited for long.
  */
 const READ_AHEAD_BYTES = 256 * 1024;
 
@@ -32,7 +32,10 @@ export interface Ticket<Message extends Linked<Message>> {
   readonly queuedAt: number;
   /** Whether more data had already arrived behind the message on its link when it was read. */
   readonly followed: boolean;
-  /** The estimated run time that the flow was charged when the message took a concurrency slot. */
+  /**
+   * The estimated run time that was counted against the flow's fair share when the message took a
+   * concurrency slot.
+   */
   chargedMs: number;
 }
 
@@ -54,7 +57,8 @@ export class Flow<Message extends Linked<Message>> extends FairFlow {
    */
   readonly losses: OverloadDetector = new OverloadDetector();
   /**
-   * Tracks the requests that were aborted while they waited. The age of each counts as its timeout.
+   * Tracks the requests that were aborted while they waited. The time for which each had waited is
+   * recorded as its timeout, because that is how long its caller was really willing to wait.
    */
   readonly aborts: OverloadDetector = new OverloadDetector();
   readonly abortRate: AbortRate = new AbortRate();

@@ -40,8 +40,8 @@ export class OverloadDetector {
 
   /**
    * Records a request that waited, and whose answer was then too late. This begins a new overload
-   * if none applies to the request. It is ignored if its timeout is much shorter than the current
-   * one.
+   * if none applies to the request. The request is ignored if its timeout is much shorter than
+   * `this.timeoutMs`, because it shows nothing about requests that can wait that long.
    */
   onLate(timeoutMs: number, now: number): void {
     if (!this.appliesTo(timeoutMs, now)) {

@@ -3,7 +3,8 @@ import type { InboundMessage, MessageFlow } from "../inbound_message.ts";
 import { OverloadDetector } from "./overload_detector.ts";
 
 /**
- * A message that is younger than this counts as not having waited. Such delays are ordinary jitter.
+ * A message whose age is below this counts as not having waited, since such delays are ordinary
+ * jitter. A message's age is how much of its timeout it has used, in the socket and in queues.
  */
 export const MIN_WAIT_MS = 10;
 
@@ -14,8 +15,8 @@ export const MIN_WAIT_MS = 10;
 const SHORT_WAIT_SHARE = 0.1;
 
 /**
- * Under lasting overload, a request may wait for this share of its slack. The slack is its timeout,
- * less the handler's usual run time and the network's round trip.
+ * Under lasting overload (level 3 of `Shedder`), a request may wait for this share of its slack.
+ * The slack is its timeout, less the handler's usual run time and the network's round trip.
  */
 const OVERLOAD_WAIT_SHARE = 0.25;
 
@@ -172,8 +173,8 @@ export class Shedder {
   }
 
   /**
-   * Records a request that was shed. That prolongs an overload. It begins one only if the verb has
-   * collapsed.
+   * Records a request that was shed. That prolongs a detected overload. It begins a new overload
+   * only if the verb's own load has made all of its handlers late (see `hasCollapsed`).
    */
   onShed(message: InboundMessage, flow: MessageFlow, now: number): void {
     const { timeoutMs } = message;

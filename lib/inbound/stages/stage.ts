@@ -23,9 +23,15 @@ export interface StageHost extends MessageDropper {
   readonly scheduler: ThreadScheduler;
   readonly deferred: DeferredWork;
   readonly heap: HeapShare;
-  /** The stages in which messages wait for a verb's limit. Each stage adds and removes itself. */
-  readonly limitedStages: Set<Stage>;
-  /** Starts a message's handler. Returns the thread time that the handler will need later. */
+  /**
+   * The stages in which a message is now waiting because its verb is at its limit. Each stage adds
+   * and removes itself.
+   */
+  readonly stagesWithBlockedVerbs: Set<Stage>;
+  /**
+   * Starts a message's handler. Returns an estimate of how many milliseconds the handler will still
+   * compute after its `await`s.
+   */
   run(message: InboundMessage, now: number): number;
 }
 
@@ -52,6 +58,7 @@ export class Stage implements MessageStage {
   onProgress: (() => void) | undefined = undefined;
   readonly #parts: Needs;
   readonly #host: StageHost;
+  /** The queue that all of the stage's verbs share. */
   readonly #shared: WaitQueue;
   /** The limits of the verbs that have messages waiting in their own queues. */
   readonly #limited = new Set<VerbLimit>();
@@ -150,14 +157,18 @@ export class Stage implements MessageStage {
     message.registration!.limit.leave(message);
     if (this.#shared.size > 0) this.pump();
     // All stages share the heap, so the end of a handler can make room for a verb of any stage.
-    const { limitedStages } = this.#host;
-    if (limitedStages.size > 0) { for (const stage of limitedStages) stage.pump(); }
+    const { stagesWithBlockedVerbs } = this.#host;
+    if (stagesWithBlockedVerbs.size > 0) {
+      for (const stage of stagesWithBlockedVerbs) {
+        stage.pump();
+      }
+    }
     this.onProgress?.();
   }
 
   /** Records a message that expired before it reached a queue, which is evidence of overload. */
-  onExpiredUnread(message: InboundMessage): void {
-    this.#shared.onExpiredUnread(message, this.#parts.clock.now());
+  onExpiredBeforeQueue(message: InboundMessage): void {
+    this.#shared.onExpiredBeforeQueue(message, this.#parts.clock.now());
   }
 
   /** Removes and returns all the waiting messages. The caller must end them. */
@@ -224,7 +235,7 @@ export class Stage implements MessageStage {
     const limit = this.limitOf(message.verbId);
     this.#push(limit.queue ??= this.#createQueue("slot", limit), message, now);
     this.#limited.add(limit);
-    this.#host.limitedStages.add(this);
+    this.#host.stagesWithBlockedVerbs.add(this);
   }
 
   /** Chooses the queue to serve next. A verb's own queue is eligible only if its limit has room. */
@@ -237,7 +248,7 @@ export class Stage implements MessageStage {
       else if (!limit.hasRoom(queue.peek(), now)) this.#pumpAt(limit.recheckAt);
       else if (next === undefined || this.#goesBefore(queue, next)) next = queue;
     }
-    if (this.#limited.size === 0) this.#host.limitedStages.delete(this);
+    if (this.#limited.size === 0) this.#host.stagesWithBlockedVerbs.delete(this);
     return next;
   }
 

@@ -14,13 +14,16 @@ type Needs = Uses<"clock" | "timers">;
 export type Resource = "thread" | "slot";
 
 /**
- * How much of a resource urgent messages may use before any other message is served. For slots, the
- * priority is in effect absolute. For the thread it is short, so that a flood of urgent messages
- * starves no other connection.
+ * How many milliseconds of a resource urgent messages may use before any other message is served.
+ * For slots, the head start is so long that urgent messages always go first. For the thread it is
+ * short, so that a flood of urgent messages starves no other connection.
  */
 const URGENT_HEAD_START_MS: Record<Resource, number> = { thread: 100, slot: 1e9 };
 
-/** The least that a start is charged, so that peers alternate even before any cost is measured. */
+/**
+ * The least time that a start is charged, that is, counted against its peer's fair share. It makes
+ * peers alternate even before any cost is measured.
+ */
 export const MIN_CHARGE_MS = 0.01;
 
 /**
@@ -102,9 +105,10 @@ export class WaitQueue implements MessageQueue {
   }
 
   /**
-   * Lets a message bypass the empty queue. Returns false if the message is old enough to be shed
-   * and more data waits behind it. A message can be old when it is read, because it waits in its
-   * socket while the thread is busy or reading is paused.
+   * Lets a message bypass the empty queue, and returns true. It returns false instead if the
+   * message is old enough to be shed and more data waits behind it on its link. A message can be
+   * old when it is read, because it waits in its socket while the thread is busy or reading is
+   * paused.
    */
   tryPass(message: InboundMessage, now: number): boolean {
     const old = message.ageMs(now) >= MIN_WAIT_MS;
@@ -210,7 +214,7 @@ export class WaitQueue implements MessageQueue {
   }
 
   /** Records a message that expired before it reached the queue. */
-  onExpiredUnread(message: InboundMessage, now: number): void {
+  onExpiredBeforeQueue(message: InboundMessage, now: number): void {
     this.#shedder.onExpired(message, this.#flowOf(message), now);
   }
 
@@ -229,8 +233,9 @@ export class WaitQueue implements MessageQueue {
   }
 
   /**
-   * Finds or creates a message's flow. For the thread, each of a peer's three connections is a
-   * flow. For slots, a peer has one flow for urgent verbs and one for the rest.
+   * Finds or creates a message's flow. In a queue for the thread, a peer has one flow for each of
+   * its connections: urgent, small and large. In a queue for concurrency slots, a peer has one flow
+   * for urgent verbs and one for all other verbs.
    */
   #flowOf(message: InboundMessage): MessageFlow {
     const { peer, type } = message.origin;
@@ -252,7 +257,8 @@ export class WaitQueue implements MessageQueue {
   }
 
   /**
-   * The age at which lasting overload sheds a request. Shedding a cheap request would save nothing.
+   * The age at which lasting overload sheds a request. It is `Infinity` for a request that is much
+   * cheaper than the queue's average, because shedding that request would save almost nothing.
    */
   #lastingMaxAgeMs(
     message: InboundMessage,
@@ -315,8 +321,8 @@ export class WaitQueue implements MessageQueue {
   #setTimer(message: InboundMessage, now: number): void {
     const ageMs = message.ageMs(now);
     const maxAgeMs = this.#maxAgeMs(message, message.ticket!.flow, now);
-    // A message can be overdue and still wait, if it is alone. Only `maxWaitMs` or expiry is then
-    // timed.
+    // A message that is old enough to be shed still waits if it is alone in the queue. Its timer is
+    // then set for `maxWaitMs` or for its deadline, whichever comes first.
     const leftMs = (maxAgeMs > ageMs ? maxAgeMs : this.#maxWaitOf(message)) - ageMs;
     const at = Math.min(message.deadline, now + leftMs + 0.001);
     message.timer = this.#parts.timers.at(at, this.#onTimer.bind(this, message));

@@ -19,7 +19,11 @@ const FORGET_MS = 200;
  */
 const AHEAD_MS = 10;
 
-/** Starts are paced while `#busyMs` is above this, so that a brief burst is not delayed. */
+/**
+ * Starts are paced only while `#busyMs`, the recent excess of late work, is above this, so that a
+ * brief burst is not delayed. Late work is what a handler computes after its last wait for a timer
+ * or I/O.
+ */
 const MIN_BUSY_MS = 20;
 
 /**
@@ -33,12 +37,15 @@ const MAX_BUSY_MS = 250;
 
 /** If the last event-loop iteration took longer than this, work has piled up in the event loop. */
 const LONG_ITERATION_MS = 50;
-/** Each start is then charged this many times its cost, so that the piled-up work drains. */
+/**
+ * After such a long iteration, each start books this many times its estimated thread time, so that
+ * handlers start more slowly than they finish and the piled-up work drains.
+ */
 const SLOWDOWN = 1.2;
 
 /**
- * When a handler ends without yielding a sample, `lateMs` shrinks by this factor, so that an
- * overestimate does not last.
+ * The first handler to end in an event-loop iteration gives no measurement of its late work. The
+ * estimate `lateMs` is then multiplied by this factor, so that an overestimate does not last.
  */
 const DECAY = 0.97;
 
@@ -56,7 +63,7 @@ export class DeferredCost {
    * end.
    */
   lateMs = 0;
-  /** Estimates the thread time between two waits. */
+  /** Estimates how long the handler computes between two of its waits for a timer or I/O. */
   readonly wave: WaveCost = new WaveCost();
   /** The two most recent samples of `lateMs`. */
   #earlier: readonly [number, number] = [0, 0];

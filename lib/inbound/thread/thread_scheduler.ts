@@ -1,7 +1,8 @@
-// This folder shares the node's one JavaScript thread, so that timers, heartbeats and urgent
-// messages are not starved. Start with `ThreadScheduler` below, which hands out time slices.
-// deferred_work.ts and wave_cost.ts account for what handlers compute after an `await`, which no
-// time slice covers.
+// This folder divides the node's one JavaScript thread among the read loops and the stages (the
+// queues in front of handlers), so that timers, heartbeats and urgent messages are not starved.
+// Start with `ThreadScheduler` below, which hands out time slices. deferred_work.ts and
+// wave_cost.ts account for what handlers compute after an `await`, which happens outside any time
+// slice.
 
 import type { Clock } from "../../base/clock.ts";
 import { FairFlow, FairQueue } from "../../base/fair_queue.ts";
@@ -14,8 +15,9 @@ import { afterMicrotasks, TIME_SLICE_MS, TimeSlice } from "../../wire/time_slice
 const URGENT_HEAD_START_MS = 100;
 
 /**
- * A read that seems to have waited for the event loop may not have done so. Such reads may renew
- * the time slice for only this long after the event loop is last known to have run.
+ * A read of a socket that had been emptied usually means that the event loop has run, so it begins
+ * a new time slice. But such a read can also complete at once. Reads may therefore renew the slice
+ * for only this long after the event loop is last known to have run.
  */
 const MAX_YIELD_DELAY_MS = 16;
 
@@ -25,7 +27,9 @@ const MAX_YIELD_DELAY_MS = 16;
  */
 const GRANT_MS = 1;
 
-/** A read loop or a stage, in its role as a flow in the scheduler's fair queue. */
+/**
+ * A read loop or a stage, as one of the competitors for the thread in the scheduler's fair queue.
+ */
 export class ThreadUser extends FairFlow {
   /** Resolves the promise that `ThreadScheduler.wait` last returned for this user. */
   resume: () => void = () => {};

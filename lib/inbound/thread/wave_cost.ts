@@ -1,4 +1,7 @@
-/** Two starts that are at least this far apart belong to different waves. */
+/**
+ * A wave is a group of handlers that start together (see `WaveCost`). Two starts that are at least
+ * this far apart belong to different waves.
+ */
 const WAVE_GAP_MS = 20;
 
 /**
@@ -8,8 +11,8 @@ const WAVE_GAP_MS = 20;
 const AGREEMENT = 1.25;
 
 /**
- * The handlers are blamed for the stalls only if a wave agrees with an earlier wave although it is
- * this many times as large.
+ * Stalls of the thread are attributed to the handlers only if a wave is this many times as large as
+ * an earlier wave, and still has about the same cost per handler.
  */
 const GROWTH = 1.5;
 
