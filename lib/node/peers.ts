@@ -192,8 +192,8 @@ export class Peers {
   }
 
   /**
-   * Returns the table through which one kind of section is looked up and added. `create` makes a new
-   * section.
+   * Returns the table through which one kind of section is looked up and added. `create` makes a
+   * new section.
    */
   table<S extends PeerSection>(name: SectionName, create: (address: Endpoint) => S): PeerTable<S> {
     const table = this.#sections[name] as Map<Endpoint, S>;

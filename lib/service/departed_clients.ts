@@ -43,13 +43,11 @@ export class DepartedClients {
 
   constructor(peers: Peers) {
     peers.onSectionFreed = (name, section): void => {
-      if (!isClient(section.address)) return;
+      const { address } = section;
+      if (!isClient(address)) return;
       let { inbound, outbound } = this.#rows;
       if (name === "inbound") inbound = addRows(inbound, inboundRow(section as InboundPeer));
-      else {outbound = addRows(
-          outbound,
-          outboundRow(section.address, undefined, section as ReplyPeer),
-        );}
+      else outbound = addRows(outbound, outboundRow(address, undefined, section as ReplyPeer));
       this.#rows = { inbound, outbound };
     };
   }
