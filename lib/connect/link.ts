@@ -246,6 +246,7 @@ export class Link implements LinkStatus {
    * Sends a heartbeat. A dialler with unconfirmed messages sends a request to confirm them instead.
    */
   sendHeartbeat(): void {
+    // A control message that is already queued will show the peer that this node is alive.
     if (this.controlQueue.length > 0) return;
     // A pause for a time slice is not reported, since the peer would take it for a possible
     // deadlock.

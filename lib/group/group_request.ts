@@ -74,7 +74,7 @@ export class GroupRequest {
     this.#call = call;
     this.#deadline = parts.clock.now() + call.timeoutMs;
     this.#unwatch = call.watch(caller.signals, (reason) => this.#reject(reason));
-    caller.intercepted++;
+    caller.interceptedCount++;
   }
 
   start(value: unknown): void {
@@ -348,7 +348,7 @@ export class GroupRequest {
     this.#unwatch();
     this.#stopWaiting?.();
     caller.kept.end(this.#lease);
-    caller.intercepted--;
+    caller.interceptedCount--;
     parts.progress.notify();
     for (const attempt of this.#attempts) {
       this.#release(attempt, false);

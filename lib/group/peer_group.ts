@@ -103,7 +103,7 @@ export class PeerGroup implements Disposable {
       onRestart: (peer) => balancer.members.get(peer)?.onRestart(),
     });
     const onClose = (): Promise<void> => Promise.resolve(this[Symbol.dispose]());
-    inbound.dispatcher.onClose.add(onClose);
+    inbound.dispatcher.closeHooks.add(onClose);
     const onShutdown = (graceful: boolean): void => {
       // A service announces its shutdown to every peer but itself. So if this service is one of the
       // group's peers, it has to be marked as down here.
@@ -115,7 +115,7 @@ export class PeerGroup implements Disposable {
       service.on("peerDown", ({ peer }) => balancer.members.get(peer)?.onDown()),
       service.on("peerUp", ({ peer }) => balancer.onPeerUp(peer)),
       () => local.beforeShutdown.delete(onShutdown),
-      () => inbound.dispatcher.onClose.delete(onClose),
+      () => inbound.dispatcher.closeHooks.delete(onClose),
       () => groups.delete(label),
     ];
   }

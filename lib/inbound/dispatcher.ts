@@ -50,7 +50,7 @@ export class Dispatcher implements StageHost, MessageEnder {
    * The set of clean-up functions that worker pools and peer groups have added. `close` calls them
    * as its last step, and waits for their promises.
    */
-  readonly onClose: Set<() => Promise<void>> = new Set();
+  readonly closeHooks: Set<() => Promise<void>> = new Set();
   /** How many messages have begun and have not yet ended. */
   active = 0;
   readonly #parts: Parts;
@@ -183,7 +183,7 @@ export class Dispatcher implements StageHost, MessageEnder {
       for (const message of stage.clear()) this.drop(message, CLOSED, "the node is shutting down");
     }
     this.#handlers.close();
-    return Promise.all(Array.from(this.onClose, (listener) => listener()));
+    return Promise.all(Array.from(this.closeHooks, (listener) => listener()));
   }
 
   #countCompleted(origin: Origin, size: number): void {

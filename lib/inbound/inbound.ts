@@ -82,7 +82,7 @@ export class Inbound {
     if (returnAddress !== undefined) this.#outbound.attach(link, returnAddress);
     this.pauses.watch(link);
     const reading = this.read(link, returnAddress);
-    const { accepted: acceptedLinks = [] } = this.peers.get(link.peer) ?? {};
+    const { acceptedLinks: acceptedLinks = [] } = this.peers.get(link.peer) ?? {};
     const alike = acceptedLinks.filter((other) =>
       other.handshake.isSideLink === handshake.isSideLink
     );
@@ -108,7 +108,7 @@ export class Inbound {
    * too, unless handlers of its messages still hold permits.
    */
   remove(address: Endpoint): void {
-    for (const link of this.peers.get(address)?.accepted ?? []) link.close();
+    for (const link of this.peers.get(address)?.acceptedLinks ?? []) link.close();
     this.#parts.peers.cutStreams(address, "inbound", "removeInbound was called");
     this.#parts.peers.forget(address, "inbound");
   }

@@ -84,7 +84,7 @@ export class InboundPeer implements PeerSection {
   }
 
   /** The open links that this node has accepted, that is, those that the peer has dialled. */
-  get accepted(): Link[] {
+  get acceptedLinks(): Link[] {
     return [...this.links].filter((link) => !link.dialled);
   }
 
@@ -101,7 +101,7 @@ export class InboundPeer implements PeerSection {
    * links that this node has dialled, counts toward the limit on outbound peers instead.
    */
   get uncounted(): boolean {
-    return this.links.size > 0 && this.accepted.length === 0 &&
+    return this.links.size > 0 && this.acceptedLinks.length === 0 &&
       this.permits.every(({ usingBytes }) => usingBytes === 0);
   }
 
@@ -145,7 +145,7 @@ export class InboundPeer implements PeerSection {
    */
   quietMs(type: ConnectionType, now: number): number {
     return Math.min(
-      ...this.accepted.filter((link) => link.type === type).map((link) => link.quietMs(now)),
+      ...this.acceptedLinks.filter((link) => link.type === type).map((link) => link.quietMs(now)),
     );
   }
 }

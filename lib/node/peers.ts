@@ -49,7 +49,7 @@ export interface OpenStream {
 export interface Peer {
   readonly address: Endpoint;
   /** The peer's sections, by kind. */
-  readonly parts: { [Name in SectionName]?: PeerSection };
+  readonly sections: { [Name in SectionName]?: PeerSection };
   /** The open streams with the peer, each mapped to the direction in which it was dialled. */
   readonly streams: Map<OpenStream, Direction>;
   /** The address to dial instead of `address`, as set by `maybeReconnectWithNewIp`. */
@@ -138,13 +138,14 @@ export class Peers {
    */
   update(address: Endpoint, change: (peer: Peer) => unknown): void {
     const peer: Peer = this.get(address) ??
-      { address, parts: {}, streams: new Map(), links: new Set(), state: "unknown" };
+      { address, sections: {}, streams: new Map(), links: new Set(), state: "unknown" };
     this.#records.set(address, peer);
     this.#cached.delete(peer);
     change(peer);
-    const { parts, streams, links, redirect, version, name, state } = peer;
+    const { sections, streams, links, redirect, version, name, state } = peer;
     if (
-      Object.values(parts).some(Boolean) || streams.size + links.size > 0 || redirect !== undefined
+      Object.values(sections).some(Boolean) || streams.size + links.size > 0 ||
+      redirect !== undefined
     ) return;
     if ((version ?? name) === undefined && !isUp(state)) this.#records.delete(address);
     else if (this.#cached.add(peer).size > 2 * this.#capacity) {
@@ -161,7 +162,7 @@ export class Peers {
    * are cleared in either case.
    */
   forget(address: Endpoint, name: SectionName): void {
-    this.#free(name, this.get(address)?.parts[name]);
+    this.#free(name, this.get(address)?.sections[name]);
     if (name !== "outbound") return;
     this.update(address, (peer) => peer.redirect = peer.version = undefined);
   }
@@ -202,7 +203,7 @@ export class Peers {
       const known = table.get(address);
       if (known !== undefined) return known;
       this.#makeRoom(name);
-      this.update(address, ({ parts }) => table.set(address, parts[name] = create(address)));
+      this.update(address, ({ sections }) => table.set(address, sections[name] = create(address)));
       return get(address)!;
     };
     const isCounted = (section: S | undefined): boolean =>
@@ -220,11 +221,11 @@ export class Peers {
     if (!section?.idle) return;
     assertInvariant(
       this.#sections[name].get(section.address) === section &&
-        this.get(section.address)?.parts[name] === section,
+        this.get(section.address)?.sections[name] === section,
       "a peer's record and the index of sections hold the same section",
     );
     this.#sections[name].delete(section.address);
-    this.update(section.address, ({ parts }) => parts[name] = undefined);
+    this.update(section.address, ({ sections }) => sections[name] = undefined);
     section.onFreed?.();
     this.onSectionFreed(name, section);
   }

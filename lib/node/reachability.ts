@@ -211,7 +211,7 @@ export class Reachability {
       // A client that has exited never returns under the same name, so free its state now instead
       // of letting it pile up.
       peers.forget(peer, "inbound");
-      if (peers.get(peer)?.parts.replies?.flushed) peers.forget(peer, "replies");
+      if (peers.get(peer)?.sections.replies?.flushed) peers.forget(peer, "replies");
     });
   }
 

@@ -53,7 +53,7 @@ export class Caller {
    * The number of requests that interceptors or a `PeerGroup` are still working on. A graceful
    * shutdown waits for them.
    */
-  intercepted = 0;
+  interceptedCount = 0;
   readonly kept: KeptPayloads;
   readonly signals: SignalWatch = new SignalWatch();
   readonly #parts: Parts;

@@ -94,7 +94,7 @@ export class InterceptedRequest implements Timer, LeaseHolder {
       this.#lease = caller.kept.take(captured, this);
       if (this.#lease === undefined) this.#releasePayload(NO_ROOM);
     }
-    caller.intercepted++;
+    caller.interceptedCount++;
   }
 
   run(): Promise<unknown> {
@@ -183,8 +183,8 @@ export class InterceptedRequest implements Timer, LeaseHolder {
     this.#parts.timers.cancel(this);
     this.#unwatch?.();
     this.#caller.kept.end(this.#lease);
-    this.#caller.intercepted--;
-    assertInvariant(this.#caller.intercepted >= 0, "an intercepted request ends only once");
+    this.#caller.interceptedCount--;
+    assertInvariant(this.#caller.interceptedCount >= 0, "an intercepted request ends only once");
     this.#parts.progress.notify();
     return this.#ended = true;
   }

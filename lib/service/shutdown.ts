@@ -48,7 +48,7 @@ export interface Paths {
   readonly inbound: Inbound;
   readonly outbound: Outbound;
   readonly streams: Streams;
-  readonly caller: { readonly intercepted: number };
+  readonly caller: { readonly interceptedCount: number };
 }
 
 /** The options of `MessagingService.shutdown` and `MessagingService.closeOutbound`. */
@@ -77,7 +77,8 @@ export function graceOf(options: CloseOptions): number {
  * Whether any request, handler, stream or queued message is still under way, in either direction.
  */
 export function isBusy(parts: Needs, { inbound, outbound, streams, caller }: Paths): boolean {
-  return parts.requests.size + caller.intercepted + inbound.dispatcher.active + streams.size > 0 ||
+  return parts.requests.size + caller.interceptedCount + inbound.dispatcher.active + streams.size >
+      0 ||
     outbound.peers.all().some(({ sessions }) => sessions.some(({ idle }) => !idle)) ||
     outbound.replies.all().some(({ flushed }) => !flushed);
 }

@@ -103,7 +103,7 @@ function total<T>(items: readonly T[], read: (item: T) => number): number {
  * peer also creates inbound state for it, to read replies, but that alone should not produce a row.
  */
 function hasSent(peer: InboundPeer): boolean {
-  return peer.accepted.length + peer.received.count + peer.corruptFramesRecovered +
+  return peer.acceptedLinks.length + peer.received.count + peer.corruptFramesRecovered +
       peer.corruptFramesUnrecovered > 0;
 }
 

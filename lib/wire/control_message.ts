@@ -4,7 +4,7 @@
 // by unsigned variable-length integers (vints). Only this file knows the order of those integers.
 //
 // To add a control message, add a `ControlKind`, its fields in `ControlFields` and its entry in
-// `LAYOUTS`, and describe it in docs/wire.md.
+// `LAYOUTS`, add a sample to tests/support/control_samples.ts, and describe it in docs/wire.md.
 
 import { CONNECTION_TYPES, type ConnectionType } from "../base/connection_type.ts";
 import { ProtocolError } from "../base/errors.ts";

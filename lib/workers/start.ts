@@ -118,11 +118,11 @@ export async function startWorkersOn(
     for (const remove of removers.splice(0)) remove();
     await (closing ??= pool.close().then(() => {
       dispatcher.stages.delete(name);
-      dispatcher.onClose.delete(closeNow);
+      dispatcher.closeHooks.delete(closeNow);
     }));
   };
   const closeNow = (): Promise<void> => close({ graceful: false });
-  dispatcher.onClose.add(closeNow);
+  dispatcher.closeHooks.add(closeNow);
 
   try {
     const verbs = await parts.scope.run(() => supervisor.start(threads));

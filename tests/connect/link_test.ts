@@ -112,6 +112,19 @@ for (const [what, say, cause] of BAD_CONTROLS) {
   );
 }
 
+simulated(
+  "an acceptor answers a BEAT with a BEAT, and a CANCEL with a CANCELLED",
+  async (cluster) => {
+    const { BEAT, CANCEL, CANCELLED } = ControlKind;
+    const socket = await new Mock(cluster).dialDuplex((await cluster.node()).address);
+    await socket.send(rawControl(BEAT));
+    assert.equal((await socket.readControl())?.kind, BEAT);
+    await socket.send(rawControl(CANCEL, 7));
+    assert.deepEqual(await socket.readControl(), { kind: CANCELLED, serial: 7 });
+  },
+  { duplex },
+);
+
 simulated("control messages of unknown kinds are skipped, at either end", async (cluster) => {
   const a = await cluster.node();
   const unknown = { verb: CONTROL_VERB_ID, payload: hex("c8 ffff") };

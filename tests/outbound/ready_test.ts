@@ -64,7 +64,7 @@ simulated("the work for each producer does not grow with their number", async (c
     await a.ready(b.address);
     let looks = 0;
     for (
-      const budget of (internalsOf(a).parts.peers.get(b.address)!.parts.outbound as OutboundPeer)
+      const budget of (internalsOf(a).parts.peers.get(b.address)!.sections.outbound as OutboundPeer)
         .budgets
     ) {
       let { isWritable } = budget;

@@ -8,11 +8,11 @@ import {
   splitEndpoint,
   type Transport,
 } from "../../mod.ts";
-import { ByteReader } from "../../lib/codec/data_input.ts";
+import { ByteReader, DataInput } from "../../lib/codec/data_input.ts";
 import { Envelope, readEnvelope } from "../../lib/wire/envelope.ts";
 import { FrameReader } from "../../lib/wire/frame_io.ts";
 import { encodeHello, type Hello, readHello } from "../../lib/wire/hello.ts";
-import { CONTROL_VERB_ID } from "../../lib/wire/control_message.ts";
+import { CONTROL_VERB_ID, readControlMessage } from "../../lib/wire/control_message.ts";
 import { accept, initiate } from "../../lib/wire/handshake.ts";
 import { ReadBuffer, writeAll } from "../../lib/wire/read_buffer.ts";
 import type { Cluster } from "./cluster.ts";
@@ -70,18 +70,31 @@ export class MockSocket {
 
   /** The next message that is not a control message. It must fit one frame. */
   async read() {
-    this.#frames ??= new FrameReader(this.#input, this.framing);
-    for (const envelope = new Envelope();;) {
-      if (this.#frame.remaining === 0) {
-        const frame = await this.#frames.next();
-        if (frame?.kind !== "intact") throw new Error("No more messages come");
-        this.#frame = new ByteReader(frame.payload.slice());
-      }
-      readEnvelope(this.#frame, envelope, RULES);
-      const { id, verbId: verb, payloadSize } = envelope;
-      const payload = this.#frame.readBytes(payloadSize);
-      if (verb !== CONTROL_VERB_ID) return { id, verb, payload };
+    for (;;) {
+      const message = await this.#readAny();
+      if (message.verb !== CONTROL_VERB_ID) return message;
     }
+  }
+
+  /** The next control message. Other messages before it are skipped. */
+  async readControl() {
+    for (;;) {
+      const { verb, payload } = await this.#readAny();
+      if (verb === CONTROL_VERB_ID) return readControlMessage(new DataInput(payload));
+    }
+  }
+
+  async #readAny() {
+    this.#frames ??= new FrameReader(this.#input, this.framing);
+    if (this.#frame.remaining === 0) {
+      const frame = await this.#frames.next();
+      if (frame?.kind !== "intact") throw new Error("No more messages come");
+      this.#frame = new ByteReader(frame.payload.slice());
+    }
+    const envelope = new Envelope();
+    readEnvelope(this.#frame, envelope, RULES);
+    const { id, verbId: verb, payloadSize } = envelope;
+    return { id, verb, payload: this.#frame.readBytes(payloadSize) };
   }
 
   write(bytes: Uint8Array) {

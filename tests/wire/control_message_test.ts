@@ -1,4 +1,5 @@
 import assert from "node:assert/strict";
+import { readFileSync } from "node:fs";
 import { DataInput } from "../../lib/codec/data_input.ts";
 import { ByteWriter } from "../../lib/codec/data_output.ts";
 import {
@@ -8,14 +9,22 @@ import {
 } from "../../lib/wire/control_message.ts";
 import { CONTROL_SAMPLES } from "../support/control_samples.ts";
 import { rawControl } from "../support/mock.ts";
+import { pathOf } from "../support/process.ts";
 import { test } from "../support/test.ts";
 
 const read = (kind: number, ...values: number[]) =>
   readControlMessage(new DataInput(rawControl(kind, ...values).payload!));
 
-test("every kind of control message has a sample", () => {
+test("every kind of control message has a sample, and a row in the manual", () => {
   const kinds = Object.values(ControlKind).filter((kind) => typeof kind === "number");
   assert.deepEqual(new Set(CONTROL_SAMPLES.map(([{ kind }]) => kind)), new Set(kinds));
+  const manual = readFileSync(pathOf("docs/wire.md"), "utf8");
+  for (const kind of kinds) {
+    assert(
+      manual.includes(`| ${kind} ${ControlKind[kind]} `),
+      `wire.md lacks ${ControlKind[kind]}`,
+    );
+  }
 });
 
 test("a control message is written and read as the integers that the wire format specifies", () => {
