@@ -84,8 +84,8 @@ const OUTBOUND: readonly Column<OutboundMetrics>[] = [
   ["expiredBytes", "counter", "expired_bytes", "Bytes that expired in the queue."],
   ["errorCount", "counter", "error_messages", "Messages dropped other than by expiry or overload."],
   ["errorBytes", "counter", "error_bytes", "Bytes dropped other than by expiry or overload."],
-  ["overloadCount", "counter", "overload_messages", "Messages that found no room or were shed."],
-  ["overloadBytes", "counter", "overload_bytes", "Bytes that found no room or were shed."],
+  ["overloadCount", "counter", "overload_messages", "Messages that found no permits or were shed."],
+  ["overloadBytes", "counter", "overload_bytes", "Bytes that found no permits or were shed."],
   ["activeConnections", "gauge", "active_connections", "Open sockets."],
   ["connectionAttempts", "counter", "connection_attempts", "Dials."],
   [
@@ -146,7 +146,10 @@ function peerRows<Direction extends "inbound" | "outbound">(
   };
 }
 
-/** Merges the samples of all clients into one sum for each set of labels. Others are unchanged. */
+/**
+ * Merges the samples of all clients into one sum for each set of labels. The samples of peers that
+ * listen are returned unchanged.
+ */
 function sumClients(samples: Sample[]): Sample[] {
   const sums = new Map<string | undefined, Sample>();
   for (const [value, labels] of samples) {
@@ -180,22 +183,22 @@ export const SERIES: readonly Series[] = [
   ),
   ...table(
     "",
-    [["count", "counter", "refused_connections", "Sockets turned away."]],
+    [["count", "counter", "refused_connections", "Incoming connections that were refused."]],
     ({ refused }) => Object.entries(refused).map(([reason, count]) => [{ count }, { reason }]),
   ),
   ...table("group_", [
     ["peers", "gauge", "peers", "Peers in the group."],
-    ["available", "gauge", "available_peers", "Peers that are up, and are ejected for no verb."],
+    ["available", "gauge", "available_peers", "Peers that are up and not ejected for any verb."],
     ["calls", "counter", "calls", "Requests and subscriptions."],
     ["failures", "counter", "failed_calls", "Calls that failed or were aborted."],
     ["retries", "counter", "retries", "Attempts that followed a failure."],
-    ["secondRequests", "counter", "second_requests", "Attempts that were made beside a slow one."],
-    ["overBudget", "counter", "over_budget", "Attempts that the budget did not allow."],
+    ["secondRequests", "counter", "second_requests", "Hedged requests."],
+    ["overBudget", "counter", "over_budget", "Attempts that the retry budget did not allow."],
   ], ({ groups }) => groups.map((row) => [row, { group: row.name }])),
   ...table("stage_", [
     ["running", "gauge", "running_handlers", "Handlers running in the stage."],
     ["queued", "gauge", "queued_messages", "Messages waiting for the stage."],
-    ["waitMs", "gauge", "wait_seconds", "How long the oldest of them has waited.", 1e-3],
+    ["waitMs", "gauge", "wait_seconds", "How long the stage's oldest message has waited.", 1e-3],
     ["shedCount", "counter", "shed_messages", "Requests for the stage that were shed."],
   ], ({ stages }) => stages.map((row) => [row, { stage: row.name }])),
   ...VERB_SERIES,
