@@ -24,12 +24,13 @@ export interface Cancellable {
 export class InboundPeer implements PeerSection {
   readonly address: Endpoint;
   /**
-   * The peer's two reserves of permits: the first for its requests, and the second for its replies.
+   * The peer's two reserves of permits, from which a budget borrows when its own allowance is used
+   * up. The first is for the peer's requests, and the second for its replies.
    */
   readonly reserves: readonly EndpointPermits[];
   /**
-   * One budget for each connection type. Budgets do not belong to sockets, because a peer could
-   * then gain memory by dialling again.
+   * One budget for each connection type: urgent, small and large. Budgets do not belong to sockets,
+   * because a peer could then gain memory by dialling again.
    */
   readonly permits: readonly ConnectionPermits[];
   /**
@@ -82,8 +83,8 @@ export class InboundPeer implements PeerSection {
     );
   }
 
-  /** The links that the peer has dialled. */
-  get accepted(): Link[] {
+  /** The open links that this node has accepted, that is, those that the peer has dialled. */
+  get acceptedLinks(): Link[] {
     return [...this.links].filter((link) => !link.dialled);
   }
 
@@ -100,7 +101,7 @@ export class InboundPeer implements PeerSection {
    * links that this node has dialled, counts toward the limit on outbound peers instead.
    */
   get uncounted(): boolean {
-    return this.links.size > 0 && this.accepted.length === 0 &&
+    return this.links.size > 0 && this.acceptedLinks.length === 0 &&
       this.permits.every(({ usingBytes }) => usingBytes === 0);
   }
 
@@ -120,6 +121,7 @@ export class InboundPeer implements PeerSection {
       [...this.links].every((link) => !link.heartbeat && !link.readPaused && link.heardAt <= since);
   }
 
+  /** Called when the node forgets this peer's inbound state. It closes the links that remain. */
   onFreed(): void {
     for (const link of this.links) link.close();
   }
@@ -143,7 +145,7 @@ export class InboundPeer implements PeerSection {
    */
   quietMs(type: ConnectionType, now: number): number {
     return Math.min(
-      ...this.accepted.filter((link) => link.type === type).map((link) => link.quietMs(now)),
+      ...this.acceptedLinks.filter((link) => link.type === type).map((link) => link.quietMs(now)),
     );
   }
 }
