@@ -167,7 +167,7 @@ export class Client {
    * Converts an error from a command into a message and an exit code. For a timeout, it works out
    * the likely cause and suggests the options that would fix it.
    */
-  async explain(error: unknown): Promise<CliError> {
+  async toCliError(error: unknown): Promise<CliError> {
     if (error instanceof CliError) return error;
     if (
       !(error instanceof RequestFailure) || error.reason !== RequestFailureReason.TIMEOUT ||

@@ -57,7 +57,7 @@ export async function main(
     out.log(json ? safeJson(report.json) : report.text);
     return report.failed ? Exit.FAILED : Exit.OK;
   } catch (thrown) {
-    const error = await client?.explain(thrown) ?? thrown;
+    const error = await client?.toCliError(thrown) ?? thrown;
     const exitCode = error instanceof CliError ? error.code : Exit.FAILED;
     const { code, details } = thrown instanceof RequestFailure ? thrown : {};
     const given = (code ?? details) === undefined ? "" : `\n${safeJson({ code, details })}`;

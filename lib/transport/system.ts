@@ -32,7 +32,7 @@ const lookups = new Map<string, Promise<LookupAddress[]>>();
  * Wraps a system error in an error that names the failed action and, where possible, the fix. The
  * new error keeps the original `code`.
  */
-export function explain(action: string, cause: unknown): Error {
+export function toSystemError(action: string, cause: unknown): Error {
   const advice = ADVICE.get(codeOf(cause) ?? (cause as Error | undefined)?.name);
   return wrapError(`Cannot ${action}: ${advice ?? messageOf(cause)}`, cause);
 }
@@ -58,6 +58,6 @@ export async function resolve(hostname: string): Promise<string[]> {
     const found = await lookups.get(hostname)!;
     return found.toSorted((a, b) => a.family - b.family).map(({ address }) => address);
   } catch (error) {
-    throw explain(`resolve ${hostname}`, error);
+    throw toSystemError(`resolve ${hostname}`, error);
   }
 }

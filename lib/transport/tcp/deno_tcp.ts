@@ -1,5 +1,5 @@
 import type { Endpoint, HostAndPort } from "../../base/endpoint.ts";
-import { endpointOf, explain, resolve } from "../system.ts";
+import { endpointOf, resolve, toSystemError } from "../system.ts";
 import type { Listener, Socket, Transport } from "../transport.ts";
 
 class TcpSocket implements Socket {
@@ -68,7 +68,7 @@ export const denoTcp: Transport = {
         close: (): void => listener.close(),
       });
     } catch (error) {
-      return Promise.reject(explain(`listen on ${endpointOf(address)}`, error));
+      return Promise.reject(toSystemError(`listen on ${endpointOf(address)}`, error));
     }
   },
 
@@ -76,7 +76,7 @@ export const denoTcp: Transport = {
     try {
       return new TcpSocket(await Deno.connect({ ...address, signal }));
     } catch (error) {
-      throw explain(`connect to ${endpointOf(address)}`, error);
+      throw toSystemError(`connect to ${endpointOf(address)}`, error);
     }
   },
 };

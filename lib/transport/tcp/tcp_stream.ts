@@ -8,7 +8,7 @@ import type { Duplex } from "node:stream";
 import type { Endpoint, HostAndPort } from "../../base/endpoint.ts";
 import { systemError } from "../../base/errors.ts";
 import { RUNTIME } from "../../base/runtime.ts";
-import { endpointOf, explain } from "../system.ts";
+import { endpointOf, toSystemError } from "../system.ts";
 
 /** A TCP connection as a Node stream, with the extra controls that TLS on Deno needs. */
 export interface TcpStream {
@@ -106,7 +106,10 @@ export async function netConnect(
     return netStream(raw);
   } catch (error) {
     abandon();
-    throw explain(`connect to ${endpointOf(address)}`, signal.aborted ? signal.reason : error);
+    throw toSystemError(
+      `connect to ${endpointOf(address)}`,
+      signal.aborted ? signal.reason : error,
+    );
   } finally {
     signal.removeEventListener("abort", abandon);
   }
@@ -131,7 +134,7 @@ export async function netListen(
     server.listen({ host: address.hostname, port: address.port, backlog: 4096, exclusive: true });
     await once(server, "listening");
   } catch (error) {
-    throw explain(`listen on ${endpointOf(address)}`, error);
+    throw toSystemError(`listen on ${endpointOf(address)}`, error);
   }
   server.on("connection", (raw) => arrive(raw.on("error", ignore))).on("error", arrive);
   return {
