@@ -1,5 +1,6 @@
 // Permits bound a node's memory. A permit stands for one byte: a message acquires permits for its
-// size while it is queued or being handled, and releases them when it ends.
+// size while it is queued or being handled, and releases them when it ends. In the names in this
+// file, such as `endpointBytes` and `EndpointPermits`, "endpoint" means one peer.
 
 import { assertInvariant } from "./assert.ts";
 import { checkInteger, checkKeys } from "./check.ts";
@@ -234,8 +235,10 @@ class ConnectionPermitsAccount implements ConnectionPermits {
     const excess = Math.min(bytes, this.usingBytes + bytes - this.#capacity);
     if (excess > 0) {
       const endpoint = this.#endpoint;
-      // A waiter in the global queue has already passed its peer's queue, so it is treated as the
-      // head of that queue.
+      // Each reserve has its own queue of waiters, and the peer's reserve is checked first. A
+      // waiter that is now in the global reserve's queue has therefore already had its turn at the
+      // peer's reserve. It is treated as the first waiter there, so that it does not queue again
+      // behind later arrivals.
       const position = waiter?.reserve === this.#global ? endpoint.waiters.first : waiter;
       if (!endpoint.admits(excess, position)) return endpoint;
       if (!this.#global.admits(excess, waiter)) return this.#global;

@@ -25,8 +25,8 @@ const { CLOSED, OVERLOADED, SERIALIZATION, TIMEOUT } = RequestFailureReason;
 const ENDS_ONCE = "a received message ends exactly once";
 
 /**
- * Takes each received message to its handler, by way of its stage (the queue in which it waits), or
- * takes a reply to the request that waits for it.
+ * Takes each received message to its handler, by way of its stage (where it waits until the handler
+ * may start), or takes a reply to the request that waits for it.
  *
  * Every message that is passed to `begin` ends here exactly once: in `complete`, `drop` or `shed`.
  * Ending a message gives back its permits, which are its share of the memory budget, frees its
@@ -136,9 +136,13 @@ export class Dispatcher implements StageHost, MessageEnder {
   }
 
   /**
-   * Ends a message without running it. For a request, a failure is sent to the caller. For a reply,
-   * the local request that waits for it fails. Nobody is notified of a message that has expired,
-   * was filtered out or was aborted. Dropping a message that has already ended does nothing.
+   * Ends a message that has no result from its handler. Usually the handler never ran. But the
+   * message may already have been forwarded, or an interceptor may have called the handler before
+   * the attempt that is being dropped. The failure then says that the request may have run.
+   *
+   * For a request, a failure is sent to the caller. For a reply, the local request that waits for
+   * it fails. Nobody is notified of a message that has expired, was filtered out or was aborted.
+   * Dropping a message that has already ended does nothing.
    */
   drop(message: InboundMessage, reason: DropReason, detail: string = "", cause?: unknown): void {
     if (!this.#endDropped(message, reason)) return;
@@ -173,8 +177,8 @@ export class Dispatcher implements StageHost, MessageEnder {
 
   /**
    * Drops the messages that wait in stages, and stops waiting for the handlers that are still
-   * running. Resolves once the `onClose` functions have finished, which includes ending worker
-   * threads.
+   * running. Resolves once the functions in `closeHooks` have finished, which includes ending
+   * worker threads.
    */
   close(): Promise<unknown> {
     this.#closed = true;
@@ -197,9 +201,10 @@ export class Dispatcher implements StageHost, MessageEnder {
     message.origin.peer.outcomes.drop(reason, message.size);
     this.#parts.totals.drop("inbound", message.verb?.name ?? "UNKNOWN", reason);
     message.registration?.stats.count(reason);
-    // A queue records the expiry of its own messages as a sign of overload. This message expired
-    // without entering a queue or starting (`concurrency` is 0 until a message starts), for example
-    // in the socket. Its stage is notified here, so that the expiry still counts.
+    // A queue records the expiry of its own messages as a sign of overload. If this message expired
+    // without entering a queue or starting, for example in the socket, no queue has seen that, so
+    // its stage is notified here. `message.concurrency` is how many handlers of the verb were
+    // running once the message had started, so 0 means that it never started.
     if (reason === TIMEOUT && message.queue === undefined && message.concurrency === 0) {
       message.registration?.stage.onExpiredBeforeQueue(message);
     }

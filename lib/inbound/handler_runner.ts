@@ -117,6 +117,7 @@ export class HandlerRunner {
     const now = this.#parts.timers.sample();
     const replies = value !== noReply && !message.cancelled;
     const failure = replies ? this.#responder.reply(message, value, now) : undefined;
+    // A handler that ends after the deadline counts as timed out, unless its verb has no reply.
     const late = now >= message.deadline && message.verb!.reply !== undefined;
     const outcome = failure ?? (message.cancelled ? "ABORTED" : late ? TIMEOUT : "OK");
     this.#finish(message, outcome, end, now);
@@ -131,11 +132,14 @@ export class HandlerRunner {
     const { clock, events, totals } = this.#parts;
     const outcome = outcomeOf(message, error);
     if (outcome === "DECLINED") totals.declined++;
-    // Two errors are not reported as this handler's fault: giving up after a cancel, which is
-    // expected, and a failure that the handler only passes on from another node.
+    // Besides a declined request, two errors are not reported as this handler's fault: giving up
+    // after a cancel, which is expected, and a failure that the handler only passes on from another
+    // node.
     else if (outcome !== "ABORTED" && !isForwarded(error)) {
       events.report("handler", error, message.from, message.verb!.name);
     }
+    // The caller is told that the request had no effect only if the handler declined it, and
+    // neither forwarding nor an earlier call of the handler may have had side effects.
     const mayHaveRun = message.sideEffectCount > 0 ||
       !isDeclined(error, message.controller?.signal);
     if (!message.cancelled) this.#responder.fail(message, { ...reportOf(error), mayHaveRun });

@@ -70,7 +70,7 @@ export interface MessageQueue {
   onEnd(message: InboundMessage, now: number): void;
 }
 
-/** The messages that one peer has waiting in one queue. */
+/** A flow: a first-in, first-out list of messages from one peer that wait in one queue. */
 export type MessageFlow = Flow<InboundMessage>;
 
 /** A verb's handler, with the stage, the limit and the measurements that schedule its messages. */
@@ -126,7 +126,8 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   answeredRequest: PendingRequest | undefined = undefined;
   deadline = Infinity;
   /**
-   * The time that the sender allowed for the message: from its arrival in the socket to `deadline`.
+   * The time that the sender allowed for the message: from its arrival in the socket (or, with
+   * `trustClocks`, from its creation) to `deadline`.
    */
   timeoutMs = 0;
   /** The decoded payload. For a failure reply, this is the reason for the failure. */
@@ -240,7 +241,10 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
     return true;
   }
 
-  /** Whether the message is a nested request: one that a handler sent, with the `parent` option. */
+  /**
+   * Whether the message is a nested request: one that a handler on the sending node made with the
+   * `parent` option, and is presumably waiting for.
+   */
   get nested(): boolean {
     return (this.flags & NESTED_FLAG) !== 0;
   }
@@ -251,8 +255,9 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   }
 
   /**
-   * Whether the message may be shed under overload. Only a request that expects an answer may be.
-   * Other messages wait until they expire.
+   * Whether the message may be shed (ended without running) under overload. That requires the
+   * `shedding` option, and a request whose caller waits for a reply or a failure. Other messages
+   * wait until they expire.
    */
   get sheddable(): boolean {
     return this.origin.shedding && this.registration?.verb.reply !== undefined &&

@@ -62,8 +62,9 @@ export function intercept(
 }
 
 /**
- * Calls `run`, and counts the call in `message.sideEffectCount`. The count is taken back if `run` fails in
- * a way which shows that the handler did nothing: it never ran, or it declined the request.
+ * Calls `run`, and counts the call in `message.sideEffectCount`. The count is taken back if `run`
+ * fails in a way which shows that the handler did nothing: it never ran, or it declined the
+ * request.
  */
 function counted(message: InboundMessage, run: () => unknown): unknown {
   const onError = (error: unknown): never => {

@@ -25,7 +25,10 @@ export class Origin {
   readonly incarnation: string | undefined;
   /** Set if replies go back on connections that the sender has dialled. */
   readonly returnAddress: ReturnAddress | undefined;
-  /** Whether this node has dialled the link. Only replies may arrive on such a link. */
+  /**
+   * Whether this node has dialled the link. Only replies and control messages may arrive on such a
+   * link.
+   */
   readonly dialled: boolean;
   /** The memory budget of the link's connection type, in bytes. */
   readonly permits: ConnectionPermits;
@@ -37,7 +40,9 @@ export class Origin {
   readonly version: number;
   readonly type: ConnectionType;
   readonly urgent: boolean;
-  /** If this node has several addresses, the address that the peer dialled. */
+  /**
+   * If this node has several addresses, the one that the peer dialled. Replies are sent from it.
+   */
   readonly alias: Endpoint | undefined;
   /** The send options for an ordinary reply to a message of this link. */
   readonly route: SendOptions;

@@ -90,7 +90,8 @@ export class Responder {
   /**
    * Sends a copy of the message to each of its forwarding targets. The targets reply to the
    * message's sender, whatever `respondTo` the message came with. Honouring another address would
-   * let the sender make these nodes acknowledge some other node's write.
+   * let the sender make these nodes acknowledge some other node's write. If the sender is a client
+   * (a service that does not listen), it gets no replies from the targets.
    */
   forward(message: InboundMessage): void {
     // A client does not listen, so no target could reach it. The targets then reply to this node,

@@ -35,7 +35,10 @@ const UNKNOWN_VERB_TIMEOUT_MS = 10_000;
 
 /** Options for running a handler, beyond those in its verb's definition. */
 export interface HandlerSetup {
-  /** The most calls of the handler that may run at once. Without it, a limit may be learned. */
+  /**
+   * The most calls of the handler that may run at once. Without it, the node may learn a limit from
+   * the run times of the handler (see `LearnedLimit`).
+   */
   readonly concurrency?: number;
   readonly handOff?: HandOff;
 }
@@ -216,6 +219,7 @@ export class Router {
   #answers(request: PendingRequest, verbId: number, via: Via | undefined): boolean {
     if (via !== undefined) {
       const { carrier } = request;
+      // `carrier` is the request that this node sent to the forwarding node.
       if (carrier === undefined || via.verbId !== request.verb.id) return false;
       if (carrier !== request && ![carrier.entry.peer, carrier.entry.alias].includes(via.from)) {
         return false;

@@ -64,6 +64,8 @@ export class Sequences {
       last.at = now;
       return true;
     }
+    // The message came on another link than the last message that started, or is the first of its
+    // sender and verb. It has been overtaken if its id is behind that of the last message.
     for (const [old, { at }] of this.#last) if (now - at > REMEMBER_MS) this.#last.delete(old);
     if (this.#last.has(key) && (id - last!.id & ID_MASK) > ID_MASK / 2) return false;
     this.#last.set(key, { id, at: now, origin: new WeakRef(origin) });

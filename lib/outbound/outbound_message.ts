@@ -28,10 +28,15 @@ export interface SendOptions {
   /** The payload, if it is encoded already. */
   readonly encoded?: OwnedPayload;
   /**
-   * Set if the payload could not be encoded or kept. The message is then dropped for this reason.
+   * Set in place of `encoded` if the payload was to be encoded in advance, for a retry or a hint,
+   * and is not available: its codec threw, there was no memory to keep the bytes, or the bytes have
+   * already been released. The message is then dropped for this reason.
    */
   readonly refusal?: Drop;
-  /** On a node with several addresses, the address that the message must be sent from. */
+  /**
+   * The sender's address, not another name for the recipient. On a node with several addresses, it
+   * is the one by which the peer knows this node, and the message must be sent from it.
+   */
   readonly alias?: Endpoint;
   /** True for a copy of a message that this node forwards on behalf of a peer. */
   readonly relayed?: boolean;
@@ -54,7 +59,10 @@ export function usualConnection({ priority }: VerbDefinition): ConnectionType {
   return priority === "urgent" ? ConnectionType.URGENT : ConnectionType.SMALL;
 }
 
-/** The object that is responsible for an unsent message: a queue, a packer or a write loop. */
+/**
+ * The object that is responsible for an unsent message: a send queue, a write loop, or a packer,
+ * which is the object that puts a link's messages into frames (writing/packer.ts).
+ */
 export interface MessageHolder {
   /** Called when the message has expired or its request has been aborted. */
   withdraw(message: OutboundMessage, reason: "TIMEOUT" | "ABORTED"): void;
@@ -62,19 +70,29 @@ export interface MessageHolder {
 
 /**
  * An outgoing message, from the call of `send` until it is written to a socket or dropped. The
- * payload is not kept here but in the queue's `PayloadStore` or in a frame. To save allocations,
+ * bytes of its payload belong to the queue's `PayloadStore` or to a frame. The message only points
+ * to them, with `position` and `length` or, for a large payload, with `body`. To save allocations,
  * the message is also its own expiry timer and its own node in the queue's linked list.
  */
 export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<OutboundMessage> {
   readonly verb: VerbDefinition;
   readonly to: Endpoint;
-  /** The options that were given to `send`. `trim` resets them once the message is queued. */
+  /**
+   * All the options that were given to `send`, not only a route as the name suggests. `trim` resets
+   * them once the message is queued.
+   */
   route: SendOptions;
-  /** True for a reply or a forwarded copy, which a peer has caused rather than the application. */
+  /**
+   * True if the message is sent on behalf of a peer: it is a reply or a forwarded copy, which a
+   * peer has caused rather than the application. The name does not refer to the recipient, which is
+   * `to`.
+   */
   readonly forPeer: boolean;
   /**
    * True if the verb is ordered and this node generated the message's id. Generated ids increase,
-   * so the receiver can tell from them whether a message has been overtaken.
+   * so the receiver can tell from them whether a message has been overtaken. This node does not
+   * generate the id of a reply, of most forwarded copies, or of a `Message` to which the
+   * application has given its own id. None of those three kinds is sequenced.
    */
   sequenced: boolean;
   readonly id: MessageId;
@@ -89,7 +107,11 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
   timeoutMs = 0;
   /** An upper bound on the message's size on the wire, in bytes. */
   size = 0;
-  /** The permits that the message needs: its bytes, in all encodings, plus a fixed overhead. */
+  /**
+   * The permits (bytes of the memory budget) that the message needs: its size, plus a fixed
+   * overhead. If the payload is encoded differently for different messaging versions, every one of
+   * those encodings is kept, so all of them count.
+   */
   charge = 0;
   /** True from when a `SendQueue` accepts the message until the message ends there. */
   holdsPermits = false;
@@ -106,7 +128,7 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
   /**
    * The object to notify if the message expires or is aborted. It is the queue while the message
    * waits there, and the write loop while a large message is being written. For an abortable
-   * request that was put straight into a frame, it is the packer.
+   * request that was put straight into a frame, it is the packer that is filling the frame.
    */
   holder: MessageHolder | undefined = undefined;
   /** The message's index in the heap of expiry timers. */

@@ -23,7 +23,8 @@ export interface RequestOptions {
   signal?: AbortSignal;
   /**
    * The connection to send on. Default: the large connection for a message of over 65,515 bytes,
-   * the urgent connection for an urgent verb, and otherwise the small connection.
+   * the urgent connection for an urgent verb, and otherwise the small connection. An ordered verb
+   * never uses the large connection, because its messages could then overtake each other.
    */
   connection?: ConnectionType;
   /** Metadata to send with the message. Interceptors and the peer's handler can read it. */
@@ -78,13 +79,17 @@ export class Call {
   /** A copy of the caller's headers, which interceptors may change. */
   readonly headers: Map<string, string | Uint8Array> | undefined;
   readonly signal: AbortSignal | undefined;
-  /** The signal of the handler that made this call, if the call has a `parent`. */
+  /**
+   * The abort signal of the handler that made this call, if the call has the `parent` option.
+   * Unlike that option, this field holds only the signal, not the handler's context.
+   */
   readonly parent: AbortSignal | undefined;
   readonly failFast: boolean | undefined;
   /**
    * Whether the call may still be sent during a graceful shutdown, because it belongs to work that
-   * began earlier. That is so if it has a `parent`, or if it entered its interceptors before the
-   * shutdown began.
+   * began earlier. Despite the name, this is not only true of a call that a handler makes with the
+   * `parent` option. It is also true of any call that entered its interceptors or a peer group
+   * before the shutdown began.
    */
   nested: boolean;
   /**
@@ -125,7 +130,11 @@ export class Call {
     return this.signal !== undefined || this.parent !== undefined;
   }
 
-  /** The attempts that may have run or are still pending. */
+  /**
+   * The attempts that may have had an effect on the peer, or may yet have one. Despite the name,
+   * these include finished attempts whose handlers may have run, as well as those that are still
+   * pending.
+   */
   get liveAttempts(): PendingRequest[] {
     return [...this.#earlier ?? [], ...this.attempt ? [this.attempt] : []]
       .filter(({ mayHaveRun, entry }) => mayHaveRun || isPending(entry));
@@ -137,8 +146,10 @@ export class Call {
   }
 
   /**
-   * Whether `signal` has aborted this call. A parent that merely timed out does not count: the
-   * call's own deadline is no later, so the call fails with its own `TIMEOUT`.
+   * Whether `signal` has aborted this call. It tests only the signal, and says nothing of whether
+   * the call has ended in another way. The parent handler's signal does not count if it aborted
+   * because that handler timed out: the call's own deadline is no later, so the call fails with its
+   * own `TIMEOUT`.
    */
   endedBy(signal: AbortSignal | undefined): signal is AbortSignal {
     if (!signal?.aborted) return false;

@@ -1,6 +1,7 @@
 /**
- * An in-memory network and a virtual clock, for testing a whole cluster in one process with no
- * permissions. A seed decides every delay and fault, so a run can be replayed exactly.
+ * An in-memory network and a virtual clock, for testing a whole cluster in one process. They open
+ * no sockets, so on Deno they need no permission flags such as `--allow-net`. A seed decides every
+ * delay and fault, so a run can be replayed exactly.
  *
  * ```ts
  * import { MessagingService, Verb } from "@internode/messaging";

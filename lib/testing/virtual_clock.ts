@@ -15,7 +15,9 @@ interface Instant extends Timed {
 const EPOCH = Date.UTC(2025, 0, 1);
 /**
  * How long, in real ms, `run` waits for a real timer or real I/O that was not wrapped in `real`.
- * Short work, such as a dynamic import, finishes within it. Longer work is reported as an error.
+ * Short work, such as a dynamic import, finishes within it. Longer work is reported as an error,
+ * unless it began before `run` fired its first virtual timer. Such early work is taken to be part
+ * of the test's setup, and is ignored.
  */
 const UNDECLARED_WORK_TIMEOUT_MS = 1000;
 
@@ -116,7 +118,8 @@ export class VirtualClock implements Clock {
   /**
    * Runs `work`, and advances virtual time until `work` settles. It also rejects in these cases:
    * - `work` is still waiting, and no virtual timer is left.
-   * - Real I/O or a real timer outside {@link VirtualClock.real} lasts more than a second.
+   * - Real I/O or a real timer outside {@link VirtualClock.real} lasts more than a second. Work
+   *   that began before the first virtual timer fired is exempt: after that second, it is ignored.
    * - `work` takes more than `limitMs` of virtual time.
    */
   async run<T>(work: () => T | Promise<T>, limitMs: number = 24 * 3_600_000): Promise<T> {
@@ -164,7 +167,7 @@ export class VirtualClock implements Clock {
         giveUpAt = realNow() + UNDECLARED_WORK_TIMEOUT_MS;
       } else if (pending === undefined) return;
       else if (realNow() > giveUpAt) {
-        // Long-lived work that started before virtual time first advanced is taken to be part of
+        // Long-lived work that started before the first virtual timer fired is taken to be part of
         // the test's setup, such as a watchdog timer, and is ignored from now on.
         if (first) return realWork.ignorePending();
         throw new Error(`Use clock.sleep or clock.real, since the work waits for ${pending}`);

@@ -34,8 +34,9 @@ export class Job {
   /** Settles with the handler's encoded reply or its error. */
   readonly outcome: PromiseWithResolvers<unknown> = Promise.withResolvers();
   /**
-   * The estimated time that the job adds to its thread's backlog. It is cleared once the worker
-   * reports that the handler has returned, even if it returned a promise.
+   * The estimated time that the job adds to its thread's backlog, which is the work that the thread
+   * has been sent and has not yet done. It is cleared once the worker reports that the handler has
+   * returned, even if it returned a promise.
    */
   backlogMs: number | undefined = undefined;
   /**

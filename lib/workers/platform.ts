@@ -26,8 +26,8 @@ export interface ThreadHandle extends Port {
 /** Starts worker threads. Tests replace it to run workers on virtual time. */
 export interface Platform {
   /**
-   * The clock of the threads. Real threads run in real time, even if the service's clock is
-   * virtual.
+   * The clock for timing the worker threads. It is separate from the service's clock, because real
+   * threads run in real time even if a test gives the service a virtual clock.
    */
   readonly clock: Clock;
   spawn(url: URL, setup: Setup, events: ThreadEvents): ThreadHandle;

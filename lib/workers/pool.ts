@@ -19,7 +19,7 @@ const { CLOSED, TIMEOUT } = RequestFailureReason;
 const ABORT_GRACE_MS = 250;
 /**
  * How much longer `close` waits for the threads to stop. The wait is bounded because a thread
- * cannot stop while it is inside a synchronous call of the runtime.
+ * cannot stop while it is blocked in native code, such as a synchronous file read.
  */
 const STOP_MS = 50;
 
@@ -33,8 +33,9 @@ export class WorkerPool {
   readonly #stage: Stage;
   readonly #clock: Clock;
   /**
-   * The jobs that have left the stage but have no thread yet. That happens when the threads fill up
-   * while an interceptor is delaying a message.
+   * The jobs that have left the stage but have no thread yet. The stage lets a message go only
+   * while some thread has room. But an interceptor may then delay the message, and other messages
+   * may take that room before it reaches the pool.
    */
   readonly #unassigned = new Set<Job>();
   #closed = false;
@@ -43,7 +44,10 @@ export class WorkerPool {
   /** Makes `close` check again what it is waiting for. It is set only while `close` waits. */
   #wakeClose: (() => void) | undefined = undefined;
 
-  /** `clock` is the clock of the threads, which may differ from the service's. */
+  /**
+   * `clock` is `Platform.clock`, which times the worker threads. It differs from the service's
+   * clock if a test gives the service a virtual clock, because real threads still run in real time.
+   */
   constructor(supervisor: ThreadSupervisor, stage: Stage, clock: Clock) {
     this.#clock = clock;
     this.#supervisor = supervisor;
@@ -113,7 +117,8 @@ export class WorkerPool {
   }
 
   /**
-   * Pauses the stage while no thread has room. A closed pool lets messages through, to fail them.
+   * Pauses the stage while no thread has room. A closed pool never pauses the stage, so that the
+   * waiting messages reach `handOff`, which fails them.
    */
   #updateStagePause(): void {
     this.#stage.paused = !this.#closed && this.#leastBusy() === undefined;
@@ -140,8 +145,8 @@ export class WorkerPool {
 
   /**
    * Resolves once `isDone` holds, or once the time that `deadline` returns has come. Both are
-   * checked again after each call of `#wakeClose`. The timer runs on the threads' clock, which
-   * keeps running after the service's timers have stopped.
+   * checked again after each call of `#wakeClose`. The timer is set on `#clock`, because at
+   * shutdown the service's own timers have already stopped.
    */
   async #waitUntil(isDone: () => boolean, deadline: () => number): Promise<void> {
     while (!isDone()) {

@@ -92,7 +92,10 @@ export type WorkerReport =
     busyMs: number | undefined,
     /** How long the handler is expected to keep the thread busy after its `await`. */
     deferredMs: number,
-    /** Whether the worker wants no more jobs until it sends a `room` report. */
+    /**
+     * Whether the worker wants no more jobs until it sends a `room` report, because its handlers
+     * still have too much to compute after their `await`s.
+     */
     full: boolean,
   ]
   | readonly [

@@ -59,12 +59,13 @@ export class Runner {
 
   /**
    * Carries out a batch of commands, under a time limit that ends the thread if a handler never
-   * returns.
+   * returns. Only Deno needs and applies that limit (see `createTimeLimit`).
    */
   take(batch: PortBatch): void {
     const commands = itemsOf<WorkerCommand>(batch);
     let longestMs = 0;
     for (const command of commands) {
+      // `command[6]` is the message's `timeLeftMs`. See `RunCommand` for the other indexes.
       if (command[0] === "run") longestMs = Math.max(longestMs, command[6]);
     }
     // The limit allows twice `stuckMs`, so that the main thread notices a stuck worker first, and
@@ -81,6 +82,8 @@ export class Runner {
         continue;
       }
       const served = this.#served.get(command[2])!;
+      // If the command carries a certificate, store it at the index that the main thread has
+      // chosen.
       if (command[12] !== undefined) this.#certificates[command[11]] = command[12];
       const now = this.#clock.now();
       // Post the finished replies first if the next handler would probably delay them for too long.
@@ -156,6 +159,8 @@ export class Runner {
       (value) => end(this.#reply(id, verb, value)),
       (error) => end(failed(id, context, error)),
     );
+    // If the started handlers have too much left to compute, ask the main thread to send no more
+    // jobs, and send it a `room` report once that work is done.
     const full = !this.#deferred.hasRoom;
     if (full) this.#deferred.whenRoom(() => this.#outbox.add(["room", id, undefined]));
     return ["awaiting", id, undefined, deferredMs, full];

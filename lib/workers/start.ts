@@ -41,7 +41,10 @@ export interface WorkersOptions {
    * that name is taken.
    */
   stage?: string;
-  /** A thread is replaced once it holds a message this long past the deadline. Default: 10,000. */
+  /**
+   * A thread is replaced once it holds a message this long past the deadline. A thread that is busy
+   * computing is kept until that is true of all the messages that it holds. Default: 10,000.
+   */
   stuckMs?: number;
   /** How long a thread may take to load and register its verbs. Default: 30,000. */
   startMs?: number;

@@ -18,8 +18,9 @@ import type {
 type Needs = Uses<"clock" | "hooks" | "scope">;
 
 /**
- * A worker is given about this much work in advance, which is enough to hide the latency between
- * the threads. Other messages wait on the main thread, where they can be shed.
+ * A job is one message that a worker is to handle. A worker is given about this much work in
+ * advance, which is enough to hide the latency between the threads. Other messages wait on the main
+ * thread, where they can be shed.
  */
 const MAX_BACKLOG_MS = 10;
 /**
@@ -33,8 +34,9 @@ const MAX_SINGLE_JOB_MS = 20;
  */
 const JOB_MS = 0.05;
 /**
- * `startMs` and `stuckMs` are measured by counting this many periodic checks, not by reading the
- * clock, so that a pause of the main thread is not blamed on the worker.
+ * A worker has two time limits: `startMs` to load its module, and `stuckMs` for a job to end after
+ * its deadline has passed. Each limit is measured by counting this many periodic checks, not by
+ * reading the clock, so that a pause of the main thread is not blamed on the worker.
  */
 const CHECKS = 4;
 
@@ -76,13 +78,22 @@ export class Thread {
   readonly #parts: Needs;
   readonly #options: ThreadOptions;
   readonly #owner: ThreadOwner;
+  /**
+   * The clock for timing the worker, from `Platform.clock`. It is separate from the service's
+   * clock, `#parts.clock`, on which the messages' deadlines lie, because a test may give the
+   * service a virtual clock while real threads still run in real time.
+   */
   readonly #threadClock: Clock;
   readonly #handle: ThreadHandle;
   readonly #outbox: PortOutbox<WorkerCommand>;
   readonly #loading = Promise.withResolvers<readonly VerbOutline[]>();
   #state: "loading" | "ready" | "ending" | "ended" = "loading";
   #stopWatching: () => void;
-  /** How many reports have said that the worker is full, without a matching `room` report yet. */
+  /**
+   * Above 0 while the worker wants no more jobs, because its handlers still have too much to
+   * compute after their `await`s. The worker says so with the `full` flag of an `awaiting` report,
+   * which adds 1 here. It later withdraws each such flag with a `room` report, which subtracts 1.
+   */
   #full = 0;
   /**
    * How many periodic checks have run. It serves as a clock that stops while the main thread is
@@ -90,8 +101,11 @@ export class Thread {
    */
   #checks = 0;
   /**
-   * The jobs whose handlers have not returned yet, not even with a promise: their number, their
-   * estimated total time, and when the backlog began or the worker last reported.
+   * The backlog is the jobs whose handlers have not returned yet, not even with a promise.
+   *
+   * - `count` is the number of those jobs.
+   * - `ms` is their estimated total time.
+   * - `since` is when the worker last reported, or when the backlog began if that is later.
    */
   readonly #backlog = { count: 0, ms: 0, since: 0 };
   /** The value of `#checks` when the worker last sent a report. */
@@ -137,7 +151,8 @@ export class Thread {
 
   /**
    * Estimates the work that the worker has ahead of it, in milliseconds. Returns `Infinity` if it
-   * has no room for another job. `now` is a time on the threads' clock.
+   * has no room for another job. `now` must come from `Platform.clock`, not from the service's
+   * clock (see `#threadClock`).
    */
   load(now: number): number {
     if (this.#full > 0) return Infinity;
@@ -145,6 +160,9 @@ export class Thread {
     // A message of a usually quick verb may turn out slow. The only sign is that the worker sends
     // no report, so the time since its last report is a lower bound on the backlog.
     const backlogMs = count === 0 ? 0 : Math.max(ms, now - since);
+    // The backlog is normally limited to `MAX_BACKLOG_MS`. A worker with a single job gets the
+    // higher limit, so that its next job is ready when that one ends. It loses the higher limit
+    // once it has been silent for `MAX_BACKLOG_MS`, because the job may then run for much longer.
     const mostMs = count === 1 && now - since < MAX_BACKLOG_MS ? MAX_SINGLE_JOB_MS : MAX_BACKLOG_MS;
     if (backlogMs >= mostMs || this.jobs.size >= this.#options.concurrency) return Infinity;
     return backlogMs + JOB_MS * this.jobs.size;
@@ -192,7 +210,8 @@ export class Thread {
   }
 
   /**
-   * Ends the worker. If it is inside a synchronous call of the runtime, it stops when that returns.
+   * Ends the worker. A worker cannot be interrupted while it is blocked in native code, such as a
+   * synchronous file read or hash. It then stops only when that call returns.
    */
   end(): void {
     if (!this.alive) return;
@@ -225,6 +244,8 @@ export class Thread {
       this.#take(message as PortBatch);
       return this.#owner.onProgress();
     }
+    // A worker's first message is always `Ready`. The checks now switch from `startMs` to
+    // `stuckMs`.
     this.#state = "ready";
     this.#stopWatching();
     this.#stopWatching = watch(
@@ -244,13 +265,20 @@ export class Thread {
         continue;
       }
       const job = this.jobs.get(id)!;
+      // `report[4]` is the `full` flag.
       if (kind === "awaiting" && report[4]) this.#full++;
+      // The verb's cost is the time until the handler returned, plus what the worker expects the
+      // handler to compute after its `await`s (`report[3]`).
       if (busyMs !== undefined) job.cost.observe(busyMs + (kind === "awaiting" ? report[3] : 0));
+      // A job leaves the backlog at the first report that its handler has returned or will not run.
+      // The two reports about forwarding are sent before the handler is called, so they do not
+      // count.
       if (job.backlogMs !== undefined && kind !== "forward" && kind !== "unforwardable") {
         this.#backlog.count--;
         this.#backlog.ms -= job.backlogMs;
         job.backlogMs = undefined;
       }
+      // `applyReport` returns true if the job has ended.
       if (!job.applyReport(report, this.#options.setup.versions.max)) continue;
       job.onAbort = undefined;
       this.jobs.delete(id);
@@ -264,15 +292,17 @@ export class Thread {
   }
 
   /**
-   * Ends the worker if it is stuck. A job is late here once it is `stuckMs` past its deadline. The
-   * worker is stuck in two cases:
+   * Ends the worker if it is stuck. A job's `lateSince` is the first check that found it past its
+   * deadline. The job joins the list `late` only `CHECKS` checks after that, when it is at least
+   * `stuckMs` past its deadline. The worker is stuck in two cases:
    *
-   * - All of its jobs are late.
-   * - A late job's promise has not settled, although the worker has sent reports since that job's
-   *   deadline. The thread is then running, so that handler has hung.
+   * - It has jobs, and all of them are in that list.
+   * - The handler of a job in that list has returned a promise that has not settled, although the
+   *   worker has sent reports since the job's deadline. The thread is then running, so that handler
+   *   has hung.
    *
-   * A worker that sends no reports is kept while it has a job that is not late, because that job
-   * may be the one that is computing and delaying the others.
+   * A worker that sends no reports is kept while it has a job that is not in that list, because
+   * that job may be the one that is computing and delaying the others.
    */
   #checkStuck(): void {
     const { stuckMs } = this.#options.setup;

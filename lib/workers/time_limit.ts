@@ -3,7 +3,7 @@ import { createContext, Script } from "node:vm";
 import { MAX_TIMEOUT_MS } from "../base/check.ts";
 import { RUNTIME } from "../base/runtime.ts";
 
-/** Calls `work`, and ends the thread if it has not returned within `limitMs`. */
+/** Calls `work`. On Deno, it also ends the thread if `work` has not returned within `limitMs`. */
 export type TimeLimit = (limitMs: number, work: () => void) => void;
 
 /**

@@ -13,7 +13,11 @@ export interface FinishedRun {
   readonly inTime: boolean;
 }
 
-/** A collapse needs at least this many late runs in a row, so that a few outliers do not count. */
+/**
+ * A verb has collapsed when so many of its handlers run at once that all of their runs are late. A
+ * run is late if it ends too late for its reply to reach a waiting caller, and timely otherwise. A
+ * collapse needs at least this many late runs in a row, so that a few outliers do not count.
+ */
 const MIN_LATE_RUNS = 8;
 
 /**
@@ -23,14 +27,15 @@ const MIN_LATE_RUNS = 8;
 const LATE_FOR_SHARE = 0.25;
 
 /**
- * Handlers are piling up only if starts exceed ends by this many standard deviations. Both are
- * modelled as random arrivals, so a smaller excess may be chance.
+ * Handlers are piling up only if the number that start exceeds the number that end by this many
+ * standard deviations. Both are modelled as random arrivals, so a smaller excess may be chance.
  */
 const SIGNIFICANT = 3;
 
 /**
- * Starts within one millisecond form a burst, which is weaker evidence than as many independent
- * starts. A burst is capped at this size, so that a flood of starts still becomes significant.
+ * Handlers that start within one millisecond form a burst, which is weaker evidence than as many
+ * handlers that start independently. A burst is capped at this size, so that a flood of starts
+ * still becomes significant.
  */
 const MAX_BURST = 16;
 
@@ -46,8 +51,8 @@ const RISE_SHARE = 0.1;
 const TOO_SLOW_SHARE = 0.9;
 
 /**
- * The thresholds for deciding that run times rose gradually to the timeout, and did not jump there
- * as they do when a dependency fails. All but `runs` are shares of the timeout.
+ * The thresholds for deciding that run times crept up, that is, rose gradually to the timeout, and
+ * did not jump there as they do when a dependency fails. All but `runs` are shares of the timeout.
  *
  * - At least `runs` timely runs took between `from` and `to`.
  * - Since then, no run has been shorter than `from`, or shorter than the average by more than
@@ -180,11 +185,16 @@ export class CollapseDetector {
     this.onImmediateEnd(now);
   }
 
-  /** Tests for the three signs that the class's comment lists, in the same order. */
+  /**
+   * Tests for the three signs that the class's comment lists, in the same order: `pilingUp`,
+   * `crept` and `stalling`.
+   */
   #isCausedByLoad(late: LateRuns, run: FinishedRun, now: number): boolean {
     const { startedAt, concurrency, timeoutMs } = run;
     const { starts, count: ends } = late;
     const tooSlow = now - startedAt >= TOO_SLOW_SHARE * timeoutMs;
+    // The mean run time stands for the middle of the series of late runs. Run times count as rising
+    // if they rose enough in each half: from the first run to the mean, and from there to this run.
     const [meanMs, leastRiseMs] = [late.runMs / ends, RISE_SHARE * (now - late.since) / 2];
     const rising = meanMs - late.firstRunMs > leastRiseMs && now - startedAt - meanMs > leastRiseMs;
     const pilingUp = tooSlow && rising &&

@@ -53,6 +53,7 @@ export class HeapShare {
    * stops at half of the share. A nested request (one that a handler sent) may start as long as any
    * of the share is free, because the running handlers may be waiting for it. The message's own
    * size is left out of the test, so even a message that is larger than the share can start.
+   * Whatever is free, a verb may run messages up to `GUARANTEED_BYTES`.
    */
   mayRun(message: InboundMessage, verbBytes: number): boolean {
     const freeBytes = RUNNING_SHARE * this.heapBytes - this.runningBytes;

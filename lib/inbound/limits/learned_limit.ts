@@ -68,7 +68,7 @@ const FINAL_WAIT_SHARE = 0.25;
 interface Limit {
   value: number;
   readonly learnedAt: number;
-  /** The timeout of the request whose late run revealed the collapse. */
+  /** The timeout of the request whose missed deadline caused this limit to be set. */
   readonly timeoutMs: number;
   /** The current round: the finished runs that started under the current `value`. */
   round: { readonly since: number; runs: number; totalMs: number };
@@ -97,10 +97,11 @@ interface Limit {
  * which the node cannot see, such as a database pool or a lock. With a limit, the excess requests
  * wait in the node's own queue, where they can be shed.
  *
- * There is no limit until `CollapseDetector` finds that the verb's own load makes all of its
- * handlers late. The limit then follows Little's law. If `n` concurrent handlers take `runMs` each,
- * then `n * targetMs / runMs` concurrent handlers take `targetMs` each, at the same throughput. The
- * limit is lifted as soon as it proves to be unneeded or of no help.
+ * There is no limit until `CollapseDetector` finds that the verb has collapsed: so many of its
+ * handlers run at once that all of them are late, that is, end too late for their replies to be of
+ * use. The limit then follows Little's law. If `n` concurrent handlers take `runMs` each, then `n *
+ * targetMs / runMs` concurrent handlers take `targetMs` each, at the same throughput. The limit is
+ * lifted as soon as it proves to be unneeded or of no help.
  */
 export class LearnedLimit {
   readonly #collapse = new CollapseDetector();
@@ -111,7 +112,10 @@ export class LearnedLimit {
     return this.#limit?.value ?? Infinity;
   }
 
-  /** Whether the verb has collapsed, and the first round under its limit has not ended yet. */
+  /**
+   * Whether the limit is on trial: it was set because the verb collapsed, and its first round has
+   * not ended yet. That round shows whether the limit helps at all.
+   */
   get isOnTrial(): boolean {
     return this.#limit !== undefined && this.#limit.reference === undefined;
   }
@@ -122,8 +126,9 @@ export class LearnedLimit {
   }
 
   /**
-   * Whether one more handler may start beside `running` others. If no handler has ended for too
-   * long, this call also lifts the limit.
+   * Whether one more handler may start beside `running` others. While the limit is on trial, an
+   * occasional handler may exceed it (see `ENDS_PER_PROBE`). If no handler has ended for too long,
+   * this call also lifts the limit.
    */
   hasRoom(running: number, now: number): boolean {
     const limit = this.#limit;
@@ -232,6 +237,8 @@ function adjust(limit: Limit, runMs: number): boolean {
     HEADROOM * limit.unloadedMs,
   );
   const queueing = runMs > QUEUEING * limit.unloadedMs;
+  // The limit is scaled so that runs take `targetMs`. If runs are about as quick as without load,
+  // the limit is doubled instead, unless this round was the test of a halved limit.
   const factor = queueing || halved ? Math.min(2, Math.max(0.5, targetMs / runMs)) : 2;
   limit.value = Math.max(MIN_LIMIT, Math.ceil(value * factor));
   return true;

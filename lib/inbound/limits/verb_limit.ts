@@ -13,7 +13,8 @@ type Needs = Uses<"requests">;
 
 /**
  * Counts the running handlers of one verb, and decides whether another may start. Three things can
- * limit them: the `concurrency` option, a learned limit, and the verb's share of the heap.
+ * limit them: the `concurrency` option, a limit that is learned from their run times
+ * (`LearnedLimit`), and the verb's share of the heap.
  */
 export class VerbLimit implements MessageLimit {
   running = 0;
@@ -48,9 +49,10 @@ export class VerbLimit implements MessageLimit {
   }
 
   /**
-   * Whether the verb's own load has made all of its handlers late, and the limit that was then
-   * learned is still in its first round of measurement. The verb's queue then sheds requests
-   * without waiting for other evidence of overload.
+   * Whether the verb has just collapsed: so many of its handlers ran at once that all of them
+   * missed their deadlines. This stays true until the limit that was then learned has had its first
+   * round of measurement. Meanwhile the verb's queue sheds requests without waiting for other
+   * evidence of overload.
    */
   get hasCollapsed(): boolean {
     return this.#learned?.isOnTrial ?? false;
@@ -63,9 +65,9 @@ export class VerbLimit implements MessageLimit {
 
   /** Whether a message may start without waiting in the verb's own queue. */
   admits(message: InboundMessage, now: number): boolean {
-    // A nested request, which a handler sent, may use more of the heap than other requests. So if
-    // only the heap limits the verb, a nested request may overtake the waiting messages of other
-    // peers.
+    // A nested request, which a handler on the sending node is waiting for, may use more of the
+    // heap than other requests. So if only the heap limits the verb, a nested request may overtake
+    // the waiting messages of other peers.
     const isNext = this.queued === 0 ||
       message.nested && this.value === Infinity && !this.queue!.hasAheadOf(message);
     return isNext && this.hasRoom(message, now) || this.#mayBeAwaited(message, now);
@@ -124,6 +126,8 @@ export class VerbLimit implements MessageLimit {
    * ordered verb.
    */
   #mayBeAwaited(message: InboundMessage, now: number): boolean {
+    // That is possible if the message is a nested request, and a handler on this node has itself
+    // sent a nested request of the same verb that may still be pending.
     return message.nested && this.#concurrency === Infinity &&
       this.#parts.requests.hasNested(message.verbId, now) &&
       !(message.ordered && this.queue?.hasAheadOf(message));

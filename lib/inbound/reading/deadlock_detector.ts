@@ -56,6 +56,8 @@ export class DeadlockDetector {
   #check(stuckSince: number, now: number): void {
     const { requests } = this.#parts;
     const links = this.#links();
+    // This node may be waiting for any peer that has paused reading, unless it has no pending
+    // request.
     const blocked = requests.size === 0 ? [] : links.filter(({ peerPaused }) => peerPaused);
     const depth = blocked.reduce((most, link) => Math.max(most, link.peerWaitDepth + 1), 0);
     this.#checkedAt = now;
@@ -63,6 +65,7 @@ export class DeadlockDetector {
     const inCycle = blocked.filter(({ peerWaitDepth }) => peerWaitDepth >= MAX_WAIT_DEPTH);
     if (inCycle.length === 0) return;
     const peers = new Set(inCycle.map(({ peer }) => peer));
+    // Look for a pending request to a peer in the cycle that has been blocked for long enough.
     // While a deadlock is being broken, waiting messages do get permits. That progress is ignored,
     // because it would end the detection before the deadlock is resolved.
     const stuckMs = now < this.#deadlockedUntil ? undefined : now - stuckSince;

@@ -28,9 +28,10 @@ const SILENCE_MS = 1000;
  * that is queued in a low-bandwidth link or in socket buffers (bufferbloat) is invisible to the
  * sender, which needs these reports to decide when to shed load.
  *
- * Reports are sent only while messages lag. A message's lag is its queueing delay: how much longer
- * it took from its creation to its read than the quickest message did. The lag is computed from
- * differences between timestamps, so the two nodes' clocks need not agree.
+ * Reports are sent while messages lag, and one empty LAG message is sent when the lag ends. A
+ * message's lag is its queueing delay: how much longer it took from its creation to its read than
+ * the quickest message did. The lag is computed from differences between timestamps, so the two
+ * nodes' clocks need not agree.
  */
 export class LagReporter {
   readonly #parts: Needs;
@@ -100,6 +101,9 @@ export class LagReporter {
     now: number,
   ): void {
     this.#ageMs = ageMs;
+    // Without lag, this message would be read as long after the previous one as it was created
+    // after it. `| 0` handles the wrap-around of 32-bit timestamps. Clock drift is allowed for only
+    // while no lag is being reported.
     const gapMs = createdAt - this.#createdAt | 0;
     const drift = this.#reportedAt === undefined ? DRIFT : 0;
     this.#createdAt = createdAt;

@@ -65,7 +65,7 @@ export class MessageAge {
   }
 
   /**
-   * Records a read of the socket, for which the loop began to wait at `askedAt`. `full` says that
+   * Records a read of the socket, for which the loop began to wait at `askedAt`. `full` is true if
    * the read filled the buffer, so the socket may hold more.
    */
   onRead(now: number, askedAt: number, full: boolean): void {

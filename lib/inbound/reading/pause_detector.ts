@@ -12,7 +12,7 @@ const FAST_TICK_MS = 20;
 /** How long the fast interval stays in use after the last such message. */
 const FAST_FOR_MS = 500;
 
-/** A tick that is overdue by more than this shows that the process was paused. */
+/** A tick that fires more than this long after it was due shows that the process was paused. */
 const SLACK_MS = 20;
 /** Data that is read within this time after a pause is assumed to have arrived during the pause. */
 const AFTER_MS = 100;

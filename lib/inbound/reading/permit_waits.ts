@@ -22,17 +22,27 @@ export interface PermitWait {
  * Makes a message wait until there are permits for it, that is, room in the memory budget for
  * received messages. Reading is paused meanwhile, which applies backpressure to the sender.
  *
- * Nodes that wait for each other in this way can deadlock (see `DeadlockDetector`). A node that
- * detects a deadlock breaks it by reading on. It refuses new requests, and uses a small reserve
- * budget for nested requests, which running handlers are waiting for, and for messages that cannot
- * be refused.
+ * Nodes that wait for each other in this way can deadlock (see `DeadlockDetector`). If shedding is
+ * enabled, a node that detects a deadlock breaks it by reading on. What happens to a waiting
+ * message then depends on its kind:
+ *
+ * - A message that is not refusable takes its permits from a small emergency budget, as soon as
+ *   that has room. These are one-way messages, and requests from callers that do not understand an
+ *   `OVERLOADED` reply, such as Cassandra.
+ * - A nested request is one that a running handler on the sending node is waiting for, so serving
+ *   it lets that handler end and free its permits. It gets a brief chance at the emergency budget,
+ *   and is refused if that fails.
+ * - Any other request is refused at once.
+ * - A reply keeps waiting, because replies have a budget of their own.
  */
 export class PermitWaits {
   readonly #parts: Needs;
   readonly #dispatcher: Dispatcher;
   readonly #deadlock: DeadlockDetector;
   /**
-   * The budget that is used only in a deadlock. It is one `connectionBytes`, shared by all peers.
+   * The emergency budget, which is used only in a deadlock. All peers share it, and its size is
+   * `limits.inbound.connectionBytes`. Despite the name, it is separate from the per-peer and global
+   * reserves of base/permits.ts.
    */
   readonly #reserve: ConnectionPermits;
   /** When each current wait began, oldest first. */
@@ -67,6 +77,7 @@ export class PermitWaits {
       end();
     };
     const take = (permits: ConnectionPermits): void => {
+      // A message that has ended while it waited will never release permits, so they go back now.
       if (message.ended) permits.release(message.permitBytes);
       else message.heldPermits = permits;
       end();
@@ -77,21 +88,27 @@ export class PermitWaits {
     };
     const fitsNested = message.nested &&
       message.permitBytes <= settings.limits.inbound.connectionBytes;
-    // In a deadlock, a nested request may wait for the reserve until the next check before it is
-    // refused.
+    // In a deadlock, a nested request that is small enough for the emergency budget may wait for
+    // that budget once, until the next check, before it is refused.
     let reserveAttempts = fitsNested ? 1 : 0;
     // Runs at once, and then every `CHECK_MS` until the wait ends.
     const check = (): void => {
       const now = clock.now();
       if (now >= message.deadline) return stop(RequestFailureReason.TIMEOUT);
       timer = timers.at(Math.min(message.deadline, now + CHECK_MS), check);
+      // Once the heap has room, the message queues for its usual budget, which may grant it at
+      // once.
       if (leaveQueue === undefined && this.#dispatcher.heap.mayHold(message)) {
         queueFor(message.permits);
         if (message.heldPermits !== undefined) return;
       }
+      // The detector is given the time at which this node's oldest current wait began.
       const [stuckSince] = this.#since.values();
       const deadlocked = this.#deadlock.isDeadlocked(stuckSince, now);
       if (!deadlocked || message.answeredRequest || !settings.shedding) return;
+      // The node is deadlocked, so this wait must end if it can. A message that cannot be refused
+      // tries the emergency budget at each check, and otherwise stays in the queue of its usual
+      // budget.
       if (!message.refusable) {
         if (!this.#reserve.tryAcquire(message.permitBytes)) return;
         leaveQueue?.();

@@ -54,7 +54,7 @@ export interface InboundParts {
  */
 export class ReadLoop {
   readonly #origin: Origin;
-  /** Set if shedding is on and the sender understands LAG reports. */
+  /** Tells the sender how far behind reading is. Set if both ends support load shedding. */
   readonly #lag: LagReporter | undefined;
   readonly #parts: Needs;
   readonly #shared: InboundParts;
@@ -148,6 +148,7 @@ export class ReadLoop {
           this.#input.open(frame.payload);
           this.#frameEnd = this.#input.end;
           if (!frame.selfContained) await this.#readFirstPiece();
+          // `#readMessages` stops at each message that lacks permits, and goes on after the wait.
           for (let waiting; frame.selfContained && (waiting = this.#readMessages());) {
             await this.#waitForPermits(waiting);
             this.#readClock();
@@ -272,7 +273,7 @@ export class ReadLoop {
     return true;
   }
 
-  /** Estimates when the current message's timeout began, and updates the link's lag. */
+  /** Estimates when the current message's timeout began, and how long it queued on its way here. */
   #computeAge(): void {
     const envelope = this.#envelope;
     const { createdAt, expiresIn, payloadSize } = envelope;

@@ -1,6 +1,6 @@
 /**
- * A measuring window closes once it has seen this many starts, and has lasted for half the age of
- * the request that is being aborted. Fewer starts would give too noisy a rate.
+ * A measuring window closes once it has seen this many handlers start, and has lasted for half the
+ * age of the request that is being aborted. Fewer starts would give too noisy a rate.
  */
 const MIN_STARTS = 16;
 
@@ -10,10 +10,10 @@ const MIN_STARTS = 16;
 const NEARLY_ALL = 0.9;
 
 /**
- * Finds out whether the callers of one flow (one peer's messages in one queue) abort nearly all of
- * their requests, even those whose handlers have started. If so, the age at which they abort is
- * their real timeout, and the shedder uses it. If only some callers abort, the others are willing
- * to wait, and their requests must not be shed.
+ * Finds out whether the callers of one flow (a list of messages from one peer in one queue) abort
+ * nearly all of their requests, even those whose handlers have started. If so, the age at which
+ * they abort is their real timeout, and the shedder uses it. If only some callers abort, the others
+ * are willing to wait, and their requests must not be shed.
  *
  * A cancel may arrive after its handler has ended, when it can no longer be matched to a request.
  * So the aborts of started requests are estimated: all the cancels of the peer, less those that
@@ -21,7 +21,8 @@ const NEARLY_ALL = 0.9;
  */
 export class AbortRate {
   /**
-   * The current window: its start, the peer's count of cancels at that time, and the counts since.
+   * The current window: when it began, the peer's count of cancels at that time, and the counts
+   * since.
    */
   #window = { since: -Infinity, peerCancels: 0, abortedWaiting: 0, starts: 0 };
   #lastAbortAt = -Infinity;
@@ -43,6 +44,8 @@ export class AbortRate {
     this.#lastAbortAt = now;
     window.abortedWaiting++;
     if (fresh || window.starts >= MIN_STARTS && now - window.since >= ageMs / 2) {
+      // The cancels of this window that found no request waiting are taken to be for started
+      // requests.
       const abortedLater = peerCancels - window.peerCancels - window.abortedWaiting;
       this.#nearlyAll = !fresh && abortedLater >= NEARLY_ALL * window.starts;
       this.#window = { since: now, peerCancels, abortedWaiting: 0, starts: 0 };

@@ -4,13 +4,16 @@ import { AbortRate } from "./abort_rate.ts";
 import { OverloadDetector } from "./overload_detector.ts";
 
 /**
- * Reading is paused while a link has more than this many bytes of messages waiting for the thread.
- * Later messages stay in the socket, so that TCP backpressure slows the sender before its messages
- * have waited for long.
+ * Reading is paused while a link has several messages waiting for the thread, and they hold more
+ * than this many bytes. Later messages stay in the socket, so that TCP backpressure slows the
+ * sender before its messages have waited for long.
  */
 const READ_AHEAD_BYTES = 256 * 1024;
 
-/** Measures the service rate of a queue, as the time between starts while messages are waiting. */
+/**
+ * Measures the service rate of a queue, as the time from the start of one handler to the start of
+ * the next, while messages are waiting.
+ */
 export class StartInterval {
   /** An exponential moving average of the time from one start to the next. */
   meanMs = 0;
@@ -30,7 +33,10 @@ export class StartInterval {
 export interface Ticket<Message extends Linked<Message>> {
   readonly flow: Flow<Message>;
   readonly queuedAt: number;
-  /** Whether more data had already arrived behind the message on its link when it was read. */
+  /**
+   * Whether more data had already arrived behind the message on its link when it was read. If so,
+   * other messages were waiting in the socket, even if this message is alone in its queue.
+   */
   readonly followed: boolean;
   /**
    * The estimated run time that was counted against the flow's fair share when the message took a
@@ -40,8 +46,10 @@ export interface Ticket<Message extends Linked<Message>> {
 }
 
 /**
- * A flow of a fair queue: the messages that one peer has waiting in one `WaitQueue`, in their order
- * of arrival. It also keeps the evidence of overload that concerns this peer alone.
+ * A flow of a fair queue: messages from one peer that wait in one `WaitQueue`, in their order of
+ * arrival. A peer has up to three flows in a queue, so that its urgent messages need not wait
+ * behind its other messages. A flow also keeps the evidence of overload that concerns its own
+ * messages.
  */
 export class Flow<Message extends Linked<Message>> extends FairFlow {
   readonly messages: List<Message> = new List();
@@ -53,7 +61,8 @@ export class Flow<Message extends Linked<Message>> extends FairFlow {
   readonly interval: StartInterval = new StartInterval();
   /**
    * Tracks the flow's requests that expired or were shed. They show that the peer asks for more
-   * than its fair share.
+   * than its fair share. `losses.isDetected` is true for about one timeout after the latest such
+   * request.
    */
   readonly losses: OverloadDetector = new OverloadDetector();
   /**
@@ -64,8 +73,8 @@ export class Flow<Message extends Linked<Message>> extends FairFlow {
   readonly abortRate: AbortRate = new AbortRate();
 
   /**
-   * Whether the flow holds so much that its link should pause reading. One message alone never
-   * does.
+   * Whether the flow holds so much that its link should pause reading. This is never true of a flow
+   * with a single message, however large.
    */
   get exceedsReadAhead(): boolean {
     return this.bytes > READ_AHEAD_BYTES && this.size > 1;

@@ -6,8 +6,9 @@ import { SIMILAR_TIMEOUT } from "../../base/overload.ts";
  * much longer timeout may well be answered in time.
  *
  * Two kinds of evidence are recorded. A late request ran, but its answer missed the deadline. A
- * lost request never ran: it expired, was shed or was aborted. Either kind shows overload, but only
- * a continuing series of losses shows that the overload is lasting.
+ * lost request never ran: it expired, was shed or was aborted. Either kind shows overload, which
+ * then counts as detected for one timeout. Overload is called lasting, as opposed to a burst, only
+ * if a series of losses has gone on for half a timeout.
  */
 export class OverloadDetector {
   /** The longest timeout among the requests that were late or lost in the current overload. */
@@ -72,7 +73,10 @@ export class OverloadDetector {
     this.#expiresAt = this.#lastLossAt = -Infinity;
   }
 
-  /** Whether a timeout is long enough for its request to be evidence of the current overload. */
+  /**
+   * Whether a timeout is long enough for its request to be evidence of the current overload. It
+   * must be similar to `this.timeoutMs`, or longer.
+   */
   #isSimilar(timeoutMs: number): boolean {
     return SIMILAR_TIMEOUT * timeoutMs >= this.timeoutMs;
   }

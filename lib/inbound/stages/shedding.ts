@@ -9,14 +9,16 @@ import { OverloadDetector } from "./overload_detector.ts";
 export const MIN_WAIT_MS = 10;
 
 /**
- * A wait of up to this share of the timeout is short. It is no evidence of overload, and a request
- * that has waited less is shed only because of the `maxWaitMs` option.
+ * A wait of up to this share of the timeout is short. It is no evidence of overload, and overload
+ * never makes the allowed wait (the age beyond which a request is shed) any shorter. Only the
+ * `maxWaitMs` option can.
  */
 const SHORT_WAIT_SHARE = 0.1;
 
 /**
- * Under lasting overload (level 3 of `Shedder`), a request may wait for this share of its slack.
- * The slack is its timeout, less the handler's usual run time and the network's round trip.
+ * Overload is lasting when requests have kept expiring or being shed for half a timeout (level 3 of
+ * `Shedder`). A request may then wait for this share of its slack. The slack is its timeout, less
+ * the handler's usual run time and the network's round trip.
  */
 const OVERLOAD_WAIT_SHARE = 0.25;
 
@@ -56,13 +58,20 @@ function usefulWaitMs({ timeoutMs, registration, origin }: InboundMessage, now: 
  * refused. Like CoDel, it judges by how long requests wait, not by the length of the queue, and it
  * tells a burst from a standing queue. It has three levels:
  *
- * 1. Until a request has in fact waited too long, every request may wait until it expires.
+ * 1. Until a request has in fact waited too long, this policy lets every request wait until it
+ *    expires.
  * 2. After that, a request is shed once it can no longer meet its deadline.
- * 3. If requests keep expiring or being shed although others keep starting, the overload is
- *    lasting. A request may then wait for only a quarter of its slack, so that answers come early.
+ * 3. If requests keep expiring or being shed for half a timeout, although others keep starting, the
+ *    overload is lasting. A request may then wait for only a quarter of its slack, so that answers
+ *    come early.
  *
- * A pause of the process or a hung dependency never leads to level 3. No request starts while the
- * stall lasts, and no more are lost once it is over.
+ * Level 3 also applies, without the earlier levels, in two cases. One is a verb that has collapsed:
+ * so many of its handlers ran at once that all of them missed their deadlines. The other is a peer
+ * that keeps aborting nearly all of its requests while they wait.
+ *
+ * A pause of the process or a hung dependency does not count as lasting overload, because it never
+ * meets both conditions at once. No request starts while the stall lasts, and no more expire once
+ * it is over.
  */
 export class Shedder {
   readonly #hasCollapsed: () => boolean;
@@ -80,8 +89,8 @@ export class Shedder {
   #lastWaitAt = -Infinity;
 
   /**
-   * `hasCollapsed` returns whether the queue belongs to a verb whose own load has just made all of
-   * its handlers late (see `CollapseDetector`). Level 3 then applies at once.
+   * `hasCollapsed` returns whether this is the queue of a single verb, and that verb has just
+   * collapsed (see `CollapseDetector`). Level 3 then applies at once.
    */
   constructor(hasCollapsed: () => boolean) {
     this.#hasCollapsed = hasCollapsed;
@@ -100,8 +109,8 @@ export class Shedder {
 
   /**
    * The age at which level 3 sheds a request, or `Infinity` if that level does not apply to it.
-   * `flow` holds the waiting messages of the request's peer. `roundMs` is how long the queue takes
-   * to start one message of each waiting flow.
+   * `flow` is the list in which the request waits, with other messages from the same peer.
+   * `roundMs` is how long the queue takes to start one message of each waiting flow.
    */
   lastingMaxAgeMs(
     message: InboundMessage,
@@ -119,8 +128,9 @@ export class Shedder {
     const overload = this.#overload;
     if (!overload.appliesTo(timeoutMs, now) || !this.#isLasting(overload, now)) return Infinity;
     const waitMs = overloadWaitMs(message, timeoutMs);
-    // A peer that has lost no request is within its fair share, so its burst may wait longer. That
-    // exemption ends when so many peers wait that even one request from each takes too long.
+    // A peer none of whose requests has recently expired or been shed is within its fair share, so
+    // its burst may wait longer. That exemption ends when so many peers wait that even one request
+    // from each takes too long.
     return flow.losses.appliesTo(timeoutMs, now) || roundMs > waitMs ? waitMs : Infinity;
   }
 
@@ -128,6 +138,8 @@ export class Shedder {
   onStart(message: InboundMessage, flow: MessageFlow, othersWait: boolean, now: number): void {
     const { timeoutMs, registration } = message;
     const ageMs = message.ageMs(now);
+    // A period of serving a backlog begins anew after a stall. It also begins anew when the backlog
+    // is gone, unless level 3 is what emptied the queue.
     if (now > this.#nextStartBy || !othersWait && now > this.#keptShortUntil) {
       this.#servingSince = now;
     }
@@ -148,7 +160,8 @@ export class Shedder {
   }
 
   /**
-   * Records the end of a handler. An answer that is late because its request waited shows overload.
+   * Records the end of a handler. If the answer is late (it cannot reach the caller by the
+   * deadline) because its request waited, that shows overload.
    */
   onEnd(message: InboundMessage, now: number): void {
     const { startedAt, timeoutMs, deadline, origin } = message;
@@ -174,11 +187,13 @@ export class Shedder {
 
   /**
    * Records a request that was shed. That prolongs a detected overload. It begins a new overload
-   * only if the verb's own load has made all of its handlers late (see `hasCollapsed`).
+   * only if the queue's verb has collapsed.
    */
   onShed(message: InboundMessage, flow: MessageFlow, now: number): void {
     const { timeoutMs } = message;
     if (this.#appliesTo(message) || this.#hasCollapsed()) this.#overload.onLoss(timeoutMs, now);
+    // Level 3 sheds requests before their callers can abort them. Each such request is counted as
+    // an abort, or else the evidence would disappear while the overload goes on.
     if (this.#isLasting(flow.aborts, now)) flow.aborts.onLoss(flow.aborts.timeoutMs, now);
     flow.losses.onLoss(timeoutMs, now);
     this.#lastWaitAt = now;

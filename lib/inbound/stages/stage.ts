@@ -1,7 +1,32 @@
-// This folder decides when each received message starts, and which messages are shed under
-// overload. Start with `Stage` below. A stage keeps its messages in fair queues (wait_queue.ts),
-// each of which has one flow for each peer (flow.ts) and a load shedding policy (shedding.ts). The
-// other files hold the measurements that the policy uses.
+// This folder decides when the handler of each received message starts, and which messages are shed
+// (refused without running) under overload. Start with `Stage` below. A stage keeps its messages in
+// one or more fair queues (wait_queue.ts). Each queue divides its messages into flows (flow.ts),
+// and has a load shedding policy (shedding.ts). The other files hold the measurements that the
+// policy uses.
+//
+// This folder, ../limits/ and ../thread/ use these terms:
+//
+// - A "start" is the event of one message's handler being called.
+// - A "flow" is a first-in, first-out list of messages from one peer, in one queue. A peer has up
+//   to three flows in a queue, so that its urgent messages need not wait behind its other messages.
+// - To "charge" a flow is to add the time that one of its handlers uses to the flow's total. The
+//   flow with the lowest total is served next.
+// - A message's "age" is how much of its timeout it has used, in the socket and in queues.
+// - A request is "late" if its handler ran, but ended too late for the reply to reach the caller by
+//   the deadline. A request is "lost" if it never ran: it expired, was shed or was aborted.
+// - Overload is "detected" once waiting has made a request late, or has made it expire. Overload is
+//   "lasting" once requests have kept being lost for half a timeout while others kept starting.
+// - A request's "allowed wait" is the age beyond which its queue sheds it. It is unlimited unless
+//   there is overload or the stage has a `maxWaitMs`. An older request is "overdue", although its
+//   deadline may still be ahead.
+// - A verb has "collapsed" if so many of its handlers run at once that they slow each other down,
+//   and all of them end late.
+// - A request is "sheddable" if shedding is enabled and its caller waits for an answer. It is also
+//   "refusable" if that caller understands an `OVERLOADED` reply, as Cassandra does not.
+// - A message is "followed" if more data had already arrived behind it on its link when it was
+//   read. Other messages are then waiting in the socket, even if the queue is empty.
+// - A node is "full" if it has run out of permits, its memory budget for received messages, and has
+//   paused reading. (A full worker thread, group or buffer merely has no room for more.)
 
 import { assertInvariant } from "../../base/assert.ts";
 import type { Timer } from "../../base/timers.ts";
@@ -36,13 +61,15 @@ export interface StageHost extends MessageDropper {
 }
 
 /**
- * A queue of received messages with a limit on how many of their handlers run at once, like a stage
- * in SEDA or in Cassandra. Every handler belongs to a stage. Verbs that name none share the default
- * stage, which has any number of concurrency slots.
+ * Holds received messages until their handlers may start, and limits how many of those handlers run
+ * at once, like a stage in SEDA or in Cassandra. Every handler belongs to a stage. Verbs that name
+ * none share the default stage, which has any number of concurrency slots.
  *
- * A message waits in the stage's shared queue for a concurrency slot and for time on the thread. If
- * its verb is at its own limit when the message reaches the front, the message moves to a queue for
- * that verb alone. That prevents head-of-line blocking of the other verbs.
+ * From outside, a stage acts as one queue. Inside, it has a shared `WaitQueue`, and one more for
+ * each verb that has reached its own concurrency limit. A message waits in the shared queue for a
+ * concurrency slot and for time on the thread. If its verb is at its limit, either when the message
+ * arrives with none of its flow ahead of it or when it reaches the front, the message goes to the
+ * verb's own queue. That prevents head-of-line blocking of the other verbs.
  */
 export class Stage implements MessageStage {
   readonly name: string;
@@ -80,7 +107,10 @@ export class Stage implements MessageStage {
    * queue that was empty resumes from this value, so it earns no credit while it is idle.
    */
   #servedMs = 0;
-  /** Calls `pump` when a learned limit may be lifted although no handler has ended. */
+  /**
+   * Calls `pump` when a verb's adaptive limit (`LearnedLimit`) is due to be checked. Such a limit
+   * is lifted if no handler ends for a long time, and in that case nothing else would call `pump`.
+   */
   #recheckTimer: Timer | undefined;
 
   constructor(parts: Needs, host: StageHost, name: string, options: StageOptions) {
@@ -143,6 +173,8 @@ export class Stage implements MessageStage {
   /** Queues a message. Under overload, the message may be shed instead. */
   wait(message: InboundMessage, now: number): void {
     const shared = this.#shared;
+    // A message joins the shared queue if its flow has messages there, even if its verb is at its
+    // limit. In the verb's own queue it could overtake those earlier messages.
     if (shared.hasAheadOf(message) || message.registration!.limit.admits(message, now)) {
       this.#push(shared, message, now);
     } else this.#queueForLimit(message, now);
@@ -192,6 +224,8 @@ export class Stage implements MessageStage {
         this.#startNext(queue, now);
         continue;
       }
+      // A message could start, but the thread has no time for it. Either the time slice is over, or
+      // the handlers that have started still have too much to compute after their `await`s.
       this.#state = "awaitingThread";
       if (deferred.hasRoom) scheduler.wait(this.#threadUser).then(this.#resume);
       else deferred.whenRoom(this.#resume);
@@ -253,8 +287,9 @@ export class Stage implements MessageStage {
   }
 
   /**
-   * Whether `queue` is served before `other`. If slots are limited, urgent verbs get them first.
-   * Otherwise the queue that has used less time goes first.
+   * Whether `queue` is served before `other`. If the stage has a limited number of slots and only
+   * one of the two queues has an urgent message next, that queue goes first. In every other case,
+   * the queue that has used less time goes first.
    */
   #goesBefore(queue: WaitQueue, other: WaitQueue): boolean {
     const urgent = isUrgent(queue);
@@ -287,6 +322,7 @@ export class Stage implements MessageStage {
     const deferredMs = this.#host.run(message, now);
     const threadMs = this.#parts.clock.now() - now + deferredMs;
     queue.chargeThread(message, threadMs);
+    // The stage's queues compete for the thread if slots are unlimited, and for slots otherwise.
     const usedMs = this.concurrency === Infinity ? threadMs : chargedMs;
     queue.usedMs += Math.max(usedMs, MIN_CHARGE_MS);
   }

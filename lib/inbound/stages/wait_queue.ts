@@ -21,19 +21,24 @@ export type Resource = "thread" | "slot";
 const URGENT_HEAD_START_MS: Record<Resource, number> = { thread: 100, slot: 1e9 };
 
 /**
- * The least time that a start is charged, that is, counted against its peer's fair share. It makes
- * peers alternate even before any cost is measured.
+ * The least time that is charged for starting one handler. To charge time is to count it against
+ * the fair share of the peer that sent the message. The minimum makes peers alternate even before
+ * any cost is measured.
  */
 export const MIN_CHARGE_MS = 0.01;
 
 /**
- * A request is refused on arrival if its expected wait exceeds this share of its allowed wait. The
- * margin covers errors in the estimate, so that few requests are shed after they have waited.
+ * A request's allowed wait is the age beyond which the queue sheds it (see `#maxAgeMs`). Under
+ * lasting overload, which means that requests have kept expiring or being shed for half a timeout,
+ * a request is refused on arrival if it is expected to need more than this share of its allowed
+ * wait. The margin covers errors in the estimate, so that few requests are shed after they have
+ * waited.
  */
 const ADMISSION_SHARE = 0.75;
 
 /**
- * Lasting overload does not shed requests that cost less than this share of their queue's average.
+ * A request that costs less than this share of its queue's average is exempt from the shorter
+ * allowed wait of lasting overload.
  */
 const NEGLIGIBLE_SHARE = 0.1;
 
@@ -48,7 +53,10 @@ export interface QueueSetup {
   readonly resource: Resource;
   readonly maxWaitMs: number;
   /**
-   * Whether the queue belongs to one verb, whose own load has just made all of its handlers late.
+   * Returns whether the queue's verb has just collapsed: so many of its handlers ran at once that
+   * they slowed each other down, and all of them missed their deadlines (see `CollapseDetector`).
+   * The queue then sheds at once as it does under lasting overload. This always returns false for a
+   * stage's shared queue, which belongs to no single verb.
    */
   readonly hasCollapsed: () => boolean;
   /** Called after a timer or a cancel has removed a message from the queue. */
@@ -56,15 +64,22 @@ export interface QueueSetup {
 }
 
 /**
- * A fair queue of messages that wait to start. Each peer's messages form a flow, which keeps their
- * order. A flow is charged for the time that its handlers use, and the flow that has used least
- * goes next. The queue also removes the messages that expire, are cancelled, or are too old for its
- * `Shedder`.
+ * A fair queue of messages that wait for their handlers to start. A stage has one such queue that
+ * all of its verbs share, and one for each verb that has reached its own concurrency limit.
+ *
+ * The messages are divided into flows. A flow is a first-in, first-out list of messages from one
+ * peer, and each peer has up to three (see `#flowOf`). A flow is charged for the time that its
+ * handlers use. The flow that has used least goes next, except that urgent flows get a head start.
+ *
+ * The queue also removes the messages that expire, are cancelled, or are overdue. A message is
+ * overdue when its age (the part of its timeout that it has used) exceeds its allowed wait.
  */
 export class WaitQueue implements MessageQueue {
   size = 0;
   /**
-   * How much time the queue's messages have used. The stage serves the queue with the least first.
+   * How much time the handlers that were started from this queue have used. When several of a
+   * stage's queues have a message that could start, the stage prefers the queue with the lowest
+   * value.
    */
   usedMs = 0;
   readonly #parts: Needs;
@@ -105,18 +120,26 @@ export class WaitQueue implements MessageQueue {
   }
 
   /**
-   * Lets a message bypass the empty queue, and returns true. It returns false instead if the
-   * message is old enough to be shed and more data waits behind it on its link. A message can be
-   * old when it is read, because it waits in its socket while the thread is busy or reading is
-   * paused.
+   * Decides whether a message may start without being queued. Call it only while the queue is
+   * empty. It returns false if the message is overdue and more data waits behind it on its link.
+   * The caller then queues the message, and `take` sheds it.
+   *
+   * A message can be overdue as soon as it is read, because it waits in its socket while the thread
+   * is busy or reading is paused. Data behind it means that newer messages are waiting in the
+   * socket too, and would gain from the time that shedding saves. With nothing behind it, the
+   * message delays no other, so it may run.
    */
   tryPass(message: InboundMessage, now: number): boolean {
+    // Usually there is no wait, no overload and no tiny `maxWaitMs`, and so nothing to record.
     const old = message.ageMs(now) >= MIN_WAIT_MS;
     if (!old && !this.#shedder.isDetected(now) && this.#maxWaitMs >= MIN_WAIT_MS) return true;
     const flow = this.#flowOf(message);
     const { hasMore } = message.origin;
     this.#shedder.onIdle(message, now);
     if (hasMore && message.ageMs(now) > this.#maxAgeMs(message, flow, now)) return false;
+    // The message counts as having passed through this queue. Setting `queue` makes the end of its
+    // handler reach `onEnd`, which notices if the wait in the socket made the reply miss its
+    // deadline.
     this.#shedder.onStart(message, flow, hasMore, now);
     message.queue = this;
     return true;
@@ -136,6 +159,9 @@ export class WaitQueue implements MessageQueue {
     }
     if (this.#wouldBeOverdue(message, flow, now)) return this.#shed(message, flow, now);
     message.queue = this;
+    // `followed` records that more data waited behind the message on its link when it was read. A
+    // message that comes from another queue keeps its value, because the link has been read further
+    // since, and `hasMore` now describes a later message.
     const followed = message.ticket?.followed ?? message.origin.hasMore;
     message.ticket = { flow, queuedAt: now, followed, chargedMs: 0 };
     flow.messages.push(message);
@@ -157,10 +183,14 @@ export class WaitQueue implements MessageQueue {
     return flow.messages.first!;
   }
 
-  /** Removes the message that `peek` returned. Returns false if it had to be dropped or shed. */
+  /**
+   * Removes the message that `peek` returned, and returns true if the caller should start it. If
+   * the message has expired or is shed, this ends the message and returns false.
+   */
   take(message: InboundMessage, now: number): boolean {
     const { flow, queuedAt, followed } = message.ticket!;
-    // The last message is never shed here, because no other message needs the resource.
+    // An overdue message is shed only to make way for other messages. Those are either in this
+    // queue or, if the message is `followed`, behind it in its socket. If there are none, it runs.
     const othersWait = this.size > 1 || followed;
     const overdue = othersWait && this.#isOverdue(message, now);
     this.#remove(message);
@@ -174,7 +204,7 @@ export class WaitQueue implements MessageQueue {
     return !message.ended;
   }
 
-  /** Removes a message that is moving to another queue. */
+  /** Removes a message so that the stage can move it to another queue. It keeps its permits. */
   release(message: InboundMessage): void {
     this.#remove(message);
   }
@@ -247,7 +277,12 @@ export class WaitQueue implements MessageQueue {
     return flows[index] ??= new Flow(urgent ? URGENT_HEAD_START_MS[this.#resource] : 0);
   }
 
-  /** The age at which a request is shed, because of overload or of `maxWaitMs`. */
+  /**
+   * Returns a request's allowed wait: the age beyond which it is overdue. That is the least of
+   * three limits, each of which is `Infinity` if it does not apply. They are the age at which the
+   * request could no longer be answered in time (under any detected overload), the shorter limit of
+   * lasting overload, and `maxWaitMs`.
+   */
   #maxAgeMs(message: InboundMessage, flow: MessageFlow, now: number): number {
     return Math.min(
       this.#shedder.usefulAgeMs(message, now),
@@ -257,8 +292,10 @@ export class WaitQueue implements MessageQueue {
   }
 
   /**
-   * The age at which lasting overload sheds a request. It is `Infinity` for a request that is much
-   * cheaper than the queue's average, because shedding that request would save almost nothing.
+   * Returns a request's allowed wait under lasting overload (level 3 of `Shedder`), or `Infinity`
+   * if there is no such overload. It is also `Infinity` for a request that is much cheaper than the
+   * queue's average, because shedding that request would save almost nothing. `roundMs` is how long
+   * the queue takes to start one message of each waiting flow.
    */
   #lastingMaxAgeMs(
     message: InboundMessage,
@@ -276,7 +313,10 @@ export class WaitQueue implements MessageQueue {
       : registration!.runTime.meanMs;
   }
 
-  /** The `maxWaitMs` for a message. It applies only if the caller can be told of the refusal. */
+  /**
+   * Returns the stage's `maxWaitMs` if the message is refusable, which means that it may be shed
+   * and its caller understands an `OVERLOADED` reply. Otherwise returns `Infinity`.
+   */
   #maxWaitOf(message: InboundMessage): number {
     return this.#maxWaitMs < Infinity && message.refusable ? this.#maxWaitMs : Infinity;
   }
@@ -287,8 +327,8 @@ export class WaitQueue implements MessageQueue {
 
   /**
    * Admission control: whether to refuse a request on arrival, given the length and the service
-   * rate of its flow. Only a flow whose requests have recently expired or been shed is refused in
-   * this way.
+   * rate of its flow. A request is refused in this way only if `flow.losses` has detected overload,
+   * that is, if other requests of the same flow have recently expired or been shed.
    */
   #wouldBeOverdue(message: InboundMessage, flow: MessageFlow, now: number): boolean {
     if (flow.size === 0 || !flow.losses.isDetected(now) || !message.refusable) return false;
@@ -315,14 +355,13 @@ export class WaitQueue implements MessageQueue {
     this.#order.remove(flow);
   }
 
-  /**
-   * Sets a timer for when a waiting message expires or is due to be shed, whichever comes first.
-   */
+  /** Sets a timer for when a waiting message expires or becomes overdue, whichever is first. */
   #setTimer(message: InboundMessage, now: number): void {
     const ageMs = message.ageMs(now);
     const maxAgeMs = this.#maxAgeMs(message, message.ticket!.flow, now);
-    // A message that is old enough to be shed still waits if it is alone in the queue. Its timer is
-    // then set for `maxWaitMs` or for its deadline, whichever comes first.
+    // The message may be overdue already, because overload does not shed a message that is alone in
+    // the queue. A timer for its allowed wait would then fire at once, again and again. So the
+    // timer is set for `maxWaitMs` or for the deadline instead, whichever comes first.
     const leftMs = (maxAgeMs > ageMs ? maxAgeMs : this.#maxWaitOf(message)) - ageMs;
     const at = Math.min(message.deadline, now + leftMs + 0.001);
     message.timer = this.#parts.timers.at(at, this.#onTimer.bind(this, message));
@@ -331,6 +370,7 @@ export class WaitQueue implements MessageQueue {
   #onTimer(message: InboundMessage): void {
     const now = this.#parts.clock.now();
     const expired = now >= message.deadline;
+    // `maxWaitMs` sheds even a message that is alone in the queue, whereas overload does not.
     const overdue = message.ageMs(now) >= this.#maxWaitOf(message) ||
       this.size > 1 && this.#isOverdue(message, now);
     if (!expired && !overdue) return this.#setTimer(message, now);

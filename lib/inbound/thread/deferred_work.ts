@@ -14,15 +14,16 @@ const GROUP_MS = 4;
 const FORGET_MS = 200;
 
 /**
- * The burst allowance of pacing. Starts may run ahead of the thread by this much work, and may
- * catch up on this much time in which nothing started.
+ * Pacing spaces out the starts of handlers, so that the thread can keep up with their work. This is
+ * its burst allowance. Handlers may start ahead of the thread by this much work, and may catch up
+ * on this much time in which nothing started.
  */
 const AHEAD_MS = 10;
 
 /**
  * Starts are paced only while `#busyMs`, the recent excess of late work, is above this, so that a
  * brief burst is not delayed. Late work is what a handler computes after its last wait for a timer
- * or I/O.
+ * or I/O. It has nothing to do with a missed deadline.
  */
 const MIN_BUSY_MS = 20;
 
@@ -38,8 +39,9 @@ const MAX_BUSY_MS = 250;
 /** If the last event-loop iteration took longer than this, work has piled up in the event loop. */
 const LONG_ITERATION_MS = 50;
 /**
- * After such a long iteration, each start books this many times its estimated thread time, so that
- * handlers start more slowly than they finish and the piled-up work drains.
+ * After such a long iteration, each handler that starts books (reserves) this many times its
+ * estimated thread time, so that handlers start more slowly than they finish and the piled-up work
+ * drains.
  */
 const SLOWDOWN = 1.2;
 
@@ -84,9 +86,9 @@ export class DeferredCost {
  * arrive were started, their work would queue in the event loop, where no request can be shed and
  * no urgent message can go first.
  *
- * Each start is therefore charged the thread time that its verb was measured to need later, and
- * starts are delayed when the charges run ahead of the clock, as in a leaky bucket. Three kinds of
- * deferred work are measured:
+ * So when a handler starts, the thread time that its verb was measured to need later is booked in
+ * advance. Further handlers are delayed when the booked time runs ahead of the clock, as in a leaky
+ * bucket. Three kinds of deferred work are measured:
  *
  * - Work in microtasks is timed by waiting until the microtasks of a group of starts have run.
  * - Late work, after the last wait for a timer or I/O, is the gap between the ends of two handlers
@@ -170,6 +172,8 @@ export class DeferredWork {
     this.#group.add(cost);
     this.#groupMs += cost.microtaskMs;
     if (this.#groupSize++ === 0) this.#measureGroup();
+    // Further handlers are delayed if this one completes a wave (see `WaveCost`). Otherwise its
+    // late work is booked, but only while such work keeps the thread busy.
     const pauseMs = cost.wave.onStart(waitedMs, now);
     if (pauseMs !== undefined) this.#waitUntil(this.#bookedUntil = now + pauseMs, now);
     else if (cost.lateMs > 0 && this.#busyMsAt(now) > MIN_BUSY_MS) this.#book(cost, now);

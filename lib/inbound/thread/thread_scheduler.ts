@@ -43,9 +43,9 @@ export class ThreadUser extends FairFlow {
 
 /**
  * A cooperative scheduler for the node's read loops and stages. Together they may keep the thread
- * for one time slice of about 2 ms. Then the scheduler yields to the event loop, so that timers and
- * sockets are served. Users that have more work wait in a fair queue, which resumes first the user
- * that has had the least thread time.
+ * for one time slice of about 2 ms, which a `grant` or a long handler can overrun. Then the
+ * scheduler yields to the event loop, so that timers and sockets are served. Users that have more
+ * work wait in a fair queue, which resumes first the user that has had the least thread time.
  */
 export class ThreadScheduler {
   readonly #clock: Clock;
@@ -112,7 +112,8 @@ export class ThreadScheduler {
 
   /**
    * Yields to the event loop, and then resumes waiting users one at a time until the new slice is
-   * used up. Each user is charged the time until its microtasks have run.
+   * used up. The time from resuming a user until its microtasks have run is charged to that user,
+   * that is, counted against its fair share.
    */
   async #startNextSlice(): Promise<void> {
     const waiting = this.#waiting;

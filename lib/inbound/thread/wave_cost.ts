@@ -1,6 +1,6 @@
 /**
- * A wave is a group of handlers that start together (see `WaveCost`). Two starts that are at least
- * this far apart belong to different waves.
+ * A wave is a group of handlers that start together (see `WaveCost`). Two successive handlers that
+ * start at least this far apart belong to different waves.
  */
 const WAVE_GAP_MS = 20;
 
@@ -54,8 +54,9 @@ export class WaveCost {
   /**
    * Counts the start of a handler whose message has waited for `waitedMs`. If that fills the wave,
    * this returns how long to delay further starts. The delay is only half of the expected work. If
-   * the work is real, it blocks the thread and so prolongs the delay by itself. If it is not, the
-   * next measurement halves the estimate.
+   * the estimate is right, the work blocks the thread and so prolongs the delay by itself. If the
+   * estimate is too high, the next wave begins after that half, so the next measurement halves the
+   * estimate.
    */
   onStart(waitedMs: number, now: number): number | undefined {
     const gapMs = now - this.#lastStartAt;
@@ -76,12 +77,15 @@ export class WaveCost {
     const [size, reference] = [this.#size, this.#reference];
     const ms = gapMs / size;
     if (this.ms > 0) {
+      // An estimate exists. It follows the new sample as long as messages still have to wait and
+      // the gap is not far longer than the estimate explains. Otherwise it is discarded.
       const backlog = waitedMs >= WAVE_GAP_MS / 2;
       this.ms = backlog && ms < UNEXPLAINED * this.ms ? Math.min(AGREEMENT * this.ms, ms) : 0;
       this.#reference = undefined;
     } else if (
       reference === undefined || ms > AGREEMENT * reference.ms || reference.ms > AGREEMENT * ms
     ) {
+      // There is no estimate, and no earlier wave agrees with this one, so the comparison restarts.
       this.#reference = size >= MIN_WAVE_SIZE ? { size, ms } : undefined;
     } else if (size >= GROWTH * reference.size && gapMs >= MIN_STALL_MS && waitedMs >= gapMs / 2) {
       // The next message waited for much of the gap, so the thread was busy during it, not idle.
