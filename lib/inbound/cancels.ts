@@ -18,6 +18,12 @@ const MAX_EARLY = 65_536;
 export class Cancels {
   /** The deadline of each request that was cancelled early, keyed by peer, incarnation and id. */
   readonly #early = new Map<string, number>();
+  readonly #indexRunning: () => void;
+
+  /** `indexRunning` enters the requests whose handlers are running into their peers' `cancellable` maps. */
+  constructor(indexRunning: () => void) {
+    this.#indexRunning = indexRunning;
+  }
 
   /**
    * Aborts these requests, and remembers the cancel of each request that is not found.
@@ -30,6 +36,7 @@ export class Cancels {
     aborted: readonly AbortedRequest[],
     now: number,
   ): void {
+    if (aborted.length > 0) this.#indexRunning();
     for (const { id, timeLeftMs } of aborted) {
       const request = source.cancellable.get(id);
       if (request?.incarnation === incarnation) request.cancel(now);

@@ -51,11 +51,12 @@ export class Dispatcher implements StageHost, MessageEnder {
    * as its last step, and waits for their promises.
    */
   readonly closeHooks: Set<() => Promise<void>> = new Set();
+  /** Calls the handlers, and tracks those that are still running. */
+  readonly handlers: HandlerRunner;
   /** How many messages have begun and have not yet ended. */
   active = 0;
   readonly #parts: Parts;
   readonly #responder: Responder;
-  readonly #handlers: HandlerRunner;
   #closed = false;
 
   constructor(parts: Parts, responder: Responder) {
@@ -63,7 +64,7 @@ export class Dispatcher implements StageHost, MessageEnder {
     this.#responder = responder;
     this.scheduler = new ThreadScheduler(parts.clock);
     this.deferred = new DeferredWork(parts.clock, (now) => this.scheduler.grant(now));
-    this.#handlers = new HandlerRunner(parts, this, responder, this.deferred);
+    this.handlers = new HandlerRunner(parts, this, responder, this.deferred);
     this.payloads = new PayloadDecoder(parts.pool);
     this.defaultStage = new Stage(parts, this, "", { concurrency: Infinity });
     for (const [name, options] of parts.settings.stages) {
@@ -186,7 +187,7 @@ export class Dispatcher implements StageHost, MessageEnder {
     for (const stage of [this.defaultStage, ...this.stages.values()]) {
       for (const message of stage.clear()) this.drop(message, CLOSED, "the node is shutting down");
     }
-    this.#handlers.close();
+    this.handlers.close();
     return Promise.all(Array.from(this.closeHooks, (listener) => listener()));
   }
 
@@ -292,7 +293,7 @@ export class Dispatcher implements StageHost, MessageEnder {
   run(message: InboundMessage, now: number, input?: ByteReader): number {
     assertInvariant(!message.ended, "a message that has ended does not run");
     if (!this.#prepare(message, now, input)) message.registration?.stage.leave(message);
-    else if (message.answeredRequest === undefined) return this.#handlers.run(message, now);
+    else if (message.answeredRequest === undefined) return this.handlers.run(message, now);
     else this.#settle(message, now);
     return 0;
   }

@@ -36,6 +36,8 @@ export class HandlerRunner {
   readonly #deferred: DeferredWork;
   /** The messages whose handlers have returned a promise that has not settled yet. */
   readonly #running = new List<InboundMessage>();
+  /** The first message in `#running` that `indexForCancels` has not indexed. Nor has it indexed those after it. */
+  #firstUnindexed: InboundMessage | undefined = undefined;
 
   constructor(
     parts: Parts,
@@ -77,10 +79,22 @@ export class HandlerRunner {
     return 0;
   }
 
+  /**
+   * Enters the requests whose handlers are running into their peers' `cancellable` maps, where a
+   * cancel can find them. This is done only when a cancel arrives, because most requests are never
+   * cancelled, and entering each into a `Map` would make a small request half as costly again.
+   */
+  indexForCancels(): void {
+    for (let message = this.#firstUnindexed; message !== undefined; message = message.next) {
+      message.whenCancelled(abortHandler);
+    }
+    this.#firstUnindexed = undefined;
+  }
+
   /** Fails the requests whose handlers are still running as `CLOSED`, and aborts their signals. */
   close(): void {
     for (let message; (message = this.#running.first) !== undefined;) {
-      this.#running.remove(message);
+      this.#untrack(message);
       this.#responder.fail(message, {
         reason: CLOSED,
         description: "the node shut down while the handler was running",
@@ -95,7 +109,7 @@ export class HandlerRunner {
   /** Tracks a handler that has returned a promise. Returns the same estimate as `run`. */
   #await(message: InboundMessage, result: Promise<unknown>, now: number): number {
     this.#running.push(message);
-    message.whenCancelled(abortHandler);
+    this.#firstUnindexed ??= message;
     result.then(
       (value) => this.#resume(message) && this.#onResult(message, value, "awaited"),
       (error) => this.#resume(message) && this.#onThrow(message, error, "awaited"),
@@ -109,8 +123,13 @@ export class HandlerRunner {
    */
   #resume(message: InboundMessage): boolean {
     if (message.ended) return false;
-    this.#running.remove(message);
+    this.#untrack(message);
     return true;
+  }
+
+  #untrack(message: InboundMessage): void {
+    if (this.#firstUnindexed === message) this.#firstUnindexed = message.next;
+    this.#running.remove(message);
   }
 
   #onResult(message: InboundMessage, value: unknown, end: End): void {

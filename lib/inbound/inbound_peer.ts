@@ -41,8 +41,8 @@ export class InboundPeer implements PeerSection {
   /** The links that are being read, oldest first. */
   readonly links: Set<Link> = new Set();
   /**
-   * The peer's requests that a cancel can find, by id. A request is listed only once it has to wait
-   * or its handler returns a promise, since no cancel can be read before that.
+   * The peer's requests that a cancel can find, by id. A request is entered when it has to wait.
+   * A request whose handler is running is entered only once some cancel has arrived.
    */
   readonly cancellable: Map<MessageId, Cancellable> = new Map();
   /** Until this time, `Cancels` may hold a cancel from this peer whose request has not arrived. */

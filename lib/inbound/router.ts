@@ -68,13 +68,14 @@ export class Router {
   readonly #parts: Needs;
   readonly #dispatcher: Dispatcher;
   readonly #responder: Responder;
-  readonly cancels: Cancels = new Cancels();
+  readonly cancels: Cancels;
   readonly #handlers = new Map<number, RegisteredHandler>();
 
   constructor(parts: Needs, dispatcher: Dispatcher, responder: Responder) {
     this.#parts = parts;
     this.#dispatcher = dispatcher;
     this.#responder = responder;
+    this.cancels = new Cancels(() => dispatcher.handlers.indexForCancels());
     for (const id of [Verb.ECHO_REQ, Verb.PING_REQ]) this.register(builtInVerb(id)!, answerEmpty);
   }
 

@@ -8,6 +8,7 @@ import { checkDuration, checkInteger, checkKeys, invalid } from "../base/check.t
 import type { ConnectionType } from "../base/connection_type.ts";
 import { type Endpoint, toDialable } from "../base/endpoint.ts";
 import type { RequestFailureOptions, RequestFailureReason } from "../base/errors.ts";
+import { decodeUtf8 } from "../base/utf8.ts";
 import type { Unpooled } from "../codec/codecs.ts";
 import { failureHeaders } from "./failure.ts";
 import { type MessageParams, PARAM_NAMES } from "./params.ts";
@@ -105,7 +106,6 @@ type Fields = Partial<Message> & Pick<Message, "verb" | "payload"> & {
 
 const NO_PARAMS: MessageParams = Object.freeze({});
 const encoder = new TextEncoder();
-const decoder = new TextDecoder("utf-8", { ignoreBOM: true });
 
 // `Message` sets these in its static block, to give this module access to its private members.
 let construct: (fields: Fields) => Message;
@@ -266,7 +266,7 @@ export function headerText(
   name: string,
 ): string | undefined {
   const value = headers?.get(name);
-  return value && decoder.decode(value);
+  return value && decodeUtf8(value, 0, value.length);
 }
 
 /** Returns `value` if it is a string or a `Uint8Array`, and throws otherwise. */

@@ -87,7 +87,7 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
    * peer has caused rather than the application. The name does not refer to the recipient, which is
    * `to`.
    */
-  readonly forPeer: boolean;
+  readonly onBehalfOfPeer: boolean;
   /**
    * True if the verb is ordered and this node generated the message's id. Generated ids increase,
    * so the receiver can tell from them whether a message has been overtaken. This node does not
@@ -146,8 +146,8 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
   ) {
     this.to = to;
     this.route = route;
-    this.forPeer = verb.isResponse || route.relayed === true;
-    this.sequenced = verb.ordered === true && !this.forPeer;
+    this.onBehalfOfPeer = verb.isResponse || route.relayed === true;
+    this.sequenced = verb.ordered === true && !this.onBehalfOfPeer;
     this.verb = verb;
     this.id = id;
     this.flags = flags;

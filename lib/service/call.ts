@@ -151,15 +151,15 @@ export class Call {
    * because that handler timed out: the call's own deadline is no later, so the call fails with its
    * own `TIMEOUT`.
    */
-  endedBy(signal: AbortSignal | undefined): signal is AbortSignal {
+  isAbortedBy(signal: AbortSignal | undefined): signal is AbortSignal {
     if (!signal?.aborted) return false;
     return signal !== this.parent || signal.reason?.reason !== RequestFailureReason.TIMEOUT;
   }
 
   /** Throws the abort reason if the call's own signal or its parent's has already aborted it. */
   throwIfEnded(): void {
-    if (this.endedBy(this.signal)) throw this.signal.reason;
-    if (this.endedBy(this.parent)) throw this.parent.reason;
+    if (this.isAbortedBy(this.signal)) throw this.signal.reason;
+    if (this.isAbortedBy(this.parent)) throw this.parent.reason;
   }
 
   /**
@@ -167,7 +167,7 @@ export class Call {
    * make attempts needs no update, because each attempt is counted.
    */
   countUnsent({ clock, totals }: Uses<"clock" | "totals">, deadline: number, error: unknown): void {
-    const aborted = this.endedBy(this.signal) || this.endedBy(this.parent);
+    const aborted = this.isAbortedBy(this.signal) || this.isAbortedBy(this.parent);
     const reason = error instanceof RequestFailure ? error.reason : RequestFailureReason.UNKNOWN;
     const stats = totals.callers.of(this.verb.name);
     stats.count(aborted ? "ABORTED" : reason);
@@ -179,7 +179,8 @@ export class Call {
    * watching.
    */
   watch(signals: SignalWatch, onEnd: (reason: unknown) => void): () => void {
-    const onAbort = (signal: AbortSignal): unknown => this.endedBy(signal) && onEnd(signal.reason);
+    const onAbort = (signal: AbortSignal): unknown =>
+      this.isAbortedBy(signal) && onEnd(signal.reason);
     const own = this.signal && signals.add(this.signal, onAbort);
     const parent = this.parent && signals.add(this.parent, onAbort);
     return () => {

@@ -132,7 +132,7 @@ class QuorumCount {
       (error) => {
         const failure = toFailure(error, peer);
         const ended = (signal?: AbortSignal): boolean =>
-          call.endedBy(signal) && error === signal.reason;
+          call.isAbortedBy(signal) && error === signal.reason;
         // A request that the caller aborted needs no hint. A request that was aborted because its
         // `parent` handler ended counts as lost, and may get one.
         hint?.(ended(call.signal) ? undefined : failure);

@@ -118,8 +118,8 @@ export class InterceptedRequest implements Timer, LeaseHolder {
     if (!call.abortable) return;
     this.#unwatch = call.watch(this.#caller.signals, this.#reject);
     // An interceptor may have aborted a signal before the watch above began.
-    if (call.endedBy(call.signal)) this.#reject(call.signal.reason);
-    if (call.endedBy(call.parent)) this.#reject(call.parent.reason);
+    if (call.isAbortedBy(call.signal)) this.#reject(call.signal.reason);
+    if (call.isAbortedBy(call.parent)) this.#reject(call.parent.reason);
   }
 
   #next(): Promise<unknown> {

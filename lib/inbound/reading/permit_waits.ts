@@ -41,10 +41,10 @@ export class PermitWaits {
   readonly #deadlock: DeadlockDetector;
   /**
    * The emergency budget, which is used only in a deadlock. All peers share it, and its size is
-   * `limits.inbound.connectionBytes`. Despite the name, it is separate from the per-peer and global
+   * `limits.inbound.connectionBytes`. It is separate from the per-peer and global
    * reserves of base/permits.ts.
    */
-  readonly #reserve: ConnectionPermits;
+  readonly #emergencyBudget: ConnectionPermits;
   /** When each current wait began, oldest first. */
   readonly #since = new Map<InboundMessage, number>();
 
@@ -53,7 +53,7 @@ export class PermitWaits {
     this.#parts = parts;
     this.#dispatcher = dispatcher;
     this.#deadlock = new DeadlockDetector(parts, links);
-    this.#reserve = new PermitLimiter({ connectionBytes, endpointBytes: 0 }).endpoint()
+    this.#emergencyBudget = new PermitLimiter({ connectionBytes, endpointBytes: 0 }).endpoint()
       .connection();
   }
 
@@ -110,10 +110,10 @@ export class PermitWaits {
       // tries the emergency budget at each check, and otherwise stays in the queue of its usual
       // budget.
       if (!message.refusable) {
-        if (!this.#reserve.tryAcquire(message.permitBytes)) return;
+        if (!this.#emergencyBudget.tryAcquire(message.permitBytes)) return;
         leaveQueue?.();
-        take(this.#reserve);
-      } else if (reserveAttempts-- > 0) queueFor(this.#reserve);
+        take(this.#emergencyBudget);
+      } else if (reserveAttempts-- > 0) queueFor(this.#emergencyBudget);
       else stop(RequestFailureReason.OVERLOADED);
     };
     this.#since.set(message, clock.now());

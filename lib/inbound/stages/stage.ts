@@ -311,7 +311,7 @@ export class Stage implements MessageStage {
   #startNext(queue: WaitQueue, now: number): void {
     const message = queue.peek();
     if (queue === this.#shared && !message.registration!.limit.admits(message, now)) {
-      queue.release(message);
+      queue.removeForMove(message);
       return this.#queueForLimit(message, now);
     }
     if (!queue.take(message, now)) return;

@@ -205,7 +205,7 @@ export class WaitQueue implements MessageQueue {
   }
 
   /** Removes a message so that the stage can move it to another queue. It keeps its permits. */
-  release(message: InboundMessage): void {
+  removeForMove(message: InboundMessage): void {
     this.#remove(message);
   }
 

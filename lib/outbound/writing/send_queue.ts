@@ -173,9 +173,9 @@ export class SendQueue implements MessageHolder {
     assertInvariant(this.size >= 0, "a send queue's size is never negative");
   }
 
-  #count({ verb, forPeer }: OutboundMessage, change: number): void {
+  #count({ verb, onBehalfOfPeer }: OutboundMessage, change: number): void {
     if (verb.isResponse) this.replies += change;
-    else if (!forPeer) this.own += change;
+    else if (!onBehalfOfPeer) this.own += change;
     assertInvariant(this.replies >= 0 && this.own >= 0, "a send queue's counts are never negative");
   }
 
