@@ -84,8 +84,7 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
   route: SendOptions;
   /**
    * True if the message is sent on behalf of a peer: it is a reply or a forwarded copy, which a
-   * peer has caused rather than the application. The name does not refer to the recipient, which is
-   * `to`.
+   * peer has caused rather than the application.
    */
   readonly onBehalfOfPeer: boolean;
   /**
