@@ -71,7 +71,7 @@ export function copy(
   const output = target.view;
   let i = 0;
   // The JIT keeps these 64-bit values in a register and allocates no BigInt. Node before version 24
-  // does allocate one, so it skips this loop.
+  // does allocate a BigInt for each value, which is slow, so the loop is skipped there.
   for (; !OLD_NODE && i + 16 <= length; i += 16) {
     output.setBigInt64(to + i, input.getBigInt64(from + i, true), true);
     output.setBigInt64(to + i + 8, input.getBigInt64(from + i + 8, true), true);

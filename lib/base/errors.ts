@@ -38,8 +38,8 @@ export enum RequestFailureReason {
   /** From Cassandra 6.0: an index is still being built. */
   INDEX_BUILD_IN_PROGRESS = "INDEX_BUILD_IN_PROGRESS",
   /**
-   * A queue or another limit had no room for the message, or the message was shed because it could
-   * not have been answered in time.
+   * A queue or another limit had no room for the message, or the message was shed (dropped before
+   * its handler ran) because it could not have been answered in time.
    */
   OVERLOADED = "OVERLOADED",
   /** A node shut down or died, or a connection was lost, before the request was answered. */

@@ -1,6 +1,6 @@
 /**
- * When a message has waited too long, other messages may be shed only if their timeout is less than
- * this many times the timeout of that late message.
+ * When a message has waited too long, other messages may be shed (refused) only if their timeout is
+ * less than this many times the timeout of that late message.
  */
 export const SIMILAR_TIMEOUT = 1.5;
 

@@ -19,7 +19,10 @@ export class Progress {
   readonly #timers: Timers;
   /** For each call of `until` that is waiting, the function that wakes it. */
   readonly #waiters = new Set<() => void>();
-  /** The timer that will wake the waiters. It is set from a notification until they have been woken. */
+  /**
+   * The timer that will wake the waiters. `notify` starts it, and it is `undefined` again once it
+   * has fired. While it is pending, further notifications do nothing.
+   */
   #recheck: Timer | undefined;
 
   constructor(clock: Clock, timers: Timers) {

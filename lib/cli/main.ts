@@ -1,7 +1,5 @@
-// Runs the `internode` command, which talks to a running node of this library or of Cassandra.
-// `main` parses the arguments (`arguments.ts`), starts a temporary node (`client.ts`), runs one
-// command and prints the result. Each command has its own file: `ping.ts`, `call.ts`,
-// `subscribe.ts`, `inspect.ts` and `load.ts`.
+// The top level of the `internode` command. `main` takes one command line, runs the subcommand that
+// it names, and prints the result. `mod.ts` introduces the folder.
 
 import { RequestFailure } from "../base/errors.ts";
 import { messageOf } from "../base/text.ts";

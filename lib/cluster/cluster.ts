@@ -1,10 +1,6 @@
-// This folder implements cluster membership: each node keeps an eventually consistent list of the
-// members that are alive. The protocol is a variant of SWIM, which docs/cluster.md describes.
-//
-// Start with `joinCluster` in this file. A service that listens becomes a member, and runs a
-// `Gossiper`. The `Gossiper` keeps the list in a `MemberTable`, and probes and gossips with a few
-// `Neighbor`s. A service that does not listen runs a `Follower`, which copies one member's list.
-// `protocol.ts` defines the messages of both.
+// The public interface of cluster membership: `joinCluster`, and the `Cluster` that it returns.
+// `joinCluster` starts a `Gossiper` for a service that listens, and a `Follower` for a service that
+// does not. `mod.ts` introduces the folder.
 
 import { Buffer } from "node:buffer";
 import { checkChoice, checkKeys, invalid } from "../base/check.ts";

@@ -101,9 +101,9 @@ export class Follower implements Membership {
   }
 
   /**
-   * If the followed member has just declared two thirds of its list dead, it may itself be the one
-   * that is cut off. So the follower asks one of the supposedly dead members for its list, and
-   * follows that member if the list is longer than the current one.
+   * If the followed member has declared two thirds of its list dead within `RECHECK_DEAD_MS`, it
+   * may itself be the one that is cut off. So the follower asks one of the supposedly dead members
+   * for its list, and follows that member if the list is longer than the current one.
    */
   #checkForLargerList(): void {
     const [{ listed }, now] = [this, this.#channel.clock.now()];

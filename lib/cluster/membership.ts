@@ -16,7 +16,10 @@ export interface Membership {
   readonly listed: ReadonlyMap<Endpoint, MemberRecord>;
   /** This service's own address, if it is a member. */
   readonly address: Endpoint | undefined;
-  /** Fetches a seed's whole list. */
+  /**
+   * Fetches a seed's whole member list into `listed`, and resolves to what the seed turned out to
+   * be. Rejects if the list could not be fetched.
+   */
   contact(seed: Endpoint): Promise<SeedState>;
   /** Called once, when joining has succeeded. */
   onJoined(): void;

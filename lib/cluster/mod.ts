@@ -15,11 +15,15 @@
  * @module
  */
 
-// This folder implements gossip-based membership on top of a `MessagingService`. Each member keeps
-// a table with a record for every member, exchanges changes with a few neighbors, and probes those
-// neighbors for failure as the SWIM protocol does. Start at `cluster.ts`, which has the public
-// interface. Then read `gossiper.ts` for what a member does, `table.ts` for how records are merged,
-// and `protocol.ts` for the messages. `follower.ts` serves a node that only watches the list.
+// This folder implements gossip-based membership on top of a `MessagingService`, so that each node
+// has an eventually consistent list of the members that are alive. Each member keeps a table with a
+// record for every member, exchanges changes with a few neighbors, and probes those neighbors for
+// failure. The protocol is a variant of SWIM, which docs/cluster.md describes.
+//
+// Start at `cluster.ts`, which has the public interface. Then read `gossiper.ts` for what a member
+// does, `neighbor.ts` for the probes, `table.ts` for how records are merged, and `protocol.ts` for
+// the messages. `follower.ts` serves a node that does not listen, and only copies one member's
+// list.
 
 export {
   type Cluster,

@@ -38,7 +38,8 @@ export function readAddress(
   length: number = input.readUnsignedByte(),
 ): Endpoint {
   checkAddressLength(length);
-  // The valid lengths are 4, 6, 16 and 18, so the bit of value 2 is set when there is a port.
+  // An IP address has 4 or 16 bytes, and a port adds 2. So the length's bit of value 2 is set
+  // exactly when there is a port.
   const ip = ipFromBytes(input.readBytes(length & ~2));
   return joinEndpoint(ip, length & 2 ? input.readUnsignedShort() : defaultPort);
 }

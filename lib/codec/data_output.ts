@@ -252,7 +252,10 @@ export class ByteWriter extends DataOutput {
   declare public beginSized: (minLength: number) => number;
   declare public endSized: (start: number, minLength: number) => void;
 
-  /** Writes a signed or unsigned 64-bit integer as an unsigned vint, without checking its range. */
+  /**
+   * Writes a signed or unsigned 64-bit integer as an unsigned vint, without checking its range. A
+   * negative value is written as its 64-bit two's complement, so -1 is written as 2^64 - 1.
+   */
   writeInt64Vint(value: number | bigint): void {
     const at = this.advance(MAX_VINT_SIZE);
     this.position = writeVint(this.bytes, at, value);

@@ -24,9 +24,10 @@ const ANSWER_TICKS = 4;
  *
  * The acceptor writes something within one tick of reading anything, and on every tick while its
  * reading is paused for backpressure. So if the dialler has written and receives nothing, the link
- * or the peer has failed. Silence is counted in timer ticks and not in elapsed time, so that a
- * pause of this process is not blamed on the peer. An idle link does not tick: it "sleeps" on one
- * long timer until the next heartbeat is due.
+ * or the peer has failed. Silence, which is the time for which expected bytes have not arrived, is
+ * counted in timer ticks and not in elapsed time, so that a pause of this process is not blamed on
+ * the peer. A link is idle while neither end awaits anything from the other. An idle link does not
+ * tick: it "sleeps" on one long timer until the next heartbeat is due.
  */
 export class Heartbeat {
   /**

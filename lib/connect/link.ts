@@ -21,7 +21,9 @@ const MAX_QUEUED_CONTROLS = 256;
 
 /** How long `answers` waits for the peer, in addition to two round trips. */
 const ANSWER_MS = 1000;
-/** The shorter wait for an overdue link, which has already been silent for about a second. */
+/**
+ * The shorter wait for an overdue link, on which a write has already gone unanswered for a second.
+ */
 const RECOVERY_MS = 250;
 
 /**
@@ -215,7 +217,10 @@ export class Link implements LinkStatus {
     return this.readPaused ? 0 : Math.max(0, now - this.heardAt);
   }
 
-  /** Records that reading is paused or, with `undefined`, resumed. A pause is not peer silence. */
+  /**
+   * Records that reading is paused or, with `undefined`, resumed. The time of a pause does not
+   * count as time in which the peer sent nothing.
+   */
   pauseReading(pausedFor: Link["pausedFor"]): void {
     this.pausedFor = pausedFor;
     this.heardAt = this.#parts.clock.now();
@@ -330,7 +335,9 @@ export class Link implements LinkStatus {
         this.#awaitedAcks.get(message.serial)?.(true);
         break;
       case END:
-        // An acceptor keeps reading after its own END, so a dialler can close without sending END.
+        // An acceptor keeps reading after its own END, until the socket closes. So a dialler that
+        // receives an END before it has begun to close may close the socket without an END of its
+        // own.
         this.on(this.dialled && !this.ended ? "close" : "peerEnd");
         break;
     }

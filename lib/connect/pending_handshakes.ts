@@ -11,8 +11,8 @@ type Needs = Uses<"settings" | "timers">;
 const EVICTION_DELAY_MS = 400;
 
 /**
- * Enforces `limits.maxPendingHandshakes` on accepted sockets, in such a way that neither silent
- * sockets nor a burst of real peers can lock other peers out.
+ * Enforces `limits.maxPendingHandshakes` on accepted sockets, in such a way that neither sockets
+ * that send nothing nor a burst of real peers can lock other peers out.
  *
  * A socket has "identified itself" once its handshake has delivered the dialler's claimed address
  * or, on a duplex socket, the dialler's hello (the message that describes the node). Past the

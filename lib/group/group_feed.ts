@@ -214,8 +214,8 @@ export class GroupFeed<Item> {
 
   /**
    * Subscribes at one peer, and returns the first result. Returns `undefined` if the attempt was
-   * given up, because the peer is silent and another can be tried, or because the application has
-   * left.
+   * given up, because the peer is silent (it does not even answer a health check) and another can
+   * be tried, or because the application has left.
    */
   async #subscribeAt(
     call: FeedCall<Item>,
@@ -241,8 +241,8 @@ export class GroupFeed<Item> {
     picker.tried.add(member);
     try {
       // On a connection that is already open, the subscription is sent at once, and after that it
-      // cannot move to another peer. So if there is another peer, check the health of the chosen
-      // peer before subscribing.
+      // cannot move to another peer. So if a connection for streams or feeds is open and there is
+      // another peer, check the health of the chosen peer before subscribing.
       const hasChoice = (): boolean =>
         !picker.keyed && picker.pick(Eligibility.EJECTED) !== undefined;
       if (peers.streams(member.peer, "outbound").length > 0 && hasChoice()) {

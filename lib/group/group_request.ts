@@ -21,8 +21,8 @@ import { SilenceWatch } from "./silence_watch.ts";
 const MAX_UNSENT_MS = 1_000;
 /**
  * A call is hedged only while fewer peers than this may be running it. A call that blocks a peer's
- * thread makes that peer look silent, and without this limit it would be sent on to block every
- * peer.
+ * thread makes that peer look silent, because the peer cannot even answer a health check. Without
+ * this limit, the call would be sent on to one peer after another, and would block them all.
  */
 const MAX_RUNNING = 2;
 const CANCELLED = new RequestFailure(

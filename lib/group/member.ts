@@ -12,7 +12,7 @@ const MIN_RECHECK_MS = 20;
 const MAX_RECHECK_MS = 500;
 /**
  * A peer that is down becomes merely suspect if it has not been checked for this long, as happens
- * in an idle group. The peer may well have come back in the meantime.
+ * in a group that makes no calls. The peer may well have come back in the meantime.
  */
 const DOWN_EXPIRES_MS = 10_000;
 
@@ -20,7 +20,8 @@ const DOWN_EXPIRES_MS = 10_000;
  * Whether a peer can take calls, regardless of their verb.
  *
  * - `up`: there is no sign of trouble.
- * - `suspect`: the peer has gone silent or lost a connection, and has not answered since.
+ * - `suspect`: the peer has not answered a health check, or a connection to it has broken, and has
+ *   not answered since.
  * - `down`: the peer cannot be reached, or is shutting down.
  */
 export type Health = "up" | "suspect" | "down";

@@ -1,11 +1,6 @@
-// This folder implements client-side load balancing. A `PeerGroup` sends each call to one of
-// several equivalent peers, retries the call or hedges it (sends it to a second peer as well) when
-// that is safe, and avoids peers that are slow, failing or down. docs/group.md describes the
-// behaviour.
-//
-// Start with `PeerGroup` in this file. Each call is a `GroupRequest` or a `GroupFeed`, and uses a
-// `Picker` to choose its peers. The calls share one `Balancer`, which holds each peer's health
-// (`Member`) and each verb's statistics (`GroupVerbStats`).
+// The public class `PeerGroup`. It validates the application's calls, and starts a `GroupRequest`
+// or a `GroupFeed` for each. It also keeps the list of peers up to date if they come from a host
+// name. `mod.ts` introduces the folder.
 
 import { isSignal } from "../base/brand.ts";
 import { checkKeys, checkOptional, invalid } from "../base/check.ts";

@@ -27,7 +27,8 @@ const ERROR_COST = 20;
  */
 const EJECTION_PROBABILITY = 1e-5;
 /**
- * The other peers' error rate is taken to be at least this, so an ejection needs 3 errors or more.
+ * The other peers' error rate is taken to be at least this. An ejection therefore needs 3 errors or
+ * more, since 0.02 squared is still above `EJECTION_PROBABILITY`.
  */
 const MIN_ERROR_RATE = 0.02;
 

@@ -28,9 +28,10 @@ const ENDS_ONCE = "a received message ends exactly once";
  * Takes each received message to its handler, by way of its stage (where it waits until the handler
  * may start), or takes a reply to the request that waits for it.
  *
- * Every message that is passed to `begin` ends here exactly once: in `complete`, `drop` or `shed`.
- * Ending a message gives back its permits, which are its share of the memory budget, frees its
- * buffers, and counts its outcome in the metrics.
+ * Every message that is passed to `begin` ends here exactly once: in `complete` if it was handled,
+ * in `shed` if it was refused under overload, and otherwise in `drop`. Ending a message gives back
+ * its permits, which are its share of the memory budget, frees its buffers, and counts its outcome
+ * in the metrics.
  */
 export class Dispatcher implements StageHost, MessageEnder {
   /** The named stages, each of which has a concurrency limit or a `maxWaitMs`. */

@@ -165,7 +165,10 @@ export class HandlerRunner {
     this.#finish(message, outcome, end, clock.now());
   }
 
-  /** Ends a message whose handler has ended, records the run, and frees its concurrency slot. */
+  /**
+   * Called when a handler has returned or thrown. Ends its message, which releases the message's
+   * memory. It also records the run, and frees the concurrency slot.
+   */
   #finish(message: InboundMessage, outcome: VerbOutcome, end: End, now: number): void {
     const { stage, limit, runTime, deferredCost, stats } = message.registration!;
     const runMs = now - message.startedAt;

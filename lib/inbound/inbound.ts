@@ -104,8 +104,8 @@ export class Inbound {
   }
 
   /**
-   * Closes the links and streams that a peer has dialled. The peer's inbound state is forgotten
-   * too, unless handlers of its messages still hold permits.
+   * Closes the links and streams that a peer has dialled. The peer's inbound state, including its
+   * counters, is freed too, unless handlers of its messages still hold permits.
    */
   remove(address: Endpoint): void {
     for (const link of this.peers.get(address)?.acceptedLinks ?? []) link.close();

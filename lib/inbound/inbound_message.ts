@@ -144,7 +144,8 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   sideEffectCount = 0;
   /**
    * The budget from which the message has taken its permits, if it has taken any. The value
-   * `"released"` marks a message that has ended, which saves a field.
+   * `"released"` marks a message that has ended, meaning that `Dispatcher` has completed, dropped
+   * or shed it. Keeping that mark here saves a field.
    */
   heldPermits: ConnectionPermits | "released" | undefined = undefined;
   /** The queue that the message waits in, or that it passed through last. */
@@ -170,8 +171,8 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   /** When the caller's cancel arrived, if it has. */
   cancelledAt: number | undefined = undefined;
   /**
-   * The timer that expires or sheds the message. It is set in turn by the message's reassembly, by
-   * its queue, and by its handler's abort signal.
+   * The timer that expires the message, or sheds it (refuses it under overload). It is set in turn
+   * by the message's reassembly, by its queue, and by its handler's abort signal.
    */
   timer: Timer | undefined = undefined;
   /** The controller of the handler's abort signal. It is created only when it is needed. */

@@ -110,9 +110,10 @@ export class InboundPeer implements PeerSection {
   }
 
   /**
-   * Whether the peer may be forgotten: it holds no permits, and none of its links seems to be in
-   * use. A link with no heartbeat stays open when its peer loses power, so such a link counts as
-   * unused once it has been silent for `timeouts.idleMs`.
+   * Whether the node may forget the peer, that is, free this object and its counters. That is
+   * allowed if the peer holds no permits, and none of its links seems to be in use. A link with no
+   * heartbeat stays open when its peer loses power, so such a link counts as unused once it has
+   * been silent for `timeouts.idleMs`.
    */
   get idle(): boolean {
     const { clock, settings } = this.#parts;

@@ -41,7 +41,8 @@ export function intercept(
   const { payload, from: peer } = message;
   let forwards = message.extras?.forwardTo !== undefined;
   const last = (): unknown => {
-    // An interceptor may have waited, so the message may have ended or expired in the meantime.
+    // An interceptor may have waited, so in the meantime the message may have been cancelled, have
+    // expired, or have ended (been answered or dropped).
     if (message.ended || message.cancelled) {
       throw new NotRun("ABORTED", "the request has ended");
     }

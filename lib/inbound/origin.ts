@@ -46,7 +46,7 @@ export class Origin {
   readonly alias: Endpoint | undefined;
   /** The send options for an ordinary reply to a message of this link. */
   readonly route: SendOptions;
-  /** Whether load shedding is enabled on this node. */
+  /** The `shedding` option: whether this node may refuse requests when it is overloaded. */
   readonly shedding: boolean;
   /** The round-trip time that the handshake measured, or 0 if it measured none. */
   readonly rttMs: number;

@@ -30,7 +30,7 @@ export class PayloadDecoder {
 
   /**
    * Turns the sharing of slabs on or off. Call it whenever `count`, the number of received messages
-   * that have not ended, changes.
+   * that are still arriving, waiting or being handled, changes.
    */
   setActiveCount(count: number): void {
     this.slab.sharing = count < MAX_SLAB_USERS;

@@ -178,8 +178,8 @@ export class Router {
 
   /**
    * Whether a verb gets an adaptive concurrency limit (see `LearnedLimit`). Only verbs whose
-   * requests may be shed do, and only if they are not urgent and the `stages` option does not
-   * configure their stage.
+   * requests may be shed (refused under overload) do, and only if they are not urgent and the
+   * `stages` option does not configure their stage.
    */
   #learnsLimit({ reply, priority, stage }: VerbDefinition): boolean {
     const { shedding, stages } = this.#parts.settings;
@@ -234,7 +234,8 @@ export class Router {
   /** Drops a message that has no handler and answers no pending request. */
   #dropUnclaimed(message: InboundMessage, verbId: number): void {
     message.verb = this.#parts.verbs.reply(verbId);
-    // A reply that no request waits for has come too late, so it counts as expired.
+    // If no request waits for a reply, the request has presumably timed out or been aborted
+    // already. So the reply counts as expired.
     if (message.verb !== undefined || message.origin.dialled) {
       return this.#dispatcher.drop(message, TIMEOUT);
     }

@@ -1,7 +1,7 @@
 /**
- * The verbs (kinds of message) of Cassandra 5.0, with Cassandra's names and ids. A member can be
- * passed to any method that takes a verb. Most of them have raw bytes as their payload and reply;
- * `TypedVerbs` lists the exceptions.
+ * The verbs (kinds of message) of Cassandra 5.0, with Cassandra's names and ids. A member of this
+ * enum can be passed to any method that takes a verb. Most of these verbs have raw bytes as their
+ * payload and reply; `TypedVerbs` lists the exceptions.
  */
 export enum Verb {
   /** A request whose reply is `MUTATION_RSP`. */
@@ -91,7 +91,10 @@ export enum Verb {
   PAXOS2_CLEANUP_FINISH_PREPARE_REQ = 47,
   /** A request whose reply is `PAXOS2_CLEANUP_COMPLETE_RSP`. */
   PAXOS2_CLEANUP_COMPLETE_REQ = 48,
-  /** A one-way verb that Cassandra reserves for sampling. */
+  /**
+   * A one-way verb that Cassandra does not send. Cassandra uses the id to count the samples that it
+   * drops while it profiles its busiest partitions, as for `nodetool toppartitions`.
+   */
   _SAMPLE = 49,
   /** The reply to `PAXOS2_PREPARE_REQ`. */
   PAXOS2_PREPARE_RSP = 50,

@@ -32,8 +32,8 @@ export class MessageCounter {
 }
 
 /**
- * Counts the messages of one connection or peer by how they ended. Each message is in exactly one
- * counter.
+ * Counts the messages of one connection or peer by their outcome: completed, or dropped for one of
+ * three kinds of reason. Each message is in exactly one counter.
  */
 export class Outcomes {
   readonly completed: MessageCounter = new MessageCounter();
@@ -50,8 +50,8 @@ export class Outcomes {
 }
 
 /**
- * The counters of a whole service. Unlike a peer's counters, they are kept when the peer is
- * forgotten.
+ * The counters of a whole service. Unlike a peer's counters, they are kept when the node frees its
+ * state for that peer.
  */
 export class Totals {
   sent = 0;

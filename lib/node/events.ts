@@ -58,7 +58,10 @@ export interface ServiceEvents {
    * descriptors. It keeps trying.
    */
   acceptError: { error: Error };
-  /** An outgoing message was dropped, because its queue had no room or because it was shed. */
+  /**
+   * An outgoing message was dropped, because its queue had no room or because it was shed: the
+   * connection was overloaded, and the message would have arrived too late.
+   */
   overload: { peer: Endpoint; verb: string; bytes: number };
   /**
    * Received data had a wrong checksum. If `recovered` is true, only the damaged messages were

@@ -59,7 +59,10 @@ export interface InboundMetrics extends PeerColumns {
    * the wire) has arrived.
    */
   receivedCount: number;
-  /** The number of messages in `errorCount` that were shed because this node was overloaded. */
+  /**
+   * The number of messages in `errorCount` that were shed (refused without running) because this
+   * node was overloaded.
+   */
   shedCount: number;
   /** The number of times that reading was paused because the inbound memory budget was used up. */
   throttledCount: number;
@@ -237,8 +240,8 @@ export interface GroupMetrics {
 
 /**
  * A snapshot of a service's metrics, as returned by `MessagingService.metrics`. A peer's rows
- * disappear when the node forgets the peer, for example after `timeouts.idleMs` without use. The
- * other counters cover the whole time since the service was created.
+ * disappear when the node frees its state for the peer, for example after `timeouts.idleMs` without
+ * use. The other counters cover the whole time since the service was created.
  */
 export interface Metrics {
   /** This node's endpoint, or `undefined` if it has not started to listen. */

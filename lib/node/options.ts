@@ -29,8 +29,9 @@ export interface Limits {
    */
   maxMessageBytes?: number;
   /**
-   * The maximum number of peers, counted separately for each direction. At the limit, an idle peer
-   * is forgotten to make room; if none is idle, the new peer is refused. Default: 2,048.
+   * The maximum number of peers, counted separately for each direction. At the limit, the node
+   * closes the connections of an idle peer (one with no work under way) and frees its state, to
+   * make room. If no peer is idle, the new peer is refused. Default: 2,048.
    */
   maxPeers?: number;
   /** The maximum number of accepted connections. Further ones are refused. Default: 8,192. */
@@ -153,8 +154,8 @@ export interface PeerIdentity {
 
 /**
  * Called for a "hint": a write with `allowHints` that may not have reached `to`, because it timed
- * out, was refused or shed, or lost its connection. The application can store the message and send
- * it again later. The library stores no hints itself.
+ * out, was refused, was dropped under overload, or lost its connection. The application can store
+ * the message and send it again later. The library stores no hints itself.
  */
 export type HintHook = (message: Message, to: Endpoint, reason: RequestFailureReason) => unknown;
 

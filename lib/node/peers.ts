@@ -5,8 +5,8 @@
 // connections that this node dials. `replies` is the state for sending replies on connections that
 // the peer dialled.
 //
-// An idle section is freed when it has gone unused for `timeouts.idleMs`, or to make room for
-// another peer.
+// A section is idle while it has no work that must be kept (see `PeerSection.idle`). An idle
+// section is freed when it has gone unused for `timeouts.idleMs`, or to make room for another peer.
 
 import { assertInvariant } from "../base/assert.ts";
 import type { Endpoint } from "../base/endpoint.ts";

@@ -181,7 +181,10 @@ export class Reachability {
     if (record?.state === "lost" && record.links.has(link)) this.onOpen(link);
   }
 
-  /** Called when a link that had been silent for too long receives data again. */
+  /**
+   * Called when a link that had been silent (had received nothing) for too long receives data
+   * again.
+   */
   onRecovered({ peer }: LinkStatus): void {
     if (this.#stateOf(peer) === "undialable") this.#transition(peer, "reached");
   }

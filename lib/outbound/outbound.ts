@@ -146,7 +146,8 @@ export class Outbound {
 
   /**
    * Implements `closeOutbound`. Closes the connections and streams to a peer, after waiting up to
-   * `flushMs` for them to finish. The peer is then forgotten, unless it was sent to meanwhile.
+   * `flushMs` for them to finish. The state for sending to the peer, including its counters, is
+   * then freed, unless a new message was sent to the peer meanwhile.
    */
   async remove(address: Endpoint, flushMs: number): Promise<void> {
     const { peers, clock, progress } = this.#parts;

@@ -112,7 +112,9 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
    * those encodings is kept, so all of them count.
    */
   charge = 0;
-  /** True from when a `SendQueue` accepts the message until the message ends there. */
+  /**
+   * True from when a `SendQueue` accepts the message until the message has been written or dropped.
+   */
   holdsPermits = false;
   /** The payload's offset in the `PayloadStore` or in the frame that holds it, and its length. */
   position = 0;

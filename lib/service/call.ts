@@ -156,7 +156,10 @@ export class Call {
     return signal !== this.parent || signal.reason?.reason !== RequestFailureReason.TIMEOUT;
   }
 
-  /** Throws the abort reason if the call's own signal or its parent's has already aborted it. */
+  /**
+   * Throws the abort reason if the call's own signal or its parent's has already aborted it. No
+   * other kind of ending is checked.
+   */
   throwIfEnded(): void {
     if (this.isAbortedBy(this.signal)) throw this.signal.reason;
     if (this.isAbortedBy(this.parent)) throw this.parent.reason;

@@ -137,7 +137,8 @@ export class Caller {
     }
     call.throwIfEnded();
     // A call that began before a graceful shutdown may still be sent when its interceptors call
-    // `next`.
+    // `next`. Only calls that are marked `nested` are sent during a shutdown, so this call gets the
+    // mark.
     call.nested ||= !local.stopping;
     return new InterceptedRequest(this.#parts, this, call, value, captured, deadline).run();
   }

@@ -14,8 +14,8 @@ import { inboundRow, outboundRow } from "./snapshot.ts";
 const DEPARTED = sharedSymbol("departed clients");
 
 /**
- * The summed metrics of the clients that a node has forgotten. Only the counters are meaningful,
- * not the gauges or the address.
+ * The summed metrics of the clients that a node has forgotten, meaning that it has freed their
+ * state. Only the counters are meaningful, not the gauges or the address.
  */
 export interface DepartedRows {
   readonly inbound?: InboundMetrics;

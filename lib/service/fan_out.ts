@@ -133,8 +133,8 @@ class QuorumCount {
         const failure = toFailure(error, peer);
         const ended = (signal?: AbortSignal): boolean =>
           call.isAbortedBy(signal) && error === signal.reason;
-        // A request that the caller aborted needs no hint. A request that was aborted because its
-        // `parent` handler ended counts as lost, and may get one.
+        // A request that the caller aborted needs no hint. A request that was aborted through its
+        // `parent` handler's signal is reported to `hint` as a failure, and so may get a hint.
         hint?.(ended(call.signal) ? undefined : failure);
         if (ended(call.signal) || ended(call.parent)) return this.outcome.reject(error);
         const node = failure.remote ? call.attempt?.sent?.node : undefined;

@@ -21,7 +21,8 @@ const { CLOSED, NODE_DOWN, OVERLOADED, TIMEOUT } = RequestFailureReason;
 
 /**
  * Keeps the encoded payload of each write that allows hints, until the write's outcome is known.
- * Calls `onHint` if the write was lost.
+ * Calls `onHint` if the write was lost: it timed out, its peer was down, its connection closed, or
+ * either node dropped it under overload.
  */
 export class Hints {
   onHint: HintHook | undefined;

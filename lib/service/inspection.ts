@@ -29,7 +29,7 @@ export interface VerbDescription {
 export interface CallsDescription {
   readonly name: string;
   readonly role: "handler" | "caller";
-  /** The number of messages that have ended. */
+  /** The number of messages that have ended, that is, have succeeded, failed or been dropped. */
   readonly ended: number;
   /** The number of ended messages whose outcome was neither `OK` nor `DECLINED`. */
   readonly failed: number;

@@ -1,7 +1,7 @@
-// Interceptors and peer groups may retry a request, and a hint hands a lost write back to the
-// application. All three need the payload after the call has returned, so they keep an encoded
-// copy. The send queues' budgets do not cover these copies, so this file limits their memory. Each
-// user of a copy holds a lease on it.
+// Interceptors and peer groups may retry a request, and a hint hands a write that may not have
+// arrived back to the application. All three need the payload after the call has returned, so they
+// keep an encoded copy. The send queues' budgets do not cover these copies, so this file limits
+// their memory. Each user of a copy holds a lease on it.
 
 import { assertInvariant } from "../base/assert.ts";
 import { type Linked, List } from "../base/list.ts";

@@ -16,7 +16,8 @@ const KEEP_ALIVE_CHECK_MS = 10;
 
 /**
  * Starts and stops a service. In between, it passes accepted sockets to `Inbound` or `Streams`,
- * frees idle peers, and keeps the process alive while there is work.
+ * frees the state of idle peers (those unused for `timeouts.idleMs`), and keeps the process alive
+ * while there is work.
  */
 export class Lifecycle implements AcceptTarget {
   readonly #parts: Parts;

@@ -30,7 +30,10 @@ const { TOO_LARGE, UNKNOWN } = RequestFailureReason;
 export interface Fault extends RequestFailureOptions {
   readonly reason: RequestFailureReason;
   readonly detail: string;
-  /** Set if the failure came from load shedding, an interceptor, or a call to another node. */
+  /**
+   * Set if the failure came from load shedding (a refusal under overload), an interceptor, or a
+   * call to another node.
+   */
   readonly source?: FailureSource;
 }
 

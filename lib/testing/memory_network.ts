@@ -1,7 +1,5 @@
 // `MemoryNetwork` replaces TCP, so that a whole cluster can run in one process, deterministically,
 // with injected network faults. Each of its connections is two `Pipe`s (`pipe.ts`).
-// `virtual_clock.ts` replaces real time, and uses `real_work.ts` to notice when the code under test
-// waits for a real timer or real I/O.
 
 import { checkKeys, checkOptional, invalid } from "../base/check.ts";
 import {

@@ -23,7 +23,8 @@
 // clock and the random numbers. The project's own simulations use it too. Start at
 // `memory_network.ts`, which gives each simulated host its options and injects the faults.
 // `pipe.ts` carries one direction of a connection, and `virtual_clock.ts` runs the timers in order
-// without waiting for them.
+// without waiting for them. The clock uses `real_work.ts` to notice when the code under test waits
+// for a real timer or real I/O.
 
 export {
   type Faults,

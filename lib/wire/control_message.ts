@@ -55,7 +55,8 @@ export enum ControlKind {
   REPORT = 9,
   /**
    * The sender reports that it is reading this link's messages long after they were written, so
-   * that the writer can shed load. A LAG without a report says that the delay has ended.
+   * that the writer can shed load, by dropping messages that would be read too late. A LAG without
+   * a report says that the delay has ended.
    */
   LAG = 10,
   /**

@@ -57,9 +57,9 @@ export interface Hello {
    */
   readonly trustsClocks?: boolean;
   /**
-   * Whether the sender understands this library's load shedding. Such a node knows that a request
-   * which was shed has not run, so it can store a shed write as a hint (a write that the
-   * application replays later).
+   * Whether the sender understands this library's load shedding, in which an overloaded node
+   * refuses ("sheds") requests. Such a node knows that a request which was shed has not run, so it
+   * can store a shed write as a hint (a write that the application replays later).
    */
   readonly understandsShedding?: boolean;
   /**

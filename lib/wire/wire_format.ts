@@ -9,8 +9,10 @@ import type { FrameSource } from "./frame_io.ts";
 import type { ReadBuffer } from "./read_buffer.ts";
 
 /**
- * How a family of messaging versions lays out messages as bytes. The read and write loops use only
- * this interface, so they need not know which version a connection has negotiated.
+ * How messages are laid out as bytes. There are two implementations: `format.ts` has the one for
+ * messaging versions 12 and 13 (Cassandra 4 and 5), and `legacy/format.ts` has the one for versions
+ * 10 and 11 (Cassandra 3). The read and write loops use only this interface, so they need not know
+ * which version a connection has negotiated.
  */
 export interface WireFormat {
   /**

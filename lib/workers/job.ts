@@ -16,7 +16,8 @@ export class JobCost {
 
   /**
    * Adds a sample. The estimate rises at once and falls slowly, because too low an estimate would
-   * queue work inside a thread, where it cannot be shed or given to another thread.
+   * queue work inside a thread, where it cannot be shed (refused under overload) or given to
+   * another thread.
    */
   observe(ms: number): void {
     this.ms = Math.max(ms, 0.75 * (this.ms ?? 0) + 0.25 * ms);

@@ -18,10 +18,14 @@
  */
 
 // This folder runs handlers on worker threads, while the sockets and the queue of waiting messages
-// stay on the main thread. It has two halves, which exchange the messages of `protocol.ts`. For the
-// main thread, start at `start.ts`; then `pool.ts` gives each message to a thread, and
-// `thread_supervisor.ts` replaces threads that die. For a worker thread, start at `serve.ts`; then
-// `runner.ts` decodes each message, runs its handler and encodes the reply.
+// (the stage) stay on the main thread. It has two halves, which exchange the messages of
+// `protocol.ts`.
+//
+// For the main thread, start at `start.ts`. When a message leaves its stage, `pool.ts` picks a
+// thread, and `thread.ts` sends the message there, still encoded, as a job (`job.ts`).
+// `thread_supervisor.ts` replaces threads that die. For a worker thread, start at `serve.ts`, which
+// registers the handlers. `runner.ts` then decodes each message, runs its handler and encodes the
+// reply.
 
 export { EncodedPayload } from "./encoded_payload.ts";
 export type { WorkerContext, WorkerHandler, WorkerStage } from "./handler.ts";

@@ -1,6 +1,6 @@
 // The pool is built directly on `node:worker_threads`. Piscina and Tinypool do not fit: they cancel
 // a running task by ending its thread, post each task separately, and keep their own queue, in
-// which the node could not shed requests.
+// which the node could not shed (refuse) requests under overload.
 
 import type { Clock } from "../base/clock.ts";
 import { RequestFailure, RequestFailureReason } from "../base/errors.ts";

@@ -1,10 +1,5 @@
 // Starts a pool of worker threads for a service. `startWorkersOn` below creates and connects the
-// objects that run on the main thread.
-//
-// On the main thread, a message waits in a stage, which is the node's queue in front of handlers.
-// pool.ts then picks a thread, and thread.ts sends the message there, still encoded, as a job
-// (job.ts). thread_supervisor.ts replaces threads that die. On the worker, serve.ts registers the
-// handlers and runner.ts calls them. protocol.ts defines what the threads send each other.
+// objects that run on the main thread. `mod.ts` introduces the folder.
 
 import { availableParallelism } from "node:os";
 import {

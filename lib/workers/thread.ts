@@ -20,7 +20,7 @@ type Needs = Uses<"clock" | "hooks" | "scope">;
 /**
  * A job is one message that a worker is to handle. A worker is given about this much work in
  * advance, which is enough to hide the latency between the threads. Other messages wait on the main
- * thread, where they can be shed.
+ * thread, where they can be shed (refused) under overload.
  */
 const MAX_BACKLOG_MS = 10;
 /**
@@ -162,7 +162,8 @@ export class Thread {
     const backlogMs = count === 0 ? 0 : Math.max(ms, now - since);
     // The backlog is normally limited to `MAX_BACKLOG_MS`. A worker with a single job gets the
     // higher limit, so that its next job is ready when that one ends. It loses the higher limit
-    // once it has been silent for `MAX_BACKLOG_MS`, because the job may then run for much longer.
+    // once it has sent no report for `MAX_BACKLOG_MS`, because the job may then run for much
+    // longer.
     const mostMs = count === 1 && now - since < MAX_BACKLOG_MS ? MAX_SINGLE_JOB_MS : MAX_BACKLOG_MS;
     if (backlogMs >= mostMs || this.jobs.size >= this.#options.concurrency) return Infinity;
     return backlogMs + JOB_MS * this.jobs.size;

@@ -273,7 +273,8 @@ export class CborReader {
     input.position = at;
     const key = this.#text(length);
     checkKey(key);
-    // Only ASCII keys are cached, because the lookup above compares characters with bytes.
+    // Only ASCII keys are cached, because the lookup above compares a cached key's characters with
+    // the input's bytes, and the two are equal only for ASCII.
     if (length <= SHORT_TEXT && key.length === length) this.#keyCache[slot] = key;
     return key;
   }

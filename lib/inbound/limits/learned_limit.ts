@@ -95,7 +95,7 @@ interface Limit {
 /**
  * An adaptive concurrency limit for one verb. It is meant for handlers that queue for something
  * which the node cannot see, such as a database pool or a lock. With a limit, the excess requests
- * wait in the node's own queue, where they can be shed.
+ * wait in the node's own queue, where they can be shed (refused without running).
  *
  * There is no limit until `CollapseDetector` finds that the verb has collapsed: so many of its
  * handlers run at once that all of them are late, that is, end too late for their replies to be of
@@ -229,7 +229,8 @@ function adjust(limit: Limit, runMs: number): boolean {
     if (runMs > timeoutMs / 2) return false;
   }
   if (++limit.rounds % ROUNDS_PER_MEASUREMENT === 0) limit.unloadedMs /= 2;
-  // The first round holds only the runs that ended soonest, so its mean is too low to compare with.
+  // The first round is over before its slow runs have finished. It holds only the quickest runs, so
+  // its mean is too low to compare with.
   if (reference === undefined) limit.reference = { value, runMs: Infinity };
   else if (halved || value > reference.value) limit.reference = { value, runMs };
   const targetMs = Math.max(

@@ -51,8 +51,8 @@ export class VerbLimit implements MessageLimit {
   /**
    * Whether the verb has just collapsed: so many of its handlers ran at once that all of them
    * missed their deadlines. This stays true until the limit that was then learned has had its first
-   * round of measurement. Meanwhile the verb's queue sheds requests without waiting for other
-   * evidence of overload.
+   * round of measurement. Meanwhile the verb's queue sheds (refuses) requests without waiting for
+   * other evidence of overload.
    */
   get hasCollapsed(): boolean {
     return this.#learned?.isOnTrial ?? false;

@@ -9,7 +9,8 @@ const STEADY_MS = 5;
 
 /**
  * A steady lag above this share of the timeout is not put down to the network, because it may be a
- * queue that load shedding holds at a constant length.
+ * queue that stays at a constant length only because the sender is shedding (dropping) the excess
+ * messages.
  */
 const MAX_RISE_SHARE = 0.25;
 

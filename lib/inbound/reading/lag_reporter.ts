@@ -26,7 +26,8 @@ const SILENCE_MS = 1000;
 /**
  * Sends LAG control messages, which tell a sender how many of its bytes this node has read. Data
  * that is queued in a low-bandwidth link or in socket buffers (bufferbloat) is invisible to the
- * sender, which needs these reports to decide when to shed load.
+ * sender, which needs these reports to decide when to shed load, that is, to drop messages that
+ * would arrive too late.
  *
  * Reports are sent while messages lag, and one empty LAG message is sent when the lag ends. A
  * message's lag is its queueing delay: how much longer it took from its creation to its read than

@@ -20,11 +20,14 @@ export interface PermitWait {
 
 /**
  * Makes a message wait until there are permits for it, that is, room in the memory budget for
- * received messages. Reading is paused meanwhile, which applies backpressure to the sender.
+ * received messages. The message also waits while the objects of received messages fill their share
+ * of the JavaScript heap (see `HeapShare`). Reading is paused meanwhile, which applies backpressure
+ * to the sender.
  *
- * Nodes that wait for each other in this way can deadlock (see `DeadlockDetector`). If shedding is
- * enabled, a node that detects a deadlock breaks it by reading on. What happens to a waiting
- * message then depends on its kind:
+ * Nodes that wait for each other in this way can deadlock (see `DeadlockDetector`). The `shedding`
+ * option, which is on by default, lets an overloaded node refuse requests without running them.
+ * With that option, a node that detects a deadlock breaks it by ending the waits, so that its read
+ * loops can resume. How a wait ends depends on the kind of message:
  *
  * - A message that is not refusable takes its permits from a small emergency budget, as soon as
  *   that has room. These are one-way messages, and requests from callers that do not understand an
@@ -33,7 +36,9 @@ export interface PermitWait {
  *   it lets that handler end and free its permits. It gets a brief chance at the emergency budget,
  *   and is refused if that fails.
  * - Any other request is refused at once.
- * - A reply keeps waiting, because replies have a budget of their own.
+ * - A reply keeps waiting. Replies have a budget of their own, of which the deadlocked handlers
+ *   hold nothing. That budget is freed as earlier replies finish arriving, so a reply's wait does
+ *   not depend on any handler.
  */
 export class PermitWaits {
   readonly #parts: Needs;
@@ -57,7 +62,7 @@ export class PermitWaits {
       .connection();
   }
 
-  /** Starts the wait of a message for which the budget or the JavaScript heap has no room. */
+  /** Starts a message's wait: first for room in the heap if there is none, and then for permits. */
   begin(message: InboundMessage): PermitWait {
     const { clock, timers, settings } = this.#parts;
     const { promise: ended, resolve } = Promise.withResolvers<void>();
@@ -77,7 +82,9 @@ export class PermitWaits {
       end();
     };
     const take = (permits: ConnectionPermits): void => {
-      // A message that has ended while it waited will never release permits, so they go back now.
+      // A message has `ended` once the dispatcher has dropped or completed it. Its permits are
+      // released at that moment and never again, so permits that are granted later must go back
+      // now. This is only a safeguard, since `stop` leaves the queue before it drops the message.
       if (message.ended) permits.release(message.permitBytes);
       else message.heldPermits = permits;
       end();
@@ -90,7 +97,7 @@ export class PermitWaits {
       message.permitBytes <= settings.limits.inbound.connectionBytes;
     // In a deadlock, a nested request that is small enough for the emergency budget may wait for
     // that budget once, until the next check, before it is refused.
-    let reserveAttempts = fitsNested ? 1 : 0;
+    let emergencyAttempts = fitsNested ? 1 : 0;
     // Runs at once, and then every `CHECK_MS` until the wait ends.
     const check = (): void => {
       const now = clock.now();
@@ -113,7 +120,7 @@ export class PermitWaits {
         if (!this.#emergencyBudget.tryAcquire(message.permitBytes)) return;
         leaveQueue?.();
         take(this.#emergencyBudget);
-      } else if (reserveAttempts-- > 0) queueFor(this.#emergencyBudget);
+      } else if (emergencyAttempts-- > 0) queueFor(this.#emergencyBudget);
       else stop(RequestFailureReason.OVERLOADED);
     };
     this.#since.set(message, clock.now());

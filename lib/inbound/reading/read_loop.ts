@@ -54,7 +54,10 @@ export interface InboundParts {
  */
 export class ReadLoop {
   readonly #origin: Origin;
-  /** Tells the sender how far behind reading is. Set if both ends support load shedding. */
+  /**
+   * Tells the sender how far behind reading is. Set if both ends support load shedding, which is
+   * dropping messages that could not be answered in time.
+   */
   readonly #lag: LagReporter | undefined;
   readonly #parts: Needs;
   readonly #shared: InboundParts;
@@ -291,8 +294,9 @@ export class ReadLoop {
   }
 
   /**
-   * Delivers the payload that comes next in the frame, or skips it if its message has ended.
-   * `target` is a pending request if the payload is a reply on the fast path.
+   * Delivers the payload that comes next in the frame, or skips it if its message has ended, which
+   * here means that it was already dropped or answered. `target` is a pending request if the
+   * payload is a reply on the fast path.
    */
   #takePayload(target: PendingRequest | InboundMessage): void {
     const input = this.#input;

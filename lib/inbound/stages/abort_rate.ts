@@ -12,8 +12,9 @@ const NEARLY_ALL = 0.9;
 /**
  * Finds out whether the callers of one flow (a list of messages from one peer in one queue) abort
  * nearly all of their requests, even those whose handlers have started. If so, the age at which
- * they abort is their real timeout, and the shedder uses it. If only some callers abort, the others
- * are willing to wait, and their requests must not be shed.
+ * they abort is their real timeout, and `Shedder` uses that age to decide which requests to shed
+ * (refuse without running). If only some callers abort, the others are willing to wait, and their
+ * requests must not be shed.
  *
  * A cancel may arrive after its handler has ended, when it can no longer be matched to a request.
  * So the aborts of started requests are estimated: all the cancels of the peer, less those that

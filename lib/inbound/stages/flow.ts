@@ -60,9 +60,9 @@ export class Flow<Message extends Linked<Message>> extends FairFlow {
   readonly #pausedReaders: (() => void)[] = [];
   readonly interval: StartInterval = new StartInterval();
   /**
-   * Tracks the flow's requests that expired or were shed. They show that the peer asks for more
-   * than its fair share. `losses.isDetected` is true for about one timeout after the latest such
-   * request.
+   * Tracks the flow's requests that expired or were shed (refused under overload). They show that
+   * the peer asks for more than its fair share. `losses.isDetected` is true for about one timeout
+   * after the latest such request.
    */
   readonly losses: OverloadDetector = new OverloadDetector();
   /**

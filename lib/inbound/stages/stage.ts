@@ -181,7 +181,10 @@ export class Stage implements MessageStage {
     this.pump();
   }
 
-  /** Frees the concurrency slot of a message that has ended, and starts waiting messages. */
+  /**
+   * Frees the concurrency slot of a message that was handled or dropped, and starts waiting
+   * messages.
+   */
   leave(message: InboundMessage): void {
     this.running--;
     assertInvariant(this.running >= 0, "a stage's count of running handlers is never negative");

@@ -28,11 +28,11 @@ const URGENT_HEAD_START_MS: Record<Resource, number> = { thread: 100, slot: 1e9 
 export const MIN_CHARGE_MS = 0.01;
 
 /**
- * A request's allowed wait is the age beyond which the queue sheds it (see `#maxAgeMs`). Under
- * lasting overload, which means that requests have kept expiring or being shed for half a timeout,
- * a request is refused on arrival if it is expected to need more than this share of its allowed
- * wait. The margin covers errors in the estimate, so that few requests are shed after they have
- * waited.
+ * A request's allowed wait is the age beyond which the queue sheds (refuses) it (see `#maxAgeMs`).
+ * Under lasting overload, which means that requests have kept expiring or being shed for half a
+ * timeout, a request is refused on arrival if it is expected to need more than this share of its
+ * allowed wait. The margin covers errors in the estimate, so that few requests are shed after they
+ * have waited.
  */
 const ADMISSION_SHARE = 0.75;
 

@@ -83,8 +83,8 @@ export class DeferredCost {
 /**
  * Paces the starts of handlers that compute after an `await`, which is called deferred work here.
  * Such a handler returns its promise at once, so starting it seems to cost nothing. If all that
- * arrive were started, their work would queue in the event loop, where no request can be shed and
- * no urgent message can go first.
+ * arrive were started, their work would queue in the event loop, where no request can be shed
+ * (refused) and no urgent message can go first.
  *
  * So when a handler starts, the thread time that its verb was measured to need later is booked in
  * advance. Further handlers are delayed when the booked time runs ahead of the clock, as in a leaky

@@ -88,7 +88,8 @@ export class WaveCost {
       // There is no estimate, and no earlier wave agrees with this one, so the comparison restarts.
       this.#reference = size >= MIN_WAVE_SIZE ? { size, ms } : undefined;
     } else if (size >= GROWTH * reference.size && gapMs >= MIN_STALL_MS && waitedMs >= gapMs / 2) {
-      // The next message waited for much of the gap, so the thread was busy during it, not idle.
+      // An idle thread would have taken the next message at once. That message waited for much of
+      // the gap, so the thread was busy during the gap.
       this.ms = ms;
     }
   }

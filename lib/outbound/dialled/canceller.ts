@@ -15,10 +15,15 @@ const CONFIRM_MS = 10;
 /** The most requests in one CANCEL, which keeps it under the size limit of a control message. */
 const REQUESTS_PER_CANCEL = 256;
 
-/** How long an idle side link is kept open for further cancels. */
+/**
+ * How long a side link (see `Canceller`) is kept open after its last cancel, in case more follow.
+ */
 const SIDE_IDLE_MS = 5000;
 
-/** Behind a load balancer, a dial may reach another process. A side link gets this many tries. */
+/**
+ * Behind a load balancer, a dial may reach another process. Only the process that has the request
+ * can cancel it, so a side link gets this many tries to reach that process.
+ */
 const SIDE_DIALS = 8;
 
 /**

@@ -104,7 +104,8 @@ export class InFlight {
     const open = Array.from(this.#links.values(), (each) => each.link).filter(({ ended }) =>
       !ended
     );
-    // The peer uses the newest link of each type, so it need not be told if there is a replacement.
+    // The peer writes replies to the newest link of each type. So if a replacement is already open,
+    // the peer has stopped using the failed link, and needs no RETIRED.
     if (open.some(({ type }) => type === link.type)) return;
     this.#retired.set(link.type, number);
     for (const other of open) other.sendControl({ kind: ControlKind.RETIRED, linkNumber: number });
@@ -119,8 +120,8 @@ export class InFlight {
 
   /**
    * Asks the peer for a report on each closed link that may have lost a request or a reply, and
-   * forgets a closed link in two cases: it closed before the oldest request in flight was sent, or
-   * its report has arrived and none of its requests still awaits a reply.
+   * stops tracking a closed link in two cases: the link closed before the oldest request in flight
+   * was sent, or its report has arrived and none of its requests still awaits a reply.
    */
   #requestReports(): void {
     const all = [...this.#links.values()];

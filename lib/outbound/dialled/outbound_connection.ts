@@ -24,7 +24,10 @@ export class OutboundConnection {
   dial: AbortController | "waiting" | undefined = undefined;
   /** True if a send, or the peer, has asked for a link since the last dial began. */
   wanted = false;
-  /** While the link is overdue (the peer's answer is late), the time at which it became overdue. */
+  /**
+   * While the link is overdue (this node has written to it, and nothing has come back for about a
+   * second), the time at which it became overdue.
+   */
   overdueSince: number | undefined = undefined;
 
   constructor(session: Session, type: ConnectionType, queue: SendQueue) {

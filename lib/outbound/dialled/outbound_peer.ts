@@ -158,8 +158,8 @@ export class OutboundPeer extends PeerBudget implements PeerSection {
     const links = (): Link[] => sessions().flatMap((session) => session.links);
     const confirmationDeadlines = (): number[] =>
       links().flatMap(({ unconfirmedUntil }) => unconfirmedUntil ?? []);
-    // A client (a node that does not listen) may exit once the close has resolved, so it also waits
-    // for its replies.
+    // A client (a node that does not listen) may exit once the close has resolved, which would lose
+    // the replies that are still on their way. So a client's close also waits for those replies.
     const written = (): boolean =>
       sessions().every((session) =>
         session.idle && !(session.claim?.address === undefined && session.awaits())
@@ -168,7 +168,8 @@ export class OutboundPeer extends PeerBudget implements PeerSection {
       for (const link of links()) link.confirm();
       return written() && confirmationDeadlines().length === 0;
     };
-    // A message that has expired needs no confirmation.
+    // A message that has expired needs no confirmation. So once everything is written, the wait
+    // lasts only until the last unconfirmed message expires.
     return this.parts.progress.until(
       done,
       () => written() ? Math.min(deadline, Math.max(...confirmationDeadlines())) : deadline,

@@ -69,7 +69,8 @@ export class Prober {
     const state: Watched = { unconfirmedSince: undefined, lastWriteAt: link.openedAt, strikes: 0 };
     // `needed` is true once the link has carried a message other than a probe or a probe's reply.
     // `used` is true if the link has carried such a message in this period, and so needs no
-    // keep-alive. Until `needed` is true, probes and their replies also set `used`.
+    // keep-alive. Until `needed` is true, probes and their replies also set `used`, so that the
+    // link stays open while it is carrying them.
     let used = false;
     let needed = false;
     const keepAlive = (): void => {
@@ -128,8 +129,9 @@ export class Prober {
   /** Repeats an unanswered probe on a new socket, where no other message can delay it. */
   #probeOnSideLink(suspects: Suspects, firstAskedAt: number): void {
     if (this.#stopped) return;
-    // The new socket makes its own connection type look active in the peer's report, which hides a
-    // dead link of that type. So these probes alternate between the small and the large type.
+    // The peer's report has one idle time for each connection type. The new socket makes its own
+    // type look active there, which hides a dead link of that type. So these probes alternate
+    // between the small and the large type, and each type is checked by every second probe.
     const type = this.#sideType = this.#sideType === SMALL ? LARGE : SMALL;
     // The probe gets a queue and a budget of its own, so other messages cannot crowd it out.
     const { outcomes } = this.#session.peer.budgets[type - 1];

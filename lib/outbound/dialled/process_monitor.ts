@@ -26,9 +26,9 @@ const RESTARTED = "the peer has restarted";
 
 /**
  * Decides whether the remote process of one session is gone, so that the requests which were sent
- * to that process can fail before their deadlines. Silence alone is not enough, since the process
- * may be paused or partitioned and may still reply. A dial must also find evidence: the port
- * refuses, the address keeps hanging up, or a different process answers.
+ * to that process can fail before their deadlines. Receiving nothing from the process is not
+ * enough, since the process may be paused or partitioned and may still reply. A dial must also find
+ * evidence: the port refuses, the address keeps hanging up, or a different process answers.
  */
 export class ProcessMonitor {
   readonly #parts: Needs;
@@ -47,7 +47,7 @@ export class ProcessMonitor {
     this.#inFlight = inFlight;
   }
 
-  /** Forgets the evidence so far, because a dial has reached the process. */
+  /** Discards the evidence that the process is gone, because a dial has reached the process. */
   onReached(): void {
     this.#misses = 0;
     this.#hungUpSince = undefined;

@@ -24,9 +24,10 @@ const STABLE_AFTER_MS = 1000;
 const CLOSING_DIALS = 4;
 
 /**
- * An upper bound on how long a link with requests in flight can be dead before it is marked overdue
- * (its answer is late). This bound is added to the time for which a link has been overdue, to
- * estimate how long the link has been silent.
+ * An upper bound on how long a link with requests in flight can be dead before it is marked
+ * overdue, which means that the peer has not answered a write within about a second. This bound is
+ * added to the time for which a link has been overdue, to estimate how long the link has been
+ * silent, that is, has received nothing.
  */
 const UNNOTICED_MS = 3000;
 
@@ -118,8 +119,9 @@ export class RedialLoop {
   }
 
   /**
-   * Ends the backoff because the peer has shown that it is alive, but at most once a second.
-   * Without that limit, two nodes that refuse each other would keep ending each other's backoff.
+   * Ends the backoff because the peer has shown that it is alive, but at most once a second. A dial
+   * from the peer counts as such a sign. So without the limit, two nodes that refuse each other
+   * would keep ending each other's backoff.
    */
   onSeen(): void {
     const now = this.#parts.clock.now();

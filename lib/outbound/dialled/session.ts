@@ -49,7 +49,9 @@ const { URGENT, SMALL, LARGE } = ConnectionType;
 interface Search {
   /**
    * `reached`: the new socket leads to the process. `alive`: the dial did not reach the process,
-   * but it answers on an existing link. `silent`: the process cannot be used.
+   * but it answers on an existing link. `silent`: the dial did not reach the process, and either
+   * the process answers on no link, or it answers only on links that take no messages and the dial
+   * has found another process.
    */
   readonly process: "reached" | "alive" | "silent";
   readonly dialled?: Dialled;
@@ -144,7 +146,8 @@ export class Session {
   /**
    * Dials the session's process, normally at its known IP address. The peer's name is resolved
    * again only if the session still has its queues, and has either no link or an overdue one (a
-   * link whose answer is late). `side` asks for a side link: see `openSide`.
+   * link on which the peer has not answered a write in time). `side` asks for a side link: see
+   * `openSide`.
    */
   dial(
     purpose: ConnectionType,
@@ -234,10 +237,11 @@ export class Session {
   }
 
   /**
-   * Gives up a connection's link, which has been silent for up to `silentMs` although the process
-   * answers elsewhere. TCP doubles its retransmission delay, so if the network has recovered, the
-   * link delivers within another `silentMs`. If it does not, it is closed, so that the requests
-   * that were lost with it can fail before their deadlines.
+   * Gives up a connection's link, which has received nothing for up to `silentMs` although the
+   * process answers elsewhere. TCP doubles its retransmission delay after each try, so the next
+   * retransmission is at most `silentMs` away. If the network has recovered, the link therefore
+   * delivers within that time. If the link does not, it is closed, so that the requests that were
+   * lost with it can fail before their deadlines.
    */
   abandon(connection: OutboundConnection, silentMs: number): void {
     const { link } = connection.own!;
@@ -379,7 +383,7 @@ export class Session {
       }
     }
     // If the peer's host has rebooted, the other links look open until something is written to
-    // them.
+    // them. So when one link fails, heartbeats test the others.
     if (link.closed && link.error) this.links.forEach((other) => other.sendHeartbeat());
     if (this.state === "closed" && this.writers.size === 0) this.close();
     else if (this.state === "left" && this.writers.size === 0) redial.restart();

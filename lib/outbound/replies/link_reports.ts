@@ -8,8 +8,8 @@ import { type IdCount, WrittenReplies } from "./written_replies.ts";
 const MAX_CLOSED = 512;
 
 /**
- * When a dialler says that it has lost a link, this end closes the link as soon as nothing has been
- * read from it for this long.
+ * When a dialler says that it has lost a link, meaning that the link has closed at the dialler's
+ * end, this end closes the link as soon as nothing has been read from it for this long.
  */
 const QUIET_MS = 50;
 

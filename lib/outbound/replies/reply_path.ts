@@ -27,8 +27,8 @@ import type { ReplyPeer } from "./reply_peer.ts";
 const CALLER_FIRST_MS = 200;
 
 /**
- * A caller sends a heartbeat every second on a link where it awaits replies. If a link has been
- * quiet for longer than this, the caller is not monitoring it, and it may have died unnoticed.
+ * A caller sends a heartbeat every second on a link where it awaits replies. If a link has received
+ * nothing for longer than this, the caller is not monitoring it, and it may have died unnoticed.
  */
 const SUSPECT_AFTER_MS = 2000;
 
@@ -69,8 +69,9 @@ export class ReplyPath {
   /** Adds a link that the caller has dialled. */
   attach(writer: WriteLoop): void {
     // A caller opens a side link (an extra socket for control messages) when it suspects its other
-    // links. Send a heartbeat on each link that is paused or has just delivered something, so that
-    // the caller keeps those links.
+    // links. Send a heartbeat on each link whose reading is paused, or on which this node has read
+    // something and written nothing since. The caller then sees that those links work, and keeps
+    // them.
     for (const { link } of writer.link.handshake.isSideLink ? this.writers : []) {
       if (link.readPaused || link.heartbeat!.unanswered) link.sendHeartbeat();
     }
@@ -185,7 +186,7 @@ export class ReplyPath {
   /**
    * Keeps trying to get links, with backoff, while any reply has none. It also keeps running while
    * a link that this node has dialled back to the caller is open, in order to end that link once it
-   * is idle. If no link is left at the end, the path is removed.
+   * has no reply left to write. If no link is left at the end, the path is removed.
    */
   async #maintainLinks(): Promise<void> {
     const { timers, clock, settings, local } = this.#peer.parts;

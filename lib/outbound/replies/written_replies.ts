@@ -4,7 +4,7 @@ import type { MessageId } from "../../message/message.ts";
 
 /**
  * The caller is asked to confirm what it has read each time this many replies have been written.
- * Confirmed ids can be forgotten.
+ * The ids of confirmed replies need not be kept.
  */
 const CONFIRM_EVERY = 2048;
 

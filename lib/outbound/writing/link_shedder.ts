@@ -20,9 +20,9 @@ const LATE_FOR_MS = 100;
 const RATE_OVER_MS = 250;
 
 /**
- * A link whose unread backlog takes no longer than this to read is about to go idle, so shedding
- * would only waste its bandwidth. A lag report is also discarded once its backlog should have been
- * read this long ago.
+ * A link whose unread backlog takes no longer than this to read will soon have nothing to carry.
+ * Shedding (dropping) the only queued message would then just leave bandwidth unused. A lag report
+ * is also discarded once its backlog should have been read this long ago.
  */
 const IDLE_MS = 50;
 

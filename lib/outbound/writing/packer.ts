@@ -45,7 +45,7 @@ const MAX_DEDUCTED_FRACTION = 0.75;
 
 /**
  * The small messages that share one frame. They are not in the queue's store, but they hold their
- * permits until the frame has been written.
+ * permits (their bytes of the memory budget) until the frame has been written.
  */
 export class FrameBatch {
   readonly frame: FrameBuffer;
@@ -199,8 +199,8 @@ export class Packer implements MessageHolder {
 
   /**
    * Writes a queued message's envelope to `out`, and returns the length of its payload. If the
-   * message has expired, is shed or cannot be encoded, drops it and returns -1. `framed` is the
-   * number of bytes that precede the message in its frame.
+   * message has expired, cannot be encoded, or is shed because it would arrive too late, drops it
+   * and returns -1. `framed` is the number of bytes that precede the message in its frame.
    */
   begin(
     message: OutboundMessage,

@@ -17,8 +17,9 @@ import { LinkShedder } from "./link_shedder.ts";
 const { CLOSED } = RequestFailureReason;
 
 /**
- * How long the loop pauses after shedding has emptied a queue. Without a pause, callers that retry
- * at once would keep the thread in an endless cycle of sending and shedding.
+ * How long the loop pauses after shedding (dropping the messages that would arrive too late) has
+ * emptied a queue. Without a pause, callers that retry at once would keep the thread in an endless
+ * cycle of sending and shedding.
  */
 const SHED_PAUSE_MS = 5;
 

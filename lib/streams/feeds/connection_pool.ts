@@ -126,8 +126,8 @@ export class ConnectionPool {
       return waiting.forEach((subscriber) => this.add(subscriber));
     }
     const link = this.#linkFor(slot, dialled);
-    // An idle connection must not keep a client's process alive. While there are subscriptions, the
-    // service keeps the process alive itself: see `FeedClient.busy`.
+    // A connection with no feeds must not keep a client's process alive. While there are
+    // subscriptions, the service keeps the process alive itself: see `FeedClient.busy`.
     if (this.#parts.local.phase !== "listening") dialled.socket.unref?.();
     const onMoved = (subscriber: Subscriber): void => this.add(subscriber);
     const connection = new PooledConnection(this.#parts, this.#scheduler, slot, dialled, onMoved);

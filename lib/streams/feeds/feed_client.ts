@@ -36,7 +36,10 @@ import { Subscriber, type SubscriberListener } from "./subscriber.ts";
 /** Starts a service's subscriptions, and keeps track of them until they end. */
 export class FeedClient {
   readonly pool: ConnectionPool;
-  /** The subscribers that have not ended. Each counts toward `limits.maxFeeds`. */
+  /**
+   * The subscribers that have not ended, which means that messages may still be exchanged for their
+   * feeds. Each counts toward `limits.maxFeeds`.
+   */
   readonly all: Set<Subscriber> = new Set();
   /** The subscribers that were given a `parent`, which may go on during a graceful shutdown. */
   readonly #nested = new Set<Subscriber>();

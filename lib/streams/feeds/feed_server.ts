@@ -21,7 +21,8 @@ const { CLOSED } = RequestFailureReason;
 
 /**
  * The serving end of a service's feeds. It admits the subscriptions of peers, and tracks each one
- * until both the feed and its handler have ended.
+ * until both the feed and its handler have ended. A feed has ended once no more messages are
+ * exchanged for it.
  */
 export class FeedServer implements FeedHost {
   readonly parts: Parts;

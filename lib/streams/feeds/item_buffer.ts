@@ -7,8 +7,8 @@ import { FRAME_BUFFER_BYTES, type FrameBuffer } from "../../wire/frame.ts";
 import { FEED_WINDOW_BYTES, SIZE_BYTES } from "../feed.ts";
 
 /**
- * An empty buffer keeps storage of up to this size, so that an idle subscription uses little
- * memory. Larger storage is held only while there are bytes in it.
+ * An empty buffer keeps storage of up to this size, so that a subscription that is waiting for
+ * items uses little memory. Larger storage is held only while there are bytes in it.
  */
 const MAX_KEPT_BYTES = 2048;
 

@@ -8,7 +8,10 @@ const MAX_KEPT_BYTES = 256 << 10;
 
 const NO_VIEW = viewOf(EMPTY);
 
-/** Encodes the items of all of a service's feeds in one buffer, so that an idle feed needs none. */
+/**
+ * Encodes the items of all of a service's feeds in one buffer, so that no feed needs a buffer of
+ * its own.
+ */
 export class ItemEncoder {
   /** The largest size of an encoded item, in bytes. */
   readonly limit: number;

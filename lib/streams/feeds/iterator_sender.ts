@@ -9,9 +9,9 @@ const DONE: IteratorResult<unknown> = { done: true, value: undefined };
 /**
  * Sends the items of any async iterable. During a time slice, which is the feed's share of the
  * thread, it takes and sends one item after another. An item that is yielded after the slice has
- * ended waits for the feed's next slice. Such a late item suggests that the handler computes for a
- * long time between items. So the item is written to the socket before the iterator is called
- * again, and is not held up by the next computation.
+ * ended waits for the feed's next slice. Such an item is called late, and suggests that the handler
+ * computes for a long time between items. So the item is written to the socket before the iterator
+ * is called again, and is not held up by the next computation.
  */
 export class IteratorSender extends ItemSender {
   readonly #items: AsyncIterator<unknown>;

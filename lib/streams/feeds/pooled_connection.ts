@@ -30,7 +30,7 @@ const MAX_FEED_ID = 2 ** 31;
 
 /**
  * Manages the dialling end of a connection that many feeds share. It admits new subscribers, and
- * closes the connection when it is idle.
+ * closes the connection when it is idle, that is, has no feeds and no waiting subscribers.
  *
  * A subscriber that joins an existing connection first waits for the peer to answer a PROBE, a
  * control message that asks whether the connection still works. If the peer has died or is shutting

@@ -234,8 +234,9 @@ export class SharedConnection extends FeedConnection implements LinkUser {
   }
 
   /**
-   * Looks up a feed. Returns `undefined` if the feed has ended, because records for it may still
-   * have been in flight. Throws if the id has never been used.
+   * Looks up a feed. Returns `undefined` if the feed has ended and been removed. That is no error,
+   * because the peer may have sent records for the feed before it learned of the end. Throws if the
+   * id has never been used.
    */
   #feedOf(id: number): FeedEnd | undefined {
     const feed = this.#feeds.get(id);

@@ -49,7 +49,10 @@ export class TopicCursor<Item> implements AsyncIterableIterator<Item> {
   consumer: TopicConsumer<Item> | undefined;
   /** The topic's `buffer` option: how many entries may wait before the cursor fails. */
   readonly #buffer: number;
-  /** Removes the cursor from its topic. It is unset once the cursor has ended. */
+  /**
+   * Removes the cursor from its topic. It is unset once the cursor has ended, which means that it
+   * receives no more entries.
+   */
   #unsubscribe: (() => void) | undefined;
   /** The newest entry, while `first` is set. */
   #last: TopicEntry<Item> | undefined;

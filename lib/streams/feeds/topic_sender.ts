@@ -42,8 +42,9 @@ export class TopicSender extends ItemSender implements TopicConsumer<unknown> {
 
   onEnd(): void {
     const { failure, first } = this.#cursor;
-    // If the feed has already ended, the cursor has failed only because the handler's signal has
-    // aborted. That is not an error to report.
+    // When a feed ends on the wire, its handler's signal aborts, which fails a cursor that was
+    // given that signal. So if the feed is no longer connected, the cursor's failure is not an
+    // error to report.
     if (!this.feed.connected) return this.feed.onReturn();
     if (failure !== undefined) {
       this.halt();

@@ -23,10 +23,10 @@ export interface TcpStream {
   setReadPaused?(paused: boolean): void;
   /**
    * Resolves once the operating system has accepted all written bytes, or returns `undefined` if it
-   * already has. Only `SocketAsStream` supplies this method, so it is present only on connections
-   * that the TLS transport accepts on Deno. There, the TLS session reports a write as done before
-   * its bytes reach the socket, so `StreamAsSocket.write` also awaits this method in order to get
-   * backpressure.
+   * already has. Only `SocketAsStream` supplies this method, and that class is used only for the
+   * connections that the TLS transport accepts on Deno. On those connections, the TLS session
+   * reports a write as done before its bytes reach the socket, so `StreamAsSocket.write` also
+   * awaits this method in order to get backpressure.
    */
   flushed?(): Promise<void> | undefined;
 }
