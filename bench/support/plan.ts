@@ -33,7 +33,11 @@ export interface Scenario {
   showsProcessor?: boolean;
   rounds: number;
   durationMs: number;
-  /** Without it, each pair is warmed until its rate is steady. */
+  /** If set, a measurement is the median of this many slices of `durationMs`, which hides a short stall. */
+  slices?: number;
+  /** The fewest requests that warm a pair up. The engines optimise a function after a number of calls. */
+  warmUpRequests?: number;
+  /** A fixed time for the warm-up. Without it, each pair is warmed until its rate is steady. */
   warmUpMs?: number;
   rows: Record<string, Row>;
 }
@@ -99,6 +103,9 @@ const RATE = {
   durationMs: 1000,
 };
 
+/** The scenarios that the README reports are measured with more care. */
+const HEADLINE_RATE = { ...RATE, rounds: 5, slices: 5, durationMs: 250 };
+
 const SLOWEST_PERCENT = {
   unit: "ms, 99th percentile",
   lowerIsBetter: true,
@@ -108,17 +115,19 @@ const SLOWEST_PERCENT = {
 
 export const SCENARIOS = {
   deployed: {
-    ...RATE,
+    ...HEADLINE_RATE,
     title: "As deployed: 128 B, 256 in flight",
     rows: rows(small(256), { ...deployed("json"), ...FULL_FEATURED }),
   },
   single: {
-    ...RATE,
+    ...HEADLINE_RATE,
+    rounds: 3,
+    warmUpRequests: 36_000,
     title: "As deployed: 128 B, one in flight",
     rows: rows(small(1), { ...deployed("json"), ...FULL_FEATURED }),
   },
   large: {
-    ...RATE,
+    ...HEADLINE_RATE,
     title: "As deployed: 1 MiB, 4 in flight",
     rows: rows({ size: MiB, inFlight: 4 }, {
       ...deployed("bytes"),

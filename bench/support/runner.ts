@@ -8,7 +8,7 @@ import { isOurs, type Row, type Scenario } from "./plan.ts";
 /** A pair is warmed in slices of this length, at least and at most this many. */
 const SLICE_MS = 300;
 const MIN_SLICES = 5;
-const MAX_SLICES = 20;
+const MAX_SLICES = 28;
 
 /** The rate is steady once this many slices in a row have not beaten the best before by this factor. */
 const STEADY_SLICES = 3;
@@ -66,23 +66,31 @@ async function sample(scenario: Scenario, row: NamedRow, count: number): Promise
   await using stack = new AsyncDisposableStack();
   const run = await row.contender(stack, row.tree);
   const load = { ...row.load, durationMs: scenario.durationMs };
-  if (scenario.warmUpMs === undefined) await warmUntilSteady(run, row);
-  else await run({ ...load, durationMs: scenario.warmUpMs });
+  if (scenario.warmUpMs === undefined) {
+    await warmUntilSteady(run, row, scenario.warmUpRequests ?? 0);
+  } else await run({ ...load, durationMs: scenario.warmUpMs });
   const results: Result[] = [];
-  while (results.length < count) results.push(await run(load));
+  while (results.length < count) {
+    results.push(await medianOf(scenario.slices ?? 1, () => run(load)));
+  }
   return results;
 }
 
-/** Runs the load until its rate has stopped rising. The engines compile on the cores that it uses. */
-async function warmUntilSteady(run: Measure, { load }: Row): Promise<void> {
-  let [best, steady] = [0, 0];
-  for (
-    let slices = 0;
-    slices < MAX_SLICES && (slices < MIN_SLICES || steady < STEADY_SLICES);
-    slices++
-  ) {
+/** Measures `count` times, and returns the result with the median rate. */
+async function medianOf(count: number, measureOnce: () => Promise<Result>): Promise<Result> {
+  const results: Result[] = [];
+  while (results.length < count) results.push(await measureOnce());
+  return results.sort((a, b) => a.rate - b.rate)[count >> 1];
+}
+
+/** Runs the load until it has made `minRequests` requests and its rate has stopped rising. */
+async function warmUntilSteady(run: Measure, { load }: Row, minRequests: number): Promise<void> {
+  let [best, steady, requests] = [0, 0, 0];
+  for (let slices = 1; slices <= MAX_SLICES; slices++) {
     const { rate } = await run({ ...load, durationMs: SLICE_MS });
     steady = rate > FASTER * best ? 0 : steady + 1;
     best = Math.max(best, rate);
+    requests += rate * SLICE_MS / 1000;
+    if (slices >= MIN_SLICES && steady >= STEADY_SLICES && requests >= minRequests) return;
   }
 }
