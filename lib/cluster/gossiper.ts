@@ -32,8 +32,8 @@ const SEED_RETRIERS = 3;
  */
 const RECONNECT_FOR_MS = 24 * 3_600_000;
 /**
- * After two members have exchanged whole lists, they make up to this many more exchanges. Those
- * carry the refutations of members that have just learned that they were declared dead.
+ * After two members have exchanged whole lists, they make up to this many more exchanges. The extra
+ * exchanges carry the refutations of members that have just learned that they were declared dead.
  */
 const SETTLING_ROUNDS = 2;
 /**

@@ -16,8 +16,8 @@ export interface Cursor {
   readonly after: number;
   /**
    * The last sequence number of the log when the reader began. Tombstones (records of dead or
-   * departed members) up to there are not sent, since this log never told the reader that those
-   * members were alive.
+   * departed members) with a sequence number up to this one are not sent, since this log never told
+   * the reader that those members were alive.
    */
   readonly start: number;
 }

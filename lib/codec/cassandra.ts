@@ -1,6 +1,7 @@
 // Codecs for the Cassandra messages that any node may send to a Cassandra node without joining its
 // cluster: ping, schema version and gossip. Gossip is a three-step exchange. SYN lists what the
-// sender knows of each node, ACK returns newer states and asks for others, and ACK2 supplies those.
+// sender knows of each node. ACK returns the states of which the receiver has a newer version, and
+// asks for the states of which it has an older one. ACK2 supplies the states that were asked for.
 
 import { checkChoice, invalid } from "../base/check.ts";
 import { CONNECTION_TYPES, type ConnectionType } from "../base/connection_type.ts";

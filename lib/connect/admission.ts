@@ -35,7 +35,8 @@ export interface Handshake {
   readonly hello: Hello | undefined;
   /**
    * True for a side link: an extra socket besides the peer's urgent, small and large connections.
-   * It carries control messages, or checks whether the peer is alive.
+   * It carries control messages, or checks whether the peer is alive. Without duplex there is no
+   * hello to carry this flag, so only the dialler knows that a link is a side link.
    */
   readonly isSideLink: boolean;
   /** The round-trip time that was measured during the handshake. */

@@ -6,8 +6,9 @@ import type { Link } from "./link.ts";
 type Needs = Uses<"settings" | "timers">;
 
 /**
- * The interval between checks ("ticks") of a link that is in use. If an eighth of the dialler's
- * idle heartbeat interval is shorter, that is used instead, but never less than `MIN_TICK_MS`.
+ * A link that is in use is checked at this interval, and each check is called a tick. If the
+ * dialler is configured to send heartbeats very often on an idle link, ticks are shorter: an eighth
+ * of that heartbeat interval, but at least `MIN_TICK_MS`.
  */
 const TICK_MS = 250;
 const MIN_TICK_MS = 5;
@@ -24,10 +25,13 @@ const ANSWER_TICKS = 4;
  *
  * The acceptor writes something within one tick of reading anything, and on every tick while its
  * reading is paused for backpressure. So if the dialler has written and receives nothing, the link
- * or the peer has failed. Silence, which is the time for which expected bytes have not arrived, is
- * counted in timer ticks and not in elapsed time, so that a pause of this process is not blamed on
- * the peer. A link is idle while neither end awaits anything from the other. An idle link does not
- * tick: it "sleeps" on one long timer until the next heartbeat is due.
+ * or the peer has failed.
+ *
+ * Silence is the time for which expected bytes have not arrived. It is counted in timer ticks and
+ * not in elapsed time, so that a pause of this process is not blamed on the peer.
+ *
+ * A link is idle while neither end awaits anything from the other. An idle link does not tick: it
+ * "sleeps" on one long timer until the next heartbeat is due.
  */
 export class Heartbeat {
   /**
@@ -54,7 +58,8 @@ export class Heartbeat {
   #ticksSinceWrite = 0;
   /**
    * True if messages have been written since the last heartbeat. The dialler then sends another
-   * heartbeat before it sleeps, and the answer confirms those messages.
+   * heartbeat before it sleeps, because the answer to that heartbeat shows that the peer has read
+   * the messages.
    */
   #wroteMessages = false;
 
@@ -144,8 +149,8 @@ export class Heartbeat {
   #beat(): void {
     this.#wroteMessages = false;
     this.#ticksSinceWrite = 0;
-    // Update this now and not when the heartbeat is written. The heartbeat may be stuck behind a
-    // blocked write, and the silent ticks must be counted all the same.
+    // Set `unanswered` now, and not when the heartbeat is written. The heartbeat may be stuck
+    // behind a blocked write, and the silent ticks must be counted all the same.
     this.unanswered = this.#link.dialled;
     this.#link.sendHeartbeat();
   }

@@ -166,7 +166,8 @@ export class InboundListener {
     const { settings, local, scope } = this.#parts;
     const mismatch = clusterMismatch(this.#parts, hello);
     if (mismatch !== undefined) {
-      // Send a hello without this node's address, so that the dialler can report the mismatch.
+      // The dialler belongs to another cluster, and is refused. It is still sent a hello, because
+      // it needs this node's cluster name to report why. That hello leaves out this node's address.
       await writeAll(socket, encodeHello(ownHello(this.#parts, "crc", undefined)));
       throw mismatch;
     }

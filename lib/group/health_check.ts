@@ -47,11 +47,14 @@ export function startHealthCheck(
     const down = remote ? reason === CLOSED : reason === NODE_DOWN || reachability.isDown(peer);
     resolve(down ? { found: "down", cause } : { found: remote ? "up" : "nothing" });
   };
-  // A "duplex" peer runs this library, and exchanges control messages with this node. For such a
-  // peer, the request is marked as a probe, which the peer's library answers itself without a
-  // handler. It does so even during a shutdown, but this node learns of the shutdown from the
-  // peer's GOODBYE control message. Any other peer sends no GOODBYE. So it gets a plain request,
-  // which it refuses if it is shutting down.
+  // The check must notice a peer that is shutting down, and how it does so depends on the peer.
+  //
+  // A "duplex" peer runs this library, and announces its shutdown in a GOODBYE control message. So
+  // the request need only show that the peer is alive. It is marked as a probe, which the peer's
+  // library answers without a handler, even during a shutdown.
+  //
+  // Any other peer sends no GOODBYE. So it gets a plain request, which it refuses if it is shutting
+  // down.
   const duplex = settings.duplex && peers.get(peer)?.duplex !== false;
   const route = { connection, internal: true, extras: duplex ? PROBE : undefined };
   const [now, id] = [clock.now(), requests.nextId()];

@@ -32,8 +32,9 @@ export class Latencies {
   }
 
   /**
-   * Whether the group's peers nearly always answer within `ms`. While there are too few samples for
-   * `slowMs`, four times the median is used instead.
+   * Whether the group's peers nearly always answer within `ms`, that is, whether `ms` exceeds
+   * `slowMs`. While there are too few samples to compute `slowMs`, four times the median takes its
+   * place.
    */
   usuallyAnswersWithin(ms: number): boolean {
     return ms > (this.slowMs ?? 4 * (this.#medianMs ?? Infinity) + NOISE_MS);

@@ -8,8 +8,8 @@ const MIN_EJECTION_MS = 50;
 const MAX_EJECTION_MS = 5_000;
 /**
  * A peer's slowness is its latency as a multiple of the group's median. It decays toward 1, so that
- * a slow peer is tried again. It decays by a factor of e once both `DECAY_MS` have passed and the
- * group has made `DECAY_CALLS` calls.
+ * a slow peer is tried again. Its distance from 1 shrinks by a factor of e each time that
+ * `DECAY_MS` have passed and the group has also made `DECAY_CALLS` calls of the verb.
  */
 const DECAY_MS = 1_000;
 const DECAY_CALLS = 50;
@@ -39,7 +39,10 @@ export class PeerScore {
   /** How many calls have failed since the peer's last successful reply. */
   consecutiveErrors = 0;
   #ejection = { from: -Infinity, until: -Infinity };
-  /** The length of the last ejection, or 0 if the peer has answered a call since then. */
+  /**
+   * The length of the last ejection, or 0 if the peer has answered a call since that ejection
+   * began.
+   */
   #ejectionMs = 0;
   #slowness = { value: 1, now: 0, calls: 0 };
   #lastSample = 1;
@@ -117,8 +120,9 @@ export class PeerScore {
 }
 
 /**
- * Returns the age of a measurement, as the time since then divided by `DECAY_MS`, or the calls
- * since then divided by `DECAY_CALLS`, whichever is less.
+ * Returns how many steps of decay apply to a measurement that was taken at `then`. That is the
+ * elapsed time divided by `DECAY_MS`, or the number of calls made in that time divided by
+ * `DECAY_CALLS`, whichever is less.
  */
 function ageOf(then: Moment, { now, calls }: Moment): number {
   return Math.max(0, Math.min((now - then.now) / DECAY_MS, (calls - then.calls) / DECAY_CALLS));

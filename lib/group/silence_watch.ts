@@ -6,10 +6,10 @@ const MIN_WAIT_MS = 50;
 const MAX_WAIT_MS = 1_000;
 
 /**
- * When a call to a peer has had no answer for unusually long, this finds out whether its peer is
- * silent (sends nothing at all) or only slow. The watch polls at growing intervals. If no bytes
- * have come from the peer since the last poll, it sends a health check. If still none have come at
- * the next poll, the peer is silent, and is marked as suspect.
+ * When a call has had no answer for unusually long, this finds out whether its peer is silent
+ * (sends nothing at all) or only slow. The watch polls at growing intervals. If no bytes have come
+ * from the peer since the last poll, it sends a health check. If still none have come at the next
+ * poll, the peer is silent. It is then marked as suspect, which makes the group prefer other peers.
  */
 export class SilenceWatch {
   /** Whether the peer was silent at the last poll. */

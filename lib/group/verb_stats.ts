@@ -21,9 +21,9 @@ const SHED_SLOWNESS = 4;
  */
 const ERROR_COST = 20;
 /**
- * A peer is ejected, which means avoided for a while, if its run of consecutive errors is too long
- * to be chance. That is so if a peer with the other peers' average error rate would have such a run
- * with less than this probability.
+ * A peer is ejected, which means avoided for a while, if it has failed too many calls in a row for
+ * that to be chance. The test supposes that the peer fails at the other peers' average rate. The
+ * peer is ejected if the probability of so many failures in a row would then be below this value.
  */
 const EJECTION_PROBABILITY = 1e-5;
 /**
@@ -105,9 +105,9 @@ export class GroupVerbStats {
     const [score, at] = [this.scoreOf(member), this.#at(now)];
     if (kind === "declined" || kind === "overloaded") score.eject(now);
     // A peer that sheds a call is not ejected, since that would overload the other peers. It gets
-    // fewer calls instead. If this group has calls in flight at the peer, those already make
-    // `better` avoid the peer. If it has none, the load comes from other callers, and the peer is
-    // recorded as slow.
+    // fewer calls instead. If this group has calls in flight at the peer, `better` already counts
+    // those calls against the peer. If it has none, the load comes from other callers, and the peer
+    // is recorded as slow.
     if (kind === "shed" && score.inFlight === 0) {
       score.addSlowness(SHED_SLOWNESS * score.slowness(at), at);
     }

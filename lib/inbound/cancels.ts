@@ -12,7 +12,7 @@ const MAX_EARLY = 65_536;
  * Applies the CANCEL control messages by which callers abort their requests.
  *
  * When the link that carries a request is backed up, the caller repeats the cancel on a side link,
- * an extra socket that carries only control messages. A cancel can therefore arrive before its
+ * an extra socket on which no requests are queued. A cancel can therefore arrive before its
  * request. Such an early cancel is remembered, so that the request is dropped when it arrives.
  */
 export class Cancels {

@@ -39,7 +39,7 @@ export class Dispatcher implements StageHost, MessageEnder {
   /** The stage of every verb that has no named stage. It has no concurrency limit. */
   readonly defaultStage: Stage;
   /**
-   * Those stages, named or default, in which a message is now waiting because its verb is at its
+   * The stages, named or default, in which a message is now waiting because its verb is at its
    * limit. They are all checked again whenever a handler ends. See `Stage.leave`.
    */
   readonly stagesWithBlockedVerbs: Set<Stage> = new Set();
@@ -138,9 +138,11 @@ export class Dispatcher implements StageHost, MessageEnder {
   }
 
   /**
-   * Ends a message that has no result from its handler. Usually the handler never ran. But the
-   * message may already have been forwarded, or an interceptor may have called the handler before
-   * the attempt that is being dropped. The failure then says that the request may have run.
+   * Ends a message that has no result from its handler. Usually the handler never ran, and the
+   * failure says that the request had no effect. It says that the request may have run in two
+   * cases. The message may already have been forwarded to other nodes. Or an interceptor may have
+   * called `next` twice, as a retry does: the first call ran the handler, and the second could not
+   * run it.
    *
    * For a request, a failure is sent to the caller. For a reply, the local request that waits for
    * it fails. Nobody is notified of a message that has expired, was filtered out or was aborted.
@@ -203,10 +205,12 @@ export class Dispatcher implements StageHost, MessageEnder {
     message.origin.peer.outcomes.drop(reason, message.size);
     this.#parts.totals.drop("inbound", message.verb?.name ?? "UNKNOWN", reason);
     message.registration?.stats.count(reason);
-    // A queue records the expiry of its own messages as a sign of overload. If this message expired
-    // without entering a queue or starting, for example in the socket, no queue has seen that, so
-    // its stage is notified here. `message.concurrency` is how many handlers of the verb were
-    // running once the message had started, so 0 means that it never started.
+    // An expired message is a sign of overload, which its stage must know about. A stage's queue
+    // notices when a message expires while waiting in it. But this message may have expired before
+    // it reached any queue, for example in the socket, and then the stage is notified here.
+    //
+    // A message that started without being queued has no `queue` either. `message.concurrency`
+    // tells the two apart: it is 0 until the message starts, and at least 1 afterwards.
     if (reason === TIMEOUT && message.queue === undefined && message.concurrency === 0) {
       message.registration?.stage.onExpiredBeforeQueue(message);
     }

@@ -36,7 +36,10 @@ export class HandlerRunner {
   readonly #deferred: DeferredWork;
   /** The messages whose handlers have returned a promise that has not settled yet. */
   readonly #running = new List<InboundMessage>();
-  /** The first message in `#running` that `indexForCancels` has not indexed. Nor has it indexed those after it. */
+  /**
+   * The first message in `#running` that `indexForCancels` has not indexed. The messages after this
+   * one have not been indexed either.
+   */
   #firstUnindexed: InboundMessage | undefined = undefined;
 
   constructor(

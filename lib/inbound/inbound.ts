@@ -72,8 +72,8 @@ export class Inbound {
   /**
    * Makes a link of a socket that this node has accepted, reads the link, and resolves when it
    * ends. If the peer has then dialled more than `limits.maxConnectionsPerPeer` open links, the
-   * oldest is closed. Side links, which carry only control messages, are counted separately against
-   * that limit.
+   * oldest is closed. Links that the peer's hello marks as side links (extra sockets for control
+   * messages) are counted separately against that limit.
    */
   serve(handshake: Handshake): Promise<void> {
     const { totals, settings } = this.#parts;

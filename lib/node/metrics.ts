@@ -217,8 +217,8 @@ export interface GroupMetrics {
   /** The number of peers currently in the group. */
   peers: number;
   /**
-   * The number of those peers that are up, and are not ejected (avoided for a while after failures)
-   * for any verb.
+   * The number of the group's peers that are up, and are not ejected (avoided for a while after
+   * failures) for any verb.
    */
   available: number;
   /** The number of requests and subscriptions made through the group. */

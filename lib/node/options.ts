@@ -45,7 +45,7 @@ export interface Limits {
    * The maximum number of accepted sockets that are in their handshake at once. Beyond the limit,
    * each new socket gives the oldest socket that has not yet sent its opening handshake message 0.4
    * seconds to send it, or be closed. This is also the most calls of `authenticate` that run at
-   * once for those sockets. Default: 512.
+   * once for accepted sockets. Default: 512.
    */
   maxPendingHandshakes?: number;
   /**

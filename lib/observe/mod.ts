@@ -16,6 +16,6 @@
 // which turns a metrics snapshot into named series. `prometheus.ts` formats those series as text,
 // and `otel.ts` reports them to OpenTelemetry, with a span for each call from `rpc_calls.ts`. This
 // file is the entry point `./otel`. The Prometheus functions need no dependency, so the package's
-// main entry point exports those.
+// main entry point exports them.
 
 export { instrument, type InstrumentOptions } from "./otel.ts";

@@ -3,7 +3,7 @@
 //
 // - `dialled/` sends on the links that this node dials, and keeps those links alive.
 // - `replies/` sends replies on the links that callers have dialled.
-// - `writing/` has the queue and the write loop, which both of those folders use.
+// - `writing/` has the queue and the write loop, which `dialled/` and `replies/` both use.
 //
 // A link is a socket that has completed its handshake. Each peer has three connections (urgent,
 // small and large), and a connection keeps its queue when its link is replaced. A queued message

@@ -1,5 +1,7 @@
-// A hint tells the application, through its `onHint` hook, that a write may not have reached a peer
-// and should be sent again later. The term comes from Cassandra's hinted handoff.
+// In this file, a "write" is a request that changes data on a replica, as in a database. It does
+// not mean a write to a socket. A hint tells the application, through its `onHint` hook, that such
+// a request may not have reached its peer, and should be stored and sent again later. Both terms
+// come from Cassandra's hinted handoff.
 
 import type { Endpoint } from "../base/endpoint.ts";
 import { type RequestFailure, RequestFailureReason } from "../base/errors.ts";
@@ -35,9 +37,12 @@ export class Hints {
   }
 
   /**
-   * Starts to track a write, and returns the function to call with its outcome. If there is no room
-   * to keep the payload, now or later, `onHint` is called at that moment, because the write could
-   * still be lost and its payload would then be gone.
+   * Starts to track a write, and returns the function to call with its outcome.
+   *
+   * The memory for kept payloads is limited. It may be full when this method is called, or this
+   * payload may be evicted later to make room for a newer one. In both cases `onHint` is called
+   * without waiting for the outcome, and with the reason `OVERLOADED`. The write may yet succeed,
+   * but if it were lost, there would be no payload left to make the hint from.
    */
   keep(message: Message, payload: KeptPayload, to: Endpoint): WriteOutcome {
     const { events } = this.#parts;

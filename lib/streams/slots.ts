@@ -66,7 +66,8 @@ export class Slots {
   readonly signals: SignalWatch = new SignalWatch();
   readonly #parts: Parts;
   /**
-   * For each peer, the number of dials in progress, and the functions that start those that wait.
+   * For each peer, the number of dials in progress, and the functions that start the dials that are
+   * waiting.
    */
   readonly #dials = new Map<Endpoint, { running: number; waiting: Set<() => void> }>();
   /** How many slots count toward `limits.maxStreams`. */

@@ -119,9 +119,9 @@ function isTimer(type: string): boolean {
 }
 
 /**
- * Whether a resource may be a synchronous crypto job. Node reports those to async hooks too, but
- * never reports their end, so they would look pending for ever. `pending` counts such a resource
- * only if it has an `ondone` callback, as an asynchronous job does. WebCrypto jobs are always
+ * Whether a resource may be a synchronous crypto job. Node reports synchronous jobs to async hooks
+ * too, but never reports their end, so they would look pending for ever. `pending` counts a crypto
+ * job only if it has an `ondone` callback, as an asynchronous job does. WebCrypto jobs are always
  * asynchronous.
  */
 function maybeSynchronous(type: string): boolean {

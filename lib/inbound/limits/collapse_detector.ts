@@ -33,9 +33,10 @@ const LATE_FOR_SHARE = 0.25;
 const SIGNIFICANT = 3;
 
 /**
- * Handlers that start within one millisecond form a burst, which is weaker evidence than as many
- * handlers that start independently. A burst is capped at this size, so that a flood of starts
- * still becomes significant.
+ * Handlers that start within one millisecond form a burst, which is weaker evidence of piling up
+ * than the same number of independent starts. After this many starts, a new burst is counted.
+ * Otherwise a flood of starts would be one huge burst, and could never pass the test of
+ * `SIGNIFICANT`.
  */
 const MAX_BURST = 16;
 
@@ -51,12 +52,13 @@ const RISE_SHARE = 0.1;
 const TOO_SLOW_SHARE = 0.9;
 
 /**
- * The thresholds for deciding that run times crept up, that is, rose gradually to the timeout, and
- * did not jump there as they do when a dependency fails. All but `runs` are shares of the timeout.
+ * The thresholds for deciding that run times crept up: they rose gradually to the timeout, as they
+ * do under growing load. When a dependency fails, they jump instead. `runs` is a count, and the
+ * other fields are shares of the timeout. All of these must hold:
  *
  * - At least `runs` timely runs took between `from` and `to`.
- * - Since then, no run has been shorter than `from`, or shorter than the average by more than
- *   `fall`.
+ * - From the first of those runs on, run times have not fallen back. No run has been shorter than
+ *   `from`, or shorter than the moving average by more than `fall`.
  * - The average of the last timely runs was above `end`.
  * - The average of the first late runs is below `beyond`.
  */
@@ -71,7 +73,8 @@ const CREEP_GROWTH = 1.5;
 const GROWTH = 2;
 
 /**
- * A message that has waited for this share of its timeout is taken to have met a stalled thread.
+ * If a message has waited for this share of its timeout before it starts, the thread is taken to
+ * have been stalled, that is, blocked by computation.
  */
 const STALLED_SHARE = 0.1;
 

@@ -49,11 +49,17 @@ export class HeapShare {
    * Whether a message's handler may start. `verbBytes` is the permits of its verb's running
    * handlers.
    *
-   * A verb must hold less of `RUNNING_SHARE` than is still free, so a verb whose handlers are stuck
-   * stops at half of the share. A nested request (one that a handler sent) may start as long as any
-   * of the share is free, because the running handlers may be waiting for it. The message's own
-   * size is left out of the test, so even a message that is larger than the share can start.
-   * Whatever is free, a verb may run messages up to `GUARANTEED_BYTES`.
+   * All running handlers together have a budget, which is `RUNNING_SHARE` of the heap. A handler
+   * may start in any of three cases:
+   *
+   * - Its verb uses less of the budget than is still free. A verb whose handlers are stuck
+   *   therefore stops at half of the budget.
+   * - The request is nested, meaning that a handler sent it, and any of the budget is free. The
+   *   running handlers may be waiting for this request.
+   * - With this message, the verb would use no more than `GUARANTEED_BYTES`.
+   *
+   * The first two cases ignore the message's own size, so that even a message which is larger than
+   * the budget can start.
    */
   mayRun(message: InboundMessage, verbBytes: number): boolean {
     const freeBytes = RUNNING_SHARE * this.heapBytes - this.runningBytes;

@@ -44,23 +44,25 @@ const ROUNDS_PER_MEASUREMENT = 32;
 const HELPED_SHARE = 0.75;
 
 /**
- * The first limit is chosen so that a run takes half of the timeout. A run at full concurrency that
- * takes less than this share of the timeout disproves that model, and the limit is lifted.
+ * The first limit is chosen so that a run takes half of the timeout. That assumes that handlers
+ * queue behind each other. Suppose that a handler starts in the first round with the limit reached,
+ * and yet takes less than this share of the timeout. It cannot have queued, so the limit is lifted.
  */
 const QUICK_SHARE = 0.1;
 
 /**
- * During the first round of a new limit, the handlers that piled up earlier may still exceed the
- * limit. One new handler may nevertheless start after every this many ends, to test whether runs
- * have become quick again.
+ * When a limit is first set, far more handlers may be running than it allows, so none could start
+ * for a long time. During the first round, one handler may therefore start in spite of the limit
+ * each time this many handlers have ended. Its run time tests whether runs have become quick again.
  */
 const ENDS_PER_PROBE = 16;
 
 /**
  * A limit is lifted if no handler ends for a whole timeout, because the limit is then not helping.
- * That wait is timed in two steps. The second step is this fraction of the timeout, and begins only
- * when the first is seen to be over. Otherwise one stall of the thread, which delays all ends,
- * could use up the whole wait.
+ * A single timer would be fooled by a stall of the thread, during which no handler can end. So
+ * there are two timers in sequence. The second lasts for this share of the timeout, and starts only
+ * when the first has been noticed to be over. Handlers that a stall has delayed can end during this
+ * final wait.
  */
 const FINAL_WAIT_SHARE = 0.25;
 
@@ -229,8 +231,9 @@ function adjust(limit: Limit, runMs: number): boolean {
     if (runMs > timeoutMs / 2) return false;
   }
   if (++limit.rounds % ROUNDS_PER_MEASUREMENT === 0) limit.unloadedMs /= 2;
-  // The first round is over before its slow runs have finished. It holds only the quickest runs, so
-  // its mean is too low to compare with.
+  // The first round ends before its slow runs have finished, so its mean is too low for later
+  // rounds to be compared with. `Infinity` is stored instead, which makes the first halving of the
+  // limit count as having helped.
   if (reference === undefined) limit.reference = { value, runMs: Infinity };
   else if (halved || value > reference.value) limit.reference = { value, runMs };
   const targetMs = Math.max(

@@ -126,8 +126,9 @@ export class VerbLimit implements MessageLimit {
    * ordered verb.
    */
   #mayBeAwaited(message: InboundMessage, now: number): boolean {
-    // That is possible if the message is a nested request, and a handler on this node has itself
-    // sent a nested request of the same verb that may still be pending.
+    // A handler may be waiting for the message if two things hold. The message is a nested request,
+    // which means that some handler sent it. And a handler on this node has sent a request of the
+    // same verb that may still be pending.
     return message.nested && this.#concurrency === Infinity &&
       this.#parts.requests.hasNested(message.verbId, now) &&
       !(message.ordered && this.queue?.hasAheadOf(message));

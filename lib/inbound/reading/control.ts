@@ -21,9 +21,8 @@ export function handleControlMessage(
   if (control.kind !== ControlKind.CANCEL || link.dialled) return link.receiveControl(control);
   const { serial, requests } = control;
   link.sendControl({ kind: ControlKind.CANCELLED, serial });
-  // A side link is an extra socket that carries only control messages. A cancel that arrives there
-  // is a copy of a cancel that is delayed on the request's own link, so only the original is
-  // counted.
+  // If a cancel is delayed on its request's own link, the caller repeats it on an extra socket,
+  // called a side link. Only the original is counted, so that no cancel counts twice.
   if (!link.handshake.isSideLink) peer.cancelCount += requests.length;
   cancels.apply(peer, link.incarnation!, requests, now);
 }

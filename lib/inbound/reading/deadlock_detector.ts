@@ -7,8 +7,11 @@ type Needs = Uses<"requests">;
 export const CHECK_MS = 20;
 
 /**
- * A nested request (one sent by a handler, with `parent`) is evidence of a deadlock once it has
- * been unanswered for this share of its timeout. A detection also stays in force for this share.
+ * A nested request is one that a handler has sent with the option `parent`. It is evidence of a
+ * deadlock once it has been unanswered for this share of its timeout.
+ *
+ * Once any request has shown a deadlock, the node counts as deadlocked for this share of that
+ * request's timeout.
  */
 const BLOCKED_SHARE = 0.1;
 
@@ -66,8 +69,9 @@ export class DeadlockDetector {
     if (inCycle.length === 0) return;
     const peers = new Set(inCycle.map(({ peer }) => peer));
     // Look for a pending request to a peer in the cycle that has been blocked for long enough.
-    // While a deadlock is being broken, waiting messages do get permits. That progress is ignored,
-    // because it would end the detection before the deadlock is resolved.
+    // While a deadlock is being broken, waits for permits keep ending, so the oldest wait is always
+    // short. The test of `NESTED_STUCK_SHARE` is then skipped (`stuckMs` is undefined), because it
+    // would end the detection before the deadlock is resolved.
     const stuckMs = now < this.#deadlockedUntil ? undefined : now - stuckSince;
     const stuck = requests.callbacks.find(({ peer, deadline, callback: { sentAt, nested } }) => {
       const timeoutMs = deadline - sentAt;

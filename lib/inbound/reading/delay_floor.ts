@@ -8,9 +8,9 @@ const WINDOW_MS = 2000;
 const STEADY_MS = 5;
 
 /**
- * A steady lag above this share of the timeout is not put down to the network, because it may be a
- * queue that stays at a constant length only because the sender is shedding (dropping) the excess
- * messages.
+ * A steady lag counts as a rise in the network's base delay only if it is below this share of the
+ * timeout. A larger lag may be a real queue, whose length is constant only because the sender is
+ * shedding (dropping) the excess messages.
  */
 const MAX_RISE_SHARE = 0.25;
 

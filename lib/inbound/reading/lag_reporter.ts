@@ -47,9 +47,7 @@ export class LagReporter {
   #silentMs = 0;
   /** The lag of the last message. */
   #lagMs = 0;
-  /**
-   * Whether the lag of the last message was over `LAG_MS` more than that of the message before it.
-   */
+  /** Whether the lag rose by more than `LAG_MS` between the last two messages. */
   #jumped = false;
   /** When the last message would have been read if it had had no lag. */
   #dueAt = 0;
@@ -58,8 +56,8 @@ export class LagReporter {
   /** When the last report was sent. It is undefined while messages do not lag. */
   #reportedAt: number | undefined = undefined;
   /**
-   * Some messages lag by more than their whole timeout. This is the longest timeout of any such
-   * message since the last report, or 0 if there was none.
+   * The longest timeout among the messages that have lagged by more than their whole timeout since
+   * the last report, or 0 if no message has. It tells the sender which messages are at risk.
    */
   #lateTimeoutMs = 0;
   /**
@@ -109,8 +107,11 @@ export class LagReporter {
     const drift = this.#reportedAt === undefined ? DRIFT : 0;
     this.#createdAt = createdAt;
     this.#dueAt = Math.min(now, this.#dueAt + gapMs * (1 + drift));
-    // A sender that was suspended makes the lag jump once, after a silence, whereas a low-bandwidth
-    // link makes it keep growing. The first case is not a queue, so it resets the lag to 0.
+    // Two things raise the lag. A queue on a low-bandwidth link makes it grow from message to
+    // message, while bytes keep arriving. A sender that was suspended makes it jump once, after a
+    // silence. Only the queue should be reported, so the lag is reset to 0 after a long enough
+    // silence. For a single jump, the silence must exceed the previous lag by `LAG_MS`. Otherwise
+    // it must exceed `SILENCE_MS`.
     const jumped = now - this.#dueAt - this.#lagMs > LAG_MS;
     const once = jumped && !this.#jumped;
     if (this.#silentMs > (once ? this.#lagMs + LAG_MS : SILENCE_MS)) this.#dueAt = now;

@@ -20,9 +20,9 @@ export const DRIFT = 0.0002;
 const FRESH_MS = 20;
 
 /**
- * The socket is taken to be empty once the read loop's idle time reaches this. Waiting for data
- * adds to the idle time, and working subtracts twice its duration, so that the brief waits of a
- * busy loop never add up to this value.
+ * The socket is taken to have been empty once `#idleMs` reaches this value. `#idleMs` rises by the
+ * time that the read loop waits for data, and falls by twice the time that it works. So the brief
+ * waits of a busy loop never add up to this value.
  */
 const IDLE_MS = 50;
 
@@ -89,8 +89,10 @@ export class MessageAge {
    */
   timeoutStartedAt(createdAt: number, timeoutMs: number, now: number): number {
     const gapMs = Math.max(0, createdAt - (this.#lastCreatedAt ?? createdAt) | 0);
-    // Normally the allowance for clock drift makes messages seem younger. Under overload the socket
-    // may never be empty, so that error would add up without end, and the allowance is reversed.
+    // The two clocks may drift apart, so the gap between timestamps is normally stretched by
+    // `DRIFT`, which errs toward making messages seem younger. That error is cleared whenever the
+    // socket is empty. Under overload the socket may never be empty, and the error would grow
+    // without end, so the gap is shrunk by `DRIFT` instead.
     const estimate = this.#lastCreatedAt === undefined
       ? this.#readAt
       : this.#lastArrival + gapMs * (this.#overloaded ? 1 - DRIFT : 1 + DRIFT);

@@ -9,7 +9,7 @@ export const TICK_MS = 500;
 
 /** The interval of the timer while messages seem to have waited in their sockets. */
 const FAST_TICK_MS = 20;
-/** How long the fast interval stays in use after the last such message. */
+/** How long the fast interval stays in use after the last message that seemed to have waited. */
 const FAST_FOR_MS = 500;
 
 /** A tick that fires more than this long after it was due shows that the process was paused. */
@@ -22,8 +22,8 @@ const AFTER_MS = 100;
  * suspended machine. It runs a periodic timer, and a late tick shows a pause.
  *
  * `MessageAge` needs this because timestamps alone cannot tell which end was paused. After a pause
- * here, messages have really waited in the socket. After a pause of the sender, they look just as
- * old but have only just arrived.
+ * of this process, messages have really waited in the socket. After a pause of the sender, they
+ * look just as old but have only just arrived.
  */
 export class PauseDetector {
   readonly #parts: Needs;

@@ -30,11 +30,11 @@ export interface PermitWait {
  * loops can resume. How a wait ends depends on the kind of message:
  *
  * - A message that is not refusable takes its permits from a small emergency budget, as soon as
- *   that has room. These are one-way messages, and requests from callers that do not understand an
- *   `OVERLOADED` reply, such as Cassandra.
+ *   that budget has room. This applies to one-way messages, and to requests from callers that do
+ *   not understand an `OVERLOADED` reply, such as Cassandra.
  * - A nested request is one that a running handler on the sending node is waiting for, so serving
- *   it lets that handler end and free its permits. It gets a brief chance at the emergency budget,
- *   and is refused if that fails.
+ *   it lets that handler end and free its permits. It may wait for the emergency budget for
+ *   `CHECK_MS`, and is refused if it gets no permits in that time.
  * - Any other request is refused at once.
  * - A reply keeps waiting. Replies have a budget of their own, of which the deadlocked handlers
  *   hold nothing. That budget is freed as earlier replies finish arriving, so a reply's wait does

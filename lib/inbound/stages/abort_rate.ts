@@ -1,32 +1,44 @@
 /**
- * A measuring window closes once it has seen this many handlers start, and has lasted for half the
- * age of the request that is being aborted. Fewer starts would give too noisy a rate.
+ * The fewest handler starts from which a rate of aborts is computed. Fewer starts would give too
+ * noisy a rate.
  */
 const MIN_STARTS = 16;
 
 /**
- * Callers count as aborting nearly everything if they abort this share of the requests that start.
+ * Callers count as aborting nearly everything if they abort at least this share of the requests
+ * whose handlers start.
  */
 const NEARLY_ALL = 0.9;
 
 /**
- * Finds out whether the callers of one flow (a list of messages from one peer in one queue) abort
- * nearly all of their requests, even those whose handlers have started. If so, the age at which
- * they abort is their real timeout, and `Shedder` uses that age to decide which requests to shed
- * (refuse without running). If only some callers abort, the others are willing to wait, and their
- * requests must not be shed.
+ * Finds out whether the callers of one flow abort nearly all of their requests. A flow is the list
+ * of one peer's messages in one queue.
  *
- * A cancel may arrive after its handler has ended, when it can no longer be matched to a request.
- * So the aborts of started requests are estimated: all the cancels of the peer, less those that
- * found their request still waiting.
+ * Some callers set a long timeout, and give up much sooner through an `AbortSignal`. If all of them
+ * do, the age at which they abort is their real timeout, and `Shedder` uses that age to decide
+ * which requests to shed (refuse without running). If only some do, the others are willing to wait,
+ * and their requests must not be shed. Aborts of waiting requests occur in both cases. What tells
+ * the cases apart is whether the requests that get to start are aborted too.
+ *
+ * The aborts of started requests cannot be counted directly. A cancel may arrive after its handler
+ * has ended, and then nothing shows which flow the request was in. So they are estimated, over a
+ * window of time, as all the cancels from the peer, less the aborts of requests that were waiting
+ * in this flow.
+ *
+ * The estimate is too high if the peer also cancels requests of its other flows, such as requests
+ * for another stage, because those cancels are not subtracted. This flow's callers may then seem to
+ * abort nearly everything when only some of them do. The result is used only when a request is
+ * aborted while it waits in this flow, so a flow that has no aborts of its own is unaffected.
  */
 export class AbortRate {
   /**
-   * The current window: when it began, the peer's count of cancels at that time, and the counts
-   * since.
+   * The current window of measurement. `since` is when it began, and `peerCancels` is the peer's
+   * total of cancels at that time. `abortedWaiting` counts this flow's requests that were aborted
+   * while they waited during the window, and `starts` counts its requests that started.
    */
   #window = { since: -Infinity, peerCancels: 0, abortedWaiting: 0, starts: 0 };
   #lastAbortAt = -Infinity;
+  /** The result of the last complete window. */
   #nearlyAll = false;
 
   /** Records that a request of the flow starts. */
@@ -35,18 +47,21 @@ export class AbortRate {
   }
 
   /**
-   * Records a request that was aborted while it waited, at the age of `ageMs`. `peerCancels` counts
-   * all the cancels of its peer so far. Returns whether the callers abort nearly everything.
+   * Records a request that was aborted while it waited. `ageMs` is how long it had waited, in the
+   * socket and in queues. `peerCancels` is how many requests the peer has cancelled so far, in all
+   * of its flows. Returns whether the callers abort nearly everything.
    */
   onAbort(ageMs: number, peerCancels: number, now: number): boolean {
     const window = this.#window;
-    // After a long gap without aborts, the old window is out of date, and measuring starts again.
+    // If this is the flow's first abort for longer than `ageMs`, the window is out of date. It is
+    // discarded, and the result is false until a new window is complete. A window is complete once
+    // `MIN_STARTS` requests have started in it and it has lasted for half of `ageMs`.
     const fresh = now - this.#lastAbortAt > ageMs;
     this.#lastAbortAt = now;
     window.abortedWaiting++;
     if (fresh || window.starts >= MIN_STARTS && now - window.since >= ageMs / 2) {
-      // The cancels of this window that found no request waiting are taken to be for started
-      // requests.
+      // Every cancel that the peer has sent during the window is taken to be for a started request
+      // of this flow, unless it aborted a request that was waiting in this flow.
       const abortedLater = peerCancels - window.peerCancels - window.abortedWaiting;
       this.#nearlyAll = !fresh && abortedLater >= NEARLY_ALL * window.starts;
       this.#window = { since: now, peerCancels, abortedWaiting: 0, starts: 0 };

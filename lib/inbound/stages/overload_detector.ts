@@ -30,8 +30,8 @@ export class OverloadDetector {
   }
 
   /**
-   * Whether requests are still being lost, in a series that has gone on for half a timeout. Only
-   * the part of the series after `since` counts.
+   * Whether requests are still being lost, in a series that has gone on for half a timeout. Losses
+   * before the time `since` do not count toward that half.
    */
   isLasting(since: number, now: number): boolean {
     const halfMs = this.timeoutMs / 2;

@@ -9,9 +9,9 @@ import { OverloadDetector } from "./overload_detector.ts";
 export const MIN_WAIT_MS = 10;
 
 /**
- * A wait of up to this share of the timeout is short. It is no evidence of overload, and overload
- * never makes the allowed wait (the age beyond which a request is shed) any shorter. Only the
- * `maxWaitMs` option can.
+ * A wait of up to this share of the timeout is short. A short wait is no evidence of overload.
+ * Overload also never causes a request to be shed after only a short wait, although the `maxWaitMs`
+ * option can.
  */
 const SHORT_WAIT_SHARE = 0.1;
 
@@ -23,15 +23,16 @@ const SHORT_WAIT_SHARE = 0.1;
 const OVERLOAD_WAIT_SHARE = 0.25;
 
 /**
- * This share of the timeout, up to `MAX_RESERVE_MS`, is a safety margin for delays that are not
- * estimated.
+ * To judge whether a request can still be answered in time, the policy sets aside this share of its
+ * timeout, but at most `MAX_RESERVE_MS`. That is a safety margin for the delays which the policy
+ * does not estimate.
  */
 const RESERVE_SHARE = 0.04;
 const MAX_RESERVE_MS = 20;
 
 /**
- * An empty queue has caught up if a message arrives this long after the last message that had to
- * wait.
+ * A queue has caught up, and its overload ends, if a message finds it empty and no message has had
+ * to wait for this long before that message arrived.
  */
 const CAUGHT_UP_MS = 100;
 
@@ -69,9 +70,9 @@ function usefulWaitMs({ timeoutMs, registration, origin }: InboundMessage, now: 
  * so many of its handlers ran at once that all of them missed their deadlines. The other is a peer
  * that keeps aborting nearly all of its requests while they wait.
  *
- * A pause of the process or a hung dependency does not count as lasting overload, because it never
- * meets both conditions at once. No request starts while the stall lasts, and no more expire once
- * it is over.
+ * A pause of the process or a hung dependency does not count as lasting overload, because level 3
+ * needs requests to expire and to start during the same period. No request starts while the stall
+ * lasts, and no more expire once it is over.
  */
 export class Shedder {
   readonly #hasCollapsed: () => boolean;
@@ -165,8 +166,8 @@ export class Shedder {
    */
   onEnd(message: InboundMessage, now: number): void {
     const { startedAt, timeoutMs, deadline, origin } = message;
-    // An end counts as progress too. After its limit is lowered, a queue starts nothing for a
-    // while, but it has not stalled.
+    // The end of a handler also shows that the queue has not stalled. This matters after a verb's
+    // concurrency limit is lowered, when nothing starts until enough handlers have ended.
     if (now <= this.#nextStartBy) {
       this.#nextStartBy = Math.max(this.#nextStartBy, now + timeoutMs / 4);
     }
@@ -192,15 +193,17 @@ export class Shedder {
   onShed(message: InboundMessage, flow: MessageFlow, now: number): void {
     const { timeoutMs } = message;
     if (this.#appliesTo(message) || this.#hasCollapsed()) this.#overload.onLoss(timeoutMs, now);
-    // Level 3 sheds requests before their callers can abort them. Each such request is counted as
-    // an abort, or else the evidence would disappear while the overload goes on.
+    // If level 3 is in force because of the peer's aborts, it sheds requests before their callers
+    // can abort them. The aborts would then stop, and level 3 would end while the overload goes on.
+    // So each shed request is counted as an abort.
     if (this.#isLasting(flow.aborts, now)) flow.aborts.onLoss(flow.aborts.timeoutMs, now);
     flow.losses.onLoss(timeoutMs, now);
     this.#lastWaitAt = now;
   }
 
   /**
-   * Records a request that its caller aborted while it waited. This affects only that peer's flow.
+   * Records a request that its caller aborted while it waited. Any shedding that results is
+   * confined to the request's own flow.
    */
   onAbort(message: InboundMessage, flow: MessageFlow, now: number): void {
     const ageMs = message.ageMs(now);

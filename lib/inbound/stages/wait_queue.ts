@@ -189,8 +189,8 @@ export class WaitQueue implements MessageQueue {
    */
   take(message: InboundMessage, now: number): boolean {
     const { flow, queuedAt, followed } = message.ticket!;
-    // An overdue message is shed only to make way for other messages. Those are either in this
-    // queue or, if the message is `followed`, behind it in its socket. If there are none, it runs.
+    // An overdue message is shed only to make way for other messages. They may wait in this queue
+    // or, if the message is `followed`, in its socket. If no other message waits, it runs.
     const othersWait = this.size > 1 || followed;
     const overdue = othersWait && this.#isOverdue(message, now);
     this.#remove(message);

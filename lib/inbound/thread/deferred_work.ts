@@ -15,21 +15,22 @@ const FORGET_MS = 200;
 
 /**
  * Pacing spaces out the starts of handlers, so that the thread can keep up with their work. This is
- * its burst allowance. Handlers may start ahead of the thread by this much work, and may catch up
- * on this much time in which nothing started.
+ * how large a burst it allows. Starts are delayed only once the started handlers have more than
+ * this much work still to do. After a period without starts, up to this much of the unused time is
+ * credited to the next handlers.
  */
 const AHEAD_MS = 10;
 
 /**
- * Starts are paced only while `#busyMs`, the recent excess of late work, is above this, so that a
- * brief burst is not delayed. Late work is what a handler computes after its last wait for a timer
- * or I/O. It has nothing to do with a missed deadline.
+ * Late work is what a handler computes after its last wait for a timer or I/O. It has nothing to do
+ * with a missed deadline. `#busyMs` measures how much late work has recently kept the thread busy.
+ * Starts are paced only while `#busyMs` is above this value, so that a brief burst is not delayed.
  */
 const MIN_BUSY_MS = 20;
 
 /**
- * `#busyMs` drains at this rate, so it grows only while late work takes over this share of the
- * thread.
+ * `#busyMs` falls by this many milliseconds in each millisecond. So it grows only while late work
+ * takes more than this share of the thread's time.
  */
 const BUSY_SHARE = 0.5;
 
@@ -39,9 +40,9 @@ const MAX_BUSY_MS = 250;
 /** If the last event-loop iteration took longer than this, work has piled up in the event loop. */
 const LONG_ITERATION_MS = 50;
 /**
- * After such a long iteration, each handler that starts books (reserves) this many times its
- * estimated thread time, so that handlers start more slowly than they finish and the piled-up work
- * drains.
+ * After an iteration longer than `LONG_ITERATION_MS`, each handler that starts reserves this many
+ * times its estimated thread time. Handlers then start more slowly than they finish, and the
+ * piled-up work drains.
  */
 const SLOWDOWN = 1.2;
 
@@ -195,8 +196,9 @@ export class DeferredWork {
     if (cost.lateMs < lateMs / 2 && cost.wave.ms === 0) {
       this.#bookedUntil = Math.min(this.#bookedUntil, now);
     }
-    // The timer may be stuck in the event loop behind other handlers. Waiting for it would start
-    // handlers in bursts, and leave the thread idle between the bursts.
+    // If the delay of starts is already over, end it here. Its timer may be stuck in the event loop
+    // behind other handlers. Waiting for the timer would start handlers in bursts, and leave the
+    // thread idle between the bursts.
     if (this.#cancelWait !== undefined && this.#bookedUntil <= now) this.#endWait();
   }
 

@@ -15,9 +15,10 @@ import { afterMicrotasks, TIME_SLICE_MS, TimeSlice } from "../../wire/time_slice
 const URGENT_HEAD_START_MS = 100;
 
 /**
- * A read of a socket that had been emptied usually means that the event loop has run, so it begins
- * a new time slice. But such a read can also complete at once. Reads may therefore renew the slice
- * for only this long after the event loop is last known to have run.
+ * When a socket that had been emptied delivers more bytes, the event loop has usually run in
+ * between, so a new time slice begins without a yield. But the read may also have completed at
+ * once, without the event loop running. So that such reads cannot starve the event loop, they begin
+ * new slices for only this long after it is last known to have run.
  */
 const MAX_YIELD_DELAY_MS = 16;
 

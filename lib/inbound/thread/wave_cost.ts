@@ -18,12 +18,12 @@ const GROWTH = 1.5;
 
 /** A wave of fewer handlers than this is too noisy to serve as the reference for later waves. */
 const MIN_WAVE_SIZE = 4;
-/** A stall that is shorter than this is not taken as evidence. */
+/** A gap between two waves must be at least this long to give the first estimate. */
 const MIN_STALL_MS = 60;
 
 /**
- * A stall of this many times the expected length is put down to other work, and resets the
- * estimate.
+ * If the gap after a wave is this many times as long as the estimate predicts, other work must have
+ * stalled the thread, and the estimate is discarded.
  */
 const UNEXPLAINED = 2.5;
 
@@ -53,10 +53,12 @@ export class WaveCost {
 
   /**
    * Counts the start of a handler whose message has waited for `waitedMs`. If that fills the wave,
-   * this returns how long to delay further starts. The delay is only half of the expected work. If
-   * the estimate is right, the work blocks the thread and so prolongs the delay by itself. If the
-   * estimate is too high, the next wave begins after that half, so the next measurement halves the
-   * estimate.
+   * this returns how long to delay further starts.
+   *
+   * The delay is only half of the wave's expected work, so that an estimate which is too high
+   * corrects itself. If the estimate is right, the work blocks the thread, and the next wave cannot
+   * begin until the work is done. If it is far too high, the next wave begins as soon as the delay
+   * ends. The measured gap is then half of the expected one, which halves the estimate.
    */
   onStart(waitedMs: number, now: number): number | undefined {
     const gapMs = now - this.#lastStartAt;

@@ -29,8 +29,8 @@ const SIDE_DIALS = 8;
 /**
  * Tells a session's remote process which requests were aborted, so that it can stop their handlers.
  * A CANCEL is first sent on the link that carried the request. If the peer is not reading that
- * link, the CANCEL is sent again on a side link: an extra socket that carries only control
- * messages, and so is free of backpressure.
+ * link, the CANCEL is sent again on a side link: an extra socket on which this class sends only
+ * control messages, and which is therefore free of backpressure.
  */
 export class Canceller {
   readonly #parts: Parts;

@@ -119,9 +119,12 @@ export class InFlight {
   }
 
   /**
-   * Asks the peer for a report on each closed link that may have lost a request or a reply, and
-   * stops tracking a closed link in two cases: the link closed before the oldest request in flight
-   * was sent, or its report has arrived and none of its requests still awaits a reply.
+   * Asks the peer for a report on each closed link that may have lost a request or a reply. The
+   * report says how far the peer read the link, and which replies it wrote to the link.
+   *
+   * This also forgets each closed link that no longer matters. That is so if the link closed before
+   * the oldest request in flight was sent. It is also so if the link's report has arrived and none
+   * of its requests still awaits a reply.
    */
   #requestReports(): void {
     const all = [...this.#links.values()];

@@ -77,8 +77,8 @@ export class OutboundConnection {
   }
 
   /**
-   * Stops using a shared link, and waits until the peer has read what was written there. This keeps
-   * messages on the next link from overtaking earlier ones.
+   * Stops using a shared link, and waits until the peer has read what was written to that link.
+   * This keeps messages on the next link from overtaking earlier ones.
    */
   async leaveShared(): Promise<void> {
     const { writer } = this;

@@ -20,32 +20,51 @@ const ECHO = builtInVerb(Verb.ECHO_REQ)!;
 const NO_PAYLOAD = new BorrowedPayload();
 
 /**
- * An idle link carries a keep-alive probe at an interval of this many times `probeAfterMs`, so that
- * firewalls do not drop it for inactivity.
+ * The length of a keep-alive period, as a multiple of `timeouts.probeAfterMs`. If a link has
+ * carried no message for a whole period, a probe is written to it, so that firewalls do not drop
+ * the link for inactivity.
  */
 const KEEP_ALIVE_PERIODS = 6;
 
 /** What the prober knows about the writes on one link. */
 interface Watched {
-  /** When the earliest write began that the peer has not confirmed receiving. */
+  /**
+   * A write is confirmed once a probe's reply shows that the peer has received bytes on the link
+   * since the write began. This is when the earliest unconfirmed write began, or `undefined` if all
+   * writes are confirmed.
+   */
   unconfirmedSince: number | undefined;
+  /** When a message other than a probe or a probe's reply was last written. */
   lastWriteAt: number;
-  /** How many consecutive probes have found that those writes had not arrived. */
+  /**
+   * How many probe replies in a row have reported that the peer has received nothing on the link
+   * since `unconfirmedSince`. The link is closed when this reaches 2.
+   */
   strikes: number;
 }
 
-/** The links that one probe checks, each with the state of its writes. */
+/** The links that one probe checks: the write loop of each, and the state of its writes. */
 type Suspects = readonly (readonly [WriteLoop, Watched])[];
 
 /**
- * Detects dead links to a peer that is not duplex, such as Cassandra. That peer never writes on a
- * link that this node has dialled, so there are no heartbeats, and TCP takes minutes to give up.
+ * Detects dead links to a peer that is not duplex, such as Cassandra. A peer without duplex never
+ * writes on a link that this node has dialled. So there are no heartbeats, and TCP alone would take
+ * minutes to notice a dead link.
  *
- * `probeAfterMs` after a write, the prober sends a probe (an ECHO request) on the urgent
- * connection. The reply arrives on a socket that the peer dials. If the peer runs this library, the
- * reply reports how long ago each connection last received anything. A link is closed only after
- * two bad results in a row, since one may be due to a pause of either process. An unanswered probe
- * may only be stuck behind other messages, so the second probe then uses a new socket.
+ * `timeouts.probeAfterMs` after a write on any link, the prober sends a probe, which is an ECHO
+ * request, on the urgent connection. The reply arrives on a socket that the peer dials. If the peer
+ * runs this library, the reply includes a report of how long ago the peer last received anything on
+ * each of the three connections. Cassandra's reply has no report, and is taken to mean that all
+ * links work.
+ *
+ * A probe that gets no reply may only be stuck behind other messages. So it is repeated on a side
+ * link, which is an extra socket that is opened for this purpose. Links are closed in three cases:
+ *
+ * - Two reports in a row show that the peer has received nothing on the link since a write to it.
+ *   One report is not enough, because a pause of either process can have the same effect.
+ * - Neither the probe nor the repeated probe gets a reply. All the links are then closed.
+ * - Only the repeated probe gets a reply. The peer is then alive, and the urgent link is closed,
+ *   unless the report shows that it has delivered something in the meantime.
  */
 export class Prober {
   readonly #parts: Parts;
@@ -53,7 +72,7 @@ export class Prober {
   readonly #watched = new Map<Link, Watched>();
   /** True while a probe is scheduled or awaits its reply. */
   #busy = false;
-  /** The connection type of the last extra socket that `#probeOnSideLink` opened. */
+  /** The connection type that the last side link claimed in its handshake: small or large. */
   #sideType: ConnectionType = SMALL;
 
   constructor(parts: Parts, session: Session) {
@@ -67,10 +86,13 @@ export class Prober {
     const { timers, settings } = this.#parts;
     const periodMs = KEEP_ALIVE_PERIODS * settings.timeouts.probeAfterMs;
     const state: Watched = { unconfirmedSince: undefined, lastWriteAt: link.openedAt, strikes: 0 };
-    // `needed` is true once the link has carried a message other than a probe or a probe's reply.
-    // `used` is true if the link has carried such a message in this period, and so needs no
-    // keep-alive. Until `needed` is true, probes and their replies also set `used`, so that the
-    // link stays open while it is carrying them.
+    // `used` is true if the link counts as having had traffic in the current keep-alive period. It
+    // is reset at the end of each period. `needed` becomes true, and stays true, once the link has
+    // carried a real message, which is anything but a probe or a probe's reply.
+    //
+    // A period without traffic has one of two results. A `needed` link is sent a keep-alive probe,
+    // and only real messages count as its traffic. Any other link is closed, and probes and their
+    // replies do count as its traffic, so that it stays open while it is carrying them.
     let used = false;
     let needed = false;
     const keepAlive = (): void => {
@@ -78,8 +100,8 @@ export class Prober {
       const { own, queue } = connection;
       timer = timers.after(periodMs, keepAlive);
       if (!used && own === writer && queue?.size === 0) {
-        // Close a link that has only ever carried probes. Otherwise two nodes would keep their
-        // links open for ever by answering each other's probes.
+        // A link that has only ever carried probes and their replies is closed. Otherwise two nodes
+        // would keep their links open for ever by answering each other's probes.
         if (needed) this.#send(queue, () => {}, () => {});
         else connection.retire();
       }
@@ -113,7 +135,8 @@ export class Prober {
 
   #probe(): void {
     const { connections } = this.#session;
-    // The result applies only to the links that exist now, and not to links opened later.
+    // The probe's reply will be used to judge only the links that are open now. It shows nothing
+    // about a link that is opened later.
     const suspects: Suspects = connections.flatMap(({ own }) => {
       const state = own && this.#watched.get(own.link);
       return state ? [[own, state] as const] : [];
@@ -126,12 +149,17 @@ export class Prober {
     this.#session.peer.redial.want(urgent);
   }
 
-  /** Repeats an unanswered probe on a new socket, where no other message can delay it. */
+  /**
+   * Repeats an unanswered probe on a side link, where no other message can delay it. `firstAskedAt`
+   * is when the unanswered probe was sent.
+   */
   #probeOnSideLink(suspects: Suspects, firstAskedAt: number): void {
     if (this.#stopped) return;
-    // The peer's report has one idle time for each connection type. The new socket makes its own
-    // type look active there, which hides a dead link of that type. So these probes alternate
-    // between the small and the large type, and each type is checked by every second probe.
+    // A socket must claim a connection type, and the peer takes the side link for an ordinary link
+    // of that type. The peer therefore reports that it has just received something on that
+    // connection, even if the connection's real link is dead. So this probe cannot judge the link
+    // of the type that it claims. Successive side links alternate between small and large, so that
+    // a link which one probe cannot judge is judged by the next.
     const type = this.#sideType = this.#sideType === SMALL ? LARGE : SMALL;
     // The probe gets a queue and a budget of its own, so other messages cannot crowd it out.
     const { outcomes } = this.#session.peer.budgets[type - 1];
@@ -147,8 +175,10 @@ export class Prober {
     opening.then((writer) => queue.drainTo(writer), () => {});
     this.#send(queue, (reply) => {
       end();
-      // The peer is alive, yet the probe on the urgent link went unanswered. Close that link,
-      // unless the peer reports receiving on it since then. Cassandra sends no such report.
+      // The peer has answered here, so it is alive, yet it did not answer the first probe on the
+      // urgent link. The urgent link is therefore closed as dead, unless the peer reports that it
+      // has received bytes on that link since the first probe was sent. Cassandra sends no report,
+      // so that exception never applies to Cassandra.
       const urgent = suspects.find(([{ link }]) => link.type === URGENT)?.[0].link;
       const quietMs = reportedQuietMs(reply.headers, URGENT) ?? Infinity;
       if (this.#parts.clock.now() - quietMs < firstAskedAt) urgent?.close(deadLinkError());
@@ -161,7 +191,8 @@ export class Prober {
   }
 
   /**
-   * Whether this node has paused reading from the peer, so that the reply may be waiting unread.
+   * Whether this node has paused reading any link from the peer. A probe's reply may then be
+   * waiting unread, so a missing reply does not show that the links are dead.
    */
   #isReadingPaused([[{ link }]]: Suspects): boolean {
     const names = [link.peer, link.handshake.socket.remoteAddress];
@@ -170,6 +201,7 @@ export class Prober {
     );
   }
 
+  /** Queues a probe. Calls `onAnswer` with its reply, or `onSilence` if it fails or times out. */
   #send(queue: SendQueue, onAnswer: (reply: Message) => void, onSilence: () => void): void {
     const { clock, requests, settings, local } = this.#parts;
     const { address } = this.#session.peer;
@@ -191,8 +223,10 @@ export class Prober {
   }
 
   /**
-   * Compares each link's unconfirmed writes with the peer's report of when it last received
-   * anything there. A reply without a report confirms every link.
+   * Judges the links by the reply to a probe that was sent at `askedAt`. If the peer has received
+   * bytes on a link since its earliest unconfirmed write, that write is confirmed. Otherwise the
+   * link gets a strike (see `Watched.strikes`). A reply without a report confirms every link. A
+   * link is skipped if it had no unconfirmed write when the probe was sent.
    */
   #evaluate(suspects: Suspects, reply: Message, askedAt: number): void {
     const now = this.#parts.clock.now();
@@ -204,6 +238,8 @@ export class Prober {
         continue;
       }
       state.strikes = 0;
+      // Writes that are still going on, or that came after the probe or after the last bytes that
+      // the peer received, remain for the next probe to confirm.
       const more = state.lastWriteAt > Math.min(heardAt, askedAt);
       state.unconfirmedSince = busy ? now : more ? state.lastWriteAt : undefined;
     }

@@ -16,7 +16,7 @@ const MAX_MISSES = 8;
 /**
  * A proxy whose backend has died accepts each dial and then hangs up. But a live node that is at a
  * connection limit does the same. So a process that answers on no link is considered gone only
- * after dials have ended that way for this long.
+ * after every dial has been accepted and then hung up on for this long.
  */
 const HUNG_UP_MS = 1500;
 

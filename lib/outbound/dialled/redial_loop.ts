@@ -24,10 +24,10 @@ const STABLE_AFTER_MS = 1000;
 const CLOSING_DIALS = 4;
 
 /**
- * An upper bound on how long a link with requests in flight can be dead before it is marked
- * overdue, which means that the peer has not answered a write within about a second. This bound is
- * added to the time for which a link has been overdue, to estimate how long the link has been
- * silent, that is, has received nothing.
+ * A link is marked overdue when the peer has not answered a write within about a second. A link
+ * with requests in flight may have been dead for up to this long before it is marked. So the time
+ * for which a link has received nothing is estimated as this, plus the time for which the link has
+ * been overdue.
  */
 const UNNOTICED_MS = 3000;
 
@@ -93,8 +93,9 @@ export class RedialLoop {
    */
   want(connection: OutboundConnection, failFast: boolean = false): void {
     const { downError } = this;
-    // The request may wait for a dial that starts now, if the last dial failed quickly. It should
-    // not wait out a backoff, a connect timeout or the peer's shutdown.
+    // If the last dial failed quickly and another can start now, a `failFast` request waits for
+    // that dial. But it must not wait for a backoff to end, for a dial that is likely to time out
+    // again, or for the peer to finish shutting down.
     const noDialSoon = downError !== undefined && (this.#backoff !== undefined ||
       downError.name === "TimeoutError" || downError === LEAVING);
     // Fail from a timer and not at once. Otherwise a caller that retries immediately could starve
@@ -119,9 +120,9 @@ export class RedialLoop {
   }
 
   /**
-   * Ends the backoff because the peer has shown that it is alive, but at most once a second. A dial
-   * from the peer counts as such a sign. So without the limit, two nodes that refuse each other
-   * would keep ending each other's backoff.
+   * Ends the backoff because the peer has shown that it is alive, but at most once a second. The
+   * limit is needed because a dial from the peer also shows that it is alive. Without the limit,
+   * two nodes that refuse each other would keep ending each other's backoff.
    */
   onSeen(): void {
     const now = this.#parts.clock.now();
@@ -221,10 +222,13 @@ export class RedialLoop {
   }
 
   /**
-   * Checks on a connection whose link is overdue, by dialling an extra socket. If the process
-   * answers there or on another link, it is not paused, so the overdue link itself is dead and is
-   * abandoned. The same fault may have hit the session's idle links, so they are sent a heartbeat,
-   * and those that stay silent are abandoned too.
+   * Checks on a connection whose link is overdue, meaning that the peer has not answered a write in
+   * time. Either the peer's process is paused or the link is dead, and dialling an extra socket
+   * tells which. If the process answers on the extra socket or on another link, it is not paused,
+   * so the overdue link is dead and is abandoned.
+   *
+   * The same fault may have hit the session's idle links. So each is sent a heartbeat, and is
+   * abandoned too if it stays silent.
    */
   async #checkOn(connection: OutboundConnection, signal: AbortSignal): Promise<void> {
     const { session, type, queue, own } = connection;
@@ -247,8 +251,9 @@ export class RedialLoop {
         const silent = link && !link.readPaused && heardAt.get(link) === link.heardAt;
         if (!silent && other.own !== own) continue;
         session.abandon(other, silentMs);
-        // Dial a replacement even with nothing to send. A peer that does not understand RETIRED
-        // keeps writing replies to the old link until it has a newer one.
+        // Dial a replacement even with nothing to send. The RETIRED control message tells the peer
+        // to stop using the old link, but an older release ignores it, and keeps writing replies to
+        // the old link until a newer link is open.
         other.wanted = other.queue !== undefined;
       }
     }
@@ -286,9 +291,9 @@ export class RedialLoop {
   /**
    * Fails the queued messages that must not wait for a down peer. These are the `failFast`
    * requests, or all messages if the peer could never reply (see `MustListenError`). `refused`
-   * means that `CLOSING_DIALS` dials have failed, the last not by a timeout. If `closeOutbound` or
-   * a shutdown is in progress, all messages are then dropped. Both keep waiting for a peer that
-   * only times out.
+   * means that `CLOSING_DIALS` dials have failed, the last not by a timeout. If that is so during
+   * `closeOutbound` or a shutdown, all messages are dropped. While dials only time out,
+   * `closeOutbound` and a shutdown keep waiting.
    */
   #fail(refused: boolean): void {
     const cause = this.downError;

@@ -201,7 +201,8 @@ export class Session {
 
   /**
    * Opens a side link: an extra link besides the urgent, small and large connections, which appears
-   * in no event or metric. If a dial reaches another process, it dials again, up to `tries` times.
+   * in none of this node's events or metrics. `Canceller` sends cancels on a side link, and
+   * `Prober` sends a probe. If a dial reaches another process, it dials again, up to `tries` times.
    */
   async openSide(type: ConnectionType, tries: number = 1): Promise<WriteLoop> {
     const dialled = await this.dial(type, true);

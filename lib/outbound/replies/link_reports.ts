@@ -37,9 +37,9 @@ function sendReport(
 
 /**
  * Answers a caller that asks, with a LOST control message, about a link that it has lost. The
- * report says how far this node read that link, and which requests it answered there. With that,
- * the caller can fail the affected requests before their deadlines. A report is sent only after
- * this end has closed the link, so a message reported as unread can never run later.
+ * report says how far this node read that link, and which replies this node wrote to that link.
+ * With that, the caller can fail the affected requests before their deadlines. A report is sent
+ * only after this end has closed the link, so a message reported as unread can never run later.
  */
 export class LinkReports {
   readonly #parts: Parts;

@@ -10,9 +10,10 @@ import type { SendQueue } from "./send_queue.ts";
 const MARGIN = 0.3;
 
 /**
- * To detect overload on the sending side, messages must have been late for this long, and some must
- * have expired meanwhile. The wait rules out a mere stall of this process, after which all the late
- * messages leave at once.
+ * Overload is detected in two ways: the peer reports late messages, or this node sees them in its
+ * own queue. The second way needs messages to have been late for this long, and some to have
+ * expired in the queue meanwhile. The wait rules out a mere stall of this process, after which all
+ * the late messages leave at once.
  */
 const LATE_FOR_MS = 100;
 
@@ -20,9 +21,12 @@ const LATE_FOR_MS = 100;
 const RATE_OVER_MS = 250;
 
 /**
- * A link whose unread backlog takes no longer than this to read will soon have nothing to carry.
- * Shedding (dropping) the only queued message would then just leave bandwidth unused. A lag report
- * is also discarded once its backlog should have been read this long ago.
+ * The backlog is the bytes that have been written and that the peer has not read. If the peer needs
+ * no longer than this to read the backlog, the link will soon be idle. The only queued message is
+ * then not shed (dropped), since that would just leave bandwidth unused.
+ *
+ * A lag report is also discarded once the peer should have finished reading the backlog this long
+ * ago.
  */
 const IDLE_MS = 50;
 

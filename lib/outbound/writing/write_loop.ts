@@ -23,7 +23,10 @@ const { CLOSED } = RequestFailureReason;
  */
 const SHED_PAUSE_MS = 5;
 
-/** The most control messages in one frame. A frame has room for this many of the maximum size. */
+/**
+ * The most control messages that are put in one frame. This many fit even if each of them has the
+ * greatest possible size, `MAX_CONTROL_BYTES`.
+ */
 const CONTROLS_PER_FRAME = 16;
 
 /**
@@ -50,8 +53,9 @@ export class WriteLoop implements MessageHolder {
   /** Makes the loop yield to the event loop when it has used up a time slice. */
   readonly #timeSlice: TimeSlice;
   /**
-   * The large message (over about 64 KiB) that is being written. It stays in its queue's store,
-   * which has its payload.
+   * The large message (over about 64 KiB) that is being written. Its payload is copied to the
+   * socket piece by piece from its send queue's `PayloadStore`, which holds the bytes of queued
+   * messages. So the message is removed from the queue only after its last piece is written.
    */
   #large: { message: OutboundMessage; queue: SendQueue; output: WatermarkedOutput } | undefined;
   /**
@@ -96,10 +100,15 @@ export class WriteLoop implements MessageHolder {
     this.#parts.scope.run(this.#drain);
   }
 
+  /**
+   * Called when the large message that is partly written expires or is aborted. The only way to
+   * stop part-way through a message is to close the link. This does so if the message was aborted
+   * and the link is not duplex, because nothing else would keep the receiver from running it.
+   *
+   * In the other cases this does nothing, and the message is written to its end. The receiver drops
+   * an expired message by itself, and on a duplex link it is sent a CANCEL for an aborted message.
+   */
   withdraw(_: OutboundMessage, reason: "TIMEOUT" | "ABORTED"): void {
-    // This concerns a large message that is partly written, which only closing the socket can stop.
-    // An expired message is written to its end, since the receiver skips it. So is an aborted
-    // message on a duplex link, since the receiver is sent a CANCEL.
     if (reason === "ABORTED" && this.link.heartbeat === undefined) this.link.close();
   }
 
@@ -210,7 +219,11 @@ export class WriteLoop implements MessageHolder {
     if (this.#shedder.overload.detected && !hasMore) await this.#parts.timers.sleep(SHED_PAUSE_MS);
   }
 
-  /** Records that messages are about to be written, and where in the link each request is. */
+  /**
+   * Records that one frame of messages is about to be written. Each request is given its position:
+   * the frame's number, and the request's index within the frame. If the link is lost, the peer
+   * reports the first position that it did not read, which shows which requests never ran.
+   */
   #recordWrite(messages: readonly OutboundMessage[], now: number): void {
     const { link, onWrite } = this;
     const frame = ++this.#frame;

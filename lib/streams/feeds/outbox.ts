@@ -29,9 +29,10 @@ export abstract class Task implements Linked<Task> {
   awaitedFrames = 0;
 
   /**
-   * Does the work, and never throws. Returns true if the work may have queued microtasks that run
-   * the application's code. The outbox then lets them run, so that they count toward its time
-   * slice.
+   * Does the work, and never throws. Returns true if the work may have resumed the application's
+   * code, for example by resolving a promise that a handler awaits. That code runs in microtasks
+   * after this method has returned. The outbox then waits for those microtasks before it checks
+   * whether its time slice is over, so that their time is counted too.
    */
   abstract run(): boolean;
 

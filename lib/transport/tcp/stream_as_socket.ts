@@ -23,7 +23,7 @@ interface WaitingRead {
 /**
  * Passes the error of a failed write to `onError`, and hides it from the stream. A Node stream
  * destroys itself when a write fails, which discards the bytes that the operating system has
- * received but the stream has not read yet. Those may be the peer's last replies.
+ * received but the stream has not read yet. The discarded bytes may be the peer's last replies.
  */
 function divertWriteErrors(stream: Duplex, onError: (error: Error) => void): void {
   const write = stream._write;

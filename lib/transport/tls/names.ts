@@ -1,5 +1,6 @@
-// Parses the names in a certificate, and checks name constraints. Those are the limits that an
-// authority's certificate puts on the names in all the certificates below it (RFC 5280, 4.2.1.10).
+// Parses the names in a certificate, and checks name constraints. Name constraints are the limits
+// that an authority's certificate puts on the names in all the certificates below it (RFC 5280,
+// 4.2.1.10).
 
 import { Buffer } from "node:buffer";
 import { dotted, type Element, elements } from "./der.ts";

@@ -1,7 +1,8 @@
 // Reads the certificates that a peer sent in a TLS handshake. The usual API for that is
 // `getPeerCertificate(true)`, but it is safe only on Bun:
-// - Deno extends the chain with certificates from `ca`, and loops for ever if two of those have
-//   signed each other. On Deno, this file reads the chain from the session's private handle.
+// - Deno extends the chain with certificates from `ca`, and loops for ever if two certificates in
+//   `ca` have signed each other. On Deno, this file reads the chain from the session's private
+//   handle.
 // - Node cuts the chain short if it was sent out of order, and Node 26 crashes on a key with a
 //   curve such as secp256k1. On Node, this file uses `getPeerX509Certificate`.
 
