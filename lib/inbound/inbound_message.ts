@@ -292,6 +292,7 @@ export class InboundMessage implements Linked<InboundMessage>, Cancellable {
   cancel(now: number): void {
     if (this.cancelled) return;
     this.cancelledAt = now;
+    this.origin.peer.unmatchedCancels--;
     this.onCancel!(this);
   }
 

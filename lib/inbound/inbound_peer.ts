@@ -47,8 +47,8 @@ export class InboundPeer implements PeerSection {
   readonly cancellable: Map<MessageId, Cancellable> = new Map();
   /** Until this time, `Cancels` may hold a cancel from this peer whose request has not arrived. */
   cancelsUntil = -Infinity;
-  /** How many requests the peer has cancelled, including those that had already ended. */
-  cancelCount = 0;
+  /** How many of the peer's cancels have found no request, usually because its handler had ended. */
+  unmatchedCancels = 0;
   readonly sequences: Sequences = new Sequences();
   readonly received: MessageCounter = new MessageCounter();
   readonly outcomes: Outcomes = new Outcomes();

@@ -2,7 +2,7 @@
 // is meant for overload.
 
 import assert from "node:assert/strict";
-import type { MessagingOptions } from "../../mod.ts";
+import { bytes, defineVerb, type MessagingOptions } from "../../mod.ts";
 import {
   Echo,
   live,
@@ -78,6 +78,36 @@ for (const place of ["stage", "thread"] as const) {
       offer(c, 100, 5000, () => askUntil(c, 50, hastily)),
     ]);
     assert.equal(count(ends, "OK"), ends.length);
+  }, DUPLEX);
+
+  simulated(`a ${place} sheds nothing because the same peer aborts another verb`, async (c) => {
+    const [node, caller] = [await server(c, place), await c.node()];
+    node.handle(Work, () => node.sleep(1000).then(() => ONE));
+    const abortable = (verb: typeof Work) => (signal: AbortSignal) =>
+      caller.request(verb, ONE, node.address, { signal, timeoutMs: 10_000 });
+    const [ends] = await Promise.all([
+      offer(c, 75, 5000, () => ask(caller, node, 20, 10_000)),
+      offer(c, 100, 5000, () => askUntil(c, 50, abortable(Query))),
+      offer(c, 200, 5000, () => askUntil(c, 500, abortable(Work))),
+    ]);
+    assert.equal(count(ends, "OK"), ends.length);
+  }, DUPLEX);
+
+  simulated(`a ${place} learns from the aborts of several verbs of one peer`, async (c) => {
+    const [node, caller] = [await busyNode(c, { stages: { db: 4 } }), await c.node()];
+    const stage = place === "stage" ? "db" : undefined;
+    const verbs = times(
+      4,
+      (i) => defineVerb({ id: 1200 + i, name: `V${i}`, request: bytes, response: bytes, stage }),
+    );
+    for (const verb of verbs) {
+      node.handle(verb, () => stage ? node.sleep(80).then(() => ONE) : (node.spend(20), ONE));
+    }
+    const hastily = (i: number) => (signal: AbortSignal) =>
+      caller.request(verbs[i % 4], ONE, node.address, { signal, timeoutMs: 10_000 });
+    const all = await offer(c, 100, 8000, (i) => askUntil(c, 500, hastily(i)));
+    const ends = all.filter(({ sentAt }) => sentAt > 3000 && sentAt < 7000);
+    assert(count(ends, "OK") >= 0.9 * 200, `${count(ends, "OK")} were answered`);
   }, DUPLEX);
 
   simulated(

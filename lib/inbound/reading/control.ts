@@ -23,6 +23,7 @@ export function handleControlMessage(
   link.sendControl({ kind: ControlKind.CANCELLED, serial });
   // If a cancel is delayed on its request's own link, the caller repeats it on an extra socket,
   // called a side link. Only the original is counted, so that no cancel counts twice.
-  if (!link.handshake.isSideLink) peer.cancelCount += requests.length;
+  // `InboundMessage.cancel` takes a cancel off the count again when it finds its request.
+  if (!link.handshake.isSideLink) peer.unmatchedCancels += requests.length;
   cancels.apply(peer, link.incarnation!, requests, now);
 }

@@ -11,6 +11,18 @@ const MIN_STARTS = 16;
 const NEARLY_ALL = 0.9;
 
 /**
+ * A verb is exempt from that verdict if less than this share of its own started requests are
+ * aborted. It is well below `NEARLY_ALL`, because the few starts of one verb give a noisy share.
+ */
+const EXEMPT_BELOW = 0.5;
+
+/** How many handlers have started in a window, and how many were aborted while they ran. */
+interface RunCounts {
+  starts: number;
+  aborts: number;
+}
+
+/**
  * Finds out whether the callers of one flow abort nearly all of their requests. A flow is the list
  * of one peer's messages in one queue.
  *
@@ -20,52 +32,73 @@ const NEARLY_ALL = 0.9;
  * and their requests must not be shed. Aborts of waiting requests occur in both cases. What tells
  * the cases apart is whether the requests that get to start are aborted too.
  *
- * The aborts of started requests cannot be counted directly. A cancel may arrive after its handler
- * has ended, and then nothing shows which flow the request was in. So they are estimated, over a
- * window of time, as all the cancels from the peer, less the aborts of requests that were waiting
- * in this flow.
- *
- * The estimate is too high if the peer also cancels requests of its other flows, such as requests
- * for another stage, because those cancels are not subtracted. This flow's callers may then seem to
- * abort nearly everything when only some of them do. The result is used only when a request is
- * aborted while it waits in this flow, so a flow that has no aborts of its own is unaffected.
+ * The share of started requests that are aborted is the sum of two parts. Aborts of running
+ * handlers are counted exactly, for each verb. A cancel that arrives after its handler has ended
+ * finds no request, and so shows neither the verb nor the flow. The peer's unmatched cancels are
+ * therefore spread evenly over this flow's starts. That second part is too high if the unmatched
+ * cancels belong to another of the peer's flows.
  */
 export class AbortRate {
-  /**
-   * The current window of measurement. `since` is when it began, and `peerCancels` is the peer's
-   * total of cancels at that time. `abortedWaiting` counts this flow's requests that were aborted
-   * while they waited during the window, and `starts` counts its requests that started.
-   */
-  #window = { since: -Infinity, peerCancels: 0, abortedWaiting: 0, starts: 0 };
+  /** When the current window of measurement began, and the peer's total of unmatched cancels then. */
+  #since = -Infinity;
+  #unmatchedBefore = 0;
+  /** The counts of the current window, for the whole flow and by verb id. */
+  #all: RunCounts = { starts: 0, aborts: 0 };
+  /** It is `undefined` until a waiting request is first aborted, which spares most flows the cost. */
+  #byVerb: Map<number, RunCounts> | undefined = undefined;
   #lastAbortAt = -Infinity;
   /** The result of the last complete window. */
   #nearlyAll = false;
+  /** The verbs whose callers were willing to wait, in the last window in which `#nearlyAll` held. */
+  #exempt: readonly number[] = [];
+
+  /** Whether a verb's callers wait for their answers, though the rest of the flow is aborted. */
+  isExempt(verbId: number): boolean {
+    return this.#exempt.includes(verbId);
+  }
 
   /** Records that a request of the flow starts. */
-  onStart(): void {
-    this.#window.starts++;
+  onStart(verbId: number): void {
+    this.#count(verbId, "starts");
+  }
+
+  /** Records the end of a handler whose request was aborted while the handler ran. */
+  onAbortedRunning(verbId: number): void {
+    this.#count(verbId, "aborts");
   }
 
   /**
    * Records a request that was aborted while it waited. `ageMs` is how long it had waited, in the
-   * socket and in queues. `peerCancels` is how many requests the peer has cancelled so far, in all
-   * of its flows. Returns whether the callers abort nearly everything.
+   * socket and in queues. `unmatchedCancels` is how many of the peer's cancels have found no
+   * request so far. Returns whether the callers abort nearly everything.
    */
-  onAbort(ageMs: number, peerCancels: number, now: number): boolean {
-    const window = this.#window;
+  onAbortedWaiting(ageMs: number, unmatchedCancels: number, now: number): boolean {
     // If this is the flow's first abort for longer than `ageMs`, the window is out of date. It is
     // discarded, and the result is false until a new window is complete. A window is complete once
     // `MIN_STARTS` requests have started in it and it has lasted for half of `ageMs`.
-    const fresh = now - this.#lastAbortAt > ageMs;
+    const stale = now - this.#lastAbortAt > ageMs;
     this.#lastAbortAt = now;
-    window.abortedWaiting++;
-    if (fresh || window.starts >= MIN_STARTS && now - window.since >= ageMs / 2) {
-      // Every cancel that the peer has sent during the window is taken to be for a started request
-      // of this flow, unless it aborted a request that was waiting in this flow.
-      const abortedLater = peerCancels - window.peerCancels - window.abortedWaiting;
-      this.#nearlyAll = !fresh && abortedLater >= NEARLY_ALL * window.starts;
-      this.#window = { since: now, peerCancels, abortedWaiting: 0, starts: 0 };
+    if (stale || this.#all.starts >= MIN_STARTS && now - this.#since >= ageMs / 2) {
+      const unmatchedShare = (unmatchedCancels - this.#unmatchedBefore) / this.#all.starts;
+      const shareOf = ({ starts, aborts }: RunCounts): number => aborts / starts + unmatchedShare;
+      this.#nearlyAll = !stale && shareOf(this.#all) >= NEARLY_ALL;
+      if (this.#nearlyAll) {
+        const exempt = [...this.#byVerb!].filter(([, counts]) => shareOf(counts) < EXEMPT_BELOW);
+        this.#exempt = exempt.map(([verbId]) => verbId);
+      }
+      this.#since = now;
+      this.#unmatchedBefore = unmatchedCancels;
+      this.#all = { starts: 0, aborts: 0 };
+      this.#byVerb = new Map();
     }
     return this.#nearlyAll;
+  }
+
+  #count(verbId: number, what: keyof RunCounts): void {
+    if (this.#byVerb === undefined) return;
+    let counts = this.#byVerb.get(verbId);
+    if (counts === undefined) this.#byVerb.set(verbId, counts = { starts: 0, aborts: 0 });
+    counts[what]++;
+    this.#all[what]++;
   }
 }

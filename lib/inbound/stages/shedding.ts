@@ -123,7 +123,7 @@ export class Shedder {
     if (!message.sheddable) return Infinity;
     if (this.#hasCollapsed()) return overloadWaitMs(message, timeoutMs);
     // If the peer keeps aborting its requests, the age at which it does so is their real timeout.
-    if (this.#isLasting(flow.aborts, now)) {
+    if (this.#isLasting(flow.aborts, now) && !flow.abortRate.isExempt(message.verbId)) {
       return overloadWaitMs(message, Math.min(timeoutMs, flow.aborts.timeoutMs));
     }
     const overload = this.#overload;
@@ -145,7 +145,7 @@ export class Shedder {
       this.#servingSince = now;
     }
     this.#nextStartBy = now + Math.max(timeoutMs / 4, 2 * registration!.runTime.meanMs);
-    flow.abortRate.onStart();
+    flow.abortRate.onStart(message.verbId);
     if (ageMs > shortWaitMs(timeoutMs)) this.#overload.onWaited(timeoutMs, now);
     if (ageMs >= MIN_WAIT_MS) this.#lastWaitAt = now;
   }
@@ -207,8 +207,13 @@ export class Shedder {
    */
   onAbort(message: InboundMessage, flow: MessageFlow, now: number): void {
     const ageMs = message.ageMs(now);
-    const nearlyAll = flow.abortRate.onAbort(ageMs, message.origin.peer.cancelCount, now);
-    if (nearlyAll && ageMs >= MIN_WAIT_MS) flow.aborts.onLoss(ageMs, now);
+    const nearlyAll = flow.abortRate.onAbortedWaiting(
+      ageMs,
+      message.origin.peer.unmatchedCancels,
+      now,
+    );
+    if (!nearlyAll || flow.abortRate.isExempt(message.verbId)) return;
+    if (ageMs >= MIN_WAIT_MS) flow.aborts.onLoss(ageMs, now);
   }
 
   /**

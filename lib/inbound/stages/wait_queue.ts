@@ -21,9 +21,8 @@ export type Resource = "thread" | "slot";
 const URGENT_HEAD_START_MS: Record<Resource, number> = { thread: 100, slot: 1e9 };
 
 /**
- * The least time that is charged for starting one handler. To charge time is to count it against
- * the fair share of the peer that sent the message. The minimum makes peers alternate even before
- * any cost is measured.
+ * The least time that starting a handler is charged, that is, counted against the fair share of
+ * the message's peer. The minimum makes peers alternate even before any cost is measured.
  */
 export const MIN_CHARGE_MS = 0.01;
 
@@ -237,6 +236,7 @@ export class WaitQueue implements MessageQueue {
   /** Records the end of a handler whose message has passed through this queue. */
   onEnd(message: InboundMessage, now: number): void {
     this.#shedder.onEnd(message, now);
+    if (message.cancelled) this.#flowOf(message).abortRate.onAbortedRunning(message.verbId);
     const { ticket } = message;
     if (this.#resource !== "slot" || ticket === undefined) return;
     const runMs = Math.max(now - message.startedAt, MIN_CHARGE_MS);
