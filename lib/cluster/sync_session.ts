@@ -5,8 +5,8 @@ import type { Cursor } from "./protocol.ts";
 import type { MemberTable } from "./table.ts";
 
 /**
- * A session's first request carries this many recent changes. That often makes the two lists equal,
- * and saves exchanging them whole.
+ * A session's first request carries this many of the most recently changed records. That often makes
+ * the two members' tables equal, so that they need not exchange the whole tables.
  */
 const OPENING_CHANGES = 8;
 
@@ -16,9 +16,12 @@ const OPENING_CHANGES = 8;
 export class ReplacedError extends Error {}
 
 /**
- * Replicates the logs of changes between this member and one other, in both directions. Each of the
- * two members is sent each change only once. The whole lists are exchanged only at the start, and
- * only if their checksums differ.
+ * Keeps the tables of two cluster members in agreement: this member's and one other's. A member's
+ * table (`MemberTable`) has a record for each member of the cluster. The table numbers its changes,
+ * so it can also be read as a log, in pages that each hold a bounded number of records.
+ *
+ * The first exchange compares the checksums of the two tables. If they differ, both logs are sent
+ * from their beginnings. From then on, each member is sent each new change only once.
  */
 export class SyncSession {
   readonly address: Endpoint;
@@ -42,7 +45,7 @@ export class SyncSession {
     this.id = id;
   }
 
-  /** Whether the last exchange left pages unsent, in either direction. */
+  /** Whether another exchange is needed: there has been none yet, or the last one left pages unsent. */
   get more(): boolean {
     return this.#more;
   }

@@ -25,5 +25,5 @@ export function isUnsent(attempt: Attempt): boolean {
 
 /** Whether an attempt has left this node, so that its peer may be running it. */
 export function mayBeRunning({ call }: Attempt): boolean {
-  return call.liveAttempts.some(({ mayHaveRun }) => mayHaveRun);
+  return call.attemptsThatMayRun.some(({ mayHaveRun }) => mayHaveRun);
 }

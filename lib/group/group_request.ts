@@ -124,7 +124,7 @@ export class GroupRequest {
    */
   get #exhausted(): boolean {
     const { clock, local } = this.#service.parts;
-    const stopping = local.phase === "closed" || local.stopping && !this.#call.nested;
+    const stopping = local.phase === "closed" || local.stopping && !this.#call.allowedInShutdown;
     return stopping || this.#payload === undefined || clock.now() >= this.#deadline;
   }
 
@@ -145,7 +145,7 @@ export class GroupRequest {
     // Pass on the parent, which is the handler that makes this call, so that the request is flagged
     // on the wire as a nested call. Overloaded nodes that call each other rely on that flag to
     // avoid a deadlock.
-    const parent = call.parent && { timeLeftMs: Infinity, signal: call.parent };
+    const parent = call.parentSignal && { timeLeftMs: Infinity, signal: call.parentSignal };
     const own = new Call(call.verb, member.peer, {
       timeoutMs: Math.min(call.timeoutMs, Math.max(0, this.#deadline - began)),
       signal: controller.signal,
@@ -158,7 +158,7 @@ export class GroupRequest {
       failFast: this.#failFast || member.health !== "down",
       parent,
     });
-    own.nested = call.nested;
+    own.allowedInShutdown = call.allowedInShutdown;
     const attempt: Attempt = { member, began, controller, call: own };
     if (!picker.keyed) {
       const overdueMs = picker.stats.latencies.slowMs ?? this.#unsentMs;

@@ -163,12 +163,12 @@ export class PeerGroup implements Disposable {
       checkKeys("The options object", options, GROUP_REQUEST_OPTIONS);
       const key = keyOf(options);
       const call = new Call(internals.caller.twoWay(verb, "request"), balancer.label, options);
-      call.throwIfEnded();
+      call.throwIfAborted();
       if (balancer.phase === "closed") throw balancer.noPeerFailure(call.verb.name);
       // During a graceful shutdown, only calls that are marked `nested` may still be sent. The mark
       // is meant for calls that a running handler makes, and here it lets this call make further
       // attempts if a shutdown begins while it is in progress.
-      call.nested ||= !internals.parts.local.stopping;
+      call.allowedInShutdown ||= !internals.parts.local.stopping;
       const request = new GroupRequest(balancer, call, key);
       request.start(payload);
       const reply = request.outcome.promise as Promise<ResponseOf<V>>;
@@ -176,7 +176,7 @@ export class PeerGroup implements Disposable {
       // are pending or may have run, since `RequestFailure.forwarded` may report `mayHaveRun:
       // false` only if there are none. Each attempt is counted separately, and `tallyCall` keeps
       // this call counted while no attempt is in flight.
-      return call.parent ? tallyCall(call.parent, reply, () => false) : reply;
+      return call.parentSignal ? tallyCall(call.parentSignal, reply, () => false) : reply;
     } catch (error) {
       return Promise.reject(error);
     }

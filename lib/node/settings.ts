@@ -205,7 +205,8 @@ function resolveLimits(limits: Limits): ResolvedLimits {
   ]);
   const counts = integers("limits", limits, DEFAULT_COUNTS);
   checkInteger("limits.maxParams", counts.maxParams, 2, MAX_PARAMS);
-  // The minimum leaves room for the header that gives a failure's reason. The maximum ensures that
+  // The minimum leaves room for the `internode-reason` header, which the library adds to its failure
+  // replies and which counts against this limit. The maximum ensures that
   // a message's envelope (everything before its payload) fits in one frame.
   checkInteger("limits.maxHeaderBytes", counts.maxHeaderBytes, 64, 60 * 1024);
   const [outbound, inbound] = (["outbound", "inbound"] as const).map((direction) => {

@@ -28,21 +28,21 @@ export interface SendOptions {
   /** The payload, if it is encoded already. */
   readonly encoded?: OwnedPayload;
   /**
-   * Set in place of `encoded` if the payload was to be encoded in advance, for a retry or a hint,
-   * and is not available: its codec threw, there was no memory to keep the bytes, or the bytes have
+   * Set in place of `encoded` if the payload was to be encoded in advance, so that it could be
+   * sent again later, and is not available: its codec threw, there was no memory to keep the bytes, or the bytes have
    * already been released. The message is then dropped for this reason.
    */
   readonly refusal?: Drop;
   /**
-   * The sender's address, not another name for the recipient. On a node with several addresses, it
-   * is the one by which the peer knows this node, and the message must be sent from it.
+   * The address of this node from which the message must be sent. It is set when this node has
+   * several addresses, to the address by which the peer knows this node.
    */
   readonly alias?: Endpoint;
   /** True for a copy of a message that this node forwards on behalf of a peer. */
   readonly relayed?: boolean;
   /**
-   * Set for a reply whose request arrived on a duplex link. It identifies the caller, so that the
-   * reply can go back on a link that the caller has dialled.
+   * Identifies the caller, so that a reply can go back on a socket that the caller has opened. It
+   * is set for a reply whose caller accepts replies on its own sockets, which Cassandra does not.
    */
   readonly returnAddress?: ReturnAddress;
   /** True for a message that the library sends for its own purposes. Filters do not see it. */
@@ -88,10 +88,10 @@ export class OutboundMessage implements OutgoingEnvelope, Timer, Linked<Outbound
    */
   readonly onBehalfOfPeer: boolean;
   /**
-   * True if the verb is ordered and this node generated the message's id. Generated ids increase,
-   * so the receiver can tell from them whether a message has been overtaken. This node does not
-   * generate the id of a reply, of most forwarded copies, or of a `Message` to which the
-   * application has given its own id. None of those three kinds is sequenced.
+   * True if the receiver may use the message's id to detect that the message has been overtaken.
+   * That needs an ordered verb and an id that this node has generated, because such ids increase.
+   * It is false for replies and forwarded copies, and `Caller` clears it for a `Message` to which
+   * the application has given its own id.
    */
   sequenced: boolean;
   readonly id: MessageId;

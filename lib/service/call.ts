@@ -79,19 +79,16 @@ export class Call {
   /** A copy of the caller's headers, which interceptors may change. */
   readonly headers: Map<string, string | Uint8Array> | undefined;
   readonly signal: AbortSignal | undefined;
-  /**
-   * The abort signal of the handler that made this call, if the call has the `parent` option.
-   * Unlike that option, this field holds only the signal, not the handler's context.
-   */
-  readonly parent: AbortSignal | undefined;
+  /** The abort signal of the handler that made this call, if the call has the `parent` option. */
+  readonly parentSignal: AbortSignal | undefined;
   readonly failFast: boolean | undefined;
   /**
    * Whether the call may still be sent during a graceful shutdown, because it belongs to work that
-   * began earlier. Despite the name, this is not only true of a call that a handler makes with the
-   * `parent` option. It is also true of any call that entered its interceptors or a peer group
-   * before the shutdown began.
+   * began earlier. That is true of a call that a handler makes with the `parent` option. It is
+   * also true of a call that was made before the shutdown began, since an interceptor or a peer
+   * group may send its attempts later.
    */
-  nested: boolean;
+  allowedInShutdown: boolean;
   /**
    * Whether the application awaits the attempt's promise directly, with no `PeerGroup`, fan-out or
    * interceptor in between. If so, the attempt itself attaches the caller's stack trace to a
@@ -120,49 +117,44 @@ export class Call {
     this.connection = connection === undefined ? undefined : checkConnection(connection, verb);
     this.headers = headers ? copyHeaders(headers) : undefined;
     this.signal = signal;
-    this.parent = parent && signalOf(parent);
+    this.parentSignal = parent && signalOf(parent);
     this.failFast = failFast;
-    this.nested = parent !== undefined;
+    this.allowedInShutdown = parent !== undefined;
   }
 
   /** Whether the call has a signal that could abort it: its own, or its parent's. */
   get abortable(): boolean {
-    return this.signal !== undefined || this.parent !== undefined;
+    return this.signal !== undefined || this.parentSignal !== undefined;
   }
 
   /**
-   * The attempts that may have had an effect on the peer, or may yet have one. Despite the name,
-   * these include finished attempts whose handlers may have run, as well as those that are still
-   * pending.
+   * The attempts that may have had an effect on the peer, or may yet have one. They are the
+   * pending attempts, and the finished attempts whose handlers may have run.
    */
-  get liveAttempts(): PendingRequest[] {
+  get attemptsThatMayRun(): PendingRequest[] {
     return [...this.#earlier ?? [], ...this.attempt ? [this.attempt] : []]
       .filter(({ mayHaveRun, entry }) => mayHaveRun || isPending(entry));
   }
 
   recordAttempt(request: PendingRequest): void {
-    if (this.attempt !== undefined) this.#earlier = this.liveAttempts;
+    if (this.attempt !== undefined) this.#earlier = this.attemptsThatMayRun;
     this.attempt = request;
   }
 
   /**
-   * Whether `signal` has aborted this call. It tests only the signal, and says nothing of whether
-   * the call has ended in another way. The parent handler's signal does not count if it aborted
+   * Whether `signal` has aborted this call. The parent handler's signal does not count if it aborted
    * because that handler timed out: the call's own deadline is no later, so the call fails with its
    * own `TIMEOUT`.
    */
   isAbortedBy(signal: AbortSignal | undefined): signal is AbortSignal {
     if (!signal?.aborted) return false;
-    return signal !== this.parent || signal.reason?.reason !== RequestFailureReason.TIMEOUT;
+    return signal !== this.parentSignal || signal.reason?.reason !== RequestFailureReason.TIMEOUT;
   }
 
-  /**
-   * Throws the abort reason if the call's own signal or its parent's has already aborted it. No
-   * other kind of ending is checked.
-   */
-  throwIfEnded(): void {
+  /** Throws the abort reason if the call's own signal or its parent's has already aborted it. */
+  throwIfAborted(): void {
     if (this.isAbortedBy(this.signal)) throw this.signal.reason;
-    if (this.isAbortedBy(this.parent)) throw this.parent.reason;
+    if (this.isAbortedBy(this.parentSignal)) throw this.parentSignal.reason;
   }
 
   /**
@@ -170,7 +162,7 @@ export class Call {
    * make attempts needs no update, because each attempt is counted.
    */
   countUnsent({ clock, totals }: Uses<"clock" | "totals">, deadline: number, error: unknown): void {
-    const aborted = this.isAbortedBy(this.signal) || this.isAbortedBy(this.parent);
+    const aborted = this.isAbortedBy(this.signal) || this.isAbortedBy(this.parentSignal);
     const reason = error instanceof RequestFailure ? error.reason : RequestFailureReason.UNKNOWN;
     const stats = totals.callers.of(this.verb.name);
     stats.count(aborted ? "ABORTED" : reason);
@@ -185,7 +177,7 @@ export class Call {
     const onAbort = (signal: AbortSignal): unknown =>
       this.isAbortedBy(signal) && onEnd(signal.reason);
     const own = this.signal && signals.add(this.signal, onAbort);
-    const parent = this.parent && signals.add(this.parent, onAbort);
+    const parent = this.parentSignal && signals.add(this.parentSignal, onAbort);
     return () => {
       own?.end();
       parent?.end();

@@ -125,7 +125,9 @@ export class Caller {
    */
   call(call: Call, value: unknown, captured: Captured | undefined): Promise<unknown> {
     const reply = this.#send(call, value, captured);
-    return call.parent ? tallyCall(call.parent, reply, () => call.liveAttempts.length > 0) : reply;
+    return call.parentSignal
+      ? tallyCall(call.parentSignal, reply, () => call.attemptsThatMayRun.length > 0)
+      : reply;
   }
 
   #send(call: Call, value: unknown, captured: Captured | undefined): Promise<unknown> {
@@ -135,11 +137,11 @@ export class Caller {
     if (hooks.interceptors.request.length === 0 || local.phase === "closed") {
       return this.attempt(call, call.headers, value, captured, deadline, now);
     }
-    call.throwIfEnded();
+    call.throwIfAborted();
     // A call that began before a graceful shutdown may still be sent when its interceptors call
     // `next`. Only calls that are marked `nested` are sent during a shutdown, so this call gets the
     // mark.
-    call.nested ||= !local.stopping;
+    call.allowedInShutdown ||= !local.stopping;
     return new InterceptedRequest(this.#parts, this, call, value, captured, deadline).run();
   }
 
@@ -153,7 +155,7 @@ export class Caller {
     now: number = this.#startOf(call.timeoutMs),
   ): Promise<unknown> {
     const { verb, peer, connection } = call;
-    call.throwIfEnded();
+    call.throwIfAborted();
     const route = captured || headers || connection ? routeOf(call, headers, captured) : undefined;
     const id = this.#parts.requests.nextId();
     const outgoing = new OutboundMessage(verb, id, CALL_BACK_ON_FAILURE, deadline, peer, route);
@@ -161,9 +163,9 @@ export class Caller {
     const request = outgoing.request!;
     call.recordAttempt(request);
     request.failFast = call.failFast ?? request.failFast;
-    if (call.parent !== undefined) this.#parts.requests.markNested(request);
+    if (call.parentSignal !== undefined) this.#parts.requests.markNested(request);
     if (call.abortable) this.#watch(call, request);
-    this.submit(outgoing, value, now, call.nested);
+    this.submit(outgoing, value, now, call.allowedInShutdown);
     return reply;
   }
 

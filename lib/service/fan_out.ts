@@ -136,7 +136,7 @@ class QuorumCount {
         // A request that the caller aborted needs no hint. A request that was aborted through its
         // `parent` handler's signal is reported to `hint` as a failure, and so may get a hint.
         hint?.(ended(call.signal) ? undefined : failure);
-        if (ended(call.signal) || ended(call.parent)) return this.outcome.reject(error);
+        if (ended(call.signal) || ended(call.parentSignal)) return this.outcome.reject(error);
         const node = failure.remote ? call.attempt?.sent?.node : undefined;
         if (node === undefined || this.#isNew(node)) this.#failures.set(peer, failure);
         this.#settleIfDecided();
@@ -228,7 +228,7 @@ export function fanOut(
   if (peers.length === 0) return count.outcome.promise;
 
   const calls = peers.map((peer) => new Call(verb, peer, options));
-  calls[0].throwIfEnded();
+  calls[0].throwIfAborted();
   const captured = caller.capture(verb, value, peers[0]);
   const write = allowHints &&
     createMessage({ verb, payload: value, headers: toHeaders(calls[0].headers ?? {}) });

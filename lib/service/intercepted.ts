@@ -119,7 +119,7 @@ export class InterceptedRequest implements Timer, LeaseHolder {
     this.#unwatch = call.watch(this.#caller.signals, this.#reject);
     // An interceptor may have aborted a signal before the watch above began.
     if (call.isAbortedBy(call.signal)) this.#reject(call.signal.reason);
-    if (call.isAbortedBy(call.parent)) this.#reject(call.parent.reason);
+    if (call.isAbortedBy(call.parentSignal)) this.#reject(call.parentSignal.reason);
   }
 
   #next(): Promise<unknown> {
@@ -171,7 +171,7 @@ export class InterceptedRequest implements Timer, LeaseHolder {
     error = outboundHookFailure(error, this.#call.peer);
     // The last attempt's error may say `mayHaveRun: false`, although an earlier attempt may have
     // run.
-    if (error instanceof RequestFailure && this.#call.liveAttempts.length > 0) {
+    if (error instanceof RequestFailure && this.#call.attemptsThatMayRun.length > 0) {
       Object.assign(error, { mayHaveRun: true });
     }
     this.#outcome.reject(error);

@@ -36,8 +36,9 @@ export class Pipe {
   /** The packets that have been written and not yet delivered, in order. */
   #inFlight: Packet[] = [];
   /**
-   * The packets of `#inFlight` that are still waiting for bandwidth. Only the first has reserved
-   * any, so pipes that share a route alternate packet by packet.
+   * The packets of `#inFlight` that are still waiting for bandwidth. A packet reserves bandwidth
+   * only once the packet before it has been sent. Other pipes between the same two hosts can
+   * therefore send their packets in between.
    */
   #unsent: Packet[] = [];
   /** The bytes that have been delivered and not yet read. */

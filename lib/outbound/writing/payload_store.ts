@@ -100,7 +100,7 @@ export class PayloadStore {
     for (; first.position - this.#base >= BLOCK; this.#base += BLOCK) {
       this.#pool.give(this.#blocks.shift()!);
     }
-    // Messages that are removed out of order leave holes, and no permit accounts for that memory.
+    // Messages that are removed out of order leave holes, which count against no memory budget.
     // So compact once the holes exceed one block plus an eighth of the live bytes.
     if (this.#end - first.position - this.#live > this.#live / 8 + BLOCK) this.#compact();
   }

@@ -1,4 +1,5 @@
-// Compression in messaging versions 10 and 11. The whole byte stream is cut into LZ4 blocks,
+// Compression in messaging versions 10 and 11 (`VERSION_30` and `VERSION_3014`), the wire formats of
+// Apache Cassandra 3. The whole byte stream is cut into LZ4 blocks,
 // regardless of where messages begin and end. Each block has a header: the text "LZ4Block", a token
 // byte, the body's length, the uncompressed length and a checksum.
 
