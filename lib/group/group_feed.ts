@@ -149,7 +149,7 @@ export class GroupFeed<Item> {
     // pending or may have run, since `RequestFailure.forwarded` may report `mayHaveRun: false` only
     // if there are none. Each attempt is counted separately, and `beginNestedCall` keeps this call
     // counted between attempts.
-    const endNested = call.parentSignal && beginNestedCall(call.parentSignal);
+    const endNested = call.parent && beginNestedCall(call.parent);
     let failure: unknown;
     this.#signal = call.signal;
     try {
