@@ -62,7 +62,8 @@ export interface VerbSpec<Request, Response> {
    */
   idempotent?: boolean;
   /**
-   * Whether messages to one peer start in the order in which they were sent, whatever their sizes.
+   * Whether a peer starts handling this verb's messages in the order in which they were sent, whatever
+   * their sizes.
    * Normally, messages of over about 64 KiB take a separate connection and can be overtaken. With
    * this option they all use one connection, so a large message delays the messages behind it.
    * Default: false.
@@ -92,8 +93,8 @@ export interface VerbDefinition<Request = unknown, Response = unknown> {
   readonly timeoutMs: number;
   /**
    * Which of the three connections to a peer the messages use: the urgent one, or for `"normal"`
-   * the small one. A message of over about 64 KiB uses the large connection, unless the verb is
-   * ordered.
+   * the small one. A message of over about 64 KiB uses the large connection, even if its verb is
+   * urgent. Only an ordered verb is exempt from that.
    */
   readonly priority: "urgent" | "normal";
   /**
@@ -168,7 +169,7 @@ const CODECS = new Map<Verb, Codec<unknown>>([
   [Verb.GOSSIP_DIGEST_SYN, cassandra.gossipDigestSyn],
   [Verb.GOSSIP_DIGEST_ACK, cassandra.gossipDigestAck],
   [Verb.GOSSIP_DIGEST_ACK2, cassandra.gossipDigestAck2],
-  // A failure's code is written by the envelope's encoder and not by a codec, because its position
+  // A failure's numeric reason is written by the envelope's encoder and not by a codec, because its position
   // differs between protocol versions.
   [Verb.FAILURE_RSP, none],
 ]);

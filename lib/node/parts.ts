@@ -35,7 +35,7 @@ export interface Parts {
   readonly timers: Timers;
   /**
    * Separate timers for the deadlines of queued messages. They never call the application's code,
-   * so a send may safely run the ones that are due in order to free up room.
+   * so a send that finds its queue full may safely fire those that are due, to drop expired messages.
    */
   readonly expiries: Timers;
   /** Notified whenever a piece of work finishes, so that a shutdown can wait without polling. */

@@ -28,8 +28,8 @@ const BACKLOG_CHECK_MS = 5;
 export class CatchUp implements ReadObserver {
   readonly #link: Link;
   /**
-   * The value that the link's count of completed reads will have once a read that started after the
-   * shutdown began has completed.
+   * The number of the first read of the socket that is sure to have started after the shutdown
+   * began. Reads are numbered by the link's count of completed reads.
    */
   readonly #freshRead: number;
   readonly #beganAt: number;
@@ -57,15 +57,15 @@ export class CatchUp implements ReadObserver {
     this.#beganAtOnSenderClock ??= (before.createdAt ?? createdAt) +
       Math.ceil(this.#beganAt - before.arrivedAt);
     const { reads } = this.#link.handshake.input;
-    // If this process was frozen, the estimate above can be too early, so that old messages seem to
-    // have been sent after the shutdown began. So the messages of the reads up to `#freshRead` are
-    // accepted whatever their timestamps.
+    // If this process was frozen, it recorded the previous message's arrival late. The estimate above
+    // is then too early, and old messages seem to have been sent after the shutdown began. So the
+    // timestamps are ignored up to and including the read `#freshRead`.
     if (reads > this.#freshRead && (createdAt - this.#beganAtOnSenderClock | 0) > 0) {
       this.#link.sendGoodbye();
     }
   }
 
-  /** Sends the goodbye if this frame was the last data in the socket. */
+  /** Sends the goodbye if a read that started after the shutdown began has emptied the socket. */
   onFrame(): void {
     const { reads, drained } = this.#link.handshake.input;
     this.#frames++;

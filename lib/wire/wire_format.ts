@@ -35,8 +35,8 @@ export interface WireFormat {
   /** Creates the encoder for one connection. It outputs exactly one chunk for each frame. */
   encoder(framing: Framing): TransformStream<FramePayload, Uint8Array>;
   /**
-   * The number of bytes that the encoder puts between two consecutive uncompressed payloads: the
-   * trailer of one frame and the header of the next.
+   * The number of bytes that the encoder puts between the payloads of two consecutive uncompressed
+   * frames: the trailer of one frame and the header of the next.
    */
   gap(framing: Framing): number;
   /** Creates the reader that cuts the bytes arriving in `buffer` into frames. */

@@ -18,7 +18,8 @@
  */
 
 // This folder runs handlers on worker threads, while the sockets and the queue of waiting messages
-// (the stage) stay on the main thread. It has two halves, which exchange the messages of
+// (the stage) stay on the main thread. A worker gets only a `WorkerStage`, with which it registers
+// its handlers. It has two halves, which exchange the messages of
 // `protocol.ts`.
 //
 // For the main thread, start at `start.ts`. When a message leaves its stage, `pool.ts` picks a

@@ -4,8 +4,10 @@ import { PeerBudget } from "../budgets.ts";
 import { ReplyPath } from "./reply_path.ts";
 
 /**
- * The state that a node keeps in order to send replies to one peer on the links that the peer has
- * dialled: the budgets, and a `ReplyPath` for each session that the peer has with this node.
+ * The state that a node keeps in order to send replies to one peer on the sockets that the peer has
+ * dialled. It holds the memory budgets of the queued replies, and a `ReplyPath` for each of the
+ * peer's sessions. A session is one set of three connections (urgent, small and large) that a caller
+ * has dialled. One address can have several, as when a restarted process overlaps its predecessor.
  */
 export class ReplyPeer extends PeerBudget implements PeerSection {
   /** Keyed by `ReturnAddress.key`. */
