@@ -36,8 +36,9 @@ export class Cancels {
     aborted: readonly AbortedRequest[],
     now: number,
   ): void {
-    if (aborted.length > 0) this.#indexRunning();
     for (const { id, timeLeftMs } of aborted) {
+      // Cancelling a waiting request can start the next handler, so this is done before each lookup.
+      this.#indexRunning();
       const request = source.cancellable.get(id);
       if (request?.incarnation === incarnation) request.cancel(now);
       else {

@@ -123,6 +123,19 @@ for (const place of ["stage", "thread"] as const) {
   );
 }
 
+simulated("a rarely used verb is not shed because the same peer aborts a busy one", async (c) => {
+  const [node, caller] = [await server(c, "stage"), await c.node()];
+  const Rare = defineVerb({ id: 1200, name: "RARE", request: bytes, response: bytes, stage: "db" });
+  node.handle(Rare, () => node.sleep(80).then(() => ONE));
+  const hastily = (signal: AbortSignal) =>
+    caller.request(Query, Uint8Array.of(20), node.address, { signal, timeoutMs: 10_000 });
+  const [ends] = await Promise.all([
+    offer(c, 1, 15_000, () => caller.request(Rare, ONE, node.address, { timeoutMs: 10_000 })),
+    offer(c, 100, 15_000, () => askUntil(c, 500, hastily)),
+  ]);
+  assert.equal(count(ends, "OK"), ends.length);
+}, DUPLEX);
+
 simulated("late requests with a short timeout get none with a long timeout shed", async (c) => {
   const [node, caller] = [await server(c, "thread"), await c.node()];
   const large = new Uint8Array(60_000);

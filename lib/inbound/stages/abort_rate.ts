@@ -49,12 +49,15 @@ export class AbortRate {
   #lastAbortAt = -Infinity;
   /** The result of the last complete window. */
   #nearlyAll = false;
-  /** The verbs whose callers were willing to wait, in the last window in which `#nearlyAll` held. */
-  #exempt: readonly number[] = [];
+  /**
+   * The verbs whose started requests were being aborted too, as of the last window in which the
+   * verb had a start and `#nearlyAll` held. A verb keeps its verdict while it has no starts.
+   */
+  readonly #abortedVerbs = new Set<number>();
 
-  /** Whether a verb's callers wait for their answers, though the rest of the flow is aborted. */
+  /** Whether a verb's callers may be willing to wait, even if the rest of the flow is aborted. */
   isExempt(verbId: number): boolean {
-    return this.#exempt.includes(verbId);
+    return !this.#abortedVerbs.has(verbId);
   }
 
   /** Records that a request of the flow starts. */
@@ -82,9 +85,9 @@ export class AbortRate {
       const unmatchedShare = (unmatchedCancels - this.#unmatchedBefore) / this.#all.starts;
       const shareOf = ({ starts, aborts }: RunCounts): number => aborts / starts + unmatchedShare;
       this.#nearlyAll = !stale && shareOf(this.#all) >= NEARLY_ALL;
-      if (this.#nearlyAll) {
-        const exempt = [...this.#byVerb!].filter(([, counts]) => shareOf(counts) < EXEMPT_BELOW);
-        this.#exempt = exempt.map(([verbId]) => verbId);
+      for (const [verbId, counts] of this.#nearlyAll ? this.#byVerb! : []) {
+        if (shareOf(counts) < EXEMPT_BELOW) this.#abortedVerbs.delete(verbId);
+        else this.#abortedVerbs.add(verbId);
       }
       this.#since = now;
       this.#unmatchedBefore = unmatchedCancels;

@@ -127,6 +127,7 @@ export class SendQueue implements MessageHolder {
     message.holder = undefined;
     this.#count(message, -1);
     if (message.request !== undefined) message.request.queued = undefined;
+    this.#parts.progress.notify();
   }
 
   /** Ends messages that have been written: counts them and releases their permits. */
