@@ -78,8 +78,13 @@ export class CatchUp implements ReadObserver {
    */
   async #endWhenQuiet(clock: Clock): Promise<void> {
     const link = this.#link;
+    // No timer may outlive the shutdown, so the loop stops for good when the link closes.
+    let cancelSleep: (() => void) | undefined;
+    link.observe({ onClose: () => cancelSleep?.() });
     const sleep = (ms: number): Promise<void> =>
-      new Promise((resolve) => clock.schedule(ms, resolve));
+      new Promise((resolve) => {
+        if (!link.closed) cancelSleep = clock.schedule(ms, resolve);
+      });
     const progress = (): number => this.#frames + link.handshake.input.reads;
     for (let before = NaN; before !== progress() || link.pausedFor === "thread";) {
       before = progress();
