@@ -206,11 +206,14 @@ export class WriteLoop implements MessageHolder {
     await output.writeFrom(length, (out, offset, count) => {
       packer.copyPayload(message, offset, count, out);
     });
+    // The prober expects the peer to receive bytes after the time that `onWrite` reports. So that
+    // time is taken before the last write, which the peer may have read by the time it resolves.
+    const lastWriteAt = clock.now();
     output.endMessage();
     await output.close();
     if (this.link.closed) return;
     this.#large = undefined;
-    this.onWrite?.(message, clock.now());
+    this.onWrite?.(message, lastWriteAt);
     queue.take(message);
     queue.sent([message]);
   }
