@@ -186,13 +186,13 @@ live("a pause of the node's own thread is not blamed on a worker", async (cluste
   const { ask, begin, workers, stage, errors } = await rig(cluster, { stuckMs: 400 });
   const first = await ask("id");
   // One ends during the pause, and the other only when the node has told it of its deadline.
-  const [{ release }] = [
-    await begin("wait", { timeoutMs: 500 }),
-    await begin("abortable", { timeoutMs: 500 }),
-  ];
+  const waiting = await begin("wait", { timeoutMs: 500 });
+  const abortable = await begin("abortable", { timeoutMs: 500 });
+  const settled = Promise.allSettled([waiting.reply, abortable.reply]);
   await setImmediate();
-  release();
+  waiting.release();
   pause(1200);
+  await settled;
   await until(() => stage().running === 0);
   assert.deepEqual([await ask("id"), workers.restarts], [first, 0]);
   assert.deepEqual(errors().filter(({ message }) => /worker has ended/.test(message)), []);
